@@ -1,0 +1,3 @@
+from mpproxy.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Stateless proofs of who a sender is."""

@@ -1,0 +1,1 @@
+"""Arguments in, text out. Wires the other packages together."""

@@ -1,0 +1,129 @@
+"""The commands that set up and run an mbox and a CHM."""
+
+import json
+import secrets
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import structlog
+import typer
+
+from mpproxy.cli import lab, logs
+from mpproxy.cli.options import Json, group, parse
+from mpproxy.config import load
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.common import File
+from mpproxy.config.document import Document
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.problems import ConfigError, spell
+from mpproxy.config.starter import write_starter
+from mpproxy.config.values import Secret, parse_host, parse_origin
+
+app = group("Keeps a site up for the people it wants, while others flood it.")
+app.command()(lab.demo)
+app.add_typer(lab.app, name="lab")
+
+_CONFIG = typer.Option("--config", "-c", metavar="FILE", help="The configuration file.")
+_HOST = typer.Option("--host", metavar="NAME", help="The name that visitors use.")
+_ORIGIN = typer.Option("--origin", metavar="URL", help="Where requests go.")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mpproxy {version('mpproxy')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path(),
+    host: Annotated[str, _HOST] = "victim.localhost",
+    origin: Annotated[str, _ORIGIN] = "http://127.0.0.1:9000",
+) -> None:
+    """Write a starter configuration and keys. Nothing is overwritten."""
+    files = write_starter(
+        folder, parse(parse_host, host, "--host"), parse(parse_origin, origin, "--origin")
+    )
+    for path, written in files.items():
+        print(f"wrote {path}" if written else f"kept {path}: it exists")
+    print(f"Next: mpproxy mbox -c {folder / 'mbox.yaml'}")
+
+
+@app.command()
+def check(file: Path, as_json: Json = False) -> None:
+    """Validate a configuration file. With --json, print its effective settings."""
+    try:
+        document = load.read(file)
+        kind = load.kind_of(document)
+        config = load.validate(document, kind, file)
+    except ConfigError as error:
+        if as_json:
+            print(json.dumps({"problems": [problem._asdict() for problem in error.problems]}))
+        raise
+    for warning in config.warnings():
+        print(f"{file}: warning: {document.problem(*warning)}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(config.model_dump(mode="json"), indent=2))
+    else:
+        print(f"{file}: a valid {load.KINDS[kind]} configuration")
+
+
+@app.command()
+def mbox(
+    file: Annotated[Path | None, _CONFIG] = None,
+    host: Annotated[str | None, _HOST] = None,
+    origin: Annotated[str | None, _ORIGIN] = None,
+    listen: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ADDRESS:PORT", help="With --host. [default: 127.0.0.1:8080]"),
+    ] = None,
+) -> None:
+    """Run an mbox, from a file or from --host and --origin."""
+    from mpproxy.cli.serve import run_mbox
+
+    if file and not (host or origin or listen):
+        config = load.load(file, MboxConfig, starting=True)
+    elif host and origin and not file:
+        settings = {
+            "listen": listen or "127.0.0.1:8080",
+            "secret_file": Secret(None, secrets.token_bytes(32)),
+            "sites": [{"host": host, "origin": origin}],
+        }
+        config = load.validate(
+            Document(settings), MboxConfig, Path("the command line"), starting=True
+        )
+    else:
+        raise typer.BadParameter("give either -c FILE, or both --host NAME and --origin URL")
+    _start_logging(config)
+    if not run_mbox(config):
+        raise typer.Exit(1)
+
+
+@app.command()
+def chm(file: Annotated[Path, _CONFIG]) -> None:
+    """Run the victim's side."""
+    from mpproxy.packets.chm import run_chm
+
+    config = load.load(file, ChmConfig, starting=True)
+    _start_logging(config)
+    run_chm(config)
+
+
+def _start_logging(config: File) -> None:
+    logs.configure(config.log)
+    for place, message in config.warnings():
+        structlog.get_logger().warning(message, setting=spell(place))

@@ -1,0 +1,21 @@
+"""The `mpproxy` command."""
+
+import os
+import sys
+
+
+def main() -> None:
+    # numpy starts a thread for each CPU when it is imported. We fork, and do no linear algebra.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from mpproxy.cli.commands import app
+    from mpproxy.config.problems import ConfigError
+    from mpproxy.lab.namespaces import LabError
+    from mpproxy.packets.errors import SetupError
+
+    try:
+        app(prog_name="mpproxy")
+    except ConfigError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except (SetupError, LabError, OSError) as error:
+        sys.exit(f"mpproxy: {error}")

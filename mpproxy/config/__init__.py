@@ -1,0 +1,1 @@
+"""Configuration files: their schema, their loading and their error messages."""

@@ -1,0 +1,54 @@
+"""The settings that every kind of configuration file has."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from mpproxy.config.problems import Place
+from mpproxy.config.values import LOWER_CASE
+
+VERSION = 1
+
+Findings = Iterator[tuple[Place, str]]
+Engine = Annotated[Literal["auto", "nfqueue"], LOWER_CASE]
+
+
+class Section(BaseModel):
+    """A field's docstring is its entry in the configuration reference."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, use_attribute_docstrings=True
+    )
+
+
+class Log(Section):
+    level: Annotated[Literal["debug", "info", "warning", "error"], LOWER_CASE] = "info"
+    """The least important line that is written to standard error."""
+    format: Annotated[Literal["auto", "json", "text"], LOWER_CASE] = "auto"
+    """`auto` is text on a terminal, and JSON elsewhere."""
+
+
+def _known_version(version: int) -> int:
+    if version != VERSION:
+        raise ValueError(f"this mpproxy reads version {VERSION}; upgrade it, or write {VERSION}")
+    return version
+
+
+class File(Section):
+    version: Annotated[int, AfterValidator(_known_version)] = VERSION
+    """The version of this file's format."""
+    log: Log = Field(default_factory=Log)
+
+    def conflicts(self) -> Findings:
+        """Settings that are each valid, but not together."""
+        yield from ()
+
+    def warnings(self) -> Findings:
+        """Settings that work, but perhaps not as the operator expects."""
+        yield from ()
+
+
+def default(written: Any) -> Any:
+    """A default as the operator would write it. It goes through the field's own parser."""
+    return Field(default=written)

@@ -1,0 +1,107 @@
+"""From a file's bytes to plain data that remembers its line numbers."""
+
+import codecs
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml.reader import ReaderError
+
+from mpproxy.config.problems import Place, Problem, spell
+
+_MAX_BYTES = 4 << 20
+_MAX_VALUES = 200_000  # Aliases can make a small file expand without end.
+_BARE_TAB = re.compile(r"^ *\t\s*[^\s#]|^[^#\"']*[:-] *\t\s*[^\s#]")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """A text file however it was saved, with plain line ends. Raises OSError or ValueError."""
+    with path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError("it is larger than 4 MB")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("windows-1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+
+
+@dataclass
+class Document:
+    """Every scalar stays text, so that the schema decides what `no` or `1:30` means."""
+
+    data: Any = None
+    lines: dict[Place, int] = field(default_factory=dict)
+    problems: list[Problem] = field(default_factory=list)
+    _values: int = 0
+
+    @classmethod
+    def parse(cls, text: str) -> "Document":
+        document = cls()
+        text = document._without_tabs(text)
+        try:
+            root = YAML(typ="rt").compose(text)
+            document.data = document._plain(root, ()) if root else None
+        except MarkedYAMLError as error:
+            mark = error.problem_mark or error.context_mark
+            remedy = 'check the indentation, and put "quotes" around values with [ ] * % or ": "'
+            document.problems.append(Problem(mark.line + 1, "", f"{error.problem}; {remedy}"))
+        except ReaderError as error:
+            line = text.count("\n", 0, error.position) + 1
+            document.problems.append(Problem(line, "", "a control character; save as plain text"))
+        except RecursionError:
+            document.problems.append(Problem(0, "", "it nests or repeats too much; simplify it"))
+        return document
+
+    def problem(self, place: Place, message: str) -> Problem:
+        """A problem at the line of `place`, or of the nearest setting around it."""
+        known = (place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines)
+        return Problem(self.lines.get(next(known, ()), 0), spell(place), message)
+
+    def _without_tabs(self, text: str) -> str:
+        lines = text.split("\n")
+        for number, line in enumerate(lines, 1):
+            if _BARE_TAB.match(line):
+                self.problems.append(Problem(number, "", "a tab; YAML is indented with spaces"))
+        return "\n".join(line.rstrip().replace("\t", "  ") for line in lines)
+
+    def _plain(self, node: Node, place: Place) -> Any:
+        self._values += 1
+        if self._values > _MAX_VALUES:
+            raise RecursionError
+        self.lines.setdefault(place, node.start_mark.line + 1 if place else 0)
+        if isinstance(node, ScalarNode):
+            return None if str(node.tag).endswith(":null") else node.value.strip()
+        if isinstance(node, MappingNode):
+            return self._mapping(node, place)
+        return [self._plain(item, (*place, i)) for i, item in enumerate(node.value)]
+
+    def _mapping(self, node: MappingNode, place: Place) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            key = key_node.value if isinstance(key_node, ScalarNode) else "?"
+            here, line = (*place, key), key_node.start_mark.line + 1
+            if key == "<<" and isinstance(value_node, MappingNode):
+                merged |= self._plain(value_node, place)
+            elif key in own:
+                message = f"already set on line {self.lines[here]}; remove one of the two"
+                self.problems.append(Problem(line, spell(here), message))
+            else:
+                self.lines[here] = line
+                own[key] = self._plain(value_node, here)
+        return {key: value for key, value in (merged | own).items() if value is not None}

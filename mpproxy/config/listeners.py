@@ -1,0 +1,77 @@
+"""Whether an address can be listened on, so that a port in use is reported with the rest."""
+
+import errno
+import socket
+from typing import Annotated
+
+from pydantic import AfterValidator, ValidationInfo
+
+from mpproxy.config.values import AS_TEXT, Endpoint, parse_endpoint, parsed
+
+
+def bound_socket(endpoint: Endpoint, *, shared: bool) -> socket.socket:
+    family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
+    sock = socket.socket(family)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        sock.bind((endpoint.host, endpoint.port))
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def claim(name: str) -> socket.socket | None:
+    """A lock in this network namespace that dies with its holder; None if it is taken."""
+    lock = socket.socket(socket.AF_UNIX)
+    try:
+        lock.bind(f"\0mpproxy/{name}")
+    except OSError:
+        lock.close()
+        return None
+    return lock
+
+
+def _has_mbox(endpoint: Endpoint) -> bool:
+    if lock := claim(str(endpoint)):
+        lock.close()
+    return lock is None
+
+
+def _usable(endpoint: Endpoint, info: ValidationInfo) -> Endpoint:
+    context = info.context or {}
+    for other in context.setdefault("listeners", []):
+        hosts = {other.host, endpoint.host}
+        same_family = (":" in other.host) == (":" in endpoint.host)
+        if (
+            other.port == endpoint.port
+            and same_family
+            and (len(hosts) == 1 or hosts & {"0.0.0.0", "::"})
+        ):
+            raise ValueError(f"{other} is already listed and overlaps it; remove one of the two")
+    context["listeners"].append(endpoint)
+    # A file may be checked on another machine, by another user, or while its mbox is running.
+    starting = context.get("starting", False)
+    try:
+        bound_socket(endpoint, shared=False).close()
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE and (starting or not _has_mbox(endpoint)):
+            raise ValueError(
+                f"{endpoint} is in use; stop what `ss -ltnp 'sport = :{endpoint.port}'` shows, "
+                "or choose another port"
+            ) from None
+        if starting and error.errno == errno.EACCES:
+            raise ValueError(
+                f"port {endpoint.port} needs CAP_NET_BIND_SERVICE; grant it, or use 1024 or above"
+            ) from None
+        if starting:
+            raise ValueError(
+                f"cannot listen on {endpoint}: {error.strerror}; use an address of this machine"
+            ) from None
+    return endpoint
+
+
+ListenAddress = Annotated[Endpoint, parsed(parse_endpoint), AfterValidator(_usable), AS_TEXT]

@@ -1,0 +1,114 @@
+"""Reads a configuration file, and reports all that is wrong with it at once."""
+
+import difflib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.common import File, Section
+from mpproxy.config.document import Document, read_text
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.problems import ConfigError, Place, Problem
+
+KINDS: dict[type[File], str] = {MboxConfig: "mbox", ChmConfig: "chm"}
+
+_F = TypeVar("_F", bound=File)
+_ADVICE = {
+    "model_type": "expected settings under it; write them indented, as `name: value`",
+    "int_parsing": '"{input}" is not a whole number; write digits only',
+    "int_type": "expected one whole number; write digits only",
+    "bool_parsing": '"{input}" is neither; write true or false',
+    "literal_error": '"{input}" is not a choice; write {expected}',
+    "greater_than_equal": "{input} is too small; write at least {ge}",
+    "less_than_equal": "{input} is too large; write at most {le}",
+    "value_error": "{error}",
+}
+
+
+def read(path: Path) -> Document:
+    start = "`mpproxy init` writes one to start from"
+    try:
+        document = Document.parse(read_text(path))
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ConfigError(
+            str(path), [Problem(0, "", f"cannot read it: {reason}; {start}")]
+        ) from None
+    if not document.data or not isinstance(document.data, dict):
+        what = "it does not hold `name: value` settings" if document.data else "it is empty"
+        raise ConfigError(str(path), document.problems or [Problem(1, "", f"{what}; {start}")])
+    return document
+
+
+def kind_of(document: Document) -> type[File]:
+    """The kind of file that has most of the document's settings."""
+    return max(KINDS, key=lambda kind: len(kind.model_fields.keys() & document.data.keys()))
+
+
+def load(path: Path, kind: type[_F], *, starting: bool = False) -> _F:
+    """`starting` also requires that this process can listen where the file says."""
+    document = read(path)
+    found = kind_of(document)
+    if (
+        found is not kind
+        and not kind.model_fields.keys() & document.data.keys() - File.model_fields.keys()
+    ):
+        message = (
+            f"these are not settings for `mpproxy {KINDS[kind]}`; try `mpproxy {KINDS[found]}`"
+        )
+        raise ConfigError(str(path), [Problem(0, "", message)])
+    return validate(document, kind, path, starting=starting)
+
+
+def validate(document: Document, kind: type[_F], source: Path, *, starting: bool = False) -> _F:
+    context = {"folder": source.absolute().parent, "starting": starting}
+    try:
+        config = kind.model_validate(document.data, context=context)
+    except ValidationError as error:
+        problems = [document.problem(*finding) for finding in _explain(error.errors(), kind)]
+        raise ConfigError(str(source), document.problems + problems) from None
+    if problems := document.problems + [document.problem(*f) for f in config.conflicts()]:
+        raise ConfigError(str(source), problems)
+    return config
+
+
+def section_in(annotation: Any) -> type[Section] | None:
+    """The section that a field holds, whether alone, optionally or in a list."""
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(section_in, get_args(annotation))), None)
+
+
+def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Place, str]]:
+    misspelt: set[Place] = set()
+    for error in sorted(errors, key=lambda error: error["type"] == "missing"):
+        place, name = error["loc"], error["type"]
+        if name == "extra_forbidden":
+            known = _section_at(kind, place[:-1]).model_fields
+            close = difflib.get_close_matches(str(place[-1]).lower(), known, n=1)
+            misspelt.update((*place[:-1], match) for match in close)
+            hint = (
+                f'did you mean "{close[0]}"?' if close else f"here you can set {', '.join(known)}"
+            )
+            yield place, f"no such setting; {hint}"
+        elif name == "missing":
+            if place not in misspelt:
+                about = _section_at(kind, place[:-1]).model_fields[str(place[-1])].description
+                yield place, f"is missing; add it. {about or ''}".rstrip()
+        elif name != "default_factory_not_called":
+            advice = _ADVICE.get(name, "{msg}")
+            yield (
+                place,
+                advice.format(input=error["input"], msg=error["msg"], **error.get("ctx", {})),
+            )
+
+
+def _section_at(section: type[Section], place: Place) -> type[Section]:
+    for name in place:
+        if isinstance(name, str):
+            section = section_in(section.model_fields[name].annotation) or section
+    return section

@@ -1,0 +1,32 @@
+"""What is wrong with a configuration file, and where."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+Place = tuple[str | int, ...]
+
+
+class Problem(NamedTuple):
+    line: int  # Zero for the file as a whole.
+    setting: str
+    message: str
+
+    def __str__(self) -> str:
+        line = f"line {self.line}  " if self.line else ""
+        text = f"{line}{self.setting}: {self.message}" if self.setting else line + self.message
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+class ConfigError(Exception):
+    """Every problem that was found, not only the first."""
+
+    def __init__(self, source: str, problems: Iterable[Problem]) -> None:
+        self.problems = sorted(set(problems))
+        count = len(self.problems)
+        title = f"{source}: {count} problem{'s' if count > 1 else ''}"
+        super().__init__("\n  ".join([title, *map(str, self.problems)]))
+
+
+def spell(place: Place) -> str:
+    """("sites", 0, "host") as sites[0].host."""
+    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).removeprefix(".")

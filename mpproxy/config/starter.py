@@ -1,0 +1,56 @@
+"""The files that `mpproxy init` writes."""
+
+import os
+import secrets
+from pathlib import Path
+
+from mpproxy.config.values import Origin
+
+_MBOX = """\
+# The mbox: `mpproxy mbox -c mbox.yaml`. Paths are relative to this file.
+version: 1
+listen: ["127.0.0.1:8080"]
+secret_file: mbox.key
+sites:
+  - host: {host}
+    origin: {origin}
+    policy: per_sender
+    # To police packets, run the CHM at the victim, copy site.key there, and uncomment:
+    # tunnel:
+    #   key_file: site.key
+"""
+
+_CHM = """\
+# The victim's side: `mpproxy chm -c chm.yaml`, as root. Paths are relative to this file.
+version: 1
+key_file: site.key
+mboxes: [198.18.1.1]  # Replace with your mboxes' addresses.
+protect: [tcp/{port}]  # Reachable only through an mbox. Other ports are untouched.
+"""
+
+
+def new_key() -> str:
+    return secrets.token_hex(32) + "\n"
+
+
+def write_starter(folder: Path, host: str, origin: Origin) -> dict[Path, bool]:
+    """Each file, and whether it was written. One that exists is kept."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = (
+        ("mbox.yaml", _MBOX.format(host=host, origin=origin), 0o644),
+        ("chm.yaml", _CHM.format(port=origin.endpoint.port), 0o644),
+        ("mbox.key", new_key(), 0o600),
+        ("site.key", new_key(), 0o600),
+    )
+    return {folder / name: create(folder / name, text, mode) for name, text, mode in files}
+
+
+def create(path: Path, text: str, mode: int) -> bool:
+    """Writes a new file. False if the name is taken."""
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    except FileExistsError:
+        return False
+    with os.fdopen(descriptor, "w") as file:
+        file.write(text)
+    return True

@@ -1,0 +1,207 @@
+"""The kinds of value that settings take. Each parser's error says what to write instead."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+)
+
+from mpproxy.config.document import read_text
+from mpproxy.core import ip
+from mpproxy.core.senders import Address, unmapped
+from mpproxy.core.units import MS, SECOND
+
+_T = TypeVar("_T")
+_TIME_UNITS = {"d": 86400 * SECOND, "h": 3600 * SECOND, "m": 60 * SECOND, "s": SECOND, "ms": MS}
+_LABEL = re.compile(r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9])?")
+_PROTOCOLS = {"tcp": ip.TCP, "udp": ip.UDP}
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    scheme: str
+    endpoint: Endpoint
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.endpoint}"
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    name: str
+    port: int
+
+    @property
+    def protocol(self) -> int:
+        return _PROTOCOLS[self.name]
+
+    def __str__(self) -> str:
+        return f"{self.name}/{self.port}"
+
+
+@dataclass(frozen=True, slots=True)
+class Secret:
+    path: Path | None
+    value: bytes = field(repr=False)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+
+def quantity(text: str, units: dict[str, int], example: str) -> int:
+    match = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?)\s*([a-z]*)", text.lower())
+    if match and not match[2]:
+        first, second = example.split()
+        raise ValueError(f'{text} needs a unit; write "{text}{first}" or "{text}{second}"')
+    if not match or match[2] not in units:
+        raise ValueError(f'cannot read "{text}"; write a number and one of {", ".join(units)}')
+    if (value := round(float(match[1]) * units[match[2]])) <= 0:
+        raise ValueError(f'"{text}" is nothing; write more than zero')
+    return value
+
+
+def parse_duration(text: str) -> int:
+    if (duration_ns := quantity(text, _TIME_UNITS, "s ms")) > 366 * _TIME_UNITS["d"]:
+        raise ValueError(f'"{text}" is too long; write at most "366d"')
+    return duration_ns
+
+
+def spell_duration(duration_ns: int) -> str:
+    unit = next((u for u, ns in _TIME_UNITS.items() if duration_ns % ns == 0), None)
+    return f"{duration_ns // _TIME_UNITS[unit]}{unit}" if unit else f"{duration_ns / MS:f}ms"
+
+
+def parse_fraction(text: str) -> float:
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*(%?)", text)
+    if not match or (value := float(match[1]) / (100 if match[2] else 1)) > 1:
+        raise ValueError(f'"{text}" is not between 0 and 1; write it like "5%" or "0.05"')
+    return value
+
+
+def parse_address(text: str) -> Address:
+    try:
+        return unmapped(ip_address(text.strip("[]")))
+    except ValueError:
+        raise ValueError(f'"{text}" is not an IP address; write one like 198.51.100.7') from None
+
+
+def parse_port(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,5}", text) or not 0 < int(text) < 65536:
+        raise ValueError(f'"{text}" is not a port; write a number from 1 to 65535')
+    return int(text)
+
+
+def parse_endpoint(text: str) -> Endpoint:
+    host, colon, port = text.rpartition(":")
+    if not colon or text.endswith("]") or (":" in host and not host.startswith("[")):
+        raise ValueError(f'cannot read "{text}"; write it like "0.0.0.0:8080" or "[::]:8080"')
+    host = {"": "0.0.0.0", "*": "0.0.0.0", "localhost": "127.0.0.1"}.get(host.lower(), host)
+    return Endpoint(str(parse_address(host)), parse_port(port))
+
+
+def parse_host(text: str) -> str:
+    try:
+        host = text.rstrip("/").removesuffix(".").encode("idna").decode().lower()
+    except UnicodeError:
+        host = ""
+    if len(host) > 220 or not all(_LABEL.fullmatch(label) for label in host.split(".")):
+        raise ValueError(
+            f'"{text}" is not a host name; write it like "example.com", with no scheme or port'
+        )
+    return host
+
+
+def parse_origin(text: str) -> Origin:
+    advice = 'write it like "http://127.0.0.1:9000"'
+    try:
+        url = urlsplit(text)
+        port = url.port
+    except ValueError:
+        raise ValueError(f'"{text}" is not a URL; {advice}') from None
+    if url.scheme != "http" or not url.hostname or port == 0:
+        raise ValueError(f'"{text}" is not an http URL; {advice}')
+    if url.username is not None:
+        raise ValueError(f"an origin has no user name or password; {advice}")
+    if url.path.strip("/") or url.query or url.fragment:
+        raise ValueError(f"an origin has no path, since requests keep their own; {advice}")
+    host = str(parse_address(url.hostname)) if ":" in url.hostname else parse_host(url.hostname)
+    return Origin(url.scheme, Endpoint(host, port or 80))
+
+
+def parse_service(text: str) -> Service:
+    name, _, port = text.lower().partition("/")
+    if name not in _PROTOCOLS:
+        raise ValueError(f'cannot read "{text}"; write it like "tcp/80" or "udp/53"')
+    return Service(name, parse_port(port))
+
+
+def resolve_path(value: Any, info: ValidationInfo) -> Path:
+    """Paths are relative to the configuration file."""
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / Path(_text(value)).expanduser()
+
+
+def _read_secret(value: Any, info: ValidationInfo) -> Secret:
+    if isinstance(value, Secret):
+        return value
+    path = resolve_path(value, info)
+    make = f"make one with: (umask 077; openssl rand -hex 32 > {path})"
+    try:
+        digits = read_text(path).strip()
+    except FileNotFoundError:
+        raise ValueError(f"{path} does not exist; correct the path, or {make}") from None
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; check its permissions") from None
+    if not re.fullmatch(r"[0-9a-fA-F]{64}", digits):
+        raise ValueError(f"{path} does not hold 64 hex digits; {make}")
+    return Secret(path, bytes.fromhex(digits))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | dict) or value is None:
+        raise ValueError('expected one value here; put "quotes" around it if it has [ ] or { }')
+    return str(value)
+
+
+def parsed(parser: Callable[[str], Any]) -> PlainValidator:
+    return PlainValidator(lambda value: parser(_text(value)))
+
+
+def _not_empty(values: list[_T]) -> list[_T]:
+    if not values:
+        raise ValueError("the list is empty; give at least one")
+    return values
+
+
+AS_TEXT = PlainSerializer(str)
+LOWER_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+#: One value in place of a list means a list of that one.
+Many = Annotated[list[_T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+Some = Annotated[Many[_T], AfterValidator(_not_empty)]
+Duration = Annotated[int, parsed(parse_duration), PlainSerializer(spell_duration)]
+Fraction = Annotated[float, parsed(parse_fraction)]
+IpAddress = Annotated[Address, parsed(parse_address), AS_TEXT]
+Host = Annotated[str, parsed(parse_host)]
+OriginUrl = Annotated[Origin, parsed(parse_origin), AS_TEXT]
+ServicePort = Annotated[Service, parsed(parse_service), AS_TEXT]
+KeyFile = Annotated[Secret, PlainValidator(_read_secret), AS_TEXT]

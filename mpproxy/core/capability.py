@@ -1,0 +1,82 @@
+"""The 40 bytes that show a packet came through an mbox: 24 of fields, then their MAC."""
+
+import hmac
+import struct
+from functools import lru_cache
+from typing import NamedTuple
+
+from mpproxy.core import ip
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.verdicts import Malformed
+
+VERSION = 1
+BODY_BYTES = 24
+CAPABILITY_BYTES = 40
+
+DISTINCT = 0x1  # The CHM returns it. Without this flag the capability is a common one.
+PROBE = 0x2  # The CHM returns it at once, with readings of its clock and its byte count.
+BEST_EFFORT = 0x4  # Selects the mbox's second output queue.
+
+_BODY = struct.Struct("!BBHIQII")
+_NO_FLOW = bytes(8)
+_CACHED_FLOWS = 4096
+
+
+class Capability(NamedTuple):
+    flags: int
+    key_id: int
+    serial: int  # P_id, from 1. Zero when the packet is not a sample of its sender's loss.
+    mbox: int
+    time_us: int  # Unix time.
+    row: int  # f
+    period: int  # T_A
+
+    def encode(self) -> bytes:
+        return _BODY.pack(VERSION << 4 | self.flags, *self[1:])
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Capability":
+        if len(data) < BODY_BYTES:
+            raise Malformed("a truncated capability")
+        first, *rest = _BODY.unpack_from(data)
+        if first >> 4 != VERSION:
+            raise Malformed("a capability of an unknown version")
+        return cls(first & 0xF, *rest)
+
+
+class Sealer:
+    """Binds a capability to a flow, so that a captured one serves no other."""
+
+    def __init__(self, keys: TunnelKeys) -> None:
+        self._keys = keys
+        self._digest = lru_cache(_CACHED_FLOWS)(self._compute_digest)
+
+    def seal(self, body: bytes, flow: ip.Flow | None) -> bytes:
+        return body + self._keys.capability(body + self._digest(flow))
+
+    def is_genuine(self, sealed: bytes, flow: ip.Flow | None) -> bool:
+        return len(sealed) == CAPABILITY_BYTES and hmac.compare_digest(
+            sealed, self.seal(sealed[:BODY_BYTES], flow)
+        )
+
+    def _compute_digest(self, flow: ip.Flow | None) -> bytes:
+        # Keyed, because anyone can find two flows that an unkeyed 64-bit digest confuses.
+        if flow is None:
+            return _NO_FLOW
+        fields = flow.source + flow.destination + struct.pack("!BHH", *flow[2:])
+        if flow.version == 4:
+            return self._keys.flow4(fields.ljust(16, b"\0"))[:8]
+        return self._keys.flow6(fields.ljust(48, b"\0"))[:8]
+
+
+def overhead_bytes(ip_version: int) -> int:
+    """What the tunnel adds to a packet."""
+    return ip.HEADER_BYTES[ip_version] + ip.UDP_HEADER_BYTES + CAPABILITY_BYTES
+
+
+def parse_inner(payload: bytes) -> tuple[bytes, ip.Flow | None]:
+    """What follows the capability in a tunnel packet. A hello has only zeros, and no flow."""
+    inner = payload[CAPABILITY_BYTES:]
+    if len(payload) < CAPABILITY_BYTES:
+        raise Malformed("a truncated capability")
+    return inner, ip.parse_flow(inner) if any(inner) else None

@@ -1,0 +1,116 @@
+"""Discovers what the link to the victim can carry.
+
+While a queue stands at the bottleneck, the rate at which the CHM receives is the capacity: the
+knee. The estimate dips under the knee to drain that queue, then rises along a cubic curve, slowly
+near the knee and fast beyond it, until a queue forms again.
+"""
+
+from dataclasses import dataclass
+
+from mpproxy.core.meter import Sample
+from mpproxy.core.units import MBIT, MS, SECOND
+
+_FIRST_GUESS = 10.0 * MBIT  # Binds nobody: best effort is open until the link is seen full.
+_LEAST = 0.25 * MBIT
+_HEADROOM = 1.25  # The estimate never rises further than this over what was delivered.
+_PRESSED = 0.8  # Used this fully, the estimate may be what holds the senders back.
+_FORGET_NS = 10 * SECOND
+
+_QUEUE_NS = 8 * MS
+_DRAIN_NS = 500 * MS
+_DEEPEST_DIP = 0.25
+_PATIENCE_NS = 1500 * MS
+
+_LOSS = 0.01
+_LOST_BYTES = 3000  # Two packets may only have changed places with a probe.
+_MOST_BACKGROUND_LOSS = 0.05
+
+
+def _curve(seconds: float) -> float:
+    """The estimate over the knee. It passes 1 in 0.7 s, 2 in 4 s and 10 in 8.4 s."""
+    return 0.98 + 0.02 * seconds + 0.015 * seconds**3
+
+
+@dataclass(slots=True)
+class _Episode:
+    """A stretch of congestion."""
+
+    knee_before: float
+    checked_ns: int
+    checked_queue_ns: int
+
+
+class CapacityEstimator:
+    def __init__(self) -> None:
+        self.capacity = _FIRST_GUESS
+        #: The link was full recently. Until then, and long after, the estimate is a lower bound.
+        self.limited = False
+        self._knee = _FIRST_GUESS
+        self._episode: _Episode | None = None
+        self._suspect = False
+        self._congested_ns = 0
+        self._pressed_ns = 0
+        self._background_loss = 0.0
+        self._background_queue_ns = 0
+
+    @property
+    def congested(self) -> bool:
+        return self._episode is not None
+
+    def tick(self, now_ns: int) -> None:
+        if now_ns - self._congested_ns > _FORGET_NS:
+            self.limited, self._episode = False, None
+
+    def observe(self, sample: Sample, now_ns: int) -> None:
+        self._background_queue_ns = min(self._background_queue_ns, sample.queue_ns)
+        queue_ns = sample.queue_ns - self._background_queue_ns
+        lossy = sample.lost_bytes > _LOST_BYTES and sample.loss > _LOSS + 2 * self._background_loss
+        if self.limited and sample.sent_rate <= self._knee:  # We cannot have caused this loss.
+            loss = min(sample.loss, _MOST_BACKGROUND_LOSS)
+            self._background_loss += (loss - self._background_loss) / 10
+
+        if not lossy and queue_ns < _QUEUE_NS:
+            self._suspect, self._episode = False, None
+            self._raise(sample)
+        elif self._suspect or (self.limited and sample.delivered_rate > 0.9 * self.capacity):
+            self._cut(sample, queue_ns, lossy, now_ns)
+        else:
+            # The link may have been idle for part of this sample. A deep cut waits for a second.
+            self._suspect = True
+
+    def _raise(self, sample: Sample) -> None:
+        most = max(self.capacity, _HEADROOM * sample.delivered_rate)
+        if not self.limited:
+            self.capacity = most
+            return
+        if sample.delivered_rate > _PRESSED * self.capacity:
+            self._pressed_ns += sample.end_ns - sample.start_ns
+        probing = self._knee * _curve(self._pressed_ns / SECOND)
+        self.capacity = min(probing, max(most, self._knee))
+
+    def _cut(self, sample: Sample, queue_ns: int, lossy: bool, now_ns: int) -> None:
+        episode, rate = self._episode, max(sample.delivered_rate, _LEAST)
+        if episode is None:
+            before = self._knee if self.limited else self.capacity
+            self._episode = _Episode(before, now_ns, queue_ns)
+            self._knee = rate
+        elif lossy or sample.delivered_rate < 0.95 * sample.sent_rate:
+            self._knee = rate
+            episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns
+        else:
+            # Deliveries that only follow our own dip say nothing against the knee.
+            self._knee = max(self._knee, rate)
+            if now_ns - episode.checked_ns > _PATIENCE_NS:
+                if queue_ns > 0.75 * episode.checked_queue_ns:
+                    self._accept_delay(sample, episode)
+                    return
+                episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns
+        self.capacity = self._knee * min(1 - min(queue_ns / _DRAIN_NS, _DEEPEST_DIP), _curve(0))
+        self.limited, self._suspect = True, True
+        self._congested_ns, self._pressed_ns = now_ns, 0
+
+    def _accept_delay(self, sample: Sample, episode: _Episode) -> None:
+        """The delay did not drain, so it is a longer route or somebody else's queue."""
+        self._background_queue_ns = sample.queue_ns
+        self.capacity = self._knee = max(self._knee, episode.knee_before)
+        self._suspect, self._episode = False, None

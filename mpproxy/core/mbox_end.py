@@ -1,0 +1,133 @@
+"""The mbox's end of a tunnel: packets in, stamped packets out, and feedback back in."""
+
+from collections import Counter
+
+from mpproxy.core import feedback, ip
+from mpproxy.core.capability import (
+    BEST_EFFORT,
+    DISTINCT,
+    PROBE,
+    Capability,
+    Sealer,
+    overhead_bytes,
+)
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.meter import Meter, Probe
+from mpproxy.core.path import PathCheck
+from mpproxy.core.policer import Policer, period_id
+from mpproxy.core.units import MS, SECOND
+from mpproxy.core.verdicts import Malformed, Refusal, Verdict
+
+_PROBE_GAP_NS = 10 * MS
+_PROBE_LIFE_NS = 5 * SECOND  # With the gap, this bounds the probes that are remembered.
+
+
+class MboxEnd:
+    """`now_ns` is a monotonic clock, and `unix_offset_ns` what to add to it for Unix time."""
+
+    def __init__(
+        self, policer: Policer, keys: TunnelKeys, outer: ip.Flow, path: PathCheck, mbox_id: int
+    ) -> None:
+        self.policer = policer
+        self.path = path
+        self.outer = outer
+        self.unix_offset_ns = 0
+        self.counts: Counter[Verdict | Refusal] = Counter()
+        self._keys = keys
+        self._sealer = Sealer(keys)
+        self._mbox_id = mbox_id
+        self._overhead_bytes = overhead_bytes(outer.version)
+        self._meter = Meter()
+        self._probes: dict[Capability, Probe] = {}
+        self._next_probe_ns = 0
+        self._sent_bytes = 0
+
+    def forward(self, packet: bytes, flow: ip.Flow, index: int, now_ns: int) -> bytes | None:
+        """The tunnel packet to send in place of this one of row `index`, or None to drop it."""
+        policer, row = self.policer, self.policer.table.rows[index]
+        size_bytes = len(packet) + self._overhead_bytes + ip.FRAME_BYTES
+        verdict = policer.judge(row, size_bytes, now_ns)
+        self.counts[verdict] += 1
+        if verdict is Verdict.PRIVILEGED:
+            flags = 0
+        elif verdict is Verdict.BEST_EFFORT:
+            flags = BEST_EFFORT
+        else:
+            return None
+        if now_ns >= self._next_probe_ns:
+            self._next_probe_ns = now_ns + _PROBE_GAP_NS
+            flags |= DISTINCT | PROBE
+        if serial := policer.take_sample(row, size_bytes, now_ns):
+            capability = self._issue(flags | DISTINCT, now_ns, serial, index, period_id(row))
+        else:
+            capability = self._issue(flags, now_ns)
+        return self._send(capability, flow, packet, ip.traffic_class(packet), now_ns)
+
+    def hellos(self, now_ns: int) -> list[bytes]:
+        """The packets that check the path, and keep feedback coming when nothing else is sent."""
+        packets = []
+        for number, size_bytes in enumerate(self.path.hello_sizes(now_ns)):
+            padding = bytes(max(size_bytes - self._overhead_bytes, 0))
+            capability = self._issue(DISTINCT | PROBE, now_ns, period=number + 1)
+            packets.append(self._send(capability, None, padding, 0, now_ns))
+        return packets
+
+    def receive(self, payload: bytes, now_ns: int) -> None:
+        """Takes the UDP payload of what claims to be feedback."""
+        try:
+            message = feedback.Feedback.decode(payload)
+        except Malformed:
+            self.counts[Refusal.MALFORMED] += 1
+            return
+        if not feedback.is_genuine(self._keys.feedback, payload):
+            # A CHM that cannot verify our hellos answers them with no capability.
+            self.counts[Refusal.FORGED if message.capabilities else Refusal.WRONG_KEY] += 1
+            return
+        for capability in message.capabilities:
+            if refusal := self._confirm(capability, message.reading, now_ns):
+                self.counts[refusal] += 1
+
+    def tick(self, now_ns: int) -> None:
+        while self._probes:
+            oldest = next(iter(self._probes))
+            if now_ns - self._probes[oldest].sent_ns < _PROBE_LIFE_NS:
+                break
+            del self._probes[oldest]
+        self.policer.tick(now_ns)
+
+    def _issue(
+        self, flags: int, now_ns: int, serial: int = 0, row: int = 0, period: int = 0
+    ) -> Capability:
+        time_us = (now_ns + self.unix_offset_ns) // 1000
+        return Capability(flags, self._keys.key_id, serial, self._mbox_id, time_us, row, period)
+
+    def _send(
+        self, capability: Capability, flow: ip.Flow | None, inner: bytes, tos: int, now_ns: int
+    ) -> bytes:
+        packet = ip.udp_packet(
+            self.outer, self._sealer.seal(capability.encode(), flow) + inner, tos
+        )
+        if flow is not None:  # Hellos are not counted: some are meant to be too large.
+            self._sent_bytes += len(packet) + ip.FRAME_BYTES
+        if capability.flags & PROBE:
+            waits_ns = self.policer.backlog_ns(now_ns)
+            self._probes[capability] = Probe(now_ns, waits_ns, self._sent_bytes, len(packet))
+        if capability.flags & DISTINCT and (flow is not None or not inner):
+            self.policer.ctable.add(capability, now_ns)
+        return packet
+
+    def _confirm(
+        self, capability: Capability, reading: feedback.Reading, now_ns: int
+    ) -> Refusal | None:
+        if capability.mbox != self._mbox_id:
+            return Refusal.STALE  # Another mbox's, or this one's before it was restarted.
+        if capability.flags & PROBE:
+            probe = self._probes.pop(capability, None)
+            if probe is None:
+                age_ns = now_ns + self.unix_offset_ns - capability.time_us * 1000
+                return Refusal.STALE if age_ns >= _PROBE_LIFE_NS else Refusal.REPEATED
+            self.path.returned(probe.size_bytes, now_ns)
+            if sample := self._meter.measure(probe, reading):
+                self.policer.observe(sample, now_ns)
+        self.policer.ctable.confirm(capability)
+        return self.policer.confirm(capability) if capability.serial else None

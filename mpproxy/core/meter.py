@@ -1,0 +1,92 @@
+"""Turns returned probes into measurements of the link: rate, loss and queueing delay."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpproxy.core.feedback import Reading
+from mpproxy.core.units import MS, SECOND
+
+_SAMPLE_NS = 100 * MS
+_SAMPLE_BYTES = 24_000  # Sixteen full packets. With fewer, one packet is too large an error.
+_LONGEST_SAMPLE_NS = SECOND
+_BASE_SLOT_NS = 5 * SECOND
+_BASE_SLOTS = 6  # In half a minute, clocks 100 ppm apart drift by 3 ms.
+
+
+class Probe(NamedTuple):
+    """The mbox's state when a probe left."""
+
+    sent_ns: int
+    waits_ns: int  # In the mbox's own queue.
+    sent_bytes: int  # In all, this packet included.
+    size_bytes: int  # Of the IP packet.
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """The link between two probes."""
+
+    start_ns: int
+    end_ns: int
+    sent_bytes: int
+    lost_bytes: int
+    sent_rate: float
+    delivered_rate: float
+    queue_ns: int  # The least one-way delay beyond the base, so a passing spike does not show.
+
+    @property
+    def loss(self) -> float:
+        return self.lost_bytes / self.sent_bytes
+
+
+class Meter:
+    """Uses one-way delay and the CHM's byte count, so trouble on the way back does not show."""
+
+    def __init__(self) -> None:
+        self._start: tuple[Probe, Reading] | None = None
+        self._latest_ns = 0
+        self._least_queue_ns: int | None = None
+        self._bases: deque[tuple[int, int]] = deque(maxlen=_BASE_SLOTS)  # (slot, least delay)
+
+    def measure(self, probe: Probe, reading: Reading) -> Sample | None:
+        if probe.sent_ns < self._latest_ns:
+            return None  # Overtaken, so the two byte counts do not describe the same packets.
+        self._latest_ns = probe.sent_ns
+        if self._start is None or self._start[1].run != reading.run:
+            self._bases.clear()
+            self._start, self._least_queue_ns = (probe, reading), None
+        delay_ns = (
+            reading.clock_ns - probe.sent_ns
+        )  # Includes the clocks' offset; so does the base.
+        queue_ns = max(delay_ns - probe.waits_ns - self._base_ns(delay_ns, probe.sent_ns), 0)
+        if self._least_queue_ns is None or queue_ns < self._least_queue_ns:
+            self._least_queue_ns = queue_ns
+
+        first, first_reading = self._start
+        sent_bytes = probe.sent_bytes - first.sent_bytes
+        sent_ns = probe.sent_ns + probe.waits_ns - first.sent_ns - first.waits_ns
+        delivered_ns = reading.clock_ns - first_reading.clock_ns
+        due_ns = _SAMPLE_NS if sent_bytes >= _SAMPLE_BYTES else _LONGEST_SAMPLE_NS
+        if sent_ns < due_ns or delivered_ns <= 0:
+            return None
+        # Replayed packets raise the CHM's count, but cannot raise ours.
+        delivered = min(reading.delivered_bytes - first_reading.delivered_bytes, sent_bytes)
+        sample = Sample(
+            start_ns=first.sent_ns + first.waits_ns,
+            end_ns=probe.sent_ns + probe.waits_ns,
+            sent_bytes=sent_bytes,
+            lost_bytes=sent_bytes - delivered,
+            sent_rate=sent_bytes * SECOND / sent_ns,
+            delivered_rate=delivered * SECOND / delivered_ns,
+            queue_ns=self._least_queue_ns,
+        )
+        self._start, self._least_queue_ns = (probe, reading), None
+        return sample if sent_bytes >= _SAMPLE_BYTES else None
+
+    def _base_ns(self, delay_ns: int, now_ns: int) -> int:
+        slot = now_ns // _BASE_SLOT_NS
+        if self._bases and self._bases[-1][0] == slot:
+            delay_ns = min(delay_ns, self._bases.pop()[1])
+        self._bases.append((slot, delay_ns))
+        return min(delay for _, delay in self._bases)

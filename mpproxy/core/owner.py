@@ -1,0 +1,64 @@
+"""Gives senders their rows, and chooses whose to take when the table is full."""
+
+import numpy as np
+
+from mpproxy.core.senders import Sender
+from mpproxy.core.table import LOSSY, SenderTable
+from mpproxy.core.units import SECOND
+
+IDLE_S = 10
+_SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one each.
+_SEARCH_FRACTION = 16
+
+
+class RowOwner:
+    """One process has this. A newcomer to a table with no idle row shares the strangers' row."""
+
+    def __init__(self, table: SenderTable) -> None:
+        self._table = table
+        self._candidates: list[int] = []
+        self._next_search_s = 0
+        self.evicted = 0
+        self.turned_away = 0
+
+    def assign(self, site: int, sender: Sender, now_ns: int) -> int:
+        table, now_s = self._table, now_ns // SECOND
+        index = table.find(site, sender)
+        if index is None:
+            index = self._free_row(now_s)
+            if index is None:
+                self.turned_away += 1
+                return site
+            table.insert(index, site, sender)
+        table.rows[index].requested_s = now_s
+        return index
+
+    def _free_row(self, now_s: int) -> int | None:
+        used = len(self._table.array)
+        if used < self._table.size:
+            return used
+        if not self._candidates and now_s >= self._next_search_s:
+            self._next_search_s = now_s + _SEARCH_GAP_S
+            self._candidates = self._search(now_s)
+        while self._candidates:
+            index = self._candidates.pop()
+            row = self._table.rows[index]
+            if max(row.requested_s, row.last_packet_ns // SECOND) <= now_s - IDLE_S:
+                self._table.remove(index)
+                self.evicted += 1
+                return index
+        return None
+
+    def _search(self, now_s: int) -> list[int]:
+        """Some idle rows, the first to go last. Lossy ones only when no other is idle."""
+        rows = self._table.array
+        seen_s = np.maximum(rows["requested_s"], (rows["last_packet_ns"] // SECOND).astype("u4"))
+        idle = seen_s <= now_s - IDLE_S
+        idle[: self._table.sites] = False
+        chosen = np.flatnonzero(idle & (rows["flags"] & LOSSY == 0))
+        worth = seen_s[chosen]
+        if not len(chosen):
+            chosen = np.flatnonzero(idle)
+            worth = rows["llr"][chosen]
+        count = len(rows) // _SEARCH_FRACTION + 1
+        return [int(index) for index in chosen[np.argsort(worth)[:count]][::-1]]

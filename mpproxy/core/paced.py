@@ -1,0 +1,157 @@
+"""`profile: default`: shares of a probed capacity, spent through token buckets."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from mpproxy.core.capacity import CapacityEstimator
+from mpproxy.core.ctable import CTable
+from mpproxy.core.meter import Sample
+from mpproxy.core.parameters import Parameters
+from mpproxy.core.policer import Policer
+from mpproxy.core.policies import POLICIES, Claims, max_min
+from mpproxy.core.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.units import MS, SECOND, U32
+from mpproxy.core.verdicts import Verdict
+
+FULL_PACKET_BYTES = 1514
+MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
+BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
+
+# Thresholds on the mbox's own output queue.
+_BEST_EFFORT_BACKLOG_NS = 5 * MS  # More, and the two classes would reorder one flow.
+_TARGET_BACKLOG_NS = 10 * MS  # Keeps the link busy between ticks.
+_LOSSY_BACKLOG_NS = 60 * MS  # Here a lossy sender's bucket has shrunk to two packets.
+_MAX_BACKLOG_NS = 700 * MS  # Room for every bucket to be emptied at once.
+_DRAIN_NS = 400 * MS
+_LEAST_BUDGET = 0.5
+
+_DEMAND_MEMORY_NS = 40 * MS
+_DEMAND_MEMORY_PACKETS = 4  # At a share too small for the above to hold this many.
+_HUNGRY_DEBT_NS = 20 * MS
+
+
+class PacedPolicer(Policer):
+    _least_samples = 5  # One loss in fewer would brand a sender that sends little.
+
+    def __init__(
+        self,
+        table: SenderTable,
+        policies: Mapping[int, str],
+        parameters: Parameters,
+        random: Callable[[], float],
+    ) -> None:
+        super().__init__(table, policies, parameters, CTable(parameters, lively=True))
+        self._random = random
+        self.estimator = CapacityEstimator()
+        self._newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
+        self._busy_until_ns = 0  # A model of the output queue: when it will be empty.
+        self._best_effort_open = True
+        self._ticked_ns: int | None = None
+
+    def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+        charge = max(size_bytes, MIN_CHARGE_BYTES)
+        row.offered_bytes += charge
+        backlog_ns = self.backlog_ns(now_ns)
+        if backlog_ns > _MAX_BACKLOG_NS:
+            return Verdict.DROP_QUEUE_FULL
+        share = row.share or self._newcomer_shares[row.site]
+        lossy = row.flags & LOSSY
+        depth_ns = BUCKET_NS - BUCKET_NS * backlog_ns // _LOSSY_BACKLOG_NS if lossy else BUCKET_NS
+        paid_until_ns = max(row.paid_until_ns, now_ns) + charge * SECOND // share
+        if paid_until_ns - now_ns <= max(depth_ns, 2 * FULL_PACKET_BYTES * SECOND // share):
+            row.paid_until_ns = paid_until_ns
+            verdict = Verdict.PRIVILEGED
+        elif self._best_effort_open and not lossy and backlog_ns < _BEST_EFFORT_BACKLOG_NS:
+            verdict = Verdict.BEST_EFFORT
+        else:
+            return Verdict.DROP_OVER_SHARE  # Not charged, so a sender that slows down recovers.
+        if self.ceiling:
+            self._busy_until_ns = now_ns + backlog_ns + int(size_bytes * SECOND / self.ceiling)
+        return verdict
+
+    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int) -> bool:
+        # By lot, with odds that make the samples last the period at the sender's share.
+        share = row.share or self._newcomer_shares[row.site]
+        return bool(self._random() * left_ns * share < unissued * size_bytes * SECOND)
+
+    def backlog_ns(self, now_ns: int) -> int:
+        return max(self._busy_until_ns - now_ns, 0)
+
+    def observe(self, sample: Sample, now_ns: int) -> None:
+        self.estimator.observe(sample, now_ns)
+
+    def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:
+        period_s = self.parameters.period_ns / SECOND
+        rates: Floats = rows["forwarded_bytes"][closing].astype(np.float32) * arrived / period_s
+        return rates
+
+    def _allocate(self, rows: Rows, active: Indices, closed: Indices, now_ns: int) -> None:
+        self._follow_estimate(now_ns)
+        gone = rows["last_packet_ns"][active] < now_ns - self.parameters.period_ns
+        rows["share"][active[gone]] = rows["demand"][active[gone]] = 0
+        rows["flags"][active[gone]] &= 0xFF ^ PACED
+        active = active[~gone]
+        demand, quiet = self._measure_demand(rows, active, now_ns)
+        shares = self._divide(self._budget(now_ns), rows, active, demand)
+        flags, before = rows["flags"][active], rows["share"][active]
+        lossy = flags & LOSSY != 0
+        # A lossy sender gains nothing by pausing: it comes back to the share that it left.
+        held = lossy & quiet & (before > 0)
+        rows["share"][active] = np.clip(
+            np.where(held, np.minimum(shares, before), shares), 1, 2**31
+        )
+        paced = lossy | self.estimator.limited
+        rows["flags"][active] = np.where(paced, flags | PACED, flags & (0xFF ^ PACED))
+
+    def _follow_estimate(self, now_ns: int) -> None:
+        estimator = self.estimator
+        estimator.tick(now_ns)
+        ceiling = estimator.capacity if estimator.limited else None
+        stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
+        self._busy_until_ns = now_ns + int(self.backlog_ns(now_ns) * stretch)
+        self.ceiling = ceiling
+        clean = self.ctable.slr < self.parameters.loss_threshold
+        self._best_effort_open = clean and not estimator.congested
+
+    def _budget(self, now_ns: int) -> float:
+        """The rate to share out: the capacity, less what it takes to drain our own queue."""
+        excess = (self.backlog_ns(now_ns) - _TARGET_BACKLOG_NS) / _DRAIN_NS
+        return self.estimator.capacity * max(1 - excess, _LEAST_BUDGET)
+
+    def _measure_demand(self, rows: Rows, active: Indices, now_ns: int) -> tuple[Floats, Rows]:
+        """Each sender's demand, and whether it has stopped sending."""
+        gap_ns = max(now_ns - self._ticked_ns, 1) if self._ticked_ns is not None else SECOND
+        self._ticked_ns = now_ns
+        offered = rows["offered_bytes"][active]
+        rate = ((offered - rows["ticked_bytes"][active]) & U32).astype(np.float32) * (
+            SECOND / gap_ns
+        )
+        rows["ticked_bytes"][active] = offered
+        share = rows["share"][active].astype(np.float32)
+        packet_ns = np.float32(FULL_PACKET_BYTES * SECOND) / np.where(share > 0, share, np.inf)
+        memory_ns = np.maximum(_DEMAND_MEMORY_PACKETS * packet_ns, _DEMAND_MEMORY_NS)
+        demand = rate + (rows["demand"][active] - rate) * np.exp(-gap_ns / memory_ns)
+        rows["demand"][active] = demand
+        quiet = (now_ns - rows["last_packet_ns"][active]).astype(np.float32) > memory_ns
+        # While its bucket is refilling, a sender is using all of its share and may want more.
+        debt_ns = (rows["paid_until_ns"][active] - now_ns).astype(np.float32)
+        hungry = debt_ns > np.maximum(packet_ns, _HUNGRY_DEBT_NS)
+        return np.where(quiet, 0, np.where(hungry, np.inf, demand)).astype(np.float32), quiet
+
+    def _divide(self, budget: float, rows: Rows, active: Indices, demand: Floats) -> Floats:
+        """Divides the link evenly among the sites that want it, then each part by its policy."""
+        sites = rows["site"][active]
+        members = {site: sites == site for site in self.policies}
+        wanted = np.array([demand[member].sum() for member in members.values()], np.float32)
+        parts = max_min(budget, wanted, np.ones_like(wanted))
+        shares = np.zeros_like(demand)
+        for (site, member), part in zip(members.items(), parts, strict=True):
+            typical = float(part)
+            if len(own := active[member]):
+                claims = Claims(demand[member], rows["delivered"][own], rows["llr"][own])
+                shares[member] = given = POLICIES[self.policies[site]](typical, claims)
+                typical = float(given.mean())
+            self._newcomer_shares[site] = math.ceil(typical)
+        return shares

@@ -1,0 +1,143 @@
+"""What both profiles share: detection periods, the verification window and the two loss rates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from mpproxy.core.capability import Capability
+from mpproxy.core.ctable import CTable
+from mpproxy.core.meter import Sample
+from mpproxy.core.parameters import Parameters
+from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.units import MS, U32
+from mpproxy.core.verdicts import Refusal, Verdict
+
+
+class Policer(ABC):
+    """Polices one link to a victim, for all the sites behind it.
+
+    The packet step (`judge`, `take_sample`, `confirm`) touches one row. The control tick does
+    the rest, over all rows.
+    """
+
+    #: The rate of the output queues, or None to leave them unshaped.
+    ceiling: float | None = None
+
+    def __init__(
+        self,
+        table: SenderTable,
+        policies: Mapping[int, str],
+        parameters: Parameters,
+        ctable: CTable,
+    ) -> None:
+        self.table = table
+        self.policies = policies  # By site.
+        self.parameters = parameters
+        self.ctable = ctable
+
+    def judge(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+        if row.periods_opened == row.periods_closed:
+            _open_period(row, now_ns)
+        row.received_packets += 1
+        row.last_packet_ns = now_ns
+        verdict = self._classify(row, size_bytes, now_ns)
+        if verdict is Verdict.PRIVILEGED or verdict is Verdict.BEST_EFFORT:
+            row.forwarded_bytes += size_bytes
+        else:
+            row.dropped_packets += 1
+        return verdict
+
+    def take_sample(self, row: Row, size_bytes: int, now_ns: int) -> int:
+        """The serial of the distinct capability that this packet gets, or 0 for a common one."""
+        parameters = self.parameters
+        # Feedback needs time to come back before the period ends.
+        left_ns = row.period_start_ns + parameters.period_ns - parameters.feedback_wait_ns - now_ns
+        unissued = parameters.max_samples - row.issued
+        if left_ns <= 0 or not unissued or not self._samples(row, size_bytes, unissued, left_ns):
+            return 0
+        row.issued += 1
+        return int(row.issued)
+
+    def confirm(self, capability: Capability) -> Refusal | None:
+        """Marks a returned sample in its sender's verification window."""
+        if capability.row >= len(self.table.array):
+            return Refusal.STALE
+        row = self.table.rows[capability.row]
+        current = row.periods_opened != row.periods_closed and capability.period == period_id(row)
+        if not current or not 0 < capability.serial <= row.issued:
+            return Refusal.STALE
+        word, bit = divmod(capability.serial - 1, 64)
+        if row.returned[word] >> bit & 1:
+            return Refusal.REPEATED
+        row.returned[word] |= 1 << bit
+        return None
+
+    def tick(self, now_ns: int) -> None:
+        self.ctable.tick(now_ns)
+        rows = self.table.array
+        active = np.flatnonzero(
+            (rows["periods_opened"] != rows["periods_closed"]) | (rows["share"] > 0)
+        )
+        active = active[np.isin(rows["site"][active], list(self.policies))]
+        is_open = rows["periods_opened"][active] != rows["periods_closed"][active]
+        ended = rows["period_start_ns"][active] < now_ns - self.parameters.period_ns
+        closing = active[is_open & ended]
+        if len(closing):
+            self._close_periods(rows, closing, now_ns)
+        self._allocate(rows, active, closing, now_ns)
+
+    def _close_periods(self, rows: Rows, closing: Indices, now_ns: int) -> None:
+        parameters = self.parameters
+        received = rows["received_packets"][closing].astype(np.float32)
+        issued = rows["issued"][closing].astype(np.float32)
+        returned = np.bitwise_count(rows["returned"][closing]).sum(axis=1, dtype=np.float32)
+        arrived = np.where(issued >= self._least_samples, returned / np.maximum(issued, 1), 1)
+        delivered = (received - rows["dropped_packets"][closing].astype(np.float32)) * arrived
+        # The low-pass: a few probes by a TCP that is timing out say nothing of its manners.
+        recent = np.where(
+            received < parameters.min_packets, 0, 1 - delivered / np.maximum(received, 1)
+        )
+        weight = parameters.history_weight
+        llr = weight * rows["llr"][closing] + (1 - weight) * recent
+        rows["llr"][closing] = llr
+        lossy = np.where(llr >= parameters.loss_threshold, LOSSY, 0)
+        rows["flags"][closing] = rows["flags"][closing] & (0xFF ^ LOSSY) | lossy
+        rows["delivered"][closing] = self._delivered(rows, closing, delivered, arrived)
+        rows["periods_closed"][closing] = rows["periods_opened"][closing]
+
+    def backlog_ns(self, now_ns: int) -> int:
+        """How long a packet sent now waits in the mbox's own output queue."""
+        return 0
+
+    def observe(self, sample: Sample, now_ns: int) -> None:  # noqa: B027
+        """Takes a measurement of the link, for a profile that uses them."""
+
+    _least_samples = 1
+
+    @abstractmethod
+    def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict: ...
+
+    @abstractmethod
+    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int) -> bool:
+        """Whether to spend one of the period's distinct capabilities on this packet."""
+
+    @abstractmethod
+    def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:
+        """What the closing periods delivered, in the unit of this profile's shares."""
+
+    @abstractmethod
+    def _allocate(self, rows: Rows, active: Indices, closed: Indices, now_ns: int) -> None:
+        """Writes the shares."""
+
+
+def period_id(row: Row) -> int:
+    """T_A as a capability carries it."""
+    return int(row.period_start_ns // MS & U32)
+
+
+def _open_period(row: Row, now_ns: int) -> None:
+    row.period_start_ns = now_ns
+    row.received_packets = row.dropped_packets = row.forwarded_bytes = row.issued = 0
+    row.returned[0] = row.returned[1] = 0
+    row.periods_opened += 1

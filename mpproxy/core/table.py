@@ -1,0 +1,133 @@
+"""The iTable: one flat array of fixed-size rows, shared by every process forked from its maker."""
+
+import ctypes as c
+import hashlib
+import mmap
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpproxy.core.senders import STRANGERS, Sender
+
+MAX_SAMPLES = 128  # The bits in a row's verification window.
+
+LOSSY = 0x1  # The sender's LLR is over the threshold.
+PACED = 0x2  # The front end should hold the sender's uploads to its share.
+
+
+class Row(c.Structure):
+    """One sender at one site. Each group of fields has one kind of writer."""
+
+    _fields_ = (
+        # The owner.
+        ("key", c.c_uint8 * 16),
+        ("generation", c.c_uint32),  # Counts the senders that have had this row.
+        ("site", c.c_uint16),
+        ("kind", c.c_uint16),
+        # HTTP workers.
+        ("written_until_ns", c.c_int64),
+        ("requested_s", c.c_uint32),
+        # The packet step.
+        ("offered_bytes", c.c_uint32),  # Wraps. The tick takes differences.
+        ("paid_until_ns", c.c_int64),  # The token bucket: it is full from this time on.
+        ("last_packet_ns", c.c_int64),
+        ("period_start_ns", c.c_int64),  # T_A
+        ("forwarded_bytes", c.c_uint64),
+        ("received_packets", c.c_uint32),  # N_R
+        ("dropped_packets", c.c_uint32),  # N_D
+        ("returned", c.c_uint64 * 2),  # W_V
+        ("issued", c.c_uint8),  # P_id
+        ("periods_opened", c.c_uint8),  # Wraps. A period is open while the two counts differ.
+        # The control tick.
+        ("periods_closed", c.c_uint8),
+        ("flags", c.c_uint8),
+        ("share", c.c_uint32),  # W_R: bytes a second, or packets a period in the paper's profile.
+        ("llr", c.c_float),  # L_R
+        ("demand", c.c_float),  # Bytes a second, smoothed.
+        ("delivered", c.c_float),  # In the last period, in the unit of `share`.
+        ("ticked_bytes", c.c_uint32),  # `offered_bytes` at the last tick.
+    )
+
+
+Rows = NDArray[Any]
+Indices = NDArray[np.intp]
+Floats = NDArray[np.float32]
+
+
+def shared_array(item: Any, count: int) -> Any:
+    """A zeroed ctypes array that forked children share. A page costs memory once it is touched."""
+    array_type = item * count
+    return array_type.from_buffer(mmap.mmap(-1, c.sizeof(array_type)))
+
+
+class SenderTable:
+    """Anyone may read it and `find` in it. Only the `RowOwner` calls `insert` and `remove`.
+
+    Row i, for i below the number of sites, is the one that site i's strangers share.
+    """
+
+    def __init__(self, max_senders: int, sites: int, salt: bytes) -> None:
+        self.sites = sites
+        self.size = sites + max_senders
+        self.rows = shared_array(Row, self.size)
+        self._array = np.frombuffer(self.rows, dtype=np.dtype(Row))
+        self._used = shared_array(c.c_uint32, 1)
+        # Open addressing, at most half full. A slot holds a row's index; zero is an empty slot.
+        self._mask = (1 << (2 * max_senders - 1).bit_length()) - 1
+        self._slots = shared_array(c.c_uint32, self._mask + 1)
+        self._salt = salt  # Secret, so that nobody can choose addresses that collide.
+        for site in range(sites):
+            self._write(site, site, STRANGERS)
+
+    @property
+    def array(self) -> Rows:
+        """The rows that were ever used, as numpy sees them."""
+        return self._array[: self._used[0]]
+
+    def find(self, site: int, sender: Sender) -> int | None:
+        """May miss a row while the owner is moving its slot, but never gives another's."""
+        slot = self._home(site, sender.key)
+        while index := self._slots[slot]:
+            row = self.rows[index]
+            if row.site == site and row.kind == sender.kind and bytes(row.key) == sender.key:
+                return int(index)
+            slot = (slot + 1) & self._mask
+        return None
+
+    def insert(self, index: int, site: int, sender: Sender) -> None:
+        self._write(index, site, sender)
+        slot = self._home(site, sender.key)
+        while self._slots[slot]:
+            slot = (slot + 1) & self._mask
+        self._slots[slot] = index
+
+    def remove(self, index: int) -> None:
+        hole = self._home_of(index)
+        while self._slots[hole] != index:
+            hole = (hole + 1) & self._mask
+        # Close the hole by moving up each later entry that would be cut off from its home.
+        slot = (hole + 1) & self._mask
+        while other := self._slots[slot]:
+            if (slot - self._home_of(other)) & self._mask >= (slot - hole) & self._mask:
+                self._slots[hole] = other
+                hole = slot
+            slot = (slot + 1) & self._mask
+        self._slots[hole] = 0
+        self.rows[index] = Row(generation=self.rows[index].generation)
+
+    def _write(self, index: int, site: int, sender: Sender) -> None:
+        row = self.rows[index]
+        row.generation += 1
+        c.memmove(row.key, sender.key, len(row.key))
+        row.site = site
+        row.kind = sender.kind
+        self._used[0] = max(self._used[0], index + 1)
+
+    def _home_of(self, index: int) -> int:
+        row = self.rows[index]
+        return self._home(row.site, bytes(row.key))
+
+    def _home(self, site: int, key: bytes) -> int:
+        digest = hashlib.blake2s(key + site.to_bytes(2), key=self._salt, digest_size=4).digest()
+        return int.from_bytes(digest) & self._mask

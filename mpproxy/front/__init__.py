@@ -1,0 +1,1 @@
+"""The HTTP front end: the gate, the relay and the workers that run them."""

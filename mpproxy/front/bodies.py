@@ -1,0 +1,118 @@
+"""Finds where a body ends, and copies it from one stream to another piece by piece."""
+
+import re
+from collections.abc import Awaitable, Callable
+
+from mpproxy.front.heads import CHUNKED, UNTIL_CLOSE
+from mpproxy.front.stream import Broken, Garbled, Stream
+
+_MAX_LINE_BYTES = 4096
+_MAX_TRAILER_BYTES = 16 * 1024
+_SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t\x20-\x7e\x80-\xff]*)?\r\n")
+_TRAILER = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):[\t\x20-\x7e\x80-\xff]*\r\n")
+# Some servers merge trailers into the head, where these would undo what we checked or set.
+_NO_TRAILER = re.compile(
+    rb"host|content-length|transfer-encoding|connection|forwarded|x[-_](forwarded[-_].*|real[-_]ip)",
+    re.IGNORECASE,
+)
+
+
+class BadChunk(ValueError):
+    """The one exception that `Dechunker` raises."""
+
+
+class Dechunker:
+    """Reads chunked framing strictly. We frame the data afresh, so both hops see one meaning."""
+
+    def __init__(self) -> None:
+        self.done = False
+        self.trailers = b""
+        self._left = 0
+        self._expect = self._size_line
+        self._trailer_bytes = 0
+
+    def feed(self, buffer: bytes) -> tuple[bytes, int]:
+        """The data in this buffer, and how many of its bytes were used."""
+        pieces, at = [], 0
+        while not self.done and at < len(buffer):
+            if self._left:
+                pieces.append(piece := buffer[at : at + self._left])
+                self._left -= len(piece)
+                at += len(piece)
+            elif end := buffer.find(b"\n", at, at + _MAX_LINE_BYTES) + 1:
+                self._expect(buffer[at:end])
+                at = end
+            elif len(buffer) - at >= _MAX_LINE_BYTES:
+                raise BadChunk("a line is too long")
+            else:
+                break
+        return b"".join(pieces), at
+
+    def _size_line(self, line: bytes) -> None:
+        if not (match := _SIZE_LINE.fullmatch(line)):
+            raise BadChunk("not a chunk size")
+        self._left = int(match[1], 16)
+        self._expect = self._chunk_end if self._left else self._trailer_line
+
+    def _chunk_end(self, line: bytes) -> None:
+        if line != b"\r\n":
+            raise BadChunk("a chunk is longer than its size")
+        self._expect = self._size_line
+
+    def _trailer_line(self, line: bytes) -> None:
+        self._trailer_bytes += len(line)
+        if line == b"\r\n":
+            self.done = True
+        elif not (match := _TRAILER.fullmatch(line)) or self._trailer_bytes > _MAX_TRAILER_BYTES:
+            raise BadChunk("bad trailers")
+        elif not _NO_TRAILER.fullmatch(match[1]):
+            self.trailers += line
+
+
+class Body:
+    """A body arriving on `source`, given out in the framing of the next hop."""
+
+    __slots__ = ("_chunk", "_dechunker", "_left", "_source", "done")
+
+    def __init__(self, source: Stream, length: int, *, chunk: bool) -> None:
+        self.done = length == 0
+        self._source = source
+        self._left = length
+        self._chunk = chunk
+        self._dechunker = Dechunker() if length == CHUNKED else None
+
+    def take(self) -> bytes:
+        """What has arrived so far, which may be nothing."""
+        source, trailers = self._source, b""
+        if self.done:
+            return b""
+        if self._dechunker:
+            try:
+                data, used = self._dechunker.feed(source.buffer)
+            except BadChunk:
+                raise Garbled(source) from None
+            source.take(used)
+            self.done, trailers = self._dechunker.done, self._dechunker.trailers
+        elif self._left == UNTIL_CLOSE:
+            data = source.take(len(source.buffer))
+        else:
+            data = source.take(self._left)
+            self._left -= len(data)
+            self.done = not self._left
+        if not self._chunk:
+            return data
+        framed = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
+        return framed + b"0\r\n%b\r\n" % trailers if self.done else framed
+
+    async def copy(self, send: Callable[[bytes], Awaitable[None]], silence_s: float) -> None:
+        """Reads only as fast as `send` returns. There is no limit on the total time."""
+        source = self._source
+        while not self.done:
+            if piece := self.take():
+                await send(piece)
+            elif not self.done and not await source.fill(source.loop.time() + silence_s):
+                if self._left != UNTIL_CLOSE:
+                    raise Broken(source)
+                self.done = True
+                if self._chunk:
+                    await send(b"0\r\n\r\n")

@@ -1,0 +1,50 @@
+"""A worker's way to a sender's row: it looks in the shared table, or else asks the owner."""
+
+import asyncio
+import socket
+import struct
+import time
+from collections import deque
+
+from mpproxy.core.owner import RowOwner
+from mpproxy.core.senders import Sender
+from mpproxy.core.table import SenderTable
+from mpproxy.core.units import SECOND
+
+_QUESTION = struct.Struct("=HH16s")
+_ANSWER = struct.Struct("=I")
+_IN_FLIGHT = 64  # Few enough that neither end's socket buffer can fill.
+
+
+def answer(owner: RowOwner, question: bytes) -> bytes:
+    site, kind, key = _QUESTION.unpack(question)
+    return _ANSWER.pack(owner.assign(site, Sender(kind, key), time.monotonic_ns()))
+
+
+class RowFinder:
+    def __init__(self, table: SenderTable, channel: socket.socket) -> None:
+        self.table = table
+        self._channel = channel
+        self._room = asyncio.Semaphore(_IN_FLIGHT)
+        self._waiting: deque[asyncio.Future[int]] = deque()
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(channel, self._on_answer)
+
+    async def find(self, site: int, sender: Sender) -> int:
+        index = self.table.find(site, sender)
+        if index is not None:
+            self.table.rows[index].requested_s = time.monotonic_ns() // SECOND
+            return index
+        await self._room.acquire()
+        future: asyncio.Future[int] = self._loop.create_future()
+        self._waiting.append(future)
+        self._channel.send(_QUESTION.pack(site, *sender))
+        return await future
+
+    def _on_answer(self) -> None:
+        if not (data := self._channel.recv(_ANSWER.size)):
+            self._loop.remove_reader(self._channel)  # The supervisor is dead, and we are next.
+            return
+        self._room.release()
+        if not (future := self._waiting.popleft()).done():
+            future.set_result(_ANSWER.unpack(data)[0])

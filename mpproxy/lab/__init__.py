@@ -1,0 +1,1 @@
+"""Experiments on real packets, inside network namespaces made for the purpose."""

@@ -1,0 +1,169 @@
+"""One good client uploads, alone and then under attack. The origin's counts give the figures."""
+
+import json
+import subprocess
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from mpproxy.core.units import MBIT
+from mpproxy.lab.namespaces import Daemon, LabError
+from mpproxy.lab.origin import REPORT_GAP_S
+from mpproxy.lab.testbed import Network, Testbed
+
+ATTACKS = {
+    "reactive": "Bots run many TCP uploads each",
+    "flat": "Bots send UDP at 3 times the link's rate",
+    "shrew": "The flat attack, 1 s on and 1 s off",
+}
+_OVERLOAD = 3
+_ON_OFF_S = {"flat": (1, 0), "shrew": (1, 1)}
+_WARM_UP_S = 4
+_ALONE_S = 3
+
+#: Told the fraction done, and what is happening.
+Report = Callable[[float, str], None]
+
+
+@dataclass(frozen=True)
+class Flood:
+    attack: str
+    network: Network = field(default_factory=Network)
+    profile: str = "default"
+    policy: str = "per_sender"
+    defended: bool = True
+    bots: int = 9
+    flows: int = 20
+    rate_after_bit: int | None = None
+    settle_s: int = 10
+    measure_s: int = 10
+
+    @property
+    def fair_fraction(self) -> float:
+        """Of the link. While the bots pause, all of it is the good client's fair share."""
+        on_s, off_s = _ON_OFF_S.get(self.attack, (1, 0))
+        return (on_s / (self.bots + 1) + off_s) / (on_s + off_s)
+
+
+def run_flood(flood: Flood, report: Report) -> dict[str, Any]:
+    with ExitStack() as stack:
+        bed = Testbed(stack, flood.network, flood.bots + 1)
+        daemons = [bed.start_chm()]
+        police = ["packets"] if flood.defended else []
+        daemons.append(
+            bed.start_mbox({"profile": flood.profile, "policy": flood.policy, "police": police})
+        )
+        origin = bed.start_origin()
+        good, bots = _clients(bed, "upload", 0, 1, 1), _prepare_attack(bed, flood)
+        settles = 2 if flood.rate_after_bit else 1
+        total_s = _WARM_UP_S + _ALONE_S + settles * flood.settle_s + flood.measure_s
+        watch = _Watch(origin, [*daemons, good], bed.plan.client(0), total_s, report)
+
+        _begin(good)
+        watch.rates("alone", _WARM_UP_S)
+        alone = watch.rates("alone", _ALONE_S).total()
+        if not alone:
+            raise LabError(f"nothing reached the origin. The mbox said:\n{daemons[1].log}")
+        if bots:
+            _begin(bots)
+        watch.rates("attack", flood.settle_s)
+        link = float(alone)
+        if flood.rate_after_bit:
+            bed.set_rate(flood.rate_after_bit)
+            link *= flood.rate_after_bit / flood.network.rate_bit
+            watch.rates("new rate", flood.settle_s)
+        measured = watch.rates("measuring", flood.measure_s)
+        rates = [measured[bed.plan.client(number)] for number in range(flood.bots + 1)]
+    settings = asdict(flood)
+    network: dict[str, Any] = settings.pop("network")
+    return (
+        network | settings | _figures(rates, link, flood) | {"alone_mbit": round(alone / MBIT, 3)}
+    )
+
+
+def _figures(rates: list[int], link: float, flood: Flood) -> dict[str, float]:
+    figures = {
+        "good_share": rates[0] / (link * flood.fair_fraction),
+        "link_use": sum(rates) / link,
+        "jain": sum(rates) ** 2 / (len(rates) * sum(rate**2 for rate in rates) or 1),
+        "good_mbit": rates[0] / MBIT,
+        "bot_mbit": sum(rates[1:]) / max(flood.bots, 1) / MBIT,
+    }
+    return {name: round(value, 3) for name, value in figures.items()}
+
+
+def _clients(bed: Testbed, job: str, first: int, count: int, flows: int) -> Daemon:
+    arguments = map(str, (bed.network.ip_version, first, count, flows))
+    pipe = subprocess.PIPE
+    return bed.daemon(bed.clients, "clients", job, *arguments, stdin=pipe, stdout=pipe).wait_for(
+        "ready"
+    )
+
+
+def _prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
+    if not flood.bots:
+        return None
+    if flood.attack == "reactive":
+        return _clients(bed, "upload", 1, flood.bots, flood.flows)
+    holder = _clients(bed, "hold", 1, flood.bots, 1)
+    _begin(holder)
+    assert holder.process.stdout
+    ports = [holder.process.stdout.readline().strip() for _ in range(flood.bots)]
+    holder.check()
+    rate_bit = _OVERLOAD * flood.network.rate_bit
+    arguments = map(str, (flood.network.ip_version, rate_bit, *_ON_OFF_S[flood.attack], *ports))
+    return bed.daemon(bed.mbox, "datagrams", *arguments, stdin=subprocess.PIPE).wait_for("ready")
+
+
+def _begin(load: Daemon) -> None:
+    print(file=load.process.stdin, flush=True)
+
+
+class _Watch:
+    """Follows the origin's reports, which also keep the experiment's time."""
+
+    def __init__(
+        self, origin: Daemon, others: list[Daemon], good: str, total_s: int, report: Report
+    ) -> None:
+        self._origin, self._others, self._good = origin, others, good
+        self._total_s, self._report = total_s, report
+        self._elapsed_s = 0
+        now = time.monotonic()
+        while (last := self._read())["at"] < now:
+            pass
+        self._last = last
+
+    def rates(self, phase: str, seconds: int) -> Counter[str]:
+        """Each client's goodput, in bytes a second, over the next so many seconds."""
+        start = self._last
+        for _ in range(seconds):
+            before = self._last
+            for _ in range(round(1 / REPORT_GAP_S)):
+                self._last = self._read()
+            self._elapsed_s += 1
+            rates = _between(before, self._last)
+            good, bots = rates[self._good] / MBIT, (rates.total() - rates[self._good]) / MBIT
+            self._report(
+                self._elapsed_s / self._total_s,
+                f"{phase:9}  good {good:5.2f}  bots {bots:5.2f} Mbit/s",
+            )
+        return _between(start, self._last)
+
+    def _read(self) -> Any:
+        assert self._origin.process.stdout
+        line = self._origin.process.stdout.readline()
+        if not line:
+            self._origin.process.wait()
+        for daemon in (self._origin, *self._others):
+            daemon.check()
+        return json.loads(line)
+
+
+def _between(start: Any, end: Any) -> Counter[str]:
+    seconds = end["at"] - start["at"]
+    return Counter(
+        {who: round((n - start["bytes"].get(who, 0)) / seconds) for who, n in end["bytes"].items()}
+    )

@@ -1,0 +1,52 @@
+"""The testbed's addresses, from the ranges that are set aside for benchmarks."""
+
+import socket
+import sys
+from dataclasses import dataclass
+
+SITE = "victim.test"
+MBOX_PORT = 8080
+ORIGIN_PORT = 80
+MARKER = "mpproxy-lab"  # The name of a device that only a testbed's namespaces have.
+LONGEST_RUN_S = 1500
+
+CLIENTS_NET, MBOX_NET, VICTIM_NET = 0, 1, 2
+ROUTER_HOST = 254
+
+
+@dataclass(frozen=True)
+class Plan:
+    ip_version: int
+
+    def address(self, net: int, host: int) -> str:
+        return f"198.18.{net}.{host}" if self.ip_version == 4 else f"2001:2:0:{net}::{host}"
+
+    def client(self, number: int) -> str:
+        """Client 0 is the good one. Each is a sender of its own."""
+        return (
+            f"198.19.0.{number + 1}" if self.ip_version == 4 else f"2001:2:0:{0x100 + number:x}::1"
+        )
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET if self.ip_version == 4 else socket.AF_INET6
+
+    @property
+    def front(self) -> str:
+        """The mbox, as the clients see it."""
+        return self.address(CLIENTS_NET, ROUTER_HOST)
+
+    @property
+    def mbox(self) -> str:
+        """The mbox, as the victim sees it."""
+        return self.address(MBOX_NET, 1)
+
+    @property
+    def victim(self) -> str:
+        return self.address(VICTIM_NET, 1)
+
+
+def require_testbed() -> None:
+    """Load takes no target: it goes to the addresses above, and only inside a testbed."""
+    if MARKER not in (name for _, name in socket.if_nameindex()):
+        sys.exit("this runs only inside the testbed that `mpproxy lab` builds")

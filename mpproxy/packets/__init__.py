@@ -1,0 +1,1 @@
+"""The packet engines of the mbox and the CHM, and what they set up in the kernel."""

@@ -1,0 +1,129 @@
+"""What both engines need from the machine: queues, a way to send, a clock and a main loop."""
+
+import select
+import signal
+import socket
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from mpproxy.config.listeners import claim
+from mpproxy.core.units import SECOND
+from mpproxy.packets.errors import SetupError
+
+_FIRST_QUEUE = 0x4D50
+_QUEUE_PACKETS = 4096
+_BUFFER_BYTES = 8 << 20
+_CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
+
+
+class Queue:
+    """An NFQUEUE with the first free number. `handle` gives each packet its verdict."""
+
+    def __init__(self, stack: ExitStack, handle: Callable[[Any], None]) -> None:
+        self._queue = _library().NetfilterQueue()
+        stack.callback(self._queue.unbind)
+        for self.number in range(_FIRST_QUEUE, _FIRST_QUEUE + 256):
+            # It warns when the buffer is smaller than asked, as it is in a user namespace.
+            with warnings.catch_warnings(action="ignore"), suppress(OSError):
+                self._queue.bind(self.number, handle, _QUEUE_PACKETS, sock_len=_BUFFER_BYTES)
+                return
+        raise SetupError("cannot bind an NFQUEUE; the kernel needs the nfnetlink_queue module")
+
+    def fileno(self) -> int:
+        return int(self._queue.get_fd())
+
+    def drain(self) -> None:
+        """Handles packets until none waits. Under a flood that is never, so handlers keep time."""
+        self._queue.run(block=False)
+
+
+class RawSender:
+    """Sends whole IP packets, since the tunnel's ports belong to no socket."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._sockets: dict[int, socket.socket] = {}
+
+    def send(self, packet: bytes) -> None:
+        family, destination = (
+            (socket.AF_INET, packet[16:20])
+            if packet[0] >> 4 == 4
+            else (socket.AF_INET6, packet[24:40])
+        )
+        if family not in self._sockets:
+            kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+            self._sockets[family] = self._stack.enter_context(
+                socket.socket(family, kind, socket.IPPROTO_RAW)
+            )
+        with suppress(OSError):  # A packet that cannot leave is a lost one, and is noticed as such.
+            self._sockets[family].sendto(packet, (socket.inet_ntop(family, destination), 0))
+
+
+class Stop(BaseException):
+    """Raised by a tick to leave the main loop, even from inside a handler."""
+
+
+class Loop:
+    """Runs queues, and a tick that returns when it is next due, until SIGTERM or SIGINT."""
+
+    def __init__(self, tick: Callable[[int], int]) -> None:
+        self._tick = tick
+        self._due_ns = 0
+        self._stopping = False
+        for number in (signal.SIGTERM, signal.SIGINT):
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                signal.signal(number, self._on_signal)
+
+    def now_ns(self) -> int:
+        """The time, after running the tick if it is due."""
+        now_ns = time.monotonic_ns()
+        if now_ns < self._due_ns:
+            return now_ns
+        if self._stopping:
+            raise Stop
+        self._due_ns = self._tick(now_ns)
+        return time.monotonic_ns()
+
+    def run(self, queues: Sequence[Queue]) -> None:
+        with suppress(Stop):
+            while True:
+                now_ns = self.now_ns()
+                ready, _, _ = select.select(queues, [], [], max(self._due_ns - now_ns, 0) / SECOND)
+                for queue in ready:
+                    queue.drain()
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        self._stopping = True
+
+
+def unix_offset_ns() -> int:
+    return time.time_ns() - time.monotonic_ns()
+
+
+def take_machine(stack: ExitStack, role: str) -> None:
+    """Checks that an engine can run here, and that no other has the same role."""
+    _library()
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    if not all(int(status["CapEff"], 16) >> bit & 1 for bit in (_CAP_NET_ADMIN, _CAP_NET_RAW)):
+        raise SetupError("a tunnel needs CAP_NET_ADMIN and CAP_NET_RAW; run as root, or grant them")
+    lock = claim(role)
+    if lock is None:
+        raise SetupError(
+            f"another {role} has tunnels on this machine; stop it, or use one file for both"
+        )
+    stack.enter_context(lock)
+
+
+def _library() -> Any:
+    try:
+        import netfilterqueue
+    except ImportError:
+        raise SetupError(
+            "NetfilterQueue is not installed; install a C compiler and libnetfilter-queue-dev, "
+            "then mpproxy with its `nfqueue` extra"
+        ) from None
+    return netfilterqueue
