@@ -5,7 +5,8 @@ knee. The estimate dips under the knee to drain that queue, then rises along a c
 near the knee and fast beyond it, until a queue forms again.
 """
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 
 from mpproxy.core.meter import Sample
 from mpproxy.core.units import MBIT, MS, SECOND
@@ -15,6 +16,8 @@ _LEAST = 0.25 * MBIT
 _HEADROOM = 1.25  # The estimate never rises further than this over what was delivered.
 _PRESSED = 0.8  # Used this fully, the estimate may be what holds the senders back.
 _FORGET_NS = 10 * SECOND
+_KNEE_SAMPLES = 4
+_RETRIAL_STEP = 1.07
 
 _QUEUE_NS = 8 * MS
 _DRAIN_NS = 500 * MS
@@ -35,9 +38,13 @@ def _curve(seconds: float) -> float:
 class _Episode:
     """A stretch of congestion."""
 
-    knee_before: float
     checked_ns: int
     checked_queue_ns: int
+    samples: deque[Sample] = field(default_factory=lambda: deque(maxlen=_KNEE_SAMPLES))
+
+    def delivered_rate(self) -> float:
+        delivered_bytes = sum(sample.sent_bytes - sample.lost_bytes for sample in self.samples)
+        return delivered_bytes * SECOND / sum(sample.delivered_ns for sample in self.samples)
 
 
 class CapacityEstimator:
@@ -45,7 +52,7 @@ class CapacityEstimator:
         self.capacity = _FIRST_GUESS
         #: The link was full recently. Until then, and long after, the estimate is a lower bound.
         self.limited = False
-        self._knee = _FIRST_GUESS
+        self._knee = self._knee_before = _FIRST_GUESS
         self._episode: _Episode | None = None
         self._suspect = False
         self._congested_ns = 0
@@ -83,34 +90,38 @@ class CapacityEstimator:
         if not self.limited:
             self.capacity = most
             return
+        probing = self._knee * _curve(self._pressed_ns / SECOND)
         if sample.delivered_rate > _PRESSED * self.capacity:
             self._pressed_ns += sample.end_ns - sample.start_ns
-        probing = self._knee * _curve(self._pressed_ns / SECOND)
-        self.capacity = min(probing, max(most, self._knee))
+            # A stall on the path looks like a smaller link. The last knee but one gets a retrial.
+            probing = max(
+                probing, min(self.capacity * _RETRIAL_STEP, self._knee_before * _curve(0))
+            )
+        self.capacity = max(self.capacity, min(probing, max(most, self._knee)))
 
     def _cut(self, sample: Sample, queue_ns: int, lossy: bool, now_ns: int) -> None:
-        episode, rate = self._episode, max(sample.delivered_rate, _LEAST)
-        if episode is None:
-            before = self._knee if self.limited else self.capacity
-            self._episode = _Episode(before, now_ns, queue_ns)
-            self._knee = rate
-        elif lossy or sample.delivered_rate < 0.95 * sample.sent_rate:
+        if (episode := self._episode) is None:
+            episode = self._episode = _Episode(now_ns, queue_ns)
+            self._knee_before = self._knee if self.limited else self.capacity / _HEADROOM
+        episode.samples.append(sample)
+        rate = max(episode.delivered_rate(), _LEAST)
+        if len(episode.samples) == 1 or lossy or sample.delivered_rate < 0.95 * sample.sent_rate:
             self._knee = rate
             episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns
         else:
             # Deliveries that only follow our own dip say nothing against the knee.
             self._knee = max(self._knee, rate)
-            if now_ns - episode.checked_ns > _PATIENCE_NS:
-                if queue_ns > 0.75 * episode.checked_queue_ns:
-                    self._accept_delay(sample, episode)
-                    return
-                episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns
+        if now_ns - episode.checked_ns > _PATIENCE_NS:
+            if queue_ns > 0.75 * episode.checked_queue_ns:
+                self._accept_delay(sample)
+                return
+            episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns
         self.capacity = self._knee * min(1 - min(queue_ns / _DRAIN_NS, _DEEPEST_DIP), _curve(0))
         self.limited, self._suspect = True, True
         self._congested_ns, self._pressed_ns = now_ns, 0
 
-    def _accept_delay(self, sample: Sample, episode: _Episode) -> None:
+    def _accept_delay(self, sample: Sample) -> None:
         """The delay did not drain, so it is a longer route or somebody else's queue."""
         self._background_queue_ns = sample.queue_ns
-        self.capacity = self._knee = max(self._knee, episode.knee_before)
+        self.capacity = self._knee = max(self._knee, self._knee_before)
         self._suspect, self._episode = False, None

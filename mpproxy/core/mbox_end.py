@@ -110,7 +110,7 @@ class MboxEnd:
         if flow is not None:  # Hellos are not counted: some are meant to be too large.
             self._sent_bytes += len(packet) + ip.FRAME_BYTES
         if capability.flags & PROBE:
-            waits_ns = self.policer.backlog_ns(now_ns)
+            waits_ns = self.policer.waits_ns(now_ns)
             self._probes[capability] = Probe(now_ns, waits_ns, self._sent_bytes, len(packet))
         if capability.flags & DISTINCT and (flow is not None or not inner):
             self.policer.ctable.add(capability, now_ns)

@@ -31,9 +31,16 @@ class Sample:
     end_ns: int
     sent_bytes: int
     lost_bytes: int
-    sent_rate: float
-    delivered_rate: float
+    delivered_ns: int  # How long the CHM took to receive what was not lost.
     queue_ns: int  # The least one-way delay beyond the base, so a passing spike does not show.
+
+    @property
+    def sent_rate(self) -> float:
+        return self.sent_bytes * SECOND / (self.end_ns - self.start_ns)
+
+    @property
+    def delivered_rate(self) -> float:
+        return (self.sent_bytes - self.lost_bytes) * SECOND / self.delivered_ns
 
     @property
     def loss(self) -> float:
@@ -77,8 +84,7 @@ class Meter:
             end_ns=probe.sent_ns + probe.waits_ns,
             sent_bytes=sent_bytes,
             lost_bytes=sent_bytes - delivered,
-            sent_rate=sent_bytes * SECOND / sent_ns,
-            delivered_rate=delivered * SECOND / delivered_ns,
+            delivered_ns=delivered_ns,
             queue_ns=self._least_queue_ns,
         )
         self._start, self._least_queue_ns = (probe, reading), None

@@ -19,7 +19,10 @@ FULL_PACKET_BYTES = 1514
 MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
 BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
 
-# Thresholds on the mbox's own output queue.
+#: How far the output queue may run ahead of its ceiling, to make up for a late timer.
+BURST_NS = 15 * MS
+
+# Thresholds on the backlog: the time that what was admitted still needs at the ceiling.
 _BEST_EFFORT_BACKLOG_NS = 5 * MS  # More, and the two classes would reorder one flow.
 _TARGET_BACKLOG_NS = 10 * MS  # Keeps the link busy between ticks.
 _LOSSY_BACKLOG_NS = 60 * MS  # Here a lossy sender's bucket has shrunk to two packets.
@@ -53,7 +56,7 @@ class PacedPolicer(Policer):
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         charge = max(size_bytes, MIN_CHARGE_BYTES)
         row.offered_bytes += charge
-        backlog_ns = self.backlog_ns(now_ns)
+        backlog_ns = self._backlog_ns(now_ns)
         if backlog_ns > _MAX_BACKLOG_NS:
             return Verdict.DROP_QUEUE_FULL
         share = row.share or self._newcomer_shares[row.site]
@@ -76,7 +79,10 @@ class PacedPolicer(Policer):
         share = row.share or self._newcomer_shares[row.site]
         return bool(self._random() * left_ns * share < unissued * size_bytes * SECOND)
 
-    def backlog_ns(self, now_ns: int) -> int:
+    def waits_ns(self, now_ns: int) -> int:
+        return max(self._backlog_ns(now_ns) - BURST_NS, 0)
+
+    def _backlog_ns(self, now_ns: int) -> int:
         return max(self._busy_until_ns - now_ns, 0)
 
     def observe(self, sample: Sample, now_ns: int) -> None:
@@ -110,14 +116,14 @@ class PacedPolicer(Policer):
         estimator.tick(now_ns)
         ceiling = estimator.capacity if estimator.limited else None
         stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
-        self._busy_until_ns = now_ns + int(self.backlog_ns(now_ns) * stretch)
+        self._busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
         self.ceiling = ceiling
         clean = self.ctable.slr < self.parameters.loss_threshold
         self._best_effort_open = clean and not estimator.congested
 
     def _budget(self, now_ns: int) -> float:
         """The rate to share out: the capacity, less what it takes to drain our own queue."""
-        excess = (self.backlog_ns(now_ns) - _TARGET_BACKLOG_NS) / _DRAIN_NS
+        excess = (self._backlog_ns(now_ns) - _TARGET_BACKLOG_NS) / _DRAIN_NS
         return self.estimator.capacity * max(1 - excess, _LEAST_BUDGET)
 
     def _measure_demand(self, rows: Rows, active: Indices, now_ns: int) -> tuple[Floats, Rows]:

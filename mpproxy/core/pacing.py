@@ -7,7 +7,7 @@ congestion window stays open, and can take the whole link again the moment an at
 from mpproxy.core.table import Row
 from mpproxy.core.units import MS, SECOND
 
-_PIECE_NS = 10 * MS
+_PIECE_NS = 5 * MS
 _LEAST_PIECE_BYTES = 4096
 _CREDIT_NS = 100 * MS  # Of the bucket. The rest absorbs a sudden fall of the share.
 

@@ -106,7 +106,7 @@ class Policer(ABC):
         rows["delivered"][closing] = self._delivered(rows, closing, delivered, arrived)
         rows["periods_closed"][closing] = rows["periods_opened"][closing]
 
-    def backlog_ns(self, now_ns: int) -> int:
+    def waits_ns(self, now_ns: int) -> int:
         """How long a packet sent now waits in the mbox's own output queue."""
         return 0
 

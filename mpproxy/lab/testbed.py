@@ -64,7 +64,7 @@ class Testbed:
 
     def set_rate(self, rate_bit: int) -> None:
         queue_bytes = max(int(rate_bit / 8 * self.network.buffer_ms / 1000), 3100)
-        burst_bytes = max(rate_bit // 8 // 250, 3100)
+        burst_bytes = max(rate_bit // 8 // 100, 3100)  # 10 ms, since timers can be that late.
         tbf = f"tbf rate {rate_bit}bit burst {burst_bytes} limit {queue_bytes}"
         self.router.run(*f"tc qdisc replace dev to-victim root {tbf}".split())
 

@@ -12,7 +12,8 @@ from pyroute2 import NetlinkError
 
 from mpproxy.core import ip
 from mpproxy.core.capability import BEST_EFFORT
-from mpproxy.core.units import MBIT
+from mpproxy.core.paced import BURST_NS
+from mpproxy.core.units import MBIT, SECOND
 from mpproxy.packets.errors import SetupError
 
 _ALIAS = re.compile(r"mpproxy v1 device=(\d+) filter=(\d+) clsact=(ours|shared)")
@@ -22,7 +23,6 @@ _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT = 0x10000, 0x10001, 0x10010, 0x10020
 _UNSHAPED = 30_000 * MBIT
 _QUEUE_PACKETS = 20_000  # The policer bounds the queue in time. This only bounds its memory.
-_BURST_S = 0.002
 _LEAST_BURST_BYTES = 4096
 _SLACK = 1.003  # The real queue must not drain more slowly than the policer's model of it.
 
@@ -48,7 +48,7 @@ class OutputQueues:
             self._shape("change-class", rate)
 
     def _shape(self, command: str, rate: float) -> None:
-        burst = max(int(rate * _BURST_S), _LEAST_BURST_BYTES)
+        burst = max(int(rate * BURST_NS / SECOND), _LEAST_BURST_BYTES)
         self._class(command, _LINK, _ROOT, rate=int(rate), burst=burst, cburst=burst)
         self._rate = rate
 
