@@ -5,6 +5,7 @@ knee. The estimate dips under the knee to drain that queue, then rises along a c
 near the knee and fast beyond it, until a queue forms again.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -27,6 +28,8 @@ _PATIENCE_NS = 1500 * MS
 _LOSS = 0.01
 _LOST_BYTES = 3000  # Two packets may only have changed places with a probe.
 _MOST_BACKGROUND_LOSS = 0.05
+_SIGMAS = 2.5
+_PACKET_BYTES = 1500
 
 
 def _curve(seconds: float) -> float:
@@ -71,7 +74,7 @@ class CapacityEstimator:
     def observe(self, sample: Sample, now_ns: int) -> None:
         self._background_queue_ns = min(self._background_queue_ns, sample.queue_ns)
         queue_ns = sample.queue_ns - self._background_queue_ns
-        lossy = sample.lost_bytes > _LOST_BYTES and sample.loss > _LOSS + 2 * self._background_loss
+        lossy = self._is_lossy(sample)
         if self.limited and sample.sent_rate <= self._knee:  # We cannot have caused this loss.
             loss = min(sample.loss, _MOST_BACKGROUND_LOSS)
             self._background_loss += (loss - self._background_loss) / 10
@@ -84,6 +87,12 @@ class CapacityEstimator:
         else:
             # The link may have been idle for part of this sample. A deep cut waits for a second.
             self._suspect = True
+
+    def _is_lossy(self, sample: Sample) -> bool:
+        """Whether more was lost than the path's background loss explains, even by bad luck."""
+        expected = self._background_loss * sample.sent_bytes
+        by_chance = expected + _SIGMAS * math.sqrt(expected * _PACKET_BYTES)
+        return sample.lost_bytes > by_chance + max(_LOSS * sample.sent_bytes, _LOST_BYTES)
 
     def _raise(self, sample: Sample) -> None:
         most = max(self.capacity, _HEADROOM * sample.delivered_rate)

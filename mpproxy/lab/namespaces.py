@@ -104,6 +104,9 @@ class Namespace:
             raise LabError(f"`{' '.join(command)}` failed in the testbed: {errors.strip()}")
         return output
 
+    def shell(self, script: str) -> str:
+        return self.run("sh", "-ec", script)
+
     def ip(self, *lines: str) -> None:
         self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
 

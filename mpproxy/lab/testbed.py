@@ -66,7 +66,7 @@ class Testbed:
         queue_bytes = max(int(rate_bit / 8 * self.network.buffer_ms / 1000), 3100)
         burst_bytes = max(rate_bit // 8 // 100, 3100)  # 10 ms, since timers can be that late.
         tbf = f"tbf rate {rate_bit}bit burst {burst_bytes} limit {queue_bytes}"
-        self.router.run(*f"tc qdisc replace dev to-victim root {tbf}".split())
+        self.router.shell(f"tc qdisc replace dev to-victim root {tbf}")
 
     def daemon(self, where: Namespace, name: str, *arguments: str, **options: Any) -> Daemon:
         """Runs one of this package's modules."""
@@ -104,9 +104,7 @@ class Testbed:
         namespace = Namespace(stack, sibling)
         namespace.ip("link set lo up", f"link add {MARKER} type veth")
         # Duplicate address detection would hold IPv6 up for a second or two.
-        namespace.run(
-            "sh", "-c", "f=/proc/sys/net/ipv6/conf/default/accept_dad; [ ! -e $f ] || echo 0 > $f"
-        )
+        namespace.shell("f=/proc/sys/net/ipv6/conf/default/accept_dad; [ ! -e $f ] || echo 0 > $f")
         return namespace
 
     def _address(self, clients: int) -> None:
@@ -134,7 +132,7 @@ class Testbed:
         )
         self.victim.ip(add(VICTIM_NET, 1, "to-router"), route(everywhere, VICTIM_NET))
         forwarding = "ipv4/ip_forward" if v4 else "ipv6/conf/all/forwarding"
-        self.router.run("sh", "-c", f"echo 1 > /proc/sys/net/{forwarding}")
+        self.router.shell(f"echo 1 > /proc/sys/net/{forwarding}")
 
 
 def _cable(one: Namespace, name: str, other: Namespace, other_name: str) -> None:

@@ -27,6 +27,7 @@ _TCP_HEADER_BYTES = 20
 _IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.
 _OUR_OWN = "-m addrtype --src-type LOCAL"
 _REPORT_GAP_NS = 5 * SECOND
+_WRONG_KEY_MEMORY_NS = 3 * SECOND  # A CHM with another key says so once a second.
 
 
 class Link:
@@ -44,7 +45,7 @@ class Link:
         )
         self._log = structlog.get_logger().bind(chm=str(self.chm))
         self._trouble: str | None = None
-        self._wrong_keys = 0
+        self._wrong_keys = self._wrong_key_until_ns = 0
         self._report_due_ns = now_ns + _REPORT_GAP_NS
         self._reported = self.end.counts.copy()
 
@@ -86,12 +87,14 @@ class Link:
 
     def report(self, now_ns: int) -> None:
         """Logs changes of state, and counts at intervals. Never a line for a packet."""
-        if not self.end.path.is_silent(now_ns):
+        if self.end.counts[Refusal.WRONG_KEY] > self._wrong_keys:
             self._wrong_keys = self.end.counts[Refusal.WRONG_KEY]
+            self._wrong_key_until_ns = now_ns + _WRONG_KEY_MEMORY_NS
+        if not self.end.path.is_silent(now_ns):
             if self._trouble:
                 self._trouble = None
                 self._log.info("the CHM answers again")
-        elif self.end.counts[Refusal.WRONG_KEY] > self._wrong_keys:
+        elif now_ns < self._wrong_key_until_ns:
             self._complain(
                 "wrong key: the CHM answers, but with another key",
                 "give tunnel.key_file and the CHM's key_file the same contents",

@@ -1,0 +1,23 @@
+BIN := .venv/bin
+
+.PHONY: demo test lint docs
+
+demo:
+	@scripts/install demo
+	@$(BIN)/mpproxy demo
+
+test:
+	@scripts/install test
+	$(BIN)/pytest
+
+lint:
+	@scripts/install lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Writes the configuration reference from the schema.
+docs:
+	@scripts/install lint
+	$(BIN)/python -m mpproxy.config.reference > docs/configuration.md

@@ -1,0 +1,138 @@
+import codecs
+import re
+import socket
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from mpproxy.config import reference
+from mpproxy.config.problems import ConfigError
+from mpproxy.core.parameters import Parameters
+from tests.support.files import free_port, problems, read_config
+
+ROOT = Path(__file__).parents[2]
+PORT = free_port()
+CLEAN = f"""\
+# Café
+listen: ["127.0.0.1:{PORT}"]
+secret_file: mbox.key
+sites:
+  - host: victim.test
+    origin: http://127.0.0.1:9000
+"""
+TUNNEL = "    tunnel: {key_file: site.key}\n"
+SECOND_SITE = "  - host: other.test\n    origin: http://127.0.0.1:9000\n"
+CHM = "key_file: site.key\nmboxes: 198.18.1.1\nprotect: TCP/80\n"
+
+SAME = {
+    "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16, big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+    "UTF-16, no mark": CLEAN.encode("utf-16-le"),
+    "Windows-1252": CLEAN.encode("windows-1252"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "upper case": CLEAN.replace("victim.test", "Victim.TEST").replace("http:", "HTTP:"),
+    "trailing dot": CLEAN.replace("victim.test", "victim.test."),
+    "trailing slashes": CLEAN.replace("9000", "9000/").replace("victim.test", "victim.test/"),
+    "one address": CLEAN.replace("[", "").replace("]", ""),
+    "one site": CLEAN.replace("  - host", "    host"),
+    "trailing tabs": CLEAN.replace("\n", "\t\n"),
+    "an empty section": CLEAN + "senders:\n",
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_a_file_means_the_same_however_it_was_saved(tmp_path, name):
+    assert read_config(tmp_path, SAME[name]) == read_config(tmp_path, CLEAN)
+
+
+def test_all_problems_come_at_once_with_place_and_remedy(tmp_path):
+    with socket.create_server(("127.0.0.1", PORT)):
+        found = problems(
+            tmp_path,
+            CLEAN.replace("mbox.key", "gone.key")
+            + "    polcy: natural\n    host: again.test\n    redirect: {lifetime: 30}\n"
+            + "log:\n\tlevel: info\n",
+        )
+    expected = [
+        rf"line 2  listen\[0\]: 127.0.0.1:{PORT} is in use; .* another port",
+        r"line 3  secret_file: .*gone.key does not exist; .* openssl rand",
+        r'line 7  sites\[0\].polcy: no such setting; did you mean "policy"\?',
+        r"line 8  sites\[0\].host: already set on line 5; remove one",
+        r'line 9  sites\[0\].redirect.lifetime: 30 needs a unit; write "30s" or "30ms"',
+        r"line 11  a tab; YAML is indented with spaces",
+    ]
+    assert len(found) == len(expected)
+    for pattern, line in zip(expected, found, strict=True):
+        assert re.match(pattern, line), line
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "it is empty; `mpproxy init`"),
+        ("# only a comment\n", "it is empty"),
+        ("- a list\n", "does not hold `name: value` settings"),
+        ("a: &a [*a]\n", "nests or repeats too much"),
+        (CLEAN + "log: [\n", "check the indentation"),
+        (CLEAN + "version: 2\n", "reads version 1"),
+        (CLEAN + "workers: 0\n", "write at least 1"),
+        (CLEAN + "    policy: fair\n", "write 'natural' or 'per_sender'"),
+        (CLEAN + "    police: packets\n", "needs a CHM"),
+        (CLEAN + "    parameters: {period: 1s}\n", "less than period"),
+        (CLEAN + SECOND_SITE.replace("other", "VICTIM"), "named twice"),
+        (CLEAN + TUNNEL + SECOND_SITE, "give both the same tunnel"),
+        (CLEAN + TUNNEL + SECOND_SITE + TUNNEL + "    profile: paper\n", "has the same CHM"),
+        (CLEAN.replace("secret_file", "secretfile"), 'did you mean "secret_file"'),
+        (CLEAN.replace("mbox.key", "file.yaml"), "does not hold 64 hex digits"),
+        (CLEAN.replace("9000", "9000/app"), "has no path"),
+        (CLEAN.replace("//127.0.0.1", "//origin.test") + TUNNEL, "needs the origin's IP address"),
+        (CLEAN.replace("victim.test", "https://victim.test"), "no scheme or port"),
+        (CLEAN.replace("victim.test", '"\\e[2J"'), '"\\x1b[2J" is not a host name'),
+        (CHM.replace("80", "22"), "lock you out of SSH"),
+        (CHM.replace("mboxes: 198.18.1.1\n", ""), "mboxes: is missing; add it"),
+    ],
+)
+def test_one_mistake_gets_one_message(tmp_path, content, message):
+    (found,) = problems(tmp_path, content)
+    assert message in found
+
+
+def test_every_parameter_of_the_paper_can_be_set(tmp_path):
+    written = (
+        "{period: 2s, max_samples: 64, feedback_wait: 500ms, loss_threshold: 3%, "
+        "history_weight: 0.5, min_packets: 9, slr_batch: 50}"
+    )
+    (site,) = read_config(tmp_path, f"{CLEAN}    parameters: {written}\n").sites
+    assert site.parameters.for_core() == Parameters(2 * 10**9, 64, 5 * 10**8, 0.03, 0.5, 9, 50)
+
+
+def test_packets_are_policed_by_default_only_with_a_tunnel(tmp_path):
+    assert read_config(tmp_path, CLEAN).sites[0].police == ["requests"]
+    assert read_config(tmp_path, CLEAN + TUNNEL).sites[0].police == ["requests", "packets"]
+
+
+@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.sampled_from([CLEAN + TUNNEL, CHM]),
+    st.integers(0, 170),
+    st.integers(0, 9),
+    st.binary(max_size=4) | st.text("-:[]{}&*!|>?#%,~'\"\\\t\n 0", max_size=4).map(str.encode),
+)
+def test_a_damaged_file_loads_or_is_explained(tmp_path, content, at, cut, noise):
+    content = content.encode()
+    try:
+        assert read_config(tmp_path, content[:at] + noise + content[at + cut :]).version == 1
+    except ConfigError as error:
+        assert all(problem.message for problem in error.problems)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
+def test_the_examples_load(tmp_path, path):
+    assert read_config(tmp_path, path.read_text().replace(":8080", f":{PORT}")).version == 1
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs/configuration.md").read_text() == reference.render(), "run `make docs`"

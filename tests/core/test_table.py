@@ -1,0 +1,103 @@
+import ctypes
+import os
+from ipaddress import ip_address
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mpproxy.core.owner import IDLE_S, RowOwner
+from mpproxy.core.ports import PortMap
+from mpproxy.core.senders import Grouping
+from mpproxy.core.table import LOSSY, Row, SenderTable
+from mpproxy.core.units import SECOND
+from tests.support.tunnel import START, sender
+
+IDLE = (IDLE_S + 1) * SECOND
+
+
+def full_table(size=32):
+    table = SenderTable(size, 1, b"salt")
+    owner = RowOwner(table)
+    for number in range(size):
+        owner.assign(0, sender(number), START)
+    return table, owner
+
+
+def test_a_sender_is_an_ipv4_address_or_an_ipv6_network():
+    def same(one, other, grouping=None):
+        group = (grouping or Grouping()).sender
+        return group(ip_address(one)) == group(ip_address(other))
+
+    assert same("192.0.2.1", "::ffff:192.0.2.1")
+    assert same("2001:db8::1", "2001:db8::ffff:2")
+    assert not same("192.0.2.1", "192.0.2.2")
+    assert not same("2001:db8::1", "2001:db8:0:1::1")
+    assert not same("0.0.0.0", "::")
+    assert same("192.0.2.1", "192.0.2.2", Grouping(ipv4_prefix=24))
+
+
+def test_a_row_is_two_cache_lines_at_most():
+    assert ctypes.sizeof(Row) <= 128
+
+
+@given(st.lists(st.tuples(st.integers(0, 1), st.integers(0, 12))))
+def test_the_index_agrees_with_a_dictionary(toggles):
+    table, model, free = SenderTable(8, 2, b"salt"), {}, list(range(2, 10))
+    for site, number in toggles:
+        if (site, number) in model:
+            free.append(model.pop((site, number)))
+            table.remove(free[-1])
+        elif free:
+            model[site, number] = free.pop()
+            table.insert(model[site, number], site, sender(number))
+        for key in set(toggles):
+            assert table.find(key[0], sender(key[1])) == model.get(key)
+
+
+def test_a_forked_process_shares_the_table():
+    table = SenderTable(4, 1, b"salt")
+    if not (pid := os.fork()):
+        RowOwner(table).assign(0, sender(9), START)
+        os._exit(0)
+    os.waitpid(pid, 0)
+    assert table.find(0, sender(9)) == 1
+
+
+def test_newcomers_to_a_table_of_active_senders_share_the_strangers_row():
+    table, owner = full_table()
+    assert {owner.assign(0, sender(number), START + SECOND) for number in range(100, 200)} == {0}
+    assert owner.turned_away == 100
+    assert all(table.find(0, sender(number)) for number in range(32))
+
+
+def test_filling_the_table_does_not_clear_a_bad_senders_history():
+    table, owner = full_table()
+    bad = table.rows[table.find(0, sender(0))]
+    bad.llr, bad.flags = 0.5, LOSSY
+    for number in range(100, 400):
+        assert owner.assign(0, sender(number), START + IDLE + number * SECOND) != 0
+    assert owner.evicted == 300
+    assert table.rows[table.find(0, sender(0))].llr == 0.5
+
+
+def test_with_only_bad_senders_idle_the_least_bad_goes():
+    table, owner = full_table(3)
+    for number, llr in enumerate((0.9, 0.1, 0.5)):
+        row = table.rows[table.find(0, sender(number))]
+        row.llr, row.flags = llr, LOSSY
+    index = owner.assign(0, sender(7), START + IDLE)
+    assert table.find(0, sender(1)) is None
+    assert (table.rows[index].llr, table.rows[index].flags) == (0, 0)
+
+
+def test_a_port_does_not_follow_its_row_to_another_sender():
+    table, owner = full_table(1)
+    ports = PortMap(table)
+    ports.lease(4, 40000, 1)
+    assert (ports.row_of(4, 40000), ports.row_of(6, 40000), ports.row_of(4, 40001)) == (
+        1,
+        None,
+        None,
+    )
+    assert owner.assign(0, sender(7), START + IDLE) == 1
+    assert ports.row_of(4, 40000) is None

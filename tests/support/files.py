@@ -1,0 +1,38 @@
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from mpproxy.config import load
+from mpproxy.config.problems import ConfigError
+
+
+def free_port():
+    with socket.socket() as sock:
+        sock.bind(("127.0.0.1", 0))
+        return sock.getsockname()[1]
+
+
+def write_keys(folder):
+    for name, digit in (("mbox.key", "a"), ("site.key", "b"), ("other.key", "c")):
+        (folder / name).write_text(digit * 64 + "\n")
+
+
+def read_config(folder, content):
+    write_keys(folder)
+    path = folder / "file.yaml"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    document = load.read(path)
+    return load.validate(document, load.kind_of(document), path)
+
+
+def problems(folder, content):
+    with pytest.raises(ConfigError) as caught:
+        read_config(folder, content)
+    return [str(problem) for problem in caught.value.problems]
+
+
+def mpproxy(*arguments, **options):
+    command = [sys.executable, "-m", "mpproxy", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)

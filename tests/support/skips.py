@@ -1,0 +1,8 @@
+import os
+
+import pytest
+
+
+def skip_unless_root(reason):
+    """Root can have everything that the tests need, so for root a lack is a failure."""
+    (pytest.fail if os.geteuid() == 0 else pytest.skip)(reason)

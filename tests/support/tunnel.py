@@ -1,0 +1,75 @@
+"""Both ends of a tunnel, joined by hand and run on explicit time."""
+
+import random
+from ipaddress import ip_address
+
+from mpproxy.core import ip
+from mpproxy.core.chm_end import ChmEnd, Protection
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.mbox_end import MboxEnd
+from mpproxy.core.owner import RowOwner
+from mpproxy.core.paced import PacedPolicer
+from mpproxy.core.paper import PaperPolicer
+from mpproxy.core.parameters import Parameters
+from mpproxy.core.path import PathCheck
+from mpproxy.core.senders import Kind, Sender
+from mpproxy.core.table import SenderTable
+from mpproxy.core.units import SECOND
+
+START = 1000 * SECOND
+SECRET = bytes(range(32))
+ADDRESSES = {4: ("198.18.1.1", "198.18.2.1"), 6: ("2001:2::1", "2001:2::2")}
+
+
+def sender(number):
+    return Sender(Kind.IPV4, number.to_bytes(16))
+
+
+def payload_of(packet):
+    return ip.udp_payload(packet, ip.parse_flow(packet))
+
+
+class Ends:
+    def __init__(
+        self, profile="default", policies=None, version=4, chm_secret=SECRET, **parameters
+    ):
+        policies = policies or {0: "per_sender"}
+        self.table = SenderTable(1000, len(policies), b"salt")
+        self.owner = RowOwner(self.table)
+        common = self.table, policies, Parameters(**parameters)
+        self.policer = (
+            PaperPolicer(*common)
+            if profile == "paper"
+            else PacedPolicer(*common, random.Random(1).random)
+        )
+        mbox, victim = (ip_address(address).packed for address in ADDRESSES[version])
+        keys = TunnelKeys(SECRET)
+        self.outer = ip.Flow(mbox, victim, ip.UDP, keys.mbox_port, keys.chm_port)
+        self.flow = ip.Flow(mbox, victim, ip.UDP, 40000, 80)
+        self.mbox = MboxEnd(self.policer, keys, self.outer, PathCheck(1500, START), mbox_id=7)
+        self.chm = ChmEnd(TunnelKeys(chm_secret), Protection({mbox}, {(ip.UDP, 80)}), run=1)
+
+    def index(self, number, site=0):
+        return self.owner.assign(site, sender(number), START)
+
+    def row(self, number, site=0):
+        return self.table.rows[self.index(number, site)]
+
+    def send(self, number, now, size=100, flow=None, site=0):
+        flow = flow or self.flow
+        return self.mbox.forward(
+            ip.udp_packet(flow, bytes(size)), flow, self.index(number, site), now
+        )
+
+    def feedback(self, now):
+        """The payloads that the CHM has to send back, without waiting for its batch."""
+        self.chm.tick(now + SECOND)
+        payloads = [payload_of(packet) for packet in self.chm.outbox]
+        self.chm.outbox.clear()
+        return payloads
+
+    def deliver(self, packets, now):
+        for packet in packets:
+            self.chm.receive(packet, now)
+        for payload in self.feedback(now):
+            self.mbox.receive(payload, now)

@@ -1,0 +1,86 @@
+"""Coarse checks that the defence works on real packets. `lab run` gives the figures."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from mpproxy.lab.floods import Flood, run_flood
+from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed import Network
+
+
+def run(attack, network=None, **options):
+    return run_flood(
+        Flood(attack, network or Network(), settle_s=5, measure_s=4, **options), lambda *_: None
+    )
+
+
+def processes_with(marker):
+    def has(path):
+        try:
+            return marker.encode() in path.read_bytes()
+        except OSError:
+            return False
+
+    return [path.parent.name for path in Path("/proc").glob("[0-9]*/environ") if has(path)]
+
+
+@pytest.mark.parametrize(
+    ("attack", "network"),
+    [
+        ("reactive", Network()),
+        ("flat", Network(congestion_control="bbr", ip_version=6)),
+        ("shrew", Network(delay_ms=100)),
+    ],
+    ids=["reactive", "flat", "shrew"],
+)
+def test_the_good_client_keeps_its_share(attack, network):
+    result = run(attack, network)
+    assert result["good_share"] > 0.6
+    assert result["link_use"] > 0.6
+
+
+def test_without_policing_the_flood_wins():
+    assert run("flat", defended=False)["good_share"] < 0.3
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_demo_leaves_nothing_behind(tmp_path, how):
+    marker = f"TMPDIR={tmp_path}"
+    with subprocess.Popen(
+        [sys.executable, "-m", "mpproxy", "demo"],
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as demo:
+        assert any("alone" in line for line in demo.stderr)
+        assert len(processes_with(marker)) > 10
+        demo.send_signal(how)
+        assert "Traceback" not in demo.stderr.read()
+    assert demo.returncode == 128 + how
+    wait_until(lambda: not processes_with(marker), "the testbed's processes to end")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_where_namespaces_are_refused_the_lab_says_what_is_missing():
+    refuse = "cd /proc/sys/user; echo 0 > max_net_namespaces; exec $0 -m mpproxy lab run flat"
+    command = ["unshare", "--user", "--map-root-user", "sh", "-c", refuse, sys.executable]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 1
+    assert "allow user namespaces" in done.stderr
+
+
+@pytest.mark.parametrize("load", ["clients upload 4 0 1 1", "datagrams 4 1000000 1 0"])
+def test_load_refuses_to_run_outside_a_testbed(load):
+    # In an empty namespace, so that nothing could leave even if it did run.
+    command = f"unshare --user --map-root-user --net {sys.executable} -m mpproxy.lab.{load}".split()
+    done = subprocess.run(
+        command, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=60
+    )
+    assert done.returncode == 1
+    assert "only inside the testbed" in done.stderr

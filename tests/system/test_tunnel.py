@@ -1,0 +1,222 @@
+import itertools
+import json
+import re
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from mpproxy.config.values import Endpoint
+from mpproxy.core.capability import BEST_EFFORT, Capability
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.lab.namespaces import LabError, wait_until
+from mpproxy.lab.plan import MBOX_PORT, SITE
+from mpproxy.lab.testbed import Network
+
+BOTH_VERSIONS = pytest.mark.parametrize(
+    "bed", [Network(), Network(ip_version=6)], ids=["ipv4", "ipv6"], indirect=True
+)
+SNAPSHOT = (
+    "iptables-save; ip6tables-save; tc qdisc; ip -o link; tc filter show dev to-router egress"
+)
+
+
+def upload(bed, size=200_000, client=0, timeout_s=10):
+    """The size that the origin says it got, and the port that it came from."""
+    front = Endpoint(bed.plan.front, MBOX_PORT)
+    return bed.clients.run(
+        *("curl", "-sSL", "-m", str(timeout_s), "--noproxy", "*", "--connect-to", f"::{front}"),
+        *("--interface", bed.plan.client(client)),
+        *("--data-binary", "@-", "-w", " %header{peer-port}", f"http://{SITE}/"),
+        stdin="x" * size,
+    ).split()
+
+
+def connects(namespace, address, port):
+    code = f"import socket; s = socket.create_connection(({address!r}, {port}), 0.5)"
+    try:
+        namespace.run(sys.executable, "-c", code)
+    except LabError as error:
+        assert "timed out" in str(error) or "refused" in str(error)
+        return "refused" in str(error)  # A reset also shows that the firewall let it in.
+    return True
+
+
+def kernel_state(bed):
+    lines = (line for side in (bed.mbox, bed.victim) for line in side.shell(SNAPSHOT).splitlines())
+    # Built-in chains appear, empty, the first time that anyone uses their table.
+    return [
+        line
+        for line in lines
+        if not line.startswith(("#", "*", "COMMIT")) and "ACCEPT [" not in line
+    ]
+
+
+def site_keys(bed):
+    return TunnelKeys(bytes.fromhex((bed.folder / "site.key").read_text()))
+
+
+def send_in_tunnel(bed, keys, payloads):
+    code = f"""import socket
+s = socket.socket(type=socket.SOCK_DGRAM)
+s.bind(("", {keys.mbox_port}))
+for payload in {payloads!r}:
+    s.sendto(payload, ({bed.plan.victim!r}, {keys.chm_port}))"""
+    bed.mbox.run(sys.executable, "-", stdin=code)
+
+
+@contextmanager
+def capabilities_seen(bed, count=0):
+    """Those of the large tunnel packets that reach the router; waits for at least `count`."""
+    code = """import socket
+s = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
+s.bind(("to-victim", 3))
+print(flush=True)
+for _ in range(10_000):
+    packet = s.recv(2000)
+    if packet[9] == 17 and b"xxxx" in packet[68:]:
+        print(packet[28:52].hex(), flush=True)"""
+    sniffer, seen = (
+        bed.router.start("timeout", "30", sys.executable, "-c", code, stdout=subprocess.PIPE),
+        [],
+    )
+    sniffer.stdout.readline()
+    yield seen
+    lines = [sniffer.stdout.readline() for _ in range(count)]
+    sniffer.terminate()
+    seen += [Capability.decode(bytes.fromhex(line)) for line in lines + list(sniffer.stdout)]
+
+
+def children(daemon):
+    pid = daemon.process.pid
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+@BOTH_VERSIONS
+def test_an_upload_reaches_the_origin_only_through_the_tunnel(bed):
+    bed.start_origin()
+    assert connects(bed.mbox, bed.plan.victim, 80)
+    bed.start_chm()
+    assert not connects(bed.mbox, bed.plan.victim, 80)  # From the mbox's own address.
+    assert connects(bed.victim, bed.plan.victim, 80)
+    assert connects(bed.router, bed.plan.victim, 22)
+    bed.start_mbox()
+    assert upload(bed)[0] == "200000"
+    assert not connects(bed.router, bed.plan.victim, 80)
+
+
+def test_we_leave_the_operators_rules_and_qdiscs_as_they_were(bed):
+    for side in (bed.mbox, bed.victim):
+        side.shell("iptables -t raw -A PREROUTING -p tcp --dport 7 -j DROP")
+        side.shell("tc qdisc add dev to-router root handle 7: pfifo")
+    before = kernel_state(bed)
+    daemons = bed.start_chm(), bed.start_mbox()
+    assert set(before) < set(kernel_state(bed))
+    assert [daemon.stop() for daemon in daemons] == [0, 0]
+    assert kernel_state(bed) == before
+
+
+def test_an_existing_clsact_and_its_filters_are_kept(bed):
+    bed.mbox.shell("tc qdisc add dev to-router clsact")
+    bed.mbox.shell(
+        "tc filter add dev to-router egress protocol ip u32 match ip dport 7 0xffff flowid 1:1"
+    )
+    before = kernel_state(bed)
+    assert bed.start_mbox().stop(signal.SIGINT) == 0
+    assert kernel_state(bed) == before
+
+
+@pytest.mark.parametrize("role", ["mbox", "chm"])
+def test_after_kill_9_a_restart_cleans_up_and_traffic_resumes(bed, role):
+    before = kernel_state(bed)
+    bed.start_origin()
+    daemons = {"chm": bed.start_chm(), "mbox": bed.start_mbox()}
+    assert upload(bed)[0] == "200000"
+    running = len(kernel_state(bed))
+    daemons[role].stop(signal.SIGKILL)
+    assert not connects(bed.router, bed.plan.victim, 80)
+    daemons[role] = getattr(bed, f"start_{role}")()
+    assert upload(bed)[0] == "200000"
+    assert len(kernel_state(bed)) == running
+    assert [daemon.stop() for daemon in daemons.values()] == [0, 0]
+    assert kernel_state(bed) == before
+
+
+def test_a_killed_engine_is_replaced(bed):
+    bed.start_origin()
+    bed.start_chm()
+    mbox = bed.start_mbox()
+    bed.mbox.shell(f"kill -9 {children(mbox)[0]}")
+    mbox.wait_for('"name": "engine"')
+    assert upload(bed)[0] == "200000"
+
+
+def test_a_second_chm_leaves_the_first_alone(bed):
+    bed.start_chm()
+    before = kernel_state(bed)
+    with pytest.raises(LabError, match="another chm"):
+        bed.start_chm()
+    assert kernel_state(bed) == before
+
+
+def test_the_chm_will_not_protect_the_port_of_this_ssh_session(bed, monkeypatch):
+    monkeypatch.setenv("SSH_CONNECTION", "192.0.2.1 50000 192.0.2.2 2222")
+    with pytest.raises(LabError, match="lock you out"):
+        bed.start_chm(protect=["tcp/2222"])
+
+
+def test_a_reused_connection_is_charged_to_its_new_sender(bed):
+    bed.start_origin()
+    bed.start_chm()
+    bed.start_mbox({"profile": "paper"}, workers=1)  # It samples each of the first packets.
+    with capabilities_seen(bed) as seen:
+        ports = {upload(bed, 5000, client)[1] for client in (1, 2, 1)}
+    assert len(ports) == 1
+    assert [row for row, _ in itertools.groupby(c.row for c in seen if c.serial)] == [1, 2, 1]
+
+
+def test_privileged_packets_overtake_best_effort_ones(bed):
+    bed.start_mbox()
+    bed.mbox.shell("tc class change dev mpproxy0 parent 1: classid 1:1 htb rate 1mbit")
+    keys = site_keys(bed)
+    stamped = [bytes([0x10 | flags]).ljust(1000, b"x") for flags in [BEST_EFFORT] * 30 + [0] * 30]
+    with capabilities_seen(bed, count=60) as seen:
+        send_in_tunnel(bed, keys, stamped)
+    order = "".join("b" if c.flags & BEST_EFFORT else "P" for c in seen)
+    assert re.fullmatch(r"b{1,10}P{30}b+", order)
+
+
+def test_forged_tunnel_packets_are_counted_and_not_delivered(bed):
+    chm = bed.start_chm()
+    send_in_tunnel(bed, site_keys(bed), [b"\x11" * 40, b"short"])
+    chm.wait_for('"forged": 1').wait_for('"malformed": 1')
+
+
+def test_a_wrong_key_is_named_on_both_sides(bed):
+    (bed.folder / "other.key").write_text("c" * 64)
+    chm, mbox = bed.start_chm(key_file="other.key"), bed.start_mbox()
+    chm.wait_for("wrong key")
+    mbox.wait_for("wrong key")
+    assert "silent" not in mbox.log
+
+
+def test_a_silent_chm_is_named_and_so_is_its_return(bed):
+    mbox = bed.start_mbox().wait_for("the CHM is silent")
+    bed.start_chm()
+    mbox.wait_for("the CHM answers again")
+    assert "MTU" not in mbox.log
+
+
+@BOTH_VERSIONS
+def test_a_small_path_mtu_is_named_and_worked_around(bed):
+    bed.router.ip("link set to-victim mtu 1400")
+    bed.start_origin()
+    bed.start_chm()
+    mbox = bed.start_mbox().wait_for("path MTU is too small")
+    assert json.loads(mbox.log.splitlines()[-1])["working_mtu"] == 1400
+    mss = 1292 if bed.network.ip_version == 4 else 1252
+    wait_until(lambda: f"--set-mss {mss}" in "".join(kernel_state(bed)), "the new clamp")
+    assert upload(bed)[0] == "200000"
