@@ -64,6 +64,24 @@ def init(
 
 
 @app.command()
+def certs(
+    hosts: Annotated[list[str], typer.Argument(help="Sites' names. Each gets its wildcard too.")],
+    folder: Annotated[Path, typer.Option(help="Where to write.")] = Path("certs"),
+) -> None:
+    """Make a development CA, and a wildcard certificate signed by it."""
+    from mpproxy.config.development import write_certificate
+
+    names = [parse(parse_host, host.removeprefix("*."), "HOSTS") for host in hosts]
+    try:
+        ca_file, cert_file, key_file = write_certificate(folder, list(dict.fromkeys(names)))
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--folder") from None
+    print(f"Clients must trust {ca_file}, as in `curl --cacert {ca_file}`. Add to mbox.yaml:\n")
+    print('tls:\n  listen: ["127.0.0.1:8443"]\n  certificates:')
+    print(f"    - cert_file: {cert_file}\n      key_file: {key_file}")
+
+
+@app.command()
 def check(file: Path, as_json: Json = False) -> None:
     """Validate a configuration file. With --json, print its effective settings."""
     try:

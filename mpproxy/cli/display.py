@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from mpproxy.lab.floods import Report
+from mpproxy.lab.namespaces import Report
 
 _errors = Console(stderr=True, highlight=False)
 
@@ -49,4 +49,4 @@ def comparison(results: Mapping[str, Mapping[str, Any]]) -> None:
 
 def figures(result: Mapping[str, Any]) -> None:
     for name, value in result.items():
-        print(f"{name:22} {value}")
+        print(f"{name:36} {value}")

@@ -1,16 +1,21 @@
 """The commands that run experiments: `demo` and `lab`."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Literal
+from functools import partial
+from typing import Annotated, Any, Literal
 
 import typer
 
 from mpproxy.cli.options import Json, group, parse
 from mpproxy.config.values import parse_duration, quantity
 from mpproxy.core.units import MS, SECOND
+from mpproxy.lab.namespaces import Report
 
-app = group("Experiments on real packets, in network namespaces of their own.")
+app = group("Experiments on real traffic, on loopback or in network namespaces of their own.")
+experiments = group("Run one experiment. `mpproxy lab list` names them.")
+app.add_typer(experiments, name="run", subcommand_metavar="NAME [OPTIONS]")
 
 _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 
@@ -38,18 +43,15 @@ def demo(as_json: Json = False) -> None:
 @app.command("list")
 def list_experiments(as_json: Json = False) -> None:
     """Name the experiments."""
-    from mpproxy.lab.floods import ATTACKS
-
-    print(
-        json.dumps(ATTACKS)
-        if as_json
-        else "\n".join(f"{n:10} {about}" for n, about in ATTACKS.items())
-    )
+    about = {command.name: command.help for command in experiments.registered_commands}
+    print(json.dumps(about) if as_json else "\n".join(f"{n:10} {about[n]}" for n in about))
 
 
-@app.command()
-def run(
-    name: Annotated[str, typer.Argument(help="One that `mpproxy lab list` names.")],
+@experiments.command("shrew", help="The flat attack, 1 s on and 1 s off.")
+@experiments.command("flat", help="Bots send UDP at 3 times the link's rate.")
+@experiments.command("reactive", help="Bots run many TCP uploads each.")
+def packet_flood(
+    context: typer.Context,
     profile: Literal["default", "paper"] = "default",
     policy: Literal["per_sender", "natural"] = "per_sender",
     rate: Annotated[str, typer.Option(help="The link's rate.")] = "20mbit",
@@ -72,15 +74,9 @@ def run(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Run one experiment."""
-    from mpproxy.cli import display
-    from mpproxy.lab.floods import ATTACKS, Flood, run_flood
+    from mpproxy.lab.floods import Flood, run_flood
     from mpproxy.lab.testbed import Network
 
-    if name not in ATTACKS:
-        raise typer.BadParameter(
-            f"no such experiment; choose from {', '.join(ATTACKS)}", param_hint="NAME"
-        )
     network = Network(
         rate_bit=parse(_parse_rate, rate, "--rate"),
         delay_ms=parse(_parse_milliseconds, delay, "--delay"),
@@ -89,7 +85,7 @@ def run(
         ip_version=6 if ipv6 else 4,
     )
     flood = Flood(
-        name,
+        str(context.info_name),
         network,
         profile=profile,
         policy=policy,
@@ -99,8 +95,26 @@ def run(
         rate_after_bit=parse(_parse_rate, rate_after, "--rate-after") if rate_after else None,
         measure_s=measure,
     )
+    _conduct(flood.attack, partial(run_flood, flood), as_json)
+
+
+@experiments.command("http-rate", help="Requests a second on one core, beside nginx and HAProxy.")
+def http_rate(
+    connections: Annotated[int, typer.Option(min=1, max=1000)] = 64,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each turn.")] = 1,
+    rounds: Annotated[int, typer.Option(min=1, max=20)] = 5,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.http_rate import run_http_rate
+
+    _conduct("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
+
+
+def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
+    from mpproxy.cli import display
+
     with display.progress(name) as report:
-        result = run_flood(flood, report)
+        result = experiment(report)
     if as_json:
         print(json.dumps(result))
     else:

@@ -1,7 +1,10 @@
 """Where log lines go, and how they look."""
 
 import logging
+import os
+import select
 import sys
+from contextlib import suppress
 
 import structlog
 from structlog.typing import Processor
@@ -9,7 +12,24 @@ from structlog.typing import Processor
 from mpproxy.config.common import Log
 
 
+class _Writer:
+    """Drops a line rather than wait for its reader. A stuck log must not stop the site."""
+
+    def __init__(self) -> None:
+        self._descriptor = sys.stderr.fileno()
+        self._poll = select.poll()
+        self._poll.register(self._descriptor, select.POLLOUT)
+
+    def msg(self, line: str) -> None:
+        if self._poll.poll(0):
+            with suppress(OSError):  # In one write, so that processes do not mix their lines.
+                os.write(self._descriptor, f"{line}\n".encode(errors="backslashreplace"))
+
+    debug = info = warning = error = exception = critical = msg
+
+
 def configure(settings: Log) -> None:
+    writer = _Writer()
     terminal = sys.stderr.isatty()
     renderer: Processor
     if settings.format == "text" or (settings.format == "auto" and terminal):
@@ -32,6 +52,6 @@ def configure(settings: Log) -> None:
         wrapper_class=structlog.make_filtering_bound_logger(
             getattr(logging, settings.level.upper())
         ),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=lambda *_: writer,
         cache_logger_on_first_use=True,
     )

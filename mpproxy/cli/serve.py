@@ -1,8 +1,9 @@
 """Puts an mbox together from its parts."""
 
+import resource
 import secrets
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import ExitStack
 from functools import partial
 
@@ -10,73 +11,92 @@ import structlog
 
 from mpproxy.config.listeners import bound_socket, claim
 from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.values import Endpoint
 from mpproxy.core.owner import RowOwner
-from mpproxy.core.ports import PortMap
-from mpproxy.core.table import SenderTable
+from mpproxy.core.shared import Shared
+from mpproxy.core.units import SECOND
+from mpproxy.front.identities import Identities
 from mpproxy.front.rows import answer
+from mpproxy.front.seats import files_allow
 from mpproxy.front.supervisor import Child, Supervisor
-from mpproxy.front.worker import run_worker
+from mpproxy.front.worker import BACKLOG, Worker
 from mpproxy.packets.errors import SetupError
 
-_BACKLOG = 4096
-_STOP_S = 5.0
+_STOP_S = 5.0  # On top of the time to drain.
+# Finds a client that vanished in the middle of a silent stream, in about three minutes.
+_KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}
 
 _log = structlog.get_logger()
 
 
 def run_mbox(config: MboxConfig) -> bool:
     """Runs until SIGTERM or SIGINT. False if it could not start."""
-    table = SenderTable(config.senders.max, len(config.sites), secrets.token_bytes(16))
-    ports = PortMap(table)
-    engines = (
-        [Child("engine", partial(_run_engine, config, table, ports))] if config.links() else []
-    )
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    shared = Shared(config.senders.max, len(config.sites), config.workers, secrets.token_bytes(16))
+    identities = Identities(config.tls.certificates) if config.tls else None
     with ExitStack() as stack:
-        for endpoint in config.listen:
+        ports = _Ports(stack, config.endpoints)
+        engine = Child("engine", partial(_run_engine, config, shared), partial(ports.close, ()))
+        workers = []
+        for number in range(config.workers):
+            plain = [ports.listen(endpoint) for endpoint in config.listen]
+            secure = [ports.listen(e) for e in (config.tls.listen if config.tls else ())]
+            worker = Worker(config, shared, identities, number, plain, secure)
+            workers.append(
+                Child(f"worker {number}", worker.run, partial(ports.close, plain + secure))
+            )
+        supervisor = Supervisor(
+            [[engine] if config.links() else [], workers],
+            partial(answer, RowOwner(shared.table)),
+            config.limits.drain_timeout / SECOND + _STOP_S,
+        )
+        # The ports are free while we drain, so that the next mbox can start at once.
+        return supervisor.run(partial(_announce, config), stopping=partial(ports.close, ()))
+
+
+class _Ports:
+    """The first process keeps every listener, so clients wait while a worker is replaced."""
+
+    def __init__(self, stack: ExitStack, endpoints: list[Endpoint]) -> None:
+        self._sockets: list[socket.socket] = []
+        stack.callback(self.close, ())
+        for endpoint in endpoints:
             if not (lock := claim(str(endpoint))):
                 raise SetupError(f"another mbox listens on {endpoint}; stop it first")
-            stack.enter_context(lock)
-        # The sockets are ours, so clients wait in their queues while a worker is replaced.
-        workers = [
-            Child(
-                f"worker {number}",
-                partial(run_worker, config, table, ports, _listen(stack, config)),
-            )
-            for number in range(config.workers)
-        ]
+            self._sockets.append(lock)
 
-        def ready() -> None:
-            sites = [site.host for site in config.sites]
-            _log.info(
-                "mbox ready",
-                listen=list(map(str, config.listen)),
-                sites=sites,
-                workers=len(workers),
-            )
+    def listen(self, endpoint: Endpoint) -> socket.socket:
+        self._sockets.append(listener := bound_socket(endpoint, shared=True))
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _KEEPALIVE.items():
+            listener.setsockopt(socket.IPPROTO_TCP, option, value)
+        listener.listen(BACKLOG)
+        return listener
 
-        return Supervisor([engines, workers], partial(answer, RowOwner(table)), _STOP_S).run(ready)
+    def close(self, but: Container[socket.socket]) -> None:
+        for sock in self._sockets:
+            if sock not in but:
+                sock.close()
 
 
-def _listen(stack: ExitStack, config: MboxConfig) -> list[socket.socket]:
-    listeners = [
-        stack.enter_context(bound_socket(endpoint, shared=True)) for endpoint in config.listen
-    ]
-    for listener in listeners:
-        listener.listen(_BACKLOG)
-    return listeners
+def _announce(config: MboxConfig) -> None:
+    _log.info(
+        "mbox ready",
+        listen=list(map(str, config.endpoints)),
+        sites=[site.host for site in config.sites],
+        workers=config.workers,
+        max_connections=min(config.limits.connections, config.workers * files_allow()),
+    )
 
 
 def _run_engine(
-    config: MboxConfig,
-    table: SenderTable,
-    ports: PortMap,
-    channel: socket.socket,
-    ready: Callable[[], None],
+    config: MboxConfig, shared: Shared, channel: socket.socket, ready: Callable[[], None]
 ) -> int:
     from mpproxy.packets.mbox import run_engine  # Only this process needs pyroute2.
 
     try:
-        run_engine(config, table, ports, ready)
+        run_engine(config, shared, ready)
     except SetupError as error:
         _log.error("the packet engine cannot run", cause=str(error))
         return 1

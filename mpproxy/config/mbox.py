@@ -1,97 +1,21 @@
 """The schema of mbox.yaml."""
 
 import os
-from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic import Field
 
-from mpproxy.config.common import File, Findings, Section, default
+from mpproxy.config.common import File, Findings, Log, Section
+from mpproxy.config.limits import Limits
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.tunnel import ParameterSettings, Tunnel
-from mpproxy.config.values import (
-    LOWER_CASE,
-    Duration,
-    Host,
-    KeyFile,
-    Many,
-    OriginUrl,
-    Some,
-    parse_address,
-)
+from mpproxy.config.site import Site
+from mpproxy.config.tls import Tls
+from mpproxy.config.values import Endpoint, IpNetwork, KeyFile, Many, Some
 from mpproxy.core.senders import Address
 
 
-def _unique(host: str, info: ValidationInfo) -> str:
-    seen = (info.context or {}).setdefault("hosts", set())
-    if host in seen:
-        raise ValueError(f'"{host}" is named twice; give each name to one site, once')
-    seen.add(host)
-    return host
-
-
-def _usual_policing(site: dict[str, Any]) -> Any:
-    return ["requests", "packets"] if site.get("tunnel") else ["requests"]
-
-
-class Redirect(Section):
-    lifetime: Duration = default("1d")
-    """How long a token is good for, at least. It may last a quarter longer."""
-
-
-class Site(Section):
-    host: Annotated[Host, AfterValidator(_unique)]
-    """The name that visitors use."""
-    origin: OriginUrl
-    """Where requests go, like `http://127.0.0.1:9000`."""
-    redirect: Redirect = Field(default_factory=Redirect)
-    tunnel: Tunnel | None = None
-    """Sends the site's traffic to a CHM, with capabilities."""
-    police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(
-        default_factory=_usual_policing
-    )
-    """`packets` divides the link, and is on with a tunnel. `requests` has no effect yet."""
-    policy: Annotated[Literal["natural", "per_sender"], LOWER_CASE] = "per_sender"
-    """How the capacity is divided among senders."""
-    profile: Annotated[Literal["default", "paper"], LOWER_CASE] = "default"
-    """`paper` is the paper's Algorithm 1, for comparison."""
-    parameters: ParameterSettings = Field(default_factory=ParameterSettings)
-
-    @property
-    def origin_address(self) -> Address:
-        return parse_address(self.origin.endpoint.host)
-
-    @property
-    def chm(self) -> Address:
-        assert self.tunnel
-        return self.tunnel.chm or self.origin_address
-
-    def conflicts(self) -> Findings:
-        if self.host.rpartition(".")[2].isdigit():
-            yield ("host",), "a token cannot be put before an IP address; give the site a name"
-        if self.tunnel is None:
-            if "packets" in self.police:
-                yield ("police",), 'policing packets needs a CHM; add a tunnel, or remove "packets"'
-            return
-        try:
-            version = self.origin_address.version
-        except ValueError:
-            yield ("origin",), "a tunnel needs the origin's IP address; write it for the name"
-            return
-        if self.chm.version != version:
-            yield (
-                ("tunnel", "chm"),
-                f"the origin is on IPv{version}; give the CHM's IPv{version} address",
-            )
-
-    def link_settings(self) -> dict[str, object]:
-        """What all the sites behind one CHM must agree on, since they share its link."""
-        assert self.tunnel
-        return {
-            "tunnel": (self.tunnel.key_file.value, self.tunnel.mtu),
-            "police": "packets" in self.police,
-            "profile": self.profile,
-            "parameters": self.parameters,
-        }
+class MboxLog(Log):
+    access_per_second: int = Field(default=100, ge=0, le=1_000_000)
+    """The most requests that one worker logs in a second. The rest are counted. 0 logs none."""
 
 
 class Senders(Section):
@@ -104,14 +28,28 @@ class Senders(Section):
 
 
 class MboxConfig(File):
-    listen: Some[ListenAddress]
-    """Addresses for HTTP, like `0.0.0.0:80` or `"[::]:80"`."""
+    log: MboxLog = Field(default_factory=MboxLog)
+    listen: Many[ListenAddress] = Field(default_factory=list)
+    """Addresses for HTTP, like `0.0.0.0:80` or `"[::]:80"`. Required unless there is `tls`."""
+    tls: Tls | None = None
+    """Serves every site over HTTPS."""
     secret_file: KeyFile
     """A file of 64 hex digits, which signs tokens."""
+    other_secret_files: Many[KeyFile] = Field(default_factory=list)
+    """Secrets whose tokens are also accepted: the last one, or the next."""
     sites: Some[Site]
+    trusted_proxies: Many[IpNetwork] = Field(default_factory=list)
+    """Peers whose `X-Forwarded-For` and `X-Forwarded-Proto` are believed."""
+    proxy_protocol: Many[IpNetwork] = Field(default_factory=list)
+    """Peers that begin each connection with a PROXY protocol header, version 1 or 2."""
+    limits: Limits = Field(default_factory=Limits)
     workers: int = Field(default_factory=lambda: len(os.sched_getaffinity(0)), ge=1, le=1024)
     """HTTP processes. By default, one for each CPU that the mbox may use."""
     senders: Senders = Field(default_factory=Senders)
+
+    @property
+    def endpoints(self) -> list[Endpoint]:
+        return self.listen + (self.tls.listen if self.tls else [])
 
     def links(self) -> list[dict[int, Site]]:
         """The sites that have a tunnel, by their number, grouped by CHM."""
@@ -121,7 +59,16 @@ class MboxConfig(File):
                 links.setdefault(site.chm, {})[number] = site
         return list(links.values())
 
+    def warnings(self) -> Findings:
+        if self.tls:
+            yield from self.tls.warnings(n for site in self.sites for n in site.visited_names)
+        for name in ("trusted_proxies", "proxy_protocol"):
+            if any(network.prefixlen == 0 for network in getattr(self, name)):
+                yield (name,), "anyone who reaches the mbox can claim any address; list your own"
+
     def conflicts(self) -> Findings:
+        if not self.endpoints:
+            yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
         found = [
             (("sites", number, *place), message)
             for number, site in enumerate(self.sites)
@@ -140,6 +87,6 @@ class MboxConfig(File):
         routes: dict[object, Address | None] = {}
         for number, site in enumerate(self.sites):
             chm = site.chm if site.tunnel else None
-            if routes.setdefault(site.origin.endpoint, chm) != chm:
+            if any(routes.setdefault(origin.endpoint, chm) != chm for origin in site.origin):
                 message = "an earlier site has this origin; give both the same tunnel"
                 yield ("sites", number, "origin"), message

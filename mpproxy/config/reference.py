@@ -18,7 +18,8 @@ _INTRODUCTION = """\
 its line and a remedy, and `--json` prints the effective settings.
 
 - Paths are relative to the file. One value may stand in place of a list.
-- Durations need a unit: `ms`, `s`, `m`, `h` or `d`. Fractions are `0.05` or `5%`.
+- Durations need a unit: `ms`, `s`, `m`, `h` or `d`. Sizes are in `B`, `KB` (1,024) or `MB`.
+  Fractions are `0.05` or `5%`.
 - Files may be UTF-8, UTF-16 or Windows-1252. Case and a trailing dot in a host do not matter.
 - `check` reports a port that is in use, unless an mbox is what uses it.
 - Sites with the same CHM share its link equally, as far as they need it, and must agree on
@@ -43,9 +44,8 @@ def _rows(section: type[Section], prefix: str) -> Iterator[str]:
             about = " ".join(field.description.split())
             yield f"| `{prefix}{name}` | {_default(field)} | {about}{_bounds(field)} |"
         if inner:
-            yield from _rows(
-                inner, f"{prefix}{name}{'[]' if get_origin(field.annotation) is list else ''}."
-            )
+            many = get_origin(field.annotation) is list
+            yield from _rows(inner, f"{prefix}{name}{'[]' if many else ''}.")
 
 
 def _default(field: FieldInfo) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 from urllib.parse import urlsplit
@@ -18,12 +18,15 @@ from pydantic import (
 
 from mpproxy.config.document import read_text
 from mpproxy.core import ip
+from mpproxy.core.networks import Network
 from mpproxy.core.senders import Address, unmapped
 from mpproxy.core.units import MS, SECOND
 
 _T = TypeVar("_T")
 _TIME_UNITS = {"d": 86400 * SECOND, "h": 3600 * SECOND, "m": 60 * SECOND, "s": SECOND, "ms": MS}
+_SIZE_UNITS = {"mb": 1 << 20, "kb": 1 << 10, "b": 1, "mib": 1 << 20, "kib": 1 << 10}
 _LABEL = re.compile(r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9])?")
+USUAL_PORTS = {"http": 80, "https": 443}
 _PROTOCOLS = {"tcp": ip.TCP, "udp": ip.UDP}
 
 
@@ -90,6 +93,15 @@ def spell_duration(duration_ns: int) -> str:
     return f"{duration_ns // _TIME_UNITS[unit]}{unit}" if unit else f"{duration_ns / MS:f}ms"
 
 
+def parse_size(text: str) -> int:
+    return quantity(text, _SIZE_UNITS, "KB MB")
+
+
+def spell_size(size_bytes: int) -> str:
+    unit = next(unit for unit, size in _SIZE_UNITS.items() if size_bytes % size == 0)
+    return f"{size_bytes // _SIZE_UNITS[unit]}{unit.upper()}"
+
+
 def parse_fraction(text: str) -> float:
     match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*(%?)", text)
     if not match or (value := float(match[1]) / (100 if match[2] else 1)) > 1:
@@ -102,6 +114,19 @@ def parse_address(text: str) -> Address:
         return unmapped(ip_address(text.strip("[]")))
     except ValueError:
         raise ValueError(f'"{text}" is not an IP address; write one like 198.51.100.7') from None
+
+
+def parse_network(text: str) -> Network:
+    try:
+        network = ip_network(text, strict=False)
+    except ValueError:
+        raise ValueError(
+            f'"{text}" is not an address or a network; write one like 198.51.100.0/24'
+        ) from None
+    if network.network_address != ip_address(text.partition("/")[0]):
+        raise ValueError(f'"{text}" is not the start of a network; did you mean {network}?')
+    address = unmapped(network.network_address)
+    return ip_network((address, network.prefixlen - network.max_prefixlen + address.max_prefixlen))
 
 
 def parse_port(text: str) -> int:
@@ -137,14 +162,14 @@ def parse_origin(text: str) -> Origin:
         port = url.port
     except ValueError:
         raise ValueError(f'"{text}" is not a URL; {advice}') from None
-    if url.scheme != "http" or not url.hostname or port == 0:
-        raise ValueError(f'"{text}" is not an http URL; {advice}')
+    if url.scheme not in USUAL_PORTS or not url.hostname or port == 0:
+        raise ValueError(f'"{text}" is not an http or https URL; {advice}')
     if url.username is not None:
         raise ValueError(f"an origin has no user name or password; {advice}")
     if url.path.strip("/") or url.query or url.fragment:
         raise ValueError(f"an origin has no path, since requests keep their own; {advice}")
     host = str(parse_address(url.hostname)) if ":" in url.hostname else parse_host(url.hostname)
-    return Origin(url.scheme, Endpoint(host, port or 80))
+    return Origin(url.scheme, Endpoint(host, port or USUAL_PORTS[url.scheme]))
 
 
 def parse_service(text: str) -> Service:
@@ -199,6 +224,9 @@ LOWER_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, st
 Many = Annotated[list[_T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 Some = Annotated[Many[_T], AfterValidator(_not_empty)]
 Duration = Annotated[int, parsed(parse_duration), PlainSerializer(spell_duration)]
+Size = Annotated[int, parsed(parse_size), PlainSerializer(spell_size)]
+IpNetwork = Annotated[Network, parsed(parse_network), AS_TEXT]
+FilePath = Annotated[Path, PlainValidator(resolve_path), AS_TEXT]
 Fraction = Annotated[float, parsed(parse_fraction)]
 IpAddress = Annotated[Address, parsed(parse_address), AS_TEXT]
 Host = Annotated[str, parsed(parse_host)]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Awaitable, Callable
+from typing import cast
 
 from mpproxy.front.heads import CHUNKED, UNTIL_CLOSE
 from mpproxy.front.stream import Broken, Garbled, Stream
@@ -74,7 +75,7 @@ class Body:
 
     __slots__ = ("_chunk", "_dechunker", "_left", "_source", "done")
 
-    def __init__(self, source: Stream, length: int, *, chunk: bool) -> None:
+    def __init__(self, source: Stream, length: int, chunk: bool) -> None:
         self.done = length == 0
         self._source = source
         self._left = length
@@ -116,3 +117,6 @@ class Body:
                 self.done = True
                 if self._chunk:
                     await send(b"0\r\n\r\n")
+
+
+NO_BODY = Body(cast(Stream, None), 0, False)  # It is done, so it never looks at its source.

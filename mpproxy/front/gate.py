@@ -1,57 +1,44 @@
-"""Decides whether a request goes to the origin, and as whom. No I/O."""
+"""Decides whether a request goes to the origin. No I/O."""
 
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpproxy.auth.tokens import Tokens
-from mpproxy.config.mbox import MboxConfig, Site
-from mpproxy.core.senders import Sender
-from mpproxy.core.units import SECOND
+from mpproxy.auth.tokens import Proof, Tokens
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.front.carriers import CARRIERS
+from mpproxy.front.clients import Client
+from mpproxy.front.exemptions import Exemptions
 from mpproxy.front.heads import Request
-from mpproxy.front.replies import Reply, page, redirect
-
-_AUTHORITY = re.compile(r"([a-z0-9_.-]{1,253}?)\.?(:[0-9]{1,5})?:?")
-_TOKEN_LABEL = re.compile(
-    r"[a-z0-9]{24,}"
-)  # Wider than a token, so that a damaged one is replaced.
+from mpproxy.front.names import Names, Visit
+from mpproxy.front.replies import Reply
 
 
-@dataclass(slots=True)
-class Client:
-    address: str
-    sender: Sender
-    scheme: bytes = b"http"
-
-
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Pass:
     """Leave to go to the origin."""
 
-    number: int
-    site: Site
-    authority: bytes  # The site's name, with the port that the client used.
+    proof: Proof
+    #: Anyone can ask for an upgrade. If the origin answers with a page, the client gets this.
+    unless_upgraded: Reply | None = None
+
+
+_PROVED, _EXEMPT = Pass(Proof.REDIRECT), Pass(Proof.HANDSHAKE)
 
 
 class Gate:
-    def __init__(self, config: MboxConfig) -> None:
-        self._sites = {site.host: (number, site) for number, site in enumerate(config.sites)}
-        self._tokens = Tokens([config.secret_file.value])
+    def __init__(self, config: MboxConfig, names: Names, is_pressed: Callable[[int], bool]) -> None:
+        secrets = (config.secret_file, *config.other_secret_files)
+        tokens = Tokens([secret.value for secret in secrets])
+        self._carriers = [CARRIERS[s.redirect.carrier](s, tokens, names) for s in config.sites]
+        self._exemptions = [Exemptions(site.redirect) for site in config.sites]
+        self._is_pressed = is_pressed
 
-    def judge(self, request: Request, client: Client, now_s: int) -> Pass | Reply:
-        if not (match := _AUTHORITY.fullmatch(request.authority.lower())):
-            return page(421)
-        token, name, port = "", match[1], match[2] or ""
-        if name not in self._sites:
-            token, _, name = name.partition(".")
-            if name not in self._sites or not _TOKEN_LABEL.fullmatch(token):
-                return page(421)
-        number, site = self._sites[name]
-        if self._tokens.expiry_s(token, site.host, client.sender) > now_s:
-            return Pass(number, site, (name + port).encode())
-        token = self._tokens.issue(
-            site.host, client.sender, now_s, site.redirect.lifetime // SECOND
-        )
-        path = request.target if request.target != b"*" else b"/"
-        return redirect(
-            request.method, b"%b://%b%b" % (client.scheme, f"{token}.{name}{port}".encode(), path)
-        )
+    def judge(self, request: Request, visit: Visit, client: Client, now_s: int) -> Pass | Reply:
+        carrier, exemptions = self._carriers[visit.number], self._exemptions[visit.number]
+        if carrier.proves(request, visit, client, now_s):
+            return carrier.restore(request, visit, client, now_s) or _PROVED
+        calm = visit.site.redirect.when == "pressure" and not self._is_pressed(visit.number)
+        if calm or exemptions.cover(request, client.address):
+            return carrier.restore(request, visit, client, now_s) or _EXEMPT
+        challenge = carrier.challenge(request, visit, client, now_s)
+        return Pass(Proof.HANDSHAKE, challenge) if exemptions.cover_upgrade(request) else challenge

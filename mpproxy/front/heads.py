@@ -2,17 +2,23 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpResponseParser, HttpVersion11
-from multidict import CIMultiDictProxy
+from multidict import CIMultiDict, CIMultiDictProxy
 
 HEAD_END = re.compile(rb"\n\r?\n")
 CHUNKED = -1
 UNTIL_CLOSE = -2
 
 _MAX_FIELDS = 256
+_RECALLED_BYTES = 1024
+_NO_HEADERS: CIMultiDictProxy[str] = CIMultiDictProxy(CIMultiDict())
 _NO_LIMIT = 1 << 24  # The stream has already bounded the whole head.
+_START = re.compile(rb"([A-Z][A-Z_-]{0,31}) (/[!-~\x80-\xff]*)(?= )")
+# After these the connection would carry requests that the gate never sees.
+_HIDES_REQUESTS = re.compile(r"(^|,)\s*(h2|http|tls)", re.IGNORECASE)
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
 
 Fields = tuple[tuple[bytes, bytes], ...]
@@ -21,8 +27,8 @@ Fields = tuple[tuple[bytes, bytes], ...]
 class BadHead(ValueError):
     """The one exception that parsing a head raises."""
 
-    def __init__(self, status: int = 400) -> None:
-        self.status = status
+    def __init__(self, reason: str = "bad_request") -> None:
+        self.reason = reason
 
 
 @dataclass(slots=True)
@@ -34,8 +40,12 @@ class Request:
     headers: CIMultiDictProxy[str]  # The same fields, for looking up.
     length: int  # Of the body: a count or CHUNKED.
     modern: bool  # HTTP/1.1
-    keep_alive: bool
-    upgrade: bool
+    keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
+    upgrade: bytes  # The protocols that it asks to change to, if we can relay those.
+
+    def forget_fields(self) -> None:
+        """They have been sent on, and a slow client must not make us hold them."""
+        self.fields, self.headers = (), _NO_HEADERS
 
 
 @dataclass(slots=True)
@@ -46,6 +56,7 @@ class Response:
     headers: CIMultiDictProxy[str]
     length: int  # Of the body: a count, CHUNKED or UNTIL_CLOSE.
     keep_alive: bool
+    relayed: bytes = b""  # Its lines as they go out, once they are known to be the same for all.
 
 
 class _HeadParser:
@@ -70,7 +81,8 @@ class _HeadParser:
         try:
             ((message, _),), _, _ = parser.feed_data(head)
         except (HttpProcessingError, ValueError):
-            raise BadHead from None
+            too_many = head.count(b"\n") > _MAX_FIELDS
+            raise BadHead("head_too_large" if too_many else "bad_request") from None
         if not (message.should_close or message.upgrade):  # After those, llhttp takes no more.
             self._parser = parser
         return message
@@ -81,14 +93,30 @@ _parse_response = _HeadParser(HttpResponseParser)
 
 
 def parse_request(head: bytes) -> Request:
-    message = _parse_request(head)
+    return Request(*(_recall_request if len(head) <= _RECALLED_BYTES else _read_request)(head))
+
+
+def parse_response(head: bytes, method: str) -> Response:
+    return (_recall_response if len(head) <= _RECALLED_BYTES else _read_response)(head, method)
+
+
+def _read_request(head: bytes) -> tuple[Any, ...]:
+    try:
+        message = _parse_request(head)
+        method, target = message.method, encode(message.path)
+    except BadHead:
+        if not (start := _START.match(head)):
+            raise
+        # llhttp takes only the methods on its list, and only ASCII. Origins take more.
+        message = _parse_request(b"GET /" + head[start.end() :])
+        method, target = start[1].decode(), start[2]
     headers, modern = message.headers, message.version == HttpVersion11
-    if message.version.major != 1:
-        raise BadHead(505)
-    if message.method == "CONNECT":
-        raise BadHead(501)
-    target, authority = encode(message.path), headers.get("Host", "")
-    if not target.startswith(b"/") and target != b"*":
+    if not modern and message.version.major != 1:
+        raise BadHead("http_version")
+    if method == "CONNECT":
+        raise BadHead("unsupported")
+    authority = headers.get("Host", "")
+    if target[:1] != b"/" and target != b"*":
         if not (match := _ABSOLUTE.fullmatch(target)):
             raise BadHead
         authority, target = match[1].decode("latin-1"), match[2] or b""
@@ -96,8 +124,9 @@ def parse_request(head: bytes) -> Request:
     length = _length(headers, 0)
     if length == CHUNKED and not modern:
         raise BadHead  # RFC 9112, section 6.1.
-    return Request(
-        message.method,
+    upgrade = headers.get("Upgrade", "") if message.upgrade and modern and not length else ""
+    return (
+        method,
         target,
         authority,
         message.raw_headers,
@@ -105,11 +134,11 @@ def parse_request(head: bytes) -> Request:
         length,
         modern,
         not message.should_close,
-        modern and bool(message.upgrade),
+        encode(upgrade) if upgrade and not _HIDES_REQUESTS.search(upgrade) else b"",
     )
 
 
-def parse_response(head: bytes, method: str) -> Response:
+def _read_response(head: bytes, method: str) -> Response:
     message = _parse_response(head)
     status = message.code
     if status < 100:
@@ -122,6 +151,11 @@ def parse_response(head: bytes, method: str) -> Response:
     )
 
 
+# Most floods repeat a few requests, and get the same few answers.
+_recall_request = lru_cache(256)(_read_request)
+_recall_response = lru_cache(256)(_read_response)
+
+
 def encode(text: str) -> bytes:
     """The bytes that aiohttp decoded this from."""
     return text.encode("utf-8", "surrogateescape")
@@ -131,10 +165,10 @@ def _length(headers: CIMultiDictProxy[str], otherwise: int) -> int:
     """llhttp has refused a length that is repeated or not a number."""
     length = headers.get("Content-Length")
     if "Transfer-Encoding" not in headers:
-        return otherwise if length is None else int(length)
+        return otherwise if length is None else int(length.lstrip("0") or "0")
     codings = ",".join(headers.getall("Transfer-Encoding")).lower()
-    if length is not None or not codings.endswith("chunked"):
+    if length is not None or codings.rpartition(",")[2].strip() != "chunked":
         raise BadHead
     if codings != "chunked":
-        raise BadHead(501)
+        raise BadHead("unsupported")
     return CHUNKED

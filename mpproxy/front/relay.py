@@ -1,86 +1,177 @@
-"""One exchange: a request to the origin and its response back, both streamed."""
+"""One exchange: a request to an origin and its response back, both streamed."""
 
-import asyncio
-import math
+import errno
+from dataclasses import dataclass
 
-from mpproxy.front import rewrite
+from mpproxy.config.site import Site
+from mpproxy.core.units import SECOND
 from mpproxy.front.bodies import Body
-from mpproxy.front.gate import Client, Pass
-from mpproxy.front.heads import CHUNKED, HEAD_END, BadHead, Request, Response, parse_response
+from mpproxy.front.gate import Pass
+from mpproxy.front.heads import HEAD_END, BadHead, Response, encode, parse_response
+from mpproxy.front.origins import Origins
 from mpproxy.front.replies import Reply, page
+from mpproxy.front.rewrite import CHUNKS, UPGRADE, Translation, connection_field
+from mpproxy.front.splice import splice
 from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut
-from mpproxy.front.upstream import Pool, Upstream
+from mpproxy.front.upload import Upload
+from mpproxy.front.upstream import IDLE_S, Pool, Upstream
 
-TIMEOUT_S = 60.0
-HEAD_BYTES = 64 * 1024
+# Servers close idle connections after 2 s or more. What cannot be repeated must not meet that.
+_SAFELY_IDLE_S = 1.0
+_HEAD_BYTES = 256 * 1024
+_OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
+
+
+@dataclass(slots=True)
+class Route:
+    """The way to one site, with its timeouts in seconds."""
+
+    origins: Origins
+    connect_s: float
+    response_s: float
+    stream_s: float
+    client_s: float
+
+    @classmethod
+    def to(cls, site: Site, pools: list[Pool], client_ns: int) -> "Route":
+        timeouts = site.timeouts.connect, site.timeouts.response, site.timeouts.stream, client_ns
+        return cls(Origins(site.host, pools), *(timeout / SECOND for timeout in timeouts))
+
+
+class _Unanswered(Exception):
+    """The origin ended the connection without a word."""
 
 
 class Exchange:
+    __slots__ = ("_body", "_heads", "_leave", "_route", "_stream", "_upload", "status")
+
     def __init__(
-        self, stream: Stream, client: Client, request: Request, leave: Pass, pool: Pool
+        self, stream: Stream, body: Body, heads: Translation, leave: Pass, route: Route
     ) -> None:
-        self.body = Body(stream, request.length, chunk=request.length == CHUNKED)
-        self.keep_alive = False
-        self._stream, self._client, self._request = stream, client, request
-        self._leave, self._pool = leave, pool
+        self.status = 0  # Until the origin's response has begun.
+        self._stream, self._heads, self._leave, self._route = stream, heads, leave, route
+        self._body = body
 
     async def run(self) -> Reply | None:
-        """A reply of our own if the origin's could not be begun. Raises if it was cut short."""
-        try:
-            upstream = await self._pool.lease(
-                self._leave.number, self._client.sender, TIMEOUT_S, fresh=False
-            )
-        except OSError as error:
-            return page(504 if isinstance(error, TimeoutError) else 502)
-        self._stream.partner = upstream
-        upload = asyncio.create_task(self._upload(upstream))
+        """A reply of our own if the origin's was not begun. Raises `Broken` if it was cut short,
+        or if the client is at fault."""
+        origins, loop, sender = self._route.origins, self._stream.loop, self._heads.client.sender
+        upload = self._upload = Upload(self._heads.request, self._heads.to_origin(), self._body)
+        reason = "origin_down"
+        for pool in origins.in_order(loop.time()):
+            if upstream := pool.reuse(sender, IDLE_S if upload.is_safe else _SAFELY_IDLE_S):
+                try:
+                    return await self._over(pool, upstream)
+                except _Unanswered:
+                    if not upload.can_repeat:
+                        break
+            try:
+                upstream = await pool.connect(sender, self._route.connect_s)
+            except (OSError, Broken) as error:
+                if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
+                    return page("mbox_full")
+                slow = isinstance(error, TimeoutError | TimedOut)
+                reason = "origin_too_slow" if slow else "origin_down"
+                origins.failed(pool, str(error) or "timed out", loop.time())
+                continue
+            origins.worked(pool)
+            try:
+                return await self._over(pool, upstream)
+            except _Unanswered:  # The request may be what killed it, so it does not count as down.
+                if not upload.can_repeat:
+                    break
+        return page(reason)
+
+    async def _over(self, pool: Pool, upstream: Upstream) -> Reply | None:
+        stream, upload, route = self._stream, self._upload, self._route
+        stream.lead(upstream)
         reusable = False
         try:
             try:
-                response = await self._read_response(upstream)
+                upload.start(upstream, route.response_s, route.client_s)
+                while not (upstream.buffer and (response := self._take_response(upstream))):
+                    if stream.is_stalled:  # On interim responses.
+                        await stream.drain(route.client_s)
+                    if not await upstream.fill(upstream.answer_by):
+                        raise Broken(upstream)
             except Broken as failure:
-                if failure.stream is not upstream:
-                    raise
-                return page(504 if isinstance(failure, TimedOut) else 502)
-            await self._download(upstream, response)
-            reusable = response.keep_alive and upload.done()
+                return self._excuse(failure, upstream)
+            if response.status != 200 or self._leave.unless_upgraded:
+                if response.status == 101:
+                    await self._switch(upstream, response)
+                    return None
+                if reply := self._instead_of(response):
+                    return reply
+            if body := self._begin(upstream, response):
+                await stream.drain(route.client_s)
+                await body.copy(lambda piece: stream.send(piece, route.client_s), route.stream_s)
+            reusable = response.keep_alive and upload.is_sent
+            return None
         finally:
-            self._stream.partner = None
-            upload.cancel()
+            stream.partner = None
             if reusable:
-                self._pool.release(upstream)
+                pool.release(upstream)
             else:
-                upstream.reset()
-        return None
+                if not upstream.transport.is_closing():
+                    upstream.reset()
+                await upload.stop()
 
-    async def _upload(self, upstream: Upstream) -> None:
-        try:
-            head = rewrite.to_origin(self._request, self._client, self._leave)
-            await upstream.send(head + self.body.take(), TIMEOUT_S)
-            await self.body.copy(lambda piece: upstream.send(piece, TIMEOUT_S), TIMEOUT_S)
-            upstream.read_deadline = upstream.loop.time() + TIMEOUT_S
-        except Broken as failure:
-            upstream.fail(failure)
+    def _excuse(self, failure: Broken, upstream: Upstream) -> Reply:
+        if failure.stream is not upstream:
+            raise failure
+        if isinstance(failure, TimedOut):
+            if self._stream.at_eof:
+                raise Broken(self._stream)  # It is the client that gave up.
+            return page("origin_too_slow")
+        if type(failure) is Broken and not upstream.buffer:
+            raise _Unanswered
+        return page("origin_down")
 
-    async def _read_response(self, upstream: Upstream) -> Response:
-        while True:
-            head = await upstream.read_until(HEAD_END, HEAD_BYTES, math.inf)
+    def _take_response(self, upstream: Upstream) -> Response | None:
+        """The final response, if its head has arrived. Interim ones are passed on."""
+        request = self._heads.request
+        while head := upstream.take_until(HEAD_END, _HEAD_BYTES):
             try:
-                response = parse_response(head, self._request.method)
+                response = parse_response(head, request.method)
             except BadHead:
                 raise Garbled(upstream) from None
-            if response.status >= 200:
+            if response.status == 408 and upstream.reused and self._upload.is_safe:
+                raise _Unanswered  # Some servers say this as they close an idle connection.
+            if response.status >= 200 or (response.status == 101 and request.upgrade):
+                upstream.answer_by = 0
                 return response
-            if self._request.modern:
-                await self._stream.send(rewrite.to_client(response, b"", chunk=False), TIMEOUT_S)
+            if response.status == 101:
+                raise Garbled(upstream)
+            if request.modern:
+                self._stream.write(self._heads.to_client(response, b""))
+        if len(upstream.buffer) >= _HEAD_BYTES:
+            raise Garbled(upstream)
+        return None
 
-    async def _download(self, upstream: Upstream, response: Response) -> None:
-        request, stream = self._request, self._stream
-        chunk = response.length < 0 and request.modern
-        self.keep_alive = request.keep_alive and self.body.done and (response.length >= 0 or chunk)
-        body = Body(upstream, response.length, chunk=chunk)
-        head = rewrite.to_client(
-            response, rewrite.connection_field(request, self.keep_alive), chunk=chunk
-        )
-        await stream.send(head + body.take(), TIMEOUT_S)
-        await body.copy(lambda piece: stream.send(piece, TIMEOUT_S), TIMEOUT_S)
+    def _instead_of(self, response: Response) -> Reply | None:
+        if response.status < 300:
+            return self._leave.unless_upgraded
+        return page("origin_insists") if self._heads.would_loop(response) else None
+
+    def _begin(self, upstream: Upstream, response: Response) -> Body | None:
+        """Sends the head, with as much of the body as has come. Gives the body if more may."""
+        request, length, self.status = self._heads.request, response.length, response.status
+        chunk = length < 0 and request.modern
+        if (length < 0 and not chunk) or not self._body.done:
+            request.keep_alive = False
+        head = self._heads.to_client(response, connection_field(request) + CHUNKS * chunk)
+        if length == len(upstream.buffer):
+            self._stream.write(head + upstream.buffer)
+            upstream.buffer = b""
+            return None
+        body = Body(upstream, length, chunk)
+        self._stream.write(head + body.take())
+        return body
+
+    async def _switch(self, upstream: Upstream, response: Response) -> None:
+        self.status, self._heads.request.keep_alive = response.status, False
+        protocol = encode(response.headers.get("Upgrade", ""))
+        self._stream.write(self._heads.to_client(response, UPGRADE % protocol))
+        self._heads.request.forget_fields()
+        await splice(self._stream, upstream, self._route.stream_s)
+        upstream.close(self._route.response_s)

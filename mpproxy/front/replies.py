@@ -1,7 +1,8 @@
 """The responses that the mbox makes itself. None has any text of the client's in its body."""
 
 from dataclasses import dataclass
-from functools import cache
+from email.utils import formatdate
+from functools import cache, lru_cache
 from http import HTTPStatus
 
 _PAGE = """\
@@ -11,28 +12,50 @@ _PAGE = """\
 <body style="font-family: sans-serif; max-width: 36em; margin: 4em auto; padding: 0 1em">
 <h1>{title}</h1>
 <p>{text}</p>
+<p><small>mpproxy: {reason}</small></p>
 """
-_TEXTS = {
-    400: "The request is not valid HTTP.",
-    408: "The request took too long to arrive. Please try again.",
-    421: "This server has no site by that name.",
-    431: "The request's address or headers are too large. Clearing this site's cookies may help.",
-    501: "This server does not support that method or transfer coding.",
-    502: "The site's server cannot be reached. Please try again shortly.",
-    504: "The site's server took too long to answer. Please try again shortly.",
-    505: "This server speaks HTTP/1.0 and HTTP/1.1.",
+_SOON = "Please try again shortly."
+# A reason is spelled the same on the page, in the access log and in the docs.
+PAGES = {
+    "bad_request": (400, "The request is not valid HTTP."),
+    "not_tls": (400, "This port speaks HTTPS. Begin the address with https://."),
+    "address_changes": (
+        403,
+        "This site checks each visitor's network address, and yours changed on every try. "
+        "That happens on some mobile networks, VPNs and proxies. "
+        "Wait ten seconds and reload, or try another network.",
+    ),
+    "cookies_refused": (
+        403,
+        "This site checks each visitor with one cookie, and that did not come back. "
+        "Please allow cookies for this site, and open it again.",
+    ),
+    "client_too_slow": (408, "The request took too long to arrive. Please try again."),
+    "unknown_host": (421, "This server has no site by that name."),
+    "sender_connections": (429, f"Your network has too many connections open here. {_SOON}"),
+    "head_too_large": (
+        431,
+        "The request's address or headers are too large. Clearing this site's cookies may help.",
+    ),
+    "unsupported": (501, "This server does not support that method or transfer coding."),
+    "origin_down": (502, f"The site's server cannot be reached. {_SOON}"),
+    "origin_insists": (502, "The site's server redirects this address to itself."),
+    "mbox_full": (503, f"This server has too many connections open. {_SOON}"),
+    "origin_too_slow": (504, f"The site's server took too long to answer. {_SOON}"),
+    "http_version": (505, "This server speaks HTTP/1.0 and HTTP/1.1."),
 }
 
 
 @dataclass(slots=True)
 class Reply:
     status: int
-    fields: bytes = b""  # Whole lines.
+    reason: str
+    fields: bytes  # Whole lines.
     body: bytes = b""
 
-    def encode(self, connection: bytes, *, with_body: bool = True) -> bytes:
-        return b"%bCache-Control: no-store\r\n%bContent-Length: %d\r\n%b\r\n%b" % (
-            _status_line(self.status),
+    def encode(self, connection: bytes, now_s: int, with_body: bool = True) -> bytes:
+        return b"%b%bContent-Length: %d\r\n%b\r\n%b" % (
+            _opening(self.status, now_s),
             self.fields,
             len(self.body),
             connection,
@@ -41,16 +64,22 @@ class Reply:
 
 
 @cache
-def page(status: int) -> Reply:
-    html = _PAGE.format(title=f"{status} {HTTPStatus(status).phrase}", text=_TEXTS[status])
-    return Reply(status, b"Content-Type: text/html; charset=utf-8\r\n", html.encode())
+def page(reason: str) -> Reply:
+    status, text = PAGES[reason]
+    html = _PAGE.format(title=f"{status} {HTTPStatus(status).phrase}", text=text, reason=reason)
+    fields = b"Content-Type: text/html; charset=utf-8\r\n"
+    if status in (429, 503):
+        fields += b"Retry-After: 1\r\n"
+    return Reply(status, reason, fields, html.encode())
 
 
-def redirect(method: str, location: bytes) -> Reply:
+def redirect(method: str, location: bytes, fields: bytes = b"") -> Reply:
     # After a 302 a client may turn a POST into a GET. After a 307 it may not.
-    return Reply(302 if method in ("GET", "HEAD") else 307, b"Location: %b\r\n" % location)
+    status = 302 if method in ("GET", "HEAD") else 307
+    return Reply(status, "redirect", b"Location: %b\r\n%b" % (location, fields))
 
 
-@cache
-def _status_line(status: int) -> bytes:
-    return f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n".encode()
+@lru_cache(32)
+def _opening(status: int, now_s: int) -> bytes:
+    line, date = f"{status} {HTTPStatus(status).phrase}", formatdate(now_s, usegmt=True)
+    return f"HTTP/1.1 {line}\r\nDate: {date}\r\nCache-Control: no-store\r\n".encode()

@@ -1,52 +1,128 @@
-"""What the relay changes in a head. Every other field passes as it came."""
+"""What the relay changes in a head. Every other field passes as it came. No I/O."""
+
+from string import ascii_lowercase, ascii_uppercase
 
 from multidict import CIMultiDictProxy
 
-from mpproxy.front.gate import Client, Pass
+from mpproxy.front import cookies
+from mpproxy.front.carriers import unmarked
+from mpproxy.front.clients import Client
 from mpproxy.front.heads import CHUNKED, Request, Response, encode
+from mpproxy.front.names import Names, Visit
 
+CLOSE = b"Connection: close\r\n"
+CHUNKS = b"Transfer-Encoding: chunked\r\n"
+UPGRADE = b"Connection: Upgrade\r\nUpgrade: %b\r\n"
+
+# To CGI and its heirs, X_Forwarded_For and X-Forwarded-For are one field.
+_FOLD = bytes.maketrans(f"{ascii_uppercase}_".encode(), f"{ascii_lowercase}-".encode())
 _HOP_BY_HOP = frozenset(
-    (b"connection", b"keep-alive", b"proxy-connection", b"te", b"transfer-encoding", b"upgrade")
+    b"connection keep-alive proxy-connection te transfer-encoding upgrade "
+    b"proxy-authenticate proxy-authorization".split()
 )
-_OURS = frozenset((b"host", b"x-forwarded-for", b"x-forwarded-proto"))
-_CHUNKED = b"Transfer-Encoding: chunked\r\n"
+# These we write ourselves, or they could hold a token.
+_REPLACED = _HOP_BY_HOP | frozenset(
+    b"host forwarded x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-server".split()
+)
+_FOR_PROXIES_TO_SAY = _REPLACED | frozenset(
+    b"x-real-ip x-forwarded-port x-forwarded-prefix x-forwarded-protocol x-forwarded-scheme "
+    b"x-forwarded-ssl".split()
+)
+_MAPPED_TO_ORIGIN = frozenset((b"cookie", b"origin", b"referer"))
+_MAPPED_TO_CLIENT = frozenset(
+    (b"set-cookie", b"location", b"content-location", b"refresh", b"access-control-allow-origin")
+)
 
 
-def to_origin(request: Request, client: Client, leave: Pass) -> bytes:
-    dropped = _hop_by_hop(request.headers) | _OURS
-    lines = [
-        b"%b %b HTTP/1.1\r\nHost: %b\r\n"
-        % (request.method.encode(), request.target, leave.authority)
-    ]
-    lines += [b"%b: %b\r\n" % field for field in request.fields if field[0].lower() not in dropped]
-    lines.append(
-        b"X-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\n"
-        % (client.address.encode(), client.scheme)
-    )
-    if request.length == CHUNKED:
-        lines.append(_CHUNKED)
-    lines.append(b"\r\n")
-    return b"".join(lines)
+class Translation:
+    """The heads of one exchange."""
+
+    __slots__ = ("_names", "_page_origin", "client", "request", "visit")
+
+    def __init__(self, names: Names, request: Request, visit: Visit, client: Client) -> None:
+        self.request, self.visit, self.client, self._names = request, visit, client, names
+        self._page_origin = b""
+
+    def to_origin(self) -> bytes:
+        request, client = self.request, self.client
+        dropped = _REPLACED if client.trusted else _FOR_PROXIES_TO_SAY
+        if "Connection" in request.headers:
+            dropped = _with_options(dropped, request.headers)
+        start = request.method.encode(), request.target, self.visit.authority
+        lines = [b"%b %b HTTP/1.1\r\nHost: %b\r\n" % start]
+        for name, value in request.fields:
+            key = name.translate(_FOLD)
+            if key in dropped:
+                continue
+            if key in _MAPPED_TO_ORIGIN and value and not (value := self._inward(key, value)):
+                continue
+            lines += name, b": ", value, b"\r\n"
+        if request.length == CHUNKED:
+            lines.append(CHUNKS)
+        elif request.upgrade:
+            lines.append(UPGRADE % request.upgrade)
+        lines += b"X-Forwarded-For: ", client.forwarded_for
+        lines += b"\r\nX-Forwarded-Proto: ", client.scheme, b"\r\n\r\n"
+        return b"".join(lines)
+
+    def to_client(self, response: Response, own_fields: bytes) -> bytes:
+        if response.relayed:
+            return response.relayed + own_fields + b"\r\n"
+        dropped, is_personal = _with_options(_HOP_BY_HOP, response.headers), False
+        lines = [b"HTTP/1.1 %d %b" % (response.status, response.reason)]
+        for field in response.fields:
+            if (key := field[0].lower()) in dropped:
+                continue
+            if key in _MAPPED_TO_CLIENT:
+                field, is_personal = (field[0], self._outward(key, field[1])), True
+            lines.append(b": ".join(field))
+        lines.append(b"")
+        head = b"\r\n".join(lines)
+        if not is_personal:
+            response.relayed = head
+        return head + own_fields + b"\r\n"
+
+    def would_loop(self, response: Response) -> bool:
+        """Whether the origin moves this very request, for good, to one of the site's aliases."""
+        if response.status not in (301, 308) or "Set-Cookie" in response.headers:
+            return False
+        location, visit = encode(response.headers.get("Location", "")), self.visit
+        there = self._names.site_of(location)
+        if not there or there.name == visit.site.host.encode():
+            return False
+        here = b"%b://%b%b%b" % (self.client.scheme, visit.name, visit.port, self.request.target)
+        return self.request.method == "GET" and self._outward(b"location", location) == here
+
+    def _inward(self, key: bytes, value: bytes) -> bytes:
+        if key == b"cookie":
+            return cookies.without_ours(value)
+        mapped = self._names.for_origin(value, self.visit)
+        if key == b"origin":
+            self._page_origin = value if mapped != value else b""
+        return unmarked(mapped)
+
+    def _outward(self, key: bytes, value: bytes) -> bytes:
+        names, visit = self._names, self.visit
+        if key == b"set-cookie":
+            return cookies.with_domain(value, visit.cookie_domain) if visit.cookie_domain else value
+        if key == b"access-control-allow-origin":
+            allowed = self._page_origin and value == names.for_origin(self._page_origin, visit)
+            return self._page_origin if allowed else value
+        start = value.find(b"=") + 1 if key == b"refresh" else 0  # As in "5; url=...".
+        return value[:start] + names.for_client(value[start:], visit, self.client.scheme)
 
 
-def to_client(response: Response, connection: bytes, *, chunk: bool) -> bytes:
-    dropped = _hop_by_hop(response.headers)
-    lines = [b"HTTP/1.1 %d %b\r\n" % (response.status, response.reason)]
-    lines += [b"%b: %b\r\n" % field for field in response.fields if field[0].lower() not in dropped]
-    lines += (_CHUNKED if chunk else b"", connection, b"\r\n")
-    return b"".join(lines)
-
-
-def connection_field(request: Request, keep_alive: bool) -> bytes:
-    if not keep_alive:
-        return b"Connection: close\r\n"
+def connection_field(request: Request) -> bytes:
+    if not request.keep_alive:
+        return CLOSE
     return b"" if request.modern else b"Connection: keep-alive\r\n"
 
 
-def _hop_by_hop(headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
+def _with_options(dropped: frozenset[bytes], headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
+    """Adds the fields that Connection says are for this hop alone."""
     options = ",".join(headers.getall("Connection", ())).lower()
     if options in ("", "keep-alive", "close"):
-        return _HOP_BY_HOP
+        return dropped
     # Without its length, a body would be read by the next hop as another message.
-    named = {encode(option.strip()) for option in options.split(",")} - {b"content-length"}
-    return _HOP_BY_HOP | named
+    named = {encode(option.strip()).translate(_FOLD) for option in options.split(",")}
+    return dropped | named - {b"content-length"}

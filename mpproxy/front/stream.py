@@ -4,25 +4,31 @@ import asyncio
 import math
 import re
 import socket
+import ssl
 import struct
+from collections.abc import Awaitable
+from contextlib import suppress
 from typing import cast
 
-BUFFER_BYTES = 64 * 1024
-_SWEEP_S = 0.2
+from mpproxy.front.streams import SMALL_BYTES, Streams
+from mpproxy.front.tls import TlsSession
+
 _PARTNER_GRACE_S = 2.0  # A client that has only finished sending still gets a prompt answer.
+_LINGER_SILENCE_S = 2.0
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
-_scratch = memoryview(bytearray(BUFFER_BYTES))  # Every read is copied out of it at once.
 
 
 class Broken(Exception):
     """The connection cannot go on. `stream` says whose fault that is."""
 
-    def __init__(self, stream: "Stream") -> None:
+    def __init__(self, stream: "Stream", cause: str = "the connection ended") -> None:
+        super().__init__(cause)
         self.stream = stream
 
 
 class TimedOut(Broken):
-    pass
+    def __init__(self, stream: "Stream", cause: str = "timed out") -> None:
+        super().__init__(stream, cause)
 
 
 class TooLong(Broken):
@@ -33,21 +39,6 @@ class Garbled(Broken):
     pass
 
 
-class Streams:
-    """A worker's open streams. One timer checks all their deadlines."""
-
-    def __init__(self) -> None:
-        self.loop = asyncio.get_running_loop()
-        self.open: set[Stream] = set()
-        self._sweep()
-
-    def _sweep(self) -> None:
-        self.loop.call_later(_SWEEP_S, self._sweep)
-        now = self.loop.time()
-        for stream in [s for s in self.open if s.read_deadline < now or s.write_deadline < now]:
-            stream.expire(now)
-
-
 class Stream(asyncio.BufferedProtocol):
     """One task may read while another writes."""
 
@@ -55,55 +46,66 @@ class Stream(asyncio.BufferedProtocol):
         self.loop = streams.loop
         self.transport: asyncio.Transport
         self.buffer = b""
-        self.at_eof = False
-        self.lost = False
+        self.at_eof = self.lost = False
+        self.is_stalled = False  # The peer is not taking what we write.
         self.read_deadline = self.write_deadline = math.inf
         #: The stream that is being read for this one's sake, and need not be once this one ends.
         self.partner: Stream | None = None
         self._streams = streams
-        self._abandoned = False
+        self._held = b""
+        self._tls: TlsSession | None = None
+        self._abandoned = self._has_finished = False
         self._failure: Broken | None = None
-        self._reader: asyncio.Future[None] | None = None
-        self._writer: asyncio.Future[None] | None = None
-        self._reading_paused = self._writing_paused = False
+        self._reader: asyncio.Future[bool] | None = None
+        self._writer: asyncio.Future[bool] | None = None
+        self._reading_paused = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.transport.set_write_buffer_limits(high=1)  # The kernel's buffer is enough.
         self._streams.open.add(self)
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return _scratch
+        return self._streams.scratch
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.buffer += _scratch[:nbytes]
-        if len(self.buffer) >= BUFFER_BYTES and not self._reading_paused:
+        scratch = self._streams.scratch
+        if self._tls:
+            self._decrypt(self._tls, scratch[:nbytes])
+        else:
+            self.buffer += scratch[:nbytes]
+        if len(self.buffer) >= len(scratch) and not self._reading_paused:
             self._reading_paused = True
             self.transport.pause_reading()
-        _wake(self._reader)
+        if (reader := self._reader) and not reader.done():
+            reader.set_result(True)
 
     def eof_received(self) -> bool:
         self.at_eof = True
         _wake(self._reader)
         if self.partner:
             self.partner.abandon()
-        return self.transport.can_write_eof()  # Stay open for writing, where that is possible.
+        return True  # Stay open for writing.
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if exc and not self.at_eof:  # A reset must not pass for the end of a body.
-            self._failure = self._failure or Broken(self)
+        if exc and not self.at_eof and not self._failure:  # It must not pass for a body's end.
+            self._failure = Broken(self, "the connection was reset")
         self.at_eof = self.lost = True
         self._streams.open.discard(self)
+        self.resume_writing()
         _wake(self._reader)
-        _wake(self._writer)
         if self.partner:
             self.partner.fail(Broken(self))
 
     def pause_writing(self) -> None:
-        self._writing_paused = True
+        self.is_stalled = True
+        self._streams.count_stalled(1)
 
     def resume_writing(self) -> None:
-        self._writing_paused = False
-        _wake(self._writer)
+        if self.is_stalled:
+            self.is_stalled = False
+            self._streams.count_stalled(-1)
+            _wake(self._writer)
 
     def expire(self, now: float) -> None:
         if self.write_deadline < now:
@@ -115,6 +117,13 @@ class Stream(asyncio.BufferedProtocol):
             self.read_deadline = math.inf
             _wake(self._reader, TimedOut(self))
 
+    def lead(self, partner: "Stream") -> None:
+        self.partner = partner
+        if self.lost:
+            partner.fail(Broken(self))
+        elif self.at_eof:
+            partner.abandon()
+
     def abandon(self) -> None:
         """Whoever wanted this stream's data has probably left: stop waiting long for it."""
         self._abandoned = True
@@ -123,51 +132,83 @@ class Stream(asyncio.BufferedProtocol):
     def fail(self, failure: Broken) -> None:
         """Makes the current read, or the next that has to wait, raise this."""
         self._failure = failure
-        _wake(self._reader, failure)
+        _wake(self._reader)
 
-    async def fill(self, deadline: float) -> bool:
-        """Waits for the buffer to grow. False at the end of the stream."""
+    def fill(self, deadline: float) -> Awaitable[bool]:
+        """Waits for news, which need not be data. False once no more will come."""
         if self._failure:
             raise self._failure
+        reader = self._reader = self.loop.create_future()
         if self.at_eof:
-            return False
+            reader.set_result(False)
+            return reader
         if self._reading_paused:
             self._reading_paused = False
             self.transport.resume_reading()
         self.read_deadline = deadline
         if self._abandoned:
             self.abandon()
-        self._reader = self.loop.create_future()
-        try:
-            await self._reader
-        finally:
-            self._reader, self.read_deadline = None, math.inf
-        return True
+        return reader
+
+    def time_out(self) -> None:
+        self.buffer = self.buffer[:1]
+        self.fail(TimedOut(self))
+
+    def take_until(self, end: re.Pattern[bytes], most_bytes: int) -> bytes | None:
+        """Up to and including `end`, if that has arrived."""
+        if not (match := end.search(self.buffer, 0, most_bytes)):
+            return None
+        count = match.end()
+        taken, self.buffer = self.buffer[:count], self.buffer[count:]
+        return taken
 
     async def read_until(self, end: re.Pattern[bytes], most_bytes: int, deadline: float) -> bytes:
         """Up to and including `end`, which is at most four bytes long."""
         searched = 0
-        while not (match := end.search(self.buffer, searched, most_bytes)):
-            if len(self.buffer) >= most_bytes:
-                raise TooLong(self)
-            searched = max(len(self.buffer) - 3, 0)
-            if not await self.fill(deadline):
-                raise Broken(self)
+        try:
+            while not (match := end.search(self.buffer, searched, most_bytes)):
+                if len(self.buffer) >= most_bytes:
+                    raise TooLong(self, "the head is too long")
+                if len(self.buffer) > SMALL_BYTES:
+                    self._streams.hoards(self)
+                searched = max(len(self.buffer) - 3, 0)
+                if not await self.fill(deadline):
+                    raise Broken(self)
+        finally:
+            self._streams.hoards_no_more(self)
         return self.take(match.end())
 
     def take(self, count: int) -> bytes:
         taken, self.buffer = self.buffer[:count], self.buffer[count:]
         return taken
 
-    async def send(self, data: bytes, timeout_s: float) -> None:
+    def write(self, data: bytes) -> bool:
+        """True if `drain` must be awaited before more is written."""
         if self.transport.is_closing():
             raise Broken(self)
-        self.transport.write(data)
-        if self._writing_paused:
-            await self._drain(timeout_s)
+        if self._tls:
+            try:
+                data = self._tls.encrypt(data)
+            except ssl.SSLError as error:
+                raise Garbled(self, _tls_cause(error)) from None
+        if self._held or len(data) > SMALL_BYTES:
+            self._write_now(data)
+        else:
+            self._held = data
+            self._streams.flush_soon(self)
+        return self.is_stalled
 
-    async def _drain(self, timeout_s: float) -> None:
-        while self._writing_paused and not self.lost:
+    def flush(self) -> None:
+        data, self._held = self._held, b""
+        if data and not self.transport.is_closing():
+            self.transport.write(data)
+
+    def _write_now(self, data: bytes) -> None:
+        self._held += data
+        self.flush()
+
+    async def drain(self, timeout_s: float) -> None:
+        while self.is_stalled:
             self.write_deadline = self.loop.time() + timeout_s
             self._writer = self.loop.create_future()
             try:
@@ -175,8 +216,61 @@ class Stream(asyncio.BufferedProtocol):
             finally:
                 self._writer, self.write_deadline = None, math.inf
 
+    async def send(self, data: bytes, timeout_s: float) -> None:
+        if self.write(data):
+            await self.drain(timeout_s)
+
+    async def start_tls(
+        self, context: ssl.SSLContext, server_name: str | None, deadline: float
+    ) -> None:
+        """As the client of that server, or with no name as a server."""
+        tls = self._tls = TlsSession(context, server_name)
+        self._decrypt(tls, self.take(len(self.buffer)))
+        while not tls.established:
+            if not await self.fill(deadline):
+                raise Broken(self)
+
+    def _decrypt(self, tls: TlsSession, data: bytes | memoryview) -> None:
+        try:
+            self.buffer += tls.decrypt(data)
+        except ssl.SSLError as error:
+            self.fail(Garbled(self, _tls_cause(error)))
+            self._write_now(tls.output())
+            self.close(_LINGER_SILENCE_S)
+            return
+        if answer := tls.output():
+            if self.is_stalled and self.transport.get_write_buffer_size() > 1 << 18:
+                self.reset()  # It asks for answers, such as new keys, and does not read them.
+            elif not self._has_finished:
+                self._write_now(answer)
+        if tls.ended and not self.at_eof:
+            self.eof_received()
+
+    def finish(self) -> None:
+        """Tells the peer that we have no more to say. It may still have."""
+        if not (self._has_finished or self.transport.is_closing()):
+            self._has_finished = True
+            self._write_now(self._tls.farewell() if self._tls else b"")
+            if not self.transport.is_closing():
+                self.transport.write_eof()
+
+    async def linger(self, deadline: float) -> None:
+        """Discards what still arrives. A close would answer it with a reset, which can overtake
+        our last response."""
+        self.finish()
+        self._tls = self._failure = None
+        self.buffer = b""
+        with suppress(Broken):
+            while await self.fill(min(self.loop.time() + _LINGER_SILENCE_S, deadline)):
+                self.buffer = b""
+                if self.loop.time() > deadline:
+                    break
+
     def close(self, timeout_s: float) -> None:
         """Sends what is left, for at most so long."""
+        if self._tls and not self._failure:
+            self.finish()
+        self.flush()
         self.write_deadline = self.loop.time() + timeout_s
         self.transport.close()
 
@@ -184,15 +278,20 @@ class Stream(asyncio.BufferedProtocol):
         """Ends the connection at once, so that the peer knows it was cut short."""
         if self.lost:
             return
+        self.flush()
         if (sock := self.transport.get_extra_info("socket")) and sock.fileno() >= 0:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
         self.transport.abort()
 
 
-def _wake(waiter: asyncio.Future[None] | None, failure: Broken | None = None) -> None:
+def _tls_cause(error: ssl.SSLError) -> str:
+    return f"TLS: {getattr(error, 'verify_message', None) or error.reason}"
+
+
+def _wake(waiter: asyncio.Future[bool] | None, failure: Broken | None = None) -> None:
     if waiter is None or waiter.done():
         return
     if failure:
         waiter.set_exception(failure)
     else:
-        waiter.set_result(None)
+        waiter.set_result(True)

@@ -25,6 +25,8 @@ class Child:
     name: str
     #: Gets its channel to the supervisor and a function to call once it serves. Ends on SIGTERM.
     run: Callable[[socket.socket, Callable[[], None]], int | None]
+    #: Closes what the child has inherited and must not hold open.
+    disinherit: Callable[[], None]
     pid: int = 0
     ready: bool = False
     started_at: float = 0.0
@@ -40,7 +42,7 @@ class Supervisor:
         self._selector = selectors.DefaultSelector()
         self._stop_requests = 0
 
-    def run(self, ready: Callable[[], None]) -> bool:
+    def run(self, ready: Callable[[], None], stopping: Callable[[], None]) -> bool:
         """Until SIGTERM or SIGINT. False if a child could not start."""
         for number in _STOP_SIGNALS:
             signal.signal(number, self._on_signal)
@@ -53,6 +55,7 @@ class Supervisor:
                 self._replace_the_dead()
             return True
         finally:
+            stopping()
             for stage in reversed(self._stages):
                 self._stop_stage(stage)
 
@@ -126,6 +129,7 @@ def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches us all; the parent decides.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        child.disinherit()
         return child.run(channel, ready) or 0
     except BaseException:
         _log.exception("a process failed", name=child.name)

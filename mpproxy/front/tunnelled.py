@@ -5,14 +5,15 @@ import socket
 import struct
 import time
 
+from mpproxy.config.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.core import pacing
 from mpproxy.core.ports import PortMap
 from mpproxy.core.senders import Sender
-from mpproxy.core.table import PACED
+from mpproxy.core.table import PACED, Row
 from mpproxy.core.units import SECOND
 from mpproxy.front.rows import RowFinder
-from mpproxy.front.stream import Streams
+from mpproxy.front.streams import Streams
 from mpproxy.front.upstream import Pool, Upstream
 
 # What waits in the kernel is beyond our pacing, and is dropped if the share then falls.
@@ -21,6 +22,8 @@ _TOTAL_RETRANSMITS = struct.Struct("=100xI")  # tcpi_total_retrans in struct tcp
 
 
 class TunnelledUpstream(Upstream):
+    paced = True
+
     def __init__(
         self, streams: Streams, finder: RowFinder, ports: PortMap, sock: socket.socket
     ) -> None:
@@ -28,11 +31,15 @@ class TunnelledUpstream(Upstream):
         self._finder, self._ports = finder, ports
         self._version = 4 if sock.family == socket.AF_INET else 6
         self._port: int = sock.getsockname()[1]
-        self.holder: tuple[int, Sender]
+        self.site: int
+        self.sender: Sender
 
-    def assign(self, site: int, sender: Sender, index: int) -> None:
-        self.holder = site, sender
+    async def identify(self) -> Row:
+        """Charges the sender for the packets from here on. Its row may have changed in a pause."""
+        index = await self._finder.find(self.site, self.sender)
         self._ports.lease(self._version, self._port, index)
+        row: Row = self._finder.table.rows[index]
+        return row
 
     @property
     def was_throttled(self) -> bool:
@@ -41,10 +48,7 @@ class TunnelledUpstream(Upstream):
         return bool(_TOTAL_RETRANSMITS.unpack(info)[0])
 
     async def send(self, data: bytes, timeout_s: float) -> None:
-        index = self._ports.row_of(self._version, self._port)
-        if index is None:  # The connection was idle for so long that its row was taken.
-            self.assign(*self.holder, index := await self._finder.find(*self.holder))
-        row = self._finder.table.rows[index]
+        row = await self.identify()
         while row.flags & PACED and data:
             count, wait_ns = pacing.reserve(row, len(data), time.monotonic_ns())
             if wait_ns > 0:
@@ -56,23 +60,29 @@ class TunnelledUpstream(Upstream):
 
 
 class TunnelledPool(Pool):
-    def __init__(self, origin: Origin, streams: Streams, finder: RowFinder, ports: PortMap) -> None:
-        super().__init__(origin, streams)
+    def __init__(
+        self,
+        number: int,
+        site: Site,
+        origin: Origin,
+        streams: Streams,
+        finder: RowFinder,
+        ports: PortMap,
+    ) -> None:
+        super().__init__(number, site, origin, streams)
         self._finder, self._ports = finder, ports
 
-    async def lease(self, site: int, sender: Sender, timeout_s: float, *, fresh: bool) -> Upstream:
-        index = await self._finder.find(site, sender)
-        while not fresh and (upstream := self._reuse()):
+    def reuse(self, sender: Sender, idle_s: float) -> Upstream | None:
+        while upstream := super().reuse(sender, idle_s):
             assert isinstance(upstream, TunnelledUpstream)
             # One sender must not inherit the congestion window that another has collapsed.
-            if upstream.holder == (site, sender) or not upstream.was_throttled:
-                upstream.assign(site, sender, index)
+            if upstream.sender == sender or not upstream.was_throttled:
+                upstream.sender = sender
                 return upstream
             upstream.reset()
-        async with asyncio.timeout(timeout_s):
-            return await self._connect(site, sender, index)
+        return None
 
-    async def _connect(self, site: int, sender: Sender, index: int) -> Upstream:
+    async def _open(self, sender: Sender) -> Upstream:
         endpoint, loop = self.origin.endpoint, self._streams.loop
         sock = socket.socket(socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET)
         try:
@@ -80,11 +90,11 @@ class TunnelledPool(Pool):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
             upstream = TunnelledUpstream(self._streams, self._finder, self._ports, sock)
-            upstream.assign(site, sender, index)
+            upstream.site, upstream.sender = self._number, sender
+            await upstream.identify()
             await loop.sock_connect(sock, (endpoint.host, endpoint.port))
             await loop.create_connection(lambda: upstream, sock=sock)
         except BaseException:
             sock.close()
             raise
-        upstream.transport.set_write_buffer_limits(high=1)
         return upstream

@@ -1,97 +1,93 @@
-"""An HTTP worker: accepts clients, and takes each request through the gate and the relay."""
+"""An HTTP worker process: accepts clients until SIGTERM, then lets their requests finish."""
 
 import asyncio
+import gc
 import signal
 import socket
-import time
+import sys
 from collections.abc import Callable
-from ipaddress import ip_address
+from dataclasses import dataclass
+from functools import partial
 
 import uvloop
 
 from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.ports import PortMap
-from mpproxy.core.senders import Grouping
-from mpproxy.core.table import SenderTable
-from mpproxy.front.gate import Client, Gate
-from mpproxy.front.heads import HEAD_END, BadHead, parse_request
-from mpproxy.front.relay import HEAD_BYTES, TIMEOUT_S, Exchange
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.rewrite import connection_field
+from mpproxy.core.shared import Shared
+from mpproxy.core.units import SECOND
+from mpproxy.front.connection import Connection
+from mpproxy.front.front import Front
+from mpproxy.front.identities import Identities
 from mpproxy.front.rows import RowFinder
-from mpproxy.front.stream import Broken, Stream, Streams
-from mpproxy.front.tunnelled import TunnelledPool
-from mpproxy.front.upstream import Pool
+
+BACKLOG = 4096
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # More than the requests of one turn of the loop make.
+_REFRESH_S = 1.0
+_ARRIVING_S = 1.0
 
 
-def run_worker(
-    config: MboxConfig,
-    table: SenderTable,
-    ports: PortMap,
-    listeners: list[socket.socket],
-    channel: socket.socket,
-    ready: Callable[[], None],
-) -> None:
-    async def main() -> None:
+@dataclass
+class Worker:
+    config: MboxConfig
+    shared: Shared
+    identities: Identities | None
+    number: int
+    plain: list[socket.socket]
+    secure: list[socket.socket]
+
+    def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
+        # The collector would write to every object from before the fork, and so copy its page.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        uvloop.run(self._main(channel, ready))
+
+    async def _main(self, channel: socket.socket, ready: Callable[[], None]) -> None:
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
         loop.add_signal_handler(signal.SIGTERM, stop.set)
-        worker = _Worker(config, RowFinder(table, channel), ports)
-        for listener in listeners:
-            await loop.create_server(lambda: _Accepted(worker), sock=listener, backlog=4096)
+        front = Front(self.config, self.shared, RowFinder(self.shared.table, channel), self.number)
+        _bound_complaints(front, loop)
+        factories = {sock: partial(Connection, front, None) for sock in self.plain}
+        if self.identities:
+            _keep_fresh(self.identities, loop)
+            factories |= dict.fromkeys(
+                self.secure, partial(Connection, front, self.identities.context)
+            )
+        servers = [
+            await loop.create_server(factory, sock=sock, backlog=BACKLOG)
+            for sock, factory in factories.items()
+        ]
         ready()
         await stop.wait()
+        for server in servers:
+            server.close()
+        await _drain(front, loop.time() + self.config.limits.drain_timeout / SECOND)
+        front.access_log.flush()
 
-    uvloop.run(main())
+
+def _keep_fresh(identities: Identities, loop: asyncio.AbstractEventLoop) -> None:
+    loop.call_later(_REFRESH_S, _keep_fresh, identities, loop)
+    identities.refresh()
 
 
-class _Worker:
-    def __init__(self, config: MboxConfig, finder: RowFinder, ports: PortMap) -> None:
-        self.streams = streams = Streams()
-        self._gate = Gate(config)
-        self._grouping = Grouping(config.senders.ipv4_prefix, config.senders.ipv6_prefix)
-        self._pools = {
-            s.origin: TunnelledPool(s.origin, streams, finder, ports)
-            if s.tunnel
-            else Pool(s.origin, streams)
-            for s in config.sites
-        }
-
-    async def serve(self, stream: Stream) -> None:
-        address = ip_address(stream.transport.get_extra_info("peername")[0])
-        client = Client(str(address), self._grouping.sender(address))
-        try:
-            while await self._serve_one(stream, client):
-                pass
-        except BadHead as error:
-            stream.transport.write(page(error.status).encode(b"Connection: close\r\n"))
-        except Broken:
-            stream.reset()
-        finally:
-            stream.close(TIMEOUT_S)
-
-    async def _serve_one(self, stream: Stream, client: Client) -> bool:
-        request = parse_request(
-            await stream.read_until(HEAD_END, HEAD_BYTES, stream.loop.time() + TIMEOUT_S)
+def _bound_complaints(front: Front, loop: asyncio.AbstractEventLoop) -> None:
+    """Python prints some errors itself, such as a TLS server name that is not ASCII."""
+    sys.unraisablehook = lambda u: front.complain("an error was ignored", cause=repr(u.exc_value))
+    loop.set_exception_handler(
+        lambda _, context: front.complain(
+            "the event loop met an error",
+            cause=context["message"],
+            exc_info=context.get("exception"),
         )
-        outcome = self._gate.judge(request, client, int(time.time()))
-        if not isinstance(outcome, Reply):
-            exchange = Exchange(stream, client, request, outcome, self._pools[outcome.site.origin])
-            if not (reply := await exchange.run()):
-                return exchange.keep_alive
-            outcome = reply
-        keep_alive = request.keep_alive and not request.length
-        data = outcome.encode(
-            connection_field(request, keep_alive), with_body=request.method != "HEAD"
-        )
-        await stream.send(data, TIMEOUT_S)
-        return keep_alive
+    )
 
 
-class _Accepted(Stream):
-    def __init__(self, worker: _Worker) -> None:
-        super().__init__(worker.streams)
-        self._worker = worker
+async def _drain(front: Front, deadline: float) -> None:
+    def connections() -> list[Connection]:
+        return [stream for stream in front.streams.open if isinstance(stream, Connection)]
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        self._task = self.loop.create_task(self._worker.serve(self))
+    front.draining = True
+    while (left := connections()) and front.streams.loop.time() < deadline:
+        for connection in left:
+            connection.wind_down(_ARRIVING_S)
+        await asyncio.sleep(0.05)
+    for connection in connections():
+        connection.reset()

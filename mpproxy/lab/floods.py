@@ -4,28 +4,19 @@ import json
 import subprocess
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mpproxy.core.units import MBIT
-from mpproxy.lab.namespaces import Daemon, LabError
+from mpproxy.lab.namespaces import Daemon, LabError, Report
 from mpproxy.lab.origin import REPORT_GAP_S
 from mpproxy.lab.testbed import Network, Testbed
 
-ATTACKS = {
-    "reactive": "Bots run many TCP uploads each",
-    "flat": "Bots send UDP at 3 times the link's rate",
-    "shrew": "The flat attack, 1 s on and 1 s off",
-}
 _OVERLOAD = 3
 _ON_OFF_S = {"flat": (1, 0), "shrew": (1, 1)}
 _WARM_UP_S = 4
 _ALONE_S = 3
-
-#: Told the fraction done, and what is happening.
-Report = Callable[[float, str], None]
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,14 @@ from pathlib import Path
 from typing import Any
 
 Process = subprocess.Popen[str]
+#: Told the fraction of an experiment that is done, and what is happening.
+Report = Callable[[float, str], None]
+MODULE = (sys.executable, "-m")
 
 _PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
 _PACKAGES = {
     "unshare": "util-linux",
     "nsenter": "util-linux",
-    "setpriv": "util-linux",
     "ip": "iproute2",
     "tc": "iproute2",
 }
@@ -59,10 +61,35 @@ def wait_until(condition: Callable[[], object], what: str, timeout_s: float = 20
         time.sleep(0.02)
 
 
-class Namespace:
+class Place:
+    """Where processes run. This one is the machine as it is."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        require({"setpriv": "util-linux"})
+        self._stack = stack
+
+    @property
+    def _enter(self) -> tuple[str, ...]:
+        return ()
+
+    def start(self, *command: str, **options: Any) -> Process:
+        return start(
+            self._stack, *self._enter, "setpriv", "--pdeathsig", "KILL", *command, **options
+        )
+
+    def run(self, *command: str, stdin: str = "", timeout_s: float = 60) -> str:
+        pipe = subprocess.PIPE
+        process = self.start(*command, stdin=pipe, stdout=pipe, stderr=pipe)
+        output, errors = process.communicate(stdin, timeout_s)
+        if process.returncode:
+            raise LabError(f"`{' '.join(command)}` failed in the lab: {errors.strip()}")
+        return output
+
+
+class Namespace(Place):
     def __init__(self, stack: ExitStack, sibling: "Namespace | None" = None) -> None:
         """Without the privilege, the first makes a user namespace and its siblings join that."""
-        self._stack = stack
+        super().__init__(stack)
         self._user: tuple[str, ...] = sibling._user if sibling else ()
         if sibling:
             self.pid = self._hold(*sibling._enter, "unshare", "--net")
@@ -91,19 +118,6 @@ class Namespace:
             )
         return holder.pid
 
-    def start(self, *command: str, **options: Any) -> Process:
-        return start(
-            self._stack, *self._enter, "setpriv", "--pdeathsig", "KILL", *command, **options
-        )
-
-    def run(self, *command: str, stdin: str = "", timeout_s: float = 60) -> str:
-        pipe = subprocess.PIPE
-        process = self.start(*command, stdin=pipe, stdout=pipe, stderr=pipe)
-        output, errors = process.communicate(stdin, timeout_s)
-        if process.returncode:
-            raise LabError(f"`{' '.join(command)}` failed in the testbed: {errors.strip()}")
-        return output
-
     def shell(self, script: str) -> str:
         return self.run("sh", "-ec", script)
 
@@ -112,16 +126,12 @@ class Namespace:
 
 
 class Daemon:
-    """A Python module run in a namespace, with its log in a file."""
+    """A process with its log in a file."""
 
-    def __init__(
-        self, where: Namespace, log: Path, module: str, *arguments: str, **options: Any
-    ) -> None:
+    def __init__(self, where: Place, log: Path, *command: str, **options: Any) -> None:
         self._log = log
         with log.open("w") as file:
-            self.process = where.start(
-                sys.executable, "-m", module, *arguments, stderr=file, **options
-            )
+            self.process = where.start(*command, stderr=file, **options)
 
     @property
     def log(self) -> str:

@@ -12,7 +12,7 @@ from ruamel.yaml import YAML
 
 from mpproxy.config.starter import create, new_key
 from mpproxy.config.values import Endpoint
-from mpproxy.lab.namespaces import Daemon, Namespace, require
+from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, require
 from mpproxy.lab.plan import (
     CLIENTS_NET,
     MARKER,
@@ -71,7 +71,7 @@ class Testbed:
     def daemon(self, where: Namespace, name: str, *arguments: str, **options: Any) -> Daemon:
         """Runs one of this package's modules."""
         log = self.folder / f"{name}.{next(self._numbers)}.log"
-        return Daemon(where, log, f"mpproxy.lab.{name}", *arguments, **options)
+        return Daemon(where, log, *MODULE, f"mpproxy.lab.{name}", *arguments, **options)
 
     def start_origin(self) -> Daemon:
         version = str(self.network.ip_version)
@@ -96,7 +96,7 @@ class Testbed:
     def _start(self, where: Namespace, role: str, settings: dict[str, Any]) -> Daemon:
         path = self.folder / f"{role}.yaml"
         YAML().dump(settings, path)
-        daemon = Daemon(where, path.with_suffix(".log"), "mpproxy", role, "-c", str(path))
+        daemon = Daemon(where, path.with_suffix(".log"), *MODULE, "mpproxy", role, "-c", str(path))
         return daemon.wait_for(f"{role} ready")
 
     @staticmethod

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 
 import structlog
 
-from mpproxy.config.mbox import Site
+from mpproxy.config.site import Site
 from mpproxy.core import ip
 from mpproxy.core.capability import overhead_bytes
 from mpproxy.core.keys import TunnelKeys
@@ -35,6 +35,7 @@ class Link:
         first = next(iter(sites.values()))  # They all agree on what concerns the link.
         assert first.tunnel
         self.sites = sites
+        self.origins = {origin.endpoint for site in sites.values() for origin in site.origin}
         self.chm = first.chm
         keys = TunnelKeys(first.tunnel.key_file.value)
         source, route_mtu = _route_to(self.chm)
@@ -57,7 +58,7 @@ class Link:
         forth = f"-d {self.chm} -p udp --sport {outer.source_port} --dport {outer.destination_port}"
         yield version, "raw", "PREROUTING", f"{back} -j NFQUEUE --queue-num {feedback}"
         yield version, "mangle", "POSTROUTING", f"{forth} -j RETURN"
-        for origin in {site.origin.endpoint for site in self.sites.values()}:
+        for origin in self.origins:
             clamp = f"--tcp-flags SYN SYN -j TCPMSS --set-mss {mss}"
             yield (
                 version,

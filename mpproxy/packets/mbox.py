@@ -8,10 +8,10 @@ from typing import Any
 from pyroute2 import IPRoute
 
 from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.values import parse_address
 from mpproxy.core import ip
 from mpproxy.core.path import HELLO_GAP_NS
-from mpproxy.core.ports import PortMap
-from mpproxy.core.table import SenderTable
+from mpproxy.core.shared import Shared
 from mpproxy.core.units import MS
 from mpproxy.core.verdicts import Malformed, Refusal
 from mpproxy.packets import queues
@@ -24,29 +24,25 @@ _TICK_NS = 25 * MS
 _TICK_SHARE = 5  # A large table is ticked less often, so that packets keep most of the time.
 
 
-def run_engine(
-    config: MboxConfig, table: SenderTable, ports: PortMap, ready: Callable[[], None]
-) -> None:
+def run_engine(config: MboxConfig, shared: Shared, ready: Callable[[], None]) -> None:
     """Runs until SIGTERM, and leaves the kernel as it found it."""
     with ExitStack() as stack:
-        engine = _Engine(stack, config, table, ports)
+        engine = _Engine(stack, config, shared)
         ready()
         engine.run()
 
 
 class _Engine:
-    def __init__(
-        self, stack: ExitStack, config: MboxConfig, table: SenderTable, ports: PortMap
-    ) -> None:
+    def __init__(self, stack: ExitStack, config: MboxConfig, shared: Shared) -> None:
         self._loop = Loop(self._between_packets)
         take_machine(stack, "mbox")
-        self._table, self._ports = table, ports
-        self._links = [Link(sites, table, time.monotonic_ns()) for sites in config.links()]
+        self._table, self._ports, self._pressure = shared.table, shared.ports, shared.pressure
+        self._links = [Link(sites, shared.table, time.monotonic_ns()) for sites in config.links()]
         self._by_chm = {link.chm.packed: link for link in self._links}
         self._by_origin = {
-            (site.origin_address.packed, site.origin.endpoint.port): link
+            (parse_address(origin.host).packed, origin.port): link
             for link in self._links
-            for site in link.sites.values()
+            for origin in link.origins
         }
         self._tick_due_ns = self._hello_due_ns = 0
         self._sender = RawSender(stack)
@@ -123,5 +119,8 @@ class _Engine:
             for hello in link.end.hellos(now_ns):
                 self._sender.send(hello)
             link.report(now_ns)
+            if link.end.policer.ceiling:
+                for site in link.sites:
+                    self._pressure.press(site, now_ns)
             if link.mtu_changed():
                 self._apply_rules()

@@ -40,7 +40,7 @@ def test_check_prints_the_effective_settings_without_secrets(folder):
         (["mbox"], "either -c FILE"),
         (["mbox", "-c", "chm.yaml"], "try `mpproxy chm`"),
         (["mbox", "--host", "a.test", "--origin", "a.test"], "http://127.0.0.1:9000"),
-        (["lab", "run", "nothing"], "reactive, flat, shrew"),
+        (["lab", "run", "nothing"], "No such command"),
         (["lab", "run", "flat", "--rate", "20"], "needs a unit"),
     ],
 )

@@ -1,0 +1,85 @@
+"""Reads certificates and their keys from files."""
+
+import ssl
+from collections.abc import Container
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from cryptography import x509
+
+
+@dataclass(frozen=True)
+class Certificate:
+    context: ssl.SSLContext
+    names: frozenset[str]
+    expires: datetime
+
+
+def server_context() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    context.set_alpn_protocols(["http/1.1"])
+    return context
+
+
+def origin_context(ca_file: Path | None) -> ssl.SSLContext:
+    """Trusts that file alone, or else the system's authorities. Raises ValueError."""
+    try:
+        context = ssl.create_default_context(cadata=_pem(ca_file) if ca_file else None)
+    except ssl.SSLError:
+        raise ValueError(f"{ca_file} holds no certificate; give a PEM file of them") from None
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    return context
+
+
+def load_certificate(cert_file: Path, key_file: Path) -> Certificate:
+    """Raises ValueError, with the remedy."""
+
+    def no_passphrase() -> str:
+        raise ValueError(f"{key_file} has a passphrase; remove it with `openssl pkey`")
+
+    chain, _ = _pem(cert_file), _pem(key_file)
+    try:
+        leaf = x509.load_pem_x509_certificate(chain.encode())
+        names = _names(leaf)
+    except ValueError:
+        raise ValueError(f"{cert_file} holds no certificate; give a PEM chain") from None
+    context = server_context()
+    try:
+        context.load_cert_chain(cert_file, key_file, password=no_passphrase)
+    except OSError as error:
+        reason = getattr(error, "reason", None) or "UNREADABLE"
+        raise ValueError(
+            f"cannot use {cert_file} with {key_file} ({reason.replace('_', ' ').lower()}); "
+            "give the chain, and the PEM key that it was issued for"
+        ) from None
+    return Certificate(context, names, leaf.not_valid_after_utc)
+
+
+def covering(names: Container[str], host: str) -> str | None:
+    """The one of these names, exact or wildcard, that stands for this host."""
+    wildcard = f"*.{host.partition('.')[2]}"
+    return next((name for name in (host, wildcard) if name in names), None)
+
+
+def _names(certificate: x509.Certificate) -> frozenset[str]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+    except x509.ExtensionNotFound:
+        return frozenset()
+    return frozenset(name.lower() for name in names.value.get_values_for_type(x509.DNSName))
+
+
+def _pem(path: Path) -> str:
+    try:
+        with path.open(encoding="ascii", errors="ignore") as file:
+            text = file.read(4 << 20)
+    except OSError as error:
+        raise ValueError(
+            f"cannot read {path}: {error.strerror}; check the path and its permissions"
+        ) from None
+    if "-----BEGIN" not in text:
+        raise ValueError(f"{path} is not in PEM format; convert it with openssl")
+    return text

@@ -1,0 +1,57 @@
+"""The schema of TLS, toward clients and toward an origin."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, model_validator
+
+from mpproxy.config.certificates import covering, load_certificate, origin_context
+from mpproxy.config.common import Findings, Section
+from mpproxy.config.listeners import ListenAddress
+from mpproxy.config.values import FilePath, Host, Some
+
+
+class CertificateFiles(Section):
+    cert_file: FilePath
+    """A PEM chain, the site's own certificate first. It is read again when it changes."""
+    key_file: FilePath
+    """Its PEM key, with no passphrase."""
+
+    @model_validator(mode="after")
+    def _loads(self) -> Self:
+        load_certificate(self.cert_file, self.key_file)
+        return self
+
+
+class Tls(Section):
+    listen: Some[ListenAddress]
+    """Addresses for HTTPS, like `0.0.0.0:443` or `"[::]:443"`."""
+    certificates: Some[CertificateFiles]
+    """Chosen by the name that the client asks for. The first serves any other name."""
+
+    def warnings(self, hosts: Iterable[str]) -> Findings:
+        names: set[str] = set()
+        for number, files in enumerate(self.certificates):
+            certificate = load_certificate(files.cert_file, files.key_file)
+            names |= certificate.names
+            if certificate.expires < datetime.now(UTC):
+                yield ("tls", "certificates", number), "it has expired; renew it"
+        if bare := [host for host in hosts if not covering(names, host)]:
+            yield (
+                ("tls", "certificates"),
+                f"none is for {', '.join(bare)}, so HTTPS clients will refuse that; add one",
+            )
+
+
+def _holds_authorities(path: Path) -> Path:
+    origin_context(path)
+    return path
+
+
+class OriginTls(Section):
+    ca_file: Annotated[FilePath, AfterValidator(_holds_authorities)] | None = None
+    """The authorities that may certify an `https` origin. By default, the system's."""
+    name: Host | None = None
+    """The name to ask for, and that its certificate must have. By default, the one in its URL."""

@@ -1,0 +1,53 @@
+"""Who a request is from: the peer, or whom a trusted proxy says. No I/O."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from ipaddress import ip_address
+
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.core.networks import network_set
+from mpproxy.core.senders import Address, Grouping, Sender, unmapped
+from mpproxy.front.heads import Request, encode
+
+# Some proxies add the port.
+_HOP = re.compile(r"\[([0-9a-fA-F:.]{2,45})\](?::\d+)?|([0-9.]{7,15}):\d+|([0-9a-fA-F:.]{2,45})")
+_MOST_HOPS = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Client:
+    address: Address
+    sender: Sender
+    scheme: bytes
+    forwarded_for: bytes  # For the origin.
+    trusted: bool  # It is a trusted proxy, or came through one.
+
+
+class Clients:
+    def __init__(self, config: MboxConfig) -> None:
+        self._grouping = Grouping(config.senders.ipv4_prefix, config.senders.ipv6_prefix)
+        self._trusted = network_set(config.trusted_proxies)
+        self.peer = lru_cache(4096)(self._peer)
+
+    def _peer(self, text: str, scheme: bytes) -> Client:
+        address = unmapped(ip_address(text.partition("%")[0]))
+        sender, trusted = self._grouping.sender(address), address in self._trusted
+        return Client(address, sender, scheme, str(address).encode(), trusted)
+
+    def behind(self, proxy: Client, request: Request) -> Client:
+        """Each proxy adds its own peer on the right. Left of the first stranger, anyone may have
+        written anything."""
+        chain = ", ".join(filter(None, request.headers.getall("X-Forwarded-For", ())))
+        client = proxy
+        for hop in reversed(chain.rsplit(",", _MOST_HOPS)):
+            if not client.trusted or not (match := _HOP.fullmatch(hop.strip())):
+                break
+            try:
+                client = self.peer(match[1] or match[2] or match[3], proxy.scheme)
+            except ValueError:
+                break
+        said = request.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
+        scheme = said.encode() if said in ("http", "https") else proxy.scheme
+        forwarded_for = b", ".join(filter(None, (encode(chain), proxy.forwarded_for)))
+        return Client(client.address, client.sender, scheme, forwarded_for, trusted=True)

@@ -1,0 +1,215 @@
+"""A client's connection from accept to close, and each request on it from head to log."""
+
+import asyncio
+import re
+import ssl
+import time
+from contextlib import suppress
+
+from mpproxy.front import proxy_protocol
+from mpproxy.front.bodies import NO_BODY, Body
+from mpproxy.front.clients import Client
+from mpproxy.front.front import Front
+from mpproxy.front.heads import CHUNKED, HEAD_END, BadHead, Request, parse_request
+from mpproxy.front.relay import Exchange
+from mpproxy.front.replies import Reply, page
+from mpproxy.front.rewrite import CLOSE, Translation, connection_field
+from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut, TooLong
+
+_TLS_HANDSHAKE = b"\x16"
+_BEGINS_A_REQUEST = re.compile(rb"[\r\n]{0,4}([A-Z]|\Z)")
+_REFUSAL_S = 2.0
+_MOST_REFUSING = 64  # Past this, a refused client is not waited for, and may see a bare reset.
+_UNWANTED_BODY_S = 300.0  # A browser reads our answer only when it has sent everything.
+_CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
+
+
+class Connection(Stream):
+    def __init__(self, front: Front, context: ssl.SSLContext | None) -> None:
+        super().__init__(front.streams)
+        self._front, self._context = front, context
+        self._request: Request | None = None  # The one being relayed.
+        self._is_new = True
+        self.is_idle = True  # No request is being served.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._task = self.loop.create_task(self._serve())
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._front.seats.leave(self)
+
+    def wind_down(self, grace_s: float) -> None:
+        """Ends after the request in progress. One that is only now arriving has a moment."""
+        if self._request:
+            self._request.keep_alive = False
+        elif self.is_idle:
+            wait_s = grace_s if self.buffer or self._is_new else 0
+            self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
+
+    async def _serve(self) -> None:
+        front = self._front
+        deadline = self.loop.time() + front.header_s
+        try:
+            peer = await self._identify(deadline)
+            if self.lost:
+                return
+            if reason := front.seats.take(self, peer.sender, is_proxy=peer.trusted):
+                await self._turn_away(peer, reason)
+            elif self._context and not await self._secure(self._context, deadline):
+                await self._refuse(peer, "not_tls")
+            else:
+                await self._converse(peer, deadline)
+        except Broken:
+            self.reset()
+        except Exception:
+            self.reset()
+            front.complain("a connection met a bug in mpproxy", exc_info=True)
+        finally:
+            self.buffer = b""
+            self.close(front.body_s)
+            del self._task
+
+    async def _identify(self, deadline: float) -> Client:
+        front, scheme = self._front, b"https" if self._context else b"http"
+        if not (name := self.transport.get_extra_info("peername")):
+            raise Broken(self)
+        peer = front.clients.peer(name[0], scheme)
+        if peer.address not in front.balancers:
+            return peer
+        try:
+            while not (header := proxy_protocol.parse(self.buffer)):
+                if not await self.fill(deadline):
+                    raise Broken(self)
+        except proxy_protocol.BadProxyHeader:
+            remedy = "have it send one, or take it out of proxy_protocol"
+            front.complain("a peer sent no PROXY header", peer=name[0], remedy=remedy)
+            raise Broken(self) from None
+        self.take(header.size_bytes)
+        return front.clients.peer(str(header.source), scheme) if header.source else peer
+
+    async def _secure(self, context: ssl.SSLContext, deadline: float) -> bool:
+        """False if the client does not speak TLS."""
+        while not self.buffer:
+            if not await self.fill(deadline):
+                raise Broken(self)
+        if not self.buffer.startswith(_TLS_HANDSHAKE):
+            return False
+        await self.start_tls(context, None, deadline)
+        return True
+
+    async def _turn_away(self, peer: Client, reason: str) -> None:
+        front = self._front
+        if front.refusing >= _MOST_REFUSING:
+            reply = page(reason)
+            front.access_log.record(peer, reply.status, reason)
+            if not self._context:
+                self.write(reply.encode(CLOSE, int(time.time())))
+            return
+        front.refusing += 1
+        try:
+            if self._context:
+                await self._secure(self._context, self.loop.time() + _REFUSAL_S)
+            await self._refuse(peer, reason)
+        finally:
+            front.refusing -= 1
+
+    async def _refuse(self, peer: Client, reason: str) -> None:
+        reply = page(reason)
+        self._front.access_log.record(peer, reply.status, reason)
+        self.write(reply.encode(CLOSE, int(time.time())))
+        await self.linger(self.loop.time() + _REFUSAL_S)
+
+    async def _converse(self, peer: Client, deadline: float) -> None:
+        front = self._front
+        while True:
+            try:
+                while not self.buffer:
+                    if not await self.fill(deadline):
+                        return None
+                request = parse_request(
+                    self.take_until(HEAD_END, front.header_bytes) or await self._read_head(deadline)
+                )
+            except TimedOut:
+                return None  # It was idle, and is owed no answer.
+            except BadHead as error:
+                return await self._refuse(peer, error.reason)
+            self.is_idle = self._is_new = False
+            await self._answer(request, peer)
+            if self.is_stalled:
+                await self.drain(front.body_s)
+            if not request.keep_alive or front.draining:
+                return None
+            del request
+            self.is_idle = True
+            if self.buffer:
+                await asyncio.sleep(0)  # A client that pipelines gets no more turns for it.
+            deadline = self.loop.time() + front.idle_s
+
+    async def _read_head(self, deadline: float) -> bytes:
+        front = self._front
+        if not _BEGINS_A_REQUEST.match(self.buffer):
+            raise BadHead
+        if not self._is_new:
+            deadline = self.loop.time() + front.header_s
+        try:
+            return await self.read_until(HEAD_END, front.header_bytes, deadline)
+        except (TimedOut, TooLong) as failure:
+            raise BadHead(_CLIENT_FAULTS[type(failure)]) from None
+
+    async def _answer(self, request: Request, peer: Client) -> None:
+        front, began, now_s = self._front, self.loop.time(), int(time.time())
+        client = front.clients.behind(peer, request) if peer.trusted else peer
+        length = request.length
+        body = Body(self, length, length == CHUNKED) if length else NO_BODY
+        if front.draining:
+            request.keep_alive = False
+        visit = front.names.visit(request.authority)
+        verdict = front.gate.judge(request, visit, client, now_s) if visit else page("unknown_host")
+        if isinstance(verdict, Reply):
+            reply: Reply | None = verdict
+        else:
+            assert visit
+            heads = Translation(front.names, request, visit, client)
+            exchange = Exchange(self, body, heads, verdict, front.routes[visit.number])
+            self._request = request
+            try:
+                reply = await exchange.run()
+            except Broken as failure:
+                reply = self._blame(failure, exchange, heads, began)
+            self._request = None
+            if reply or exchange.status > 500:
+                front.note_trouble(visit, reply, exchange.status)
+            if reply:
+                now_s = int(time.time())
+            else:
+                front.access_log.record(client, exchange.status, "relayed", request, visit, began)
+        if reply:
+            front.access_log.record(client, reply.status, reply.reason, request, visit, began)
+            self._reply(request, body, reply, now_s)
+        if not request.keep_alive and (self.buffer or not body.done):
+            self.is_idle = True
+            request.forget_fields()
+            await self.linger(self.loop.time() + _UNWANTED_BODY_S)
+
+    def _blame(
+        self, failure: Broken, exchange: Exchange, heads: Translation, began: float
+    ) -> Reply:
+        """Raises the failure again if it is too late for a page."""
+        fault = _CLIENT_FAULTS.get(type(failure)) if failure.stream is self else None
+        if exchange.status or not fault:
+            self._front.access_log.record(
+                heads.client, exchange.status, "cut_short", heads.request, heads.visit, began
+            )
+            raise failure
+        heads.request.keep_alive = False
+        return page(fault)
+
+    def _reply(self, request: Request, body: Body, reply: Reply, now_s: int) -> None:
+        """Answers in the origin's place."""
+        if not body.done:
+            with suppress(Garbled):
+                body.take()
+            request.keep_alive &= body.done
+        self.write(reply.encode(connection_field(request), now_s, request.method != "HEAD"))

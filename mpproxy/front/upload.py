@@ -1,0 +1,77 @@
+"""A request on its way to an origin, which may have to be sent again."""
+
+import asyncio
+import math
+
+from mpproxy.front.bodies import Body
+from mpproxy.front.heads import Request
+from mpproxy.front.stream import Broken
+from mpproxy.front.upstream import Upstream
+
+_IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
+# An origin that was closing the connection shows it within a round trip. A copy is kept that long.
+_COPY_BYTES = 64 * 1024
+_COPY_S = 1.0
+
+
+class Upload:
+    __slots__ = ("_body", "_copy", "_request", "_task", "is_safe")
+
+    def __init__(self, request: Request, head: bytes, body: Body) -> None:
+        self._request, self._body = request, body
+        self._copy: bytes | None = head if body.done else head + body.take()
+        self._task: asyncio.Task[None] | None = None
+        #: Whether it is sure to be repeatable, whatever the origin does with it.
+        self.is_safe = request.method in _IDEMPOTENT and body.done
+
+    @property
+    def can_repeat(self) -> bool:
+        return self._copy is not None
+
+    @property
+    def is_sent(self) -> bool:
+        return self._task is None or (self._task.done() and self._body.done)
+
+    def start(self, upstream: Upstream, origin_s: float, client_s: float) -> None:
+        """Sends in the background, since an origin may answer before it has read everything.
+        The two times are how long each side may hold things up."""
+        data = self._copy
+        assert data is not None
+        if self._request.method not in _IDEMPOTENT:
+            self._copy = None
+        upstream.answer_by = math.inf
+        if self._body.done and not upstream.paced:
+            if not upstream.write(data):
+                upstream.answer_by = upstream.loop.time() + origin_s
+                return
+            data = b""
+        self._task = upstream.loop.create_task(self._send(upstream, [data], origin_s, client_s))
+
+    async def _send(
+        self, upstream: Upstream, first: list[bytes], origin_s: float, client_s: float
+    ) -> None:
+        async def send(piece: bytes) -> None:
+            if self._copy is not None:
+                self._copy = self._copy + piece if len(self._copy) < _COPY_BYTES else None
+            await upstream.send(piece, origin_s)
+
+        timer = None if self.is_safe else upstream.loop.call_later(_COPY_S, self._forget)
+        try:
+            await upstream.send(first.pop(), origin_s)  # From a list, so that we do not hold it.
+            await self._body.copy(send, client_s)
+            upstream.expect_answer(origin_s)
+        except Broken as failure:
+            upstream.fail(failure)
+        finally:
+            if timer:
+                timer.cancel()
+
+    def _forget(self) -> None:
+        self._copy = None
+        self._request.forget_fields()
+
+    async def stop(self) -> None:
+        """Afterwards nothing of ours reads from the client."""
+        if (task := self._task) and task.cancel():
+            await asyncio.wait([task])
+        self._task = None

@@ -1,0 +1,121 @@
+"""Requests a second on one core: the mbox, nginx and HAProxy in turns, under wrk."""
+
+import http.client
+import os
+import re
+from collections import defaultdict
+from contextlib import ExitStack, closing
+from pathlib import Path
+from statistics import median
+from typing import Any
+from urllib.parse import urlsplit
+
+from mpproxy.auth import tokens
+from mpproxy.lab.loopback import LOOPBACK, NGINX_PROXY, NGINX_UPSTREAM, Loopback, Server
+from mpproxy.lab.namespaces import LabError, Report, require
+from mpproxy.lab.plan import SITE
+
+_PAGE_BYTES = 1024
+_TOKEN_HOST = f"http://{'a' * tokens.LENGTH}.{SITE}"
+# The mbox remembers the heads that it has just parsed. In the jobs called unique, none repeats.
+_UNIQUE_REQUESTS = """
+init = function() rest = wrk.format():sub(6) end
+count = 0
+request = function() count = count + 1; return "GET /unique?" .. count .. rest end
+"""
+_ORIGIN = f"""
+    if ($args) {{ add_header X-Request $args; return 200 "{"x" * _PAGE_BYTES}"; }}
+    return 200 "{"x" * _PAGE_BYTES}";
+"""
+
+
+def run_http_rate(connections: int, seconds: int, rounds: int, report: Report) -> dict[str, Any]:
+    require({"wrk": "wrk", "nginx": "nginx-light", "haproxy": "haproxy", "taskset": "util-linux"})
+    *others, own = sorted(os.sched_getaffinity(0))
+    alone = "taskset", "-c", str(own)
+    apart = "taskset", "-c", ",".join(map(str, others or [own]))
+    rates: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
+    with ExitStack() as stack:
+        bed = Loopback(stack)
+        contenders = _start(bed, alone, apart)
+        (script := bed.folder / "unique.lua").write_text(_UNIQUE_REQUESTS)
+        for turn, ((job, name), (server, host)) in enumerate([*contenders.items()] * rounds):
+            if _get(server, host).status != (200 if job.startswith("proxied") else 302):
+                raise LabError(f"{name} does not answer as it should:\n{server.log}")
+            cpu_s = -_cpu_s(server.process.pid)
+            output = bed.place.run(
+                *(*apart, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s"),
+                *(("-s", str(script)) if job.endswith("unique") else ()),
+                *("-H", f"Host: {host}", f"http://{LOOPBACK}:{server.port}/"),
+                timeout_s=seconds + 30,
+            )
+            cpu_s += _cpu_s(server.process.pid)
+            served, rate = _read_wrk(output)
+            rates[job, name].append((rate, served / cpu_s))
+            report(
+                (turn + 1) / (rounds * len(contenders)), f"{job:16}  {name:7} {rate:8,.0f} a second"
+            )
+    return {"connections": connections, "seconds": seconds, "rounds": rounds} | _figures(rates)
+
+
+def _start(
+    bed: Loopback, alone: tuple[str, ...], apart: tuple[str, ...]
+) -> dict[tuple[str, str], tuple[Server, str]]:
+    """For each job and contender, a server and the host to ask it for."""
+    port = bed.start_nginx(_ORIGIN, pin=apart).port
+    mbox = bed.start_mbox({"origin": f"http://{LOOPBACK}:{port}"}, alone)
+    peers = {
+        ("proxied", "nginx"): bed.start_nginx(NGINX_PROXY, NGINX_UPSTREAM.format(port=port), alone),
+        ("proxied", "haproxy"): bed.start_haproxy(f"server origin {LOOPBACK}:{port}", alone),
+        ("redirects", "nginx"): bed.start_nginx(
+            f"return 302 {_TOKEN_HOST}$request_uri;", "", alone
+        ),
+        ("redirects", "haproxy"): bed.start_haproxy(f"redirect prefix {_TOKEN_HOST}", alone),
+    }
+    contenders = {key: (server, SITE) for key, server in peers.items()}
+    contenders["proxied", "mpproxy"] = mbox, urlsplit(_get(mbox, SITE).headers["Location"]).netloc
+    contenders["redirects", "mpproxy"] = mbox, SITE
+    for (job, name), contender in list(contenders.items()):
+        if name != "haproxy":
+            contenders[f"{job}_unique", name] = contender
+    return dict(sorted(contenders.items()))
+
+
+def _get(server: Server, host: str) -> http.client.HTTPResponse:
+    with closing(http.client.HTTPConnection(LOOPBACK, server.port, timeout=10)) as connection:
+        connection.request("GET", "/", headers={"Host": host})
+        return connection.getresponse()
+
+
+def _read_wrk(output: str) -> tuple[float, float]:
+    """Requests that were served, and those a second. Errors and refusals are not served."""
+
+    def number(pattern: str) -> float:
+        return float(match[1]) if (match := re.search(pattern, output)) else 0
+
+    if not (answered := number(r"(\d+) requests in")):
+        raise LabError(f"wrk got no answer:\n{output}")
+    served = answered - number(r"Non-2xx or 3xx responses: (\d+)")
+    return served, number(r"Requests/sec: +([\d.]+)") * served / answered
+
+
+def _cpu_s(pid: int) -> float:
+    """Of a process and its children."""
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    own_s = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+    return own_s + sum(_cpu_s(int(child)) for child in children)
+
+
+def _figures(rates: dict[tuple[str, str], list[tuple[float, float]]]) -> dict[str, float]:
+    """Medians. With few cores wrk may be what holds a fast server back, so the ratio is also
+    given for each second of the server's own CPU time."""
+    figures: dict[str, float] = {}
+    for (job, name), runs in rates.items():
+        figures[f"{job}_{name}"] = round(median(rate for rate, _ in runs))
+        if name != "mpproxy":
+            pairs = list(zip(rates[job, "mpproxy"], runs, strict=True))
+            for index, suffix in enumerate(("", "_by_cpu")):
+                ratio = median(ours[index] / theirs[index] for ours, theirs in pairs)
+                figures[f"{job}_over_{name}{suffix}"] = round(ratio, 3)
+    return figures

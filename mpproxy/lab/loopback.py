@@ -1,0 +1,121 @@
+"""A testbed on loopback, with no privilege: the mbox, and nginx and HAProxy to compare it with."""
+
+import socket
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+
+from mpproxy.config.starter import create, new_key
+from mpproxy.lab.namespaces import MODULE, Daemon, Place, require, wait_until
+from mpproxy.lab.plan import SITE
+
+LOOPBACK = "127.0.0.1"
+
+_NGINX = """\
+daemon off;
+master_process off;
+pid {name}.pid;
+error_log stderr crit;
+worker_rlimit_nofile 16384;
+events {{ worker_connections 8192; }}
+http {{
+    access_log off;
+    keepalive_requests 100000000;
+    client_body_temp_path body;
+    proxy_temp_path proxy;
+    fastcgi_temp_path fastcgi;
+    scgi_temp_path scgi;
+    uwsgi_temp_path uwsgi;
+    {http}
+    server {{
+        listen 127.0.0.1:{port} backlog=4096;
+        location / {{ {location} }}
+    }}
+}}
+"""
+NGINX_UPSTREAM = """upstream origin {{
+        server 127.0.0.1:{port};
+        keepalive 256;
+        keepalive_requests 100000000;
+    }}"""
+NGINX_PROXY = """
+    proxy_pass http://origin;
+    proxy_http_version 1.1;
+    proxy_set_header Connection "";
+    proxy_set_header Host $host;
+    proxy_set_header X-Forwarded-For $remote_addr;
+"""
+_HAPROXY = """\
+global
+    nbthread 1
+    maxconn 4000
+defaults
+    mode http
+    option forwardfor
+    http-reuse always
+    timeout connect 5s
+    timeout client 60s
+    timeout server 60s
+listen site
+    bind 127.0.0.1:{port}
+    {rules}
+"""
+
+
+def free_port() -> int:
+    with socket.socket() as sock:
+        sock.bind((LOOPBACK, 0))
+        return int(sock.getsockname()[1])
+
+
+class Server(Daemon):
+    """A daemon that is listening on `port`."""
+
+    def __init__(self, where: Place, log: Path, port: int, *command: str, **options: Any) -> None:
+        super().__init__(where, log, *command, **options)
+        self.port = port
+        wait_until(self._is_listening, f"the {log.stem} to listen")
+
+    def _is_listening(self) -> bool:
+        self.check()
+        with socket.socket() as sock:
+            return sock.connect_ex((LOOPBACK, self.port)) == 0
+
+
+class Loopback:
+    """`pin` is a command to run a server under, such as taskset."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
+        self.place = Place(stack)
+        create(self.folder / "mbox.key", new_key(), 0o600)
+
+    def start_mbox(
+        self, site: dict[str, Any], pin: tuple[str, ...] = (), **settings: Any
+    ) -> Server:
+        port = free_port()
+        path = self.folder / f"mbox.{port}.yaml"
+        settings["listen"] = [f"{LOOPBACK}:{port}", *settings.get("listen", ())]
+        YAML().dump({"secret_file": "mbox.key", "sites": [{"host": SITE} | site]} | settings, path)
+        command = *pin, *MODULE, "mpproxy", "mbox", "-c", str(path)
+        server = Server(self.place, path.with_suffix(".log"), port, *command)
+        server.wait_for("mbox ready")
+        return server
+
+    def start_nginx(self, location: str, http: str = "", pin: tuple[str, ...] = ()) -> Server:
+        require({"nginx": "nginx-light"})
+        port = free_port()
+        path = self.folder / f"nginx.{port}.conf"
+        path.write_text(_NGINX.format(name=path.stem, port=port, http=http, location=location))
+        command = *pin, "nginx", "-e", "stderr", "-p", str(self.folder), "-c", str(path)
+        return Server(self.place, path.with_suffix(".log"), port, *command)
+
+    def start_haproxy(self, rules: str, pin: tuple[str, ...] = ()) -> Server:
+        require({"haproxy": "haproxy"})
+        port = free_port()
+        path = self.folder / f"haproxy.{port}.conf"
+        path.write_text(_HAPROXY.format(port=port, rules=rules))
+        return Server(self.place, path.with_suffix(".log"), port, *pin, "haproxy", "-f", str(path))

@@ -1,0 +1,78 @@
+"""Headless Chromium, through the mbox, to a Django site."""
+
+import base64
+import hashlib
+import shutil
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+from playwright.sync_api import sync_playwright
+
+from mpproxy.lab.loopback import Loopback, Server, free_port
+from mpproxy.lab.namespaces import MODULE
+from tests.support.mbox import SITE, Mbox
+from tests.support.network import Network
+from tests.support.skips import skip_unless_root
+
+
+@pytest.fixture(scope="module")
+def shop(request):
+    with ExitStack() as stack:
+        bed, port = Loopback(stack), free_port()
+        command = *MODULE, "tests.support.shop", str(port), str(bed.folder)
+        Server(bed.place, bed.folder / "shop.log", port, *command, cwd=request.config.rootpath)
+        yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def browser_page(mbox):
+    if not (chromium := shutil.which("chromium")):
+        skip_unless_root("chromium is not on PATH")
+    certificate = x509.load_pem_x509_certificate((mbox.folder / f"{SITE}.crt").read_bytes())
+    key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
+    pin = base64.b64encode(hashlib.sha256(key).digest()).decode()
+    flags = [
+        "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND",
+        f"--ignore-certificate-errors-spki-list={pin}",
+        "--no-proxy-server",
+        "--disable-quic",
+    ]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=flags).new_page()
+
+
+def submit(page, **values):
+    for name, value in values.items():
+        page.fill(f"[name={name}]", value)
+    with page.expect_navigation():
+        page.click("button")
+    return said(page)
+
+
+def said(page):
+    return page.inner_text("body").split("\n")[0]
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+@pytest.mark.parametrize("carrier", ["host", "cookie"])
+def test_a_visitor_logs_in_posts_and_moves_between_networks(shop, carrier, scheme):
+    with (
+        Mbox(shop, {"redirect": {"carrier": carrier}}, https=True) as mbox,
+        Network(mbox.tls_port if scheme == "https" else mbox.port, "127.0.3.1") as network,
+        browser_page(mbox) as page,
+    ):
+        page.goto(f"{scheme}://{SITE}:{network.port}/notes")
+        assert submit(page, username="visitor", password="secret") == "visitor:"
+        assert submit(page, note="first") == "visitor:first"
+
+        network.move("127.0.3.2")
+        page.reload()
+        assert said(page) == "visitor:first"
+
+        network.move("127.0.3.3")  # Between a form and its submission.
+        assert submit(page, note="second") == "visitor:second"
+        assert page.url.endswith(f"{SITE}:{network.port}/notes")
+        lines = [line for line in mbox.events("request") if line.get("path") == "/notes"]
+        assert [line["status"] for line in lines if line["client"] == "127.0.3.2"] == [302, 200]

@@ -1,0 +1,135 @@
+import os
+import ssl
+import subprocess
+
+import pytest
+from cryptography import x509
+
+from mpproxy.config.certificates import load_certificate
+from mpproxy.config.development import write_certificate
+from mpproxy.lab.loopback import free_port
+from mpproxy.lab.namespaces import wait_until
+from tests.support.files import mpproxy
+from tests.support.mbox import SITE, Mbox
+from tests.support.wire import Origin, request, response
+
+SETTINGS = {"https": True, "workers": 2}
+
+
+def shown(mbox, name):
+    with mbox.connect_tls(name) as wire:
+        return x509.load_der_x509_certificate(wire.sock.getpeercert(binary_form=True))
+
+
+def written(path):
+    return x509.load_pem_x509_certificate(path.read_bytes())
+
+
+def test_curl_follows_the_redirect_over_https_and_bodies_pass(mbox, origin):
+    body = os.urandom(5 << 20)
+    origin.answer = lambda wire, seen: wire.send(response(body=wire.body(seen).body))
+    curl = [
+        "curl",
+        "-sSL",
+        "--cacert",
+        mbox.ca_file,
+        "--connect-to",
+        f"::127.0.0.1:{mbox.tls_port}",
+    ]
+    done = subprocess.run(
+        [*curl, "--noproxy", "*", "-HExpect:", "--data-binary", "@-", f"https://{SITE}/"],
+        input=body,
+        capture_output=True,
+        timeout=60,
+    )
+    assert (done.stderr, done.stdout == body) == (b"", True)
+    assert origin.seen[0]["X-Forwarded-Proto"] == "https"
+
+
+def test_the_end_of_a_connection_is_announced_in_tls(mbox):
+    with mbox.connect_tls(SITE, suppress_ragged_eofs=False) as wire:
+        assert wire.send(request(SITE, "/robots.txt", fields=["Connection: close"])).read().body
+        assert wire.file.read() == b""
+
+
+def test_any_worker_resumes_a_session(mbox):
+    context = ssl.create_default_context(cafile=mbox.ca_file)
+    with mbox.connect_tls(SITE, context=context) as wire:
+        wire.send(request(SITE)).read()
+        session = wire.sock.session
+    for _ in range(10):
+        with mbox.connect_tls(SITE, context=context, session=session) as wire:
+            assert wire.sock.session_reused
+
+
+def test_the_wrong_protocol_is_refused_at_once(mbox):
+    with mbox.connect(port=mbox.tls_port) as wire:
+        assert b"speaks HTTPS" in wire.send(request(SITE)).read().body
+    with mbox.connect() as wire:
+        assert wire.send(b"\x16\x03\x01\x02\x00").read().status == 400
+    with mbox.connect(port=mbox.tls_port) as wire:
+        assert wire.send(b"\x16\x03\x01\x00\x04junk").file.read(1) == b"\x15"  # An alert.
+
+
+def test_names_that_are_not_ascii_do_not_flood_the_log(mbox):
+    outgoing = ssl.MemoryBIO()
+    client = ssl.create_default_context().wrap_bio(ssl.MemoryBIO(), outgoing, False, "zzzz.test")
+    with pytest.raises(ssl.SSLWantReadError):
+        client.do_handshake()
+    hello, before = outgoing.read().replace(b"zzzz", b"\xff" * 4), mbox.server.log.count("\n")
+    for _ in range(30):
+        with mbox.connect(port=mbox.tls_port) as wire:
+            wire.send(hello).file.read(1)
+    assert mbox.server.log.count("\n") - before <= 2
+
+
+def test_certificates_are_chosen_by_name_and_renewed_while_running(origin, tmp_path):
+    (ca_file, *first), (_, *second) = (write_certificate(tmp_path, [n]) for n in (SITE, "b.test"))
+    port = free_port()
+    files = [{"cert_file": str(cert), "key_file": str(key)} for cert, key in (first, second)]
+    with Mbox(origin, tls={"listen": f"127.0.0.1:{port}", "certificates": files}) as mbox:
+        mbox.ca_file, mbox.tls_port = ca_file, port
+        assert shown(mbox, SITE) == written(first[0])
+        old = written(second[0])
+        assert shown(mbox, "Token.B.test") == old
+
+        second[1].write_bytes(first[1].read_bytes())
+        wait_until(lambda: "the old one stays" in mbox.server.log, "a complaint")
+        assert shown(mbox, "b.test") == old
+
+        write_certificate(tmp_path, ["b.test"])
+        wait_until(lambda: shown(mbox, "b.test") == written(second[0]) != old, "the renewal")
+
+
+@pytest.mark.parametrize(
+    ("trusts", "name", "complaint"),
+    [(True, "inside.test", None), (True, "b.test", "mismatch"), (False, "inside.test", "issuer")],
+)
+def test_an_origins_certificate_is_verified(tmp_path, trusts, name, complaint):
+    ca_file, *files = write_certificate(tmp_path, ["inside.test"])
+    settings = {"name": name} | ({"ca_file": str(ca_file)} if trusts else {})
+    context = load_certificate(*files).context
+    with Origin(context) as origin, Mbox(origin, {"origin_tls": settings}) as mbox:
+        answers = [mbox.get(method="PUT", body=bytes(100_000)).status for _ in range(2)]
+        if complaint:
+            assert (answers, origin.seen) == ([502, 502], [])
+            assert complaint in mbox.events("an origin is down")[0]["cause"]
+        else:
+            assert (answers, origin.connections) == ([200, 200], 1)
+
+
+def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(tmp_path):
+    mpproxy("init", "--host", SITE, cwd=tmp_path)
+    path = tmp_path / "mbox.yaml"
+    settings = mpproxy("certs", SITE, cwd=tmp_path).stdout.split("\n\n")[1]
+    text = (path.read_text() + settings).replace("8080", str(free_port()))
+    path.write_text(text := text.replace("8443", str(free_port())))
+    assert mpproxy("check", path).stderr == ""
+    assert {key.stat().st_mode & 0o777 for key in tmp_path.glob("certs/*.key")} == {0o600}
+
+    path.write_text(text.replace(f"host: {SITE}", "host: b.test"))
+    assert "none is for b.test, *.b.test" in mpproxy("check", path).stderr
+
+    (precious := tmp_path / "certs/b.test.key").write_text("precious")
+    assert mpproxy("certs", "b.test", cwd=tmp_path).returncode == 2
+    assert precious.read_text() == "precious"

@@ -1,0 +1,163 @@
+import resource
+import select
+import socket
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from mpproxy.front.replies import PAGES
+from mpproxy.lab.loopback import free_port
+from mpproxy.lab.namespaces import wait_until
+from tests.support.mbox import AWAY, HOME, SITE, Mbox, memory_mb
+from tests.support.skips import skip_unless_root
+from tests.support.wire import request
+
+SETTINGS = {"limits": dict.fromkeys(("header_timeout", "body_timeout", "idle_timeout"), "1s")}
+SITE_SETTINGS = {"timeouts": {"response": "1s", "stream": "2s"}}
+STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+
+
+def hold(stack, mbox, source, count):
+    wires = [stack.enter_context(mbox.connect(source)) for _ in range(count)]
+    assert {wire.send(request(SITE)).read().status for wire in wires} == {302}
+    return wires
+
+
+def test_large_heads_pass_and_huge_ones_get_431(mbox):
+    assert mbox.get("/" + "a" * 10_000, fields=["Cookie: a=" + "b" * 40_000]).status == 200
+    assert mbox.get(fields=["Cookie: a=" + "b" * 1_000_000]).status == 431
+    assert mbox.get(fields=["A: b"] * 1000).status == 431
+
+
+def test_a_head_that_dribbles_gets_408(mbox):
+    with mbox.connect() as wire:
+        wire.send(request(SITE)[:-2] + b"A: ")
+        wait_until(lambda: select.select([wire.send(b"a").sock], [], [], 0.1)[0], "an answer")
+        assert wire.read().status == 408
+
+
+def test_a_body_that_stops_gets_408(mbox):
+    with mbox.connect() as wire:
+        assert wire.send(request(mbox.host(), "/", "POST", body=b"ab")[:-1]).read().status == 408
+
+
+def test_idle_connections_are_closed_without_a_word(mbox):
+    with mbox.connect() as silent, mbox.connect() as used:
+        used.send(request(SITE)).read()
+        assert (silent.is_closed(), used.is_closed()) == (True, True)
+
+
+def test_a_client_that_does_not_read_is_dropped(mbox, origin):
+    released = threading.Event()
+
+    def pour(wire, _):
+        try:
+            wire.send(b"HTTP/1.1 200 OK\r\n\r\n").send(bytes(100 << 20))
+        except ConnectionError:
+            released.set()
+
+    origin.answer = pour
+    with mbox.connect() as wire:
+        wire.send(request(mbox.host()))
+        assert released.wait(15)
+
+
+def test_a_stream_outlasts_every_timeout_until_it_falls_silent(mbox, origin):
+    def tick(wire, _):
+        wire.send(STREAM)
+        for _ in range(8):
+            select.select([wire.send(b"1\r\na\r\n").sock], [], [], 0.4)
+        wire.is_closed()
+
+    origin.answer = tick
+    with mbox.connect() as wire:
+        wire.send(request(mbox.host())).head()
+        assert [wire.chunk() for _ in range(8)] == [b"a"] * 8
+        assert wire.is_closed()
+
+
+@pytest.mark.parametrize("size", [0, 64 << 20])
+def test_an_origin_that_hangs_gives_504(mbox, origin, size):
+    over = threading.Event()
+    origin.answer = lambda *_: not over.wait(20)
+    assert mbox.get(method="PUT", body=bytes(size)).status == 504
+    over.set()
+
+
+def test_an_origin_that_is_down_gives_502_with_none_of_the_clients_text():
+    with Mbox(f"http://127.0.0.1:{free_port()}") as mbox:
+        answer = mbox.get("/<script>", fields=["User-Agent: <script>"])
+    assert answer.status == 502
+    assert b"<script>" not in answer.head + answer.body
+
+
+def test_an_origin_that_does_not_accept_gives_504():
+    with socket.create_server(("127.0.0.1", 0), backlog=0) as full:
+        url = f"http://127.0.0.1:{full.getsockname()[1]}"
+        site = {"timeouts": {"connect": "300ms"}}
+        with socket.create_connection(full.getsockname()), Mbox(url, site) as mbox:
+            assert mbox.get().status == 504
+
+
+def test_one_sender_cannot_take_more_than_its_connections(origin):
+    with Mbox(origin, https=True, limits={"connections_per_sender": 3}) as mbox:
+        with ExitStack() as stack:
+            hold(stack, mbox, HOME, 3)
+            with mbox.connect_tls(SITE) as wire:
+                answer = wire.send(request(SITE)).read()
+            assert (answer.status, answer["Retry-After"]) == (429, "1")
+            assert mbox.get(source=AWAY).status == 200
+        wait_until(lambda: mbox.ask(SITE).status == 302, "room for the sender again")
+
+
+def test_when_all_are_taken_the_sender_with_most_gives_way(origin):
+    with Mbox(origin, limits={"connections": 6}) as mbox, ExitStack() as stack:
+        oldest, *_ = hold(stack, mbox, HOME, 6)
+        assert mbox.ask(SITE).status == 503
+        hold(stack, mbox, AWAY, 1)
+        assert oldest.is_closed()
+
+
+def test_few_files_are_enough_to_serve_good_clients(origin):
+    with Mbox(origin, wrapper=("prlimit", "--nofile=256")) as mbox, ExitStack() as stack:
+        for _ in range(400):
+            stack.enter_context(mbox.connect())
+        wait_until(lambda: mbox.events("the mbox is full of connections"), "a complaint")
+        assert mbox.get(source=AWAY).status == 200
+
+
+def test_it_recovers_from_having_no_files_at_all(origin):
+    with Mbox(origin) as mbox, mbox.connect() as wire:
+        host = wire.send(request(SITE)).read().location.netloc
+        (worker,) = mbox.workers()
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.prlimit(worker, resource.RLIMIT_NOFILE, (3, most))
+        assert wire.send(request(host)).read().status == 503
+        with ExitStack() as stack:
+            for _ in range(20):
+                stack.enter_context(mbox.connect())
+            assert wire.send(request(SITE)).read().status == 302
+        resource.prlimit(worker, resource.RLIMIT_NOFILE, (most, most))
+        assert mbox.ask(host).status == 200
+        assert mbox.workers() == [worker]
+
+
+@pytest.mark.parametrize("sent_bytes", [0, 100, 60_000])
+def test_ten_thousand_unfinished_requests_leave_room_and_memory(origin, sent_bytes):
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if most < 11_000:
+        skip_unless_root("too few files are allowed")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    unfinished = (request(SITE)[:-2] + b"A: " + b"a" * sent_bytes)[:sent_bytes]
+    with Mbox(origin, workers=2) as mbox, ExitStack() as stack:
+        for number in range(10_000):
+            stack.enter_context(mbox.connect(f"127.0.7.{number % 100 + 1}")).send(unfinished)
+        assert {mbox.get().status for _ in range(20)} == {200}
+        assert sum(memory_mb(pid, "VmHWM") for pid in (mbox.process.pid, *mbox.workers())) < 300
+
+
+def test_every_page_is_in_the_docs():
+    text = (Path(__file__).parents[2] / "docs/front-end.md").read_text()
+    assert [r for r, (status, _) in PAGES.items() if f"| {status} | `{r}` |" not in text] == []

@@ -1,0 +1,118 @@
+import json
+import socket
+from contextlib import ExitStack
+
+import pytest
+
+from mpproxy.lab.loopback import Loopback, free_port
+from mpproxy.lab.namespaces import wait_until
+from tests.support.mbox import AWAY, HOME, SITE, Mbox
+from tests.support.wire import Origin, Wire, request
+
+PROXY, BALANCER = "127.0.5.1", "127.0.6.1"
+SETTINGS = {"trusted_proxies": "127.0.5.0/24", "proxy_protocol": BALANCER, "https": True}
+CLAIMS = ["X-Forwarded-For: 10.0.0.1", "X-Forwarded-Proto: https", "X-Real-IP: 10.0.0.1"]
+
+
+def test_a_strangers_claims_are_ignored(mbox, origin):
+    more = ["X_Forwarded_For: 10.0.0.1", "Forwarded: for=10.0.0.1", "X-Forwarded-Host: evil.test"]
+    assert mbox.get(fields=CLAIMS + more).status == 200
+    assert origin.seen[0].fields[1:] == [
+        (b"X-Forwarded-For", HOME.encode()),
+        (b"X-Forwarded-Proto", b"http"),
+    ]
+
+
+def test_a_trusted_proxy_is_believed_even_about_a_private_address(mbox, origin):
+    location = mbox.ask(SITE, source=PROXY, fields=CLAIMS).location
+    assert location.scheme == "https"
+    assert mbox.ask(location.netloc, source=PROXY).status == 302
+    assert mbox.ask(location.netloc, source="127.0.5.2", fields=CLAIMS).status == 200
+    (seen,) = origin.seen
+    assert (seen["X-Forwarded-For"], seen["X-Forwarded-Proto"]) == ("10.0.0.1, 127.0.5.2", "https")
+
+
+@pytest.mark.parametrize(
+    ("lines", "client"),
+    [
+        ([f"9.9.9.9, {AWAY}"], AWAY),
+        (["9.9.9.9", f"{AWAY}:5000 ,127.0.5.9"], AWAY),
+        ([f"[::ffff:{AWAY}]:80"], AWAY),
+        ([f"{AWAY}, unknown"], PROXY),
+        (["999.1.1.1"], PROXY),
+        ([], PROXY),
+    ],
+)
+def test_the_client_is_the_last_stranger_in_the_chain(mbox, lines, client):
+    fields = [f"X-Forwarded-For: {line}" for line in lines]
+    assert mbox.ask(SITE, source=PROXY, fields=fields).location.netloc == mbox.host(client)
+
+
+@pytest.mark.parametrize("version", ["send-proxy", "send-proxy-v2"])
+def test_haproxy_names_its_client_in_the_proxy_protocol(mbox, origin, version):
+    with ExitStack() as stack:
+        rules = f"server mbox 127.0.0.1:{mbox.port} {version} source {BALANCER}"
+        haproxy = Loopback(stack).start_haproxy(rules)
+        with mbox.connect(AWAY, haproxy.port) as wire:
+            assert wire.send(request(mbox.host(AWAY), fields=CLAIMS)).read().status == 200
+    assert origin.seen[0]["X-Forwarded-For"] == AWAY
+
+
+def test_a_proxy_header_may_come_before_tls(mbox, origin):
+    header = b"PROXY TCP6 2001:db8::7 2001:db8::1 1234 443\r\n"
+    with mbox.connect_tls(SITE, BALANCER, first=header) as wire:
+        wire.send(request(SITE, "/robots.txt")).read()
+    assert origin.seen[0]["X-Forwarded-For"] == "2001:db8::7"
+
+
+def test_a_proxy_header_is_required_of_a_balancer_and_refused_from_others(mbox, origin):
+    with mbox.connect(BALANCER) as wire:
+        assert wire.send(request(SITE, "/robots.txt")).is_closed()
+    with mbox.connect() as wire:
+        header = b"PROXY TCP4 10.0.0.1 10.0.0.2 1 2\r\n"
+        assert wire.send(header + request(SITE, "/robots.txt")).read().status == 400
+    assert not origin.seen
+
+
+def test_the_next_origin_serves_while_the_first_is_down(origin):
+    port = free_port()
+    with Mbox([f"http://127.0.0.1:{port}", origin.url]) as mbox:
+        assert [mbox.get(method="POST", body=b"once").status for _ in range(3)] == [200] * 3
+        assert [seen.body for seen in origin.seen] == [b"once"] * 3
+        with Origin(port=port) as first:
+            wait_until(lambda: mbox.get() and first.seen, "the first origin to be used again")
+        assert (
+            len(mbox.events("an origin is down")) == len(mbox.events("an origin is up again")) == 1
+        )
+
+
+def test_ipv6_works_on_both_sides():
+    port = free_port()
+    with Origin(host="::1") as origin, Mbox(origin, listen=[f"[::1]:{port}"]) as mbox:
+        with Wire(socket.create_connection(("::1", port))) as wire:
+            host = wire.send(request(SITE)).read().location.netloc
+            assert wire.send(request(host)).read().status == 200
+        assert origin.seen[0]["X-Forwarded-For"] == "::1"
+        assert mbox.ask(host).status == 302
+
+
+def test_the_access_log_holds_a_clients_text_as_text_and_no_token(mbox):
+    agent, host = '"}\t{"event": "forged\xff', mbox.host()
+    mbox.ask(host, "/logged<b>?secret", fields=[f"User-Agent: {agent}"])
+    wait_until(lambda: "/logged" in mbox.server.log, "the line")
+    line = mbox.events("request")[-1]
+    assert (line["client"], line["status"], line["path"]) == (HOME, 200, "/logged<b>")
+    assert line["user_agent"] == agent.replace("\xff", "\ufffd")
+    assert "secret" not in json.dumps(line)
+    assert host not in mbox.server.log
+
+
+def test_a_flood_is_counted_and_not_logged(origin):
+    def counted():
+        return sum(line["redirect"] for line in mbox.events("requests not logged"))
+
+    with Mbox(origin, log={"access_per_second": 5}) as mbox, mbox.connect() as wire:
+        for _ in range(2000):
+            wire.send(request(SITE)).read()
+        wait_until(lambda: len(mbox.events("request")) + counted() == 2000, "the counts")
+        assert len(mbox.events("request")) <= 5 * (len(mbox.events("requests not logged")) + 1)

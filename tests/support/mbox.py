@@ -1,0 +1,89 @@
+"""The real `mpproxy mbox` on loopback, where every 127.x.y.z is another sender."""
+
+import json
+import re
+import socket
+import ssl
+from contextlib import ExitStack
+from http.cookies import SimpleCookie
+from pathlib import Path
+
+from mpproxy.config.development import write_certificate
+from mpproxy.lab.loopback import Loopback, free_port
+from mpproxy.lab.plan import SITE
+from tests.support.wire import Wire, request
+
+HOME, AWAY = "127.0.0.2", "127.0.0.3"
+
+
+class Mbox(ExitStack):
+    def __init__(self, origin, site=None, *, https=False, wrapper=(), **settings):
+        super().__init__()
+        with ExitStack() as stack:
+            bed = Loopback(stack)
+            self.folder = bed.folder
+            if https:
+                self.ca_file, cert_file, key_file = write_certificate(bed.folder, [SITE])
+                self.tls_port = free_port()
+                files = {"cert_file": str(cert_file), "key_file": str(key_file)}
+                settings["tls"] = {"listen": f"127.0.0.1:{self.tls_port}", "certificates": [files]}
+            site = {"origin": getattr(origin, "url", origin)} | (site or {})
+            self.server = bed.start_mbox(site, wrapper, **{"workers": 1} | settings)
+            self.push(stack.pop_all())
+        self.port, self.process = self.server.port, self.server.process
+        self.callback(self._check_for_bugs)
+
+    def _check_for_bugs(self):
+        assert "Traceback" not in self.server.log
+
+    def connect(self, source=HOME, port=None):
+        address = "127.0.0.1", port or self.port
+        return Wire(socket.create_connection(address, source_address=(source, 0)))
+
+    def connect_tls(self, name, source=HOME, context=None, first=b"", **options):
+        context = context or ssl.create_default_context(cafile=self.ca_file)
+        sock = socket.create_connection(("127.0.0.1", self.tls_port), 20, (source, 0))
+        sock.sendall(first)
+        return Wire(context.wrap_socket(sock, server_hostname=name, **options))
+
+    def ask(self, *arguments, source=HOME, **options):
+        with self.connect(source) as wire:
+            return wire.send(request(*arguments, **options)).read()
+
+    def host(self, source=HOME, name=SITE):
+        """The token host that this sender is given."""
+        return self.ask(name, source=source).location.netloc
+
+    def get(self, *arguments, source=HOME, **options):
+        """A request with a good token."""
+        return self.ask(self.host(source), *arguments, source=source, **options)
+
+    def follow(self, host, target="/", sources=(HOME,) * 20, jar=None, fields=(), **options):
+        """Every response on the way, with one source address for each."""
+        responses = []
+        for source in sources:
+            cookie = [f"Cookie: {'; '.join(f'{n}={v}' for n, v in jar.items())}"] if jar else []
+            answer = self.ask(host, target, source=source, fields=[*fields, *cookie], **options)
+            responses.append(answer)
+            for line in answer.all("Set-Cookie") if jar is not None else ():
+                jar |= {name: morsel.value for name, morsel in SimpleCookie(line).items()}
+            if answer.status not in (302, 307):
+                break
+            host, target = re.fullmatch(r"https?://([^/]+)(.*)", answer["Location"]).groups()
+        return responses
+
+    def events(self, name):
+        lines = map(json.loads, self.server.log.split("\n")[:-1])
+        return [line for line in lines if line["event"] == name]
+
+    def workers(self):
+        pid = self.process.pid
+        return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
+
+def memory_mb(pid, kind="VmRSS"):
+    return int(re.search(rf"{kind}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1000
+
+
+def statuses(responses):
+    return [response.status for response in responses]
