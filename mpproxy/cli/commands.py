@@ -10,7 +10,7 @@ from typing import Annotated
 import structlog
 import typer
 
-from mpproxy.cli import lab, logs
+from mpproxy.cli import demo, lab, logs, pseudonym
 from mpproxy.cli.options import Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
@@ -19,11 +19,14 @@ from mpproxy.config.document import Document
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import ConfigError, spell
 from mpproxy.config.starter import write_starter
-from mpproxy.config.values import Secret, parse_host, parse_origin
+from mpproxy.config.values import Secret, parse_address, parse_host, parse_origin
+from mpproxy.routing.tables import open_table
+from mpproxy.routing.text import BadTable
 
 app = group("Keeps a site up for the people it wants, while others flood it.")
-app.command()(lab.demo)
+app.command()(demo.demo)
 app.add_typer(lab.app, name="lab")
+app.add_typer(pseudonym.app, name="pseudonym")
 
 _CONFIG = typer.Option("--config", "-c", metavar="FILE", help="The configuration file.")
 _HOST = typer.Option("--host", metavar="NAME", help="The name that visitors use.")
@@ -98,6 +101,29 @@ def check(file: Path, as_json: Json = False) -> None:
         print(json.dumps(config.model_dump(mode="json"), indent=2))
     else:
         print(f"{file}: a valid {load.KINDS[kind]} configuration")
+
+
+@app.command()
+def asn(
+    address: str,
+    db: Annotated[Path, typer.Option(metavar="FILE", help="An IP-to-AS table.")],
+    as_json: Json = False,
+) -> None:
+    """Print an address's AS number. The exit status is 1 if the table has none for it."""
+    parsed = parse(parse_address, address, "ADDRESS")
+    try:
+        number = open_table(db)(parsed)
+    except BadTable as error:
+        print(error, file=sys.stderr)
+        raise typer.Exit(2) from None
+    if as_json:
+        print(json.dumps({"address": str(parsed), "asn": number or None}))
+    elif number:
+        print(number)
+    else:
+        print(f"{db} has no AS for {parsed}", file=sys.stderr)
+    if not number:
+        raise typer.Exit(1)
 
 
 @app.command()

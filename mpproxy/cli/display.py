@@ -34,19 +34,41 @@ def progress(title: str) -> Iterator[Report]:
         yield lambda done, text: bar.update(task, completed=done, description=text)
 
 
-def comparison(results: Mapping[str, Mapping[str, Any]]) -> None:
-    table = Table("", box=None, padding=(0, 2))
-    for title in ("good client", "each bot", "good_share", "link_use"):
-        table.add_column(title, justify="right")
-    for name, result in results.items():
-        rates = (f"{result[key]:.2f} Mbit/s" for key in ("good_mbit", "bot_mbit"))
-        table.add_row(name, *rates, f"{result['good_share']:.2f}", f"{result['link_use']:.2f}")
-    print()
-    Console(highlight=False).print(table)
-    print("\ngood_share is the good client's goodput over its fair share.")
+def link_table(results: Mapping[str, Mapping[str, Any]]) -> None:
+    columns = {
+        "good client": "{good_mbit:.2f} Mbit/s",
+        "each bot": "{bot_mbit:.2f} Mbit/s",
+        "good_share": "{good_share:.2f}",
+        "link_use": "{link_use:.2f}",
+    }
+    _table("the link", columns, results)
+    print("good_share is the good client's goodput over its fair share.")
     print("link_use is everyone's goodput over what one flow gets alone.")
 
 
-def figures(result: Mapping[str, Any]) -> None:
+def origin_table(results: Mapping[str, Mapping[str, Any]]) -> None:
+    columns = {"visitors served": "{served:.0%}", "p95": "{p95}", "origin_use": "{origin_use:.2f}"}
+    rows = {
+        n: {**r, "p95": f"{r['p95_ms']} ms" if r["p95_ms"] else "-"} for n, r in results.items()
+    }
+    _table("the origin", columns, rows)
+    print("origin_use is the part of the origin's time that went to answers which arrived in time.")
+
+
+def _table(name: str, columns: dict[str, str], rows: Mapping[str, Mapping[str, Any]]) -> None:
+    table = Table(name, box=None, padding=(0, 2))
+    for title in columns:
+        table.add_column(title, justify="right")
+    for label, row in rows.items():
+        table.add_row(label, *(form.format_map(row) for form in columns.values()))
+    print()
+    Console(highlight=False).print(table)
+    print()
+
+
+def figures(result: Mapping[str, Any], prefix: str = "") -> None:
     for name, value in result.items():
-        print(f"{name:36} {value}")
+        if isinstance(value, dict):
+            figures(value, f"{name}.")
+        else:
+            print(f"{prefix + name:36} {'-' if value is None else value}")

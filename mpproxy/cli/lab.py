@@ -1,8 +1,7 @@
-"""The commands that run experiments: `demo` and `lab`."""
+"""The `lab` commands."""
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -12,32 +11,18 @@ from mpproxy.cli.options import Json, group, parse
 from mpproxy.config.values import parse_duration, quantity
 from mpproxy.core.units import MS, SECOND
 from mpproxy.lab.namespaces import Report
+from mpproxy.lab.testbed import Network
 
 app = group("Experiments on real traffic, on loopback or in network namespaces of their own.")
 experiments = group("Run one experiment. `mpproxy lab list` names them.")
 app.add_typer(experiments, name="run", subcommand_metavar="NAME [OPTIONS]")
 
+_Rate = Annotated[str, typer.Option(help="The link's rate.")]
+_Delay = Annotated[str, typer.Option(help="Added to the round trip from mbox to victim.")]
+_Buffer = Annotated[str, typer.Option(help="The bottleneck's queue.")]
+_Algorithm = Annotated[Literal["cubic", "bbr", "reno"], typer.Option(help="Congestion control.")]
+_Ipv6 = Annotated[bool, typer.Option("--ipv6", help="Use IPv6 throughout.")]
 _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
-
-
-def demo(as_json: Json = False) -> None:
-    """Flood a small site inside a testbed, undefended and then defended."""
-    from mpproxy.cli import display
-    from mpproxy.lab.floods import Flood, run_flood
-
-    flood = Flood("reactive", settle_s=6, measure_s=8)
-    results = {}
-    display.say(
-        f"One good client uploads over a 20 Mbit/s link. Then {flood.bots} bots, which also pass "
-        f"the redirect, run {flood.flows} uploads each."
-    )
-    for name, defended in (("undefended", False), ("defended", True)):
-        with display.progress(name) as report:
-            results[name] = run_flood(replace(flood, defended=defended), report)
-    if as_json:
-        print(json.dumps(results))
-    else:
-        display.comparison(results)
 
 
 @app.command("list")
@@ -54,39 +39,27 @@ def packet_flood(
     context: typer.Context,
     profile: Literal["default", "paper"] = "default",
     policy: Literal["per_sender", "natural"] = "per_sender",
-    rate: Annotated[str, typer.Option(help="The link's rate.")] = "20mbit",
-    delay: Annotated[
-        str, typer.Option(help="Added to the round trip from mbox to victim.")
-    ] = "0ms",
-    buffer: Annotated[str, typer.Option(help="The bottleneck's queue.")] = "50ms",
-    cc: Annotated[
-        Literal["cubic", "bbr", "reno"], typer.Option(help="Congestion control.")
-    ] = "cubic",
+    rate: _Rate = "20mbit",
+    delay: _Delay = "0ms",
+    buffer: _Buffer = "50ms",
+    cc: _Algorithm = "cubic",
     bots: Annotated[int, typer.Option(min=0, max=200)] = 9,
     flows: Annotated[int, typer.Option(min=1, max=100, help="Each bot's uploads.")] = 20,
     rate_after: Annotated[
         str | None, typer.Option(help="Change the link's rate to this in mid-attack.")
     ] = None,
     measure: Annotated[int, typer.Option(min=2, max=1200, help="Seconds to measure for.")] = 10,
-    ipv6: Annotated[bool, typer.Option("--ipv6", help="Use IPv6 throughout.")] = False,
+    ipv6: _Ipv6 = False,
     undefended: Annotated[
         bool, typer.Option("--undefended", help="Tunnel, but do not police.")
     ] = False,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.floods import Flood, run_flood
-    from mpproxy.lab.testbed import Network
 
-    network = Network(
-        rate_bit=parse(_parse_rate, rate, "--rate"),
-        delay_ms=parse(_parse_milliseconds, delay, "--delay"),
-        buffer_ms=parse(_parse_milliseconds, buffer, "--buffer"),
-        congestion_control=cc,
-        ip_version=6 if ipv6 else 4,
-    )
     flood = Flood(
         str(context.info_name),
-        network,
+        _network(rate, delay, buffer, cc, ipv6),
         profile=profile,
         policy=policy,
         defended=not undefended,
@@ -96,6 +69,52 @@ def packet_flood(
         measure_s=measure,
     )
     _conduct(flood.attack, partial(run_flood, flood), as_json)
+
+
+@experiments.command("premium", help="A tier that reserves half the link, as bots are added.")
+@experiments.command("per-as", help="A good AS's share of the link, as three others add bots.")
+def waves(
+    context: typer.Context,
+    rate: _Rate = "20mbit",
+    delay: _Delay = "0ms",
+    buffer: _Buffer = "50ms",
+    cc: _Algorithm = "cubic",
+    ipv6: _Ipv6 = False,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.waves import run_waves
+
+    name = str(context.info_name)
+    _conduct(name, partial(run_waves, name, _network(rate, delay, buffer, cc, ipv6)), as_json)
+
+
+@experiments.command("mixed", help="No attack: pages that take from 1 ms to 2 s.")
+@experiments.command("busy", help="No attack: one client asks 200 times a second.")
+@experiments.command("costly", help="40 bots ask once a second for a page that takes 400 ms.")
+@experiments.command("quiet", help="200 bots ask 8 times a second.")
+@experiments.command("loud", help="20 bots ask 80 times a second.")
+def request_flood(
+    context: typer.Context,
+    workers: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="The origin's. [default: 8; mixed: 128]")
+    ] = None,
+    page: Annotated[str, typer.Option(help="How long a page takes. Rates scale to suit.")] = "20ms",
+    measure: Annotated[int, typer.Option(min=2, max=600, help="Seconds to measure for.")] = 10,
+    cold: Annotated[bool, typer.Option("--cold", help="Start in mid-attack.")] = False,
+    peers: Annotated[bool, typer.Option(help="Also run nginx and HAProxy.")] = True,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.namespaces import require
+    from mpproxy.lab.overload import Overload, run_overload
+
+    name = str(context.info_name)
+    if not (page_ms := parse(_parse_milliseconds, page, "--page")):
+        raise typer.BadParameter("write more than zero", param_hint="--page")
+    workers = workers or (128 if name == "mixed" else 8)
+    overload = Overload(name, workers, page_ms, 0 if cold else 2, measure_s=measure)
+    require({"nginx": "nginx-light", "haproxy": "haproxy"} if peers else {})
+    defences = ["mpproxy", "nginx", "haproxy"] if peers else ["mpproxy"]
+    _conduct(name, partial(run_overload, overload, defences), as_json)
 
 
 @experiments.command("http-rate", help="Requests a second on one core, beside nginx and HAProxy.")
@@ -119,6 +138,16 @@ def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json:
         print(json.dumps(result))
     else:
         display.figures(result)
+
+
+def _network(rate: str, delay: str, buffer: str, cc: str, ipv6: bool) -> Network:
+    return Network(
+        rate_bit=parse(_parse_rate, rate, "--rate"),
+        delay_ms=parse(_parse_milliseconds, delay, "--delay"),
+        buffer_ms=parse(_parse_milliseconds, buffer, "--buffer"),
+        congestion_control=cc,
+        ip_version=6 if ipv6 else 4,
+    )
 
 
 def _parse_rate(text: str) -> int:

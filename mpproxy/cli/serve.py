@@ -1,7 +1,6 @@
 """Puts an mbox together from its parts."""
 
 import resource
-import secrets
 import socket
 from collections.abc import Callable, Container
 from contextlib import ExitStack
@@ -15,7 +14,8 @@ from mpproxy.config.values import Endpoint
 from mpproxy.core.owner import RowOwner
 from mpproxy.core.shared import Shared
 from mpproxy.core.units import SECOND
-from mpproxy.front.identities import Identities
+from mpproxy.front.common import Common
+from mpproxy.front.governors import run_governors
 from mpproxy.front.rows import answer
 from mpproxy.front.seats import files_allow
 from mpproxy.front.supervisor import Child, Supervisor
@@ -30,29 +30,38 @@ _log = structlog.get_logger()
 
 
 def run_mbox(config: MboxConfig) -> bool:
-    """Runs until SIGTERM or SIGINT. False if it could not start."""
+    """Runs until a signal to stop. False if it could not start."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    shared = Shared(config.senders.max, len(config.sites), config.workers, secrets.token_bytes(16))
-    identities = Identities(config.tls.certificates) if config.tls else None
+    common = Common(config)
+    shared = common.shared
+    if not config.links() and any(name == "mpproxy0" for _, name in socket.if_nameindex()):
+        from mpproxy.packets.mbox import remove_leftovers
+
+        remove_leftovers()
     with ExitStack() as stack:
         ports = _Ports(stack, config.endpoints)
-        engine = Child("engine", partial(_run_engine, config, shared), partial(ports.close, ()))
+        no_ports = partial(ports.close, ())
+        policers = []
+        if config.links():
+            policers.append(Child("engine", partial(_run_engine, config, shared), no_ports))
+        if any("requests" in site.police for site in config.sites):
+            policers.append(Child("governor", partial(run_governors, config, shared), no_ports))
         workers = []
         for number in range(config.workers):
             plain = [ports.listen(endpoint) for endpoint in config.listen]
             secure = [ports.listen(e) for e in (config.tls.listen if config.tls else ())]
-            worker = Worker(config, shared, identities, number, plain, secure)
+            worker = Worker(common, number, plain, secure)
             workers.append(
                 Child(f"worker {number}", worker.run, partial(ports.close, plain + secure))
             )
         supervisor = Supervisor(
-            [[engine] if config.links() else [], workers],
+            [policers, workers],
             partial(answer, RowOwner(shared.table)),
             config.limits.drain_timeout / SECOND + _STOP_S,
         )
         # The ports are free while we drain, so that the next mbox can start at once.
-        return supervisor.run(partial(_announce, config), stopping=partial(ports.close, ()))
+        return supervisor.run(partial(_announce, config), stopping=no_ports)
 
 
 class _Ports:

@@ -27,6 +27,8 @@ class Limits(Section):
     """Over all workers. A carrier NAT needs hundreds. Past it: 429."""
     connections: int = Field(default=20_000, ge=1, le=10_000_000)
     """Over all workers. Past it, the sender with most loses one, or the newcomer gets 503."""
+    streams_per_sender: int = Field(default=512, ge=1, le=10_000_000)
+    """Long uploads, downloads, event streams and WebSockets, over all workers. Past it: 429."""
     drain_timeout: Duration = default("30s")
     """How long requests in progress may take to finish after SIGTERM."""
 

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -19,6 +19,7 @@ KINDS: dict[type[File], str] = {MboxConfig: "mbox", ChmConfig: "chm"}
 _F = TypeVar("_F", bound=File)
 _ADVICE = {
     "model_type": "expected settings under it; write them indented, as `name: value`",
+    "dict_type": "expected names under it; write them indented, as `name: {{setting: value}}`",
     "int_parsing": '"{input}" is not a whole number; write digits only',
     "int_type": "expected one whole number; write digits only",
     "bool_parsing": '"{input}" is neither; write true or false',
@@ -86,7 +87,7 @@ def section_in(annotation: Any) -> type[Section] | None:
 def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Place, str]]:
     misspelt: set[Place] = set()
     for error in sorted(errors, key=lambda error: error["type"] == "missing"):
-        place, name = error["loc"], error["type"]
+        place, name = tuple(part for part in error["loc"] if part != "[key]"), error["type"]
         if name == "extra_forbidden":
             known = _section_at(kind, place[:-1]).model_fields
             close = difflib.get_close_matches(str(place[-1]).lower(), known, n=1)
@@ -108,7 +109,11 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
 
 
 def _section_at(section: type[Section], place: Place) -> type[Section]:
-    for name in place:
+    names = iter(place)
+    for name in names:
         if isinstance(name, str):
-            section = section_in(section.model_fields[name].annotation) or section
+            annotation = section.model_fields[name].annotation
+            section = section_in(annotation) or section
+            if get_origin(annotation) is dict:
+                next(names, None)  # The user's own name for it.
     return section

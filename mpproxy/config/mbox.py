@@ -1,16 +1,21 @@
 """The schema of mbox.yaml."""
 
 import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PlainValidator, ValidationInfo
 
 from mpproxy.config.common import File, Findings, Log, Section
 from mpproxy.config.limits import Limits
 from mpproxy.config.listeners import ListenAddress
+from mpproxy.config.policy import BlockList
 from mpproxy.config.site import Site
 from mpproxy.config.tls import Tls
-from mpproxy.config.values import Endpoint, IpNetwork, KeyFile, Many, Some
-from mpproxy.core.senders import Address
+from mpproxy.config.values import AS_TEXT, Endpoint, IpNetwork, KeyFile, Many, Some, resolve_path
+from mpproxy.core.senders import Address, Grouping
+from mpproxy.routing.tables import AsTable, open_table
 
 
 class MboxLog(Log):
@@ -20,11 +25,31 @@ class MboxLog(Log):
 
 class Senders(Section):
     max: int = Field(default=1_000_000, ge=1, le=100_000_000)
-    """Rows in the sender table. One takes 128 bytes, once it is used."""
+    """Rows in the sender table. One takes 150 bytes, once it is used."""
     ipv4_prefix: int = Field(default=32, ge=8, le=32)
     """The leading bits of an IPv4 address that make one sender."""
     ipv6_prefix: int = Field(default=64, ge=16, le=128)
     """The leading bits of an IPv6 address that make one sender."""
+    ipv6_estate_prefix: int = Field(default=48, ge=16, le=128)
+    """IPv6 senders that have this many leading bits in common may well have one owner."""
+    ipv6_estate_shares: int = Field(default=2, ge=1, le=1_000_000)
+    """How many senders' shares they get between them, at most."""
+
+    def grouping(self) -> Grouping:
+        return Grouping(self.ipv4_prefix, self.ipv6_prefix, self.ipv6_estate_prefix)
+
+
+@dataclass(frozen=True)
+class AsData:
+    path: Path
+    table: AsTable = field(compare=False)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+
+def _read_as_data(value: Any, info: ValidationInfo) -> AsData:
+    return AsData(path := resolve_path(value, info), open_table(path))
 
 
 class MboxConfig(File):
@@ -42,6 +67,10 @@ class MboxConfig(File):
     """Peers whose `X-Forwarded-For` and `X-Forwarded-Proto` are believed."""
     proxy_protocol: Many[IpNetwork] = Field(default_factory=list)
     """Peers that begin each connection with a PROXY protocol header, version 1 or 2."""
+    asn_file: Annotated[AsData, PlainValidator(_read_as_data), AS_TEXT] | None = None
+    """An IP-to-AS table: mmdb, iptoasn, DB-IP, pfx2as or pyasn, plain or compressed."""
+    block: BlockList = Field(default_factory=list)
+    """Addresses, networks and ASes (like `AS64500`) that get 403 at every site."""
     limits: Limits = Field(default_factory=Limits)
     workers: int = Field(default_factory=lambda: len(os.sched_getaffinity(0)), ge=1, le=1024)
     """HTTP processes. By default, one for each CPU that the mbox may use."""
@@ -50,6 +79,11 @@ class MboxConfig(File):
     @property
     def endpoints(self) -> list[Endpoint]:
         return self.listen + (self.tls.listen if self.tls else [])
+
+    @property
+    def secrets(self) -> list[bytes]:
+        """The one that signs comes first."""
+        return [secret.value for secret in (self.secret_file, *self.other_secret_files)]
 
     def links(self) -> list[dict[int, Site]]:
         """The sites that have a tunnel, by their number, grouped by CHM."""
@@ -69,6 +103,12 @@ class MboxConfig(File):
     def conflicts(self) -> Findings:
         if not self.endpoints:
             yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
+        if not self.asn_file:
+            message = "this needs to know each address's AS; add asn_file"
+            if any(isinstance(entry.what, int) for entry in self.block):
+                yield ("block",), message
+            for number, site in enumerate(self.sites):
+                yield from ((("sites", number, *at), message) for at in site.uses_of_as_numbers())
         found = [
             (("sites", number, *place), message)
             for number, site in enumerate(self.sites)

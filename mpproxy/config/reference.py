@@ -9,6 +9,7 @@ from pydantic.fields import FieldInfo
 from mpproxy.config.common import Section
 from mpproxy.config.load import KINDS, section_in
 
+_EACH: dict[Any, str] = {list: "[]", dict: ".NAME"}
 _INTRODUCTION = """\
 # Configuration
 
@@ -44,8 +45,8 @@ def _rows(section: type[Section], prefix: str) -> Iterator[str]:
             about = " ".join(field.description.split())
             yield f"| `{prefix}{name}` | {_default(field)} | {about}{_bounds(field)} |"
         if inner:
-            many = get_origin(field.annotation) is list
-            yield from _rows(inner, f"{prefix}{name}{'[]' if many else ''}.")
+            each = _EACH.get(get_origin(field.annotation), "")
+            yield from _rows(inner, f"{prefix}{name}{each}.")
 
 
 def _default(field: FieldInfo) -> str:

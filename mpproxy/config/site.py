@@ -1,16 +1,27 @@
 """The schema of one site."""
 
+import time
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
+import structlog
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from mpproxy.config.common import Findings, Section
+from mpproxy.config.common import Findings, Section, default
 from mpproxy.config.limits import Timeouts
+from mpproxy.config.policy import BlockList, Policy, TierName, TierSettings
+from mpproxy.config.problems import Place
+from mpproxy.config.pseudonyms import PseudonymSettings
 from mpproxy.config.redirect import Redirect
 from mpproxy.config.tls import OriginTls
 from mpproxy.config.tunnel import ParameterSettings, Tunnel
 from mpproxy.config.values import LOWER_CASE, Host, Many, OriginUrl, Some, parse_address
+from mpproxy.core.allotment import Allotment, Guarded, Tier
+from mpproxy.core.policies import POLICIES
 from mpproxy.core.senders import Address
+
+_MOST_TIERS = 255
+_COMPLAINT_GAP_S = 60
 
 
 def _unique(host: str, info: ValidationInfo) -> str:
@@ -40,9 +51,13 @@ class Site(Section):
     police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(
         default_factory=_usual_policing
     )
-    """`packets` divides the link, and is on with a tunnel. `requests` has no effect yet."""
-    policy: Annotated[Literal["natural", "per_sender"], LOWER_CASE] = "per_sender"
-    """How the capacity is divided among senders."""
+    """`requests` divides the origin's time. `packets` divides the link, and is on with a tunnel."""
+    policy: Policy = default("per_sender")
+    """`natural`, `per_sender`, `per_as`, `per_as_per_sender`, or your own as `file.py:Class`."""
+    premium: dict[TierName, TierSettings] = Field(default_factory=dict)
+    pseudonyms: PseudonymSettings = Field(default_factory=PseudonymSettings)
+    block: BlockList = Field(default_factory=list)
+    """Addresses, networks and ASes (like `AS64500`) that get 403 at this site."""
     profile: Annotated[Literal["default", "paper"], LOWER_CASE] = "default"
     """`paper` is the paper's Algorithm 1, for comparison."""
     parameters: ParameterSettings = Field(default_factory=ParameterSettings)
@@ -58,7 +73,47 @@ class Site(Section):
         token_hosts = [f"*.{self.host}"] if self.redirect.carrier == "host" else []
         return [self.host, *token_hosts, *self.aliases]
 
+    def allotment(self, estate_shares: int) -> Allotment:
+        tiers = [Tier(tier.reserve or 0, tier.weight or 1) for tier in self.premium.values()]
+        if not (own_class := self.policy.own_class):
+            return Allotment(POLICIES[self.policy.text], tiers, estate_shares)
+        quiet_until = 0.0
+
+        def complain() -> None:
+            nonlocal quiet_until
+            if time.monotonic() >= quiet_until:
+                quiet_until = time.monotonic() + _COMPLAINT_GAP_S
+                structlog.get_logger().exception(
+                    "the site's policy failed; per_sender stands in",
+                    site=self.host,
+                    policy=self.policy.text,
+                )
+
+        return Allotment(Guarded(lambda: own_class().shares, complain), tiers, estate_shares)
+
+    def uses_of_as_numbers(self) -> Iterator[Place]:
+        if self.policy.text.startswith("per_as") and not self.policy.own_class:
+            yield ("policy",)
+        yield from (("premium", name, "asns") for name, tier in self.premium.items() if tier.asns)
+        if any(isinstance(entry.what, int) for entry in self.block):
+            yield ("block",)
+
+    def _tier_conflicts(self) -> Findings:
+        if (reserved := sum(tier.reserve or 0 for tier in self.premium.values())) > 1 + 1e-9:
+            yield ("premium",), f"the reserves add up to {reserved:.1%}; make that 100% at most"
+        if len(self.premium) > _MOST_TIERS:
+            yield ("premium",), f"too many tiers; keep to {_MOST_TIERS}"
+        owners: dict[object, str] = {}
+        for name, tier in self.premium.items():
+            for member in (*tier.networks, *tier.asns):
+                if owners.setdefault(member, name) != name:
+                    yield ("premium", name), f"{member} is in {owners[member]} too; choose one"
+            if tier.credentials_file and self.pseudonyms.public_key_files:
+                message = "with public_key_files the mbox cannot sign; trade them at the victim"
+                yield ("premium", name, "credentials_file"), message
+
     def conflicts(self) -> Findings:
+        yield from self._tier_conflicts()
         if self.redirect.carrier == "host" and self.host.rpartition(".")[2].isdigit():
             remedy = "give the site a name, or set redirect.carrier to cookie"
             yield ("host",), f"a token cannot be put before an IP address; {remedy}"

@@ -18,6 +18,7 @@ from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Malformed, Refusal
 
+_REMEMBERED = 1 << 15  # Distinct capabilities, and as many before those.
 BATCH_NS = 20 * MS
 
 
@@ -38,6 +39,7 @@ class _Mbox:
     batch_due_ns: int = 0
     way_back: ip.Flow | None = None
     next_notice_ns: int = 0
+    trusted_until_ns: int = 0  # It has the right key, whatever is sent in its name.
 
 
 class ChmEnd:
@@ -53,6 +55,7 @@ class ChmEnd:
         self._sealer = Sealer(keys)
         self._protection = protection
         self._run = run
+        self._seen: tuple[set[Capability], set[Capability]] = set(), set()
         self._mboxes = {address: _Mbox() for address in protection.mboxes}
 
     def receive(self, packet: bytes, now_ns: int) -> bytes | None:
@@ -80,6 +83,9 @@ class ChmEnd:
         age_ns = now_ns + self.unix_offset_ns - capability.time_us * 1000
         if abs(age_ns) > self._protection.max_age_ns:
             return Refusal.STALE
+        if capability.flags & DISTINCT and not self._is_new(capability):
+            return Refusal.REPEATED
+        mbox.trusted_until_ns = now_ns + SECOND
         # The link carried it, whatever becomes of it now.
         self._acknowledge(mbox, capability, outer, len(packet) if flow else 0, now_ns)
         if flow is None:
@@ -102,7 +108,7 @@ class ChmEnd:
         except Malformed:
             return False
         mbox = self._mboxes.get(outer.source)
-        if mbox is None or not is_hello:
+        if mbox is None or not is_hello or now_ns < mbox.trusted_until_ns:
             return False
         self.refused[Refusal.WRONG_KEY] += 1
         if now_ns >= mbox.next_notice_ns:
@@ -115,6 +121,15 @@ class ChmEnd:
         for mbox in self._mboxes.values():
             if mbox.batch and now_ns >= mbox.batch_due_ns:
                 self._flush(mbox, now_ns)
+
+    def _is_new(self, capability: Capability) -> bool:
+        recent, earlier = self._seen
+        if capability in recent or capability in earlier:
+            return False
+        recent.add(capability)
+        if len(recent) >= _REMEMBERED:
+            self._seen = set(), recent
+        return True
 
     def _protects(self, flow: ip.Flow, outer: ip.Flow) -> bool:
         protection = self._protection

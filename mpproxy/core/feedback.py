@@ -35,15 +35,22 @@ class Feedback(NamedTuple):
     @classmethod
     def decode(cls, data: bytes) -> "Feedback":
         """Reads the fields. They mean nothing until `is_genuine` has passed the same bytes."""
-        if len(data) < _HEAD.size + _TAG_BYTES:
-            raise Malformed("truncated feedback")
-        first, key_id, count, *reading = _HEAD.unpack_from(data)
-        end = _HEAD.size + count * BODY_BYTES
-        if first != _FIRST_BYTE or count > MAX_CAPABILITIES or end + _TAG_BYTES > len(data):
-            raise Malformed("not feedback of version 1")
+        end = _HEAD.size + count_in(data) * BODY_BYTES
+        _, key_id, _, *reading = _HEAD.unpack_from(data)
         starts = range(_HEAD.size, end, BODY_BYTES)
         capabilities = tuple(Capability.decode(data[i : i + BODY_BYTES]) for i in starts)
         return cls(key_id, Reading(*reading), capabilities, data[end:-_TAG_BYTES])
+
+
+def count_in(data: bytes) -> int:
+    """How many capabilities it says it has. Cheap enough to come before the MAC."""
+    if len(data) < _HEAD.size + _TAG_BYTES:
+        raise Malformed("truncated feedback")
+    first, _, count = data[:3]
+    fits = _HEAD.size + count * BODY_BYTES + _TAG_BYTES <= len(data)
+    if first != _FIRST_BYTE or count > MAX_CAPABILITIES or not fits:
+        raise Malformed("not feedback of version 1")
+    return count
 
 
 def is_genuine(key: bytes, data: bytes) -> bool:

@@ -105,3 +105,9 @@ def inherit_ecn(outer: bytes, inner: bytes) -> bytes | None:
 
 def _with_checksum(packet: bytes) -> bytes:
     return packet[:10] + checksum(packet[:10] + packet[12:20]).to_bytes(2) + packet[12:]
+
+
+def is_reset(packet: bytes, flow: Flow) -> bool:
+    """For a packet of our own kernel's, which has no IP options."""
+    flags_at = HEADER_BYTES[flow.version] + 13
+    return flow.protocol == TCP and len(packet) > flags_at and bool(packet[flags_at] & 0x04)

@@ -75,13 +75,14 @@ class MboxEnd:
     def receive(self, payload: bytes, now_ns: int) -> None:
         """Takes the UDP payload of what claims to be feedback."""
         try:
+            count = feedback.count_in(payload)
+            if not feedback.is_genuine(self._keys.feedback, payload):
+                # A CHM that cannot verify our hellos answers them with no capability.
+                self.counts[Refusal.FORGED if count else Refusal.WRONG_KEY] += 1
+                return
             message = feedback.Feedback.decode(payload)
         except Malformed:
             self.counts[Refusal.MALFORMED] += 1
-            return
-        if not feedback.is_genuine(self._keys.feedback, payload):
-            # A CHM that cannot verify our hellos answers them with no capability.
-            self.counts[Refusal.FORGED if message.capabilities else Refusal.WRONG_KEY] += 1
             return
         for capability in message.capabilities:
             if refusal := self._confirm(capability, message.reading, now_ns):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpproxy.core.senders import Sender
+from mpproxy.core.senders import Standing
 from mpproxy.core.table import LOSSY, SenderTable
 from mpproxy.core.units import SECOND
 
@@ -21,15 +21,15 @@ class RowOwner:
         self.evicted = 0
         self.turned_away = 0
 
-    def assign(self, site: int, sender: Sender, now_ns: int) -> int:
+    def assign(self, site: int, who: Standing, now_ns: int) -> int:
         table, now_s = self._table, now_ns // SECOND
-        index = table.find(site, sender)
+        index = table.find(site, who)
         if index is None:
             index = self._free_row(now_s)
             if index is None:
                 self.turned_away += 1
                 return site
-            table.insert(index, site, sender)
+            table.insert(index, site, who)
         table.rows[index].requested_s = now_s
         return index
 
@@ -37,7 +37,7 @@ class RowOwner:
         used = len(self._table.array)
         if used < self._table.size:
             return used
-        if not self._candidates and now_s >= self._next_search_s:
+        if now_s >= self._next_search_s:  # Old findings would be out of date.
             self._next_search_s = now_s + _SEARCH_GAP_S
             self._candidates = self._search(now_s)
         while self._candidates:

@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from mpproxy.core.allotment import Allotment
 from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.policer import Policer
-from mpproxy.core.policies import POLICIES, Claims, max_min
+from mpproxy.core.policies import max_min
 from mpproxy.core.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
 from mpproxy.core.units import MS, SECOND, U32
 from mpproxy.core.verdicts import Verdict
@@ -41,7 +42,7 @@ class PacedPolicer(Policer):
     def __init__(
         self,
         table: SenderTable,
-        policies: Mapping[int, str],
+        policies: Mapping[int, Allotment],
         parameters: Parameters,
         random: Callable[[], float],
     ) -> None:
@@ -62,8 +63,11 @@ class PacedPolicer(Policer):
         share = row.share or self._newcomer_shares[row.site]
         lossy = row.flags & LOSSY
         depth_ns = BUCKET_NS - BUCKET_NS * backlog_ns // _LOSSY_BACKLOG_NS if lossy else BUCKET_NS
+        least_depth_ns = 2 * FULL_PACKET_BYTES * SECOND // share
+        if row.paid_until_ns - now_ns > BUCKET_NS:  # A debt from when its share was tiny.
+            row.paid_until_ns = min(row.paid_until_ns, now_ns + max(BUCKET_NS, least_depth_ns))
         paid_until_ns = max(row.paid_until_ns, now_ns) + charge * SECOND // share
-        if paid_until_ns - now_ns <= max(depth_ns, 2 * FULL_PACKET_BYTES * SECOND // share):
+        if paid_until_ns - now_ns <= max(depth_ns, least_depth_ns):
             row.paid_until_ns = paid_until_ns
             verdict = Verdict.PRIVILEGED
         elif self._best_effort_open and not lossy and backlog_ns < _BEST_EFFORT_BACKLOG_NS:
@@ -156,8 +160,9 @@ class PacedPolicer(Policer):
         for (site, member), part in zip(members.items(), parts, strict=True):
             typical = float(part)
             if len(own := active[member]):
-                claims = Claims(demand[member], rows["delivered"][own], rows["llr"][own])
-                shares[member] = given = POLICIES[self.policies[site]](typical, claims)
+                shares[member] = given = self.policies[site].divide(
+                    typical, rows, own, demand[member], rows["delivered"][own], rows["llr"][own]
+                )
                 typical = float(given.mean())
             self._newcomer_shares[site] = math.ceil(typical)
         return shares

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mpproxy.core.allotment import Allotment
 from mpproxy.core.capability import Capability
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
@@ -27,7 +28,7 @@ class Policer(ABC):
     def __init__(
         self,
         table: SenderTable,
-        policies: Mapping[int, str],
+        policies: Mapping[int, Allotment],
         parameters: Parameters,
         ctable: CTable,
     ) -> None:

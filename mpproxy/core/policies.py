@@ -1,24 +1,16 @@
 """The victim's policies: functions from arrays that describe senders to an array of shares."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpproxy.core.table import Floats
+from mpproxy.core.claims import Claims
+from mpproxy.core.table import Floats, Indices
 
 _LEAST_WEIGHT = 0.05  # Of an equal share: enough for a sender to earn a better history.
 
-
-class Claims(NamedTuple):
-    """One entry for each active sender. Rates have the unit of the capacity."""
-
-    demand: Floats  # Infinite for a sender that would use more than it has.
-    delivered: Floats  # What reached the victim in its last period; zero for a newcomer.
-    llr: Floats
-
-
-Policy = Callable[[float, Claims], Floats]
+Divider = Callable[[float, Claims], Floats]
 
 
 def max_min(capacity: float, demand: Floats, weight: Floats) -> Floats:
@@ -37,17 +29,68 @@ def max_min(capacity: float, demand: Floats, weight: Floats) -> Floats:
     return shares
 
 
+def _max_min_within(parts: Floats, group: Indices, demand: Floats, weight: Floats) -> Floats:
+    """The same for each group at once, with a part of the capacity for each."""
+    demand = np.minimum(demand, parts[group])
+    order = np.lexsort((demand / weight, group))
+    ordered = group[order]
+    firsts = np.flatnonzero(np.diff(ordered, prepend=-1))
+
+    def before_in_group(values: Floats) -> NDArray[np.float64]:
+        before = np.cumsum(values[order], dtype=np.float64) - values[order]
+        sums: NDArray[np.float64] = before - before[firsts][ordered]
+        return sums
+
+    sharing = np.bincount(group, weight)[ordered] - before_in_group(weight)
+    candidates = (parts[ordered] - before_in_group(demand)) / np.maximum(sharing, weight[order])
+    levels = np.maximum.reduceat(candidates, firsts)
+    shares: Floats = np.minimum(weight * levels[group], parts[group]).astype(np.float32)
+    return shares
+
+
 def per_sender(capacity: float, claims: Claims) -> Floats:
     """Every sender is worth the same."""
-    return max_min(capacity, claims.demand, np.ones_like(claims.demand))
+    return max_min(capacity, claims.demand, claims.weight)
 
 
 def natural(capacity: float, claims: Claims) -> Floats:
     """A sender is worth what it has been delivering, less its record of loss."""
-    equal = capacity / len(claims.demand)
-    earned = np.maximum(claims.delivered * (1 - claims.llr) / equal, _LEAST_WEIGHT)
-    weight = np.where(claims.delivered > 0, earned, 1 - claims.llr + _LEAST_WEIGHT * claims.llr)
-    return max_min(capacity, claims.demand, weight.astype(np.float32))
+    return max_min(capacity, claims.demand, _earned(capacity, claims))
 
 
-POLICIES: dict[str, Policy] = {"natural": natural, "per_sender": per_sender}
+def per_as(capacity: float, claims: Claims) -> Floats:
+    """Every AS is worth the same. Within one, senders fare as under `natural`."""
+    return _by_as(capacity, claims, _earned(capacity, claims))
+
+
+def per_as_per_sender(capacity: float, claims: Claims) -> Floats:
+    """Every AS is worth the same, and so is every sender within one."""
+    return _by_as(capacity, claims, claims.weight)
+
+
+def _earned(capacity: float, claims: Claims) -> Floats:
+    equal, loss = max(capacity / len(claims), 1e-12), claims.loss
+    earned = np.maximum(claims.delivered * (1 - loss) / equal, _LEAST_WEIGHT)
+    weight = np.where(claims.delivered > 0, earned, 1 - loss + _LEAST_WEIGHT * loss)
+    # A sender with a weight of its own is measured against the ordinary ones. If its weight
+    # multiplied what it delivers, the two would compound from tick to tick.
+    is_plain = claims.weight == 1
+    wanting = is_plain & np.isinf(claims.demand)
+    typical = weight[wanting].mean() if wanting.any() else 1
+    weights: Floats = np.where(is_plain, weight, claims.weight * typical).astype(np.float32)
+    return weights
+
+
+def _by_as(capacity: float, claims: Claims, weight: Floats) -> Floats:
+    # A tier's senders in an AS are a group of their own, with the tier's weight.
+    tier = claims._column("tier")
+    _, group = np.unique(tier.astype(np.uint64) << 32 | claims.asn, return_inverse=True)
+    wanted = np.bincount(group, claims.demand).astype(np.float32)
+    worth = np.zeros_like(wanted)
+    np.maximum.at(worth, group, np.where(tier > 0, claims.weight, np.float32(1)))
+    return _max_min_within(max_min(capacity, wanted, worth), group, claims.demand, weight)
+
+
+POLICIES: dict[str, Divider] = {
+    policy.__name__: policy for policy in (natural, per_sender, per_as, per_as_per_sender)
+}

@@ -13,6 +13,7 @@ class Kind(IntEnum):
     STRANGERS = 1  # Everyone who has no row of their own, as one sender.
     IPV4 = 2
     IPV6 = 3
+    PSEUDONYM = 4
 
 
 class Sender(NamedTuple):
@@ -20,7 +21,16 @@ class Sender(NamedTuple):
     key: bytes  # 16 bytes.
 
 
-STRANGERS = Sender(Kind.STRANGERS, bytes(16))
+class Standing(NamedTuple):
+    """A sender, as one site's policy sees it. In another tier, it is another sender."""
+
+    sender: Sender
+    tier: int = 0  # Its place in the site's `premium`, from 1. Zero for none.
+    asn: int = 0  # Zero if it is not known.
+    estate: int = 0  # The same for IPv6 senders that may well have one owner. Zero for others.
+
+
+STRANGERS = Standing(Sender(Kind.STRANGERS, bytes(16)))
 
 
 def unmapped(address: Address) -> Address:
@@ -34,6 +44,7 @@ class Grouping:
 
     ipv4_prefix: int = 32
     ipv6_prefix: int = 64
+    estate_prefix: int = 48
 
     def sender(self, address: Address) -> Sender:
         address = unmapped(address)
@@ -42,3 +53,9 @@ class Grouping:
         else:
             kind, host_bits = Kind.IPV6, 128 - self.ipv6_prefix
         return Sender(kind, (int(address) >> host_bits << host_bits).to_bytes(16))
+
+    def estate(self, address: Address) -> int:
+        if address.version == 4:
+            return 0
+        # Python's hash of bytes is keyed, so nobody can choose whose estate to fall into.
+        return hash((int(address) >> 128 - self.estate_prefix).to_bytes(16)) % 0xFFFF_FFFF + 1

@@ -1,6 +1,8 @@
 """The memory that an mbox's processes have in common. It is made before they are forked."""
 
+from mpproxy.core.board import Board
 from mpproxy.core.census import Census
+from mpproxy.core.ledger import FirstShares
 from mpproxy.core.ports import PortMap
 from mpproxy.core.pressure import Pressure
 from mpproxy.core.table import SenderTable
@@ -12,3 +14,6 @@ class Shared:
         self.ports = PortMap(self.table)
         self.pressure = Pressure(sites)
         self.connections = Census(workers)
+        self.streams = Census(workers)
+        self.boards = [Board(workers) for _ in range(sites)]
+        self.first_shares = [FirstShares() for _ in range(sites)]

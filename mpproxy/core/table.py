@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.senders import STRANGERS, Sender
+from mpproxy.core.senders import STRANGERS, Standing
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
 
@@ -24,7 +24,10 @@ class Row(c.Structure):
         ("key", c.c_uint8 * 16),
         ("generation", c.c_uint32),  # Counts the senders that have had this row.
         ("site", c.c_uint16),
-        ("kind", c.c_uint16),
+        ("kind", c.c_uint8),
+        ("tier", c.c_uint8),
+        ("asn", c.c_uint32),
+        ("estate", c.c_uint32),
         # HTTP workers.
         ("written_until_ns", c.c_int64),
         ("requested_s", c.c_uint32),
@@ -50,6 +53,19 @@ class Row(c.Structure):
     )
 
 
+class Entry(c.Structure):
+    """The same sender's dealings with the origin. Apart, so that a row stays two cache lines."""
+
+    _fields_ = (
+        # HTTP workers. Both amounts are seconds of origin time, and fade from `entered_ms` on.
+        ("asked", c.c_float),
+        ("used", c.c_float),
+        ("entered_ms", c.c_uint32),  # Wraps.
+        # The governor. Seconds of origin time a second; zero until it has seen the sender.
+        ("share", c.c_float),
+    )
+
+
 Rows = NDArray[Any]
 Indices = NDArray[np.intp]
 Floats = NDArray[np.float32]
@@ -72,6 +88,8 @@ class SenderTable:
         self.size = sites + max_senders
         self.rows = shared_array(Row, self.size)
         self._array = np.frombuffer(self.rows, dtype=np.dtype(Row))
+        self.entries = shared_array(Entry, self.size)
+        self.ledger: Rows = np.frombuffer(self.entries, dtype=np.dtype(Entry))
         self._used = shared_array(c.c_uint32, 1)
         # Open addressing, at most half full. A slot holds a row's index; zero is an empty slot.
         self._mask = (1 << (2 * max_senders - 1).bit_length()) - 1
@@ -85,19 +103,19 @@ class SenderTable:
         """The rows that were ever used, as numpy sees them."""
         return self._array[: self._used[0]]
 
-    def find(self, site: int, sender: Sender) -> int | None:
+    def find(self, site: int, who: Standing) -> int | None:
         """May miss a row while the owner is moving its slot, but never gives another's."""
-        slot = self._home(site, sender.key)
+        slot, wanted = self._home(site, who.sender.key), (site, who.tier, *who.sender)
         while index := self._slots[slot]:
             row = self.rows[index]
-            if row.site == site and row.kind == sender.kind and bytes(row.key) == sender.key:
+            if (row.site, row.tier, row.kind, bytes(row.key)) == wanted:
                 return int(index)
             slot = (slot + 1) & self._mask
         return None
 
-    def insert(self, index: int, site: int, sender: Sender) -> None:
-        self._write(index, site, sender)
-        slot = self._home(site, sender.key)
+    def insert(self, index: int, site: int, who: Standing) -> None:
+        self._write(index, site, who)
+        slot = self._home(site, who.sender.key)
         while self._slots[slot]:
             slot = (slot + 1) & self._mask
         self._slots[slot] = index
@@ -115,13 +133,14 @@ class SenderTable:
             slot = (slot + 1) & self._mask
         self._slots[hole] = 0
         self.rows[index] = Row(generation=self.rows[index].generation)
+        self.entries[index] = Entry()
 
-    def _write(self, index: int, site: int, sender: Sender) -> None:
+    def _write(self, index: int, site: int, who: Standing) -> None:
         row = self.rows[index]
         row.generation += 1
-        c.memmove(row.key, sender.key, len(row.key))
-        row.site = site
-        row.kind = sender.kind
+        c.memmove(row.key, who.sender.key, len(row.key))
+        row.site, row.kind = site, who.sender.kind
+        row.tier, row.asn, row.estate = who.tier, who.asn, who.estate
         self._used[0] = max(self._used[0], index + 1)
 
     def _home_of(self, index: int) -> int:

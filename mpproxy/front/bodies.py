@@ -1,13 +1,15 @@
 """Finds where a body ends, and copies it from one stream to another piece by piece."""
 
+import asyncio
 import re
 from collections.abc import Awaitable, Callable
 from typing import cast
 
 from mpproxy.front.heads import CHUNKED, UNTIL_CLOSE
-from mpproxy.front.stream import Broken, Garbled, Stream
+from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut
 
 _MAX_LINE_BYTES = 4096
+_CHUNKS_AT_ONCE = 64  # Tiny ones are costly, and other connections must have their turns.
 _MAX_TRAILER_BYTES = 16 * 1024
 _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t\x20-\x7e\x80-\xff]*)?\r\n")
 _TRAILER = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):[\t\x20-\x7e\x80-\xff]*\r\n")
@@ -34,8 +36,9 @@ class Dechunker:
 
     def feed(self, buffer: bytes) -> tuple[bytes, int]:
         """The data in this buffer, and how many of its bytes were used."""
-        pieces, at = [], 0
-        while not self.done and at < len(buffer):
+        pieces: list[bytes] = []
+        at = 0
+        while not self.done and at < len(buffer) and len(pieces) < _CHUNKS_AT_ONCE:
             if self._left:
                 pieces.append(piece := buffer[at : at + self._left])
                 self._left -= len(piece)
@@ -73,17 +76,42 @@ class Dechunker:
 class Body:
     """A body arriving on `source`, given out in the framing of the next hop."""
 
-    __slots__ = ("_chunk", "_dechunker", "_left", "_source", "done")
+    __slots__ = ("_chunk", "_dechunker", "_gathered", "_left", "_source", "done", "taken_bytes")
 
     def __init__(self, source: Stream, length: int, chunk: bool) -> None:
         self.done = length == 0
+        self.taken_bytes = 0
+        self._gathered = b""
         self._source = source
         self._left = length
         self._chunk = chunk
         self._dechunker = Dechunker() if length == CHUNKED else None
 
+    async def gather(self, most_bytes: int, silence_s: float, until: float) -> None:
+        """Reads ahead: all of it, or that much, or what has come by then."""
+        source = self._source
+        try:
+            while True:
+                self._gathered += (piece := self._take())
+                if self.done or len(self._gathered) >= most_bytes:
+                    return
+                source.holds(len(self._gathered))
+                if piece and source.buffer:
+                    await asyncio.sleep(0)
+                elif not await source.fill(min(source.loop.time() + silence_s, until)):
+                    raise Broken(source)
+        except TimedOut:
+            if source.loop.time() < until:
+                raise
+        finally:
+            source.holds(0)
+
     def take(self) -> bytes:
         """What has arrived so far, which may be nothing."""
+        gathered, self._gathered = self._gathered, b""
+        return gathered + self._take()
+
+    def _take(self) -> bytes:
         source, trailers = self._source, b""
         if self.done:
             return b""
@@ -100,6 +128,7 @@ class Body:
             data = source.take(self._left)
             self._left -= len(data)
             self.done = not self._left
+        self.taken_bytes += len(data)
         if not self._chunk:
             return data
         framed = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
@@ -111,6 +140,8 @@ class Body:
         while not self.done:
             if piece := self.take():
                 await send(piece)
+                if source.buffer:
+                    await asyncio.sleep(0)
             elif not self.done and not await source.fill(source.loop.time() + silence_s):
                 if self._left != UNTIL_CLOSE:
                     raise Broken(source)

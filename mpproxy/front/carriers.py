@@ -61,14 +61,16 @@ class HostCarrier(Carrier):
             visit.authority,
             _path(request),
         )
-        if "Origin" not in request.headers or not self._is_own_form(request, visit, client):
+        if "Origin" not in request.headers:
             return redirect(request.method, location)
+        if not self._is_own_form(request, visit, client):
+            return redirect(request.method, location, _cors(request))
         voucher = self._tokens.issue(self._scope(request), client.sender, now_s, _VOUCHER_S)
         cookie = (
             f"Set-Cookie: {cookies.VOUCHER}={voucher}; Domain={self._host}; Path=/; "
             f"Max-Age={_VOUCHER_S}; HttpOnly; SameSite=Strict\r\n"
         )
-        return redirect(request.method, location, cookie.encode())
+        return redirect(request.method, location, cookie.encode() + _cors(request))
 
     def restore(self, request: Request, visit: Visit, client: Client, now_s: int) -> None:
         if request.headers.get("Origin") != "null":
@@ -122,7 +124,9 @@ class CookieCarrier(Carrier):
         reach = "; Secure; SameSite=None" if client.scheme == b"https" else ""
         age_s = 2 * self._lifetime_s + 60
         cookie = f"Set-Cookie: {name}={token}; Path=/; Max-Age={age_s}; HttpOnly{reach}\r\n"
-        return redirect(request.method, _here(visit, client, clean), cookie.encode())
+        return redirect(
+            request.method, _here(visit, client, clean), cookie.encode() + _cors(request)
+        )
 
     def restore(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply | None:
         if (clean := unmarked(request.target)) == request.target:
@@ -140,6 +144,14 @@ def _path(request: Request) -> bytes:
 def _here(visit: Visit, client: Client, path: bytes) -> bytes:
     """Absolute, or a path that starts with // would name another host."""
     return b"%b://%b%b%b" % (client.scheme, visit.name, visit.port, path)
+
+
+def _cors(request: Request) -> bytes:
+    """Lets a script follow the redirect. Whether it may read the page is still for the origin."""
+    if not (origin := request.headers.get("Origin")):
+        return b""
+    allowed = b"Access-Control-Allow-Origin: %b\r\nAccess-Control-Allow-Credentials: true\r\n"
+    return allowed % encode(origin)
 
 
 def _is_navigation(request: Request) -> bool:

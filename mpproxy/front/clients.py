@@ -1,13 +1,13 @@
 """Who a request is from: the peer, or whom a trusted proxy says. No I/O."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from ipaddress import ip_address
 
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.networks import network_set
-from mpproxy.core.senders import Address, Grouping, Sender, unmapped
+from mpproxy.core.senders import Address, Sender, unmapped
 from mpproxy.front.heads import Request, encode
 
 # Some proxies add the port.
@@ -18,6 +18,7 @@ _MOST_HOPS = 16
 @dataclass(frozen=True, slots=True)
 class Client:
     address: Address
+    packed: bytes  # The same, and quick to hash.
     sender: Sender
     scheme: bytes
     forwarded_for: bytes  # For the origin.
@@ -26,14 +27,14 @@ class Client:
 
 class Clients:
     def __init__(self, config: MboxConfig) -> None:
-        self._grouping = Grouping(config.senders.ipv4_prefix, config.senders.ipv6_prefix)
+        self._grouping = config.senders.grouping()
         self._trusted = network_set(config.trusted_proxies)
         self.peer = lru_cache(4096)(self._peer)
 
     def _peer(self, text: str, scheme: bytes) -> Client:
         address = unmapped(ip_address(text.partition("%")[0]))
         sender, trusted = self._grouping.sender(address), address in self._trusted
-        return Client(address, sender, scheme, str(address).encode(), trusted)
+        return Client(address, address.packed, sender, scheme, str(address).encode(), trusted)
 
     def behind(self, proxy: Client, request: Request) -> Client:
         """Each proxy adds its own peer on the right. Left of the first stranger, anyone may have
@@ -50,4 +51,4 @@ class Clients:
         said = request.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
         scheme = said.encode() if said in ("http", "https") else proxy.scheme
         forwarded_for = b", ".join(filter(None, (encode(chain), proxy.forwarded_for)))
-        return Client(client.address, client.sender, scheme, forwarded_for, trusted=True)
+        return replace(client, scheme=scheme, forwarded_for=forwarded_for, trusted=True)

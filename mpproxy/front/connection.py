@@ -1,34 +1,31 @@
-"""A client's connection from accept to close, and each request on it from head to log."""
+"""A client's connection from accept to close."""
 
 import asyncio
 import re
 import ssl
 import time
-from contextlib import suppress
 
 from mpproxy.front import proxy_protocol
-from mpproxy.front.bodies import NO_BODY, Body
 from mpproxy.front.clients import Client
 from mpproxy.front.front import Front
-from mpproxy.front.heads import CHUNKED, HEAD_END, BadHead, Request, parse_request
-from mpproxy.front.relay import Exchange
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.rewrite import CLOSE, Translation, connection_field
-from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut, TooLong
+from mpproxy.front.heads import HEAD_END, BadHead, Request, parse_request
+from mpproxy.front.replies import page
+from mpproxy.front.requests import CLIENT_FAULTS, answer
+from mpproxy.front.rewrite import CLOSE
+from mpproxy.front.stream import Broken, Stream, TimedOut, TooLong
 
 _TLS_HANDSHAKE = b"\x16"
-_BEGINS_A_REQUEST = re.compile(rb"[\r\n]{0,4}([A-Z]|\Z)")
+_BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
 _REFUSAL_S = 2.0
 _MOST_REFUSING = 64  # Past this, a refused client is not waited for, and may see a bare reset.
 _UNWANTED_BODY_S = 300.0  # A browser reads our answer only when it has sent everything.
-_CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
 
 
 class Connection(Stream):
     def __init__(self, front: Front, context: ssl.SSLContext | None) -> None:
         super().__init__(front.streams)
         self._front, self._context = front, context
-        self._request: Request | None = None  # The one being relayed.
+        self._request: Request | None = None  # The one being served.
         self._is_new = True
         self.is_idle = True  # No request is being served.
 
@@ -128,6 +125,12 @@ class Connection(Stream):
                 while not self.buffer:
                     if not await self.fill(deadline):
                         return None
+                if self.buffer[0] < 32:  # Some clients end a body with empty lines.
+                    self.buffer = self.buffer.lstrip(b"\r\n")
+                    if not self.buffer:
+                        if self.loop.time() > deadline:
+                            return None
+                        continue
                 request = parse_request(
                     self.take_until(HEAD_END, front.header_bytes) or await self._read_head(deadline)
                 )
@@ -136,13 +139,18 @@ class Connection(Stream):
             except BadHead as error:
                 return await self._refuse(peer, error.reason)
             self.is_idle = self._is_new = False
-            await self._answer(request, peer)
+            self._request = request
+            request.keep_alive &= not front.draining
+            is_read = await answer(front, self, request, peer)
+            keep_alive, self._request = request.keep_alive, None
+            del request
             if self.is_stalled:
                 await self.drain(front.body_s)
-            if not request.keep_alive or front.draining:
-                return None
-            del request
             self.is_idle = True
+            if not keep_alive or front.draining:
+                if self.buffer or not is_read:
+                    await self.linger(self.loop.time() + _UNWANTED_BODY_S)
+                return None
             if self.buffer:
                 await asyncio.sleep(0)  # A client that pipelines gets no more turns for it.
             deadline = self.loop.time() + front.idle_s
@@ -156,60 +164,4 @@ class Connection(Stream):
         try:
             return await self.read_until(HEAD_END, front.header_bytes, deadline)
         except (TimedOut, TooLong) as failure:
-            raise BadHead(_CLIENT_FAULTS[type(failure)]) from None
-
-    async def _answer(self, request: Request, peer: Client) -> None:
-        front, began, now_s = self._front, self.loop.time(), int(time.time())
-        client = front.clients.behind(peer, request) if peer.trusted else peer
-        length = request.length
-        body = Body(self, length, length == CHUNKED) if length else NO_BODY
-        if front.draining:
-            request.keep_alive = False
-        visit = front.names.visit(request.authority)
-        verdict = front.gate.judge(request, visit, client, now_s) if visit else page("unknown_host")
-        if isinstance(verdict, Reply):
-            reply: Reply | None = verdict
-        else:
-            assert visit
-            heads = Translation(front.names, request, visit, client)
-            exchange = Exchange(self, body, heads, verdict, front.routes[visit.number])
-            self._request = request
-            try:
-                reply = await exchange.run()
-            except Broken as failure:
-                reply = self._blame(failure, exchange, heads, began)
-            self._request = None
-            if reply or exchange.status > 500:
-                front.note_trouble(visit, reply, exchange.status)
-            if reply:
-                now_s = int(time.time())
-            else:
-                front.access_log.record(client, exchange.status, "relayed", request, visit, began)
-        if reply:
-            front.access_log.record(client, reply.status, reply.reason, request, visit, began)
-            self._reply(request, body, reply, now_s)
-        if not request.keep_alive and (self.buffer or not body.done):
-            self.is_idle = True
-            request.forget_fields()
-            await self.linger(self.loop.time() + _UNWANTED_BODY_S)
-
-    def _blame(
-        self, failure: Broken, exchange: Exchange, heads: Translation, began: float
-    ) -> Reply:
-        """Raises the failure again if it is too late for a page."""
-        fault = _CLIENT_FAULTS.get(type(failure)) if failure.stream is self else None
-        if exchange.status or not fault:
-            self._front.access_log.record(
-                heads.client, exchange.status, "cut_short", heads.request, heads.visit, began
-            )
-            raise failure
-        heads.request.keep_alive = False
-        return page(fault)
-
-    def _reply(self, request: Request, body: Body, reply: Reply, now_s: int) -> None:
-        """Answers in the origin's place."""
-        if not body.done:
-            with suppress(Garbled):
-                body.take()
-            request.keep_alive &= body.done
-        self.write(reply.encode(connection_field(request), now_s, request.method != "HEAD"))
+            raise BadHead(CLIENT_FAULTS[type(failure)]) from None

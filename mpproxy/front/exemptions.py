@@ -10,13 +10,16 @@ from mpproxy.core.networks import NetworkMap, network_set
 from mpproxy.core.senders import Address
 from mpproxy.front.heads import Request
 
-_USUAL = Exemption.model_validate({"path": ["/.well-known/", "/robots.txt"]})
+_USUAL = [
+    Exemption.model_validate(rule)
+    for rule in ({"path": "/.well-known/"}, {"path": "/robots.txt", "method": ["GET", "HEAD"]})
+]
 # Some frameworks take the path or the method from these, and not from the request line.
 _OVERRIDE = re.compile(rb"x.((original|rewrite).url|(http.)?method(.override)?)", re.IGNORECASE)
 # Servers differ on backslashes, on what may follow two dots, and on where a path ends.
 _MAY_CLIMB = re.compile(r"[/\\]\s*\.\s*\.|[\x00-\x1f\x7f]|%u[0-9a-f]{4}", re.IGNORECASE)
 _MOST_DECODINGS = 3
-_LONGEST_PATH = 4096  # Bounds the work of looking.
+_LONGEST_PATH = 2048  # Bounds the work of looking.
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +43,7 @@ class _Rule:
 class Exemptions:
     def __init__(self, settings: Redirect) -> None:
         self._usual = settings.usual_exemptions
-        self._rules = [_Rule.of(e) for e in settings.exempt + [_USUAL] * self._usual]
+        self._rules = [_Rule.of(e) for e in settings.exempt + _USUAL * self._usual]
 
     def cover(self, request: Request, address: Address) -> bool:
         path = request.target.partition(b"?")[0]
@@ -58,7 +61,7 @@ class Exemptions:
         return request.method == "OPTIONS" and self._usual and _is_preflight(request)
 
     def cover_upgrade(self, request: Request) -> bool:
-        return bool(request.upgrade) and self._usual and request.method == "GET"
+        return self._usual and request.method == "GET"
 
 
 def stays_in_place(path: bytes) -> bool:
@@ -70,7 +73,9 @@ def stays_in_place(path: bytes) -> bool:
         for _ in range(_MOST_DECODINGS):
             if _MAY_CLIMB.search(text):
                 return False
-            before, text = text, unicodedata.normalize("NFKC", unquote(text, errors="strict"))
+            before, text = text, unquote(text, errors="strict")
+            if not text.isascii():  # One at a time, since a run of accents takes quadratic time.
+                text = text.translate({ord(c): unicodedata.normalize("NFKD", c) for c in set(text)})
             if text == before:
                 return True
     except UnicodeDecodeError:  # An overlong form of a dot, perhaps.

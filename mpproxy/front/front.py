@@ -1,19 +1,21 @@
 """The parts that a worker's connections share."""
 
 import time
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import structlog
 
-from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.site import Site
 from mpproxy.core.networks import network_set
-from mpproxy.core.shared import Shared
 from mpproxy.core.units import SECOND
 from mpproxy.front.access_log import AccessLog
 from mpproxy.front.clients import Clients
+from mpproxy.front.common import Common
 from mpproxy.front.gate import Gate
 from mpproxy.front.names import Names, Visit
+from mpproxy.front.open_streams import OpenStreams
+from mpproxy.front.policing import Policing
 from mpproxy.front.relay import Route
 from mpproxy.front.replies import Reply
 from mpproxy.front.rows import RowFinder
@@ -25,9 +27,16 @@ from mpproxy.front.upstream import Pool
 _COMPLAINT_GAP_S = 30.0
 
 
+class SiteParts(NamedTuple):
+    gate: Gate
+    policing: Policing | None
+    route: Route
+
+
 class Front:
-    def __init__(self, config: MboxConfig, shared: Shared, finder: RowFinder, worker: int) -> None:
-        self._shared, self._finder, limits = shared, finder, config.limits
+    def __init__(self, common: Common, finder: RowFinder, worker: int) -> None:
+        config, shared, limits = common.config, common.shared, common.config.limits
+        self._shared, self._finder = shared, finder
         self.header_bytes = limits.header_size
         self.header_s = limits.header_timeout / SECOND
         self.body_s = limits.body_timeout / SECOND
@@ -38,14 +47,29 @@ class Front:
         self.clients = Clients(config)
         self.balancers = network_set(config.proxy_protocol)
         self.names = Names(config.sites)
-        self.gate = Gate(config, self.names, self._is_pressed)
         self.seats = Seats(limits, shared.connections, worker, self._on_full)
         self.access_log = AccessLog(config.log.access_per_second)
-        self.routes = [
-            Route.to(site, self._pools(number, site), limits.body_timeout)
-            for number, site in enumerate(config.sites)
-        ]
+        shared.streams.forget(worker)
+        self.sites = [self._site(common, number, worker) for number in range(len(config.sites))]
         self._complained_at: dict[str, float] = {}
+
+    def _site(self, common: Common, number: int, worker: int) -> SiteParts:
+        config, site, policing = common.config, common.config.sites[number], None
+        if "requests" in site.police:
+            streams = OpenStreams(self._shared.streams, worker, config.limits.streams_per_sender)
+            policing = Policing(number, self._shared, self._finder, worker, common.poke, streams)
+        is_pressed = partial(self._is_pressed, number)
+        return SiteParts(
+            Gate(config, site, self.names, common.pseudonyms[number], is_pressed),
+            policing,
+            Route.to(site, self._pools(number, site), config.limits.body_timeout),
+        )
+
+    def on_poke(self) -> None:
+        """Another worker has left a place at an origin for one of our requests."""
+        for site in self.sites:
+            if site.policing and not site.policing.queue.is_idle:
+                site.policing.queue.pump(self.streams.loop.time())
 
     def note_trouble(self, visit: Visit, reply: Reply | None, status: int) -> None:
         """Takes in what an exchange that went wrong says about the site."""

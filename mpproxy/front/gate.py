@@ -1,44 +1,62 @@
-"""Decides whether a request goes to the origin. No I/O."""
+"""Decides whether a request goes to one site's origin, and as whom. No I/O."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpproxy.auth.tokens import Proof, Tokens
+from mpproxy.auth.tokens import Tokens
 from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.site import Site
+from mpproxy.core.senders import Standing
 from mpproxy.front.carriers import CARRIERS
 from mpproxy.front.clients import Client
 from mpproxy.front.exemptions import Exemptions
 from mpproxy.front.heads import Request
 from mpproxy.front.names import Names, Visit
-from mpproxy.front.replies import Reply
+from mpproxy.front.pseudonyms import TRADING_PATH, Pseudonyms
+from mpproxy.front.replies import Reply, page
+from mpproxy.front.standings import Standings
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Pass:
     """Leave to go to the origin."""
 
-    proof: Proof
+    who: Standing
+    is_proved: bool  # By more than a handshake.
     #: Anyone can ask for an upgrade. If the origin answers with a page, the client gets this.
     unless_upgraded: Reply | None = None
 
 
-_PROVED, _EXEMPT = Pass(Proof.REDIRECT), Pass(Proof.HANDSHAKE)
-
-
 class Gate:
-    def __init__(self, config: MboxConfig, names: Names, is_pressed: Callable[[int], bool]) -> None:
-        secrets = (config.secret_file, *config.other_secret_files)
-        tokens = Tokens([secret.value for secret in secrets])
-        self._carriers = [CARRIERS[s.redirect.carrier](s, tokens, names) for s in config.sites]
-        self._exemptions = [Exemptions(site.redirect) for site in config.sites]
-        self._is_pressed = is_pressed
+    def __init__(
+        self,
+        config: MboxConfig,
+        site: Site,
+        names: Names,
+        pseudonyms: Pseudonyms,
+        is_pressed: Callable[[], bool],
+    ) -> None:
+        self._carrier = CARRIERS[site.redirect.carrier](site, Tokens(config.secrets), names)
+        self._exemptions = Exemptions(site.redirect)
+        self._standings = Standings(config, site)
+        self._pseudonyms = pseudonyms
+        self._is_pressed = is_pressed if site.redirect.when == "pressure" else None
 
     def judge(self, request: Request, visit: Visit, client: Client, now_s: int) -> Pass | Reply:
-        carrier, exemptions = self._carriers[visit.number], self._exemptions[visit.number]
+        carrier, pseudonyms = self._carrier, self._pseudonyms
+        if not (who := self._standings.of(client.packed)):
+            return page("blocked")
+        if pseudonyms.trades and request.target == TRADING_PATH:
+            return pseudonyms.trade(request, now_s)
+        text = request.headers.get("X-Pseudonym")
+        if text and (bearer := pseudonyms.bearer(text, now_s)):
+            return carrier.restore(request, visit, client, now_s) or Pass(bearer, True)
         if carrier.proves(request, visit, client, now_s):
-            return carrier.restore(request, visit, client, now_s) or _PROVED
-        calm = visit.site.redirect.when == "pressure" and not self._is_pressed(visit.number)
-        if calm or exemptions.cover(request, client.address):
-            return carrier.restore(request, visit, client, now_s) or _EXEMPT
+            return carrier.restore(request, visit, client, now_s) or Pass(who, True)
+        is_calm = self._is_pressed and not self._is_pressed()
+        if is_calm or self._exemptions.cover(request, client.address):
+            return carrier.restore(request, visit, client, now_s) or Pass(who, False)
         challenge = carrier.challenge(request, visit, client, now_s)
-        return Pass(Proof.HANDSHAKE, challenge) if exemptions.cover_upgrade(request) else challenge
+        if request.upgrade and self._exemptions.cover_upgrade(request):
+            return Pass(who, False, challenge)
+        return challenge

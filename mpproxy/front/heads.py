@@ -13,12 +13,14 @@ CHUNKED = -1
 UNTIL_CLOSE = -2
 
 _MAX_FIELDS = 256
+_MOST_OPTIONS_BYTES = 512
 _RECALLED_BYTES = 1024
-_NO_HEADERS: CIMultiDictProxy[str] = CIMultiDictProxy(CIMultiDict())
+_KEPT_BYTES = 256
 _NO_LIMIT = 1 << 24  # The stream has already bounded the whole head.
 _START = re.compile(rb"([A-Z][A-Z_-]{0,31}) (/[!-~\x80-\xff]*)(?= )")
 # After these the connection would carry requests that the gate never sees.
-_HIDES_REQUESTS = re.compile(r"(^|,)\s*(h2|http|tls)", re.IGNORECASE)
+HIDES_REQUESTS = re.compile(r"\b(h2|http|tls)", re.IGNORECASE)
+_SPACE_IN_NAME = re.compile(rb"\n[^:\s]+[ \t]+:")
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
 
 Fields = tuple[tuple[bytes, bytes], ...]
@@ -41,11 +43,14 @@ class Request:
     length: int  # Of the body: a count or CHUNKED.
     modern: bool  # HTTP/1.1
     keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
+    head_bytes: int
     upgrade: bytes  # The protocols that it asks to change to, if we can relay those.
 
     def forget_fields(self) -> None:
         """They have been sent on, and a slow client must not make us hold them."""
-        self.fields, self.headers = (), _NO_HEADERS
+        agent = self.headers.get("User-Agent", "")[:_KEPT_BYTES]  # For the log.
+        self.fields, self.target, self.authority = (), self.target[:_KEPT_BYTES], ""
+        self.headers = CIMultiDictProxy(CIMultiDict({"User-Agent": agent}))
 
 
 @dataclass(slots=True)
@@ -56,6 +61,7 @@ class Response:
     headers: CIMultiDictProxy[str]
     length: int  # Of the body: a count, CHUNKED or UNTIL_CLOSE.
     keep_alive: bool
+    is_event_stream: bool
     relayed: bytes = b""  # Its lines as they go out, once they are known to be the same for all.
 
 
@@ -80,7 +86,7 @@ class _HeadParser:
         )
         try:
             ((message, _),), _, _ = parser.feed_data(head)
-        except (HttpProcessingError, ValueError):
+        except (HttpProcessingError, ValueError, IndexError):  # The last is yarl's.
             too_many = head.count(b"\n") > _MAX_FIELDS
             raise BadHead("head_too_large" if too_many else "bad_request") from None
         if not (message.should_close or message.upgrade):  # After those, llhttp takes no more.
@@ -113,6 +119,11 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
     headers, modern = message.headers, message.version == HttpVersion11
     if not modern and message.version.major != 1:
         raise BadHead("http_version")
+    if (
+        len(options := headers.getall("Connection", ()))
+        and sum(map(len, options)) > _MOST_OPTIONS_BYTES
+    ):
+        raise BadHead("head_too_large")
     if method == "CONNECT":
         raise BadHead("unsupported")
     authority = headers.get("Host", "")
@@ -134,20 +145,28 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
         length,
         modern,
         not message.should_close,
-        encode(upgrade) if upgrade and not _HIDES_REQUESTS.search(upgrade) else b"",
+        len(head),
+        encode(upgrade) if upgrade and not HIDES_REQUESTS.search(upgrade) else b"",
     )
 
 
 def _read_response(head: bytes, method: str) -> Response:
     message = _parse_response(head)
     status = message.code
-    if status < 100:
+    if status < 100 or _SPACE_IN_NAME.search(head):
         raise BadHead
     bodiless = method == "HEAD" or status < 200 or status in (204, 304)
     length = 0 if bodiless else _length(message.headers, UNTIL_CLOSE)
     keep_alive = not message.should_close and length != UNTIL_CLOSE
+    is_event_stream = message.headers.get("Content-Type", "").startswith("text/event-stream")
     return Response(
-        status, encode(message.reason), message.raw_headers, message.headers, length, keep_alive
+        status,
+        encode(message.reason),
+        message.raw_headers,
+        message.headers,
+        length,
+        keep_alive,
+        is_event_stream,
     )
 
 

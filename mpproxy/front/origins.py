@@ -31,6 +31,9 @@ class Origins:
             (up if is_up else down).append(pool)
         return up + down
 
+    def is_down(self, pool: Pool) -> bool:
+        return pool in self._retry_at
+
     def failed(self, pool: Pool, cause: str, now: float) -> None:
         self._retry_at[pool] = now + _DOWN_S
         if now - self._complained_at.get(pool, -_COMPLAINT_GAP_S) >= _COMPLAINT_GAP_S:

@@ -7,18 +7,21 @@ from mpproxy.config.site import Site
 from mpproxy.core.units import SECOND
 from mpproxy.front.bodies import Body
 from mpproxy.front.gate import Pass
-from mpproxy.front.heads import HEAD_END, BadHead, Response, encode, parse_response
+from mpproxy.front.heads import HEAD_END, HIDES_REQUESTS, BadHead, Response, encode, parse_response
 from mpproxy.front.origins import Origins
 from mpproxy.front.replies import Reply, page
-from mpproxy.front.rewrite import CHUNKS, UPGRADE, Translation, connection_field
+from mpproxy.front.rewrite import CHUNKS, CLOSE, UPGRADE, Translation, connection_field
 from mpproxy.front.splice import splice
 from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut
+from mpproxy.front.turn import UNPOLICED, Turn
 from mpproxy.front.upload import Upload
 from mpproxy.front.upstream import IDLE_S, Pool, Upstream
 
 # Servers close idle connections after 2 s or more. What cannot be repeated must not meet that.
 _SAFELY_IDLE_S = 1.0
 _HEAD_BYTES = 256 * 1024
+_PAGE_S = 1.0
+_WITH_BODY = frozenset(("POST", "PUT", "PATCH"))
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
 
 
@@ -43,7 +46,17 @@ class _Unanswered(Exception):
 
 
 class Exchange:
-    __slots__ = ("_body", "_heads", "_leave", "_route", "_stream", "_upload", "status")
+    __slots__ = (
+        "_body",
+        "_heads",
+        "_is_private",
+        "_leave",
+        "_route",
+        "_stream",
+        "_turn",
+        "_upload",
+        "status",
+    )
 
     def __init__(
         self, stream: Stream, body: Body, heads: Translation, leave: Pass, route: Route
@@ -52,21 +65,25 @@ class Exchange:
         self._stream, self._heads, self._leave, self._route = stream, heads, leave, route
         self._body = body
 
-    async def run(self) -> Reply | None:
+    async def run(self, turn: Turn) -> Reply | None:
         """A reply of our own if the origin's was not begun. Raises `Broken` if it was cut short,
         or if the client is at fault."""
-        origins, loop, sender = self._route.origins, self._stream.loop, self._heads.client.sender
-        upload = self._upload = Upload(self._heads.request, self._heads.to_origin(), self._body)
-        reason = "origin_down"
+        origins, loop, who = self._route.origins, self._stream.loop, self._leave.who
+        request, reason = self._heads.request, "origin_down"
+        self._turn, self._is_private = turn, self._needs_its_own_connection()
+        head = self._heads.to_origin(CLOSE if self._is_private and request.length else b"")
+        upload = self._upload = Upload(request, head, self._body, self._turn)
+        del head
         for pool in origins.in_order(loop.time()):
-            if upstream := pool.reuse(sender, IDLE_S if upload.is_safe else _SAFELY_IDLE_S):
+            idle_s = IDLE_S if upload.is_safe else _SAFELY_IDLE_S
+            if not origins.is_down(pool) and (upstream := pool.reuse(who, idle_s)):
                 try:
                     return await self._over(pool, upstream)
                 except _Unanswered:
                     if not upload.can_repeat:
                         break
             try:
-                upstream = await pool.connect(sender, self._route.connect_s)
+                upstream = await pool.connect(who, self._route.connect_s)
             except (OSError, Broken) as error:
                 if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
                     return page("mbox_full")
@@ -82,6 +99,15 @@ class Exchange:
                     break
         return page(reason)
 
+    def _needs_its_own_connection(self) -> bool:
+        """Some origins leave a body unread that they did not expect, and take it for the next
+        request. NTLM and Negotiate log the connection in, not the request."""
+        request = self._heads.request
+        if request.length and not (self._leave.is_proved and request.method in _WITH_BODY):
+            return True
+        credentials = request.headers.get("Authorization")
+        return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))
+
     async def _over(self, pool: Pool, upstream: Upstream) -> Reply | None:
         stream, upload, route = self._stream, self._upload, self._route
         stream.lead(upstream)
@@ -95,17 +121,21 @@ class Exchange:
                     if not await upstream.fill(upstream.answer_by):
                         raise Broken(upstream)
             except Broken as failure:
+                if stream.at_eof and upload.is_sent and self._turn is not UNPOLICED:
+                    # Or a bot could keep the origin busy, uncounted, by leaving at once.
+                    await upstream.see_off(tell=not self._turn.is_overloaded)
+                    self._turn.end(200 if upstream.buffer else 0)
+                    raise Broken(stream) from None
                 return self._excuse(failure, upstream)
-            if response.status != 200 or self._leave.unless_upgraded:
+            if response.status != 200 or self._leave.unless_upgraded or response.is_event_stream:
+                if reply := self._instead_of(response):
+                    return reply
                 if response.status == 101:
                     await self._switch(upstream, response)
                     return None
-                if reply := self._instead_of(response):
-                    return reply
             if body := self._begin(upstream, response):
-                await stream.drain(route.client_s)
-                await body.copy(lambda piece: stream.send(piece, route.client_s), route.stream_s)
-            reusable = response.keep_alive and upload.is_sent
+                await self._download(body)
+            reusable = response.keep_alive and upload.is_sent and not self._is_private
             return None
         finally:
             stream.partner = None
@@ -149,9 +179,39 @@ class Exchange:
         return None
 
     def _instead_of(self, response: Response) -> Reply | None:
-        if response.status < 300:
+        if response.status == 101:
+            hides_requests = HIDES_REQUESTS.search(",".join(response.headers.getall("Upgrade", ())))
+            if hides_requests:
+                return page("origin_down")
+        elif response.status >= 300:
+            return page("origin_insists") if self._heads.would_loop(response) else None
+        elif self._leave.unless_upgraded:
             return self._leave.unless_upgraded
-        return page("origin_insists") if self._heads.would_loop(response) else None
+        elif not response.is_event_stream:
+            return None
+        return None if self._turn.becomes_stream(by_choice=True) else page("sender_streams")
+
+    async def _download(self, body: Body) -> None:
+        """It is the origin's time until the client holds it up, or it has gone on for a while."""
+        stream, route = self._stream, self._route
+        self._upload.forget()
+
+        def let_go() -> None:
+            if not self._turn.becomes_stream(by_choice=False):
+                stream.reset()
+
+        async def send(piece: bytes) -> None:
+            if stream.write(piece):
+                let_go()
+                await stream.drain(route.client_s)
+
+        timer = stream.loop.call_later(_PAGE_S, let_go)
+        try:
+            if stream.is_stalled:
+                await send(b"")
+            await body.copy(send, route.stream_s)
+        finally:
+            timer.cancel()
 
     def _begin(self, upstream: Upstream, response: Response) -> Body | None:
         """Sends the head, with as much of the body as has come. Gives the body if more may."""
@@ -172,6 +232,6 @@ class Exchange:
         self.status, self._heads.request.keep_alive = response.status, False
         protocol = encode(response.headers.get("Upgrade", ""))
         self._stream.write(self._heads.to_client(response, UPGRADE % protocol))
-        self._heads.request.forget_fields()
+        self._upload.forget()
         await splice(self._stream, upstream, self._route.stream_s)
         upstream.close(self._route.response_s)

@@ -30,9 +30,13 @@ PAGES = {
         "This site checks each visitor with one cookie, and that did not come back. "
         "Please allow cookies for this site, and open it again.",
     ),
+    "blocked": (403, "This site's owner has blocked your network."),
+    "bad_credential": (403, "That credential is not known here, or has been revoked."),
     "client_too_slow": (408, "The request took too long to arrive. Please try again."),
     "unknown_host": (421, "This server has no site by that name."),
     "sender_connections": (429, f"Your network has too many connections open here. {_SOON}"),
+    "over_share": (429, f"This site is overloaded, and your network has had its share. {_SOON}"),
+    "sender_streams": (429, f"Your network has too many uploads or streams open here. {_SOON}"),
     "head_too_large": (
         431,
         "The request's address or headers are too large. Clearing this site's cookies may help.",

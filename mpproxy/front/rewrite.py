@@ -20,15 +20,13 @@ _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te transfer-encoding upgrade "
     b"proxy-authenticate proxy-authorization".split()
 )
-# These we write ourselves, or they could hold a token.
+# These we write ourselves, or they could hold a token, or they are for us alone.
 _REPLACED = _HOP_BY_HOP | frozenset(
-    b"host forwarded x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-server".split()
+    b"host forwarded x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-server "
+    b"x-pseudonym".split()
 )
-_FOR_PROXIES_TO_SAY = _REPLACED | frozenset(
-    b"x-real-ip x-forwarded-port x-forwarded-prefix x-forwarded-protocol x-forwarded-scheme "
-    b"x-forwarded-ssl".split()
-)
-_MAPPED_TO_ORIGIN = frozenset((b"cookie", b"origin", b"referer"))
+_FOR_PROXIES_TO_SAY = b"x-forwarded-", b"x-real-ip"
+_MAPPED_TO_ORIGIN = frozenset((b"cookie", b"origin", b"referer", b"destination"))
 _MAPPED_TO_CLIENT = frozenset(
     (b"set-cookie", b"location", b"content-location", b"refresh", b"access-control-allow-origin")
 )
@@ -43,16 +41,18 @@ class Translation:
         self.request, self.visit, self.client, self._names = request, visit, client, names
         self._page_origin = b""
 
-    def to_origin(self) -> bytes:
+    def to_origin(self, own_fields: bytes) -> bytes:
         request, client = self.request, self.client
-        dropped = _REPLACED if client.trusted else _FOR_PROXIES_TO_SAY
+        dropped, not_theirs = _REPLACED, () if client.trusted else _FOR_PROXIES_TO_SAY
         if "Connection" in request.headers:
             dropped = _with_options(dropped, request.headers)
         start = request.method.encode(), request.target, self.visit.authority
         lines = [b"%b %b HTTP/1.1\r\nHost: %b\r\n" % start]
         for name, value in request.fields:
             key = name.translate(_FOLD)
-            if key in dropped:
+            if key in dropped or key.startswith(not_theirs):
+                continue
+            if key == b"content-length" and b"_" in name:
                 continue
             if key in _MAPPED_TO_ORIGIN and value and not (value := self._inward(key, value)):
                 continue
@@ -61,7 +61,7 @@ class Translation:
             lines.append(CHUNKS)
         elif request.upgrade:
             lines.append(UPGRADE % request.upgrade)
-        lines += b"X-Forwarded-For: ", client.forwarded_for
+        lines += own_fields, b"X-Forwarded-For: ", client.forwarded_for
         lines += b"\r\nX-Forwarded-Proto: ", client.scheme, b"\r\n\r\n"
         return b"".join(lines)
 
@@ -83,8 +83,8 @@ class Translation:
         return head + own_fields + b"\r\n"
 
     def would_loop(self, response: Response) -> bool:
-        """Whether the origin moves this very request, for good, to one of the site's aliases."""
-        if response.status not in (301, 308) or "Set-Cookie" in response.headers:
+        """Whether the origin sends this very request to one of the site's aliases."""
+        if response.status not in (301, 302, 303, 307, 308) or "Set-Cookie" in response.headers:
             return False
         location, visit = encode(response.headers.get("Location", "")), self.visit
         there = self._names.site_of(location)

@@ -7,18 +7,18 @@ import time
 from collections import deque
 
 from mpproxy.core.owner import RowOwner
-from mpproxy.core.senders import Sender
+from mpproxy.core.senders import Sender, Standing
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
 
-_QUESTION = struct.Struct("=HH16s")
+_QUESTION = struct.Struct("=HB16sBII")
 _ANSWER = struct.Struct("=I")
 _IN_FLIGHT = 64  # Few enough that neither end's socket buffer can fill.
 
 
 def answer(owner: RowOwner, question: bytes) -> bytes:
-    site, kind, key = _QUESTION.unpack(question)
-    return _ANSWER.pack(owner.assign(site, Sender(kind, key), time.monotonic_ns()))
+    site, kind, key, *rest = _QUESTION.unpack(question)
+    return _ANSWER.pack(owner.assign(site, Standing(Sender(kind, key), *rest), time.monotonic_ns()))
 
 
 class RowFinder:
@@ -30,15 +30,15 @@ class RowFinder:
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(channel, self._on_answer)
 
-    async def find(self, site: int, sender: Sender) -> int:
-        index = self.table.find(site, sender)
+    async def find(self, site: int, who: Standing) -> int:
+        index = self.table.find(site, who)
         if index is not None:
             self.table.rows[index].requested_s = time.monotonic_ns() // SECOND
             return index
         await self._room.acquire()
         future: asyncio.Future[int] = self._loop.create_future()
         self._waiting.append(future)
-        self._channel.send(_QUESTION.pack(site, *sender))
+        self._channel.send(_QUESTION.pack(site, *who.sender, *who[1:]))
         return await future
 
     def _on_answer(self) -> None:

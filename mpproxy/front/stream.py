@@ -150,6 +150,13 @@ class Stream(asyncio.BufferedProtocol):
             self.abandon()
         return reader
 
+    def holds(self, size_bytes: int) -> None:
+        """So much of a request is in memory while its client is waited for."""
+        if size_bytes > SMALL_BYTES:
+            self._streams.hoards(self)
+        else:
+            self._streams.hoards_no_more(self)
+
     def time_out(self) -> None:
         self.buffer = self.buffer[:1]
         self.fail(TimedOut(self))
@@ -169,13 +176,12 @@ class Stream(asyncio.BufferedProtocol):
             while not (match := end.search(self.buffer, searched, most_bytes)):
                 if len(self.buffer) >= most_bytes:
                     raise TooLong(self, "the head is too long")
-                if len(self.buffer) > SMALL_BYTES:
-                    self._streams.hoards(self)
+                self.holds(len(self.buffer))
                 searched = max(len(self.buffer) - 3, 0)
                 if not await self.fill(deadline):
                     raise Broken(self)
         finally:
-            self._streams.hoards_no_more(self)
+            self.holds(0)
         return self.take(match.end())
 
     def take(self, count: int) -> bytes:

@@ -42,7 +42,7 @@ class Streams:
         self.scratch = self._scratch[: max(_STALLED_BYTES // (self._stalled or 1), SMALL_BYTES)]
 
     def hoards(self, stream: "Stream") -> None:
-        """It holds a large, unfinished head. Of too many such, the oldest has had its time."""
+        """It holds a large, unfinished request. Of too many such, the oldest has had its time."""
         self._hoarders[stream] = None
         if len(self._hoarders) > _MOST_HOARDERS:
             self.hoards_no_more(oldest := next(iter(self._hoarders)))

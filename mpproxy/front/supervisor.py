@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import structlog
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
 _READY = b"R"
-_STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT}
+_STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 _RESTART_GAP_S = 0.5  # Between two starts of one child, so that a crash loop is not a busy one.
 
 _log = structlog.get_logger()
@@ -43,9 +43,10 @@ class Supervisor:
         self._stop_requests = 0
 
     def run(self, ready: Callable[[], None], stopping: Callable[[], None]) -> bool:
-        """Until SIGTERM or SIGINT. False if a child could not start."""
+        """Until a signal to stop. False if a child could not start."""
         for number in _STOP_SIGNALS:
-            signal.signal(number, self._on_signal)
+            if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+                signal.signal(number, self._on_signal)
         try:
             if not all(self._start_stage(stage) for stage in self._stages):
                 return False
@@ -127,6 +128,8 @@ def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
         if os.getppid() != parent:
             return 1
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches us all; the parent decides.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        ctypes.CDLL(None).prctl(_PR_SET_NAME, f"mbox {child.name}".encode())  # For ps and top.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
         child.disinherit()

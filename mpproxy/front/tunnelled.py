@@ -9,7 +9,7 @@ from mpproxy.config.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.core import pacing
 from mpproxy.core.ports import PortMap
-from mpproxy.core.senders import Sender
+from mpproxy.core.senders import Standing
 from mpproxy.core.table import PACED, Row
 from mpproxy.core.units import SECOND
 from mpproxy.front.rows import RowFinder
@@ -32,11 +32,11 @@ class TunnelledUpstream(Upstream):
         self._version = 4 if sock.family == socket.AF_INET else 6
         self._port: int = sock.getsockname()[1]
         self.site: int
-        self.sender: Sender
+        self.who: Standing
 
     async def identify(self) -> Row:
         """Charges the sender for the packets from here on. Its row may have changed in a pause."""
-        index = await self._finder.find(self.site, self.sender)
+        index = await self._finder.find(self.site, self.who)
         self._ports.lease(self._version, self._port, index)
         row: Row = self._finder.table.rows[index]
         return row
@@ -72,17 +72,17 @@ class TunnelledPool(Pool):
         super().__init__(number, site, origin, streams)
         self._finder, self._ports = finder, ports
 
-    def reuse(self, sender: Sender, idle_s: float) -> Upstream | None:
-        while upstream := super().reuse(sender, idle_s):
+    def reuse(self, who: Standing, idle_s: float) -> Upstream | None:
+        while upstream := super().reuse(who, idle_s):
             assert isinstance(upstream, TunnelledUpstream)
             # One sender must not inherit the congestion window that another has collapsed.
-            if upstream.sender == sender or not upstream.was_throttled:
-                upstream.sender = sender
+            if upstream.who == who or not upstream.was_throttled:
+                upstream.who = who
                 return upstream
             upstream.reset()
         return None
 
-    async def _open(self, sender: Sender) -> Upstream:
+    async def _open(self, who: Standing) -> Upstream:
         endpoint, loop = self.origin.endpoint, self._streams.loop
         sock = socket.socket(socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET)
         try:
@@ -90,7 +90,7 @@ class TunnelledPool(Pool):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
             upstream = TunnelledUpstream(self._streams, self._finder, self._ports, sock)
-            upstream.site, upstream.sender = self._number, sender
+            upstream.site, upstream.who = self._number, who
             await upstream.identify()
             await loop.sock_connect(sock, (endpoint.host, endpoint.port))
             await loop.create_connection(lambda: upstream, sock=sock)

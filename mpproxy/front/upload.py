@@ -6,6 +6,7 @@ import math
 from mpproxy.front.bodies import Body
 from mpproxy.front.heads import Request
 from mpproxy.front.stream import Broken
+from mpproxy.front.turn import Turn
 from mpproxy.front.upstream import Upstream
 
 _IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
@@ -15,11 +16,11 @@ _COPY_S = 1.0
 
 
 class Upload:
-    __slots__ = ("_body", "_copy", "_request", "_task", "is_safe")
+    __slots__ = ("_body", "_copy", "_request", "_task", "_turn", "is_safe")
 
-    def __init__(self, request: Request, head: bytes, body: Body) -> None:
-        self._request, self._body = request, body
-        self._copy: bytes | None = head if body.done else head + body.take()
+    def __init__(self, request: Request, head: bytes, body: Body, turn: Turn) -> None:
+        self._request, self._body, self._turn = request, body, turn
+        self._copy: bytes | None = head + body.take() if request.length else head
         self._task: asyncio.Task[None] | None = None
         #: Whether it is sure to be repeatable, whatever the origin does with it.
         self.is_safe = request.method in _IDEMPOTENT and body.done
@@ -55,10 +56,12 @@ class Upload:
                 self._copy = self._copy + piece if len(self._copy) < _COPY_BYTES else None
             await upstream.send(piece, origin_s)
 
-        timer = None if self.is_safe else upstream.loop.call_later(_COPY_S, self._forget)
+        timer = None if self.is_safe else upstream.loop.call_later(_COPY_S, self.forget)
         try:
             await upstream.send(first.pop(), origin_s)  # From a list, so that we do not hold it.
             await self._body.copy(send, client_s)
+            if upstream.answer_by:  # The response has not begun.
+                self._turn.uploaded()
             upstream.expect_answer(origin_s)
         except Broken as failure:
             upstream.fail(failure)
@@ -66,7 +69,7 @@ class Upload:
             if timer:
                 timer.cancel()
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
         self._copy = None
         self._request.forget_fields()
 

@@ -10,12 +10,13 @@ from contextlib import suppress
 from mpproxy.config.certificates import origin_context
 from mpproxy.config.site import Site
 from mpproxy.config.values import Origin
-from mpproxy.core.senders import Sender
-from mpproxy.front.stream import Stream
+from mpproxy.core.senders import Standing
+from mpproxy.front.stream import Broken, Stream
 from mpproxy.front.streams import Streams
 
 IDLE_S = 30.0
 _MOST_IDLE = 256
+_SEE_OFF_S = 10.0
 _LAST_WORDS_BYTES = 64 * 1024
 
 
@@ -30,6 +31,16 @@ class Upstream(Stream):
         if self.answer_by == math.inf:  # Zero once it has begun.
             self.answer_by = self.loop.time() + timeout_s
             self.read_deadline = min(self.read_deadline, self.answer_by)
+
+    async def see_off(self, *, tell: bool) -> None:
+        """The client has left. The origin may be working on regardless, so waits for it to end."""
+        self._abandoned, self._failure = False, None
+        if tell:
+            self.finish()
+        with suppress(Broken):
+            deadline = self.loop.time() + _SEE_OFF_S
+            while not self.buffer and await self.fill(deadline):
+                pass
 
     def buffer_updated(self, nbytes: int) -> None:
         Stream.buffer_updated(self, nbytes)
@@ -80,7 +91,7 @@ class Pool:
         )
         self._name = site.origin_tls.name or origin.endpoint.host
 
-    def reuse(self, sender: Sender, idle_s: float) -> Upstream | None:
+    def reuse(self, who: Standing, idle_s: float) -> Upstream | None:
         """A connection that has been idle for no longer than that."""
         idle = self._idle
         # The latest is the least likely to have been closed.
@@ -90,11 +101,11 @@ class Pool:
                 return upstream
         return None
 
-    async def connect(self, sender: Sender, timeout_s: float) -> Upstream:
+    async def connect(self, who: Standing, timeout_s: float) -> Upstream:
         """Raises OSError, of which TimeoutError is one, or `Broken` if TLS fails."""
         deadline = self._streams.loop.time() + timeout_s
         async with asyncio.timeout_at(deadline):
-            upstream = await self._open(sender)
+            upstream = await self._open(who)
         if self._context:
             try:
                 await upstream.start_tls(self._context, self._name, deadline)
@@ -103,7 +114,7 @@ class Pool:
                 raise
         return upstream
 
-    async def _open(self, sender: Sender) -> Upstream:
+    async def _open(self, who: Standing) -> Upstream:
         endpoint = self.origin.endpoint
         _, upstream = await self._streams.loop.create_connection(
             lambda: Upstream(self._streams), endpoint.host, endpoint.port

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 import signal
 import socket
 import sys
@@ -11,12 +12,10 @@ from functools import partial
 
 import uvloop
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.shared import Shared
 from mpproxy.core.units import SECOND
+from mpproxy.front.common import Common
 from mpproxy.front.connection import Connection
 from mpproxy.front.front import Front
-from mpproxy.front.identities import Identities
 from mpproxy.front.rows import RowFinder
 
 BACKLOG = 4096
@@ -27,9 +26,7 @@ _ARRIVING_S = 1.0
 
 @dataclass
 class Worker:
-    config: MboxConfig
-    shared: Shared
-    identities: Identities | None
+    common: Common
     number: int
     plain: list[socket.socket]
     secure: list[socket.socket]
@@ -43,13 +40,15 @@ class Worker:
     async def _main(self, channel: socket.socket, ready: Callable[[], None]) -> None:
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
         loop.add_signal_handler(signal.SIGTERM, stop.set)
-        front = Front(self.config, self.shared, RowFinder(self.shared.table, channel), self.number)
+        common, bell = self.common, self.common.bells[self.number]
+        front = Front(common, RowFinder(common.shared.table, channel), self.number)
+        loop.add_reader(bell, _on_bell, bell, front)
+        _keep_fresh(common, loop)
         _bound_complaints(front, loop)
         factories = {sock: partial(Connection, front, None) for sock in self.plain}
-        if self.identities:
-            _keep_fresh(self.identities, loop)
+        if common.identities:
             factories |= dict.fromkeys(
-                self.secure, partial(Connection, front, self.identities.context)
+                self.secure, partial(Connection, front, common.identities.context)
             )
         servers = [
             await loop.create_server(factory, sock=sock, backlog=BACKLOG)
@@ -59,13 +58,18 @@ class Worker:
         await stop.wait()
         for server in servers:
             server.close()
-        await _drain(front, loop.time() + self.config.limits.drain_timeout / SECOND)
+        await _drain(front, loop.time() + common.config.limits.drain_timeout / SECOND)
         front.access_log.flush()
 
 
-def _keep_fresh(identities: Identities, loop: asyncio.AbstractEventLoop) -> None:
-    loop.call_later(_REFRESH_S, _keep_fresh, identities, loop)
-    identities.refresh()
+def _on_bell(bell: int, front: Front) -> None:
+    os.eventfd_read(bell)
+    front.on_poke()
+
+
+def _keep_fresh(common: Common, loop: asyncio.AbstractEventLoop) -> None:
+    loop.call_later(_REFRESH_S, _keep_fresh, common, loop)
+    common.refresh()
 
 
 def _bound_complaints(front: Front, loop: asyncio.AbstractEventLoop) -> None:

@@ -15,8 +15,8 @@ from mpproxy.lab.testbed import Network, Testbed
 
 _OVERLOAD = 3
 _ON_OFF_S = {"flat": (1, 0), "shrew": (1, 1)}
-_WARM_UP_S = 4
-_ALONE_S = 3
+WARM_UP_S = 4
+ALONE_S = 3
 
 
 @dataclass(frozen=True)
@@ -43,23 +43,23 @@ def run_flood(flood: Flood, report: Report) -> dict[str, Any]:
     with ExitStack() as stack:
         bed = Testbed(stack, flood.network, flood.bots + 1)
         daemons = [bed.start_chm()]
-        police = ["packets"] if flood.defended else []
+        police = ["requests", "packets"] if flood.defended else []
         daemons.append(
             bed.start_mbox({"profile": flood.profile, "policy": flood.policy, "police": police})
         )
         origin = bed.start_origin()
-        good, bots = _clients(bed, "upload", 0, 1, 1), _prepare_attack(bed, flood)
+        good, bots = start_clients(bed, "upload", 0, 1, 1), _prepare_attack(bed, flood)
         settles = 2 if flood.rate_after_bit else 1
-        total_s = _WARM_UP_S + _ALONE_S + settles * flood.settle_s + flood.measure_s
-        watch = _Watch(origin, [*daemons, good], bed.plan.client(0), total_s, report)
+        total_s = WARM_UP_S + ALONE_S + settles * flood.settle_s + flood.measure_s
+        watch = Watch(origin, [*daemons, good], bed.plan.client(0), total_s, report)
 
-        _begin(good)
-        watch.rates("alone", _WARM_UP_S)
-        alone = watch.rates("alone", _ALONE_S).total()
+        begin(good)
+        watch.rates("alone", WARM_UP_S)
+        alone = watch.rates("alone", ALONE_S).total()
         if not alone:
             raise LabError(f"nothing reached the origin. The mbox said:\n{daemons[1].log}")
         if bots:
-            _begin(bots)
+            begin(bots)
         watch.rates("attack", flood.settle_s)
         link = float(alone)
         if flood.rate_after_bit:
@@ -86,7 +86,7 @@ def _figures(rates: list[int], link: float, flood: Flood) -> dict[str, float]:
     return {name: round(value, 3) for name, value in figures.items()}
 
 
-def _clients(bed: Testbed, job: str, first: int, count: int, flows: int) -> Daemon:
+def start_clients(bed: Testbed, job: str, first: int, count: int, flows: int) -> Daemon:
     arguments = map(str, (bed.network.ip_version, first, count, flows))
     pipe = subprocess.PIPE
     return bed.daemon(bed.clients, "clients", job, *arguments, stdin=pipe, stdout=pipe).wait_for(
@@ -98,9 +98,9 @@ def _prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
     if not flood.bots:
         return None
     if flood.attack == "reactive":
-        return _clients(bed, "upload", 1, flood.bots, flood.flows)
-    holder = _clients(bed, "hold", 1, flood.bots, 1)
-    _begin(holder)
+        return start_clients(bed, "upload", 1, flood.bots, flood.flows)
+    holder = start_clients(bed, "hold", 1, flood.bots, 1)
+    begin(holder)
     assert holder.process.stdout
     ports = [holder.process.stdout.readline().strip() for _ in range(flood.bots)]
     holder.check()
@@ -109,11 +109,11 @@ def _prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
     return bed.daemon(bed.mbox, "datagrams", *arguments, stdin=subprocess.PIPE).wait_for("ready")
 
 
-def _begin(load: Daemon) -> None:
+def begin(load: Daemon) -> None:
     print(file=load.process.stdin, flush=True)
 
 
-class _Watch:
+class Watch:
     """Follows the origin's reports, which also keep the experiment's time."""
 
     def __init__(

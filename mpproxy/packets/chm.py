@@ -39,6 +39,10 @@ _CAUSES = {
     ),
 }
 
+# A socket on every address also hears these.
+_GROUPS = {4: ("-m addrtype --dst-type BROADCAST,MULTICAST",), 6: ("-d ff00::/8",)}
+_UPPER_LAYERS = (6, 17, 58, 50, 47, 4, 41, 132)  # TCP, UDP, ICMP, ESP, GRE, IP in IP, SCTP.
+
 _log = structlog.get_logger()
 
 
@@ -83,7 +87,7 @@ class _Engine:
         yield f"-p udp {ports} {local} -j NFQUEUE --queue-num {self._tunnel.number}"
         origins = [f"-d {origin}" for origin in config.origins if origin.version == version]
         for service in config.protect:
-            for target in (local, *origins):
+            for target in (local, *origins, *(_GROUPS[version] if service.name == "udp" else ())):
                 yield f"! -i lo -p {service.name} --dport {service.port} {target} -j DROP"
         # A glance at a few datagrams of a hello's size, to notice an mbox that has another key.
         hello = f"-p udp -m length --length {overhead_bytes(version)} -m limit --limit 5/s"
@@ -91,6 +95,12 @@ class _Engine:
             if mbox.version == version:
                 glance = f"-j NFQUEUE --queue-num {self._strays.number} --queue-bypass"
                 yield f"-s {mbox} {local} {hello} {glance}"
+        if version == 6:
+            # A first fragment of extension headers alone hides its port from the rules above, and
+            # the kernel would put it together after them. RFC 7112 lets us drop it.
+            yield from (f"-p {protocol} -j RETURN" for protocol in _UPPER_LAYERS)
+            for target in (local, *origins, *_GROUPS[version]):
+                yield f"! -i lo -m frag --fragfirst {target} -j DROP"
 
     def _on_tunnel_packet(self, queued: Any) -> None:
         if inner := self._end.receive(queued.get_payload(), self._loop.now_ns()):

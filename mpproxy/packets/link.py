@@ -8,6 +8,7 @@ from ipaddress import ip_address
 
 import structlog
 
+from mpproxy.config.mbox import Senders
 from mpproxy.config.site import Site
 from mpproxy.core import ip
 from mpproxy.core.capability import overhead_bytes
@@ -31,7 +32,9 @@ _WRONG_KEY_MEMORY_NS = 3 * SECOND  # A CHM with another key says so once a secon
 
 
 class Link:
-    def __init__(self, sites: dict[int, Site], table: SenderTable, now_ns: int) -> None:
+    def __init__(
+        self, sites: dict[int, Site], senders: Senders, table: SenderTable, now_ns: int
+    ) -> None:
         first = next(iter(sites.values()))  # They all agree on what concerns the link.
         assert first.tunnel
         self.sites = sites
@@ -42,7 +45,11 @@ class Link:
         outer = ip.Flow(source.packed, self.chm.packed, ip.UDP, keys.mbox_port, keys.chm_port)
         self._mtu = self._full_mtu = min(first.tunnel.mtu, route_mtu)
         self.end = MboxEnd(
-            _policer(sites, table), keys, outer, PathCheck(self._mtu, now_ns), secrets.randbits(32)
+            _policer(sites, senders, table),
+            keys,
+            outer,
+            PathCheck(self._mtu, now_ns),
+            secrets.randbits(32),
         )
         self._log = structlog.get_logger().bind(chm=str(self.chm))
         self._trouble: str | None = None
@@ -65,6 +72,13 @@ class Link:
                 "mangle",
                 "INPUT",
                 f"-s {origin.host} -p tcp --sport {origin.port} {clamp}",
+            )
+            # No origin calls us from its own port, and a forged call would draw an answer.
+            yield (
+                version,
+                "raw",
+                "PREROUTING",
+                f"-s {origin.host} -p tcp --sport {origin.port} --syn -j DROP",
             )
             for protocol in ("tcp", "udp"):
                 match = f"-d {origin.host} -p {protocol} --dport {origin.port} {_OUR_OWN}"
@@ -130,9 +144,11 @@ class Link:
             )
 
 
-def _policer(sites: dict[int, Site], table: SenderTable) -> Policer:
+def _policer(sites: dict[int, Site], senders: Senders, table: SenderTable) -> Policer:
     first = next(iter(sites.values()))
-    policies: dict[int, str] = {number: site.policy for number, site in sites.items()}
+    policies = {
+        number: site.allotment(senders.ipv6_estate_shares) for number, site in sites.items()
+    }
     parameters = first.parameters.for_core()
     if "packets" not in first.police:
         return Unpoliced(table, policies, parameters)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from pyroute2 import IPRoute
@@ -15,6 +15,7 @@ from mpproxy.core.shared import Shared
 from mpproxy.core.units import MS
 from mpproxy.core.verdicts import Malformed, Refusal
 from mpproxy.packets import queues
+from mpproxy.packets.errors import SetupError
 from mpproxy.packets.firewall import Firewall, by_version
 from mpproxy.packets.link import Link
 from mpproxy.packets.nfqueue import Loop, Queue, RawSender, take_machine, unix_offset_ns
@@ -32,12 +33,23 @@ def run_engine(config: MboxConfig, shared: Shared, ready: Callable[[], None]) ->
         engine.run()
 
 
+def remove_leftovers() -> None:
+    """Of an mbox that had a tunnel and was killed. They would cut us off from its origin."""
+    with ExitStack() as stack, suppress(SetupError):  # Not ours to remove, or still in use.
+        take_machine(stack, "mbox")
+        Firewall("mbox").remove()
+        queues.remove_all(stack.enter_context(IPRoute(groups=0)))
+
+
 class _Engine:
     def __init__(self, stack: ExitStack, config: MboxConfig, shared: Shared) -> None:
         self._loop = Loop(self._between_packets)
         take_machine(stack, "mbox")
         self._table, self._ports, self._pressure = shared.table, shared.ports, shared.pressure
-        self._links = [Link(sites, shared.table, time.monotonic_ns()) for sites in config.links()]
+        self._links = [
+            Link(sites, config.senders, shared.table, time.monotonic_ns())
+            for sites in config.links()
+        ]
         self._by_chm = {link.chm.packed: link for link in self._links}
         self._by_origin = {
             (parse_address(origin.host).packed, origin.port): link
@@ -78,9 +90,16 @@ class _Engine:
             self._links[0].end.counts[Refusal.MALFORMED] += 1
             queued.drop()
             return
-        link = self._by_origin[flow.destination, flow.destination_port]
+        if not (link := self._by_origin.get((flow.destination, flow.destination_port))):
+            queued.drop()  # The rules of a run that was killed have sent it here.
+            return
         index = self._ports.row_of(flow.version, flow.source_port)
-        if index is None or self._table.rows[index].site not in link.sites:
+        # Anyone who forges the origin's address can draw a reset from a port that a sender has had.
+        if (
+            index is None
+            or ip.is_reset(packet, flow)
+            or self._table.rows[index].site not in link.sites
+        ):
             index = next(iter(link.sites))  # The strangers' row.
         if stamped := link.end.forward(packet, flow, index, now_ns):
             queued.set_payload(stamped)
@@ -97,7 +116,8 @@ class _Engine:
         except Malformed:
             self._links[0].end.counts[Refusal.MALFORMED] += 1
             return
-        self._by_chm[flow.source].end.receive(payload, time.monotonic_ns())
+        if link := self._by_chm.get(flow.source):
+            link.end.receive(payload, time.monotonic_ns())
 
     def _between_packets(self, now_ns: int) -> int:
         self._feedback.drain()  # Feedback that waits behind a flood would read as loss.

@@ -17,19 +17,27 @@ from mpproxy.packets.errors import SetupError
 _FIRST_QUEUE = 0x4D50
 _QUEUE_PACKETS = 4096
 _BUFFER_BYTES = 8 << 20
+_TURN_PACKETS = 256
 _CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
+
+
+class _TurnOver(Exception):
+    """The library has no other way to be told to return."""
 
 
 class Queue:
     """An NFQUEUE with the first free number. `handle` gives each packet its verdict."""
 
     def __init__(self, stack: ExitStack, handle: Callable[[Any], None]) -> None:
+        self._handle, self._left = handle, 0
         self._queue = _library().NetfilterQueue()
         stack.callback(self._queue.unbind)
         for self.number in range(_FIRST_QUEUE, _FIRST_QUEUE + 256):
             # It warns when the buffer is smaller than asked, as it is in a user namespace.
             with warnings.catch_warnings(action="ignore"), suppress(OSError):
-                self._queue.bind(self.number, handle, _QUEUE_PACKETS, sock_len=_BUFFER_BYTES)
+                self._queue.bind(
+                    self.number, self._on_packet, _QUEUE_PACKETS, sock_len=_BUFFER_BYTES
+                )
                 return
         raise SetupError("cannot bind an NFQUEUE; the kernel needs the nfnetlink_queue module")
 
@@ -37,8 +45,16 @@ class Queue:
         return int(self._queue.get_fd())
 
     def drain(self) -> None:
-        """Handles packets until none waits. Under a flood that is never, so handlers keep time."""
-        self._queue.run(block=False)
+        """Handles packets until none waits, or a flood has had its turn."""
+        self._left = _TURN_PACKETS
+        with suppress(_TurnOver):
+            self._queue.run(block=False)
+
+    def _on_packet(self, queued: Any) -> None:
+        self._handle(queued)
+        self._left -= 1
+        if self._left <= 0:
+            raise _TurnOver
 
 
 class RawSender:
@@ -68,13 +84,13 @@ class Stop(BaseException):
 
 
 class Loop:
-    """Runs queues, and a tick that returns when it is next due, until SIGTERM or SIGINT."""
+    """Runs queues, and a tick that returns when it is next due, until a signal to stop."""
 
     def __init__(self, tick: Callable[[int], int]) -> None:
         self._tick = tick
         self._due_ns = 0
         self._stopping = False
-        for number in (signal.SIGTERM, signal.SIGINT):
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN:
                 signal.signal(number, self._on_signal)
 

@@ -134,7 +134,10 @@ def _tunnel_keys(outer: ip.Flow) -> list[str]:
 def remove_all(netlink: Any) -> None:
     """Undoes what any run of ours set up in this network namespace."""
     ours = [
-        link for link in netlink.get_links() if re.fullmatch(r"mpproxy\d+", link.get("IFLA_IFNAME"))
+        link
+        for link in netlink.get_links()
+        if re.fullmatch(r"mpproxy\d+", link.get("IFLA_IFNAME"))
+        and link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "ifb"
     ]
     for link in reversed(ours):  # The first one may own a clsact that the later ones share.
         if match := _ALIAS.fullmatch(link.get("IFLA_IFALIAS") or ""):

@@ -1,5 +1,6 @@
 import codecs
 import re
+import shutil
 import socket
 from pathlib import Path
 
@@ -79,7 +80,21 @@ def test_all_problems_come_at_once_with_place_and_remedy(tmp_path):
         (CLEAN + "log: [\n", "check the indentation"),
         (CLEAN + "version: 2\n", "reads version 1"),
         (CLEAN + "workers: 0\n", "write at least 1"),
-        (CLEAN + "    policy: fair\n", "write 'natural' or 'per_sender'"),
+        (CLEAN + "    policy: fair\n", "write natural, per_sender, per_as"),
+        (CLEAN + "    policy: gone.py:Own\n", "FileNotFoundError"),
+        (CLEAN + "    policy: json:JSONDecoder\n", "is not a policy"),
+        (CLEAN + "    policy: per_as\n", "add asn_file"),
+        (CLEAN + "    premium: {a: {reserve: 60%}, b: {reserve: 0.5}}\n", "add up to 110.0%"),
+        (CLEAN + "    premium: {a: {reserv: 60%}}\n", "a.reserv: no such setting; did you mean"),
+        (CLEAN + "    premium: {a b: {weight: 2}}\n", "not a tier's name"),
+        (CLEAN + "    premium: [gold]\n", "expected names under it"),
+        (CLEAN + "    premium: {a: {networks: 10.0.0.0/8}}\n", "needs a reserve or a weight"),
+        (CLEAN + "    pseudonyms: {public_key_files: mbox.key}\n", "not an Ed25519 public key"),
+        (CLEAN + "    pseudonyms: {revoked_file: mbox.key}\n", "line 1: write a pseudonym"),
+        (CLEAN + "block: 10.0.0.1/8\n", "did you mean 10.0.0.0/8?"),
+        (CLEAN + "asn_file: mbox.key\n", "it has no entries"),
+        (CLEAN + "    redirect: {exempt: {path: /api/*}}\n", '"/api/" for all under it'),
+        (CLEAN + "limits: {header_size: 64}\n", 'write "64KB"'),
         (CLEAN + "    police: packets\n", "needs a CHM"),
         (CLEAN + "    parameters: {period: 1s}\n", "less than period"),
         (CLEAN + SECOND_SITE.replace("other", "VICTIM"), "named twice"),
@@ -131,6 +146,7 @@ def test_a_damaged_file_loads_or_is_explained(tmp_path, content, at, cut, noise)
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
 def test_the_examples_load(tmp_path, path):
+    shutil.copy(ROOT / "configs/office_first.py", tmp_path)
     assert read_config(tmp_path, path.read_text().replace(":8080", f":{PORT}")).version == 1
 
 

@@ -158,3 +158,11 @@ def test_hellos_find_the_path_mtu_and_notice_when_it_is_mended():
             ends.deliver([hello for hello in ends.mbox.hellos(now) if len(hello) <= path_mtu], now)
         assert ends.mbox.path.mtu == found
         assert ends.mbox.path.is_silent(now) == (path_mtu == 0)
+
+
+def test_a_replayed_distinct_capability_is_neither_delivered_nor_answered():
+    ends = Ends()
+    probe = ends.send(1, START)
+    assert ends.chm.receive(probe, START)
+    assert len(ends.feedback(START)) == 1
+    assert (ends.chm.receive(probe, START), ends.feedback(START)) == (None, [])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mpproxy.core.owner import IDLE_S, RowOwner
 from mpproxy.core.ports import PortMap
-from mpproxy.core.senders import Grouping
+from mpproxy.core.senders import Grouping, Standing
 from mpproxy.core.table import LOSSY, Row, SenderTable
 from mpproxy.core.units import SECOND
 from tests.support.tunnel import START, sender
@@ -15,11 +15,15 @@ from tests.support.tunnel import START, sender
 IDLE = (IDLE_S + 1) * SECOND
 
 
+def who(number):
+    return Standing(sender(number))
+
+
 def full_table(size=32):
     table = SenderTable(size, 1, b"salt")
     owner = RowOwner(table)
     for number in range(size):
-        owner.assign(0, sender(number), START)
+        owner.assign(0, who(number), START)
     return table, owner
 
 
@@ -49,44 +53,44 @@ def test_the_index_agrees_with_a_dictionary(toggles):
             table.remove(free[-1])
         elif free:
             model[site, number] = free.pop()
-            table.insert(model[site, number], site, sender(number))
+            table.insert(model[site, number], site, who(number))
         for key in set(toggles):
-            assert table.find(key[0], sender(key[1])) == model.get(key)
+            assert table.find(key[0], who(key[1])) == model.get(key)
 
 
 def test_a_forked_process_shares_the_table():
     table = SenderTable(4, 1, b"salt")
     if not (pid := os.fork()):
-        RowOwner(table).assign(0, sender(9), START)
+        RowOwner(table).assign(0, who(9), START)
         os._exit(0)
     os.waitpid(pid, 0)
-    assert table.find(0, sender(9)) == 1
+    assert table.find(0, who(9)) == 1
 
 
 def test_newcomers_to_a_table_of_active_senders_share_the_strangers_row():
     table, owner = full_table()
-    assert {owner.assign(0, sender(number), START + SECOND) for number in range(100, 200)} == {0}
+    assert {owner.assign(0, who(number), START + SECOND) for number in range(100, 200)} == {0}
     assert owner.turned_away == 100
-    assert all(table.find(0, sender(number)) for number in range(32))
+    assert all(table.find(0, who(number)) for number in range(32))
 
 
 def test_filling_the_table_does_not_clear_a_bad_senders_history():
     table, owner = full_table()
-    bad = table.rows[table.find(0, sender(0))]
+    bad = table.rows[table.find(0, who(0))]
     bad.llr, bad.flags = 0.5, LOSSY
     for number in range(100, 400):
-        assert owner.assign(0, sender(number), START + IDLE + number * SECOND) != 0
+        assert owner.assign(0, who(number), START + IDLE + number * SECOND) != 0
     assert owner.evicted == 300
-    assert table.rows[table.find(0, sender(0))].llr == 0.5
+    assert table.rows[table.find(0, who(0))].llr == 0.5
 
 
 def test_with_only_bad_senders_idle_the_least_bad_goes():
     table, owner = full_table(3)
     for number, llr in enumerate((0.9, 0.1, 0.5)):
-        row = table.rows[table.find(0, sender(number))]
+        row = table.rows[table.find(0, who(number))]
         row.llr, row.flags = llr, LOSSY
-    index = owner.assign(0, sender(7), START + IDLE)
-    assert table.find(0, sender(1)) is None
+    index = owner.assign(0, who(7), START + IDLE)
+    assert table.find(0, who(1)) is None
     assert (table.rows[index].llr, table.rows[index].flags) == (0, 0)
 
 
@@ -99,5 +103,18 @@ def test_a_port_does_not_follow_its_row_to_another_sender():
         None,
         None,
     )
-    assert owner.assign(0, sender(7), START + IDLE) == 1
+    assert owner.assign(0, who(7), START + IDLE) == 1
     assert ports.row_of(4, 40000) is None
+
+
+def test_bad_senders_that_were_once_the_only_idle_ones_are_spared_later():
+    table, owner = full_table(64)
+    for number in range(64):
+        row = table.rows[table.find(0, who(number))]
+        if number < 8:
+            row.llr, row.flags = 0.9, LOSSY
+        else:
+            owner.assign(0, who(number), START + IDLE)
+    for number in range(100, 110):
+        owner.assign(0, who(number), START + IDLE * (1 if number == 100 else 3))
+    assert sum(table.find(0, who(number)) is not None for number in range(8)) == 7

@@ -15,7 +15,7 @@ CLAIMS = ["X-Forwarded-For: 10.0.0.1", "X-Forwarded-Proto: https", "X-Real-IP: 1
 
 
 def test_a_strangers_claims_are_ignored(mbox, origin):
-    more = ["X_Forwarded_For: 10.0.0.1", "Forwarded: for=10.0.0.1", "X-Forwarded-Host: evil.test"]
+    more = ["X_Forwarded_For: 10.0.0.1", "Forwarded: for=10.0.0.1", "X-Forwarded-User: admin"]
     assert mbox.get(fields=CLAIMS + more).status == 200
     assert origin.seen[0].fields[1:] == [
         (b"X-Forwarded-For", HOME.encode()),
@@ -81,6 +81,8 @@ def test_the_next_origin_serves_while_the_first_is_down(origin):
         assert [seen.body for seen in origin.seen] == [b"once"] * 3
         with Origin(port=port) as first:
             wait_until(lambda: mbox.get() and first.seen, "the first origin to be used again")
+            assert [mbox.get().status for _ in range(3)] == [200] * 3
+            assert len(first.seen) == 4
         assert (
             len(mbox.events("an origin is down")) == len(mbox.events("an origin is up again")) == 1
         )

@@ -245,3 +245,20 @@ def test_a_sender_is_held_back_while_its_receiver_does_not_read(mbox, origin, di
             drink(wire)
     assert received == [size]
     assert memory_mb(worker, "VmHWM") - before < 20
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"body": b"GET /hidden HTTP/1.1\r\n\r\n"}, {"fields": ["Authorization: NTLM abc"]}],
+    ids=["an unexpected body", "a login of the connection"],
+)
+def test_a_connection_that_may_be_tainted_is_not_used_again(mbox, origin, options):
+    mbox.get(**options)
+    mbox.get()
+    assert origin.connections == 2
+    assert origin.seen[0]["Connection"] == ("close" if "body" in options else None)
+
+
+def test_an_origin_cannot_switch_to_http_2_either(mbox, origin):
+    origin.answer = SWITCHED.replace(b"own-protocol/1", b"h2c")
+    assert mbox.get(fields=UPGRADE).status == 502

@@ -17,7 +17,9 @@ HOME, AWAY = "127.0.0.2", "127.0.0.3"
 
 
 class Mbox(ExitStack):
-    def __init__(self, origin, site=None, *, https=False, wrapper=(), **settings):
+    def __init__(
+        self, origin, site=None, *, https=False, wrapper=(), expects_tracebacks=False, **settings
+    ):
         super().__init__()
         with ExitStack() as stack:
             bed = Loopback(stack)
@@ -31,7 +33,8 @@ class Mbox(ExitStack):
             self.server = bed.start_mbox(site, wrapper, **{"workers": 1} | settings)
             self.push(stack.pop_all())
         self.port, self.process = self.server.port, self.server.process
-        self.callback(self._check_for_bugs)
+        if not expects_tracebacks:
+            self.callback(self._check_for_bugs)
 
     def _check_for_bugs(self):
         assert "Traceback" not in self.server.log
@@ -76,9 +79,17 @@ class Mbox(ExitStack):
         lines = map(json.loads, self.server.log.split("\n")[:-1])
         return [line for line in lines if line["event"] == name]
 
-    def workers(self):
+    def workers(self, name="worker"):
         pid = self.process.pid
-        return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        return [int(child) for child in children if name in _name(child)]
+
+
+def _name(pid):
+    try:
+        return Path(f"/proc/{pid}/comm").read_text()
+    except OSError:
+        return ""
 
 
 def memory_mb(pid, kind="VmRSS"):

@@ -4,6 +4,7 @@ import random
 from ipaddress import ip_address
 
 from mpproxy.core import ip
+from mpproxy.core.allotment import Allotment
 from mpproxy.core.chm_end import ChmEnd, Protection
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.mbox_end import MboxEnd
@@ -12,7 +13,8 @@ from mpproxy.core.paced import PacedPolicer
 from mpproxy.core.paper import PaperPolicer
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.path import PathCheck
-from mpproxy.core.senders import Kind, Sender
+from mpproxy.core.policies import POLICIES
+from mpproxy.core.senders import Kind, Sender, Standing
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
 
@@ -36,6 +38,7 @@ class Ends:
         policies = policies or {0: "per_sender"}
         self.table = SenderTable(1000, len(policies), b"salt")
         self.owner = RowOwner(self.table)
+        policies = {n: Allotment(POLICIES[name]) for n, name in policies.items()}
         common = self.table, policies, Parameters(**parameters)
         self.policer = (
             PaperPolicer(*common)
@@ -50,7 +53,7 @@ class Ends:
         self.chm = ChmEnd(TunnelKeys(chm_secret), Protection({mbox}, {(ip.UDP, 80)}), run=1)
 
     def index(self, number, site=0):
-        return self.owner.assign(site, sender(number), START)
+        return self.owner.assign(site, Standing(sender(number)), START)
 
     def row(self, number, site=0):
         return self.table.rows[self.index(number, site)]

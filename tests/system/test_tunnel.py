@@ -220,3 +220,46 @@ def test_a_small_path_mtu_is_named_and_worked_around(bed):
     mss = 1292 if bed.network.ip_version == 4 else 1252
     wait_until(lambda: f"--set-mss {mss}" in "".join(kernel_state(bed)), "the new clamp")
     assert upload(bed)[0] == "200000"
+
+
+@pytest.mark.parametrize("bed", [Network(ip_version=6)], indirect=True)
+def test_ipv6_fragments_cannot_hide_a_protected_port(bed):
+    code = f"""import socket, struct, sys
+from ipaddress import ip_address
+from mpproxy.core import ip
+source, victim = ip_address({bed.plan.mbox!r}).packed, ip_address({bed.plan.victim!r}).packed
+raw = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
+for port, protected in ((80, True), (81, False)):
+    whole = ip.udp_packet(ip.Flow(source, victim, ip.UDP, 999, port), b"%d" % port)
+    options = [bytes((after, 0, 1, 4, 0, 0, 0, 0)) for after in (60, 17)]
+    pieces = ((1, options[0]), (8, options[1] + whole[40:])) if protected else ()
+    for offset, piece in pieces:
+        body = struct.pack("!BxHI", 60, offset, 7) + piece
+        head = whole[:4] + struct.pack("!HB", len(body), 44) + whole[7:40]
+        raw.sendto(head + body, ({bed.plan.victim!r}, 0))
+raw.sendto(whole, ({bed.plan.victim!r}, 0))"""
+    listen = """import select, socket
+socks = [socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) for _ in range(2)]
+socks[0].bind(("", 80)), socks[1].bind(("", 81))
+print(flush=True)
+print(select.select(socks, [], [], 20)[0][0].recv(9).decode())"""
+
+    def first_to_arrive():
+        listener = bed.victim.start(sys.executable, "-c", listen, stdout=subprocess.PIPE)
+        listener.stdout.readline()
+        bed.mbox.run(sys.executable, "-", stdin=code)
+        return listener.communicate()[0].strip()
+
+    assert first_to_arrive() == "80"
+    bed.start_chm()
+    assert first_to_arrive() == "81"
+
+
+def test_an_mbox_with_no_tunnel_clears_what_a_killed_one_left(bed):
+    bed.mbox.ip("link add mpproxy7 type veth")
+    before = kernel_state(bed)
+    bed.start_origin()
+    bed.start_mbox().stop(signal.SIGKILL)
+    bed.start_mbox({"tunnel": None})
+    assert upload(bed)[0] == "200000"
+    assert kernel_state(bed) == before

@@ -1,0 +1,118 @@
+"""A pseudonym: a site's signed word that its bearer is one particular sender, in some tier."""
+
+import base64
+import binascii
+import hashlib
+import hmac
+import struct
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from mpproxy.core.keys import derive
+
+VERSION = 1
+ID_BYTES = 16
+LONGEST_TIER = 32
+_FIELDS = struct.Struct(f"!B{ID_BYTES}sQ")  # Version, id, expiry in Unix seconds. The tier follows.
+_SIGNATURE_BYTES, _HINT_BYTES = 64, 8
+_TAIL_BYTES = _SIGNATURE_BYTES + _HINT_BYTES
+_LONGEST = (_FIELDS.size + LONGEST_TIER + _TAIL_BYTES) * 4 // 3 + 1
+_REMEMBERED = 16384
+_FORGERIES_A_SECOND = 100  # Bounds the cost even to someone who knows the public key.
+
+
+class Pseudonym(NamedTuple):
+    id: bytes
+    expiry_s: int
+    tier: str
+
+
+def signing_key(secret: bytes) -> Ed25519PrivateKey:
+    return Ed25519PrivateKey.from_private_bytes(derive(secret, "pseudonym"))
+
+
+def id_for(site: str, credential_digest: bytes) -> bytes:
+    """It depends on no key, so a revocation outlasts a change of key."""
+    return hashlib.sha256(_context("id", site) + credential_digest).digest()[:ID_BYTES]
+
+
+def issue(key: Ed25519PrivateKey, site: str, pseudonym: Pseudonym) -> str:
+    body = _FIELDS.pack(VERSION, pseudonym.id, pseudonym.expiry_s) + pseudonym.tier.encode()
+    signed = body + key.sign(_context("pseudonym", site) + body)
+    raw = signed + _hint(key.public_key().public_bytes_raw(), site, signed)
+    return base64.urlsafe_b64encode(raw).rstrip(b"=").decode()
+
+
+def read(text: str) -> Pseudonym | None:
+    """What it says, which may not be true. None if it has not the form of one."""
+    return _fields(raw) if (raw := _decode(text)) else None
+
+
+class Verifier:
+    """For one site. Says nothing of expiry or revocation."""
+
+    def __init__(self, site: str, keys: list[Ed25519PublicKey]) -> None:
+        self._site = site
+        self._keys = {key.public_bytes_raw(): key for key in keys}
+        self._genuine: dict[str, Pseudonym] = {}
+        self._second = self._forgeries = 0
+
+    def verify(self, text: str, now_s: int) -> Pseudonym | None:
+        if known := self._genuine.get(text):
+            return known
+        if not (raw := _decode(text)) or (pseudonym := _fields(raw)).expiry_s <= now_s:
+            return None
+        if now_s != self._second:
+            self._second, self._forgeries = now_s, 0
+        if self._forgeries >= _FORGERIES_A_SECOND or not self._is_signed(raw):
+            return None
+        if len(self._genuine) >= _REMEMBERED:
+            del self._genuine[next(iter(self._genuine))]
+        self._genuine[text] = pseudonym
+        return pseudonym
+
+    def _is_signed(self, raw: bytes) -> bool:
+        signed, hint = raw[:-_HINT_BYTES], raw[-_HINT_BYTES:]
+        body, signature = signed[:-_SIGNATURE_BYTES], signed[-_SIGNATURE_BYTES:]
+        for public, key in self._keys.items():
+            if hmac.compare_digest(hint, _hint(public, self._site, signed)):
+                try:
+                    key.verify(signature, _context("pseudonym", self._site) + body)
+                except InvalidSignature:
+                    self._forgeries += 1
+                else:
+                    return True
+        return False
+
+
+def _hint(public_key: bytes, site: str, signed: bytes) -> bytes:
+    """Proves nothing. It saves the cost of a signature check on what strangers make up, as
+    WireGuard's first MAC does."""
+    return hmac.digest(public_key, _context("hint", site) + signed, "sha256")[:_HINT_BYTES]
+
+
+def _context(purpose: str, site: str) -> bytes:
+    return f"mpproxy v{VERSION} {purpose}\0{site}\0".encode()
+
+
+def _decode(text: str) -> bytes | None:
+    if len(text) > _LONGEST or not text.isascii():
+        return None
+    try:
+        raw = base64.urlsafe_b64decode(text + "==")
+    except binascii.Error:
+        return None
+    # Only one spelling, or each would take a signature check and a place in memory.
+    is_canonical = base64.urlsafe_b64encode(raw).rstrip(b"=").decode() == text
+    return (
+        raw
+        if is_canonical and len(raw) >= _FIELDS.size + _TAIL_BYTES and raw[0] == VERSION
+        else None
+    )
+
+
+def _fields(raw: bytes) -> Pseudonym:
+    _, identifier, expiry_s = _FIELDS.unpack_from(raw)
+    return Pseudonym(identifier, expiry_s, raw[_FIELDS.size : -_TAIL_BYTES].decode("latin-1"))

@@ -1,0 +1,69 @@
+"""The `demo` command."""
+
+import importlib.util
+import json
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from mpproxy.cli.options import Json
+from mpproxy.lab.namespaces import LabError, Namespace, require
+
+
+def demo(as_json: Json = False) -> None:
+    """Flood a small site inside a testbed, undefended and then defended."""
+    from mpproxy.cli import display
+
+    results: dict[str, Any] = {}
+    if lack := _what_packets_lack():
+        display.say(f"The flood of packets is left out: {lack}\n")
+    else:
+        results |= _flood_the_link()
+    requests = _flood_the_origin()
+    if as_json:
+        print(json.dumps(results | {"requests": requests}))
+        return
+    if results:
+        display.link_table(results)
+    display.origin_table(requests)
+
+
+def _what_packets_lack() -> str | None:
+    if not importlib.util.find_spec("netfilterqueue"):
+        return "NetfilterQueue is not installed. Install mpproxy with its `nfqueue` extra."
+    try:
+        require({"iptables": "iptables"})
+        with ExitStack() as stack:
+            Namespace(stack).shell("iptables -t raw -A PREROUTING -j NFQUEUE")
+    except LabError as error:
+        return str(error)
+    return None
+
+
+def _flood_the_link() -> dict[str, Any]:
+    from mpproxy.cli import display
+    from mpproxy.lab.floods import Flood, run_flood
+
+    flood, results = Flood("reactive", settle_s=7, measure_s=7), {}
+    display.say(
+        f"One good client uploads over a 20 Mbit/s link. Then {flood.bots} bots, which also pass "
+        f"the redirect, run {flood.flows} uploads each."
+    )
+    for name, defended in (("undefended", False), ("defended", True)):
+        with display.progress(name) as report:
+            results[name] = run_flood(replace(flood, defended=defended), report)
+    return results
+
+
+def _flood_the_origin() -> dict[str, Any]:
+    from mpproxy.cli import display
+    from mpproxy.lab.overload import Overload, run_overload
+
+    overload, results = Overload("quiet", calm_s=0, settle_s=2, measure_s=3), {}
+    display.say(
+        "60 visitors use an origin with 8 workers, while 200 bots ask four times its capacity."
+    )
+    for name in ("undefended", "defended"):
+        with display.progress(name) as report:
+            results[name] = run_overload(overload, [name], report)
+    return results

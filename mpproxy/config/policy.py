@@ -1,0 +1,121 @@
+"""The schema of who gets what: a policy, tiers and a block list."""
+
+import importlib
+import importlib.util
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from mpproxy.auth.pseudonyms import LONGEST_TIER
+from mpproxy.config.common import Section
+from mpproxy.config.pseudonyms import read_credentials, readable_by
+from mpproxy.config.values import (
+    AS_TEXT,
+    FilePath,
+    Fraction,
+    IpNetwork,
+    Many,
+    parse_network,
+    parsed,
+    resolve_path,
+)
+from mpproxy.core.networks import Network
+from mpproxy.core.policies import POLICIES
+
+
+@dataclass(frozen=True)
+class PolicyName:
+    text: str
+    own_class: Callable[[], Any] | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
+    if (text := str(value)).lower() in POLICIES:
+        return PolicyName(text.lower())
+    where, _, name = text.rpartition(":")
+    if not where or not name.isidentifier():
+        raise ValueError(
+            f'"{text}" is not a choice; write {", ".join(POLICIES)}, or your own as "file.py:Class"'
+        )
+    try:
+        own_class = getattr(_import(where, info), name)
+    except Exception as error:
+        raise ValueError(f"cannot load {text} ({type(error).__name__}: {error}); mend it") from None
+    if not isinstance(own_class, type) or not callable(getattr(own_class, "shares", None)):
+        raise ValueError(f"{text} is not a policy; derive it from mpproxy.policy.Policy")
+    if getattr(own_class, "__abstractmethods__", None):
+        raise ValueError(f"{text} has no method `shares`; add one")
+    return PolicyName(text, own_class)
+
+
+def _import(where: str, info: ValidationInfo) -> Any:
+    if not where.endswith(".py"):
+        return importlib.import_module(where)
+    path = resolve_path(where, info)
+    spec = importlib.util.spec_from_file_location(f"own_policy_{path.stem}", path)
+    assert spec and spec.loader
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def parse_asn(text: str) -> int:
+    match = re.fullmatch(r"(?:as ?)?([0-9]{1,10})", text.lower())
+    if not match or not 0 < int(match[1]) < 1 << 32:
+        raise ValueError(f'"{text}" is not an AS number; write one like AS64500')
+    return int(match[1])
+
+
+@dataclass(frozen=True)
+class Blocked:
+    what: Network | int
+
+    def __str__(self) -> str:
+        return f"AS{self.what}" if isinstance(self.what, int) else str(self.what)
+
+
+def _parse_blocked(text: str) -> Blocked:
+    return Blocked(parse_network(text) if "." in text or ":" in text else parse_asn(text))
+
+
+def _tier_name(name: str) -> str:
+    if not re.fullmatch(rf"[A-Za-z0-9_-]{{1,{LONGEST_TIER}}}", name):
+        raise ValueError(f"not a tier's name; write up to {LONGEST_TIER} letters, digits, - or _")
+    return name
+
+
+def _parse_weight(text: str) -> float:
+    if not re.fullmatch(r"[0-9]*\.?[0-9]+", text) or not 0.01 <= float(text) <= 10_000:
+        raise ValueError(f'"{text}" is not a weight; write a number from 0.01 to 10000')
+    return float(text)
+
+
+class TierSettings(Section):
+    reserve: Fraction | None = None
+    """The part of the capacity that the tier as a whole gets at least, if it wants it."""
+    weight: Annotated[float, parsed(_parse_weight)] | None = None
+    """How many ordinary senders each of its senders is worth."""
+    networks: Many[IpNetwork] = Field(default_factory=list)
+    """Addresses and networks in this tier. The longest prefix of any tier wins."""
+    asns: Many[Annotated[int, parsed(parse_asn)]] = Field(default_factory=list)
+    """AS numbers in this tier. A network or a pseudonym takes precedence."""
+    credentials_file: Annotated[FilePath, readable_by(read_credentials)] | None = None
+    """What clients may trade for a pseudonym, one on a line. It is read again when it changes."""
+
+    @model_validator(mode="after")
+    def _gives_something(self) -> Self:
+        if self.reserve is None and self.weight is None:
+            raise ValueError("a tier needs a reserve or a weight; add one, like reserve: 50%")
+        return self
+
+
+Policy = Annotated[PolicyName, PlainValidator(_parse_policy), AS_TEXT]
+BlockList = Many[Annotated[Blocked, parsed(_parse_blocked), AS_TEXT]]
+TierName = Annotated[str, AfterValidator(_tier_name)]

@@ -1,0 +1,84 @@
+"""One site's way of dividing a capacity: its tiers first, then its policy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mpproxy.core.claims import Claims
+from mpproxy.core.policies import Divider, per_sender
+from mpproxy.core.table import Floats, Indices, Rows
+
+
+class Tier(NamedTuple):
+    reserve: float = 0  # Of the capacity.
+    weight: float = 1
+
+
+@dataclass(frozen=True)
+class Allotment:
+    policy: Divider = per_sender
+    tiers: Sequence[Tier] = ()
+    estate_shares: float = 2
+
+    def divide(
+        self,
+        capacity: float,
+        rows: Rows,
+        members: Indices,
+        demand: Floats,
+        delivered: Floats,
+        loss: Floats,
+    ) -> Floats:
+        tier = rows["tier"][members]
+        claims = Claims(demand, delivered, loss, self._weights(rows, members, tier), rows, members)
+        shares = self.policy(capacity, claims)
+        # A reservation is a floor. A tier that the policy leaves under it is served apart, and the
+        # rest divide what it does not use. That may in turn leave another tier under its own.
+        others, left = np.ones(len(members), bool), capacity
+        reserved = {n: t.reserve * capacity for n, t in enumerate(self.tiers, 1) if t.reserve}
+        while short := [
+            number
+            for number, amount in reserved.items()
+            if (own := tier == number).any() and np.minimum(shares, demand)[own].sum() < amount
+        ]:
+            for number in short:
+                own, amount = tier == number, reserved.pop(number)
+                shares[own] = self.policy(amount, claims._only(own))
+                left -= float(np.minimum(shares, demand)[own].sum())
+                others &= ~own
+            if others.any():
+                shares[others] = self.policy(max(left, 0), claims._only(others))
+        return shares
+
+    def _weights(self, rows: Rows, members: Indices, tier: Rows) -> Floats:
+        weight: Floats = np.array([1, *(t.weight for t in self.tiers)], np.float32)[tier]
+        estate = rows["estate"][members]
+        if len(held := np.flatnonzero(estate)):
+            _, which, counts = np.unique(estate[held], return_inverse=True, return_counts=True)
+            weight[held] *= np.minimum(self.estate_shares / counts[which], 1)
+        return weight
+
+
+class Guarded:
+    """A policy of the victim's own. Whenever it fails, `per_sender` stands in."""
+
+    def __init__(self, make: Callable[[], Divider], complain: Callable[[], None]) -> None:
+        self._make, self._complain = make, complain
+        self._policy: Divider | None = None
+
+    def __call__(self, capacity: float, claims: Claims) -> Floats:
+        for values in (claims.demand, claims.delivered, claims.loss, claims.weight):
+            values.flags.writeable = False
+        try:
+            self._policy = self._policy or self._make()
+            shares = np.array(self._policy(capacity, claims), np.float32)
+            if shares.shape != claims.demand.shape or not (shares >= 0).all():
+                raise ValueError("a policy must give a number from 0 up for each sender")
+        except (Exception, SystemExit):
+            self._complain()
+            return per_sender(capacity, claims)
+        shares = np.minimum(shares, np.float32(capacity))
+        promised = float(np.minimum(shares, claims.demand).sum())
+        return shares * np.float32(capacity / promised) if promised > capacity else shares

@@ -1,0 +1,56 @@
+"""What a policy is told about the senders."""
+
+from dataclasses import dataclass, replace
+from ipaddress import ip_network
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpproxy.core.senders import Kind
+from mpproxy.core.table import Floats, Indices, Rows
+
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, slots=True)
+class Claims:
+    """One entry for each active sender. Rates have the unit of the capacity."""
+
+    demand: Floats  # Infinite for a sender that would use more than it has.
+    delivered: Floats  # What it has lately been getting; zero for a newcomer.
+    loss: Floats  # The fraction of its traffic that has lately been lost or refused.
+    weight: Floats  # 1, unless its tier or a crowded IPv6 network says otherwise.
+    _rows: Rows
+    _indices: Indices
+
+    def __len__(self) -> int:
+        return len(self.demand)
+
+    @property
+    def asn(self) -> NDArray[np.uint32]:
+        """Zero where it is not known."""
+        return self._column("asn")
+
+    def within(self, network: str) -> Flags:
+        """Which senders are in a network, such as "198.51.100.0/24"."""
+        parsed = ip_network(network)
+        mask = np.frombuffer(int(parsed.netmask).to_bytes(16), np.uint8)
+        start = np.frombuffer(int(parsed.network_address).to_bytes(16), np.uint8)
+        kind = Kind.IPV4 if parsed.version == 4 else Kind.IPV6
+        inside: Flags = (self._column("key") & mask == start).all(axis=1)
+        return inside & np.equal(self._column("kind"), kind)
+
+    def _column(self, name: str) -> Rows:
+        values: Rows = self._rows[name][self._indices]
+        return values
+
+    def _only(self, chosen: Flags) -> "Claims":
+        if chosen.all():
+            return self
+        return replace(
+            self,
+            **{
+                name: getattr(self, name)[chosen]
+                for name in ("demand", "delivered", "loss", "weight", "_indices")
+            },
+        )

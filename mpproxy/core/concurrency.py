@@ -1,0 +1,273 @@
+"""Discovers how many requests an origin can work on at once.
+
+The limit doubles while it is needed and answers stay prompt. When a queue stands at the origin, it
+is cut by the part of the time that requests spend in that queue, and then creeps up again. If a cut
+brings no relief, there was no queue: the pages have become slower, and the cut is undone.
+"""
+
+import math
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from mpproxy.core.board import ANSWERED, FAILED, FIRST_LIMIT, Timing
+from mpproxy.core.headroom import Headroom
+from mpproxy.core.pages import Page, Pages
+
+_SLACK_S = 0.008  # A queue this short keeps the workers busy, and nobody notices it.
+
+_LEAST, _MOST = 2, 1 << 20
+_EPOCH_S = 0.05
+_EPOCH_ANSWERS = 4
+_BLIND_S, _LONGEST_STEP_S = 0.3, 1.0
+# Past these, steps that no answer supports are slow. An origin that has never answered may be
+# working off a flood from before we started.
+_BLIND_LIMIT, _FIRST_BLIND_LIMIT = 256, 32
+_STUCK_STEP = 4
+_WAITING = 0.08  # Of the time in flight.
+_DEEPEST_CUT = 0.3
+_LEAST_FIRST_CUT = 6  # A handful of answers is too little to go lower on.
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 30.0  # After an origin has failed requests.
+_DIP_GAP_S = 30.0
+_MEMORY_S = 10.0  # How long an overload is remembered.
+_STALL_S = 2.0
+_RELAX_S = 60.0
+_YOUTH_S = 15.0
+
+
+@dataclass(slots=True)
+class _Epoch:
+    """What was seen since the limit was last judged."""
+
+    began: float
+    answers: Counter[Page] = field(default_factory=Counter)
+    seconds: float = 0
+    first_answer: float = math.inf
+    on_time_with: int = 0  # The most in flight with which an answer was not late.
+    served_ahead: list[int] = field(default_factory=list)
+    failed_ahead: deque[int] = field(default_factory=lambda: deque(maxlen=256))
+
+
+@dataclass(slots=True)
+class _Trial:
+    """How things stood before a series of cuts."""
+
+    limit: float
+    in_flight: float
+    seconds: float
+
+
+class ConcurrencyEstimator:
+    def __init__(self, now: float) -> None:
+        self.overloaded = False
+        #: Nothing is being answered, not even what is usually quick.
+        self.stalled = False
+        self.typical_s = 0.0
+        #: It began in the middle of a flood, and took time in the origin's queue for work.
+        self.was_misled = False
+        self._young_until = math.inf
+        self._limit = self._cut_to = float(FIRST_LIMIT)
+        self._headroom = Headroom()
+        self._pages = Pages()
+        self._shown_at: dict[int, float] = {}
+        self._epoch = _Epoch(now)
+        self._trial: _Trial | None = None
+        self._slack_s = _SLACK_S
+        self._slowest_s = 0.0  # What the pages that take most of the time usually take.
+        self._pause_s = _FIRST_PAUSE_S
+        self._overdue = self._watched = self._rises = 0
+        self._step_from = self._answered_at = self._ticked_at = now
+        self._cut_at = self._overloaded_at = self._stuck_at = self._dip_at = -math.inf
+        self._followed_at = -math.inf
+        self._dipping = False
+
+    @property
+    def limit(self) -> int:
+        return int(self._limit)
+
+    @property
+    def heavy_limit(self) -> int:
+        if self._headroom.limit:
+            return min(self._headroom.limit, self.limit)
+        return max(self._usual_heavy_limit // 2, 1) if self._dipping else self._usual_heavy_limit
+
+    @property
+    def _usual_heavy_limit(self) -> int:
+        return self.limit - self.limit // 8 if self.overloaded else self.limit
+
+    @property
+    def slow_s(self) -> float:
+        return self._headroom.slow_s
+
+    def observe(self, timing: Timing) -> float:
+        """Gives the price of that page."""
+        if timing.state == ANSWERED:
+            self._learn(timing)
+        if not (page := self._pages.get(timing)):
+            return 0  # A page that has never worked says nothing of load.
+        if timing.state == FAILED and timing.began >= self._cut_at:
+            self._epoch.failed_ahead.append(timing.ahead)
+        if page.is_steady:
+            self._watched += 1
+            self._overdue += page.is_overdue(timing.began, timing.seconds, self._slack_s)
+        return page.price_s
+
+    def _learn(self, timing: Timing) -> None:
+        epoch, page, seconds = self._epoch, self._pages.of(timing), timing.seconds
+        is_late = page.excess_s(seconds, self._slack_s) > 0
+        if is_late and timing.ahead < _LEAST and not self.overloaded:
+            page.accept(seconds)  # It cannot have waited.
+            self._trial = None
+        page.observe(timing, self._slack_s)
+        if not is_late and timing.overtaken > 0:
+            self._shown_at[min(timing.overtaken + 1, FIRST_LIMIT)] = timing.began + seconds
+        self._headroom.observe(timing, (self._pages.get(timing) or page).price_s, self._slack_s)
+        if not self.typical_s:  # The first answer.
+            self._young_until = timing.began + _YOUTH_S if seconds > _LONGEST_STEP_S else 0
+        self.typical_s += (seconds - self.typical_s) / 8 if self.typical_s else seconds
+        self._answered_at = max(self._answered_at, timing.began + seconds)
+        if timing.began >= self._cut_at:
+            epoch.answers[page] += 1
+            epoch.seconds += seconds
+            epoch.first_answer = min(epoch.first_answer, self._answered_at)
+            epoch.served_ahead.append(timing.ahead)
+            epoch.on_time_with = max(epoch.on_time_with, 0 if is_late else timing.ahead + 1)
+
+    def tick(self, now: float, in_flight: int, is_held: bool, lag_s: float) -> None:
+        """`is_held`: requests are waiting for the limit. `lag_s`: our part in response times."""
+        self._slack_s = _SLACK_S + 2 * lag_s
+        if self._overdue >= max(2, self._watched / 4):
+            self._stuck_at = now
+        is_stuck = now - self._stuck_at < min(max(3 * _EPOCH_S, self.typical_s), _LONGEST_STEP_S)
+        self.stalled = is_stuck and is_held and now - self._answered_at > _STALL_S
+        self._overdue = self._watched = 0
+        gap_s, self._ticked_at, epoch = now - self._ticked_at, now, self._epoch
+        self._remember(now, is_held)
+        if epoch.answers.total() >= _EPOCH_ANSWERS and now - epoch.first_answer >= _EPOCH_S:
+            self._epoch = _Epoch(now)
+            if self._judge(epoch, now, is_held):
+                return
+            if not (self.overloaded or is_stuck) and now - self._followed_at > self._slowest_s:
+                self._follow(epoch.on_time_with, now)
+        elif (self.overloaded or self._trial) and now - self._answered_at < _MEMORY_S / 2:
+            return
+        if is_held:
+            self._raise(now, is_stuck)
+            return
+        self._step_from = max(self._step_from, now)
+        if self._limit > (enough := max(FIRST_LIMIT, 4 * in_flight)):
+            self._limit += (enough - self._limit) * min(gap_s / _RELAX_S, 1)
+
+    def _remember(self, now: float, is_held: bool) -> None:
+        if not self.overloaded:
+            self._dip_at = now
+        if is_held:
+            self._headroom.tick(now, has_queued=self.overloaded or bool(self._trial))
+        has_outgrown = self._limit > 2 * self._cut_to + 2 and not self._headroom.limit
+        if is_held and (self._headroom.limit or self.overloaded) and not has_outgrown:
+            self.overloaded, self._overloaded_at = True, now
+        elif self.overloaded and (has_outgrown or now - self._overloaded_at > _MEMORY_S):
+            self.overloaded, self._dipping, self._pause_s = False, False, _FIRST_PAUSE_S
+            self._headroom.lift()
+
+    def _judge(self, epoch: _Epoch, now: float, is_held: bool) -> bool:
+        """True if this is no time to raise the limit."""
+        pages = epoch.answers
+        usual_s = sum(count * page.usual_s for page, count in pages.items())
+        slowest_s = sum(n * page.usual_s**2 for page, n in pages.items()) / (usual_s or 1)
+        self._slowest_s = max(slowest_s, self._slowest_s * math.exp((epoch.began - now) / 2))
+        if self._sheds_load(epoch):
+            self._cut(min(epoch.failed_ahead), now)
+            self._step_from = now + self._pause_s
+            self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+            self.overloaded, self._overloaded_at = True, now
+            return True
+        if now < self._young_until and is_held and any(page.fell for page in pages):
+            self.was_misled = True
+            if not self.overloaded:
+                self._cut(self._limit / 2, now)
+                self.overloaded, self._overloaded_at = True, now
+                return True
+        waited_s = sum(count * page.wait_s(self._slack_s) for page, count in pages.items())
+        if (waiting := waited_s / (epoch.seconds or 1)) > _WAITING:
+            self._relieve(epoch, waiting, now)
+            return True
+        if self._trial and is_held:  # The cut worked, so the queue was real.
+            self.overloaded, self._overloaded_at = True, now
+        self._trial = None
+        return self.overloaded and not self._headroom.limit and self._dip(epoch, now)
+
+    def _sheds_load(self, epoch: _Epoch) -> bool:
+        """Whether the origin fails requests when it has many, and serves them when it has few."""
+        failed, served = epoch.failed_ahead, sorted(epoch.served_ahead)
+        return len(failed) >= 2 and min(failed) >= max(served[len(served) // 2], _LEAST)
+
+    def _relieve(self, epoch: _Epoch, waiting: float, now: float) -> None:
+        in_flight = min(sum(epoch.served_ahead) / len(epoch.served_ahead) + 1, self._limit)
+        seconds = epoch.seconds / epoch.answers.total()
+        is_first = not self._trial
+        trial = self._trial = self._trial or _Trial(self._limit, in_flight, seconds)
+        is_tested = in_flight <= 0.7 * trial.in_flight or self.limit <= _LEAST
+        if is_tested and seconds > 0.9 * trial.seconds:
+            for page in epoch.answers:
+                page.accept()
+            self._limit, self._trial, self._cut_at = trial.limit, None, now
+            return
+        if is_tested:
+            self._trial = _Trial(self._limit, in_flight, seconds)
+            self.overloaded, self._overloaded_at = True, now
+        limit = in_flight * max(1 - waiting, _DEEPEST_CUT) + 1
+        if is_first:
+            limit = max(limit, min(page.prompt_with for page in epoch.answers))
+            limit = max(limit, 0 if self.overloaded else _LEAST_FIRST_CUT)
+        self._cut(max(min(limit, self._limit - 1), self._least(now)), now)
+
+    def _least(self, now: float) -> int:
+        """A prompt answer that overtook others shows so many workers. It is believed only so far,
+        since it may be a file that no worker had to serve."""
+        return max((n for n, at in self._shown_at.items() if now - at < _STALL_S), default=0)
+
+    def _cut(self, limit: float, now: float) -> None:
+        self._limit = self._cut_to = max(min(limit, self._limit), _LEAST)
+        self._cut_at = self._step_from = now
+        self._rises, self._dipping = 0, False
+
+    def _dip(self, epoch: _Epoch, now: float) -> bool:
+        """Now and then halves the load for an epoch, in case we never saw the origin idle."""
+        fell = any(page.fell for page in epoch.answers)
+        for page in epoch.answers:
+            page.fell = False
+        if self._dipping and fell:
+            self._cut(0.6 * self._limit, now)
+        elif not (self._dipping or fell or now - self._dip_at > _DIP_GAP_S):
+            return False
+        self._dipping = not self._dipping
+        self._dip_at = self._cut_at = now
+        return True
+
+    def _follow(self, in_flight: int, now: float) -> None:
+        """So many were served with no queue, so twice as many may be tried."""
+        if 2 * in_flight > self._limit:
+            self._limit = min(2 * in_flight, _MOST)
+            self._followed_at = self._step_from = now
+
+    def _raise(self, now: float, is_stuck: bool) -> None:
+        held_s, is_answering = now - self._step_from, self._answered_at > self._step_from
+        if is_stuck:
+            if held_s > _LONGEST_STEP_S and now - self._answered_at > _LONGEST_STEP_S:
+                self._limit, self._step_from = self._limit + _STUCK_STEP, now
+        elif not self.overloaded:
+            most = _BLIND_LIMIT if self.typical_s else _FIRST_BLIND_LIMIT
+            quickest_s = _BLIND_S if is_answering or self._limit < most else _LONGEST_STEP_S
+            if held_s > min(
+                max(quickest_s, 1.5 * self.typical_s, 1.5 * self._slowest_s), _LONGEST_STEP_S
+            ):
+                self._limit, self._step_from = min(2 * self._limit, _MOST), now
+        elif (
+            held_s > max(_EPOCH_S, 1.5 * self._slowest_s)
+            and (self._headroom.limit or _MOST) + 2 > self._limit
+        ):
+            self._rises += 1
+            self._limit += min(
+                max(1, self._rises // 2, self._limit * self._rises / 50), self._limit
+            )
+            self._step_from = now

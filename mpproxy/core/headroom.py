@@ -1,0 +1,79 @@
+"""Keeps a worker free for light senders while heavy ones ask for slow pages.
+
+With every worker on a slow page there is no queue, and yet a quick page waits for one of them to
+end. A quick page that overtakes n slow ones shows that the origin has more than n workers.
+"""
+
+import math
+from collections import deque
+
+from mpproxy.core.board import Timing
+from mpproxy.core.pages import Pages
+
+_SLOWER = 4  # How much slower the heavy senders' pages must be.
+_TARDY_S = 0.02
+_JUDGED_ON = 12
+_TRIAL_S = 2.0
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 10.0, 60.0
+
+
+class Headroom:
+    def __init__(self) -> None:
+        self.limit: int | None = None  # For heavy senders.
+        self._pages = Pages()  # As light senders find them.
+        self.slow_s = math.inf  # Where slow pages begin, if there are both kinds.
+        self._costs_s: deque[float] = deque([0], maxlen=64)
+        self._heavy_s = 0.0
+        self._overtaken: deque[int] = deque([0], maxlen=32)
+        self._settled_at = self._raise_at = 0.0
+        self._pause_s = _FIRST_PAUSE_S
+        self._seen = self._tardy = self._lowered_to = self._shown = self._before = 0
+
+    def observe(self, timing: Timing, price_s: float, slack_s: float) -> None:
+        self._costs_s.append(price_s or timing.seconds)
+        if not timing.is_light or price_s >= self.slow_s:
+            return
+        page = self._pages.of(timing)
+        page.observe(timing, slack_s)
+        self._overtaken.append(timing.overtaken)
+        if timing.began > self._settled_at:
+            self._seen += 1
+            is_late = page.is_steady and 2 * page.price_s < timing.seconds - slack_s - _TARDY_S
+            self._tardy += is_late and timing.ahead > self._shown
+
+    def tick(self, now: float, *, has_queued: bool) -> None:
+        # Not the very most: a request on a new connection can be overtaken on its way.
+        self._shown = sorted(self._overtaken)[-1 - len(self._overtaken) // 12]
+        costs_s = sorted(self._costs_s)
+        quick_s = costs_s[len(costs_s) // 16] + _TARDY_S / _SLOWER
+        self._heavy_s = sum(cost_s**2 for cost_s in costs_s) / (sum(costs_s) or 1)
+        is_mixed = self._heavy_s > _SLOWER * quick_s
+        self.slow_s = math.sqrt(self._heavy_s * quick_s) if is_mixed else math.inf
+        is_trying = (self.limit or 0) > max(self._shown, self._lowered_to)
+        has_worked = self._seen >= _JUDGED_ON and not is_trying
+        is_judged = has_worked or now > self._settled_at + _TRIAL_S
+        if not is_mixed:
+            self.limit = None
+        elif has_queued and self._tardy >= (1 if is_trying else max(2, self._seen / 5)):
+            self._lowered_to = max(self._shown, self._before if is_trying else 1)
+            self._change(now, self._lowered_to)
+            if is_trying:  # Until a trial has failed, the count of workers may be short.
+                self._raise_at = now + self._pause_s
+                self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+        elif self.limit and now >= self._raise_at and is_judged:
+            self._before = self.limit
+            self._change(
+                now, self.limit + max((self.limit - self._lowered_to) // 2, self.limit // 32, 1)
+            )
+            if self.limit > 2 * self._lowered_to + 2:
+                self.lift()
+        elif self._seen > 2 * _JUDGED_ON:
+            self._seen = self._tardy = 0
+
+    def lift(self) -> None:
+        self.limit, self._pause_s, self.slow_s = None, _FIRST_PAUSE_S, math.inf
+
+    def _change(self, now: float, limit: int) -> None:
+        is_lower = limit < (self.limit or math.inf)
+        self._settled_at = now + self._heavy_s * is_lower
+        self.limit, self._seen, self._tardy = limit, 0, 0

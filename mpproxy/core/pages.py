@@ -1,0 +1,120 @@
+"""Tells a page that is slow by nature from one that has waited for a worker.
+
+An origin's queue delays every request. So one prompt answer shows that there was no queue, and that
+any earlier request which is still unanswered is simply slow. A queue stands only while every answer
+is late.
+"""
+
+from collections import deque
+
+from mpproxy.core.board import Timing
+
+_MARGIN = 1.1
+_RUN = 4  # Late answers in a row before they mean anything.
+_LONGEST_RUN = 8
+_BLOCK = 5
+_YOUNG = 50
+_TRUSTED = 5
+_NOISE_S = 0.005
+_MOST_PAGES = 1024
+
+
+class Page:
+    """One kind of request."""
+
+    __slots__ = (
+        "_answers",
+        "_block",
+        "_latest",
+        "_prompt_at",
+        "_prompts",
+        "_run",
+        "_spread_s",
+        "fell",
+        "prompt_with",
+        "usual_s",
+    )
+
+    def __init__(self, seconds: float) -> None:
+        self.usual_s = seconds  # The best that it does, luck aside.
+        self.fell = False  # It has just done much better, so what we took for usual was a queue.
+        self._spread_s = 0.0  # How much longer it takes on average, with no queue.
+        self._answers = self._prompts = 0
+        self._prompt_at = self._latest = 0.0
+        self.prompt_with = 0  # Requests in flight, when it was last prompt.
+        self._run: deque[float] = deque(maxlen=_LONGEST_RUN)
+        self._block: list[float] = []
+
+    def observe(self, timing: Timing, slack_s: float) -> None:
+        began, seconds = timing.began, timing.seconds
+        self._answers += 1
+        # The first answers are the quickest, so at first one that overtakes many counts as prompt.
+        is_young = self._answers < _YOUNG and not self.is_steady
+        is_prompt = seconds <= self.usual_s * _MARGIN + slack_s
+        self._prompts += is_prompt
+        if is_prompt or (is_young and timing.overtaken >= max(timing.ahead / 3, 2)):
+            if began > self._prompt_at:
+                self._prompt_at, self.prompt_with = began, timing.ahead + 1
+            self._run.clear()
+        if began <= self._prompt_at:
+            self._spread_s += (max(seconds - self.usual_s, 0) - self._spread_s) / 16
+        else:
+            self._run.append(seconds)
+            if began > self._latest:  # Requests that differ do not come back in order for long.
+                self._spread_s -= self._spread_s / 32
+        self._latest = max(self._latest, began)
+        self._block.append(seconds)
+        if len(self._block) == _BLOCK:
+            median_s = sorted(self._block)[_BLOCK // 2]
+            self.fell |= median_s + slack_s < 0.8 * self.usual_s
+            self.usual_s = min(self.usual_s, median_s)
+            self._block.clear()
+
+    @property
+    def price_s(self) -> float:
+        """What it takes of the origin, if that is always about the same. Otherwise zero."""
+        return self.usual_s + self._spread_s if self._spread_s < self.usual_s / 2 + _NOISE_S else 0
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether one late answer is news."""
+        return self._prompts >= _TRUSTED and self.price_s > 0
+
+    def excess_s(self, seconds: float, slack_s: float) -> float:
+        return seconds - self.usual_s * _MARGIN - self._spread_s - slack_s
+
+    def is_overdue(self, began: float, seconds: float, slack_s: float) -> bool:
+        return began > self._prompt_at and self.excess_s(seconds, slack_s) > 0
+
+    def wait_s(self, slack_s: float) -> float:
+        """How long the queue is that even its luckiest requests have lately stood in."""
+        if len(self._run) < _RUN or self.excess_s(best_s := min(self._run), slack_s) <= 0:
+            return 0
+        return best_s - self.usual_s - self._spread_s
+
+    def accept(self, seconds: float | None = None) -> None:
+        """It has become slower by nature."""
+        self.usual_s = seconds or min(self._run, default=self.usual_s)
+        self._run.clear()
+        self._block.clear()
+
+
+class Pages:
+    """The kinds of request that were seen last."""
+
+    def __init__(self) -> None:
+        self._pages: dict[int, Page] = {}
+        self._unfamiliar: Page | None = None
+
+    def get(self, timing: Timing) -> Page | None:
+        return self._pages.get(timing.page)
+
+    def of(self, timing: Timing) -> Page:
+        """Those seen for the first time count as one, or random paths would teach nothing."""
+        page = self._pages.pop(timing.page, None)
+        self._pages[timing.page] = page or Page(timing.seconds)
+        if len(self._pages) > _MOST_PAGES:
+            del self._pages[next(iter(self._pages))]
+        if not page:
+            page = self._unfamiliar = self._unfamiliar or Page(timing.seconds)
+        return page

@@ -1,0 +1,28 @@
+"""What every worker starts from. It is made once, before they are forked."""
+
+import os
+import secrets
+
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.core.shared import Shared
+from mpproxy.front.identities import Identities
+from mpproxy.front.pseudonyms import Pseudonyms
+
+
+class Common:
+    def __init__(self, config: MboxConfig) -> None:
+        self.config = config
+        salt = secrets.token_bytes(16)
+        self.shared = Shared(config.senders.max, len(config.sites), config.workers, salt)
+        self.identities = Identities(config.tls.certificates) if config.tls else None
+        self.pseudonyms = [Pseudonyms(site, config.secrets) for site in config.sites]
+        self.bells = [os.eventfd(0, os.EFD_NONBLOCK) for _ in range(config.workers)]
+
+    def poke(self, worker: int) -> None:
+        os.eventfd_write(self.bells[worker], 1)
+
+    def refresh(self) -> None:
+        """Takes up the files that have changed."""
+        for part in (self.identities, *self.pseudonyms):
+            if part:
+                part.refresh()

@@ -1,0 +1,36 @@
+"""Sorts requests into kinds that probably cost the origin about the same. No I/O."""
+
+import re
+
+_TARGET_BYTES = 96
+# Numbers and ids. Long ones count as alike, and short ones by their length.
+_VARIABLE = re.compile(rb"[0-9][\w%-]{3,}|[0-9]")
+_POPULAR = 3  # Requests between two calls of `age`.
+_MOST_COUNTED, _MOST_POPULAR = 2048, 512
+_POPULAR_AGES = 20
+
+
+class Kinds:
+    """A popular target is a kind of its own. The rest go by their shape."""
+
+    def __init__(self) -> None:
+        self._popular: dict[tuple[str, bytes], int] = {}
+        self._counts: dict[tuple[str, bytes], int] = {}
+        self._ages = 0
+
+    def of(self, method: str, target: bytes) -> int:
+        if kind := self._popular.get(key := (method, target[:_TARGET_BYTES])):
+            return kind
+        if count := self._counts.get(key):
+            self._counts[key] = count + 1
+            if count + 1 >= _POPULAR and len(self._popular) < _MOST_POPULAR:
+                self._popular[key] = hash(key)
+        elif len(self._counts) < _MOST_COUNTED:
+            self._counts[key] = 1
+        return hash((method, _VARIABLE.sub(b"0", key[1])))
+
+    def age(self) -> None:
+        self._counts.clear()
+        self._ages += 1
+        if not self._ages % _POPULAR_AGES:
+            self._popular.clear()

@@ -1,0 +1,67 @@
+"""Exchanges that are waiting on a client or an event, and so are no load on the origin.
+
+They may still each hold one of its workers. So a sender may have only so many, and fewer for a
+while once the origin has stopped answering.
+"""
+
+from collections import Counter
+from typing import Protocol
+
+from mpproxy.core.census import Census
+from mpproxy.core.senders import Sender
+
+_WHEN_HEAVY = 8
+_WHEN_PINNED = 2
+_PINNED_S = 60.0
+
+
+class OpenStream(Protocol):
+    def may_pin_a_worker(self) -> bool: ...
+
+    def dribbles(self, now: float) -> bool: ...
+
+    def cut(self) -> None: ...
+
+
+class OpenStreams:
+    """One site's in one worker. The counts are over all of both."""
+
+    def __init__(self, census: Census, worker: int, most: int) -> None:
+        self._census, self._worker, self.most = census, worker, most
+        self._open: dict[OpenStream, Sender] = {}
+        self._pinned_until = 0.0
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def count(self, sender: Sender) -> int:
+        return self._census.of(sender)
+
+    def was_pinned(self, now: float) -> bool:
+        return now < self._pinned_until
+
+    def allowance(self, now: float, *, is_heavy: bool) -> int:
+        return min(
+            self.most,
+            _WHEN_PINNED if self.was_pinned(now) else _WHEN_HEAVY if is_heavy else self.most,
+        )
+
+    def add(self, stream: OpenStream, sender: Sender) -> None:
+        self._open[stream] = sender
+        self._census.add(self._worker, sender, 1)
+
+    def discard(self, stream: OpenStream) -> None:
+        if sender := self._open.pop(stream, None):
+            self._census.add(self._worker, sender, -1)
+
+    def free_the_origin(self, now: float) -> None:
+        if not self._open:
+            return
+        kept: Counter[Sender] = Counter()
+        for stream, sender in list(self._open.items()):
+            if stream.may_pin_a_worker():
+                kept[sender] += 1
+                if stream.dribbles(now) or (kept[sender] > 1 and self.count(sender) > _WHEN_PINNED):
+                    self._pinned_until = now + _PINNED_S
+                    self.discard(stream)
+                    stream.cut()

@@ -1,0 +1,69 @@
+"""One site's pseudonyms at the gate: checking them, and trading credentials for them."""
+
+import hashlib
+import json
+
+from mpproxy.auth import pseudonyms
+from mpproxy.config.pseudonyms import read_credentials, read_public_key, read_revoked
+from mpproxy.config.site import Site
+from mpproxy.core.senders import Kind, Sender, Standing
+from mpproxy.core.units import SECOND
+from mpproxy.front.heads import Request, encode
+from mpproxy.front.replies import Reply, page
+from mpproxy.front.watched import Watched
+
+TRADING_PATH = b"/.well-known/mpproxy/pseudonym"
+
+
+class Pseudonyms:
+    """Made before the fork, so that a new worker has the last good contents of the files."""
+
+    def __init__(self, site: Site, secrets: list[bytes]) -> None:
+        self._host, settings = site.host, site.pseudonyms
+        self._lifetime_s = max(settings.lifetime // SECOND, 1)
+        self._tiers = {name: number for number, name in enumerate(site.premium, 1)}
+        self._key, *others = map(pseudonyms.signing_key, secrets)
+        public = [read_public_key(path) for path in settings.public_key_files]
+        public = public or [key.public_key() for key in (self._key, *others)]
+        self._verifier = pseudonyms.Verifier(site.host, public)
+        self._revoked = (
+            Watched(read_revoked, settings.revoked_file) if settings.revoked_file else None
+        )
+        self._credentials = {
+            name: Watched(read_credentials, tier.credentials_file)
+            for name, tier in site.premium.items()
+            if tier.credentials_file
+        }
+        self.trades = bool(self._credentials)
+
+    def refresh(self) -> None:
+        for file in (self._revoked, *self._credentials.values()):
+            if file:
+                file.refresh()
+
+    def bearer(self, text: str, now_s: int) -> Standing | None:
+        pseudonym = self._verifier.verify(text, now_s)
+        if not pseudonym or pseudonym.expiry_s <= now_s or self._is_revoked(pseudonym.id):
+            return None
+        return Standing(Sender(Kind.PSEUDONYM, pseudonym.id), self._tiers.get(pseudonym.tier, 0))
+
+    def trade(self, request: Request, now_s: int) -> Reply:
+        scheme, _, credential = request.headers.get("Authorization", "").partition(" ")
+        digest = hashlib.sha256(encode(credential.strip())).digest()
+        tier = next(
+            (name for name, file in self._credentials.items() if digest in file.value), None
+        )
+        identifier = pseudonyms.id_for(self._host, digest)
+        if scheme.lower() != "bearer" or tier is None or self._is_revoked(identifier):
+            return page("bad_credential")
+        pseudonym = pseudonyms.Pseudonym(identifier, now_s + self._lifetime_s, tier)
+        answer = {
+            "pseudonym": pseudonyms.issue(self._key, self._host, pseudonym),
+            "tier": tier,
+            "expires": pseudonym.expiry_s,
+        }
+        fields = b"Content-Type: application/json\r\n"
+        return Reply(200, "traded", fields, json.dumps(answer).encode() + b"\n")
+
+    def _is_revoked(self, identifier: bytes) -> bool:
+        return self._revoked is not None and identifier in self._revoked.value

@@ -1,0 +1,75 @@
+"""One request, from its parsed head to its line in the log: the gate, admission, the relay."""
+
+import time
+from contextlib import suppress
+
+from mpproxy.front.bodies import NO_BODY, Body
+from mpproxy.front.clients import Client
+from mpproxy.front.front import Front, SiteParts
+from mpproxy.front.gate import Pass
+from mpproxy.front.heads import CHUNKED, Request
+from mpproxy.front.relay import Exchange
+from mpproxy.front.replies import Reply, page
+from mpproxy.front.rewrite import Translation, connection_field
+from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut, TooLong
+from mpproxy.front.turn import UNPOLICED, PolicedTurn
+
+CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
+
+
+async def answer(front: Front, stream: Stream, request: Request, peer: Client) -> bool:
+    """True if the request's body has all been read. Raises `Broken` if the answer is cut short."""
+    began, now_s, length = stream.loop.time(), int(time.time()), request.length
+    client = front.clients.behind(peer, request) if peer.trusted else peer
+    body = Body(stream, length, length == CHUNKED) if length else NO_BODY
+    if visit := front.names.visit(request.authority):
+        site = front.sites[visit.number]
+        verdict = site.gate.judge(request, visit, client, now_s)
+    else:
+        verdict = page("unknown_host")
+    if isinstance(verdict, Pass):
+        assert visit
+        heads = Translation(front.names, request, visit, client)
+        exchange = Exchange(stream, body, heads, verdict, site.route)
+        try:
+            reply = await _in_turn(site, exchange, stream, request, body, verdict)
+        except Broken as failure:
+            fault = CLIENT_FAULTS.get(type(failure)) if failure.stream is stream else None
+            if exchange.status or not fault:
+                front.access_log.record(client, exchange.status, "cut_short", request, visit, began)
+                raise
+            request.keep_alive, reply = False, page(fault)
+        if reply or exchange.status > 500:
+            front.note_trouble(visit, reply, exchange.status)
+        if not reply:
+            front.access_log.record(client, exchange.status, "relayed", request, visit, began)
+            return body.done
+        verdict, now_s = reply, int(time.time())
+    front.access_log.record(client, verdict.status, verdict.reason, request, visit, began)
+    if not body.done:
+        with suppress(Garbled):
+            body.take()
+        request.keep_alive &= body.done
+    stream.write(verdict.encode(connection_field(request), now_s, request.method != "HEAD"))
+    return body.done
+
+
+async def _in_turn(
+    site: SiteParts, exchange: Exchange, stream: Stream, request: Request, body: Body, leave: Pass
+) -> Reply | None:
+    if (policing := site.policing) is None:
+        return await exchange.run(UNPOLICED)
+    account = policing.accounts.get(leave.who) or await policing.open_account(leave.who)
+    turn, status = PolicedTurn(policing, account, stream, request, body), 0
+    try:
+        if request.length:
+            await turn.gather(site.route.client_s)
+        if not policing.queue.arrive(turn, stream.loop.time()) and not await turn.wait():
+            return page("over_share")
+        if not body.done and not turn.becomes_stream(by_choice=True, state=None):
+            return page("sender_streams")
+        reply = await exchange.run(turn)
+        status = reply.status if reply else exchange.status
+        return reply
+    finally:
+        turn.end(status)

@@ -1,0 +1,130 @@
+"""One request's turn at the origin: when it counts as load, and when as an open stream."""
+
+import math
+
+from mpproxy.core.admission import Ticket
+from mpproxy.core.board import ANSWERED, FAILED
+from mpproxy.core.ledger import Account
+from mpproxy.front.bodies import Body
+from mpproxy.front.heads import Request
+from mpproxy.front.policing import Policing
+from mpproxy.front.stream import Broken, Stream
+
+SMALL_BODY_BYTES = 64 * 1024
+_GATHER_S = 0.25
+_EAGER_STREAMS = 4  # A sender with more must send a small body's worth before it gets another.
+_GAVE_UP_S = 0.5  # A client that has waited so long and finished sending is not waiting now.
+_LEAST_RATE = 2000  # Bytes a second.
+_FAILURES = (502, 503, 504)
+
+
+class Turn:
+    """Where requests are not policed: there is nothing to count."""
+
+    __slots__ = ()
+
+    @property
+    def is_overloaded(self) -> bool:
+        return False
+
+    def uploaded(self) -> None:
+        """The origin now has the whole request."""
+
+    def becomes_stream(self, *, by_choice: bool) -> bool:
+        """False if the sender has too many. `by_choice`: by its nature, not for being long."""
+        return True
+
+    def end(self, status: int) -> None:
+        """Zero if the origin's time says nothing of the origin."""
+
+
+UNPOLICED = Turn()
+
+
+class PolicedTurn(Ticket, Turn):
+    __slots__ = ("_body", "_is_stream", "_opened_at", "_policing", "_request", "_stream")
+
+    def __init__(
+        self, policing: Policing, account: Account, stream: Stream, request: Request, body: Body
+    ) -> None:
+        Ticket.__init__(self, account, policing.kinds.of(request.method, request.target))
+        self._policing, self._stream, self._request, self._body = policing, stream, request, body
+        self._is_stream = False
+
+    @property
+    def is_overloaded(self) -> bool:
+        return bool(self._policing.queue.orders.overloaded)
+
+    async def gather(self, silence_s: float) -> None:
+        """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
+        streams, now = self._policing.streams, self._stream.loop.time()
+        is_eager = streams.count(self.account.who.sender) < _EAGER_STREAMS
+        must_wait = 0 < self._request.length <= SMALL_BODY_BYTES
+        must_wait |= streams.was_pinned(now) or not is_eager
+        if "Expect" in self._request.headers:
+            if not must_wait:
+                return  # The origin may want to refuse it unsent.
+            self._ask_for_the_body()
+        await self._body.gather(
+            SMALL_BODY_BYTES, silence_s, math.inf if must_wait else now + _GATHER_S
+        )
+
+    def _ask_for_the_body(self) -> None:
+        request = self._request
+        request.fields = tuple(field for field in request.fields if field[0].lower() != b"expect")
+        if request.modern and not self._stream.buffer:
+            self._stream.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    async def wait(self) -> bool:
+        """Whether it is admitted."""
+        stream, held_bytes = self._stream, 3 * self._request.head_bytes + self._body.taken_bytes
+        if not await self._policing.wait(self, held_bytes):  # A head is held in three forms.
+            return False
+        if stream.lost or (stream.at_eof and self.began - self.since > _GAVE_UP_S):
+            raise Broken(stream)
+        return True
+
+    def _has_room_for_a_stream(self) -> bool:
+        streams = self._policing.streams
+        is_heavy = self.is_overloaded and not self.is_light
+        allowance = streams.allowance(self._stream.loop.time(), is_heavy=is_heavy)
+        return streams.count(self.account.who.sender) < allowance
+
+    def uploaded(self) -> None:
+        if not self.began:
+            self._policing.queue.resume(self, self._stream.loop.time())
+
+    def becomes_stream(self, *, by_choice: bool, state: int | None = ANSWERED) -> bool:
+        streams, sender, now = (
+            self._policing.streams,
+            self.account.who.sender,
+            self._stream.loop.time(),
+        )
+        if self.began:
+            self._policing.queue.end(self, now, state)
+        if not self._is_stream:
+            if not (
+                self._has_room_for_a_stream() if by_choice else streams.count(sender) < streams.most
+            ):
+                return False
+            self._is_stream, self._opened_at = True, now
+            streams.add(self, sender)
+        return True
+
+    def end(self, status: int) -> None:
+        if self.began:
+            state = FAILED if status in _FAILURES else ANSWERED if status else None
+            self._policing.queue.end(self, self._stream.loop.time(), state)
+        if self._is_stream:
+            self._policing.streams.discard(self)
+
+    def may_pin_a_worker(self) -> bool:
+        return not self._request.upgrade  # A server that takes upgrades is built for waiting.
+
+    def dribbles(self, now: float) -> bool:
+        return not self._body.done and self._body.taken_bytes < _LEAST_RATE * (
+            now - self._opened_at - 1
+        )
+
+    def cut(self) -> None:
+        self._stream.reset()

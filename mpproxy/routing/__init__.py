@@ -1,0 +1,1 @@
+"""Which AS an address belongs to."""

@@ -1,0 +1,56 @@
+"""Ranges of addresses, each with a number. Where they nest, the innermost wins."""
+
+from array import array
+
+import numpy as np
+
+from mpproxy.core.senders import Address
+
+IPV4_MAPPED = bytes(10) + b"\xff\xff"
+# For each prefix length, the bits that it leaves to hosts.
+_HOST_BITS = np.frombuffer(
+    b"".join(((1 << 128 - n) - 1).to_bytes(16) for n in range(129)), np.uint8
+)
+
+
+class RangeTable:
+    """Addresses are 16 bytes. numpy drops their trailing zeros, which keeps their order."""
+
+    def __init__(
+        self, firsts: bytearray, lasts: bytearray, lengths: bytearray, numbers: "array[int]"
+    ) -> None:
+        """Each entry has a last address, or with its first in that place, a prefix length."""
+        host_bits = _HOST_BITS.reshape(-1, 16)[np.frombuffer(lengths, np.uint8)].ravel()
+        first, last = np.frombuffer(firsts, np.uint8), np.frombuffer(lasts, np.uint8)
+        last |= host_bits
+        first &= np.invert(host_bits, out=host_bits)
+        del host_bits
+        words = first.view(">u8"), (~last).view(">u8")
+        order = np.lexsort([half[n::2] for half in reversed(words) for n in (1, 0)])
+        del words
+        self._firsts, self._lasts = first.view("S16")[order], last.view("S16")[order]
+        self._numbers = np.frombuffer(numbers, np.uint32)[order]
+        del first, last, order
+        self._parents = self._find_parents()
+
+    def _find_parents(self) -> "array[int]":
+        """For each range, the nearest one before it that reaches further."""
+        parents = array("i")
+        around: list[tuple[bytes, int]] = [(b"\xff" * 17, -1)]
+        for start in range(0, len(self._lasts), 1 << 16):
+            for index, last in enumerate(self._lasts[start : start + (1 << 16)].tolist(), start):
+                while around[-1][0] <= last:
+                    around.pop()
+                parents.append(around[-1][1])
+                around.append((last, index))
+        return parents
+
+    def __call__(self, address: Address) -> int:
+        """Zero if no range has it."""
+        key = (IPV4_MAPPED + address.packed if address.version == 4 else address.packed).rstrip(
+            b"\0"
+        )
+        index = int(self._firsts.searchsorted(np.array(key, "S16"), "right")) - 1
+        while index >= 0 and self._lasts[index] < key:
+            index = self._parents[index]
+        return int(self._numbers[index]) if index >= 0 else 0

@@ -1,0 +1,82 @@
+"""Reads the IP-to-AS tables that are text. A line is one of:
+
+1.0.4.0/24  56203                             pyasn, and MaxMind's CSV
+1.0.4.0     24         56203                  pfx2as
+1.0.4.0     1.0.7.255  56203  AU  Some name   iptoasn, and DB-IP's CSV
+16778240    16779263   56203  AU  Some name   iptoasn's table of integers
+"""
+
+import re
+from array import array
+from collections.abc import Iterable
+from socket import AF_INET, AF_INET6, inet_pton
+
+from mpproxy.routing.ranges import IPV4_MAPPED, RangeTable
+
+_GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
+# Of an origin that is several ASes (1_2 or {1,2}), the first counts.
+_LINE = re.compile(
+    rf"""\s*["']?([0-9a-fA-F:.]+)(?:/|{_GAP})([0-9a-fA-F:.]+){_GAP}\{{?(?:[Aa][Ss])?"""
+    r"""([0-9]{1,10})(?:\.([0-9]{1,5}))?(?![^\s,;|"'_}])"""
+)
+_NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")
+_DATA = re.compile(r"""[\s"']*(?:[0-9]+[.:,\s]|[0-9a-fA-F]*:[0-9a-fA-F]*:)""")
+_MOST_TITLES = 5
+_MOST_REPORTED = 5
+
+
+class BadTable(ValueError):
+    """The one exception that reading a table raises. It says where, and what to do."""
+
+
+def read_lines(lines: Iterable[str]) -> RangeTable:
+    firsts, lasts, lengths, numbers = bytearray(), bytearray(), bytearray(), array("I")
+    problems: list[str] = []
+    titles = 0
+    for line_number, line in enumerate(lines, 1):
+        try:
+            first, last, length, number = _parse(line)
+        except (ValueError, OSError, OverflowError):
+            if _NOTHING.match(line):
+                continue
+            if not numbers and titles < _MOST_TITLES and not _DATA.match(line):
+                titles += 1
+                continue
+            problems.append(f"line {line_number}: cannot read {line.strip()[:60]!r}")
+            if len(problems) == _MOST_REPORTED:
+                break
+        else:
+            firsts += first
+            lasts += last
+            lengths.append(length)
+            numbers.append(number)
+    if problems or not numbers:
+        raise BadTable(
+            f"{'; '.join(problems) or 'it has no entries'}; a line has a prefix, or a first and a "
+            "last address, and then an AS number"
+        )
+    return RangeTable(firsts, lasts, lengths, numbers)
+
+
+def _parse(line: str) -> tuple[bytes, bytes, int, int]:
+    if not (match := _LINE.match(line)):
+        raise ValueError
+    start, end, high, low = match.groups()
+    if (number := int(high) << 16 | int(low) if low else int(high)) >> 32:
+        raise ValueError
+    first = _pack(start)
+    if len(end) <= 3 and end.isdigit() and not start.isdigit():
+        if (length := int(end) + (0 if ":" in start else 96)) > 128:
+            raise ValueError
+        return first, first, length, number
+    if (last := _pack(end)) < first:
+        raise ValueError
+    return first, last, 128, number
+
+
+def _pack(text: str) -> bytes:
+    if ":" in text:
+        return inet_pton(AF_INET6, text)
+    if "." in text:
+        return IPV4_MAPPED + inet_pton(AF_INET, text)
+    return IPV4_MAPPED + int(text).to_bytes(4)

@@ -1,0 +1,161 @@
+import socket
+import struct
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.overload import Overload, run_overload
+from tests.support.mbox import AWAY, HOME, SITE, Mbox
+from tests.support.wire import OK, request
+
+EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
+SETTINGS = {"workers": 2, "limits": {"streams_per_sender": 40}}
+EXAMPLE = Path(__file__).parents[2] / "configs/office_first.py"
+
+
+def with_workers(count, answer):
+    """As a server does that has a thread for each of so many requests."""
+    workers = threading.Semaphore(count)
+
+    def work(wire, seen):
+        with workers:
+            return answer(wire, seen)
+
+    return work
+
+
+def page(seconds):
+    return lambda wire, seen: wire.body(seen) and not time.sleep(seconds) and wire.send(OK)
+
+
+def flood(mbox, sources, seconds=5):
+    """Eight closed loops for each. Gives each source's responses of the last two seconds."""
+    end, responses = time.monotonic() + seconds, {source: [] for source in sources}
+
+    def loop(source):
+        with mbox.connect(source) as wire:
+            host = mbox.host(source)
+            while time.monotonic() < end:
+                answer = wire.send(request(host)).read()
+                if time.monotonic() > end - 2:
+                    responses[source].append(answer)
+
+    with ThreadPoolExecutor(8 * len(sources)) as pool:
+        list(pool.map(loop, sources * 8))
+    return responses
+
+
+def served(responses):
+    return sum(answer.status == 200 for answer in responses)
+
+
+@pytest.mark.parametrize(
+    ("defence", "least", "most"), [("mpproxy", 0.97, 1), ("undefended", 0, 0.2)]
+)
+def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least, most):
+    result = run_overload(Overload("quiet", 4, calm_s=0, measure_s=3), [defence], lambda *_: None)
+    assert least <= result["served"] <= most
+
+
+@pytest.mark.parametrize("how", ["tier", "own policy"])
+def test_a_favoured_network_gets_more_and_the_rest_are_told_to_retry(origin, tmp_path, how):
+    site, favoured = (
+        {"premium": {"gold": {"reserve": "80%", "networks": "127.0.4.0/24"}}},
+        "127.0.4.1",
+    )
+    if how == "own policy":
+        (path := tmp_path / "own.py").write_text(
+            EXAMPLE.read_text().replace("198.51.100", "127.0.4")
+        )
+        site = {"policy": f"{path}:OfficeFirst"}
+    origin.answer = with_workers(2, page(0.04))
+    with Mbox(origin, site, workers=2) as mbox:
+        responses = flood(mbox, [favoured, *(f"127.0.8.{n}" for n in range(1, 9))], seconds=6)
+        assert mbox.events("the origin is overloaded")
+    ours, theirs = responses.pop(favoured), [a for own in responses.values() for a in own]
+    assert served(ours) > 4 * served(theirs) / 8
+    assert {(a.status, a["Retry-After"]) for a in theirs} - {(200, None)} == {(429, "1")}
+
+
+def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path):
+    (path := tmp_path / "own.py").write_text("class Own:\n  def shares(self, *_): return 1 / 0\n")
+    origin.answer = with_workers(2, page(0.02))
+    with Mbox(origin, {"policy": f"{path}:Own"}, expects_tracebacks=True) as mbox:
+        assert all(map(served, flood(mbox, [HOME, AWAY], seconds=2).values()))
+        (line,) = mbox.events("the site's policy failed; per_sender stands in")
+    assert "ZeroDivisionError" in line["exception"]
+
+
+def test_networks_and_ases_can_be_blocked(origin, tmp_path):
+    (table := tmp_path / "table").write_text("127.0.10.0/24\t64500\n127.0.11.0/24\t64501\n")
+    with Mbox(origin, {"block": "127.0.12.7"}, block="AS64500", asn_file=str(table)) as mbox:
+        sources = "127.0.10.1", "127.0.11.1", "127.0.12.7", "127.0.12.8"
+        assert [mbox.ask(SITE, "/robots.txt", source=s).status for s in sources] == [403, 200] * 2
+
+
+@pytest.mark.parametrize("expect", [[], ["Expect: 100-continue"]])
+def test_a_small_body_reaches_the_origin_only_when_it_is_whole(mbox, origin, expect):
+    whole = request(mbox.host(), "/slow", "POST", expect, b"x" * 30_000)
+    with mbox.connect() as wire:
+        wire.send(whole[:-30_000])
+        assert not expect or wire.head().status == 100
+        wire.send(whole[-30_000:-1])
+        mbox.get("/later")
+        assert [seen.target for seen in origin.seen] == ["/later"]
+        assert wire.send(b"x").read().status == 200
+    assert (len(origin.seen[1].body), origin.seen[1]["Expect"]) == (30_000, None)
+
+
+def test_streams_are_no_load_and_each_sender_has_only_so_many(mbox, origin):
+    origin.answer = lambda wire, seen: wire.send(OK if seen.target == "/" else EVENTS)
+    with ExitStack() as stack:
+        wires = [stack.enter_context(mbox.connect()) for _ in range(45)]
+        statuses = [wire.send(request(mbox.host(), "/events")).head().status for wire in wires]
+        assert statuses == [200] * 40 + [429] * 5
+        assert [mbox.get(source=source).status for source in (HOME, AWAY)] == [200, 200]
+    assert not mbox.events("the origin is overloaded")
+
+
+def test_many_long_polls_all_get_through(mbox, origin):
+    barrier = threading.Barrier(100)
+    origin.answer = lambda wire, _: barrier.wait(20) + 1 and wire.send(OK)
+    with ExitStack() as stack:
+        ask = request(mbox.host(), "/poll")
+        wires = [stack.enter_context(mbox.connect()).send(ask) for _ in range(100)]
+        assert {wire.read().status for wire in wires} == {200}
+
+
+def test_slow_uploads_that_pin_every_worker_are_cut(origin):
+    origin.answer = with_workers(4, page(0))
+    with Mbox(origin) as mbox, ExitStack() as stack:
+        for _ in range(15):
+            mbox.get()
+        for number in range(1, 9):
+            begun = request(
+                mbox.host(source := f"127.0.13.{number}"), "/up", "POST", body=bytes(10**6)
+            )
+            stack.enter_context(mbox.connect(source)).send(begun[:1000])
+        wait_until(lambda: len(origin.seen) == 15 + 8, "the uploads")
+        with ThreadPoolExecutor(4) as pool:
+            assert set(pool.map(lambda _: mbox.get().status, range(4))) == {200}
+
+
+def test_leaving_at_once_does_not_get_more_requests_to_the_origin(origin):
+    over = threading.Event()
+    origin.answer = lambda *_: not over.wait(20)
+    with Mbox(origin) as mbox:
+        host = mbox.host()
+        for _ in range(300):
+            with mbox.connect() as wire:
+                wire.send(request(SITE)).read()
+                wire.send(request(host)).sock.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
+                mbox.ask(SITE, source=AWAY)  # By now the mbox has read the request.
+        over.set()
+        assert 0 < len(origin.seen) < 150

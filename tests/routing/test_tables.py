@@ -1,0 +1,145 @@
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zipfile
+from contextlib import suppress
+from ipaddress import ip_address, ip_network
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from mmdb_writer import MMDBWriter
+from netaddr import IPSet
+
+from mpproxy.routing.tables import open_table
+from mpproxy.routing.text import BadTable, read_lines
+from tests.support.files import mpproxy
+
+ANSWERS = {
+    "198.51.100.0": 64500,
+    "198.51.100.255": 64500,
+    "198.51.101.0": 0,
+    "198.51.99.255": 0,
+    "2001:db8:ffff::1": 4200000000,
+    "2001:db9::": 0,
+}
+V4, V6 = "198.51.100.0{0}198.51.100.255", "2001:db8::{0}2001:db8:ffff:ffff:ffff:ffff:ffff:ffff"
+TABLES = {
+    "pyasn": "; IP-ASN32-DAT file\n;\n198.51.100.0/24\t64500\n2001:db8::/32\t4200000000\n",
+    "pfx2as": "198.51.100.0\t24\t64500_64501\n2001:db8::\t32\t4200000000,7\n",
+    "iptoasn": f"{V4}\t64500\tAU\tCafé, Inc.\n{V6}\t4200000000\tUS\tB\n".format("\t")
+    + "198.51.101.0\t198.51.101.255\t0\tNone\tNot routed\n",
+    "iptoasn integers": f"3325256704\t3325256959\t64500\tAU\tA\n{V6}\t4200000000\n".format("\t"),
+    "DB-IP": f'{V4},64500,"A, ""Inc."""\n{V6},4200000000,B'.format(","),
+    "MaxMind CSV": 'network,number,name\n"198.51.100.0/24",64500,A\n2001:db8::/32,4200000000,B\n',
+}
+
+
+def mmdb(folder, kind="Test-ASN"):
+    writer = MMDBWriter(ip_version=6, ipv4_compatible=True, database_type=kind)
+    for network, number in (("198.51.100.0/24", 64500), ("2001:db8::/32", 4200000000)):
+        writer.insert_network(IPSet([network]), {"autonomous_system_number": number})
+    writer.to_db_file(str(folder / "made"))
+    return (folder / "made").read_bytes()
+
+
+def zipped(data):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("LICENSE", "free")
+        archive.writestr("table", data)
+    return buffer.getvalue()
+
+
+def tarred(data):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz") as archive:
+        (member := tarfile.TarInfo("edition/table")).size = len(data)
+        archive.addfile(member, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+def answers(folder, data):
+    (path := folder / "misleading.csv").write_bytes(data)
+    table = open_table(path)
+    path.write_bytes(b"")
+    return {address: table(ip_address(address)) for address in ANSWERS}
+
+
+@pytest.mark.parametrize(
+    "pack", [bytes, gzip.compress, bz2.compress, lzma.compress, zipped, tarred]
+)
+@pytest.mark.parametrize("name", [*TABLES, "mmdb"])
+def test_every_format_is_recognised_by_content(tmp_path, name, pack):
+    data = mmdb(tmp_path) if name == "mmdb" else TABLES[name].encode()
+    assert answers(tmp_path, pack(data)) == ANSWERS
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "windows-1252"])
+def test_a_table_means_the_same_however_it_was_saved(tmp_path, encoding):
+    assert (
+        answers(tmp_path, TABLES["iptoasn"].replace("\n", "\r\n\r\n").encode(encoding)) == ANSWERS
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "198.51.100.0/33 1",
+        "198.51.100.256/24 1",
+        "198.51.100.9 198.51.100.1 1",
+        "198.51.100.0/24 4294967296",
+        "198.51.100.0/24 12x",
+        "198.51.100.0/24",
+        "<html>",
+    ],
+)
+def test_a_bad_line_is_reported_with_its_number(tmp_path, line):
+    with pytest.raises(BadTable, match=r"misleading.csv: line 5: cannot read"):
+        answers(tmp_path, f"{TABLES['pyasn']}{line}\n".encode())
+
+
+def test_other_files_are_explained(tmp_path):
+    for data, message in {
+        b"": "no entries",
+        bytes(600): "neither text nor an mmdb",
+        gzip.compress(TABLES["pyasn"].encode())[:-12]: "download it again",
+        mmdb(tmp_path, "Test-City"): "ASN edition",
+    }.items():
+        with pytest.raises(BadTable, match=message):
+            answers(tmp_path, data)
+
+
+@given(
+    st.dictionaries(
+        st.tuples(st.integers(0, 255), st.integers(0, 8)), st.integers(1, 9), min_size=1
+    )
+)
+def test_the_longest_prefix_wins(entries):
+    networks = {
+        ip_network((start << 24, n), strict=False): asn for (start, n), asn in entries.items()
+    }
+    table = read_lines(f"{network}\t{asn}" for network, asn in networks.items())
+    for address in (
+        ip_address(start << 24 | low) for start in range(0, 256, 5) for low in (0, 2**24 - 1)
+    ):
+        holders = [(net.prefixlen, asn) for net, asn in networks.items() if address in net]
+        assert table(address) == max(holders, default=(0, 0))[1]
+
+
+@settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.sampled_from([bytes, gzip.compress, zipped, tarred]),
+    st.integers(0, 250),
+    st.binary(max_size=3),
+)
+def test_a_damaged_table_is_read_or_explained(tmp_path, pack, at, noise):
+    data = pack(TABLES["iptoasn"].encode())
+    with suppress(BadTable):
+        assert answers(tmp_path, data[:at] + noise + data[at + 1 :]).keys() == ANSWERS.keys()
+
+
+def test_the_asn_command_prints_the_number_alone(tmp_path):
+    (path := tmp_path / "table").write_text(TABLES["pyasn"])
+    done = [mpproxy("asn", "--db", path, a) for a in ("::ffff:198.51.100.7", "192.0.2.1", "x")]
+    assert [(one.returncode, one.stdout) for one in done] == [(0, "64500\n"), (1, ""), (2, "")]
