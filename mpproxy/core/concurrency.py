@@ -41,6 +41,7 @@ class _Epoch:
     began: float
     answers: Counter[Page] = field(default_factory=Counter)
     seconds: float = 0
+    passed_over_s: float = 0
     first_answer: float = math.inf
     on_time_with: int = 0  # The most in flight with which an answer was not late.
     served_ahead: list[int] = field(default_factory=list)
@@ -108,7 +109,7 @@ class ConcurrencyEstimator:
             self._epoch.failed_ahead.append(timing.ahead)
         if page.is_steady:
             self._watched += 1
-            self._overdue += page.is_overdue(timing.began, timing.seconds, self._slack_s)
+            self._overdue += page.is_overdue(timing, self._slack_s)
         return page.price_s
 
     def _learn(self, timing: Timing) -> None:
@@ -117,7 +118,7 @@ class ConcurrencyEstimator:
         if is_late and timing.ahead < _LEAST and not self.overloaded:
             page.accept(seconds)  # It cannot have waited.
             self._trial = None
-        page.observe(timing, self._slack_s)
+        passed_over_s = page.observe(timing, self._slack_s, is_overloaded=self.overloaded)
         if not is_late and timing.overtaken > 0:
             self._shown_at[min(timing.overtaken + 1, FIRST_LIMIT)] = timing.began + seconds
         self._headroom.observe(timing, (self._pages.get(timing) or page).price_s, self._slack_s)
@@ -128,6 +129,7 @@ class ConcurrencyEstimator:
         if timing.began >= self._cut_at:
             epoch.answers[page] += 1
             epoch.seconds += seconds
+            epoch.passed_over_s += passed_over_s
             epoch.first_answer = min(epoch.first_answer, self._answered_at)
             epoch.served_ahead.append(timing.ahead)
             epoch.on_time_with = max(epoch.on_time_with, 0 if is_late else timing.ahead + 1)
@@ -138,7 +140,7 @@ class ConcurrencyEstimator:
         if self._overdue >= max(2, self._watched / 4):
             self._stuck_at = now
         is_stuck = now - self._stuck_at < min(max(3 * _EPOCH_S, self.typical_s), _LONGEST_STEP_S)
-        self.stalled = is_stuck and is_held and now - self._answered_at > _STALL_S
+        self.stalled = is_stuck and now - self._answered_at > _STALL_S
         self._overdue = self._watched = 0
         gap_s, self._ticked_at, epoch = now - self._ticked_at, now, self._epoch
         self._remember(now, is_held)
@@ -188,9 +190,13 @@ class ConcurrencyEstimator:
                 self.overloaded, self._overloaded_at = True, now
                 return True
         waited_s = sum(count * page.wait_s(self._slack_s) for page, count in pages.items())
+        waited_s = max(waited_s, epoch.passed_over_s - epoch.seconds / 4)
         if (waiting := waited_s / (epoch.seconds or 1)) > _WAITING:
             self._relieve(epoch, waiting, now)
             return True
+        is_stuck = now - self._stuck_at < 3 * _EPOCH_S and now - self._cut_at < _STALL_S + 0.5
+        if self._trial and is_stuck and not self.overloaded:
+            return True  # The slow answers are still to come.
         if self._trial and is_held:  # The cut worked, so the queue was real.
             self.overloaded, self._overloaded_at = True, now
         self._trial = None

@@ -7,7 +7,7 @@ is late.
 
 from collections import deque
 
-from mpproxy.core.board import Timing
+from mpproxy.core.board import FIRST_LIMIT, Timing
 
 _MARGIN = 1.1
 _RUN = 4  # Late answers in a row before they mean anything.
@@ -15,6 +15,8 @@ _LONGEST_RUN = 8
 _BLOCK = 5
 _YOUNG = 50
 _TRUSTED = 5
+_FAR_OUT = 3  # Times its price.
+_SETTLED, _SETTLED_S = 30, 2.5
 _NOISE_S = 0.005
 _MOST_PAGES = 1024
 
@@ -22,32 +24,22 @@ _MOST_PAGES = 1024
 class Page:
     """One kind of request."""
 
-    __slots__ = (
-        "_answers",
-        "_block",
-        "_latest",
-        "_prompt_at",
-        "_prompts",
-        "_run",
-        "_spread_s",
-        "fell",
-        "prompt_with",
-        "usual_s",
-    )
-
     def __init__(self, seconds: float) -> None:
         self.usual_s = seconds  # The best that it does, luck aside.
         self.fell = False  # It has just done much better, so what we took for usual was a queue.
         self._spread_s = 0.0  # How much longer it takes on average, with no queue.
         self._answers = self._prompts = 0
-        self._prompt_at = self._latest = 0.0
+        self._prompt_at = self._latest = self._born_at = self._usual_ahead = 0.0
         self.prompt_with = 0  # Requests in flight, when it was last prompt.
         self._run: deque[float] = deque(maxlen=_LONGEST_RUN)
         self._block: list[float] = []
 
-    def observe(self, timing: Timing, slack_s: float) -> None:
+    def observe(self, timing: Timing, slack_s: float, *, is_overloaded: bool = False) -> float:
+        """Gives how long it waited while later requests were served, if that is to be believed."""
+        waited_s = 0.0
         began, seconds = timing.began, timing.seconds
         self._answers += 1
+        self._born_at = self._born_at or began
         # The first answers are the quickest, so at first one that overtakes many counts as prompt.
         is_young = self._answers < _YOUNG and not self.is_steady
         is_prompt = seconds <= self.usual_s * _MARGIN + slack_s
@@ -56,7 +48,12 @@ class Page:
             if began > self._prompt_at:
                 self._prompt_at, self.prompt_with = began, timing.ahead + 1
             self._run.clear()
-        if began <= self._prompt_at:
+        is_suspect = self._is_suspect(timing, is_overloaded)
+        if not is_suspect:
+            self._usual_ahead += (timing.ahead - self._usual_ahead) / min(self._answers, 500)
+        if is_suspect and began < self._prompt_at and not is_prompt:
+            waited_s = max(seconds - _FAR_OUT * self.price_s - slack_s, 0)
+        elif began <= self._prompt_at:
             self._spread_s += (max(seconds - self.usual_s, 0) - self._spread_s) / 16
         else:
             self._run.append(seconds)
@@ -69,6 +66,7 @@ class Page:
             self.fell |= median_s + slack_s < 0.8 * self.usual_s
             self.usual_s = min(self.usual_s, median_s)
             self._block.clear()
+        return waited_s
 
     @property
     def price_s(self) -> float:
@@ -83,8 +81,19 @@ class Page:
     def excess_s(self, seconds: float, slack_s: float) -> float:
         return seconds - self.usual_s * _MARGIN - self._spread_s - slack_s
 
-    def is_overdue(self, began: float, seconds: float, slack_s: float) -> bool:
-        return began > self._prompt_at and self.excess_s(seconds, slack_s) > 0
+    def is_overdue(self, timing: Timing, slack_s: float) -> bool:
+        if timing.began > self._prompt_at:
+            return self.excess_s(timing.seconds, slack_s) > 0
+        return (
+            self._is_suspect(timing, False) and timing.seconds > _FAR_OUT * self.price_s + slack_s
+        )
+
+    def _is_suspect(self, timing: Timing, is_overloaded: bool) -> bool:
+        """Not every origin serves in order. A page that has long been steady, and turns uneven
+        just as the origin has far more in flight, is more likely waiting than changed."""
+        is_settled = self._prompts >= _SETTLED and self._latest - self._born_at > _SETTLED_S
+        is_crowded = timing.ahead >= max(FIRST_LIMIT, 2 * self._usual_ahead)
+        return self.price_s > 0 and (is_overloaded or (is_settled and is_crowded))
 
     def wait_s(self, slack_s: float) -> float:
         """How long the queue is that even its luckiest requests have lately stood in."""
@@ -94,6 +103,8 @@ class Page:
 
     def accept(self, seconds: float | None = None) -> None:
         """It has become slower by nature."""
+        if not (seconds or self._run):  # Only at times, so it has no one price.
+            self._spread_s = max(self._spread_s, self.usual_s + _NOISE_S)
         self.usual_s = seconds or min(self._run, default=self.usual_s)
         self._run.clear()
         self._block.clear()

@@ -42,9 +42,15 @@ class Policing:
             who, self._finder.table, index, self.queue.orders.typical_s or _FIRST_COST_S
         )
         account.seen_at = self._loop.time()
+        account = self.accounts.setdefault(who, account)
+        self.wake()
+        return account
+
+    def wake(self) -> None:
+        """The tick runs only while there is something to look after."""
         if not self._is_ticking:
-            self._tick(account.seen_at)
-        return self.accounts.setdefault(who, account)
+            self._is_ticking = True
+            self._loop.call_later(TICK_S, self._tick, self._loop.time() + TICK_S)
 
     async def wait(self, ticket: Ticket, held_bytes: int) -> bool:
         """Whether it is admitted."""

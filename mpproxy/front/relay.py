@@ -21,7 +21,7 @@ from mpproxy.front.upstream import IDLE_S, Pool, Upstream
 _SAFELY_IDLE_S = 1.0
 _HEAD_BYTES = 256 * 1024
 _PAGE_S = 1.0
-_WITH_BODY = frozenset(("POST", "PUT", "PATCH"))
+_WITHOUT_BODY = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "DELETE"))
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
 
 
@@ -103,7 +103,7 @@ class Exchange:
         """Some origins leave a body unread that they did not expect, and take it for the next
         request. NTLM and Negotiate log the connection in, not the request."""
         request = self._heads.request
-        if request.length and not (self._leave.is_proved and request.method in _WITH_BODY):
+        if request.length and (not self._leave.is_proved or request.method in _WITHOUT_BODY):
             return True
         credentials = request.headers.get("Authorization")
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))

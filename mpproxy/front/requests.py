@@ -64,6 +64,7 @@ async def _in_turn(
     try:
         if request.length:
             await turn.gather(site.route.client_s)
+            policing.wake()  # That may have taken so long that it has forgotten us.
         if not policing.queue.arrive(turn, stream.loop.time()) and not await turn.wait():
             return page("over_share")
         if not body.done and not turn.becomes_stream(by_choice=True, state=None):

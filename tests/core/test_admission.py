@@ -36,6 +36,7 @@ def flood(name, workers=8, page_s=0.02, start=2, seconds=END, **origin):
         ("quiet", {"start": 0}),
         ("loud", {"start": 0, "backlog_s": 2}),
         ("quiet", {"kind": "share"}),
+        ("loud", {"kind": "barge", "start": 4}),
     ],
     ids=str,
 )

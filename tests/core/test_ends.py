@@ -101,8 +101,10 @@ def test_distinct_capabilities_come_back_in_batches_and_common_ones_do_not():
 def test_repeated_feedback_counts_once():
     ends = Ends("paper")
     packets = [ends.send(1, START + n) for n in range(10)]
-    for _ in range(3):
-        ends.deliver(packets[:5], START + MS)
+    for packet in packets[:5]:
+        ends.chm.receive(packet, START + MS)
+    for payload in ends.feedback(START + MS) * 3:
+        ends.mbox.receive(payload, START + MS)
     assert ends.mbox.counts[Refusal.REPEATED] == 10
     ends.mbox.tick(START + 5 * SECOND)
     assert ends.row(1).llr == pytest.approx(0.2 * 0.5)

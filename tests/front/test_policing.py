@@ -20,13 +20,8 @@ EXAMPLE = Path(__file__).parents[2] / "configs/office_first.py"
 
 def with_workers(count, answer):
     """As a server does that has a thread for each of so many requests."""
-    workers = threading.Semaphore(count)
-
-    def work(wire, seen):
-        with workers:
-            return answer(wire, seen)
-
-    return work
+    workers = ThreadPoolExecutor(count)
+    return lambda wire, seen: workers.submit(answer, wire, seen).result()
 
 
 def page(seconds):
@@ -42,7 +37,7 @@ def flood(mbox, sources, seconds=5):
             host = mbox.host(source)
             while time.monotonic() < end:
                 answer = wire.send(request(host)).read()
-                if time.monotonic() > end - 2:
+                if end - 2 < time.monotonic() < end:
                     responses[source].append(answer)
 
     with ThreadPoolExecutor(8 * len(sources)) as pool:

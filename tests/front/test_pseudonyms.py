@@ -91,7 +91,8 @@ def test_credentials_and_revocations_take_effect_while_running(mbox, files):
 
 
 def test_the_victim_may_keep_the_signing_key(origin, tmp_path):
-    assert mpproxy("pseudonym", "keygen", key := tmp_path / "own.key").returncode == 0
+    key = tmp_path / "own.key"
+    assert mpproxy("pseudonym", "keygen", key).returncode == 0
     site = {"premium": {"gold": {"weight": 2}}, "pseudonyms": {"public_key_files": f"{key}.pub"}}
     with Mbox(origin, site) as mbox:
         own = ["pseudonym", "issue", "--key", key, "--tier", "gold", "--site"]

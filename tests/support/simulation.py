@@ -46,7 +46,7 @@ class Crowd:
 
 
 class Simulation:
-    """`kind` is what the origin does past its workers: "queue", "fail", or "share" its CPUs."""
+    """`kind` is what the origin does past its workers: "queue", "barge", "fail" or "share" CPUs."""
 
     def __init__(self, workers, crowds, seconds, kind="queue", backlog_s=0, allotment=None, seed=1):
         self.random, self.now = random.Random(seed), START
@@ -121,11 +121,24 @@ class Simulation:
         trip_s = self.random.uniform(0.0003, 0.001)
         if self._kind == "share":
             self._jobs.append([cost, done])
+        elif self._kind == "barge":  # One in five goes to the front of the queue.
+            self._jobs.insert(len(self._jobs) * (self.random.random() > 0.2), (cost + trip_s, done))
+            self._next_job()
         elif self._kind == "fail" and self._free[0] > self.now:
             self._at(self.now + trip_s, partial(done, FAILED))
         else:
             heapq.heapreplace(self._free, end := max(self._free[0], self.now) + cost)
             self._at(end + trip_s, partial(done, ANSWERED))
+
+    def _next_job(self, finished=None):
+        if finished:
+            self._workers += 1
+        if self._workers and self._jobs:
+            self._workers -= 1
+            cost, done = self._jobs.pop(0)
+            self._at(self.now + cost, partial(self._next_job, done))
+        if finished:
+            finished(ANSWERED)
 
     def _share_cpus(self):
         for job in self._jobs:
