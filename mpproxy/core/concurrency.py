@@ -83,12 +83,13 @@ class ConcurrencyEstimator:
 
     @property
     def limit(self) -> int:
-        return int(self._limit)
+        # Light senders must have room, or they would wait here in place of at the origin.
+        return max(int(self._limit), (self._headroom.limit or 0) + 2)
 
     @property
     def heavy_limit(self) -> int:
         if self._headroom.limit:
-            return min(self._headroom.limit, self.limit)
+            return min(self._headroom.limit, int(self._limit) + 1)
         return max(self._usual_heavy_limit // 2, 1) if self._dipping else self._usual_heavy_limit
 
     @property

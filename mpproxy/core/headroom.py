@@ -54,7 +54,7 @@ class Headroom:
         is_judged = has_worked or now > self._settled_at + _TRIAL_S
         if not is_mixed:
             self.limit = None
-        elif has_queued and self._tardy >= (1 if is_trying else max(2, self._seen / 5)):
+        elif has_queued and self._tardy >= (1 if is_trying else max(2, self._seen / 12)):
             self._lowered_to = max(self._shown, self._before if is_trying else 1)
             self._change(now, self._lowered_to)
             if is_trying:  # Until a trial has failed, the count of workers may be short.
@@ -67,7 +67,7 @@ class Headroom:
             )
             if self.limit > 2 * self._lowered_to + 2:
                 self.lift()
-        elif self._seen > 2 * _JUDGED_ON:
+        elif self._seen > 3 * _JUDGED_ON:
             self._seen = self._tardy = 0
 
     def lift(self) -> None:

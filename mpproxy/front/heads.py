@@ -153,7 +153,7 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
 def _read_response(head: bytes, method: str) -> Response:
     message = _parse_response(head)
     status = message.code
-    if status < 100 or _SPACE_IN_NAME.search(head):
+    if status < 100 or ((b" :" in head or b"\t:" in head) and _SPACE_IN_NAME.search(head)):
         raise BadHead
     bodiless = method == "HEAD" or status < 200 or status in (204, 304)
     length = 0 if bodiless else _length(message.headers, UNTIL_CLOSE)
@@ -171,8 +171,8 @@ def _read_response(head: bytes, method: str) -> Response:
 
 
 # Most floods repeat a few requests, and get the same few answers.
-_recall_request = lru_cache(256)(_read_request)
-_recall_response = lru_cache(256)(_read_response)
+_recall_request = lru_cache(32)(_read_request)
+_recall_response = lru_cache(32)(_read_response)
 
 
 def encode(text: str) -> bytes:
