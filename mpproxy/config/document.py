@@ -77,7 +77,7 @@ class Document:
         for number, line in enumerate(lines, 1):
             if _BARE_TAB.match(line):
                 self.problems.append(Problem(number, "", "a tab; YAML is indented with spaces"))
-        return "\n".join(line.rstrip().replace("\t", "  ") for line in lines)
+        return "\n".join(line.rstrip().replace("\t", "  ").replace("\xa0", " ") for line in lines)
 
     def _plain(self, node: Node, place: Place) -> Any:
         self._values += 1

@@ -17,8 +17,9 @@ _GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
 # Of an origin that is several ASes (1_2 or {1,2}), the first counts.
 _LINE = re.compile(
     rf"""\s*["']?([0-9a-fA-F:.]+)(?:/|{_GAP})([0-9a-fA-F:.]+){_GAP}\{{?(?:[Aa][Ss])?"""
-    r"""([0-9]{1,10})(?:\.([0-9]{1,5}))?(?![^\s,;|"'_}])"""
+    r"""([0-9]{1,10})(?![^\s,;|"'_}])"""
 )
+_THOUSANDS = re.compile(r'[\t"][0-9]{1,3}[, ][0-9]{3}')  # As a spreadsheet writes 13335.
 _NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")
 _DATA = re.compile(r"""[\s"']*(?:[0-9]+[.:,\s]|[0-9a-fA-F]*:[0-9a-fA-F]*:)""")
 _MOST_TITLES = 5
@@ -61,15 +62,15 @@ def read_lines(lines: Iterable[str]) -> RangeTable:
 def _parse(line: str) -> tuple[bytes, bytes, int, int]:
     if not (match := _LINE.match(line)):
         raise ValueError
-    start, end, high, low = match.groups()
-    if (number := int(high) << 16 | int(low) if low else int(high)) >> 32:
+    start, end, digits = match.groups()
+    if (number := int(digits)) >> 32:
         raise ValueError
     first = _pack(start)
     if len(end) <= 3 and end.isdigit() and not start.isdigit():
         if (length := int(end) + (0 if ":" in start else 96)) > 128:
             raise ValueError
         return first, first, length, number
-    if (last := _pack(end)) < first:
+    if (last := _pack(end)) < first or _THOUSANDS.match(line, match.start(3) - 1):
         raise ValueError
     return first, last, 128, number
 

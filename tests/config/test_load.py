@@ -39,6 +39,7 @@ SAME = {
     "trailing slashes": CLEAN.replace("9000", "9000/").replace("victim.test", "victim.test/"),
     "one address": CLEAN.replace("[", "").replace("]", ""),
     "one site": CLEAN.replace("  - host", "    host"),
+    "no-break spaces": CLEAN.replace(": ", ":\xa0"),
     "trailing tabs": CLEAN.replace("\n", "\t\n"),
     "an empty section": CLEAN + "senders:\n",
 }
