@@ -24,6 +24,7 @@ _BLIND_S, _LONGEST_STEP_S = 0.3, 1.0
 _BLIND_LIMIT, _FIRST_BLIND_LIMIT = 256, 32
 _STUCK_STEP = 4
 _WAITING = 0.08  # Of the time in flight.
+_PASSED_OVER = 0.25  # So much more may be the tail of an origin that keeps up.
 _DEEPEST_CUT = 0.3
 _LEAST_FIRST_CUT = 6  # A handful of answers is too little to go lower on.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 30.0  # After an origin has failed requests.
@@ -191,7 +192,9 @@ class ConcurrencyEstimator:
                 self.overloaded, self._overloaded_at = True, now
                 return True
         waited_s = sum(count * page.wait_s(self._slack_s) for page, count in pages.items())
-        waited_s = max(waited_s, epoch.passed_over_s - epoch.seconds / 4)
+        if epoch.passed_over_s > (_WAITING + _PASSED_OVER) * epoch.seconds:
+            # Out of order, the lucky show nothing of the queue, so all that is over usual counts.
+            waited_s = epoch.seconds - usual_s
         if (waiting := waited_s / (epoch.seconds or 1)) > _WAITING:
             self._relieve(epoch, waiting, now)
             return True
