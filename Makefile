@@ -8,7 +8,8 @@ demo:
 
 test:
 	@scripts/install test
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not alone'
+	$(BIN)/pytest -m alone
 
 lint:
 	@scripts/install lint

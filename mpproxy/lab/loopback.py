@@ -1,8 +1,9 @@
 """A testbed on loopback, with no privilege: the mbox, and nginx and HAProxy to compare it with."""
 
+import secrets
 import socket
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +67,11 @@ listen site
 
 
 def free_port() -> int:
-    with socket.socket() as sock:
-        sock.bind((LOOPBACK, 0))
-        return int(sock.getsockname()[1])
+    """Below the kernel's own range, so that no outgoing connection takes it in the meantime."""
+    while True:
+        with socket.socket() as sock, suppress(OSError):
+            sock.bind((LOOPBACK, port := 10_000 + secrets.randbelow(22_000)))
+            return port
 
 
 class Server(Daemon):

@@ -3,7 +3,8 @@ import socket
 
 import pytest
 
-from tests.support.files import free_port, mpproxy
+from mpproxy.lab.loopback import free_port
+from tests.support.files import mpproxy
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from mpproxy.config import reference
 from mpproxy.config.problems import ConfigError
 from mpproxy.core.parameters import Parameters
-from tests.support.files import free_port, problems, read_config
+from mpproxy.lab.loopback import free_port
+from tests.support.files import problems, read_config
 
 ROOT = Path(__file__).parents[2]
 PORT = free_port()

@@ -13,6 +13,8 @@ from mpproxy.lab.overload import Overload, run_overload
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
 from tests.support.wire import OK, request
 
+pytestmark = pytest.mark.alone
+
 EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
 SETTINGS = {"workers": 2, "limits": {"streams_per_sender": 40}}
 EXAMPLE = Path(__file__).parents[2] / "configs/office_first.py"

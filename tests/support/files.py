@@ -1,4 +1,3 @@
-import socket
 import subprocess
 import sys
 
@@ -6,12 +5,6 @@ import pytest
 
 from mpproxy.config import load
 from mpproxy.config.problems import ConfigError
-
-
-def free_port():
-    with socket.socket() as sock:
-        sock.bind(("127.0.0.1", 0))
-        return sock.getsockname()[1]
 
 
 def write_keys(folder):

@@ -29,6 +29,7 @@ def processes_with(marker):
     return [path.parent.name for path in Path("/proc").glob("[0-9]*/environ") if has(path)]
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize(
     ("attack", "network"),
     [
