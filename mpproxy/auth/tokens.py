@@ -28,6 +28,10 @@ class Proof(IntEnum):
 
     HANDSHAKE = 1
     REDIRECT = 2
+    FALLBACK = 3  # Stands in for MULTIPATH, where the mboxes saw different addresses.
+    REDUCED = 4  # MULTIPATH, around an mbox that was down.
+    MULTIPATH = 5
+    SOURCE_AS = 6
 
 
 def looks_like_token(text: str) -> bool:
@@ -53,29 +57,37 @@ class Tokens:
         self._spell = lru_cache(_REMEMBERED)(self._sign)
         self._check = lru_cache(_REMEMBERED)(self._verify)
 
-    def issue(self, site: str, sender: Sender, now_s: int, lifetime_s: int, hops: int = 0) -> str:
+    def issue(
+        self,
+        site: str,
+        sender: Sender,
+        now_s: int,
+        lifetime_s: int,
+        hops: int = 0,
+        proof: Proof = Proof.REDIRECT,
+    ) -> str:
         # Expiry moves in steps, so that a sender's requests agree on one host name for a while.
         # Within a chain of redirects the steps are short, so that it also tells the time of issue.
         step_s = lifetime_s // _STEPS or 1
         if hops:
             step_s = min(step_s, _HOP_S)
-        return self._spell(site, sender, now_s - now_s % step_s + step_s + lifetime_s, hops)
+        return self._spell(site, sender, now_s - now_s % step_s + step_s + lifetime_s, hops, proof)
 
-    def expiry_s(self, token: str, site: str, sender: Sender) -> int:
-        """When this token expires; 0 if it was not issued to this sender for this site."""
-        return self._check(token, site, sender) if len(token) == LENGTH else 0
+    def expiry_s(self, token: str, site: str, sender: Sender, proof: Proof = Proof.REDIRECT) -> int:
+        """When this token expires; 0 if it was not issued to this sender, site and proof."""
+        return self._check(token, site, sender, proof) if len(token) == LENGTH else 0
 
-    def _sign(self, site: str, sender: Sender, expiry_s: int, hops: int) -> str:
-        fields = _FIELDS.pack(VERSION << 4 | Proof.REDIRECT, expiry_s, hops)
+    def _sign(self, site: str, sender: Sender, expiry_s: int, hops: int, proof: Proof) -> str:
+        fields = _FIELDS.pack(VERSION << 4 | proof, expiry_s, hops)
         return base64.b32encode(fields + _tag(self._keys[0], fields, site, sender)).decode().lower()
 
-    def _verify(self, token: str, site: str, sender: Sender) -> int:
+    def _verify(self, token: str, site: str, sender: Sender, proof: Proof) -> int:
         if not looks_like_token(token):
             return 0
         raw = _decode(token)
         fields, tag = raw[: _FIELDS.size], raw[_FIELDS.size :]
         kind, expiry_s, _ = _FIELDS.unpack(fields)
-        if kind != VERSION << 4 | Proof.REDIRECT:
+        if kind != VERSION << 4 | proof:
             return 0
         genuine = any(hmac.compare_digest(tag, _tag(k, fields, site, sender)) for k in self._keys)
         return int(expiry_s) if genuine else 0

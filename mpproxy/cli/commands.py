@@ -7,28 +7,27 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
-import structlog
 import typer
 
-from mpproxy.cli import demo, lab, logs, pseudonym
-from mpproxy.cli.options import Json, group, parse
+from mpproxy.cli import as_proxy, demo, lab, logs, pseudonym, rpki
+from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
-from mpproxy.config.common import File
 from mpproxy.config.document import Document
 from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.problems import ConfigError, spell
+from mpproxy.config.problems import ConfigError
 from mpproxy.config.starter import write_starter
 from mpproxy.config.values import Secret, parse_address, parse_host, parse_origin
+from mpproxy.routing.files import BadTable
 from mpproxy.routing.tables import open_table
-from mpproxy.routing.text import BadTable
 
 app = group("Keeps a site up for the people it wants, while others flood it.")
 app.command()(demo.demo)
 app.add_typer(lab.app, name="lab")
 app.add_typer(pseudonym.app, name="pseudonym")
+app.add_typer(rpki.app, name="rpki")
+app.add_typer(as_proxy.app, name="as-proxy")
 
-_CONFIG = typer.Option("--config", "-c", metavar="FILE", help="The configuration file.")
 _HOST = typer.Option("--host", metavar="NAME", help="The name that visitors use.")
 _ORIGIN = typer.Option("--origin", metavar="URL", help="Where requests go.")
 
@@ -127,8 +126,30 @@ def asn(
 
 
 @app.command()
+def paths(address: str, file: Annotated[Path, CONFIG], as_json: Json = False) -> None:
+    """Print each mbox's path to an address, and which mboxes multipath chooses for it."""
+    config, parsed = load.load(file, MboxConfig), parse(parse_address, address, "ADDRESS")
+    if not (settings := config.multipath):
+        raise typer.BadParameter("it has no multipath section", param_hint="-c")
+    sender, table = config.senders.grouping().sender(parsed), config.as_table
+    hops = {
+        name: [f"AS{hop}" if isinstance(hop, int) else str(hop) for hop in path]
+        for name, path in settings.paths_to(sender, table).items()
+    }
+    sites = (site for site in config.sites if site.multipath.enabled)
+    chosen = {site.host: settings.choose(sender, site.multipath.count, table) for site in sites}
+    if as_json:
+        print(json.dumps({"paths": hops, "chosen": chosen}))
+        return
+    for name, path in hops.items():
+        print(f"from {name}: {' '.join(path) or 'not known'}")
+    for host, names in chosen.items():
+        print(f"{host} chooses {', '.join(names)}")
+
+
+@app.command()
 def mbox(
-    file: Annotated[Path | None, _CONFIG] = None,
+    file: Annotated[Path | None, CONFIG] = None,
     host: Annotated[str | None, _HOST] = None,
     origin: Annotated[str | None, _ORIGIN] = None,
     listen: Annotated[
@@ -152,22 +173,16 @@ def mbox(
         )
     else:
         raise typer.BadParameter("give either -c FILE, or both --host NAME and --origin URL")
-    _start_logging(config)
+    logs.start(config)
     if not run_mbox(config):
         raise typer.Exit(1)
 
 
 @app.command()
-def chm(file: Annotated[Path, _CONFIG]) -> None:
+def chm(file: Annotated[Path, CONFIG]) -> None:
     """Run the victim's side."""
     from mpproxy.packets.chm import run_chm
 
     config = load.load(file, ChmConfig, starting=True)
-    _start_logging(config)
+    logs.start(config)
     run_chm(config)
-
-
-def _start_logging(config: File) -> None:
-    logs.configure(config.log)
-    for place, message in config.warnings():
-        structlog.get_logger().warning(message, setting=spell(place))

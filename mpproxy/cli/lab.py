@@ -129,6 +129,15 @@ def http_rate(
     _conduct("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
 
 
+@experiments.command("source-as", help="A thief of an address, against its AS's proxy.")
+@experiments.command("multipath", help="A thief of an address, on the path of two mboxes of three.")
+def proofs(context: typer.Context, as_json: Json = False) -> None:
+    from mpproxy.lab.proofs import run_multipath, run_source_as
+
+    name = str(context.info_name)
+    _conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
+
+
 def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
     from mpproxy.cli import display
 

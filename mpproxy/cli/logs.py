@@ -9,7 +9,8 @@ from contextlib import suppress
 import structlog
 from structlog.typing import Processor
 
-from mpproxy.config.common import Log
+from mpproxy.config.common import File, Log
+from mpproxy.config.problems import spell
 
 
 class _Writer:
@@ -28,7 +29,13 @@ class _Writer:
     debug = info = warning = error = exception = critical = msg
 
 
-def configure(settings: Log) -> None:
+def start(config: File) -> None:
+    _configure(config.log)
+    for place, message in config.warnings():
+        structlog.get_logger().warning(message, setting=spell(place))
+
+
+def _configure(settings: Log) -> None:
     writer = _Writer()
     terminal = sys.stderr.isatty()
     renderer: Processor

@@ -1,12 +1,17 @@
 """What the commands' arguments have in common."""
 
-from collections.abc import Callable
-from typing import Annotated, TypeVar
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, TypeVar
 
 import typer
 
+from mpproxy.auth.refusals import Refusal
+
 _T = TypeVar("_T")
 
+CONFIG = typer.Option("--config", "-c", metavar="FILE", help="The configuration file.")
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -27,3 +32,18 @@ def parse(parser: Callable[[str], _T], text: str, option: str) -> _T:
         return parser(text)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint=option) from None
+
+
+def existing(about: str) -> Any:
+    return typer.Option(exists=True, dir_okay=False, help=about)
+
+
+@contextmanager
+def refusals_fail(what: object, as_json: bool) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        if as_json:
+            print(json.dumps({"valid": False, "check": refusal.check, "detail": refusal.detail}))
+        typer.echo(f"{what}: refused: {refusal}", err=True)
+        raise typer.Exit(1) from None

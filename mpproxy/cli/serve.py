@@ -1,4 +1,4 @@
-"""Puts an mbox together from its parts."""
+"""Puts an mbox, or an AS's proxy, together from its parts."""
 
 import resource
 import socket
@@ -8,6 +8,8 @@ from functools import partial
 
 import structlog
 
+from mpproxy.as_proxy.service import Service
+from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.listeners import bound_socket, claim
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.values import Endpoint
@@ -18,9 +20,12 @@ from mpproxy.front.common import Common
 from mpproxy.front.governors import run_governors
 from mpproxy.front.rows import answer
 from mpproxy.front.seats import files_allow
+from mpproxy.front.serving import BACKLOG
 from mpproxy.front.supervisor import Child, Supervisor
-from mpproxy.front.worker import BACKLOG, Worker
+from mpproxy.front.worker import Worker
 from mpproxy.packets.errors import SetupError
+from mpproxy.peers.health import Health
+from mpproxy.peers.registrar import Registrar
 
 _STOP_S = 5.0  # On top of the time to drain.
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.
@@ -31,8 +36,7 @@ _log = structlog.get_logger()
 
 def run_mbox(config: MboxConfig) -> bool:
     """Runs until a signal to stop. False if it could not start."""
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    _allow_most_files()
     common = Common(config)
     shared = common.shared
     if not config.links() and any(name == "mpproxy0" for _, name in socket.if_nameindex()):
@@ -40,14 +44,22 @@ def run_mbox(config: MboxConfig) -> bool:
 
         remove_leftovers()
     with ExitStack() as stack:
-        ports = _Ports(stack, config.endpoints)
+        health_ports = config.multipath.listen if config.multipath else []
+        ports = _Ports(stack, config.endpoints + health_ports)
         no_ports = partial(ports.close, ())
-        policers = []
+        first = []
         if config.links():
-            policers.append(Child("engine", partial(_run_engine, config, shared), no_ports))
+            first.append(Child("engine", partial(_run_engine, config, shared), no_ports))
         if any("requests" in site.police for site in config.sites):
-            policers.append(Child("governor", partial(run_governors, config, shared), no_ports))
+            first.append(Child("governor", partial(run_governors, config, shared), no_ports))
+        if config.source_as and common.directory and common.registry_desk:
+            registrar = Registrar(config.source_as, common.directory, common.registry_desk)
+            first.append(Child("registrar", registrar.run, no_ports))
         workers = []
+        if config.multipath:
+            own = [ports.listen(endpoint) for endpoint in health_ports]
+            health = Health(config.multipath, config.secrets, common.roll, own)
+            workers.append(Child("health", health.run, partial(ports.close, own)))
         for number in range(config.workers):
             plain = [ports.listen(endpoint) for endpoint in config.listen]
             secure = [ports.listen(e) for e in (config.tls.listen if config.tls else ())]
@@ -56,12 +68,31 @@ def run_mbox(config: MboxConfig) -> bool:
                 Child(f"worker {number}", worker.run, partial(ports.close, plain + secure))
             )
         supervisor = Supervisor(
-            [policers, workers],
+            [first, workers],
             partial(answer, RowOwner(shared.table)),
             config.limits.drain_timeout / SECOND + _STOP_S,
         )
         # The ports are free while we drain, so that the next mbox can start at once.
         return supervisor.run(partial(_announce, config), stopping=no_ports)
+
+
+def run_as_proxy(config: AsProxyConfig) -> bool:
+    """The same for an AS's proxy."""
+    _allow_most_files()
+    with ExitStack() as stack:
+        ports = _Ports(stack, config.endpoints)
+        listeners = {endpoint: ports.listen(endpoint) for endpoint in config.endpoints}
+        only_these = partial(ports.close, list(listeners.values()))
+        child = Child("as-proxy", Service(config, listeners).run, only_these)
+        about = {"listen": list(map(str, listeners)), "key": config.identity.public.hex()}
+        return Supervisor([[child]], lambda _: b"", _STOP_S).run(
+            partial(_log.info, "as-proxy ready", **about), stopping=partial(ports.close, ())
+        )
+
+
+def _allow_most_files() -> None:
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
 
 class _Ports:

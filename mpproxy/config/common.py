@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from mpproxy.config.problems import Place
-from mpproxy.config.values import LOWER_CASE
+from mpproxy.config.values import LOWER_CASE, PublicUrls, not_empty
 
 VERSION = 1
 
@@ -20,6 +20,18 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, validate_default=True, use_attribute_docstrings=True
     )
+
+
+class Reachable(Section):
+    url: Annotated[PublicUrls, AfterValidator(not_empty)]
+    """Where browsers reach it and no other, like `https://a.example.com`. One for each scheme."""
+    ipv6_url: PublicUrls = Field(default_factory=list)
+    """The same for IPv6 visitors, who could otherwise come by IPv4, from another address."""
+
+    @property
+    def is_secure(self) -> bool:
+        lists = filter(None, (self.url, self.ipv6_url))
+        return all(any(url.scheme == "https" for url in urls) for urls in lists)
 
 
 class Log(Section):
@@ -52,3 +64,7 @@ class File(Section):
 def default(written: Any) -> Any:
     """A default as the operator would write it. It goes through the field's own parser."""
     return Field(default=written)
+
+
+def under(section: Place, findings: Findings) -> Findings:
+    return (((*section, *place), message) for place, message in findings)

@@ -7,9 +7,10 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from mpproxy.config.starter import create
+from mpproxy.config.files import create, replace
 
 _AUTHORITY = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "mpproxy development CA")])
 _SITE = x509.Name([x509.NameAttribute(NameOID.ORGANIZATION_NAME, "mpproxy development")])
@@ -49,8 +50,8 @@ def write_certificate(folder: Path, hosts: list[str]) -> tuple[Path, Path, Path]
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
         .sign(ca_key, hashes.SHA256())
     )
-    _replace(cert_file, certificate.public_bytes(_PEM).decode(), 0o644)
-    _replace(key_file, _spell(key), 0o600)
+    replace(cert_file, certificate.public_bytes(_PEM).decode(), 0o644)
+    replace(key_file, spell_key(key), 0o600)
     return ca_file, cert_file, key_file
 
 
@@ -64,7 +65,7 @@ def _authority(ca_file: Path) -> ec.EllipticCurvePrivateKey:
             .add_extension(_SIGNS_CERTIFICATES, critical=True)
             .sign(key, hashes.SHA256())
         )
-        create(key_file, _spell(key), 0o600)
+        create(key_file, spell_key(key), 0o600)
         create(ca_file, certificate.public_bytes(_PEM).decode(), 0o644)
     if not (_is_ours(ca_file) and key_file.exists()):
         raise ValueError(f"{ca_file} and its key are not this command's; choose another folder")
@@ -105,13 +106,6 @@ def _is_ours(path: Path) -> bool:
         return False
 
 
-def _spell(key: ec.EllipticCurvePrivateKey) -> str:
+def spell_key(key: PrivateKeyTypes) -> str:
     form, bare = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     return key.private_bytes(_PEM, form, bare).decode()
-
-
-def _replace(path: Path, text: str, mode: int) -> None:
-    fresh = path.with_name(f".{path.name}.new")
-    fresh.unlink(missing_ok=True)
-    create(fresh, text, mode)
-    fresh.replace(path)

@@ -8,13 +8,14 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.chm import ChmConfig
 from mpproxy.config.common import File, Section
 from mpproxy.config.document import Document, read_text
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import ConfigError, Place, Problem
 
-KINDS: dict[type[File], str] = {MboxConfig: "mbox", ChmConfig: "chm"}
+KINDS: dict[type[File], str] = {MboxConfig: "mbox", ChmConfig: "chm", AsProxyConfig: "as-proxy"}
 
 _F = TypeVar("_F", bound=File)
 _ADVICE = {

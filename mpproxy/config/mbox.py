@@ -7,11 +7,13 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from mpproxy.config.common import File, Findings, Log, Section
+from mpproxy.config.common import File, Findings, Log, Section, under
 from mpproxy.config.limits import Limits
 from mpproxy.config.listeners import ListenAddress
+from mpproxy.config.multipath import Multipath
 from mpproxy.config.policy import BlockList
 from mpproxy.config.site import Site
+from mpproxy.config.source_as import SourceAs
 from mpproxy.config.tls import Tls
 from mpproxy.config.values import AS_TEXT, Endpoint, IpNetwork, KeyFile, Many, Some, resolve_path
 from mpproxy.core.senders import Address, Grouping
@@ -71,6 +73,10 @@ class MboxConfig(File):
     """An IP-to-AS table: mmdb, iptoasn, DB-IP, pfx2as or pyasn, plain or compressed."""
     block: BlockList = Field(default_factory=list)
     """Addresses, networks and ASes (like `AS64500`) that get 403 at every site."""
+    multipath: Multipath | None = None
+    """Has several mboxes each see a sender before it gets a token."""
+    source_as: SourceAs | None = None
+    """Lets an AS register a proxy, which then hands out its senders' tokens."""
     limits: Limits = Field(default_factory=Limits)
     workers: int = Field(default_factory=lambda: len(os.sched_getaffinity(0)), ge=1, le=1024)
     """HTTP processes. By default, one for each CPU that the mbox may use."""
@@ -84,6 +90,16 @@ class MboxConfig(File):
     def secrets(self) -> list[bytes]:
         """The one that signs comes first."""
         return [secret.value for secret in (self.secret_file, *self.other_secret_files)]
+
+    @property
+    def as_table(self) -> AsTable | None:
+        return self.asn_file.table if self.asn_file else None
+
+    def asks_more_than_a_redirect(self, site: Site) -> bool:
+        return bool(
+            (self.multipath and site.multipath.enabled)
+            or (self.source_as and site.source_as.enabled)
+        )
 
     def links(self) -> list[dict[int, Site]]:
         """The sites that have a tunnel, by their number, grouped by CHM."""
@@ -99,6 +115,20 @@ class MboxConfig(File):
         for name in ("trusted_proxies", "proxy_protocol"):
             if any(network.prefixlen == 0 for network in getattr(self, name)):
                 yield (name,), "anyone who reaches the mbox can claim any address; list your own"
+        for number, site in enumerate(self.sites):
+            if self.asks_more_than_a_redirect(site) and (remedies := self._leaks(site)):
+                leak = "whoever can listen to a client can copy its multipath or source-AS token"
+                yield ("sites", number), f"{leak}; {', and '.join(remedies)}"
+
+    def _leaks(self, site: Site) -> list[str]:
+        remedies = ["set redirect.carrier to cookie"] * (site.redirect.carrier == "host")
+        if not site.https_only and (self.listen or self.trusted_proxies):
+            remedies.append("set https_only" if self._has_https else "add tls and https_only")
+        return remedies
+
+    @property
+    def _has_https(self) -> bool:
+        return bool(self.tls or self.trusted_proxies)
 
     def conflicts(self) -> Findings:
         if not self.endpoints:
@@ -110,11 +140,29 @@ class MboxConfig(File):
             for number, site in enumerate(self.sites):
                 yield from ((("sites", number, *at), message) for at in site.uses_of_as_numbers())
         found = [
-            (("sites", number, *place), message)
+            finding
             for number, site in enumerate(self.sites)
-            for place, message in site.conflicts()
+            for finding in under(("sites", number), site.conflicts())
         ]
         yield from found or self._link_conflicts()
+        yield from self._proof_conflicts()
+
+    def _proof_conflicts(self) -> Findings:
+        if self.multipath:
+            yield from under(("multipath",), self.multipath.conflicts(bool(self.tls)))
+        if self.source_as:
+            yield from under(("source_as",), self.source_as.conflicts())
+        for number, site in enumerate(self.sites):
+            place = "sites", number
+            for name in ("multipath", "source_as"):
+                own = getattr(site, name)
+                if own.model_fields_set and own.enabled and not getattr(self, name):
+                    yield (*place, name), f"the mbox has none; add {name} at the top level"
+            if self.multipath and site.multipath.enabled:
+                mboxes = max(len(self.multipath.mboxes), 2)
+                yield from under((*place, "multipath"), site.multipath.conflicts(mboxes))
+            if site.https_only and not self._has_https:
+                yield (*place, "https_only"), "the mbox has no HTTPS; add tls"
 
     def _link_conflicts(self) -> Findings:
         for link in self.links():

@@ -9,10 +9,12 @@ from pydantic import AfterValidator, Field, ValidationInfo
 
 from mpproxy.config.common import Findings, Section, default
 from mpproxy.config.limits import Timeouts
+from mpproxy.config.multipath import SiteMultipath
 from mpproxy.config.policy import BlockList, Policy, TierName, TierSettings
 from mpproxy.config.problems import Place
 from mpproxy.config.pseudonyms import PseudonymSettings
 from mpproxy.config.redirect import Redirect
+from mpproxy.config.source_as import SiteSourceAs
 from mpproxy.config.tls import OriginTls
 from mpproxy.config.tunnel import ParameterSettings, Tunnel
 from mpproxy.config.values import LOWER_CASE, Host, Many, OriginUrl, Some, parse_address
@@ -46,6 +48,10 @@ class Site(Section):
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
     redirect: Redirect = Field(default_factory=Redirect)
+    https_only: bool = False
+    """Answers every plain HTTP request with a redirect to HTTPS."""
+    multipath: SiteMultipath = Field(default_factory=SiteMultipath)
+    source_as: SiteSourceAs = Field(default_factory=SiteSourceAs)
     tunnel: Tunnel | None = None
     """Sends the site's traffic to a CHM, with capabilities."""
     police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(

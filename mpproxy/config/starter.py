@@ -1,9 +1,9 @@
 """The files that `mpproxy init` writes."""
 
-import os
 import secrets
 from pathlib import Path
 
+from mpproxy.config.files import create
 from mpproxy.config.values import Origin
 
 _MBOX = """\
@@ -43,14 +43,3 @@ def write_starter(folder: Path, host: str, origin: Origin) -> dict[Path, bool]:
         ("site.key", new_key(), 0o600),
     )
     return {folder / name: create(folder / name, text, mode) for name, text, mode in files}
-
-
-def create(path: Path, text: str, mode: int) -> bool:
-    """Writes a new file. False if the name is taken."""
-    try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
-    except FileExistsError:
-        return False
-    with os.fdopen(descriptor, "w") as file:
-        file.write(text)
-    return True

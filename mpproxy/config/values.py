@@ -47,6 +47,10 @@ class Origin:
     def __str__(self) -> str:
         return f"{self.scheme}://{self.endpoint}"
 
+    @property
+    def for_browsers(self) -> bytes:
+        return str(self).removesuffix(f":{USUAL_PORTS[self.scheme]}").encode()
+
 
 @dataclass(frozen=True, slots=True)
 class Service:
@@ -143,6 +147,19 @@ def parse_endpoint(text: str) -> Endpoint:
     return Endpoint(str(parse_address(host)), parse_port(port))
 
 
+def parse_peer(text: str) -> Endpoint:
+    endpoint = parse_endpoint(text)
+    if "%" in text or ip_address(endpoint.host).is_unspecified:
+        raise ValueError(f'nobody can connect to "{text}"; write the machine\'s own address')
+    return endpoint
+
+
+def parse_public_key(text: str) -> bytes:
+    if not re.fullmatch(r"[0-9a-fA-F]{64}", text):
+        raise ValueError("a public key is 64 hex digits; `mpproxy as-proxy key` prints one")
+    return bytes.fromhex(text)
+
+
 def parse_host(text: str) -> str:
     try:
         host = text.rstrip("/").removesuffix(".").encode("idna").decode().lower()
@@ -170,6 +187,21 @@ def parse_origin(text: str) -> Origin:
         raise ValueError(f"an origin has no path, since requests keep their own; {advice}")
     host = str(parse_address(url.hostname)) if ":" in url.hostname else parse_host(url.hostname)
     return Origin(url.scheme, Endpoint(host, port or USUAL_PORTS[url.scheme]))
+
+
+def _parse_public_url(text: str) -> Origin:
+    try:
+        if "%" not in text:
+            return parse_origin(text)
+    except ValueError:
+        pass
+    raise ValueError(f'cannot read "{text}"; write it like "https://a.example.com", with no path')
+
+
+def _one_for_each_scheme(urls: list[Origin]) -> list[Origin]:
+    if len({url.scheme for url in urls}) < len(urls):
+        raise ValueError("too many; give one for http and one for https at most")
+    return urls
 
 
 def parse_service(text: str) -> Service:
@@ -211,7 +243,7 @@ def parsed(parser: Callable[[str], Any]) -> PlainValidator:
     return PlainValidator(lambda value: parser(_text(value)))
 
 
-def _not_empty(values: list[_T]) -> list[_T]:
+def not_empty(values: list[_T]) -> list[_T]:
     if not values:
         raise ValueError("the list is empty; give at least one")
     return values
@@ -222,7 +254,7 @@ LOWER_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, st
 
 #: One value in place of a list means a list of that one.
 Many = Annotated[list[_T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
-Some = Annotated[Many[_T], AfterValidator(_not_empty)]
+Some = Annotated[Many[_T], AfterValidator(not_empty)]
 Duration = Annotated[int, parsed(parse_duration), PlainSerializer(spell_duration)]
 Size = Annotated[int, parsed(parse_size), PlainSerializer(spell_size)]
 IpNetwork = Annotated[Network, parsed(parse_network), AS_TEXT]
@@ -231,5 +263,11 @@ Fraction = Annotated[float, parsed(parse_fraction)]
 IpAddress = Annotated[Address, parsed(parse_address), AS_TEXT]
 Host = Annotated[str, parsed(parse_host)]
 OriginUrl = Annotated[Origin, parsed(parse_origin), AS_TEXT]
+PublicUrls = Annotated[
+    Many[Annotated[Origin, parsed(_parse_public_url), AS_TEXT]],
+    AfterValidator(_one_for_each_scheme),
+]
+PeerAddress = Annotated[Endpoint, parsed(parse_peer), AS_TEXT]
+PublicKey = Annotated[bytes, parsed(parse_public_key), PlainSerializer(bytes.hex)]
 ServicePort = Annotated[Service, parsed(parse_service), AS_TEXT]
 KeyFile = Annotated[Secret, PlainValidator(_read_secret), AS_TEXT]

@@ -14,11 +14,19 @@ class Kind(IntEnum):
     IPV4 = 2
     IPV6 = 3
     PSEUDONYM = 4
+    # An address with less proof than its site asks for. It may be a thief, so it is kept apart.
+    WEAK_IPV4 = 5
+    WEAK_IPV6 = 6
 
 
 class Sender(NamedTuple):
     kind: int
     key: bytes  # 16 bytes.
+
+    @property
+    def address(self) -> Address:
+        """The first of an IPv4 or an IPv6 sender's."""
+        return IPv4Address(self.key[12:]) if self.kind == Kind.IPV4 else IPv6Address(self.key)
 
 
 class Standing(NamedTuple):
@@ -28,6 +36,13 @@ class Standing(NamedTuple):
     tier: int = 0  # Its place in the site's `premium`, from 1. Zero for none.
     asn: int = 0  # Zero if it is not known.
     estate: int = 0  # The same for IPv6 senders that may well have one owner. Zero for others.
+
+    def weakened(self) -> "Standing":
+        """It takes nothing from the address's owner: neither its row, tier, AS nor estate."""
+        kind = Kind.WEAK_IPV4 if self.sender.kind == Kind.IPV4 else Kind.WEAK_IPV6
+        return Standing(
+            Sender(kind, self.sender.key), estate=self.estate and self.estate % 0xFFFF_FFFF + 1
+        )
 
 
 STRANGERS = Standing(Sender(Kind.STRANGERS, bytes(16)))

@@ -1,13 +1,13 @@
 """Who a request is from: the peer, or whom a trusted proxy says. No I/O."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from ipaddress import ip_address
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.networks import network_set
-from mpproxy.core.senders import Address, Sender, unmapped
+from mpproxy.core.networks import Network, network_set
+from mpproxy.core.senders import Address, Grouping, Sender, unmapped
 from mpproxy.front.heads import Request, encode
 
 # Some proxies add the port.
@@ -26,9 +26,9 @@ class Client:
 
 
 class Clients:
-    def __init__(self, config: MboxConfig) -> None:
-        self._grouping = config.senders.grouping()
-        self._trusted = network_set(config.trusted_proxies)
+    def __init__(self, grouping: Grouping, trusted: Iterable[Network]) -> None:
+        self._grouping = grouping
+        self._trusted = network_set(trusted)
         self.peer = lru_cache(4096)(self._peer)
 
     def _peer(self, text: str, scheme: bytes) -> Client:

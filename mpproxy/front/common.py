@@ -6,7 +6,10 @@ import secrets
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.shared import Shared
 from mpproxy.front.identities import Identities
+from mpproxy.front.multipath import Roll
 from mpproxy.front.pseudonyms import Pseudonyms
+from mpproxy.front.registry_desk import RegistryDesk
+from mpproxy.front.source_as import Directory
 
 
 class Common:
@@ -16,6 +19,9 @@ class Common:
         self.shared = Shared(config.senders.max, len(config.sites), config.workers, salt)
         self.identities = Identities(config.tls.certificates) if config.tls else None
         self.pseudonyms = [Pseudonyms(site, config.secrets) for site in config.sites]
+        self.roll = Roll(list(config.multipath.mboxes) if config.multipath else [])
+        self.directory = Directory() if config.source_as else None
+        self.registry_desk = RegistryDesk() if config.source_as else None
         self.bells = [os.eventfd(0, os.EFD_NONBLOCK) for _ in range(config.workers)]
 
     def poke(self, worker: int) -> None:

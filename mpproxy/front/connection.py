@@ -4,15 +4,19 @@ import asyncio
 import re
 import ssl
 import time
+from collections.abc import Awaitable, Callable
 
 from mpproxy.front import proxy_protocol
 from mpproxy.front.clients import Client
-from mpproxy.front.front import Front
+from mpproxy.front.door import Door
 from mpproxy.front.heads import HEAD_END, BadHead, Request, parse_request
 from mpproxy.front.replies import page
-from mpproxy.front.requests import CLIENT_FAULTS, answer
+from mpproxy.front.responding import CLIENT_FAULTS
 from mpproxy.front.rewrite import CLOSE
 from mpproxy.front.stream import Broken, Stream, TimedOut, TooLong
+
+#: True if the request's body has all been read. Raises `Broken` if the answer is cut short.
+Answer = Callable[[Stream, Request, Client], Awaitable[bool]]
 
 _TLS_HANDSHAKE = b"\x16"
 _BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
@@ -22,9 +26,9 @@ _UNWANTED_BODY_S = 300.0  # A browser reads our answer only when it has sent eve
 
 
 class Connection(Stream):
-    def __init__(self, front: Front, context: ssl.SSLContext | None) -> None:
-        super().__init__(front.streams)
-        self._front, self._context = front, context
+    def __init__(self, door: Door, answer: Answer, context: ssl.SSLContext | None) -> None:
+        super().__init__(door.streams)
+        self._door, self._answer, self._context = door, answer, context
         self._request: Request | None = None  # The one being served.
         self._is_new = True
         self.is_idle = True  # No request is being served.
@@ -35,7 +39,7 @@ class Connection(Stream):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self._front.seats.leave(self)
+        self._door.seats.leave(self)
 
     def wind_down(self, grace_s: float) -> None:
         """Ends after the request in progress. One that is only now arriving has a moment."""
@@ -46,13 +50,13 @@ class Connection(Stream):
             self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
 
     async def _serve(self) -> None:
-        front = self._front
-        deadline = self.loop.time() + front.header_s
+        door = self._door
+        deadline = self.loop.time() + door.header_s
         try:
             peer = await self._identify(deadline)
             if self.lost:
                 return
-            if reason := front.seats.take(self, peer.sender, is_proxy=peer.trusted):
+            if reason := door.seats.take(self, peer.sender, is_proxy=peer.trusted):
                 await self._turn_away(peer, reason)
             elif self._context and not await self._secure(self._context, deadline):
                 await self._refuse(peer, "not_tls")
@@ -62,18 +66,18 @@ class Connection(Stream):
             self.reset()
         except Exception:
             self.reset()
-            front.complain("a connection met a bug in mpproxy", exc_info=True)
+            door.complain("a connection met a bug in mpproxy", exc_info=True)
         finally:
             self.buffer = b""
-            self.close(front.body_s)
+            self.close(door.body_s)
             del self._task
 
     async def _identify(self, deadline: float) -> Client:
-        front, scheme = self._front, b"https" if self._context else b"http"
+        door, scheme = self._door, b"https" if self._context else b"http"
         if not (name := self.transport.get_extra_info("peername")):
             raise Broken(self)
-        peer = front.clients.peer(name[0], scheme)
-        if peer.address not in front.balancers:
+        peer = door.clients.peer(name[0], scheme)
+        if peer.address not in door.balancers:
             return peer
         try:
             while not (header := proxy_protocol.parse(self.buffer)):
@@ -81,10 +85,10 @@ class Connection(Stream):
                     raise Broken(self)
         except proxy_protocol.BadProxyHeader:
             remedy = "have it send one, or take it out of proxy_protocol"
-            front.complain("a peer sent no PROXY header", peer=name[0], remedy=remedy)
+            door.complain("a peer sent no PROXY header", peer=name[0], remedy=remedy)
             raise Broken(self) from None
         self.take(header.size_bytes)
-        return front.clients.peer(str(header.source), scheme) if header.source else peer
+        return door.clients.peer(str(header.source), scheme) if header.source else peer
 
     async def _secure(self, context: ssl.SSLContext, deadline: float) -> bool:
         """False if the client does not speak TLS."""
@@ -97,29 +101,29 @@ class Connection(Stream):
         return True
 
     async def _turn_away(self, peer: Client, reason: str) -> None:
-        front = self._front
-        if front.refusing >= _MOST_REFUSING:
+        door = self._door
+        if door.refusing >= _MOST_REFUSING:
             reply = page(reason)
-            front.access_log.record(peer, reply.status, reason)
+            door.access_log.record(peer, reply.status, reason)
             if not self._context:
                 self.write(reply.encode(CLOSE, int(time.time())))
             return
-        front.refusing += 1
+        door.refusing += 1
         try:
             if self._context:
                 await self._secure(self._context, self.loop.time() + _REFUSAL_S)
             await self._refuse(peer, reason)
         finally:
-            front.refusing -= 1
+            door.refusing -= 1
 
     async def _refuse(self, peer: Client, reason: str) -> None:
         reply = page(reason)
-        self._front.access_log.record(peer, reply.status, reason)
+        self._door.access_log.record(peer, reply.status, reason)
         self.write(reply.encode(CLOSE, int(time.time())))
         await self.linger(self.loop.time() + _REFUSAL_S)
 
     async def _converse(self, peer: Client, deadline: float) -> None:
-        front = self._front
+        door = self._door
         while True:
             try:
                 while not self.buffer:
@@ -132,7 +136,7 @@ class Connection(Stream):
                             return None
                         continue
                 request = parse_request(
-                    self.take_until(HEAD_END, front.header_bytes) or await self._read_head(deadline)
+                    self.take_until(HEAD_END, door.header_bytes) or await self._read_head(deadline)
                 )
             except TimedOut:
                 return None  # It was idle, and is owed no answer.
@@ -140,28 +144,28 @@ class Connection(Stream):
                 return await self._refuse(peer, error.reason)
             self.is_idle = self._is_new = False
             self._request = request
-            request.keep_alive &= not front.draining
-            is_read = await answer(front, self, request, peer)
+            request.keep_alive &= not door.draining
+            is_read = await self._answer(self, request, peer)
             keep_alive, self._request = request.keep_alive, None
             del request
             if self.is_stalled:
-                await self.drain(front.body_s)
+                await self.drain(door.body_s)
             self.is_idle = True
-            if not keep_alive or front.draining:
+            if not keep_alive or door.draining:
                 if self.buffer or not is_read:
                     await self.linger(self.loop.time() + _UNWANTED_BODY_S)
                 return None
             if self.buffer:
                 await asyncio.sleep(0)  # A client that pipelines gets no more turns for it.
-            deadline = self.loop.time() + front.idle_s
+            deadline = self.loop.time() + door.idle_s
 
     async def _read_head(self, deadline: float) -> bytes:
-        front = self._front
+        door = self._door
         if not _BEGINS_A_REQUEST.match(self.buffer):
             raise BadHead
         if not self._is_new:
-            deadline = self.loop.time() + front.header_s
+            deadline = self.loop.time() + door.header_s
         try:
-            return await self.read_until(HEAD_END, front.header_bytes, deadline)
+            return await self.read_until(HEAD_END, door.header_bytes, deadline)
         except (TimedOut, TooLong) as failure:
             raise BadHead(CLIENT_FAULTS[type(failure)]) from None

@@ -60,6 +60,9 @@ class Exemptions:
                 return True
         return request.method == "OPTIONS" and self._usual and _is_preflight(request)
 
+    def name_network_of(self, address: Address) -> bool:
+        return any(rule.networks and address in rule.networks for rule in self._rules)
+
     def cover_upgrade(self, request: Request) -> bool:
         return self._usual and request.method == "GET"
 

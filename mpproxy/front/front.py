@@ -2,29 +2,22 @@
 
 import time
 from functools import partial
-from typing import Any, NamedTuple
-
-import structlog
+from typing import NamedTuple
 
 from mpproxy.config.site import Site
-from mpproxy.core.networks import network_set
-from mpproxy.core.units import SECOND
-from mpproxy.front.access_log import AccessLog
 from mpproxy.front.clients import Clients
 from mpproxy.front.common import Common
+from mpproxy.front.door import Door
 from mpproxy.front.gate import Gate
+from mpproxy.front.multipath import Witness
 from mpproxy.front.names import Names, Visit
 from mpproxy.front.open_streams import OpenStreams
 from mpproxy.front.policing import Policing
 from mpproxy.front.relay import Route
 from mpproxy.front.replies import Reply
 from mpproxy.front.rows import RowFinder
-from mpproxy.front.seats import Seats
-from mpproxy.front.streams import Streams
 from mpproxy.front.tunnelled import TunnelledPool
 from mpproxy.front.upstream import Pool
-
-_COMPLAINT_GAP_S = 30.0
 
 
 class SiteParts(NamedTuple):
@@ -33,25 +26,23 @@ class SiteParts(NamedTuple):
     route: Route
 
 
-class Front:
+class Front(Door):
     def __init__(self, common: Common, finder: RowFinder, worker: int) -> None:
-        config, shared, limits = common.config, common.shared, common.config.limits
+        config, shared = common.config, common.shared
+        super().__init__(
+            config.limits,
+            Clients(config.senders.grouping(), config.trusted_proxies),
+            config.proxy_protocol,
+            config.log.access_per_second,
+            shared.connections,
+            worker,
+        )
         self._shared, self._finder = shared, finder
-        self.header_bytes = limits.header_size
-        self.header_s = limits.header_timeout / SECOND
-        self.body_s = limits.body_timeout / SECOND
-        self.idle_s = limits.idle_timeout / SECOND
-        self.draining = False
-        self.refusing = 0
-        self.streams = Streams()
-        self.clients = Clients(config)
-        self.balancers = network_set(config.proxy_protocol)
         self.names = Names(config.sites)
-        self.seats = Seats(limits, shared.connections, worker, self._on_full)
-        self.access_log = AccessLog(config.log.access_per_second)
+        self.witness = Witness(config.multipath, config.secrets) if config.multipath else None
+        self.registry_desk = common.registry_desk
         shared.streams.forget(worker)
         self.sites = [self._site(common, number, worker) for number in range(len(config.sites))]
-        self._complained_at: dict[str, float] = {}
 
     def _site(self, common: Common, number: int, worker: int) -> SiteParts:
         config, site, policing = common.config, common.config.sites[number], None
@@ -60,7 +51,7 @@ class Front:
             policing = Policing(number, self._shared, self._finder, worker, common.poke, streams)
         is_pressed = partial(self._is_pressed, number)
         return SiteParts(
-            Gate(config, site, self.names, common.pseudonyms[number], is_pressed),
+            Gate(common, number, self.names, is_pressed),
             policing,
             Route.to(site, self._pools(number, site), config.limits.body_timeout),
         )
@@ -79,17 +70,10 @@ class Front:
         elif (reply.status if reply else status) in (502, 503, 504):
             self._shared.pressure.press(visit.number, time.monotonic_ns())
 
-    def complain(self, event: str, **details: Any) -> None:
-        """Logs what a stranger could make happen without end, and so only now and then."""
-        now = time.monotonic()
-        if now - self._complained_at.get(event, -_COMPLAINT_GAP_S) >= _COMPLAINT_GAP_S:
-            self._complained_at[event] = now
-            structlog.get_logger().warning(event, **details)
-
     def _is_pressed(self, site: int) -> bool:
         return self._shared.pressure.is_on(site, time.monotonic_ns())
 
-    def _on_full(self) -> None:
+    def on_full(self) -> None:
         self._shared.pressure.press_all(time.monotonic_ns())
         self.complain(
             "the mbox is full of connections",

@@ -3,17 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpproxy.auth.tokens import Tokens
-from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.multipath import MOST_SHARES
 from mpproxy.config.site import Site
 from mpproxy.core.senders import Standing
-from mpproxy.front.carriers import CARRIERS
+from mpproxy.front.carriers import Attempt, home, path_of
 from mpproxy.front.clients import Client
+from mpproxy.front.common import Common
+from mpproxy.front.cross_origin import onward
 from mpproxy.front.exemptions import Exemptions
 from mpproxy.front.heads import Request
+from mpproxy.front.multipath import Multipath, Witness
 from mpproxy.front.names import Names, Visit
-from mpproxy.front.pseudonyms import TRADING_PATH, Pseudonyms
+from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Redirect, Strength
+from mpproxy.front.pseudonyms import TRADING_PATH
 from mpproxy.front.replies import Reply, page
+from mpproxy.front.source_as import SourceAs
 from mpproxy.front.standings import Standings
 
 
@@ -29,34 +33,75 @@ class Pass:
 
 class Gate:
     def __init__(
-        self,
-        config: MboxConfig,
-        site: Site,
-        names: Names,
-        pseudonyms: Pseudonyms,
-        is_pressed: Callable[[], bool],
+        self, common: Common, number: int, names: Names, is_pressed: Callable[[], bool]
     ) -> None:
-        self._carrier = CARRIERS[site.redirect.carrier](site, Tokens(config.secrets), names)
+        config, site = common.config, common.config.sites[number]
+        self._issuer = Issuer(site, config.secrets, names)
+        self._carrier = self._issuer.carrier
+        self._mechanism = _mechanism(common, site, self._issuer)
+        self._asks_more = config.asks_more_than_a_redirect(site)
+        self._https_only = site.https_only
+        self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
         self._exemptions = Exemptions(site.redirect)
         self._standings = Standings(config, site)
-        self._pseudonyms = pseudonyms
+        self._pseudonyms = common.pseudonyms[number]
         self._is_pressed = is_pressed if site.redirect.when == "pressure" else None
 
     def judge(self, request: Request, visit: Visit, client: Client, now_s: int) -> Pass | Reply:
-        carrier, pseudonyms = self._carrier, self._pseudonyms
+        pseudonyms = self._pseudonyms
         if not (who := self._standings.of(client.packed)):
             return page("blocked")
+        if self._https_only and client.scheme != b"https":
+            port = visit.port and self._https_port
+            return onward(request, b"https://%b%b%b" % (visit.name, port, path_of(request)))
         if pseudonyms.trades and request.target == TRADING_PATH:
             return pseudonyms.trade(request, now_s)
+        if self._asks_more and request.target.startswith(ARRIVAL_PATH):
+            return self._arrive(request, visit, client, now_s)
         text = request.headers.get("X-Pseudonym")
         if text and (bearer := pseudonyms.bearer(text, now_s)):
-            return carrier.restore(request, visit, client, now_s) or Pass(bearer, True)
-        if carrier.proves(request, visit, client, now_s):
-            return carrier.restore(request, visit, client, now_s) or Pass(who, True)
+            return self._restore(request, visit, client, now_s) or Pass(bearer, True)
+        for token in self._carrier.presented(request, visit, client):
+            if strength := self._mechanism.strength(token, client, now_s):
+                who = who if strength is Strength.FULL else who.weakened()
+                return self._restore(request, visit, client, now_s) or Pass(who, True)
+        if self._asks_more and not self._exemptions.name_network_of(client.address):
+            who = who.weakened()
         is_calm = self._is_pressed and not self._is_pressed()
         if is_calm or self._exemptions.cover(request, client.address):
-            return carrier.restore(request, visit, client, now_s) or Pass(who, False)
-        challenge = carrier.challenge(request, visit, client, now_s)
+            return self._restore(request, visit, client, now_s) or Pass(who, False)
+        attempt = self._carrier.attempt(request, visit, client, now_s)
+        challenge = attempt if isinstance(attempt, Reply) else self._mechanism.challenge(attempt)
         if request.upgrade and self._exemptions.cover_upgrade(request):
             return Pass(who, False, challenge)
         return challenge
+
+    def _restore(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply | None:
+        if request.headers.get("Origin") == "null":
+            self._issuer.vouchers.redeem(request, visit, client, now_s)
+        return self._carrier.restore(request, visit, client)
+
+    def _arrive(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply:
+        """The end of a chain of redirects."""
+        sealed, *shares = request.target[len(ARRIVAL_PATH) :].split(b".", MOST_SHARES)
+        ticket = self._issuer.tickets.open(sealed)
+        if not ticket or (ticket.site, ticket.home) != (visit.site.host, home(visit, client)):
+            return page("bad_proof")
+        attempt = Attempt(request, visit, client, now_s, ticket.hops, ticket.path)
+        if ticket.sender == client.sender and now_s < ticket.expiry_s:
+            return self._mechanism.arrive(attempt, ticket, sealed, shares)
+        attempt.hops += 1
+        return self._mechanism.challenge(attempt)
+
+
+def _mechanism(common: Common, site: Site, issuer: Issuer) -> Mechanism:
+    config = common.config
+    mechanism: Mechanism = Redirect(issuer)
+    if (settings := config.multipath) and site.multipath.enabled:
+        witness = Witness(settings, config.secrets)
+        mechanism = Multipath(
+            issuer, witness, common.roll, settings, site.multipath, config.as_table
+        )
+    if common.directory and site.source_as.enabled:
+        mechanism = SourceAs(issuer, common.directory, site.source_as, mechanism)
+    return mechanism

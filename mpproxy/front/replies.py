@@ -30,6 +30,27 @@ PAGES = {
         "This site checks each visitor with one cookie, and that did not come back. "
         "Please allow cookies for this site, and open it again.",
     ),
+    "address_differs": (
+        403,
+        "This site checks each visitor's network address from several places, and yours was not "
+        "the same at all of them. That happens on some mobile networks, VPNs and proxies. "
+        "Please try another network.",
+    ),
+    "bad_proof": (
+        403,
+        "This link is one step in a check of a visitor's network address, and it is damaged or "
+        "out of date. Please open the site again.",
+    ),
+    "wrong_address": (
+        403,
+        "This server vouches for its own network's addresses to a site. You reached the site from "
+        "another address than this one. If you use a VPN or a proxy, use it for both or neither.",
+    ),
+    "body_withheld": (
+        403,
+        "This site must check your network address again, and has not taken what you sent. "
+        "Please open any of its pages in another tab, and then reload this one.",
+    ),
     "blocked": (403, "This site's owner has blocked your network."),
     "bad_credential": (403, "That credential is not known here, or has been revoked."),
     "client_too_slow": (408, "The request took too long to arrive. Please try again."),
@@ -45,6 +66,11 @@ PAGES = {
     "origin_down": (502, f"The site's server cannot be reached. {_SOON}"),
     "origin_insists": (502, "The site's server redirects this address to itself."),
     "mbox_full": (503, f"This server has too many connections open. {_SOON}"),
+    "too_few_mboxes": (503, f"Too few of the servers that check visitors are running. {_SOON}"),
+    "as_proxy_down": (
+        503,
+        f"Your network provider vouches for its addresses here, and cannot be reached. {_SOON}",
+    ),
     "origin_too_slow": (504, f"The site's server took too long to answer. {_SOON}"),
     "http_version": (505, "This server speaks HTTP/1.0 and HTTP/1.1."),
 }

@@ -1,28 +1,35 @@
 """One request, from its parsed head to its line in the log: the gate, admission, the relay."""
 
 import time
-from contextlib import suppress
 
-from mpproxy.front.bodies import NO_BODY, Body
+from mpproxy.config.registration import REGISTRATION_PATH
+from mpproxy.front.bodies import Body
 from mpproxy.front.clients import Client
 from mpproxy.front.front import Front, SiteParts
 from mpproxy.front.gate import Pass
-from mpproxy.front.heads import CHUNKED, Request
+from mpproxy.front.heads import Request
+from mpproxy.front.multipath import SHARE_PATH
 from mpproxy.front.relay import Exchange
 from mpproxy.front.replies import Reply, page
-from mpproxy.front.rewrite import Translation, connection_field
-from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut, TooLong
+from mpproxy.front.responding import CLIENT_FAULTS, body_of, respond
+from mpproxy.front.rewrite import Translation
+from mpproxy.front.stream import Broken, Stream
 from mpproxy.front.turn import UNPOLICED, PolicedTurn
-
-CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
 
 
 async def answer(front: Front, stream: Stream, request: Request, peer: Client) -> bool:
     """True if the request's body has all been read. Raises `Broken` if the answer is cut short."""
-    began, now_s, length = stream.loop.time(), int(time.time()), request.length
+    began, now_s = stream.loop.time(), int(time.time())
     client = front.clients.behind(peer, request) if peer.trusted else peer
-    body = Body(stream, length, length == CHUNKED) if length else NO_BODY
-    if visit := front.names.visit(request.authority):
+    body, visit = body_of(stream, request), front.names.visit(request.authority)
+    verdict: Pass | Reply
+    # These two are for this very mbox, by whatever name it was reached.
+    if front.witness and request.target.startswith(SHARE_PATH):
+        verdict = front.witness.answer(request, client)
+    elif front.registry_desk and request.target == REGISTRATION_PATH:
+        body = Body(stream, request.length, chunk=False)
+        verdict = await front.registry_desk.receive(stream, request, body, client)
+    elif visit:
         site = front.sites[visit.number]
         verdict = site.gate.judge(request, visit, client, now_s)
     else:
@@ -46,12 +53,7 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
             return body.done
         verdict, now_s = reply, int(time.time())
     front.access_log.record(client, verdict.status, verdict.reason, request, visit, began)
-    if not body.done:
-        with suppress(Garbled):
-            body.take()
-        request.keep_alive &= body.done
-    stream.write(verdict.encode(connection_field(request), now_s, request.method != "HEAD"))
-    return body.done
+    return respond(stream, request, body, verdict, now_s)
 
 
 async def _in_turn(

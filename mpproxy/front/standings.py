@@ -12,7 +12,7 @@ from mpproxy.core.senders import Standing
 class Standings:
     def __init__(self, config: MboxConfig, site: Site) -> None:
         self._grouping = config.senders.grouping()
-        self._as_table = config.asn_file.table if config.asn_file else None
+        self._as_table = config.as_table
         blocked = [entry.what for entry in config.block + site.block]
         self._blocked_asns = {what for what in blocked if isinstance(what, int)}
         self._blocked = network_set(what for what in blocked if not isinstance(what, int))

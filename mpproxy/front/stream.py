@@ -184,6 +184,12 @@ class Stream(asyncio.BufferedProtocol):
             self.holds(0)
         return self.take(match.end())
 
+    async def read_exactly(self, count: int, deadline: float) -> bytes:
+        while len(self.buffer) < count:
+            if not await self.fill(deadline):
+                raise Broken(self)
+        return self.take(count)
+
     def take(self, count: int) -> bytes:
         taken, self.buffer = self.buffer[:count], self.buffer[count:]
         return taken
@@ -228,13 +234,14 @@ class Stream(asyncio.BufferedProtocol):
 
     async def start_tls(
         self, context: ssl.SSLContext, server_name: str | None, deadline: float
-    ) -> None:
+    ) -> TlsSession:
         """As the client of that server, or with no name as a server."""
         tls = self._tls = TlsSession(context, server_name)
         self._decrypt(tls, self.take(len(self.buffer)))
         while not tls.established:
             if not await self.fill(deadline):
                 raise Broken(self)
+        return tls
 
     def _decrypt(self, tls: TlsSession, data: bytes | memoryview) -> None:
         try:

@@ -41,6 +41,10 @@ class TlsSession:
             self._incoming.read()
         return b"".join(pieces)
 
+    @property
+    def peer_certificate(self) -> bytes:
+        return self._ssl.getpeercert(binary_form=True) or b""
+
     def encrypt(self, data: bytes) -> bytes:
         self._ssl.write(data)
         return self._outgoing.read()

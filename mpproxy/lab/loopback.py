@@ -9,7 +9,8 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from mpproxy.config.starter import create, new_key
+from mpproxy.config.files import create
+from mpproxy.config.starter import new_key
 from mpproxy.lab.namespaces import MODULE, Daemon, Place, require, wait_until
 from mpproxy.lab.plan import SITE
 

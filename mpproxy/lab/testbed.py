@@ -10,9 +10,10 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from mpproxy.config.starter import create, new_key
+from mpproxy.config.files import create
+from mpproxy.config.starter import new_key
 from mpproxy.config.values import Endpoint
-from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, require
+from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, Place, require
 from mpproxy.lab.plan import (
     CLIENTS_NET,
     MARKER,
@@ -46,19 +47,19 @@ class Testbed:
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
         for name in ("mbox.key", "site.key"):
             create(self.folder / name, new_key(), 0o600)
-        self.clients = self._namespace(stack, None)
+        self.clients = marked_namespace(stack, None)
         self.mbox, self.router, self.victim = (
-            self._namespace(stack, self.clients) for _ in range(3)
+            marked_namespace(stack, self.clients) for _ in range(3)
         )
-        _cable(self.clients, "to-mbox", self.mbox, "to-clients")
-        _cable(self.router, "to-victim", self.victim, "to-router")
+        cable(self.clients, "to-mbox", self.mbox, "to-clients")
+        cable(self.router, "to-victim", self.victim, "to-router")
         if network.delay_ms:
-            wire = self._namespace(stack, self.clients)
-            _cable(self.mbox, "to-router", wire, "to-mbox")
-            _cable(wire, "to-router", self.router, "to-mbox")
+            wire = marked_namespace(stack, self.clients)
+            cable(self.mbox, "to-router", wire, "to-mbox")
+            cable(wire, "to-router", self.router, "to-mbox")
             self.daemon(wire, "wire", str(network.delay_ms / 2)).wait_for("ready")
         else:
-            _cable(self.mbox, "to-router", self.router, "to-mbox")
+            cable(self.mbox, "to-router", self.router, "to-mbox")
         self._address(clients)
         self.set_rate(network.rate_bit)
 
@@ -94,18 +95,7 @@ class Testbed:
         return self._start(self.victim, "chm", usual | settings)
 
     def _start(self, where: Namespace, role: str, settings: dict[str, Any]) -> Daemon:
-        path = self.folder / f"{role}.yaml"
-        YAML().dump(settings, path)
-        daemon = Daemon(where, path.with_suffix(".log"), *MODULE, "mpproxy", role, "-c", str(path))
-        return daemon.wait_for(f"{role} ready")
-
-    @staticmethod
-    def _namespace(stack: ExitStack, sibling: Namespace | None) -> Namespace:
-        namespace = Namespace(stack, sibling)
-        namespace.ip("link set lo up", f"link add {MARKER} type veth")
-        # Duplicate address detection would hold IPv6 up for a second or two.
-        namespace.shell("f=/proc/sys/net/ipv6/conf/default/accept_dad; [ ! -e $f ] || echo 0 > $f")
-        return namespace
+        return launch(where, role, self.folder / f"{role}.yaml", settings).wait_for(f"{role} ready")
 
     def _address(self, clients: int) -> None:
         plan, v4 = self.plan, self.network.ip_version == 4
@@ -135,6 +125,20 @@ class Testbed:
         self.router.shell(f"echo 1 > /proc/sys/net/{forwarding}")
 
 
-def _cable(one: Namespace, name: str, other: Namespace, other_name: str) -> None:
+def marked_namespace(stack: ExitStack, sibling: Namespace | None) -> Namespace:
+    namespace = Namespace(stack, sibling)
+    namespace.ip("link set lo up", f"link add {MARKER} type veth")
+    # Duplicate address detection would hold IPv6 up for a second or two.
+    namespace.shell("f=/proc/sys/net/ipv6/conf/default/accept_dad; [ ! -e $f ] || echo 0 > $f")
+    return namespace
+
+
+def launch(where: Place, role: str, path: Path, settings: dict[str, Any]) -> Daemon:
+    """Runs `mpproxy ROLE` from a file of these settings."""
+    YAML().dump(settings, path)
+    return Daemon(where, path.with_suffix(".log"), *MODULE, "mpproxy", role, "-c", str(path))
+
+
+def cable(one: Namespace, name: str, other: Namespace, other_name: str) -> None:
     one.ip(f"link add {name} up type veth peer name {other_name} netns {other.pid}")
     other.ip(f"link set {other_name} up")

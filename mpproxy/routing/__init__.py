@@ -1,1 +1,1 @@
-"""Which AS an address belongs to."""
+"""IP-to-AS tables, and the paths from mboxes to senders."""

@@ -11,6 +11,7 @@ from array import array
 from collections.abc import Iterable
 from socket import AF_INET, AF_INET6, inet_pton
 
+from mpproxy.routing.files import BadTable
 from mpproxy.routing.ranges import IPV4_MAPPED, RangeTable
 
 _GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
@@ -24,10 +25,6 @@ _NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")
 _DATA = re.compile(r"""[\s"']*(?:[0-9]+[.:,\s]|[0-9a-fA-F]*:[0-9a-fA-F]*:)""")
 _MOST_TITLES = 5
 _MOST_REPORTED = 5
-
-
-class BadTable(ValueError):
-    """The one exception that reading a table raises. It says where, and what to do."""
 
 
 def read_lines(lines: Iterable[str]) -> RangeTable:

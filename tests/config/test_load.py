@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from mpproxy.config import reference
 from mpproxy.config.problems import ConfigError
+from mpproxy.config.rpki_authority import EVERYTHING, write_development
 from mpproxy.core.parameters import Parameters
 from mpproxy.lab.loopback import free_port
 from tests.support.files import problems, read_config
@@ -27,6 +28,14 @@ sites:
 TUNNEL = "    tunnel: {key_file: site.key}\n"
 SECOND_SITE = "  - host: other.test\n    origin: http://127.0.0.1:9000\n"
 CHM = "key_file: site.key\nmboxes: 198.18.1.1\nprotect: TCP/80\n"
+MULTIPATH = f"""\
+multipath:
+  name: a
+  listen: 127.0.0.1:{free_port()}
+  mboxes:
+    a: {{url: "https://a.victim.test", health: "192.0.2.1:7900"}}
+    b: {{url: "https://b.victim.test", health: "192.0.2.2:7900"}}
+"""
 
 SAME = {
     "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
@@ -108,6 +117,14 @@ def test_all_problems_come_at_once_with_place_and_remedy(tmp_path):
         (CLEAN.replace("//127.0.0.1", "//origin.test") + TUNNEL, "needs the origin's IP address"),
         (CLEAN.replace("victim.test", "https://victim.test"), "no scheme or port"),
         (CLEAN.replace("victim.test", '"\\e[2J"'), '"\\x1b[2J" is not a host name'),
+        (CLEAN + MULTIPATH.replace("name: a", "name: c"), "write one of a, b"),
+        (CLEAN + MULTIPATH.replace("//b.", "//a."), "each needs its own"),
+        (CLEAN + MULTIPATH.replace('00"}', '00", paths_file: mbox.key}', 1), "an MRT table dump"),
+        (CLEAN + "    multipath: {count: 3}\n" + MULTIPATH, "there are only 2 mboxes"),
+        (CLEAN + "    multipath: {count: 2}\n", "add multipath at the top level"),
+        (CLEAN + "    https_only: true\n", "add tls"),
+        (CLEAN + "source_as: {key_file: site.key}\n", "no AS could register"),
+        (CLEAN + "source_as: {key_file: site.key, tals: mbox.key, cache: .}\n", "a TAL has"),
         (CHM.replace("80", "22"), "lock you out of SSH"),
         (CHM.replace("mboxes: 198.18.1.1\n", ""), "mboxes: is missing; add it"),
     ],
@@ -115,6 +132,17 @@ def test_all_problems_come_at_once_with_place_and_remedy(tmp_path):
 def test_one_mistake_gets_one_message(tmp_path, content, message):
     (found,) = problems(tmp_path, content)
     assert message in found
+
+
+def test_a_strong_proof_that_an_eavesdropper_could_copy_gets_a_warning(tmp_path):
+    def warnings(site):
+        text = f"{CLEAN}{site}{MULTIPATH}trusted_proxies: 192.0.2.9\n"
+        return [message for _, message in read_config(tmp_path, text).warnings()]
+
+    cookie, https = "    redirect: {carrier: cookie}\n", "    https_only: true\n"
+    assert warnings(https)[0].endswith("; set redirect.carrier to cookie")
+    assert warnings(cookie)[0].endswith("; set https_only")
+    assert not warnings(cookie + https)
 
 
 def test_every_parameter_of_the_paper_can_be_set(tmp_path):
@@ -149,7 +177,9 @@ def test_a_damaged_file_loads_or_is_explained(tmp_path, content, at, cut, noise)
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
 def test_the_examples_load(tmp_path, path):
     shutil.copy(ROOT / "configs/office_first.py", tmp_path)
-    assert read_config(tmp_path, path.read_text().replace(":8080", f":{PORT}")).version == 1
+    write_development(tmp_path / "certs/rpki", EVERYTHING)
+    text = re.sub(r":790\d", f":{free_port()}", path.read_text().replace(":8080", f":{PORT}"))
+    assert read_config(tmp_path, text).version == 1
 
 
 def test_the_reference_is_current():

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import shutil
+import subprocess
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -11,7 +12,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from playwright.sync_api import sync_playwright
 
 from mpproxy.lab.loopback import Loopback, Server, free_port
-from mpproxy.lab.namespaces import MODULE
+from mpproxy.lab.namespaces import MODULE, wait_until
+from tests.support.deployments import Multipath, SourceAs
 from tests.support.mbox import SITE, Mbox
 from tests.support.network import Network
 from tests.support.skips import skip_unless_root
@@ -76,3 +78,43 @@ def test_a_visitor_logs_in_posts_and_moves_between_networks(shop, carrier, schem
         assert page.url.endswith(f"{SITE}:{network.port}/notes")
         lines = [line for line in mbox.events("request") if line.get("path") == "/notes"]
         assert [line["status"] for line in lines if line["client"] == "127.0.3.2"] == [302, 200]
+
+
+def lapsed(world, page):
+    visitor = world.visitor("127.0.0.1")
+    visitor.jar = {c["name"]: c["value"] for c in page.context.cookies() if "mpproxy" in c["name"]}
+    return "/.well-known/" in visitor.ask(page.url)["Location"]
+
+
+@contextmanager
+def source_as(origin, site):
+    with SourceAs(origin, site) as world:
+        world.start_mbox(), world.start_proxy()
+        world.submit(world.upload())
+        wait_until(lambda: world.visitor().ask(world.url()).status == 302, "the proxy's key")
+        yield world
+
+
+@pytest.mark.parametrize("carrier", ["host", "cookie"])
+@pytest.mark.parametrize("mechanism", [Multipath, source_as])
+def test_chromium_and_curl_get_through_the_stronger_proofs(shop, mechanism, carrier):
+    with (
+        mechanism(shop, {"redirect": {"carrier": carrier, "lifetime": "2s"}}) as world,
+        browser_page(world) as page,
+    ):
+        steps = []
+        page.on("request", lambda request: steps.append(request.url))
+        for scheme in ("http", "https"):
+            url = world.url(scheme=scheme, path="/notes")
+            page.context.clear_cookies()
+            page.goto(url)
+            assert submit(page, username="visitor", password="secret") == "visitor:"
+
+            steps.clear()  # The token lapses between a form and its submission.
+            wait_until(lambda: lapsed(world, page), "the token to lapse")
+            assert submit(page, note="first") == "visitor:first"
+            assert any(step.startswith(scheme + ":") and "/arrive?" in step for step in steps)
+
+            curl = ["curl", "-qfsL", "--noproxy", "*", "--connect-to", "::127.0.0.1:"]
+            curl += ["--cacert", world.ca_file, *(["-b", ""] if carrier == "cookie" else [])]
+            assert b"password" in subprocess.run([*curl, url], capture_output=True).stdout

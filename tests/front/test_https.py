@@ -133,3 +133,10 @@ def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(t
     (precious := tmp_path / "certs/b.test.key").write_text("precious")
     assert mpproxy("certs", "b.test", cwd=tmp_path).returncode == 2
     assert precious.read_text() == "precious"
+
+
+def test_https_only_sends_every_plain_request_there(origin):
+    with Mbox(origin, {"https_only": True}, https=True) as mbox:
+        answer = mbox.ask(f"{SITE}:{mbox.port}", "/robots.txt")
+    assert answer["Location"] == f"https://{SITE}:{mbox.tls_port}/robots.txt"
+    assert not origin.seen

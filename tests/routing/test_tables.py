@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from mmdb_writer import MMDBWriter
 from netaddr import IPSet
 
+from mpproxy.routing.files import BadTable
 from mpproxy.routing.tables import open_table
-from mpproxy.routing.text import BadTable, read_lines
+from mpproxy.routing.text import read_lines
 from tests.support.files import mpproxy
 
 ANSWERS = {

@@ -8,8 +8,8 @@ from mpproxy.config.problems import ConfigError
 
 
 def write_keys(folder):
-    for name, digit in (("mbox.key", "a"), ("site.key", "b"), ("other.key", "c")):
-        (folder / name).write_text(digit * 64 + "\n")
+    for name, digit in zip(("mbox", "site", "other", "deployment", "proxy"), "abcde", strict=True):
+        (folder / f"{name}.key").write_text(digit * 64 + "\n")
 
 
 def read_config(folder, content):

@@ -10,6 +10,7 @@ import pytest
 
 from mpproxy.lab.floods import Flood, run_flood
 from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.proofs import run_multipath, run_source_as
 from mpproxy.lab.testbed import Network
 
 
@@ -76,7 +77,9 @@ def test_where_namespaces_are_refused_the_lab_says_what_is_missing():
     assert "allow user namespaces" in done.stderr
 
 
-@pytest.mark.parametrize("load", ["clients upload 4 0 1 1", "datagrams 4 1000000 1 0"])
+@pytest.mark.parametrize(
+    "load", ["clients upload 4 0 1 1", "datagrams 4 1000000 1 0", "thief . listen"]
+)
 def test_load_refuses_to_run_outside_a_testbed(load):
     # In an empty namespace, so that nothing could leave even if it did run.
     command = f"unshare --user --map-root-user --net {sys.executable} -m mpproxy.lab.{load}".split()
@@ -85,3 +88,15 @@ def test_load_refuses_to_run_outside_a_testbed(load):
     )
     assert done.returncode == 1
     assert "only inside the testbed" in done.stderr
+
+
+def test_a_thief_on_some_paths_does_not_get_past_multipath():
+    result = run_multipath(lambda *_: None)
+    assert (result["honest_admitted"], result["partial_path_admitted"]) == (1, 0)
+    assert result["every_path_admitted"] == result["replay_admitted"]["http_host"] == 1
+
+
+def test_a_thief_outside_the_as_does_not_get_past_its_proxy():
+    result = run_source_as(lambda *_: None)
+    assert (result["inside_admitted"], result["outside_admitted"]) == (1, 0)
+    assert result["unregistered_admitted"] == result["replay_admitted"]["http_host"] == 1

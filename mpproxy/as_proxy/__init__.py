@@ -1,0 +1,1 @@
+"""The service that an AS runs, to vouch for its own addresses."""

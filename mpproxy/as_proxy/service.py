@@ -1,0 +1,91 @@
+"""Opens a seal for the address that it was made for, and sends the client back to the site."""
+
+import re
+import socket
+import time
+from collections.abc import Callable, Mapping
+
+import uvloop
+
+from mpproxy.as_proxy.keyring import Keyring, Lease
+from mpproxy.auth.seals import key_id_of
+from mpproxy.config.as_proxy import AsProxyConfig, Deployment
+from mpproxy.config.limits import Limits
+from mpproxy.config.values import Endpoint
+from mpproxy.core.census import Census
+from mpproxy.core.networks import NetworkMap, network_set
+from mpproxy.core.senders import Grouping
+from mpproxy.front.clients import Client, Clients
+from mpproxy.front.cross_origin import onward
+from mpproxy.front.door import Door
+from mpproxy.front.heads import Request
+from mpproxy.front.identities import Identities
+from mpproxy.front.proofs import ARRIVAL_PATH
+from mpproxy.front.replies import Reply, page
+from mpproxy.front.responding import body_of, respond
+from mpproxy.front.serving import serve
+from mpproxy.front.source_as import SEAL_PATH
+from mpproxy.front.stream import Stream
+from mpproxy.peers.lobby import open_lobby
+
+# A seal is nearly twice as long as the path in it. A client comes once, and is soon gone.
+_LIMITS = Limits.model_validate(
+    {"header_size": "128KB", "idle_timeout": "5s", "drain_timeout": "2s"}
+)
+_ACCESS_PER_SECOND = 100
+_RETURN_URL = re.compile(
+    rb"https?://([a-z0-9_.-]+)(?::[0-9]+)?%b[\w-]+\.[\w-]+" % re.escape(ARRIVAL_PATH)
+)
+
+
+class Service:
+    def __init__(self, config: AsProxyConfig, listeners: Mapping[Endpoint, socket.socket]) -> None:
+        self._config, self._listeners = config, listeners
+        self._prefixes = network_set(config.prefixes)
+        self._identities = Identities(config.tls.certificates) if config.tls else None
+
+    def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
+        uvloop.run(self._main(ready))
+
+    async def _main(self, ready: Callable[[], None]) -> None:
+        config, sockets, identities = self._config, self._listeners, self._identities
+        self._door = Door(_LIMITS, Clients(Grouping(), ()), (), _ACCESS_PER_SECOND, Census(1), 0)
+        self._keyring = Keyring(config, self._door.complain)
+        await open_lobby([sockets[e] for e in config.control.listen], self._keyring.converse)
+        listeners = dict.fromkeys(sockets[endpoint] for endpoint in config.listen)
+        if config.tls and identities:
+            listeners |= {sockets[endpoint]: identities.context for endpoint in config.tls.listen}
+        refresh = identities.refresh if identities else lambda: None
+        await serve(self._door, self._answer, listeners, refresh, ready)
+
+    async def _answer(self, stream: Stream, request: Request, client: Client) -> bool:
+        reply = judge(request, client, self._prefixes, self._keyring.leases, time.monotonic())
+        self._door.access_log.record(client, reply.status, reply.reason)
+        return respond(stream, request, body_of(stream, request), reply, int(time.time()))
+
+
+def judge(
+    request: Request,
+    client: Client,
+    prefixes: NetworkMap[bool],
+    leases: Mapping[bytes, Lease],
+    now: float,
+) -> Reply:
+    if client.address not in prefixes:
+        return page("wrong_address")
+    sealed = request.target.removeprefix(SEAL_PATH)
+    if not (lease := leases.get(key_id_of(sealed))) or not (seal := lease.key.open(sealed)):
+        return page("bad_proof")
+    if seal.address != client.packed:
+        return page("wrong_address")
+    location = b"%b.%b" % (seal.return_url, seal.share)
+    if seal.expiry_s < now + lease.clock_lead_s or not _is_site(location, lease.deployment):
+        return page("bad_proof")
+    return onward(request, location)
+
+
+def _is_site(location: bytes, deployment: Deployment) -> bool:
+    if not (match := _RETURN_URL.fullmatch(location)):
+        return False
+    name = f".{match[1].decode()}"
+    return not deployment.sites or any(name.endswith(f".{site}") for site in deployment.sites)

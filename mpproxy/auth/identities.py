@@ -1,0 +1,45 @@
+"""The key by which a deployment or an AS's proxy is known, and the certificates that TLS wants."""
+
+from datetime import UTC, datetime
+
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+from mpproxy.core.keys import derive
+
+# A key is pinned for as long as its registration lasts, so these dates need say nothing.
+_ALWAYS = datetime(2000, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
+
+
+class Identity:
+    def __init__(self, secret: bytes) -> None:
+        self._key = Ed25519PrivateKey.from_private_bytes(derive(secret, "source-AS identity"))
+        self.public = self._key.public_key().public_bytes_raw()
+
+    def chain(self) -> bytes:
+        """The private key, and a certificate for it that it has signed itself, in PEM."""
+        private = self._key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        return private + self._certify(self.public, "peer", self.public.hex(), is_ca=False)
+
+    def anchor_for(self, pinned: bytes) -> str:
+        """Whoever trusts this, and nothing else, accepts only what that key has signed."""
+        return self._certify(pinned, pinned.hex(), "pin", is_ca=True).decode()
+
+    def _certify(self, key: bytes, subject: str, issuer: str, *, is_ca: bool) -> bytes:
+        public = Ed25519PublicKey.from_public_bytes(key)
+        return (
+            x509.CertificateBuilder(_name(issuer), _name(subject), public, 1, *_ALWAYS)
+            .add_extension(x509.BasicConstraints(is_ca, 0 if is_ca else None), critical=True)
+            .sign(self._key, None)
+            .public_bytes(Encoding.PEM)
+        )
+
+
+def key_in(certificate: bytes) -> bytes:
+    key = x509.load_der_x509_certificate(certificate).public_key()
+    return key.public_bytes_raw() if isinstance(key, Ed25519PublicKey) else b""
+
+
+def _name(text: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, text)])

@@ -1,0 +1,148 @@
+"""Makes resource certificates, CRLs and signed checklists."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+from asn1crypto import algos, cms, core
+from asn1crypto import x509 as asn1_x509
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from mpproxy.auth.rpki import certificates as profile
+from mpproxy.auth.rpki.checklists import CONTENT_TYPE, Content
+from mpproxy.auth.rpki.delegations import encode
+from mpproxy.auth.rpki.resources import Resources
+
+Dates = tuple[datetime, datetime]
+#: Each, and whether it is critical.
+Extensions = list[tuple[x509.ExtensionType, bool]]
+
+_Uri = x509.UniformResourceIdentifier
+# With no parameters. The library would add a NULL, which rpki-client refuses in a checklist.
+_SHA256 = algos.DigestAlgorithm.load(bytes.fromhex("300b0609608648016503040201"))
+
+
+@dataclass(frozen=True)
+class Authority:
+    key: rsa.RSAPrivateKey
+    name: x509.Name
+    uri: str  # Where its certificate is published.
+    crl_uri: str  # Where the CRL that it issues is.
+
+    def certify(self, key: rsa.RSAPublicKey, extensions: Extensions, dates: Dates) -> bytes:
+        serial = x509.random_serial_number()
+        builder = x509.CertificateBuilder(self.name, name_for(key), key, serial, *dates)
+        for extension, is_critical in extensions:
+            builder = builder.add_extension(extension, is_critical)
+        return builder.sign(self.key, hashes.SHA256()).public_bytes(Encoding.DER)
+
+    def crl(self, serials: Iterable[int], number: int, dates: Dates) -> bytes:
+        revoked = [x509.RevokedCertificateBuilder(serial, dates[0]).build() for serial in serials]
+        return (
+            x509.CertificateRevocationListBuilder(self.name, *dates, [], revoked)
+            .add_extension(self._key_id, critical=False)
+            .add_extension(x509.CRLNumber(number), critical=False)
+            .sign(self.key, hashes.SHA256())
+            .public_bytes(Encoding.DER)
+        )
+
+    def extensions_for(
+        self, key: rsa.RSAPublicKey, resources: Resources, manifest_uri: str | None = None
+    ) -> Extensions:
+        """With a manifest, for a CA. With the authority's own key, for an anchor."""
+        role = profile.Role.CA if manifest_uri else profile.Role.SIGNER
+        extensions: Extensions = [
+            (x509.SubjectKeyIdentifier.from_public_key(key), False),
+            (role.key_usage, True),
+            (x509.CertificatePolicies([x509.PolicyInformation(profile.POLICY, None)]), True),
+        ]
+        for oid, value in zip(
+            (profile.AS_NUMBERS, profile.ADDRESSES), encode(resources), strict=True
+        ):
+            if value is not None:
+                extensions.append((x509.UnrecognizedExtension(oid, value.dump()), True))
+        if key != self.key.public_key():
+            issuer = x509.AccessDescription(profile.CA_ISSUERS, _Uri(self.uri))
+            crl = x509.DistributionPoint([_Uri(self.crl_uri)], None, None, None)
+            extensions += [
+                (self._key_id, False),
+                (x509.AuthorityInformationAccess([issuer]), False),
+                (x509.CRLDistributionPoints([crl]), False),
+            ]
+        if manifest_uri:
+            places = [
+                x509.AccessDescription(profile.REPOSITORY, _Uri(folder_of(manifest_uri))),
+                x509.AccessDescription(profile.MANIFEST, _Uri(manifest_uri)),
+            ]
+            extensions += [
+                (x509.BasicConstraints(ca=True, path_length=None), True),
+                (x509.SubjectInformationAccess(places), False),
+            ]
+        return extensions
+
+    def sign(self, files: Mapping[str, bytes], resources: Resources, dates: Dates) -> bytes:
+        """A checklist, under a key that is used this once."""
+        key = new_key()
+        extensions = self.extensions_for(key.public_key(), resources)
+        certificate = self.certify(key.public_key(), extensions, dates)
+        return bytes(wrap(content(files, resources).dump(), certificate, key, dates[0]).dump())
+
+    @property
+    def _key_id(self) -> x509.AuthorityKeyIdentifier:
+        return x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+
+
+def new_key() -> rsa.RSAPrivateKey:
+    return rsa.generate_private_key(profile.KEY_EXPONENT, profile.KEY_BITS)
+
+
+def name_for(key: rsa.RSAPublicKey) -> x509.Name:
+    """An RPKI name says nothing of its subject, and is a PrintableString."""
+    digits = x509.SubjectKeyIdentifier.from_public_key(key).digest.hex()
+    name = asn1_x509.Name.build({"common_name": digits}, use_printable=True)
+    return x509.Name.from_bytes(name.dump())
+
+
+def folder_of(uri: str) -> str:
+    return uri[: uri.rfind("/") + 1]
+
+
+def content(files: Mapping[str, bytes], resources: Resources) -> Content:
+    asns, addresses = encode(resources)
+    entries = [{"name": name, "hash": hashlib.sha256(files[name]).digest()} for name in files]
+    block = {"asns": asns, "addresses": addresses}
+    return Content({"resources": block, "algorithm": _SHA256, "entries": entries})
+
+
+def wrap(
+    payload: bytes, certificate: bytes, key: rsa.RSAPrivateKey, now: datetime
+) -> cms.ContentInfo:
+    attributes = cms.CMSAttributes(
+        [
+            {"type": "content_type", "values": [CONTENT_TYPE]},
+            {"type": "signing_time", "values": [cms.Time({"utc_time": now})]},
+            {"type": "message_digest", "values": [hashlib.sha256(payload).digest()]},
+        ]
+    )
+    key_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key()).digest
+    signer = {
+        "version": "v3",
+        "sid": {"subject_key_identifier": key_id},
+        "digest_algorithm": _SHA256,
+        "signed_attrs": attributes,
+        "signature_algorithm": {"algorithm": "rsassa_pkcs1v15"},
+        "signature": key.sign(attributes.dump(), padding.PKCS1v15(), hashes.SHA256()),
+    }
+    inner = {"content_type": CONTENT_TYPE, "content": core.ParsableOctetString(payload)}
+    signed = {
+        "version": "v3",
+        "digest_algorithms": [_SHA256],
+        "encap_content_info": inner,
+        "certificates": [cms.CertificateChoices.load(certificate)],
+        "signer_infos": [signer],
+    }
+    return cms.ContentInfo({"content_type": "signed_data", "content": signed})

@@ -1,0 +1,16 @@
+"""Bytes as they stand in a URL."""
+
+import base64
+
+
+def spell(data: bytes) -> bytes:
+    return base64.urlsafe_b64encode(data).rstrip(b"=")
+
+
+def unspell(text: bytes) -> bytes:
+    """Empty, unless this is the one way to spell some bytes."""
+    try:
+        data = base64.urlsafe_b64decode(text + b"==")
+    except ValueError:
+        return b""
+    return data if spell(data) == text else b""

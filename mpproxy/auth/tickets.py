@@ -1,0 +1,80 @@
+"""What a client carries through a chain of redirects, so that no mbox need remember it.
+
+A ticket names those who must each see the client's address. Each adds a share, which is good with
+that ticket alone. The site trades the ticket and all its shares for a token.
+"""
+
+import hmac
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
+
+from mpproxy.auth.spelling import spell, unspell
+from mpproxy.auth.tokens import Proof
+from mpproxy.core.keys import derive
+from mpproxy.core.senders import Sender
+
+LIFETIME_S = 60
+NONCE_BYTES = 8
+
+_VERSION = b"\x01"
+_FIELDS = struct.Struct(f"!{NONCE_BYTES}sIBBB16s")
+_SHARE_BYTES = 15
+
+
+class Ticket(NamedTuple):
+    nonce: bytes
+    expiry_s: int
+    hops: int  # The tries that came just before this one.
+    proof: Proof
+    sender: Sender
+    witnesses: tuple[str, ...]
+    site: str
+    home: bytes  # The scheme, name and port that the client came by.
+    path: bytes
+
+
+class Tickets:
+    """Issues with the first secret, and accepts what any of them issued."""
+
+    def __init__(self, secrets: Sequence[bytes]) -> None:
+        self._ciphers = [AESSIV(derive(secret, "ticket", 64)) for secret in secrets]
+        self._keys = [derive(secret, "share") for secret in secrets]
+
+    def seal(self, ticket: Ticket) -> bytes:
+        """Encrypted as well, since an AS's proxy has no need to know the path."""
+        fields = _FIELDS.pack(*ticket[:4], *ticket.sender)
+        texts = ",".join(ticket.witnesses).encode(), ticket.site.encode(), ticket.home, ticket.path
+        return spell(_VERSION + self._ciphers[0].encrypt(fields + b" ".join(texts), [_VERSION]))
+
+    def open(self, sealed: bytes) -> Ticket | None:
+        data = unspell(sealed)
+        for cipher in self._ciphers if data[:1] == _VERSION and len(data) > _FIELDS.size else ():
+            try:
+                plain = cipher.decrypt(data[1:], [_VERSION])
+            except InvalidTag:
+                continue
+            nonce, expiry_s, hops, proof, kind, key = _FIELDS.unpack_from(plain)
+            witnesses, site, home, path = plain[_FIELDS.size :].split(b" ", 3)
+            names, sender = tuple(witnesses.decode().split(",")), Sender(kind, key)
+            return Ticket(
+                nonce, expiry_s, hops, Proof(proof), sender, names, site.decode(), home, path
+            )
+        return None
+
+    def share(self, sealed: bytes, witness: str) -> bytes:
+        return _share(self._keys[0], sealed, witness)
+
+    def are_from(self, witnesses: Sequence[str], sealed: bytes, shares: Sequence[bytes]) -> bool:
+        """Whether these are just those witnesses' shares, in order."""
+        return len(shares) == len(witnesses) and all(
+            any(hmac.compare_digest(share, _share(key, sealed, witness)) for key in self._keys)
+            for witness, share in zip(witnesses, shares, strict=True)
+        )
+
+
+def _share(key: bytes, sealed: bytes, witness: str) -> bytes:
+    return spell(hmac.digest(key, b"%b %b" % (witness.encode(), sealed), "sha256")[:_SHARE_BYTES])

@@ -1,0 +1,100 @@
+"""The schema of multipath proofs: the deployment's mboxes, and each site's use of them."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator, ValidationInfo
+
+from mpproxy.config.common import Findings, Reachable, Section
+from mpproxy.config.listeners import ListenAddress
+from mpproxy.config.values import AS_TEXT, LOWER_CASE, PeerAddress, Some, parsed, resolve_path
+from mpproxy.core.senders import Sender
+from mpproxy.routing.diversity import choose
+from mpproxy.routing.paths import Hops, Paths, open_paths
+from mpproxy.routing.tables import AsTable
+
+MOST_MBOXES = 64
+MOST_SHARES = 7  # Two tries then stay under the 20 redirects at which browsers give up.
+
+
+def _parse_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,31}", text):
+        raise ValueError(f'"{text}" cannot name an mbox; use up to 32 letters, digits and _.-')
+    return text.lower()
+
+
+MboxName = Annotated[str, parsed(_parse_name)]
+
+
+@dataclass(frozen=True)
+class PathData:
+    path: Path
+    paths: Paths = field(compare=False)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+
+def _read_paths(value: Any, info: ValidationInfo) -> PathData:
+    return PathData(path := resolve_path(value, info), open_paths(path))
+
+
+class Member(Reachable):
+    health: PeerAddress
+    """Where the other mboxes reach its `multipath.listen`, like `203.0.113.5:7900`."""
+    paths_file: Annotated[PathData, PlainValidator(_read_paths), AS_TEXT] | None = None
+    """Its paths to senders: an MRT table dump or traceroute's output, plain or compressed."""
+
+
+class Multipath(Section):
+    name: MboxName
+    """Which of `mboxes` this one is."""
+    listen: Some[ListenAddress]
+    """Addresses for the other mboxes' health checks, like `0.0.0.0:7900`."""
+    mboxes: dict[MboxName, Member]
+    """Every mbox, this one too. All must have the same list, path data and `secret_file`."""
+
+    def paths_to(self, sender: Sender, as_table: AsTable | None) -> dict[str, Hops]:
+        return {
+            name: member.paths_file.paths.to(sender.address, as_table) if member.paths_file else ()
+            for name, member in self.mboxes.items()
+        }
+
+    def choose(
+        self, sender: Sender, count: int, as_table: AsTable | None, down: Collection[str] = ()
+    ) -> list[str]:
+        paths = self.paths_to(sender, as_table)
+        return choose({name: paths[name] for name in paths if name not in down}, count, sender.key)
+
+    def conflicts(self, has_tls: bool) -> Findings:
+        if self.name not in self.mboxes:
+            yield ("name",), f"it is not under mboxes; write one of {', '.join(self.mboxes)}"
+        if not 2 <= len(self.mboxes) <= MOST_MBOXES:
+            yield ("mboxes",), f"list from 2 to {MOST_MBOXES} mboxes, this one too"
+        owners: dict[object, str] = {}
+        for name, member in self.mboxes.items():
+            for place in (*member.url, *member.ipv6_url, member.health):
+                if owners.setdefault(place, name) != name:
+                    yield ("mboxes", name), f"{owners[place]} has {place} too; each needs its own"
+            if has_tls and not member.is_secure:
+                yield ("mboxes", name, "url"), "HTTPS visitors need an https:// one; add it"
+
+
+class SiteMultipath(Section):
+    enabled: bool = True
+    """Whether this site uses the mbox's `multipath`."""
+    count: int = Field(default=3, ge=2, le=MOST_SHARES)
+    """How many mboxes must each see a sender. By default 3, or 2 if there are only 2."""
+    minimum: int = Field(default=2, ge=1, le=MOST_SHARES)
+    """How few will do while the others are down. Below it, a sender with no token gets 503."""
+    fallback: Annotated[Literal["page", "redirect"], LOWER_CASE] = "page"
+    """For a client whose address differs between mboxes: 403, or a weak token."""
+
+    def conflicts(self, mboxes: int) -> Findings:
+        if self.count > mboxes and "count" in self.model_fields_set:
+            yield ("count",), f"there are only {mboxes} mboxes; write that at most"
+        elif self.minimum > (count := min(self.count, mboxes)):
+            yield ("minimum",), f"it is more than count; write {count} at most"

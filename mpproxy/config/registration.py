@@ -1,0 +1,141 @@
+"""The file in which an AS names its proxy, and the upload that carries it with its checklists."""
+
+import base64
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from ipaddress import ip_address
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AwareDatetime, Field, ValidationError
+
+from mpproxy.auth.refusals import Check, Refusal, require
+from mpproxy.auth.rpki.resources import LAST_ASN, Resources
+from mpproxy.auth.rpki.validation import Validator
+from mpproxy.config.common import Reachable, Section
+from mpproxy.config.problems import spell
+from mpproxy.config.values import IpNetwork, PeerAddress, PublicKey, Some
+from mpproxy.core.senders import Address
+
+REGISTRATION_PATH = b"/.well-known/mpproxy/registration"
+MOST_UPLOAD_BYTES = 128 << 10
+MOST_PREFIXES = 1024
+MOST_CHECKLISTS = 8
+
+_S = TypeVar("_S", bound=Section)
+_MOST_DEPTH = 4
+_NOT_A_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
+
+
+class Registration(Reachable):
+    type: Literal["mpproxy source-AS registration"]
+    version: Literal[1]
+    deployment: PublicKey
+    asn: Annotated[int, Field(ge=1, le=LAST_ASN, strict=True)]
+    prefixes: Some[IpNetwork]
+    control: PeerAddress
+    key: PublicKey
+    serial: Annotated[int, Field(ge=0, lt=2**63, strict=True)]
+    not_before: AwareDatetime
+    not_after: AwareDatetime
+
+    @classmethod
+    def parse(cls, file: bytes) -> "Registration":
+        registration = _read(cls, file, "the registration")
+        is_small = len(registration.prefixes) <= MOST_PREFIXES
+        require(is_small, Check.SIZE, f"a registration has at most {MOST_PREFIXES} prefixes")
+        return registration
+
+    @property
+    def resources(self) -> Resources:
+        return Resources.parse([str(self.asn), *map(str, self.prefixes)])
+
+    @property
+    def control_address(self) -> Address:
+        return ip_address(self.control.host)
+
+    def is_rival_of(self, other: "Registration") -> bool:
+        """Of two such from one AS, only the one with the higher serial stands."""
+        return self.key == other.key or not set(self.prefixes).isdisjoint(other.prefixes)
+
+    def check_terms(self, deployment: bytes, now: datetime) -> None:
+        detail = f"it is for {self.deployment.hex()}, and this is {deployment.hex()}"
+        require(self.deployment == deployment, Check.DEPLOYMENT, detail)
+        first, last = self.not_before, self.not_after
+        require(first <= now, Check.DATES, f"the registration is not valid before {first}")
+        require(now <= last, Check.DATES, f"the registration expired at {last}")
+
+
+class _Envelope(Section):
+    version: Literal[1]
+    registration: str
+    checklists: list[str]
+
+
+@dataclass(frozen=True)
+class Upload:
+    file: bytes
+    checklists: Sequence[bytes]
+    registration: Registration
+
+    @classmethod
+    def of(cls, file: bytes, checklists: Sequence[bytes]) -> Self:
+        detail = f"an upload has from 1 to {MOST_CHECKLISTS} checklists"
+        require(0 < len(checklists) <= MOST_CHECKLISTS, Check.SIZE, detail)
+        return cls(file, checklists, Registration.parse(file))
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        envelope = _read(_Envelope, data, "the upload")
+        try:
+            file, *checklists = (
+                base64.b64decode(text, validate=True)
+                for text in (envelope.registration, *envelope.checklists)
+            )
+        except ValueError:
+            raise Refusal(Check.FORMAT, "a file in the upload is not in base 64") from None
+        return cls.of(file, checklists)
+
+    def encode(self) -> bytes:
+        file, *checklists = (base64.b64encode(d).decode() for d in (self.file, *self.checklists))
+        return (
+            _Envelope(version=1, registration=file, checklists=checklists)
+            .model_dump_json()
+            .encode()
+        )
+
+    def check_signatures(self, validator: Validator) -> None:
+        """Between them, the checklists must speak for the AS number and for every prefix."""
+        held = Resources()
+        for der in self.checklists:
+            checklist = validator.checklist(der)
+            is_listed = checklist.lists(self.file)
+            require(is_listed, Check.FILE_HASH, "a checklist was made for another file")
+            held |= checklist.resources
+        beyond = self.registration.resources.outside(held)
+        require(not beyond.asns, Check.ASN, f"no checklist has AS{self.registration.asn}")
+        require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
+
+
+def _read(kind: type[_S], data: bytes, what: str) -> _S:
+    require(len(data) <= MOST_UPLOAD_BYTES, Check.SIZE, f"{what} is over {MOST_UPLOAD_BYTES} bytes")
+    depth = 0
+    for bracket in _NOT_A_BRACKET.sub(b"", data):
+        depth += 1 if bracket in b"[{" else -1
+        require(depth <= _MOST_DEPTH, Check.NESTING, f"{what} is nested too deeply")
+    try:
+        return kind.model_validate(json.loads(data.decode("utf-8-sig"), object_pairs_hook=_unique))
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{spell(first['loc'])}: {first['msg'].removeprefix('Value error, ')}"
+        raise Refusal(Check.FORMAT, f"in {what}, {cause.removeprefix(': ')}") from None
+    except ValueError as error:
+        raise Refusal(Check.FORMAT, f"{what} is not JSON: {error}") from None
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError("a name is repeated")
+    return found

@@ -1,0 +1,111 @@
+"""An RPKI CA in files: the operator's own, or one that is made for development."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from mpproxy.auth.refusals import reading
+from mpproxy.auth.rpki.certificates import MANIFEST, Certificate
+from mpproxy.auth.rpki.issuing import Authority, Dates, folder_of, name_for, new_key
+from mpproxy.auth.rpki.locators import Locator
+from mpproxy.auth.rpki.resources import Resources
+from mpproxy.config.development import spell_key
+from mpproxy.config.files import create, replace
+from mpproxy.config.rpki_cache import Cache
+
+FOLDER = Path("certs/rpki")
+TAL = "development.tal"
+EVERYTHING = Resources.parse(["AS1-4294967295", "0.0.0.0/0", "::/0"])
+
+_REPOSITORY = "rsync://rpki.test/repository"
+_LIFETIME = timedelta(days=3650)
+_SKEW = timedelta(hours=1)
+
+
+def from_now(lifetime: timedelta) -> Dates:
+    now = datetime.now(UTC).replace(microsecond=0)
+    return now - _SKEW, now + lifetime
+
+
+def read_certificate(data: bytes, name: str) -> Certificate:
+    """In DER or PEM."""
+    if b"-----BEGIN" in data[:4096]:
+        with reading(name):
+            data = x509.load_pem_x509_certificate(data).public_bytes(serialization.Encoding.DER)
+    return Certificate(data, name)
+
+
+def open_authority(
+    cert_file: Path, key_file: Path, uri: str | None = None, crl_uri: str | None = None
+) -> tuple[Authority, Certificate]:
+    """By custom, a certificate lies beside its issuer's CRL, and a CRL is named as its manifest.
+
+    Raises ValueError or `Refusal`.
+    """
+    certificate, data = (
+        read_certificate(cert_file.read_bytes(), str(cert_file)),
+        key_file.read_bytes(),
+    )
+    is_pem = b"-----BEGIN" in data
+    load = serialization.load_pem_private_key if is_pem else serialization.load_der_private_key
+    try:
+        key = load(data, None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise ValueError(f"{key_file} is not a private key with no passphrase") from None
+    if not isinstance(key, rsa.RSAPrivateKey) or key.public_key() != certificate.key:
+        raise ValueError(f"{key_file} is not the key of {cert_file}")
+    if not (manifest := certificate.published(MANIFEST)):
+        raise ValueError(f"{cert_file} is not an RPKI CA's certificate")
+    if not (uri or certificate.crl_uri):
+        raise ValueError(f"{cert_file} does not show where it is published; give --cert-uri")
+    uri = uri or folder_of(certificate.crl_uri) + cert_file.with_suffix(".cer").name
+    crl_uri = crl_uri or manifest.removesuffix(".mft") + ".crl"
+    return Authority(key, certificate.subject, uri, crl_uri), certificate
+
+
+def write_development(folder: Path, resources: Resources) -> None:
+    """An anchor, a CA under it that holds these resources, and a cache. Raises ValueError."""
+    if folder.exists() and any(folder.iterdir()):
+        raise ValueError(f"{folder} is not empty; remove it, or choose another folder")
+    anchor, ca = _authority("ta", "ta.cer"), _authority("ca", "ta/ca.cer")
+    dates, cache = from_now(_LIFETIME), Cache(folder / "cache")
+    files: dict[Path | None, bytes] = {}
+    for subject, held in ((anchor, EVERYTHING | resources), (ca, resources)):
+        key, manifest = subject.key.public_key(), subject.crl_uri.replace(".crl", ".mft")
+        extensions = anchor.extensions_for(key, held, manifest)
+        files[cache.path(subject.uri)] = anchor.certify(key, extensions, dates)
+        files[cache.path(subject.crl_uri)] = subject.crl((), 1, dates)
+    anchor_der = files[cache.path(anchor.uri)]
+    files[folder / "cache/ta" / Path(TAL).stem / "ta.cer"] = anchor_der
+    files[folder / "ca.cer"] = files[cache.path(ca.uri)]
+    files[folder / TAL] = str(Locator((anchor.uri,), Certificate(anchor_der, "").key_info)).encode()
+    for path, content in files.items():
+        assert path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        create(path, content, 0o644)
+    for name, authority in (("ta.key", anchor), ("ca.key", ca)):
+        create(folder / name, spell_key(authority.key), 0o600)
+
+
+def revoke(folder: Path, certificate: Certificate) -> Path:
+    """Adds it to the development CA's CRL, and returns that. Raises ValueError."""
+    ca, ca_certificate = open_authority(folder / "ca.cer", folder / "ca.key")
+    if certificate.issuer_key_id != ca_certificate.key_id:
+        raise ValueError(f"the CA in {folder} did not issue it")
+    if not (path := Cache(folder / "cache").path(ca.crl_uri)):
+        raise ValueError(f"{folder} is not from `mpproxy rpki init`")
+    crl = x509.load_der_x509_crl(path.read_bytes())
+    serials = {certificate.serial, *(entry.serial_number for entry in crl)}
+    number = crl.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number
+    replace(path, ca.crl(sorted(serials), number + 1, from_now(_LIFETIME)), 0o644)
+    return path
+
+
+def _authority(name: str, place: str) -> Authority:
+    key = new_key()
+    uri, crl_uri = f"{_REPOSITORY}/{place}", f"{_REPOSITORY}/{name}/{name}.crl"
+    return Authority(key, name_for(key.public_key()), uri, crl_uri)

@@ -1,0 +1,45 @@
+"""The files that an RPKI validator keeps, laid out as HOST/PATH after their URIs."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from mpproxy.auth.rpki.locators import Locator
+from mpproxy.config.document import read_text
+
+# No part may begin with a dot: that could climb out, or into what a validator has not accepted.
+_URI = re.compile(r"(?:rsync|https)://((?:[!-\-0-~][!-.0-~]*/)+[!-\-0-~][!-.0-~]*)")
+_MOST_BYTES = 8 << 20  # rpki-client takes no file of over 4 MB.
+
+
+class Cache:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def path(self, uri: str) -> Path | None:
+        return self._folder / match[1] if (match := _URI.fullmatch(uri)) else None
+
+    def get(self, uri: str) -> bytes | None:
+        return _read(path) if (path := self.path(uri)) else None
+
+    def anchors(self, locator: Locator) -> Iterator[bytes]:
+        """rpki-client keeps them apart, under ta/ and their TAL's name."""
+        apart = map(_read, sorted(self._folder.glob("ta/*/*.cer")))
+        return filter(None, (*apart, *map(self.get, locator.uris)))
+
+
+def read_locator(path: Path) -> Locator:
+    """Raises ValueError."""
+    try:
+        return Locator.parse(read_text(path))
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; correct the path") from None
+    except ValueError as error:
+        raise ValueError(f"cannot use {path}: {error}") from None
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes() if path.is_file() and path.stat().st_size <= _MOST_BYTES else None
+    except OSError:
+        return None

@@ -1,0 +1,32 @@
+"""A value that one process publishes and its siblings read, with no lock."""
+
+import ctypes
+import mmap
+import pickle
+from typing import Generic, TypeVar
+
+from mpproxy.core.table import shared_array
+
+_T = TypeVar("_T")
+
+
+class Bulletin(Generic[_T]):
+    """Editions take turns on two pages, so a writer that dies leaves the last one whole."""
+
+    def __init__(self, first: _T, most_bytes: int) -> None:
+        self._pages = [mmap.mmap(-1, most_bytes) for _ in range(2)]
+        self._sizes = shared_array(ctypes.c_int64, 2)
+        self._latest = shared_array(ctypes.c_int64, 1)
+        self._edition, self._value = 0, first
+
+    def publish(self, value: _T) -> None:
+        data, page = pickle.dumps(value), (self._latest[0] + 1) % 2
+        self._pages[page][: len(data)], self._sizes[page] = data, len(data)
+        self._latest[0] += 1
+
+    def read(self) -> _T:
+        while (edition := self._latest[0]) != self._edition:
+            data = self._pages[edition % 2][: self._sizes[edition % 2]]
+            if self._latest[0] == edition:
+                self._edition, self._value = edition, pickle.loads(data)
+        return self._value

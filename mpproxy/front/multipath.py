@@ -1,0 +1,125 @@
+"""The sender receives what each of several mboxes, far apart, sends to its address. No I/O."""
+
+import ctypes
+from functools import lru_cache
+
+from mpproxy.auth.tickets import Ticket, Tickets
+from mpproxy.auth.tokens import Proof
+from mpproxy.config import multipath as schema
+from mpproxy.core.senders import Sender
+from mpproxy.core.table import shared_array
+from mpproxy.front.carriers import Attempt
+from mpproxy.front.clients import Client
+from mpproxy.front.cross_origin import onward
+from mpproxy.front.heads import Request
+from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Strength, url_for
+from mpproxy.front.replies import Reply, page
+from mpproxy.routing.tables import AsTable
+
+SHARE_PATH = b"/.well-known/mpproxy/share?"
+
+# In place of all the shares, from an mbox that saw another address. No mbox has such a name.
+_DIFFERS = "(differs)"
+
+
+class Roll:
+    """Which mboxes are down. The health process writes it, and the workers read it."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+        self._flags = shared_array(ctypes.c_bool, len(names) or 1)
+
+    def mark(self, name: str, *, is_down: bool) -> None:
+        self._flags[self._names.index(name)] = is_down
+
+    @property
+    def down(self) -> tuple[str, ...]:
+        if not any(flags := bytes(self._flags)):
+            return ()
+        return tuple(name for name, flag in zip(self._names, flags, strict=True) if flag)
+
+
+class Witness:
+    """This mbox as one link of a chain, for any site."""
+
+    def __init__(self, settings: schema.Multipath, secrets: list[bytes]) -> None:
+        self._settings, self._tickets = settings, Tickets(secrets)
+
+    def answer(self, request: Request, client: Client) -> Reply:
+        sealed, *shares = request.target[len(SHARE_PATH) :].split(b".", schema.MOST_SHARES)
+        if not (ticket := self._tickets.open(sealed)):
+            return page("bad_proof")
+        before, rest = ticket.witnesses[: len(shares)], ticket.witnesses[len(shares) :]
+        if rest[:1] != (self._settings.name,) or not self._tickets.are_from(before, sealed, shares):
+            return page("bad_proof")
+        if client.sender != ticket.sender:
+            proof = b"%b.%b" % (sealed, self._tickets.share(sealed, _DIFFERS))
+            return onward(request, ticket.home + ARRIVAL_PATH + proof)
+        location = self.next_step(ticket.home, ticket.witnesses, [sealed, *shares], client)
+        return onward(request, location) if location else page("too_few_mboxes")
+
+    def next_step(
+        self, home: bytes, witnesses: tuple[str, ...], parts: list[bytes], client: Client
+    ) -> bytes | None:
+        """Adds our share to a ticket and its shares if it is our turn, and says where they go."""
+        if witnesses[len(parts) - 1] == self._settings.name:
+            parts = [*parts, self._tickets.share(parts[0], self._settings.name)]
+        if len(parts) > len(witnesses):
+            return home + ARRIVAL_PATH + b".".join(parts)
+        member = self._settings.mboxes.get(witnesses[len(parts) - 1])
+        url = member and url_for(member, home.partition(b":")[0], client.address.version)
+        return url + SHARE_PATH + b".".join(parts) if url else None
+
+
+class Multipath:
+    def __init__(
+        self,
+        issuer: Issuer,
+        witness: Witness,
+        roll: Roll,
+        settings: schema.Multipath,
+        site: schema.SiteMultipath,
+        as_table: AsTable | None,
+    ) -> None:
+        self._issuer, self._witness, self._roll = issuer, witness, roll
+        self._settings, self._site, self._as_table = settings, site, as_table
+        self._chain = lru_cache(4096)(self._choose)
+
+    def strength(self, token: str, client: Client, now_s: int) -> Strength:
+        accepts = self._issuer.accepts
+        if accepts(token, client, now_s, Proof.MULTIPATH):
+            return Strength.FULL
+        if accepts(token, client, now_s, Proof.REDUCED):
+            proof, _ = self._chain(client.sender, self._roll.down)
+            return Strength.FULL if proof is Proof.REDUCED else Strength.NONE
+        is_fallback = accepts(token, client, now_s, Proof.FALLBACK)
+        return Strength.WEAK if is_fallback and self._site.fallback == "redirect" else Strength.NONE
+
+    def challenge(self, attempt: Attempt) -> Reply:
+        proof, names = self._chain(attempt.client.sender, self._roll.down)
+        if len(names) < self._site.minimum:
+            return page("too_few_mboxes")
+        if not (sealed := self._issuer.ticket(attempt, proof, names)):
+            return page("address_changes")
+        location = self._witness.next_step(attempt.home, names, [sealed], attempt.client)
+        return self._issuer.detour(attempt, location) if location else page("too_few_mboxes")
+
+    def arrive(self, attempt: Attempt, ticket: Ticket, sealed: bytes, shares: list[bytes]) -> Reply:
+        are_from = self._issuer.tickets.are_from
+        if ticket.proof not in (Proof.MULTIPATH, Proof.REDUCED):
+            return self.challenge(attempt)  # The site has stopped asking for that.
+        if are_from(ticket.witnesses, sealed, shares):
+            return self._issuer.grant(attempt, ticket.proof)
+        if not are_from((_DIFFERS,), sealed, shares):
+            return page("bad_proof")
+        if self._site.fallback == "page":
+            return page("address_differs")
+        return self._issuer.grant(attempt, Proof.FALLBACK)
+
+    def _choose(self, sender: Sender, down: tuple[str, ...]) -> tuple[Proof, tuple[str, ...]]:
+        settings, count = self._settings, self._site.count
+        proof, names = Proof.MULTIPATH, settings.choose(sender, count, self._as_table)
+        if any(name in down for name in names):
+            proof, names = Proof.REDUCED, settings.choose(sender, count, self._as_table, down)
+        # This mbox has the client before it already, which saves a redirect.
+        return proof, tuple(sorted(names, key=lambda name: name != settings.name))

@@ -1,0 +1,97 @@
+"""Takes an AS's upload at a worker, and passes it to the registrar."""
+
+import asyncio
+import ctypes
+import json
+import socket
+import time
+
+from mpproxy.auth.refusals import Check, Refusal, require
+from mpproxy.config.registration import MOST_UPLOAD_BYTES
+from mpproxy.core.table import shared_array
+from mpproxy.front.bodies import Body
+from mpproxy.front.clients import Client
+from mpproxy.front.heads import Request
+from mpproxy.front.replies import Reply
+from mpproxy.front.stream import Garbled, Stream, TimedOut
+
+_UPLOAD_S = _ANSWER_S = 10.0
+_BUCKETS = 4096
+# Seconds for each upload, and how many may come at once: from one sender, and from all.
+_EACH, _ALL = (2.0, 30), (0.05, 100)
+_STATUSES = {
+    Check.RATE: 429,
+    Check.SIZE: 413,
+    Check.SERIAL: 409,
+    Check.CAPACITY: 507,
+    Check.STORAGE: 503,
+}
+
+
+def outcome(refusal: Refusal | None, **details: object) -> bytes:
+    if refusal:
+        details = {"check": refusal.check, "detail": refusal.detail}
+    return json.dumps({"accepted": not refusal} | details).encode() + b"\n"
+
+
+class RegistryDesk:
+    """Made before the fork. Uploads wait in `listener` while a registrar is being replaced."""
+
+    def __init__(self) -> None:
+        self.listener = socket.socket(socket.AF_UNIX)
+        self.listener.bind("")  # The kernel picks a name, and no file is made.
+        self.listener.listen(2 * _ALL[1])
+        self._address = self.listener.getsockname()
+        # Workers write these unlocked. A lost write lets one more upload in.
+        self._paid_until = shared_array(ctypes.c_double, _BUCKETS + 1)
+
+    async def receive(self, stream: Stream, request: Request, body: Body, client: Client) -> Reply:
+        try:
+            require(request.method == "POST", Check.FORMAT, "an upload must be a POST")
+            is_due = self._pay(hash(client.sender) % _BUCKETS, *_EACH) and self._pay(-1, *_ALL)
+            require(is_due, Check.RATE, "too many uploads; wait a minute")
+            answer = await self._ask(await _read(stream, request, body))
+        except Refusal as refusal:
+            answer = outcome(refusal)
+        fields = b"Content-Type: application/json\r\nX-Content-Type-Options: nosniff\r\n"
+        if not (check := json.loads(answer).get("check")):
+            return Reply(200, "registered", fields, answer)
+        fields += b"Retry-After: 60\r\n" if check == Check.RATE else b""
+        return Reply(_STATUSES.get(check, 422), "not_registered", fields, answer)
+
+    def _pay(self, bucket: int, gap_s: float, burst: int) -> bool:
+        now = time.monotonic()
+        if (paid_until := max(self._paid_until[bucket], now) + gap_s) - now > burst * gap_s:
+            return False
+        self._paid_until[bucket] = paid_until
+        return True
+
+    async def _ask(self, upload: bytes) -> bytes:
+        loop, answer = asyncio.get_running_loop(), b""
+        with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as sock:
+            try:
+                async with asyncio.timeout(_ANSWER_S):
+                    sock.connect(self._address)
+                    await loop.sock_sendall(sock, upload)
+                    sock.shutdown(socket.SHUT_WR)
+                    while piece := await loop.sock_recv(sock, 4096):
+                        answer += piece
+            except OSError:
+                answer = b""
+        require(answer.endswith(b"\n"), Check.STORAGE, "the registrar did not answer; try again")
+        return answer
+
+
+async def _read(stream: Stream, request: Request, body: Body) -> bytes:
+    too_large = f"an upload has at most {MOST_UPLOAD_BYTES} bytes"
+    require(request.length <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
+    if request.modern and request.headers.get("Expect", "").lower() == "100-continue":
+        stream.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    try:
+        await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, stream.loop.time() + _UPLOAD_S)
+        upload = body.take()
+    except (Garbled, TimedOut):
+        raise Refusal(Check.FORMAT, "the upload is garbled, or too slow") from None
+    require(len(upload) <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
+    require(body.done, Check.RATE, f"an upload must arrive within {_UPLOAD_S:g} s")
+    return upload

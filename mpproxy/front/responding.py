@@ -1,0 +1,25 @@
+"""Sends one of our own replies."""
+
+from contextlib import suppress
+
+from mpproxy.front.bodies import NO_BODY, Body
+from mpproxy.front.heads import CHUNKED, Request
+from mpproxy.front.replies import Reply
+from mpproxy.front.rewrite import connection_field
+from mpproxy.front.stream import Garbled, Stream, TimedOut, TooLong
+
+CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
+
+
+def body_of(stream: Stream, request: Request) -> Body:
+    return Body(stream, request.length, request.length == CHUNKED) if request.length else NO_BODY
+
+
+def respond(stream: Stream, request: Request, body: Body, reply: Reply, now_s: int) -> bool:
+    """True if the request's body has all been read."""
+    if not body.done:
+        with suppress(Garbled):
+            body.take()
+        request.keep_alive &= body.done
+    stream.write(reply.encode(connection_field(request), now_s, request.method != "HEAD"))
+    return body.done

@@ -1,0 +1,89 @@
+"""The sender's own AS says that the address is the sender's. No I/O."""
+
+from functools import lru_cache
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from mpproxy.auth.seals import Seal, SealingKey
+from mpproxy.auth.tickets import LIFETIME_S, Ticket
+from mpproxy.auth.tokens import Proof
+from mpproxy.config.common import Reachable
+from mpproxy.config.source_as import SiteSourceAs
+from mpproxy.core.networks import NetworkMap
+from mpproxy.front.bulletin import Bulletin
+from mpproxy.front.carriers import Attempt
+from mpproxy.front.clients import Client
+from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Strength, url_for
+from mpproxy.front.replies import Reply, page
+
+SEAL_PATH = b"/.well-known/mpproxy/seal?"
+
+_MOST_BYTES = 32 << 20  # Several times what a full registry takes. Untouched pages cost nothing.
+
+
+class Proxy(NamedTuple):
+    name: str  # Its AS and its key, so that its tokens end with either.
+    place: Reachable
+
+
+class Directory:
+    """What the registrar tells the workers."""
+
+    def __init__(self) -> None:
+        self.coverage: Bulletin[NetworkMap[Proxy]] = Bulletin(NetworkMap(()), _MOST_BYTES)
+        #: By name. None for a proxy that is down. One that is yet to be tried is left out.
+        self.keys: Bulletin[dict[str, SealingKey | None]] = Bulletin({}, _MOST_BYTES)
+        self._coverage = self.coverage.read()
+        self._look_up = lru_cache(4096)(lambda packed: self._coverage.get(ip_address(packed)))
+
+    def proxy_for(self, client: Client) -> Proxy | None:
+        if (coverage := self.coverage.read()) is not self._coverage:
+            self._coverage = coverage
+            self._look_up.cache_clear()
+        return self._look_up(client.packed)
+
+
+class SourceAs:
+    """Addresses that no registration covers are left to the other mechanism."""
+
+    def __init__(
+        self, issuer: Issuer, directory: Directory, site: SiteSourceAs, other: Mechanism
+    ) -> None:
+        self._issuer, self._directory, self._site, self._other = issuer, directory, site, other
+
+    def strength(self, token: str, client: Client, now_s: int) -> Strength:
+        if not (proxy := self._directory.proxy_for(client)):
+            return self._other.strength(token, client, now_s)
+        if self._issuer.accepts(token, client, now_s, Proof.SOURCE_AS, proxy.name):
+            return Strength.FULL
+        if self._does_without(proxy, client):
+            return min(self._other.strength(token, client, now_s), Strength.WEAK)
+        return Strength.NONE
+
+    def challenge(self, attempt: Attempt) -> Reply:
+        client, issuer = attempt.client, self._issuer
+        if not (proxy := self._directory.proxy_for(client)) or self._does_without(proxy, client):
+            return self._other.challenge(attempt)
+        key = self._directory.keys.read().get(proxy.name)
+        if not (key and (url := url_for(proxy.place, client.scheme, client.address.version))):
+            return page("as_proxy_down")
+        if attempt.request.length and self._site.bodies == "refuse":
+            return page("body_withheld")
+        if not (sealed := issuer.ticket(attempt, Proof.SOURCE_AS, (proxy.name,))):
+            return page("address_changes")
+        share, back = issuer.tickets.share(sealed, proxy.name), attempt.home + ARRIVAL_PATH + sealed
+        seal = Seal(client.packed, attempt.now_s + LIFETIME_S, share, back)
+        return issuer.detour(attempt, url + SEAL_PATH + key.seal(seal))
+
+    def arrive(self, attempt: Attempt, ticket: Ticket, sealed: bytes, shares: list[bytes]) -> Reply:
+        if ticket.proof is not Proof.SOURCE_AS:
+            return self._other.arrive(attempt, ticket, sealed, shares)
+        if not self._issuer.tickets.are_from(ticket.witnesses, sealed, shares):
+            return page("bad_proof")
+        return self._issuer.grant(attempt, Proof.SOURCE_AS, ticket.witnesses[0])
+
+    def _does_without(self, proxy: Proxy, client: Client) -> bool:
+        if self._site.when_down == "refuse":
+            return False
+        is_down = self._directory.keys.read().get(proxy.name, True) is None
+        return is_down or not url_for(proxy.place, client.scheme, client.address.version)

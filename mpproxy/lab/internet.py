@@ -1,0 +1,99 @@
+"""Builds the testbed for proofs, and counts at its origin who gets in."""
+
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpproxy.config.development import write_certificate
+from mpproxy.config.files import create
+from mpproxy.config.starter import new_key
+from mpproxy.lab.internet_plan import DOMAIN, SITES, TREE, address_of
+from mpproxy.lab.namespaces import MODULE, Daemon, require
+from mpproxy.lab.plan import ROUTER_HOST
+from mpproxy.lab.testbed import cable, launch, marked_namespace
+
+_CURL = "curl", "-qsL", "--noproxy", "*", "--max-time", "10"
+_THIEF = *MODULE, "mpproxy.lab.thief"
+
+
+class Internet:
+    def __init__(self, stack: ExitStack) -> None:
+        require({"curl": "curl"})
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
+        for name in ("mbox.key", "deployment.key", "proxy.key"):
+            create(self.folder / name, new_key(), 0o600)
+        self._ca_file, cert, key = write_certificate(self.folder, [DOMAIN, *SITES.values()])
+        self._certificate = {"cert_file": cert.name, "key_file": key.name}
+        core = marked_namespace(stack, None)
+        self.machines = {"core": core} | {name: marked_namespace(stack, core) for name in TREE}
+        for name in TREE:
+            self._connect(name)
+        log, command = self.folder / "origin.log", (*MODULE, "mpproxy.lab.guest_book")
+        self._origin = Daemon(self.machines["origin"], log, *command).wait_for("ready")
+
+    def _connect(self, name: str) -> None:
+        parent, below = TREE[name][0], self.machines[name]
+        above, gateway = self.machines[parent], address_of(name, ROUTER_HOST)
+        cable(above, f"to-{name}", below, "uplink")
+        above.ip(f"address add {gateway}/24 dev to-{name}")
+        above.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
+        below.ip(
+            f"address add {address_of(name)}/24 dev uplink", f"route add default via {gateway}"
+        )
+        if parent != "core":
+            self.machines["core"].ip(f"route add {address_of(name, 0)}/24 via {address_of(parent)}")
+
+    def listeners(self) -> dict[str, Any]:
+        tls = {"listen": "0.0.0.0:443", "certificates": [self._certificate]}
+        return {"listen": "0.0.0.0:80", "tls": tls}
+
+    def start_mbox(self, name: str, **settings: Any) -> Daemon:
+        sites = [
+            {
+                "host": host,
+                "origin": f"http://{address_of('origin')}",
+                "redirect": {"carrier": carrier},
+            }
+            for carrier, host in SITES.items()
+        ]
+        usual = {"secret_file": "mbox.key", "sites": sites, "workers": 1} | self.listeners()
+        return launch(self.machines[name], "mbox", self.folder / f"{name}.yaml", usual | settings)
+
+    def visit(self, url: str, entry: str) -> bool:
+        """Whether curl, at the client and with no token, gets in by that mbox."""
+        routes = [f"{name}.{DOMAIN}::{address_of(name)}:" for name in TREE]
+        options = [f for r in (*routes, f"::{address_of(entry)}:") for f in ("--connect-to", r)]
+        curl = *_CURL, "--cookie", "", "--cacert", str(self._ca_file), *options, url
+        client = self.machines["client"]
+        return self._gets_in(lambda: client.start(*curl, stdout=subprocess.DEVNULL).wait())
+
+    def steal(self, trick: str, url: str, entry: str, where: str = "thief") -> bool:
+        """Whether a router that takes the client's address for its own gets in."""
+        router, address = self.machines[where], f"{address_of('client')}/32 dev lo"
+        router.ip(f"address add {address}")
+        try:
+            return self._gets_in(lambda: router.run(*_THIEF, str(self.folder), trick, url, entry))
+        finally:
+            router.ip(f"address del {address}")
+
+    @contextmanager
+    def eavesdropping(self) -> Iterator[None]:
+        command, log = (*_THIEF, str(self.folder), "listen"), self.folder / "thief.log"
+        thief = Daemon(self.machines["thief"], log, *command, stdin=subprocess.PIPE)
+        thief.wait_for("ready")
+        yield
+        thief.process.communicate(timeout=10)
+
+    def _gets_in(self, attempt: Callable[[], object]) -> bool:
+        """Whether the origin gets a request in the client's name."""
+        before = self._origin.log.split().count(address_of("client"))
+        attempt()
+        self._origin.check()
+        return self._origin.log.split().count(address_of("client")) > before
+
+
+def urls_of(machine: str) -> list[str]:
+    return [f"{scheme}://{machine}.{DOMAIN}" for scheme in ("http", "https")]

@@ -1,0 +1,1 @@
+"""An mbox's dealings with other mboxes, and with the proxies that ASes register."""

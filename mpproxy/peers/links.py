@@ -1,0 +1,102 @@
+"""The mbox's connection to each registered proxy: it brings the sealing key, and shows life."""
+
+import asyncio
+import ssl
+import time
+from collections.abc import Mapping
+from contextlib import closing
+
+import structlog
+
+from mpproxy.auth.identities import key_in
+from mpproxy.auth.seals import SealingKey
+from mpproxy.config.registration import Registration
+from mpproxy.config.source_as import SourceAs
+from mpproxy.core.units import SECOND
+from mpproxy.front.bulletin import Bulletin
+from mpproxy.peers import control
+
+_RETRY_S = 1.0
+_WRONG_KEY = "it does not have the key that it registered"
+
+_log = structlog.get_logger()
+
+
+class Links:
+    def __init__(
+        self, settings: SourceAs, bulletin: Bulletin[dict[str, SealingKey | None]]
+    ) -> None:
+        self._identity, self._rekey_s = settings.identity, settings.rekey / SECOND
+        self._bulletin = bulletin
+        self._keys = dict(bulletin.read())  # Those of a registrar that died are good for a while.
+        self._tasks: dict[str, tuple[Registration, asyncio.Task[None]]] = {}
+        self._is_due = False
+
+    def keep(self, wanted: Mapping[str, Registration]) -> None:
+        for name, (registration, task) in list(self._tasks.items()):
+            if name not in wanted or wanted[name].control != registration.control:
+                task.cancel()
+                del self._tasks[name]
+        self._keys = {name: key for name, key in self._keys.items() if name in wanted}
+        for name in wanted.keys() - self._tasks.keys():
+            self._tasks[name] = (
+                wanted[name],
+                asyncio.create_task(self._maintain(name, wanted[name])),
+            )
+        self._publish()
+
+    async def _maintain(self, name: str, proxy: Registration) -> None:
+        context = control.pinned_context(self._identity, [proxy.key], is_server=False)
+        while True:
+            began = time.monotonic()
+            if cause := await self._try(name, proxy, context):
+                if self._keys.get(name, True):
+                    about = {"asn": proxy.asn, "control": str(proxy.control), "cause": cause}
+                    _log.warning("an AS's proxy is down", **about)
+                    self._set(name, None)
+                await asyncio.sleep(began + _RETRY_S - time.monotonic())
+
+    async def _try(self, name: str, proxy: Registration, context: ssl.SSLContext) -> str | None:
+        """Until it is time for a new key. Or else the cause of the end."""
+        try:
+            return await self._hold(name, proxy, context)
+        except ssl.SSLCertVerificationError:
+            return _WRONG_KEY
+        except (asyncio.IncompleteReadError, ssl.SSLError):
+            return "it hung up; if that lasts, it does not list this deployment's key"
+        except OSError as error:
+            return error.strerror or "it is silent"
+
+    async def _hold(self, name: str, proxy: Registration, context: ssl.SSLContext) -> str | None:
+        loop, there = asyncio.get_running_loop(), proxy.control
+        async with asyncio.timeout(control.PATIENCE_S) as patience:
+            reader, writer = await asyncio.open_connection(
+                there.host, there.port, ssl=context, limit=256
+            )
+            with closing(writer):
+                if key_in(writer.get_extra_info("ssl_object").getpeercert(True)) != proxy.key:
+                    return _WRONG_KEY
+                writer.write(control.HELLO.pack(control.VERSION, int(time.time())))
+                version, *key = control.OFFER.unpack(await reader.readexactly(control.OFFER.size))
+                if version != control.VERSION:
+                    return f"it speaks version {version}"
+                log = _log.debug if self._keys.get(name) else _log.info
+                log("an AS's proxy gave a key", asn=proxy.asn, control=str(there), id=key[0].hex())
+                self._set(name, SealingKey(*key))
+                until = loop.time() + self._rekey_s
+                while loop.time() < until:
+                    patience.reschedule(loop.time() + control.PATIENCE_S)
+                    if not await reader.read(256):
+                        return "it hung up"
+                    await asyncio.sleep(control.BEAT_S / 2)  # However much it says.
+        return None
+
+    def _set(self, name: str, key: SealingKey | None) -> None:
+        self._keys[name] = key
+        if not self._is_due:  # Every worker reads each edition whole, so they must be few.
+            self._is_due = True
+            asyncio.get_running_loop().call_later(0.05, self._publish)
+
+    def _publish(self) -> None:
+        self._is_due = False
+        self._bulletin.publish(self._keys)

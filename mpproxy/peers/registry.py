@@ -1,0 +1,163 @@
+"""Which registrations an mbox has, and which of them are in force."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+import structlog
+
+from mpproxy.auth.refusals import Check, Refusal, require
+from mpproxy.auth.rpki.validation import Validator
+from mpproxy.config.registration import Registration, Upload
+from mpproxy.config.rpki_cache import Cache, read_locator
+from mpproxy.config.source_as import SourceAs, read_pinned
+from mpproxy.core.networks import network_set
+from mpproxy.peers.store import Record, Store
+
+MOST_FOR_ONE_AS = 32
+MOST_REGISTRATIONS = 1000
+MOST_PREFIXES = 100_000
+_MOST_ASES = 10_000
+
+_log = structlog.get_logger()
+
+
+class Registry:
+    """Made before the fork, while the configured files are known to be good."""
+
+    def __init__(self, settings: SourceAs) -> None:
+        self._deployment = settings.identity.public
+        self._locators = [read_locator(path) for path in settings.tals]
+        self._cache = Cache(settings.cache or settings.folder)
+        self._allowed = network_set(settings.allow_control)
+        self._pinned = [read_pinned(path) for path in settings.pinned]
+        self._store = Store(settings.folder)
+        self._records: dict[int, Record] = {}
+        self._unreadable: set[int] = set()
+        #: What has been judged, and why it is not in force. A registration's file is its name.
+        self._faults: dict[bytes | int, Refusal | None] = {}
+
+    def load(self) -> None:
+        for asn in self._store.asns():
+            if record := self._store.read(asn):
+                self._records[asn] = record
+            else:
+                self._unreadable.add(asn)
+                about = {"file": str(self._store.path(asn)), "remedy": "restore it, or remove it"}
+                _log.error("a file of registrations cannot be read", **about)
+
+    def in_force(self) -> list[Registration]:
+        """Where two have the very same prefix, the first counts: a pinned one, or the later."""
+        uploaded = [u.registration for u in self._uploads() if self._is_good(u.file)]
+        pinned = [each for number, each in enumerate(self._pinned) if self._is_good(number)]
+        return pinned + sorted(uploaded, key=lambda r: (r.not_before, r.asn), reverse=True)
+
+    def accept(self, data: bytes, now: datetime) -> Registration:
+        """It is on disk when this returns. Raises `Refusal`, and then nothing has changed."""
+        upload = Upload.decode(data)
+        self._check(upload, Validator(self._locators, self._cache, now), now)
+        asn = upload.registration.asn
+        if asn in self._unreadable and self._store.path(asn).exists():
+            raise Refusal(Check.STORAGE, f"the mbox's operator must repair its file for AS{asn}")
+        old = self._records.get(asn, Record())
+        self._check_room(asn, new := _succeed(old, upload))
+        try:
+            self._store.write(asn, new)
+        except OSError as error:
+            _log.error("a registration cannot be stored", cause=str(error))
+            raise Refusal(Check.STORAGE, f"the mbox cannot store it: {error.strerror}") from None
+        self._unreadable.discard(asn)
+        self._records[asn] = new
+        for replaced in (each for each in old.uploads if each not in new.uploads):
+            self._faults.pop(replaced.file, None)
+        self._faults[upload.file] = None
+        return upload.registration
+
+    def revalidate(self, now: datetime) -> Iterator[bool]:
+        """Yields after each, so that other work can go on: true if that one's state changed."""
+        validator = Validator(self._locators, self._cache, now)
+        for number, registration in enumerate(self._pinned):
+            yield self._judge(number, registration, None, validator, now)
+        for upload in list(self._uploads()):
+            asn = upload.registration.asn
+            if upload in (record := self._records[asn]).uploads:
+                is_changed = self._judge(upload.file, upload.registration, upload, validator, now)
+                if (
+                    upload.registration.not_after < now
+                ):  # The file loses it when it is next written.
+                    rest = tuple(each for each in record.uploads if each is not upload)
+                    self._records[asn] = Record(rest, record.floor)
+                    del self._faults[upload.file]
+                yield is_changed
+
+    def _judge(
+        self,
+        name: bytes | int,
+        registration: Registration,
+        upload: Upload | None,
+        validator: Validator,
+        now: datetime,
+    ) -> bool:
+        fault, was_good = None, self._is_good(name)
+        about = {"asn": registration.asn, "serial": registration.serial}
+        try:
+            if upload:
+                self._check(upload, validator, now)
+            else:
+                registration.check_terms(self._deployment, now)
+        except Refusal as refusal:
+            fault = refusal.with_traceback(None)
+            if was_good or name not in self._faults:
+                _log.warning(
+                    "a registration is suspended",
+                    **about,
+                    check=str(fault.check),
+                    cause=fault.detail,
+                )
+        if not (fault or was_good):
+            _log.info("a registration is in force", **about)
+        self._faults[name] = fault
+        return was_good != (fault is None)
+
+    def _check(self, upload: Upload, validator: Validator, now: datetime) -> None:
+        registration = upload.registration
+        registration.check_terms(self._deployment, now)
+        require(self._locators, Check.ANCHOR, "this mbox has no trust anchors")
+        upload.check_signatures(validator)
+        address = registration.control_address
+        require(
+            address in network_set(registration.prefixes) or address in self._allowed,
+            Check.CONTROL_ADDRESS,
+            f"{address} is outside the prefixes, and not under this mbox's allow_control",
+        )
+
+    def _check_room(self, asn: int, record: Record) -> None:
+        records = self._records | {asn: record}
+        uploads = [upload for record in records.values() for upload in record.uploads]
+        for count, most, what in (
+            (len(record.uploads), MOST_FOR_ONE_AS, "registrations for one AS"),
+            (len(uploads), MOST_REGISTRATIONS, "registrations"),
+            (
+                sum(len(upload.registration.prefixes) for upload in uploads),
+                MOST_PREFIXES,
+                "prefixes",
+            ),
+            (len(records), _MOST_ASES, "ASes"),
+        ):
+            require(count <= most, Check.CAPACITY, f"this mbox keeps at most {most} {what}")
+
+    def _uploads(self) -> Iterator[Upload]:
+        return (upload for record in self._records.values() for upload in record.uploads)
+
+    def _is_good(self, name: bytes | int) -> bool:
+        return self._faults.get(name, True) is None
+
+
+def _succeed(record: Record, upload: Upload) -> Record:
+    """The same file may come again, with new checklists."""
+    new = upload.registration
+    others = [each for each in record.uploads if each.file != upload.file]
+    rivals = [each for each in others if each.registration.is_rival_of(new)]
+    floor = max([record.floor, *(each.registration.serial for each in rivals)])
+    is_newer = new.serial > floor or len(others) < len(record.uploads)
+    require(is_newer, Check.SERIAL, f"AS{new.asn} has used serial {floor}; use a higher one")
+    return Record((*(each for each in others if each not in rivals), upload), floor)

@@ -1,0 +1,51 @@
+"""Accepted registrations on disk: one file for each AS, replaced whole."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from mpproxy.auth.refusals import Refusal
+from mpproxy.config.files import replace
+from mpproxy.config.registration import Upload
+
+
+@dataclass(frozen=True)
+class Record:
+    uploads: tuple[Upload, ...] = ()
+    #: The highest serial that has been replaced. Nothing at or below it comes back.
+    floor: int = -1
+
+
+class _File(BaseModel):
+    version: Literal[1]
+    floor: int
+    uploads: list[str]
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._folder = folder
+
+    def path(self, asn: int) -> Path:
+        return self._folder / f"AS{asn}.json"
+
+    def asns(self) -> Iterator[int]:
+        numbers = (path.stem[2:] for path in sorted(self._folder.glob("AS*.json")))
+        return (int(number) for number in numbers if number.isdecimal())
+
+    def read(self, asn: int) -> Record | None:
+        """None if the file is damaged, or is from a later version."""
+        try:
+            file = _File.model_validate_json(self.path(asn).read_bytes())
+            return Record(tuple(Upload.decode(text.encode()) for text in file.uploads), file.floor)
+        except (OSError, ValueError, Refusal):
+            return None
+
+    def write(self, asn: int, record: Record) -> None:
+        uploads = [upload.encode().decode() for upload in record.uploads]
+        file = _File(version=1, floor=record.floor, uploads=uploads)
+        replace(self.path(asn), file.model_dump_json(indent=1), 0o644)

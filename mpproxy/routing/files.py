@@ -1,0 +1,81 @@
+"""Opens a file of routing data, whatever its compression and its encoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+_MOST_LAYERS = 3
+_LONGEST_LINE = 4096
+
+
+class BadTable(ValueError):
+    """The one exception that reading a table raises. It says where, and what to do."""
+
+
+@contextmanager
+def unwrapped(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with ExitStack() as stack:
+            file: IO[bytes] = stack.enter_context(path.open("rb"))
+            for _ in range(_MOST_LAYERS):
+                file = stack.enter_context(_unwrap(file))
+            yield file
+    except BadTable as error:
+        raise BadTable(f"{path}: {error}") from None
+    except _DAMAGE as error:
+        if reason := getattr(error, "strerror", None):
+            raise BadTable(f"cannot read {path}: {reason}; check the path") from None
+        raise BadTable(f"{path} is damaged ({error}); download it again") from None
+
+
+def lines_of(file: IO[bytes]) -> Iterator[str] | None:
+    """None if it is not text."""
+    start = _peek(file)
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif re.match(rb"([\t-~]\0){8}", start):
+        encoding = "utf-16-le"
+    elif b"\0" in start:
+        return None
+    else:
+        encoding = "utf-8-sig"
+    text = io.TextIOWrapper(file, encoding, errors="replace")
+    return iter(lambda: text.readline(_LONGEST_LINE), "")
+
+
+def _peek(file: IO[bytes]) -> bytes:
+    start = file.read(512)
+    file.seek(0)
+    return start
+
+
+def _unwrap(file: IO[bytes]) -> IO[bytes]:
+    """Takes off one layer, if there is one. In an archive, the largest file is the table."""
+    start = _peek(file)
+    for magic, decompress in _DECOMPRESSORS.items():
+        if start.startswith(magic):
+            inner: IO[bytes] = decompress(file)
+            return inner
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(file)
+        return archive.open(max(archive.infolist(), key=lambda member: member.file_size))
+    if start[257:262] == b"ustar":
+        tar = tarfile.TarFile(fileobj=file)
+        return tar.extractfile(max(tar, key=lambda member: member.size)) or io.BytesIO()
+    return file

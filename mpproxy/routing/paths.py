@@ -1,0 +1,80 @@
+"""The way from one mbox to each address, as far as its routing data shows it."""
+
+from array import array
+from collections.abc import Iterable
+from itertools import groupby
+from pathlib import Path
+
+from mpproxy.core.senders import Address
+from mpproxy.routing.files import BadTable, lines_of, unwrapped
+from mpproxy.routing.mrt import Route, read_routes
+from mpproxy.routing.ranges import IPV4_MAPPED, RangeTable
+from mpproxy.routing.tables import AsTable
+from mpproxy.routing.traceroute import Hop, read_traces
+
+#: Who could listen on the way. Empty if that is not known.
+Hops = tuple[Hop, ...]
+
+# One trace stands for the longest prefix that the Internet routes on its own.
+_TRACED_BITS = {4: 96 + 24, 6: 48}
+
+
+class RoutedPaths:
+    """All paths lie end to end in one array, since a full table has a hundred thousand."""
+
+    def __init__(self, routes: Iterable[Route]) -> None:
+        firsts, lengths, places = bytearray(), bytearray(), array("I")
+        self._asns = array("I", [0])  # Each path's length, and then its ASes.
+        known: dict[tuple[int, ...], int] = {(): 0}
+        for (first, length), rivals in groupby(routes, lambda route: route[:2]):
+            if (path := min(rivals)[3]) not in known:
+                known[path] = len(self._asns)
+                self._asns.extend((len(path), *path))
+            firsts += first
+            lengths.append(length)
+            places.append(known[path])
+        if not places:
+            raise BadTable("it has no routes; give a dump of the table, not of updates")
+        self._table = RangeTable(firsts, firsts[:], lengths, places)
+
+    def to(self, address: Address, as_table: AsTable | None) -> Hops:
+        start = self._table(address) + 1
+        return tuple(self._asns[start : start + self._asns[start - 1]])
+
+
+class TracedPaths:
+    def __init__(self, traces: Iterable[tuple[Address, list[Hop]]]) -> None:
+        self._exact = {address: tuple(dict.fromkeys(hops)) for address, hops in traces}
+        if not self._exact:
+            raise BadTable("it has no trace in which a router answered")
+        self._near = {_network(address): hops for address, hops in self._exact.items()}
+        self._by_asn: dict[tuple[int, int], Hops] | None = None
+
+    def to(self, address: Address, as_table: AsTable | None) -> Hops:
+        """With an AS table, a trace stands for its whole AS, and is comparable with an AS path."""
+        hops = self._exact.get(address) or self._near.get(_network(address), ())
+        if not as_table:
+            return hops
+        if self._by_asn is None:
+            self._by_asn = {(as_table(a), a.version): hops for a, hops in self._exact.items()}
+        if not hops and (asn := as_table(address)):
+            hops = self._by_asn.get((asn, address.version), ())
+        asns = filter(None, (as_table(hop) for hop in hops if not isinstance(hop, int)))
+        return tuple(dict.fromkeys((*hops, *asns)))
+
+
+Paths = RoutedPaths | TracedPaths
+
+
+def open_paths(path: Path) -> Paths:
+    """Raises `BadTable`."""
+    with unwrapped(path) as file:
+        if lines := lines_of(file):
+            return TracedPaths(read_traces(lines))
+        return RoutedPaths(read_routes(file))
+
+
+def _network(address: Address) -> int:
+    packed = IPV4_MAPPED + address.packed if address.version == 4 else address.packed
+    host_bits = 128 - _TRACED_BITS[address.version]
+    return int.from_bytes(packed) >> host_bits << host_bits

@@ -1,0 +1,62 @@
+"""Reads what traceroute prints, for any number of destinations, one after another."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from ipaddress import ip_address, ip_network
+
+from mpproxy.core.networks import network_set
+from mpproxy.core.senders import Address, unmapped
+from mpproxy.routing.files import BadTable
+
+#: A router's address, or an AS number.
+Hop = Address | int
+
+_TITLE = re.compile(r"traceroute6? (?:from \S+ )?to ([^\s,]+)(?: \((\S+)\))?")
+_HOP = re.compile(r"\s*[0-9]{1,3}\s|\s+\S+\s.*\bms\b")  # BSD gives each router its own line.
+_REMARK = re.compile(r"\s*(?:$|[#$]|traceroute6?:|MPLS |\[MPLS)")
+_ASN = re.compile(r"\[AS([1-9][0-9]{0,9})")
+_LOCAL = network_set(
+    ip_network(text)
+    for text in (
+        "10.0.0.0/8",
+        "172.16.0.0/12",
+        "192.168.0.0/16",
+        "100.64.0.0/10",
+        "169.254.0.0/16",
+        "fc00::/7",
+        "fe80::/10",
+    )
+)
+
+
+def read_traces(lines: Iterable[str]) -> Iterator[tuple[Address, list[Hop]]]:
+    """Each destination, and what was seen on the way to it."""
+    traces: list[tuple[Address, list[Hop]]] = []
+    for number, line in enumerate(lines, 1):
+        if (title := _TITLE.match(line.strip())) and (found := _addresses(title[2] or title[1])):
+            traces.append((found[0], []))
+        elif traces and _HOP.match(line):
+            traces[-1][1].extend((*_addresses(line), *map(int, _ASN.findall(line))))
+        elif not _REMARK.match(line):
+            raise BadTable(
+                f"line {number}: cannot read {line.strip()[:60]!r}; give an MRT table dump, or "
+                'traceroute\'s output with each "traceroute to" line'
+            )
+    for destination, hops in traces:
+        if beyond := _beyond_home([hop for hop in hops if hop != destination]):
+            yield destination, beyond
+
+
+def _addresses(line: str) -> list[Address]:
+    found = []
+    for word in re.split(r"[\s()]+", line):
+        with suppress(ValueError):
+            found.append(unmapped(ip_address(word)))
+    return found
+
+
+def _beyond_home(hops: list[Hop]) -> list[Hop]:
+    """Two mboxes may each have a gateway at 10.0.0.1, and have no router in common."""
+    public = (n for n, hop in enumerate(hops) if isinstance(hop, int) or hop not in _LOCAL)
+    return hops[next(public, 0) :]

@@ -1,0 +1,17 @@
+import pytest
+
+from tests.support.deployments import SourceAs
+from tests.support.wire import Origin
+
+
+@pytest.fixture(scope="module")
+def origin():
+    with Origin() as origin:
+        yield origin
+
+
+@pytest.fixture
+def world(request, origin):
+    """With the site's `source_as` as its parameter."""
+    with SourceAs(origin, {"source_as": getattr(request, "param", {})}) as world:
+        yield world

@@ -1,0 +1,168 @@
+import json
+import os
+import signal
+
+import pytest
+
+from mpproxy.auth.rpki.checklists import peek
+from mpproxy.config import rpki_authority
+from mpproxy.config.registration import Upload
+from mpproxy.lab.namespaces import wait_until
+from tests.support.deployments import REGISTER, SourceAs
+from tests.support.files import mpproxy
+from tests.support.mbox import HOME
+from tests.support.rpki import Hierarchy, days
+
+DOWN = "as_proxy_down"  # What a covered address gets here, since no proxy runs.
+
+
+@pytest.fixture(scope="module")
+def empty(origin):
+    with SourceAs(origin) as world:
+        world.start_mbox()
+        yield world
+        assert world.fate() == "plain"
+        assert not list((world.folder / "kept").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("changes", "check"),
+    [
+        ({"asn": 64999}, "resources"),
+        ({"prefixes": ["127.0.0.0/8"]}, "resources"),
+        ({"deployment": "ab" * 32}, "deployment"),
+        ({"not_after": days(-2, -1)[1]}, "dates"),
+        ({"not_before": days(1, 2)[0]}, "dates"),
+        ({"control": "127.0.1.1:7901"}, "control_address"),
+    ],
+)
+def test_a_refusal_names_its_check(empty, changes, check):
+    assert empty.submit(empty.upload(**changes)) == check
+
+
+@pytest.mark.parametrize(
+    ("signed", "check"),
+    [("64501 127.0.0.0/24", "asn"), ("127.0.0.0/24", "asn"), ("64500 127.0.0.0/25", "prefix")],
+)
+def test_the_checklist_must_have_the_as_and_every_prefix(empty, signed, check):
+    upload = empty.upload()
+    assert empty.submit(upload, checklists=[empty.sign(upload.file, signed)]) == check
+
+
+def test_a_changed_file_or_another_anchor_is_refused(empty, tmp_path):
+    upload = empty.upload()
+    assert empty.submit(upload, file=empty.registration(serial=2)) == "file_hash"
+    foreign = Hierarchy(tmp_path).publish().path.read_bytes()
+    assert empty.submit(upload, checklists=[foreign]) == "chain"
+    assert empty.submit(upload, checklists=upload.checklists * 9) == "size"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"control": "proxy.test:7901"},
+        {"url": "javascript://x"},
+        {"url": "https://a.test/\r\nSet-Cookie: a=b"},
+        {"version": 2},
+        {"prefixes": []},
+        {"serial": "1"},
+    ],
+    ids=str,
+)
+def test_a_file_that_is_not_a_registration_is_refused(empty, changes):
+    assert empty.submit(empty.upload(), file=empty.registration(**changes)) == "format"
+
+
+def test_uploads_are_limited_in_size_nesting_and_rate(empty):
+    assert empty.submit(b" " * 140_000, "127.9.0.2") == "size"
+    assert empty.submit(b"[" * 50_000, "127.9.0.2") == "nesting"
+    outcomes = [empty.submit(b"\xff", "127.9.0.2") for _ in range(45)]
+    assert (outcomes[0], outcomes[-1]) == ("format", "rate")
+    assert empty.submit(b"{}", "127.9.0.3") == "format"
+    assert empty.mbox.ask("anything", REGISTER).status == 422
+
+
+def test_the_commands_register_a_proxy_with_two_checklists(world):
+    def run(*arguments):
+        return mpproxy(*arguments, cwd=world.folder)
+
+    world.start_mbox(), world.start_proxy()
+    run("as-proxy", "register", "-c", "p.yaml")
+    ca = "--cert", "rpki/ca.cer", "--key", "rpki/ca.key"
+    run("rpki", "sign", "registration.json", *ca, "-r", "AS64500")
+    run("rpki", "sign", "registration.json", *ca, "-r", "127.0.0.0/24", "-o", "prefixes.sig")
+    submit = "as-proxy", "submit", "--to", f"http://127.0.0.1:{world.mbox.port}"
+    refused = run(*submit, "registration.json")
+    assert (refused.returncode, "refused: prefix: " in refused.stdout) == (1, True)
+    assert run(*submit, "registration.json", "registration.sig", "prefixes.sig").returncode == 0
+    world.wait_for("by p")
+
+
+def test_an_older_serial_never_replaces_a_newer_even_after_a_crash(world):
+    world.start_mbox()
+    old, new = world.upload(serial=5), world.upload(serial=6, prefixes=["127.0.0.0/31"])
+    assert (world.submit(old), world.fate()) == ("accepted", DOWN)
+    assert [world.submit(upload) for upload in (new, new, old)] == ["accepted"] * 2 + ["serial"]
+    assert world.submit(world.upload(serial=6)) == "serial"
+
+    world.mbox.server.stop(signal.SIGKILL)
+    (world.folder / "kept/.AS64500.json.new").write_text('{"version": 1, "upl')
+    world.start_mbox()
+    assert (world.fate("127.0.0.1"), world.fate(HOME)) == (DOWN, "plain")
+    assert world.submit(old) == "serial"
+    assert world.submit(world.upload(serial=7)) == "accepted"
+
+
+def test_a_registrar_that_dies_is_replaced_with_all_that_it_had(world):
+    world.start_mbox(), world.start_proxy()
+    world.submit(world.upload())
+    world.wait_for("by p")
+    os.kill(*world.mbox.workers("registrar"), signal.SIGKILL)
+    assert world.fate() == "by p"
+    assert world.submit(world.upload(serial=0)) == "serial"
+
+
+def test_a_damaged_file_is_reported_and_left_alone(world):
+    (world.folder / "kept").mkdir()
+    (path := world.folder / "kept/AS64500.json").write_text(text := json.dumps({"version": 2}))
+    world.start_mbox()
+    assert world.mbox.events("a file of registrations cannot be read")
+    assert (world.submit(world.upload()), path.read_text()) == ("storage", text)
+
+
+def test_revocation_takes_effect_on_the_timer(world):
+    world.start_mbox(revalidate="1s"), world.start_proxy()
+    world.submit(upload := world.upload())
+    world.wait_for("by p")
+    rpki_authority.revoke(world.rpki, peek(upload.checklists[0]).signer)
+    world.wait_for("plain")
+    wait_until(lambda: world.mbox.events("a registration is suspended"), "the log")
+    assert world.submit(upload) == "revoked"
+    assert world.submit(Upload.of(upload.file, [world.sign(upload.file)])) == "accepted"
+    world.wait_for("by p")
+
+
+def test_the_longest_prefix_wins(world):
+    world.start_mbox(allow_control="127.0.0.1")
+    world.start_proxy("p", prefixes="127.0.0.0/16"), world.start_proxy("q", prefixes="127.0.7.0/24")
+    assert world.submit(world.upload("q", asn=64501, prefixes=["127.0.7.0/24"])) == "accepted"
+    assert world.submit(world.upload("p", prefixes=["127.0.0.0/16"])) == "accepted"
+    world.wait_for("by p", "127.0.6.1")
+    world.wait_for("by q", "127.0.7.1")
+    assert world.fate("127.1.0.1") == "plain"
+
+
+def test_an_operator_may_pin_a_registration(world):
+    (path := world.folder / "pinned.json").write_bytes(world.registration(asn=7))
+    world.start_proxy(), world.start_mbox(pinned=str(path), tals=[])
+    world.wait_for("by p")
+    assert world.submit(world.upload()) == "anchor"
+
+
+def test_one_as_cannot_fill_the_registry(world):
+    world.start_mbox(allow_control="127.0.0.1")
+    outcomes = [
+        world.submit(world.upload(f"p{n}", prefixes=[f"127.0.{n}.0/24"]), f"127.9.1.{n}")
+        for n in range(1, 34)
+    ]
+    assert outcomes == ["accepted"] * 32 + ["capacity"]
