@@ -7,6 +7,7 @@ import sys
 def main() -> None:
     # numpy starts a thread for each CPU when it is imported. We fork, and do no linear algebra.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _import_structlog_alone()
     from mpproxy.cli.commands import app
     from mpproxy.config.problems import ConfigError
     from mpproxy.lab.namespaces import LabError
@@ -19,3 +20,12 @@ def main() -> None:
         sys.exit(2)
     except (SetupError, LabError, OSError) as error:
         sys.exit(f"mpproxy: {error}")
+
+
+def _import_structlog_alone() -> None:
+    """It loads rich if it can, for tracebacks that we never print, at 5 MB to each process."""
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        import structlog  # noqa: F401
+
+        del sys.modules["rich"]

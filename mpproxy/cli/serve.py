@@ -8,7 +8,6 @@ from functools import partial
 
 import structlog
 
-from mpproxy.as_proxy.service import Service
 from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.listeners import bound_socket, claim
 from mpproxy.config.mbox import MboxConfig
@@ -24,8 +23,6 @@ from mpproxy.front.serving import BACKLOG
 from mpproxy.front.supervisor import Child, Supervisor
 from mpproxy.front.worker import Worker
 from mpproxy.packets.errors import SetupError
-from mpproxy.peers.health import Health
-from mpproxy.peers.registrar import Registrar
 
 _STOP_S = 5.0  # On top of the time to drain.
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.
@@ -53,10 +50,14 @@ def run_mbox(config: MboxConfig) -> bool:
         if any("requests" in site.police for site in config.sites):
             first.append(Child("governor", partial(run_governors, config, shared), no_ports))
         if config.source_as and common.directory and common.registry_desk:
+            from mpproxy.peers.registrar import Registrar
+
             registrar = Registrar(config.source_as, common.directory, common.registry_desk)
             first.append(Child("registrar", registrar.run, no_ports))
         workers = []
         if config.multipath:
+            from mpproxy.peers.health import Health
+
             own = [ports.listen(endpoint) for endpoint in health_ports]
             health = Health(config.multipath, config.secrets, common.roll, own)
             workers.append(Child("health", health.run, partial(ports.close, own)))
@@ -78,6 +79,8 @@ def run_mbox(config: MboxConfig) -> bool:
 
 def run_as_proxy(config: AsProxyConfig) -> bool:
     """The same for an AS's proxy."""
+    from mpproxy.as_proxy.service import Service
+
     _allow_most_files()
     with ExitStack() as stack:
         ports = _Ports(stack, config.endpoints)

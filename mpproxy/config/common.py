@@ -18,7 +18,11 @@ class Section(BaseModel):
     """A field's docstring is its entry in the configuration reference."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, validate_default=True, use_attribute_docstrings=True
+        extra="forbid",
+        frozen=True,
+        validate_default=True,
+        use_attribute_docstrings=True,
+        defer_build=True,  # A process reads one kind of file.
     )
 
 
