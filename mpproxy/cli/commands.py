@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import as_proxy, demo, lab, logs, pseudonym, rpki
+from mpproxy.cli import as_proxy, demo, filtering, lab, logs, pseudonym, rpki
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
@@ -25,6 +25,7 @@ app = group("Keeps a site up for the people it wants, while others flood it.")
 app.command()(demo.demo)
 app.add_typer(lab.app, name="lab")
 app.add_typer(pseudonym.app, name="pseudonym")
+app.add_typer(filtering.app, name="filter")
 app.add_typer(rpki.app, name="rpki")
 app.add_typer(as_proxy.app, name="as-proxy")
 
@@ -181,8 +182,9 @@ def mbox(
 @app.command()
 def chm(file: Annotated[Path, CONFIG]) -> None:
     """Run the victim's side."""
-    from mpproxy.packets.chm import run_chm
+    from mpproxy.cli.serve import run_chm
 
     config = load.load(file, ChmConfig, starting=True)
     logs.start(config)
-    run_chm(config)
+    if not run_chm(config):
+        raise typer.Exit(1)

@@ -22,6 +22,7 @@ _Delay = Annotated[str, typer.Option(help="Added to the round trip from mbox to 
 _Buffer = Annotated[str, typer.Option(help="The bottleneck's queue.")]
 _Algorithm = Annotated[Literal["cubic", "bbr", "reno"], typer.Option(help="Congestion control.")]
 _Ipv6 = Annotated[bool, typer.Option("--ipv6", help="Use IPv6 throughout.")]
+_Seconds = Annotated[int, typer.Option(min=2, max=300, help="In seconds, for each phase.")]
 _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 
 
@@ -29,7 +30,7 @@ _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 def list_experiments(as_json: Json = False) -> None:
     """Name the experiments."""
     about = {command.name: command.help for command in experiments.registered_commands}
-    print(json.dumps(about) if as_json else "\n".join(f"{n:10} {about[n]}" for n in about))
+    print(json.dumps(about) if as_json else "\n".join(f"{n:12} {about[n]}" for n in about))
 
 
 @experiments.command("shrew", help="The flat attack, 1 s on and 1 s off.")
@@ -86,6 +87,56 @@ def waves(
 
     name = str(context.info_name)
     _conduct(name, partial(run_waves, name, _network(rate, delay, buffer, cc, ipv6)), as_json)
+
+
+@experiments.command(help="A UDP flood, then many flows, against TLS and iperf3 that pass through.")
+def passthrough(
+    rate: _Rate = "20mbit",
+    delay: _Delay = "100ms",
+    buffer: _Buffer = "50ms",
+    cc: _Algorithm = "cubic",
+    ipv6: _Ipv6 = False,
+    settle: _Seconds = 8,
+    measure: _Seconds = 12,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.passthrough import run_passthrough
+
+    network = _network(rate, delay, buffer, cc, ipv6)
+    _conduct("passthrough", partial(run_passthrough, network, settle, measure), as_json)
+
+
+@experiments.command(help="One packet from each of a million forged sources, against pass-through.")
+def forged(
+    sources: Annotated[int, typer.Option(min=1, max=4_000_000)] = 1_000_000,
+    packet_rate: Annotated[int, typer.Option(min=3000, max=200_000, help="A second.")] = 20_000,
+    rate: _Rate = "20mbit",
+    delay: _Delay = "0ms",
+    cc: _Algorithm = "cubic",
+    ipv6: _Ipv6 = False,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.passthrough import run_forged
+
+    network = _network(rate, delay, "50ms", cc, ipv6)
+    _conduct("forged", partial(run_forged, network, sources, packet_rate), as_json)
+
+
+@experiments.command(help="6 sources go around the mbox, scan ports, then steal the right ones.")
+def bypass(
+    rate: _Rate = "20mbit",
+    delay: _Delay = "0ms",
+    buffer: _Buffer = "50ms",
+    cc: _Algorithm = "cubic",
+    ipv6: _Ipv6 = False,
+    measure: _Seconds = 12,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.bypass import run_bypass
+
+    _conduct(
+        "bypass", partial(run_bypass, _network(rate, delay, buffer, cc, ipv6), measure), as_json
+    )
 
 
 @experiments.command("mixed", help="No attack: pages that take from 1 ms to 2 s.")

@@ -1,7 +1,8 @@
-"""Puts an mbox, or an AS's proxy, together from its parts."""
+"""Puts an mbox, a CHM or an AS's proxy together from its parts."""
 
 import resource
 import socket
+import time
 from collections.abc import Callable, Container
 from contextlib import ExitStack
 from functools import partial
@@ -9,6 +10,7 @@ from functools import partial
 import structlog
 
 from mpproxy.config.as_proxy import AsProxyConfig
+from mpproxy.config.chm import ChmConfig
 from mpproxy.config.listeners import bound_socket, claim
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.values import Endpoint
@@ -17,7 +19,6 @@ from mpproxy.core.shared import Shared
 from mpproxy.core.units import SECOND
 from mpproxy.front.common import Common
 from mpproxy.front.governors import run_governors
-from mpproxy.front.rows import answer
 from mpproxy.front.seats import files_allow
 from mpproxy.front.serving import BACKLOG
 from mpproxy.front.supervisor import Child, Supervisor
@@ -28,25 +29,52 @@ _STOP_S = 5.0  # On top of the time to drain.
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.
 _KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}
 
+_Engine = Callable[[Shared, socket.socket, Callable[[], None]], None]
+
 _log = structlog.get_logger()
 
 
 def run_mbox(config: MboxConfig) -> bool:
     """Runs until a signal to stop. False if it could not start."""
-    _allow_most_files()
-    common = Common(config)
-    shared = common.shared
+
+    def engine(shared: Shared, channel: socket.socket, ready: Callable[[], None]) -> None:
+        from mpproxy.packets.mbox import run_engine  # Only that process needs pyroute2.
+
+        run_engine(config, shared, channel, ready)
+
     if not config.links() and any(name == "mpproxy0" for _, name in socket.if_nameindex()):
         from mpproxy.packets.mbox import remove_leftovers
 
         remove_leftovers()
+    return _run_front(config, engine if config.links() else None, partial(_announce, config))
+
+
+def run_chm(config: ChmConfig) -> bool:
+    """The same for a CHM. With no gate it is one process."""
+    from mpproxy.packets.chm import run_engine
+
+    announce = partial(_log.info, "chm ready", protect=list(map(str, config.protect)))
+    if not (gate := config.gate):
+        run_engine(config, None, announce)
+        return True
+    return _run_front(
+        gate,
+        lambda shared, _, ready: run_engine(config, shared.table, ready),
+        partial(announce, gate=list(map(str, gate.endpoints))),
+    )
+
+
+def _run_front(config: MboxConfig, engine: _Engine | None, announce: Callable[[], None]) -> bool:
+    _allow_most_files()
+    common = Common(config)
+    shared, owner = common.shared, RowOwner(common.shared.table)
     with ExitStack() as stack:
         health_ports = config.multipath.listen if config.multipath else []
         ports = _Ports(stack, config.endpoints + health_ports)
         no_ports = partial(ports.close, ())
         first = []
-        if config.links():
-            first.append(Child("engine", partial(_run_engine, config, shared), no_ports))
+        if engine:
+            first.append(Child("engine", partial(_run_engine, engine, shared), no_ports))
         if any("requests" in site.police for site in config.sites):
             first.append(Child("governor", partial(run_governors, config, shared), no_ports))
         if config.source_as and common.directory and common.registry_desk:
@@ -61,7 +89,7 @@ def run_mbox(config: MboxConfig) -> bool:
             own = [ports.listen(endpoint) for endpoint in health_ports]
             health = Health(config.multipath, config.secrets, common.roll, own)
             workers.append(Child("health", health.run, partial(ports.close, own)))
-        for number in range(config.workers):
+        for number in range(config.workers if config.endpoints else 0):
             plain = [ports.listen(endpoint) for endpoint in config.listen]
             secure = [ports.listen(e) for e in (config.tls.listen if config.tls else ())]
             worker = Worker(common, number, plain, secure)
@@ -70,11 +98,11 @@ def run_mbox(config: MboxConfig) -> bool:
             )
         supervisor = Supervisor(
             [first, workers],
-            partial(answer, RowOwner(shared.table)),
+            lambda question: owner.answer(question, time.monotonic_ns()),
             config.limits.drain_timeout / SECOND + _STOP_S,
         )
         # The ports are free while we drain, so that the next mbox can start at once.
-        return supervisor.run(partial(_announce, config), stopping=no_ports)
+        return supervisor.run(announce, stopping=no_ports)
 
 
 def run_as_proxy(config: AsProxyConfig) -> bool:
@@ -128,18 +156,16 @@ def _announce(config: MboxConfig) -> None:
         "mbox ready",
         listen=list(map(str, config.endpoints)),
         sites=[site.host for site in config.sites],
-        workers=config.workers,
+        workers=config.workers if config.endpoints else 0,
         max_connections=min(config.limits.connections, config.workers * files_allow()),
     )
 
 
 def _run_engine(
-    config: MboxConfig, shared: Shared, channel: socket.socket, ready: Callable[[], None]
+    engine: _Engine, shared: Shared, channel: socket.socket, ready: Callable[[], None]
 ) -> int:
-    from mpproxy.packets.mbox import run_engine  # Only this process needs pyroute2.
-
     try:
-        run_engine(config, shared, ready)
+        engine(shared, channel, ready)
     except SetupError as error:
         _log.error("the packet engine cannot run", cause=str(error))
         return 1

@@ -1,17 +1,62 @@
 """The schema of chm.yaml."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
-from mpproxy.config.common import Engine, File, default
-from mpproxy.config.values import Duration, IpAddress, KeyFile, Many, Service, ServicePort, Some
+from mpproxy.config.common import Engine, File, Findings, Section, default, under
+from mpproxy.config.filter import FilterPoint
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.site import Site
+from mpproxy.config.values import (
+    Duration,
+    FilePath,
+    IpAddress,
+    KeyFile,
+    Many,
+    Secret,
+    Service,
+    ServicePort,
+    Some,
+)
+from mpproxy.core.keys import TunnelKeys
 
 
 def _not_ssh(service: Service) -> Service:
     if service == Service("tcp", 22):
         raise ValueError("protecting tcp/22 would lock you out of SSH; list only the site's ports")
     return service
+
+
+class Gate(MboxConfig):
+    def enrols(self, site: Site) -> bool:
+        return True
+
+    def conflicts(self) -> Findings:
+        if tunnelled := [number for number, site in enumerate(self.sites) if site.tunnel]:
+            for number in tunnelled:
+                yield ("sites", number, "tunnel"), "the gate is at the tunnel's end; remove this"
+        else:
+            yield from super().conflicts()
+
+
+def _with_secret(settings: Any, info: ValidationInfo) -> Any:
+    """From the tunnel's key, so that the mboxes can check the gate's tokens."""
+    if not isinstance(settings, dict):
+        return settings
+    key = info.data.get("key_file") or Secret(None, bytes(32))  # Its fault is reported by itself.
+    return {"secret_file": Secret(key.path, TunnelKeys(key.value).gate)} | settings
+
+
+class Filtering(Section):
+    points: Some[FilterPoint]
+    """Where `mpproxy filter` runs: an address, with a port unless that is 7910."""
+    rotate: Duration = default("1h")
+    """How long a pair of ports is used."""
+    overlap: Duration = default("10s")
+    """How long the last pair stays open, unless it was stolen."""
+    state_file: FilePath = default("chm-state.json")
+    """Where the CHM keeps which pair is in use."""
 
 
 class ChmConfig(File):
@@ -27,3 +72,20 @@ class ChmConfig(File):
     """How old or early a capability may be. It must cover the skew between the two clocks."""
     engine: Engine = "auto"
     """What handles the packets. `auto` is `nfqueue`."""
+    gate: Annotated[Gate | None, BeforeValidator(_with_secret)] = None
+    """Runs the front end here, for mboxes that have no TLS key. It takes the settings of
+    mbox.yaml, but for `tunnel`, and needs no `secret_file`."""
+    filter: Filtering | None = None
+    """Rotates the tunnel's ports, and tells the mboxes and these filters. Else they are fixed."""
+
+    def conflicts(self) -> Findings:
+        if self.gate:
+            yield from under(("gate",), self.gate.conflicts())
+
+    def warnings(self) -> Findings:
+        if not self.gate:
+            return
+        yield from under(("gate",), self.gate.warnings())
+        for port in dict.fromkeys(endpoint.port for endpoint in self.gate.endpoints):
+            if Service("tcp", port) not in self.protect:
+                yield ("gate",), f"no mbox can reach its port {port}; add tcp/{port} to protect"

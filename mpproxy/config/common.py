@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic.fields import FieldInfo
 
 from mpproxy.config.problems import Place
 from mpproxy.config.values import LOWER_CASE, PublicUrls, not_empty
@@ -22,8 +23,14 @@ class Section(BaseModel):
         frozen=True,
         validate_default=True,
         use_attribute_docstrings=True,
+        serialize_by_alias=True,
         defer_build=True,  # A process reads one kind of file.
     )
+
+    @classmethod
+    def settings(cls) -> dict[str, FieldInfo]:
+        """By the names that a file has for them."""
+        return {field.alias or name: field for name, field in cls.model_fields.items()}
 
 
 class Reachable(Section):

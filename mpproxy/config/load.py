@@ -12,10 +12,16 @@ from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.chm import ChmConfig
 from mpproxy.config.common import File, Section
 from mpproxy.config.document import Document, read_text
+from mpproxy.config.filter import FilterConfig
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import ConfigError, Place, Problem
 
-KINDS: dict[type[File], str] = {MboxConfig: "mbox", ChmConfig: "chm", AsProxyConfig: "as-proxy"}
+KINDS: dict[type[File], str] = {
+    MboxConfig: "mbox",
+    ChmConfig: "chm",
+    FilterConfig: "filter",
+    AsProxyConfig: "as-proxy",
+}
 
 _F = TypeVar("_F", bound=File)
 _ADVICE = {
@@ -48,7 +54,7 @@ def read(path: Path) -> Document:
 
 def kind_of(document: Document) -> type[File]:
     """The kind of file that has most of the document's settings."""
-    return max(KINDS, key=lambda kind: len(kind.model_fields.keys() & document.data.keys()))
+    return max(KINDS, key=lambda kind: len(kind.settings().keys() & document.data.keys()))
 
 
 def load(path: Path, kind: type[_F], *, starting: bool = False) -> _F:
@@ -57,7 +63,7 @@ def load(path: Path, kind: type[_F], *, starting: bool = False) -> _F:
     found = kind_of(document)
     if (
         found is not kind
-        and not kind.model_fields.keys() & document.data.keys() - File.model_fields.keys()
+        and not kind.settings().keys() & document.data.keys() - File.settings().keys()
     ):
         message = (
             f"these are not settings for `mpproxy {KINDS[kind]}`; try `mpproxy {KINDS[found]}`"
@@ -90,7 +96,7 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
     for error in sorted(errors, key=lambda error: error["type"] == "missing"):
         place, name = tuple(part for part in error["loc"] if part != "[key]"), error["type"]
         if name == "extra_forbidden":
-            known = _section_at(kind, place[:-1]).model_fields
+            known = _section_at(kind, place[:-1]).settings()
             close = difflib.get_close_matches(str(place[-1]).lower(), known, n=1)
             misspelt.update((*place[:-1], match) for match in close)
             hint = (
@@ -99,7 +105,7 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
             yield place, f"no such setting; {hint}"
         elif name == "missing":
             if place not in misspelt:
-                about = _section_at(kind, place[:-1]).model_fields[str(place[-1])].description
+                about = _section_at(kind, place[:-1]).settings()[str(place[-1])].description
                 yield place, f"is missing; add it. {about or ''}".rstrip()
         elif name != "default_factory_not_called":
             advice = _ADVICE.get(name, "{msg}")
@@ -113,7 +119,7 @@ def _section_at(section: type[Section], place: Place) -> type[Section]:
     names = iter(place)
     for name in names:
         if isinstance(name, str):
-            annotation = section.model_fields[name].annotation
+            annotation = section.settings()[name].annotation
             section = section_in(annotation) or section
             if get_origin(annotation) is dict:
                 next(names, None)  # The user's own name for it.

@@ -57,7 +57,8 @@ def _read_as_data(value: Any, info: ValidationInfo) -> AsData:
 class MboxConfig(File):
     log: MboxLog = Field(default_factory=MboxLog)
     listen: Many[ListenAddress] = Field(default_factory=list)
-    """Addresses for HTTP, like `0.0.0.0:80` or `"[::]:80"`. Required unless there is `tls`."""
+    """Addresses for HTTP, like `0.0.0.0:80` or `"[::]:80"`. Required unless there is `tls`,
+    or every site only passes packets through."""
     tls: Tls | None = None
     """Serves every site over HTTPS."""
     secret_file: KeyFile
@@ -101,6 +102,10 @@ class MboxConfig(File):
             or (self.source_as and site.source_as.enabled)
         )
 
+    def enrols(self, site: Site) -> bool:
+        """Whether an address that passes the gate needs a row, for packets that we do not relay."""
+        return bool(site.passthrough)
+
     def links(self) -> list[dict[int, Site]]:
         """The sites that have a tunnel, by their number, grouped by CHM."""
         links: dict[Address, dict[int, Site]] = {}
@@ -131,7 +136,7 @@ class MboxConfig(File):
         return bool(self.tls or self.trusted_proxies)
 
     def conflicts(self) -> Findings:
-        if not self.endpoints:
+        if not self.endpoints and any(site.origin for site in self.sites):
             yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
         if not self.asn_file:
             message = "this needs to know each address's AS; add asn_file"
@@ -144,7 +149,7 @@ class MboxConfig(File):
             for number, site in enumerate(self.sites)
             for finding in under(("sites", number), site.conflicts())
         ]
-        yield from found or self._link_conflicts()
+        yield from found or (*self._link_conflicts(), *self._passage_conflicts())
         yield from self._proof_conflicts()
 
     def _proof_conflicts(self) -> Findings:
@@ -178,3 +183,18 @@ class MboxConfig(File):
             if any(routes.setdefault(origin.endpoint, chm) != chm for origin in site.origin):
                 message = "an earlier site has this origin; give both the same tunnel"
                 yield ("sites", number, "origin"), message
+
+    def _passage_conflicts(self) -> Findings:
+        owners: dict[object, Site] = {}
+        health = self.multipath.listen if self.multipath else []
+        for number, site in enumerate(self.sites):
+            place = "sites", number, "passthrough"
+            for front, origin, service in site.passages():
+                if (other := owners.setdefault((front, service), site)) is not site:
+                    yield place, f"{other.host} has {service} at {front}; use another address"
+                elif (other := owners.setdefault((site.chm, origin, service), site)) is not site:
+                    yield place, f"{other.host} sends {service} to {origin}; use another origin"
+                hosts = str(front), "0.0.0.0" if front.version == 4 else "::"
+                taken = {Endpoint(host, service.port) for host in hosts}
+                if service.name == "tcp" and taken.intersection(self.endpoints + health):
+                    yield place, f"the mbox itself listens on {service} at {front}; choose one"

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from mpproxy.config.common import Section
+from mpproxy.config.common import File, Section
 from mpproxy.config.load import KINDS, section_in
 
 _EACH: dict[Any, str] = {list: "[]", dict: ".NAME"}
@@ -38,13 +38,13 @@ def render() -> str:
 
 def _rows(section: type[Section], prefix: str) -> Iterator[str]:
     for name, field in sorted(
-        section.model_fields.items(), key=lambda item: not item[1].is_required()
+        section.settings().items(), key=lambda item: not item[1].is_required()
     ):
         inner = section_in(field.annotation)
         if field.description:
             about = " ".join(field.description.split())
             yield f"| `{prefix}{name}` | {_default(field)} | {about}{_bounds(field)} |"
-        if inner:
+        if inner and not issubclass(inner, File):
             each = _EACH.get(get_origin(field.annotation), "")
             yield from _rows(inner, f"{prefix}{name}{each}.")
 

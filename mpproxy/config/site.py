@@ -1,15 +1,16 @@
 """The schema of one site."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal
 
 import structlog
-from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model_validator
 
 from mpproxy.config.common import Findings, Section, default
 from mpproxy.config.limits import Timeouts
 from mpproxy.config.multipath import SiteMultipath
+from mpproxy.config.passthrough import Passthrough
 from mpproxy.config.policy import BlockList, Policy, TierName, TierSettings
 from mpproxy.config.problems import Place
 from mpproxy.config.pseudonyms import PseudonymSettings
@@ -17,13 +18,14 @@ from mpproxy.config.redirect import Redirect
 from mpproxy.config.source_as import SiteSourceAs
 from mpproxy.config.tls import OriginTls
 from mpproxy.config.tunnel import ParameterSettings, Tunnel
-from mpproxy.config.values import LOWER_CASE, Host, Many, OriginUrl, Some, parse_address
+from mpproxy.config.values import LOWER_CASE, Host, Many, OriginUrl, Service, Some, parse_address
 from mpproxy.core.allotment import Allotment, Guarded, Tier
 from mpproxy.core.policies import POLICIES
 from mpproxy.core.senders import Address
 
 _MOST_TIERS = 255
 _COMPLAINT_GAP_S = 60
+_NO_ORIGIN = object()
 
 
 def _unique(host: str, info: ValidationInfo) -> str:
@@ -35,7 +37,11 @@ def _unique(host: str, info: ValidationInfo) -> str:
 
 
 def _usual_policing(site: dict[str, Any]) -> Any:
-    return ["requests", "packets"] if site.get("tunnel") else ["requests"]
+    return ["requests"] * bool(site.get("origin")) + ["packets"] * bool(site.get("tunnel"))
+
+
+def _unless_none(value: Any, validate: Callable[[Any], Any]) -> Any:
+    return [] if value is _NO_ORIGIN else validate(value)
 
 
 class Site(Section):
@@ -43,8 +49,9 @@ class Site(Section):
     """The name that visitors use, and that the origin takes for its own."""
     aliases: Many[Annotated[Host, AfterValidator(_unique)]] = Field(default_factory=list)
     """Its other names, like `www.example.com`."""
-    origin: Some[OriginUrl]
-    """Where requests go, like `http://127.0.0.1:9000`. Of several, the first that is up."""
+    origin: Annotated[Some[OriginUrl], WrapValidator(_unless_none)]
+    """Where requests go, like `http://127.0.0.1:9000`. Of several, the first that is up. A site
+    with `passthrough` needs none."""
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
     redirect: Redirect = Field(default_factory=Redirect)
@@ -54,6 +61,8 @@ class Site(Section):
     source_as: SiteSourceAs = Field(default_factory=SiteSourceAs)
     tunnel: Tunnel | None = None
     """Sends the site's traffic to a CHM, with capabilities."""
+    passthrough: Passthrough | None = None
+    """Ports that go through the tunnel packet by packet, unread."""
     police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(
         default_factory=_usual_policing
     )
@@ -68,10 +77,33 @@ class Site(Section):
     """`paper` is the paper's Algorithm 1, for comparison."""
     parameters: ParameterSettings = Field(default_factory=ParameterSettings)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _may_lack_an_origin(cls, settings: Any) -> Any:
+        passes = isinstance(settings, dict) and "passthrough" in settings
+        return {"origin": _NO_ORIGIN} | settings if passes else settings
+
     @property
     def chm(self) -> Address:
         assert self.tunnel
-        return self.tunnel.chm or parse_address(self.origin[0].endpoint.host)
+        return self.tunnel.chm or self._origin_addresses()[0]
+
+    def _origin_addresses(self) -> list[Address]:
+        """Raises ValueError if one is a name."""
+        of_requests = [parse_address(origin.endpoint.host) for origin in self.origin]
+        return of_requests + (self.passthrough.origins if self.passthrough else [])
+
+    def passages(self) -> Iterator[tuple[Address, Address, Service]]:
+        """Each port that passes through, with the mbox's address and the origin's."""
+        if settings := self.passthrough:
+            for front in settings.addresses:
+                if origin := self._origin_for(front):
+                    yield from ((front, origin, port) for port in dict.fromkeys(settings.ports))
+
+    def _origin_for(self, front: Address) -> Address | None:
+        assert self.passthrough
+        choices = (*self.passthrough.origins, *self._origin_addresses(), self.chm)
+        return next((address for address in choices if address.version == front.version), None)
 
     @property
     def visited_names(self) -> list[str]:
@@ -127,6 +159,8 @@ class Site(Section):
             yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
         if self.tunnel:
             yield from self._tunnel_conflicts(self.tunnel)
+        elif self.passthrough:
+            yield ("passthrough",), "packets pass only through a tunnel to a CHM; add a tunnel"
         elif "packets" in self.police:
             yield ("police",), 'policing packets needs a CHM; add a tunnel, or remove "packets"'
 
@@ -138,14 +172,21 @@ class Site(Section):
             return
         if len(addresses) > 1 and not tunnel.chm:
             yield ("tunnel",), "the origins have several addresses; add chm, with the CHM's own"
+        elif not (tunnel.chm or self._origin_addresses()):
+            yield ("tunnel",), "there is no origin to find the CHM by; add chm, with its address"
         elif any(address.version != self.chm.version for address in addresses):
             yield ("tunnel", "chm"), "it and the origin differ in IP version; use one for both"
+        elif self.passthrough:
+            for front in self.passthrough.addresses:
+                if not self._origin_for(front):
+                    remedy = f"add the origin's IPv{front.version} address to origins"
+                    yield ("passthrough",), f"packets for {front} have nowhere to go; {remedy}"
 
     def link_settings(self) -> dict[str, object]:
         """What all the sites behind one CHM must agree on, since they share its link."""
         assert self.tunnel
         return {
-            "tunnel": (self.tunnel.key_file.value, self.tunnel.mtu),
+            "tunnel": (self.tunnel.key_file.value, self.tunnel.mtu, self.tunnel.return_),
             "police": "packets" in self.police,
             "profile": self.profile,
             "parameters": self.parameters,

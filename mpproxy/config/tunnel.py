@@ -1,11 +1,11 @@
 """The schema of a site's packet policing: its tunnel and the paper's parameters."""
 
-from typing import Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from mpproxy.config.common import Engine, Section, default
-from mpproxy.config.values import Duration, Fraction, IpAddress, KeyFile, spell_duration
+from mpproxy.config.values import LOWER_CASE, Duration, Fraction, IpAddress, KeyFile, spell_duration
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.table import MAX_SAMPLES
 
@@ -19,6 +19,8 @@ class Tunnel(Section):
     """The CHM's address, if it is not the origin's. The same next hop must lead to both."""
     mtu: int = Field(default=1500, ge=576, le=4000)  # NetfilterQueue copies 4,016 bytes at most.
     """The largest IP packet that reaches the CHM. Lowered by itself if the path's is smaller."""
+    return_: Annotated[Literal["direct", "tunnel"], LOWER_CASE] = Field("direct", alias="return")
+    """How replies reach the front end. `tunnel` is for a NAT or a stateful firewall on the way."""
     engine: Engine = "auto"
     """What handles the packets. `auto` is `nfqueue`."""
 

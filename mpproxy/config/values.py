@@ -120,9 +120,16 @@ def parse_address(text: str) -> Address:
         raise ValueError(f'"{text}" is not an IP address; write one like 198.51.100.7') from None
 
 
+def parse_host_address(text: str) -> Address:
+    address = parse_address(text)
+    if "%" in text or address.is_unspecified or address.is_multicast:
+        raise ValueError(f'"{text}" is no one machine\'s address; write the address itself')
+    return address
+
+
 def parse_network(text: str) -> Network:
     try:
-        network = ip_network(text, strict=False)
+        network = ip_network(text.replace("%", " "), strict=False)  # It would take a zone.
     except ValueError:
         raise ValueError(
             f'"{text}" is not an address or a network; write one like 198.51.100.0/24'
@@ -261,6 +268,7 @@ IpNetwork = Annotated[Network, parsed(parse_network), AS_TEXT]
 FilePath = Annotated[Path, PlainValidator(resolve_path), AS_TEXT]
 Fraction = Annotated[float, parsed(parse_fraction)]
 IpAddress = Annotated[Address, parsed(parse_address), AS_TEXT]
+HostAddress = Annotated[Address, parsed(parse_host_address), AS_TEXT]
 Host = Annotated[str, parsed(parse_host)]
 OriginUrl = Annotated[Origin, parsed(parse_origin), AS_TEXT]
 PublicUrls = Annotated[

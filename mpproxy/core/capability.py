@@ -5,19 +5,22 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
-from mpproxy.core import ip
+from mpproxy.core import icmp, ip
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.verdicts import Malformed
 
-VERSION = 1
+FIRST_BYTE = 0x11  # The kind of message, and its version.
+FLAGS_AT = 1
 BODY_BYTES = 24
 CAPABILITY_BYTES = 40
 
 DISTINCT = 0x1  # The CHM returns it. Without this flag the capability is a common one.
 PROBE = 0x2  # The CHM returns it at once, with readings of its clock and its byte count.
 BEST_EFFORT = 0x4  # Selects the mbox's second output queue.
+RETURN = 0x8  # The flow's replies must come back through the tunnel.
+STRANGER = 0x10  # The sender has no row. The CHM withholds this unless it has proved the sender.
 
-_BODY = struct.Struct("!BBHIQII")
+_BODY = struct.Struct("!BBBBIQII")
 _NO_FLOW = bytes(8)
 _CACHED_FLOWS = 4096
 
@@ -28,20 +31,20 @@ class Capability(NamedTuple):
     serial: int  # P_id, from 1. Zero when the packet is not a sample of its sender's loss.
     mbox: int
     time_us: int  # Unix time.
-    row: int  # f
+    row: int  # f. A stranger's has the site's number, and a hello's the tunnel's MTU.
     period: int  # T_A
 
     def encode(self) -> bytes:
-        return _BODY.pack(VERSION << 4 | self.flags, *self[1:])
+        return _BODY.pack(FIRST_BYTE, *self)
 
     @classmethod
     def decode(cls, data: bytes) -> "Capability":
         if len(data) < BODY_BYTES:
             raise Malformed("a truncated capability")
         first, *rest = _BODY.unpack_from(data)
-        if first >> 4 != VERSION:
+        if first != FIRST_BYTE:
             raise Malformed("a capability of an unknown version")
-        return cls(first & 0xF, *rest)
+        return cls(*rest)
 
 
 class Sealer:
@@ -58,6 +61,9 @@ class Sealer:
         return len(sealed) == CAPABILITY_BYTES and hmac.compare_digest(
             sealed, self.seal(sealed[:BODY_BYTES], flow)
         )
+
+    def feedback_tag(self, head: bytes, body: bytes, flow: ip.Flow | None) -> bytes:
+        return self._keys.feedback(head + self._digest(flow) + body)
 
     def _compute_digest(self, flow: ip.Flow | None) -> bytes:
         # Keyed, because anyone can find two flows that an unkeyed 64-bit digest confuses.
@@ -79,4 +85,4 @@ def parse_inner(payload: bytes) -> tuple[bytes, ip.Flow | None]:
     inner = payload[CAPABILITY_BYTES:]
     if len(payload) < CAPABILITY_BYTES:
         raise Malformed("a truncated capability")
-    return inner, ip.parse_flow(inner) if any(inner) else None
+    return inner, icmp.flow_of(inner) if any(inner) else None

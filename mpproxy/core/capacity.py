@@ -19,6 +19,7 @@ _PRESSED = 0.8  # Used this fully, the estimate may be what holds the senders ba
 _FORGET_NS = 10 * SECOND
 _KNEE_SAMPLES = 4
 _RETRIAL_STEP = 1.07
+_PARDON_NS = 3 * SECOND
 
 _QUEUE_NS = 8 * MS
 _DRAIN_NS = 500 * MS
@@ -62,6 +63,8 @@ class CapacityEstimator:
         self._pressed_ns = 0
         self._background_loss = 0.0
         self._background_queue_ns = 0
+        self._earlier_knees: deque[tuple[int, float]] = deque(maxlen=64)  # Each, and when it ended.
+        self._pardoned_ns = 0
 
     @property
     def congested(self) -> bool:
@@ -71,7 +74,16 @@ class CapacityEstimator:
         if now_ns - self._congested_ns > _FORGET_NS:
             self.limited, self._episode = False, None
 
+    def pardon(self, now_ns: int) -> None:
+        """A flood from around the mbox may just have been shut out. It was no smaller link."""
+        lately = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _PARDON_NS]
+        self._knee = self._knee_before = max(self._knee, *lately, 0)
+        self.capacity = max(self.capacity, self._knee * _curve(0))
+        self._suspect, self._episode, self._pardoned_ns = False, None, now_ns
+
     def observe(self, sample: Sample, now_ns: int) -> None:
+        if sample.start_ns < self._pardoned_ns:
+            return
         self._background_queue_ns = min(self._background_queue_ns, sample.queue_ns)
         queue_ns = sample.queue_ns - self._background_queue_ns
         lossy = self._is_lossy(sample)
@@ -112,6 +124,7 @@ class CapacityEstimator:
         if (episode := self._episode) is None:
             episode = self._episode = _Episode(now_ns, queue_ns)
             self._knee_before = self._knee if self.limited else self.capacity / _HEADROOM
+            self._earlier_knees.append((now_ns, self._knee_before))
         episode.samples.append(sample)
         rate = max(episode.delivered_rate(), _LEAST)
         if len(episode.samples) == 1 or lossy or sample.delivered_rate < 0.95 * sample.sent_rate:

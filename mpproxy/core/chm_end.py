@@ -1,25 +1,38 @@
-"""The CHM's end of a tunnel: verify, strip, deliver, and return the capabilities."""
+"""The CHM's end of a tunnel: verify, strip, deliver, and return capabilities and replies."""
 
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
-from mpproxy.core import ip
+from mpproxy.core import announcements, icmp, ip
 from mpproxy.core.capability import (
     CAPABILITY_BYTES,
     DISTINCT,
     PROBE,
+    RETURN,
+    STRANGER,
     Capability,
     Sealer,
     parse_inner,
 )
-from mpproxy.core.feedback import MAX_CAPABILITIES, Feedback, Reading
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.feedback import Feedback, Voucher
+from mpproxy.core.flow_memory import FlowMemory
+from mpproxy.core.keys import Ports, TunnelKeys
+from mpproxy.core.rotation import Rotation
+from mpproxy.core.units import SECOND
 from mpproxy.core.verdicts import Malformed, Refusal
+from mpproxy.core.way_back import WayBack
 
 _REMEMBERED = 1 << 15  # Distinct capabilities, and as many before those.
-BATCH_NS = 20 * MS
+# No mbox sends these, so whoever did has found the ports.
+_SIGNS_OF_THEFT = {
+    Refusal.MALFORMED,
+    Refusal.FRAGMENT,
+    Refusal.UNKNOWN_MBOX,
+    Refusal.FORGED,
+    Refusal.STALE,
+    Refusal.REPEATED,
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,52 +43,60 @@ class Protection:
     services: Collection[tuple[int, int]]  # (protocol, port)
     addresses: Collection[bytes] = ()  # Origins, other than the address that the tunnel came to.
     max_age_ns: int = 10 * SECOND
-
-
-@dataclass(slots=True)
-class _Mbox:
-    delivered_bytes: int = 0
-    batch: list[Capability] = field(default_factory=list)
-    batch_due_ns: int = 0
-    way_back: ip.Flow | None = None
-    next_notice_ns: int = 0
-    trusted_until_ns: int = 0  # It has the right key, whatever is sent in its name.
+    #: Whether the gate has proved a source, given the time.
+    is_proved: Callable[[bytes, int], bool] | None = None
 
 
 class ChmEnd:
     """`now_ns` is a monotonic clock, and `unix_offset_ns` what to add to it for Unix time."""
 
-    def __init__(self, keys: TunnelKeys, protection: Protection, run: int) -> None:
+    def __init__(
+        self, keys: TunnelKeys, protection: Protection, run: int, rotation: Rotation | None = None
+    ) -> None:
         self.unix_offset_ns = 0
         self.delivered = 0
         self.refused: Counter[Refusal] = Counter()
-        #: Feedback, as IP packets. The caller sends them and empties the list.
+        #: IP packets. The caller sends them and empties the list.
         self.outbox: list[bytes] = []
-        self._keys = keys
+        #: The mboxes that have ever wanted replies to their own address to go through the tunnel.
+        self.returning: set[bytes] = set()
         self._sealer = Sealer(keys)
-        self._protection = protection
-        self._run = run
+        self._protection, self._rotation = protection, rotation
         self._seen: tuple[set[Capability], set[Capability]] = set(), set()
-        self._mboxes = {address: _Mbox() for address in protection.mboxes}
+        self._ways = [
+            WayBack(number, self._sealer, keys.key_id, run)
+            for number in range(len(protection.mboxes))
+        ]
+        self.mboxes = dict(zip(protection.mboxes, self._ways, strict=True))
+        # Which mbox each flow came by. Strangers' flows are apart, so a flood displaces only those.
+        self._flows, self._strangers_flows = FlowMemory(), FlowMemory()
+        self._too_big = icmp.TooBig()
+        self._no_key = Sealer(TunnelKeys(bytes(32)))
+        self._next_notice_ns = dict.fromkeys(protection.mboxes, 0)
 
     def receive(self, packet: bytes, now_ns: int) -> bytes | None:
         """The inner packet to deliver in place of this tunnel packet, if there is one."""
+        outer = None
         try:
-            result = self._open(packet, now_ns)
-        except Malformed:
-            result = Refusal.MALFORMED
-        if isinstance(result, Refusal):
-            self.refused[result] += 1
-            return None
-        self.delivered += result is not None
-        return result
+            outer = ip.parse_flow(packet)
+            result = self._open(packet, outer, now_ns)
+        except Malformed as error:
+            result = error.reason
+        if not isinstance(result, Refusal):
+            self.delivered += result is not None
+            return result
+        self.refused[result] += 1
+        if self._rotation and result in _SIGNS_OF_THEFT:
+            self._rotation.suspect(outer and _ports(outer), now_ns)
+        return None
 
-    def _open(self, packet: bytes, now_ns: int) -> bytes | Refusal | None:
-        outer = ip.parse_flow(packet)
-        mbox = self._mboxes.get(outer.source)
-        if mbox is None:
-            return Refusal.UNKNOWN_MBOX
+    def _open(self, packet: bytes, outer: ip.Flow, now_ns: int) -> bytes | Refusal | None:
         payload = ip.udp_payload(packet, outer)
+        if self._rotation and payload.startswith(announcements.RECEIPT):
+            self._rotation.take_receipt(payload, _ports(outer), outer.destination, now_ns)
+            return None
+        if (way := self.mboxes.get(outer.source)) is None:
+            return Refusal.UNKNOWN_MBOX
         capability = Capability.decode(payload)
         inner, flow = parse_inner(payload)
         if not self._sealer.is_genuine(payload[:CAPABILITY_BYTES], flow):
@@ -85,14 +106,76 @@ class ChmEnd:
             return Refusal.STALE
         if capability.flags & DISTINCT and not self._is_new(capability):
             return Refusal.REPEATED
-        mbox.trusted_until_ns = now_ns + SECOND
-        # The link carried it, whatever becomes of it now.
-        self._acknowledge(mbox, capability, outer, len(packet) if flow else 0, now_ns)
+        way.outer, way.heard_ns = outer.reverse(), now_ns
+        if flow is None:
+            way.mtu = capability.row
+        else:  # The link carried it, whatever becomes of it now.
+            way.delivered_bytes += len(packet) + ip.FRAME_BYTES
+        if capability.flags & DISTINCT:
+            way.owe(capability, now_ns)
+            self._flush(way, now_ns)
         if flow is None:
             return None
-        if not self._protects(flow, outer):
+        refusal = self._admit(way, capability, outer, flow, now_ns)
+        return refusal or ip.inherit_ecn(packet, inner) or Refusal.CONGESTION_MARK
+
+    def _admit(
+        self, way: WayBack, capability: Capability, outer: ip.Flow, flow: ip.Flow, now_ns: int
+    ) -> Refusal | None:
+        protection, flags = self._protection, capability.flags
+        if (flow.protocol, flow.destination_port) not in protection.services or (
+            flow.destination != outer.destination and flow.destination not in protection.addresses
+        ):
             return Refusal.UNPROTECTED
-        return ip.inherit_ecn(packet, inner) or Refusal.CONGESTION_MARK
+        if flow.source == outer.source:
+            way.returns_own = bool(flags & RETURN)
+            if way.returns_own:
+                self.returning.add(outer.source)
+        elif not flags & RETURN:
+            return Refusal.BEHIND_NAT
+        if not flags & STRANGER:
+            if flags & RETURN:
+                self._flows.put(flow, way.number)
+            return None
+        self._strangers_flows.put(flow, way.number)
+        if self._flows.get(flow) not in (None, way.number):  # It has changed its mbox.
+            self._flows.put(flow, way.number)
+        if protection.is_proved and protection.is_proved(flow.source, now_ns):
+            way.vouch(Voucher(capability, flow.source), now_ns)
+            self._flush(way, now_ns)
+        return None
+
+    def take_reply(self, packet: bytes, now_ns: int) -> bool:
+        """Tunnels what a protected service sends. False if the packet should go on as it is."""
+        try:
+            flow = icmp.flow_of(packet, may_be_cut=True)
+        except Malformed as error:
+            if icmp.is_icmp(packet):
+                return False
+            self.refused[error.reason] += 1
+            return True
+        if (flow.protocol, flow.source_port) not in self._protection.services:
+            return False
+        if (way := self.mboxes.get(flow.destination)) and not way.returns_own:
+            return False
+        way = way or self._way_of(flow.reverse())
+        if not way or not way.outer:
+            self.refused[Refusal.NO_WAY_BACK] += 1  # Sent straight, it would give our address away.
+        elif ip.size_bytes(packet) > way.inner_mtu:
+            self.refused[Refusal.OVERSIZED] += 1
+            if notice := self._too_big.notice(packet, flow, way.inner_mtu, now_ns):
+                self.outbox.append(notice)
+        else:
+            self.outbox.append(way.packet(now_ns, self._time_s(now_ns), packet, flow))
+        return True
+
+    def _way_of(self, flow: ip.Flow) -> WayBack | None:
+        if len(self._ways) == 1:
+            return self._ways[0]
+        # No guess will do: the client would answer another mbox's address with a reset.
+        if (number := self._flows.get(flow)) is None:
+            number = self._strangers_flows.get(flow)
+        return None if number is None else self._ways[number]
 
     def notice_wrong_key(self, packet: bytes, now_ns: int) -> bool:
         """Whether this packet, on other ports than ours, is a listed mbox's hello.
@@ -107,20 +190,22 @@ class ChmEnd:
             is_hello &= parse_inner(payload)[1] is None
         except Malformed:
             return False
-        mbox = self._mboxes.get(outer.source)
-        if mbox is None or not is_hello or now_ns < mbox.trusted_until_ns:
+        way = self.mboxes.get(outer.source)
+        # One that has just shown the right key has it, whatever is sent in its name.
+        if way is None or not is_hello or now_ns < way.heard_ns + SECOND:
             return False
+        if self._sealer.is_genuine(payload[:CAPABILITY_BYTES], None):
+            return True  # Only its ports are out of date.
         self.refused[Refusal.WRONG_KEY] += 1
-        if now_ns >= mbox.next_notice_ns:
-            mbox.next_notice_ns = now_ns + SECOND
-            notice = Feedback(0, Reading(0, 0, 0), ()).encode(bytes(32))
+        if now_ns >= self._next_notice_ns[outer.source]:
+            self._next_notice_ns[outer.source] = now_ns + SECOND
+            notice = Feedback(0, 0).encode(self._no_key)
             self.outbox.append(ip.udp_packet(outer.reverse(), notice))
         return True
 
     def tick(self, now_ns: int) -> None:
-        for mbox in self._mboxes.values():
-            if mbox.batch and now_ns >= mbox.batch_due_ns:
-                self._flush(mbox, now_ns)
+        for way in self._ways:
+            self._flush(way, now_ns)
 
     def _is_new(self, capability: Capability) -> bool:
         recent, earlier = self._seen
@@ -131,31 +216,13 @@ class ChmEnd:
             self._seen = set(), recent
         return True
 
-    def _protects(self, flow: ip.Flow, outer: ip.Flow) -> bool:
-        protection = self._protection
-        return (
-            (flow.protocol, flow.destination_port) in protection.services
-            and flow.version == outer.version
-            and (flow.destination == outer.destination or flow.destination in protection.addresses)
-        )
+    def _flush(self, way: WayBack, now_ns: int) -> None:
+        if way.is_due(now_ns):
+            self.outbox.append(way.packet(now_ns, self._time_s(now_ns)))
 
-    def _acknowledge(
-        self, mbox: _Mbox, capability: Capability, outer: ip.Flow, size_bytes: int, now_ns: int
-    ) -> None:
-        if size_bytes:
-            mbox.delivered_bytes += size_bytes + ip.FRAME_BYTES
-        if not capability.flags & DISTINCT:
-            return
-        if not mbox.batch:
-            mbox.batch_due_ns = now_ns + BATCH_NS
-        mbox.batch.append(capability)
-        mbox.way_back = outer.reverse()
-        if capability.flags & PROBE or len(mbox.batch) == MAX_CAPABILITIES:
-            self._flush(mbox, now_ns)
+    def _time_s(self, now_ns: int) -> int:
+        return (now_ns + self.unix_offset_ns) // SECOND
 
-    def _flush(self, mbox: _Mbox, now_ns: int) -> None:
-        assert mbox.way_back
-        reading = Reading(self._run, now_ns, mbox.delivered_bytes)
-        message = Feedback(self._keys.key_id, reading, tuple(mbox.batch))
-        self.outbox.append(ip.udp_packet(mbox.way_back, message.encode(self._keys.feedback)))
-        mbox.batch.clear()
+
+def _ports(outer: ip.Flow) -> Ports:
+    return Ports(outer.source_port, outer.destination_port)

@@ -36,9 +36,13 @@ class Claims:
         parsed = ip_network(network)
         mask = np.frombuffer(int(parsed.netmask).to_bytes(16), np.uint8)
         start = np.frombuffer(int(parsed.network_address).to_bytes(16), np.uint8)
-        kind = Kind.IPV4 if parsed.version == 4 else Kind.IPV6
+        kinds = (
+            (Kind.IPV4, Kind.IPV4_NETWORK)
+            if parsed.version == 4
+            else (Kind.IPV6, Kind.IPV6_NETWORK)
+        )
         inside: Flags = (self._column("key") & mask == start).all(axis=1)
-        return inside & np.equal(self._column("kind"), kind)
+        return inside & np.isin(self._column("kind"), kinds)
 
     def _column(self, name: str) -> Rows:
         values: Rows = self._rows[name][self._indices]

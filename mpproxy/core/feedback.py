@@ -1,61 +1,99 @@
-"""What a CHM sends back: up to 15 capabilities and its own readings, under one HMAC."""
+"""What a CHM sends back: up to 15 capabilities, with its own readings, and perhaps a reply."""
 
 import hmac
 import struct
 from typing import NamedTuple
 
-from mpproxy.core.capability import BODY_BYTES, Capability
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core import icmp, ip
+from mpproxy.core.capability import BODY_BYTES, Capability, Sealer
+from mpproxy.core.verdicts import Malformed, Refusal
 
+FIRST_BYTE = 0x21
 MAX_CAPABILITIES = 15
-_FIRST_BYTE = 0x18  # Version 1, and a flag that no capability has.
-_HEAD = struct.Struct("!BBBxIQQ")
+
+_HEAD = struct.Struct("!BBBBI")
+_READING = struct.Struct("!IQQ")
 _TAG_BYTES = 16
+_BARE_BYTES = _HEAD.size + _TAG_BYTES
+_VOUCHER_BYTES = BODY_BYTES + 16
+_MAPPED = bytes(10) + b"\xff\xff"
 
 
 class Reading(NamedTuple):
-    """The CHM's state when the last capability of a batch arrived."""
+    """The CHM's state when it sent a batch. A probe is sent as it arrives."""
 
     run: int  # Random for each start of the CHM. Readings compare only within a run.
     clock_ns: int
     delivered_bytes: int
 
 
-class Feedback(NamedTuple):
-    key_id: int
-    reading: Reading
-    capabilities: tuple[Capability, ...]
-    inner: bytes = b""  # A packet that the feedback rides with.
+class Voucher(NamedTuple):
+    """A stranger's capability, returned because the gate at the victim has proved its sender."""
 
-    def encode(self, key: bytes) -> bytes:
-        head = _HEAD.pack(_FIRST_BYTE, self.key_id, len(self.capabilities), *self.reading)
-        message = b"".join((head, *(c.encode() for c in self.capabilities), self.inner))
-        return message + _tag(key, message)
+    capability: Capability
+    source: bytes
+
+    def encode(self) -> bytes:
+        return self.capability.encode() + (_MAPPED + self.source)[-16:]
 
     @classmethod
-    def decode(cls, data: bytes) -> "Feedback":
-        """Reads the fields. They mean nothing until `is_genuine` has passed the same bytes."""
-        end = _HEAD.size + count_in(data) * BODY_BYTES
-        _, key_id, _, *reading = _HEAD.unpack_from(data)
-        starts = range(_HEAD.size, end, BODY_BYTES)
-        capabilities = tuple(Capability.decode(data[i : i + BODY_BYTES]) for i in starts)
-        return cls(key_id, Reading(*reading), capabilities, data[end:-_TAG_BYTES])
+    def decode(cls, data: bytes) -> "Voucher":
+        return cls(Capability.decode(data), data[BODY_BYTES:].removeprefix(_MAPPED))
 
 
-def count_in(data: bytes) -> int:
-    """How many capabilities it says it has. Cheap enough to come before the MAC."""
-    if len(data) < _HEAD.size + _TAG_BYTES:
-        raise Malformed("truncated feedback")
-    first, _, count = data[:3]
-    fits = _HEAD.size + count * BODY_BYTES + _TAG_BYTES <= len(data)
-    if first != _FIRST_BYTE or count > MAX_CAPABILITIES or not fits:
-        raise Malformed("not feedback of version 1")
-    return count
+class Feedback(NamedTuple):
+    key_id: int
+    time_s: int  # Unix time.
+    reading: Reading = Reading(0, 0, 0)
+    capabilities: tuple[Capability, ...] = ()
+    vouchers: tuple[Voucher, ...] = ()
+    inner: bytes = b""  # The reply that the feedback rides with,
+    flow: ip.Flow | None = None  # and its flow.
+
+    def encode(self, sealer: Sealer) -> bytes:
+        counts = len(self.capabilities), len(self.vouchers)
+        head = _HEAD.pack(FIRST_BYTE, self.key_id, *counts, self.time_s)
+        body = b""
+        if any(counts):
+            entries = [each.encode() for each in self.capabilities + self.vouchers]
+            body = _READING.pack(*self.reading) + b"".join(entries)
+        return b"".join((head, sealer.feedback_tag(head, body, self.flow), body, self.inner))
+
+    @classmethod
+    def decode(cls, data: bytes, sealer: Sealer) -> "Feedback":
+        """Raises `Malformed` unless it is genuine."""
+        if len(data) < _BARE_BYTES:
+            raise Malformed("truncated feedback")
+        first, key_id, count, vouchers, time_s = _HEAD.unpack_from(data)
+        end = size_bytes(count, vouchers)
+        if first != FIRST_BYTE or count + vouchers > MAX_CAPABILITIES or end > len(data):
+            raise Malformed("not feedback of version 1")
+        body, inner = data[_BARE_BYTES:end], data[end:]
+        flow = icmp.flow_of(inner) if inner else None
+        tag = sealer.feedback_tag(data[: _HEAD.size], body, flow)
+        if not hmac.compare_digest(tag, data[_HEAD.size : _BARE_BYTES]):
+            # A CHM that cannot verify our hellos answers them with nothing inside.
+            reason = Refusal.FORGED if body or inner else Refusal.WRONG_KEY
+            raise Malformed("feedback with a wrong tag", reason)
+        if not body:
+            return cls(key_id, time_s, inner=inner, flow=flow)
+        middle = _READING.size + count * BODY_BYTES
+        return cls(
+            key_id,
+            time_s,
+            Reading(*_READING.unpack_from(body)),
+            tuple(map(Capability.decode, _pieces(body[_READING.size : middle], BODY_BYTES))),
+            tuple(map(Voucher.decode, _pieces(body[middle:], _VOUCHER_BYTES))),
+            inner,
+            flow,
+        )
 
 
-def is_genuine(key: bytes, data: bytes) -> bool:
-    return hmac.compare_digest(data[-_TAG_BYTES:], _tag(key, data[:-_TAG_BYTES]))
+def size_bytes(capabilities: int, vouchers: int) -> int:
+    """Of feedback with no reply in it."""
+    entries = capabilities * BODY_BYTES + vouchers * _VOUCHER_BYTES
+    return _BARE_BYTES + (entries and _READING.size + entries)
 
 
-def _tag(key: bytes, message: bytes) -> bytes:
-    return hmac.digest(key, message, "sha256")[:_TAG_BYTES]
+def _pieces(data: bytes, size: int) -> list[bytes]:
+    return [data[at : at + size] for at in range(0, len(data), size)]

@@ -3,19 +3,22 @@
 import struct
 from typing import NamedTuple
 
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.verdicts import Malformed, Refusal
 
 TCP = 6
 UDP = 17
 UDP_HEADER_BYTES = 8
 HEADER_BYTES = {4: 20, 6: 40}
+ECN_BITS = 3
 FRAME_BYTES = 14  # Queueing disciplines count the Ethernet header, so we do too.
 
 _HOP_LIMIT = 64
 _DONT_FRAGMENT = 0x4000
 _FRAGMENT_BITS = 0x3FFF
+_FRAGMENT_HEADER = 44
 _V4 = struct.Struct("!BBHHHBBH4s4sHH")  # Both end with the transport's two ports.
 _V6 = struct.Struct("!IHBB16s16sHH")
+_UDP = struct.Struct("!HHHH")
 _NOT_ECT, _ECT1, _ECT0, _CE = range(4)
 
 
@@ -38,37 +41,57 @@ class Flow(NamedTuple):
         )
 
 
-def parse_flow(packet: bytes) -> Flow:
-    """The flow of a whole TCP or UDP packet that has no IP options or extension headers."""
+def parse_flow(packet: bytes, *, may_be_cut: bool = False) -> Flow:
+    """The flow of a TCP or UDP packet that has no IP options or extension headers."""
     size = len(packet)
     if size >= 28 and packet[0] == 0x45:
         _, _, length, _, fragment, _, protocol, _, src, dst, sport, dport = _V4.unpack_from(packet)
         if fragment & _FRAGMENT_BITS:
-            raise Malformed("a fragment")
+            raise Malformed("a fragment", Refusal.FRAGMENT)
     elif size >= 48 and packet[0] >> 4 == 6:
         _, length, protocol, _, src, dst, sport, dport = _V6.unpack_from(packet)
         length += 40
+        if protocol == _FRAGMENT_HEADER:
+            raise Malformed("a fragment", Refusal.FRAGMENT)
     else:
         raise Malformed("not a plain IP packet")
-    if length != size:
+    if length < size or (length > size and not may_be_cut):
         raise Malformed("the length in the IP header is wrong")
     if protocol not in (TCP, UDP):
         raise Malformed("neither TCP nor UDP")
     return Flow(src, dst, protocol, sport, dport)
 
 
+def size_bytes(packet: bytes) -> int:
+    """By its header. We may have been handed only the start of it."""
+    return int.from_bytes(packet[2:4]) if packet[0] >> 4 == 4 else int.from_bytes(packet[4:6]) + 40
+
+
 def udp_packet(flow: Flow, payload: bytes, traffic_class: int = 0) -> bytes:
-    """An IP packet that may not be fragmented. UDP's checksum is left out where IP allows."""
+    """UDP's checksum is left out where IP allows."""
     source, destination, _, sport, dport = flow
-    length = UDP_HEADER_BYTES + len(payload)
+    length, total = UDP_HEADER_BYTES + len(payload), 0
+    head = header(source, destination, UDP, length, traffic_class)
+    if len(source) == 16:
+        covered = _UDP.pack(sport, dport, length, 0) + payload
+        total = checksum(pseudo_header(source, destination, UDP, length) + covered) or 0xFFFF
+    return b"".join((head, _UDP.pack(sport, dport, length, total), payload))
+
+
+def header(
+    source: bytes, destination: bytes, protocol: int, body_bytes: int, traffic_class: int = 0
+) -> bytes:
+    """Of a packet that may not be fragmented."""
     if len(source) == 4:
-        fields = (0x45, traffic_class, 20 + length, 0, _DONT_FRAGMENT, _HOP_LIMIT, UDP, 0)
-        head = _V4.pack(*fields, source, destination, sport, dport)
-        return b"".join((_with_checksum(head), length.to_bytes(2), b"\0\0", payload))
+        fields = (0x45, traffic_class, 20 + body_bytes, 0, _DONT_FRAGMENT, _HOP_LIMIT, protocol, 0)
+        return _with_checksum(struct.pack("!BBHHHBBH", *fields) + source + destination)
     first_word = 6 << 28 | traffic_class << 20
-    head = _V6.pack(first_word, length, UDP, _HOP_LIMIT, source, destination, sport, dport)
-    covered = head[8:] + struct.pack("!HHH", UDP, length, length) + payload
-    return b"".join((head, struct.pack("!HH", length, checksum(covered) or 0xFFFF), payload))
+    return struct.pack("!IHBB", first_word, body_bytes, protocol, _HOP_LIMIT) + source + destination
+
+
+def pseudo_header(source: bytes, destination: bytes, protocol: int, body_bytes: int) -> bytes:
+    """It sums to what that of either IP version does."""
+    return source + destination + struct.pack("!HH", protocol, body_bytes)
 
 
 def udp_payload(packet: bytes, flow: Flow) -> bytes:
@@ -90,10 +113,10 @@ def traffic_class(packet: bytes) -> int:
 
 def inherit_ecn(outer: bytes, inner: bytes) -> bytes | None:
     """The inner packet as RFC 6040, section 4.2, has it leave a tunnel; None to drop it."""
-    outer_ecn = traffic_class(outer) & 3
+    outer_ecn = traffic_class(outer) & ECN_BITS
     if outer_ecn in (_NOT_ECT, _ECT0):
         return inner
-    inner_ecn = traffic_class(inner) & 3
+    inner_ecn = traffic_class(inner) & ECN_BITS
     if inner_ecn == _NOT_ECT:
         return None if outer_ecn == _CE else inner
     if inner_ecn == _CE:
@@ -107,7 +130,31 @@ def _with_checksum(packet: bytes) -> bytes:
     return packet[:10] + checksum(packet[:10] + packet[12:20]).to_bytes(2) + packet[12:]
 
 
-def is_reset(packet: bytes, flow: Flow) -> bool:
-    """For a packet of our own kernel's, which has no IP options."""
-    flags_at = HEADER_BYTES[flow.version] + 13
-    return flow.protocol == TCP and len(packet) > flags_at and bool(packet[flags_at] & 0x04)
+def protocol_of(packet: bytes) -> int:
+    return packet[9 if packet[0] >> 4 == 4 else 6]
+
+
+def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:
+    """A TCP or UDP packet, or the start of one, with another source or destination.
+
+    Checksums are adjusted and not computed anew, so a damaged packet stays damaged.
+    """
+    width = len(address)
+    body_at = HEADER_BYTES[4 if width == 4 else 6]
+    at = body_at - width - width * is_source
+    change = int.from_bytes(packet[at : at + width]) - int.from_bytes(address)
+    result = bytearray(packet)
+    result[at : at + width] = address
+    if width == 4:
+        adjust_checksum(result, 10, change)
+    if protocol_of(packet) == TCP:
+        adjust_checksum(result, body_at + 16, change)
+    elif any(packet[body_at + 6 : body_at + 8]):  # Zero means that UDP has none.
+        adjust_checksum(result, body_at + 6, change, zero=0xFFFF)
+    return bytes(result)
+
+
+def adjust_checksum(packet: bytearray, at: int, old_less_new: int, zero: int = 0) -> None:
+    if at + 2 <= len(packet):
+        total = (int.from_bytes(packet[at : at + 2]) + old_less_new) % 0xFFFF
+        packet[at : at + 2] = (total or zero).to_bytes(2)

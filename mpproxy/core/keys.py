@@ -1,6 +1,8 @@
 """One key for each purpose, derived from a configured secret, and the MAC of the capabilities."""
 
-from cryptography.hazmat.primitives import hashes
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives import cmac, hashes
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -32,6 +34,39 @@ class CbcMac:
         return tag
 
 
+class Cmac:
+    """AES-128 CMAC, for messages of any length. eBPF has AES, and no hash."""
+
+    def __init__(self, key: bytes) -> None:
+        self._fresh = cmac.CMAC(algorithms.AES128(key))
+
+    def __call__(self, message: bytes) -> bytes:
+        context = self._fresh.copy()
+        context.update(message)
+        return context.finalize()
+
+
+class Ports(NamedTuple):
+    """The tunnel's two UDP ports: the secret that a filter checks."""
+
+    mbox: int
+    chm: int
+
+
+class FilterKeys:
+    """All that a filtering point derives from its key."""
+
+    def __init__(self, key: bytes) -> None:
+        self.key = key
+        self.announcement = derive(key, "announcement")
+        self.receipt = derive(key, "receipt")
+
+    def ports(self, number: int) -> Ports:
+        """Number 0 is the fixed pair, which needs no announcement."""
+        random = derive(self.key, f"ports {number}", 8)
+        return Ports(_port(random[:4]), _port(random[4:]))
+
+
 class TunnelKeys:
     """All that an mbox and a CHM derive from the key they share."""
 
@@ -40,10 +75,11 @@ class TunnelKeys:
         self.capability = CbcMac(derive(secret, "capability", 16), blocks=2)
         self.flow4 = CbcMac(derive(secret, "flow 4", 16), blocks=1)
         self.flow6 = CbcMac(derive(secret, "flow 6", 16), blocks=3)
-        self.feedback = derive(secret, "feedback")
-        filter_key = derive(secret, "filter")
-        self.mbox_port = _port(derive(filter_key, "mbox port", 4))
-        self.chm_port = _port(derive(filter_key, "chm port", 4))
+        self.feedback = Cmac(derive(secret, "feedback", 16))
+        self.announcement = derive(secret, "announcement")  # A filter cannot steer an mbox.
+        self.gate = derive(secret, "gate")
+        self.filter = FilterKeys(derive(secret, "filter"))
+        self.fixed_ports = self.filter.ports(0)
 
 
 def _port(random: bytes) -> int:

@@ -2,15 +2,18 @@
 
 from collections import Counter
 
-from mpproxy.core import feedback, ip
+from mpproxy.core import ip
 from mpproxy.core.capability import (
     BEST_EFFORT,
     DISTINCT,
     PROBE,
+    RETURN,
+    STRANGER,
     Capability,
     Sealer,
     overhead_bytes,
 )
+from mpproxy.core.feedback import Feedback
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.meter import Meter, Probe
 from mpproxy.core.path import PathCheck
@@ -20,6 +23,7 @@ from mpproxy.core.verdicts import Malformed, Refusal, Verdict
 
 _PROBE_GAP_NS = 10 * MS
 _PROBE_LIFE_NS = 5 * SECOND  # With the gap, this bounds the probes that are remembered.
+_REPLY_LIFE_S = 10  # A captured reply's header serves its flow for no longer.
 
 
 class MboxEnd:
@@ -41,52 +45,58 @@ class MboxEnd:
         self._probes: dict[Capability, Probe] = {}
         self._next_probe_ns = 0
         self._sent_bytes = 0
+        self._chm_lead_s = 0  # Of its Unix time over our clock, as the last probe showed it.
 
-    def forward(self, packet: bytes, flow: ip.Flow, index: int, now_ns: int) -> bytes | None:
+    @property
+    def inner_mtu(self) -> int:
+        return self.path.mtu - self._overhead_bytes
+
+    def forward(
+        self, packet: bytes, flow: ip.Flow, index: int, now_ns: int, flags: int = 0
+    ) -> bytes | None:
         """The tunnel packet to send in place of this one of row `index`, or None to drop it."""
         policer, row = self.policer, self.policer.table.rows[index]
-        size_bytes = len(packet) + self._overhead_bytes + ip.FRAME_BYTES
-        verdict = policer.judge(row, size_bytes, now_ns)
-        self.counts[verdict] += 1
-        if verdict is Verdict.PRIVILEGED:
-            flags = 0
-        elif verdict is Verdict.BEST_EFFORT:
-            flags = BEST_EFFORT
-        else:
+        size_bytes = self._on_the_link(packet)
+        if (more := self._flags_for(policer.judge(row, size_bytes, now_ns), now_ns)) is None:
             return None
-        if now_ns >= self._next_probe_ns:
-            self._next_probe_ns = now_ns + _PROBE_GAP_NS
-            flags |= DISTINCT | PROBE
         if serial := policer.take_sample(row, size_bytes, now_ns):
-            capability = self._issue(flags | DISTINCT, now_ns, serial, index, period_id(row))
+            capability = self._issue(flags | more | DISTINCT, now_ns, serial, index, period_id(row))
         else:
-            capability = self._issue(flags, now_ns)
-        return self._send(capability, flow, packet, ip.traffic_class(packet), now_ns)
+            capability = self._issue(flags | more, now_ns)
+        return self.stamp(capability, flow, packet, now_ns)
+
+    def judge_stranger(
+        self, packet: bytes, site: int, lane: int, cell: int, now_ns: int
+    ) -> Capability | None:
+        """What to `stamp` it with, or None to drop it. A flood is turned away with least work."""
+        verdict = self.policer.judge_stranger(site, lane, cell, self._on_the_link(packet), now_ns)
+        if (flags := self._flags_for(verdict, now_ns)) is None:
+            return None
+        return self._issue(flags | RETURN | STRANGER, now_ns, row=site)
 
     def hellos(self, now_ns: int) -> list[bytes]:
         """The packets that check the path, and keep feedback coming when nothing else is sent."""
         packets = []
         for number, size_bytes in enumerate(self.path.hello_sizes(now_ns)):
             padding = bytes(max(size_bytes - self._overhead_bytes, 0))
-            capability = self._issue(DISTINCT | PROBE, now_ns, period=number + 1)
-            packets.append(self._send(capability, None, padding, 0, now_ns))
+            capability = self._issue(DISTINCT | PROBE, now_ns, row=self.path.mtu, period=number + 1)
+            packets.append(self.stamp(capability, None, padding, now_ns))
         return packets
 
-    def receive(self, payload: bytes, now_ns: int) -> None:
-        """Takes the UDP payload of what claims to be feedback."""
+    def receive(self, payload: bytes, now_ns: int) -> Feedback | None:
+        """Takes the UDP payload of what claims to be feedback. Returns it, if it is fresh."""
         try:
-            count = feedback.count_in(payload)
-            if not feedback.is_genuine(self._keys.feedback, payload):
-                # A CHM that cannot verify our hellos answers them with no capability.
-                self.counts[Refusal.FORGED if count else Refusal.WRONG_KEY] += 1
-                return
-            message = feedback.Feedback.decode(payload)
-        except Malformed:
-            self.counts[Refusal.MALFORMED] += 1
-            return
+            message = Feedback.decode(payload, self._sealer)
+        except Malformed as error:
+            self.counts[error.reason] += 1
+            return None
         for capability in message.capabilities:
-            if refusal := self._confirm(capability, message.reading, now_ns):
+            if refusal := self._confirm(capability, message, now_ns):
                 self.counts[refusal] += 1
+        if abs(message.time_s - now_ns // SECOND - self._chm_lead_s) <= _REPLY_LIFE_S:
+            return message
+        self.counts[Refusal.STALE] += not message.capabilities
+        return None
 
     def tick(self, now_ns: int) -> None:
         while self._probes:
@@ -96,15 +106,34 @@ class MboxEnd:
             del self._probes[oldest]
         self.policer.tick(now_ns)
 
+    def _on_the_link(self, packet: bytes) -> int:
+        return len(packet) + self._overhead_bytes + ip.FRAME_BYTES
+
+    def _flags_for(self, verdict: Verdict, now_ns: int) -> int | None:
+        self.counts[verdict] += 1
+        if verdict is Verdict.PRIVILEGED:
+            flags = 0
+        elif verdict is Verdict.BEST_EFFORT:
+            flags = BEST_EFFORT
+        else:
+            return None
+        if now_ns >= self._next_probe_ns:  # A probe speaks of the link, and of no sender.
+            self._next_probe_ns = now_ns + _PROBE_GAP_NS
+            flags |= DISTINCT | PROBE
+        return flags
+
     def _issue(
         self, flags: int, now_ns: int, serial: int = 0, row: int = 0, period: int = 0
     ) -> Capability:
         time_us = (now_ns + self.unix_offset_ns) // 1000
         return Capability(flags, self._keys.key_id, serial, self._mbox_id, time_us, row, period)
 
-    def _send(
-        self, capability: Capability, flow: ip.Flow | None, inner: bytes, tos: int, now_ns: int
+    def stamp(
+        self, capability: Capability, flow: ip.Flow | None, inner: bytes, now_ns: int
     ) -> bytes:
+        tos = ip.traffic_class(inner) if flow else 0
+        if flow and flow.source != self.outer.source:
+            tos &= ip.ECN_BITS  # A client does not choose its class of service on our link.
         packet = ip.udp_packet(
             self.outer, self._sealer.seal(capability.encode(), flow) + inner, tos
         )
@@ -112,14 +141,15 @@ class MboxEnd:
             self._sent_bytes += len(packet) + ip.FRAME_BYTES
         if capability.flags & PROBE:
             waits_ns = self.policer.waits_ns(now_ns)
-            self._probes[capability] = Probe(now_ns, waits_ns, self._sent_bytes, len(packet))
-        if capability.flags & DISTINCT and (flow is not None or not inner):
+            self._probes[capability] = Probe(
+                now_ns, waits_ns, self._sent_bytes, len(packet), self.policer.surcharge_bytes
+            )
+        is_sample = capability.flags & (DISTINCT | STRANGER) == DISTINCT
+        if is_sample and (flow is not None or not inner):
             self.policer.ctable.add(capability, now_ns)
         return packet
 
-    def _confirm(
-        self, capability: Capability, reading: feedback.Reading, now_ns: int
-    ) -> Refusal | None:
+    def _confirm(self, capability: Capability, message: Feedback, now_ns: int) -> Refusal | None:
         if capability.mbox != self._mbox_id:
             return Refusal.STALE  # Another mbox's, or this one's before it was restarted.
         if capability.flags & PROBE:
@@ -128,7 +158,8 @@ class MboxEnd:
                 age_ns = now_ns + self.unix_offset_ns - capability.time_us * 1000
                 return Refusal.STALE if age_ns >= _PROBE_LIFE_NS else Refusal.REPEATED
             self.path.returned(probe.size_bytes, now_ns)
-            if sample := self._meter.measure(probe, reading):
+            self._chm_lead_s = message.time_s - now_ns // SECOND
+            if sample := self._meter.measure(probe, message.reading):
                 self.policer.observe(sample, now_ns)
         self.policer.ctable.confirm(capability)
         return self.policer.confirm(capability) if capability.serial else None

@@ -21,6 +21,7 @@ class Probe(NamedTuple):
     waits_ns: int  # In the mbox's own queue.
     sent_bytes: int  # In all, this packet included.
     size_bytes: int  # Of the IP packet.
+    surcharge_bytes: int = 0  # In all. They count as sent, and share the fate of what was.
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,11 +80,12 @@ class Meter:
             return None
         # Replayed packets raise the CHM's count, but cannot raise ours.
         delivered = min(reading.delivered_bytes - first_reading.delivered_bytes, sent_bytes)
+        weight = 1 + (probe.surcharge_bytes - first.surcharge_bytes) / max(sent_bytes, 1)
         sample = Sample(
             start_ns=first.sent_ns + first.waits_ns,
             end_ns=probe.sent_ns + probe.waits_ns,
-            sent_bytes=sent_bytes,
-            lost_bytes=sent_bytes - delivered,
+            sent_bytes=round(sent_bytes * weight),
+            lost_bytes=round((sent_bytes - delivered) * weight),
             delivered_ns=delivered_ns,
             queue_ns=self._least_queue_ns,
         )

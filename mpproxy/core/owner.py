@@ -1,14 +1,23 @@
 """Gives senders their rows, and chooses whose to take when the table is full."""
 
+import struct
+
 import numpy as np
 
-from mpproxy.core.senders import Standing
+from mpproxy.core.senders import Sender, Standing
 from mpproxy.core.table import LOSSY, SenderTable
 from mpproxy.core.units import SECOND
 
 IDLE_S = 10
 _SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one each.
 _SEARCH_FRACTION = 16
+_QUESTION = struct.Struct("=HB16sBII")
+ANSWER = struct.Struct("=I")
+
+
+def question(site: int, who: Standing) -> bytes:
+    """What another process sends the owner, to be told a sender's row."""
+    return _QUESTION.pack(site, *who.sender, *who[1:])
 
 
 class RowOwner:
@@ -20,6 +29,10 @@ class RowOwner:
         self._next_search_s = 0
         self.evicted = 0
         self.turned_away = 0
+
+    def answer(self, question: bytes, now_ns: int) -> bytes:
+        site, kind, key, *rest = _QUESTION.unpack(question)
+        return ANSWER.pack(self.assign(site, Standing(Sender(kind, key), *rest), now_ns))
 
     def assign(self, site: int, who: Standing, now_ns: int) -> int:
         table, now_s = self._table, now_ns // SECOND

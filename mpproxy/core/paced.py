@@ -10,14 +10,12 @@ from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
 from mpproxy.core.parameters import Parameters
-from mpproxy.core.policer import Policer
+from mpproxy.core.policer import FULL_PACKET_BYTES, MIN_CHARGE_BYTES, Policer
 from mpproxy.core.policies import max_min
 from mpproxy.core.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
 from mpproxy.core.units import MS, SECOND, U32
 from mpproxy.core.verdicts import Verdict
 
-FULL_PACKET_BYTES = 1514
-MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
 BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
 
 #: How far the output queue may run ahead of its ceiling, to make up for a late timer.
@@ -70,13 +68,24 @@ class PacedPolicer(Policer):
         if paid_until_ns - now_ns <= max(depth_ns, least_depth_ns):
             row.paid_until_ns = paid_until_ns
             verdict = Verdict.PRIVILEGED
-        elif self._best_effort_open and not lossy and backlog_ns < _BEST_EFFORT_BACKLOG_NS:
+        elif not lossy and self._takes_best_effort(now_ns):
             verdict = Verdict.BEST_EFFORT
         else:
             return Verdict.DROP_OVER_SHARE  # Not charged, so a sender that slows down recovers.
-        if self.ceiling:
-            self._busy_until_ns = now_ns + backlog_ns + int(size_bytes * SECOND / self.ceiling)
+        self._enqueue(size_bytes, now_ns)
         return verdict
+
+    def _takes_best_effort(self, now_ns: int) -> bool:
+        return self._best_effort_open and self._busy_until_ns - now_ns < _BEST_EFFORT_BACKLOG_NS
+
+    def _takes_strangers(self, now_ns: int) -> bool:
+        # With only strangers about, the SLR is of a few hellos. One lost must not shut them out.
+        return not self.ceiling or self._takes_best_effort(now_ns)
+
+    def _enqueue(self, size_bytes: int, now_ns: int) -> None:
+        if self.ceiling:
+            takes_ns = int(size_bytes * SECOND / self.ceiling)
+            self._busy_until_ns = max(self._busy_until_ns, now_ns) + takes_ns
 
     def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int) -> bool:
         # By lot, with odds that make the samples last the period at the sender's share.
@@ -92,6 +101,9 @@ class PacedPolicer(Policer):
     def observe(self, sample: Sample, now_ns: int) -> None:
         self.estimator.observe(sample, now_ns)
 
+    def pardon(self, now_ns: int) -> None:
+        self.estimator.pardon(now_ns)
+
     def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:
         period_s = self.parameters.period_ns / SECOND
         rates: Floats = rows["forwarded_bytes"][closing].astype(np.float32) * arrived / period_s
@@ -103,8 +115,10 @@ class PacedPolicer(Policer):
         rows["share"][active[gone]] = rows["demand"][active[gone]] = 0
         rows["flags"][active[gone]] &= 0xFF ^ PACED
         active = active[~gone]
-        demand, quiet = self._measure_demand(rows, active, now_ns)
-        shares = self._divide(self._budget(now_ns), rows, active, demand)
+        gap_ns = max(now_ns - self._ticked_ns, 1) if self._ticked_ns is not None else SECOND
+        self._ticked_ns = now_ns
+        demand, quiet = self._measure_demand(rows, active, now_ns, gap_ns)
+        shares = self._divide(self._budget(now_ns), rows, active, demand, gap_ns)
         flags, before = rows["flags"][active], rows["share"][active]
         lossy = flags & LOSSY != 0
         # A lossy sender gains nothing by pausing: it comes back to the share that it left.
@@ -130,10 +144,12 @@ class PacedPolicer(Policer):
         excess = (self._backlog_ns(now_ns) - _TARGET_BACKLOG_NS) / _DRAIN_NS
         return self.estimator.capacity * max(1 - excess, _LEAST_BUDGET)
 
-    def _measure_demand(self, rows: Rows, active: Indices, now_ns: int) -> tuple[Floats, Rows]:
+    def _measure_demand(
+        self, rows: Rows, active: Indices, now_ns: int, gap_ns: int
+    ) -> tuple[Floats, Rows]:
         """Each sender's demand, and whether it has stopped sending."""
-        gap_ns = max(now_ns - self._ticked_ns, 1) if self._ticked_ns is not None else SECOND
-        self._ticked_ns = now_ns
+        for strangers in self.strangers.values():
+            strangers.measure(gap_ns)
         offered = rows["offered_bytes"][active]
         rate = ((offered - rows["ticked_bytes"][active]) & U32).astype(np.float32) * (
             SECOND / gap_ns
@@ -150,19 +166,27 @@ class PacedPolicer(Policer):
         hungry = debt_ns > np.maximum(packet_ns, _HUNGRY_DEBT_NS)
         return np.where(quiet, 0, np.where(hungry, np.inf, demand)).astype(np.float32), quiet
 
-    def _divide(self, budget: float, rows: Rows, active: Indices, demand: Floats) -> Floats:
+    def _divide(
+        self, budget: float, rows: Rows, active: Indices, demand: Floats, gap_ns: int
+    ) -> Floats:
         """Divides the link evenly among the sites that want it, then each part by its policy."""
         sites = rows["site"][active]
         members = {site: sites == site for site in self.policies}
         wanted = np.array([demand[member].sum() for member in members.values()], np.float32)
+        wanted += [self.strangers[site].demand if site in self.strangers else 0 for site in members]
         parts = max_min(budget, wanted, np.ones_like(wanted))
         shares = np.zeros_like(demand)
         for (site, member), part in zip(members.items(), parts, strict=True):
-            typical = float(part)
+            typical, taken = float(part), 0.0
+            if strangers := self.strangers.get(site):
+                typical -= min(strangers.demand, strangers.floor * typical)
             if len(own := active[member]):
                 shares[member] = given = self.policies[site].divide(
                     typical, rows, own, demand[member], rows["delivered"][own], rows["llr"][own]
                 )
                 typical = float(given.mean())
+                taken = float(np.minimum(given, demand[member]).sum())
             self._newcomer_shares[site] = math.ceil(typical)
+            if strangers:
+                strangers.allow(float(part), taken, self.estimator.limited, gap_ns)
         return shares

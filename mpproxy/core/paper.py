@@ -7,10 +7,13 @@ import numpy as np
 from mpproxy.core.allotment import Allotment
 from mpproxy.core.ctable import CTable
 from mpproxy.core.parameters import Parameters
-from mpproxy.core.policer import Policer
+from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
 from mpproxy.core.policies import natural
 from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.units import MBIT, SECOND
 from mpproxy.core.verdicts import Verdict
+
+_LEAST_CAPACITY = MBIT  # Of which strangers have their floor while nobody is proved.
 
 
 class PaperPolicer(Policer):
@@ -24,7 +27,7 @@ class PaperPolicer(Policer):
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.received_packets < row.share:
             return Verdict.PRIVILEGED
-        if self.ctable.slr < self.parameters.loss_threshold and not row.flags & LOSSY:
+        if self._takes_best_effort(now_ns) and not row.flags & LOSSY:
             return Verdict.BEST_EFFORT
         return Verdict.DROP_OVER_SHARE
 
@@ -36,9 +39,12 @@ class PaperPolicer(Policer):
 
     def _allocate(self, rows: Rows, active: Indices, closed: Indices, now_ns: int) -> None:
         if not len(closed):
+            if not len(active):
+                self._allow_strangers(0)
             return
         recent = active[rows["last_packet_ns"][active] > now_ns - 2 * self.parameters.period_ns]
         equal = rows["delivered"][recent].sum(dtype=np.float64) / max(len(recent), 1)
+        self._allow_strangers(float(equal * len(recent)))
         for site, allotment in self.policies.items():
             own = recent[rows["site"][recent] == site]
             shares = delivered = rows["delivered"][own]
@@ -50,9 +56,18 @@ class PaperPolicer(Policer):
             is_due = np.isin(own, closed)
             rows["share"][own[is_due]] = np.rint(shares[is_due])
 
+    def _allow_strangers(self, delivered_packets: float) -> None:
+        period_ns = self.parameters.period_ns
+        rate = max(delivered_packets * FULL_PACKET_BYTES * SECOND / period_ns, _LEAST_CAPACITY)
+        for strangers in self.strangers.values():
+            strangers.allow(rate, 0, False, period_ns)
+
 
 class Unpoliced(PaperPolicer):
     """For a tunnel whose packets are not policed: all are stamped, and none is dropped."""
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         return Verdict.PRIVILEGED
+
+    def _takes_best_effort(self, now_ns: int) -> bool:
+        return True

@@ -10,9 +10,13 @@ from mpproxy.core.capability import Capability
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
 from mpproxy.core.parameters import Parameters
+from mpproxy.core.strangers import Strangers
 from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
 from mpproxy.core.units import MS, U32
 from mpproxy.core.verdicts import Refusal, Verdict
+
+FULL_PACKET_BYTES = 1514
+MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
 
 
 class Policer(ABC):
@@ -36,6 +40,10 @@ class Policer(ABC):
         self.policies = policies  # By site.
         self.parameters = parameters
         self.ctable = ctable
+        #: By site, for those that pass packets through.
+        self.strangers: dict[int, Strangers] = {}
+        #: What strangers' packets have counted for beyond their size, in all.
+        self.surcharge_bytes = 0
 
     def judge(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.periods_opened == row.periods_closed:
@@ -47,6 +55,27 @@ class Policer(ABC):
             row.forwarded_bytes += size_bytes
         else:
             row.dropped_packets += 1
+        return verdict
+
+    def judge_stranger(
+        self, site: int, lane: int, cell: int, size_bytes: int, now_ns: int
+    ) -> Verdict:
+        """A stranger is never sampled, so its losses count toward neither loss rate."""
+        strangers, charge = self.strangers[site], max(size_bytes, MIN_CHARGE_BYTES)
+        if not strangers.has_room(lane, cell, charge):
+            return Verdict.DROP_STRANGER
+        if strangers.is_within_floor(lane, cell, charge, now_ns):
+            verdict = Verdict.PRIVILEGED
+        elif self._takes_strangers(now_ns):
+            # A victim may run out of packets a second before bytes. Counted by their size, small
+            # ones would make its link look slow, and so shrink everyone's share.
+            verdict, charge = Verdict.BEST_EFFORT, max(size_bytes, FULL_PACKET_BYTES)
+            self.surcharge_bytes += charge - size_bytes
+        else:
+            strangers.note_drop(lane, cell, charge)
+            return Verdict.DROP_STRANGER
+        strangers.charge(lane, cell, charge)
+        self._enqueue(size_bytes, now_ns)
         return verdict
 
     def take_sample(self, row: Row, size_bytes: int, now_ns: int) -> int:
@@ -114,7 +143,19 @@ class Policer(ABC):
     def observe(self, sample: Sample, now_ns: int) -> None:  # noqa: B027
         """Takes a measurement of the link, for a profile that uses them."""
 
+    def pardon(self, now_ns: int) -> None:  # noqa: B027
+        """The tunnel's ports have moved, so what the link has just lost may be a thief's doing."""
+
     _least_samples = 1
+
+    def _takes_best_effort(self, now_ns: int) -> bool:
+        return self.ctable.slr < self.parameters.loss_threshold
+
+    def _takes_strangers(self, now_ns: int) -> bool:
+        return self._takes_best_effort(now_ns)
+
+    def _enqueue(self, size_bytes: int, now_ns: int) -> None:  # noqa: B027
+        """Notes a packet that goes to the output queues, for a profile that shapes them."""
 
     @abstractmethod
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict: ...

@@ -17,6 +17,9 @@ class Kind(IntEnum):
     # An address with less proof than its site asks for. It may be a thief, so it is kept apart.
     WEAK_IPV4 = 5
     WEAK_IPV6 = 6
+    # A network that the operator lists, as one sender.
+    IPV4_NETWORK = 7
+    IPV6_NETWORK = 8
 
 
 class Sender(NamedTuple):
@@ -27,6 +30,9 @@ class Sender(NamedTuple):
     def address(self) -> Address:
         """The first of an IPv4 or an IPv6 sender's."""
         return IPv4Address(self.key[12:]) if self.kind == Kind.IPV4 else IPv6Address(self.key)
+
+    def weakened(self) -> "Sender":
+        return Sender(Kind.WEAK_IPV4 if self.kind == Kind.IPV4 else Kind.WEAK_IPV6, self.key)
 
 
 class Standing(NamedTuple):
@@ -39,9 +45,8 @@ class Standing(NamedTuple):
 
     def weakened(self) -> "Standing":
         """It takes nothing from the address's owner: neither its row, tier, AS nor estate."""
-        kind = Kind.WEAK_IPV4 if self.sender.kind == Kind.IPV4 else Kind.WEAK_IPV6
         return Standing(
-            Sender(kind, self.sender.key), estate=self.estate and self.estate % 0xFFFF_FFFF + 1
+            self.sender.weakened(), estate=self.estate and self.estate % 0xFFFF_FFFF + 1
         )
 
 
@@ -62,12 +67,14 @@ class Grouping:
     estate_prefix: int = 48
 
     def sender(self, address: Address) -> Sender:
-        address = unmapped(address)
-        if address.version == 4:
+        return self.sender_at(unmapped(address).packed)
+
+    def sender_at(self, packed: bytes) -> Sender:
+        if len(packed) == 4:
             kind, host_bits = Kind.IPV4, 32 - self.ipv4_prefix
         else:
             kind, host_bits = Kind.IPV6, 128 - self.ipv6_prefix
-        return Sender(kind, (int(address) >> host_bits << host_bits).to_bytes(16))
+        return Sender(kind, (int.from_bytes(packed) >> host_bits << host_bits).to_bytes(16))
 
     def estate(self, address: Address) -> int:
         if address.version == 4:

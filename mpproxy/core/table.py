@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.senders import STRANGERS, Standing
+from mpproxy.core.senders import STRANGERS, Sender, Standing
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
 
@@ -105,10 +105,14 @@ class SenderTable:
 
     def find(self, site: int, who: Standing) -> int | None:
         """May miss a row while the owner is moving its slot, but never gives another's."""
-        slot, wanted = self._home(site, who.sender.key), (site, who.tier, *who.sender)
+        return self.find_sender(site, who.sender, who.tier)
+
+    def find_sender(self, site: int, sender: Sender, tier: int | None = None) -> int | None:
+        """An address has one tier, so whoever looks for one need not know which."""
+        slot, wanted = self._home(site, sender.key), (site, *sender)
         while index := self._slots[slot]:
             row = self.rows[index]
-            if (row.site, row.tier, row.kind, bytes(row.key)) == wanted:
+            if (row.site, row.kind, bytes(row.key)) == wanted and tier in (None, row.tier):
                 return int(index)
             slot = (slot + 1) & self._mask
         return None

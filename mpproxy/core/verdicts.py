@@ -10,6 +10,7 @@ class Verdict(StrEnum):
     BEST_EFFORT = "best_effort"
     DROP_OVER_SHARE = "drop_over_share"
     DROP_QUEUE_FULL = "drop_queue_full"
+    DROP_STRANGER = "drop_stranger"
 
 
 class Refusal(StrEnum):
@@ -23,7 +24,17 @@ class Refusal(StrEnum):
     REPEATED = "repeated"
     UNPROTECTED = "unprotected"
     CONGESTION_MARK = "congestion_mark"
+    BEHIND_NAT = "behind_nat"
+    NO_WAY_BACK = "no_way_back"
+    FRAGMENT = "fragment"
+    OVERSIZED = "oversized"
+    MARTIAN = "martian"
+    BLOCKED = "blocked"
 
 
 class Malformed(ValueError):
     """The one exception that a parser in this package raises."""
+
+    def __init__(self, message: str, reason: Refusal = Refusal.MALFORMED) -> None:
+        super().__init__(message)
+        self.reason = reason

@@ -24,6 +24,7 @@ class SiteParts(NamedTuple):
     gate: Gate
     policing: Policing | None
     route: Route
+    enrols: bool
 
 
 class Front(Door):
@@ -37,7 +38,7 @@ class Front(Door):
             shared.connections,
             worker,
         )
-        self._shared, self._finder = shared, finder
+        self._shared, self.finder = shared, finder
         self.names = Names(config.sites)
         self.witness = Witness(config.multipath, config.secrets) if config.multipath else None
         self.registry_desk = common.registry_desk
@@ -48,12 +49,13 @@ class Front(Door):
         config, site, policing = common.config, common.config.sites[number], None
         if "requests" in site.police:
             streams = OpenStreams(self._shared.streams, worker, config.limits.streams_per_sender)
-            policing = Policing(number, self._shared, self._finder, worker, common.poke, streams)
+            policing = Policing(number, self._shared, self.finder, worker, common.poke, streams)
         is_pressed = partial(self._is_pressed, number)
         return SiteParts(
             Gate(common, number, self.names, is_pressed),
             policing,
             Route.to(site, self._pools(number, site), config.limits.body_timeout),
+            config.enrols(site),
         )
 
     def on_poke(self) -> None:
@@ -82,7 +84,7 @@ class Front(Door):
 
     def _pools(self, number: int, site: Site) -> list[Pool]:
         return [
-            TunnelledPool(number, site, origin, self.streams, self._finder, self._shared.ports)
+            TunnelledPool(number, site, origin, self.streams, self.finder, self._shared.ports)
             if site.tunnel
             else Pool(number, site, origin, self.streams)
             for origin in site.origin

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from mpproxy.config.multipath import MOST_SHARES
 from mpproxy.config.site import Site
-from mpproxy.core.senders import Standing
+from mpproxy.config.standings import Standings
+from mpproxy.core.senders import Kind, Standing
 from mpproxy.front.carriers import Attempt, home, path_of
 from mpproxy.front.clients import Client
 from mpproxy.front.common import Common
@@ -18,7 +19,6 @@ from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Redirect, Stre
 from mpproxy.front.pseudonyms import TRADING_PATH
 from mpproxy.front.replies import Reply, page
 from mpproxy.front.source_as import SourceAs
-from mpproxy.front.standings import Standings
 
 
 @dataclass(slots=True)
@@ -75,6 +75,13 @@ class Gate:
         if request.upgrade and self._exemptions.cover_upgrade(request):
             return Pass(who, False, challenge)
         return challenge
+
+    def address_of(self, leave: Pass, client: Client) -> Standing | None:
+        """Whose packets it has earned a row for. A pseudonym says nothing of an address."""
+        if leave.who.sender.kind != Kind.PSEUDONYM:
+            return leave.who
+        who = self._standings.of(client.packed)
+        return who.weakened() if who and self._asks_more else who
 
     def _restore(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply | None:
         if request.headers.get("Origin") == "null":

@@ -17,6 +17,7 @@ _PAGE = """\
 _SOON = "Please try again shortly."
 # A reason is spelled the same on the page, in the access log and in the docs.
 PAGES = {
+    "proved": (200, "This site has checked your network address. Its services now know you."),
     "bad_request": (400, "The request is not valid HTTP."),
     "not_tls": (400, "This port speaks HTTPS. Begin the address with https://."),
     "address_changes": (

@@ -3,12 +3,16 @@
 import time
 
 from mpproxy.config.registration import REGISTRATION_PATH
+from mpproxy.config.values import USUAL_PORTS, Service
 from mpproxy.front.bodies import Body
+from mpproxy.front.carriers import path_of
 from mpproxy.front.clients import Client
+from mpproxy.front.cross_origin import onward
 from mpproxy.front.front import Front, SiteParts
 from mpproxy.front.gate import Pass
 from mpproxy.front.heads import Request
 from mpproxy.front.multipath import SHARE_PATH
+from mpproxy.front.names import Visit
 from mpproxy.front.relay import Exchange
 from mpproxy.front.replies import Reply, page
 from mpproxy.front.responding import CLIENT_FAULTS, body_of, respond
@@ -32,6 +36,11 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
     elif visit:
         site = front.sites[visit.number]
         verdict = site.gate.judge(request, visit, client, now_s)
+        if site.enrols and isinstance(verdict, Pass):
+            if who := site.gate.address_of(verdict, client):
+                await front.finder.find(visit.number, who)
+            if not visit.site.origin:
+                verdict = _send_on(request, visit)
     else:
         verdict = page("unknown_host")
     if isinstance(verdict, Pass):
@@ -54,6 +63,15 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
         verdict, now_s = reply, int(time.time())
     front.access_log.record(client, verdict.status, verdict.reason, request, visit, began)
     return respond(stream, request, body, verdict, now_s)
+
+
+def _send_on(request: Request, visit: Visit) -> Reply:
+    """The site only passes packets through, and the client came here to be proved."""
+    assert visit.site.passthrough
+    if Service("tcp", USUAL_PORTS["https"]) not in visit.site.passthrough.ports:
+        return page("proved")
+    name = visit.site.host.encode() if visit.token else visit.name
+    return onward(request, b"https://%b%b" % (name, path_of(request)))
 
 
 async def _in_turn(

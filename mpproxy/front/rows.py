@@ -2,23 +2,15 @@
 
 import asyncio
 import socket
-import struct
 import time
 from collections import deque
 
-from mpproxy.core.owner import RowOwner
-from mpproxy.core.senders import Sender, Standing
+from mpproxy.core.owner import ANSWER, question
+from mpproxy.core.senders import Standing
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
 
-_QUESTION = struct.Struct("=HB16sBII")
-_ANSWER = struct.Struct("=I")
 _IN_FLIGHT = 64  # Few enough that neither end's socket buffer can fill.
-
-
-def answer(owner: RowOwner, question: bytes) -> bytes:
-    site, kind, key, *rest = _QUESTION.unpack(question)
-    return _ANSWER.pack(owner.assign(site, Standing(Sender(kind, key), *rest), time.monotonic_ns()))
 
 
 class RowFinder:
@@ -38,13 +30,13 @@ class RowFinder:
         await self._room.acquire()
         future: asyncio.Future[int] = self._loop.create_future()
         self._waiting.append(future)
-        self._channel.send(_QUESTION.pack(site, *who.sender, *who[1:]))
+        self._channel.send(question(site, who))
         return await future
 
     def _on_answer(self) -> None:
-        if not (data := self._channel.recv(_ANSWER.size)):
+        if not (data := self._channel.recv(ANSWER.size)):
             self._loop.remove_reader(self._channel)  # The supervisor is dead, and we are next.
             return
         self._room.release()
         if not (future := self._waiting.popleft()).done():
-            future.set_result(_ANSWER.unpack(data)[0])
+            future.set_result(ANSWER.unpack(data)[0])

@@ -1,24 +1,35 @@
 """The good client and the bots. All pass the redirect, as any HTTP client would."""
 
 import asyncio
+import ssl
 import sys
 from contextlib import closing, suppress
+from typing import NamedTuple
 
 import uvloop
 
-from mpproxy.lab.plan import LONGEST_RUN_S, MBOX_PORT, SITE, Plan, require_testbed
+from mpproxy.lab.plan import GATE_PORT, LONGEST_RUN_S, MBOX_PORT, SITE, Plan, require_testbed
 
 _PIECE = bytes(32 * 1024)
 _UPLOAD_BYTES = 1 << 40  # More than any run can send.
 
 
+class Way(NamedTuple):
+    plan: Plan
+    tls: ssl.SSLContext | None  # To the gate at the victim, and not to the mbox's own front end.
+
+
 async def _request(
-    plan: Plan, number: int, head: str
+    way: Way, number: int, line: str, host: str, fields: str = ""
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     reader, writer = await asyncio.open_connection(
-        plan.front, MBOX_PORT, local_addr=(plan.client(number), 0)
+        way.plan.front,
+        GATE_PORT if way.tls else MBOX_PORT,
+        local_addr=(way.plan.client(number), 0),
+        ssl=way.tls,
+        server_hostname=host if way.tls else None,
     )
-    writer.write(head.encode())
+    writer.write(f"{line} HTTP/1.1\r\nHost: {host}\r\n{fields}\r\n".encode())
     return reader, writer
 
 
@@ -28,19 +39,18 @@ async def _field(reader: asyncio.StreamReader, name: str) -> str:
 
 
 async def _post(
-    plan: Plan, number: int, path: str
+    way: Way, number: int, path: str
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-    reader, writer = await _request(plan, number, f"GET / HTTP/1.1\r\nHost: {SITE}\r\n\r\n")
+    reader, writer = await _request(way, number, "GET /", SITE)
     with closing(writer):
         host = (await _field(reader, "Location")).split("/")[2]
-    head = f"POST {path} HTTP/1.1\r\nHost: {host}\r\nContent-Length: {_UPLOAD_BYTES}\r\n\r\n"
-    return await _request(plan, number, head)
+    return await _request(way, number, f"POST {path}", host, f"Content-Length: {_UPLOAD_BYTES}\r\n")
 
 
-async def _upload(plan: Plan, number: int) -> None:
+async def _upload(way: Way, number: int) -> None:
     while True:
         with suppress(OSError, asyncio.IncompleteReadError):
-            _, writer = await _post(plan, number, "/")
+            _, writer = await _post(way, number, "/")
             with closing(writer):
                 while True:
                     writer.write(_PIECE)
@@ -48,25 +58,26 @@ async def _upload(plan: Plan, number: int) -> None:
         await asyncio.sleep(0.1)
 
 
-async def _hold(plan: Plan, number: int) -> None:
+async def _hold(way: Way, number: int) -> None:
     """Keeps an upstream connection leased to this bot, and prints the port that it has."""
-    reader, writer = await _post(plan, number, "/hold")
-    print(plan.client(number), await _field(reader, "Peer-Port"), flush=True)
+    reader, writer = await _post(way, number, "/hold")
+    print(way.plan.client(number), await _field(reader, "Peer-Port"), flush=True)
     while True:
         await asyncio.sleep(10)
         writer.write(b"\0")
 
 
-async def main(plan: Plan, job: str, numbers: range, flows: int) -> None:
+async def main(way: Way, job: str, numbers: range, flows: int) -> None:
     require_testbed()
     work = {"upload": _upload, "hold": _hold}[job]
     print("ready", file=sys.stderr, flush=True)
     sys.stdin.readline()  # The signal to begin.
     with suppress(TimeoutError):
         async with asyncio.timeout(LONGEST_RUN_S):
-            await asyncio.gather(*(work(plan, number) for _ in range(flows) for number in numbers))
+            await asyncio.gather(*(work(way, number) for _ in range(flows) for number in numbers))
 
 
 if __name__ == "__main__":
-    version, first, count, each = map(int, sys.argv[2:])
-    uvloop.run(main(Plan(version), sys.argv[1], range(first, first + count), each))
+    version, first, count, each = map(int, sys.argv[2:6])
+    context = ssl.create_default_context(cafile=sys.argv[6]) if sys.argv[6:] else None
+    uvloop.run(main(Way(Plan(version), context), sys.argv[1], range(first, first + count), each))

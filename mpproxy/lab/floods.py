@@ -4,6 +4,7 @@ import json
 import subprocess
 import time
 from collections import Counter
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -51,13 +52,10 @@ def run_flood(flood: Flood, report: Report) -> dict[str, Any]:
         good, bots = start_clients(bed, "upload", 0, 1, 1), _prepare_attack(bed, flood)
         settles = 2 if flood.rate_after_bit else 1
         total_s = WARM_UP_S + ALONE_S + settles * flood.settle_s + flood.measure_s
-        watch = Watch(origin, [*daemons, good], bed.plan.client(0), total_s, report)
+        watch = Watch(origin, [*daemons, good], [bed.plan.client(0)], total_s, report)
 
         begin(good)
-        watch.rates("alone", WARM_UP_S)
-        alone = watch.rates("alone", ALONE_S).total()
-        if not alone:
-            raise LabError(f"nothing reached the origin. The mbox said:\n{daemons[1].log}")
+        alone = watch.alone(daemons[1])
         if bots:
             begin(bots)
         watch.rates("attack", flood.settle_s)
@@ -86,8 +84,11 @@ def _figures(rates: list[int], link: float, flood: Flood) -> dict[str, float]:
     return {name: round(value, 3) for name, value in figures.items()}
 
 
-def start_clients(bed: Testbed, job: str, first: int, count: int, flows: int) -> Daemon:
-    arguments = map(str, (bed.network.ip_version, first, count, flows))
+def start_clients(
+    bed: Testbed, job: str, first: int, count: int, flows: int, *, tls: bool = False
+) -> Daemon:
+    ca_file = [bed.ca_file] if tls else []
+    arguments = map(str, (bed.network.ip_version, first, count, flows, *ca_file))
     pipe = subprocess.PIPE
     return bed.daemon(bed.clients, "clients", job, *arguments, stdin=pipe, stdout=pipe).wait_for(
         "ready"
@@ -99,44 +100,77 @@ def _prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
         return None
     if flood.attack == "reactive":
         return start_clients(bed, "upload", 1, flood.bots, flood.flows)
-    holder = start_clients(bed, "hold", 1, flood.bots, 1)
-    begin(holder)
-    assert holder.process.stdout
-    ports = [holder.process.stdout.readline().strip() for _ in range(flood.bots)]
-    holder.check()
+    ports = prove(bed, 1, flood.bots)
     rate_bit = _OVERLOAD * flood.network.rate_bit
     arguments = map(str, (flood.network.ip_version, rate_bit, *_ON_OFF_S[flood.attack], *ports))
     return bed.daemon(bed.mbox, "datagrams", *arguments, stdin=subprocess.PIPE).wait_for("ready")
 
 
-def begin(load: Daemon) -> None:
-    print(file=load.process.stdin, flush=True)
+def prove(bed: Testbed, first: int, count: int, *, tls: bool = False) -> list[str]:
+    """Has these clients pass the redirect. Gives each one's address and its port at the origin."""
+    holder = start_clients(bed, "hold", first, count, 1, tls=tls)
+    begin(holder)
+    assert holder.process.stdout
+    ports = [holder.process.stdout.readline().strip() for _ in range(count)]
+    holder.check()
+    return ports
+
+
+def begin(load: Daemon, *orders: object) -> None:
+    print(*orders, file=load.process.stdin, flush=True)
 
 
 class Watch:
     """Follows the origin's reports, which also keep the experiment's time."""
 
     def __init__(
-        self, origin: Daemon, others: list[Daemon], good: str, total_s: int, report: Report
+        self,
+        origin: Daemon,
+        others: list[Daemon],
+        good: Collection[str],
+        total_s: int,
+        report: Report,
     ) -> None:
         self._origin, self._others, self._good = origin, others, good
         self._total_s, self._report = total_s, report
         self._elapsed_s = 0
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Skips the reports that came while we were busy elsewhere."""
         now = time.monotonic()
         while (last := self._read())["at"] < now:
             pass
         self._last = last
 
-    def rates(self, phase: str, seconds: int) -> Counter[str]:
-        """Each client's goodput, in bytes a second, over the next so many seconds."""
+    def _step(self) -> Counter[str]:
+        """Each client's goodput until the next report."""
+        before, self._last = self._last, self._read()
+        return _between(before, self._last)
+
+    def alone(self, mbox: Daemon) -> int:
+        """What the good client gets with the link to itself."""
+        self.rates("alone", WARM_UP_S)
+        if not (rate := self.rates("alone", ALONE_S).total()):
+            raise LabError(f"nothing reached the origin. The mbox said:\n{mbox.log}")
+        return rate
+
+    def rates(
+        self, phase: str, seconds: int, each: Callable[[Counter[str]], object] = len
+    ) -> Counter[str]:
+        """Each client's goodput, in bytes a second, over the next so many seconds.
+
+        `each` is told the same for each report on the way.
+        """
         start = self._last
         for _ in range(seconds):
             before = self._last
             for _ in range(round(1 / REPORT_GAP_S)):
-                self._last = self._read()
+                each(self._step())
             self._elapsed_s += 1
             rates = _between(before, self._last)
-            good, bots = rates[self._good] / MBIT, (rates.total() - rates[self._good]) / MBIT
+            good = sum(rates[client] for client in self._good) / MBIT
+            bots = rates.total() / MBIT - good
             self._report(
                 self._elapsed_s / self._total_s,
                 f"{phase:9}  good {good:5.2f}  bots {bots:5.2f} Mbit/s",

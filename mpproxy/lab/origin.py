@@ -23,8 +23,13 @@ class _Origin(asyncio.DatagramProtocol):
         self.received[data[:LABEL_BYTES].strip().decode("latin-1")] += len(data)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        """Answers with the peer's port and the body's size. On /hold, the head goes at once."""
+        """Answers with the peer's port and the body's size. On /hold, the head goes at once.
+
+        On /echo, it answers with the body.
+        """
         assert request.transport
+        if request.path == "/echo":
+            return web.Response(body=await request.content.read())
         client, size = request.headers.get("X-Forwarded-For", ""), 0
         response = web.StreamResponse(
             headers={"Peer-Port": str(request.transport.get_extra_info("peername")[1])}

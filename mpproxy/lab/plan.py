@@ -7,10 +7,12 @@ from dataclasses import dataclass
 SITE = "victim.test"
 MBOX_PORT = 8080
 ORIGIN_PORT = 80
+GATE_PORT = 443
+IPERF_PORT = 5201
 MARKER = "mpproxy-lab"  # The name of a device that only a testbed's namespaces have.
 LONGEST_RUN_S = 1500
 
-CLIENTS_NET, MBOX_NET, VICTIM_NET = 0, 1, 2
+CLIENTS_NET, MBOX_NET, VICTIM_NET, SIDE_NET = 0, 1, 2, 3
 ROUTER_HOST = 254
 
 

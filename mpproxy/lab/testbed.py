@@ -10,17 +10,21 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
+from mpproxy.config.development import write_certificate
 from mpproxy.config.files import create
 from mpproxy.config.starter import new_key
 from mpproxy.config.values import Endpoint
+from mpproxy.core.keys import TunnelKeys
 from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, Place, require
 from mpproxy.lab.plan import (
     CLIENTS_NET,
+    GATE_PORT,
     MARKER,
     MBOX_NET,
     MBOX_PORT,
     ORIGIN_PORT,
     ROUTER_HOST,
+    SIDE_NET,
     SITE,
     VICTIM_NET,
     Plan,
@@ -41,7 +45,7 @@ class Testbed:
 
     def __init__(self, stack: ExitStack, network: Network, clients: int) -> None:
         require({"iptables": "iptables"})
-        self.network = network
+        self.network, self._stack = network, stack
         self._numbers = itertools.count()
         self.plan = Plan(network.ip_version)
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
@@ -93,6 +97,40 @@ class Testbed:
         protect = [f"tcp/{ORIGIN_PORT}", f"udp/{ORIGIN_PORT}"]
         usual = {"key_file": "site.key", "mboxes": [self.plan.mbox], "protect": protect}
         return self._start(self.victim, "chm", usual | settings)
+
+    def start_filter(self, **settings: Any) -> Daemon:
+        create(self.folder / "filter.key", self.keys.filter.key.hex(), 0o600)
+        usual = {"key_file": "filter.key", "chm": self.plan.victim}
+        return self._start(self.router, "filter", usual | settings)
+
+    @property
+    def keys(self) -> TunnelKeys:
+        return TunnelKeys(bytes.fromhex((self.folder / "site.key").read_text()))
+
+    def gate(self, **site: Any) -> dict[str, Any]:
+        """Settings for a gate before the origin. Clients must trust `ca_file`."""
+        self.ca_file, cert_file, key_file = write_certificate(self.folder, [SITE])
+        certificate = {"cert_file": str(cert_file), "key_file": str(key_file)}
+        listen = str(Endpoint(self.plan.victim, GATE_PORT))
+        return {
+            "workers": 1,
+            "tls": {"listen": listen, "certificates": [certificate]},
+            "sites": [{"host": SITE, "origin": f"http://127.0.0.1:{ORIGIN_PORT}"} | site],
+        }
+
+    def side_road(self) -> Namespace:
+        """Another way to the router, around the mbox."""
+        plan, side = self.plan, marked_namespace(self._stack, self.clients)
+        length, everywhere = (24, "0.0.0.0/0") if plan.ip_version == 4 else (64, "::/0")
+        gateway = plan.address(SIDE_NET, ROUTER_HOST)
+        cable(side, "to-router", self.router, "to-side")
+        self.router.ip(f"address add {gateway}/{length} dev to-side")
+        self.router.shell("for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 > $f; done")
+        side.ip(
+            f"address add {plan.address(SIDE_NET, 1)}/{length} dev to-router",
+            f"route add {everywhere} via {gateway}",
+        )
+        return side
 
     def _start(self, where: Namespace, role: str, settings: dict[str, Any]) -> Daemon:
         return launch(where, role, self.folder / f"{role}.yaml", settings).wait_for(f"{role} ready")

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from mpproxy.lab.floods import ALONE_S, WARM_UP_S, Watch, begin, start_clients
-from mpproxy.lab.namespaces import LabError, Report
+from mpproxy.lab.namespaces import Report
 from mpproxy.lab.testbed import Network, Testbed
 
 _WAVES = (3, 12, 48)
@@ -34,11 +34,9 @@ def run_waves(name: str, network: Network, report: Report) -> dict[str, Any]:
             for before, count in zip((0, *_WAVES), _WAVES, strict=False)
         }
         total_s = WARM_UP_S + ALONE_S + len(waves) * (_SETTLE_S + _MEASURE_S)
-        watch = Watch(origin, [*daemons, good], addresses[0], total_s, report)
+        watch = Watch(origin, [*daemons, good], addresses[:1], total_s, report)
         begin(good)
-        watch.rates("alone", WARM_UP_S)
-        if not (alone := watch.rates("alone", ALONE_S).total()):
-            raise LabError(f"nothing reached the origin. The mbox said:\n{daemons[1].log}")
+        alone = watch.alone(daemons[1])
         shares, uses = {}, []
         for count, bots in waves.items():
             begin(bots)

@@ -2,22 +2,28 @@
 
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import structlog
 
 from mpproxy.config.chm import ChmConfig
-from mpproxy.core.capability import overhead_bytes
-from mpproxy.core.chm_end import BATCH_NS, ChmEnd, Protection
+from mpproxy.core.chm_end import ChmEnd, Protection
 from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
 from mpproxy.core.verdicts import Refusal
-from mpproxy.packets.firewall import Firewall, by_version
+from mpproxy.core.way_back import BATCH_NS
+from mpproxy.packets.background import Background
+from mpproxy.packets.chm_rules import ChmRules, QueueNumbers
+from mpproxy.packets.firewall import Firewall
+from mpproxy.packets.herald import Herald
 from mpproxy.packets.nfqueue import Loop, Queue, RawSender, take_machine, unix_offset_ns
+from mpproxy.packets.roster import Proved
 from mpproxy.packets.ssh import refuse_ssh_ports
+from mpproxy.packets.tun import Tun
 
 _REPORT_GAP_NS = 5 * SECOND
 _CAUSES = {
@@ -37,78 +43,82 @@ _CAUSES = {
         "an mbox sends to a service that is not protected here",
         "add the origin's port to protect, and its address to origins if that is not the CHM's",
     ),
+    Refusal.BEHIND_NAT: (
+        "an mbox's connections come from another address than its tunnel, as behind a NAT",
+        "set the mbox's tunnel.return to tunnel",
+    ),
 }
-
-# A socket on every address also hears these.
-_GROUPS = {4: ("-m addrtype --dst-type BROADCAST,MULTICAST",), 6: ("-d ff00::/8",)}
-_UPPER_LAYERS = (6, 17, 58, 50, 47, 4, 41, 132)  # TCP, UDP, ICMP, ESP, GRE, IP in IP, SCTP.
+_STOLEN = (
+    "someone has the tunnel's ports, and no capability",
+    "with `filter` in chm.yaml they would move; without it, change the key on both sides",
+)
 
 _log = structlog.get_logger()
 
 
-def run_chm(config: ChmConfig) -> None:
-    """Runs until SIGTERM or SIGINT, and leaves the kernel as it found it."""
+def run_engine(config: ChmConfig, table: SenderTable | None, ready: Callable[[], None]) -> None:
+    """Runs until SIGTERM or SIGINT, and leaves the kernel as it found it. `table` is the gate's."""
     with ExitStack() as stack:
-        _Engine(stack, config).run()
+        engine = _Engine(stack, config, table)
+        ready()
+        engine.run()
 
 
 class _Engine:
-    def __init__(self, stack: ExitStack, config: ChmConfig) -> None:
+    def __init__(self, stack: ExitStack, config: ChmConfig, table: SenderTable | None) -> None:
         self._loop = Loop(self._between_packets)
         take_machine(stack, "chm")
-        refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"})
-        self._config = config
+        refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
         self._keys = TunnelKeys(config.key_file.value)
-        protection = Protection(
-            mboxes={address.packed for address in config.mboxes},
-            services={(service.protocol, service.port) for service in config.protect},
-            addresses={address.packed for address in config.origins},
-            max_age_ns=config.max_age,
+        self._herald = Herald(stack, config.filter, self._keys) if config.filter else None
+        self._end = ChmEnd(
+            self._keys,
+            _protection(config, table),
+            secrets.randbits(32),
+            self._herald.rotation if self._herald else None,
         )
-        self._end = ChmEnd(self._keys, protection, run=secrets.randbits(32))
         self._reported = self._end.refused.copy()
-        self._report_due_ns = 0
-        self._sender = RawSender(stack)
-        self._tunnel = Queue(stack, self._on_tunnel_packet)
-        self._strays = Queue(stack, self._on_stray)
+        self._report_due_ns = self._returning = 0
+        self._sender, self._tun = RawSender(stack), Tun(stack)
+        handlers = self._on_tunnel_packet, self._on_stray, self._on_reply
+        self._queues = [Queue(stack, handler) for handler in handlers]
+        self._rules = ChmRules(config, QueueNumbers(*(queue.number for queue in self._queues)))
         self._firewall = Firewall("chm")
         stack.callback(self._firewall.remove)
-        self._firewall.apply(
-            by_version((v, "raw", "PREROUTING", r) for v in _versions() for r in self._rules(v))
-        )
+        self._background = Background(stack)
+        self._apply_rules()
+        self._background.wait()
 
     def run(self) -> None:
-        _log.info("chm ready", protect=[str(service) for service in self._config.protect])
-        self._loop.run([self._tunnel, self._strays])
+        self._loop.run(self._queues)
 
-    def _rules(self, version: int) -> Iterator[str]:
-        config, keys, local = self._config, self._keys, "-m addrtype --dst-type LOCAL"
-        ports = f"--sport {keys.mbox_port} --dport {keys.chm_port}"
-        yield f"-p udp {ports} {local} -j NFQUEUE --queue-num {self._tunnel.number}"
-        origins = [f"-d {origin}" for origin in config.origins if origin.version == version]
-        for service in config.protect:
-            for target in (local, *origins, *(_GROUPS[version] if service.name == "udp" else ())):
-                yield f"! -i lo -p {service.name} --dport {service.port} {target} -j DROP"
-        # A glance at a few datagrams of a hello's size, to notice an mbox that has another key.
-        hello = f"-p udp -m length --length {overhead_bytes(version)} -m limit --limit 5/s"
-        for mbox in config.mboxes:
-            if mbox.version == version:
-                glance = f"-j NFQUEUE --queue-num {self._strays.number} --queue-bypass"
-                yield f"-s {mbox} {local} {hello} {glance}"
-        if version == 6:
-            # A first fragment of extension headers alone hides its port from the rules above, and
-            # the kernel would put it together after them. RFC 7112 lets us drop it.
-            yield from (f"-p {protocol} -j RETURN" for protocol in _UPPER_LAYERS)
-            for target in (local, *origins, *_GROUPS[version]):
-                yield f"! -i lo -m frag --fragfirst {target} -j DROP"
+    def _apply_rules(self) -> None:
+        pairs = {self._keys.fixed_ports, *(self._herald.rotation.open if self._herald else ())}
+        rules = self._rules.all(sorted(pairs), self._end.returning)
+        self._background.run(partial(self._firewall.apply, rules))
+        self._returning = len(self._end.returning)
 
     def _on_tunnel_packet(self, queued: Any) -> None:
-        if inner := self._end.receive(queued.get_payload(), self._loop.now_ns()):
+        packet = queued.get_payload()
+        inner = self._end.receive(packet, self._loop.now_ns())
+        self._sender.empty(self._end.outbox)
+        if len(self._end.returning) != self._returning:
+            self._apply_rules()
+            self._background.wait()  # Before the origin can answer.
+        if inner and inner[0] >> 4 == packet[0] >> 4:
             queued.set_payload(inner)
             queued.accept()
-        else:
+            return
+        queued.drop()
+        if inner:
+            self._tun.deliver(inner)
+
+    def _on_reply(self, queued: Any) -> None:
+        if self._end.take_reply(queued.get_payload(), self._loop.now_ns()):
             queued.drop()
-        self._send_feedback()
+            self._sender.empty(self._end.outbox)
+        else:
+            queued.accept()
 
     def _on_stray(self, queued: Any) -> None:
         if self._end.notice_wrong_key(queued.get_payload(), time.monotonic_ns()):
@@ -116,14 +126,16 @@ class _Engine:
         else:
             queued.accept()
 
-    def _send_feedback(self) -> None:
-        while self._end.outbox:
-            self._sender.send(self._end.outbox.pop(0))
-
     def _between_packets(self, now_ns: int) -> int:
         self._end.unix_offset_ns = unix_offset_ns()
         self._end.tick(now_ns)
-        self._send_feedback()
+        if self._herald and self._background.is_idle():
+            if self._herald.tick(self._end, now_ns):
+                self._background.run(self._herald.save)
+                self._apply_rules()
+            else:
+                self._herald.announce(self._end, now_ns)
+        self._sender.empty(self._end.outbox)
         if now_ns >= self._report_due_ns:
             self._report(now_ns)
         return now_ns + BATCH_NS // 2
@@ -134,11 +146,23 @@ class _Engine:
             self._reported = self._end.refused.copy()
             self._report_due_ns = now_ns + _REPORT_GAP_NS
             _log.warning("packets refused", **{str(reason): count for reason, count in new.items()})
-            for reason in new.keys() & _CAUSES.keys():
-                cause, remedy = _CAUSES[reason]
+            causes = [_CAUSES[reason] for reason in new.keys() & _CAUSES.keys()]
+            for cause, remedy in causes + [_STOLEN] * (Refusal.FORGED in new and not self._herald):
                 _log.error(cause, remedy=remedy)
 
 
-def _versions() -> tuple[int, ...]:
-    """Both, even for mboxes on IPv4 alone: a port that is open over IPv6 is not protected."""
-    return (4, 6) if Path("/proc/net/if_inet6").exists() else (4,)
+def _protection(config: ChmConfig, table: SenderTable | None) -> Protection:
+    gate, sites = config.gate, []
+    if gate and table:
+        sites = [Proved(gate, number, table) for number in range(len(gate.sites))]
+
+    def is_proved(source: bytes, now_ns: int) -> bool:
+        return any(site.own_row(source, now_ns) for site in sites)
+
+    return Protection(
+        mboxes={address.packed for address in config.mboxes},
+        services={(service.protocol, service.port) for service in config.protect},
+        addresses={address.packed for address in config.origins},
+        max_age_ns=config.max_age,
+        is_proved=is_proved if sites else None,
+    )

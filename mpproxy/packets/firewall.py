@@ -1,15 +1,15 @@
 """Our own iptables chains. The only change to any other chain is one jump into ours."""
 
-import os
-import shutil
-import subprocess
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
+from mpproxy.core import icmp
 from mpproxy.packets.errors import SetupError
+from mpproxy.packets.programs import run
 
 _COMMANDS = {4: "iptables", 6: "ip6tables"}
 _TABLES = ("raw", "mangle")
-_PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
+_run = partial(run, package="iptables")
 
 #: For each IP version, the rules for each (table, built-in chain).
 Rules = Mapping[int, Mapping[tuple[str, str], Sequence[str]]]
@@ -20,15 +20,20 @@ class Firewall:
 
     def __init__(self, role: str) -> None:
         self._prefix = f"MPPROXY-{role.upper()}-"
+        self._applied: Rules = {}
 
     def apply(self, rules: Rules) -> None:
         """Replaces all our rules. Each table changes at once, so nothing is briefly open."""
         for version in _COMMANDS:
             wanted = rules.get(version, {})
+            if wanted == self._applied.get(version):
+                continue  # Packets wait while this runs.
             if script := "".join(self._script(version, table, wanted) for table in _TABLES):
                 _run(f"{_COMMANDS[version]}-restore", "--wait", "--noflush", stdin=script)
+        self._applied = {version: rules.get(version, {}) for version in _COMMANDS}
 
     def remove(self) -> None:
+        self._applied = {}
         self.apply({})
 
     def _script(
@@ -60,13 +65,10 @@ def by_version(rules: Iterable[tuple[int, str, str, str]]) -> Rules:
     return grouped
 
 
-def _run(name: str, *arguments: str, stdin: str = "") -> str:
-    command = shutil.which(name, path=_PATH)
-    if command is None:
-        raise SetupError(f"{name} is not installed; install the iptables package")
-    done = subprocess.run(
-        [command, *arguments], input=stdin, capture_output=True, text=True, start_new_session=True
-    )
-    if done.returncode:
-        raise SetupError(f"{name} failed: {done.stderr.strip()}")
-    return done.stdout
+def port_pair(source_port: int, destination_port: int) -> str:
+    return f"-p udp --sport {source_port} --dport {destination_port}"
+
+
+def icmp_errors(version: int) -> list[str]:
+    match = "-p icmp --icmp-type" if version == 4 else "-p icmpv6 --icmpv6-type"
+    return [f"{match} {kind}" for kind in icmp.ERRORS[version]]

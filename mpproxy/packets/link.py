@@ -2,7 +2,6 @@
 
 import random
 import secrets
-import socket
 from collections.abc import Iterator
 from ipaddress import ip_address
 
@@ -10,22 +9,23 @@ import structlog
 
 from mpproxy.config.mbox import Senders
 from mpproxy.config.site import Site
-from mpproxy.core import ip
-from mpproxy.core.capability import overhead_bytes
+from mpproxy.core import ip, tcp
+from mpproxy.core.announcements import Follower, Pairs
+from mpproxy.core.capability import RETURN, overhead_bytes
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.mbox_end import MboxEnd
 from mpproxy.core.paced import PacedPolicer
 from mpproxy.core.paper import PaperPolicer, Unpoliced
 from mpproxy.core.path import PathCheck
 from mpproxy.core.policer import Policer
-from mpproxy.core.senders import Address
+from mpproxy.core.strangers import Strangers
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import MBIT, SECOND
-from mpproxy.core.verdicts import Refusal
+from mpproxy.core.verdicts import Malformed, Refusal
 from mpproxy.packets.errors import SetupError
+from mpproxy.packets.firewall import port_pair
+from mpproxy.packets.nfqueue import route_to
 
-_TCP_HEADER_BYTES = 20
-_IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.
 _OUR_OWN = "-m addrtype --src-type LOCAL"
 _REPORT_GAP_NS = 5 * SECOND
 _WRONG_KEY_MEMORY_NS = 3 * SECOND  # A CHM with another key says so once a second.
@@ -40,9 +40,16 @@ class Link:
         self.sites = sites
         self.origins = {origin.endpoint for site in sites.values() for origin in site.origin}
         self.chm = first.chm
-        keys = TunnelKeys(first.tunnel.key_file.value)
-        source, route_mtu = _route_to(self.chm)
-        outer = ip.Flow(source.packed, self.chm.packed, ip.UDP, keys.mbox_port, keys.chm_port)
+        #: For the front end's own packets.
+        self.own_flags = RETURN if first.tunnel.return_ == "tunnel" else 0
+        self._keys = keys = TunnelKeys(first.tunnel.key_file.value)
+        self._follower, self._pairs, self._used = Follower(keys.announcement), Pairs(), 0
+        try:
+            source, route_mtu = route_to(self.chm)
+        except OSError as error:
+            message = f"no route to the CHM at {self.chm}: {error.strerror}; add one"
+            raise SetupError(message) from None
+        outer = ip.Flow(source.packed, self.chm.packed, ip.UDP, *keys.fixed_ports)
         self._mtu = self._full_mtu = min(first.tunnel.mtu, route_mtu)
         self.end = MboxEnd(
             _policer(sites, senders, table),
@@ -51,6 +58,11 @@ class Link:
             PathCheck(self._mtu, now_ns),
             secrets.randbits(32),
         )
+        self.end.policer.strangers = {
+            number: Strangers(site.passthrough.floor)
+            for number, site in sites.items()
+            if site.passthrough
+        }
         self._log = structlog.get_logger().bind(chm=str(self.chm))
         self._trouble: str | None = None
         self._wrong_keys = self._wrong_key_until_ns = 0
@@ -59,12 +71,12 @@ class Link:
 
     def rules(self, packets: int, feedback: int) -> Iterator[tuple[int, str, str, str]]:
         """Firewall rules, given the numbers of the two queues."""
-        version, outer = self.chm.version, self.end.outer
-        mss = self._mtu - overhead_bytes(version) - ip.HEADER_BYTES[version] - _TCP_HEADER_BYTES
-        back = f"-s {self.chm} -p udp --sport {outer.destination_port} --dport {outer.source_port}"
-        forth = f"-d {self.chm} -p udp --sport {outer.source_port} --dport {outer.destination_port}"
-        yield version, "raw", "PREROUTING", f"{back} -j NFQUEUE --queue-num {feedback}"
-        yield version, "mangle", "POSTROUTING", f"{forth} -j RETURN"
+        version = self.chm.version
+        mss = self._mtu - overhead_bytes(version) - ip.HEADER_BYTES[version] - tcp.HEADER_BYTES
+        for ports in map(self._keys.filter.ports, sorted({0, *self._pairs})):
+            back = f"-s {self.chm} {port_pair(ports.chm, ports.mbox)}"
+            yield version, "raw", "PREROUTING", f"{back} -j NFQUEUE --queue-num {feedback}"
+            yield version, "mangle", "POSTROUTING", f"-d {self.chm} {port_pair(*ports)} -j RETURN"
         for origin in self.origins:
             clamp = f"--tcp-flags SYN SYN -j TCPMSS --set-mss {mss}"
             yield (
@@ -83,6 +95,32 @@ class Link:
             for protocol in ("tcp", "udp"):
                 match = f"-d {origin.host} -p {protocol} --dport {origin.port} {_OUR_OWN}"
                 yield version, "mangle", "POSTROUTING", f"{match} -j NFQUEUE --queue-num {packets}"
+
+    def hear(self, announcement: bytes, now_ns: int) -> bool:
+        """Whether other ports are open now; the rules must then be applied again."""
+        try:
+            news = self._follower.hear(announcement, now_ns)
+        except Malformed as error:
+            self.end.counts[error.reason] += 1
+            return False
+        if not news or news.pairs == self._pairs:
+            return False
+        before, self._pairs = self._pairs, news.pairs
+        if news.pairs.used == news.pairs.also_open:
+            self.end.policer.pardon(now_ns)
+        return {*before} != {*news.pairs}
+
+    def move(self) -> None:
+        """To the ports last announced. Our rules must be in force, or the answers would be lost."""
+        if self._used != self._pairs.used:
+            self._used = self._pairs.used
+            self.end.outer = ip.Flow(*self.end.outer[:3], *self._keys.filter.ports(self._used))
+
+    def hellos(self, now_ns: int) -> list[bytes]:
+        if self.end.path.is_silent(now_ns) and self._follower.is_silent(now_ns):
+            # The CHM may have stopped rotating, or our own firewall may keep its news out.
+            self._pairs = Pairs()
+        return self.end.hellos(now_ns)
 
     def mtu_changed(self) -> bool:
         """Takes up the path's MTU if that has changed; the rules must then be applied again."""
@@ -155,18 +193,3 @@ def _policer(sites: dict[int, Site], senders: Senders, table: SenderTable) -> Po
     if first.profile == "paper":
         return PaperPolicer(table, policies, parameters)
     return PacedPolicer(table, policies, parameters, random.Random().random)
-
-
-def _route_to(chm: Address) -> tuple[Address, int]:
-    """The source address and the MTU that the kernel has for this destination."""
-    family, level, option = (
-        (socket.AF_INET, socket.IPPROTO_IP, _IP_MTU)
-        if chm.version == 4
-        else (socket.AF_INET6, socket.IPPROTO_IPV6, _IPV6_MTU)
-    )
-    try:
-        with socket.socket(family, socket.SOCK_DGRAM) as probe:
-            probe.connect((str(chm), 1))  # Sends nothing.
-            return ip_address(probe.getsockname()[0]), probe.getsockopt(level, option)
-    except OSError as error:
-        raise SetupError(f"no route to the CHM at {chm}: {error.strerror}; add one") from None

@@ -7,18 +7,24 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
 from mpproxy.config.listeners import claim
+from mpproxy.core.senders import Address
 from mpproxy.core.units import SECOND
 from mpproxy.packets.errors import SetupError
 
 _FIRST_QUEUE = 0x4D50
 _QUEUE_PACKETS = 4096
 _BUFFER_BYTES = 8 << 20
+_SEND_BUFFER_BYTES = 32 << 20
 _TURN_PACKETS = 256
+_MINOR_PART = 16
 _CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
+_IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.
+_SO_SNDBUFFORCE = 32
 
 
 class _TurnOver(Exception):
@@ -28,16 +34,19 @@ class _TurnOver(Exception):
 class Queue:
     """An NFQUEUE with the first free number. `handle` gives each packet its verdict."""
 
-    def __init__(self, stack: ExitStack, handle: Callable[[Any], None]) -> None:
+    def __init__(
+        self, stack: ExitStack, handle: Callable[[Any], None], *, is_minor: bool = False
+    ) -> None:
+        """A minor queue has short turns, so a flood in it takes only the time that others leave."""
         self._handle, self._left = handle, 0
+        self._turn = _TURN_PACKETS // _MINOR_PART if is_minor else _TURN_PACKETS
+        length = _QUEUE_PACKETS // 4 if is_minor else _QUEUE_PACKETS
         self._queue = _library().NetfilterQueue()
         stack.callback(self._queue.unbind)
         for self.number in range(_FIRST_QUEUE, _FIRST_QUEUE + 256):
             # It warns when the buffer is smaller than asked, as it is in a user namespace.
             with warnings.catch_warnings(action="ignore"), suppress(OSError):
-                self._queue.bind(
-                    self.number, self._on_packet, _QUEUE_PACKETS, sock_len=_BUFFER_BYTES
-                )
+                self._queue.bind(self.number, self._on_packet, length, sock_len=_BUFFER_BYTES)
                 return
         raise SetupError("cannot bind an NFQUEUE; the kernel needs the nfnetlink_queue module")
 
@@ -46,7 +55,7 @@ class Queue:
 
     def drain(self) -> None:
         """Handles packets until none waits, or a flood has had its turn."""
-        self._left = _TURN_PACKETS
+        self._left = self._turn
         with suppress(_TurnOver):
             self._queue.run(block=False)
 
@@ -64,6 +73,11 @@ class RawSender:
         self._stack = stack
         self._sockets: dict[int, socket.socket] = {}
 
+    def empty(self, outbox: list[bytes]) -> None:
+        for packet in outbox:
+            self.send(packet)
+        outbox.clear()
+
     def send(self, packet: bytes) -> None:
         family, destination = (
             (socket.AF_INET, packet[16:20])
@@ -72,9 +86,12 @@ class RawSender:
         )
         if family not in self._sockets:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-            self._sockets[family] = self._stack.enter_context(
-                socket.socket(family, kind, socket.IPPROTO_RAW)
-            )
+            sock = self._stack.enter_context(socket.socket(family, kind, socket.IPPROTO_RAW))
+            self._sockets[family] = sock
+            # What waits in the output queues is charged to it.
+            for option in (socket.SO_SNDBUF, _SO_SNDBUFFORCE):
+                with suppress(PermissionError):
+                    sock.setsockopt(socket.SOL_SOCKET, option, _SEND_BUFFER_BYTES)
         with suppress(OSError):  # A packet that cannot leave is a lost one, and is noticed as such.
             self._sockets[family].sendto(packet, (socket.inet_ntop(family, destination), 0))
 
@@ -118,6 +135,18 @@ class Loop:
 
 def unix_offset_ns() -> int:
     return time.time_ns() - time.monotonic_ns()
+
+
+def route_to(address: Address) -> tuple[Address, int]:
+    """The source address and the MTU that the kernel has for this destination."""
+    family, level, option = (
+        (socket.AF_INET, socket.IPPROTO_IP, _IP_MTU)
+        if address.version == 4
+        else (socket.AF_INET6, socket.IPPROTO_IPV6, _IPV6_MTU)
+    )
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect((str(address), 1))  # Sends nothing.
+        return ip_address(probe.getsockname()[0]), probe.getsockopt(level, option)
 
 
 def take_machine(stack: ExitStack, role: str) -> None:

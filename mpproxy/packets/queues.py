@@ -11,7 +11,7 @@ from typing import Any
 from pyroute2 import NetlinkError
 
 from mpproxy.core import ip
-from mpproxy.core.capability import BEST_EFFORT
+from mpproxy.core.capability import BEST_EFFORT, FLAGS_AT
 from mpproxy.core.paced import BURST_NS
 from mpproxy.core.units import MBIT, SECOND
 from mpproxy.packets.errors import SetupError
@@ -90,7 +90,7 @@ class OutputQueues:
             )
 
         protocol, udp = _ETHERTYPES[outer.version], ip.HEADER_BYTES[outer.version]
-        flag = [f"{BEST_EFFORT:#04x}/{BEST_EFFORT:#04x}+{udp + ip.UDP_HEADER_BYTES}"]
+        flag = [f"{BEST_EFFORT:#04x}/{BEST_EFFORT:#04x}+{udp + ip.UDP_HEADER_BYTES + FLAGS_AT}"]
         netlink.tc(
             "add-filter",
             "u32",
@@ -123,11 +123,9 @@ class OutputQueues:
 
 
 def _tunnel_keys(outer: ip.Flow) -> list[str]:
-    """u32 keys, a byte each, for the protocol, the destination and the port pair."""
+    """u32 keys, a byte each, for all UDP to the CHM. The ports may move, and it is one link."""
     protocol_at, destination_at = (9, 16) if outer.version == 4 else (6, 24)
-    # In both versions the ports come right after the destination.
-    run = outer.destination + outer.source_port.to_bytes(2) + outer.destination_port.to_bytes(2)
-    wanted = {protocol_at: ip.UDP, **dict(enumerate(run, destination_at))}
+    wanted = {protocol_at: ip.UDP, **dict(enumerate(outer.destination, destination_at))}
     return [f"{value:#04x}/0xff+{offset}" for offset, value in wanted.items()]
 
 

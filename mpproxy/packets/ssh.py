@@ -1,4 +1,4 @@
-"""Keeps the CHM from closing the door that the operator came in by, on whatever port that is."""
+"""Keeps an engine from closing the door that the operator came in by, on whatever port that is."""
 
 import os
 import re
@@ -13,11 +13,13 @@ _SETTING = re.compile(
 )
 
 
-def refuse_ssh_ports(tcp_ports: set[int], settings: Path = Path("/etc/ssh")) -> None:
+def refuse_ssh_ports(
+    tcp_ports: set[int], listed_in: str, settings: Path = Path("/etc/ssh")
+) -> None:
     if taken := tcp_ports.intersection(_ssh_ports(settings)):
         raise SetupError(
-            f"SSH uses tcp/{min(taken)}, and protecting it would lock you out; "
-            "remove it from protect"
+            f"SSH uses tcp/{min(taken)}, and taking it would lock you out; "
+            f"remove it from {listed_in}"
         )
 
 

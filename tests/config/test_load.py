@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mpproxy.config import reference
+from mpproxy.config.development import write_certificate
 from mpproxy.config.problems import ConfigError
 from mpproxy.config.rpki_authority import EVERYTHING, write_development
 from mpproxy.core.parameters import Parameters
@@ -28,6 +29,9 @@ sites:
 TUNNEL = "    tunnel: {key_file: site.key}\n"
 SECOND_SITE = "  - host: other.test\n    origin: http://127.0.0.1:9000\n"
 CHM = "key_file: site.key\nmboxes: 198.18.1.1\nprotect: TCP/80\n"
+PASS = "    passthrough: {ports: tcp/443, addresses: 192.0.2.1}\n"
+FILTER = "key_file: filter.key\nchm: 198.18.2.1\n"
+GATE = f"gate:\n  listen: 127.0.0.1:{PORT}\n  sites:\n  - host: a.test\n    origin: http://127.0.0.1:1\n"
 MULTIPATH = f"""\
 multipath:
   name: a
@@ -125,6 +129,24 @@ def test_all_problems_come_at_once_with_place_and_remedy(tmp_path):
         (CLEAN + "    https_only: true\n", "add tls"),
         (CLEAN + "source_as: {key_file: site.key}\n", "no AS could register"),
         (CLEAN + "source_as: {key_file: site.key, tals: mbox.key, cache: .}\n", "a TAL has"),
+        (CLEAN + PASS, "add a tunnel"),
+        (CLEAN + TUNNEL + PASS.replace("192.0.2.1", "0.0.0.0"), "no one machine's address"),
+        (CLEAN + TUNNEL + PASS.replace("192.0.2.1", "[192.0.2.1, 192.0.2.2]"), "too many"),
+        (CLEAN + TUNNEL + PASS.replace("192.0.2.1", '"2001:db8::1"'), "IPv6 address to origins"),
+        (CLEAN + TUNNEL + PASS.replace("443", str(PORT)).replace("192.0.2", "127.0.0"), "listens"),
+        (CLEAN + TUNNEL + PASS + SECOND_SITE + TUNNEL + PASS, "use another address"),
+        (CLEAN + TUNNEL + PASS + SECOND_SITE + TUNNEL + PASS.replace("1}", "2}"), "another origin"),
+        (CLEAN + "  - host: other.test\n" + TUNNEL + PASS, "add chm, with its address"),
+        (CLEAN + "  - host: other.test\n" + TUNNEL, "origin: is missing"),
+        (CLEAN + TUNNEL.replace("}", ", retrun: tunnel}"), 'did you mean "return"'),
+        (CHM + GATE + TUNNEL, "gate.sites[0].tunnel: the gate is at the tunnel's end"),
+        (CHM + GATE + "    polcy: natural\n", 'did you mean "policy"'),
+        (CHM.replace("site.key", "gone.key") + GATE, "gone.key does not exist"),
+        (CHM + "filter: {points: router.test}\n", "not an IP address"),
+        (FILTER + "format: bird\n", "add output_file"),
+        (FILTER + "output_file: rule\n", "add command"),
+        (FILTER + "allow: {icmp: false}\n", "would allow everything"),
+        (FILTER + "allow: {network: '2001:db8::%a/32'}\n", "not an address or a network"),
         (CHM.replace("80", "22"), "lock you out of SSH"),
         (CHM.replace("mboxes: 198.18.1.1\n", ""), "mboxes: is missing; add it"),
     ],
@@ -145,6 +167,15 @@ def test_a_strong_proof_that_an_eavesdropper_could_copy_gets_a_warning(tmp_path)
     assert not warnings(cookie + https)
 
 
+def test_a_filter_warns_of_a_lockout_and_of_a_hole(tmp_path):
+    def warnings(allow):
+        return [message for _, message in read_config(tmp_path, FILTER + allow).warnings()]
+
+    assert warnings("")[0].startswith("SSH to the victim will be dropped")
+    assert warnings("allow: {port: tcp/22}")[0].startswith("anyone can flood")
+    assert not warnings("allow: {network: 192.0.2.0/24}")
+
+
 def test_every_parameter_of_the_paper_can_be_set(tmp_path):
     written = (
         "{period: 2s, max_samples: 64, feedback_wait: 500ms, loss_threshold: 3%, "
@@ -161,8 +192,10 @@ def test_packets_are_policed_by_default_only_with_a_tunnel(tmp_path):
 
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    st.sampled_from([CLEAN + TUNNEL, CHM]),
-    st.integers(0, 170),
+    st.sampled_from(
+        [CLEAN + TUNNEL, CHM + GATE, CLEAN + TUNNEL + PASS, FILTER + "command: a 'b'\n"]
+    ),
+    st.integers(0, 220),
     st.integers(0, 9),
     st.binary(max_size=4) | st.text("-:[]{}&*!|>?#%,~'\"\\\t\n 0", max_size=4).map(str.encode),
 )
@@ -178,6 +211,7 @@ def test_a_damaged_file_loads_or_is_explained(tmp_path, content, at, cut, noise)
 def test_the_examples_load(tmp_path, path):
     shutil.copy(ROOT / "configs/office_first.py", tmp_path)
     write_development(tmp_path / "certs/rpki", EVERYTHING)
+    write_certificate(tmp_path / "certs", ["victim.localhost"])
     text = re.sub(r":790\d", f":{free_port()}", path.read_text().replace(":8080", f":{PORT}"))
     assert read_config(tmp_path, text).version == 1
 

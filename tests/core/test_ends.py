@@ -4,7 +4,6 @@ from hypothesis import strategies as st
 
 from mpproxy.core import ip
 from mpproxy.core.capability import DISTINCT, Capability
-from mpproxy.core.feedback import Feedback
 from mpproxy.core.path import HELLO_GAP_NS
 from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Refusal
@@ -26,7 +25,7 @@ def test_a_change_to_any_byte_of_a_capability_is_refused_and_changes_nothing():
     for at in range(28, 68):
         altered = stamped[:at] + bytes([stamped[at] ^ 1]) + stamped[at + 1 :]
         assert ends.chm.receive(altered, START) is None
-    assert ends.chm.refused == {Refusal.FORGED: 40}
+    assert ends.chm.refused == {Refusal.MALFORMED: 1, Refusal.FORGED: 39}
     assert ends.feedback(START) == []
 
 
@@ -94,7 +93,7 @@ def test_distinct_capabilities_come_back_in_batches_and_common_ones_do_not():
     kinds = [Capability.decode(payload_of(packet)).flags & DISTINCT for packet in packets]
     assert kinds == [DISTINCT] * 31 + [0] * 19
     assert all(ends.chm.receive(packet, START) for packet in packets)
-    batches = [len(Feedback.decode(payload).capabilities) for payload in ends.feedback(START)]
+    batches = [len(ends.read(payload).capabilities) for payload in ends.feedback(START)]
     assert batches == [1, 15, 15]  # The first is a probe, which does not wait.
 
 

@@ -1,68 +1,13 @@
 """The default profile's whole loop, against a drop-tail link on explicit time."""
 
-import random
-from collections import Counter, deque
-
 import pytest
 
 from mpproxy.core import pacing
-from mpproxy.core.path import HELLO_GAP_NS
 from mpproxy.core.table import Row
-from mpproxy.core.units import MBIT, MS, SECOND
+from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Verdict
+from tests.support.link import Path
 from tests.support.tunnel import START, Ends
-
-STEP = 5 * MS
-PAYLOAD, WIRE = 1404, 1514
-
-
-class Path:
-    def __init__(self, mbit, delay_ms=50, buffer_ms=50, loss=0.0, **options):
-        self.mbit, self.delay_ms, self.buffer_ms, self.loss = mbit, delay_ms, buffer_ms, loss
-        self.ends = Ends(**options)
-        self.now, self.free_at = START, 0
-        self.forth, self.back, self.owed = deque(), deque(), Counter()
-        self.random = random.Random(2).random
-
-    @property
-    def estimate(self):
-        return self.ends.policer.estimator.capacity / MBIT
-
-    def run(self, seconds, offered_mbit):
-        """Senders that ignore loss, keyed by (site, number). Gives what each got, in Mbit/s."""
-        got, ends = Counter(), self.ends
-        for _ in range(int(seconds * SECOND / STEP)):
-            self.now += STEP
-            if self.now % HELLO_GAP_NS == 0:
-                for hello in ends.mbox.hellos(self.now):
-                    self._enter(hello, None)
-            for who, mbit in offered_mbit.items():
-                self.owed[who] += mbit * MBIT * STEP / SECOND / WIRE
-                while self.owed[who] >= 1:
-                    self.owed[who] -= 1
-                    self._enter(ends.send(who[1], self.now, PAYLOAD, site=who[0]), who)
-            while self.forth and self.forth[0][0] <= self.now:
-                at, packet, who = self.forth.popleft()
-                ends.chm.receive(packet, at)
-                got[who] += WIRE / MBIT / seconds if who else 0
-            self.back.extend(
-                (self.now + self.delay_ms * MS, payload) for payload in ends.feedback(self.now)
-            )
-            while self.back and self.back[0][0] <= self.now:
-                ends.mbox.receive(self.back.popleft()[1], self.now)
-            if self.now % (25 * MS) == 0:
-                ends.mbox.tick(self.now)
-        return got
-
-    def _enter(self, packet, who):
-        leaves = self.now + self.ends.policer.waits_ns(self.now)
-        if not packet or self.free_at - leaves > self.buffer_ms * MS or self.random() < self.loss:
-            return
-        self.free_at = max(self.free_at, leaves) + int(
-            (len(packet) + 14) * SECOND / (self.mbit * MBIT)
-        )
-        self.forth.append((self.free_at + self.delay_ms * MS, packet, who))
-
 
 FLOOD = {(0, 0): 1.5} | {(0, bot): 6 for bot in range(1, 5)}
 
@@ -154,3 +99,14 @@ def test_pacing_gives_some_credit_and_then_one_share_to_all_of_a_senders_connect
     assert turns[0][1] <= 0
     written_before_last = sum(count for count, _ in turns[:-1])
     assert turns[-1][1] == pytest.approx(written_before_last * SECOND / row.share - 100 * MS)
+
+
+def test_a_flood_that_came_around_the_mbox_is_pardoned_once_it_is_shut_out():
+    path = Path(10)
+    path.run(6, FLOOD)
+    path.mbit = 2
+    path.run(0.8, FLOOD)
+    assert path.estimate < 3
+    path.mbit = 10
+    path.ends.policer.pardon(path.now)
+    assert path.estimate > 9

@@ -118,3 +118,12 @@ def test_bad_senders_that_were_once_the_only_idle_ones_are_spared_later():
     for number in range(100, 110):
         owner.assign(0, who(number), START + IDLE * (1 if number == 100 else 3))
     assert sum(table.find(0, who(number)) is not None for number in range(8)) == 7
+
+
+def test_a_weak_proof_takes_nothing_from_the_addresss_owner():
+    owner = RowOwner(table := SenderTable(10, 1, b"salt"))
+    who = Standing(Grouping().sender(ip_address("2001:db8::1")), tier=1, asn=64500, estate=7)
+    own, weak = (table.rows[owner.assign(0, each, 0)] for each in (who, who.weakened()))
+    assert (own.tier, own.asn, own.estate) == (1, 64500, 7)
+    assert (weak.tier, weak.asn) == (0, 0)
+    assert weak.estate not in (0, 7)

@@ -1,15 +1,17 @@
 import struct
+from functools import partial
 
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from mpproxy.core import ip
-from mpproxy.core.capability import Capability, parse_inner
-from mpproxy.core.feedback import Feedback, Reading, is_genuine
-from mpproxy.core.keys import CbcMac, derive
+from mpproxy.core.capability import Capability, Sealer, parse_inner
+from mpproxy.core.feedback import Feedback, Reading, Voucher
+from mpproxy.core.keys import CbcMac, TunnelKeys, derive
 from mpproxy.core.verdicts import Malformed
+from tests.support.packets import word_sum
 
 
 def unsigned(bits):
@@ -20,17 +22,28 @@ def exactly(size):
     return st.binary(min_size=size, max_size=size)
 
 
-capabilities = st.builds(Capability, *map(unsigned, (3, 8, 16, 32, 64, 32, 32)))
+capabilities = st.builds(Capability, *map(unsigned, (8, 8, 8, 32, 64, 32, 32)))
 readings = st.builds(Reading, *map(unsigned, (32, 64, 64)))
-feedbacks = st.builds(
-    Feedback, unsigned(8), readings, st.lists(capabilities, max_size=15).map(tuple), st.binary()
-)
 flows = st.sampled_from((4, 16)).flatmap(
     lambda size: st.builds(
         ip.Flow, exactly(size), exactly(size), st.just(ip.UDP), unsigned(16), unsigned(16)
     )
 )
 packets = st.builds(ip.udp_packet, flows, st.binary(), unsigned(8))
+SEALER = Sealer(TunnelKeys(bytes(32)))
+
+
+@st.composite
+def feedbacks(draw):
+    message = Feedback(draw(unsigned(8)), draw(unsigned(32)))
+    returned = tuple(draw(st.lists(capabilities, max_size=12)))
+    sources = st.sampled_from([b"\xc6\x13\0\1", b"\x20\1" + bytes(14)])
+    vouchers = tuple(draw(st.lists(st.builds(Voucher, capabilities, sources), max_size=3)))
+    if returned or vouchers:
+        message = message._replace(reading=draw(readings), capabilities=returned, vouchers=vouchers)
+    if inner := draw(st.none() | packets):
+        message = message._replace(inner=inner, flow=ip.parse_flow(inner))
+    return message
 
 
 @st.composite
@@ -38,13 +51,6 @@ def damaged(draw, originals):
     data = bytearray(draw(originals))
     data[draw(st.integers(0, len(data) - 1))] ^= draw(st.integers(1, 255))
     return bytes(data[: draw(st.sampled_from([len(data), draw(st.integers(0, len(data)))]))])
-
-
-def word_sum(data):
-    total = sum(struct.unpack(f"!{(len(data) + 1) // 2}H", data + bytes(len(data) % 2)))
-    while total >> 16:
-        total = (total & 0xFFFF) + (total >> 16)
-    return total
 
 
 @given(exactly(16), st.integers(1, 3).flatmap(lambda blocks: exactly(16 * blocks)))
@@ -64,7 +70,7 @@ def test_each_purpose_has_its_own_key():
 
 def test_the_layout_of_a_capability_is_fixed():
     capability = Capability(flags=1, key_id=2, serial=3, mbox=4, time_us=5, row=6, period=7)
-    assert capability.encode().hex() == "110200030000000400000000000000050000000600000007"
+    assert capability.encode().hex() == "110102030000000400000000000000050000000600000007"
 
 
 @given(capabilities)
@@ -72,17 +78,27 @@ def test_a_capability_survives_encoding(capability):
     assert Capability.decode(capability.encode()) == capability
 
 
-@given(feedbacks)
+@given(feedbacks())
 def test_feedback_survives_encoding(message):
-    data = message.encode(b"key")
-    assert Feedback.decode(data) == message
-    assert is_genuine(b"key", data)
-    assert not is_genuine(b"another key", data)
+    data = message.encode(SEALER)
+    assert Feedback.decode(data, SEALER) == message
+    with pytest.raises(Malformed, match="wrong tag"):
+        Feedback.decode(data, Sealer(TunnelKeys(b"another key")))
 
 
-@given(damaged(feedbacks.map(lambda message: message.encode(b"key"))))
+@given(damaged(feedbacks().map(lambda m: m._replace(inner=b"", flow=None).encode(SEALER))))
 def test_damaged_feedback_is_not_genuine(data):
-    assert not is_genuine(b"key", data)
+    with pytest.raises(Malformed):
+        Feedback.decode(data, SEALER)
+
+
+@given(flows, flows)
+def test_the_head_of_a_reply_serves_no_other_flow(flow, other):
+    assume(flow != other)
+    head = Feedback(1, 2, flow=flow).encode(SEALER)
+    assert Feedback.decode(head + ip.udp_packet(flow, b"any"), SEALER).flow == flow
+    with pytest.raises(Malformed, match="wrong tag"):
+        Feedback.decode(head + ip.udp_packet(other, b"any"), SEALER)
 
 
 @given(flows, st.binary(), unsigned(8))
@@ -102,7 +118,7 @@ def test_a_udp_packet_reads_back_and_its_checksum_holds(flow, payload, traffic_c
     [
         (ip.parse_flow, packets),
         (Capability.decode, capabilities.map(Capability.encode)),
-        (Feedback.decode, feedbacks.map(lambda message: message.encode(b"key"))),
+        (partial(Feedback.decode, sealer=SEALER), feedbacks().map(lambda m: m.encode(SEALER))),
         (parse_inner, packets.map(lambda packet: bytes(40) + packet)),
     ],
 )

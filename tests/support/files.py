@@ -6,9 +6,11 @@ import pytest
 from mpproxy.config import load
 from mpproxy.config.problems import ConfigError
 
+KEYS = "mbox", "site", "other", "deployment", "proxy", "filter"
+
 
 def write_keys(folder):
-    for name, digit in zip(("mbox", "site", "other", "deployment", "proxy"), "abcde", strict=True):
+    for name, digit in zip(KEYS, "abcdef", strict=True):
         (folder / f"{name}.key").write_text(digit * 64 + "\n")
 
 

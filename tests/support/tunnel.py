@@ -5,7 +5,9 @@ from ipaddress import ip_address
 
 from mpproxy.core import ip
 from mpproxy.core.allotment import Allotment
+from mpproxy.core.capability import Sealer
 from mpproxy.core.chm_end import ChmEnd, Protection
+from mpproxy.core.feedback import Feedback
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.mbox_end import MboxEnd
 from mpproxy.core.owner import RowOwner
@@ -33,7 +35,13 @@ def payload_of(packet):
 
 class Ends:
     def __init__(
-        self, profile="default", policies=None, version=4, chm_secret=SECRET, **parameters
+        self,
+        profile="default",
+        policies=None,
+        version=4,
+        chm_secret=SECRET,
+        mbox_id=7,
+        **parameters,
     ):
         policies = policies or {0: "per_sender"}
         self.table = SenderTable(1000, len(policies), b"salt")
@@ -47,10 +55,13 @@ class Ends:
         )
         mbox, victim = (ip_address(address).packed for address in ADDRESSES[version])
         keys = TunnelKeys(SECRET)
-        self.outer = ip.Flow(mbox, victim, ip.UDP, keys.mbox_port, keys.chm_port)
+        self.outer = ip.Flow(mbox, victim, ip.UDP, *keys.fixed_ports)
         self.flow = ip.Flow(mbox, victim, ip.UDP, 40000, 80)
-        self.mbox = MboxEnd(self.policer, keys, self.outer, PathCheck(1500, START), mbox_id=7)
+        self.mbox = MboxEnd(self.policer, keys, self.outer, PathCheck(1500, START), mbox_id)
         self.chm = ChmEnd(TunnelKeys(chm_secret), Protection({mbox}, {(ip.UDP, 80)}), run=1)
+
+    def read(self, payload):
+        return Feedback.decode(payload, Sealer(TunnelKeys(SECRET)))
 
     def index(self, number, site=0):
         return self.owner.assign(site, Standing(sender(number)), START)

@@ -78,7 +78,8 @@ def test_where_namespaces_are_refused_the_lab_says_what_is_missing():
 
 
 @pytest.mark.parametrize(
-    "load", ["clients upload 4 0 1 1", "datagrams 4 1000000 1 0", "thief . listen"]
+    "load",
+    ["clients upload 4 0 1 1", "datagrams 4 1000000 1 0", "thief . listen", "forgeries 4 scan 1"],
 )
 def test_load_refuses_to_run_outside_a_testbed(load):
     # In an empty namespace, so that nothing could leave even if it did run.

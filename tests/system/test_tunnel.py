@@ -9,30 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from mpproxy.config.values import Endpoint
 from mpproxy.core.capability import BEST_EFFORT, Capability
-from mpproxy.core.keys import TunnelKeys
 from mpproxy.lab.namespaces import LabError, wait_until
-from mpproxy.lab.plan import MBOX_PORT, SITE
 from mpproxy.lab.testbed import Network
+from tests.support.testbed import kernel_state, upload
 
 BOTH_VERSIONS = pytest.mark.parametrize(
     "bed", [Network(), Network(ip_version=6)], ids=["ipv4", "ipv6"], indirect=True
 )
-SNAPSHOT = (
-    "iptables-save; ip6tables-save; tc qdisc; ip -o link; tc filter show dev to-router egress"
-)
-
-
-def upload(bed, size=200_000, client=0, timeout_s=10):
-    """The size that the origin says it got, and the port that it came from."""
-    front = Endpoint(bed.plan.front, MBOX_PORT)
-    return bed.clients.run(
-        *("curl", "-sSL", "-m", str(timeout_s), "--noproxy", "*", "--connect-to", f"::{front}"),
-        *("--interface", bed.plan.client(client)),
-        *("--data-binary", "@-", "-w", " %header{peer-port}", f"http://{SITE}/"),
-        stdin="x" * size,
-    ).split()
 
 
 def connects(namespace, address, port):
@@ -45,26 +29,13 @@ def connects(namespace, address, port):
     return True
 
 
-def kernel_state(bed):
-    lines = (line for side in (bed.mbox, bed.victim) for line in side.shell(SNAPSHOT).splitlines())
-    # Built-in chains appear, empty, the first time that anyone uses their table.
-    return [
-        line
-        for line in lines
-        if not line.startswith(("#", "*", "COMMIT")) and "ACCEPT [" not in line
-    ]
-
-
-def site_keys(bed):
-    return TunnelKeys(bytes.fromhex((bed.folder / "site.key").read_text()))
-
-
-def send_in_tunnel(bed, keys, payloads):
+def send_in_tunnel(bed, payloads):
+    ports = bed.keys.fixed_ports
     code = f"""import socket
 s = socket.socket(type=socket.SOCK_DGRAM)
-s.bind(("", {keys.mbox_port}))
+s.bind(("", {ports.mbox}))
 for payload in {payloads!r}:
-    s.sendto(payload, ({bed.plan.victim!r}, {keys.chm_port}))"""
+    s.sendto(payload, ({bed.plan.victim!r}, {ports.chm}))"""
     bed.mbox.run(sys.executable, "-", stdin=code)
 
 
@@ -181,17 +152,16 @@ def test_a_reused_connection_is_charged_to_its_new_sender(bed):
 def test_privileged_packets_overtake_best_effort_ones(bed):
     bed.start_mbox()
     bed.mbox.shell("tc class change dev mpproxy0 parent 1: classid 1:1 htb rate 1mbit")
-    keys = site_keys(bed)
-    stamped = [bytes([0x10 | flags]).ljust(1000, b"x") for flags in [BEST_EFFORT] * 30 + [0] * 30]
+    stamped = [bytes([0x11, flags]).ljust(1000, b"x") for flags in [BEST_EFFORT] * 30 + [0] * 30]
     with capabilities_seen(bed, count=60) as seen:
-        send_in_tunnel(bed, keys, stamped)
+        send_in_tunnel(bed, stamped)
     order = "".join("b" if c.flags & BEST_EFFORT else "P" for c in seen)
     assert re.fullmatch(r"b{1,10}P{30}b+", order)
 
 
 def test_forged_tunnel_packets_are_counted_and_not_delivered(bed):
     chm = bed.start_chm()
-    send_in_tunnel(bed, site_keys(bed), [b"\x11" * 40, b"short"])
+    send_in_tunnel(bed, [b"\x11" * 40, b"short"])
     chm.wait_for('"forged": 1').wait_for('"malformed": 1')
 
 

@@ -1,0 +1,55 @@
+"""The `filter` commands."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpproxy.cli import logs
+from mpproxy.cli.options import CONFIG, group
+from mpproxy.config import load
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.filter import FilterConfig, Format
+from mpproxy.core.announcements import Pairs
+from mpproxy.core.keys import TunnelKeys
+
+app = group("Keep (with -c FILE) or print the upstream router's filter.")
+
+
+@app.callback(invoke_without_command=True)
+def _run(
+    context: typer.Context,
+    file: Annotated[Path | None, CONFIG] = None,
+    dialect: Annotated[
+        Format | None, typer.Option("--print", help="Print the rule for this, and end.")
+    ] = None,
+) -> None:
+    from mpproxy.packets import acl, dialects
+    from mpproxy.packets.filter import run_filter
+    from mpproxy.packets.state import read_state
+
+    if context.invoked_subcommand:
+        if file or dialect:
+            raise typer.BadParameter(f"put options after {context.invoked_subcommand}")
+        return
+    if not file:
+        raise typer.BadParameter("give the filter's configuration file", param_hint="-c")
+    config = load.load(file, FilterConfig)
+    if not dialect:
+        logs.start(config)
+        run_filter(config)
+        return
+    if not (state := read_state(config.state_file)):
+        print(
+            "These are the fixed ports, for a CHM whose file has no `filter`: "
+            f"{config.state_file} does not exist.",
+            file=sys.stderr,
+        )
+    print(dialects.render(dialect, acl.entries(config, state.pairs if state else Pairs())), end="")
+
+
+@app.command()
+def key(file: Annotated[Path, CONFIG]) -> None:
+    """Print the key for a filtering point, from chm.yaml. No capability can be made with it."""
+    print(TunnelKeys(load.load(file, ChmConfig).key_file.value).filter.key.hex())

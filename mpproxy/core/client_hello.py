@@ -1,0 +1,98 @@
+"""Reads the server name out of a TLS ClientHello (RFC 8446), which may span packets and records."""
+
+from collections.abc import Hashable
+
+from mpproxy.core.units import U32
+from mpproxy.core.verdicts import Malformed
+
+_MOST_BYTES = 8192  # One with post-quantum key shares has under 3,000.
+_MOST_SEGMENTS = 24
+_MOST_RECORDS = 64
+_MOST_FLOWS = 1024  # A hello follows its handshake at once, so few are ever awaited.
+_HANDSHAKE, _CLIENT_HELLO = 22, 1
+_SERVER_NAME, _HOST_NAME = b"\0\0", b"\0"
+
+
+class _NeedsMore(Exception):
+    pass
+
+
+class _Reader:
+    def __init__(self, data: bytes) -> None:
+        self._data, self.at = data, 0
+
+    def take(self, count: int) -> bytes:
+        self.at += count
+        if self.at > len(self._data):
+            raise _NeedsMore
+        return self._data[self.at - count : self.at]
+
+    def number(self, width: int) -> int:
+        return int.from_bytes(self.take(width))
+
+
+def server_name(stream: bytes) -> str | None:
+    """From the start of what a client sent. None if more is needed. Raises `Malformed`."""
+    reader = _Reader(_handshake_in(stream))
+    try:
+        if reader.number(1) != _CLIENT_HELLO:
+            raise Malformed("not a ClientHello")
+        reader.take(3 + 2 + 32)  # Its length, the version and the random.
+        for width in (1, 2, 1):  # The session id, the ciphers and the compression methods.
+            reader.take(reader.number(width))
+        end = reader.number(2) + reader.at
+        while reader.at < end:
+            kind, body = reader.take(2), reader.take(reader.number(2))
+            if kind == _SERVER_NAME and body[2:3] == _HOST_NAME:
+                return body[5 : 5 + int.from_bytes(body[3:5])].lower().decode("latin-1")
+    except _NeedsMore:
+        return None
+    raise Malformed("a ClientHello with no server name")
+
+
+def _handshake_in(stream: bytes) -> bytes:
+    pieces: list[bytes] = []
+    at = 0
+    while at < len(stream) and stream[at] == _HANDSHAKE and len(pieces) < _MOST_RECORDS:
+        start = at + 5
+        at = start + int.from_bytes(stream[at + 3 : start])
+        pieces.append(stream[start:at])
+    if stream and not pieces:
+        raise Malformed("not TLS")
+    return b"".join(pieces)
+
+
+class Hellos:
+    """The hellos that are on their way. When there are too many, the oldest is given up."""
+
+    def __init__(self) -> None:
+        self._flows: dict[Hashable, tuple[int, list[tuple[int, bytes]]]] = {}
+
+    def __len__(self) -> int:
+        return len(self._flows)
+
+    def expect(self, flow: Hashable, first_sequence: int) -> None:
+        self._flows[flow] = first_sequence, []
+        if len(self._flows) > _MOST_FLOWS:
+            del self._flows[next(iter(self._flows))]
+
+    def feed(self, flow: Hashable, sequence: int, data: bytes) -> str | None:
+        """The name, once it has come. Segments may be repeated, or out of order."""
+        if not data or not (expected := self._flows.get(flow)):
+            return None
+        first_sequence, segments = expected
+        if (offset := (sequence - first_sequence) & U32) >= _MOST_BYTES:
+            return None
+        segments.append((offset, data))
+        stream = b""
+        for offset, piece in sorted(segments):
+            if offset <= len(stream):
+                stream += piece[len(stream) - offset :]
+        try:
+            name = server_name(stream)
+        except Malformed:
+            name = ""
+        held_bytes = sum(len(piece) for _, piece in segments)
+        if name is not None or len(segments) >= _MOST_SEGMENTS or held_bytes > 2 * _MOST_BYTES:
+            del self._flows[flow]
+        return name or None

@@ -1,0 +1,41 @@
+"""Remembers a number for each recent flow, in a space that no flood can grow."""
+
+from array import array
+from collections.abc import Hashable
+
+from mpproxy.core.units import U32
+
+_WAYS = 4
+_BUCKETS = 1 << 16  # 2 MB, in which 50,000 flows lose about one in a thousand.
+
+
+class FlowMemory:
+    """A newcomer to a full bucket displaces the one that was put longest ago."""
+
+    def __init__(self) -> None:
+        self._slots = array("Q", bytes(8 * _WAYS * _BUCKETS))
+
+    def get(self, key: Hashable) -> int | None:
+        start, mark = _place(key)
+        for slot in self._slots[start : start + _WAYS]:
+            if slot >> 32 == mark:
+                return slot & U32
+        return None
+
+    def put(self, key: Hashable, value: int) -> None:
+        start, mark = _place(key)
+        if self._slots[start] != (entry := mark << 32 | value):
+            self._rewrite(start, mark, [entry])
+
+    def forget(self, key: Hashable) -> None:
+        self._rewrite(*_place(key), [])
+
+    def _rewrite(self, start: int, mark: int, first: list[int]) -> None:
+        others = [slot for slot in self._slots[start : start + _WAYS] if slot >> 32 != mark]
+        self._slots[start : start + _WAYS] = array("Q", (*first, *others, 0)[:_WAYS])
+
+
+def _place(key: Hashable) -> tuple[int, int]:
+    # A flow has bytes in it, and Python's hash of bytes is keyed.
+    number = hash(key)
+    return (number >> 32) % _BUCKETS * _WAYS, number & U32 or 1

@@ -1,0 +1,68 @@
+"""What a CHM keeps for one mbox: the capabilities that it owes, and how to reach it."""
+
+from mpproxy.core import feedback, ip
+from mpproxy.core.capability import PROBE, Capability, Sealer, overhead_bytes
+from mpproxy.core.feedback import MAX_CAPABILITIES, Feedback, Reading, Voucher
+from mpproxy.core.units import MS, SECOND
+
+BATCH_NS = 20 * MS
+
+
+class WayBack:
+    def __init__(self, number: int, sealer: Sealer, key_id: int, run: int) -> None:
+        self.number = number
+        self.outer: ip.Flow | None = None  # Its last genuine packet's flow, reversed.
+        self.heard_ns = -SECOND
+        self.mtu = 1500  # Until its first hello.
+        self.delivered_bytes = 0
+        #: Whether the replies to its own connections go through the tunnel.
+        self.returns_own = False
+        self._sealer, self._key_id, self._run = sealer, key_id, run
+        self._capabilities: list[Capability] = []
+        self._vouchers: dict[bytes, Voucher] = {}
+        self._due_ns: int | None = None
+
+    @property
+    def inner_mtu(self) -> int:
+        """The same as the other way, so that one MSS serves both."""
+        assert self.outer
+        return self.mtu - overhead_bytes(self.outer.version)
+
+    def owe(self, capability: Capability, now_ns: int) -> None:
+        self._capabilities.append(capability)
+        self._wait(now_ns, 0 if capability.flags & PROBE else BATCH_NS)
+
+    def vouch(self, voucher: Voucher, now_ns: int) -> None:
+        self._vouchers[voucher.source] = voucher
+        self._wait(now_ns, BATCH_NS)
+
+    def is_due(self, now_ns: int) -> bool:
+        return self._due_ns is not None and now_ns >= self._due_ns
+
+    def packet(
+        self, now_ns: int, time_s: int, reply: bytes = b"", flow: ip.Flow | None = None
+    ) -> bytes:
+        """All that is owed; or a reply, with what is owed if there is room for it."""
+        assert self.outer
+        message = Feedback(self._key_id, time_s, inner=reply, flow=flow)
+        if self._due_ns is not None and (not reply or self._has_room(reply)):
+            message = message._replace(
+                reading=Reading(self._run, now_ns, self.delivered_bytes),
+                capabilities=tuple(self._capabilities),
+                vouchers=tuple(self._vouchers.values()),
+            )
+            self._capabilities, self._vouchers, self._due_ns = [], {}, None
+        ecn = ip.traffic_class(reply) & ip.ECN_BITS if reply else 0
+        return ip.udp_packet(self.outer, message.encode(self._sealer), ecn)
+
+    def _has_room(self, reply: bytes) -> bool:
+        assert self.outer
+        owed_bytes = feedback.size_bytes(len(self._capabilities), len(self._vouchers))
+        outer_bytes = ip.HEADER_BYTES[self.outer.version] + ip.UDP_HEADER_BYTES
+        return outer_bytes + owed_bytes + len(reply) <= self.mtu
+
+    def _wait(self, now_ns: int, wait_ns: int) -> None:
+        if len(self._capabilities) + len(self._vouchers) == MAX_CAPABILITIES:
+            wait_ns = 0
+        if self._due_ns is None or now_ns + wait_ns < self._due_ns:
+            self._due_ns = now_ns + wait_ns

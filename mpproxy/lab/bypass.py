@@ -1,0 +1,99 @@
+"""Attackers who know the victim's address go around the mbox, then steal the filter's secret."""
+
+import re
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import asdict
+from statistics import fmean
+from typing import Any
+
+from mpproxy.lab.floods import ALONE_S, WARM_UP_S, Watch, begin, start_clients
+from mpproxy.lab.forgeries import MARK
+from mpproxy.lab.namespaces import Report, require, wait_until
+from mpproxy.lab.origin import REPORT_GAP_S
+from mpproxy.lab.passthrough import start_forger
+from mpproxy.lab.plan import ROUTER_HOST, VICTIM_NET
+from mpproxy.lab.testbed import Network, Testbed
+
+_GOOD, _SCANNERS, _OVERLOAD = 3, 6, 3
+_JOIN_S = 2
+_RECOVERED = 0.85
+_COUNT_LEAKS = f"""
+add table inet lab
+add chain inet lab leaks {{ type filter hook prerouting priority -500; }}
+add rule inet lab leaks meta l4proto udp @th,64,32 0x{MARK.hex()} counter
+"""
+
+
+def run_bypass(network: Network, seconds: int, report: Report) -> dict[str, Any]:
+    """The scan lasts so many seconds, and so does the flood on the stolen ports."""
+    require({"nft": "nftables"})
+    with ExitStack() as stack:
+        bed = Testbed(stack, network, _GOOD)
+        side, filtering = bed.side_road(), bed.start_filter()
+        bed.victim.run("nft", "-f", "-", stdin=_COUNT_LEAKS)
+        point = bed.plan.address(VICTIM_NET, ROUTER_HOST)
+        daemons = [bed.start_chm(filter={"points": point, "overlap": "1s"}), bed.start_mbox()]
+        packets_per_s = _OVERLOAD * network.rate_bit // 8 // 1500 // _SCANNERS
+        scanners = [start_forger(bed, side, "scan", packets_per_s) for _ in range(_SCANNERS)]
+        origin = bed.start_origin()
+        first, others = (
+            start_clients(bed, "upload", 0, 1, 1),
+            start_clients(bed, "upload", 1, _GOOD - 1, 1),
+        )
+        good = [bed.plan.client(number) for number in range(_GOOD)]
+        total_s = WARM_UP_S + ALONE_S + _JOIN_S + 2 * seconds
+        watch = Watch(
+            origin, [*daemons, filtering, first, others, *scanners], good, total_s, report
+        )
+        begin(first)
+        alone = watch.alone(daemons[1])
+        begin(others)
+        watch.rates("joining", _JOIN_S)
+        wait_until(lambda: len(_open_pairs(bed)) == 1, "the filter to have one pair open")
+
+        for scanner in scanners:
+            begin(scanner)
+        scanned = watch.rates("scan", seconds).total()
+        leaked, denied, (stolen,) = _leaks(bed), _denied(bed), _open_pairs(bed)
+        steps: list[tuple[float, int]] = []
+
+        def note(rates: Counter[str]) -> None:
+            steps.append((rates.total() / alone, _leaks(bed)))
+
+        for scanner in scanners:
+            begin(scanner, *stolen)
+        robbed = watch.rates("stolen", seconds, note).total()
+    return asdict(network) | {
+        "denied_packets": denied,
+        "leaked_packets": leaked,
+        "leaked_after_theft": steps[-1][1] - leaked,
+        "recovery_s": _recovery_s(steps),
+        "good_share": round((scanned + robbed) / 2 / alone, 3),
+    }
+
+
+def _recovery_s(steps: list[tuple[float, int]]) -> float | None:
+    """Until nothing more leaks, and a second begins in which the good senders have their share."""
+    window = round(1 / REPORT_GAP_S)
+    for start in range(1, len(steps) - window + 1):
+        is_closed = steps[start - 1][1] == steps[-1][1]
+        if is_closed and fmean(use for use, _ in steps[start : start + window]) >= _RECOVERED:
+            return start * REPORT_GAP_S
+    return None
+
+
+def _open_pairs(bed: Testbed) -> list[tuple[str, str]]:
+    return re.findall(r"sport (\d+) udp dport (\d+)", bed.router.shell("nft list ruleset"))
+
+
+def _leaks(bed: Testbed) -> int:
+    return _packets(bed.victim.shell("nft list table inet lab"))
+
+
+def _denied(bed: Testbed) -> int:
+    return _packets(bed.router.shell("nft list counters"))
+
+
+def _packets(listing: str) -> int:
+    return sum(map(int, re.findall(r"packets (\d+)", listing)))

@@ -1,0 +1,98 @@
+"""Floods that forge their source, and ignore loss."""
+
+import itertools
+import random
+import select
+import socket
+import struct
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from ipaddress import ip_address
+
+from mpproxy.core import ip, tcp
+from mpproxy.core.capability import overhead_bytes
+from mpproxy.lab.origin import LABEL_BYTES
+from mpproxy.lab.plan import GATE_PORT, LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
+
+MARK = b"LEAK"  # What a scan's datagrams begin with.
+STRANGERS = "strangers"
+
+_FIRST_STRANGER = {4: int(ip_address("100.64.0.0")), 6: int(ip_address("2001:db8::1"))}
+_MTU = 1500
+_STEP_S = 0.002
+_MOST_AT_ONCE = 500
+
+
+def _stranger(plan: Plan, number: int) -> bytes:
+    """Each is a sender of its own."""
+    if plan.ip_version == 4:
+        return (_FIRST_STRANGER[4] + number % (1 << 22)).to_bytes(4)
+    return (_FIRST_STRANGER[6] + (number << 64)).to_bytes(16)
+
+
+def _datagrams(plan: Plan, bots: list[str]) -> Iterator[bytes]:
+    """Half from bots that have been proved, and half from new addresses."""
+    front, version = ip_address(plan.front).packed, plan.ip_version
+    size = _MTU - overhead_bytes(version) - ip.HEADER_BYTES[version] - 32  # As in a full segment.
+
+    def datagram(source: bytes, label: str) -> bytes:
+        payload = label.ljust(LABEL_BYTES).encode().ljust(size, b"\0")
+        return ip.udp_packet(ip.Flow(source, front, ip.UDP, 40000, ORIGIN_PORT), payload)
+
+    proved = [datagram(ip_address(bot).packed, bot) for bot in bots]
+    for number in itertools.count():
+        yield proved[number % len(proved)]
+        yield datagram(_stranger(plan, number), STRANGERS)
+
+
+def _crowd(plan: Plan, count: int) -> Iterator[bytes]:
+    """One small packet from each of so many addresses: a SYN, a bare ACK or a datagram."""
+    front = ip_address(plan.front).packed
+    for number in range(count):
+        source, port = _stranger(plan, number), 1024 + number % 60000
+        if not (flags := (tcp.SYN, tcp.ACK, 0)[number % 3]):
+            label = STRANGERS.ljust(LABEL_BYTES).encode()
+            yield ip.udp_packet(ip.Flow(source, front, ip.UDP, port, ORIGIN_PORT), label)
+            continue
+        head = struct.pack("!HHIIBBH", port, GATE_PORT, number, number, 0x50, flags, 65535)
+        total = ip.checksum(ip.pseudo_header(source, front, ip.TCP, tcp.HEADER_BYTES) + head)
+        yield ip.header(source, front, ip.TCP, tcp.HEADER_BYTES) + head + struct.pack("!H2x", total)
+
+
+def _scan(plan: Plan) -> Iterator[bytes]:
+    """In the mbox's name, at random ports, until it is told the right ones."""
+    ends = ip_address(plan.mbox).packed, ip_address(plan.victim).packed
+    payload = MARK.ljust(_MTU - ip.HEADER_BYTES[plan.ip_version] - ip.UDP_HEADER_BYTES, b"\0")
+    while not select.select([sys.stdin], [], [], 0)[0]:
+        ports = random.randrange(1, 65536), random.randrange(1, 65536)
+        yield ip.udp_packet(ip.Flow(*ends, ip.UDP, *ports), payload)
+    source_port, destination_port = map(int, sys.stdin.readline().split())
+    stolen = ip.Flow(*ends, ip.UDP, source_port, destination_port)
+    yield from itertools.repeat(ip.udp_packet(stolen, payload))
+
+
+def main(plan: Plan, job: str, packets_per_s: int, arguments: list[str]) -> None:
+    require_testbed()
+    if job == "scan":
+        packets, target = _scan(plan), plan.victim
+    else:
+        packets = _crowd(plan, int(*arguments)) if job == "crowd" else _datagrams(plan, arguments)
+        target = plan.front
+    sock = socket.socket(plan.family, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_RAW)
+    print("ready", file=sys.stderr, flush=True)
+    sys.stdin.readline()  # The signal to begin.
+    start, sent = time.monotonic(), 0
+    while (elapsed_s := time.monotonic() - start) < LONGEST_RUN_S:
+        for _ in range(min(int(elapsed_s * packets_per_s) - sent, _MOST_AT_ONCE)):
+            if not (packet := next(packets, None)):
+                return
+            with suppress(OSError):
+                sock.sendto(packet, (target, 0))
+            sent += 1
+        time.sleep(_STEP_S)
+
+
+if __name__ == "__main__":
+    main(Plan(int(sys.argv[1])), sys.argv[2], int(sys.argv[3]), sys.argv[4:])

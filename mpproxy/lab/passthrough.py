@@ -1,0 +1,166 @@
+"""Floods against a site whose mbox has no TLS key, and passes its packets through."""
+
+import re
+import secrets
+import subprocess
+import time
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from mpproxy.config.values import Endpoint
+from mpproxy.core.units import MBIT
+from mpproxy.lab.floods import ALONE_S, WARM_UP_S, Watch, begin, prove, start_clients
+from mpproxy.lab.forgeries import STRANGERS
+from mpproxy.lab.namespaces import Daemon, LabError, Namespace, Report, require, wait_until
+from mpproxy.lab.plan import GATE_PORT, IPERF_PORT, LONGEST_RUN_S, ORIGIN_PORT, SITE
+from mpproxy.lab.testbed import Network, Testbed
+
+_BOTS, _FLOWS, _OVERLOAD = 8, 20, 3
+_IPERF_CLIENT, _FIRST_BOT = 1, 2
+_FIRST_NEWCOMER = _FIRST_BOT + _BOTS
+_FILE_BYTES = 200_000
+_PORTS = [f"tcp/{GATE_PORT}", f"tcp/{IPERF_PORT}", f"udp/{ORIGIN_PORT}"]
+_TRACK = "{0} -A INPUT -m conntrack --ctstate INVALID -j DROP"
+
+
+def run_passthrough(
+    network: Network, settle_s: int, measure_s: int, report: Report
+) -> dict[str, Any]:
+    require({"iperf3": "iperf3", "curl": "curl"})
+    with ExitStack() as stack:
+        bed = Testbed(stack, network, _FIRST_NEWCOMER + 2)
+        total_s = WARM_UP_S + ALONE_S + 2 * (settle_s + measure_s)
+        bots = [bed.plan.client(_FIRST_BOT + number) for number in range(_BOTS)]
+        watch, _, alone = _start(bed, total_s, report)
+        prove(bed, _FIRST_BOT, _BOTS, tls=True)
+        iperf = _Iperf(bed)
+        packets_per_s = _OVERLOAD * network.rate_bit // 8 // 1500
+        attacks = {
+            "udp": start_forger(bed, bed.clients, "datagrams", packets_per_s, *bots),
+            "flows": start_clients(bed, "upload", _FIRST_BOT, _BOTS, _FLOWS, tls=True),
+        }
+        fair, results = alone / (_BOTS + 2), {}
+        for number, (name, attack) in enumerate(attacks.items()):
+            begin(attack)
+            watch.catch_up()
+            watch.rates(name, settle_s)
+            iperf.rate()
+            rates, iperf_rate = watch.rates("measuring", measure_s), iperf.rate()
+            results[name] = {
+                "tls_share": round(rates[bed.plan.client(0)] / fair, 3),
+                "iperf3_share": round(iperf_rate / fair, 3),
+                "link_use": round((rates.total() + iperf_rate) / alone, 3),
+                "strangers_use": round(rates[STRANGERS] / alone, 3),
+            } | _newcomer(bed, _FIRST_NEWCOMER + number)
+            attack.stop()
+    each = results.values()
+    return (
+        asdict(network)
+        | results
+        | {
+            "good_share": min(round((r["tls_share"] + r["iperf3_share"]) / 2, 3) for r in each),
+            "link_use": min(r["link_use"] for r in each),
+            "files_intact": fmean(r["file_intact"] for r in each),
+        }
+    )
+
+
+def run_forged(
+    network: Network, sources: int, packets_per_s: int, report: Report
+) -> dict[str, Any]:
+    """Both machines track connections, as they would with any stateful firewall."""
+    with ExitStack() as stack:
+        bed = Testbed(stack, network, 1)
+        sides = bed.mbox, bed.victim
+        for side in sides:
+            side.shell(_TRACK.format("iptables" if network.ip_version == 4 else "ip6tables"))
+        seconds = max(sources // packets_per_s, 1)
+        watch, daemons, alone = _start(bed, WARM_UP_S + ALONE_S + seconds, report)
+        flood = start_forger(bed, bed.clients, "crowd", packets_per_s, sources)
+        entries, memory_mb = sum(map(_tracked, sides)), sum(map(_memory_mb, daemons))
+        watch.catch_up()
+        begin(flood)
+        rates = watch.rates("forged", seconds)
+        flood.process.wait()
+        return asdict(network) | {
+            "sources": sources,
+            "packets_per_s": packets_per_s,
+            "good_share": round(rates[bed.plan.client(0)] / alone, 3),
+            "conntrack_entries_added": sum(map(_tracked, sides)) - entries,
+            "memory_added_mb": round(sum(map(_memory_mb, daemons)) - memory_mb, 1),
+        }
+
+
+def start_forger(bed: Testbed, where: Namespace, *arguments: object) -> Daemon:
+    words = map(str, (bed.network.ip_version, *arguments))
+    return bed.daemon(where, "forgeries", *words, stdin=subprocess.PIPE).wait_for("ready")
+
+
+def _start(bed: Testbed, total_s: int, report: Report) -> tuple[Watch, list[Daemon], int]:
+    """The site, and one good client that uploads over TLS. Gives its goodput alone."""
+    plan = bed.plan
+    passthrough = {"ports": _PORTS, "addresses": plan.front, "networks": plan.client(_IPERF_CLIENT)}
+    daemons = [
+        bed.start_chm(protect=[*_PORTS, f"tcp/{ORIGIN_PORT}"], gate=bed.gate(police=[])),
+        bed.start_mbox({"passthrough": passthrough}, workers=1),
+    ]
+    origin, good = bed.start_origin(), start_clients(bed, "upload", 0, 1, 1, tls=True)
+    watch = Watch(origin, [*daemons, good], [plan.client(0)], total_s, report)
+    begin(good)
+    return watch, daemons, watch.alone(daemons[1])
+
+
+class _Iperf:
+    """One TCP flow from a listed address. Its rate is the server's own figure."""
+
+    def __init__(self, bed: Testbed) -> None:
+        self._log, self._counted = bed.folder / "iperf3.log", 0
+        port = "--port", str(IPERF_PORT)
+        with self._log.open("w") as log:
+            options = "--server", "--interval", "0.25", "--format", "k", "--forceflush"
+            bed.victim.start("iperf3", *port, *options, stdout=log)
+        wait_until(lambda: "listening" in self._log.read_text(), "iperf3")
+        client = "--client", bed.plan.front, "--bind", bed.plan.client(_IPERF_CLIENT)
+        bed.clients.start(
+            "iperf3", *port, *client, "--time", str(LONGEST_RUN_S), stdout=subprocess.DEVNULL
+        )
+        wait_until(lambda: "bits/sec" in self._log.read_text(), "iperf3's traffic")
+
+    def rate(self) -> float:
+        """In bytes a second, since it was last asked."""
+        kilobits = re.findall(r"([0-9.]+) Kbits/sec", self._log.read_text())
+        new, self._counted = kilobits[self._counted :], len(kilobits)
+        return fmean(map(float, new or [0])) * MBIT / 1000
+
+
+def _newcomer(bed: Testbed, number: int) -> dict[str, float]:
+    """curl, from an address that nobody knows, sends a file and gets it back in mid-attack."""
+    sent, received = bed.folder / "sent", bed.folder / f"received.{number}"
+    sent.write_bytes(secrets.token_bytes(_FILE_BYTES))
+    start = time.monotonic()
+    try:
+        bed.clients.run(
+            *("curl", "-sSL", "-m", "30", "--noproxy", "*", "--cacert", str(bed.ca_file)),
+            *("--connect-to", f"::{Endpoint(bed.plan.front, GATE_PORT)}"),
+            *("--interface", bed.plan.client(number), "-o", str(received)),
+            *("-H", "Expect: 100-continue", "--data-binary", f"@{sent}", f"https://{SITE}/echo"),
+        )
+        is_intact = received.read_bytes() == sent.read_bytes()
+    except LabError:
+        is_intact = False
+    return {"file_intact": int(is_intact), "newcomer_s": round(time.monotonic() - start, 1)}
+
+
+def _tracked(side: Namespace) -> int:
+    return int(side.shell("cat /proc/sys/net/netfilter/nf_conntrack_count"))
+
+
+def _memory_mb(daemon: Daemon) -> float:
+    """With its children's."""
+    pid = daemon.process.pid
+    pids = [pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+    statuses = "".join(Path(f"/proc/{each}/status").read_text() for each in pids)
+    return sum(map(int, re.findall(r"VmRSS:\s*(\d+)", statuses))) / 1000

@@ -1,0 +1,53 @@
+"""The upstream filter's rule, as a list that any router's syntax can be written from."""
+
+from collections.abc import Iterator
+from ipaddress import ip_network
+from typing import NamedTuple
+
+from mpproxy.config.filter import Allowance, FilterConfig
+from mpproxy.core.announcements import Pairs
+from mpproxy.core.keys import FilterKeys
+from mpproxy.core.networks import Network
+
+
+class Entry(NamedTuple):
+    """The first that matches decides. A packet that matches none is not the victim's."""
+
+    permits: bool
+    destination: Network
+    source: Network | None = None
+    protocol: str = ""  # tcp, udp or icmp.
+    source_port: int = 0
+    destination_port: int = 0
+    is_established: bool = False  # TCP with ACK or RST.
+    is_fragment: bool = False  # A later one. It has no ports, so some routers would let it match.
+
+
+def entries(config: FilterConfig, pairs: Pairs) -> list[Entry]:
+    keys, result = FilterKeys(config.key_file.value), []
+    for address in dict.fromkeys((config.chm, *config.addresses)):
+        victim = ip_network(address)
+        allowed = list(dict.fromkeys(e for each in config.allow for e in _allowed(each, victim)))
+        result += [entry for entry in allowed if not entry.protocol]
+        result.append(Entry(False, victim, is_fragment=True))
+        if address == config.chm:
+            # Whatever the source: anyone can forge an mbox's.
+            result += [Entry(True, victim, None, "udp", *keys.ports(n)) for n in sorted({*pairs})]
+        result += [entry for entry in allowed if entry.protocol]
+        result.append(Entry(False, victim))
+    return result
+
+
+def _allowed(allowance: Allowance, victim: Network) -> Iterator[Entry]:
+    sources: list[Network | None] = [*allowance.network] or [None]
+    for source in sources:
+        if source and source.version != victim.version:
+            continue
+        permit = Entry(True, victim, source)
+        kinds = [permit._replace(protocol=s.name, destination_port=s.port) for s in allowance.port]
+        kinds += [
+            permit._replace(protocol=s.name, source_port=s.port, is_established=s.name == "tcp")
+            for s in allowance.replies_from
+        ]
+        kinds += [permit._replace(protocol="icmp")] * allowance.icmp
+        yield from kinds or [permit]

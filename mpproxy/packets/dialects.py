@@ -1,0 +1,141 @@
+"""The filter's rule for nftables, Cisco IOS, Junos and BIRD. Each replaces its last version."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+from mpproxy.config.filter import Format
+from mpproxy.core import icmp, ip
+from mpproxy.core.networks import Network
+from mpproxy.packets.acl import Entry
+
+_LAST_SEQUENCE = 1_000_000
+
+
+def render(format: Format, entries: Sequence[Entry]) -> str:
+    return "".join(f"{line}\n" for line in _DIALECTS[format](entries))
+
+
+def name_of(entries: Sequence[Entry]) -> str:
+    """After the CHM, so that one router can filter for several victims."""
+    return "mpproxy_" + re.sub(r"\W", "_", str(entries[0].destination.network_address))
+
+
+def _by_version(entries: Sequence[Entry]) -> Iterator[tuple[int, list[Entry]]]:
+    for version in (4, 6):
+        if own := [entry for entry in entries if entry.destination.version == version]:
+            yield version, own
+
+
+def _nftables(entries: Sequence[Entry]) -> Iterator[str]:
+    table = f"inet {name_of(entries)}"
+    yield f"add table {table}"
+    yield f"add counter {table} denied"
+    # Before reassembly and connection tracking, so that a flood costs the router no memory.
+    yield f"add chain {table} inbound {{ type filter hook prerouting priority -450; }}"
+    yield f"flush chain {table} inbound"
+    for entry in entries:
+        if entry.is_fragment:  # nftables finds no ports in one, so the last rule has it.
+            continue
+        family = "ip" if entry.destination.version == 4 else "ip6"
+        protocol = "icmpv6" if (entry.protocol, family) == ("icmp", "ip6") else entry.protocol
+        words = (
+            f"{family} daddr {entry.destination}",
+            entry.source and f"{family} saddr {entry.source}",
+            protocol and f"meta l4proto {protocol}",
+            entry.source_port and f"{protocol} sport {entry.source_port}",
+            entry.destination_port and f"{protocol} dport {entry.destination_port}",
+            entry.is_established and "tcp flags & (ack | rst) != 0",
+            "accept" if entry.permits else "counter name denied drop",
+        )
+        yield f"add rule {table} inbound {_joined(words)}"
+
+
+def _cisco(entries: Sequence[Entry]) -> Iterator[str]:
+    for version, own in _by_version(entries):
+        family, number = ("ip", "") if version == 4 else ("ipv6", "sequence ")
+        heading = (
+            f"{family} access-list {'extended ' * (version == 4)}{name_of(entries)}_v{version}"
+        )
+        yield f"no {heading}"
+        yield heading
+        # Each line is in force as it is entered, so those that deny come last.
+        yield f" {number}{_LAST_SEQUENCE} permit {family} any any"
+        for place, entry in sorted(enumerate(own, 1), key=lambda pair: not pair[1].permits):
+            words = (
+                "permit" if entry.permits else "deny",
+                entry.protocol or family,
+                _cisco_network(entry.source),
+                entry.source_port and f"eq {entry.source_port}",
+                _cisco_network(entry.destination),
+                entry.destination_port and f"eq {entry.destination_port}",
+                entry.is_established and "established",
+                entry.is_fragment and "fragments",
+            )
+            yield f" {number}{10 * place} {_joined(words)}"
+        yield "exit"
+
+
+def _cisco_network(network: Network | None) -> str:
+    if network is None:
+        return "any"
+    if network.num_addresses == 1:
+        return f"host {network.network_address}"
+    return f"{network.network_address} {network.hostmask}" if network.version == 4 else str(network)
+
+
+def _junos(entries: Sequence[Entry]) -> Iterator[str]:
+    for version, own in _by_version(entries):
+        family, field = ("inet", "protocol") if version == 4 else ("inet6", "next-header")
+        place = f"firewall family {family} filter {name_of(entries)}_v{version}"
+        yield f"delete {place}"
+        for number, entry in enumerate(own, 1):
+            protocol = "icmp6" if (entry.protocol, version) == ("icmp", 6) else entry.protocol
+            conditions = (
+                f"destination-address {entry.destination}",
+                entry.source and f"source-address {entry.source}",
+                protocol and f"{field} {protocol}",
+                entry.source_port and f"source-port {entry.source_port}",
+                entry.destination_port and f"destination-port {entry.destination_port}",
+                entry.is_established and "tcp-established",
+                entry.is_fragment and ("is-fragment" if version == 4 else "next-header fragment"),
+            )
+            yield from (f"set {place} term t{number} from {c}" for c in conditions if c)
+            yield f"set {place} term t{number} then {'accept' if entry.permits else 'discard'}"
+        yield f"set {place} term others then accept"
+
+
+def _bird(entries: Sequence[Entry]) -> Iterator[str]:
+    """A flow with more components goes first (RFC 8955, 5.1), and one with no action passes."""
+    for version, own in _by_version(entries):
+        kind, name = f"flow{version}", f"{name_of(entries)}_v{version}"
+        numbers = {"tcp": ip.TCP, "udp": ip.UDP, "icmp": icmp.PROTOCOLS[version]}
+        yield f"{kind} table {name};"
+        yield f"protocol static {name}_flows {{"
+        yield f"  {kind} {{ table {name}; }};"
+        for entry in own:
+            if entry.is_fragment:  # No port matches one (4.2.2.4), so the last flow has it.
+                continue
+            words = (
+                f"dst {entry.destination};",
+                entry.source and f"src {entry.source};",
+                entry.protocol
+                and f"{'proto' if version == 4 else 'next header'} {numbers[entry.protocol]};",
+                entry.destination_port and f"dport {entry.destination_port};",
+                entry.source_port and f"sport {entry.source_port};",
+                entry.is_established and "tcp flags 0x10/0x10 || 0x04/0x04;",
+            )
+            no_rate = " { bgp_ext_community.add((generic, 0x80060000, 0)); }"
+            yield f"  route {kind} {{ {_joined(words)} }}{'' if entry.permits else no_rate};"
+        yield "}"
+
+
+def _joined(words: Sequence[object]) -> str:
+    return " ".join(str(word) for word in words if word)
+
+
+_DIALECTS: dict[str, Callable[[Sequence[Entry]], Iterator[str]]] = {
+    "nftables": _nftables,
+    "cisco": _cisco,
+    "junos": _junos,
+    "bird": _bird,
+}

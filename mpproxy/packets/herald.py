@@ -1,0 +1,115 @@
+"""The CHM's side of the filter's secret: keeps the rotation on disk, and announces it."""
+
+import secrets
+import socket
+from contextlib import ExitStack, suppress
+from ipaddress import ip_address
+
+import structlog
+
+from mpproxy.config.chm import Filtering
+from mpproxy.config.values import parse_address
+from mpproxy.core import ip
+from mpproxy.core.announcements import ANNOUNCEMENT
+from mpproxy.core.chm_end import ChmEnd
+from mpproxy.core.keys import Ports, TunnelKeys
+from mpproxy.core.rotation import Phase, Rotation, Schedule, State
+from mpproxy.core.units import SECOND
+from mpproxy.packets.errors import SetupError
+from mpproxy.packets.nfqueue import route_to
+from mpproxy.packets.state import read_state, write_state
+
+_ALIVE_NS = 2 * SECOND
+_CHECK_GAP_NS = 5 * SECOND
+
+_log = structlog.get_logger()
+
+
+class Herald:
+    def __init__(self, stack: ExitStack, settings: Filtering, keys: TunnelKeys) -> None:
+        self._keys, self._path = keys, settings.state_file
+        self._points = {parse_address(point.host).packed: point for point in settings.points}
+        self._state = read_state(self._path) or State()
+        write_state(self._path, self._state)
+        schedule = Schedule(self._points.keys(), settings.rotate, settings.overlap)
+        self.rotation = Rotation(keys.filter, schedule, self._state, lambda: secrets.randbits(64))
+        kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
+        self._sockets = {
+            width: stack.enter_context(
+                socket.socket(socket.AF_INET if width == 4 else socket.AF_INET6, kind)
+            )
+            for width in set(map(len, self._points))
+        }
+        self._thefts = self._check_due_ns = 0
+        self._silent: set[bytes] = set()
+
+    def tick(self, end: ChmEnd, now_ns: int) -> bool:
+        """Whether the state has changed. It must then be saved, and in force, before it is told."""
+        rotation = self.rotation
+        rotation.unix_offset_ns = end.unix_offset_ns
+        alive = (way.outer for way in end.mboxes.values() if now_ns - way.heard_ns < _ALIVE_NS)
+        rotation.tick(now_ns, [Ports(o.destination_port, o.source_port) for o in alive if o])
+        before, self._state = self._state, rotation.state
+        if self._state != before and self._state.phase is Phase.CLOSING:
+            self._log_move()
+        return self._state != before
+
+    def announce(self, end: ChmEnd, now_ns: int) -> None:
+        if self.rotation.should_announce(now_ns):
+            self._tell_filters(now_ns)
+            self._tell_mboxes(end, now_ns)
+        if now_ns >= self._check_due_ns:
+            self._check_filters(now_ns)
+
+    def save(self) -> None:
+        try:
+            write_state(self._path, self._state)
+        except SetupError as error:  # After a restart, a filter that is up is told again.
+            _log.error("the ports in use are not saved", cause=str(error))
+
+    def _log_move(self) -> None:
+        if self.rotation.thefts > self._thefts:
+            self._thefts = self.rotation.thefts
+            _log.warning("the tunnel's ports were stolen, and have moved")
+        else:
+            _log.info("the tunnel's ports have moved")
+
+    def _tell_filters(self, now_ns: int) -> None:
+        for address, point in self._points.items():
+            news = self.rotation.announcement(address, now_ns)
+            with suppress(OSError):  # It is noticed as the filter's silence.
+                self._sockets[len(address)].sendto(
+                    news.encode(ANNOUNCEMENT, self._keys.filter.announcement),
+                    (point.host, point.port),
+                )
+
+    def _tell_mboxes(self, end: ChmEnd, now_ns: int) -> None:
+        """One that has restarted listens on the fixed ports. One that runs may have a firewall."""
+        fixed = self._keys.fixed_ports
+        for address, way in end.mboxes.items():
+            if not (source := way.outer.source if way.outer else self._source_for(address)):
+                continue
+            news = self.rotation.announcement(address, now_ns)
+            payload = news.encode(ANNOUNCEMENT, self._keys.announcement)
+            flows = {ip.Flow(source, address, ip.UDP, fixed.chm, fixed.mbox), way.outer}
+            end.outbox += [ip.udp_packet(flow, payload) for flow in flows if flow]
+
+    def _source_for(self, mbox: bytes) -> bytes | None:
+        if (own := self.rotation.own_address) and len(own) == len(mbox):
+            return own
+        with suppress(OSError):
+            return route_to(ip_address(mbox))[0].packed
+        return None
+
+    def _check_filters(self, now_ns: int) -> None:
+        is_first, self._check_due_ns = not self._check_due_ns, now_ns + _CHECK_GAP_NS
+        silent = set(() if is_first else self.rotation.silent_filters(now_ns))
+        for address in silent - self._silent:
+            _log.error(
+                "a filter is silent, so the tunnel's ports cannot move",
+                point=str(self._points[address]),
+                remedy="check that `mpproxy filter` runs there, and what it logs",
+            )
+        for address in self._silent - silent:
+            _log.info("a filter answers again", point=str(self._points[address]))
+        self._silent = silent

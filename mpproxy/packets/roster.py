@@ -1,0 +1,111 @@
+"""Which sources have rows of their own, when their packets pass through."""
+
+import socket
+import time
+from contextlib import suppress
+from ipaddress import ip_address
+
+from mpproxy.auth.tokens import Tokens
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.standings import Standings
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.networks import Network, NetworkMap
+from mpproxy.core.owner import ANSWER, question
+from mpproxy.core.senders import Kind, Sender, Standing
+from mpproxy.core.table import SenderTable
+from mpproxy.core.units import SECOND
+from mpproxy.core.verdicts import Refusal
+
+
+class Enroller:
+    """Asks the owner for rows, and does not wait: the sender's next packet finds its row."""
+
+    def __init__(self, channel: socket.socket) -> None:
+        self._channel = channel
+        self._asked: set[bytes] = set()
+
+    def ask(self, site: int, who: Standing) -> None:
+        if (message := question(site, who)) not in self._asked:
+            self._asked.add(message)
+            with suppress(OSError):  # It will be asked again.
+                self._channel.send(message, socket.MSG_DONTWAIT)
+
+    def tick(self) -> None:
+        self._asked.clear()
+        with suppress(OSError):
+            while self._channel.recv(ANSWER.size, socket.MSG_DONTWAIT):
+                pass
+
+
+class Proved:
+    """The addresses that have passed one site's gate, within the lifetime of a token."""
+
+    def __init__(self, config: MboxConfig, number: int, table: SenderTable) -> None:
+        site = config.sites[number]
+        self._number, self._table = number, table
+        self._grouping = config.senders.grouping()
+        self._lifetime_s = site.redirect.lifetime // SECOND
+        self._asks_more = config.asks_more_than_a_redirect(site)
+
+    def own_row(self, source: bytes, now_ns: int) -> int | None:
+        sender = self._grouping.sender_at(source)
+        index = self._fresh_row(sender, now_ns)
+        return index or (self._fresh_row(sender.weakened(), now_ns) if self._asks_more else None)
+
+    def _fresh_row(self, sender: Sender, now_ns: int) -> int | None:
+        index = self._table.find_sender(self._number, sender)
+        if index and now_ns // SECOND - self._table.rows[index].requested_s <= self._lifetime_s:
+            return index
+        return None
+
+
+class Roster(Proved):
+    def __init__(
+        self, config: MboxConfig, number: int, table: SenderTable, enroller: Enroller
+    ) -> None:
+        super().__init__(config, number, table)
+        site = config.sites[number]
+        assert site.passthrough and site.tunnel
+        self._host, self._enroller = site.host, enroller
+        self._standings = Standings(config, site)
+        self._blocks = bool(config.block or site.block)
+        self._lists = bool(listed := site.passthrough.networks)
+        self._networks = NetworkMap((network, self._standing_of(network)) for network in listed)
+        self._own_tokens = Tokens(config.secrets)
+        self._gates_tokens = Tokens([TunnelKeys(site.tunnel.key_file.value).gate])
+
+    def row_of(self, source: bytes, now_ns: int) -> int | Refusal | None:
+        if self._blocks and not self._standings.of(source):
+            return Refusal.BLOCKED
+        if (index := self.own_row(source, now_ns)) or not self._lists:
+            return index
+        if not (network := self._networks.get(ip_address(source))):
+            return None
+        if (index := self._table.find(self._number, network)) is None:
+            self._enroller.ask(self._number, network)
+        return index
+
+    def key_of(self, source: bytes) -> bytes:
+        return self._grouping.sender_at(source).key
+
+    def show(self, source: bytes, server_name: str, now_ns: int) -> None:
+        token, _, host = server_name.removesuffix(".").partition(".")
+        sender, now_s = self._grouping.sender_at(source), int(time.time())
+        # The gate may serve more names than we know of.
+        issuers = [self._gates_tokens] + [self._own_tokens] * (host == self._host)
+        if any(tokens.expiry_s(token, host, sender) > now_s for tokens in issuers):
+            self.enrol(source)
+
+    def enrol(self, source: bytes) -> None:
+        """It has followed a plain redirect."""
+        if who := self._standings.of(source):
+            self._enroller.ask(self._number, who.weakened() if self._asks_more else who)
+
+    def _standing_of(self, network: Network) -> Standing:
+        """One row for all of it, since its addresses may be forged like any others."""
+        first = network.network_address
+        kind = Kind.IPV4_NETWORK if network.version == 4 else Kind.IPV6_NETWORK
+        # Its middle, which differs for two networks that begin together.
+        sender = Sender(kind, (int(first) + network.num_addresses // 2).to_bytes(16))
+        who = self._standings.of(first.packed)
+        return Standing(sender, who.tier, who.asn) if who else Standing(sender)

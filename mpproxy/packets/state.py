@@ -1,0 +1,45 @@
+"""Which pairs of ports are in use, on disk. Neither a CHM nor a filter may forget that."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+from mpproxy.config.files import replace
+from mpproxy.core.announcements import Pairs
+from mpproxy.core.rotation import Phase, State
+from mpproxy.packets.errors import SetupError
+
+_Number = Annotated[int, Field(ge=0, lt=1 << 64)]
+
+
+class _File(BaseModel):
+    version: Literal[1]
+    phase: Phase
+    used: _Number
+    also_open: _Number
+    since_ns: int
+
+
+def read_state(path: Path) -> State | None:
+    try:
+        file = _File.model_validate_json(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise SetupError(f"cannot read {path}: {error.strerror}; check its permissions") from None
+    except ValueError:
+        raise SetupError(
+            f"{path} is damaged, or from a later mpproxy; remove it, and new ports will be agreed"
+        ) from None
+    return State(file.phase, Pairs(file.used, file.also_open), file.since_ns)
+
+
+def write_state(path: Path, state: State) -> None:
+    file = _File(version=1, phase=state.phase, since_ns=state.since_ns, **state.pairs._asdict())
+    try:
+        replace(path, file.model_dump_json(indent=1) + "\n", 0o600)
+    except OSError as error:
+        raise SetupError(
+            f"cannot write {path}: {error.strerror}; set state_file to a place that can be written"
+        ) from None

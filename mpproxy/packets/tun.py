@@ -1,0 +1,51 @@
+"""Delivers a packet whose IP version is not its tunnel's. A queued packet cannot change version."""
+
+import fcntl
+import os
+import struct
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import structlog
+
+DEVICE = "mpproxy-in"
+
+_TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
+_DUMMY_ADDRESS = "192.0.0.8"  # RFC 7600. The reverse-path check refuses a device that has none.
+
+
+class Tun:
+    """The device is made when it is first needed, and ends with this process."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._descriptor: int | None = None
+
+    def deliver(self, packet: bytes) -> None:
+        if self._descriptor is None:
+            self._descriptor = self._open()
+        with suppress(OSError):
+            os.write(self._descriptor, packet)
+
+    def _open(self) -> int:
+        from pyroute2 import IPRoute, NetlinkError
+
+        try:
+            descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+            self._stack.callback(os.close, descriptor)
+            request = struct.pack("16sH22x", DEVICE.encode(), _IFF_TUN | _IFF_NO_PI)
+            fcntl.ioctl(descriptor, _TUNSETIFF, request)
+            with IPRoute(groups=0) as netlink:
+                (index,) = netlink.link_lookup(ifname=DEVICE)
+                netlink.addr("add", index=index, address=_DUMMY_ADDRESS, prefixlen=32, scope=254)
+                netlink.link("set", index=index, state="up")
+        except (OSError, NetlinkError) as error:
+            structlog.get_logger().error(
+                "packets of the other IP version than the tunnel's are dropped",
+                cause=str(error),
+                remedy="let the CHM open /dev/net/tun, and restart it",
+            )
+            return -1
+        with suppress(OSError):  # Loose, since the way back to a client is not through it.
+            Path(f"/proc/sys/net/ipv4/conf/{DEVICE}/rp_filter").write_text("2")
+        return descriptor

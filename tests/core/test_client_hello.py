@@ -1,0 +1,60 @@
+from itertools import pairwise
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mpproxy.core.client_hello import Hellos, server_name
+from mpproxy.core.verdicts import Malformed
+from tests.support.packets import client_hello
+
+NAME = "a" * 32 + ".victim.test"
+HELLO = client_hello(NAME.upper())
+FIRST = 2**32 - 100  # The sequence numbers wrap.
+
+
+def pieces(data, cuts):
+    edges = sorted({0, *(cut % len(data) for cut in cuts), len(data)})
+    return [(start, data[start:end]) for start, end in pairwise(edges)]
+
+
+@given(st.lists(st.integers(0), max_size=5), st.lists(st.integers(0), max_size=8), st.data())
+def test_the_name_is_found_across_records_and_segments_in_any_order(records, cuts, data):
+    stream = b"".join(
+        HELLO[:3] + len(piece).to_bytes(2) + piece for _, piece in pieces(HELLO[5:], records)
+    )
+    segments = pieces(stream, cuts)
+    hellos = Hellos()
+    hellos.expect("flow", FIRST)
+    names = [
+        hellos.feed("flow", (FIRST + offset) % 2**32, piece)
+        for offset, piece in data.draw(st.permutations(segments + segments[:2]))
+    ]
+    assert [name for name in names if name] == [NAME]
+    assert not len(hellos)
+
+
+@pytest.mark.parametrize("stream", [b"GET / HTTP/1.1\r\n", client_hello(None)])
+def test_a_flow_with_no_name_is_given_up_at_once(stream):
+    hellos = Hellos()
+    hellos.expect("flow", 0)
+    assert (hellos.feed("flow", 0, stream), len(hellos)) == (None, 0)
+
+
+def test_unfinished_hellos_are_bounded_in_number_and_in_segments():
+    hellos = Hellos()
+    for flow in range(5000):
+        hellos.expect(flow, 0)
+    assert len(hellos) == 1024
+    for _ in range(24):
+        hellos.feed(4999, 50, b"never the start")
+    assert len(hellos) == 1023
+
+
+@given(st.integers(0, len(HELLO)), st.binary(max_size=4), st.integers(0, len(HELLO)))
+def test_any_bytes_give_a_name_or_nothing_or_are_refused(at, noise, end):
+    try:
+        name = server_name((HELLO[:at] + noise + HELLO[at + len(noise) :])[:end])
+    except Malformed as error:
+        name = str(error)
+    assert name is None or isinstance(name, str)

@@ -1,0 +1,63 @@
+import pytest
+
+from mpproxy.core.strangers import Lane
+from mpproxy.core.verdicts import Verdict
+from tests.support.link import Path, Stranger
+
+FORGED, NEWCOMER = Stranger(Lane.OTHER, None), Stranger(Lane.OPEN, 1000)
+PROVED = {(0, 1): 8, (0, 2): 8}
+
+
+def settled(offered, **options):
+    path = Path(10, **options)
+    path.run(9, offered)
+    return path, path.run(4, offered)
+
+
+def test_beside_hungry_senders_strangers_have_their_floor_and_the_estimate_stays():
+    path, got = settled(PROVED | {FORGED: 30})
+    assert got[FORGED] == pytest.approx(0.5, rel=0.2)
+    assert [got[sender] for sender in PROVED] == pytest.approx([4.75, 4.75], rel=0.07)
+    assert path.estimate == pytest.approx(10, rel=0.1)
+
+
+def test_strangers_have_what_the_proved_leave():
+    _, got = settled({(0, 1): 2, FORGED: 30})
+    assert got[0, 1] == pytest.approx(2, rel=0.03)
+    assert got[FORGED] > 6
+
+
+def test_with_no_attack_strangers_lose_nothing():
+    path, got = settled({FORGED: 5, Stranger(Lane.OPEN, 1, payload=20): 0.5})
+    assert sum(got.values()) == pytest.approx(5.5, rel=0.02)
+    assert not path.ends.mbox.counts[Verdict.DROP_STRANGER]
+
+
+@pytest.mark.parametrize(
+    "flood",
+    [
+        {FORGED: 30},
+        {Stranger(Lane.OPENING, None, payload=0): 1.5},
+        {Stranger(Lane.OPEN, cell): 1 for cell in range(20)},
+    ],
+    ids=["forged", "syns", "bots"],
+)
+def test_a_newcomer_gets_through_a_flood_of_strangers(flood):
+    _, got = settled(flood | PROVED | {NEWCOMER: 0.015})
+    assert got[NEWCOMER] == pytest.approx(0.015, rel=0.25)
+
+
+def test_strangers_losses_are_not_in_the_slr():
+    path = Path(10, loss=1)
+    path.ends.mbox.hellos = lambda now: []
+    path.run(5, {FORGED: 5})
+    assert path.ends.policer.ctable.slr == 0
+    path.run(5, {(0, 1): 5})
+    assert path.ends.policer.ctable.slr == 1
+
+
+def test_under_the_papers_profile_strangers_are_best_effort_above_a_floor():
+    path, got = settled({(0, 1): 12, FORGED: 5}, profile="paper")
+    counts = path.ends.mbox.counts
+    assert counts[Verdict.BEST_EFFORT] and counts[Verdict.DROP_STRANGER]
+    assert got[FORGED] > 0.1

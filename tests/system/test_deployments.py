@@ -1,0 +1,172 @@
+"""Pass-through as it is deployed: a gate at the victim, NAT, several mboxes, a routed origin."""
+
+import json
+import signal
+from contextlib import ExitStack
+
+import pytest
+
+from mpproxy.config.values import Endpoint
+from mpproxy.core import ip
+from mpproxy.core.capability import STRANGER, Capability, parse_inner
+from mpproxy.lab.namespaces import LabError, wait_until
+from mpproxy.lab.plan import MBOX_PORT, SITE
+from mpproxy.lab.testbed import cable, launch, marked_namespace
+from tests.support.sockets import Sockets, captured
+from tests.support.testbed import kernel_state, upload
+
+PORTS = ["tcp/443", "udp/53"]
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+def passing(bed, **settings):
+    passthrough = {"ports": PORTS, "addresses": bed.plan.front}
+    tunnel = {"key_file": "site.key", "chm": bed.plan.victim}
+    site = {"host": SITE, "tunnel": tunnel, "passthrough": passthrough}
+    return bed.start_mbox(sites=[site], workers=1, **settings)
+
+
+def curl(bed, client, url, *options):
+    front = bed.plan.front
+    return bed.clients.run(
+        *("curl", "-sS", "-m", "10", "--noproxy", "*", "--interface", bed.plan.client(client)),
+        *("--connect-to", f":80:{Endpoint(front, MBOX_PORT)}", "--connect-to", f"::{front}:"),
+        *("--cacert", str(bed.ca_file), "-o", "/dev/null", *options, url),
+    )
+
+
+class Watcher:
+    """Tells from the tunnel's packets whether the mbox takes a client for a stranger."""
+
+    def __init__(self, stack, bed):
+        self._bed, self._clients = bed, Sockets(stack, bed.clients)
+        self._tap = Sockets(stack, bed.router).tap("to-mbox")
+        self._origin = Sockets(stack, bed.victim).udp(bed.plan.victim, 53)
+
+    def is_stranger(self, client):
+        with self._clients.udp(self._bed.plan.client(client)) as sock:
+            sock.sendto(b"who am I?", (self._bed.plan.front, 53))
+        self._origin.recv(99)
+        (packet,) = (p for p in captured(self._tap) if p.endswith(b"who am I?"))
+        payload = ip.udp_payload(packet, ip.parse_flow(packet))
+        assert parse_inner(payload)[1].destination_port == 53
+        return bool(Capability.decode(payload).flags & STRANGER)
+
+    def wait_for_row(self, client):
+        wait_until(lambda: not self.is_stranger(client), "the client's row")
+
+
+def test_the_gate_at_the_victim_proves_a_sender_to_the_mbox(bed, stack):
+    before = kernel_state(bed)
+    bed.start_origin()
+    chm = bed.start_chm(protect=PORTS, gate=bed.gate(redirect={"carrier": "cookie"}))
+    mbox, watcher = passing(bed, listen=[]), Watcher(stack, bed)
+    assert curl(bed, 0, f"https://{SITE}/", "-w", "%{http_code}") == "302"
+    assert watcher.is_stranger(0)
+    assert curl(bed, 0, f"https://{SITE}/", "-Lb", "", "-w", "%{http_code}") == "200"
+    watcher.wait_for_row(0)
+    assert watcher.is_stranger(1)
+    chm.wait_for(f'"client": "{bed.plan.client(0)}"')
+    assert [daemon.stop() for daemon in (mbox, chm)] == [0, 0]
+    assert kernel_state(bed) == before
+
+
+def test_the_mbox_proves_a_sender_by_the_sni_or_at_its_own_front_end(bed, stack):
+    bed.start_origin()
+    bed.start_chm(protect=PORTS, gate=bed.gate())
+    passing(bed)
+    watcher = Watcher(stack, bed)
+    location = curl(bed, 0, f"https://{SITE}/", "-w", "%{redirect_url}")
+    for client in (1, 0):
+        assert watcher.is_stranger(client)
+        # It expects another key and so sends no request: the gate proves nobody.
+        with pytest.raises(LabError, match="pinned"):
+            curl(bed, client, location, "--pinnedpubkey", "sha256//" + "A" * 43 + "=")
+    watcher.wait_for_row(0)
+    assert watcher.is_stranger(1)
+
+    location = curl(bed, 2, f"http://{SITE}/page", "-w", "%{redirect_url}")
+    assert watcher.is_stranger(2)
+    assert curl(bed, 2, location, "-w", "%{redirect_url}") == f"https://{SITE}/page"
+    assert not watcher.is_stranger(2)
+
+
+def test_a_flow_outlives_a_killed_mbox_and_a_killed_chm(bed, stack):
+    before = kernel_state(bed)
+    starters = {"chm": lambda: bed.start_chm(protect=PORTS), "mbox": lambda: passing(bed)}
+    daemons = {role: start() for role, start in starters.items()}
+    listener = Sockets(stack, bed.victim).listen(bed.plan.victim, 443)
+    near = Sockets(stack, bed.clients).connect(bed.plan.client(0), bed.plan.front, 443)
+    far = stack.enter_context(listener.accept()[0])
+    for role, start in starters.items():
+        daemons[role].stop(signal.SIGKILL)
+        daemons[role] = start()
+        far.sendall(role.encode())
+        assert near.recv(9) == role.encode()
+    assert [daemon.stop() for daemon in daemons.values()] == [0, 0]
+    assert kernel_state(bed) == before
+
+
+def test_two_mboxes_serve_one_victim_and_one_is_behind_a_nat(bed, stack):
+    plan, inside, public, visitor = bed.plan, "198.18.3.1", "198.18.4.1", "198.18.5.1"
+    hidden, outside = bed.side_road(), marked_namespace(stack, bed.clients)
+    cable(outside, "to-router", bed.router, "to-outside")
+    bed.router.ip("address add 198.18.5.254/24 dev to-outside")
+    outside.ip(f"address add {visitor}/24 dev to-router", "route add default via 198.18.5.254")
+    bed.router.shell(
+        f"iptables -t nat -A PREROUTING -d {public} -j DNAT --to-destination {inside}\n"
+        f"iptables -t nat -A POSTROUTING -s {inside} -j SNAT --to-source {public}"
+    )
+    bed.start_origin()
+    bed.start_chm(protect=["tcp/80", *PORTS], mboxes=[plan.mbox, public])
+    passing(bed)
+    site = {
+        "host": SITE,
+        "origin": f"http://{plan.victim}",
+        "tunnel": {"key_file": "site.key", "return": "tunnel"},
+        "passthrough": {"ports": PORTS, "addresses": inside},
+    }
+    settings = {"listen": f"{inside}:80", "secret_file": "mbox.key", "workers": 1, "sites": [site]}
+    launch(hidden, "mbox", bed.folder / "hidden.yaml", settings).wait_for("mbox ready")
+
+    listener = Sockets(stack, bed.victim).listen(plan.victim, 443)
+    ways = (bed.clients, plan.client(0), plan.front), (outside, visitor, public)
+    nears = [Sockets(stack, where).connect(source, front, 443) for where, source, front in ways]
+    for far, peer in [listener.accept() for _ in nears]:
+        stack.enter_context(far).sendall(peer[0].encode())
+    assert [near.recv(99).decode() for near in nears] == [plan.client(0), visitor]
+    echo = "-sSL", "-m", "10", "--noproxy", "*", "--connect-to", f"::{public}:", "-d", "@-"
+    assert outside.run("curl", *echo, f"http://{SITE}/echo", stdin="x" * 99_999) == "x" * 99_999
+
+
+def test_replies_to_the_front_end_can_go_back_through_the_tunnel(bed):
+    bed.router.shell("iptables -A FORWARD -p tcp -j DROP")
+    bed.start_origin()
+    bed.start_chm()
+    bed.start_mbox({"tunnel": {"key_file": "site.key", "return": "tunnel"}}, workers=1)
+    assert upload(bed)[0] == "200000"
+
+
+def test_the_origin_may_be_another_machine_behind_the_chm(bed, stack):
+    behind, origin = marked_namespace(stack, bed.clients), "198.18.6.1"
+    cable(behind, "to-chm", bed.victim, "to-origin")
+    bed.victim.ip("address add 198.18.6.254/24 dev to-origin")
+    bed.victim.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
+    behind.ip(f"address add {origin}/24 dev to-chm", "route add default via 198.18.6.254")
+    bed.start_chm(protect=PORTS, origins=origin)
+    site = {"passthrough": {"ports": PORTS, "addresses": bed.plan.front, "origins": origin}}
+    bed.start_mbox(site, workers=1)
+    listener = Sockets(stack, behind).listen(origin, 443)
+    near = Sockets(stack, bed.clients).connect(bed.plan.client(0), bed.plan.front, 443)
+    assert stack.enter_context(listener.accept()[0]).getpeername() == near.getsockname()
+
+
+def test_an_address_that_the_mbox_lacks_is_named(bed):
+    with pytest.raises(LabError) as caught:
+        bed.start_mbox({"passthrough": {"ports": PORTS, "addresses": "198.18.4.1"}})
+    assert "behind a NAT" in json.loads(str(caught.value).splitlines()[1])["cause"]
