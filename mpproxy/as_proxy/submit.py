@@ -1,9 +1,10 @@
 """Uploads a registration to mboxes."""
 
 import json
+import socket
 import ssl
 from contextlib import closing
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from http.client import HTTPConnection, HTTPException
 
 from mpproxy.auth.refusals import Check, Refusal
 from mpproxy.config.registration import REGISTRATION_PATH, Upload
@@ -30,18 +31,20 @@ def submit_all(
 
 def _submit(upload: Upload, mbox: Origin, context: ssl.SSLContext) -> None:
     host, port = mbox.endpoint.host, mbox.endpoint.port
-    with closing(
-        HTTPSConnection(host, port, timeout=_TIMEOUT_S, context=context)
-        if mbox.scheme == "https"
-        else HTTPConnection(host, port, timeout=_TIMEOUT_S)
-    ) as connection:
+    address = "localhost" if host.endswith(".localhost") else host  # As browsers and curl do.
+    with closing(HTTPConnection(host, port)) as connection:
+        connection.sock = socket.create_connection((address, port), _TIMEOUT_S)
         try:
+            if mbox.scheme == "https":
+                connection.sock = context.wrap_socket(connection.sock, server_hostname=host)
             fields = {"Content-Type": "application/json"}
             connection.request("POST", REGISTRATION_PATH.decode(), upload.encode(), fields)
             answer = json.loads(connection.getresponse().read(4096))
             if answer["accepted"] is not True:
                 raise Refusal(Check(answer["check"]), str(answer["detail"]))
-        except ssl.SSLError:
+        except ssl.SSLError as error:
+            if error.reason == "WRONG_VERSION_NUMBER":
+                raise OSError("that port does not speak TLS; try http://") from None
             raise
         except (HTTPException, ValueError, LookupError, TypeError):
             raise OSError("it is not an mbox that has source_as") from None

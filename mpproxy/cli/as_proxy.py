@@ -17,7 +17,7 @@ from mpproxy.config.files import replace
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.registration import Upload
 from mpproxy.config.rpki_authority import from_now
-from mpproxy.config.values import parse_duration, parse_origin, parse_public_key
+from mpproxy.config.values import parse_duration, parse_public_key, parse_public_url
 
 app = group("Run (with -c FILE) and register a source AS's authentication proxy.")
 
@@ -93,7 +93,7 @@ def submit(
     """Upload a signed registration. The exit status is 1 unless every mbox accepts it."""
     from mpproxy.as_proxy.submit import submit_all
 
-    mboxes = [parse(parse_origin, url, "--to") for url in to]
+    mboxes = [parse(parse_public_url, url, "--to") for url in to]
     context = parse(lambda _: origin_context(ca_file), "", "--ca-file")
     if not (paths := checklists or [registration.with_suffix(".sig")])[0].exists():
         raise typer.BadParameter(
@@ -105,6 +105,9 @@ def submit(
     if as_json:
         print(json.dumps({url: {"accepted": not fault} | fault for url, fault in faults.items()}))
     for url, fault in () if as_json else faults.items():
-        print(f"{url}: {': '.join(('refused', *fault.values())) if fault else 'accepted'}")
+        if fault.get("check") == "connection":
+            print(f"{url}: not reached: {fault['detail']}")
+        else:
+            print(f"{url}: {': '.join(('refused', *fault.values())) if fault else 'accepted'}")
     if any(faults.values()):
         raise typer.Exit(1)

@@ -50,6 +50,8 @@ def inspect(file: _File, as_json: Json = False) -> None:
     """Print a certificate's or a checklist's resources. Nothing is verified."""
     with refusals_fail(file, as_json):
         found = _open(file)
+    if _is_signed_object(file.read_bytes()) and not isinstance(found, Checklist):
+        typer.echo(f"{file} is not a checklist; this is the certificate inside it.", err=True)
     if as_json:
         print(json.dumps(_spell(found.resources)))
         return
@@ -149,6 +151,8 @@ def verify(
             if registration := _registration_in(data):
                 registration.check_terms(registration.deployment, now)
                 Upload.of(data, its).check_signatures(validator)
+    if checklists and not signed:
+        typer.echo("No signed file was checked. To check one, name it too.", err=True)
     print(json.dumps({"valid": True} | _spell(held)) if as_json else f"valid, for {held}")
 
 
@@ -168,9 +172,14 @@ def revoke(checklist: _File, folder: _Folder = FOLDER) -> None:
 
 def _open(file: Path) -> Checklist | Certificate:
     data = file.read_bytes()
-    # After its first header, a signed object has an object identifier. A certificate has none.
-    is_signed_object = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02" in data[:17]
-    return peek(data) if is_signed_object else authorities.read_certificate(data, "the file")
+    is_other = file.suffix.lower() in (".crl", ".tal")
+    require(not is_other, Check.FORMAT, "only a certificate or a checklist has resources")
+    return peek(data) if _is_signed_object(data) else authorities.read_certificate(data, "the file")
+
+
+def _is_signed_object(data: bytes) -> bool:
+    """After its first header, one has an object identifier. A certificate has none."""
+    return b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02" in data[:17]
 
 
 def _spell(resources: Resources) -> dict[str, object]:

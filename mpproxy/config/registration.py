@@ -4,7 +4,8 @@ import base64
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import datetime
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -17,6 +18,7 @@ from mpproxy.auth.rpki.validation import Validator
 from mpproxy.config.common import Reachable, Section
 from mpproxy.config.problems import spell
 from mpproxy.config.values import IpNetwork, PeerAddress, PublicKey, Some
+from mpproxy.core.networks import NetworkMap
 from mpproxy.core.senders import Address
 
 REGISTRATION_PATH = b"/.well-known/mpproxy/registration"
@@ -59,6 +61,12 @@ class Registration(Reachable):
     def is_rival_of(self, other: "Registration") -> bool:
         """Of two such from one AS, only the one with the higher serial stands."""
         return self.key == other.key or not set(self.prefixes).isdisjoint(other.prefixes)
+
+    def encloses(self, other: "Registration") -> bool:
+        """Whether the other has a prefix inside one of ours."""
+        lengths = NetworkMap((prefix, prefix.prefixlen) for prefix in self.prefixes)
+        found = ((lengths.get(each.network_address), each.prefixlen) for each in other.prefixes)
+        return any(ours is not None and ours < theirs for ours, theirs in found)
 
     def check_terms(self, deployment: bytes, now: datetime) -> None:
         detail = f"it is for {self.deployment.hex()}, and this is {deployment.hex()}"
@@ -106,17 +114,41 @@ class Upload:
             .encode()
         )
 
-    def check_signatures(self, validator: Validator) -> None:
-        """Between them, the checklists must speak for the AS number and for every prefix."""
-        held = Resources()
+    def check_signatures(self, validator: Validator, *, has_spares: bool = False) -> None:
+        """Between them, the checklists must speak for the AS number and for every prefix.
+
+        With `has_spares`, one may be bad if the rest suffice.
+        """
+        held, faults = Resources(), []
         for der in self.checklists:
-            checklist = validator.checklist(der)
-            is_listed = checklist.lists(self.file)
-            require(is_listed, Check.FILE_HASH, "a checklist was made for another file")
-            held |= checklist.resources
+            try:
+                held |= self._signed_by(der, validator)
+            except Refusal as refusal:
+                faults.append(refusal)
         beyond = self.registration.resources.outside(held)
+        if faults and (beyond or not has_spares):
+            raise faults[0]
         require(not beyond.asns, Check.ASN, f"no checklist has AS{self.registration.asn}")
         require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
+
+    def joined_with(self, earlier: "Upload", validator: Validator) -> Self:
+        """Anyone can send a file again, so that must not take a good checklist from it."""
+        result, wanted = replace(self, checklists=()), self.registration.resources
+        for der in dict.fromkeys((*self.checklists, *earlier.checklists)):
+            more = replace(self, checklists=(*result.checklists, der))
+            fits = (
+                len(more.checklists) <= MOST_CHECKLISTS and len(more.encode()) <= MOST_UPLOAD_BYTES
+            )
+            with suppress(Refusal):
+                if fits and self._signed_by(der, validator).overlaps(wanted):
+                    result = more
+        return result
+
+    def _signed_by(self, der: bytes, validator: Validator) -> Resources:
+        checklist = validator.checklist(der)
+        is_listed = checklist.lists(self.file)
+        require(is_listed, Check.FILE_HASH, "a checklist was made for another file")
+        return checklist.resources
 
 
 def _read(kind: type[_S], data: bytes, what: str) -> _S:

@@ -196,7 +196,7 @@ def parse_origin(text: str) -> Origin:
     return Origin(url.scheme, Endpoint(host, port or USUAL_PORTS[url.scheme]))
 
 
-def _parse_public_url(text: str) -> Origin:
+def parse_public_url(text: str) -> Origin:
     try:
         if "%" not in text:
             return parse_origin(text)
@@ -272,7 +272,7 @@ HostAddress = Annotated[Address, parsed(parse_host_address), AS_TEXT]
 Host = Annotated[str, parsed(parse_host)]
 OriginUrl = Annotated[Origin, parsed(parse_origin), AS_TEXT]
 PublicUrls = Annotated[
-    Many[Annotated[Origin, parsed(_parse_public_url), AS_TEXT]],
+    Many[Annotated[Origin, parsed(parse_public_url), AS_TEXT]],
     AfterValidator(_one_for_each_scheme),
 ]
 PeerAddress = Annotated[Endpoint, parsed(parse_peer), AS_TEXT]

@@ -20,6 +20,7 @@ SHARE_PATH = b"/.well-known/mpproxy/share?"
 
 # In place of all the shares, from an mbox that saw another address. No mbox has such a name.
 _DIFFERS = "(differs)"
+_GRACE_S = 600  # So long after its time, a ticket still leads to the site, and to a new try.
 
 
 class Roll:
@@ -45,9 +46,9 @@ class Witness:
     def __init__(self, settings: schema.Multipath, secrets: list[bytes]) -> None:
         self._settings, self._tickets = settings, Tickets(secrets)
 
-    def answer(self, request: Request, client: Client) -> Reply:
+    def answer(self, request: Request, client: Client, now_s: int) -> Reply:
         sealed, *shares = request.target[len(SHARE_PATH) :].split(b".", schema.MOST_SHARES)
-        if not (ticket := self._tickets.open(sealed)):
+        if not (ticket := self._tickets.open(sealed)) or now_s > ticket.expiry_s + _GRACE_S:
             return page("bad_proof")
         before, rest = ticket.witnesses[: len(shares)], ticket.witnesses[len(shares) :]
         if rest[:1] != (self._settings.name,) or not self._tickets.are_from(before, sealed, shares):

@@ -29,7 +29,7 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
     verdict: Pass | Reply
     # These two are for this very mbox, by whatever name it was reached.
     if front.witness and request.target.startswith(SHARE_PATH):
-        verdict = front.witness.answer(request, client)
+        verdict = front.witness.answer(request, client, now_s)
     elif front.registry_desk and request.target == REGISTRATION_PATH:
         body = Body(stream, request.length, chunk=False)
         verdict = await front.registry_desk.receive(stream, request, body, client)

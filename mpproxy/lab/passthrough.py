@@ -61,7 +61,7 @@ def run_passthrough(
         asdict(network)
         | results
         | {
-            "good_share": min(round((r["tls_share"] + r["iperf3_share"]) / 2, 3) for r in each),
+            "good_share": min(min(r["tls_share"], r["iperf3_share"]) for r in each),
             "link_use": min(r["link_use"] for r in each),
             "files_intact": fmean(r["file_intact"] for r in each),
         }

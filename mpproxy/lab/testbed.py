@@ -87,6 +87,7 @@ class Testbed:
         usual = {
             "listen": [str(Endpoint(self.plan.front, MBOX_PORT))],
             "secret_file": "mbox.key",
+            "senders": {"ipv6_estate_prefix": 64},  # The benchmark range is one /48 in all.
             "sites": [
                 {"host": SITE, "origin": origin, "tunnel": {"key_file": "site.key"}} | (site or {})
             ],

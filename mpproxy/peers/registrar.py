@@ -2,13 +2,17 @@
 
 import asyncio
 import socket
+import sys
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from datetime import UTC, datetime
+from typing import TypeVar
 
 import structlog
 
-from mpproxy.auth.refusals import Refusal
+from mpproxy.auth.refusals import Check, Refusal
 from mpproxy.config.common import Reachable
 from mpproxy.config.registration import MOST_UPLOAD_BYTES, Registration
 from mpproxy.config.source_as import SourceAs
@@ -19,7 +23,11 @@ from mpproxy.front.source_as import Directory, Proxy
 from mpproxy.peers.links import Links
 from mpproxy.peers.registry import Registry
 
+_T = TypeVar("_T")
 _READ_S = 10.0
+_MOST_WAITING = 32
+_SWITCH_S = 0.0005
+_REST_FACTOR = 3  # So strangers' uploads take a quarter of one CPU at most.
 
 _log = structlog.get_logger()
 
@@ -31,57 +39,73 @@ class Registrar:
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
         """Runs until it is killed. It has nothing to tidy up."""
+        # The registry has a thread to itself. A slow upload must not make proxies seem silent.
+        sys.setswitchinterval(_SWITCH_S)
+        self._thread, self._waiting = ThreadPoolExecutor(1), 0
         asyncio.run(self._main(ready))
+
+    async def _aside(self, job: Callable[[], _T]) -> _T:
+        return await asyncio.wrap_future(self._thread.submit(job))
 
     async def _main(self, ready: Callable[[], None]) -> None:
         self._links = Links(self._settings, self._directory.keys)
         self._registry.load()
-        await self._revalidate()
-        self._publish()  # Before any worker starts, or a weaker token would pass for a moment.
+        self._revalidate()
+        await (
+            self._publish()
+        )  # Before any worker starts, or a weaker token would pass for a moment.
         await asyncio.start_unix_server(self._receive, sock=self._desk.listener)
         _log.info("ASes may register", deployment=self._settings.identity.public.hex())
         ready()
         while True:
             await asyncio.sleep(self._settings.revalidate / SECOND)
-            if await self._revalidate():
-                self._publish()
+            if await self._aside(self._revalidate):
+                await self._publish()
 
-    async def _revalidate(self) -> bool:
-        is_changed = False
-        for change in self._registry.revalidate(datetime.now(UTC)):
-            is_changed |= change
-            await asyncio.sleep(0)
-        return is_changed
+    def _revalidate(self) -> bool:
+        return self._registry.revalidate(datetime.now(UTC))
 
     async def _receive(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with closing(writer), suppress(OSError):
             try:
                 await asyncio.wait_for(reader.readexactly(MOST_UPLOAD_BYTES + 1), _READ_S)
             except asyncio.IncompleteReadError as whole:
-                writer.write(self._register(whole.partial))
+                writer.write(await self._register(whole.partial))
 
-    def _register(self, upload: bytes) -> bytes:
+    async def _register(self, upload: bytes) -> bytes:
+        if self._waiting >= _MOST_WAITING:
+            return outcome(Refusal(Check.RATE, "too many uploads; wait a minute"))
+        self._waiting += 1
         try:
-            registration = self._registry.accept(upload, datetime.now(UTC))
+            registration = await self._aside(lambda: self._accept(upload))
         except Refusal as refusal:
             _log.debug("a registration is refused", check=str(refusal.check), cause=refusal.detail)
             return outcome(refusal)
-        self._publish()
+        finally:
+            self._waiting -= 1
+        await self._publish()
         about = {"asn": registration.asn, "serial": registration.serial}
         _log.info("a registration is in force", **about)
         return outcome(None, **about)
 
-    def _publish(self) -> None:
-        by_name: dict[str, Registration] = {}
-        for registration in self._registry.in_force():
-            by_name.setdefault(f"AS{registration.asn}:{registration.key.hex()}", registration)
-        self._links.keep(by_name)
+    def _accept(self, upload: bytes) -> Registration:
+        began = time.thread_time()
+        try:
+            return self._registry.accept(upload, datetime.now(UTC))
+        except Refusal:
+            time.sleep(_REST_FACTOR * (time.thread_time() - began))
+            raise
+
+    async def _publish(self) -> None:
+        in_force = await self._aside(self._registry.in_force)
+        named = [(f"AS{each.asn}:{each.key.hex()}", each) for each in in_force]
+        self._links.keep(dict(reversed(named)))  # Of two with one name, the first has the link.
         proxies = [
             (
                 each.prefixes,
                 Proxy(name, Reachable.model_construct(url=each.url, ipv6_url=each.ipv6_url)),
             )
-            for name, each in by_name.items()
+            for name, each in named
         ]
         coverage = NetworkMap((prefix, proxy) for prefixes, proxy in proxies for prefix in prefixes)
         self._directory.coverage.publish(coverage)

@@ -1,6 +1,6 @@
 """Which registrations an mbox has, and which of them are in force."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import datetime
 
 import structlog
@@ -54,12 +54,20 @@ class Registry:
     def accept(self, data: bytes, now: datetime) -> Registration:
         """It is on disk when this returns. Raises `Refusal`, and then nothing has changed."""
         upload = Upload.decode(data)
-        self._check(upload, Validator(self._locators, self._cache, now), now)
-        asn = upload.registration.asn
+        validator, asn = Validator(self._locators, self._cache, now), upload.registration.asn
+        self._check(upload, validator, now)
+        # However high a serial was used, by mistake or by a thief, a higher one is soon allowed.
+        most = int(now.timestamp() * 1e6)
+        detail = f"the serial is over {most}, the Unix time in microseconds"
+        require(upload.registration.serial <= most, Check.SERIAL, detail)
         if asn in self._unreadable and self._store.path(asn).exists():
             raise Refusal(Check.STORAGE, f"the mbox's operator must repair its file for AS{asn}")
         old = self._records.get(asn, Record())
-        self._check_room(asn, new := _succeed(old, upload))
+        for earlier in old.uploads:
+            if earlier.file == upload.file:
+                upload = upload.joined_with(earlier, validator)
+        revoked = [each for each in old.uploads if self._fault_of(each) is Check.REVOKED]
+        self._check_room(asn, new := _succeed(old, upload, revoked))
         try:
             self._store.write(asn, new)
         except OSError as error:
@@ -72,22 +80,20 @@ class Registry:
         self._faults[upload.file] = None
         return upload.registration
 
-    def revalidate(self, now: datetime) -> Iterator[bool]:
-        """Yields after each, so that other work can go on: true if that one's state changed."""
-        validator = Validator(self._locators, self._cache, now)
+    def revalidate(self, now: datetime) -> bool:
+        """Whether any has been suspended, or has come back."""
+        validator, is_changed = Validator(self._locators, self._cache, now), False
         for number, registration in enumerate(self._pinned):
-            yield self._judge(number, registration, None, validator, now)
+            is_changed |= self._judge(number, registration, None, validator, now)
         for upload in list(self._uploads()):
-            asn = upload.registration.asn
-            if upload in (record := self._records[asn]).uploads:
-                is_changed = self._judge(upload.file, upload.registration, upload, validator, now)
-                if (
-                    upload.registration.not_after < now
-                ):  # The file loses it when it is next written.
-                    rest = tuple(each for each in record.uploads if each is not upload)
-                    self._records[asn] = Record(rest, record.floor)
-                    del self._faults[upload.file]
-                yield is_changed
+            registration = upload.registration
+            is_changed |= self._judge(upload.file, registration, upload, validator, now)
+            if registration.not_after < now:  # The file loses it when it is next written.
+                record = self._records[registration.asn]
+                rest = tuple(each for each in record.uploads if each is not upload)
+                self._records[registration.asn] = Record(rest, record.floor)
+                del self._faults[upload.file]
+        return is_changed
 
     def _judge(
         self,
@@ -101,7 +107,7 @@ class Registry:
         about = {"asn": registration.asn, "serial": registration.serial}
         try:
             if upload:
-                self._check(upload, validator, now)
+                self._check(upload, validator, now, has_spares=True)
             else:
                 registration.check_terms(self._deployment, now)
         except Refusal as refusal:
@@ -118,11 +124,13 @@ class Registry:
         self._faults[name] = fault
         return was_good != (fault is None)
 
-    def _check(self, upload: Upload, validator: Validator, now: datetime) -> None:
+    def _check(
+        self, upload: Upload, validator: Validator, now: datetime, *, has_spares: bool = False
+    ) -> None:
         registration = upload.registration
         registration.check_terms(self._deployment, now)
         require(self._locators, Check.ANCHOR, "this mbox has no trust anchors")
-        upload.check_signatures(validator)
+        upload.check_signatures(validator, has_spares=has_spares)
         address = registration.control_address
         require(
             address in network_set(registration.prefixes) or address in self._allowed,
@@ -148,16 +156,25 @@ class Registry:
     def _uploads(self) -> Iterator[Upload]:
         return (upload for record in self._records.values() for upload in record.uploads)
 
+    def _fault_of(self, upload: Upload) -> Check | None:
+        return fault.check if (fault := self._faults.get(upload.file)) else None
+
     def _is_good(self, name: bytes | int) -> bool:
         return self._faults.get(name, True) is None
 
 
-def _succeed(record: Record, upload: Upload) -> Record:
+def _succeed(record: Record, upload: Upload, revoked: Collection[Upload]) -> Record:
     """The same file may come again, with new checklists."""
     new = upload.registration
     others = [each for each in record.uploads if each.file != upload.file]
     rivals = [each for each in others if each.registration.is_rival_of(new)]
     floor = max([record.floor, *(each.registration.serial for each in rivals)])
-    is_newer = new.serial > floor or len(others) < len(record.uploads)
-    require(is_newer, Check.SERIAL, f"AS{new.asn} has used serial {floor}; use a higher one")
-    return Record((*(each for each in others if each not in rivals), upload), floor)
+    # It would not replace these, but the longest prefix wins.
+    wider = (each.registration for each in others if each.registration.encloses(new))
+    highest = max([floor, *(each.serial for each in wider)])
+    is_newer = new.serial > highest or len(others) < len(record.uploads)
+    require(is_newer, Check.SERIAL, f"AS{new.asn} has used serial {highest}; use a higher one")
+    kept = [each for each in others if each not in rivals]
+    if len(kept) >= MOST_FOR_ONE_AS:
+        kept = [each for each in kept if each not in revoked]
+    return Record((*kept, upload), floor)

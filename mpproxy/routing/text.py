@@ -18,7 +18,7 @@ _GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
 # Of an origin that is several ASes (1_2 or {1,2}), the first counts.
 _LINE = re.compile(
     rf"""\s*["']?([0-9a-fA-F:.]+)(?:/|{_GAP})([0-9a-fA-F:.]+){_GAP}\{{?(?:[Aa][Ss])?"""
-    r"""([0-9]{1,10})(?![^\s,;|"'_}])"""
+    r"""([0-9]{1,10})(?![^\s,;|"'_}]|[\xa0\u2009\u202f'][0-9])"""
 )
 _THOUSANDS = re.compile(r'[\t"][0-9]{1,3}[, ][0-9]{3}')  # As a spreadsheet writes 13335.
 _NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")

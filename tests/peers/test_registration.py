@@ -91,7 +91,7 @@ def test_the_commands_register_a_proxy_with_two_checklists(world):
     ca = "--cert", "rpki/ca.cer", "--key", "rpki/ca.key"
     run("rpki", "sign", "registration.json", *ca, "-r", "AS64500")
     run("rpki", "sign", "registration.json", *ca, "-r", "127.0.0.0/24", "-o", "prefixes.sig")
-    submit = "as-proxy", "submit", "--to", f"http://127.0.0.1:{world.mbox.port}"
+    submit = "as-proxy", "submit", "--to", f"http://a.localhost:{world.mbox.port}"
     refused = run(*submit, "registration.json")
     assert (refused.returncode, "refused: prefix: " in refused.stdout) == (1, True)
     assert run(*submit, "registration.json", "registration.sig", "prefixes.sig").returncode == 0
@@ -166,3 +166,37 @@ def test_one_as_cannot_fill_the_registry(world):
         for n in range(1, 34)
     ]
     assert outcomes == ["accepted"] * 32 + ["capacity"]
+
+
+def test_a_file_that_is_sent_again_loses_no_good_checklist(world):
+    world.start_mbox(revalidate="1s")
+    upload = world.upload()
+    assert world.submit(upload) == "accepted"
+    others = [world.sign(upload.file), *(world.sign(upload.file, "64501") for _ in range(7))]
+    assert world.submit(upload, checklists=others) == "accepted"
+    witness = world.upload("q", asn=64501, prefixes=["127.0.7.0/24"], control="127.0.7.1:1")
+    assert world.submit(witness) == "accepted"
+    for der in (*others, *witness.checklists):
+        rpki_authority.revoke(world.rpki, peek(der).signer)
+    world.wait_for("plain", "127.0.7.1")  # So they have all been validated again.
+    assert world.fate() == DOWN
+
+
+def test_an_older_serial_cannot_win_by_a_longer_prefix(world):
+    def submit(name, serial, prefix):
+        return world.submit(world.upload(name, serial=serial, prefixes=[prefix]))
+
+    world.start_mbox()
+    assert submit("p", 9, "127.0.0.0/16") == "accepted"
+    assert [submit("q", serial, "127.0.0.0/24") for serial in (1, 10)] == ["serial", "accepted"]
+
+
+def test_no_serial_is_so_high_that_none_can_follow(empty):
+    assert empty.submit(empty.upload(serial=2**63 - 1)) == "serial"
+
+
+def test_an_upload_may_add_prefixes_to_a_pinned_proxy(world):
+    (path := world.folder / "pinned.json").write_bytes(world.registration())
+    world.start_mbox(pinned=str(path), allow_control="127.0.0.1")
+    assert world.submit(world.upload(serial=2, prefixes=["127.0.1.0/24"])) == "accepted"
+    assert (world.fate(), world.fate("127.0.1.5")) == (DOWN, DOWN)

@@ -146,3 +146,10 @@ def test_the_asn_command_prints_the_number_alone(tmp_path):
     (path := tmp_path / "table").write_text(TABLES["pyasn"])
     done = [mpproxy("asn", "--db", path, a) for a in ("::ffff:198.51.100.7", "192.0.2.1", "x")]
     assert [(one.returncode, one.stdout) for one in done] == [(0, "64500\n"), (1, ""), (2, "")]
+
+
+@pytest.mark.parametrize("gap", [",", " ", "\xa0", "\u202f", "'"], ids=ascii)
+def test_an_as_number_with_a_thousands_separator_is_refused(tmp_path, gap):
+    (path := tmp_path / "table.tsv").write_text(f"1.0.0.0\t1.0.0.255\t13{gap}335\tUS\n")
+    with pytest.raises(BadTable, match="line 1"):
+        open_table(path)

@@ -55,6 +55,12 @@ class Resources:
         pairs = zip(self, other, strict=True)
         return Resources(*(tuple(s for s in a or () if not _has(b or (), s)) for a, b in pairs))
 
+    def overlaps(self, other: "Resources") -> bool:
+        return any(
+            _size(a) + _size(b) > _size(both)
+            for a, b, both in zip(self, other, self | other, strict=True)
+        )
+
     def spell_asns(self) -> list[str]:
         if self.asns is None:
             return ["inherit"]
@@ -87,6 +93,10 @@ def prefix_length(span: Span, bits: int) -> int | None:
     host_bits = (last - first).bit_length()
     is_prefix = last - first + 1 == 1 << host_bits and first % (1 << host_bits) == 0
     return bits - host_bits if is_prefix else None
+
+
+def _size(spans: Spans) -> int:
+    return sum(last - first + 1 for first, last in spans or ())
 
 
 def _has(spans: tuple[Span, ...], span: Span) -> bool:

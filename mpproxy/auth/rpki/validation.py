@@ -88,7 +88,7 @@ class Validator:
         if known := self._anchors.get(certificate.issuer_key_id) or self._issuers.get(uri):
             return known
         if (der := self._repository.get(uri)) is None:
-            raise Refusal(Check.CHAIN, f"the cache lacks {uri}, the issuer of {certificate.name}")
+            raise Refusal(Check.CHAIN, f"the cache lacks the issuer {uri}")
         return self._issuers.setdefault(uri, Certificate(der, uri))
 
     def _check_link(self, certificate: Certificate, role: Role, issuer: Certificate) -> None:
