@@ -12,7 +12,7 @@ from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
 from mpproxy.config.filter import FilterConfig, Format
 from mpproxy.core.announcements import Pairs
-from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.keys import FilterKeys, TunnelKeys
 
 app = group("Keep (with -c FILE) or print the upstream router's filter.")
 
@@ -40,10 +40,10 @@ def _run(
         logs.start(config)
         run_filter(config)
         return
-    if not (state := read_state(config.state_file)):
+    if not (state := read_state(config.state_file, FilterKeys(config.key_file.value))):
         print(
             "These are the fixed ports, for a CHM whose file has no `filter`: "
-            f"{config.state_file} does not exist.",
+            f"{config.state_file} names no others.",
             file=sys.stderr,
         )
     print(dialects.render(dialect, acl.entries(config, state.pairs if state else Pairs())), end="")

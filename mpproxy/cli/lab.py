@@ -23,6 +23,7 @@ _Buffer = Annotated[str, typer.Option(help="The bottleneck's queue.")]
 _Algorithm = Annotated[Literal["cubic", "bbr", "reno"], typer.Option(help="Congestion control.")]
 _Ipv6 = Annotated[bool, typer.Option("--ipv6", help="Use IPv6 throughout.")]
 _Seconds = Annotated[int, typer.Option(min=2, max=300, help="In seconds, for each phase.")]
+_Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], typer.Option(help="At both ends.")]
 _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 
 
@@ -51,6 +52,7 @@ def packet_flood(
     ] = None,
     measure: Annotated[int, typer.Option(min=2, max=1200, help="Seconds to measure for.")] = 10,
     ipv6: _Ipv6 = False,
+    engine: _Engine = "auto",
     undefended: Annotated[
         bool, typer.Option("--undefended", help="Tunnel, but do not police.")
     ] = False,
@@ -60,7 +62,7 @@ def packet_flood(
 
     flood = Flood(
         str(context.info_name),
-        _network(rate, delay, buffer, cc, ipv6),
+        _network(rate, delay, buffer, cc, ipv6, engine),
         profile=profile,
         policy=policy,
         defended=not undefended,
@@ -81,12 +83,15 @@ def waves(
     buffer: _Buffer = "50ms",
     cc: _Algorithm = "cubic",
     ipv6: _Ipv6 = False,
+    engine: _Engine = "auto",
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.waves import run_waves
 
     name = str(context.info_name)
-    _conduct(name, partial(run_waves, name, _network(rate, delay, buffer, cc, ipv6)), as_json)
+    _conduct(
+        name, partial(run_waves, name, _network(rate, delay, buffer, cc, ipv6, engine)), as_json
+    )
 
 
 @experiments.command(help="A UDP flood, then many flows, against TLS and iperf3 that pass through.")
@@ -96,13 +101,14 @@ def passthrough(
     buffer: _Buffer = "50ms",
     cc: _Algorithm = "cubic",
     ipv6: _Ipv6 = False,
+    engine: _Engine = "auto",
     settle: _Seconds = 8,
     measure: _Seconds = 12,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.passthrough import run_passthrough
 
-    network = _network(rate, delay, buffer, cc, ipv6)
+    network = _network(rate, delay, buffer, cc, ipv6, engine)
     _conduct("passthrough", partial(run_passthrough, network, settle, measure), as_json)
 
 
@@ -114,11 +120,12 @@ def forged(
     delay: _Delay = "0ms",
     cc: _Algorithm = "cubic",
     ipv6: _Ipv6 = False,
+    engine: _Engine = "auto",
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.passthrough import run_forged
 
-    network = _network(rate, delay, "50ms", cc, ipv6)
+    network = _network(rate, delay, "50ms", cc, ipv6, engine)
     _conduct("forged", partial(run_forged, network, sources, packet_rate), as_json)
 
 
@@ -129,13 +136,16 @@ def bypass(
     buffer: _Buffer = "50ms",
     cc: _Algorithm = "cubic",
     ipv6: _Ipv6 = False,
+    engine: _Engine = "auto",
     measure: _Seconds = 12,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.bypass import run_bypass
 
     _conduct(
-        "bypass", partial(run_bypass, _network(rate, delay, buffer, cc, ipv6), measure), as_json
+        "bypass",
+        partial(run_bypass, _network(rate, delay, buffer, cc, ipv6, engine), measure),
+        as_json,
     )
 
 
@@ -200,13 +210,14 @@ def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json:
         display.figures(result)
 
 
-def _network(rate: str, delay: str, buffer: str, cc: str, ipv6: bool) -> Network:
+def _network(rate: str, delay: str, buffer: str, cc: str, ipv6: bool, engine: str) -> Network:
     return Network(
         rate_bit=parse(_parse_rate, rate, "--rate"),
         delay_ms=parse(_parse_milliseconds, delay, "--delay"),
         buffer_ms=parse(_parse_milliseconds, buffer, "--buffer"),
         congestion_control=cc,
         ip_version=6 if ipv6 else 4,
+        engine=engine,
     )
 
 

@@ -1,11 +1,13 @@
 """Puts an mbox, a CHM or an AS's proxy together from its parts."""
 
 import resource
+import secrets
 import socket
 import time
 from collections.abc import Callable, Container
 from contextlib import ExitStack
 from functools import partial
+from typing import Protocol
 
 import structlog
 
@@ -29,72 +31,96 @@ _STOP_S = 5.0  # On top of the time to drain.
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.
 _KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}
 
-_Engine = Callable[[Shared, socket.socket, Callable[[], None]], None]
+
+class _Engine(Protocol):
+    def run(self) -> None: ...
+
+
+_Starter = Callable[[ExitStack, socket.socket], _Engine]
 
 _log = structlog.get_logger()
 
 
 def run_mbox(config: MboxConfig) -> bool:
     """Runs until a signal to stop. False if it could not start."""
+    announce = partial(_announce, config)
+    if config.links():
+        from mpproxy.packets.engines import Mbox  # Only an mbox with a tunnel needs pyroute2.
 
-    def engine(shared: Shared, channel: socket.socket, ready: Callable[[], None]) -> None:
-        from mpproxy.packets.mbox import run_engine  # Only that process needs pyroute2.
-
-        run_engine(config, shared, channel, ready)
-
-    if not config.links() and any(name == "mpproxy0" for _, name in socket.if_nameindex()):
+        mbox = Mbox(config)
+        return _run_front(config, mbox.shared, mbox.engine, announce, mbox.let_go)
+    if any(name == "mpproxy0" for _, name in socket.if_nameindex()):
         from mpproxy.packets.mbox import remove_leftovers
 
         remove_leftovers()
-    return _run_front(config, engine if config.links() else None, partial(_announce, config))
+    return _run_front(config, _own_memory(config), None, announce)
 
 
 def run_chm(config: ChmConfig) -> bool:
     """The same for a CHM. With no gate it is one process."""
-    from mpproxy.packets.chm import run_engine
+    from mpproxy.packets.engines import chm_engine
 
     announce = partial(_log.info, "chm ready", protect=list(map(str, config.protect)))
     if not (gate := config.gate):
-        run_engine(config, None, announce)
+        with ExitStack() as stack:
+            engine = chm_engine(stack, config, None)
+            announce()
+            engine.run()
         return True
+    shared = _own_memory(gate)
     return _run_front(
         gate,
-        lambda shared, _, ready: run_engine(config, shared.table, ready),
+        shared,
+        lambda stack, _: chm_engine(stack, config, shared.table),
         partial(announce, gate=list(map(str, gate.endpoints))),
     )
 
 
-def _run_front(config: MboxConfig, engine: _Engine | None, announce: Callable[[], None]) -> bool:
+def _own_memory(config: MboxConfig) -> Shared:
+    return Shared(config.senders.max, len(config.sites), config.workers, secrets.token_bytes(16))
+
+
+def _run_front(
+    config: MboxConfig,
+    shared: Shared,
+    engine: _Starter | None,
+    announce: Callable[[], None],
+    let_go: Callable[[], None] = lambda: None,
+) -> bool:
     _allow_most_files()
-    common = Common(config)
-    shared, owner = common.shared, RowOwner(common.shared.table)
+    common, owner = Common(config, shared), RowOwner(shared.table)
     with ExitStack() as stack:
         health_ports = config.multipath.listen if config.multipath else []
         ports = _Ports(stack, config.endpoints + health_ports)
         no_ports = partial(ports.close, ())
+
+        def keep_only(listeners: Container[socket.socket] = ()) -> None:
+            ports.close(listeners)
+            let_go()
+
         first = []
         if engine:
-            first.append(Child("engine", partial(_run_engine, engine, shared), no_ports))
+            first.append(Child("engine", partial(_run_engine, engine), no_ports))
         if any("requests" in site.police for site in config.sites):
-            first.append(Child("governor", partial(run_governors, config, shared), no_ports))
+            first.append(Child("governor", partial(run_governors, config, shared), keep_only))
         if config.source_as and common.directory and common.registry_desk:
             from mpproxy.peers.registrar import Registrar
 
             registrar = Registrar(config.source_as, common.directory, common.registry_desk)
-            first.append(Child("registrar", registrar.run, no_ports))
+            first.append(Child("registrar", registrar.run, keep_only))
         workers = []
         if config.multipath:
             from mpproxy.peers.health import Health
 
             own = [ports.listen(endpoint) for endpoint in health_ports]
             health = Health(config.multipath, config.secrets, common.roll, own)
-            workers.append(Child("health", health.run, partial(ports.close, own)))
+            workers.append(Child("health", health.run, partial(keep_only, own)))
         for number in range(config.workers if config.endpoints else 0):
             plain = [ports.listen(endpoint) for endpoint in config.listen]
             secure = [ports.listen(e) for e in (config.tls.listen if config.tls else ())]
             worker = Worker(common, number, plain, secure)
             workers.append(
-                Child(f"worker {number}", worker.run, partial(ports.close, plain + secure))
+                Child(f"worker {number}", worker.run, partial(keep_only, plain + secure))
             )
         supervisor = Supervisor(
             [first, workers],
@@ -161,11 +187,12 @@ def _announce(config: MboxConfig) -> None:
     )
 
 
-def _run_engine(
-    engine: _Engine, shared: Shared, channel: socket.socket, ready: Callable[[], None]
-) -> int:
+def _run_engine(start: _Starter, channel: socket.socket, ready: Callable[[], None]) -> int:
     try:
-        engine(shared, channel, ready)
+        with ExitStack() as stack:
+            engine = start(stack, channel)
+            ready()
+            engine.run()
     except SetupError as error:
         _log.error("the packet engine cannot run", cause=str(error))
         return 1

@@ -71,7 +71,9 @@ class ChmConfig(File):
     max_age: Duration = default("10s")
     """How old or early a capability may be. It must cover the skew between the two clocks."""
     engine: Engine = "auto"
-    """What handles the packets. `auto` is `nfqueue`."""
+    """What handles the packets. `auto` is `ebpf` where the kernel has it."""
+    xdp: bool = True
+    """Whether eBPF also drops in the device's driver. Some devices pause as that is turned on."""
     gate: Annotated[Gate | None, BeforeValidator(_with_secret)] = None
     """Runs the front end here, for mboxes that have no TLS key. It takes the settings of
     mbox.yaml, but for `tunnel`, and needs no `secret_file`."""

@@ -12,7 +12,7 @@ from mpproxy.config.values import LOWER_CASE, PublicUrls, not_empty
 VERSION = 1
 
 Findings = Iterator[tuple[Place, str]]
-Engine = Annotated[Literal["auto", "nfqueue"], LOWER_CASE]
+Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], LOWER_CASE]
 
 
 class Section(BaseModel):

@@ -29,6 +29,11 @@ class Limits(Section):
     """Over all workers. Past it, the sender with most loses one, or the newcomer gets 503."""
     streams_per_sender: int = Field(default=512, ge=1, le=10_000_000)
     """Long uploads, downloads, event streams and WebSockets, over all workers. Past it: 429."""
+    shun_after: int = Field(default=1000, ge=0, le=1_000_000_000)
+    """With the eBPF engine: so many 429s or blocks from one worker in 5 s, and nine for each
+    request served, have a sender's packets dropped. 0 never does."""
+    shun_time: Duration = default("10s")
+    """For how long."""
     drain_timeout: Duration = default("30s")
     """How long requests in progress may take to finish after SIGTERM."""
 

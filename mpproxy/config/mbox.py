@@ -73,7 +73,8 @@ class MboxConfig(File):
     asn_file: Annotated[AsData, PlainValidator(_read_as_data), AS_TEXT] | None = None
     """An IP-to-AS table: mmdb, iptoasn, DB-IP, pfx2as or pyasn, plain or compressed."""
     block: BlockList = Field(default_factory=list)
-    """Addresses, networks and ASes (like `AS64500`) that get 403 at every site."""
+    """Addresses, networks and ASes (like `AS64500`) that get 403 at every site. The eBPF engine
+    drops their packets instead."""
     multipath: Multipath | None = None
     """Has several mboxes each see a sender before it gets a token."""
     source_as: SourceAs | None = None
@@ -101,6 +102,12 @@ class MboxConfig(File):
             (self.multipath and site.multipath.enabled)
             or (self.source_as and site.source_as.enabled)
         )
+
+    @property
+    def engine(self) -> str:
+        """The one that some site asks for by name, or else `auto`."""
+        named = {site.tunnel.engine for site in self.sites if site.tunnel}
+        return next((engine for engine in ("ebpf", "nfqueue") if engine in named), "auto")
 
     def enrols(self, site: Site) -> bool:
         """Whether an address that passes the gate needs a row, for packets that we do not relay."""
@@ -170,6 +177,10 @@ class MboxConfig(File):
                 yield (*place, "https_only"), "the mbox has no HTTPS; add tls"
 
     def _link_conflicts(self) -> Findings:
+        for number, site in enumerate(self.sites):
+            needs = site.tunnel and (site.tunnel.engine == "nfqueue" or site.profile == "paper")
+            if needs and self.engine == "ebpf":
+                yield ("sites", number), "it needs NFQUEUE, and another site has ebpf; choose one"
         for link in self.links():
             (_, first), *others = link.items()
             for number, site in others:

@@ -165,6 +165,8 @@ class Site(Section):
             yield ("police",), 'policing packets needs a CHM; add a tunnel, or remove "packets"'
 
     def _tunnel_conflicts(self, tunnel: Tunnel) -> Findings:
+        if tunnel.engine == "ebpf" and self.profile == "paper":
+            yield ("profile",), "the paper's profile runs only on NFQUEUE; change tunnel.engine"
         try:
             addresses = {parse_address(origin.endpoint.host) for origin in self.origin}
         except ValueError:

@@ -22,7 +22,9 @@ class Tunnel(Section):
     return_: Annotated[Literal["direct", "tunnel"], LOWER_CASE] = Field("direct", alias="return")
     """How replies reach the front end. `tunnel` is for a NAT or a stateful firewall on the way."""
     engine: Engine = "auto"
-    """What handles the packets. `auto` is `nfqueue`."""
+    """What handles the packets. `auto` is `ebpf` where the kernel has it."""
+    xdp: bool = True
+    """Whether eBPF also drops in the device's driver. Some devices pause as that is turned on."""
 
 
 class ParameterSettings(Section):

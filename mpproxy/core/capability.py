@@ -19,8 +19,9 @@ PROBE = 0x2  # The CHM returns it at once, with readings of its clock and its by
 BEST_EFFORT = 0x4  # Selects the mbox's second output queue.
 RETURN = 0x8  # The flow's replies must come back through the tunnel.
 STRANGER = 0x10  # The sender has no row. The CHM withholds this unless it has proved the sender.
+SHARED = 0x20  # Offload copied it to several segments. It is distinct only in the one with `byte`.
 
-_BODY = struct.Struct("!BBBBIQII")
+_BODY = struct.Struct("!BBBBIQIHH")
 _NO_FLOW = bytes(8)
 _CACHED_FLOWS = 4096
 
@@ -33,6 +34,7 @@ class Capability(NamedTuple):
     time_us: int  # Unix time.
     row: int  # f. A stranger's has the site's number, and a hello's the tunnel's MTU.
     period: int  # T_A
+    byte: int = 0  # The low half of a TCP sequence number.
 
     def encode(self) -> bytes:
         return _BODY.pack(FIRST_BYTE, *self)

@@ -74,6 +74,11 @@ class CapacityEstimator:
         if now_ns - self._congested_ns > _FORGET_NS:
             self.limited, self._episode = False, None
 
+    def resume(self, capacity: float, now_ns: int) -> None:
+        """From an earlier run's estimate of a full link."""
+        self.capacity = self._knee = self._knee_before = capacity
+        self.limited, self._congested_ns = True, now_ns
+
     def pardon(self, now_ns: int) -> None:
         """A flood from around the mbox may just have been shut out. It was no smaller link."""
         lately = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _PARDON_NS]

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from mpproxy.core import announcements, icmp, ip
+from mpproxy.core import announcements, icmp, ip, tcp
 from mpproxy.core.capability import (
     CAPABILITY_BYTES,
     DISTINCT,
     PROBE,
     RETURN,
+    SHARED,
     STRANGER,
     Capability,
     Sealer,
@@ -63,11 +64,11 @@ class ChmEnd:
         self._sealer = Sealer(keys)
         self._protection, self._rotation = protection, rotation
         self._seen: tuple[set[Capability], set[Capability]] = set(), set()
-        self._ways = [
+        self.ways = [
             WayBack(number, self._sealer, keys.key_id, run)
             for number in range(len(protection.mboxes))
         ]
-        self.mboxes = dict(zip(protection.mboxes, self._ways, strict=True))
+        self.mboxes = dict(zip(protection.mboxes, self.ways, strict=True))
         # Which mbox each flow came by. Strangers' flows are apart, so a flood displaces only those.
         self._flows, self._strangers_flows = FlowMemory(), FlowMemory()
         self._too_big = icmp.TooBig()
@@ -104,23 +105,27 @@ class ChmEnd:
         age_ns = now_ns + self.unix_offset_ns - capability.time_us * 1000
         if abs(age_ns) > self._protection.max_age_ns:
             return Refusal.STALE
-        if capability.flags & DISTINCT and not self._is_new(capability):
+        is_distinct = _is_distinct(capability, inner)
+        if is_distinct and not self._is_new(capability):
             return Refusal.REPEATED
         way.outer, way.heard_ns = outer.reverse(), now_ns
         if flow is None:
             way.mtu = capability.row
         else:  # The link carried it, whatever becomes of it now.
             way.delivered_bytes += len(packet) + ip.FRAME_BYTES
-        if capability.flags & DISTINCT:
+        if is_distinct:
             way.owe(capability, now_ns)
             self._flush(way, now_ns)
         if flow is None:
             return None
-        refusal = self._admit(way, capability, outer, flow, now_ns)
+        refusal = self._admit(way, capability, outer, flow)
+        # Anyone can send an ICMP error in a flow's name, with no need to forge an address.
+        if not refusal and capability.flags & RETURN and not icmp.is_icmp(inner):
+            self._remember(way, capability, flow, now_ns)
         return refusal or ip.inherit_ecn(packet, inner) or Refusal.CONGESTION_MARK
 
     def _admit(
-        self, way: WayBack, capability: Capability, outer: ip.Flow, flow: ip.Flow, now_ns: int
+        self, way: WayBack, capability: Capability, outer: ip.Flow, flow: ip.Flow
     ) -> Refusal | None:
         protection, flags = self._protection, capability.flags
         if (flow.protocol, flow.destination_port) not in protection.services or (
@@ -133,17 +138,22 @@ class ChmEnd:
                 self.returning.add(outer.source)
         elif not flags & RETURN:
             return Refusal.BEHIND_NAT
-        if not flags & STRANGER:
-            if flags & RETURN:
-                self._flows.put(flow, way.number)
-            return None
+        return None
+
+    def _remember(self, way: WayBack, capability: Capability, flow: ip.Flow, now_ns: int) -> None:
+        if not capability.flags & STRANGER:
+            self._flows.put(flow, way.number)
+            return
         self._strangers_flows.put(flow, way.number)
         if self._flows.get(flow) not in (None, way.number):  # It has changed its mbox.
             self._flows.put(flow, way.number)
-        if protection.is_proved and protection.is_proved(flow.source, now_ns):
-            way.vouch(Voucher(capability, flow.source), now_ns)
+        self.vouch(way, Voucher(capability, flow.source), now_ns)
+
+    def vouch(self, way: WayBack, voucher: Voucher, now_ns: int) -> None:
+        """Returns a stranger's capability, if the gate has proved its source."""
+        if (is_proved := self._protection.is_proved) and is_proved(voucher.source, now_ns):
+            way.vouch(voucher, now_ns)
             self._flush(way, now_ns)
-        return None
 
     def take_reply(self, packet: bytes, now_ns: int) -> bool:
         """Tunnels what a protected service sends. False if the packet should go on as it is."""
@@ -163,19 +173,22 @@ class ChmEnd:
             self.refused[Refusal.NO_WAY_BACK] += 1  # Sent straight, it would give our address away.
         elif ip.size_bytes(packet) > way.inner_mtu:
             self.refused[Refusal.OVERSIZED] += 1
-            if notice := self._too_big.notice(packet, flow, way.inner_mtu, now_ns):
-                self.outbox.append(notice)
+            self.tell_mtu(packet, way.inner_mtu, now_ns)
         else:
-            self.outbox.append(way.packet(now_ns, self._time_s(now_ns), packet, flow))
+            self.outbox.append(way.packet(now_ns, self.time_s(now_ns), packet, flow))
         return True
 
+    def tell_mtu(self, reply: bytes, mtu: int, now_ns: int) -> None:
+        if notice := self._too_big.notice(reply, mtu, now_ns):
+            self.outbox.append(notice)
+
     def _way_of(self, flow: ip.Flow) -> WayBack | None:
-        if len(self._ways) == 1:
-            return self._ways[0]
+        if len(self.ways) == 1:
+            return self.ways[0]
         # No guess will do: the client would answer another mbox's address with a reset.
         if (number := self._flows.get(flow)) is None:
             number = self._strangers_flows.get(flow)
-        return None if number is None else self._ways[number]
+        return None if number is None else self.ways[number]
 
     def notice_wrong_key(self, packet: bytes, now_ns: int) -> bool:
         """Whether this packet, on other ports than ours, is a listed mbox's hello.
@@ -204,7 +217,7 @@ class ChmEnd:
         return True
 
     def tick(self, now_ns: int) -> None:
-        for way in self._ways:
+        for way in self.ways:
             self._flush(way, now_ns)
 
     def _is_new(self, capability: Capability) -> bool:
@@ -218,10 +231,16 @@ class ChmEnd:
 
     def _flush(self, way: WayBack, now_ns: int) -> None:
         if way.is_due(now_ns):
-            self.outbox.append(way.packet(now_ns, self._time_s(now_ns)))
+            self.outbox.append(way.packet(now_ns, self.time_s(now_ns)))
 
-    def _time_s(self, now_ns: int) -> int:
+    def time_s(self, now_ns: int) -> int:
         return (now_ns + self.unix_offset_ns) // SECOND
+
+
+def _is_distinct(capability: Capability, inner: bytes) -> bool:
+    if capability.flags & SHARED and any(inner) and (segment := tcp.parse(inner)):
+        return (capability.byte - segment.sequence) & 0xFFFF < len(inner) - segment.data_at
+    return bool(capability.flags & DISTINCT)
 
 
 def _ports(outer: ip.Flow) -> Ports:

@@ -7,7 +7,8 @@ from mpproxy.core.verdicts import Malformed
 
 _MOST_BYTES = 8192  # One with post-quantum key shares has under 3,000.
 _MOST_SEGMENTS = 24
-_MOST_RECORDS = 64
+_MOST_RECORDS = 16
+_MOST_EXTENSIONS = 48  # Browsers send about 20.
 _MOST_FLOWS = 1024  # A hello follows its handshake at once, so few are ever awaited.
 _HANDSHAKE, _CLIENT_HELLO = 22, 1
 _SERVER_NAME, _HOST_NAME = b"\0\0", b"\0"
@@ -41,7 +42,9 @@ def server_name(stream: bytes) -> str | None:
         for width in (1, 2, 1):  # The session id, the ciphers and the compression methods.
             reader.take(reader.number(width))
         end = reader.number(2) + reader.at
-        while reader.at < end:
+        for _ in range(_MOST_EXTENSIONS):
+            if reader.at >= end:
+                break
             kind, body = reader.take(2), reader.take(reader.number(2))
             if kind == _SERVER_NAME and body[2:3] == _HOST_NAME:
                 return body[5 : 5 + int.from_bytes(body[3:5])].lower().decode("latin-1")
@@ -72,7 +75,8 @@ class Hellos:
         return len(self._flows)
 
     def expect(self, flow: Hashable, first_sequence: int) -> None:
-        self._flows[flow] = first_sequence, []
+        if flow not in self._flows or self._flows[flow][0] != first_sequence:
+            self._flows[flow] = first_sequence, []
         if len(self._flows) > _MOST_FLOWS:
             del self._flows[next(iter(self._flows))]
 

@@ -51,12 +51,13 @@ class Feedback(NamedTuple):
     flow: ip.Flow | None = None  # and its flow.
 
     def encode(self, sealer: Sealer) -> bytes:
-        counts = len(self.capabilities), len(self.vouchers)
-        head = _HEAD.pack(FIRST_BYTE, self.key_id, *counts, self.time_s)
-        body = b""
-        if any(counts):
-            entries = [each.encode() for each in self.capabilities + self.vouchers]
-            body = _READING.pack(*self.reading) + b"".join(entries)
+        entries = [each.encode() for each in self.capabilities + self.vouchers]
+        body = _READING.pack(*self.reading) + b"".join(entries) if entries else b""
+        return self.around(body, len(self.capabilities), sealer)
+
+    def around(self, body: bytes, count: int, sealer: Sealer) -> bytes:
+        """With a body that is encoded already, and has so many capabilities."""
+        head = _HEAD.pack(FIRST_BYTE, self.key_id, count, len(self.vouchers), self.time_s)
         return b"".join((head, sealer.feedback_tag(head, body, self.flow), body, self.inner))
 
     @classmethod
@@ -64,7 +65,7 @@ class Feedback(NamedTuple):
         """Raises `Malformed` unless it is genuine."""
         if len(data) < _BARE_BYTES:
             raise Malformed("truncated feedback")
-        first, key_id, count, vouchers, time_s = _HEAD.unpack_from(data)
+        first, _, count, vouchers, _ = _HEAD.unpack_from(data)
         end = size_bytes(count, vouchers)
         if first != FIRST_BYTE or count + vouchers > MAX_CAPABILITIES or end > len(data):
             raise Malformed("not feedback of version 1")
@@ -75,7 +76,13 @@ class Feedback(NamedTuple):
             # A CHM that cannot verify our hellos answers them with nothing inside.
             reason = Refusal.FORGED if body or inner else Refusal.WRONG_KEY
             raise Malformed("feedback with a wrong tag", reason)
-        if not body:
+        return cls.read(data[: _HEAD.size] + body, inner, flow)
+
+    @classmethod
+    def read(cls, verified: bytes, inner: bytes = b"", flow: ip.Flow | None = None) -> "Feedback":
+        """From its head and its body."""
+        _, key_id, count, _, time_s = _HEAD.unpack_from(verified)
+        if not (body := verified[_HEAD.size :]):
             return cls(key_id, time_s, inner=inner, flow=flow)
         middle = _READING.size + count * BODY_BYTES
         return cls(

@@ -24,7 +24,7 @@ def flow_of(packet: bytes, *, may_be_cut: bool = False) -> ip.Flow:
     if not is_icmp(packet):
         return ip.parse_flow(packet, may_be_cut=may_be_cut)
     version = packet[0] >> 4
-    source, destination, body = _parts(packet)
+    source, destination, body = parts(packet)
     is_plain = version == 6 or (packet[0] == 0x45 and not int.from_bytes(packet[6:8]) & 0x3FFF)
     if not is_plain or ip.size_bytes(packet) != len(packet):
         raise Malformed("not a plain ICMP packet")
@@ -42,7 +42,7 @@ def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:
     """Whatever `flow_of` reads, with another address at one end of its flow."""
     if not is_icmp(packet):
         return ip.readdressed(packet, address, is_source=is_source)
-    source, destination, body = _parts(packet)
+    source, destination, body = parts(packet)
     ends = (address, destination) if is_source else (source, address)
     quote = ip.readdressed(body[_HEAD_BYTES:], address, is_source=not is_source)
     return _error(*ends, body[:_HEAD_BYTES] + quote)
@@ -54,17 +54,19 @@ class TooBig:
     def __init__(self) -> None:
         self._paid_until_ns = 0
 
-    def notice(self, packet: bytes, flow: ip.Flow, mtu: int, now_ns: int) -> bytes | None:
+    def notice(self, packet: bytes, mtu: int, now_ns: int) -> bytes | None:
         paid_until_ns = max(self._paid_until_ns, now_ns) + _NOTICE_GAP_NS
         if is_icmp(packet) or paid_until_ns - now_ns > _NOTICE_BURST * _NOTICE_GAP_NS:
             return None
-        self._paid_until_ns, version = paid_until_ns, flow.version
+        self._paid_until_ns, version = paid_until_ns, packet[0] >> 4
         room = min(_LARGEST_BYTES[version], mtu) - ip.HEADER_BYTES[version] - _HEAD_BYTES
         body = _TOO_BIG[version] + mtu.to_bytes(6) + packet[:room]
-        return _error(flow.destination, flow.source, body)
+        source, destination, _ = parts(packet)
+        return _error(destination, source, body)
 
 
-def _parts(packet: bytes) -> tuple[bytes, bytes, bytes]:
+def parts(packet: bytes) -> tuple[bytes, bytes, bytes]:
+    """Its source, its destination and its body."""
     if packet[0] >> 4 == 4:
         return packet[12:16], packet[16:20], packet[20:]
     return packet[8:24], packet[24:40], packet[40:]

@@ -67,12 +67,14 @@ def size_bytes(packet: bytes) -> int:
     return int.from_bytes(packet[2:4]) if packet[0] >> 4 == 4 else int.from_bytes(packet[4:6]) + 40
 
 
-def udp_packet(flow: Flow, payload: bytes, traffic_class: int = 0) -> bytes:
-    """UDP's checksum is left out where IP allows."""
+def udp_packet(
+    flow: Flow, payload: bytes, traffic_class: int = 0, *, is_tunnel: bool = False
+) -> bytes:
+    """UDP's checksum is left out where IP allows: in IPv4, and in a tunnel (RFC 6935)."""
     source, destination, _, sport, dport = flow
     length, total = UDP_HEADER_BYTES + len(payload), 0
     head = header(source, destination, UDP, length, traffic_class)
-    if len(source) == 16:
+    if len(source) == 16 and not is_tunnel:
         covered = _UDP.pack(sport, dport, length, 0) + payload
         total = checksum(pseudo_header(source, destination, UDP, length) + covered) or 0xFFFF
     return b"".join((head, _UDP.pack(sport, dport, length, total), payload))

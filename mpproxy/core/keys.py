@@ -57,7 +57,7 @@ class FilterKeys:
     """All that a filtering point derives from its key."""
 
     def __init__(self, key: bytes) -> None:
-        self.key = key
+        self.key, self.name = key, derive(key, "name", 8).hex()
         self.announcement = derive(key, "announcement")
         self.receipt = derive(key, "receipt")
 
@@ -72,10 +72,12 @@ class TunnelKeys:
 
     def __init__(self, secret: bytes) -> None:
         self.key_id = derive(secret, "key id", 1)[0]
-        self.capability = CbcMac(derive(secret, "capability", 16), blocks=2)
-        self.flow4 = CbcMac(derive(secret, "flow 4", 16), blocks=1)
-        self.flow6 = CbcMac(derive(secret, "flow 6", 16), blocks=3)
-        self.feedback = Cmac(derive(secret, "feedback", 16))
+        purposes = "capability", "flow 4", "flow 6", "feedback"
+        self.aes_keys = capability, flow4, flow6, feedback = [
+            derive(secret, p, 16) for p in purposes
+        ]
+        self.capability, self.feedback = CbcMac(capability, blocks=2), Cmac(feedback)
+        self.flow4, self.flow6 = CbcMac(flow4, blocks=1), CbcMac(flow6, blocks=3)
         self.announcement = derive(secret, "announcement")  # A filter cannot steer an mbox.
         self.gate = derive(secret, "gate")
         self.filter = FilterKeys(derive(secret, "filter"))

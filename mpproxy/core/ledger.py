@@ -5,8 +5,9 @@ import math
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
+from mpproxy.core.memory import shared_array
 from mpproxy.core.senders import Standing
-from mpproxy.core.table import Entry, SenderTable, shared_array
+from mpproxy.core.table import Entry, SenderTable
 from mpproxy.core.units import U32
 
 if TYPE_CHECKING:

@@ -39,17 +39,21 @@ class MboxEnd:
         self.counts: Counter[Verdict | Refusal] = Counter()
         self._keys = keys
         self._sealer = Sealer(keys)
-        self._mbox_id = mbox_id
+        self.mbox_id = mbox_id
         self._overhead_bytes = overhead_bytes(outer.version)
         self._meter = Meter()
         self._probes: dict[Capability, Probe] = {}
-        self._next_probe_ns = 0
-        self._sent_bytes = 0
-        self._chm_lead_s = 0  # Of its Unix time over our clock, as the last probe showed it.
+        self._outlet = policer.outlet
+        self._chm_lead_s: int | None = None
 
     @property
     def inner_mtu(self) -> int:
         return self.path.mtu - self._overhead_bytes
+
+    @property
+    def chm_lead_s(self) -> int:
+        """Of its Unix time over our clock, as the last probe showed it."""
+        return self.unix_offset_ns // SECOND if self._chm_lead_s is None else self._chm_lead_s
 
     def forward(
         self, packet: bytes, flow: ip.Flow, index: int, now_ns: int, flags: int = 0
@@ -90,10 +94,14 @@ class MboxEnd:
         except Malformed as error:
             self.counts[error.reason] += 1
             return None
+        return self.take(message, now_ns)
+
+    def take(self, message: Feedback, now_ns: int) -> Feedback | None:
+        """The same for feedback that has been verified."""
         for capability in message.capabilities:
             if refusal := self._confirm(capability, message, now_ns):
                 self.counts[refusal] += 1
-        if abs(message.time_s - now_ns // SECOND - self._chm_lead_s) <= _REPLY_LIFE_S:
+        if abs(message.time_s - now_ns // SECOND - self.chm_lead_s) <= _REPLY_LIFE_S:
             return message
         self.counts[Refusal.STALE] += not message.capabilities
         return None
@@ -117,8 +125,8 @@ class MboxEnd:
             flags = BEST_EFFORT
         else:
             return None
-        if now_ns >= self._next_probe_ns:  # A probe speaks of the link, and of no sender.
-            self._next_probe_ns = now_ns + _PROBE_GAP_NS
+        if now_ns >= self._outlet.next_probe_ns:  # A probe speaks of the link, and of no sender.
+            self._outlet.next_probe_ns = now_ns + _PROBE_GAP_NS
             flags |= DISTINCT | PROBE
         return flags
 
@@ -126,7 +134,7 @@ class MboxEnd:
         self, flags: int, now_ns: int, serial: int = 0, row: int = 0, period: int = 0
     ) -> Capability:
         time_us = (now_ns + self.unix_offset_ns) // 1000
-        return Capability(flags, self._keys.key_id, serial, self._mbox_id, time_us, row, period)
+        return Capability(flags, self._keys.key_id, serial, self.mbox_id, time_us, row, period)
 
     def stamp(
         self, capability: Capability, flow: ip.Flow | None, inner: bytes, now_ns: int
@@ -134,23 +142,27 @@ class MboxEnd:
         tos = ip.traffic_class(inner) if flow else 0
         if flow and flow.source != self.outer.source:
             tos &= ip.ECN_BITS  # A client does not choose its class of service on our link.
-        packet = ip.udp_packet(
-            self.outer, self._sealer.seal(capability.encode(), flow) + inner, tos
-        )
+        payload = self._sealer.seal(capability.encode(), flow) + inner
+        packet, outlet = ip.udp_packet(self.outer, payload, tos, is_tunnel=True), self._outlet
         if flow is not None:  # Hellos are not counted: some are meant to be too large.
-            self._sent_bytes += len(packet) + ip.FRAME_BYTES
-        if capability.flags & PROBE:
+            outlet.sent_bytes += len(packet) + ip.FRAME_BYTES
+        if capability.flags & DISTINCT:
             waits_ns = self.policer.waits_ns(now_ns)
-            self._probes[capability] = Probe(
-                now_ns, waits_ns, self._sent_bytes, len(packet), self.policer.surcharge_bytes
-            )
-        is_sample = capability.flags & (DISTINCT | STRANGER) == DISTINCT
-        if is_sample and (flow is not None or not inner):
-            self.policer.ctable.add(capability, now_ns)
+            probe = Probe(now_ns, waits_ns, outlet.sent_bytes, len(packet), outlet.surcharge_bytes)
+            self.expect(capability, probe, may_be_too_large=flow is None and bool(inner))
         return packet
 
+    def expect(
+        self, capability: Capability, probe: Probe, *, may_be_too_large: bool = False
+    ) -> None:
+        """A distinct capability has left."""
+        if capability.flags & PROBE:
+            self._probes[capability] = probe
+        if not (capability.flags & STRANGER or may_be_too_large):
+            self.policer.ctable.add(capability, probe.sent_ns)
+
     def _confirm(self, capability: Capability, message: Feedback, now_ns: int) -> Refusal | None:
-        if capability.mbox != self._mbox_id:
+        if capability.mbox != self.mbox_id:
             return Refusal.STALE  # Another mbox's, or this one's before it was restarted.
         if capability.flags & PROBE:
             probe = self._probes.pop(capability, None)

@@ -9,6 +9,7 @@ from mpproxy.core.allotment import Allotment
 from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
+from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.policer import FULL_PACKET_BYTES, MIN_CHARGE_BYTES, Policer
 from mpproxy.core.policies import max_min
@@ -29,6 +30,9 @@ _MAX_BACKLOG_NS = 700 * MS  # Room for every bucket to be emptied at once.
 _DRAIN_NS = 400 * MS
 _LEAST_BUDGET = 0.5
 
+# Among very many senders each packet would be a sample, and each costs both ends some Python.
+_SAMPLE_GAP_NS, _SAMPLE_BURST_NS = 100_000, 200 * MS
+
 _DEMAND_MEMORY_NS = 40 * MS
 _DEMAND_MEMORY_PACKETS = 4  # At a share too small for the above to hold this many.
 _HUNGRY_DEBT_NS = 20 * MS
@@ -43,13 +47,14 @@ class PacedPolicer(Policer):
         policies: Mapping[int, Allotment],
         parameters: Parameters,
         random: Callable[[], float],
+        outlet: Outlet | None = None,
     ) -> None:
-        super().__init__(table, policies, parameters, CTable(parameters, lively=True))
+        super().__init__(table, policies, parameters, CTable(parameters, lively=True), outlet)
         self._random = random
         self.estimator = CapacityEstimator()
-        self._newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
-        self._busy_until_ns = 0  # A model of the output queue: when it will be empty.
-        self._best_effort_open = True
+        self.newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
+        self.outlet.best_effort_open = True
+        self.ceiling = self.outlet.ceiling or None  # The kernel may have kept an earlier run's.
         self._ticked_ns: int | None = None
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
@@ -58,7 +63,7 @@ class PacedPolicer(Policer):
         backlog_ns = self._backlog_ns(now_ns)
         if backlog_ns > _MAX_BACKLOG_NS:
             return Verdict.DROP_QUEUE_FULL
-        share = row.share or self._newcomer_shares[row.site]
+        share = row.share or self.newcomer_shares[row.site]
         lossy = row.flags & LOSSY
         depth_ns = BUCKET_NS - BUCKET_NS * backlog_ns // _LOSSY_BACKLOG_NS if lossy else BUCKET_NS
         least_depth_ns = 2 * FULL_PACKET_BYTES * SECOND // share
@@ -76,7 +81,10 @@ class PacedPolicer(Policer):
         return verdict
 
     def _takes_best_effort(self, now_ns: int) -> bool:
-        return self._best_effort_open and self._busy_until_ns - now_ns < _BEST_EFFORT_BACKLOG_NS
+        return (
+            bool(self.outlet.best_effort_open)
+            and self._backlog_ns(now_ns) < _BEST_EFFORT_BACKLOG_NS
+        )
 
     def _takes_strangers(self, now_ns: int) -> bool:
         # With only strangers about, the SLR is of a few hellos. One lost must not shut them out.
@@ -85,18 +93,25 @@ class PacedPolicer(Policer):
     def _enqueue(self, size_bytes: int, now_ns: int) -> None:
         if self.ceiling:
             takes_ns = int(size_bytes * SECOND / self.ceiling)
-            self._busy_until_ns = max(self._busy_until_ns, now_ns) + takes_ns
+            self.outlet.busy_until_ns = max(self.outlet.busy_until_ns, now_ns) + takes_ns
 
-    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int) -> bool:
+    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
         # By lot, with odds that make the samples last the period at the sender's share.
-        share = row.share or self._newcomer_shares[row.site]
-        return bool(self._random() * left_ns * share < unissued * size_bytes * SECOND)
+        share = row.share or self.newcomer_shares[row.site]
+        if self._random() * left_ns * share >= unissued * size_bytes * SECOND:
+            return False
+        if (
+            sampled_until_ns := max(self.outlet.sampled_until_ns, now_ns)
+        ) - now_ns > _SAMPLE_BURST_NS:
+            return False
+        self.outlet.sampled_until_ns = sampled_until_ns + _SAMPLE_GAP_NS
+        return True
 
     def waits_ns(self, now_ns: int) -> int:
         return max(self._backlog_ns(now_ns) - BURST_NS, 0)
 
     def _backlog_ns(self, now_ns: int) -> int:
-        return max(self._busy_until_ns - now_ns, 0)
+        return max(int(self.outlet.busy_until_ns) - now_ns, 0)
 
     def observe(self, sample: Sample, now_ns: int) -> None:
         self.estimator.observe(sample, now_ns)
@@ -131,13 +146,20 @@ class PacedPolicer(Policer):
 
     def _follow_estimate(self, now_ns: int) -> None:
         estimator = self.estimator
+        if self._ticked_ns is None and self.ceiling:
+            estimator.resume(self.ceiling, now_ns)
         estimator.tick(now_ns)
         ceiling = estimator.capacity if estimator.limited else None
-        stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
-        self._busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
-        self.ceiling = ceiling
+        if ceiling != self.ceiling:
+            stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
+            self.outlet.busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
+        self.ceiling, self.outlet.ceiling, self.outlet.ticked_ns = (
+            ceiling,
+            int(ceiling or 0),
+            now_ns,
+        )
         clean = self.ctable.slr < self.parameters.loss_threshold
-        self._best_effort_open = clean and not estimator.congested
+        self.outlet.best_effort_open = clean and not estimator.congested
 
     def _budget(self, now_ns: int) -> float:
         """The rate to share out: the capacity, less what it takes to drain our own queue."""
@@ -186,7 +208,7 @@ class PacedPolicer(Policer):
                 )
                 typical = float(given.mean())
                 taken = float(np.minimum(given, demand[member]).sum())
-            self._newcomer_shares[site] = math.ceil(typical)
+            self.newcomer_shares[site] = math.ceil(typical)
             if strangers:
                 strangers.allow(float(part), taken, self.estimator.limited, gap_ns)
         return shares

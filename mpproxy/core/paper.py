@@ -6,6 +6,7 @@ import numpy as np
 
 from mpproxy.core.allotment import Allotment
 from mpproxy.core.ctable import CTable
+from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
 from mpproxy.core.policies import natural
@@ -20,9 +21,13 @@ class PaperPolicer(Policer):
     """A share is a window of packets for one period, set from what the last one delivered."""
 
     def __init__(
-        self, table: SenderTable, policies: Mapping[int, Allotment], parameters: Parameters
+        self,
+        table: SenderTable,
+        policies: Mapping[int, Allotment],
+        parameters: Parameters,
+        outlet: Outlet | None = None,
     ) -> None:
-        super().__init__(table, policies, parameters, CTable(parameters, lively=False))
+        super().__init__(table, policies, parameters, CTable(parameters, lively=False), outlet)
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.received_packets < row.share:
@@ -31,7 +36,7 @@ class PaperPolicer(Policer):
             return Verdict.BEST_EFFORT
         return Verdict.DROP_OVER_SHARE
 
-    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int) -> bool:
+    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
         return True
 
     def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:

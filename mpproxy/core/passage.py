@@ -20,6 +20,8 @@ class Roster(Protocol):
     def row_of(self, source: bytes, now_ns: int) -> int | Refusal | None:
         """None for a stranger."""
 
+    def is_blocked(self, source: bytes) -> bool: ...
+
     def key_of(self, source: bytes) -> bytes:
         """The same for all the addresses of one sender."""
 
@@ -74,8 +76,11 @@ class Passage:
             return Refusal.MARTIAN
         if isinstance(index := route.roster.row_of(source, now_ns), Refusal):
             return index
+        # An ICMP error has a source of its own, besides its flow's.
+        if icmp.is_icmp(packet) and route.roster.is_blocked(icmp.parts(packet)[0]):
+            return Refusal.BLOCKED
         if ip.size_bytes(packet) > end.inner_mtu:
-            if notice := self._too_big.notice(packet, flow, end.inner_mtu, now_ns):
+            if notice := self._too_big.notice(packet, end.inner_mtu, now_ns):
                 self.outbox.append(notice)
             return Refusal.OVERSIZED
         segment = tcp.parse(packet)
@@ -106,9 +111,22 @@ class Passage:
                 return Lane.OTHER
             self._open.put(flow, 0)
             self._hellos.expect(flow, first_sequence)
+        self._feed(route, packet, flow, segment, now_ns)
+        return Lane.OPEN
+
+    def read_hello(self, packet: bytes, first_sequence: int, now_ns: int) -> None:
+        """For an engine that has followed the handshake itself."""
+        flow, segment = ip.parse_flow(packet, may_be_cut=True), tcp.parse(packet)
+        route = self._inward.get((flow.destination, flow.protocol, flow.destination_port))
+        self._hellos.expect(flow, first_sequence)
+        if route and segment:
+            self._feed(route, packet, flow, segment, now_ns)
+
+    def _feed(
+        self, route: Route, packet: bytes, flow: ip.Flow, segment: tcp.Segment, now_ns: int
+    ) -> None:
         if name := self._hellos.feed(flow, segment.sequence, packet[segment.data_at :]):
             route.roster.show(flow.source, name, now_ns)
-        return Lane.OPEN
 
     def give_back(self, end: MboxEnd, reply: bytes, flow: ip.Flow) -> None:
         """A reply that has come out of this tunnel."""

@@ -9,10 +9,11 @@ from mpproxy.core.allotment import Allotment
 from mpproxy.core.capability import Capability
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
+from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.strangers import Strangers
 from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.units import MS, U32
+from mpproxy.core.units import MS
 from mpproxy.core.verdicts import Refusal, Verdict
 
 FULL_PACKET_BYTES = 1514
@@ -35,6 +36,7 @@ class Policer(ABC):
         policies: Mapping[int, Allotment],
         parameters: Parameters,
         ctable: CTable,
+        outlet: Outlet | None = None,
     ) -> None:
         self.table = table
         self.policies = policies  # By site.
@@ -42,8 +44,7 @@ class Policer(ABC):
         self.ctable = ctable
         #: By site, for those that pass packets through.
         self.strangers: dict[int, Strangers] = {}
-        #: What strangers' packets have counted for beyond their size, in all.
-        self.surcharge_bytes = 0
+        self.outlet = outlet or Outlet()
 
     def judge(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.periods_opened == row.periods_closed:
@@ -70,7 +71,7 @@ class Policer(ABC):
             # A victim may run out of packets a second before bytes. Counted by their size, small
             # ones would make its link look slow, and so shrink everyone's share.
             verdict, charge = Verdict.BEST_EFFORT, max(size_bytes, FULL_PACKET_BYTES)
-            self.surcharge_bytes += charge - size_bytes
+            self.outlet.surcharge_bytes += charge - size_bytes
         else:
             strangers.note_drop(lane, cell, charge)
             return Verdict.DROP_STRANGER
@@ -84,7 +85,11 @@ class Policer(ABC):
         # Feedback needs time to come back before the period ends.
         left_ns = row.period_start_ns + parameters.period_ns - parameters.feedback_wait_ns - now_ns
         unissued = parameters.max_samples - row.issued
-        if left_ns <= 0 or not unissued or not self._samples(row, size_bytes, unissued, left_ns):
+        if (
+            left_ns <= 0
+            or not unissued
+            or not self._samples(row, size_bytes, unissued, left_ns, now_ns)
+        ):
             return 0
         row.issued += 1
         return int(row.issued)
@@ -161,7 +166,7 @@ class Policer(ABC):
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict: ...
 
     @abstractmethod
-    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int) -> bool:
+    def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
         """Whether to spend one of the period's distinct capabilities on this packet."""
 
     @abstractmethod
@@ -175,7 +180,7 @@ class Policer(ABC):
 
 def period_id(row: Row) -> int:
     """T_A as a capability carries it."""
-    return int(row.period_start_ns // MS & U32)
+    return int(row.period_start_ns // MS & 0xFFFF)
 
 
 def _open_period(row: Row, now_ns: int) -> None:

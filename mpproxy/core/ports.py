@@ -2,22 +2,25 @@
 
 import ctypes
 
-from mpproxy.core.table import SenderTable, shared_array
+from mpproxy.core.memory import Memory
+from mpproxy.core.table import SenderTable
 from mpproxy.core.units import U32
+
+LEASES = 2 << 16  # Each port of IPv4, and then of IPv6.
 
 
 class PortMap:
     """From an upstream socket's local port to a row. The worker that holds the port writes it."""
 
-    def __init__(self, table: SenderTable) -> None:
+    def __init__(self, table: SenderTable, memory: Memory | None = None) -> None:
         self._rows = table.rows
-        self._entries = {version: shared_array(ctypes.c_uint64, 65536) for version in (4, 6)}
+        self._entries = (memory or Memory()).array("leases", ctypes.c_uint64, LEASES)
 
     def lease(self, ip_version: int, port: int, index: int) -> None:
-        self._entries[ip_version][port] = self._rows[index].generation << 32 | index
+        self._entries[(ip_version == 6) << 16 | port] = self._rows[index].generation << 32 | index
 
     def row_of(self, ip_version: int, port: int) -> int | None:
         """None if the port was never leased, or the row has since gone to another sender."""
-        entry: int = self._entries[ip_version][port]
+        entry: int = self._entries[(ip_version == 6) << 16 | port]
         index = entry & U32
         return index if entry and self._rows[index].generation == entry >> 32 else None

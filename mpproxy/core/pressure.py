@@ -2,7 +2,7 @@
 
 import ctypes
 
-from mpproxy.core.table import shared_array
+from mpproxy.core.memory import shared_array
 from mpproxy.core.units import SECOND
 
 # The redirect may be the very thing that relieves the site, so it outlasts its cause.

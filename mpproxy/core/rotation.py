@@ -107,7 +107,7 @@ class Rotation:
             all_moved = all(self.open.get(ports) == used for ports in mboxes_on)
             is_urgent = self._stolen and (all_moved or age_ns >= _THEFT_OVERLAP_NS)
             if is_urgent or age_ns >= self._schedule.overlap_ns:
-                self._enter(State(Phase.STEADY, Pairs(used, used), unix_ns))
+                self._enter(State(Phase.STEADY, Pairs(used, used), since_ns))
 
     def should_announce(self, now_ns: int) -> bool:
         """True a few times a second, so that whoever restarts soon agrees again."""

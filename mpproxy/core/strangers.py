@@ -5,8 +5,8 @@ tick drains them evenly. Lanes keep one kind of flood from shutting out another 
 within a lane each source falls into a cell, so a few loud ones cannot shut out a newcomer.
 """
 
+import ctypes as c
 import math
-from array import array
 from enum import IntEnum
 
 import numpy as np
@@ -16,6 +16,8 @@ from mpproxy.core.table import Floats
 from mpproxy.core.units import MS, SECOND
 
 CELLS = 1024
+_GRAINS = 256  # In a byte. A tick may drain less than a byte from a cell.
+_NO_LIMIT = 1 << 56
 _LANE_NS = 500 * MS
 _LEAST_LANE_BYTES = 256 * 1024
 _LEAST_CELL_BYTES = 4096  # About what a client sends to finish TLS and ask for a page.
@@ -30,69 +32,86 @@ class Lane(IntEnum):
     OTHER = 2
 
 
+class Allowance(c.Structure):
+    """With eBPF, the kernel has the same memory. Depths, rooms and cells are in grains."""
+
+    _fields_ = (
+        ("paid_until_ns", c.c_int64),  # The floor's token bucket.
+        ("offered_bytes", c.c_int64),
+        ("floor_rate", c.c_int64),
+        ("lane_depth", c.c_int64),
+        ("lane_room", c.c_int64 * len(Lane)),
+        ("cell_depths", c.c_int64 * len(Lane)),
+        ("cells", c.c_int64 * (len(Lane) * CELLS)),
+    )
+
+
 class Strangers:
-    def __init__(self, floor: float) -> None:
+    def __init__(self, floor: float, allowance: Allowance | None = None) -> None:
         self.floor = floor  # Of the site's capacity.
-        self.demand = 0.0  # Bytes a second.
-        self._floor_rate = 1.0
-        self._paid_until_ns = self._offered_bytes = 0
-        self._cells = array("f", bytes(4 * CELLS * len(Lane)))
-        self._grid = np.frombuffer(self._cells, np.float32).reshape(len(Lane), CELLS)
-        self._lane_depth = self._taken = 0.0
-        self._lane_room, self._cell_depths = [math.inf] * len(Lane), [math.inf] * len(Lane)
+        self.demand = self._taken = 0.0  # Bytes a second.
+        self._own = own = allowance or Allowance()
+        self._cells, self._rooms, self._depths = own.cells, own.lane_room, own.cell_depths
+        self._grid = np.frombuffer(self._cells, np.int64).reshape(len(Lane), CELLS)
+        self._measured_bytes = own.offered_bytes
+        if not own.floor_rate:
+            self.allow(0, 0, False, 0)
 
     def has_room(self, lane: int, cell: int, size_bytes: int) -> bool:
-        self._offered_bytes += size_bytes
-        return (
-            self._lane_room[lane] > 0
-            and self._cells[lane * CELLS + cell] + size_bytes <= self._cell_depths[lane]
-        )
+        self._own.offered_bytes += size_bytes
+        held = self._cells[lane * CELLS + cell] + size_bytes * _GRAINS
+        return bool(self._rooms[lane] > 0 and held <= self._depths[lane])
 
     def is_within_floor(self, lane: int, cell: int, size_bytes: int, now_ns: int) -> bool:
         """If so, it is charged. Half of the bucket is kept for the quiet, in a lane with room."""
-        is_quiet = self._is_quiet(lane, cell, 1)
-        if self._paid_until_ns - now_ns > (_FLOOR_NS if is_quiet else _FLOOR_NS // 2):
+        own, depth_ns = self._own, _FLOOR_NS if self._is_quiet(lane, cell, 4) else _FLOOR_NS // 2
+        if own.paid_until_ns - now_ns > depth_ns:
             return False
-        cost_ns = int(size_bytes * SECOND / self._floor_rate)
-        self._paid_until_ns = max(self._paid_until_ns, now_ns) + min(cost_ns, _FLOOR_NS)
+        cost_ns = min(size_bytes * SECOND // own.floor_rate, _FLOOR_NS)
+        own.paid_until_ns = max(own.paid_until_ns, now_ns) + cost_ns
         return True
 
     def charge(self, lane: int, cell: int, size_bytes: int) -> None:
-        self._cells[lane * CELLS + cell] += size_bytes
-        self._lane_room[lane] -= size_bytes
+        self._cells[lane * CELLS + cell] += size_bytes * _GRAINS
+        self._rooms[lane] -= size_bytes * _GRAINS
 
     def note_drop(self, lane: int, cell: int, size_bytes: int) -> None:
         """A flood must not seem quiet for being dropped, nor lose what it might yet be let send."""
-        if self._is_quiet(lane, cell, 1.75):
+        if self._is_quiet(lane, cell, 7):
             self.charge(lane, cell, size_bytes)
 
-    def _is_quiet(self, lane: int, cell: int, leeway: float) -> bool:
-        return (
-            self._cells[lane * CELLS + cell] < leeway * _LEAST_CELL_BYTES / 2
-            and self._lane_room[lane] > self._lane_depth / 4 / leeway
+    def _is_quiet(self, lane: int, cell: int, quarters: int) -> bool:
+        """With four quarters: under half of the least cell, in a lane that is a quarter empty."""
+        return bool(
+            self._cells[lane * CELLS + cell] * 8 < quarters * _LEAST_CELL_BYTES * _GRAINS
+            and self._rooms[lane] * quarters > self._own.lane_depth
         )
 
     def measure(self, gap_ns: int) -> None:
-        rate, self._offered_bytes = self._offered_bytes * SECOND / gap_ns, 0
+        before, self._measured_bytes = self._measured_bytes, self._own.offered_bytes
+        rate = (self._measured_bytes - before) * SECOND / gap_ns
         self.demand = rate + (self.demand - rate) * math.exp(-gap_ns / _DEMAND_MEMORY_NS)
 
     def allow(self, capacity: float, taken: float, is_limited: bool, gap_ns: int) -> None:
         """`taken` is what proved senders use of the capacity. Strangers may have the rest."""
-        self._floor_rate = max(self.floor * capacity, 1)
+        self._own.floor_rate = max(int(self.floor * capacity), 1)
         # A flood that leapt into each of their pauses would make the pauses longer.
         self._taken = max(taken, self._taken * math.exp(-gap_ns / _TAKEN_MEMORY_NS))
         if not is_limited:
             self._grid.fill(0)
-            self._lane_room, self._cell_depths = [math.inf] * len(Lane), [math.inf] * len(Lane)
+            self._rooms[:] = self._depths[:] = [_NO_LIMIT] * len(Lane)
             return
-        rate = max(capacity - self._taken, self._floor_rate)
-        depth = self._lane_depth = max(rate * _LANE_NS / SECOND, _LEAST_LANE_BYTES)
-        parts = _evenly(rate * gap_ns / SECOND, self._grid.sum(axis=1))
+        rate = max(capacity - self._taken, self._own.floor_rate) * _GRAINS
+        depth = self._own.lane_depth = int(
+            max(rate * _LANE_NS / SECOND, _LEAST_LANE_BYTES * _GRAINS)
+        )
+        parts = _evenly(rate * gap_ns / SECOND, self._grid.sum(axis=1).astype(np.float32))
         for lane, (cells, part) in enumerate(zip(self._grid, parts, strict=True)):
             if len(used := np.flatnonzero(cells)):
-                cells[used] = np.maximum(cells[used] - _evenly(part, cells[used]), 0)
-            self._lane_room[lane] = depth - float(cells.sum())
-            self._cell_depths[lane] = max(depth / 2 / max(len(used), 1), _LEAST_CELL_BYTES)
+                drained = _evenly(part, cells[used].astype(np.float32)).astype(np.int64)
+                cells[used] = np.maximum(cells[used] - drained, 0)
+            self._rooms[lane] = depth - int(cells.sum())
+            self._depths[lane] = max(depth // 2 // max(len(used), 1), _LEAST_CELL_BYTES * _GRAINS)
 
 
 def _evenly(amount: float, wanted: Floats) -> Floats:

@@ -1,13 +1,13 @@
 """The iTable: one flat array of fixed-size rows, shared by every process forked from its maker."""
 
 import ctypes as c
-import hashlib
-import mmap
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpproxy.core.memory import Memory, shared_array
+from mpproxy.core.scatter import Scatter
 from mpproxy.core.senders import STRANGERS, Sender, Standing
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
@@ -71,10 +71,9 @@ Indices = NDArray[np.intp]
 Floats = NDArray[np.float32]
 
 
-def shared_array(item: Any, count: int) -> Any:
-    """A zeroed ctypes array that forked children share. A page costs memory once it is touched."""
-    array_type = item * count
-    return array_type.from_buffer(mmap.mmap(-1, c.sizeof(array_type)))
+def slots_for(max_senders: int) -> int:
+    """The index is open addressing, at most half full. A slot has a row's index, or else zero."""
+    return 1 << (2 * max_senders - 1).bit_length()
 
 
 class SenderTable:
@@ -83,18 +82,22 @@ class SenderTable:
     Row i, for i below the number of sites, is the one that site i's strangers share.
     """
 
-    def __init__(self, max_senders: int, sites: int, salt: bytes) -> None:
+    def __init__(
+        self, max_senders: int, sites: int, salt: bytes, memory: Memory | None = None
+    ) -> None:
+        memory = memory or Memory()
         self.sites = sites
         self.size = sites + max_senders
-        self.rows = shared_array(Row, self.size)
+        self.rows = memory.array("rows", Row, self.size)
         self._array = np.frombuffer(self.rows, dtype=np.dtype(Row))
         self.entries = shared_array(Entry, self.size)
         self.ledger: Rows = np.frombuffer(self.entries, dtype=np.dtype(Entry))
         self._used = shared_array(c.c_uint32, 1)
-        # Open addressing, at most half full. A slot holds a row's index; zero is an empty slot.
-        self._mask = (1 << (2 * max_senders - 1).bit_length()) - 1
-        self._slots = shared_array(c.c_uint32, self._mask + 1)
-        self._salt = salt  # Secret, so that nobody can choose addresses that collide.
+        self._mask = slots_for(max_senders) - 1
+        self._slots = memory.array("slots", c.c_uint32, self._mask + 1)
+        self.scatter = Scatter(salt)
+        if self.rows[0].generation:  # The kernel has kept an earlier run's.
+            self._used[0] = np.flatnonzero(self._array["generation"])[-1] + 1
         for site in range(sites):
             self._write(site, site, STRANGERS)
 
@@ -152,5 +155,4 @@ class SenderTable:
         return self._home(row.site, bytes(row.key))
 
     def _home(self, site: int, key: bytes) -> int:
-        digest = hashlib.blake2s(key + site.to_bytes(2), key=self._salt, digest_size=4).digest()
-        return int.from_bytes(digest) & self._mask
+        return self.scatter(key, site) & self._mask

@@ -30,6 +30,11 @@ class Refusal(StrEnum):
     OVERSIZED = "oversized"
     MARTIAN = "martian"
     BLOCKED = "blocked"
+    # The eBPF engine's alone.
+    SHUNNED = "shunned"
+    WRONG_PORTS = "wrong_ports"
+    DIRECT_HIT = "direct_hit"
+    ENGINE_BUSY = "engine_busy"
 
 
 class Malformed(ValueError):

@@ -53,7 +53,13 @@ class WayBack:
             )
             self._capabilities, self._vouchers, self._due_ns = [], {}, None
         ecn = ip.traffic_class(reply) & ip.ECN_BITS if reply else 0
-        return ip.udp_packet(self.outer, message.encode(self._sealer), ecn)
+        return ip.udp_packet(self.outer, message.encode(self._sealer), ecn, is_tunnel=True)
+
+    def packet_around(self, body: bytes, count: int, time_s: int) -> bytes:
+        """For a batch that the kernel has collected."""
+        assert self.outer
+        payload = Feedback(self._key_id, time_s).around(body, count, self._sealer)
+        return ip.udp_packet(self.outer, payload, is_tunnel=True)
 
     def _has_room(self, reply: bytes) -> bool:
         assert self.outer

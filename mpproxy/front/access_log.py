@@ -2,9 +2,11 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import Callable
 
 import structlog
 
+from mpproxy.core.senders import Sender
 from mpproxy.front.clients import Client
 from mpproxy.front.heads import Request, encode
 from mpproxy.front.names import Visit
@@ -19,6 +21,8 @@ class AccessLog:
         self._per_second = self._left = per_second
         self._unlogged: Counter[str] = Counter()
         self._loop = asyncio.get_running_loop()
+        #: Is told every outcome too, but of clients that come through a trusted proxy.
+        self.watcher: Callable[[Sender, str], None] | None = None
         self._each_second()
 
     def record(
@@ -30,6 +34,8 @@ class AccessLog:
         visit: Visit | None = None,
         began: float = 0,
     ) -> None:
+        if self.watcher and not client.trusted:
+            self.watcher(client.sender, outcome)
         if not self._left:
             self._unlogged[outcome] += 1
             return

@@ -5,7 +5,7 @@ import mmap
 import pickle
 from typing import Generic, TypeVar
 
-from mpproxy.core.table import shared_array
+from mpproxy.core.memory import shared_array
 
 _T = TypeVar("_T")
 

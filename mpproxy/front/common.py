@@ -1,7 +1,6 @@
 """What every worker starts from. It is made once, before they are forked."""
 
 import os
-import secrets
 
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.shared import Shared
@@ -13,10 +12,8 @@ from mpproxy.front.source_as import Directory
 
 
 class Common:
-    def __init__(self, config: MboxConfig) -> None:
-        self.config = config
-        salt = secrets.token_bytes(16)
-        self.shared = Shared(config.senders.max, len(config.sites), config.workers, salt)
+    def __init__(self, config: MboxConfig, shared: Shared) -> None:
+        self.config, self.shared = config, shared
         self.identities = Identities(config.tls.certificates) if config.tls else None
         self.pseudonyms = [Pseudonyms(site, config.secrets) for site in config.sites]
         self.roll = Roll(list(config.multipath.mboxes) if config.multipath else [])

@@ -16,6 +16,7 @@ from mpproxy.front.policing import Policing
 from mpproxy.front.relay import Route
 from mpproxy.front.replies import Reply
 from mpproxy.front.rows import RowFinder
+from mpproxy.front.shunning import Shunning
 from mpproxy.front.tunnelled import TunnelledPool
 from mpproxy.front.upstream import Pool
 
@@ -39,6 +40,8 @@ class Front(Door):
             worker,
         )
         self._shared, self.finder = shared, finder
+        if shared.shuns and config.limits.shun_after:
+            self.access_log.watcher = Shunning(shared.shuns, config.limits).note
         self.names = Names(config.sites)
         self.witness = Witness(config.multipath, config.secrets) if config.multipath else None
         self.registry_desk = common.registry_desk

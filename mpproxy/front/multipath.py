@@ -6,8 +6,8 @@ from functools import lru_cache
 from mpproxy.auth.tickets import Ticket, Tickets
 from mpproxy.auth.tokens import Proof
 from mpproxy.config import multipath as schema
+from mpproxy.core.memory import shared_array
 from mpproxy.core.senders import Sender
-from mpproxy.core.table import shared_array
 from mpproxy.front.carriers import Attempt
 from mpproxy.front.clients import Client
 from mpproxy.front.cross_origin import onward

@@ -8,7 +8,7 @@ import time
 
 from mpproxy.auth.refusals import Check, Refusal, require
 from mpproxy.config.registration import MOST_UPLOAD_BYTES
-from mpproxy.core.table import shared_array
+from mpproxy.core.memory import shared_array
 from mpproxy.front.bodies import Body
 from mpproxy.front.clients import Client
 from mpproxy.front.heads import Request

@@ -38,6 +38,7 @@ class Network:
     buffer_ms: float = 50
     congestion_control: str = "cubic"
     ip_version: int = 4
+    engine: str = "auto"
 
 
 class Testbed:
@@ -61,6 +62,10 @@ class Testbed:
             wire = marked_namespace(stack, self.clients)
             cable(self.mbox, "to-router", wire, "to-mbox")
             cable(wire, "to-router", self.router, "to-mbox")
+            require({"ethtool": "ethtool"})
+            for side, device in ((self.mbox, "to-router"), (self.router, "to-mbox")):
+                # A packet socket cannot carry a tunnel's segmentation offload.
+                side.run("ethtool", "--features", device, "tx-udp_tnl-segmentation", "off")
             self.daemon(wire, "wire", str(network.delay_ms / 2)).wait_for("ready")
         else:
             cable(self.mbox, "to-router", self.router, "to-mbox")
@@ -92,11 +97,16 @@ class Testbed:
                 {"host": SITE, "origin": origin, "tunnel": {"key_file": "site.key"}} | (site or {})
             ],
         }
-        return self._start(self.mbox, "mbox", usual | settings)
+        settings = usual | settings
+        for each in settings["sites"]:
+            if each.get("tunnel"):
+                each["tunnel"] = {"engine": self.network.engine} | each["tunnel"]
+        return self._start(self.mbox, "mbox", settings)
 
     def start_chm(self, **settings: Any) -> Daemon:
         protect = [f"tcp/{ORIGIN_PORT}", f"udp/{ORIGIN_PORT}"]
         usual = {"key_file": "site.key", "mboxes": [self.plan.mbox], "protect": protect}
+        settings.setdefault("engine", self.network.engine)
         return self._start(self.victim, "chm", usual | settings)
 
     def start_filter(self, **settings: Any) -> Daemon:

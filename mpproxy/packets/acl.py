@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     source_port: int = 0
     destination_port: int = 0
     is_established: bool = False  # TCP with ACK or RST.
-    is_fragment: bool = False  # A later one. It has no ports, so some routers would let it match.
+    is_fragment: bool = False  # No tunnel packet is one, and a CHM might never see it.
 
 
 def entries(config: FilterConfig, pairs: Pairs) -> list[Entry]:

@@ -1,29 +1,28 @@
-"""The CHM's engine on NFQUEUE: lets in what carries a capability, and returns the capability."""
+"""The CHM's engine: lets in what carries a capability, and returns that. This is its control."""
 
 import secrets
-import time
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import structlog
 
 from mpproxy.config.chm import ChmConfig
 from mpproxy.core.chm_end import ChmEnd, Protection
-from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.keys import Ports, TunnelKeys
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
 from mpproxy.core.verdicts import Refusal
 from mpproxy.core.way_back import BATCH_NS
 from mpproxy.packets.background import Background
-from mpproxy.packets.chm_rules import ChmRules, QueueNumbers
+from mpproxy.packets.chm_rules import ChmRules
 from mpproxy.packets.firewall import Firewall
 from mpproxy.packets.herald import Herald
-from mpproxy.packets.nfqueue import Loop, Queue, RawSender, take_machine, unix_offset_ns
+from mpproxy.packets.machine import Loop, RawSender, take_machine, unix_offset_ns
+from mpproxy.packets.nfqueue import Queue
 from mpproxy.packets.roster import Proved
 from mpproxy.packets.ssh import refuse_ssh_ports
-from mpproxy.packets.tun import Tun
 
 _REPORT_GAP_NS = 5 * SECOND
 _CAUSES = {
@@ -56,33 +55,29 @@ _STOLEN = (
 _log = structlog.get_logger()
 
 
-def run_engine(config: ChmConfig, table: SenderTable | None, ready: Callable[[], None]) -> None:
-    """Runs until SIGTERM or SIGINT, and leaves the kernel as it found it. `table` is the gate's."""
-    with ExitStack() as stack:
-        engine = _Engine(stack, config, table)
-        ready()
-        engine.run()
+class ChmEngine(ABC):
+    """It leaves the kernel as it found it, when the stack closes. `table` is the gate's."""
 
+    _turn_ns = BATCH_NS // 2
 
-class _Engine:
     def __init__(self, stack: ExitStack, config: ChmConfig, table: SenderTable | None) -> None:
         self._loop = Loop(self._between_packets)
         take_machine(stack, "chm")
         refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
-        self._keys = TunnelKeys(config.key_file.value)
+        self._config, self._keys = config, TunnelKeys(config.key_file.value)
+        self._run = secrets.randbits(32)
         self._herald = Herald(stack, config.filter, self._keys) if config.filter else None
         self._end = ChmEnd(
             self._keys,
             _protection(config, table),
-            secrets.randbits(32),
+            self._run,
             self._herald.rotation if self._herald else None,
         )
         self._reported = self._end.refused.copy()
         self._report_due_ns = self._returning = 0
-        self._sender, self._tun = RawSender(stack), Tun(stack)
-        handlers = self._on_tunnel_packet, self._on_stray, self._on_reply
-        self._queues = [Queue(stack, handler) for handler in handlers]
-        self._rules = ChmRules(config, QueueNumbers(*(queue.number for queue in self._queues)))
+        self._sender = RawSender(stack)
+        self._queues = self._take_packets(stack)
+        self._rules = ChmRules(config, self._queues)
         self._firewall = Firewall("chm")
         stack.callback(self._firewall.remove)
         self._background = Background(stack)
@@ -90,41 +85,22 @@ class _Engine:
         self._background.wait()
 
     def run(self) -> None:
+        """Until SIGTERM or SIGINT."""
         self._loop.run(self._queues)
 
+    @abstractmethod
+    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+        """Sets the packet step up. Gives the queues that the main loop must serve."""
+
+    def _open_ports(self) -> list[Ports]:
+        return sorted(
+            {self._keys.fixed_ports, *(self._herald.rotation.open if self._herald else ())}
+        )
+
     def _apply_rules(self) -> None:
-        pairs = {self._keys.fixed_ports, *(self._herald.rotation.open if self._herald else ())}
-        rules = self._rules.all(sorted(pairs), self._end.returning)
+        rules = self._rules.all(self._open_ports(), self._end.returning)
         self._background.run(partial(self._firewall.apply, rules))
         self._returning = len(self._end.returning)
-
-    def _on_tunnel_packet(self, queued: Any) -> None:
-        packet = queued.get_payload()
-        inner = self._end.receive(packet, self._loop.now_ns())
-        self._sender.empty(self._end.outbox)
-        if len(self._end.returning) != self._returning:
-            self._apply_rules()
-            self._background.wait()  # Before the origin can answer.
-        if inner and inner[0] >> 4 == packet[0] >> 4:
-            queued.set_payload(inner)
-            queued.accept()
-            return
-        queued.drop()
-        if inner:
-            self._tun.deliver(inner)
-
-    def _on_reply(self, queued: Any) -> None:
-        if self._end.take_reply(queued.get_payload(), self._loop.now_ns()):
-            queued.drop()
-            self._sender.empty(self._end.outbox)
-        else:
-            queued.accept()
-
-    def _on_stray(self, queued: Any) -> None:
-        if self._end.notice_wrong_key(queued.get_payload(), time.monotonic_ns()):
-            queued.drop()
-        else:
-            queued.accept()
 
     def _between_packets(self, now_ns: int) -> int:
         self._end.unix_offset_ns = unix_offset_ns()
@@ -138,7 +114,7 @@ class _Engine:
         self._sender.empty(self._end.outbox)
         if now_ns >= self._report_due_ns:
             self._report(now_ns)
-        return now_ns + BATCH_NS // 2
+        return now_ns + self._turn_ns
 
     def _report(self, now_ns: int) -> None:
         """Hostile traffic is counted, and the counts are logged at intervals."""
@@ -160,7 +136,7 @@ def _protection(config: ChmConfig, table: SenderTable | None) -> Protection:
         return any(site.own_row(source, now_ns) for site in sites)
 
     return Protection(
-        mboxes={address.packed for address in config.mboxes},
+        mboxes=dict.fromkeys(address.packed for address in config.mboxes),
         services={(service.protocol, service.port) for service in config.protect},
         addresses={address.packed for address in config.origins},
         max_age_ns=config.max_age,

@@ -1,32 +1,30 @@
 """The CHM's firewall rules. All are in the raw table, before connection tracking."""
 
-from collections.abc import Collection, Iterator
-from ipaddress import ip_address
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from mpproxy.config.chm import ChmConfig
 from mpproxy.core import ip
 from mpproxy.core.capability import FLAGS_AT, RETURN, overhead_bytes
 from mpproxy.core.keys import Ports
+from mpproxy.core.senders import Address
 from mpproxy.packets import tun
 from mpproxy.packets.firewall import Rules, by_version, icmp_errors, port_pair
+from mpproxy.packets.nfqueue import Queue
 
 _LOCAL = "-m addrtype --dst-type LOCAL"
+_UNTRACKED = "-j CT --notrack"
 # A socket on every address also hears these.
 _GROUPS = {4: ("-m addrtype --dst-type BROADCAST,MULTICAST",), 6: ("-d ff00::/8",)}
 _UPPER_LAYERS = (6, 17, 58, 50, 47, 4, 41, 132)  # TCP, UDP, ICMP, ESP, GRE, IP in IP, SCTP.
-
-
-class QueueNumbers(NamedTuple):
-    tunnel: int
-    strays: int
-    replies: int
+# What the eBPF engine leaves on a packet that has come out of the tunnel. See kernel/chm.bpf.c.
+_RETURNED_MARK, _EITHER_MARK = "0x4d500002", "0x4d500000/0xfffffffc"
 
 
 class ChmRules:
-    def __init__(self, config: ChmConfig, queues: QueueNumbers) -> None:
-        self._config, self._queues = config, queues
+    def __init__(self, config: ChmConfig, queues: Sequence[Queue]) -> None:
+        """The queues are for the tunnel, for strays and for replies. With eBPF there are none."""
+        self._config, self._targets = config, [queue.target for queue in queues]
 
     def all(self, pairs: Collection[Ports], returning: Collection[bytes]) -> Rules:
         # Both versions, even for mboxes on IPv4 alone: a port that is open over IPv6 is open.
@@ -36,38 +34,30 @@ class ChmRules:
             (version, "raw", hook, rule)
             for version in versions
             for hook, rules in (
-                ("PREROUTING", self._inbound(version, pairs, {m.packed for m in direct})),
-                ("OUTPUT", self._outbound(version, pairs, {m.packed for m in direct})),
+                ("PREROUTING", self._inbound(version, pairs, direct)),
+                ("OUTPUT", self._outbound(version, pairs, direct)),
             )
             for rule in rules
         )
 
     def _inbound(
-        self, version: int, pairs: Collection[Ports], direct: Collection[bytes]
+        self, version: int, pairs: Collection[Ports], direct: list[Address]
     ) -> Iterator[str]:
-        config, queues = self._config, self._queues
-        yield f"-i {tun.DEVICE} -j CT --notrack"
-        yield f"-i {tun.DEVICE} -j RETURN"
-        # The inner packet keeps what is set on the outer one, and its source may be forged.
-        word_at = ip.HEADER_BYTES[version] + ip.UDP_HEADER_BYTES + FLAGS_AT - 3
-        returns = f"-m u32 --u32 {word_at}&{RETURN}={RETURN}"
-        for ports in pairs if any(mbox.version == version for mbox in config.mboxes) else ():
-            yield f"{port_pair(*ports)} {returns} {_LOCAL} -j CT --notrack"
-            yield f"{port_pair(*ports)} {_LOCAL} -j NFQUEUE --queue-num {queues.tunnel}"
+        config, outside = self._config, "! -i lo"
+        if self._targets:
+            yield from self._to_queues(version, pairs)
+        else:
+            outside += f" -m mark ! --mark {_EITHER_MARK}"
+            yield f"-m mark --mark {_RETURNED_MARK} {_UNTRACKED}"
         origins = [origin for origin in config.origins if origin.version == version]
         targets = [_LOCAL, *(f"-d {origin}" for origin in origins)]
         for service in config.protect:
             for target in (*targets, *(_GROUPS[version] if service.name == "udp" else ())):
-                yield f"! -i lo -p {service.name} --dport {service.port} {target} -j DROP"
-        # A glance at a few datagrams of a hello's size, to notice an mbox that has another key.
-        hello = f"-p udp -m length --length {overhead_bytes(version)} -m limit --limit 5/s"
-        for mbox in config.mboxes:
-            if mbox.version == version:
-                glance = f"-j NFQUEUE --queue-num {queues.strays} --queue-bypass"
-                yield f"-s {mbox} {_LOCAL} {hello} {glance}"
-        for origin in origins:  # One that we route to. A forger's packet comes from another side.
-            routed = f"! -i lo -s {origin} -m rpfilter -m addrtype ! --dst-type LOCAL"
-            yield from self._replies(version, routed, direct)
+                yield f"{outside} -p {service.name} --dport {service.port} {target} -j DROP"
+        if not self._targets:
+            yield f"-m mark --mark {_EITHER_MARK} -j MARK --set-mark 0"
+        for origin in origins:
+            yield from self._from_routed(origin, direct)
         if version == 6:
             # A first fragment of extension headers alone hides its port from the rules above, and
             # the kernel would put it together after them. RFC 7112 lets us drop it.
@@ -75,20 +65,52 @@ class ChmRules:
             for target in (*targets, *_GROUPS[version]):
                 yield f"! -i lo -m frag --fragfirst {target} -j DROP"
 
+    def _to_queues(self, version: int, pairs: Collection[Ports]) -> Iterator[str]:
+        tunnel, strays, _ = self._targets
+        mboxes = [mbox for mbox in self._config.mboxes if mbox.version == version]
+        yield f"-i {tun.DEVICE} {_UNTRACKED}"
+        yield f"-i {tun.DEVICE} -j RETURN"
+        # The inner packet keeps what is set on the outer one, and its source may be forged.
+        word_at = ip.HEADER_BYTES[version] + ip.UDP_HEADER_BYTES + FLAGS_AT - 3
+        returns = f"-m u32 --u32 {word_at}&{RETURN}={RETURN}"
+        for ports in pairs if mboxes else ():
+            yield f"{port_pair(*ports)} {returns} {_LOCAL} {_UNTRACKED}"
+            yield f"{port_pair(*ports)} {_LOCAL} {tunnel}"
+        # A glance at a few datagrams of a hello's size, to notice an mbox that has another key.
+        ours = [
+            f"! --dport {service.port}" for service in self._config.protect if service.name == "udp"
+        ]
+        others = "".join(f" -m udp {match}" for match in ours)
+        hello = f"-p udp{others} -m length --length {overhead_bytes(version)} -m limit --limit 5/s"
+        yield from (f"-s {mbox} {_LOCAL} {hello} {strays} --queue-bypass" for mbox in mboxes)
+
+    def _from_routed(self, origin: Address, direct: list[Address]) -> Iterator[str]:
+        """What must not go straight to a client, since it has the origin's address in it."""
+        version = origin.version
+        # A forger's packet comes from another side.
+        onward = "! -i lo -m rpfilter -m addrtype ! --dst-type LOCAL"
+        yield from self._replies(version, f"{onward} -s {origin}", direct)
+        if not self._targets:
+            return
+        yield f"{onward} -s {origin} {'-f' if version == 4 else '-m frag'} -j DROP"
+        at = 2 * ip.HEADER_BYTES[version] + 8 - len(origin.packed)  # In a router's quote.
+        words = range(0, len(origin.packed), 4)
+        quotes = "&&".join(f"{at + n}=0x{origin.packed[n : n + 4].hex()}" for n in words)
+        for match in icmp_errors(version):
+            yield f"{onward} {match} -m u32 --u32 {quotes} {self._targets[2]} --queue-bypass"
+
     def _outbound(
-        self, version: int, pairs: Collection[Ports], direct: Collection[bytes]
+        self, version: int, pairs: Collection[Ports], direct: list[Address]
     ) -> Iterator[str]:
         yield "-o lo -j RETURN"
-        if any(mbox.version == version for mbox in self._config.mboxes):
+        if self._targets and any(mbox.version == version for mbox in self._config.mboxes):
             yield from (f"{port_pair(ports.chm, ports.mbox)} -j RETURN" for ports in pairs)
         yield from self._replies(version, "", direct)
+        for match in icmp_errors(version) if self._targets else ():
+            yield f"{match} {self._targets[2]} --queue-bypass"
 
-    def _replies(self, version: int, whose: str, direct: Collection[bytes]) -> Iterator[str]:
-        for mbox in sorted(map(ip_address, direct), key=int):
-            if mbox.version == version:
-                yield f"{whose} -d {mbox} -j RETURN"
-        queue = f"-j NFQUEUE --queue-num {self._queues.replies}"
+    def _replies(self, version: int, whose: str, direct: list[Address]) -> Iterator[str]:
+        yield from (f"{whose} -d {mbox} -j RETURN" for mbox in direct if mbox.version == version)
+        target = self._targets[2] if self._targets else _UNTRACKED
         for service in self._config.protect:
-            yield f"{whose} -p {service.name} --sport {service.port} {queue}"
-        for match in icmp_errors(version):
-            yield f"{whose} {match} {queue} --queue-bypass"
+            yield f"{whose} -p {service.name} --sport {service.port} {target}"

@@ -34,8 +34,6 @@ def _nftables(entries: Sequence[Entry]) -> Iterator[str]:
     yield f"add chain {table} inbound {{ type filter hook prerouting priority -450; }}"
     yield f"flush chain {table} inbound"
     for entry in entries:
-        if entry.is_fragment:  # nftables finds no ports in one, so the last rule has it.
-            continue
         family = "ip" if entry.destination.version == 4 else "ip6"
         protocol = "icmpv6" if (entry.protocol, family) == ("icmp", "ip6") else entry.protocol
         words = (
@@ -45,6 +43,8 @@ def _nftables(entries: Sequence[Entry]) -> Iterator[str]:
             entry.source_port and f"{protocol} sport {entry.source_port}",
             entry.destination_port and f"{protocol} dport {entry.destination_port}",
             entry.is_established and "tcp flags & (ack | rst) != 0",
+            entry.is_fragment
+            and ("ip frag-off & 0x3fff != 0" if family == "ip" else "exthdr frag exists"),
             "accept" if entry.permits else "counter name denied drop",
         )
         yield f"add rule {table} inbound {_joined(words)}"
@@ -89,6 +89,10 @@ def _junos(entries: Sequence[Entry]) -> Iterator[str]:
         place = f"firewall family {family} filter {name_of(entries)}_v{version}"
         yield f"delete {place}"
         for number, entry in enumerate(own, 1):
+            if entry.is_fragment and version == 4:  # `is-fragment` means only the later ones.
+                first = f"set {place} term t{number}-first"
+                yield f"{first} from destination-address {entry.destination}"
+                yield from (f"{first} from first-fragment", f"{first} then discard")
             protocol = "icmp6" if (entry.protocol, version) == ("icmp", 6) else entry.protocol
             conditions = (
                 f"destination-address {entry.destination}",
@@ -113,7 +117,7 @@ def _bird(entries: Sequence[Entry]) -> Iterator[str]:
         yield f"protocol static {name}_flows {{"
         yield f"  {kind} {{ table {name}; }};"
         for entry in own:
-            if entry.is_fragment:  # No port matches one (4.2.2.4), so the last flow has it.
+            if entry.is_fragment:  # It could not go first, so the others leave it to the last.
                 continue
             words = (
                 f"dst {entry.destination};",
@@ -123,6 +127,7 @@ def _bird(entries: Sequence[Entry]) -> Iterator[str]:
                 entry.destination_port and f"dport {entry.destination_port};",
                 entry.source_port and f"sport {entry.source_port};",
                 entry.is_established and "tcp flags 0x10/0x10 || 0x04/0x04;",
+                entry.protocol and "fragment !is_fragment && !first_fragment;",
             )
             no_rate = " { bgp_ext_community.add((generic, 0x80060000, 0)); }"
             yield f"  route {kind} {{ {_joined(words)} }}{'' if entry.permits else no_rate};"

@@ -1,5 +1,6 @@
 """The filtering point: hears from the CHM which ports are the secret, and has the router obey."""
 
+import os
 import select
 import signal
 import socket
@@ -60,7 +61,7 @@ class _Filter:
             self._nft("list tables")  # Without the privilege, it is better to fail now.
             stack.callback(self._nft, f"add {table}\ndelete {table}")
         # With no state, it filters nothing until it is told: a guess could cut the site off.
-        if state := read_state(config.state_file):
+        if state := read_state(config.state_file, self._keys):
             self._apply(state.pairs)
 
     def run(self) -> None:
@@ -105,7 +106,7 @@ class _Filter:
 
     def _apply(self, pairs: Pairs) -> None:
         config = self._config
-        write_state(config.state_file, State(pairs=pairs, since_ns=time.time_ns()))
+        write_state(config.state_file, self._keys, State(pairs=pairs, since_ns=time.time_ns()))
         text = dialects.render(config.format, acl.entries(config, pairs))
         if not config.output_file:
             self._nft(text)
@@ -114,6 +115,8 @@ class _Filter:
                 replace(config.output_file, text, 0o640)
             except OSError as error:
                 raise SetupError(f"cannot write {config.output_file}: {error.strerror}") from None
+            with suppress(OSError):  # BIRD, for one, reads it as the user that owns its folder.
+                os.chown(config.output_file, -1, config.output_file.parent.stat().st_gid)
             programs.run(*config.command)
         self._open = {*pairs}
         _log.info("the rule is in force", open_pairs=len(self._open))
@@ -136,16 +139,23 @@ class _Filter:
             )
 
     def _report(self) -> None:
+        has_other_key = Refusal.FORGED in self._refused
         if self._refused:
             _log.warning("announcements refused", **{str(r): n for r, n in self._refused.items()})
             self._refused.clear()
         if not self._is_silent and time.monotonic() - self._heard_at >= _REPORT_GAP_S:
             self._is_silent = True
-            _log.error(
-                "the CHM is silent: no announcement comes",
-                remedy="check that it runs and has this machine under filter.points, and that "
-                "key_file has what `mpproxy filter key` prints there",
-            )
+            if has_other_key:
+                _log.error(
+                    "wrong key: announcements come, but under another key",
+                    remedy="give key_file what `mpproxy filter key` prints at the victim",
+                )
+            else:
+                _log.error(
+                    "the CHM is silent: no announcement comes",
+                    remedy="check that it runs, and has this machine under filter.points. If it "
+                    "no longer has `filter`, stop this one, or the site stays cut off",
+                )
 
     def _socket(self) -> socket.socket:
         return socket.socket(self._family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)

@@ -11,6 +11,8 @@ _COMMANDS = {4: "iptables", 6: "ip6tables"}
 _TABLES = ("raw", "mangle")
 _run = partial(run, package="iptables")
 
+#: The IP version, the table, the built-in chain, and the rule itself.
+Rule = tuple[int, str, str, str]
 #: For each IP version, the rules for each (table, built-in chain).
 Rules = Mapping[int, Mapping[tuple[str, str], Sequence[str]]]
 
@@ -57,8 +59,8 @@ class Firewall:
         return "\n".join([f"*{table}", *lines, "COMMIT", ""]) if lines else ""
 
 
-def by_version(rules: Iterable[tuple[int, str, str, str]]) -> Rules:
-    """Groups (IP version, table, built-in chain, rule), keeping their order."""
+def by_version(rules: Iterable[Rule]) -> Rules:
+    """Groups them, keeping their order."""
     grouped: dict[int, dict[tuple[str, str], list[str]]] = {}
     for version, table, hook, rule in rules:
         grouped.setdefault(version, {}).setdefault((table, hook), []).append(rule)

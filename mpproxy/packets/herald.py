@@ -16,7 +16,7 @@ from mpproxy.core.keys import Ports, TunnelKeys
 from mpproxy.core.rotation import Phase, Rotation, Schedule, State
 from mpproxy.core.units import SECOND
 from mpproxy.packets.errors import SetupError
-from mpproxy.packets.nfqueue import route_to
+from mpproxy.packets.machine import route_to
 from mpproxy.packets.state import read_state, write_state
 
 _ALIVE_NS = 2 * SECOND
@@ -29,8 +29,8 @@ class Herald:
     def __init__(self, stack: ExitStack, settings: Filtering, keys: TunnelKeys) -> None:
         self._keys, self._path = keys, settings.state_file
         self._points = {parse_address(point.host).packed: point for point in settings.points}
-        self._state = read_state(self._path) or State()
-        write_state(self._path, self._state)
+        self._state = read_state(self._path, keys.filter) or State()
+        write_state(self._path, keys.filter, self._state)
         schedule = Schedule(self._points.keys(), settings.rotate, settings.overlap)
         self.rotation = Rotation(keys.filter, schedule, self._state, lambda: secrets.randbits(64))
         kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
@@ -63,7 +63,7 @@ class Herald:
 
     def save(self) -> None:
         try:
-            write_state(self._path, self._state)
+            write_state(self._path, self._keys.filter, self._state)
         except SetupError as error:  # After a restart, a filter that is up is told again.
             _log.error("the ports in use are not saved", cause=str(error))
 

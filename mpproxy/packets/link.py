@@ -2,8 +2,9 @@
 
 import random
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from ipaddress import ip_address
+from typing import NamedTuple
 
 import structlog
 
@@ -12,28 +13,36 @@ from mpproxy.config.site import Site
 from mpproxy.core import ip, tcp
 from mpproxy.core.announcements import Follower, Pairs
 from mpproxy.core.capability import RETURN, overhead_bytes
-from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.keys import Ports, TunnelKeys
 from mpproxy.core.mbox_end import MboxEnd
+from mpproxy.core.outlet import Outlet
 from mpproxy.core.paced import PacedPolicer
 from mpproxy.core.paper import PaperPolicer, Unpoliced
 from mpproxy.core.path import PathCheck
 from mpproxy.core.policer import Policer
-from mpproxy.core.strangers import Strangers
+from mpproxy.core.strangers import Allowance, Strangers
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import MBIT, SECOND
 from mpproxy.core.verdicts import Malformed, Refusal
 from mpproxy.packets.errors import SetupError
-from mpproxy.packets.firewall import port_pair
-from mpproxy.packets.nfqueue import route_to
+from mpproxy.packets.firewall import Rule
+from mpproxy.packets.machine import route_to
 
-_OUR_OWN = "-m addrtype --src-type LOCAL"
 _REPORT_GAP_NS = 5 * SECOND
 _WRONG_KEY_MEMORY_NS = 3 * SECOND  # A CHM with another key says so once a second.
 
 
+class Kept(NamedTuple):
+    """What the kernel has of a link, perhaps from an earlier run."""
+
+    outlet: Outlet | None = None
+    allowances: Mapping[int, Allowance] = {}
+    pairs: Pairs = Pairs()
+
+
 class Link:
     def __init__(
-        self, sites: dict[int, Site], senders: Senders, table: SenderTable, now_ns: int
+        self, sites: dict[int, Site], senders: Senders, table: SenderTable, kept: Kept, now_ns: int
     ) -> None:
         first = next(iter(sites.values()))  # They all agree on what concerns the link.
         assert first.tunnel
@@ -43,7 +52,8 @@ class Link:
         #: For the front end's own packets.
         self.own_flags = RETURN if first.tunnel.return_ == "tunnel" else 0
         self._keys = keys = TunnelKeys(first.tunnel.key_file.value)
-        self._follower, self._pairs, self._used = Follower(keys.announcement), Pairs(), 0
+        self.key_id = keys.key_id
+        self._follower, self.pairs, self._used = Follower(keys.announcement), kept.pairs, 0
         try:
             source, route_mtu = route_to(self.chm)
         except OSError as error:
@@ -52,14 +62,14 @@ class Link:
         outer = ip.Flow(source.packed, self.chm.packed, ip.UDP, *keys.fixed_ports)
         self._mtu = self._full_mtu = min(first.tunnel.mtu, route_mtu)
         self.end = MboxEnd(
-            _policer(sites, senders, table),
+            _policer(sites, senders, table, kept.outlet),
             keys,
             outer,
             PathCheck(self._mtu, now_ns),
             secrets.randbits(32),
         )
         self.end.policer.strangers = {
-            number: Strangers(site.passthrough.floor)
+            number: Strangers(site.passthrough.floor, kept.allowances.get(number))
             for number, site in sites.items()
             if site.passthrough
         }
@@ -68,33 +78,26 @@ class Link:
         self._wrong_keys = self._wrong_key_until_ns = 0
         self._report_due_ns = now_ns + _REPORT_GAP_NS
         self._reported = self.end.counts.copy()
+        self.move()
 
-    def rules(self, packets: int, feedback: int) -> Iterator[tuple[int, str, str, str]]:
-        """Firewall rules, given the numbers of the two queues."""
+    @property
+    def open_ports(self) -> list[Ports]:
+        return list(map(self._keys.filter.ports, sorted({0, *self.pairs})))
+
+    def rules(self) -> Iterator[Rule]:
+        """The firewall rules that either engine needs."""
         version = self.chm.version
         mss = self._mtu - overhead_bytes(version) - ip.HEADER_BYTES[version] - tcp.HEADER_BYTES
-        for ports in map(self._keys.filter.ports, sorted({0, *self._pairs})):
-            back = f"-s {self.chm} {port_pair(ports.chm, ports.mbox)}"
-            yield version, "raw", "PREROUTING", f"{back} -j NFQUEUE --queue-num {feedback}"
-            yield version, "mangle", "POSTROUTING", f"-d {self.chm} {port_pair(*ports)} -j RETURN"
         for origin in self.origins:
-            clamp = f"--tcp-flags SYN SYN -j TCPMSS --set-mss {mss}"
+            match = f"-s {origin.host} -p tcp --sport {origin.port}"
             yield (
                 version,
                 "mangle",
                 "INPUT",
-                f"-s {origin.host} -p tcp --sport {origin.port} {clamp}",
+                f"{match} --tcp-flags SYN SYN -j TCPMSS --set-mss {mss}",
             )
             # No origin calls us from its own port, and a forged call would draw an answer.
-            yield (
-                version,
-                "raw",
-                "PREROUTING",
-                f"-s {origin.host} -p tcp --sport {origin.port} --syn -j DROP",
-            )
-            for protocol in ("tcp", "udp"):
-                match = f"-d {origin.host} -p {protocol} --dport {origin.port} {_OUR_OWN}"
-                yield version, "mangle", "POSTROUTING", f"{match} -j NFQUEUE --queue-num {packets}"
+            yield version, "raw", "PREROUTING", f"{match} --syn -j DROP"
 
     def hear(self, announcement: bytes, now_ns: int) -> bool:
         """Whether other ports are open now; the rules must then be applied again."""
@@ -103,23 +106,23 @@ class Link:
         except Malformed as error:
             self.end.counts[error.reason] += 1
             return False
-        if not news or news.pairs == self._pairs:
+        if not news or news.pairs == self.pairs:
             return False
-        before, self._pairs = self._pairs, news.pairs
+        before, self.pairs = self.pairs, news.pairs
         if news.pairs.used == news.pairs.also_open:
             self.end.policer.pardon(now_ns)
         return {*before} != {*news.pairs}
 
     def move(self) -> None:
         """To the ports last announced. Our rules must be in force, or the answers would be lost."""
-        if self._used != self._pairs.used:
-            self._used = self._pairs.used
+        if self._used != self.pairs.used:
+            self._used = self.pairs.used
             self.end.outer = ip.Flow(*self.end.outer[:3], *self._keys.filter.ports(self._used))
 
     def hellos(self, now_ns: int) -> list[bytes]:
         if self.end.path.is_silent(now_ns) and self._follower.is_silent(now_ns):
             # The CHM may have stopped rotating, or our own firewall may keep its news out.
-            self._pairs = Pairs()
+            self.pairs = Pairs()
         return self.end.hellos(now_ns)
 
     def mtu_changed(self) -> bool:
@@ -158,7 +161,7 @@ class Link:
                 "the CHM is silent: no feedback comes back",
                 f"check that it runs, lists {ip_address(outer.source)} under mboxes, has the same "
                 f"key and time, and that UDP passes from port {outer.source_port} to "
-                f"{outer.destination_port} and back",
+                f"{outer.destination_port} and back, through any filter too",
             )
         if now_ns >= self._report_due_ns:
             self._report_due_ns = now_ns + _REPORT_GAP_NS
@@ -182,14 +185,16 @@ class Link:
             )
 
 
-def _policer(sites: dict[int, Site], senders: Senders, table: SenderTable) -> Policer:
+def _policer(
+    sites: dict[int, Site], senders: Senders, table: SenderTable, outlet: Outlet | None
+) -> Policer:
     first = next(iter(sites.values()))
     policies = {
         number: site.allotment(senders.ipv6_estate_shares) for number, site in sites.items()
     }
     parameters = first.parameters.for_core()
     if "packets" not in first.police:
-        return Unpoliced(table, policies, parameters)
+        return Unpoliced(table, policies, parameters, outlet)
     if first.profile == "paper":
-        return PaperPolicer(table, policies, parameters)
-    return PacedPolicer(table, policies, parameters, random.Random().random)
+        return PaperPolicer(table, policies, parameters, outlet)
+    return PacedPolicer(table, policies, parameters, random.Random().random, outlet)

@@ -69,21 +69,31 @@ class Roster(Proved):
         self._host, self._enroller = site.host, enroller
         self._standings = Standings(config, site)
         self._blocks = bool(config.block or site.block)
-        self._lists = bool(listed := site.passthrough.networks)
-        self._networks = NetworkMap((network, self._standing_of(network)) for network in listed)
+        listed = site.passthrough.networks
+        self._listed = list(map(self._standing_of, listed))
+        self._networks = NetworkMap(zip(listed, self._listed, strict=True))
         self._own_tokens = Tokens(config.secrets)
         self._gates_tokens = Tokens([TunnelKeys(site.tunnel.key_file.value).gate])
 
     def row_of(self, source: bytes, now_ns: int) -> int | Refusal | None:
-        if self._blocks and not self._standings.of(source):
+        if self.is_blocked(source):
             return Refusal.BLOCKED
-        if (index := self.own_row(source, now_ns)) or not self._lists:
+        if (index := self.own_row(source, now_ns)) or not self._listed:
             return index
         if not (network := self._networks.get(ip_address(source))):
             return None
         if (index := self._table.find(self._number, network)) is None:
             self._enroller.ask(self._number, network)
         return index
+
+    def is_blocked(self, source: bytes) -> bool:
+        return self._blocks and not self._standings.of(source)
+
+    def keep_networks(self) -> None:
+        """Asks for the rows that listed networks lack, for an engine that cannot ask."""
+        for who in self._listed:
+            if self._table.find(self._number, who) is None:
+                self._enroller.ask(self._number, who)
 
     def key_of(self, source: bytes) -> bytes:
         return self._grouping.sender_at(source).key
@@ -102,10 +112,12 @@ class Roster(Proved):
             self._enroller.ask(self._number, who.weakened() if self._asks_more else who)
 
     def _standing_of(self, network: Network) -> Standing:
-        """One row for all of it, since its addresses may be forged like any others."""
-        first = network.network_address
-        kind = Kind.IPV4_NETWORK if network.version == 4 else Kind.IPV6_NETWORK
-        # Its middle, which differs for two networks that begin together.
-        sender = Sender(kind, (int(first) + network.num_addresses // 2).to_bytes(16))
-        who = self._standings.of(first.packed)
+        sender, who = sender_of(network), self._standings.of(network.network_address.packed)
         return Standing(sender, who.tier, who.asn) if who else Standing(sender)
+
+
+def sender_of(network: Network) -> Sender:
+    """One for all of a listed network, since its addresses may be forged like any others."""
+    kind = Kind.IPV4_NETWORK if network.version == 4 else Kind.IPV6_NETWORK
+    # Its middle, which differs for two networks that begin together.
+    return Sender(kind, (int(network.network_address) + network.num_addresses // 2).to_bytes(16))

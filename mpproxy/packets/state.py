@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from mpproxy.config.files import replace
 from mpproxy.core.announcements import Pairs
+from mpproxy.core.keys import FilterKeys
 from mpproxy.core.rotation import Phase, State
 from mpproxy.packets.errors import SetupError
 
@@ -19,9 +20,11 @@ class _File(BaseModel):
     used: _Number
     also_open: _Number
     since_ns: int
+    key_id: str
 
 
-def read_state(path: Path) -> State | None:
+def read_state(path: Path, keys: FilterKeys) -> State | None:
+    """None too if it was written under another key, whose ports would be wrong."""
     try:
         file = _File.model_validate_json(path.read_bytes())
     except FileNotFoundError:
@@ -32,11 +35,19 @@ def read_state(path: Path) -> State | None:
         raise SetupError(
             f"{path} is damaged, or from a later mpproxy; remove it, and new ports will be agreed"
         ) from None
+    if file.key_id != keys.name:
+        return None
     return State(file.phase, Pairs(file.used, file.also_open), file.since_ns)
 
 
-def write_state(path: Path, state: State) -> None:
-    file = _File(version=1, phase=state.phase, since_ns=state.since_ns, **state.pairs._asdict())
+def write_state(path: Path, keys: FilterKeys, state: State) -> None:
+    file = _File(
+        version=1,
+        key_id=keys.name,
+        phase=state.phase,
+        since_ns=state.since_ns,
+        **state.pairs._asdict(),
+    )
     try:
         replace(path, file.model_dump_json(indent=1) + "\n", 0o600)
     except OSError as error:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import structlog
+from pyroute2 import IPRoute, NetlinkError
 
 DEVICE = "mpproxy-in"
 
@@ -28,8 +29,6 @@ class Tun:
             os.write(self._descriptor, packet)
 
     def _open(self) -> int:
-        from pyroute2 import IPRoute, NetlinkError
-
         try:
             descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
             self._stack.callback(os.close, descriptor)

@@ -1,10 +1,13 @@
 """Ranges of addresses, each with a number. Where they nest, the innermost wins."""
 
 from array import array
+from collections.abc import Collection, Iterator
+from ipaddress import IPv6Address, summarize_address_range
 
 import numpy as np
 
-from mpproxy.core.senders import Address
+from mpproxy.core.networks import Network
+from mpproxy.core.senders import Address, unmapped
 
 IPV4_MAPPED = bytes(10) + b"\xff\xff"
 # For each prefix length, the bits that it leaves to hosts.
@@ -44,6 +47,28 @@ class RangeTable:
                 parents.append(around[-1][1])
                 around.append((last, index))
         return parents
+
+    def networks_of(self, numbers: Collection[int]) -> Iterator[Network]:
+        """All the addresses that give one of these numbers."""
+        chosen, parents = (
+            np.flatnonzero(np.isin(self._numbers, list(numbers))),
+            np.array(self._parents),
+        )
+        holes: dict[int, list[int]] = {}
+        for index in np.flatnonzero(np.isin(parents, chosen)).tolist():
+            holes.setdefault(self._parents[index], []).append(index)
+        for index in chosen.tolist():
+            start, end = self._span(index)
+            for first, last in (*map(self._span, holes.get(index, ())), (end + 1, end)):
+                if start < first:
+                    ends = unmapped(IPv6Address(start)), unmapped(IPv6Address(first - 1))
+                    if ends[0].version == ends[1].version:
+                        yield from summarize_address_range(*ends)
+                start = last + 1
+
+    def _span(self, index: int) -> tuple[int, int]:
+        first, last = (bytes(ends[index]).ljust(16, b"\0") for ends in (self._firsts, self._lasts))
+        return int.from_bytes(first), int.from_bytes(last)
 
     def __call__(self, address: Address) -> int:
         """Zero if no range has it."""

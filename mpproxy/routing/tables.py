@@ -3,18 +3,24 @@
 import os
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 import maxminddb
 
+from mpproxy.core.networks import Network
 from mpproxy.core.senders import Address
 from mpproxy.routing.files import BadTable, lines_of, unwrapped
 from mpproxy.routing.text import read_lines
 
-#: Gives an address's AS number, or zero.
-AsTable = Callable[[Address], int]
+
+class AsTable(Protocol):
+    def __call__(self, address: Address) -> int:
+        """Its AS number, or zero."""
+
+    def networks_of(self, numbers: Collection[int]) -> Iterator[Network]: ...
 
 
 def open_table(path: Path) -> AsTable:
@@ -38,14 +44,30 @@ def _read_mmdb(file: IO[bytes]) -> AsTable:
     kind = reader.metadata().database_type
     if re.search("city|country", kind, re.IGNORECASE) and not re.search("asn|isp", kind, re.I):
         raise BadTable(f"a {kind!r} database has no AS numbers; give the ASN edition")
+    return _Mmdb(reader)
 
-    def look_up(address: Address) -> int:
+
+class _Mmdb:
+    def __init__(self, reader: Any) -> None:
+        self._reader = reader
+
+    def __call__(self, address: Address) -> int:
         try:
-            record: Any = reader.get(address)
-            record = record.get("traits", record)
-            number = record.get("autonomous_system_number") or record["asn"]
-            return int(str(number).removeprefix("AS")) & 0xFFFF_FFFF
-        except (maxminddb.InvalidDatabaseError, ValueError, AttributeError, KeyError):
-            return 0  # No record, none of an AS, or an IPv6 address in an IPv4 table.
+            return _number_in(self._reader.get(address))
+        except (maxminddb.InvalidDatabaseError, ValueError):
+            return 0  # An IPv6 address in an IPv4 table, for one.
 
-    return look_up
+    def networks_of(self, numbers: Collection[int]) -> Iterator[Network]:
+        with suppress(maxminddb.InvalidDatabaseError):
+            yield from (
+                network for network, record in self._reader if _number_in(record) in numbers
+            )
+
+
+def _number_in(record: Any) -> int:
+    try:
+        record = record.get("traits", record)
+        number = record.get("autonomous_system_number") or record["asn"]
+        return int(str(number).removeprefix("AS")) & 0xFFFF_FFFF
+    except (ValueError, AttributeError, KeyError):
+        return 0  # No record, or none of an AS.

@@ -19,7 +19,7 @@ from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Refusal
 from mpproxy.packets.roster import Enroller, Roster
 from tests.support.files import read_config
-from tests.support.packets import client_hello, datagram, mss, segment
+from tests.support.packets import client_hello, datagram, mss, segment, too_big
 from tests.support.tunnel import SECRET, START, Ends, payload_of
 
 CONFIG = """\
@@ -130,6 +130,16 @@ def test_a_flow_may_change_its_mbox(world):
     for mbox in (world.a, world.b, world.a):
         world.send(mbox, datagram(mbox.flow()))
         assert world.reply(datagram(at_origin(mbox.flow()).reverse()))[12:16] == mbox.front
+
+
+def test_an_icmp_error_moves_no_flow_and_comes_from_no_blocked_source(world):
+    def error(source):
+        return too_big(source, world.b.front, datagram(world.b.flow().reverse()), 1300)
+
+    world.send(world.a, datagram(world.a.flow()))
+    assert icmp.flow_of(world.send(world.b, error(b"any!"))) == at_origin(world.b.flow())
+    assert world.reply(datagram(at_origin(world.a.flow()).reverse()))[12:16] == world.a.front
+    assert world.b.take(error(bytes((203, 0, 113, 66)))) is None
 
 
 def test_a_reply_to_no_known_flow_goes_nowhere(world):

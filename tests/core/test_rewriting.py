@@ -95,5 +95,5 @@ def test_an_error_cannot_be_aimed_at_another_host_than_it_quotes():
 def test_notices_are_few_and_smaller_than_their_cause():
     flow, notices = ip.Flow(b"aaaa", b"bbbb", ip.UDP, 1, 2), icmp.TooBig()
     packet = datagram(flow, bytes(1450))
-    sent = [n for now in range(1000) if (n := notices.notice(packet, flow, 1432, 10**9 + now))]
+    sent = [n for now in range(1000) if (n := notices.notice(packet, 1432, 10**9 + now))]
     assert sent == [too_big(b"bbbb", b"aaaa", packet[:548], 1432)] * 50

@@ -22,7 +22,7 @@ def exactly(size):
     return st.binary(min_size=size, max_size=size)
 
 
-capabilities = st.builds(Capability, *map(unsigned, (8, 8, 8, 32, 64, 32, 32)))
+capabilities = st.builds(Capability, *map(unsigned, (8, 8, 8, 32, 64, 32, 16, 16)))
 readings = st.builds(Reading, *map(unsigned, (32, 64, 64)))
 flows = st.sampled_from((4, 16)).flatmap(
     lambda size: st.builds(
@@ -69,8 +69,8 @@ def test_each_purpose_has_its_own_key():
 
 
 def test_the_layout_of_a_capability_is_fixed():
-    capability = Capability(flags=1, key_id=2, serial=3, mbox=4, time_us=5, row=6, period=7)
-    assert capability.encode().hex() == "110102030000000400000000000000050000000600000007"
+    capability = Capability(flags=1, key_id=2, serial=3, mbox=4, time_us=5, row=6, period=7, byte=8)
+    assert capability.encode().hex() == "110102030000000400000000000000050000000600070008"
 
 
 @given(capabilities)

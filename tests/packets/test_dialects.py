@@ -43,7 +43,7 @@ def test_bird_reads_the_flows(printed, tmp_path):
     if not (unpacked := Path(sys.prefix, "bird2")).exists():
         skip_unless_root("BIRD is not unpacked; `make test` does that")
     text = printed("bird")
-    assert f"{{ dst 198.18.2.1/32; proto 17; dport {CHM}; sport {MBOX}; }};" in text
+    assert f"{{ dst 198.18.2.1/32; proto 17; dport {CHM}; sport {MBOX}; fragment !" in text
     assert text.count("0x80060000") == 2
     assert (done := parse(text)).returncode == 0, done.stderr
     assert parse(text.replace("sport", "spot")).returncode == 1
@@ -77,7 +77,7 @@ def test_the_junos_filter_has_the_same_terms(printed):
         "t3 then accept",
     ]
     actions = [term.split()[-1] for term in terms if " then " in term and "inet6" not in term]
-    assert actions == ["accept", "discard", *["accept"] * 4, "discard", "accept"]
+    assert actions == ["accept", "discard", "discard", *["accept"] * 4, "discard", "accept"]
 
 
 def test_the_filters_key_comes_from_the_chms_file(tmp_path):

@@ -6,3 +6,8 @@ import pytest
 def skip_unless_root(reason):
     """Root can have everything that the tests need, so for root a lack is a failure."""
     (pytest.fail if os.geteuid() == 0 else pytest.skip)(reason)
+
+
+def require_ebpf():
+    if os.geteuid():
+        pytest.skip("only root may load eBPF programs")

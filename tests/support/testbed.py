@@ -3,9 +3,8 @@
 from mpproxy.config.values import Endpoint
 from mpproxy.lab.plan import MBOX_PORT, SITE
 
-SNAPSHOT = (
-    "iptables-save; ip6tables-save; tc qdisc; ip -o link; tc filter show dev to-router egress"
-)
+SNAPSHOT = """iptables-save; ip6tables-save; tc qdisc; ip -o link
+for way in ingress egress; do tc filter show dev to-router $way; done"""
 
 
 def upload(bed, size=200_000, client=0, timeout_s=10):

@@ -2,12 +2,13 @@
 
 import importlib.util
 from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
 
 from mpproxy.lab.namespaces import LabError, Namespace, require
 from mpproxy.lab.testbed import Network, Testbed
-from tests.support.skips import skip_unless_root
+from tests.support.skips import require_ebpf, skip_unless_root
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -22,7 +23,19 @@ def namespaces_work():
         skip_unless_root(str(error))
 
 
+@pytest.fixture(scope="module", params=["nfqueue", "ebpf"])
+def engine(request):
+    if request.param == "ebpf":
+        require_ebpf()
+    return request.param
+
+
 @pytest.fixture
-def bed(request):
+def stack():
     with ExitStack() as stack:
-        yield Testbed(stack, getattr(request, "param", Network()), clients=3)
+        yield stack
+
+
+@pytest.fixture
+def bed(request, stack, engine):
+    return Testbed(stack, replace(getattr(request, "param", Network()), engine=engine), clients=3)

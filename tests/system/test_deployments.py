@@ -1,8 +1,7 @@
 """Pass-through as it is deployed: a gate at the victim, NAT, several mboxes, a routed origin."""
 
-import json
 import signal
-from contextlib import ExitStack
+from ipaddress import ip_address
 
 import pytest
 
@@ -12,16 +11,11 @@ from mpproxy.core.capability import STRANGER, Capability, parse_inner
 from mpproxy.lab.namespaces import LabError, wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
 from mpproxy.lab.testbed import cable, launch, marked_namespace
+from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import kernel_state, upload
 
 PORTS = ["tcp/443", "udp/53"]
-
-
-@pytest.fixture
-def stack():
-    with ExitStack() as stack:
-        yield stack
 
 
 def passing(bed, **settings):
@@ -165,8 +159,22 @@ def test_the_origin_may_be_another_machine_behind_the_chm(bed, stack):
     near = Sockets(stack, bed.clients).connect(bed.plan.client(0), bed.plan.front, 443)
     assert stack.enter_context(listener.accept()[0]).getpeername() == near.getsockname()
 
+    # Neither a fragment of a reply nor an error from further in may have the origin's address out.
+    tap, far = Sockets(stack, bed.router).tap("to-victim"), Sockets(stack, behind).udp(origin, 53)
+    near = Sockets(stack, bed.clients).udp(bed.plan.client(0))
+    near.sendto(b"ask", (bed.plan.front, 53))
+    _, peer = far.recvfrom(9)
+    client, inside = (ip_address(text).packed for text in (peer[0], origin))
+    quote = datagram(ip.Flow(client, inside, ip.UDP, peer[1], 53))
+    behind.ip("address add 198.18.6.2/24 dev to-chm")
+    Sockets(stack, behind).inject(too_big(bytes((198, 18, 6, 2)), client, quote, 1300))
+    for data in (bytes(3000), b"answer"):
+        far.sendto(data, peer)
+    assert near.recv(9) == b"answer"
+    assert not [packet for packet in captured(tap) if packet[16:20] == client]
+
 
 def test_an_address_that_the_mbox_lacks_is_named(bed):
     with pytest.raises(LabError) as caught:
         bed.start_mbox({"passthrough": {"ports": PORTS, "addresses": "198.18.4.1"}})
-    assert "behind a NAT" in json.loads(str(caught.value).splitlines()[1])["cause"]
+    assert "behind a NAT" in str(caught.value)

@@ -2,21 +2,14 @@ import json
 import re
 import signal
 import socket
-from contextlib import ExitStack
 
 import pytest
 
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.testbed import Network
 from tests.support.files import mpproxy
-from tests.support.sockets import Sockets
+from tests.support.sockets import Sockets, captured
 from tests.support.testbed import upload
-
-
-@pytest.fixture
-def stack():
-    with ExitStack() as stack:
-        yield stack
 
 
 def start_chm(bed, **settings):
@@ -59,9 +52,12 @@ def test_the_filter_denies_all_but_the_tunnel_and_its_allow_list(bed, stack):
         with where.bound(socket.SOCK_STREAM, source, port) as caller, pytest.raises(TimeoutError):
             caller.settimeout(0.3)
             caller.connect((plan.victim, 22 if port == 443 else 23))
-    for port, data in ((124, b"denied"), (124, bytes(3000)), (123, b"allowed")):
-        side.udp(admin, port).sendto(data, (plan.victim, 9))
+    tap = victim.tap("to-router")
+    for port, data in ((124, b"denied"), (123, b"cut" * 1000), (123, b"allowed")):
+        with side.udp(admin, port) as sender:
+            sender.sendto(data, (plan.victim, 9))
     assert sink.recv(9) == b"allowed"
+    assert not any(b"cutcut" in packet for packet in captured(tap))
     assert filtering.stop() == 0
     assert bed.router.shell("nft list ruleset") == ""
 

@@ -28,8 +28,10 @@ RECEIVE_CLASS = {4: socket.IP_RECVTOS, 6: socket.IPV6_RECVTCLASS}
 class Site:
     """It has both IP versions, whichever its tunnel has."""
 
-    def __init__(self, stack, tunnel_version):
-        self.bed = bed = Testbed(stack, Network(rate_bit=200_000_000, ip_version=tunnel_version), 4)
+    def __init__(self, stack, tunnel_version, engine):
+        self.bed = bed = Testbed(
+            stack, Network(rate_bit=200_000_000, ip_version=tunnel_version, engine=engine), 4
+        )
         self.plans = {version: type(bed.plan)(version) for version in (4, 6)}
         other = self.plans[10 - tunnel_version]
         length, everywhere = (24, "0.0.0.0/0") if other.ip_version == 4 else (64, "::/0")
@@ -45,6 +47,7 @@ class Site:
             f"address add {other.victim}/{length} dev to-router",
             f"route add {everywhere} via {other.address(2, 254)}",
         )
+        bed.router.ip(f"address add {other.address(2, 254)}/{length} dev to-victim")
         bed.victim.shell("echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter")
         self.chm = bed.start_chm(protect=PORTS, origins=other.victim)
         passthrough = {
@@ -86,9 +89,9 @@ class Case:
 
 
 @pytest.fixture(scope="module", params=[4, 6], ids=["tunnel4", "tunnel6"])
-def site(request):
+def site(request, engine):
     with ExitStack() as stack:
-        yield Site(stack, request.param)
+        yield Site(stack, request.param, engine)
 
 
 @pytest.fixture(params=[4, 6], ids=["client4", "client6"])

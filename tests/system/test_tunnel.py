@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from mpproxy.core.capability import BEST_EFFORT, Capability
+from mpproxy.core.keys import Ports
 from mpproxy.lab.namespaces import LabError, wait_until
 from mpproxy.lab.testbed import Network
 from tests.support.testbed import kernel_state, upload
@@ -29,8 +30,8 @@ def connects(namespace, address, port):
     return True
 
 
-def send_in_tunnel(bed, payloads):
-    ports = bed.keys.fixed_ports
+def send_in_tunnel(bed, payloads, ports=None):
+    ports = ports or bed.keys.fixed_ports
     code = f"""import socket
 s = socket.socket(type=socket.SOCK_DGRAM)
 s.bind(("", {ports.mbox}))
@@ -85,7 +86,7 @@ def test_we_leave_the_operators_rules_and_qdiscs_as_they_were(bed):
         side.shell("tc qdisc add dev to-router root handle 7: pfifo")
     before = kernel_state(bed)
     daemons = bed.start_chm(), bed.start_mbox()
-    assert set(before) < set(kernel_state(bed))
+    assert set(before) < {line.replace(" xdp ", " ") for line in kernel_state(bed)}
     assert [daemon.stop() for daemon in daemons] == [0, 0]
     assert kernel_state(bed) == before
 
@@ -142,11 +143,12 @@ def test_the_chm_will_not_protect_the_port_of_this_ssh_session(bed, monkeypatch)
 def test_a_reused_connection_is_charged_to_its_new_sender(bed):
     bed.start_origin()
     bed.start_chm()
-    bed.start_mbox({"profile": "paper"}, workers=1)  # It samples each of the first packets.
+    # With so little of a period to sample in, each of a sender's first packets is a sample.
+    bed.start_mbox({"parameters": {"period": "1030ms"}}, workers=1)
     with capabilities_seen(bed) as seen:
-        ports = {upload(bed, 5000, client)[1] for client in (1, 2, 1)}
+        ports = {upload(bed, 5000, client)[1] for client in (1, 2, 0)}
     assert len(ports) == 1
-    assert [row for row, _ in itertools.groupby(c.row for c in seen if c.serial)] == [1, 2, 1]
+    assert [row for row, _ in itertools.groupby(c.row for c in seen if c.serial)] == [1, 2, 3]
 
 
 def test_privileged_packets_overtake_best_effort_ones(bed):
@@ -154,9 +156,19 @@ def test_privileged_packets_overtake_best_effort_ones(bed):
     bed.mbox.shell("tc class change dev mpproxy0 parent 1: classid 1:1 htb rate 1mbit")
     stamped = [bytes([0x11, flags]).ljust(1000, b"x") for flags in [BEST_EFFORT] * 30 + [0] * 30]
     with capabilities_seen(bed, count=60) as seen:
-        send_in_tunnel(bed, stamped)
+        send_in_tunnel(bed, stamped, Ports(5000, 5001))  # Its own pass the queues by, while calm.
     order = "".join("b" if c.flags & BEST_EFFORT else "P" for c in seen)
     assert re.fullmatch(r"b{1,10}P{30}b+", order)
+
+
+def test_once_the_link_is_full_packets_go_through_the_output_queues(bed):
+    def queued():
+        return int(re.search(r"Sent (\d+)", bed.mbox.shell("tc -s qdisc show dev mpproxy0"))[1])
+
+    bed.start_origin()
+    bed.start_chm()
+    bed.start_mbox(workers=1)
+    wait_until(lambda: upload(bed, 2_000_000) and queued() > 1_000_000, "the queues to be used")
 
 
 def test_forged_tunnel_packets_are_counted_and_not_delivered(bed):

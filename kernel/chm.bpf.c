@@ -1,0 +1,410 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// The CHM's packet step, as in core/chm_end.py. Python sends the feedback that finds no reply.
+
+#include "mac.h"
+#include "tunnel.h"
+
+#define RECEIPT_FIRST_BYTE 0x41
+#define BATCH_NS (20 * MS)
+#define SEEN_SLOTS (1 << 17)
+#define CUT_SLOTS 256
+#define NOT_OURS TC_ACT_UNSPEC
+
+// They show the firewall what has come out of the tunnel, and it clears them at once.
+#define MARK_DIRECT 0x4D500001
+#define MARK_RETURNED 0x4D500002
+
+struct settings {
+    u8 fingerprint[16];  // For the next run, to know whether these maps suit it.
+    s64 unix_offset_ns, max_age_ns;
+    u64 signs[PAIRS];  // Of theft.
+    u32 open_ports[PAIRS];
+    u32 run, mboxes;
+    u8 key_id;
+};
+SHARED_ARRAY(settings, struct settings);
+
+struct way {
+    struct flow outer;
+    struct next_hop hop;
+    s64 heard_ns, due_ns;
+    u64 delivered_bytes;
+    u32 mtu;
+    u8 returns_own, has_returned;
+};
+SHARED_ARRAY(ways, struct way);
+
+struct batch {
+    struct bpf_spin_lock lock;
+    u32 count;
+    u32 words[MOST_CAPABILITIES * BODY_BYTES / 4];
+};
+MAP(batches, ARRAY, u32, struct batch, 0);
+
+enum role { MBOX, ORIGIN, LOCAL, SERVICE };
+
+struct place {
+    struct address address;
+    __be16 port;
+    u8 protocol, version;
+    u32 role;
+};
+MAP(places, HASH, struct place, u32, 0);  // An mbox's number, or whether a port is the gate's.
+
+MAP(seen, ARRAY, u32, u64, 0);  // Half of each recent distinct capability's MAC.
+MAP(flows, LRU_HASH, struct flow, u32, 0);
+MAP(strangers_flows, LRU_HASH, struct flow, u32, 0);
+MAP(cut, ARRAY, u32, u64, 0);  // Replies whose first fragment was dropped.
+
+INLINE u32 *as_role(enum role role, const struct address *address, u8 version)
+{
+    struct place place = {*address, .version = version, .role = role};
+    return bpf_map_lookup_elem(&places, &place);
+}
+
+INLINE u32 *service(u8 protocol, __be16 port)
+{
+    struct place place = {.port = port, .protocol = protocol, .role = SERVICE};
+    return bpf_map_lookup_elem(&places, &place);
+}
+
+INLINE int pair_of(const struct settings *own, const struct packet *packet)
+{
+    for (int pair = 0; packet->flow.protocol == IPPROTO_UDP && pair < PAIRS; pair++)
+        if (own->open_ports[pair] == ports_of(&packet->flow))
+            return packet->is_icmp ? -1 : pair;
+    return -1;
+}
+
+// Moves what is owed to an mbox into `scratch->message`, as feedback's body. Gives the count.
+__noinline u32 take_batch(u32 number, u32 most, u32 unread_bytes)
+{
+    struct scratch *scratch = at_index(&scratches, 0);
+    struct settings *own = at_index(&settings, 0);
+    struct batch *batch = at_index(&batches, number);
+    struct way *way = at_index(&ways, number);
+
+    if (!scratch || !own || !batch || !way || !batch->count)
+        return 0;
+    u32 *body = (u32 *)&scratch->message[2];
+    bpf_spin_lock(&batch->lock);
+    u32 taken = batch->count <= most ? batch->count : 0;
+    if (taken) {
+        for (u32 word = 0; word < sizeof(batch->words) / 4; word++)
+            body[READING_BYTES / 4 + word] = batch->words[word];
+        batch->count = way->due_ns = 0;
+    }
+    bpf_spin_unlock(&batch->lock);
+    u64 now_ns = bpf_ktime_get_ns(), delivered = way->delivered_bytes - unread_bytes;
+    body[0] = bpf_htonl(own->run);
+    body[1] = bpf_htonl(now_ns >> 32);
+    body[2] = bpf_htonl(now_ns);
+    body[3] = bpf_htonl(delivered >> 32);
+    body[4] = bpf_htonl(delivered);
+    return taken;
+}
+
+INLINE void flush(u32 number, u32 unread_bytes)
+{
+    struct scratch *scratch = at_index(&scratches, 0);
+    u32 taken = take_batch(number, MOST_CAPABILITIES, unread_bytes);
+
+    if (!scratch || !taken)
+        return;
+    for (u32 word = 0; word < (READING_BYTES + MOST_CAPABILITIES * BODY_BYTES + 7) / 8; word++)
+        ((u64 *)scratch->event.data)[word] = scratch->message[2 + word];
+    scratch->event.numbers[0] = taken;
+    tell(&trusted, &scratch->event, BATCH, number, READING_BYTES + taken * BODY_BYTES);
+}
+
+// Python runs this when an mbox's batch is due. The frame begins with the mbox's number.
+SEC("tc")
+int chm_flush(struct __sk_buff *skb)
+{
+    u32 number;
+    if (!bpf_skb_load_bytes(skb, 0, &number, 4))
+        flush(number, 0);
+    return 0;
+}
+
+// `unread_bytes` came in this buffer after the segment that the capability speaks for.
+INLINE void owe(struct way *way, u32 number, const struct capability *capability, u32 unread_bytes)
+{
+    struct batch *batch = at_index(&batches, number);
+    if (!batch)
+        return;
+    bpf_spin_lock(&batch->lock);
+    u64 place = batch->count;
+    barrier_var(place);
+    if (place < MOST_CAPABILITIES) {
+        u64 *body = (u64 *)&batch->words[place * BODY_BYTES / 4];
+        for (int word = 0; word < 3; word++)
+            body[word] = capability->body[word];
+        batch->count = place + 1;
+    }
+    if (!place)
+        way->due_ns = way->heard_ns + BATCH_NS;
+    bpf_spin_unlock(&batch->lock);
+    if (capability->flags & PROBE || place + 1 >= MOST_CAPABILITIES)
+        flush(number, unread_bytes);
+}
+
+INLINE bool is_new(const struct capability *capability)
+{
+    u64 *slot = at_index(&seen, capability->mac[0] % SEEN_SLOTS);
+    return slot && __sync_lock_test_and_set(slot, capability->mac[1]) != capability->mac[1];
+}
+
+INLINE void remember(void *memory, const struct flow *flow, u32 number, bool only_if_there)
+{
+    u32 *known = bpf_map_lookup_elem(memory, flow);
+    if (known)
+        *known = number;
+    else if (!only_if_there)
+        bpf_map_update_elem(memory, flow, &number, BPF_ANY);
+}
+
+// Zero, or why a packet with a good capability is not delivered.
+INLINE enum reason admit(const struct settings *own, struct way *way, u32 number,
+                         const struct capability *capability, const struct flow *outer,
+                         const struct packet *inner, struct event *event)
+{
+    const struct flow *flow = &inner->flow;
+    u32 *is_gates = service(flow->protocol, flow->destination_port);
+    u8 flags = capability->flags;
+
+    if (!is_gates || (!same(&flow->destination, &outer->destination) &&
+                      !as_role(ORIGIN, &flow->destination, flow->version)))
+        return UNPROTECTED;
+    if (same(&flow->source, &outer->source))
+        way->has_returned |= way->returns_own = flags & RETURN;
+    else if (!(flags & RETURN))
+        return BEHIND_NAT;
+    if (flags & RETURN && own->mboxes > 1 && !inner->is_icmp) {
+        remember(&flows, flow, number, flags & STRANGER);
+        if (flags & STRANGER)
+            remember(&strangers_flows, flow, number, false);
+    }
+    if (flags & STRANGER && *is_gates && !(inner->tcp_flags & TCP_SYN)) {
+        event->numbers[0] = flow->version;
+        __builtin_memcpy((u64 *)event->data, capability->body, BODY_BYTES);
+        __builtin_memcpy((u64 *)event->data + 3, &flow->source, 16);
+        tell(&doubtful, event, AT_GATE, number, VOUCHER_BYTES);
+    }
+    return 0;
+}
+
+#define NOTHING_INSIDE REASONS
+
+// Zero if the buffer now has the inner packet, to be delivered.
+__noinline int open_tunnel(struct __sk_buff *skb, struct packet *outer)
+{
+    struct scratch *scratch = at_index(&scratches, 0);
+    struct settings *own = at_index(&settings, 0);
+    struct capability capability = {};
+    u8 first = 0;
+
+    if (!outer || !scratch || !own)
+        return MALFORMED;
+    struct packet *inner = blank_packet(scratch);
+    if (outer->fault)
+        return outer->fault;
+    u32 at = ETH_HLEN + outer->header_bytes, end = ETH_HLEN + outer->size;
+    bool is_whole = at + CAPABILITY_BYTES <= end && !bpf_skb_load_bytes(skb, at, &capability, CAPABILITY_BYTES);
+    if (is_whole && capability.first == RECEIPT_FIRST_BYTE) {
+        copy_up(&control, skb, outer->size, ON_TUNNEL, 0, 0);
+        return NOTHING_INSIDE;
+    }
+    u32 *known = as_role(MBOX, &outer->flow.source, outer->flow.version), number = known ? *known : 0;
+    struct way *way = at_index(&ways, number);
+    if (!known || !way)
+        return UNKNOWN_MBOX;
+    if (!is_whole || capability.first != CAPABILITY_FIRST_BYTE)
+        return MALFORMED;
+    at += CAPABILITY_BYTES;
+    bool has_flow = at < end && !bpf_skb_load_bytes(skb, at, &first, 1) && first;
+    if (has_flow && (!parse(skb, false, at, end, inner) || inner->fault || at + inner->size != end))
+        return inner->fault ?: MALFORMED;
+    if (!capability_mac(scratch, 0, &capability, &inner->flow, has_flow) ||
+        !is_block(scratch, capability.mac))
+        return FORGED;
+    s64 now_ns = bpf_ktime_get_coarse_ns();
+    s64 age_ns = now_ns + own->unix_offset_ns - bpf_be64_to_cpu(capability.time_us) * 1000;
+    if (age_ns > own->max_age_ns || age_ns < -own->max_age_ns)
+        return STALE;
+    bool is_distinct = capability.flags & DISTINCT;
+    if (capability.flags & SHARED)
+        is_distinct &= (u16)(bpf_ntohs(capability.byte) - inner->sequence) < inner->size - inner->header_bytes;
+    if (is_distinct && !is_new(&capability))
+        return REPEATED;
+
+    struct segments segments = segments_of(skb->gso_size, inner);
+    u32 each = overhead_bytes(outer->flow.version) + FRAME_BYTES;
+    u32 bytes = segments.bytes + segments.count * each;
+    way->outer = reversed(&outer->flow);
+    way->heard_ns = now_ns;
+    if (has_flow)
+        __sync_fetch_and_add(&way->delivered_bytes, bytes);
+    else
+        way->mtu = bpf_ntohl(capability.row);
+    if (is_distinct)
+        owe(way, number, &capability, bytes - segments.first_bytes - each);
+    if (!has_flow)
+        return NOTHING_INSIDE;
+    skb->mark = capability.flags & RETURN ? MARK_RETURNED : MARK_DIRECT;
+    return admit(own, way, number, &capability, &outer->flow, inner, &scratch->event)
+               ?: unwrap(skb, outer, inner, at);
+}
+
+// Zero, or why a packet that is not on the tunnel's ports is dropped.
+INLINE enum reason bar(void *context, bool is_xdp, const struct settings *own,
+                       const struct packet *packet)
+{
+    const struct flow *flow = &packet->flow;
+    u8 start[3] = {};
+
+    if (packet->is_icmp)
+        return 0;
+    bool is_protected = service(flow->protocol, flow->destination_port);
+    if (!is_protected && (flow->protocol != IPPROTO_UDP || !as_role(MBOX, &flow->source, flow->version)))
+        return 0;
+    if (!as_role(LOCAL, &flow->destination, flow->version))
+        return 0;
+    if (is_protected)
+        return DIRECT_HIT;
+    // An mbox may have other business here, so only what looks like the tunnel is dropped.
+    u32 bare_bytes = overhead_bytes(flow->version);
+    if (packet->size < bare_bytes || load(context, is_xdp, ETH_HLEN + packet->header_bytes, start, 3) ||
+        start[0] != CAPABILITY_FIRST_BYTE)
+        return 0;
+    if (packet->size == bare_bytes && start[1] == (DISTINCT | PROBE))
+        return WRONG_KEY;
+    return start[1] < 2 * SHARED && start[2] == own->key_id ? WRONG_PORTS : 0;
+}
+
+SEC("xdp.frags")
+int chm_early(struct xdp_md *frame)
+{
+    struct settings *own = at_index(&settings, 0);
+    struct packet packet = {};
+
+    if (!own || !parse_xdp(frame, &packet) || pair_of(own, &packet) >= 0)
+        return XDP_PASS;
+    enum reason refusal = bar(frame, true, own, &packet);
+    if (!refusal || refusal == WRONG_KEY)
+        return XDP_PASS;
+    count(0, refusal, 1);
+    return XDP_DROP;
+}
+
+SEC("tc")
+int chm_ingress(struct __sk_buff *skb)
+{
+    struct settings *own = at_index(&settings, 0);
+    struct packet packet = {};
+
+    if (!own || skb->pkt_type != PACKET_HOST || !parse_skb(skb, &packet))
+        return NOT_OURS;
+    s64 pair = pair_of(own, &packet);
+    if (pair < 0) {
+        enum reason refusal = bar(skb, false, own, &packet);
+        if (refusal != WRONG_KEY)
+            return refusal ? refuse(0, refusal) : NOT_OURS;
+        copy_up(&doubtful, skb, packet.size, STRAY, 0, 0);
+        return TC_ACT_SHOT;
+    }
+    enum reason refusal = open_tunnel(skb, &packet);
+    if (!refusal)
+        return NOT_OURS;
+    if (pair < PAIRS && (refusal == FRAGMENT || (refusal >= MALFORMED && refusal <= REPEATED)))
+        own->signs[pair]++;
+    return refuse(0, refusal);
+}
+
+// The mbox that this reply must go through; -1 if it is not known, or -2 if it goes straight.
+INLINE int way_of(const struct settings *own, const struct flow *reply)
+{
+    u32 *number = as_role(MBOX, &reply->destination, reply->version);
+    struct way *way = number ? at_index(&ways, *number) : 0;
+    struct flow asked = reversed(reply);
+
+    if (way)
+        return way->returns_own ? *number : -2;
+    if (own->mboxes == 1)
+        return 0;
+    number = bpf_map_lookup_elem(&flows, &asked) ?: bpf_map_lookup_elem(&strangers_flows, &asked);
+    return number ? *number : -1;
+}
+
+// The origin's stack fragments before we see a packet. Sent on, a piece would give us away.
+INLINE bool is_cut(const struct packet *packet, bool is_now)
+{
+    const struct address *to = &packet->flow.destination;
+    u64 name = (to->halves[0] ^ to->halves[1]) + packet->fragment_id;
+    u64 *slot = at_index(&cut, packet->fragment_id * 0x9E3779B1 >> 24);
+    if (slot && is_now)
+        *slot = name;
+    return slot && *slot == name;
+}
+
+SEC("tc")
+int chm_egress(struct __sk_buff *skb)
+{
+    struct scratch *scratch = at_index(&scratches, 0);
+    struct settings *own = at_index(&settings, 0);
+    struct packet reply = {};
+    struct flow *flow = &reply.flow;
+
+    if (!own || !scratch || !parse_skb(skb, &reply))
+        return NOT_OURS;
+    if (reply.is_later_fragment)
+        return is_cut(&reply, false) ? TC_ACT_STOLEN : NOT_OURS;
+    if (!service(flow->protocol, flow->source_port))
+        return NOT_OURS;
+    struct packet turned = {.flow = reversed(flow), .is_icmp = reply.is_icmp};
+    if (pair_of(own, &turned) >= 0)
+        return NOT_OURS;  // Feedback, whose port happens to be a protected one.
+    if (skb->ingress_ifindex &&
+        (skb->ingress_ifindex == skb->ifindex || !as_role(ORIGIN, &flow->source, flow->version)))
+        return NOT_OURS;  // Somebody else's, which this machine routes.
+    int number = way_of(own, flow);
+    if (number == -2)
+        return NOT_OURS;
+    if (reply.fault == FRAGMENT)
+        is_cut(&reply, true);
+    struct way *way = number >= 0 ? at_index(&ways, number) : 0;
+    if (!way || !way->outer.version) {
+        count(0, NO_WAY_BACK, 1);
+        return TC_ACT_STOLEN;
+    }
+    struct segments segments = segments_of(skb->gso_size, &reply);
+    u32 inner_mtu = way->mtu - overhead_bytes(way->outer.version);
+    if (reply.fault || segments.first_bytes > inner_mtu) {
+        count(0, reply.fault ?: OVERSIZED, 1);
+        if (!reply.fault)
+            copy_up(&doubtful, skb, reply.size, ODD, number, inner_mtu);
+        return TC_ACT_STOLEN;
+    }
+
+    s64 room = (s64)inner_mtu + CAPABILITY_BYTES - sizeof(struct feedback) - READING_BYTES - reply.size;
+    bool may_ride = way->due_ns && !skb->gso_size && room >= BODY_BYTES;
+    u64 taken = may_ride ? take_batch(number, (u64)room / BODY_BYTES, 0) : 0;
+    u64 bytes = taken ? READING_BYTES + taken * BODY_BYTES : 0;
+    struct feedback feedback = {
+        .first = FEEDBACK_FIRST_BYTE,
+        .key_id = own->key_id,
+        .capabilities = taken,
+        .time_s = bpf_htonl((bpf_ktime_get_coarse_ns() + own->unix_offset_ns) / SECOND),
+    };
+    barrier_var(bytes);
+    if (bytes > MOST_BODY_BYTES || !feedback_tag(scratch, 0, feedback.head, bytes, flow, true))
+        return TC_ACT_SHOT;
+    feedback.tag[0] = scratch->block[0];
+    feedback.tag[1] = scratch->block[1];
+    u32 at = wrap(skb, &way->outer, reply.traffic_class & ECN_BITS, sizeof(feedback) + bytes, reply.size);
+    if (!at || bpf_skb_store_bytes(skb, at, &feedback, sizeof(feedback), BPF_F_RECOMPUTE_CSUM) ||
+        (bytes >= 1 && bpf_skb_store_bytes(skb, at + sizeof(feedback), &scratch->message[2], bytes,
+                                           BPF_F_RECOMPUTE_CSUM)))
+        return TC_ACT_SHOT;
+    return send_to(&way->hop);
+}

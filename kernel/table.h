@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// The sender table, which Python maps into its own memory. See core/table.py.
+#pragma once
+
+#include "packet.h"
+
+#define LOSSY 1
+#define MOST_PROBES 48  // In an index that is at most half full, next to no run is longer.
+
+enum kind { IPV4 = 2, IPV6, PSEUDONYM, WEAK_IPV4, WEAK_IPV6, IPV4_NETWORK, IPV6_NETWORK };
+
+struct row {
+    struct address key;
+    u32 generation;
+    u16 site;
+    u8 kind, tier;
+    u32 asn, estate;
+    s64 written_until_ns;
+    u32 requested_s, offered_bytes;
+    s64 paid_until_ns, last_packet_ns, period_start_ns;
+    u64 forwarded_bytes;
+    u32 received_packets, dropped_packets;
+    u64 returned[2];
+    u8 issued, periods_opened, periods_closed, flags;
+    u32 share;
+    u32 of_the_tick[4];
+};
+SHARED_ARRAY(rows, struct row);
+
+struct slot_pair {  // An array's entries have 8 bytes at least.
+    u32 index[2];
+};
+SHARED_ARRAY(slots, struct slot_pair);
+
+struct settings {
+    u64 salts[6];
+    struct address masks[2];  // What makes one sender, for IPv4 and for IPv6.
+    u8 fingerprint[16], salt[16];  // For the next run, if these rows suit it.
+    s64 unix_offset_ns;
+    u32 slot_mask;
+    u32 blocks_all;  // Whether any network is blocked at every site.
+};
+SHARED_ARRAY(settings, struct settings);
+
+INLINE struct address sender_of(const struct settings *own, const struct flow *flow)
+{
+    const struct address *mask = flow->version == 4 ? &own->masks[0] : &own->masks[1];
+    return (struct address){.halves = {flow->source.halves[0] & mask->halves[0],
+                                       flow->source.halves[1] & mask->halves[1]}};
+}
+
+// See core/scatter.py.
+INLINE u32 scatter(const struct settings *own, const struct address *key, u32 site)
+{
+    u64 sum = own->salts[0] * key->words[0] + own->salts[1] * key->words[1] +
+              own->salts[2] * key->words[2] + own->salts[3] * key->words[3] +
+              own->salts[4] * site + own->salts[5];
+    return (sum ^ sum >> 32) * 0x9E3779B97F4A7C15 >> 32;
+}
+
+// The sender's row, or 0.
+__noinline u32 find(const struct address *key, u32 site, u32 kind)
+{
+    struct settings *own = at_index(&settings, 0);
+
+    if (!own || !key)
+        return 0;
+    u32 slot = scatter(own, key, site);
+    for (int probe = 0; probe < MOST_PROBES; probe++, slot++) {
+        struct slot_pair *pair = at_index(&slots, (slot & own->slot_mask) / 2);
+        u32 index = pair ? pair->index[slot & 1] : 0;
+        struct row *row = index ? at_index(&rows, index) : 0;
+        if (!row)
+            break;
+        if (row->site == site && row->kind == kind && same(&row->key, key))
+            return index;
+    }
+    return 0;
+}

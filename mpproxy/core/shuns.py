@@ -1,0 +1,26 @@
+"""Senders whose packets the kernel keeps from the front end, for a while."""
+
+import ctypes as c
+
+from mpproxy.core.memory import Memory
+from mpproxy.core.scatter import Scatter
+from mpproxy.core.senders import Sender
+
+SLOTS = 65536
+
+
+class _Slot(c.Structure):
+    _fields_ = (("key", c.c_uint8 * 16), ("until_ns", c.c_int64), ("kind", c.c_uint64))
+
+
+class Shuns:
+    """Any worker writes it. Of two senders that fall on one slot, the earlier is let off."""
+
+    def __init__(self, memory: Memory, scatter: Scatter) -> None:
+        self._slots, self._scatter = memory.array("shuns", _Slot, SLOTS), scatter
+
+    def add(self, sender: Sender, until_ns: int) -> None:
+        slot = self._slots[self._scatter(sender.key, 0) % SLOTS]
+        slot.until_ns = 0
+        c.memmove(slot.key, sender.key, len(slot.key))
+        slot.kind, slot.until_ns = sender.kind, until_ns

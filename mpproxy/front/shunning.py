@@ -1,0 +1,45 @@
+"""Has the kernel drop the packets of a sender that does little but get refused."""
+
+import time
+from dataclasses import dataclass
+
+from mpproxy.config.limits import Limits
+from mpproxy.core.senders import Sender
+from mpproxy.core.shuns import Shuns
+from mpproxy.core.units import SECOND
+
+_REFUSALS = {"over_share", "sender_connections", "sender_streams", "blocked"}
+_WINDOW_NS = 5 * SECOND
+_REFUSED_FOR_ONE_SERVED = 9  # A carrier NAT in an overload is refused often, and served too.
+_MOST_WATCHED = 16384  # Past it, newcomers wait for the next window.
+
+
+@dataclass(slots=True)
+class _Record:
+    refused: int = 0
+    served: int = 0
+
+
+class Shunning:
+    """One worker's."""
+
+    def __init__(self, shuns: Shuns, limits: Limits) -> None:
+        self._shuns, self._limits = shuns, limits
+        self._records: dict[Sender, _Record] = {}
+        self._window_ends_ns = 0
+
+    def note(self, sender: Sender, outcome: str) -> None:
+        if outcome not in _REFUSALS:
+            if outcome == "relayed" and (record := self._records.get(sender)):
+                record.served += 1
+            return
+        if (now_ns := time.monotonic_ns()) >= self._window_ends_ns:
+            self._records, self._window_ends_ns = {}, now_ns + _WINDOW_NS
+        if not (record := self._records.get(sender)):
+            if len(self._records) >= _MOST_WATCHED:
+                return
+            record = self._records[sender] = _Record()
+        record.refused += 1
+        if record.refused >= max(self._limits.shun_after, _REFUSED_FOR_ONE_SERVED * record.served):
+            del self._records[sender]
+            self._shuns.add(sender, now_ns + self._limits.shun_time)

@@ -1,0 +1,171 @@
+"""The CHM's engine with its packet step in the kernel."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from enum import IntEnum
+
+from pyroute2 import IPRoute
+
+from mpproxy.config.chm import ChmConfig
+from mpproxy.core.capability import BODY_BYTES, Capability
+from mpproxy.core.feedback import Voucher
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.senders import Address
+from mpproxy.core.table import SenderTable
+from mpproxy.core.units import MS, SECOND
+from mpproxy.packets.chm import ChmEngine
+from mpproxy.packets.ebpf import devices, hooks, layout, programs
+from mpproxy.packets.ebpf.layout import NUMBER, Event, place
+from mpproxy.packets.machine import unix_offset_ns
+from mpproxy.packets.nfqueue import Queue
+
+_KEPT = "ways", "flows", "strangers_flows"
+_FLOWS, _SEEN, _CUT = 1 << 17, 1 << 17, 256
+_MOST_OWN_ADDRESSES = 1024  # The firewall drops direct hits on any others.
+_MOST_SIGNS = 16  # In one turn. It takes fewer to move the ports.
+_SURVEY_GAP_NS = 2 * SECOND
+
+
+class _Role(IntEnum):
+    MBOX = 0
+    ORIGIN = 1
+    LOCAL = 2
+    SERVICE = 3
+
+
+class ChmMaps:
+    """Loads the CHM's programs, and fills in what its configuration fixes."""
+
+    def __init__(self, config: ChmConfig) -> None:
+        """Raises `Unsupported`."""
+        self.mboxes = mboxes = list(dict.fromkeys(config.mboxes))
+        gate = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
+        places = {place(_Role.MBOX, mbox.packed): number for number, mbox in enumerate(mboxes)}
+        for service in config.protect:
+            is_gates = service.name == "tcp" and service.port in gate
+            places[place(_Role.SERVICE, b"", service.protocol, service.port)] = is_gates
+        for origin in config.origins:
+            places |= {place(role, origin.packed): 0 for role in (_Role.ORIGIN, _Role.LOCAL)}
+        flows = _FLOWS if len(mboxes) > 1 else 1
+        sizes = dict.fromkeys(("ways", "batches"), len(mboxes)) | {
+            "flows": flows,
+            "strangers_flows": flows,
+            "places": len(places) + _MOST_OWN_ADDRESSES,
+            "seen": _SEEN,
+            "cut": _CUT,
+            "ciphers": programs.PURPOSES,
+        }
+        self.loaded, own = programs.load("chm", sizes, layout.ChmSettings, _KEPT, mboxes)
+        keys, self.settings = TunnelKeys(config.key_file.value), own
+        programs.install_keys(self.loaded, 0, keys)
+        own.max_age_ns, own.mboxes, own.key_id = config.max_age, len(mboxes), keys.key_id
+        self.places, self.ways = (
+            self.loaded.map("places"),
+            self.loaded.map("ways").array(layout.Way),
+        )
+        for key, value in places.items():
+            self.places.put(key, NUMBER.pack(value))
+        for way in self.ways:
+            way.mtu = way.mtu or 1500
+        self._origins, self._own = set(config.origins), set[Address]()
+
+    def have_addresses(self, addresses: Sequence[Address]) -> None:
+        wanted = set(addresses[:_MOST_OWN_ADDRESSES]) - self._origins
+        for address in self._own - wanted:
+            self.places.remove(place(_Role.LOCAL, address.packed))
+        for address in wanted - self._own:
+            self.places.put(place(_Role.LOCAL, address.packed), NUMBER.pack(0))
+        self._own = wanted
+
+    def flush(self, mbox: int) -> None:
+        self.loaded.program("chm_flush").run(NUMBER.pack(mbox).ljust(64, b"\0"))
+
+
+class EbpfChm(ChmEngine):
+    _turn_ns = 4 * MS
+
+    def __init__(
+        self, maps: ChmMaps, stack: ExitStack, config: ChmConfig, table: SenderTable | None
+    ) -> None:
+        self._maps = maps
+        super().__init__(stack, config, table)
+
+    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+        maps = self._maps
+        self._netlink = stack.enter_context(IPRoute(groups=0))
+        self._hooks = hooks.Hooks(maps.loaded, "chm", with_xdp=self._config.xdp)
+        self._reader = programs.Reader(maps.loaded, 1, self._on_event)
+        maps.settings.run, maps.settings.unix_offset_ns = self._run, unix_offset_ns()
+        self._open()
+        stack.callback(hooks.detach_all, self._netlink, "chm")
+        self._survey(time.monotonic_ns())
+        return ()
+
+    def _apply_rules(self) -> None:
+        self._open()
+        super()._apply_rules()
+
+    def _open(self) -> None:
+        own, self._ports = self._maps.settings, self._open_ports()
+        own.open_ports[:] = layout.port_words(self._ports)
+        self._signs = list(own.signs)
+
+    def _between_packets(self, now_ns: int) -> int:
+        maps, end = self._maps, self._end
+        maps.settings.unix_offset_ns = end.unix_offset_ns = unix_offset_ns()
+        for number, own in enumerate(maps.ways):
+            if 0 < own.due_ns <= now_ns:
+                maps.flush(number)
+            if own.has_returned:
+                end.returning.add(maps.mboxes[number].packed)
+            self._follow(number)
+        self._reader.drain()
+        self._count_signs(now_ns)
+        if len(end.returning) != self._returning:
+            self._apply_rules()
+        if now_ns >= self._survey_due_ns:
+            self._survey(now_ns)
+        return super()._between_packets(now_ns)
+
+    def _follow(self, number: int) -> None:
+        way, own = self._end.ways[number], self._maps.ways[number]
+        if outer := layout.read_flow(own.outer):
+            way.outer, way.heard_ns = outer, own.heard_ns
+
+    def _count_signs(self, now_ns: int) -> None:
+        before, self._signs = self._signs, list(self._maps.settings.signs)
+        if before != self._signs and self._herald:
+            for ports, new, old in zip(self._ports, self._signs, before, strict=False):
+                for _ in range(min(new - old, _MOST_SIGNS)):
+                    self._herald.rotation.suspect(ports, now_ns)
+
+    def _report(self, now_ns: int) -> None:
+        self._end.refused.update(self._reader.counts(0))
+        super()._report(now_ns)
+
+    def _survey(self, now_ns: int) -> None:
+        """Follows the machine's routes, addresses and devices."""
+        netlink, maps, self._survey_due_ns = self._netlink, self._maps, now_ns + _SURVEY_GAP_NS
+        for mbox, own in zip(maps.mboxes, maps.ways, strict=True):
+            layout.write(own.hop, devices.next_hop(netlink, mbox))
+        addresses = devices.addresses(netlink)
+        maps.have_addresses(list(addresses))
+        wanted = {*addresses.values(), *devices.needed(netlink, maps.mboxes)}
+        self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
+
+    def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
+        end, now_ns = self._end, time.monotonic_ns()
+        if not (way := end.ways[number]).outer:
+            self._follow(number)
+        if kind == Event.BATCH:
+            end.outbox.append(way.packet_around(data, numbers[0], end.time_s(now_ns)))
+        elif kind == Event.AT_GATE:
+            source = data[-4:] if numbers[0] == 4 else data[BODY_BYTES:]
+            end.vouch(way, Voucher(Capability.decode(data), source), now_ns)
+        elif kind == Event.ODD:
+            end.tell_mtu(data, numbers[0], now_ns)
+        elif kind == Event.STRAY:
+            end.notice_wrong_key(data, now_ns)
+        else:
+            end.receive(data, now_ns)

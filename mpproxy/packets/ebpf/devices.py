@@ -1,0 +1,66 @@
+"""Which network devices the programs go on, and the way to a peer."""
+
+import socket
+import struct
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import Any
+
+from pyroute2 import NetlinkError
+
+from mpproxy.core.senders import Address
+from mpproxy.packets.ebpf.libbpf import Unsupported
+
+ANYONE = {
+    4: ip_address("192.0.2.1"),
+    6: ip_address("2001:db8::1"),
+}  # Only a default route has them.
+
+_ETHERNET = 1
+_GLOBAL_SCOPE = 0
+
+
+def route_to(netlink: Any, address: Address) -> tuple[int, Address] | None:
+    """The device, and the next hop."""
+    with suppress(NetlinkError):
+        route = netlink.route("get", dst=str(address))[0]
+        via = route.get("RTA_GATEWAY") or route.get(("RTA_VIA", "addr")) or address
+        return route.get("RTA_OIF"), ip_address(via)
+    return None
+
+
+def next_hop(netlink: Any, address: Address) -> bytes:
+    """As `struct next_hop` has it."""
+    device, via = route_to(netlink, address) or (0, address)
+    family = socket.AF_INET if via.version == 4 else socket.AF_INET6
+    return struct.pack("=II16s", device, family, via.packed)
+
+
+def addresses(netlink: Any) -> dict[Address, int]:
+    """This machine's, but for those of one link, each with its device."""
+    return {
+        ip_address(entry.get("IFA_LOCAL") or entry.get("IFA_ADDRESS")): entry["index"]
+        for entry in netlink.get_addr()
+        if entry["scope"] == _GLOBAL_SCOPE
+    }
+
+
+def needed(netlink: Any, peers: Iterable[Address]) -> set[int]:
+    """The devices that the tunnel and the clients' packets take."""
+    routes = (route_to(netlink, address) for address in (*peers, *ANYONE.values()))
+    return {route[0] for route in routes if route}
+
+
+def require_ethernet(netlink: Any, devices: Collection[int]) -> None:
+    for link in netlink.get_links(*devices) if devices else ():
+        if link["ifi_type"] != _ETHERNET:
+            raise Unsupported(f"packets go by {link.get('IFLA_IFNAME')}, which is not Ethernet")
+
+
+def ethernet(netlink: Any, devices: Collection[int]) -> set[int]:
+    return {
+        link["index"]
+        for link in netlink.get_links()
+        if link["index"] in devices and link["ifi_type"] == _ETHERNET
+    }

@@ -1,0 +1,145 @@
+"""Attaches our programs to devices, where they outlive us, and takes only ours off again.
+
+They are classic tc filters with a preference of our own, since a link would die with its process.
+A filter's handle records whether its clsact qdisc is ours, for whichever run removes it.
+"""
+
+import ctypes as c
+import errno
+import os
+import socket
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from typing import Any
+
+import structlog
+from pyroute2 import NetlinkError
+
+from mpproxy.packets.ebpf import libbpf
+from mpproxy.packets.ebpf.libbpf import Map, Object, Program, Unsupported, check, library
+from mpproxy.packets.errors import SetupError
+
+_PREFERENCES = {"mbox": 0x4D40, "chm": 0x4D41}  # Before that of the output queues' filter.
+_INGRESS, _EGRESS = 1, 2
+_PARENTS = 0xFFFFFFF2, 0xFFFFFFF3
+_SHARED_QDISC, _OWN_QDISC = 1, 2
+_REPLACE = 1
+_ONLY_IF_FREE, _IN_DRIVER = 1, 4
+
+_Hook = libbpf.options(device=c.c_int, point=c.c_int, parent=c.c_uint32)
+_Filter = libbpf.options(
+    program=c.c_int, flags=c.c_uint32, id=c.c_uint32, handle=c.c_uint32, preference=c.c_uint32
+)
+
+_log = structlog.get_logger()
+
+
+class Hooks:
+    def __init__(self, loaded: Object, role: str, *, with_xdp: bool) -> None:
+        self._loaded, self._role, self._with_xdp = loaded, role, with_xdp
+        self._devices: set[int] = set()
+
+    def cover(self, netlink: Any, devices: Collection[int]) -> None:
+        """An earlier run's programs are replaced with no gap."""
+        if not self._devices:
+            for device in _all_devices() - {*devices}:
+                _detach(netlink, self._role, device)
+        for device in sorted({*devices} - self._devices):
+            try:
+                self._attach(device)
+            except OSError as error:
+                if error.errno != errno.ENODEV:
+                    raise SetupError(
+                        f"cannot attach to {socket.if_indextoname(device)}: {error.strerror}; it "
+                        "must have no `ingress` qdisc (`clsact` serves in its place)"
+                    ) from None
+        self._devices |= {*devices}
+
+    def _attach(self, device: int) -> None:
+        lib, role = library(), self._role
+        if not (found := _find(role, device)):
+            made = lib.bpf_tc_hook_create(c.byref(_Hook(device=device, point=_INGRESS | _EGRESS)))
+            check(0 if made == -errno.EEXIST else made)
+        handle = found.handle if found else _SHARED_QDISC if made else _OWN_QDISC
+        for point, name in ((_INGRESS, "ingress"), (_EGRESS, "egress")):
+            program = self._loaded.program(f"{role}_{name}").descriptor
+            place = {"handle": handle, "preference": _PREFERENCES[role]}
+            wanted = _Filter(program=program, flags=_REPLACE, **place)
+            check(lib.bpf_tc_attach(c.byref(_Hook(device=device, point=point)), c.byref(wanted)))
+        if not self._with_xdp:
+            _detach_xdp(role, device)
+            return
+        flags = _IN_DRIVER | (0 if _has_xdp(role, device) else _ONLY_IF_FREE)
+        early = self._loaded.program(f"{role}_early").descriptor
+        if error := -lib.bpf_xdp_attach(device, early, flags, None):
+            is_taken = error in (errno.EBUSY, errno.EEXIST)
+            _log.info(
+                "floods are dropped a little later, since XDP is not to be had",
+                device=socket.if_indextoname(device),
+                cause="another program has it" if is_taken else os.strerror(error),
+            )
+
+
+def maps_left_by(role: str) -> dict[str, Map]:
+    """Those of a run that was killed. The caller closes them."""
+    for device in _all_devices():
+        if found := _find(role, device):
+            with suppress(OSError):
+                program = Program.by_id(found.id)
+                maps = {each.name: each for each in program.maps()}
+                os.close(program.descriptor)
+                return maps
+    return {}
+
+
+def detach_all(netlink: Any, role: str) -> None:
+    with suppress(Unsupported):  # With no libbpf, none can have been attached.
+        for device in _all_devices():
+            _detach(netlink, role, device)
+
+
+def _detach(netlink: Any, role: str, device: int) -> None:
+    if not (found := _find(role, device)):
+        return
+    _detach_xdp(role, device)
+    for point in (_EGRESS, _INGRESS):
+        ours = _Filter(handle=found.handle, preference=_PREFERENCES[role])
+        library().bpf_tc_detach(c.byref(_Hook(device=device, point=point)), c.byref(ours))
+    with suppress(NetlinkError):
+        if found.handle == _OWN_QDISC and not any(_filters(netlink, device)):
+            netlink.tc("del", "clsact", device)
+
+
+def _filters(netlink: Any, device: int) -> Iterator[object]:
+    return (each for parent in _PARENTS for each in netlink.get_filters(device, parent=parent))
+
+
+def _find(role: str, device: int) -> Any:
+    for handle in (_SHARED_QDISC, _OWN_QDISC):
+        found = _Filter(handle=handle, preference=_PREFERENCES[role])
+        if not library().bpf_tc_query(
+            c.byref(_Hook(device=device, point=_INGRESS)), c.byref(found)
+        ):
+            return found
+    return None
+
+
+def _has_xdp(role: str, device: int) -> bool:
+    number = c.c_uint32()
+    if library().bpf_xdp_query_id(device, _IN_DRIVER, c.byref(number)) or not number.value:
+        return False
+    with suppress(OSError):
+        program = Program.by_id(number.value)
+        name = program.name
+        os.close(program.descriptor)
+        return name == f"{role}_early"
+    return False
+
+
+def _detach_xdp(role: str, device: int) -> None:
+    if _has_xdp(role, device):
+        library().bpf_xdp_detach(device, _IN_DRIVER, None)
+
+
+def _all_devices() -> set[int]:
+    return {index for index, _ in socket.if_nameindex()}

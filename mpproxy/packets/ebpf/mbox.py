@@ -1,0 +1,133 @@
+"""The mbox's engine with its packet step in the kernel."""
+
+import socket
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.core.announcements import Pairs
+from mpproxy.core.capability import Capability
+from mpproxy.core.feedback import Feedback
+from mpproxy.core.meter import Probe
+from mpproxy.core.paced import PacedPolicer
+from mpproxy.core.shared import Shared
+from mpproxy.core.units import SECOND, U32
+from mpproxy.core.verdicts import Malformed
+from mpproxy.packets.ebpf import devices, hooks, layout
+from mpproxy.packets.ebpf.layout import Event
+from mpproxy.packets.ebpf.mbox_maps import MboxMaps
+from mpproxy.packets.ebpf.programs import Reader
+from mpproxy.packets.firewall import Rule
+from mpproxy.packets.link import Kept
+from mpproxy.packets.machine import unix_offset_ns
+from mpproxy.packets.mbox import MboxEngine
+from mpproxy.packets.nfqueue import Queue
+
+_SURVEY_GAP_NS = 2 * SECOND
+
+
+class EbpfMbox(MboxEngine):
+    _tick_share = 2  # No packet waits for it.
+
+    def __init__(
+        self,
+        maps: MboxMaps,
+        stack: ExitStack,
+        config: MboxConfig,
+        shared: Shared,
+        channel: socket.socket,
+    ) -> None:
+        self._maps = maps
+        super().__init__(stack, config, shared, channel)
+
+    def _kept(self, link: int) -> Kept:
+        own, sites = self._maps.links[link], enumerate(self._maps.sites)
+        return Kept(own.outlet, {n: site.strangers for n, site in sites}, Pairs(*own.pair_numbers))
+
+    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+        with_xdp = all(site.tunnel.xdp for site in self._config.sites if site.tunnel)
+        self._hooks = hooks.Hooks(self._maps.loaded, "mbox", with_xdp=with_xdp)
+        self._reader = Reader(self._maps.loaded, len(self.links), self._on_event)
+        for link, own in zip(self.links, self._maps.links, strict=True):
+            parameters, end = link.end.policer.parameters, link.end
+            end.unix_offset_ns = unix_offset_ns()
+            own.mbox_id, own.key_id, own.own_flags = end.mbox_id, link.key_id, link.own_flags
+            own.first_site = next(iter(link.sites))
+            own.is_policed = isinstance(end.policer, PacedPolicer)
+            own.max_samples = parameters.max_samples * own.is_policed
+            own.sampling_ns = parameters.period_ns - parameters.feedback_wait_ns
+        self._publish()
+        stack.callback(hooks.detach_all, self._netlink, "mbox")
+        self._survey(time.monotonic_ns())
+        return ()
+
+    def _own_rules(self) -> Iterator[Rule]:
+        # What the programs cannot read, or do not see, must not draw a reset either.
+        for front, service in self._passing.ports if self._passing else ():
+            rule = f"-d {front} -p {service.name} --dport {service.port} -j DROP"
+            yield front.version, "raw", "PREROUTING", rule
+
+    def _collect(self) -> None:
+        self._reader.drain()
+
+    def _after_tick(self, now_ns: int) -> None:
+        self._publish()
+        if now_ns >= self._survey_due_ns:
+            self._survey(now_ns)
+
+    def _check_paths(self, now_ns: int) -> None:
+        for number, link in enumerate(self.links):
+            link.end.counts.update(self._reader.counts(number))
+        super()._check_paths(now_ns)
+
+    def _publish(self) -> None:
+        """What the control tick and the CHM have changed, besides the rows."""
+        self._maps.settings.unix_offset_ns = unix_offset_ns()
+        for link, own in zip(self.links, self._maps.links, strict=True):
+            end = link.end
+            own.open_ports[:] = layout.port_words((p.chm, p.mbox) for p in link.open_ports)
+            layout.write_flow(own.outer, end.outer)
+            own.pair_numbers[:] = link.pairs
+            own.inner_mtu, own.chm_lead_s = end.inner_mtu, end.chm_lead_s
+            if isinstance(end.policer, PacedPolicer):
+                for site, share in end.policer.newcomer_shares.items():
+                    self._maps.sites[site].newcomer_share = min(share, U32)
+
+    def _survey(self, now_ns: int) -> None:
+        """Follows the machine's routes and devices."""
+        netlink, self._survey_due_ns = self._netlink, now_ns + _SURVEY_GAP_NS
+        for link, own in zip(self.links, self._maps.links, strict=True):
+            layout.write(own.hop, devices.next_hop(netlink, link.chm))
+        addresses = devices.addresses(netlink)
+        wanted = {*addresses.values(), *devices.needed(netlink, (link.chm for link in self.links))}
+        doors = {}
+        for address, device in addresses.items():
+            way = (
+                devices.route_to(netlink, devices.ANYONE[address.version])
+                if self._passing
+                else None
+            )
+            doors[layout.address(address.packed)] = way[0] if way else device
+        for route in self._maps.routes:
+            route.device = doors.get(bytes(route.front), route.device)
+        self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
+        for roster in self._passing.rosters.values() if self._passing else ():
+            roster.keep_networks()
+
+    def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
+        link, passing, now_ns = self.links[number], self._passing, time.monotonic_ns()
+        if kind == Event.ISSUED:
+            link.end.expect(Capability.decode(data), Probe(*numbers))
+        elif kind == Event.FEEDBACK:
+            with suppress(Malformed):  # From a CHM of another version.
+                if message := link.end.take(Feedback.read(data), now_ns):
+                    self._unload(link, b"", message)
+        elif kind == Event.ON_TUNNEL:
+            self._open(data, now_ns)
+        elif passing and kind == Event.ODD:
+            passing.passage.take(data, now_ns)
+            self._sender.empty(passing.passage.outbox)
+        elif passing:
+            with suppress(Malformed):
+                passing.passage.read_hello(data, numbers[0], now_ns)

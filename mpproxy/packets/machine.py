@@ -1,0 +1,117 @@
+"""What every engine needs from the machine: a way to send, a clock, a main loop and a lock."""
+
+import select
+import signal
+import socket
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from ipaddress import ip_address
+from pathlib import Path
+
+from mpproxy.config.listeners import claim
+from mpproxy.core.senders import Address
+from mpproxy.core.units import SECOND
+from mpproxy.packets.errors import SetupError
+from mpproxy.packets.nfqueue import Queue
+
+_CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
+_IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.
+_SO_SNDBUFFORCE = 32
+_SEND_BUFFER_BYTES = 32 << 20
+
+
+class RawSender:
+    """Sends whole IP packets, since the tunnel's ports belong to no socket."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._sockets: dict[int, socket.socket] = {}
+
+    def empty(self, outbox: list[bytes]) -> None:
+        for packet in outbox:
+            self.send(packet)
+        outbox.clear()
+
+    def send(self, packet: bytes) -> None:
+        family, destination = (
+            (socket.AF_INET, packet[16:20])
+            if packet[0] >> 4 == 4
+            else (socket.AF_INET6, packet[24:40])
+        )
+        if family not in self._sockets:
+            kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+            sock = self._stack.enter_context(socket.socket(family, kind, socket.IPPROTO_RAW))
+            self._sockets[family] = sock
+            # What waits in the output queues is charged to it.
+            for option in (socket.SO_SNDBUF, _SO_SNDBUFFORCE):
+                with suppress(PermissionError):
+                    sock.setsockopt(socket.SOL_SOCKET, option, _SEND_BUFFER_BYTES)
+        with suppress(OSError):  # A packet that cannot leave is a lost one, and is noticed as such.
+            self._sockets[family].sendto(packet, (socket.inet_ntop(family, destination), 0))
+
+
+class Stop(BaseException):
+    """Raised by a tick to leave the main loop, even from inside a handler."""
+
+
+class Loop:
+    """Runs queues, and a tick that returns when it is next due, until a signal to stop."""
+
+    def __init__(self, tick: Callable[[int], int]) -> None:
+        self._tick = tick
+        self._due_ns = 0
+        self._stopping = False
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                signal.signal(number, self._on_signal)
+
+    def now_ns(self) -> int:
+        """The time, after running the tick if it is due."""
+        now_ns = time.monotonic_ns()
+        if now_ns < self._due_ns:
+            return now_ns
+        if self._stopping:
+            raise Stop
+        self._due_ns = self._tick(now_ns)
+        return time.monotonic_ns()
+
+    def run(self, queues: Sequence[Queue]) -> None:
+        with suppress(Stop):
+            while True:
+                now_ns = self.now_ns()
+                ready, _, _ = select.select(queues, [], [], max(self._due_ns - now_ns, 0) / SECOND)
+                for queue in ready:
+                    queue.drain()
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        self._stopping = True
+
+
+def unix_offset_ns() -> int:
+    return time.time_ns() - time.monotonic_ns()
+
+
+def route_to(address: Address) -> tuple[Address, int]:
+    """The source address and the MTU that the kernel has for this destination."""
+    family, level, option = (
+        (socket.AF_INET, socket.IPPROTO_IP, _IP_MTU)
+        if address.version == 4
+        else (socket.AF_INET6, socket.IPPROTO_IPV6, _IPV6_MTU)
+    )
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect((str(address), 1))  # Sends nothing.
+        return ip_address(probe.getsockname()[0]), probe.getsockopt(level, option)
+
+
+def take_machine(stack: ExitStack, role: str) -> None:
+    """Checks that an engine can run here, and that no other has the same role."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    if not all(int(status["CapEff"], 16) >> bit & 1 for bit in (_CAP_NET_ADMIN, _CAP_NET_RAW)):
+        raise SetupError("a tunnel needs CAP_NET_ADMIN and CAP_NET_RAW; run as root, or grant them")
+    lock = claim(role)
+    if lock is None:
+        raise SetupError(
+            f"another {role} has tunnels on this machine; stop it, or use one file for both"
+        )
+    stack.enter_context(lock)

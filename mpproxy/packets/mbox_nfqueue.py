@@ -1,0 +1,120 @@
+"""The mbox's packet step in Python, on NFQUEUE."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from mpproxy.core import ip, tcp
+from mpproxy.core.verdicts import Malformed, Refusal
+from mpproxy.packets.ebpf import hooks
+from mpproxy.packets.fast_lane import FastLane
+from mpproxy.packets.firewall import Rule, icmp_errors, port_pair
+from mpproxy.packets.mbox import MboxEngine
+from mpproxy.packets.nfqueue import Queue
+from mpproxy.packets.passing import Passing
+
+_OUR_OWN = "-m addrtype --src-type LOCAL"
+
+
+class NfqueueMbox(MboxEngine):
+    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+        self._packets = Queue(stack, self._on_packet)
+        self._feedback = Queue(stack, self._on_feedback)
+        hooks.detach_all(self._netlink, "mbox")
+        if not self._passing:
+            return [self._feedback, self._packets]
+        versions = {front.version for front, _ in self._passing.ports}
+        self._fast_lane = FastLane(stack, self._config, self._shared.table, versions)
+        self._proved = Queue(stack, self._on_client_packet)
+        # As in the strangers' lanes: one kind of flood must not shut out another kind of packet.
+        minor = [Queue(stack, self._on_client_packet, is_minor=True) for _ in range(3)]
+        self._syns, self._tcp, self._rest = minor
+        return [self._feedback, self._packets, self._proved, *minor]
+
+    def _collect(self) -> None:
+        self._feedback.drain()
+
+    def _after_tick(self, now_ns: int) -> None:
+        if self._passing:
+            self._fast_lane.tick(now_ns)
+
+    def _own_rules(self) -> Iterator[Rule]:
+        for link in self.links:
+            version = link.chm.version
+            for ports in link.open_ports:
+                back = f"-s {link.chm} {port_pair(ports.chm, ports.mbox)}"
+                yield version, "raw", "PREROUTING", f"{back} {self._feedback.target}"
+                yield (
+                    version,
+                    "mangle",
+                    "POSTROUTING",
+                    f"-d {link.chm} {port_pair(*ports)} -j RETURN",
+                )
+            for origin in link.origins:
+                for protocol in ("tcp", "udp"):
+                    match = f"-d {origin.host} -p {protocol} --dport {origin.port} {_OUR_OWN}"
+                    yield version, "mangle", "POSTROUTING", f"{match} {self._packets.target}"
+        if self._passing:
+            yield from self._passing_rules(self._passing)
+
+    def _passing_rules(self, passing: Passing) -> Iterator[Rule]:
+        """In the raw table, so that connection tracking sees neither direction."""
+        for front, service in passing.ports:
+            version, protocol = front.version, f"-p {service.name}"
+            sorts = [(f"-m set --match-set {self._fast_lane.sets[version]} src", self._proved)]
+            is_tcp = service.name == "tcp"
+            sorts += [("--syn", self._syns), ("", self._tcp)] if is_tcp else [("", self._rest)]
+            for match, queue in sorts:
+                rule = f"-d {front} {protocol} --dport {service.port} {match}"
+                yield version, "raw", "PREROUTING", f"{rule} {queue.target}"
+            rule = f"-s {front} {protocol} --sport {service.port}"
+            yield version, "raw", "OUTPUT", f"{rule} -j CT --notrack"
+        for front in dict.fromkeys(front for front, _ in passing.ports):
+            for match in icmp_errors(front.version):
+                rule = f"-d {front} {match} {self._rest.target} --queue-bypass"
+                yield front.version, "raw", "PREROUTING", rule
+
+    def _on_packet(self, queued: Any) -> None:
+        now_ns = self._loop.now_ns()
+        packet = queued.get_payload()
+        try:
+            flow = ip.parse_flow(packet)
+        except Malformed:
+            self.links[0].end.counts[Refusal.MALFORMED] += 1
+            queued.drop()
+            return
+        if not (link := self._by_origin.get((flow.destination, flow.destination_port))):
+            queued.drop()  # The rules of a run that was killed have sent it here.
+            return
+        index = self._shared.ports.row_of(flow.version, flow.source_port)
+        flags = segment.flags if (segment := tcp.parse(packet)) else 0
+        # Anyone who forges the origin's address can draw a reset from a port that a sender has had.
+        if (
+            index is None
+            or flags & tcp.RST
+            or self._shared.table.rows[index].site not in link.sites
+        ):
+            index = next(iter(link.sites))  # The strangers' row.
+        if segment and flags & tcp.SYN and link.own_flags:
+            packet = tcp.clamped(packet, segment, link.end.inner_mtu)
+        if stamped := link.end.forward(packet, flow, index, now_ns, link.own_flags):
+            queued.set_payload(stamped)
+            queued.accept()
+        else:
+            queued.drop()
+
+    def _on_client_packet(self, queued: Any) -> None:
+        now_ns = self._loop.now_ns()
+        if self._passing and self._passing.passage.take(queued.get_payload(), now_ns):
+            queued.drop()
+            self._sender.empty(self._passing.passage.outbox)
+        else:
+            queued.accept()
+
+    def _on_feedback(self, queued: Any) -> None:
+        if reply := self._open(queued.get_payload(), time.monotonic_ns()):
+            queued.set_payload(reply)
+            queued.accept()
+        else:
+            queued.drop()
