@@ -62,10 +62,7 @@ def run_chm(config: ChmConfig) -> bool:
 
     announce = partial(_log.info, "chm ready", protect=list(map(str, config.protect)))
     if not (gate := config.gate):
-        with ExitStack() as stack:
-            engine = chm_engine(stack, config, None)
-            announce()
-            engine.run()
+        _serve(lambda stack: chm_engine(stack, config, None), announce)
         return True
     shared = _own_memory(gate)
     return _run_front(
@@ -189,11 +186,19 @@ def _announce(config: MboxConfig) -> None:
 
 def _run_engine(start: _Starter, channel: socket.socket, ready: Callable[[], None]) -> int:
     try:
-        with ExitStack() as stack:
-            engine = start(stack, channel)
-            ready()
-            engine.run()
+        _serve(lambda stack: start(stack, channel), ready)
     except SetupError as error:
         _log.error("the packet engine cannot run", cause=str(error))
         return 1
     return 0
+
+
+def _serve(start: Callable[[ExitStack], _Engine], ready: Callable[[], None]) -> None:
+    with ExitStack() as stack:
+        engine = start(stack)
+        ready()
+        try:
+            engine.run()
+        except Exception:
+            stack.pop_all()  # As after any crash, the kernel carries on and ports stay closed.
+            raise

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpproxy.core.claims import Claims
 from mpproxy.core.policies import Divider, per_sender
+from mpproxy.core.snapshot import Snapshot
 from mpproxy.core.table import Floats, Indices, Rows
 
 
@@ -25,7 +26,7 @@ class Allotment:
     def divide(
         self,
         capacity: float,
-        rows: Rows,
+        rows: Rows | Snapshot,
         members: Indices,
         demand: Floats,
         delivered: Floats,
@@ -52,8 +53,8 @@ class Allotment:
                 shares[others] = self.policy(max(left, 0), claims._only(others))
         return shares
 
-    def _weights(self, rows: Rows, members: Indices, tier: Rows) -> Floats:
-        weight: Floats = np.array([1, *(t.weight for t in self.tiers)], np.float32)[tier]
+    def _weights(self, rows: Rows | Snapshot, members: Indices, tier: Rows) -> Floats:
+        weight: Floats = np.array([1, *(t.weight for t in self.tiers)], np.float32).take(tier)
         estate = rows["estate"][members]
         if len(held := np.flatnonzero(estate)):
             _, which, counts = np.unique(estate[held], return_inverse=True, return_counts=True)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpproxy.core.senders import Kind
+from mpproxy.core.snapshot import Snapshot
 from mpproxy.core.table import Floats, Indices, Rows
 
 Flags = NDArray[np.bool_]
@@ -20,7 +21,7 @@ class Claims:
     delivered: Floats  # What it has lately been getting; zero for a newcomer.
     loss: Floats  # The fraction of its traffic that has lately been lost or refused.
     weight: Floats  # 1, unless its tier or a crowded IPv6 network says otherwise.
-    _rows: Rows
+    _rows: Rows | Snapshot
     _indices: Indices
 
     def __len__(self) -> int:

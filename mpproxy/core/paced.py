@@ -13,8 +13,9 @@ from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.policer import FULL_PACKET_BYTES, MIN_CHARGE_BYTES, Policer
 from mpproxy.core.policies import max_min
+from mpproxy.core.snapshot import Snapshot, among
 from mpproxy.core.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.units import MS, SECOND, U32
+from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Verdict
 
 BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
@@ -119,30 +120,28 @@ class PacedPolicer(Policer):
     def pardon(self, now_ns: int) -> None:
         self.estimator.pardon(now_ns)
 
-    def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:
+    def _delivered(self, rows: Rows, packets: Floats, arrived: Floats) -> Floats:
         period_s = self.parameters.period_ns / SECOND
-        rates: Floats = rows["forwarded_bytes"][closing].astype(np.float32) * arrived / period_s
+        rates: Floats = rows["forwarded_bytes"].astype(np.float32) * arrived / period_s
         return rates
 
-    def _allocate(self, rows: Rows, active: Indices, closed: Indices, now_ns: int) -> None:
+    def _allocate(self, active: Snapshot, closed: Indices, now_ns: int) -> None:
         self._follow_estimate(now_ns)
-        gone = rows["last_packet_ns"][active] < now_ns - self.parameters.period_ns
-        rows["share"][active[gone]] = rows["demand"][active[gone]] = 0
-        rows["flags"][active[gone]] &= 0xFF ^ PACED
-        active = active[~gone]
         gap_ns = max(now_ns - self._ticked_ns, 1) if self._ticked_ns is not None else SECOND
         self._ticked_ns = now_ns
-        demand, quiet = self._measure_demand(rows, active, now_ns, gap_ns)
-        shares = self._divide(self._budget(now_ns), rows, active, demand, gap_ns)
-        flags, before = rows["flags"][active], rows["share"][active]
+        silent_ns = (now_ns - active["last_packet_ns"]).astype(np.float32)
+        present = silent_ns <= self.parameters.period_ns
+        demand, quiet = self._measure_demand(active, silent_ns, now_ns, gap_ns)
+        shares = self._divide(self._budget(now_ns), active, present, demand, gap_ns)
+        flags, before = active["flags"], active["share"]
         lossy = flags & LOSSY != 0
         # A lossy sender gains nothing by pausing: it comes back to the share that it left.
-        held = lossy & quiet & (before > 0)
-        rows["share"][active] = np.clip(
-            np.where(held, np.minimum(shares, before), shares), 1, 2**31
-        )
-        paced = lossy | self.estimator.limited
-        rows["flags"][active] = np.where(paced, flags | PACED, flags & (0xFF ^ PACED))
+        held = np.flatnonzero(lossy & quiet & (before > 0))
+        shares[held] = np.minimum(shares[held], before[held])
+        active["share"] = np.clip(shares, 1, 2**31, out=shares) * present
+        active["demand"] *= present
+        paced = present if self.estimator.limited else present & lossy
+        active["flags"] = flags & (0xFF ^ PACED) | paced * np.uint8(PACED)
 
     def _follow_estimate(self, now_ns: int) -> None:
         estimator = self.estimator
@@ -167,47 +166,46 @@ class PacedPolicer(Policer):
         return self.estimator.capacity * max(1 - excess, _LEAST_BUDGET)
 
     def _measure_demand(
-        self, rows: Rows, active: Indices, now_ns: int, gap_ns: int
+        self, active: Snapshot, silent_ns: Floats, now_ns: int, gap_ns: int
     ) -> tuple[Floats, Rows]:
         """Each sender's demand, and whether it has stopped sending."""
         for strangers in self.strangers.values():
             strangers.measure(gap_ns)
-        offered = rows["offered_bytes"][active]
-        rate = ((offered - rows["ticked_bytes"][active]) & U32).astype(np.float32) * (
-            SECOND / gap_ns
-        )
-        rows["ticked_bytes"][active] = offered
-        share = rows["share"][active].astype(np.float32)
-        packet_ns = np.float32(FULL_PACKET_BYTES * SECOND) / np.where(share > 0, share, np.inf)
+        rate = (active["offered_bytes"] - active["ticked_bytes"]).astype(np.float32)  # They wrap.
+        rate *= SECOND / gap_ns
+        active["ticked_bytes"] = active["offered_bytes"]
+        share = active["share"].astype(np.float32)
+        packet_ns = np.float32(FULL_PACKET_BYTES * SECOND) * (share > 0) / np.maximum(share, 1)
         memory_ns = np.maximum(_DEMAND_MEMORY_PACKETS * packet_ns, _DEMAND_MEMORY_NS)
-        demand = rate + (rows["demand"][active] - rate) * np.exp(-gap_ns / memory_ns)
-        rows["demand"][active] = demand
-        quiet = (now_ns - rows["last_packet_ns"][active]).astype(np.float32) > memory_ns
+        active["demand"] = rate + (active["demand"] - rate) * np.exp(-gap_ns / memory_ns)
+        quiet = silent_ns > memory_ns
         # While its bucket is refilling, a sender is using all of its share and may want more.
-        debt_ns = (rows["paid_until_ns"][active] - now_ns).astype(np.float32)
-        hungry = debt_ns > np.maximum(packet_ns, _HUNGRY_DEBT_NS)
-        return np.where(quiet, 0, np.where(hungry, np.inf, demand)).astype(np.float32), quiet
+        debt_ns = (active["paid_until_ns"] - now_ns).astype(np.float32)
+        demand: Floats = active["demand"] * ~quiet
+        demand[np.flatnonzero((debt_ns > np.maximum(packet_ns, _HUNGRY_DEBT_NS)) & ~quiet)] = np.inf
+        return demand, quiet
 
     def _divide(
-        self, budget: float, rows: Rows, active: Indices, demand: Floats, gap_ns: int
+        self, budget: float, active: Snapshot, present: Rows, demand: Floats, gap_ns: int
     ) -> Floats:
         """Divides the link evenly among the sites that want it, then each part by its policy."""
-        sites = rows["site"][active]
-        members = {site: sites == site for site in self.policies}
-        wanted = np.array([demand[member].sum() for member in members.values()], np.float32)
+        members = {
+            site: np.flatnonzero(present & (active["site"] == site)) for site in self.policies
+        }
+        demands = {site: among(demand, own) for site, own in members.items()}
+        wanted = np.array([each.sum() for each in demands.values()], np.float32)
         wanted += [self.strangers[site].demand if site in self.strangers else 0 for site in members]
         parts = max_min(budget, wanted, np.ones_like(wanted))
         shares = np.zeros_like(demand)
-        for (site, member), part in zip(members.items(), parts, strict=True):
+        for (site, own), part in zip(members.items(), parts, strict=True):
             typical, taken = float(part), 0.0
             if strangers := self.strangers.get(site):
                 typical -= min(strangers.demand, strangers.floor * typical)
-            if len(own := active[member]):
-                shares[member] = given = self.policies[site].divide(
-                    typical, rows, own, demand[member], rows["delivered"][own], rows["llr"][own]
-                )
-                typical = float(given.mean())
-                taken = float(np.minimum(given, demand[member]).sum())
+            if len(own):
+                history = among(active["delivered"], own), among(active["llr"], own)
+                given = self.policies[site].divide(typical, active, own, demands[site], *history)
+                shares[own if len(own) < len(shares) else slice(None)] = given
+                typical, taken = float(given.mean()), float(np.minimum(given, demands[site]).sum())
             self.newcomer_shares[site] = math.ceil(typical)
             if strangers:
                 strangers.allow(float(part), taken, self.estimator.limited, gap_ns)

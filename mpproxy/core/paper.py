@@ -10,6 +10,7 @@ from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
 from mpproxy.core.policies import natural
+from mpproxy.core.snapshot import Snapshot
 from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
 from mpproxy.core.units import MBIT, SECOND
 from mpproxy.core.verdicts import Verdict
@@ -39,15 +40,15 @@ class PaperPolicer(Policer):
     def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
         return True
 
-    def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:
+    def _delivered(self, rows: Rows, packets: Floats, arrived: Floats) -> Floats:
         return packets
 
-    def _allocate(self, rows: Rows, active: Indices, closed: Indices, now_ns: int) -> None:
+    def _allocate(self, rows: Snapshot, closed: Indices, now_ns: int) -> None:
         if not len(closed):
-            if not len(active):
+            if not len(rows):
                 self._allow_strangers(0)
             return
-        recent = active[rows["last_packet_ns"][active] > now_ns - 2 * self.parameters.period_ns]
+        recent = np.flatnonzero(rows["last_packet_ns"] > now_ns - 2 * self.parameters.period_ns)
         equal = rows["delivered"][recent].sum(dtype=np.float64) / max(len(recent), 1)
         self._allow_strangers(float(equal * len(recent)))
         for site, allotment in self.policies.items():

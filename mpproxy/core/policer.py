@@ -11,6 +11,7 @@ from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
 from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
+from mpproxy.core.snapshot import Snapshot
 from mpproxy.core.strangers import Strangers
 from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
 from mpproxy.core.units import MS
@@ -18,6 +19,13 @@ from mpproxy.core.verdicts import Refusal, Verdict
 
 FULL_PACKET_BYTES = 1514
 MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
+
+_WRITTEN = "periods_closed", "flags", "share", "llr", "demand", "delivered", "ticked_bytes"
+_READ = (
+    *_WRITTEN,
+    *("site", "tier", "estate", "offered_bytes", "paid_until_ns", "last_packet_ns"),
+    *("period_start_ns", "periods_opened"),
+)
 
 
 class Policer(ABC):
@@ -40,6 +48,7 @@ class Policer(ABC):
     ) -> None:
         self.table = table
         self.policies = policies  # By site.
+        self._is_ours = np.isin(np.arange(table.sites), list(policies))
         self.parameters = parameters
         self.ctable = ctable
         #: By site, for those that pass packets through.
@@ -110,36 +119,38 @@ class Policer(ABC):
 
     def tick(self, now_ns: int) -> None:
         self.ctable.tick(now_ns)
-        rows = self.table.array
-        active = np.flatnonzero(
-            (rows["periods_opened"] != rows["periods_closed"]) | (rows["share"] > 0)
-        )
-        active = active[np.isin(rows["site"][active], list(self.policies))]
-        is_open = rows["periods_opened"][active] != rows["periods_closed"][active]
-        ended = rows["period_start_ns"][active] < now_ns - self.parameters.period_ns
-        closing = active[is_open & ended]
-        if len(closing):
-            self._close_periods(rows, closing, now_ns)
-        self._allocate(rows, active, closing, now_ns)
+        active = Snapshot(self.table.array, self._is_active, _READ)
+        is_open = active["periods_opened"] != active["periods_closed"]
+        ended = active["period_start_ns"] < now_ns - self.parameters.period_ns
+        if len(closing := np.flatnonzero(is_open & ended)):
+            self._close_periods(active, closing)
+        self._allocate(active, closing, now_ns)
+        active.store(_WRITTEN)
 
-    def _close_periods(self, rows: Rows, closing: Indices, now_ns: int) -> None:
-        parameters = self.parameters
-        received = rows["received_packets"][closing].astype(np.float32)
-        issued = rows["issued"][closing].astype(np.float32)
-        returned = np.bitwise_count(rows["returned"][closing]).sum(axis=1, dtype=np.float32)
+    def _is_active(self, rows: Rows) -> Rows:
+        is_active: Rows = (rows["periods_opened"] != rows["periods_closed"]) | (rows["share"] > 0)
+        return is_active if self._is_ours.all() else is_active & self._is_ours[rows["site"]]
+
+    def _close_periods(self, active: Snapshot, closing: Indices) -> None:
+        parameters, rows = self.parameters, active.whole(closing)
+        received, issued = (
+            rows[name].astype(np.float32) for name in ("received_packets", "issued")
+        )
+        returned = np.bitwise_count(rows["returned"][:, 0]) + np.bitwise_count(
+            rows["returned"][:, 1]
+        )
         arrived = np.where(issued >= self._least_samples, returned / np.maximum(issued, 1), 1)
-        delivered = (received - rows["dropped_packets"][closing].astype(np.float32)) * arrived
+        delivered = (received - rows["dropped_packets"].astype(np.float32)) * arrived
         # The low-pass: a few probes by a TCP that is timing out say nothing of its manners.
         recent = np.where(
             received < parameters.min_packets, 0, 1 - delivered / np.maximum(received, 1)
         )
         weight = parameters.history_weight
-        llr = weight * rows["llr"][closing] + (1 - weight) * recent
-        rows["llr"][closing] = llr
+        active["llr"][closing] = llr = weight * rows["llr"] + (1 - weight) * recent
         lossy = np.where(llr >= parameters.loss_threshold, LOSSY, 0)
-        rows["flags"][closing] = rows["flags"][closing] & (0xFF ^ LOSSY) | lossy
-        rows["delivered"][closing] = self._delivered(rows, closing, delivered, arrived)
-        rows["periods_closed"][closing] = rows["periods_opened"][closing]
+        active["flags"][closing] = rows["flags"] & (0xFF ^ LOSSY) | lossy
+        active["delivered"][closing] = self._delivered(rows, delivered, arrived)
+        active["periods_closed"][closing] = rows["periods_opened"]
 
     def waits_ns(self, now_ns: int) -> int:
         """How long a packet sent now waits in the mbox's own output queue."""
@@ -170,11 +181,11 @@ class Policer(ABC):
         """Whether to spend one of the period's distinct capabilities on this packet."""
 
     @abstractmethod
-    def _delivered(self, rows: Rows, closing: Indices, packets: Floats, arrived: Floats) -> Floats:
+    def _delivered(self, rows: Rows, packets: Floats, arrived: Floats) -> Floats:
         """What the closing periods delivered, in the unit of this profile's shares."""
 
     @abstractmethod
-    def _allocate(self, rows: Rows, active: Indices, closed: Indices, now_ns: int) -> None:
+    def _allocate(self, active: Snapshot, closed: Indices, now_ns: int) -> None:
         """Writes the shares."""
 
 

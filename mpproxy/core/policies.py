@@ -9,6 +9,7 @@ from mpproxy.core.claims import Claims
 from mpproxy.core.table import Floats, Indices
 
 _LEAST_WEIGHT = 0.05  # Of an equal share: enough for a sender to earn a better history.
+_FEW, _MOST_ROUNDS = 2000, 8
 
 Divider = Callable[[float, Claims], Floats]
 
@@ -19,14 +20,29 @@ def max_min(capacity: float, demand: Floats, weight: Floats) -> Floats:
     A light sender's share is not cut down to its demand. It is what the sender would get by
     asking for more, so that it can speed up without waiting for the next tick.
     """
+    shares: Floats = np.minimum(weight * _level(capacity, demand, weight), capacity)
+    return shares.astype(np.float32, copy=False)
+
+
+def _level(capacity: float, demand: Floats, weight: Floats) -> float:
+    """What a unit of weight may have."""
     needs = demand / weight
+    # Sorting a million takes long. Whoever is content with an even part can be set aside first.
+    for _ in range(_MOST_ROUNDS if len(needs) > _FEW else 0):
+        level = capacity / float(weight.sum(dtype=np.float64))
+        if len(heavy := np.flatnonzero(needs > level)) == len(needs):
+            return level
+        heavy = heavy if len(heavy) else np.argmax(needs, keepdims=True)
+        capacity -= float(np.minimum(demand, weight * level).sum(dtype=np.float64))
+        demand, weight, needs = demand[heavy], weight[heavy], needs[heavy]
+        capacity += float(np.minimum(demand, weight * level).sum(dtype=np.float64))
+        if len(needs) <= _FEW:
+            break
     order = np.argsort(needs)
     # Candidate i is the level if the i lightest senders have all they ask, and the rest share.
     taken = np.concatenate(([0.0], np.cumsum(demand[order][:-1], dtype=np.float64)))
     sharing = np.cumsum(weight[order][::-1], dtype=np.float64)[::-1]
-    level = float(np.max((capacity - taken) / sharing))
-    shares: Floats = np.minimum(weight * level, capacity).astype(np.float32)
-    return shares
+    return float(np.max((capacity - taken) / sharing))
 
 
 def _max_min_within(parts: Floats, group: Indices, demand: Floats, weight: Floats) -> Floats:

@@ -105,10 +105,11 @@ class Strangers:
         depth = self._own.lane_depth = int(
             max(rate * _LANE_NS / SECOND, _LEAST_LANE_BYTES * _GRAINS)
         )
-        parts = _evenly(rate * gap_ns / SECOND, self._grid.sum(axis=1).astype(np.float32))
+        held = self._grid.astype(np.float32)  # A copy, since the kernel may be adding to it.
+        parts = _evenly(rate * gap_ns / SECOND, held.sum(axis=1))
         for lane, (cells, part) in enumerate(zip(self._grid, parts, strict=True)):
-            if len(used := np.flatnonzero(cells)):
-                drained = _evenly(part, cells[used].astype(np.float32)).astype(np.int64)
+            if len(used := np.flatnonzero(held[lane])):
+                drained = _evenly(part, held[lane, used]).astype(np.int64)
                 cells[used] = np.maximum(cells[used] - drained, 0)
             self._rooms[lane] = depth - int(cells.sum())
             self._depths[lane] = max(depth // 2 // max(len(used), 1), _LEAST_CELL_BYTES * _GRAINS)

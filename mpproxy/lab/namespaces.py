@@ -145,7 +145,7 @@ class Daemon:
         return self
 
     def check(self) -> None:
-        if self.process.poll() is not None:
+        if self.process.poll() is not None or "a process failed" in self.log:
             raise LabError(f"the {self._log.stem} ended:\n{self.log.strip()}")
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> int:

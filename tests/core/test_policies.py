@@ -152,3 +152,14 @@ def test_a_policy_that_fails_is_replaced_by_per_sender(broken):
 
 def test_a_policy_cannot_promise_more_than_there_is():
     assert divide([{}, {}], Guarded(lambda: lambda *_: [100, 25], None)) == [80, 20]
+
+
+@pytest.mark.parametrize("capacity", [1, 3000, 9000, 50_000])
+@pytest.mark.parametrize("hungry", [0, 0.1])
+def test_many_senders_get_what_sorting_them_all_would_give(monkeypatch, capacity, hungry):
+    random = np.random.default_rng(1)
+    demand = np.where(random.random(10_000) < hungry, np.inf, random.exponential(1, 10_000))
+    arrays = demand.astype(np.float32), random.choice([1, 4], 10_000).astype(np.float32)
+    quick = max_min(capacity, *arrays)
+    monkeypatch.setattr("mpproxy.core.policies._FEW", 10_000)
+    assert quick == pytest.approx(max_min(capacity, *arrays), rel=1e-4)
