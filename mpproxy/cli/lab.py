@@ -149,6 +149,16 @@ def bypass(
     )
 
 
+@experiments.command("packet-rate", help="Packets a second on one core, for both engines.")
+def packet_rate(
+    turns: Annotated[int, typer.Option(min=1, max=50, help="For each figure.")] = 3,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.packet_rate import run_packet_rate
+
+    _conduct("packet-rate", partial(run_packet_rate, turns), as_json)
+
+
 @experiments.command("mixed", help="No attack: pages that take from 1 ms to 2 s.")
 @experiments.command("busy", help="No attack: one client asks 200 times a second.")
 @experiments.command("costly", help="40 bots ask once a second for a page that takes 400 ms.")

@@ -14,12 +14,19 @@ from ipaddress import ip_address
 from mpproxy.core import ip, tcp
 from mpproxy.core.capability import overhead_bytes
 from mpproxy.lab.origin import LABEL_BYTES
-from mpproxy.lab.plan import GATE_PORT, LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
+from mpproxy.lab.plan import (
+    FIRST_OF_MANY,
+    GATE_PORT,
+    LONGEST_RUN_S,
+    ORIGIN_PORT,
+    Plan,
+    require_testbed,
+)
 
 MARK = b"LEAK"  # What a scan's datagrams begin with.
 STRANGERS = "strangers"
 
-_FIRST_STRANGER = {4: int(ip_address("100.64.0.0")), 6: int(ip_address("2001:db8::1"))}
+_FIRST_STRANGER = {4: int(FIRST_OF_MANY), 6: int(ip_address("2001:db8::1"))}
 _MTU = 1500
 _STEP_S = 0.002
 _MOST_AT_ONCE = 500

@@ -3,6 +3,7 @@
 import socket
 import sys
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 
 SITE = "victim.test"
 MBOX_PORT = 8080
@@ -14,6 +15,7 @@ LONGEST_RUN_S = 1500
 
 CLIENTS_NET, MBOX_NET, VICTIM_NET, SIDE_NET = 0, 1, 2, 3
 ROUTER_HOST = 254
+FIRST_OF_MANY = IPv4Address("100.64.0.0")  # Of a /10, for more senders than the above has.
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from typing import Any
 _P, _I, _U32, _SIZE = c.c_void_p, c.c_int, c.c_uint32, c.c_size_t
 _PRINT = c.CFUNCTYPE(_I, _I, c.c_char_p, _P)
 _ON_SAMPLE = c.CFUNCTYPE(_I, _P, _P, _SIZE)
-_LIVE_FRAMES = 2
 _NAME_BYTES = 16
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # The result, then the arguments.
     "libbpf_set_print": (_P, _PRINT),
@@ -190,11 +189,6 @@ class Program:
             run.ctx_in, run.ctx_size_in = c.addressof(context), c.sizeof(context)
         check(library().bpf_prog_test_run_opts(self.descriptor, c.byref(run)))
         return c.c_int(run.retval).value, out.raw[: run.data_size_out]
-
-    def transmit(self, frame: bytes, count: int) -> None:
-        """Runs an XDP program on so many copies, and really does with each what it says."""
-        run = _Run(data_in=frame, data_size_in=len(frame), repeat=count, flags=_LIVE_FRAMES)
-        check(library().bpf_prog_test_run_opts(self.descriptor, c.byref(run)))
 
 
 class Object:

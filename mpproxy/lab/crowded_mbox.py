@@ -1,0 +1,69 @@
+"""The mbox's real engine with no front end. It is told how many senders have been proved.
+
+A million redirects would take minutes. Each line of input has a count of senders, and a capacity in
+bytes a second to take for granted, or 0. The answer is the median time of the ticks since the last.
+"""
+
+import os
+import select
+import socket
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import median
+
+import structlog
+
+from mpproxy.config import load
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.core.owner import RowOwner
+from mpproxy.core.paced import PacedPolicer
+from mpproxy.core.senders import Kind, Sender, Standing
+from mpproxy.core.units import MS, SECOND
+from mpproxy.lab.plan import FIRST_OF_MANY, require_testbed
+from mpproxy.packets.engines import Mbox
+
+
+def main(path: Path) -> None:
+    require_testbed()
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    structlog.configure(logger_factory=structlog.PrintLoggerFactory(sys.stderr))
+    mbox = Mbox(load.load(path, MboxConfig))
+    table, (ours, theirs) = mbox.shared.table, socket.socketpair(type=socket.SOCK_SEQPACKET)
+    owner, ticks_ms, proved = RowOwner(table), list[float](), 0
+
+    def obey(line: str) -> None:
+        nonlocal proved
+        senders, capacity = map(int, line.split())
+        for number in range(proved, senders):
+            key = (int(FIRST_OF_MANY) + number).to_bytes(16)
+            table.insert(len(table.array), 0, Standing(Sender(Kind.IPV4, key)))
+        proved = max(proved, senders)
+        table.array["requested_s"] = time.monotonic_ns() // SECOND
+        if capacity:
+            policer.estimator.capacity = capacity
+        print(median(ticks_ms or [0]), flush=True)
+        ticks_ms.clear()
+
+    def timed_tick(now_ns: int) -> None:
+        tick(now_ns)
+        ticks_ms.append((time.monotonic_ns() - now_ns) / MS)
+        for ready in select.select([sys.stdin, theirs], [], [], 0)[0]:
+            if ready is theirs:
+                owner.answer(theirs.recv(256), now_ns)
+            else:
+                obey(sys.stdin.readline() or sys.exit())
+
+    with ExitStack() as stack:
+        engine = mbox.engine(stack, ours)
+        first = engine.links[0].end.policer
+        assert isinstance(first, PacedPolicer)
+        policer, tick = first, first.tick
+        policer.tick = timed_tick  # type: ignore[method-assign]
+        print("ready", file=sys.stderr, flush=True)
+        engine.run()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
