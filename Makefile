@@ -8,7 +8,8 @@ demo:
 
 test:
 	@scripts/install test
-	$(BIN)/pytest -n 2 --dist loadfile -m 'not alone'
+	@$(BIN)/python -m compileall -q mpproxy
+	$(BIN)/pytest -n 3 --dist loadfile -m 'not alone'
 	$(BIN)/pytest -m alone
 
 lint:

@@ -120,7 +120,8 @@ struct event {
 struct scratch {
     u64 block[2];  // AES reads and writes only a map's memory.
     u64 message[80];
-    u64 outer[16], inner[8];  // For parsed packets. The stack has 512 bytes for all calls at once.
+    u64 last_link, last_block[2], last_result[2];
+    u64 outer[20], inner[8];  // For parsed packets. The stack has 512 bytes for all calls at once.
     struct event event;
 };
 MAP(scratches, PERCPU_ARRAY, u32, struct scratch, 0);

@@ -32,3 +32,10 @@ int generate(struct xdp_md *context)
     header[2] = (header[2] & 0xFFFF) | ~(sum + (sum >> 16)) << 16;
     return bpf_redirect(load->device, 0);
 }
+
+// Takes frames as a network card would. Python cannot, and nftables would need a socket buffer.
+SEC("xdp.frags")
+int discard(void)
+{
+    return XDP_DROP;
+}

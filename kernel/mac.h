@@ -141,7 +141,17 @@ INLINE bool capability_mac(struct scratch *scratch, u32 link, const struct capab
     u64 flow_digest = has_flow ? scratch->block[0] : 0;
     if (!chain_begin(&chain, scratch, link, FOR_CAPABILITY))
         return false;
-    chain_add(&chain, capability->body[0], capability->body[1]);
+    // A millisecond's common capabilities have the same first block.
+    if (scratch->last_link == link + 1 && scratch->last_block[0] == capability->body[0] &&
+        scratch->last_block[1] == capability->body[1]) {
+        chain.state[0] = scratch->last_result[0];
+        chain.state[1] = scratch->last_result[1];
+    } else {
+        chain_add(&chain, capability->body[0], capability->body[1]);
+        __builtin_memcpy(scratch->last_block, capability->body, 16);
+        __builtin_memcpy(scratch->last_result, chain.state, 16);
+        scratch->last_link = chain.failed ? 0 : link + 1;
+    }
     chain_add(&chain, capability->body[2], flow_digest);
     return chain_end(&chain);
 }

@@ -3,6 +3,7 @@
 
 #include "mac.h"
 #include "roster.h"
+#include "shortcut.h"
 
 #define PROBE_GAP_NS (10 * MS)
 #define REPLY_LIFE_S 10
@@ -14,6 +15,7 @@ SHARED_ARRAY(leases, u64);  // From a local port to a row. See core/ports.py.
 // One buffer on its way to a CHM.
 struct passage {
     struct packet packet;
+    struct capability capability;
     struct load load;
     s64 now_ns;
     u32 link, site, row;
@@ -27,8 +29,8 @@ INLINE struct passage *blank_passage(void)
     return scratch ? __builtin_memset(scratch->outer, 0, sizeof(struct passage)) : 0;
 }
 
-// Issues the capability, and puts the packet into the tunnel. Zero if it worked.
-__noinline int stamp(struct __sk_buff *skb, struct passage *passage)
+// Makes its capability, and counts it as sent. Zero if it worked.
+__noinline int issue(struct passage *passage)
 {
     struct scratch *scratch = at_index(&scratches, 0);
     struct settings *own = at_index(&settings, 0);
@@ -48,7 +50,6 @@ __noinline int stamp(struct __sk_buff *skb, struct passage *passage)
         .flags = passage->flags,
         .key_id = link->key_id,
         .mbox = bpf_htonl(link->mbox_id),
-        .time_us = bpf_cpu_to_be64((u64)(now_ns + own->unix_offset_ns) / 1000),
         .row = bpf_htonl(passage->flags & STRANGER ? passage->site : 0),
     };
     // Every segment gets a copy, so a distinct one names the byte whose segment it speaks for.
@@ -69,17 +70,13 @@ __noinline int stamp(struct __sk_buff *skb, struct passage *passage)
             capability.byte = bpf_htons(packet->sequence + lot % (packet->size - packet->header_bytes));
         }
     }
+    u64 time_us = (u64)(now_ns + own->unix_offset_ns) / 1000;
+    capability.time_us = bpf_cpu_to_be64(capability.flags & DISTINCT ? time_us : time_us & ~1023);
     if (!capability_mac(scratch, passage->link, &capability, &packet->flow, true))
         return 1;
     capability.mac[0] = scratch->block[0];
     capability.mac[1] = scratch->block[1];
-
-    u8 traffic_class = packet->traffic_class;
-    if (!same(&packet->flow.source, &link->outer.source))
-        traffic_class &= ECN_BITS;
-    u32 at = wrap(skb, &link->outer, traffic_class, CAPABILITY_BYTES, packet->size);
-    if (!at || bpf_skb_store_bytes(skb, at, &capability, CAPABILITY_BYTES, BPF_F_RECOMPUTE_CSUM))
-        return 1;
+    passage->capability = capability;
 
     u64 sent_bytes = __sync_fetch_and_add(&link->outlet.sent_bytes, load->bytes);
     if (capability.flags & DISTINCT) {
@@ -98,8 +95,21 @@ __noinline int stamp(struct __sk_buff *skb, struct passage *passage)
     return 0;
 }
 
-// The order of checks for a client's packet. With no `skb` it is the early look, at XDP.
-INLINE enum reason admit(struct __sk_buff *skb, struct passage *passage, struct route *route,
+// Puts the packet into the tunnel. Zero if it worked.
+INLINE int stamp(struct __sk_buff *skb, struct passage *passage, const struct link *link)
+{
+    struct packet *packet = &passage->packet;
+    bool is_own = same(&packet->flow.source, &link->outer.source);
+    u8 traffic_class = packet->traffic_class & (is_own ? 0xFF : ECN_BITS);
+    u32 at = issue(passage) ? 0 : wrap(skb, &link->outer, traffic_class, CAPABILITY_BYTES, packet->size);
+
+    return !at || bpf_skb_store_bytes(skb, at, &passage->capability, CAPABILITY_BYTES, BPF_F_RECOMPUTE_CSUM);
+}
+
+#define UNDECIDED REASONS
+
+// The order of checks for a client's packet. At XDP there is no `skb`.
+INLINE enum reason admit(struct __sk_buff *skb, bool is_xdp, struct passage *passage, struct route *route,
                          struct link *link, bool is_last)
 {
     struct packet *packet = &passage->packet;
@@ -112,11 +122,13 @@ INLINE enum reason admit(struct __sk_buff *skb, struct passage *passage, struct 
         return MARTIAN;
     if (site->blocks && on_list(BLOCKS, route->site, &packet->flow))
         return BLOCKED;
-    struct segments segments = segments_of(is_last ? skb->gso_size : 0, packet);
+    struct segments segments = segments_of(is_xdp ? 0 : skb->gso_size, packet);
     if (segments.first_bytes > link->inner_mtu)
         return OVERSIZED;
     s64 now_ns = passage->now_ns = bpf_ktime_get_ns();
     struct address key = sender_of(own, &packet->flow);
+    passage->link = route->link;
+    passage->site = route->site;
     passage->load = load_of(link, segments);
     passage->row = row_of(site, route->site, &key, &packet->flow, now_ns);
     passage->flags = passage->row ? RETURN : RETURN | STRANGER;
@@ -128,8 +140,8 @@ INLINE enum reason admit(struct __sk_buff *skb, struct passage *passage, struct 
     enum lane lane = lane_of(packet, &first_sequence);
     if (lane == OPEN && packet->size > packet->header_bytes &&
         packet->sequence - first_sequence < HELLO_BYTES) {
-        if (!is_last)
-            return PRIVILEGED;  // Its token counts even if the packet is dropped.
+        if (is_xdp)
+            return UNDECIDED;  // Its token counts even if the packet is dropped.
         copy_up(&doubtful, skb, packet->size, HELLO_PART, route->link, first_sequence);
     }
     return judge_stranger(link, &site->strangers, lane, scatter(own, &key, 0), passage->load, now_ns,
@@ -140,7 +152,7 @@ INLINE int pass_through(struct __sk_buff *skb, struct passage *passage, struct r
                         struct link *link)
 {
     struct packet *packet = &passage->packet;
-    enum reason verdict = packet->is_icmp ? OVERSIZED : admit(skb, passage, route, link, true);
+    enum reason verdict = packet->is_icmp ? OVERSIZED : admit(skb, false, passage, route, link, true);
 
     if (verdict == OVERSIZED) {
         copy_up(&doubtful, skb, packet->size, ODD, route->link, 0);
@@ -153,10 +165,8 @@ INLINE int pass_through(struct __sk_buff *skb, struct passage *passage, struct r
     if (packet->tcp_flags & TCP_SYN)
         clamp_mss(skb, packet->flow.version, packet->header_bytes, link->inner_mtu);
     readdress(skb, &packet->flow, &route->origin, false);
-    passage->link = route->link;
-    passage->site = route->site;
     passage->flags |= verdict == BEST_EFFORT ? IS_BEST_EFFORT : 0;
-    return stamp(skb, passage) ? TC_ACT_SHOT : send_to(&link->hop);
+    return stamp(skb, passage, link) ? TC_ACT_SHOT : send_to(&link->hop);
 }
 
 // A reply that has come out of the tunnel.
@@ -246,22 +256,32 @@ INLINE int link_from(const struct packet *packet)
 SEC("xdp.frags")
 int mbox_early(struct xdp_md *frame)
 {
-    struct passage passage = {};
-    enum reason verdict;
+    struct passage *passage = blank_passage();
 
-    if (!parse_xdp(frame, &passage.packet))
+    if (!passage || !parse_xdp(frame, &passage->packet))
         return XDP_PASS;
-    struct route *route = route_to(&passage.packet.flow, FRONT);
+    struct packet *packet = &passage->packet;
+    struct route *route = route_to(&packet->flow, FRONT);
     struct link *link = route ? at_index(&links, route->link) : 0;
-    if (link)
-        verdict = admit(0, &passage, route, link, false);
-    else
-        verdict = bar_from_front_end(&passage.packet.flow);
+    if (!link) {
+        enum reason refusal = bar_from_front_end(&packet->flow);
+        if (refusal)
+            count(0, refusal, 1);
+        return refusal ? XDP_DROP : XDP_PASS;
+    }
+    bool is_last = frame->ingress_ifindex == route->device && has_shortcut(frame, link, packet);
+    enum reason verdict = admit(0, true, passage, route, link, is_last);
     // A martian may be feedback, and whoever sent too much at once must be told.
-    if (verdict <= BEST_EFFORT || verdict == MARTIAN || verdict == OVERSIZED)
+    if (verdict == UNDECIDED || verdict == MARTIAN || verdict == OVERSIZED ||
+        (verdict <= BEST_EFFORT && !is_last))
         return XDP_PASS;
-    count(route ? route->link : 0, verdict, 1);
-    return XDP_DROP;
+    count(route->link, verdict, 1);
+    if (verdict > BEST_EFFORT)
+        return XDP_DROP;
+    note_door(route, &packet->flow, route->device);
+    readdress_frame(frame, &packet->flow, &route->origin);
+    passage->flags |= verdict == BEST_EFFORT ? IS_BEST_EFFORT : 0;
+    return issue(passage) ? XDP_DROP : send_frame(frame, link, packet, &passage->capability);
 }
 
 SEC("tc")
@@ -343,5 +363,5 @@ int mbox_egress(struct __sk_buff *skb)
     if (packet->tcp_flags & TCP_SYN && link->own_flags)
         clamp_mss(skb, packet->flow.version, packet->header_bytes, link->inner_mtu);
     passage->flags = link->own_flags | (verdict == BEST_EFFORT ? IS_BEST_EFFORT : 0);
-    return stamp(skb, passage) ? TC_ACT_SHOT : to_output(link);
+    return stamp(skb, passage, link) ? TC_ACT_SHOT : to_output(link);
 }

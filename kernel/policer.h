@@ -40,7 +40,8 @@ struct link {
     u64 pair_numbers[2];  // For the next run.
     s64 sampling_ns, chm_lead_s;
     u32 inner_mtu, first_site;
-    u8 key_id, own_flags, max_samples, is_policed;
+    u16 ethernet[6];  // The next hop's address, and ours.
+    u8 key_id, own_flags, max_samples, is_policed, has_shortcut;
 };
 SHARED_ARRAY(links, struct link);
 

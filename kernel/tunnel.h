@@ -28,22 +28,21 @@ INLINE u32 ports_of(const struct flow *flow)
     return *(const u32 *)&flow->source_port;
 }
 
-// Makes room for the outer headers and `more` bytes, and writes the former. Gives the latter's
-// offset, or 0. Segmentation offload copies all of it before each segment.
-INLINE u32 wrap(struct __sk_buff *skb, const struct flow *outer, u8 traffic_class, u32 more,
-                u32 inner_bytes)
+INLINE u16 folded(u64 sum)
 {
-    bool is_v4 = outer->version == 4;
-    u32 at = ETH_HLEN + ip_bytes(outer->version), length = UDP_BYTES + more + inner_bytes;
-    u64 how = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP |
-              (is_v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6) |
-              BPF_F_ADJ_ROOM_ENCAP_L2(MIN(more, CAPABILITY_BYTES));
-    u32 head[12] __attribute__((aligned(8)));
+    sum = (sum & 0xFFFFFFFF) + (sum >> 32);
+    sum = (sum & 0xFFFF) + (sum >> 16);
+    sum = (sum & 0xFFFF) + (sum >> 16);
+    return sum + (sum >> 16);
+}
 
-    if (bpf_skb_adjust_room(skb, at - ETH_HLEN + UDP_BYTES + more, BPF_ADJ_ROOM_MAC, how))
-        return 0;
+// IP's and UDP's, for a datagram of this length.
+INLINE void write_headers(u32 *head, const struct flow *outer, bool is_v4, u8 traffic_class,
+                          u32 length)
+{
     bool is_too_long = length + 20 > 0xFFFF;  // The lengths are written as it is cut up.
     u32 udp_length = is_too_long ? 0 : bpf_htonl(length << 16);
+
     if (is_v4) {
         head[0] = bpf_htonl(0x45000000 | traffic_class << 16 | (is_too_long ? 0 : length + 20));
         head[1] = bpf_htonl(0x4000);  // It may not be fragmented.
@@ -52,20 +51,33 @@ INLINE u32 wrap(struct __sk_buff *skb, const struct flow *outer, u8 traffic_clas
         head[4] = outer->destination.words[3];
         head[5] = ports_of(outer);
         head[6] = udp_length;
-        u64 sum = (u64)head[0] + head[1] + head[2] + head[3] + head[4];
-        sum = (sum & 0xFFFF) + (sum >> 16);
-        sum = (sum & 0xFFFF) + (sum >> 16);
-        head[2] |= ~(sum + (sum >> 16)) << 16;
-        bpf_skb_store_bytes(skb, ETH_HLEN, head, 28, BPF_F_RECOMPUTE_CSUM);
+        head[2] |= ~folded((u64)head[0] + head[1] + head[2] + head[3] + head[4]) << 16;
     } else {
         head[0] = bpf_htonl(6 << 28 | traffic_class << 20);
         head[1] = udp_length | bpf_htonl(IPPROTO_UDP << 8 | 64);
         __builtin_memcpy(&head[2], &outer->source, 32);
         head[10] = ports_of(outer);
         head[11] = udp_length;
-        bpf_skb_store_bytes(skb, ETH_HLEN, head, 48, BPF_F_RECOMPUTE_CSUM);
     }
-    return at + UDP_BYTES;
+}
+
+// Makes room for the outer headers and `more` bytes, and writes the former. Gives the latter's
+// offset, or 0. Segmentation offload copies all of it before each segment.
+INLINE u32 wrap(struct __sk_buff *skb, const struct flow *outer, u8 traffic_class, u32 more,
+                u32 inner_bytes)
+{
+    bool is_v4 = outer->version == 4;
+    u32 head[12], head_bytes = is_v4 ? 28 : 48;
+    u64 how = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP |
+              (is_v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6) |
+              BPF_F_ADJ_ROOM_ENCAP_L2(MIN(more, CAPABILITY_BYTES));
+
+    if (bpf_skb_adjust_room(skb, head_bytes + more, BPF_ADJ_ROOM_MAC, how))
+        return 0;
+    write_headers(head, outer, is_v4, traffic_class, UDP_BYTES + more + inner_bytes);
+    if (bpf_skb_store_bytes(skb, ETH_HLEN, head, head_bytes, BPF_F_RECOMPUTE_CSUM))
+        return 0;
+    return ETH_HLEN + head_bytes;
 }
 
 // Leaves the inner packet, as RFC 6040, section 4.2, has it. Zero, or else why it is refused.

@@ -151,7 +151,9 @@ def bypass(
 
 @experiments.command("packet-rate", help="Packets a second on one core, for both engines.")
 def packet_rate(
-    turns: Annotated[int, typer.Option(min=1, max=50, help="For each figure.")] = 3,
+    turns: Annotated[
+        int, typer.Option(min=1, max=50, help="Of which each figure is the best.")
+    ] = 4,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.packet_rate import run_packet_rate

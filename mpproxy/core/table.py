@@ -93,6 +93,7 @@ class SenderTable:
         self.entries = shared_array(Entry, self.size)
         self.ledger: Rows = np.frombuffer(self.entries, dtype=np.dtype(Entry))
         self._used = shared_array(c.c_uint32, 1)
+        self._writes = shared_array(c.c_uint32, 1)
         self._mask = slots_for(max_senders) - 1
         self._slots = memory.array("slots", c.c_uint32, self._mask + 1)
         self.scatter = Scatter(salt)
@@ -105,6 +106,11 @@ class SenderTable:
     def array(self) -> Rows:
         """The rows that were ever used, as numpy sees them."""
         return self._array[: self._used[0]]
+
+    @property
+    def edition(self) -> int:
+        """Changes whenever a row gets a new sender."""
+        return int(self._writes[0])
 
     def find(self, site: int, who: Standing) -> int | None:
         """May miss a row while the owner is moving its slot, but never gives another's."""
@@ -149,6 +155,7 @@ class SenderTable:
         row.site, row.kind = site, who.sender.kind
         row.tier, row.asn, row.estate = who.tier, who.asn, who.estate
         self._used[0] = max(self._used[0], index + 1)
+        self._writes[0] += 1
 
     def _home_of(self, index: int) -> int:
         row = self.rows[index]

@@ -1,7 +1,8 @@
 """The mbox's real engine with no front end. It is told how many senders have been proved.
 
 A million redirects would take minutes. Each line of input has a count of senders, and a capacity in
-bytes a second to take for granted, or 0. The answer is the median time of the ticks since the last.
+bytes a second to take for granted, or 0. A negative one also has the output queues shape to it.
+The answer is the median time of the ticks since the last.
 """
 
 import os
@@ -41,7 +42,9 @@ def main(path: Path) -> None:
             table.insert(len(table.array), 0, Standing(Sender(Kind.IPV4, key)))
         proved = max(proved, senders)
         table.array["requested_s"] = time.monotonic_ns() // SECOND
-        if capacity:
+        if capacity < 0:
+            policer.estimator.resume(-capacity, time.monotonic_ns())
+        elif capacity:
             policer.estimator.capacity = capacity
         print(median(ticks_ms or [0]), flush=True)
         ticks_ms.clear()

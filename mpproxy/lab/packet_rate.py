@@ -6,7 +6,6 @@ import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from ruamel.yaml import YAML
@@ -16,10 +15,11 @@ from mpproxy.lab.floods import begin
 from mpproxy.lab.namespaces import Daemon, LabError, Namespace, Report, require, wait_until
 from mpproxy.lab.plan import FIRST_OF_MANY, IPERF_PORT, ORIGIN_PORT, SIDE_NET, SITE
 from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.packets.ebpf.libbpf import path_of
 
 _SIZES = 1000, 100_000, 1_000_000
 _USUAL = 100_000
-_TURN_S = 0.5
+_TURN_S = 0.3
 _AMPLE, _SCANT = 1 << 31, 40_000  # Capacities in bytes a second.
 _NFQUEUE_OFFERED = 150_000  # A second. More would only take the engine's time in the kernel.
 _KEEP_ACTIVE = 30_000  # A second, so each of the usual senders sends in each period.
@@ -45,10 +45,15 @@ def run_packet_rate(turns: int, report: Report) -> dict[str, Any]:
         rates = bench.peers()
         costs: dict[str, dict[str, int]] = {}
         ticks: dict[str, float] = {}
-        for done, engine in ((0.15, "ebpf"), (0.45, "nfqueue")):
-            report(done, engine)
-            with bench.mbox(engine) as mbox:
-                costs[engine] = bench.engine(engine, mbox, rates, ticks)
+        report(0.1, "eBPF")
+        with bench.frame_sink(), bench.mbox("ebpf") as mbox:
+            costs["ebpf"] = bench.engine("ebpf", mbox, rates, ticks)
+        with bench.mbox("ebpf") as mbox:
+            _order(mbox, _USUAL, -_AMPLE)
+            rates["ebpf_shaped"] = bench.forwarded("front", _USUAL)
+        report(0.45, "NFQUEUE")
+        with bench.mbox("nfqueue") as mbox:
+            costs["nfqueue"] = bench.engine("nfqueue", mbox, rates, ticks)
         rates["plain"] = max(rates["plain"], bench.forwarded("victim", _USUAL))
         report(0.75, "TCP at 1 Gbit/s")
         bed = bench.bed
@@ -60,6 +65,7 @@ def run_packet_rate(turns: int, report: Report) -> dict[str, Any]:
             policed_mbit = bench.tcp_mbit("front")
     return {
         "ebpf_over_plain": round(rates["ebpf"] / rates["plain"], 2),
+        "ebpf_shaped_over_plain": round(rates["ebpf_shaped"] / rates["plain"], 2),
         "ebpf_over_nfqueue": round(rates["ebpf"] / rates["nfqueue"], 1),
         "drop_over_nftables": round(rates["ebpf_drop"] / rates["nftables_drop"], 2),
         "tcp_over_plain": round(policed_mbit / plain_mbit, 3),
@@ -117,11 +123,13 @@ class _Bench:
         costs, offered = {}, _NFQUEUE_OFFERED * (name == "nfqueue")
         for senders in _SIZES:
             _order(mbox, senders, _AMPLE)
+            if not offered:  # So that every one of them is active.
+                self._blast("front", senders, senders / 300_000, 0)
             rate = self.forwarded("front", senders, offered)
             costs[str(senders)] = round(1e9 / rate)
             if name == "ebpf":
                 _order(mbox, senders, 0)
-                self._blast("front", senders, 0.6, 0)
+                self._blast("front", senders, max(senders / 500_000, 0.3), 0)
                 ticks[str(senders)] = round(_order(mbox, senders, 0), 1)
             if senders == _USUAL:
                 rates[name] = rate
@@ -129,6 +137,13 @@ class _Bench:
                 _order(mbox, senders, _SCANT)
                 rates["ebpf_drop"] = self._dropped("front")
         return costs
+
+    @contextmanager
+    def frame_sink(self) -> Iterator[None]:
+        """Each path ends in the cheapest sink for it: this one, or nftables for socket buffers."""
+        self.bed.router.ip(f"link set to-mbox xdpdrv object {path_of('lab')} section xdp.frags")
+        yield
+        self.bed.router.ip("link set to-mbox xdpdrv off")
 
     @contextmanager
     def mbox(self, engine: str) -> Iterator[Daemon]:
@@ -172,7 +187,7 @@ class _Bench:
             seconds, sent = self._blast(target, senders, _TURN_S, most_per_s)
             seconds -= 0 if most_per_s else sent * self._own_s  # NFQUEUE has the other core.
             rates.append((_received(where, device) - before) / seconds)
-        return median(rates[1:])
+        return max(rates[1:])  # Whatever else the machine does can only slow a turn.
 
     def _blast(self, *orders: object) -> tuple[float, int]:
         begin(self._blaster, *orders)

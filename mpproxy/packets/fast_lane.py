@@ -13,7 +13,7 @@ import numpy as np
 from pyroute2 import IPSet, NetlinkError
 
 from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.networks import Network
+from mpproxy.core.networks import Network, network_set
 from mpproxy.core.senders import Kind
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
@@ -24,6 +24,7 @@ _NAMES = {version: [f"mpproxy-proved{version}{run}" for run in "ab"] for version
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _KINDS = {4: (Kind.IPV4, Kind.WEAK_IPV4), 6: (Kind.IPV6, Kind.WEAK_IPV6)}
 _LONGEST_TIMEOUT_S = 2_147_483
+_SCAN_GAP_S = 5  # For senders that are proved anew, in rows that they had.
 _ADDS_IN_A_TICK = 16  # Each takes a third of a millisecond.
 
 
@@ -44,6 +45,7 @@ class FastLane:
     ) -> None:
         sites = {n: site for n, site in enumerate(config.sites) if site.passthrough}
         listed = [net for s in sites.values() if s.passthrough for net in s.passthrough.networks]
+        self._listed, self._edition, self._next_scan_s = network_set(listed), -1, 0
         self._table, self._sites, self._senders = table, list(sites), config.senders
         lifetime_s = max(site.redirect.lifetime for site in sites.values()) // SECOND
         self._lifetime_s = min(lifetime_s, _LONGEST_TIMEOUT_S // 2)
@@ -65,7 +67,10 @@ class FastLane:
             ) from None
 
     def tick(self, now_ns: int) -> None:
-        rows, now_s = self._table.array, now_ns // SECOND
+        now_s, edition = now_ns // SECOND, self._table.edition
+        if edition == self._edition and now_s < self._next_scan_s:
+            return
+        rows, self._next_scan_s = self._table.array, now_s + min(self._lifetime_s // 4, _SCAN_GAP_S)
         told, seen_s = self._told[: len(rows)], rows["requested_s"].astype(np.int64)
         is_news = (told["generation"] != rows["generation"]) | (
             seen_s > told["at_s"] + np.int64(self._lifetime_s // 2)
@@ -76,12 +81,17 @@ class FastLane:
             & np.isin(rows["kind"][due], self._kinds)
             & (seen_s[due] >= now_s - self._lifetime_s)
         )
-        chosen = due[wanted][np.argsort(-seen_s[due[wanted]])[:_ADDS_IN_A_TICK]]
+        waiting = due[wanted]
+        if len(waiting) > _ADDS_IN_A_TICK:  # The latest first.
+            waiting = waiting[np.argpartition(-seen_s[waiting], _ADDS_IN_A_TICK)]
+        chosen = waiting[:_ADDS_IN_A_TICK]
+        self._edition = edition if len(chosen) < _ADDS_IN_A_TICK else -1
         for done in (due[~wanted], chosen):
             told["generation"][done], told["at_s"][done] = rows["generation"][done], seen_s[done]
         for index in chosen:
             with suppress(NetlinkError, ValueError):  # The owner may be rewriting the row.
-                self._add(self._network_of(int(index)), 2 * self._lifetime_s + 1)
+                if (network := self._network_of(int(index))).network_address not in self._listed:
+                    self._add(network, 2 * self._lifetime_s + 1)
 
     def _network_of(self, index: int) -> Network:
         row = self._table.rows[index]

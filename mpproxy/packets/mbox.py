@@ -157,8 +157,8 @@ class MboxEngine(ABC):
                 link.end.tick(time.monotonic_ns())
                 output.set_ceiling(link.end.policer.ceiling)
             self._enroller.tick()
-            spent_ns = time.monotonic_ns() - now_ns
             self._after_tick(now_ns)
+            spent_ns = time.monotonic_ns() - now_ns
             self._tick_due_ns = now_ns + max(_TICK_NS, self._tick_share * spent_ns)
         if now_ns >= self._hello_due_ns:
             self._hello_due_ns = now_ns + HELLO_GAP_NS

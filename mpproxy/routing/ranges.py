@@ -50,21 +50,15 @@ class RangeTable:
 
     def networks_of(self, numbers: Collection[int]) -> Iterator[Network]:
         """All the addresses that give one of these numbers."""
-        chosen, parents = (
-            np.flatnonzero(np.isin(self._numbers, list(numbers))),
-            np.array(self._parents),
-        )
-        holes: dict[int, list[int]] = {}
-        for index in np.flatnonzero(np.isin(parents, chosen)).tolist():
-            holes.setdefault(self._parents[index], []).append(index)
-        for index in chosen.tolist():
+        for index in np.flatnonzero(np.isin(self._numbers, list(numbers))).tolist():
             start, end = self._span(index)
-            for first, last in (*map(self._span, holes.get(index, ())), (end + 1, end)):
+            inner = range(index + 1, self._firsts.searchsorted(self._lasts[index], "right"))
+            for first, last in (*map(self._span, inner), (end + 1, end)):
                 if start < first:
                     ends = unmapped(IPv6Address(start)), unmapped(IPv6Address(first - 1))
                     if ends[0].version == ends[1].version:
                         yield from summarize_address_range(*ends)
-                start = last + 1
+                start = max(start, last + 1)
 
     def _span(self, index: int) -> tuple[int, int]:
         first, last = (bytes(ends[index]).ljust(16, b"\0") for ends in (self._firsts, self._lasts))

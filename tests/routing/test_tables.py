@@ -153,3 +153,20 @@ def test_an_as_number_with_a_thousands_separator_is_refused(tmp_path, gap):
     (path := tmp_path / "table.tsv").write_text(f"1.0.0.0\t1.0.0.255\t13{gap}335\tUS\n")
     with pytest.raises(BadTable, match="line 1"):
         open_table(path)
+
+
+@given(st.lists(st.tuples(st.integers(0, 255), st.integers(24, 32), st.integers(1, 3)), min_size=1))
+def test_an_ass_networks_are_the_addresses_that_give_its_number(entries):
+    table = read_lines(
+        f"{ip_network((start, length), False)} {asn}" for start, length, asn in entries
+    )
+    listed = {address for network in table.networks_of({2}) for address in network}
+    assert listed == {address for address in ip_network("0.0.0.0/24") if table(address) == 2}
+
+
+def test_an_mmdb_file_gives_an_ass_networks_too(tmp_path):
+    (path := tmp_path / "table").write_bytes(mmdb(tmp_path))
+    table = open_table(path)
+    asn = table(address := ip_address("198.51.100.7"))
+    assert [address in network for network in table.networks_of({asn})].count(True) == 1
+    assert not list(table.networks_of({1}))

@@ -1,7 +1,11 @@
 """What tests do to a testbed."""
 
 from mpproxy.config.values import Endpoint
+from mpproxy.core import ip
+from mpproxy.core.capability import STRANGER, Capability, parse_inner
+from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
+from tests.support.sockets import Sockets, captured
 
 SNAPSHOT = """iptables-save; ip6tables-save; tc qdisc; ip -o link
 for way in ingress egress; do tc filter show dev to-router $way; done"""
@@ -26,3 +30,24 @@ def kernel_state(bed):
         for line in lines
         if not line.startswith(("#", "*", "COMMIT")) and "ACCEPT [" not in line
     ]
+
+
+class Watcher:
+    """Tells from the tunnel's packets whether the mbox takes a client for a stranger."""
+
+    def __init__(self, stack, bed):
+        self._bed, self._clients = bed, Sockets(stack, bed.clients)
+        self._tap = Sockets(stack, bed.router).tap("to-mbox")
+        self._origin = Sockets(stack, bed.victim).udp(bed.plan.victim, 53)
+
+    def is_stranger(self, client):
+        with self._clients.udp(self._bed.plan.client(client)) as sock:
+            sock.sendto(b"who am I?", (self._bed.plan.front, 53))
+        self._origin.recv(99)
+        (packet,) = (p for p in captured(self._tap) if p.endswith(b"who am I?"))
+        payload = ip.udp_payload(packet, ip.parse_flow(packet))
+        assert parse_inner(payload)[1].destination_port == 53
+        return bool(Capability.decode(payload).flags & STRANGER)
+
+    def wait_for_row(self, client):
+        wait_until(lambda: not self.is_stranger(client), "the client's row")

@@ -7,13 +7,12 @@ import pytest
 
 from mpproxy.config.values import Endpoint
 from mpproxy.core import ip
-from mpproxy.core.capability import STRANGER, Capability, parse_inner
-from mpproxy.lab.namespaces import LabError, wait_until
+from mpproxy.lab.namespaces import LabError
 from mpproxy.lab.plan import MBOX_PORT, SITE
 from mpproxy.lab.testbed import cable, launch, marked_namespace
 from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
-from tests.support.testbed import kernel_state, upload
+from tests.support.testbed import Watcher, kernel_state, upload
 
 PORTS = ["tcp/443", "udp/53"]
 
@@ -32,27 +31,6 @@ def curl(bed, client, url, *options):
         *("--connect-to", f":80:{Endpoint(front, MBOX_PORT)}", "--connect-to", f"::{front}:"),
         *("--cacert", str(bed.ca_file), "-o", "/dev/null", *options, url),
     )
-
-
-class Watcher:
-    """Tells from the tunnel's packets whether the mbox takes a client for a stranger."""
-
-    def __init__(self, stack, bed):
-        self._bed, self._clients = bed, Sockets(stack, bed.clients)
-        self._tap = Sockets(stack, bed.router).tap("to-mbox")
-        self._origin = Sockets(stack, bed.victim).udp(bed.plan.victim, 53)
-
-    def is_stranger(self, client):
-        with self._clients.udp(self._bed.plan.client(client)) as sock:
-            sock.sendto(b"who am I?", (self._bed.plan.front, 53))
-        self._origin.recv(99)
-        (packet,) = (p for p in captured(self._tap) if p.endswith(b"who am I?"))
-        payload = ip.udp_payload(packet, ip.parse_flow(packet))
-        assert parse_inner(payload)[1].destination_port == 53
-        return bool(Capability.decode(payload).flags & STRANGER)
-
-    def wait_for_row(self, client):
-        wait_until(lambda: not self.is_stranger(client), "the client's row")
 
 
 def test_the_gate_at_the_victim_proves_a_sender_to_the_mbox(bed, stack):

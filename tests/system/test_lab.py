@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -40,8 +41,8 @@ def processes_with(marker):
     ],
     ids=["reactive", "flat", "shrew"],
 )
-def test_the_good_client_keeps_its_share(attack, network):
-    result = run(attack, network)
+def test_the_good_client_keeps_its_share(attack, network, engine):
+    result = run(attack, replace(network, engine=engine))
     assert result["good_share"] > 0.6
     assert result["link_use"] > 0.6
 
@@ -79,7 +80,13 @@ def test_where_namespaces_are_refused_the_lab_says_what_is_missing():
 
 @pytest.mark.parametrize(
     "load",
-    ["clients upload 4 0 1 1", "datagrams 4 1000000 1 0", "thief . listen", "forgeries 4 scan 1"],
+    [
+        "clients upload 4 0 1 1",
+        "datagrams 4 1000000 1 0",
+        "thief . listen",
+        "forgeries 4 scan 1",
+        "blaster 00",
+    ],
 )
 def test_load_refuses_to_run_outside_a_testbed(load):
     # In an empty namespace, so that nothing could leave even if it did run.

@@ -11,52 +11,15 @@ from ipaddress import ip_address
 import pytest
 
 from mpproxy.core import icmp, ip, tcp
-from mpproxy.core.capability import overhead_bytes
 from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.testbed import Network, Testbed
 from tests.support.packets import datagram, segment, too_big
+from tests.support.passing import PORT, Site
 from tests.support.sockets import Sockets, captured
 
-PORT = 7000
-PORTS = [f"tcp/{PORT}", f"udp/{PORT}"]
 LEVELS = {4: socket.IPPROTO_IP, 6: socket.IPPROTO_IPV6}
 MTU_DISCOVER, MTU, NEVER_FRAGMENT, MAY_FRAGMENT = {4: 10, 6: 23}, {4: 14, 6: 24}, 2, 0
 TRAFFIC_CLASS = {4: socket.IP_TOS, 6: socket.IPV6_TCLASS}
 RECEIVE_CLASS = {4: socket.IP_RECVTOS, 6: socket.IPV6_RECVTCLASS}
-
-
-class Site:
-    """It has both IP versions, whichever its tunnel has."""
-
-    def __init__(self, stack, tunnel_version, engine):
-        self.bed = bed = Testbed(
-            stack, Network(rate_bit=200_000_000, ip_version=tunnel_version, engine=engine), 4
-        )
-        self.plans = {version: type(bed.plan)(version) for version in (4, 6)}
-        other = self.plans[10 - tunnel_version]
-        length, everywhere = (24, "0.0.0.0/0") if other.ip_version == 4 else (64, "::/0")
-        bed.clients.ip(
-            f"address add {other.address(0, 1)}/{length} dev to-mbox",
-            *(f"address add {other.client(number)} dev to-mbox" for number in range(4)),
-        )
-        bed.mbox.ip(
-            f"address add {other.front}/{length} dev to-clients",
-            f"route add {everywhere} via {other.address(0, 1)}",
-        )
-        bed.victim.ip(
-            f"address add {other.victim}/{length} dev to-router",
-            f"route add {everywhere} via {other.address(2, 254)}",
-        )
-        bed.router.ip(f"address add {other.address(2, 254)}/{length} dev to-victim")
-        bed.victim.shell("echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter")
-        self.chm = bed.start_chm(protect=PORTS, origins=other.victim)
-        passthrough = {
-            "ports": PORTS,
-            "addresses": [plan.front for plan in self.plans.values()],
-            "origins": other.victim,
-        }
-        self.mbox = bed.start_mbox({"passthrough": passthrough}, workers=1)
-        self.inner_mtu = 1500 - overhead_bytes(tunnel_version)
 
 
 class Case:
@@ -91,7 +54,7 @@ class Case:
 @pytest.fixture(scope="module", params=[4, 6], ids=["tunnel4", "tunnel6"])
 def site(request, engine):
     with ExitStack() as stack:
-        yield Site(stack, request.param, engine)
+        yield Site(stack, request.param, {"engine": engine}, {"engine": engine})
 
 
 @pytest.fixture(params=[4, 6], ids=["client4", "client6"])

@@ -56,7 +56,11 @@ class Link(c.Structure):
         ("chm_lead_s", _I64),
         ("inner_mtu", _U32),
         ("first_site", _U32),
-        *((name, _U8) for name in ("key_id", "own_flags", "max_samples", "is_policed")),
+        ("ethernet", _U8 * 12),
+        *(
+            (name, _U8)
+            for name in ("key_id", "own_flags", "max_samples", "is_policed", "has_shortcut")
+        ),
     )
 
 

@@ -14,7 +14,7 @@ from mpproxy.core.paced import PacedPolicer
 from mpproxy.core.shared import Shared
 from mpproxy.core.units import SECOND, U32
 from mpproxy.core.verdicts import Malformed
-from mpproxy.packets.ebpf import devices, hooks, layout
+from mpproxy.packets.ebpf import devices, hooks, layout, shortcut
 from mpproxy.packets.ebpf.layout import Event
 from mpproxy.packets.ebpf.mbox_maps import MboxMaps
 from mpproxy.packets.ebpf.programs import Reader
@@ -99,6 +99,9 @@ class EbpfMbox(MboxEngine):
         netlink, self._survey_due_ns = self._netlink, now_ns + _SURVEY_GAP_NS
         for link, own in zip(self.links, self._maps.links, strict=True):
             layout.write(own.hop, devices.next_hop(netlink, link.chm))
+            if ethernet := self._passing and shortcut.ethernet_to(netlink, link.chm):
+                layout.write(own.ethernet, ethernet)
+            own.has_shortcut = bool(ethernet)
         addresses = devices.addresses(netlink)
         wanted = {*addresses.values(), *devices.needed(netlink, (link.chm for link in self.links))}
         doors = {}

@@ -1,0 +1,25 @@
+from mpproxy.config.limits import Limits
+from mpproxy.front.shunning import Shunning
+from tests.support.tunnel import sender
+
+
+class Recorded(list):
+    def add(self, who, until_ns):
+        self.append(who)
+
+
+def test_a_sender_that_is_also_served_is_not_shunned():
+    shunning = Shunning(shunned := Recorded(), Limits(shun_after=100))
+    for _ in range(200):
+        for outcome in ("over_share", "over_share", "relayed"):
+            shunning.note(sender(1), outcome)
+        shunning.note(sender(2), "over_share")
+        shunning.note(sender(3), "redirect")
+    assert shunned == [sender(2)] * 2
+
+
+def test_only_so_many_senders_are_watched():
+    shunning = Shunning(shunned := Recorded(), Limits(shun_after=2))
+    for number in (*range(20_000), 19_999, 0):
+        shunning.note(sender(number), "blocked")
+    assert shunned == [sender(0)]
