@@ -49,7 +49,8 @@ struct place {
     u8 protocol, version;
     u32 role;
 };
-MAP(places, HASH, struct place, u32, 0);  // An mbox's number, or whether a port is the gate's.
+MAP(places, HASH, struct place, u32, 0);  // An mbox's number, an origin's device, or whether a
+                                          // port is the gate's.
 
 MAP(seen, ARRAY, u32, u64, 0);  // Half of each recent distinct capability's MAC.
 MAP(flows, LRU_HASH, struct flow, u32, 0);
@@ -189,7 +190,7 @@ INLINE enum reason admit(const struct settings *own, struct way *way, u32 number
         event->numbers[0] = flow->version;
         __builtin_memcpy((u64 *)event->data, capability->body, BODY_BYTES);
         __builtin_memcpy((u64 *)event->data + 3, &flow->source, 16);
-        tell(&doubtful, event, AT_GATE, number, VOUCHER_BYTES);
+        tell(&proofs, event, AT_GATE, number, VOUCHER_BYTES);
     }
     return 0;
 }
@@ -364,9 +365,11 @@ int chm_egress(struct __sk_buff *skb)
     struct packet turned = {.flow = reversed(flow), .is_icmp = reply.is_icmp};
     if (pair_of(own, &turned) >= 0)
         return NOT_OURS;  // Feedback, whose port happens to be a protected one.
-    if (skb->ingress_ifindex &&
-        (skb->ingress_ifindex == skb->ifindex || !as_role(ORIGIN, &flow->source, flow->version)))
-        return NOT_OURS;  // Somebody else's, which this machine routes.
+    if (skb->ingress_ifindex) {
+        u32 *device = as_role(ORIGIN, &flow->source, flow->version);
+        if (!device || *device != skb->ingress_ifindex)
+            return NOT_OURS;  // Somebody else's, or a forger's, which this machine routes.
+    }
     int number = way_of(own, flow);
     if (number == -2)
         return NOT_OURS;

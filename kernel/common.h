@@ -92,9 +92,10 @@ INLINE int refuse(u32 link, enum reason reason)
     return TC_ACT_SHOT;
 }
 
-// Three rings, so that what strangers can cause never crowds out what they cannot.
+// Several rings, so that what strangers can cause never crowds out what they cannot.
 RING(trusted, 1 << 21);
 RING(control, 1 << 16);  // On the tunnel's ports, and not yet verified.
+RING(proofs, 1 << 18);   // From strangers who may be about to get a row.
 RING(doubtful, 1 << 18);
 
 enum event_kind {

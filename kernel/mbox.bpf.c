@@ -136,13 +136,14 @@ INLINE enum reason admit(struct __sk_buff *skb, bool is_xdp, struct passage *pas
     if (row)
         return judge(link, site, row, passage->load, now_ns, is_last);
 
-    u32 first_sequence = 0;
-    enum lane lane = lane_of(packet, &first_sequence);
-    if (lane == OPEN && packet->size > packet->header_bytes &&
-        packet->sequence - first_sequence < HELLO_BYTES) {
+    struct opening *opening = 0;
+    enum lane lane = lane_of(packet, &opening);
+    if (opening && opening->parts_read < HELLO_PARTS && packet->size > packet->header_bytes &&
+        packet->sequence - opening->first_sequence < HELLO_BYTES) {
         if (is_xdp)
             return UNDECIDED;  // Its token counts even if the packet is dropped.
-        copy_up(&doubtful, skb, packet->size, HELLO_PART, route->link, first_sequence);
+        opening->parts_read++;
+        copy_up(&proofs, skb, packet->size, HELLO_PART, route->link, opening->first_sequence);
     }
     return judge_stranger(link, &site->strangers, lane, scatter(own, &key, 0), passage->load, now_ns,
                           is_last);
@@ -222,8 +223,8 @@ __noinline int open_feedback(struct __sk_buff *skb, struct packet *outer, u32 nu
     if (!feedback_tag(scratch, number, feedback.head, bytes, &reply->flow, has_reply) ||
         !is_block(scratch, feedback.tag))
         return refuse(number, bytes || has_reply ? FORGED : WRONG_KEY);
-    if (reply->is_icmp) {
-        copy_up(&doubtful, skb, outer->size, ON_TUNNEL, number, 0);
+    if (reply->is_icmp && !same(&reply->flow.destination, &link->outer.source)) {
+        copy_up(&trusted, skb, outer->size, ON_TUNNEL, number, 0);
         return TC_ACT_SHOT;
     }
     if (bytes >= 1 && !bpf_skb_load_bytes(skb, at, scratch->event.data + 8, bytes)) {

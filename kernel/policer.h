@@ -14,7 +14,7 @@
 #define MAX_BACKLOG_NS (700 * MS)
 #define SAMPLE_GAP_NS 100000
 #define SAMPLE_BURST_NS (200 * MS)
-#define LARGEST_BUFFER_BYTES 72000  // 64 KB of offload, with each segment's headers.
+#define MOST_DEBT_BYTES 72000  // 64 KB of offload, with each segment's headers.
 
 #define CELLS 1024
 #define GRAINS 256
@@ -102,8 +102,8 @@ INLINE void enqueue(struct link *link, u32 bytes, s64 now_ns)
         spend(&link->outlet.busy_until_ns, takes_ns(bytes, ceiling), now_ns);
 }
 
-// A buffer passes if its first segment would. Otherwise one that is larger than a small bucket
-// never could. The rest is a debt.
+// A buffer passes if the bucket has `first_bytes`. Otherwise one that is larger than a small bucket
+// never could. The rest is a debt, of at most what `judge` allows.
 INLINE enum reason classify(const struct link *link, struct row *row, u64 share, u32 first_bytes,
                             s64 now_ns)
 {
@@ -118,9 +118,9 @@ INLINE enum reason classify(const struct link *link, struct row *row, u64 share,
     if (is_lossy)
         depth_ns -= (u64)(BUCKET_NS * waits_ns) / LOSSY_BACKLOG_NS;
     if (owed_ns > BUCKET_NS) {  // It may be from when its share was tiny.
-        s64 most_ns = MAX(BUCKET_NS, least_ns) + takes_ns(LARGEST_BUFFER_BYTES, share);
+        s64 most_ns = MAX(BUCKET_NS, least_ns) + takes_ns(MOST_DEBT_BYTES, share);
         if (owed_ns > most_ns)
-            row->paid_until_ns = now_ns + (owed_ns = MAX(BUCKET_NS, least_ns));
+            row->paid_until_ns = now_ns + (owed_ns = most_ns);
     }
     s64 cost_ns = takes_ns(MAX(first_bytes, MIN_CHARGE_BYTES), share);
     if (MAX(owed_ns, 0) + cost_ns <= MAX(depth_ns, least_ns))
@@ -139,8 +139,9 @@ INLINE enum reason judge(struct link *link, const struct site *site, struct row 
 {
     u64 share = share_of(site, row);
     u32 charge = MAX(load.bytes, load.packets * MIN_CHARGE_BYTES);
+    u32 first_bytes = MAX((s64)charge - MOST_DEBT_BYTES, (s64)load.first_bytes);
     enum reason verdict =
-        link->is_policed ? classify(link, row, share, load.first_bytes, now_ns) : PRIVILEGED;
+        link->is_policed ? classify(link, row, share, first_bytes, now_ns) : PRIVILEGED;
 
     if (verdict <= BEST_EFFORT && !is_last)
         return verdict;
@@ -169,16 +170,17 @@ INLINE u8 take_sample(struct link *link, const struct site *site, struct row *ro
                       s64 now_ns)
 {
     s64 left_ns = row->period_start_ns + link->sampling_ns - now_ns;
+    u8 issued = *(volatile u8 *)&row->issued;  // Another CPU may be sampling too.
 
-    if (left_ns <= 0 || row->issued >= link->max_samples ||
+    if (left_ns <= 0 || issued >= link->max_samples ||
         link->outlet.sampled_until_ns - now_ns > SAMPLE_BURST_NS)
         return 0;
     u64 left_bytes = (u64)left_ns / MS * share_of(site, row) / 1000;
     if ((bpf_get_prandom_u32() >> 12) * left_bytes >> 20 >=
-        (u64)(link->max_samples - row->issued) * bytes)
+        (u64)(link->max_samples - issued) * bytes)
         return 0;
     spend(&link->outlet.sampled_until_ns, SAMPLE_GAP_NS, now_ns);
-    return ++row->issued;
+    return row->issued = issued + 1;
 }
 
 INLINE bool is_quiet(const struct allowance *own, s64 held, s64 room, s64 quarters)

@@ -6,13 +6,14 @@
 
 #define SHUN_SLOTS 65536
 #define HELLO_BYTES 8192
+#define HELLO_PARTS 24
 
 // What an address and a port can be to us.
 enum role {
     FRONT,     // Clients send to it, to pass through.
     ORIGIN,    // The front end connects to it.
     CHM,       // With no port.
-    LISTENER,  // The front end's own. No address stands for all.
+    LISTENER,  // The front end's own.
     BACK,      // Plus the link: replies that pass through come from it.
 };
 
@@ -74,7 +75,6 @@ SHARED_ARRAY(shuns, struct shun);
 INLINE enum reason bar_from_front_end(const struct flow *flow)
 {
     struct settings *own = at_index(&settings, 0);
-    struct address anywhere = {};
     enum reason reason = 0;
 
     if (!own || flow->protocol != IPPROTO_TCP)
@@ -86,12 +86,7 @@ INLINE enum reason bar_from_front_end(const struct flow *flow)
         reason = SHUNNED;
     else if (own->blocks_all && on_list(BLOCKS_ALL, 0, flow))
         reason = BLOCKED;
-    if (!reason || on_list(TRUSTED, 0, flow))
-        return 0;
-    if (route_to(flow, LISTENER) ||
-        route_at(&anywhere, flow->destination_port, IPPROTO_TCP, flow->version, LISTENER))
-        return reason;
-    return 0;
+    return reason && route_to(flow, LISTENER) && !on_list(TRUSTED, 0, flow) ? reason : 0;
 }
 
 INLINE bool is_martian(const struct flow *flow, const struct route *route, const struct link *link)
@@ -131,24 +126,26 @@ struct handshake {
     u32 first_sequence, acknowledged;
 };
 MAP(answered, LRU_HASH, struct flow, struct handshake, 0);
-MAP(opened, LRU_HASH, struct flow, u32, 0);
 
-INLINE enum lane lane_of(const struct packet *packet, u32 *first_sequence)
+struct opening {
+    u32 first_sequence, parts_read;
+};
+MAP(opened, LRU_HASH, struct flow, struct opening, 0);
+
+INLINE enum lane lane_of(const struct packet *packet, struct opening **opening)
 {
     if (packet->flow.protocol != IPPROTO_TCP)
         return OTHER;
     if (packet->tcp_flags & TCP_SYN)
         return OPENING;
-    u32 *known = bpf_map_lookup_elem(&opened, &packet->flow);
-    if (known) {
-        *first_sequence = *known;
+    if ((*opening = bpf_map_lookup_elem(&opened, &packet->flow)))
         return OPEN;
-    }
     struct handshake *handshake = bpf_map_lookup_elem(&answered, &packet->flow);
     if (!handshake || handshake->acknowledged != packet->acknowledged)
         return OTHER;
-    *first_sequence = handshake->first_sequence;
-    bpf_map_update_elem(&opened, &packet->flow, first_sequence, BPF_ANY);
+    struct opening new = {handshake->first_sequence};
+    bpf_map_update_elem(&opened, &packet->flow, &new, BPF_ANY);
+    *opening = bpf_map_lookup_elem(&opened, &packet->flow);
     return OPEN;
 }
 

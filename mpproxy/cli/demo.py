@@ -29,8 +29,8 @@ def demo(as_json: Json = False) -> None:
 
 
 def _what_packets_lack() -> str | None:
-    if not importlib.util.find_spec("netfilterqueue"):
-        return "NetfilterQueue is not installed. Install mpproxy with its `nfqueue` extra."
+    if not (importlib.util.find_spec("netfilterqueue") or _has_ebpf()):
+        return "eBPF cannot run, and NetfilterQueue is not installed. Add the `nfqueue` extra."
     try:
         require({"iptables": "iptables"})
         with ExitStack() as stack:
@@ -38,6 +38,16 @@ def _what_packets_lack() -> str | None:
     except LabError as error:
         return str(error)
     return None
+
+
+def _has_ebpf() -> bool:
+    from mpproxy.packets.ebpf.libbpf import Object, Unsupported
+
+    try:
+        Object("chm", {}, {}).close()
+    except Unsupported:
+        return False
+    return True
 
 
 def _flood_the_link() -> dict[str, Any]:

@@ -13,7 +13,7 @@ from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.snapshot import Snapshot
 from mpproxy.core.strangers import Strangers
-from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.table import LOSSY, MAX_SAMPLES, Floats, Indices, Row, Rows, SenderTable
 from mpproxy.core.units import MS
 from mpproxy.core.verdicts import Refusal, Verdict
 
@@ -96,7 +96,7 @@ class Policer(ABC):
         unissued = parameters.max_samples - row.issued
         if (
             left_ns <= 0
-            or not unissued
+            or unissued <= 0
             or not self._samples(row, size_bytes, unissued, left_ns, now_ns)
         ):
             return 0
@@ -109,7 +109,7 @@ class Policer(ABC):
             return Refusal.STALE
         row = self.table.rows[capability.row]
         current = row.periods_opened != row.periods_closed and capability.period == period_id(row)
-        if not current or not 0 < capability.serial <= row.issued:
+        if not current or not 0 < capability.serial <= min(row.issued, MAX_SAMPLES):
             return Refusal.STALE
         word, bit = divmod(capability.serial - 1, 64)
         if row.returned[word] >> bit & 1:

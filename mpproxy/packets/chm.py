@@ -59,6 +59,8 @@ class ChmEngine(ABC):
     """It leaves the kernel as it found it, when the stack closes. `table` is the gate's."""
 
     _turn_ns = BATCH_NS // 2
+    #: The names of the devices that have eBPF programs.
+    _covered: Sequence[str] = ()
 
     def __init__(self, stack: ExitStack, config: ChmConfig, table: SenderTable | None) -> None:
         self._loop = Loop(self._between_packets)
@@ -98,7 +100,7 @@ class ChmEngine(ABC):
         )
 
     def _apply_rules(self) -> None:
-        rules = self._rules.all(self._open_ports(), self._end.returning)
+        rules = self._rules.all(self._open_ports(), self._end.returning, self._covered)
         self._background.run(partial(self._firewall.apply, rules))
         self._returning = len(self._end.returning)
 

@@ -26,7 +26,9 @@ class ChmRules:
         """The queues are for the tunnel, for strays and for replies. With eBPF there are none."""
         self._config, self._targets = config, [queue.target for queue in queues]
 
-    def all(self, pairs: Collection[Ports], returning: Collection[bytes]) -> Rules:
+    def all(
+        self, pairs: Collection[Ports], returning: Collection[bytes], covered: Sequence[str]
+    ) -> Rules:
         # Both versions, even for mboxes on IPv4 alone: a port that is open over IPv6 is open.
         versions = (4, 6) if Path("/proc/net/if_inet6").exists() else (4,)
         direct = [mbox for mbox in self._config.mboxes if mbox.packed not in returning]
@@ -35,7 +37,7 @@ class ChmRules:
             for version in versions
             for hook, rules in (
                 ("PREROUTING", self._inbound(version, pairs, direct)),
-                ("OUTPUT", self._outbound(version, pairs, direct)),
+                ("OUTPUT", (*self._outbound(version, pairs, direct), *self._fence(covered))),
             )
             for rule in rules
         )
@@ -108,6 +110,13 @@ class ChmRules:
         yield from self._replies(version, "", direct)
         for match in icmp_errors(version) if self._targets else ():
             yield f"{match} {self._targets[2]} --queue-bypass"
+
+    def _fence(self, covered: Sequence[str]) -> Iterator[str]:
+        """On a device with no program, a reply would go straight out, with our address."""
+        if not self._targets:
+            yield from (f"-o {device} -j RETURN" for device in covered)
+            for service in self._config.protect:
+                yield f"-p {service.name} --sport {service.port} -j DROP"
 
     def _replies(self, version: int, whose: str, direct: list[Address]) -> Iterator[str]:
         yield from (f"{whose} -d {mbox} -j RETURN" for mbox in direct if mbox.version == version)

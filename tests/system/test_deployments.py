@@ -156,3 +156,24 @@ def test_an_address_that_the_mbox_lacks_is_named(bed):
     with pytest.raises(LabError) as caught:
         bed.start_mbox({"passthrough": {"ports": PORTS, "addresses": "198.18.4.1"}})
     assert "behind a NAT" in str(caught.value)
+
+
+def test_the_origin_may_be_on_the_chms_own_network(bed, stack):
+    behind, origin = marked_namespace(stack, bed.clients), "198.18.2.9"
+    cable(behind, "to-router", bed.router, "to-origin")
+    bed.router.ip(
+        "link add lan up type bridge",
+        *(f"link set {port} master lan" for port in ("to-victim", "to-origin")),
+        "address flush dev to-victim",
+        "address add 198.18.2.254/24 dev lan",
+    )
+    bed.victim.shell(
+        "cd /proc/sys/net/ipv4; echo 1 > ip_forward; echo 0 | tee conf/*/send_redirects"
+    )
+    behind.ip(f"address add {origin}/24 dev to-router", f"route add default via {bed.plan.victim}")
+    bed.start_chm(protect=PORTS, origins=origin)
+    site = {"passthrough": {"ports": PORTS, "addresses": bed.plan.front, "origins": origin}}
+    bed.start_mbox(site, workers=1)
+    listener = Sockets(stack, behind).listen(origin, 443)
+    near = Sockets(stack, bed.clients).connect(bed.plan.client(0), bed.plan.front, 443)
+    assert stack.enter_context(listener.accept()[0]).getpeername() == near.getsockname()

@@ -1,20 +1,28 @@
 """What only the eBPF engine does."""
 
+import ctypes
+import math
 import re
 import signal
 import socket
+import struct
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from mpproxy.core import ip, tcp
 from mpproxy.core.capability import Capability
+from mpproxy.core.table import Row
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
+from mpproxy.packets.ebpf import layout
 from mpproxy.packets.ebpf.libbpf import path_of
+from mpproxy.packets.ebpf.mbox_maps import MboxMaps
 from mpproxy.packets.ebpf.programs import REASONS
-from tests.support.files import write_keys
+from tests.support.files import read_config, write_keys
+from tests.support.packets import segment
 from tests.support.skips import require_ebpf
 from tests.support.sockets import Sockets
 from tests.support.testbed import Watcher, kernel_state, upload
@@ -76,6 +84,8 @@ def test_others_programs_stay_and_a_new_device_is_covered(bed):
     wait_until(
         lambda: "mbox_ingress" in bed.mbox.shell("tc filter show dev peer ingress"), "the scan"
     )
+    bed.mbox.shell("tc qdisc del dev peer clsact")
+    wait_until(lambda: bed.mbox.shell("tc filter show dev peer ingress"), "the programs to be back")
     assert mbox.stop() == 0
     assert kernel_state(bed) == before
     assert "discard" in bed.mbox.shell("ip -details link show theirs")
@@ -108,6 +118,27 @@ def test_blocked_senders_and_those_that_are_always_refused_are_dropped(bed, stac
     assert {answers(2, "X-Forwarded-For: 192.0.2.1\r\n") for _ in range(10)} == {"403"}
     wait_until(lambda: answers(1) == "403", "the sender to be let off")
     mbox.wait_for('"shunned"')
+
+
+@pytest.mark.parametrize("segment_bytes", [1, 100, 536, 1392])
+def test_offload_buys_a_sender_no_more_than_its_share(tmp_path, engine, segment_bytes):
+    """The program runs on buffers that we hand it, and is attached to nothing."""
+    text = "listen: 127.0.0.1:1\nsecret_file: mbox.key\nsenders: {max: 9}\nsites: {host: a.test, "
+    site = "origin: 'http://198.18.2.1', tunnel: {key_file: site.key}}"
+    maps = MboxMaps(read_config(tmp_path, text + site))
+    flow = ip.Flow(bytes((198, 18, 1, 1)), bytes((198, 18, 2, 1)), ip.TCP, 5000, 80)
+    layout.write_flow(maps.links[0].outer, flow._replace(protocol=ip.UDP))
+    maps.links[0].is_policed = True
+    row = maps.array("rows", Row, 10)[0]
+    frame = bytes(12) + b"\x08\0" + segment(flow, tcp.ACK, data=bytes(2800))
+    context = ctypes.create_string_buffer(struct.pack("=176xI12x", segment_bytes), 192)
+    for number in range(300):
+        row.share = 1000 + number  # A share that rises must not cancel a debt.
+        maps.loaded.program("mbox_egress").run(frame, context)
+    assert row.received_packets == 300 * math.ceil(2800 / segment_bytes)
+    assert row.forwarded_bytes < 80_000
+    assert row.forwarded_bytes or segment_bytes == 1
+    maps.loaded.close()
 
 
 def test_the_chm_drops_wrong_ports_and_leaves_an_mboxs_other_datagrams(bed, stack):

@@ -200,7 +200,8 @@ def test_replies_carry_capabilities_that_the_mbox_reads(site, wire):
     def riding():
         for _ in range(3):  # The first is a probe, which does not wait for a reply.
             near.sendto(bytes(1000), (wire.plan.front, PORT))
-        far.sendto(b"answer", [far.recvfrom(1000)[1] for _ in range(3)][0])
+        (peer,) = {far.recvfrom(1000)[1] for _ in range(3)}
+        far.sendto(b"answer", peer)
         assert near.recv(9) == b"answer"
         replies = (p for p in captured(tap) if p.endswith(b"answer"))
         payloads = [ip.udp_payload(p, ip.parse_flow(p)) for p in replies]

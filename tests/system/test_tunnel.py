@@ -86,7 +86,7 @@ def test_we_leave_the_operators_rules_and_qdiscs_as_they_were(bed):
         side.shell("tc qdisc add dev to-router root handle 7: pfifo")
     before = kernel_state(bed)
     daemons = bed.start_chm(), bed.start_mbox()
-    assert set(before) < {line.replace(" xdp ", " ") for line in kernel_state(bed)}
+    assert set(before) < {re.sub(r" xdp|\\ +prog/.*", "", line) for line in kernel_state(bed)}
     assert [daemon.stop() for daemon in daemons] == [0, 0]
     assert kernel_state(bed) == before
 

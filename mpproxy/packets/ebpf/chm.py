@@ -1,7 +1,7 @@
 """The CHM's engine with its packet step in the kernel."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from enum import IntEnum
 
@@ -45,13 +45,11 @@ class ChmMaps:
         for service in config.protect:
             is_gates = service.name == "tcp" and service.port in gate
             places[place(_Role.SERVICE, b"", service.protocol, service.port)] = is_gates
-        for origin in config.origins:
-            places |= {place(role, origin.packed): 0 for role in (_Role.ORIGIN, _Role.LOCAL)}
         flows = _FLOWS if len(mboxes) > 1 else 1
         sizes = dict.fromkeys(("ways", "batches"), len(mboxes)) | {
             "flows": flows,
             "strangers_flows": flows,
-            "places": len(places) + _MOST_OWN_ADDRESSES,
+            "places": len(places) + 2 * len(config.origins) + _MOST_OWN_ADDRESSES,
             "seen": _SEEN,
             "cut": _CUT,
             "ciphers": programs.PURPOSES,
@@ -68,15 +66,14 @@ class ChmMaps:
             self.places.put(key, NUMBER.pack(value))
         for way in self.ways:
             way.mtu = way.mtu or 1500
-        self._origins, self._own = set(config.origins), set[Address]()
+        self._machine = programs.Entries(self.places)
 
-    def have_addresses(self, addresses: Sequence[Address]) -> None:
-        wanted = set(addresses[:_MOST_OWN_ADDRESSES]) - self._origins
-        for address in self._own - wanted:
-            self.places.remove(place(_Role.LOCAL, address.packed))
-        for address in wanted - self._own:
-            self.places.put(place(_Role.LOCAL, address.packed), NUMBER.pack(0))
-        self._own = wanted
+    def have_addresses(self, own: Sequence[Address], origins: Mapping[Address, int]) -> None:
+        """Each origin is given with the device that leads to it."""
+        local = {
+            place(_Role.LOCAL, each.packed): 0 for each in (*own[:_MOST_OWN_ADDRESSES], *origins)
+        }
+        self._machine.become(local | {place(_Role.ORIGIN, o.packed): d for o, d in origins.items()})
 
     def flush(self, mbox: int) -> None:
         self.loaded.program("chm_flush").run(NUMBER.pack(mbox).ljust(64, b"\0"))
@@ -94,7 +91,8 @@ class EbpfChm(ChmEngine):
     def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
         maps = self._maps
         self._netlink = stack.enter_context(IPRoute(groups=0))
-        self._hooks = hooks.Hooks(maps.loaded, "chm", with_xdp=self._config.xdp)
+        needed = devices.needed(self._netlink, maps.mboxes)
+        self._hooks = hooks.Hooks(maps.loaded, "chm", needed, with_xdp=self._config.xdp)
         self._reader = programs.Reader(maps.loaded, 1, self._on_event)
         maps.settings.run, maps.settings.unix_offset_ns = self._run, unix_offset_ns()
         self._open()
@@ -125,7 +123,10 @@ class EbpfChm(ChmEngine):
         if len(end.returning) != self._returning:
             self._apply_rules()
         if now_ns >= self._survey_due_ns:
+            before = self._covered
             self._survey(now_ns)
+            if self._covered != before:
+                self._apply_rules()
         return super()._between_packets(now_ns)
 
     def _follow(self, number: int) -> None:
@@ -150,9 +151,10 @@ class EbpfChm(ChmEngine):
         for mbox, own in zip(maps.mboxes, maps.ways, strict=True):
             layout.write(own.hop, devices.next_hop(netlink, mbox))
         addresses = devices.addresses(netlink)
-        maps.have_addresses(list(addresses))
+        routes = {origin: devices.route_to(netlink, origin) for origin in self._config.origins}
+        maps.have_addresses(list(addresses), {o: way[0] if way else 0 for o, way in routes.items()})
         wanted = {*addresses.values(), *devices.needed(netlink, maps.mboxes)}
-        self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
+        self._covered = self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
 
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
         end, now_ns = self._end, time.monotonic_ns()

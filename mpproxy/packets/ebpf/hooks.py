@@ -35,25 +35,39 @@ _log = structlog.get_logger()
 
 
 class Hooks:
-    def __init__(self, loaded: Object, role: str, *, with_xdp: bool) -> None:
+    def __init__(
+        self, loaded: Object, role: str, needed: Collection[int], *, with_xdp: bool
+    ) -> None:
+        """It is no use starting if one of the `needed` devices cannot be covered."""
+        self._needed = needed
         self._loaded, self._role, self._with_xdp = loaded, role, with_xdp
-        self._devices: set[int] = set()
+        self._tried: set[int] | None = None
+        self._failed: set[int] = set()
 
-    def cover(self, netlink: Any, devices: Collection[int]) -> None:
-        """An earlier run's programs are replaced with no gap."""
-        if not self._devices:
-            for device in _all_devices() - {*devices}:
-                _detach(netlink, self._role, device)
-        for device in sorted({*devices} - self._devices):
+    def cover(self, netlink: Any, devices: Collection[int]) -> list[str]:
+        """An earlier run's programs are replaced with no gap. Gives the covered devices' names."""
+        names, is_start = dict(socket.if_nameindex()), self._tried is None
+        for device in names.keys() - {*devices} if is_start else ():
+            _detach(netlink, self._role, device)
+        tried, self._tried = self._tried or set(), (self._tried or set()) | {*devices}
+        for device in sorted(names.keys() & {*devices}):
+            if device in tried and _find(self._role, device):
+                continue
             try:
                 self._attach(device)
+                self._failed.discard(device)
             except OSError as error:
-                if error.errno != errno.ENODEV:
-                    raise SetupError(
-                        f"cannot attach to {socket.if_indextoname(device)}: {error.strerror}; it "
-                        "must have no `ingress` qdisc (`clsact` serves in its place)"
-                    ) from None
-        self._devices |= {*devices}
+                trouble = (
+                    f"cannot attach to {names[device]}: {error.strerror}; it must have no "
+                    "`ingress` qdisc (`clsact` serves in its place)"
+                )
+                if is_start and device in self._needed:
+                    raise SetupError(trouble) from None
+                if device not in self._failed:
+                    _log.error("a device is not covered", cause=trouble)
+                self._failed.add(device)
+        self._tried &= names.keys()
+        return [names[device] for device in sorted(self._tried - self._failed)]
 
     def _attach(self, device: int) -> None:
         lib, role = library(), self._role
@@ -99,9 +113,9 @@ def detach_all(netlink: Any, role: str) -> None:
 
 
 def _detach(netlink: Any, role: str, device: int) -> None:
+    _detach_xdp(role, device)
     if not (found := _find(role, device)):
         return
-    _detach_xdp(role, device)
     for point in (_EGRESS, _INGRESS):
         ours = _Filter(handle=found.handle, preference=_PREFERENCES[role])
         library().bpf_tc_detach(c.byref(_Hook(device=device, point=point)), c.byref(ours))

@@ -47,7 +47,8 @@ class EbpfMbox(MboxEngine):
 
     def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
         with_xdp = all(site.tunnel.xdp for site in self._config.sites if site.tunnel)
-        self._hooks = hooks.Hooks(self._maps.loaded, "mbox", with_xdp=with_xdp)
+        needed = devices.needed(self._netlink, (link.chm for link in self.links))
+        self._hooks = hooks.Hooks(self._maps.loaded, "mbox", needed, with_xdp=with_xdp)
         self._reader = Reader(self._maps.loaded, len(self.links), self._on_event)
         for link, own in zip(self.links, self._maps.links, strict=True):
             parameters, end = link.end.policer.parameters, link.end
@@ -57,6 +58,9 @@ class EbpfMbox(MboxEngine):
             own.is_policed = isinstance(end.policer, PacedPolicer)
             own.max_samples = parameters.max_samples * own.is_policed
             own.sampling_ns = parameters.period_ns - parameters.feedback_wait_ns
+        # An earlier run's samples will never be confirmed, and must not read as lost.
+        rows = self._shared.table.array
+        rows["issued"] = rows["returned"] = 0
         self._publish()
         stack.callback(hooks.detach_all, self._netlink, "mbox")
         self._survey(time.monotonic_ns())
@@ -104,6 +108,7 @@ class EbpfMbox(MboxEngine):
             own.has_shortcut = bool(ethernet)
         addresses = devices.addresses(netlink)
         wanted = {*addresses.values(), *devices.needed(netlink, (link.chm for link in self.links))}
+        self._maps.listen_at(addresses)
         doors = {}
         for address, device in addresses.items():
             way = (
@@ -121,7 +126,8 @@ class EbpfMbox(MboxEngine):
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
         link, passing, now_ns = self.links[number], self._passing, time.monotonic_ns()
         if kind == Event.ISSUED:
-            link.end.expect(Capability.decode(data), Probe(*numbers))
+            if (capability := Capability.decode(data)).mbox == link.end.mbox_id:
+                link.end.expect(capability, Probe(*numbers))
         elif kind == Event.FEEDBACK:
             with suppress(Malformed):  # From a CHM of another version.
                 if message := link.end.take(Feedback.read(data), now_ns):

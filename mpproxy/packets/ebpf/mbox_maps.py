@@ -1,7 +1,7 @@
 """Loads the mbox's programs, and fills in what its configuration fixes. Before any fork."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from enum import IntEnum
 from ipaddress import ip_address
 from typing import Any
@@ -15,6 +15,7 @@ from mpproxy.core.memory import Memory
 from mpproxy.core.networks import Network
 from mpproxy.core.ports import LEASES
 from mpproxy.core.scatter import Scatter
+from mpproxy.core.senders import Address
 from mpproxy.core.table import slots_for
 from mpproxy.core.units import SECOND, U32
 from mpproxy.packets.ebpf import layout, programs
@@ -23,6 +24,7 @@ from mpproxy.packets.roster import sender_of
 
 _KEPT = "rows", "slots", "links", "sites", "opened"
 _FLOWS = 65536
+_MOST_LISTENERS = 4096  # Addresses times ports. At any others, a blocked sender gets its 403.
 
 
 class _Role(IntEnum):
@@ -59,7 +61,7 @@ class MboxMaps(Memory):
             "leases": LEASES,
             "shuns": shuns.SLOTS,
             "routes": len(routes),
-            "places": 2 * len(routes),
+            "places": 2 * len(routes) + _MOST_LISTENERS,
             "prefixes": len(prefixes) + 1,
         }
         # A row has its site's number, its tier and its AS.
@@ -75,11 +77,23 @@ class MboxMaps(Memory):
             self.routes[number] = route
             for key in places:
                 self.loaded.map("places").put(key, NUMBER.pack(number))
+        self._listeners = programs.Entries(self.loaded.map("places"))
         trie = self.loaded.map("prefixes")
         for key, value in prefixes.items():
             trie.put(key, value)
         self._set_up_senders()
         self._set_up_sites()
+
+    def listen_at(self, addresses: Collection[Address]) -> None:
+        """This machine's, which a listener on all of them has. What it only routes is not ours."""
+        wanted = [
+            place(_Role.LISTENER, address.packed, ip.TCP, endpoint.port)
+            for endpoint in self._config.endpoints
+            for address in addresses
+            if (own := ip_address(endpoint.host)) == address
+            or (own.is_unspecified and own.version == address.version)
+        ]
+        self._listeners.become(dict.fromkeys(wanted[:_MOST_LISTENERS], 0))
 
     def array(self, name: str, item: Any, count: int) -> Any:
         return self.loaded.map(name).array(item)
@@ -111,11 +125,6 @@ class MboxMaps(Memory):
 
     def _routes(self) -> Iterator[tuple[Route, list[bytes]]]:
         """Each with the places that lead to it."""
-        for endpoint in self._config.endpoints:
-            yield (
-                Route(),
-                [place(_Role.LISTENER, ip_address(endpoint.host).packed, ip.TCP, endpoint.port)],
-            )
         for link, sites in enumerate(self._config.links()):
             for number, site in sites.items():
                 yield Route(link=link), [place(_Role.CHM, site.chm.packed)]

@@ -6,6 +6,7 @@ import os
 import struct
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -14,13 +15,13 @@ from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.verdicts import Refusal, Verdict
 from mpproxy.packets.ebpf import hooks, layout
 from mpproxy.packets.ebpf.layout import EVENT, Event
-from mpproxy.packets.ebpf.libbpf import Object, Ring, Unsupported, path_of
+from mpproxy.packets.ebpf.libbpf import Map, Object, Ring, Unsupported, path_of
 
 #: In the order of `enum reason`.
 REASONS: list[Verdict | Refusal] = [*Verdict, *Refusal]
 PURPOSES = 4
-# Records in one turn. Strangers can fill the last two rings.
-_TURNS = {"trusted": 2048, "control": 64, "doubtful": 64}
+# Records in one turn. Strangers can fill all but the first ring.
+_TURNS = {"trusted": 2048, "control": 64, "proofs": 64, "doubtful": 64}
 
 #: Is told the kind of event, its link or its mbox, its numbers and its data.
 Handler = Callable[[Event, int, list[int], bytes], None]
@@ -66,6 +67,21 @@ def _cmac_subkeys(key: bytes) -> bytes:
         block = block << 1 ^ (1 << 128 | 0x87) * (block >> 127)
         subkeys += block.to_bytes(16)
     return subkeys
+
+
+class Entries:
+    """Those of a map of numbers that change as the machine does."""
+
+    def __init__(self, numbers: Map) -> None:
+        self._map, self._present = numbers, dict[bytes, int]()
+
+    def become(self, wanted: dict[bytes, int]) -> None:
+        for key in self._present.keys() - wanted.keys():
+            self._map.remove(key)
+        for key, number in wanted.items() - self._present.items():
+            with suppress(OSError):  # It is full of what an engine that died has left.
+                self._map.put(key, layout.NUMBER.pack(number))
+        self._present = wanted
 
 
 class Reader:
