@@ -132,6 +132,11 @@ class CapacityEstimator:
             self._earlier_knees.append((now_ns, self._knee_before))
         episode.samples.append(sample)
         rate = max(episode.delivered_rate(), _LEAST)
+        # A victim may run out of packets a second before bytes. Strangers' small ones must not make
+        # its link look slow. Congestion shuts them out, so later samples are without them.
+        rate = max(
+            rate, min(rate * max(each.weight for each in episode.samples), self._knee_before)
+        )
         if len(episode.samples) == 1 or lossy or sample.delivered_rate < 0.95 * sample.sent_rate:
             self._knee = rate
             episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns

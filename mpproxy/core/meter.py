@@ -21,7 +21,7 @@ class Probe(NamedTuple):
     waits_ns: int  # In the mbox's own queue.
     sent_bytes: int  # In all, this packet included.
     size_bytes: int  # Of the IP packet.
-    surcharge_bytes: int = 0  # In all. They count as sent, and share the fate of what was.
+    surcharge_bytes: int = 0  # In all.
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +34,7 @@ class Sample:
     lost_bytes: int
     delivered_ns: int  # How long the CHM took to receive what was not lost.
     queue_ns: int  # The least one-way delay beyond the base, so a passing spike does not show.
+    weight: float = 1  # With strangers' small packets counted as full ones, over their size.
 
     @property
     def sent_rate(self) -> float:
@@ -84,10 +85,11 @@ class Meter:
         sample = Sample(
             start_ns=first.sent_ns + first.waits_ns,
             end_ns=probe.sent_ns + probe.waits_ns,
-            sent_bytes=round(sent_bytes * weight),
-            lost_bytes=round((sent_bytes - delivered) * weight),
+            sent_bytes=sent_bytes,
+            lost_bytes=sent_bytes - delivered,
             delivered_ns=delivered_ns,
             queue_ns=self._least_queue_ns,
+            weight=weight,
         )
         self._start, self._least_queue_ns = (probe, reading), None
         return sample if sent_bytes >= _SAMPLE_BYTES else None

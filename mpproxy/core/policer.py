@@ -77,8 +77,7 @@ class Policer(ABC):
         if strangers.is_within_floor(lane, cell, charge, now_ns):
             verdict = Verdict.PRIVILEGED
         elif self._takes_strangers(now_ns):
-            # A victim may run out of packets a second before bytes. Counted by their size, small
-            # ones would make its link look slow, and so shrink everyone's share.
+            # A small packet costs the victim no less work than a full one.
             verdict, charge = Verdict.BEST_EFFORT, max(size_bytes, FULL_PACKET_BYTES)
             self.outlet.surcharge_bytes += charge - size_bytes
         else:

@@ -1,5 +1,6 @@
 """What every engine needs from the machine: a way to send, a clock, a main loop and a lock."""
 
+import ctypes
 import select
 import signal
 import socket
@@ -18,6 +19,7 @@ from mpproxy.packets.nfqueue import Queue
 _CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
 _IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.
 _SO_SNDBUFFORCE = 32
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _SEND_BUFFER_BYTES = 32 << 20
 
 
@@ -102,6 +104,13 @@ def route_to(address: Address) -> tuple[Address, int]:
     with socket.socket(family, socket.SOCK_DGRAM) as probe:
         probe.connect((str(address), 1))  # Sends nothing.
         return ip_address(probe.getsockname()[0]), probe.getsockopt(level, option)
+
+
+def keep_freed_memory() -> None:
+    """A tick over a million rows spends a third of its time being given its arrays afresh."""
+    with suppress(AttributeError):  # Only glibc has this.
+        for option, size_bytes in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 256 << 20)):
+            ctypes.CDLL(None).mallopt(option, size_bytes)
 
 
 def take_machine(stack: ExitStack, role: str) -> None:

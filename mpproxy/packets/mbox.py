@@ -24,7 +24,7 @@ from mpproxy.packets.ebpf import hooks
 from mpproxy.packets.errors import SetupError
 from mpproxy.packets.firewall import Firewall, Rule, by_version
 from mpproxy.packets.link import Kept, Link
-from mpproxy.packets.machine import Loop, RawSender, take_machine, unix_offset_ns
+from mpproxy.packets.machine import Loop, RawSender, keep_freed_memory, take_machine, unix_offset_ns
 from mpproxy.packets.nfqueue import Queue
 from mpproxy.packets.passing import Passing
 from mpproxy.packets.roster import Enroller
@@ -54,6 +54,7 @@ class MboxEngine(ABC):
     ) -> None:
         self._loop = Loop(self._between_packets)
         take_machine(stack, "mbox")
+        keep_freed_memory()
         self._config, self._shared = config, shared
         self.links = [
             Link(sites, config.senders, shared.table, self._kept(number), time.monotonic_ns())

@@ -61,3 +61,10 @@ def test_under_the_papers_profile_strangers_are_best_effort_above_a_floor():
     counts = path.ends.mbox.counts
     assert counts[Verdict.BEST_EFFORT] and counts[Verdict.DROP_STRANGER]
     assert got[FORGED] > 0.1
+
+
+def test_a_flood_of_small_packets_neither_lowers_nor_raises_the_estimate():
+    path = Path(10)
+    path.run(4, {(0, 1): 12})
+    path.run(5, {(0, 1): 6, Stranger(Lane.OTHER, None, payload=0): 5})
+    assert path.estimate == pytest.approx(10, rel=0.3)
