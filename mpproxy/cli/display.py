@@ -69,6 +69,6 @@ def _table(name: str, columns: dict[str, str], rows: Mapping[str, Mapping[str, A
 def figures(result: Mapping[str, Any], prefix: str = "") -> None:
     for name, value in result.items():
         if isinstance(value, dict):
-            figures(value, f"{name}.")
+            figures(value, f"{prefix}{name}.")
         else:
-            print(f"{prefix + name:36} {'-' if value is None else value}")
+            print(f"{prefix + str(name):36} {'-' if value is None else value}")

@@ -151,14 +151,12 @@ def bypass(
 
 @experiments.command("packet-rate", help="Packets a second on one core, for both engines.")
 def packet_rate(
-    turns: Annotated[
-        int, typer.Option(min=1, max=50, help="Of which each figure is the best.")
-    ] = 4,
+    rounds: Annotated[int, typer.Option(min=1, max=20, help="Each figure is their median.")] = 7,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.packet_rate import run_packet_rate
 
-    _conduct("packet-rate", partial(run_packet_rate, turns), as_json)
+    _conduct("packet-rate", partial(run_packet_rate, rounds), as_json)
 
 
 @experiments.command("mixed", help="No attack: pages that take from 1 ms to 2 s.")

@@ -45,7 +45,7 @@ def main(path: Path) -> None:
         if capacity < 0:
             policer.estimator.resume(-capacity, time.monotonic_ns())
         elif capacity:
-            policer.estimator.capacity = capacity
+            policer.estimator.capacity, policer.estimator.limited = capacity, False
         print(median(ticks_ms or [0]), flush=True)
         ticks_ms.clear()
 

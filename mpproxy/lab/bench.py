@@ -1,0 +1,157 @@
+"""A testbed for small packets. The sender's core also does all that the kernel does to them."""
+
+import json
+import re
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from ruamel.yaml import YAML
+
+from mpproxy.core.units import MBIT
+from mpproxy.lab.floods import begin
+from mpproxy.lab.namespaces import Daemon, LabError, Namespace, wait_until
+from mpproxy.lab.plan import (
+    FIRST_OF_MANY,
+    IPERF_PORT,
+    MBOX_NET,
+    ORIGIN_PORT,
+    ROUTER_HOST,
+    SIDE_NET,
+    SITE,
+)
+from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.packets.ebpf.libbpf import path_of
+
+USUAL, MOST = 100_000, 1_000_000  # Senders.
+PORTS = [f"udp/{ORIGIN_PORT}", f"tcp/{IPERF_PORT}"]
+
+_TURN_S = 0.15
+_KEEP_ACTIVE = 30_000  # A second, so each of the usual senders sends in each period.
+_SINK = """
+add table netdev lab
+add chain netdev lab sink { type filter hook ingress device to-mbox priority 0; }
+add rule netdev lab sink meta protocol ip drop
+"""
+_LIMIT = f"""
+add table ip limits
+add set ip limits senders {{ type ipv4_addr; size {2 * USUAL}; flags dynamic; }}
+add chain ip limits early {{ type filter hook prerouting priority -300; }}
+add rule ip limits early add @senders {{ ip saddr limit rate over 1/hour burst 1 packets }} drop
+"""
+
+
+class Bench:
+    def __init__(self, stack: ExitStack, *, is_deaf: bool = False) -> None:
+        """A deaf one takes no frames, so they are freed at once, and only the sender is timed."""
+        self.bed = bed = Testbed(stack, Network(rate_bit=10**9, buffer_ms=20), 1)
+        self._target = "victim"
+        bed.mbox.run("ethtool", "--features", "to-clients", "gro", "off" if is_deaf else "on")
+        bed.mbox.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
+        bed.router.ip(f"route add default via {bed.plan.mbox}")
+        bed.router.run("nft", "-f", "-", stdin=_SINK)
+        bed.clients.ip(
+            "link add funnel up type veth peer name spout",
+            "link set spout up",
+            f"address add {bed.plan.address(SIDE_NET, 1)}/24 dev funnel",
+            f"neighbour add {bed.plan.address(SIDE_NET, 2)} lladdr 02:00:00:00:00:02 dev funnel",
+        )
+        (sink,) = json.loads(bed.router.shell("ip -j link show to-mbox"))
+        router = bed.plan.address(MBOX_NET, ROUTER_HOST)  # A sink answers no ARP.
+        bed.mbox.ip(f"neighbour replace {router} lladdr {sink['address']} dev to-router")
+        (device,) = json.loads(bed.mbox.shell("ip -j link show to-clients"))
+        pipe = subprocess.PIPE
+        self._blaster = bed.daemon(
+            bed.clients, "blaster", device["address"], stdin=pipe, stdout=pipe
+        )
+        try:
+            self._blaster.wait_for("ready")
+        except LabError as error:
+            raise LabError(f"this needs eBPF: {str(error).splitlines()[-1]}") from None
+
+    def limit_each_source(self) -> None:
+        self.bed.mbox.run("nft", "-f", "-", stdin=_LIMIT)
+
+    @contextmanager
+    def frame_sink(self) -> Iterator[None]:
+        """Each path ends in the cheapest sink for it: this one, or nftables for socket buffers."""
+        self.bed.router.ip(f"link set to-mbox xdpdrv object {path_of('lab')} section xdp.frags")
+        yield
+        self.bed.router.ip("link set to-mbox xdpdrv off")
+
+    @contextmanager
+    def mbox(self, engine: str) -> Iterator[Daemon]:
+        bed, plan = self.bed, self.bed.plan
+        # Its senders are listed too, so that NFQUEUE's set of proved sources has them at once.
+        listed = [plan.client(0), f"{FIRST_OF_MANY}/10"]
+        site = {
+            "host": SITE,
+            "tunnel": {"key_file": "site.key", "chm": plan.victim, "engine": engine},
+            "passthrough": {"ports": PORTS, "addresses": plan.front, "networks": listed},
+        }
+        settings = {"secret_file": "mbox.key", "senders": {"max": MOST + 9}, "sites": [site]}
+        YAML().dump(settings, path := bed.folder / "crowded.yaml")
+        pipe = subprocess.PIPE
+        mbox = bed.daemon(bed.mbox, "crowded_mbox", str(path), stdin=pipe, stdout=pipe)
+        self._target = "front"
+        yield mbox.wait_for("ready")
+        mbox.check()
+        mbox.stop()
+
+    def sent_s(self) -> float:
+        """The time for each packet, as all of these give it."""
+        seconds, sent = self.blast(USUAL, _TURN_S)
+        return seconds / sent
+
+    def forwarded_s(self, senders: int = USUAL, most_per_s: int = 0) -> float:
+        before = _received(self.bed.router, "to-mbox")
+        seconds, _ = self.blast(senders, _TURN_S * (4 if most_per_s else 1), most_per_s)
+        return seconds / max(_received(self.bed.router, "to-mbox") - before, 1)
+
+    def dropped_s(self) -> float:
+        before = _received(self.bed.mbox, "to-clients")
+        seconds, _ = self.blast(USUAL, _TURN_S)
+        return seconds / max(_received(self.bed.mbox, "to-clients") - before, 1)
+
+    def wait_until_all_are_dropped(self) -> None:
+        wait_until(lambda: self.forwarded_s() > _TURN_S / 500, "every sender's bucket to be empty")
+
+    def blast(self, senders: int, seconds: float, most_per_s: int = 0) -> tuple[float, int]:
+        begin(self._blaster, self._target, senders, seconds, most_per_s)
+        took_s, sent = _answer(self._blaster).split()
+        return float(took_s), int(sent)
+
+    def tcp_mbit(self) -> float:
+        """One flow's goodput at the server, while the usual senders each send a little."""
+        bed, target, warm_s, seconds = self.bed, self._target, 4, 5
+        bed.router.shell("nft delete table netdev lab")
+        server = bed.victim.start(
+            "iperf3", "-s1", "-p", str(IPERF_PORT), "--forceflush", stdout=subprocess.PIPE
+        )
+        assert server.stdout
+        wait_until(lambda: server.stdout and "listening" in server.stdout.readline(), "iperf3")
+        begin(self._blaster, target, USUAL, warm_s + seconds, _KEEP_ACTIVE)
+        ends = "-c", getattr(bed.plan, target), "-B", bed.plan.client(0), "-p", str(IPERF_PORT)
+        result = bed.clients.run("iperf3", *ends, "-O", str(warm_s), "-t", str(seconds), "--json")
+        _answer(self._blaster)
+        return float(json.loads(result)["end"]["sum_received"]["bits_per_second"]) / 8 / MBIT
+
+
+def order(mbox: Daemon, senders: int, capacity: int) -> float:
+    """See `crowded_mbox`."""
+    begin(mbox, senders, capacity)
+    return float(_answer(mbox))
+
+
+def _answer(daemon: Daemon) -> str:
+    assert daemon.process.stdout
+    if not (line := daemon.process.stdout.readline()):
+        daemon.process.wait()
+        daemon.check()
+    return line
+
+
+def _received(where: Namespace, device: str) -> int:
+    table = Path(f"/proc/{where.pid}/net/dev").read_text()
+    return int(re.findall(rf"{device}:\s*\d+\s+(\d+)", table)[0])
