@@ -1,8 +1,9 @@
-"""The key by which a deployment or an AS's proxy is known, and the certificates that TLS wants."""
+"""The key by which an mbox or an AS's proxy is known, and the certificates that TLS wants."""
 
 from datetime import UTC, datetime
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
@@ -13,8 +14,8 @@ _ALWAYS = datetime(2000, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
 
 
 class Identity:
-    def __init__(self, secret: bytes) -> None:
-        self._key = Ed25519PrivateKey.from_private_bytes(derive(secret, "source-AS identity"))
+    def __init__(self, secret: bytes, purpose: str = "source-AS") -> None:
+        self._key = Ed25519PrivateKey.from_private_bytes(derive(secret, f"{purpose} identity"))
         self.public = self._key.public_key().public_bytes_raw()
 
     def chain(self) -> bytes:
@@ -37,7 +38,10 @@ class Identity:
 
 
 def key_in(certificate: bytes) -> bytes:
-    key = x509.load_der_x509_certificate(certificate).public_key()
+    try:
+        key = x509.load_der_x509_certificate(certificate).public_key()
+    except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+        return b""
     return key.public_bytes_raw() if isinstance(key, Ed25519PublicKey) else b""
 
 

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import as_proxy, demo, filtering, lab, logs, pseudonym, rpki
+from mpproxy.cli import as_proxy, contexts, demo, filtering, lab, logs, pseudonym, rpki
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
@@ -28,6 +28,8 @@ app.add_typer(pseudonym.app, name="pseudonym")
 app.add_typer(filtering.app, name="filter")
 app.add_typer(rpki.app, name="rpki")
 app.add_typer(as_proxy.app, name="as-proxy")
+app.add_typer(contexts.app, name="contexts")
+app.command()(contexts.client)
 
 _HOST = typer.Option("--host", metavar="NAME", help="The name that visitors use.")
 _ORIGIN = typer.Option("--origin", metavar="URL", help="Where requests go.")

@@ -209,6 +209,16 @@ def proofs(context: typer.Context, as_json: Json = False) -> None:
     _conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
 
 
+@experiments.command(help="Multi-context TLS, through an mbox that records and tampers.")
+def contexts(
+    rounds: Annotated[int, typer.Option(min=0, max=20, help="Of the bulk transfers.")] = 5,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.contexts import run_contexts
+
+    _conduct("contexts", partial(run_contexts, rounds), as_json)
+
+
 def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
     from mpproxy.cli import display
 

@@ -83,7 +83,9 @@ class AsProxyConfig(File, Reachable):
         return Registration.model_validate(stated | own)
 
     def conflicts(self) -> Findings:
-        if not (self.listen or self.tls):
+        if self.tls:
+            yield from self.tls.conflicts()
+        elif not self.listen:
             yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
         if len(self.prefixes) > MOST_PREFIXES:
             yield ("prefixes",), f"too many; merge them to {MOST_PREFIXES}, or run two proxies"

@@ -34,7 +34,9 @@ def origin_context(ca_file: Path | None) -> ssl.SSLContext:
     return context
 
 
-def load_certificate(cert_file: Path, key_file: Path) -> Certificate:
+def load_certificate(
+    cert_file: Path, key_file: Path, into: ssl.SSLContext | None = None
+) -> Certificate:
     """Raises ValueError, with the remedy."""
 
     def no_passphrase() -> str:
@@ -46,7 +48,7 @@ def load_certificate(cert_file: Path, key_file: Path) -> Certificate:
         names = _names(leaf)
     except ValueError:
         raise ValueError(f"{cert_file} holds no certificate; give a PEM chain") from None
-    context = server_context()
+    context = into or server_context()
     try:
         context.load_cert_chain(cert_file, key_file, password=no_passphrase)
     except OSError as error:

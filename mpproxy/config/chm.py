@@ -40,12 +40,19 @@ class Gate(MboxConfig):
             yield from super().conflicts()
 
 
-def _with_secret(settings: Any, info: ValidationInfo) -> Any:
-    """From the tunnel's key, so that the mboxes can check the gate's tokens."""
+def _with_defaults(settings: Any, info: ValidationInfo) -> Any:
+    """The secret is from the tunnel's key, so that the mboxes can check the gate's tokens."""
     if not isinstance(settings, dict):
         return settings
     key = info.data.get("key_file") or Secret(None, bytes(32))  # Its fault is reported by itself.
-    return {"secret_file": Secret(key.path, TunnelKeys(key.value).gate)} | settings
+    defaults: dict[str, Any] = {"secret_file": Secret(key.path, TunnelKeys(key.value).gate)}
+    sites = settings.get("sites")
+    if any(
+        isinstance(s, dict) and "contexts" in s
+        for s in (sites if isinstance(sites, list) else [sites])
+    ):
+        defaults["proxy_protocol"] = list(map(str, info.data.get("mboxes", ())))
+    return defaults | settings
 
 
 class Filtering(Section):
@@ -74,7 +81,7 @@ class ChmConfig(File):
     """What handles the packets. `auto` is `ebpf` where the kernel has it."""
     xdp: bool = True
     """Whether eBPF also drops in the device's driver. Some devices pause as that is turned on."""
-    gate: Annotated[Gate | None, BeforeValidator(_with_secret)] = None
+    gate: Annotated[Gate | None, BeforeValidator(_with_defaults)] = None
     """Runs the front end here, for mboxes that have no TLS key. It takes the settings of
     mbox.yaml, but for `tunnel`, and needs no `secret_file`."""
     filter: Filtering | None = None

@@ -10,6 +10,7 @@ from pydantic_core import ErrorDetails
 
 from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.chm import ChmConfig
+from mpproxy.config.client import ClientConfig
 from mpproxy.config.common import File, Section
 from mpproxy.config.document import Document, read_text
 from mpproxy.config.filter import FilterConfig
@@ -21,6 +22,7 @@ KINDS: dict[type[File], str] = {
     ChmConfig: "chm",
     FilterConfig: "filter",
     AsProxyConfig: "as-proxy",
+    ClientConfig: "client",
 }
 
 _F = TypeVar("_F", bound=File)

@@ -123,7 +123,9 @@ class MboxConfig(File):
 
     def warnings(self) -> Findings:
         if self.tls:
-            yield from self.tls.warnings(n for site in self.sites for n in site.visited_names)
+            own = (site for site in self.sites if not site.victim_ends)
+            yield from self.tls.warnings(name for site in own for name in site.visited_names)
+        yield from self._contexts_warnings()
         for name in ("trusted_proxies", "proxy_protocol"):
             if any(network.prefixlen == 0 for network in getattr(self, name)):
                 yield (name,), "anyone who reaches the mbox can claim any address; list your own"
@@ -131,6 +133,14 @@ class MboxConfig(File):
             if self.asks_more_than_a_redirect(site) and (remedies := self._leaks(site)):
                 leak = "whoever can listen to a client can copy its multipath or source-AS token"
                 yield ("sites", number), f"{leak}; {', and '.join(remedies)}"
+
+    def _contexts_warnings(self) -> Findings:
+        for number, site in enumerate(self.sites):
+            if site.contexts:
+                yield from under(place := ("sites", number, "contexts"), site.contexts.warnings())
+                if site.victim_ends and self.tls and self.tls.files_for(site.host):
+                    danger = "with its certificate for the site, this mbox could pose as the victim"
+                    yield place, f"{danger}; remove it, or have clients trust another authority"
 
     def _leaks(self, site: Site) -> list[str]:
         remedies = ["set redirect.carrier to cookie"] * (site.redirect.carrier == "host")
@@ -143,7 +153,7 @@ class MboxConfig(File):
         return bool(self.tls or self.trusted_proxies)
 
     def conflicts(self) -> Findings:
-        if not self.endpoints and any(site.origin for site in self.sites):
+        if not self.endpoints and any(site.upstreams for site in self.sites):
             yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
         if not self.asn_file:
             message = "this needs to know each address's AS; add asn_file"
@@ -158,6 +168,26 @@ class MboxConfig(File):
         ]
         yield from found or (*self._link_conflicts(), *self._passage_conflicts())
         yield from self._proof_conflicts()
+        yield from self._contexts_conflicts()
+
+    def _contexts_conflicts(self) -> Findings:
+        if self.tls and not any(site.victim_ends for site in self.sites):
+            yield from self.tls.conflicts()
+        for number, site in enumerate(self.sites):
+            if not site.contexts:
+                continue
+            place = "sites", number, "contexts"
+            yield from under(place, site.contexts.conflicts(site.host, self.secrets))
+            if not self.tls:
+                yield place, "it runs on the HTTPS port; add tls"
+            elif site.origin and not site.victim_ends:
+                if not self.tls.files_for(site.host):
+                    yield place, f"the victim's end needs a certificate for {site.host}; add one"
+                if not self.proxy_protocol:
+                    yield (
+                        place,
+                        "the victim's end must know the mboxes; list them in proxy_protocol",
+                    )
 
     def _proof_conflicts(self) -> Findings:
         if self.multipath:
@@ -191,7 +221,7 @@ class MboxConfig(File):
         routes: dict[object, Address | None] = {}
         for number, site in enumerate(self.sites):
             chm = site.chm if site.tunnel else None
-            if any(routes.setdefault(origin.endpoint, chm) != chm for origin in site.origin):
+            if any(routes.setdefault(origin.endpoint, chm) != chm for origin in site.upstreams):
                 message = "an earlier site has this origin; give both the same tunnel"
                 yield ("sites", number, "origin"), message
 

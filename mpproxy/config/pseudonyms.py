@@ -49,6 +49,14 @@ def read_revoked(path: Path) -> set[bytes]:
     return ids
 
 
+def read_value(path: Path) -> str:
+    """A client's own credential or pseudonym."""
+    lines = [line for _, line in _lines(path)]
+    if len(lines) != 1 or not re.fullmatch(r"[!-~]{1,4096}", lines[0]):
+        raise ValueError(f"{path} must hold one value, with no spaces")
+    return lines[0]
+
+
 def read_public_key(path: Path) -> Ed25519PublicKey:
     key: Ed25519PublicKey = _key(path, serialization.load_pem_public_key, Ed25519PublicKey)
     return key

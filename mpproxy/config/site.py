@@ -8,6 +8,7 @@ import structlog
 from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model_validator
 
 from mpproxy.config.common import Findings, Section, default
+from mpproxy.config.contexts import Contexts
 from mpproxy.config.limits import Timeouts
 from mpproxy.config.multipath import SiteMultipath
 from mpproxy.config.passthrough import Passthrough
@@ -18,7 +19,16 @@ from mpproxy.config.redirect import Redirect
 from mpproxy.config.source_as import SiteSourceAs
 from mpproxy.config.tls import OriginTls
 from mpproxy.config.tunnel import ParameterSettings, Tunnel
-from mpproxy.config.values import LOWER_CASE, Host, Many, OriginUrl, Service, Some, parse_address
+from mpproxy.config.values import (
+    LOWER_CASE,
+    Host,
+    Many,
+    Origin,
+    OriginUrl,
+    Service,
+    Some,
+    parse_address,
+)
 from mpproxy.core.allotment import Allotment, Guarded, Tier
 from mpproxy.core.policies import POLICIES
 from mpproxy.core.senders import Address
@@ -37,7 +47,8 @@ def _unique(host: str, info: ValidationInfo) -> str:
 
 
 def _usual_policing(site: dict[str, Any]) -> Any:
-    return ["requests"] * bool(site.get("origin")) + ["packets"] * bool(site.get("tunnel"))
+    has_requests = site.get("origin") or site.get("contexts")
+    return ["requests"] * bool(has_requests) + ["packets"] * bool(site.get("tunnel"))
 
 
 def _unless_none(value: Any, validate: Callable[[Any], Any]) -> Any:
@@ -51,7 +62,7 @@ class Site(Section):
     """Its other names, like `www.example.com`."""
     origin: Annotated[Some[OriginUrl], WrapValidator(_unless_none)]
     """Where requests go, like `http://127.0.0.1:9000`. Of several, the first that is up. A site
-    with `passthrough` needs none."""
+    with `passthrough` or `contexts.victim` needs none."""
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
     redirect: Redirect = Field(default_factory=Redirect)
@@ -63,6 +74,8 @@ class Site(Section):
     """Sends the site's traffic to a CHM, with capabilities."""
     passthrough: Passthrough | None = None
     """Ports that go through the tunnel packet by packet, unread."""
+    contexts: Contexts | None = None
+    """Multi-context TLS, in which the mbox sees only the parts that the victim has chosen."""
     police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(
         default_factory=_usual_policing
     )
@@ -80,8 +93,17 @@ class Site(Section):
     @model_validator(mode="before")
     @classmethod
     def _may_lack_an_origin(cls, settings: Any) -> Any:
-        passes = isinstance(settings, dict) and "passthrough" in settings
+        passes = isinstance(settings, dict) and settings.keys() & {"passthrough", "contexts"}
         return {"origin": _NO_ORIGIN} | settings if passes else settings
+
+    @property
+    def victim_ends(self) -> list[Origin]:
+        return [Origin("http", end) for end in self.contexts.victim] if self.contexts else []
+
+    @property
+    def upstreams(self) -> list[Origin]:
+        """All that the front end connects to."""
+        return self.origin + self.victim_ends
 
     @property
     def chm(self) -> Address:
@@ -90,7 +112,7 @@ class Site(Section):
 
     def _origin_addresses(self) -> list[Address]:
         """Raises ValueError if one is a name."""
-        of_requests = [parse_address(origin.endpoint.host) for origin in self.origin]
+        of_requests = [parse_address(origin.endpoint.host) for origin in self.upstreams]
         return of_requests + (self.passthrough.origins if self.passthrough else [])
 
     def passages(self) -> Iterator[tuple[Address, Address, Service]]:
@@ -155,7 +177,10 @@ class Site(Section):
         if self.redirect.carrier == "host" and self.host.rpartition(".")[2].isdigit():
             remedy = "give the site a name, or set redirect.carrier to cookie"
             yield ("host",), f"a token cannot be put before an IP address; {remedy}"
-        if self.origin_tls.model_fields_set and all(o.scheme == "http" for o in self.origin):
+        if self.contexts and not self.upstreams:
+            yield ("contexts",), "at an mbox, add victim; at the victim, give the site an origin"
+        is_verified = self.victim_ends or any(o.scheme == "https" for o in self.origin)
+        if self.origin_tls.model_fields_set and not is_verified:
             yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
         if self.tunnel:
             yield from self._tunnel_conflicts(self.tunnel)
@@ -168,7 +193,7 @@ class Site(Section):
         if tunnel.engine == "ebpf" and self.profile == "paper":
             yield ("profile",), "the paper's profile runs only on NFQUEUE; change tunnel.engine"
         try:
-            addresses = {parse_address(origin.endpoint.host) for origin in self.origin}
+            addresses = {parse_address(origin.endpoint.host) for origin in self.upstreams}
         except ValueError:
             yield ("origin",), "a tunnel needs the origin's IP address; write it for the name"
             return

@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from mpproxy.config.certificates import covering, load_certificate, origin_context
 from mpproxy.config.common import Findings, Section
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.values import FilePath, Host, Some
+from mpproxy.config.values import FilePath, Host, Many, Some
 
 
 class CertificateFiles(Section):
@@ -28,8 +28,19 @@ class CertificateFiles(Section):
 class Tls(Section):
     listen: Some[ListenAddress]
     """Addresses for HTTPS, like `0.0.0.0:443` or `"[::]:443"`."""
-    certificates: Some[CertificateFiles]
-    """Chosen by the name that the client asks for. The first serves any other name."""
+    certificates: Many[CertificateFiles] = Field(default_factory=list)
+    """Chosen by the name that the client asks for. The first serves any other name. Only an mbox
+    with `contexts` can do without."""
+
+    def files_for(self, host: str) -> CertificateFiles | None:
+        for files in self.certificates:
+            if covering(load_certificate(files.cert_file, files.key_file).names, host):
+                return files
+        return None
+
+    def conflicts(self) -> Findings:
+        if not self.certificates:
+            yield ("tls", "certificates"), "is missing; add it, with a cert_file and a key_file"
 
     def warnings(self, hosts: Iterable[str]) -> Findings:
         names: set[str] = set()
@@ -52,6 +63,7 @@ def _holds_authorities(path: Path) -> Path:
 
 class OriginTls(Section):
     ca_file: Annotated[FilePath, AfterValidator(_holds_authorities)] | None = None
-    """The authorities that may certify an `https` origin. By default, the system's."""
+    """The authorities that may certify an `https` origin, or the victim's end.
+    By default, the system's."""
     name: Host | None = None
     """The name to ask for, and that its certificate must have. By default, the one in its URL."""

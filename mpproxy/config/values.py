@@ -163,7 +163,7 @@ def parse_peer(text: str) -> Endpoint:
 
 def parse_public_key(text: str) -> bytes:
     if not re.fullmatch(r"[0-9a-fA-F]{64}", text):
-        raise ValueError("a public key is 64 hex digits; `mpproxy as-proxy key` prints one")
+        raise ValueError("a public key is 64 hex digits; the `key` command prints one")
     return bytes.fromhex(text)
 
 
@@ -177,6 +177,18 @@ def parse_host(text: str) -> str:
             f'"{text}" is not a host name; write it like "example.com", with no scheme or port'
         )
     return host
+
+
+def parse_authority(text: str) -> Endpoint:
+    """A name or an address, with a port unless that is 443."""
+    try:
+        return parse_origin(
+            text if text.lower().startswith("https://") else f"https://{text}"
+        ).endpoint
+    except ValueError:
+        raise ValueError(
+            f'cannot read "{text}"; write it like "example.com" or "example.com:8443"'
+        ) from None
 
 
 def parse_origin(text: str) -> Origin:
@@ -225,9 +237,10 @@ def resolve_path(value: Any, info: ValidationInfo) -> Path:
 
 
 def _read_secret(value: Any, info: ValidationInfo) -> Secret:
-    if isinstance(value, Secret):
-        return value
-    path = resolve_path(value, info)
+    return value if isinstance(value, Secret) else read_secret(resolve_path(value, info))
+
+
+def read_secret(path: Path) -> Secret:
     make = f"make one with: (umask 077; openssl rand -hex 32 > {path})"
     try:
         digits = read_text(path).strip()

@@ -1,6 +1,6 @@
-"""Reads the server name out of a TLS ClientHello (RFC 8446), which may span packets and records."""
+"""Reads what a TLS ClientHello (RFC 8446) asks for. It may span packets and records."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 from mpproxy.core.units import U32
 from mpproxy.core.verdicts import Malformed
@@ -11,7 +11,7 @@ _MOST_RECORDS = 16
 _MOST_EXTENSIONS = 48  # Browsers send about 20.
 _MOST_FLOWS = 1024  # A hello follows its handshake at once, so few are ever awaited.
 _HANDSHAKE, _CLIENT_HELLO = 22, 1
-_SERVER_NAME, _HOST_NAME = b"\0\0", b"\0"
+_SERVER_NAME, _HOST_NAME, _ALPN = b"\0\0", b"\0", b"\0\x10"
 
 
 class _NeedsMore(Exception):
@@ -34,23 +34,36 @@ class _Reader:
 
 def server_name(stream: bytes) -> str | None:
     """From the start of what a client sent. None if more is needed. Raises `Malformed`."""
-    reader = _Reader(_handshake_in(stream))
     try:
-        if reader.number(1) != _CLIENT_HELLO:
-            raise Malformed("not a ClientHello")
-        reader.take(3 + 2 + 32)  # Its length, the version and the random.
-        for width in (1, 2, 1):  # The session id, the ciphers and the compression methods.
-            reader.take(reader.number(width))
-        end = reader.number(2) + reader.at
-        for _ in range(_MOST_EXTENSIONS):
-            if reader.at >= end:
-                break
-            kind, body = reader.take(2), reader.take(reader.number(2))
+        for kind, body in _extensions(stream):
             if kind == _SERVER_NAME and body[2:3] == _HOST_NAME:
                 return body[5 : 5 + int.from_bytes(body[3:5])].lower().decode("latin-1")
     except _NeedsMore:
         return None
     raise Malformed("a ClientHello with no server name")
+
+
+def first_protocol(stream: bytes) -> str | None:
+    """The same for the first that ALPN offers. Empty if it offers none."""
+    try:
+        body = next((body for kind, body in _extensions(stream) if kind == _ALPN), b"")
+    except _NeedsMore:
+        return None
+    return body[3 : 3 + int.from_bytes(body[2:3])].decode("latin-1")
+
+
+def _extensions(stream: bytes) -> Iterator[tuple[bytes, bytes]]:
+    reader = _Reader(_handshake_in(stream))
+    if reader.number(1) != _CLIENT_HELLO:
+        raise Malformed("not a ClientHello")
+    reader.take(3 + 2 + 32)  # Its length, the version and the random.
+    for width in (1, 2, 1):  # The session id, the ciphers and the compression methods.
+        reader.take(reader.number(width))
+    end = reader.number(2) + reader.at
+    for _ in range(_MOST_EXTENSIONS):
+        if reader.at >= end:
+            break
+        yield reader.take(2), reader.take(reader.number(2))
 
 
 def _handshake_in(stream: bytes) -> bytes:

@@ -87,6 +87,11 @@ class Body:
         self._chunk = chunk
         self._dechunker = Dechunker() if length == CHUNKED else None
 
+    @property
+    def trailers(self) -> bytes:
+        """Whole lines, once it is done."""
+        return self._dechunker.trailers if self._dechunker and self.done else b""
+
     async def gather(self, most_bytes: int, silence_s: float, until: float) -> None:
         """Reads ahead: all of it, or that much, or what has come by then."""
         source = self._source

@@ -23,6 +23,7 @@ class Client:
     scheme: bytes
     forwarded_for: bytes  # For the origin.
     trusted: bool  # It is a trusted proxy, or came through one.
+    is_vouched_for: bool = False  # An mbox has proved and policed it, in multi-context TLS.
 
 
 class Clients:

@@ -4,6 +4,7 @@ import os
 
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.shared import Shared
+from mpproxy.front.contexts.credentials import watch_credentials
 from mpproxy.front.identities import Identities
 from mpproxy.front.multipath import Roll
 from mpproxy.front.pseudonyms import Pseudonyms
@@ -16,6 +17,7 @@ class Common:
         self.config, self.shared = config, shared
         self.identities = Identities(config.tls.certificates) if config.tls else None
         self.pseudonyms = [Pseudonyms(site, config.secrets) for site in config.sites]
+        self.middles, self.ends = watch_credentials(config)
         self.roll = Roll(list(config.multipath.mboxes) if config.multipath else [])
         self.directory = Directory() if config.source_as else None
         self.registry_desk = RegistryDesk() if config.source_as else None
@@ -26,6 +28,11 @@ class Common:
 
     def refresh(self) -> None:
         """Takes up the files that have changed."""
-        for part in (self.identities, *self.pseudonyms):
+        for part in (
+            self.identities,
+            *self.pseudonyms,
+            *self.middles.values(),
+            *self.ends.values(),
+        ):
             if part:
                 part.refresh()

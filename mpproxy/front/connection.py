@@ -58,10 +58,8 @@ class Connection(Stream):
                 return
             if reason := door.seats.take(self, peer.sender, is_proxy=peer.trusted):
                 await self._turn_away(peer, reason)
-            elif self._context and not await self._secure(self._context, deadline):
-                await self._refuse(peer, "not_tls")
             else:
-                await self._converse(peer, deadline)
+                await self._receive(peer, deadline)
         except Broken:
             self.reset()
         except Exception:
@@ -71,6 +69,12 @@ class Connection(Stream):
             self.buffer = b""
             self.close(door.body_s)
             del self._task
+
+    async def _receive(self, peer: Client, deadline: float) -> None:
+        if self._context and not await self._secure(self._context, deadline):
+            await self._refuse(peer, "not_tls")
+        else:
+            await self._converse(peer, deadline)
 
     async def _identify(self, deadline: float) -> Client:
         door, scheme = self._door, b"https" if self._context else b"http"

@@ -5,15 +5,16 @@ from functools import partial
 from typing import NamedTuple
 
 from mpproxy.config.site import Site
+from mpproxy.config.values import Origin
 from mpproxy.front.clients import Clients
 from mpproxy.front.common import Common
 from mpproxy.front.door import Door
 from mpproxy.front.gate import Gate
+from mpproxy.front.leg import Route
 from mpproxy.front.multipath import Witness
 from mpproxy.front.names import Names, Visit
 from mpproxy.front.open_streams import OpenStreams
 from mpproxy.front.policing import Policing
-from mpproxy.front.relay import Route
 from mpproxy.front.replies import Reply
 from mpproxy.front.rows import RowFinder
 from mpproxy.front.shunning import Shunning
@@ -39,7 +40,7 @@ class Front(Door):
             shared.connections,
             worker,
         )
-        self._shared, self.finder = shared, finder
+        self.common, self._shared, self.finder = common, shared, finder
         if shared.shuns and config.limits.shun_after:
             self.access_log.watcher = Shunning(shared.shuns, config.limits).note
         self.names = Names(config.sites)
@@ -47,6 +48,16 @@ class Front(Door):
         self.registry_desk = common.registry_desk
         shared.streams.forget(worker)
         self.sites = [self._site(common, number, worker) for number in range(len(config.sites))]
+        #: The same for multi-context TLS, by the site's number. Their routes lead to the victim.
+        self.middles = {number: self._middle(common, number) for number in common.middles}
+
+    def _middle(self, common: Common, number: int) -> SiteParts:
+        site = common.config.sites[number]
+        pools = self._pools(number, site, site.victim_ends)
+        return self.sites[number]._replace(
+            gate=Gate(common, number, self.names, None),
+            route=Route.to(site, pools, common.config.limits.body_timeout),
+        )
 
     def _site(self, common: Common, number: int, worker: int) -> SiteParts:
         config, site, policing = common.config, common.config.sites[number], None
@@ -57,7 +68,7 @@ class Front(Door):
         return SiteParts(
             Gate(common, number, self.names, is_pressed),
             policing,
-            Route.to(site, self._pools(number, site), config.limits.body_timeout),
+            Route.to(site, self._pools(number, site, site.origin), config.limits.body_timeout),
             config.enrols(site),
         )
 
@@ -85,10 +96,10 @@ class Front(Door):
             remedy="if they are wanted, raise limits.connections and `ulimit -Hn`",
         )
 
-    def _pools(self, number: int, site: Site) -> list[Pool]:
+    def _pools(self, number: int, site: Site, origins: list[Origin]) -> list[Pool]:
         return [
             TunnelledPool(number, site, origin, self.streams, self.finder, self._shared.ports)
             if site.tunnel
             else Pool(number, site, origin, self.streams)
-            for origin in site.origin
+            for origin in origins
         ]

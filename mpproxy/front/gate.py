@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpproxy.config import redirect
 from mpproxy.config.multipath import MOST_SHARES
 from mpproxy.config.site import Site
 from mpproxy.config.standings import Standings
 from mpproxy.core.senders import Kind, Standing
-from mpproxy.front.carriers import Attempt, home, path_of
+from mpproxy.front.carriers import Attempt, HostCarrier, home, path_of
 from mpproxy.front.clients import Client
 from mpproxy.front.common import Common
 from mpproxy.front.cross_origin import onward
@@ -19,6 +20,8 @@ from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Redirect, Stre
 from mpproxy.front.pseudonyms import TRADING_PATH
 from mpproxy.front.replies import Reply, page
 from mpproxy.front.source_as import SourceAs
+
+_NO_EXEMPTIONS = redirect.Redirect(usual_exemptions=False)
 
 
 @dataclass(slots=True)
@@ -33,16 +36,20 @@ class Pass:
 
 class Gate:
     def __init__(
-        self, common: Common, number: int, names: Names, is_pressed: Callable[[], bool]
+        self, common: Common, number: int, names: Names, is_pressed: Callable[[], bool] | None
     ) -> None:
+        """With no `is_pressed` it is for multi-context TLS. There the token is in Host whatever
+        the carrier, and nothing is exempt, since paths are private and clients follow redirects."""
         config, site = common.config, common.config.sites[number]
-        self._issuer = Issuer(site, config.secrets, names)
+        self._issuer = Issuer(
+            site, config.secrets, names, None if is_pressed else HostCarrier(site)
+        )
         self._carrier = self._issuer.carrier
         self._mechanism = _mechanism(common, site, self._issuer)
         self._asks_more = config.asks_more_than_a_redirect(site)
         self._https_only = site.https_only
         self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
-        self._exemptions = Exemptions(site.redirect)
+        self._exemptions = Exemptions(site.redirect if is_pressed else _NO_EXEMPTIONS)
         self._standings = Standings(config, site)
         self._pseudonyms = common.pseudonyms[number]
         self._is_pressed = is_pressed if site.redirect.when == "pressure" else None
@@ -51,6 +58,8 @@ class Gate:
         pseudonyms = self._pseudonyms
         if not (who := self._standings.of(client.packed)):
             return page("blocked")
+        if client.is_vouched_for:
+            return Pass(who, True)
         if self._https_only and client.scheme != b"https":
             port = visit.port and self._https_port
             return onward(request, b"https://%b%b%b" % (visit.name, port, path_of(request)))
@@ -80,6 +89,10 @@ class Gate:
         """Whose packets it has earned a row for. A pseudonym says nothing of an address."""
         if leave.who.sender.kind != Kind.PSEUDONYM:
             return leave.who
+        return self.unproved(client)
+
+    def unproved(self, client: Client) -> Standing | None:
+        """What a finished handshake alone makes it. None if it is blocked."""
         who = self._standings.of(client.packed)
         return who.weakened() if who and self._asks_more else who
 

@@ -27,6 +27,11 @@ class Identities:
             for name in certificate.value.names
         }
 
+    def covers(self, host: str) -> bool:
+        return bool(covering(self._by_name, host))
+
     def _choose(self, session: ssl.SSLObject | ssl.SSLSocket, host: str | None, _: object) -> None:
-        name = covering(self._by_name, (host or "").lower().removesuffix("."))
-        session.context = self._by_name[name] if name else self._certificates[0].value.context
+        if name := covering(self._by_name, (host or "").lower().removesuffix(".")):
+            session.context = self._by_name[name]
+        elif self._certificates:
+            session.context = self._certificates[0].value.context

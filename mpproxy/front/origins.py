@@ -1,5 +1,6 @@
 """A site's origins, in the order to try them. One that fails is passed over for a while."""
 
+import asyncio
 from collections.abc import Iterable
 
 import structlog
@@ -14,7 +15,7 @@ _log = structlog.get_logger()
 
 class Origins:
     def __init__(self, host: str, pools: list[Pool]) -> None:
-        self._host, self._pools = host, pools
+        self._host, self._pools, self.loop = host, pools, asyncio.get_running_loop()
         self._retry_at: dict[Pool, float] = {}
         self._complained_at: dict[Pool, float] = {}
         self._owed_good_news: set[Pool] = set()

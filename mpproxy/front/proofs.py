@@ -10,7 +10,7 @@ from mpproxy.auth.tokens import Proof, Tokens
 from mpproxy.config.common import Reachable
 from mpproxy.config.site import Site
 from mpproxy.core.units import SECOND
-from mpproxy.front.carriers import CARRIERS, Attempt
+from mpproxy.front.carriers import CARRIERS, Attempt, Carrier
 from mpproxy.front.clients import Client
 from mpproxy.front.cross_origin import Vouchers, onward
 from mpproxy.front.names import Names
@@ -42,11 +42,14 @@ class Mechanism(Protocol):
 class Issuer:
     """One site's tokens and tickets."""
 
-    def __init__(self, site: Site, secrets: list[bytes], names: Names) -> None:
+    def __init__(
+        self, site: Site, secrets: list[bytes], names: Names, carrier: Carrier | None = None
+    ) -> None:
         self._host, self._lifetime_s = site.host, site.redirect.lifetime // SECOND
         self._tokens = Tokens(secrets)
         self.tickets = Tickets(secrets)
-        self.carrier = CARRIERS[site.redirect.carrier](site)
+        self.carrier = carrier or CARRIERS[site.redirect.carrier](site)
+        self._is_in_cookies = site.redirect.carrier == "cookie"
         self.vouchers = Vouchers(site, self._tokens, names)
 
     def accepts(self, token: str, client: Client, now_s: int, proof: Proof, by: str = "") -> bool:
@@ -88,7 +91,7 @@ class Issuer:
 
     def _scope(self, client: Client, by: str) -> str:
         """A strong token that has been out in the open must be no good under HTTPS."""
-        is_hidden = client.scheme == b"https" and not self.carrier.changes_host
+        is_hidden = client.scheme == b"https" and self._is_in_cookies
         return f"{self._host} {'hidden' if is_hidden else 'open'} {by}"
 
 

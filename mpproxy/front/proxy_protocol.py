@@ -35,6 +35,12 @@ def parse(data: bytes) -> ProxyHeader | None:
     raise BadProxyHeader
 
 
+def naming(source: Address) -> bytes:
+    """A header for our own connection. Its other address and its ports say nothing."""
+    anywhere = "0.0.0.0" if source.version == 4 else "::"
+    return f"PROXY TCP{source.version} {source} {anywhere} 0 0\r\n".encode()
+
+
 def _parse_text(data: bytes) -> ProxyHeader | None:
     end = data.find(b"\n", 0, _V1_MOST_BYTES) + 1
     if not end and len(data) < _V1_MOST_BYTES:

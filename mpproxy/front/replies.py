@@ -54,6 +54,7 @@ PAGES = {
     ),
     "blocked": (403, "This site's owner has blocked your network."),
     "bad_credential": (403, "That credential is not known here, or has been revoked."),
+    "contexts_only": (403, "This site is reached only through its client program."),
     "client_too_slow": (408, "The request took too long to arrive. Please try again."),
     "unknown_host": (421, "This server has no site by that name."),
     "sender_connections": (429, f"Your network has too many connections open here. {_SOON}"),

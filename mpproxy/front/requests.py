@@ -1,6 +1,8 @@
 """One request, from its parsed head to its line in the log: the gate, admission, the relay."""
 
 import time
+from dataclasses import replace
+from typing import Protocol
 
 from mpproxy.config.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
@@ -18,7 +20,15 @@ from mpproxy.front.replies import Reply, page
 from mpproxy.front.responding import CLIENT_FAULTS, body_of, respond
 from mpproxy.front.rewrite import Translation
 from mpproxy.front.stream import Broken, Stream
-from mpproxy.front.turn import UNPOLICED, PolicedTurn
+from mpproxy.front.turn import UNPOLICED, PolicedTurn, Turn
+
+
+class Errand(Protocol):
+    """What takes an origin's time."""
+
+    status: int
+
+    async def run(self, turn: Turn) -> Reply | None: ...
 
 
 async def answer(front: Front, stream: Stream, request: Request, peer: Client) -> bool:
@@ -36,11 +46,13 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
     elif visit:
         site = front.sites[visit.number]
         verdict = site.gate.judge(request, visit, client, now_s)
-        if site.enrols and isinstance(verdict, Pass):
-            if who := site.gate.address_of(verdict, client):
+        if isinstance(verdict, Pass):
+            if site.enrols and (who := site.gate.address_of(verdict, client)):
                 await front.finder.find(visit.number, who)
-            if not visit.site.origin:
-                verdict = _send_on(request, visit)
+            if client.is_vouched_for:
+                site, visit = site._replace(policing=None), replace(visit, cookie_domain=b"")
+            elif not visit.site.origin:
+                verdict = _send_on(front, request, visit, client)
     else:
         verdict = page("unknown_host")
     if isinstance(verdict, Pass):
@@ -48,7 +60,7 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
         heads = Translation(front.names, request, visit, client)
         exchange = Exchange(stream, body, heads, verdict, site.route)
         try:
-            reply = await _in_turn(site, exchange, stream, request, body, verdict)
+            reply = await in_turn(site, exchange, stream, request, body, verdict)
         except Broken as failure:
             fault = CLIENT_FAULTS.get(type(failure)) if failure.stream is stream else None
             if exchange.status or not fault:
@@ -65,17 +77,21 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
     return respond(stream, request, body, verdict, now_s)
 
 
-def _send_on(request: Request, visit: Visit) -> Reply:
-    """The site only passes packets through, and the client came here to be proved."""
-    assert visit.site.passthrough
-    if Service("tcp", USUAL_PORTS["https"]) not in visit.site.passthrough.ports:
-        return page("proved")
-    name = visit.site.host.encode() if visit.token else visit.name
-    return onward(request, b"https://%b%b" % (name, path_of(request)))
+def _send_on(front: Front, request: Request, visit: Visit, client: Client) -> Reply:
+    """The site has no origin that we may talk to."""
+    site, tls = visit.site, front.common.config.tls
+    if site.passthrough and Service("tcp", USUAL_PORTS["https"]) in site.passthrough.ports:
+        port = b""
+    elif tls and site.contexts and site.contexts.pass_https and client.scheme == b"http":
+        port = visit.port and b":%d" % tls.listen[0].port
+    else:
+        return page("proved" if site.passthrough else "contexts_only")
+    name = site.host.encode() if visit.token else visit.name
+    return onward(request, b"https://%b%b%b" % (name, port, path_of(request)))
 
 
-async def _in_turn(
-    site: SiteParts, exchange: Exchange, stream: Stream, request: Request, body: Body, leave: Pass
+async def in_turn(
+    site: SiteParts, exchange: Errand, stream: Stream, request: Request, body: Body, leave: Pass
 ) -> Reply | None:
     if (policing := site.policing) is None:
         return await exchange.run(UNPOLICED)

@@ -118,6 +118,10 @@ def connection_field(request: Request) -> bytes:
     return b"" if request.modern else b"Connection: keep-alive\r\n"
 
 
+def hop_by_hop(headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
+    return _with_options(_HOP_BY_HOP, headers)
+
+
 def _with_options(dropped: frozenset[bytes], headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
     """Adds the fields that Connection says are for this hop alone."""
     options = ",".join(headers.getall("Connection", ())).lower()

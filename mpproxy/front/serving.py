@@ -22,13 +22,14 @@ async def serve(
     listeners: Mapping[socket.socket, ssl.SSLContext | None],
     refresh: Callable[[], None],
     ready: Callable[[], None],
+    kind: type[Connection] = Connection,
 ) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     _keep_fresh(refresh, loop)
     _bound_complaints(door, loop)
     servers = [
-        await loop.create_server(partial(Connection, door, answer, tls), sock=sock, backlog=BACKLOG)
+        await loop.create_server(partial(kind, door, answer, tls), sock=sock, backlog=BACKLOG)
         for sock, tls in listeners.items()
     ]
     ready()

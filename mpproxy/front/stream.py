@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import cast
 
 from mpproxy.front.streams import SMALL_BYTES, Streams
-from mpproxy.front.tls import TlsSession
+from mpproxy.front.tls import Layer, TlsSession
 
 _PARTNER_GRACE_S = 2.0  # A client that has only finished sending still gets a prompt answer.
 _LINGER_SILENCE_S = 2.0
@@ -53,7 +53,7 @@ class Stream(asyncio.BufferedProtocol):
         self.partner: Stream | None = None
         self._streams = streams
         self._held = b""
-        self._tls: TlsSession | None = None
+        self._tls: Layer | None = None
         self._abandoned = self._has_finished = False
         self._failure: Broken | None = None
         self._reader: asyncio.Future[bool] | None = None
@@ -236,14 +236,17 @@ class Stream(asyncio.BufferedProtocol):
         self, context: ssl.SSLContext, server_name: str | None, deadline: float
     ) -> TlsSession:
         """As the client of that server, or with no name as a server."""
-        tls = self._tls = TlsSession(context, server_name)
-        self._decrypt(tls, self.take(len(self.buffer)))
+        self.wrap(tls := TlsSession(context, server_name), self.take(len(self.buffer)))
         while not tls.established:
             if not await self.fill(deadline):
                 raise Broken(self)
         return tls
 
-    def _decrypt(self, tls: TlsSession, data: bytes | memoryview) -> None:
+    def wrap(self, layer: Layer, arrived: bytes) -> None:
+        self._tls = layer
+        self._decrypt(layer, arrived)
+
+    def _decrypt(self, tls: Layer, data: bytes | memoryview) -> None:
         try:
             self.buffer += tls.decrypt(data)
         except ssl.SSLError as error:
@@ -298,7 +301,7 @@ class Stream(asyncio.BufferedProtocol):
 
 
 def _tls_cause(error: ssl.SSLError) -> str:
-    return f"TLS: {getattr(error, 'verify_message', None) or error.reason}"
+    return f"TLS: {getattr(error, 'verify_message', None) or getattr(error, 'reason', error)}"
 
 
 def _wake(waiter: asyncio.Future[bool] | None, failure: Broken | None = None) -> None:

@@ -51,8 +51,13 @@ class Streams:
     def hoards_no_more(self, stream: "Stream") -> None:
         self._hoarders.pop(stream, None)
 
+    def close(self) -> None:
+        self._timer.cancel()
+        for stream in list(self.open):
+            stream.reset()
+
     def _sweep(self) -> None:
-        self.loop.call_later(_SWEEP_S, self._sweep)
+        self._timer = self.loop.call_later(_SWEEP_S, self._sweep)
         now = self.loop.time()
         for stream in [s for s in self.open if s.read_deadline < now or s.write_deadline < now]:
             stream.expire(now)

@@ -6,8 +6,24 @@ sets a quarter of a megabyte aside for each connection.
 
 import ssl
 from contextlib import suppress
+from typing import Protocol
 
 _RECORD_BYTES = 16 * 1024
+
+
+class Layer(Protocol):
+    """What stands between a stream and its socket. Methods raise `ssl.SSLError`."""
+
+    @property
+    def ended(self) -> bool: ...
+
+    def decrypt(self, data: bytes | memoryview) -> bytes: ...
+
+    def encrypt(self, data: bytes) -> bytes: ...
+
+    def farewell(self) -> bytes: ...
+
+    def output(self) -> bytes: ...
 
 
 class TlsSession:
@@ -44,6 +60,10 @@ class TlsSession:
     @property
     def peer_certificate(self) -> bytes:
         return self._ssl.getpeercert(binary_form=True) or b""
+
+    @property
+    def protocol(self) -> str | None:
+        return self._ssl.selected_alpn_protocol()
 
     def encrypt(self, data: bytes) -> bytes:
         self._ssl.write(data)

@@ -34,6 +34,9 @@ class TunnelledUpstream(Upstream):
         self.site: int
         self.who: Standing
 
+    def charge_to(self, who: Standing) -> None:
+        self.who = who
+
     async def identify(self) -> Row:
         """Charges the sender for the packets from here on. Its row may have changed in a pause."""
         index = await self._finder.find(self.site, self.who)

@@ -27,6 +27,9 @@ class Upstream(Stream):
     #: When the response must have begun. Infinite while the request is being sent.
     answer_by = math.inf
 
+    def charge_to(self, who: Standing) -> None:
+        """For one whose packets are policed."""
+
     def expect_answer(self, timeout_s: float) -> None:
         if self.answer_by == math.inf:  # Zero once it has begun.
             self.answer_by = self.loop.time() + timeout_s

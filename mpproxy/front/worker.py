@@ -11,6 +11,8 @@ from functools import partial
 import uvloop
 
 from mpproxy.front.common import Common
+from mpproxy.front.connection import Connection
+from mpproxy.front.contexts.sorting import SortingConnection
 from mpproxy.front.front import Front
 from mpproxy.front.requests import answer
 from mpproxy.front.rows import RowFinder
@@ -38,7 +40,8 @@ class Worker:
         asyncio.get_running_loop().add_reader(bell, _on_bell, bell, front)
         tls = common.identities.context if common.identities else None
         listeners = dict.fromkeys(self.plain) | dict.fromkeys(self.secure, tls)
-        await serve(front, partial(answer, front), listeners, common.refresh, ready)
+        kind = SortingConnection if common.middles or common.ends else Connection
+        await serve(front, partial(answer, front), listeners, common.refresh, ready, kind)
 
 
 def _on_bell(bell: int, front: Front) -> None:

@@ -98,13 +98,17 @@ class Loopback:
         create(self.folder / "mbox.key", new_key(), 0o600)
 
     def start_mbox(
-        self, site: dict[str, Any], pin: tuple[str, ...] = (), **settings: Any
+        self,
+        site: dict[str, Any],
+        pin: tuple[str, ...] = (),
+        module: str = "mpproxy",
+        **settings: Any,
     ) -> Server:
         port = free_port()
         path = self.folder / f"mbox.{port}.yaml"
         settings["listen"] = [f"{LOOPBACK}:{port}", *settings.get("listen", ())]
         YAML().dump({"secret_file": "mbox.key", "sites": [{"host": SITE} | site]} | settings, path)
-        command = *pin, *MODULE, "mpproxy", "mbox", "-c", str(path)
+        command = *pin, *MODULE, module, "mbox", "-c", str(path)
         server = Server(self.place, path.with_suffix(".log"), port, *command)
         server.wait_for("mbox ready")
         return server

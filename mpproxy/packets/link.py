@@ -47,7 +47,7 @@ class Link:
         first = next(iter(sites.values()))  # They all agree on what concerns the link.
         assert first.tunnel
         self.sites = sites
-        self.origins = {origin.endpoint for site in sites.values() for origin in site.origin}
+        self.origins = {origin.endpoint for site in sites.values() for origin in site.upstreams}
         self.chm = first.chm
         #: For the front end's own packets.
         self.own_flags = RETURN if first.tunnel.return_ == "tunnel" else 0

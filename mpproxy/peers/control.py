@@ -1,12 +1,12 @@
 """What both ends know of the connection between an mbox and an AS's proxy."""
 
-import os
 import ssl
 import struct
 from collections.abc import Iterable
 
 from mpproxy.auth.identities import Identity
 from mpproxy.auth.seals import ID_BYTES, SECRET_BYTES
+from mpproxy.config import pinning
 
 VERSION = 1
 #: From the mbox: the version, and its clock in Unix seconds.
@@ -19,15 +19,7 @@ PATIENCE_S = 3.0
 
 def pinned_context(identity: Identity, pins: Iterable[bytes], *, is_server: bool) -> ssl.SSLContext:
     """Mutual TLS 1.3. The caller must still see which key the peer has shown."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
-    context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
-    context.load_verify_locations(cadata="".join(map(identity.anchor_for, pins)))
-    if is_server:
-        context.num_tickets = 0  # Every key comes from a whole handshake.
-    with os.fdopen(os.memfd_create("identity"), "wb") as file:  # The module reads only files.
-        file.write(identity.chain())
-        file.flush()
-        context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
+    context = pinning.modern_context(is_server=is_server)
+    pinning.pin(context, pins)
+    pinning.show(context, identity)
     return context

@@ -128,7 +128,7 @@ class MboxMaps(Memory):
         for link, sites in enumerate(self._config.links()):
             for number, site in sites.items():
                 yield Route(link=link), [place(_Role.CHM, site.chm.packed)]
-                for origin in site.origin:
+                for origin in site.upstreams:
                     packed, port = parse_address(origin.endpoint.host).packed, origin.endpoint.port
                     yield (
                         Route(link=link),

@@ -1,0 +1,84 @@
+"""The parts of an HTTP message, and the frames in which the mbox sees some of them."""
+
+import re
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import pack, unpack
+
+METHOD, PATH, STATUS, REASON, BODY = b":method", b":path", b":status", b":reason", b":body"
+HOST, PSEUDONYM, FORWARDED_FOR = b"host", b"x-pseudonym", b"x-forwarded-for"
+LENGTH = b"content-length"
+#: Names the parts that the mbox has changed. Only the receiving end may add it.
+MARK = b"Mpproxy-Changed"
+
+NAME = re.compile(rb"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
+_VALUE = re.compile(rb"[\t\x20-\x7e\x80-\xff]*")
+_SHAPES = {
+    METHOD: re.compile(rb"[A-Z][A-Z_-]{0,31}"),
+    PATH: re.compile(rb"/[!-~\x80-\xff]*|\*"),  # An absolute URL would be a second Host.
+    STATUS: re.compile(rb"101|[2-9][0-9][0-9]"),
+    REASON: _VALUE,
+    LENGTH: re.compile(rb"[0-9]{1,18}"),
+}
+
+Field = tuple[bytes, bytes]
+
+
+class Context(IntEnum):
+    READ = 1
+    WRITE = 2
+
+
+#: One direction's visible parts, in the order of their frames. All others are private.
+Contexts = Mapping[bytes, Context]
+
+
+class Part(NamedTuple):
+    context: Context
+    name: bytes
+    values: list[bytes]  # None for a field that the message lacks.
+
+    def encode(self) -> bytes:
+        return bytes((self.context,)) + pack(self.name, *self.values)
+
+    @classmethod
+    def read(cls, payload: bytes, name: bytes, contexts: Contexts) -> "Part":
+        """The one that the policy puts in this place."""
+        strings = unpack(payload, 2 if name == BODY else None, at=1)
+        if strings[:1] != [name] or payload[0] != contexts[name]:
+            raise ContextError("malformed", f"the frame for {spell(name)} is another's")
+        return cls(contexts[name], name, strings[1:])
+
+
+def in_heads(contexts: Contexts) -> list[bytes]:
+    return [name for name in contexts if name != BODY]
+
+
+def fold(name: bytes) -> bytes:
+    """To CGI and its heirs, X_Pseudonym and X-Pseudonym are one field."""
+    return name.lower().replace(b"_", b"-")
+
+
+def spell(name: bytes) -> str:
+    return name.decode().removeprefix(":")
+
+
+def check(fields: Iterable[Field], line: Iterable[bytes] = ()) -> None:
+    """That they make one HTTP head with one meaning, whose first line has these parts."""
+    missing, has_length = set(line), False
+    for name, value in fields:
+        if name in missing:
+            missing.remove(name)
+        elif not NAME.fullmatch(name) or fold(name) == b"transfer-encoding":
+            raise ContextError("malformed", "a field's name is not allowed")
+        if name.lower() == LENGTH:
+            if has_length:
+                raise ContextError("malformed", "two lengths")
+            has_length = True
+        if not _SHAPES.get(name.lower(), _VALUE).fullmatch(value):
+            raise ContextError("malformed", f"the value of {spell(name[:64])} is not allowed")
+    if missing:
+        raise ContextError("malformed", f"no {spell(min(missing))}")

@@ -1,0 +1,200 @@
+"""A site's signed word on which mboxes may stand before it, and on what they may see."""
+
+import base64
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
+from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.x509 import verification
+from cryptography.x509.oid import ExtendedKeyUsageOID
+
+from mpproxy.auth.contexts import parts
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import pack
+from mpproxy.auth.contexts.parts import Context, Contexts
+
+VERSION = 1
+_MOST_PARTS, _MOST_MBOXES, _LONGEST_CHAIN = 32, 64, 8
+# As in RFC 9345, so that a TLS handshake can never be made to sign a policy.
+_SIGNED_AS = b" " * 64 + b"mpproxy context policy v1\0"
+_LINE = {"request": (parts.METHOD, parts.PATH), "response": (parts.STATUS,)}
+_NEVER_VISIBLE = b"connection", b"transfer-encoding", b"upgrade", parts.fold(parts.MARK)
+# These say whose message it is, or where it ends.
+_NEVER_WRITTEN = parts.HOST, parts.PSEUDONYM, parts.METHOD, parts.STATUS, parts.LENGTH
+
+
+@dataclass(frozen=True)
+class Policy:
+    site: str
+    expiry_s: int
+    mboxes: tuple[bytes, ...]
+    request: Contexts
+    response: Contexts
+    chain: tuple[x509.Certificate, ...] = ()
+    signature: bytes = b""
+
+    def __post_init__(self) -> None:
+        """Raises ValueError."""
+        if not 0 < len(self.mboxes) <= _MOST_MBOXES or {len(key) for key in self.mboxes} != {32}:
+            raise ValueError(f"it needs from 1 to {_MOST_MBOXES} mboxes' keys")
+        if not 0 <= self.expiry_s < 1 << 37 or len(self.chain) > _LONGEST_CHAIN:
+            raise ValueError("its expiry or its chain is out of bounds")
+        if parts.HOST not in self.request or parts.PSEUDONYM not in self.request:
+            raise ValueError("the mbox must be able to read Host and X-Pseudonym")
+        for direction, line in _LINE.items():
+            _check(getattr(self, direction), (*line, parts.BODY))
+
+    @cached_property
+    def _terms(self) -> bytes:
+        directions = (
+            pack(*(bytes((context,)) + name for name, context in contexts.items()))
+            for contexts in (self.request, self.response)
+        )
+        return pack(self.site.encode(), pack(*self.mboxes), *directions)
+
+    @property
+    def digest(self) -> bytes:
+        """It leaves the expiry out, so the parties need not renew their copies at one moment."""
+        return hashlib.sha256(self._terms).digest()
+
+    @property
+    def _signed(self) -> bytes:
+        return _SIGNED_AS + self.expiry_s.to_bytes(8) + self._terms
+
+    def signed(self, key: Any, chain: list[x509.Certificate]) -> "Policy":
+        """With the key of the site's own certificate."""
+        signature = key.sign(self._signed, *_scheme(key.public_key()))
+        return replace(self, chain=tuple(chain), signature=signature)
+
+    def check_signature(self) -> None:
+        try:
+            key: Any = self.chain[0].public_key()
+            key.verify(self.signature, self._signed, *_scheme(key))
+        except (InvalidSignature, UnsupportedAlgorithm, ValueError, IndexError):
+            raise ContextError("policy_altered", "its signature is wrong") from None
+
+    def check_date(self, now_s: float) -> None:
+        if now_s >= self.expiry_s:
+            raise ContextError("policy_expired", str(datetime.fromtimestamp(self.expiry_s, UTC)))
+
+    def verify(self, site: str, authorities: verification.Store, now_s: float) -> None:
+        if self.site != site:
+            raise ContextError("policy_altered", f"it is not for {site}")
+        self.check_signature()
+        self.check_date(now_s)
+        builder = verification.PolicyBuilder().store(authorities)
+        builder = builder.time(datetime.fromtimestamp(now_s, UTC)).extension_policies(**_LIKE_TLS)
+        try:
+            verifier = builder.build_server_verifier(x509.DNSName(site))
+            verifier.verify(self.chain[0], list(self.chain[1:]))
+        except (verification.VerificationError, ValueError):
+            detail = f"no trusted authority vouches today that its signer is {site}"
+            raise ContextError("policy_altered", detail) from None
+
+    def encode(self) -> bytes:
+        document = {
+            "version": VERSION,
+            "site": self.site,
+            "expires": self.expiry_s,
+            "mboxes": [key.hex() for key in self.mboxes],
+            "request": _spelled(self.request),
+            "response": _spelled(self.response),
+            "chain": [base64.b64encode(c.public_bytes(Encoding.DER)).decode() for c in self.chain],
+            "signature": base64.b64encode(self.signature).decode(),
+        }
+        return json.dumps(document, indent=1).encode() + b"\n"
+
+    @classmethod
+    def decode(cls, data: bytes | str) -> "Policy":
+        """What it says, which may not be true."""
+        try:
+            document = json.loads(data)
+            if document["version"] != VERSION:
+                raise ContextError("malformed", "the policy has another version; upgrade mpproxy")
+            site, expiry_s = document["site"], document["expires"]
+            if type(expiry_s) is not int or not site.isascii():
+                raise ValueError
+            return cls(
+                site,
+                expiry_s,
+                tuple(map(bytes.fromhex, document["mboxes"])),
+                _unspelled(document["request"]),
+                _unspelled(document["response"]),
+                chain=tuple(
+                    x509.load_der_x509_certificate(base64.b64decode(each))
+                    for each in document["chain"]
+                ),
+                signature=base64.b64decode(document["signature"]),
+            )
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise ContextError("policy_altered", "it cannot be read") from None
+        except x509.InvalidVersion:
+            raise ContextError("policy_altered", "its chain cannot be read") from None
+
+
+def ordered(contexts: Contexts) -> Contexts:
+    return dict(sorted(contexts.items()))
+
+
+def _spelled(contexts: Contexts) -> dict[str, str]:
+    return {name.decode(): context.name.lower() for name, context in contexts.items()}
+
+
+def _unspelled(contexts: Any) -> Contexts:
+    return ordered({name.encode(): Context[text.upper()] for name, text in contexts.items()})
+
+
+def _check(contexts: Contexts, others: tuple[bytes, ...]) -> None:
+    if len(contexts) > _MOST_PARTS:
+        raise ValueError(f"at most {_MOST_PARTS} parts can be visible in each direction")
+    for name, context in contexts.items():
+        if name not in others and not (parts.NAME.fullmatch(name) and name == parts.fold(name)):
+            raise ValueError(f"{parts.spell(name)!r} is no part in that direction")
+        if name in _NEVER_VISIBLE or (context is Context.WRITE and name in _NEVER_WRITTEN):
+            raise ValueError(f"an mbox may not {context.name.lower()} {parts.spell(name)}")
+
+
+def _scheme(key: object) -> tuple[Any, ...]:
+    if isinstance(key, ec.EllipticCurvePublicKey):
+        return (ec.ECDSA(hashes.SHA256()),)
+    if isinstance(key, rsa.RSAPublicKey) and key.key_size >= 2048:
+        return padding.PSS(padding.MGF1(hashes.SHA256()), 32), hashes.SHA256()
+    if isinstance(key, ed25519.Ed25519PublicKey):
+        return ()
+    raise ValueError("the certificate's key must be ECDSA, Ed25519, or RSA of 2,048 bits or more")
+
+
+def _signs_certificates(_: object, __: object, usage: x509.KeyUsage | None) -> None:
+    if usage and not usage.key_cert_sign:
+        raise ValueError("not for signing certificates")
+
+
+def _is_for_servers(_: object, __: object, usage: x509.ExtendedKeyUsage | None) -> None:
+    if usage and ExtendedKeyUsageOID.SERVER_AUTH not in usage:
+        raise ValueError("not for servers")
+
+
+def _is_an_authority(_: object, __: object, constraints: x509.BasicConstraints) -> None:
+    if not constraints.ca:
+        raise ValueError("not an authority")
+
+
+# The library's own rules are those for public authorities, which most private ones break.
+_ANY = verification.Criticality.AGNOSTIC
+_EVERY = verification.ExtensionPolicy.permit_all().may_be_present(
+    x509.ExtendedKeyUsage, _ANY, _is_for_servers
+)
+_LIKE_TLS = {
+    "ee_policy": _EVERY.require_present(x509.SubjectAlternativeName, _ANY, None),
+    "ca_policy": _EVERY.require_present(
+        x509.BasicConstraints, _ANY, _is_an_authority
+    ).may_be_present(x509.KeyUsage, _ANY, _signs_certificates),
+}

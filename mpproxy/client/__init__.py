@@ -1,0 +1,7 @@
+"""The client's end of multi-context TLS. These four names are public; see docs/contexts.md."""
+
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.client.api import Client, Response
+from mpproxy.client.line import Refused
+
+__all__ = ["Client", "ContextError", "Refused", "Response"]

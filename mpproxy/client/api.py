@@ -1,0 +1,125 @@
+"""Multi-context TLS for Python programs."""
+
+import asyncio
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+from multidict import CIMultiDict
+
+from mpproxy.auth.contexts import parts
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import MOST_DATA_BYTES
+from mpproxy.auth.contexts.session import Piece
+from mpproxy.client.dialling import Dialler
+from mpproxy.client.switchboard import Call, Switchboard
+from mpproxy.config.values import Endpoint, parse_authority
+from mpproxy.front.heads import encode
+from mpproxy.front.streams import Streams
+
+
+class Response:
+    """Iterate over it for its body, piece by piece. Each piece has been verified."""
+
+    def __init__(self, call: Call) -> None:
+        self._call, head = call, call.head
+        self.status = int(head.get(parts.STATUS))
+        self.headers = CIMultiDict(
+            (name.decode(), value.decode("utf-8", "surrogateescape"))
+            for name, value in head.fields
+            if not name.startswith(b":")
+        )
+        #: The parts that the mbox has changed. `body` joins them as such a piece is read.
+        self.changed = set(map(parts.spell, head.changed))
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        async for piece in self._call.pieces():
+            if piece.is_changed:
+                self.changed.add("body")
+            if piece.data:
+                yield piece.data
+
+    async def read(self) -> bytes:
+        return b"".join([piece async for piece in self])
+
+
+class Client:
+    """One site's connections. Use it with `async with`."""
+
+    def __init__(
+        self,
+        site: str,
+        *,
+        connect_to: str | None = None,
+        ca_file: str | PathLike[str] | None = None,
+        credential: str = "",
+        pseudonym: str = "",
+        timeout: float = 120,
+    ) -> None:
+        """Raises ValueError."""
+        place = parse_authority(site)
+        mbox: Endpoint = parse_authority(connect_to) if connect_to else place
+        authorities = Path(ca_file) if ca_file else None
+        self._dialler = Dialler(place.host, mbox, authorities, credential, lambda: pseudonym)
+        self._port = b"" if place.port == 443 else b":%d" % place.port
+        self._timeout = timeout
+        self._switchboard: Switchboard | None = None
+
+    async def __aenter__(self) -> Self:
+        self._streams = Streams()
+        self._switchboard = Switchboard(self._dialler, self._streams, self._timeout)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._switchboard = None
+        self._streams.close()
+        await asyncio.sleep(0)  # The loop closes the sockets on its next turn.
+
+    @asynccontextmanager
+    async def request(
+        self,
+        method: str,
+        path: str,
+        *,
+        headers: Mapping[str, str] | Iterable[tuple[str, str]] = (),
+        body: bytes | AsyncIterable[bytes] | None = None,
+    ) -> AsyncIterator[Response]:
+        """Raises `ContextError`, as does reading the response, or ValueError for bad arguments."""
+        if not self._switchboard:
+            raise RuntimeError("use the client inside `async with`")
+        given = CIMultiDict[str](headers)
+        if isinstance(body, bytes):
+            given["Content-Length"], body = str(len(body)), _slices(body) if body else None
+        fields = [(parts.METHOD, method.upper().encode()), (parts.PATH, encode(path))]
+        fields += [(encode(name), encode(value)) for name, value in given.items()]
+        try:
+            parts.check(fields, (parts.METHOD, parts.PATH))
+        except ContextError as error:
+            raise ValueError(f"not a valid request: {error.detail}") from None
+        length = int(given["Content-Length"]) if "Content-Length" in given else None
+        if length and body is None:
+            raise ValueError("there is a Content-Length, and no body")
+        pieces = None if body is None else _pieces(body, length)
+        async with self._switchboard.call(fields, self._port, pieces) as call:
+            yield Response(call)
+
+
+async def _slices(body: bytes) -> AsyncIterator[bytes]:
+    for at in range(0, len(body), MOST_DATA_BYTES):
+        yield body[at : at + MOST_DATA_BYTES]
+
+
+async def _pieces(body: AsyncIterable[bytes], left: int | None) -> AsyncIterator[Piece]:
+    last = b""
+    async for data in body:
+        if left is not None and (left := left - len(data)) < 0:
+            raise ValueError("the body is longer than its Content-Length")
+        if left == 0:
+            last += data  # It must not go until we know that nothing follows.
+        elif data:
+            yield Piece(data, is_last=False)
+    if left:
+        raise ValueError("the body is shorter than its Content-Length")
+    yield Piece(last, is_last=True)

@@ -1,0 +1,148 @@
+"""Opens lines: checks the mbox and the policy, and then gets past the gate."""
+
+import asyncio
+import json
+import secrets
+import time
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from mpproxy.auth.contexts import frames
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import Kind
+from mpproxy.auth.contexts.knocks import STEPS, Answer, Knock
+from mpproxy.auth.contexts.policy import Policy
+from mpproxy.auth.contexts.session import Session
+from mpproxy.auth.identities import key_in
+from mpproxy.auth.tokens import looks_like_token
+from mpproxy.client.line import Line, Refused
+from mpproxy.client.trust import Trust
+from mpproxy.config.values import Endpoint
+from mpproxy.front.stream import Broken
+from mpproxy.front.streams import Streams
+from mpproxy.front.tls import TlsSession
+
+_OPENING_S = 30.0
+_MOST_REDIRECTS = 20
+
+
+class Dialler:
+    def __init__(
+        self,
+        site: str,
+        mbox: Endpoint,
+        ca_file: Path | None,
+        credential: str,
+        pseudonym: Callable[[], str],
+    ) -> None:
+        self._site, self._mbox, self._trust = site, mbox, Trust(ca_file)
+        self._credential, self._given = credential.encode(), pseudonym
+        self._host, self._traded, self._renew_at = site.encode(), b"", 0.0
+        self._known: tuple[bytes, Policy] | None = None
+
+    @property
+    def pseudonym(self) -> bytes:
+        return self._traded or self._given().encode()
+
+    def can_keep(self, line: Line) -> bool:
+        return not self._must_trade() and time.time() < line.session.policy.expiry_s
+
+    def _must_trade(self) -> bool:
+        return bool(self._credential) and time.monotonic() >= self._renew_at
+
+    async def dial(self, streams: Streams, silence_s: float) -> Line:
+        try:
+            async with asyncio.timeout(min(silence_s, _OPENING_S)):
+                _, line = await streams.loop.create_connection(
+                    lambda: Line(streams, silence_s), self._mbox.host, self._mbox.port
+                )
+                try:
+                    await self._get_in(line, await self._meet(line))
+                except BaseException:
+                    await line.hang_up()
+                    raise
+        except TimeoutError:
+            raise ContextError("timed_out", f"on the way in at {self._mbox}") from None
+        except OSError as error:
+            raise ContextError("unreachable", f"{self._mbox}: {error.strerror or error}") from None
+        return line
+
+    async def _meet(self, line: Line) -> tuple[Policy, bytes]:
+        """So far the mbox has been told nothing but the site's name."""
+        try:
+            tls = await line.start_tls(self._trust.to_mbox, self._site, float("inf"))
+        except Broken as failure:
+            raise ContextError("not_offered", str(failure)) from None
+        if tls.protocol != frames.ALPN_CLIENT:
+            raise ContextError("not_offered")
+        if (frame := await line.next_frame()).kind is not Kind.POLICY:
+            raise ContextError("malformed", "no policy came")
+        if not self._known or self._known[0] != frame.payload:
+            policy = Policy.decode(frame.payload)
+            policy.verify(self._site, self._trust.authorities, time.time())
+            self._known = frame.payload, policy
+        policy, key = self._known[1], key_in(tls.peer_certificate)
+        policy.check_date(time.time())
+        if key not in policy.mboxes:
+            raise ContextError("wrong_mbox_key", key.hex())
+        return policy, key
+
+    async def _get_in(self, line: Line, met: tuple[Policy, bytes]) -> None:
+        inner = TlsSession(self._trust.to_victim, self._site)
+        session_id = secrets.token_bytes(frames.SESSION_ID_BYTES)
+        line.session = Session(inner, [met[0]], met[1], session_id, is_client=True)
+        hello, host, path, has_traded = line.session.hello(), self._host, b"/", False
+        for _ in range(_MOST_REDIRECTS):
+            if self._must_trade() and not has_traded:
+                has_traded = await self._trade(line)
+            line.put(Knock(host, self.pseudonym, path, b"", session_id, hello).encode())
+            if (frame := await line.next_frame()).kind is not Kind.REPLY:
+                line.take_in(frame)
+                if not line.session.can_send:
+                    raise ContextError("malformed", "the victim's handshake is not whole")
+                line.host = self._host = host
+                return
+            if not (answer := Answer.read(frame.payload)).location:
+                raise Refused(answer.status, answer.reason)
+            if self._traded and not has_traded:
+                self._renew_at = 0  # The site no longer takes it.
+            host, path = await self._follow(answer.location.decode("latin-1"))
+        raise ContextError("no_proof")
+
+    async def _trade(self, line: Line) -> bool:
+        knock = Knock(self._site.encode(), path=STEPS + b"pseudonym", credential=self._credential)
+        line.put(knock.encode())
+        answer = Answer.read((await line.next_frame()).payload)
+        if answer.status != 200:
+            raise Refused(answer.status, answer.reason)
+        try:
+            said = json.loads(answer.body)
+            self._traded, left_s = said["pseudonym"].encode(), said["expires"] - time.time()
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            ArithmeticError,
+            RecursionError,
+        ):
+            raise ContextError("malformed", "a pseudonym cannot be read") from None
+        self._renew_at = time.monotonic() + (left_s / 2 if left_s > 1 else 0.5)
+        return True
+
+    async def _follow(self, location: str) -> tuple[bytes, bytes]:
+        """Takes the steps that are at other mboxes or at an AS. Gives the next knock's."""
+        for _ in range(_MOST_REDIRECTS):
+            try:
+                url = urlsplit(location)
+            except ValueError:
+                break
+            name, path = url.hostname or "", f"{url.path}?{url.query}".removesuffix("?").encode()
+            token, _, rest = name.partition(".")
+            if name == self._site or (rest == self._site and looks_like_token(token)):
+                return name.encode(), path
+            if url.scheme != "https" or not path.startswith(STEPS) or b".." in path:
+                break
+            location = await self._trust.take_step(location)
+        raise ContextError("no_proof")

@@ -1,0 +1,111 @@
+"""One connection to an mbox, with the session to the victim that runs through it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterable
+from contextlib import suppress
+
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import Frame, Kind
+from mpproxy.auth.contexts.knocks import Answer
+from mpproxy.auth.contexts.session import Head, Piece, Session
+from mpproxy.front.contexts.framed import read_frame
+from mpproxy.front.stream import Broken, Stream, TimedOut
+from mpproxy.front.streams import Streams
+
+_PARTING_S = 1.0
+
+
+class Refused(ContextError):
+    """The mbox has answered in the site's place, with one of its own pages."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__("refused", f"{status} {reason}")
+        self.status, self.reason = status, reason
+
+
+class Line(Stream):
+    """Its methods raise `ContextError`."""
+
+    session: Session
+    host: bytes  # With the token that it was admitted by.
+
+    def __init__(self, streams: Streams, silence_s: float) -> None:
+        super().__init__(streams)
+        self.silence_s = silence_s
+        self.idle_since: float | None = None  # None until it has served a request.
+        self.has_begun = False  # Something of the response has come.
+        self._upload: asyncio.Task[None] | None = None
+
+    def put(self, data: bytes) -> None:
+        with suppress(Broken):  # The next read finds out, and may find the reason too.
+            self.write(data)
+
+    async def next_frame(self) -> Frame:
+        try:
+            return await read_frame(self, self.loop.time() + self.silence_s)
+        except TimedOut:
+            raise ContextError("timed_out") from None
+        except Broken:
+            raise ContextError("truncated") from None
+
+    async def next_event(self, *, until_go: bool = False) -> Head | Piece | None:
+        while True:
+            frame = await self.next_frame()
+            if frame.kind is Kind.REPLY:
+                raise Refused(*Answer.read(frame.payload)[:2])
+            if frame.kind is Kind.GO and not self.has_begun:
+                if until_go:
+                    return None
+            elif event := self.take_in(frame):
+                self.has_begun = True
+                return event
+
+    def take_in(self, frame: Frame) -> Head | Piece | None:
+        try:
+            event = self.session.receive(frame, time.time())
+        except ContextError as error:
+            if frame.kind is not Kind.ALERT:
+                self.put(self.session.alert(error))
+            raise
+        if owed := self.session.output():
+            self.put(owed)
+        return event
+
+    def upload(self, body: AsyncIterable[Piece]) -> None:
+        """In the background, since a site may answer before it has read everything."""
+        self._upload = self.loop.create_task(self._send(body))
+
+    @property
+    def upload_error(self) -> BaseException | None:
+        task = self._upload
+        return task.exception() if task and task.done() and not task.cancelled() else None
+
+    @property
+    def is_clean(self) -> bool:
+        is_sent = not self._upload or (self._upload.done() and not self.upload_error)
+        return is_sent and not (self.buffer or self.at_eof or self.transport.is_closing())
+
+    async def sent(self) -> None:
+        if self._upload:
+            await asyncio.wait([self._upload])
+
+    async def _send(self, body: AsyncIterable[Piece]) -> None:
+        try:
+            async for piece in body:
+                data, is_last, trailers = piece.data, piece.is_last, piece.trailers
+                frames = self.session.send_body(data, is_last=is_last, trailers=trailers)
+                self.read_deadline = self.loop.time() + self.silence_s  # It is not yet their turn.
+                try:
+                    await self.send(frames, self.silence_s)
+                except Broken:
+                    return self.close(0)
+        except Exception:
+            self.reset()
+            raise
+
+    async def hang_up(self) -> None:
+        """Afterwards nothing of ours reads the request's body."""
+        self.close(_PARTING_S)
+        if self._upload and self._upload.cancel():
+            await asyncio.wait([self._upload])

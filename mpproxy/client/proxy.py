@@ -1,0 +1,106 @@
+"""One request of a local program, through multi-context TLS."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+
+import structlog
+
+from mpproxy.auth.contexts import parts
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import Kind
+from mpproxy.auth.contexts.parts import Field
+from mpproxy.auth.contexts.session import Piece
+from mpproxy.client.line import Refused
+from mpproxy.client.switchboard import Call, Switchboard
+from mpproxy.front.bodies import Body
+from mpproxy.front.contexts.text import BodyText, fields_in, head_lines
+from mpproxy.front.heads import UNTIL_CLOSE, Request
+from mpproxy.front.replies import PAGES, Reply, page
+from mpproxy.front.responding import respond
+from mpproxy.front.rewrite import CHUNKS, connection_field, hop_by_hop
+from mpproxy.front.stream import Broken, Stream
+
+SILENCE_S = 3600.0  # The mbox has the site's own timeouts.
+
+_log = structlog.get_logger()
+
+
+def notice(status: int, text: str) -> Reply:
+    fields = b"Content-Type: text/plain; charset=utf-8\r\nX-Content-Type-Options: nosniff\r\n"
+    return Reply(status, "", fields, f"mpproxy client: {text}\n".encode())
+
+
+async def forward(switchboard: Switchboard, port: bytes, stream: Stream, request: Request) -> bool:
+    """True if the request's body has all been read."""
+    body, has_begun = Body(stream, request.length, chunk=False), False
+    if request.length and request.modern and "Expect" in request.headers:
+        stream.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    pieces = _pieces(stream, body) if request.length else None
+    try:
+        async with switchboard.call(_fields(request), port, pieces) as call:
+            has_begun = True
+            stream.lead(call.line)
+            try:
+                await _deliver(call, stream, request, body)
+            finally:
+                stream.partner = None
+    except ContextError as error:
+        if not stream.at_eof:
+            _log.warning("an exchange has failed", site=request.authority, cause=str(error))
+        if has_begun:
+            raise Broken(stream) from None
+        # An mbox may choose among our pages, but must not write one in the site's name.
+        is_known = isinstance(error, Refused) and PAGES.get(error.reason, (0,))[0] >= 400
+        reply = (
+            page(error.reason)
+            if isinstance(error, Refused) and is_known
+            else notice(502, str(error))
+        )
+        return respond(stream, request, body, reply, int(time.time()))
+    return body.done
+
+
+def _fields(request: Request) -> list[Field]:
+    dropped = hop_by_hop(request.headers)
+    fields = [(parts.METHOD, request.method.encode()), (parts.PATH, request.target)]
+    fields += [field for field in request.fields if parts.fold(field[0]) not in dropped]
+    if request.upgrade:
+        fields += (b"Connection", b"Upgrade"), (b"Upgrade", request.upgrade)
+    return fields
+
+
+async def _pieces(
+    stream: Stream, body: Body, *, ends_with_stream: bool = False
+) -> AsyncIterator[Piece]:
+    while not body.done:
+        if (data := body.take()) or body.done:
+            yield Piece(data, body.done, fields_in(body.trailers))
+            await asyncio.sleep(0)
+        elif not await stream.fill(stream.loop.time() + SILENCE_S):
+            if not ends_with_stream:
+                raise Broken(stream)
+            yield Piece(b"", is_last=True)
+            return
+
+
+async def _deliver(call: Call, stream: Stream, request: Request, body: Body) -> None:
+    head, is_switch = call.head, call.head.kind is Kind.SWITCH
+    has_no_length = head.kind is Kind.HEAD and not head.get(parts.LENGTH)
+    is_chunked = has_no_length and request.modern
+    request.keep_alive &= body.done and not is_switch and is_chunked == has_no_length
+    start = b"HTTP/1.1 %b %b\r\n" % (head.get(parts.STATUS), head.get(parts.REASON))
+    own = b"" if is_switch else connection_field(request) + CHUNKS * is_chunked
+    lines = head_lines(head, without=b"" if is_switch else b"connection")
+    stream.write(start + lines + own + b"\r\n")
+    if is_switch:
+        stream.partner = None  # Either side may finish first.
+        call.line.upload(_pieces(stream, Body(stream, UNTIL_CLOSE, False), ends_with_stream=True))
+    text = BodyText(is_chunked)
+    async with aclosing(call.pieces()) as pieces:
+        async for piece in pieces:
+            await stream.send(text.spell(piece), SILENCE_S)
+    if is_switch:
+        stream.finish()
+        await call.line.sent()

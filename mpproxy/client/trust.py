@@ -1,0 +1,62 @@
+"""Whom a client believes."""
+
+import ssl
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.x509.verification import Store
+
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import ALPN_CLIENT, ALPN_INNER
+from mpproxy.config.certificates import origin_context
+from mpproxy.config.pinning import modern_context
+
+
+class Trust:
+    def __init__(self, ca_file: Path | None) -> None:
+        """That file's authorities, or else the system's. Raises ValueError."""
+        self._ca_file = ca_file
+        #: The policy vouches for the mbox's key, once the handshake has shown that it has it.
+        self.to_mbox = modern_context(is_server=False, protocol=ALPN_CLIENT)
+        self.to_victim = origin_context(ca_file)
+        self.to_victim.minimum_version = ssl.TLSVersion.TLSv1_3
+        self.to_victim.set_alpn_protocols([ALPN_INNER])
+        self.authorities = _store(self.to_victim, ca_file)
+
+    async def take_step(self, url: str) -> str:
+        """Of a proof, by ordinary HTTPS. Gives where it leads."""
+        import aiohttp
+        from yarl import URL
+
+        context = origin_context(self._ca_file)
+        context.load_default_certs()  # The other mboxes and the AS are not the site.
+        try:
+            async with (
+                aiohttp.ClientSession() as http,
+                http.get(URL(url, encoded=True), ssl=context, allow_redirects=False) as response,
+            ):
+                if "Location" not in response.headers:
+                    raise ContextError("no_proof", f"a step answers {response.status}")
+                return response.headers["Location"]
+        except (aiohttp.ClientError, ValueError) as error:
+            raise ContextError("no_proof", f"a step fails: {type(error).__name__}") from None
+
+
+def _store(context: ssl.SSLContext, ca_file: Path | None) -> Store:
+    certificates = []
+    with warnings.catch_warnings(action="ignore"):  # Some old roots have odd serial numbers.
+        for der in context.get_ca_certs(binary_form=True):
+            with suppress(ValueError):
+                certificates.append(x509.load_der_x509_certificate(der))
+        # OpenSSL reads a folder of them only as it needs each.
+        folder = None if ca_file or certificates else ssl.get_default_verify_paths().capath
+        for path in Path(folder).glob("*.0") if folder else ():
+            with suppress(ValueError, OSError):
+                certificates += x509.load_pem_x509_certificates(path.read_bytes())
+    if not certificates:
+        raise ValueError(
+            f"{ca_file or 'the system'} has no authority's certificate; give a ca_file"
+        )
+    return Store(certificates)

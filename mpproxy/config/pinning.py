@@ -1,0 +1,32 @@
+"""TLS 1.3 between peers that are known by their keys."""
+
+import os
+import ssl
+from collections.abc import Iterable
+
+from mpproxy.auth.identities import Identity
+
+
+def modern_context(*, is_server: bool, protocol: str | None = None) -> ssl.SSLContext:
+    """It shows nothing and checks nothing yet."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    if is_server:
+        context.num_tickets = 0  # Every key comes from a whole handshake.
+    if protocol:
+        context.set_alpn_protocols([protocol])
+    return context
+
+
+def show(context: ssl.SSLContext, identity: Identity) -> None:
+    with os.fdopen(os.memfd_create("identity"), "wb") as file:  # The module reads only files.
+        file.write(identity.chain())
+        file.flush()
+        context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
+
+
+def pin(context: ssl.SSLContext, keys: Iterable[bytes]) -> None:
+    """The caller must still see which key the peer has shown."""
+    context.verify_mode, context.verify_flags = ssl.CERT_REQUIRED, ssl.VERIFY_X509_PARTIAL_CHAIN
+    context.load_verify_locations(cadata="".join(map(Identity(os.urandom(32)).anchor_for, keys)))

@@ -1,0 +1,1 @@
+"""Multi-context TLS at the mbox and at the victim."""

@@ -1,0 +1,142 @@
+"""The victim's end: makes a session look like an HTTP/1.1 connection, for the relay. No I/O."""
+
+import ssl
+import time
+from collections.abc import Callable
+
+from mpproxy.auth.contexts import frames, parts
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import Kind
+from mpproxy.auth.contexts.session import Head, Piece, Session
+from mpproxy.front.bodies import Dechunker
+from mpproxy.front.contexts.text import BodyText, fields_in, head_lines
+from mpproxy.front.heads import CHUNKED, HEAD_END, parse_response
+from mpproxy.front.rewrite import CHUNKS
+from mpproxy.front.tls import TlsSession
+
+
+class Bridge:
+    """A `Layer`."""
+
+    def __init__(
+        self,
+        hop: TlsSession,
+        session: Session,
+        arrived: bytes,
+        complain: Callable[[ContextError], None],
+    ) -> None:
+        self._hop, self._session, self._complain = hop, session, complain
+        self._arrived, self._alert = arrived, b""
+        self._incoming: BodyText | None = None
+        self._method = ""  # Of the request that is owed a response.
+        self._written = b""
+        self._left: int | None = None  # Of the response's body, once its head has gone.
+        self._dechunker = Dechunker()
+        self._is_switched = self._has_ended = False
+
+    @property
+    def ended(self) -> bool:
+        return self._has_ended or self._hop.ended
+
+    @property
+    def mbox_names_clients(self) -> bool:
+        return self._session.policy.request.get(parts.FORWARDED_FOR) is parts.Context.WRITE
+
+    def is_cut_short(self) -> bool:
+        """The hop has ended. If that is in mid-message, `output` says so."""
+        if is_short := bool(self._arrived or self._incoming):
+            self._arrived, self._incoming, error = b"", None, ContextError("truncated")
+            self._alert = self._session.alert(error)
+            self._complain(error)
+        return is_short
+
+    def decrypt(self, data: bytes | memoryview) -> bytes:
+        self._arrived += self._hop.decrypt(data)
+        pieces: list[bytes] = []
+        try:
+            while True:
+                frame, self._arrived = frames.split(self._arrived)
+                if not frame:
+                    return b"".join(pieces)
+                if event := self._session.receive(frame, time.time()):
+                    pieces.append(self._spell(event))
+        except ContextError as error:
+            self._alert = self._session.alert(error)
+            raise self._fail(error) from None
+
+    def output(self) -> bytes:
+        owed, self._alert = self._session.output() + self._alert, b""
+        return self._hop.encrypt(owed) if owed else self._hop.output()
+
+    def encrypt(self, data: bytes) -> bytes:
+        """Takes what the relay writes to a client, which is always well formed."""
+        self._written += data
+        sealed: list[bytes] = []
+        try:
+            while self._written:
+                before = len(self._written)
+                sealed.append(self._seal_head() if self._left is None else self._seal_body())
+                if len(self._written) == before:
+                    break
+        except ContextError as error:
+            raise self._fail(error) from None
+        return self._hop.encrypt(b"".join(sealed)) if any(sealed) else b""
+
+    def farewell(self) -> bytes:
+        end = self._session.send_body(b"", is_last=True) if self._is_switched else b""
+        return (self._hop.encrypt(end) if end else b"") + self._hop.farewell()
+
+    def _fail(self, error: ContextError) -> ssl.SSLError:
+        self._complain(error)
+        return ssl.SSLError(error.cause)
+
+    def _spell(self, event: Head | Piece) -> bytes:
+        if isinstance(event, Piece):
+            assert self._incoming
+            text = self._incoming.spell(event)
+            if event.is_last:
+                self._incoming, self._has_ended = None, self._is_switched
+            return text
+        if self._method:
+            raise ContextError("malformed", "a request came before the last was answered")
+        method, is_chunked = event.get(parts.METHOD), False
+        self._method = method.decode()
+        if event.kind is Kind.HEAD:
+            self._incoming = BodyText(is_chunked := not event.get(parts.LENGTH))
+        start = b"%b %b HTTP/1.1\r\n" % (method, event.get(parts.PATH))
+        return start + head_lines(event) + CHUNKS * is_chunked + b"\r\n"
+
+    def _seal_head(self) -> bytes:
+        if not (match := HEAD_END.search(self._written)):
+            return b""
+        response = parse_response(self._written[: match.end()], self._method)
+        self._written = self._written[match.end() :]
+        if response.status == 101:
+            kind, self._is_switched, self._incoming = Kind.SWITCH, True, BodyText(False)
+        elif response.status < 200:
+            return b""
+        else:
+            kind = Kind.HEAD if response.length else Kind.WHOLE
+        fields = [(parts.STATUS, b"%d" % response.status), (parts.REASON, response.reason)]
+        fields += [f for f in response.fields if parts.fold(f[0]) != b"transfer-encoding"]
+        self._left, self._dechunker = response.length, Dechunker()
+        if kind is Kind.WHOLE:
+            self._left, self._method = None, ""
+        return b"".join(self._session.send_head(Head(kind, fields)))
+
+    def _seal_body(self) -> bytes:
+        assert self._left is not None
+        data, trailers, is_last = self._written, b"", False
+        if self._is_switched:
+            self._written = b""
+        elif self._left == CHUNKED:
+            data, used = self._dechunker.feed(data)
+            self._written = self._written[used:]
+            trailers, is_last = self._dechunker.trailers, self._dechunker.done
+        else:
+            data, self._written = data[: self._left], data[self._left :]
+            self._left -= len(data)
+            is_last = not self._left
+        if is_last:
+            self._left, self._method = None, ""
+        return self._session.send_body(data, is_last=is_last, trailers=fields_in(trailers))

@@ -1,0 +1,66 @@
+"""What each party to multi-context TLS shows and trusts, kept up with its files."""
+
+import ssl
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from mpproxy.auth.contexts.frames import ALPN_CLIENT, ALPN_HOP, ALPN_INNER, Frame, Kind
+from mpproxy.auth.contexts.policy import Policy
+from mpproxy.config import pinning
+from mpproxy.config.certificates import load_certificate, origin_context
+from mpproxy.config.contexts import listed_identity, read_policy_for
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.site import Site
+from mpproxy.front.watched import Watched
+
+
+class MiddleCredentials(NamedTuple):
+    policy: Policy
+    shown: bytes  # The same, as a frame.
+    to_clients: ssl.SSLContext
+    to_victim: ssl.SSLContext
+
+
+class EndCredentials(NamedTuple):
+    policies: list[Policy]
+    to_mboxes: ssl.SSLContext
+    to_clients: ssl.SSLContext
+
+
+def watch_credentials(
+    config: MboxConfig,
+) -> tuple[dict[int, Watched[MiddleCredentials]], dict[int, Watched[EndCredentials]]]:
+    """By the site's number: where we are the mbox, and where the victim's end."""
+    middles, ends = {}, {}
+    for number, site in enumerate(config.sites):
+        if not (settings := site.contexts):
+            continue
+        if settings.victim:
+            read = partial(_at_mbox, site, config.secrets)
+            middles[number] = Watched(read, settings.policy_files[0])
+        elif config.tls and (files := config.tls.files_for(site.host)):
+            paths = files.cert_file, files.key_file, *settings.policy_files
+            ends[number] = Watched(partial(_at_victim, site), *paths)
+    return middles, ends
+
+
+def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleCredentials:
+    identity = listed_identity(policy := read_policy_for(site.host, policy_file), secrets)
+    to_clients = pinning.modern_context(is_server=True, protocol=ALPN_CLIENT)
+    to_victim = origin_context(site.origin_tls.ca_file)
+    to_victim.minimum_version = ssl.TLSVersion.TLSv1_3
+    to_victim.set_alpn_protocols([ALPN_HOP])
+    for context in (to_clients, to_victim):
+        pinning.show(context, identity)
+    shown = Frame(Kind.POLICY, policy.encode()).encode()
+    return MiddleCredentials(policy, shown, to_clients, to_victim)
+
+
+def _at_victim(site: Site, cert_file: Path, key_file: Path, *policy_files: Path) -> EndCredentials:
+    policies = [read_policy_for(site.host, path) for path in policy_files]
+    contexts = [pinning.modern_context(is_server=True, protocol=p) for p in (ALPN_HOP, ALPN_INNER)]
+    for context in contexts:
+        load_certificate(cert_file, key_file, context)
+    pinning.pin(contexts[0], {key for policy in policies for key in policy.mboxes})
+    return EndCredentials(policies, *contexts)

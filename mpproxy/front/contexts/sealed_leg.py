@@ -1,0 +1,93 @@
+"""One exchange through the mbox, of which it sees the outline and the visible parts."""
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+from mpproxy.auth.contexts import frames, parts
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.frames import Kind
+from mpproxy.front.bodies import Body
+from mpproxy.front.contexts.framed import FramedBody
+from mpproxy.front.gate import Pass
+from mpproxy.front.heads import CHUNKED, Request, Response
+from mpproxy.front.leg import Leg, Route, Unanswered
+from mpproxy.front.replies import Reply, page
+from mpproxy.front.splice import splice
+from mpproxy.front.stream import Garbled, Stream
+from mpproxy.front.turn import Turn
+from mpproxy.front.upload import Upload
+from mpproxy.front.upstream import Upstream
+
+_NO_HEADERS = CIMultiDictProxy(CIMultiDict[str]())
+_STATUS = frames.pack(parts.STATUS)
+
+
+class SealedLeg(Leg):
+    def __init__(
+        self,
+        stream: Stream,
+        upstream: Upstream,
+        request: Request,
+        head: bytes,
+        body: Body,
+        leave: Pass,
+        route: Route,
+    ) -> None:
+        super().__init__(stream, body, leave, route)
+        self._upstream, self._request, self._head = upstream, request, head
+        self._is_private = False
+        self._response_head = b""
+        self.visible_status = 0
+        self.can_go_on = False
+
+    async def run(self, turn: Turn) -> Reply | None:
+        self._turn = turn
+        self._upload, self._head = Upload(self._request, self._head, self._body, turn), b""
+        self._upstream.charge_to(self._leave.who)
+        try:
+            return await self._over(self._upstream, self._keep)
+        except Unanswered:
+            return page("origin_down")
+
+    def _keep(self, upstream: Upstream) -> None:
+        self.can_go_on = True
+
+    def _take_response(self, upstream: Upstream) -> Response | None:
+        while True:
+            try:
+                frame, upstream.buffer = frames.split(upstream.buffer)
+            except ContextError as error:
+                raise Garbled(upstream, str(error)) from None
+            if not frame:
+                return None
+            self._response_head += frame.encode()
+            if frame.kind is Kind.PART and frame.payload.startswith(_STATUS, 1):
+                digits = frame.payload[-3:]
+                self.visible_status = int(digits) if digits.isdigit() else 0
+            elif frame.kind in (*frames.HEADS, Kind.ALERT):
+                upstream.answer_by = 0
+                return self._outline(frame.kind)
+            if len(self._response_head) > 2 * frames.MOST_BYTES:
+                raise Garbled(upstream)
+
+    def _outline(self, kind: Kind) -> Response:
+        status = {Kind.SWITCH: 101, Kind.ALERT: 400}.get(kind, max(self.visible_status, 200))
+        length, keep_alive = CHUNKED if kind is Kind.HEAD else 0, kind is not Kind.ALERT
+        return Response(status, b"", (), _NO_HEADERS, length, keep_alive, False)
+
+    def _instead_of(self, response: Response) -> Reply | None:
+        if response.status != 101:
+            return None
+        self._request.upgrade = b"unseen"
+        return None if self._turn.becomes_stream(by_choice=True) else page("sender_streams")
+
+    def _begin(self, upstream: Upstream, response: Response) -> Body | None:
+        self.status, body = response.status, FramedBody(upstream, is_there=bool(response.length))
+        self._stream.write(self._response_head + body.take())
+        self._response_head = b""
+        return None if body.done else body
+
+    async def _switch(self, upstream: Upstream, response: Response) -> None:
+        self._begin(upstream, response)
+        self._upload.forget()
+        await splice(self._stream, upstream, self._route.stream_s)
+        upstream.close(self._route.response_s)

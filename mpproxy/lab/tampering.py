@@ -1,0 +1,163 @@
+"""What a dishonest mbox, and a client with no proof, get out of multi-context TLS."""
+
+import asyncio
+import secrets
+import socket
+import ssl
+from contextlib import suppress
+
+from aiohttp import web
+
+from mpproxy.auth.contexts import frames
+from mpproxy.auth.contexts.frames import Frame, Kind
+from mpproxy.auth.contexts.knocks import Answer, Knock
+from mpproxy.client import Client, ContextError
+from mpproxy.client.trust import Trust
+from mpproxy.front.tls import TlsSession
+from mpproxy.lab.loopback import LOOPBACK
+from mpproxy.lab.plan import SITE
+from mpproxy.lab.three_parties import ThreeParties
+
+_IN_FRAMES = {
+    "change": "read_part_changed",
+    "flip": "frame_altered",
+    "drop": "frame_missing",
+    "repeat": "frame_repeated",
+    "reorder": "frame_missing",
+    "drop renumbered": "frame_altered",
+    "repeat renumbered": "frame_altered",
+    "reorder renumbered": "frame_altered",
+    "truncate": "truncated",
+}
+#: Each with the cause that must be named.
+TRICKS = {
+    "client policy other-key.json": "wrong_mbox_key",
+    "client policy expired.json": "policy_expired",
+    "client policy altered.json": "policy_altered",
+} | {f"{toward} {t}": cause for toward in ("client", "victim") for t, cause in _IN_FRAMES.items()}
+
+
+class Echo:
+    """An origin that keeps what it is given, and answers with it and with a cookie."""
+
+    def __init__(self) -> None:
+        self.received, self.completed, self.cookie = b"", 0, secrets.token_hex(32)
+
+    async def handle(self, request: web.BaseRequest) -> web.Response:
+        self.received = b""
+        with suppress(ConnectionError):
+            async for piece in request.content.iter_any():
+                self.received += piece
+            self.completed += 1
+        return web.Response(body=self.received, headers={"Set-Cookie": f"s={self.cookie}"})
+
+
+def write_false_policies(world: ThreeParties) -> None:
+    world.sign(name="other-key.json", mbox_key=secrets.token_bytes(32))
+    world.sign(name="expired.json", lifetime_s=-60)
+    wider = world.policy_file.read_text().replace('"request": {', '"request": {"cookie": "read",')
+    (world.folder / "altered.json").write_text(wider)
+
+
+async def try_trick(world: ThreeParties, port: int, origin: Echo, trick: str) -> str:
+    """The cause that the client is told, or else what has gone wrong."""
+    (world.folder / "trick").write_text(trick)
+    body, answer, before = secrets.token_bytes(6 * frames.MOST_DATA_BYTES), b"", origin.completed
+    origin.received, options = b"", {"headers": {"User-Agent": "lab"}, "body": body}
+    try:
+        async with (
+            Client(
+                SITE, connect_to=f"{LOOPBACK}:{port}", ca_file=world.ca_file, timeout=10
+            ) as client,
+            client.request("POST", "/", **options) as response,  # type: ignore[arg-type]
+        ):
+            async for piece in response:
+                answer += piece
+    except ContextError as error:
+        is_sound = body.startswith(answer) and body.startswith(origin.received) and answer != body
+        was_served = origin.completed > before
+        return (
+            error.cause
+            if is_sound and not (was_served and trick.startswith("victim"))
+            else "delivered"
+        )
+    finally:
+        (world.folder / "trick").write_text("")
+    return "unnoticed"
+
+
+def unproved_openings(world: ThreeParties, port: int) -> list[bytes]:
+    """Each is all that a client says after the policy."""
+    hello = TlsSession(Trust(world.ca_file).to_victim, SITE)
+    hello.decrypt(b"")
+    knock = Knock(SITE.encode(), session_id=bytes(16), hello=hello.output())
+    given = first_answer(port, knock.encode(), "127.0.0.9")
+    others = Answer.read(given.payload).location.split(b"/")[2]
+    forged = others[:20] + b"a" * 12 + others[32:]
+    return [
+        knock.encode(),
+        knock._replace(host=forged).encode(),
+        knock._replace(host=others).encode(),
+        knock._replace(pseudonym=b"A" * 130).encode(),
+        knock._replace(path=b"/.well-known/mpproxy/anything").encode(),
+        Frame(Kind.OPEN, frames.pack(knock.session_id, knock.hello)).encode(),
+        Frame(Kind.HANDSHAKE, knock.hello, 1).encode(),
+    ]
+
+
+def first_answer(port: int, said: bytes, source: str = LOOPBACK) -> Frame:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols([frames.ALPN_CLIENT])
+    plain = socket.create_connection((LOOPBACK, port), 10, (source, 0))
+    with context.wrap_socket(plain, server_hostname=SITE) as sock:
+        sock.sendall(said)
+        heard = b""
+        while True:
+            frame, heard = frames.split(heard)
+            if frame and frame.kind is not Kind.POLICY:
+                return frame
+            if not frame:
+                if not (more := sock.recv(65536)):
+                    return Frame(Kind.ALERT)
+                heard += more
+
+
+class Cable:
+    """Passes connections on to a port, counts them, and adds `delay_s` to their round trip."""
+
+    def __init__(self) -> None:
+        self.port = self.connections = 0
+        self.delay_s = 0.0
+
+    async def lay(self, target: int) -> asyncio.Server:
+        async def join(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            self.connections += 1
+            await asyncio.sleep(self.delay_s)  # For TCP's own handshake, which ends here.
+            with suppress(OSError, asyncio.CancelledError):
+                far_reader, far_writer = await asyncio.open_connection(LOOPBACK, target)
+                await asyncio.gather(self._pump(reader, far_writer), self._pump(far_reader, writer))
+                far_writer.close()
+            writer.close()
+
+        server = await asyncio.start_server(join, LOOPBACK)
+        self.port = server.sockets[0].getsockname()[1]
+        return server
+
+    async def _pump(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        def deliver(data: bytes) -> None:
+            with suppress(OSError):
+                if not writer.is_closing():
+                    writer.write(data) if data else writer.write_eof()
+
+        loop, data = asyncio.get_running_loop(), b"."
+        while data:
+            try:
+                data = await reader.read(1 << 16)
+            except OSError:
+                data = b""
+            if self.delay_s:
+                loop.call_later(self.delay_s / 2, deliver, data)
+            else:
+                deliver(data)
+        await asyncio.sleep(self.delay_s)
