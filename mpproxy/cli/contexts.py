@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from mpproxy.auth.contexts import parts
 from mpproxy.auth.contexts.parts import Context
-from mpproxy.auth.contexts.policy import Policy, ordered
+from mpproxy.auth.contexts.policy import Policy
 from mpproxy.cli import logs
 from mpproxy.cli.options import CONFIG, existing, group, parse
 from mpproxy.config import load
@@ -72,7 +72,7 @@ def sign(
             chosen[direction][name] = context
     try:
         policy = Policy(
-            host, expiry_s, tuple(sorted(set(keys))), ordered(request), ordered(chosen["response"])
+            host, expiry_s, tuple(sorted(set(keys))), request, chosen["response"]
         ).signed(
             load_pem_private_key(key_file.read_bytes(), None),
             x509.load_pem_x509_certificates(cert_file.read_bytes()),

@@ -268,7 +268,8 @@ class Stream(asyncio.BufferedProtocol):
             self._has_finished = True
             self._write_now(self._tls.farewell() if self._tls else b"")
             if not self.transport.is_closing():
-                self.transport.write_eof()
+                with suppress(OSError):  # It has just been reset.
+                    self.transport.write_eof()
 
     async def linger(self, deadline: float) -> None:
         """Discards what still arrives. A close would answer it with a reset, which can overtake

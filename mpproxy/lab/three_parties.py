@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from mpproxy.auth.contexts import parts
 from mpproxy.auth.contexts.parts import Context, Contexts
-from mpproxy.auth.contexts.policy import Policy, ordered
+from mpproxy.auth.contexts.policy import Policy
 from mpproxy.config.contexts import mbox_identity
 from mpproxy.config.development import write_certificate
 from mpproxy.config.files import create, replace
@@ -44,7 +44,7 @@ class ThreeParties(Loopback):
         mbox_key: bytes | None = None,
     ) -> Policy:
         expiry_s, keys = int(time.time()) + lifetime_s, (mbox_key or self.mbox_key,)
-        policy = Policy(SITE, expiry_s, keys, ordered(request), ordered(response or {})).signed(
+        policy = Policy(SITE, expiry_s, keys, request, response or {}).signed(
             load_pem_private_key(self.key_file.read_bytes(), None),
             x509.load_pem_x509_certificates(self.cert_file.read_bytes()),
         )
@@ -58,7 +58,12 @@ class ThreeParties(Loopback):
         files = {"cert_file": str(self.cert_file), "key_file": str(self.key_file)}
         tls = {"listen": f"{LOOPBACK}:{(port := free_port())}", "certificates": [files]}
         site = {"origin": origin, "contexts": {"policy_files": policy}}
-        usual: dict[str, Any] = {"secret_file": "end.key", "proxy_protocol": LOOPBACK, "tls": tls, "workers": 1}
+        usual: dict[str, Any] = {
+            "secret_file": "end.key",
+            "proxy_protocol": LOOPBACK,
+            "tls": tls,
+            "workers": 1,
+        }
         return self.start_mbox(site, **usual | settings), port
 
     def site_at_mbox(self, end_port: int, **contexts: Any) -> dict[str, Any]:

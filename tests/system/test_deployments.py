@@ -5,11 +5,14 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.config.values import Endpoint
+from mpproxy.config.contexts import mbox_identity
+from mpproxy.config.values import Endpoint, read_secret
 from mpproxy.core import ip
-from mpproxy.lab.namespaces import LabError
+from mpproxy.core.capability import Capability
+from mpproxy.lab.namespaces import LabError, wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
 from mpproxy.lab.testbed import cable, launch, marked_namespace
+from tests.support.files import mpproxy
 from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import Watcher, kernel_state, upload
@@ -177,3 +180,34 @@ def test_the_origin_may_be_on_the_chms_own_network(bed, stack):
     listener = Sockets(stack, behind).listen(origin, 443)
     near = Sockets(stack, bed.clients).connect(bed.plan.client(0), bed.plan.front, 443)
     assert stack.enter_context(listener.accept()[0]).getpeername() == near.getsockname()
+
+
+def test_multi_context_tls_is_policed_through_the_tunnel_to_the_gate(bed, stack):
+    bed.start_origin()
+    gate, folder = bed.gate(contexts={"policy_files": "policy.json"}), bed.folder
+    key = mbox_identity(read_secret(folder / "mbox.key").value).public.hex()
+    files = "--cert-file", f"{SITE}.crt", "--key-file", f"{SITE}.key"
+    mpproxy("contexts", "sign", "--site", SITE, "--mbox", key, *files, cwd=folder, check=True)
+    bed.start_chm(protect="tcp/443", gate=gate)
+    contexts = {"policy_files": "policy.json", "victim": f"{bed.plan.victim}:443"}
+    site = {"host": SITE, "tunnel": {"key_file": "site.key"}, "contexts": contexts}
+    site["origin_tls"] = {"ca_file": "ca.crt"}
+    bed.start_mbox(sites=[site], tls={"listen": f"{bed.plan.front}:443"}, workers=1)
+    reach = {"site": SITE, "connect_to": bed.plan.front, "ca_file": "ca.crt"}
+    launch(bed.clients, "client", folder / "client.yaml", {"reach": reach}).wait_for("ready")
+    tap = Sockets(stack, bed.router).tap("to-mbox")
+
+    def is_charged(row, *way):
+        """Only the packets that are drawn as samples name their row."""
+        upload = "curl", "-sSL", "-m", "10", "-d@-", *way
+        assert bed.clients.run(*upload, stdin="x" * 99_000) == "99000"
+        inward = [p for p in captured(tap) if p[16:20] == ip_address(bed.plan.victim).packed]
+        return any(
+            Capability.decode(ip.udp_payload(p, ip.parse_flow(p))).row == row for p in inward
+        )
+
+    by_proxy = "--noproxy", "", "-x", "127.0.0.1:8118", f"http://{SITE}/"
+    wait_until(lambda: is_charged(1, *by_proxy), "the client's packets to be charged to it")
+    direct = "--noproxy", "*", "--interface", bed.plan.client(1), "--cacert", str(bed.ca_file)
+    direct += "--connect-to", f"::{bed.plan.front}:", f"https://{SITE}/"
+    wait_until(lambda: is_charged(2, *direct), "the same for ordinary HTTPS")

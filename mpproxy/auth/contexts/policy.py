@@ -50,7 +50,8 @@ class Policy:
         if parts.HOST not in self.request or parts.PSEUDONYM not in self.request:
             raise ValueError("the mbox must be able to read Host and X-Pseudonym")
         for direction, line in _LINE.items():
-            _check(getattr(self, direction), (*line, parts.BODY))
+            _check(contexts := getattr(self, direction), (*line, parts.BODY))
+            object.__setattr__(self, direction, dict(sorted(contexts.items())))
 
     @cached_property
     def _terms(self) -> bytes:
@@ -140,16 +141,12 @@ class Policy:
             raise ContextError("policy_altered", "its chain cannot be read") from None
 
 
-def ordered(contexts: Contexts) -> Contexts:
-    return dict(sorted(contexts.items()))
-
-
 def _spelled(contexts: Contexts) -> dict[str, str]:
     return {name.decode(): context.name.lower() for name, context in contexts.items()}
 
 
 def _unspelled(contexts: Any) -> Contexts:
-    return ordered({name.encode(): Context[text.upper()] for name, text in contexts.items()})
+    return {name.encode(): Context[text.upper()] for name, text in contexts.items()}
 
 
 def _check(contexts: Contexts, others: tuple[bytes, ...]) -> None:
