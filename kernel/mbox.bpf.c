@@ -160,7 +160,7 @@ INLINE int pass_through(struct __sk_buff *skb, struct passage *passage, struct r
         return TC_ACT_SHOT;
     }
     count(route->link, verdict, passage->load.packets ?: 1);
-    if (verdict > BEST_EFFORT)
+    if ((verdict = in_effect(link, verdict)) > BEST_EFFORT)
         return TC_ACT_SHOT;
     note_door(route, &packet->flow, skb->ifindex);
     if (packet->tcp_flags & TCP_SYN)
@@ -270,6 +270,8 @@ int mbox_early(struct xdp_md *frame)
             count(0, refusal, 1);
         return refusal ? XDP_DROP : XDP_PASS;
     }
+    if (link->is_dry)
+        return XDP_PASS;
     bool is_last = frame->ingress_ifindex == route->device && has_shortcut(frame, link, packet);
     enum reason verdict = admit(0, true, passage, route, link, is_last);
     // A martian may be feedback, and whoever sent too much at once must be told.
@@ -359,7 +361,7 @@ int mbox_egress(struct __sk_buff *skb)
     passage->load = load_of(link, segments_of(skb->gso_size, packet));
     enum reason verdict = judge(link, site, row, passage->load, passage->now_ns, true);
     count(route->link, verdict, passage->load.packets);
-    if (verdict > BEST_EFFORT)
+    if ((verdict = in_effect(link, verdict)) > BEST_EFFORT)
         return TC_ACT_STOLEN;  // To TCP that is a loss. A plain drop would be an error.
     if (packet->tcp_flags & TCP_SYN && link->own_flags)
         clamp_mss(skb, packet->flow.version, packet->header_bytes, link->inner_mtu);

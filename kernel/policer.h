@@ -41,7 +41,7 @@ struct link {
     s64 sampling_ns, chm_lead_s;
     u32 inner_mtu, first_site;
     u16 ethernet[6];  // The next hop's address, and ours.
-    u8 key_id, own_flags, max_samples, is_policed, has_shortcut;
+    u8 key_id, own_flags, max_samples, is_policed, has_shortcut, is_dry;
 };
 SHARED_ARRAY(links, struct link);
 
@@ -163,6 +163,12 @@ INLINE enum reason judge(struct link *link, const struct site *site, struct row 
     row->forwarded_bytes += load.bytes;
     enqueue(link, load.bytes, now_ns);
     return verdict;
+}
+
+// In a dry run, what the policer would drop has been counted, and is sent all the same.
+INLINE enum reason in_effect(const struct link *link, enum reason verdict)
+{
+    return link->is_dry && verdict > BEST_EFFORT && verdict <= DROP_STRANGER ? BEST_EFFORT : verdict;
 }
 
 // The serial of the distinct capability that this buffer gets, or 0 for a common one.

@@ -8,9 +8,8 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import logs
 from mpproxy.cli.options import CONFIG, Json, existing, group, parse, refusals_fail
-from mpproxy.config import load
+from mpproxy.config import load, logs
 from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.certificates import origin_context
 from mpproxy.config.files import replace
@@ -24,7 +23,7 @@ app = group("Run (with -c FILE) and register a source AS's authentication proxy.
 
 @app.callback(invoke_without_command=True)
 def _run(context: typer.Context, file: Annotated[Path | None, CONFIG] = None) -> None:
-    from mpproxy.cli.serve import run_as_proxy
+    from mpproxy.station.as_proxy import run_as_proxy
 
     if context.invoked_subcommand:
         if file:

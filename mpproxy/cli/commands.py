@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import as_proxy, contexts, demo, filtering, lab, logs, pseudonym, rpki
+from mpproxy.cli import as_proxy, contexts, demo, filtering, lab, operating, pseudonym, rpki
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
@@ -30,6 +30,14 @@ app.add_typer(rpki.app, name="rpki")
 app.add_typer(as_proxy.app, name="as-proxy")
 app.add_typer(contexts.app, name="contexts")
 app.command()(contexts.client)
+for command in (
+    operating.status,
+    operating.block,
+    operating.unblock,
+    operating.token,
+    operating.doctor,
+):
+    app.command()(command)
 
 _HOST = typer.Option("--host", metavar="NAME", help="The name that visitors use.")
 _ORIGIN = typer.Option("--origin", metavar="URL", help="Where requests go.")
@@ -159,34 +167,35 @@ def mbox(
         list[str] | None,
         typer.Option(metavar="ADDRESS:PORT", help="With --host. [default: 127.0.0.1:8080]"),
     ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Report what would be refused, and refuse nothing.")
+    ] = False,
 ) -> None:
-    """Run an mbox, from a file or from --host and --origin."""
-    from mpproxy.cli.serve import run_mbox
+    """Run an mbox, from a file or from --host and --origin. SIGHUP reads the file again."""
+    from mpproxy.cli.serve import serve
 
-    if file and not (host or origin or listen):
-        config = load.load(file, MboxConfig, starting=True)
-    elif host and origin and not file:
-        settings = {
-            "listen": listen or "127.0.0.1:8080",
-            "secret_file": Secret(None, secrets.token_bytes(32)),
-            "sites": [{"host": host, "origin": origin}],
-        }
-        config = load.validate(
-            Document(settings), MboxConfig, Path("the command line"), starting=True
-        )
-    else:
+    if not (bool(file) != bool(host or origin or listen) and (file or (host and origin))):
         raise typer.BadParameter("give either -c FILE, or both --host NAME and --origin URL")
-    logs.start(config)
-    if not run_mbox(config):
-        raise typer.Exit(1)
+    source = file or Path("the command line")
+    settings = {
+        "listen": listen or "127.0.0.1:8080",
+        "secret_file": Secret(None, secrets.token_bytes(32)),
+        "sites": [{"host": host, "origin": origin}],
+    }
+
+    def read(starting: bool) -> MboxConfig:
+        if file:
+            config = load.load(file, MboxConfig, starting=starting)
+        else:
+            config = load.validate(Document(settings), MboxConfig, source, starting=starting)
+        return config.model_copy(update={"dry_run": True}) if dry_run else config
+
+    serve(read, source)
 
 
 @app.command()
 def chm(file: Annotated[Path, CONFIG]) -> None:
-    """Run the victim's side."""
-    from mpproxy.cli.serve import run_chm
+    """Run the victim's side. SIGHUP reads the file again."""
+    from mpproxy.cli.serve import serve
 
-    config = load.load(file, ChmConfig, starting=True)
-    logs.start(config)
-    if not run_chm(config):
-        raise typer.Exit(1)
+    serve(lambda starting: load.load(file, ChmConfig, starting=starting), file)

@@ -16,9 +16,8 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from mpproxy.auth.contexts import parts
 from mpproxy.auth.contexts.parts import Context
 from mpproxy.auth.contexts.policy import Policy
-from mpproxy.cli import logs
 from mpproxy.cli.options import CONFIG, existing, group, parse
-from mpproxy.config import load
+from mpproxy.config import load, logs
 from mpproxy.config.certificates import covering, load_certificate
 from mpproxy.config.client import ClientConfig
 from mpproxy.config.contexts import mbox_identity

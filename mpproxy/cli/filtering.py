@@ -6,9 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import logs
 from mpproxy.cli.options import CONFIG, group
-from mpproxy.config import load
+from mpproxy.config import load, logs
 from mpproxy.config.chm import ChmConfig
 from mpproxy.config.filter import FilterConfig, Format
 from mpproxy.core.announcements import Pairs

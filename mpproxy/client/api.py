@@ -62,7 +62,7 @@ class Client:
         place = parse_authority(site)
         mbox: Endpoint = parse_authority(connect_to) if connect_to else place
         authorities = Path(ca_file) if ca_file else None
-        self._dialler = Dialler(place.host, mbox, authorities, credential, lambda: pseudonym)
+        self._dialler = Dialler(place.host, mbox, authorities, credential.strip(), pseudonym.strip)
         self._port = b"" if place.port == 443 else b":%d" % place.port
         self._timeout = timeout
         self._switchboard: Switchboard | None = None
@@ -89,6 +89,8 @@ class Client:
         """Raises `ContextError`, as does reading the response, or ValueError for bad arguments."""
         if not self._switchboard:
             raise RuntimeError("use the client inside `async with`")
+        if not isinstance(body, bytes | AsyncIterable | None):
+            raise ValueError("a body is bytes, or an async iterable of them")
         given = CIMultiDict[str](headers)
         if isinstance(body, bytes):
             given["Content-Length"], body = str(len(body)), _slices(body) if body else None
@@ -101,7 +103,7 @@ class Client:
         length = int(given["Content-Length"]) if "Content-Length" in given else None
         if length and body is None:
             raise ValueError("there is a Content-Length, and no body")
-        pieces = None if body is None else _pieces(body, length)
+        pieces = None if body is None or length == 0 else _pieces(body, length)
         async with self._switchboard.call(fields, self._port, pieces) as call:
             yield Response(call)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import secrets
 import time
 from collections.abc import Callable
@@ -25,6 +26,9 @@ from mpproxy.front.tls import TlsSession
 
 _OPENING_S = 30.0
 _MOST_REDIRECTS = 20
+_LONGEST_KEPT_S = 3600.0
+_STEP = re.compile(re.escape(STEPS) + rb"[a-z]+\?[\w.-]*")
+_PSEUDONYM = re.compile(rb"[\w-]{1,1024}")
 
 
 class Dialler:
@@ -113,12 +117,15 @@ class Dialler:
     async def _trade(self, line: Line) -> bool:
         knock = Knock(self._site.encode(), path=STEPS + b"pseudonym", credential=self._credential)
         line.put(knock.encode())
-        answer = Answer.read((await line.next_frame()).payload)
-        if answer.status != 200:
+        if (frame := await line.next_frame()).kind is not Kind.REPLY:
+            raise ContextError("malformed", "the mbox cannot read the credential")
+        if (answer := Answer.read(frame.payload)).status != 200:
             raise Refused(answer.status, answer.reason)
         try:
             said = json.loads(answer.body)
-            self._traded, left_s = said["pseudonym"].encode(), said["expires"] - time.time()
+            traded, left_s = said["pseudonym"].encode(), said["expires"] - time.time()
+            if not _PSEUDONYM.fullmatch(traded):
+                raise ValueError
         except (
             ValueError,
             LookupError,
@@ -128,7 +135,10 @@ class Dialler:
             RecursionError,
         ):
             raise ContextError("malformed", "a pseudonym cannot be read") from None
-        self._renew_at = time.monotonic() + (left_s / 2 if left_s > 1 else 0.5)
+        self._traded = traded
+        self._renew_at = time.monotonic() + (
+            min(left_s / 2, _LONGEST_KEPT_S) if left_s > 1 else 0.5
+        )
         return True
 
     async def _follow(self, location: str) -> tuple[bytes, bytes]:
@@ -142,7 +152,7 @@ class Dialler:
             token, _, rest = name.partition(".")
             if name == self._site or (rest == self._site and looks_like_token(token)):
                 return name.encode(), path
-            if url.scheme != "https" or not path.startswith(STEPS) or b".." in path:
+            if url.scheme != "https" or not _STEP.fullmatch(path):
                 break
             location = await self._trust.take_step(location)
         raise ContextError("no_proof")

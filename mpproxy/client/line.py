@@ -22,6 +22,8 @@ class Refused(ContextError):
     def __init__(self, status: int, reason: str) -> None:
         super().__init__("refused", f"{status} {reason}")
         self.status, self.reason = status, reason
+        #: The request is not safe to repeat, and only the mbox says that it was not delivered.
+        self.may_have_arrived = False
 
 
 class Line(Stream):
@@ -84,7 +86,8 @@ class Line(Stream):
     @property
     def is_clean(self) -> bool:
         is_sent = not self._upload or (self._upload.done() and not self.upload_error)
-        return is_sent and not (self.buffer or self.at_eof or self.transport.is_closing())
+        is_spoilt = self.buffer or self.at_eof or self._abandoned or self._failure
+        return is_sent and not (is_spoilt or self.transport.is_closing())
 
     async def sent(self) -> None:
         if self._upload:

@@ -51,15 +51,20 @@ async def forward(switchboard: Switchboard, port: bytes, stream: Stream, request
             _log.warning("an exchange has failed", site=request.authority, cause=str(error))
         if has_begun:
             raise Broken(stream) from None
-        # An mbox may choose among our pages, but must not write one in the site's name.
-        is_known = isinstance(error, Refused) and PAGES.get(error.reason, (0,))[0] >= 400
-        reply = (
-            page(error.reason)
-            if isinstance(error, Refused) and is_known
-            else notice(502, str(error))
-        )
-        return respond(stream, request, body, reply, int(time.time()))
+        return respond(stream, request, body, excuse(error), int(time.time()))
     return body.done
+
+
+def excuse(error: ContextError) -> Reply:
+    """An mbox may choose among our pages. It must not write one in the site's name, nor have a
+    program repeat what it has delivered, as a browser does after a 408."""
+    if not isinstance(error, Refused):
+        return notice(502, str(error))
+    if error.may_have_arrived:
+        return notice(502, f"{error}; the site may have got the request all the same")
+    return (
+        page(error.reason) if PAGES.get(error.reason, (0,))[0] >= 400 else notice(502, str(error))
+    )
 
 
 def _fields(request: Request) -> list[Field]:

@@ -59,8 +59,10 @@ class Switchboard:
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
     ) -> tuple[Line, Head]:
         is_safe = not body and dict(fields)[parts.METHOD] in _SAFE
+        kept = await self._reuse()
         while True:
-            line = await self._reuse() or await self._dialler.dial(self._streams, self._silence_s)
+            line, kept = kept or await self._dialler.dial(self._streams, self._silence_s), None
+            has_left = False
             may_repeat = line.idle_since is not None  # Its token, or the line, may have lapsed.
             try:
                 head = Head(Kind.HEAD if body else Kind.WHOLE, self._named(line, fields, port))
@@ -72,6 +74,7 @@ class Switchboard:
                         raise ContextError("malformed", "an answer came before its request")
                     may_repeat = False
                 line.put(sealed)
+                has_left = True
                 if body:
                     line.upload(body)
                 response = await line.next_event()
@@ -81,6 +84,8 @@ class Switchboard:
                 await line.hang_up()
                 if line.upload_error:
                     raise line.upload_error from None
+                if isinstance(error, Refused):
+                    error.may_have_arrived = has_left and not is_safe
                 if not (may_repeat and _has_lapsed(error)):
                     raise
 

@@ -4,13 +4,13 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
+from mpproxy.config.admin import Admin
 from mpproxy.config.common import Engine, File, Findings, Section, default, under
 from mpproxy.config.filter import FilterPoint
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.site import Site
 from mpproxy.config.values import (
     Duration,
-    FilePath,
     IpAddress,
     KeyFile,
     Many,
@@ -18,6 +18,7 @@ from mpproxy.config.values import (
     Service,
     ServicePort,
     Some,
+    StatePath,
 )
 from mpproxy.core.keys import TunnelKeys
 
@@ -36,6 +37,8 @@ class Gate(MboxConfig):
         if tunnelled := [number for number, site in enumerate(self.sites) if site.tunnel]:
             for number in tunnelled:
                 yield ("sites", number, "tunnel"), "the gate is at the tunnel's end; remove this"
+        elif self.admin or self.fleet:
+            yield (), "a gate has no fleet, and its admin is the CHM's; put that at the top level"
         else:
             yield from super().conflicts()
 
@@ -62,7 +65,7 @@ class Filtering(Section):
     """How long a pair of ports is used."""
     overlap: Duration = default("10s")
     """How long the last pair stays open, unless it was stolen."""
-    state_file: FilePath = default("chm-state.json")
+    state_file: StatePath = default("chm-state.json")
     """Where the CHM keeps which pair is in use."""
 
 
@@ -87,11 +90,25 @@ class ChmConfig(File):
     filter: Filtering | None = None
     """Rotates the tunnel's ports, and tells the mboxes and these filters. Else they are fixed."""
 
+    admin: Admin | None = None
+    """Metrics, the API and the dashboard, for the gate too."""
+    blocks_file: StatePath = default("blocks.json")
+    """Where the gate's blocks are kept that come from the API."""
+
+    @property
+    def front(self) -> MboxConfig | None:
+        return self.gate
+
+    @property
+    def admin_secret(self) -> bytes:
+        return self.key_file.value
+
     def conflicts(self) -> Findings:
         if self.gate:
             yield from under(("gate",), self.gate.conflicts())
 
     def warnings(self) -> Findings:
+        yield from self.admin.warnings() if self.admin else ()
         if not self.gate:
             return
         yield from under(("gate",), self.gate.warnings())

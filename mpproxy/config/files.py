@@ -20,7 +20,10 @@ def create(path: Path, content: str | bytes, mode: int) -> bool:
 def replace(path: Path, content: str | bytes, mode: int) -> None:
     fresh = path.with_name(f".{path.name}.new")
     fresh.unlink(missing_ok=True)
-    create(fresh, content, mode)
+    try:
+        create(fresh, content, mode)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     fresh.replace(path)
     folder = os.open(path.parent, os.O_RDONLY)
     try:

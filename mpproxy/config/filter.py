@@ -19,6 +19,7 @@ from mpproxy.config.values import (
     Many,
     Service,
     ServicePort,
+    StatePath,
     parse_host_address,
     parse_peer,
     parsed,
@@ -80,7 +81,7 @@ class FilterConfig(File):
         default_factory=list
     )
     """Puts `output_file` in force, like `birdc configure`. It runs in no shell."""
-    state_file: FilePath = default("filter-state.json")
+    state_file: StatePath = default("filter-state.json")
     """Where it keeps which pairs of ports are open."""
 
     def conflicts(self) -> Findings:

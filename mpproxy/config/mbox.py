@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator, ValidationInfo
+from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo
 
-from mpproxy.config.common import File, Findings, Log, Section, under
+from mpproxy.config.admin import Admin, Fleet
+from mpproxy.config.common import File, Findings, Log, Section, default, under
 from mpproxy.config.limits import Limits
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.multipath import Multipath
@@ -15,9 +16,20 @@ from mpproxy.config.policy import BlockList
 from mpproxy.config.site import Site
 from mpproxy.config.source_as import SourceAs
 from mpproxy.config.tls import Tls
-from mpproxy.config.values import AS_TEXT, Endpoint, IpNetwork, KeyFile, Many, Some, resolve_path
+from mpproxy.config.values import (
+    AS_TEXT,
+    Endpoint,
+    IpNetwork,
+    KeyFile,
+    Many,
+    Some,
+    StatePath,
+    resolve_path,
+)
 from mpproxy.core.senders import Address, Grouping
 from mpproxy.routing.tables import AsTable, open_table
+
+_SPARE_SITES = 32  # That reloads may add.
 
 
 class MboxLog(Log):
@@ -83,6 +95,45 @@ class MboxConfig(File):
     workers: int = Field(default_factory=lambda: len(os.sched_getaffinity(0)), ge=1, le=1024)
     """HTTP processes. By default, one for each CPU that the mbox may use."""
     senders: Senders = Field(default_factory=Senders)
+    dry_run: bool = False
+    """Reports what would be refused, and refuses nothing."""
+    admin: Admin | None = None
+    """Metrics, the API and the dashboard."""
+    fleet: Fleet | None = None
+    """Has several mboxes act as one."""
+    blocks_file: StatePath = default("blocks.json")
+    """Where the blocks are kept that come from the API or the fleet."""
+
+    _numbers: list[int] = PrivateAttr(default_factory=list)
+    _site_room: int = 0
+
+    @property
+    def front(self) -> "MboxConfig":
+        return self
+
+    @property
+    def admin_secret(self) -> bytes:
+        return self.secret_file.value
+
+    @property
+    def numbered(self) -> dict[int, Site]:
+        """The sites by the numbers that their rows have, which outlast a reload."""
+        return dict(zip(self._numbers or range(len(self.sites)), self.sites, strict=True))
+
+    @property
+    def site_room(self) -> int:
+        return self._site_room or len(self.sites) + _SPARE_SITES
+
+    def number_after(self, old: "MboxConfig") -> None:
+        """Raises ValueError."""
+        known = {site.host: number for number, site in old.numbered.items()}
+        # The least likely to have been used, and so to have rows, come first.
+        last = max(known.values())
+        free = sorted(set(range(old.site_room)) - {*known.values()}, key=lambda n: (n < last, n))
+        if sum(site.host not in known for site in self.sites) > len(free):
+            raise ValueError(f"there is room for {len(free)} more sites; restart for more")
+        self._numbers = [known[s.host] if s.host in known else free.pop(0) for s in self.sites]
+        self._site_room = old.site_room
 
     @property
     def endpoints(self) -> list[Endpoint]:
@@ -116,7 +167,7 @@ class MboxConfig(File):
     def links(self) -> list[dict[int, Site]]:
         """The sites that have a tunnel, by their number, grouped by CHM."""
         links: dict[Address, dict[int, Site]] = {}
-        for number, site in enumerate(self.sites):
+        for number, site in sorted(self.numbered.items()):
             if site.tunnel:
                 links.setdefault(site.chm, {})[number] = site
         return list(links.values())
@@ -126,6 +177,9 @@ class MboxConfig(File):
             own = (site for site in self.sites if not site.victim_ends)
             yield from self.tls.warnings(name for site in own for name in site.visited_names)
         yield from self._contexts_warnings()
+        yield from self.admin.warnings() if self.admin else ()
+        if self.dry_run:
+            yield ("dry_run",), "nothing is refused, so the sites are not protected"
         for name in ("trusted_proxies", "proxy_protocol"):
             if any(network.prefixlen == 0 for network in getattr(self, name)):
                 yield (name,), "anyone who reaches the mbox can claim any address; list your own"
@@ -169,6 +223,7 @@ class MboxConfig(File):
         yield from found or (*self._link_conflicts(), *self._passage_conflicts())
         yield from self._proof_conflicts()
         yield from self._contexts_conflicts()
+        yield from self.fleet.conflicts() if self.fleet else ()
 
     def _contexts_conflicts(self) -> Findings:
         if self.tls and not any(site.victim_ends for site in self.sites):
@@ -212,12 +267,12 @@ class MboxConfig(File):
             if needs and self.engine == "ebpf":
                 yield ("sites", number), "it needs NFQUEUE, and another site has ebpf; choose one"
         for link in self.links():
-            (_, first), *others = link.items()
-            for number, site in others:
+            first, *others = link.values()
+            for site in others:
                 for name, value in site.link_settings().items():
                     if value != first.link_settings()[name]:
                         message = f"{first.host} has the same CHM; make this the same for both"
-                        yield ("sites", number, name), message
+                        yield ("sites", self.sites.index(site), name), message
         routes: dict[object, Address | None] = {}
         for number, site in enumerate(self.sites):
             chm = site.chm if site.tunnel else None

@@ -1,11 +1,11 @@
 """The schema of who gets what: a policy, tiers and a block list."""
 
 import importlib
-import importlib.util
 import re
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
@@ -30,10 +30,24 @@ from mpproxy.core.policies import POLICIES
 @dataclass(frozen=True)
 class PolicyName:
     text: str
-    own_class: Callable[[], Any] | None = field(default=None, compare=False)
+    path: Path | None = None
+    source: bytes = field(default=b"", repr=False)  # So every process runs what was checked.
 
     def __str__(self) -> str:
         return self.text
+
+    @property
+    def is_own(self) -> bool:
+        return self.text not in POLICIES
+
+    def own_class(self) -> Any:
+        where, _, name = self.text.rpartition(":")
+        if not self.path:
+            return getattr(importlib.import_module(where), name)
+        module = ModuleType(f"own_policy_{self.path.stem}")
+        module.__file__, sys.modules[module.__name__] = str(self.path), module
+        exec(compile(self.source, self.path, "exec"), module.__dict__)
+        return getattr(module, name)
 
 
 def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
@@ -45,25 +59,17 @@ def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
             f'"{text}" is not a choice; write {", ".join(POLICIES)}, or your own as "file.py:Class"'
         )
     try:
-        own_class = getattr(_import(where, info), name)
+        path = resolve_path(where, info) if where.endswith(".py") else None
+        own_class = (
+            policy := PolicyName(text, path, path.read_bytes() if path else b"")
+        ).own_class()
     except Exception as error:
         raise ValueError(f"cannot load {text} ({type(error).__name__}: {error}); mend it") from None
     if not isinstance(own_class, type) or not callable(getattr(own_class, "shares", None)):
         raise ValueError(f"{text} is not a policy; derive it from mpproxy.policy.Policy")
     if getattr(own_class, "__abstractmethods__", None):
         raise ValueError(f"{text} has no method `shares`; add one")
-    return PolicyName(text, own_class)
-
-
-def _import(where: str, info: ValidationInfo) -> Any:
-    if not where.endswith(".py"):
-        return importlib.import_module(where)
-    path = resolve_path(where, info)
-    spec = importlib.util.spec_from_file_location(f"own_policy_{path.stem}", path)
-    assert spec and spec.loader
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    return policy
 
 
 def parse_asn(text: str) -> int:

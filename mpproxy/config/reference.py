@@ -18,7 +18,8 @@ _INTRODUCTION = """\
 `mpproxy init` writes starter files. `mpproxy check FILE` reports every problem in one, each with
 its line and a remedy, and `--json` prints the effective settings.
 
-- Paths are relative to the file. One value may stand in place of a list.
+- Paths are relative to the file. Those that a daemon writes to are relative to `$STATE_DIRECTORY`,
+  if systemd has set it. One value may stand in place of a list.
 - Durations need a unit: `ms`, `s`, `m`, `h` or `d`. Sizes are in `B`, `KB` (1,024) or `MB`.
   Fractions are `0.05` or `5%`.
 - Files may be UTF-8, UTF-16 or Windows-1252. Case and a trailing dot in a host do not matter.

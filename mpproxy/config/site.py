@@ -135,7 +135,7 @@ class Site(Section):
 
     def allotment(self, estate_shares: int) -> Allotment:
         tiers = [Tier(tier.reserve or 0, tier.weight or 1) for tier in self.premium.values()]
-        if not (own_class := self.policy.own_class):
+        if not self.policy.is_own:
             return Allotment(POLICIES[self.policy.text], tiers, estate_shares)
         quiet_until = 0.0
 
@@ -149,10 +149,12 @@ class Site(Section):
                     policy=self.policy.text,
                 )
 
-        return Allotment(Guarded(lambda: own_class().shares, complain), tiers, estate_shares)
+        return Allotment(
+            Guarded(lambda: self.policy.own_class()().shares, complain), tiers, estate_shares
+        )
 
     def uses_of_as_numbers(self) -> Iterator[Place]:
-        if self.policy.text.startswith("per_as") and not self.policy.own_class:
+        if self.policy.text.startswith("per_as") and not self.policy.is_own:
             yield ("policy",)
         yield from (("premium", name, "asns") for name, tier in self.premium.items() if tier.asns)
         if any(isinstance(entry.what, int) for entry in self.block):

@@ -11,7 +11,15 @@ from mpproxy.config.common import Findings, Section, default
 from mpproxy.config.pseudonyms import readable_by
 from mpproxy.config.registration import Registration
 from mpproxy.config.rpki_cache import read_locator
-from mpproxy.config.values import LOWER_CASE, Duration, FilePath, IpNetwork, KeyFile, Many
+from mpproxy.config.values import (
+    LOWER_CASE,
+    Duration,
+    FilePath,
+    IpNetwork,
+    KeyFile,
+    Many,
+    StatePath,
+)
 from mpproxy.core.units import SECOND
 
 LONGEST_KEY_S = 86400
@@ -46,7 +54,7 @@ class SourceAs(Section):
     """Trust anchor locators. With none, no upload is accepted."""
     cache: Annotated[FilePath, AfterValidator(_is_folder)] | None = None
     """The folder of certificates and CRLs that your RPKI validator keeps. Needed with `tals`."""
-    folder: FilePath = default("registrations")
+    folder: StatePath = default("registrations")
     """Where this mbox keeps the registrations that it has accepted."""
     pinned: Many[Annotated[FilePath, readable_by(read_pinned)]] = Field(default_factory=list)
     """Registration files that you trust with no signature."""

@@ -5,27 +5,45 @@ from ipaddress import ip_address
 
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.site import Site
-from mpproxy.core.networks import NetworkMap, network_set
+from mpproxy.core.blocks import EVERY_SITE, Blocks
+from mpproxy.core.bulletin import Bulletin
+from mpproxy.core.networks import NetworkMap
 from mpproxy.core.senders import Standing
 
 
 class Standings:
-    def __init__(self, config: MboxConfig, site: Site) -> None:
-        self._grouping = config.senders.grouping()
+    def __init__(
+        self, config: MboxConfig, site: Site, live: Bulletin[Blocks] | None = None
+    ) -> None:
+        self._host, self._grouping = site.host, config.senders.grouping()
         self._as_table = config.as_table
-        blocked = [entry.what for entry in config.block + site.block]
-        self._blocked_asns = {what for what in blocked if isinstance(what, int)}
-        self._blocked = network_set(what for what in blocked if not isinstance(what, int))
+        self._listed = Blocks((EVERY_SITE, entry.what) for entry in config.block + site.block)
+        self._bulletin, self._live = live, live.read() if live else Blocks()
         tiers = list(enumerate(site.premium.values(), 1))
         self._by_network = NetworkMap((net, n) for n, tier in tiers for net in tier.networks)
         self._by_asn = {asn: n for n, tier in tiers for asn in tier.asns}
-        #: Takes a packed address. None if it is blocked.
-        self.of = lru_cache(4096)(self._look_up)
+        self._recall = lru_cache(4096)(self._look_up)
 
-    def _look_up(self, packed: bytes) -> Standing | None:
+    @property
+    def has_blocks(self) -> bool:
+        return bool(self._listed or (self._bulletin and self._bulletin.read()))
+
+    def of(self, packed: bytes) -> Standing | None:
+        """None if the address is blocked."""
+        if self._bulletin and (live := self._bulletin.read()) is not self._live:
+            self._live = live
+            self._recall.cache_clear()
+        return self._recall(packed)
+
+    def blocks_aside(self, packed: bytes) -> Standing:
         address = ip_address(packed)
         asn = self._as_table(address) if self._as_table else 0
-        if asn in self._blocked_asns or address in self._blocked:
-            return None
         tier = self._by_network.get(address) or self._by_asn.get(asn, 0)
         return Standing(self._grouping.sender(address), tier, asn, self._grouping.estate(address))
+
+    def _look_up(self, packed: bytes) -> Standing | None:
+        who, lists = self.blocks_aside(packed), filter(None, (self._listed, self._live))
+        is_blocked = any(
+            each.has_address(self._host, ip_address(packed), who.asn) for each in lists
+        )
+        return None if is_blocked else who

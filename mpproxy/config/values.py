@@ -1,5 +1,6 @@
 """The kinds of value that settings take. Each parser's error says what to write instead."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -236,6 +237,13 @@ def resolve_path(value: Any, info: ValidationInfo) -> Path:
     return folder / Path(_text(value)).expanduser()
 
 
+def _resolve_state(value: Any, info: ValidationInfo) -> Path:
+    """Under systemd, what a daemon writes is apart from its configuration."""
+    if folder := os.environ.get("STATE_DIRECTORY", "").partition(":")[0]:
+        return Path(folder) / Path(_text(value)).expanduser()
+    return resolve_path(value, info)
+
+
 def _read_secret(value: Any, info: ValidationInfo) -> Secret:
     return value if isinstance(value, Secret) else read_secret(resolve_path(value, info))
 
@@ -279,6 +287,7 @@ Duration = Annotated[int, parsed(parse_duration), PlainSerializer(spell_duration
 Size = Annotated[int, parsed(parse_size), PlainSerializer(spell_size)]
 IpNetwork = Annotated[Network, parsed(parse_network), AS_TEXT]
 FilePath = Annotated[Path, PlainValidator(resolve_path), AS_TEXT]
+StatePath = Annotated[Path, PlainValidator(_resolve_state), AS_TEXT]
 Fraction = Annotated[float, parsed(parse_fraction)]
 IpAddress = Annotated[Address, parsed(parse_address), AS_TEXT]
 HostAddress = Annotated[Address, parsed(parse_host_address), AS_TEXT]

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from mpproxy.core.board import ANSWERED, PENDING, PRICES, RING, Board
-from mpproxy.core.ledger import LIGHT, OVER_SHARE, Account, FirstShares
+from mpproxy.core.ledger import LIGHT, OVER_SHARE, SPENT, Account, FirstShares
 
 TICK_S = 0.025
 
@@ -76,7 +76,7 @@ class Admission:
         self._heap: list[tuple[float, int, Account]] = []
         self._order = itertools.count()
         self._bulk = 0
-        self._charged_at = self._flood_until = self._spent_s = 0.0
+        self._charged_at = self._flood_until = self._spent_s = self._asked_s = 0.0
         board.forget(worker)
 
     @property
@@ -89,14 +89,24 @@ class Admission:
         ticket.price_s = self._prices_s[ticket.page % PRICES]
         ticket.charged_s = cost_s = ticket.price_s or account.cost_s
         account.asked += cost_s
+        self._asked_s += cost_s
         self.active.add(account)
         ahead = sum(self._in_flight)
         if ahead >= self.orders.heavy_limit or min(self._ranks) < math.inf:
             return False
-        if self.orders.overloaded:
-            ticket.is_light = self._rank(account, now, cost_s) < LIGHT
+        if self.orders.overloaded or self.orders.is_strict:
+            if (rank := self._rank(account, now, cost_s)) >= SPENT and self.orders.is_strict:
+                return False
+            ticket.is_light = rank < LIGHT
         self.begin(ticket, now, ahead)
         return True
+
+    def wave_through(self, ticket: Ticket, now: float) -> bool:
+        """In place of `wait`, in a dry run. True if it would probably have been refused."""
+        rank = self._rank(ticket.account, now, ticket.charged_s)
+        self._board.held_at[self._worker], ticket.is_light = now, rank < LIGHT
+        self.begin(ticket, now, sum(self._in_flight))
+        return bool(self.orders.overloaded and rank >= OVER_SHARE)
 
     def wait(self, ticket: Ticket, now: float) -> None:
         """Its `tell` is called once, perhaps at once."""
@@ -155,7 +165,8 @@ class Admission:
         heap, orders = self._heap, self.orders
         woken: list[int] = []
         while True:
-            rank = self._ranks[self._worker] = heap[0][0] if heap else math.inf
+            can_go = bool(heap) and not (orders.is_strict and heap[0][0] >= SPENT)
+            rank = self._ranks[self._worker] = heap[0][0] if can_go else math.inf
             self._board.alive_at[self._worker] = now
             ahead = sum(self._in_flight)
             room = orders.limit - ahead if rank < LIGHT else orders.heavy_limit - ahead
@@ -166,7 +177,7 @@ class Admission:
                     if worker not in woken:
                         woken.append(worker)
                         self._poke(worker)
-            if room <= 0 or not heap:
+            if room <= 0 or not can_go:
                 return
             account = heapq.heappop(heap)[2]
             # A rank in the heap is as old as its sender's last turn.
@@ -193,7 +204,8 @@ class Admission:
             account.enter(now)
         self.active.clear()
         board.spent_s[worker] += self._spent_s
-        self._spent_s = 0.0
+        board.asked_s[worker] += self._asked_s
+        self._spent_s = self._asked_s = 0.0
         if self._heap:
             board.held_at[worker] = now
             self._expire(now)
@@ -213,6 +225,7 @@ class Admission:
         account.asked += owed_s
         account.used += owed_s
         self._spent_s += owed_s
+        self._asked_s += owed_s
         self.active.add(account)
 
     def _rerank(self, now: float) -> None:
@@ -224,7 +237,7 @@ class Admission:
 
     def _expire(self, now: float) -> None:
         over_share_s = within_share_s = _PATIENCE_S
-        if self.orders.overloaded:
+        if self.orders.overloaded or self.orders.is_strict:
             over_share_s = _QUICK_S if now < self._flood_until else _BURST_S
             within_share_s = min(_BURST_S + 8 * self.orders.typical_s, _PATIENCE_S)
         for rank, _, account in self._heap:

@@ -32,13 +32,27 @@ class Allotment:
         delivered: Floats,
         loss: Floats,
     ) -> Floats:
-        tier = rows["tier"][members]
-        claims = Claims(demand, delivered, loss, self._weights(rows, members, tier), rows, members)
-        shares = self.policy(capacity, claims)
+        return self.share_out(capacity, self.claims(rows, members, demand, delivered, loss))
+
+    def claims(
+        self,
+        rows: Rows | Snapshot,
+        members: Indices,
+        demand: Floats,
+        delivered: Floats,
+        loss: Floats,
+    ) -> Claims:
+        return Claims(demand, delivered, loss, self._weights(rows, members), rows, members)
+
+    def share_out(self, capacity: float, claims: Claims) -> Floats:
+        shares, demand = self.policy(capacity, claims), claims.demand
+        if not (
+            reserved := {n: t.reserve * capacity for n, t in enumerate(self.tiers, 1) if t.reserve}
+        ):
+            return shares
         # A reservation is a floor. A tier that the policy leaves under it is served apart, and the
         # rest divide what it does not use. That may in turn leave another tier under its own.
-        others, left = np.ones(len(members), bool), capacity
-        reserved = {n: t.reserve * capacity for n, t in enumerate(self.tiers, 1) if t.reserve}
+        tier, others, left = claims._column("tier"), np.ones(len(claims), bool), capacity
         while short := [
             number
             for number, amount in reserved.items()
@@ -53,8 +67,10 @@ class Allotment:
                 shares[others] = self.policy(max(left, 0), claims._only(others))
         return shares
 
-    def _weights(self, rows: Rows | Snapshot, members: Indices, tier: Rows) -> Floats:
-        weight: Floats = np.array([1, *(t.weight for t in self.tiers)], np.float32).take(tier)
+    def _weights(self, rows: Rows | Snapshot, members: Indices) -> Floats:
+        # For a moment after a reload, a row may be in a tier that is no more.
+        by_tier = np.array([1, *(t.weight for t in self.tiers), 1], np.float32)
+        weight: Floats = by_tier.take(rows["tier"][members], mode="clip")
         estate = rows["estate"][members]
         if len(held := np.flatnonzero(estate)):
             _, which, counts = np.unique(estate[held], return_inverse=True, return_counts=True)

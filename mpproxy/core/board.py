@@ -38,6 +38,11 @@ class Orders(c.Structure):
         ("heavy_limit", c.c_int32),  # The same, for a request whose sender is not light.
         ("overloaded", c.c_bool),
         ("stalled", c.c_bool),
+        (
+            "is_strict",
+            c.c_bool,
+        ),  # Room here may be other mboxes' senders' due, so shares are limits.
+        ("capacity", c.c_double),  # Seconds of origin time a second.
         ("slow_s", c.c_double),  # A request that is expected to take this long is not light.
         ("typical_s", c.c_double),  # What to expect of a sender's first request.
     )
@@ -60,6 +65,7 @@ class Board:
         self.in_flight = _column(c.c_int, workers)
         self.finished = _column(c.c_long, workers)
         self.spent_s = _column(c.c_double, workers)  # All that it has charged.
+        self.asked_s = _column(c.c_double, workers)  # The same, had it refused nothing.
         self.best_rank = _column(c.c_double, workers)  # Of its waiting requests.
         self.alive_at = _column(c.c_double, workers)
         self.held_at = _column(c.c_double, workers)  # When it last kept a request waiting.

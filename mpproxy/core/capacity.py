@@ -79,6 +79,13 @@ class CapacityEstimator:
         self.capacity = self._knee = self._knee_before = capacity
         self.limited, self._congested_ns = True, now_ns
 
+    def rescale(self, factor: float) -> None:
+        """Other mboxes on this bottleneck are taking some of it over from us, or giving it up."""
+        factor = max(factor, min(_LEAST / self.capacity, 1))
+        self.capacity *= factor
+        self._knee *= factor
+        self._knee_before *= factor
+
     def pardon(self, now_ns: int) -> None:
         """A flood from around the mbox may just have been shut out. It was no smaller link."""
         lately = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _PARDON_NS]

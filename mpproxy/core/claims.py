@@ -23,6 +23,8 @@ class Claims:
     weight: Floats  # 1, unless its tier or a crowded IPv6 network says otherwise.
     _rows: Rows | Snapshot
     _indices: Indices
+    #: How many senders each stands for: part of one that also uses other mboxes, or many of theirs.
+    _scale: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.demand)
@@ -45,6 +47,10 @@ class Claims:
         inside: Flags = (self._column("key") & mask == start).all(axis=1)
         return inside & np.isin(self._column("kind"), kinds)
 
+    @property
+    def _own_weight(self) -> Floats:
+        return self.weight if self._scale is None else self.weight / self._scale
+
     def _column(self, name: str) -> Rows:
         values: Rows = self._rows[name][self._indices]
         return values
@@ -56,6 +62,7 @@ class Claims:
             self,
             **{
                 name: getattr(self, name)[chosen]
-                for name in ("demand", "delivered", "loss", "weight", "_indices")
+                for name in ("demand", "delivered", "loss", "weight", "_indices", "_scale")
+                if getattr(self, name) is not None
             },
         )

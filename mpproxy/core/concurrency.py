@@ -66,6 +66,8 @@ class ConcurrencyEstimator:
         self.typical_s = 0.0
         #: It began in the middle of a flood, and took time in the origin's queue for work.
         self.was_misled = False
+        #: Nobody keeps to the limit, so a cut can prove nothing.
+        self.is_dry = False
         self._young_until = math.inf
         self._limit = self._cut_to = float(FIRST_LIMIT)
         self._headroom = Headroom()
@@ -212,7 +214,12 @@ class ConcurrencyEstimator:
         return len(failed) >= 2 and min(failed) >= max(served[len(served) // 2], _LEAST)
 
     def _relieve(self, epoch: _Epoch, waiting: float, now: float) -> None:
-        in_flight = min(sum(epoch.served_ahead) / len(epoch.served_ahead) + 1, self._limit)
+        in_flight = sum(epoch.served_ahead) / len(epoch.served_ahead) + 1
+        if self.is_dry:
+            self._limit = self._cut_to = max(in_flight * (1 - waiting) + 1, _LEAST)
+            self.overloaded, self._overloaded_at = True, now
+            return
+        in_flight = min(in_flight, self._limit)
         seconds = epoch.seconds / epoch.answers.total()
         is_first = not self._trial
         trial = self._trial = self._trial or _Trial(self._limit, in_flight, seconds)

@@ -5,6 +5,7 @@ import numpy as np
 from mpproxy.core.allotment import Allotment
 from mpproxy.core.board import FIRST_LIMIT, PRICES, Board
 from mpproxy.core.concurrency import ConcurrencyEstimator
+from mpproxy.core.joint import Joint, Local
 from mpproxy.core.ledger import MEMORY_S, FirstShares, group_of
 from mpproxy.core.table import Floats, Indices, SenderTable
 from mpproxy.core.units import U32
@@ -13,6 +14,7 @@ _HELD_S = 0.06
 _LEAST_CAPACITY = 0.1
 _ACTIVE_S = 10
 _UNSERVED = 1.25  # A sender that asks this much more than it gets would take any share.
+_LEEWAY = 1.1  # Over what the fleet is being served, so that it finds out if there is more.
 _LEAST_SHARE = 1e-9  # Zero would mark a newcomer.
 
 
@@ -30,7 +32,10 @@ class Governor:
         #: Seconds of origin time a second: what is served while requests are waiting.
         self.capacity = float(FIRST_LIMIT)
         self._spent_s, self._estimated_at = sum(board.spent_s), now
-        self._site, self._table, self._board, self._allotment = site, table, board, allotment
+        self._served = 0.0  # The same, whether or not they are.
+        self.allotment = allotment
+        self.joint: Joint | None = None
+        self._site, self._table, self._board = site, table, board
         self._first_shares = np.frombuffer(first_shares.by_group, np.float32)
 
     def held_for(self, now: float) -> float:
@@ -46,13 +51,20 @@ class Governor:
         orders.overloaded, orders.stalled = estimator.overloaded, estimator.stalled
         orders.typical_s, orders.slow_s = estimator.typical_s, estimator.slow_s
         spent_s, gap_s = sum(board.spent_s), now - self._estimated_at
+        memory_s = max(1 + 4 * estimator.typical_s, gap_s)
+        self._served += (spent_s - self._spent_s - self._served * gap_s) / memory_s
         if estimator.overloaded and self.held_for(now) < _HELD_S:
-            memory_s = max(1 + 4 * estimator.typical_s, gap_s)
             self.capacity += (spent_s - self._spent_s - self.capacity * gap_s) / memory_s
             self.capacity = max(min(self.capacity, estimator.limit), _LEAST_CAPACITY)
         elif not estimator.overloaded:
             self.capacity = estimator.limit
-        self._spent_s, self._estimated_at = spent_s, now
+        self._spent_s, self._estimated_at, orders.capacity = spent_s, now, self.capacity
+        orders.is_strict = self.is_short_jointly and bool(self.joint and self.joint.is_on)
+
+    @property
+    def is_short_jointly(self) -> bool:
+        peers = self.joint.peers if self.joint else ()
+        return bool(peers) and (self.estimator.overloaded or any(peer.is_full for peer in peers))
 
     def divide(self, now: float) -> None:
         rows, ledger = self._table.array, self._table.ledger
@@ -71,7 +83,14 @@ class Governor:
         waiting = np.float32(self.estimator.typical_s / MEMORY_S)
         is_hungry = (asked > _UNSERVED * used + waiting) & (age_ms[active] < 3000)
         demand = np.where(is_hungry, np.float32(np.inf), asked)
-        shares = self._allotment.divide(self.capacity, rows, active, demand, used, loss)
+        claims, joint = self.allotment.claims(rows, active, demand, used, loss), self.joint
+        if joint and now >= joint.due_s:
+            own = {self._site: Local("", self.allotment, claims, active, ledger["share"][active])}
+            joint.confer(now, max(self._served, _LEAST_CAPACITY), self.estimator.overloaded, own)
+        if joint and joint.is_on and self.is_short_jointly:
+            shares = joint.worth(self._site, active) * np.float32(_LEEWAY)
+        else:
+            shares = self.allotment.share_out(self.capacity, claims)
         ledger["share"][active] = shares = np.maximum(shares, _LEAST_SHARE)
         self._publish_first_shares(active, shares)
 

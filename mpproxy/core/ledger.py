@@ -19,6 +19,7 @@ MEMORY_S = 8.0
 # Ranks. The lowest is served first.
 LIGHT = 0.5
 OVER_SHARE = 1.0
+SPENT = 2.0  # It has had its whole share.
 
 GROUPS = 1 << 12
 

@@ -13,6 +13,7 @@ from mpproxy.core.capability import (
     Sealer,
     overhead_bytes,
 )
+from mpproxy.core.cobottleneck import Trace
 from mpproxy.core.feedback import Feedback
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.meter import Meter, Probe
@@ -23,6 +24,7 @@ from mpproxy.core.verdicts import Malformed, Refusal, Verdict
 
 _PROBE_GAP_NS = 10 * MS
 _PROBE_LIFE_NS = 5 * SECOND  # With the gap, this bounds the probes that are remembered.
+_SCOUTED_S = [*range(-900, 901, 15), *range(-14 * 3600, 14 * 3600 + 1, 1800)]  # Time zones too.
 _REPLY_LIFE_S = 10  # A captured reply's header serves its flow for no longer.
 
 
@@ -37,6 +39,11 @@ class MboxEnd:
         self.outer = outer
         self.unix_offset_ns = 0
         self.counts: Counter[Verdict | Refusal] = Counter()
+        self.trace: Trace | None = None
+        #: What the policer would drop is counted, and sent all the same.
+        self.is_dry = False
+        #: Of the CHM's Unix time over ours, as the last feedback showed it.
+        self.clock_lead_s: int | None = None
         self._keys = keys
         self._sealer = Sealer(keys)
         self.mbox_id = mbox_id
@@ -87,6 +94,15 @@ class MboxEnd:
             packets.append(self.stamp(capability, None, padding, now_ns))
         return packets
 
+    def scouts(self, now_ns: int) -> list[bytes]:
+        """Hellos with other times, for a CHM that is silent because its clock differs."""
+        hellos = (
+            self._issue(DISTINCT | PROBE, now_ns + s * SECOND, row=self.path.mtu)
+            for s in _SCOUTED_S
+        )
+        payloads = (self._sealer.seal(hello.encode(), None) for hello in hellos)
+        return [ip.udp_packet(self.outer, payload, 0, is_tunnel=True) for payload in payloads]
+
     def receive(self, payload: bytes, now_ns: int) -> Feedback | None:
         """Takes the UDP payload of what claims to be feedback. Returns it, if it is fresh."""
         try:
@@ -99,6 +115,8 @@ class MboxEnd:
     def take(self, message: Feedback, now_ns: int) -> Feedback | None:
         """The same for feedback that has been verified."""
         for capability in message.capabilities:
+            if capability.mbox == self.mbox_id:
+                self.clock_lead_s = message.time_s - (now_ns + self.unix_offset_ns) // SECOND
             if refusal := self._confirm(capability, message, now_ns):
                 self.counts[refusal] += 1
         if abs(message.time_s - now_ns // SECOND - self.chm_lead_s) <= _REPLY_LIFE_S:
@@ -121,7 +139,7 @@ class MboxEnd:
         self.counts[verdict] += 1
         if verdict is Verdict.PRIVILEGED:
             flags = 0
-        elif verdict is Verdict.BEST_EFFORT:
+        elif verdict is Verdict.BEST_EFFORT or self.is_dry:
             flags = BEST_EFFORT
         else:
             return None
@@ -173,5 +191,8 @@ class MboxEnd:
             self._chm_lead_s = message.time_s - now_ns // SECOND
             if sample := self._meter.measure(probe, message.reading):
                 self.policer.observe(sample, now_ns)
+            if self.trace:
+                left_ns = probe.sent_ns + probe.waits_ns + self.unix_offset_ns
+                self.trace.note(left_ns, self._meter.queue_ns, self.policer.ctable.slr)
         self.policer.ctable.confirm(capability)
         return self.policer.confirm(capability) if capability.serial else None

@@ -55,6 +55,7 @@ class Meter:
     def __init__(self) -> None:
         self._start: tuple[Probe, Reading] | None = None
         self._latest_ns = 0
+        self.queue_ns = 0  # That the latest probe met.
         self._least_queue_ns: int | None = None
         self._bases: deque[tuple[int, int]] = deque(maxlen=_BASE_SLOTS)  # (slot, least delay)
 
@@ -69,6 +70,7 @@ class Meter:
             reading.clock_ns - probe.sent_ns
         )  # Includes the clocks' offset; so does the base.
         queue_ns = max(delay_ns - probe.waits_ns - self._base_ns(delay_ns, probe.sent_ns), 0)
+        self.queue_ns = queue_ns
         if self._least_queue_ns is None or queue_ns < self._least_queue_ns:
             self._least_queue_ns = queue_ns
 

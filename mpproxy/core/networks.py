@@ -1,6 +1,6 @@
 """Finds the longest listed prefix that holds an address."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, IPv6Network
 from typing import Generic, TypeVar
 
@@ -27,6 +27,11 @@ class NetworkMap(Generic[_T]):
             if (value := table.get(number >> host_bits)) is not None:
                 return value
         return None
+
+    def __iter__(self) -> Iterator[Network]:
+        for version, kind, bits in ((4, IPv4Network, 32), (6, IPv6Network, 128)):
+            for host_bits, table in self._tables[version].items():
+                yield from (kind((number << host_bits, bits - host_bits)) for number in table)
 
     def __contains__(self, address: Address) -> bool:
         return self.get(address) is not None

@@ -1,16 +1,18 @@
 """Gives senders their rows, and chooses whose to take when the table is full."""
 
 import struct
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mpproxy.core.senders import Sender, Standing
+from mpproxy.core.senders import Kind, Sender, Standing
 from mpproxy.core.table import LOSSY, SenderTable
 from mpproxy.core.units import SECOND
 
 IDLE_S = 10
 _SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one each.
 _SEARCH_FRACTION = 16
+_REGARDED_AT_ONCE = 1024
 _QUESTION = struct.Struct("=HB16sBII")
 ANSWER = struct.Struct("=I")
 
@@ -45,6 +47,27 @@ class RowOwner:
             table.insert(index, site, who)
         table.rows[index].requested_s = now_s
         return index
+
+    def clear_site(self, site: int) -> None:
+        """Its number goes to another site, at which its senders have proved nothing."""
+        rows = self._table.array
+        rows["requested_s"][rows["site"] == site] = 0
+
+    def renumber_tiers(self, site: int, numbers: list[int]) -> None:
+        rows = self._table.array
+        own = np.flatnonzero(rows["site"] == site)
+        rows["tier"][own] = np.array([*numbers, 0], np.uint8).take(rows["tier"][own], mode="clip")
+
+    def regard_anew(self, standing_of: Callable[[int, bytes], Standing | None]) -> Iterator[None]:
+        """Gives addresses their tiers and ASes again, a few for each step. They keep their rows."""
+        for index in range(self._table.sites, len(self._table.array)):
+            row = self._table.rows[index]
+            if row.kind in (Kind.IPV4, Kind.IPV6):
+                packed = bytes(row.key)[12 if row.kind == Kind.IPV4 else 0 :]
+                if who := standing_of(row.site, packed):
+                    row.tier, row.asn = who.tier, who.asn
+            if not index % _REGARDED_AT_ONCE:
+                yield
 
     def _free_row(self, now_s: int) -> int | None:
         used = len(self._table.array)

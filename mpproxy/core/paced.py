@@ -8,6 +8,7 @@ import numpy as np
 from mpproxy.core.allotment import Allotment
 from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
+from mpproxy.core.joint import Joint, Local
 from mpproxy.core.meter import Sample
 from mpproxy.core.outlet import Outlet
 from mpproxy.core.parameters import Parameters
@@ -54,6 +55,8 @@ class PacedPolicer(Policer):
         self._random = random
         self.estimator = CapacityEstimator()
         self.newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
+        self.joint: Joint | None = None
+        self.hosts: Mapping[int, str] = {}  # By which the fleet knows the sites.
         self.outlet.best_effort_open = True
         self.ceiling = self.outlet.ceiling or None  # The kernel may have kept an earlier run's.
         self._ticked_ns: int | None = None
@@ -132,7 +135,7 @@ class PacedPolicer(Policer):
         silent_ns = (now_ns - active["last_packet_ns"]).astype(np.float32)
         present = silent_ns <= self.parameters.period_ns
         demand, quiet = self._measure_demand(active, silent_ns, now_ns, gap_ns)
-        shares = self._divide(self._budget(now_ns), active, present, demand, gap_ns)
+        shares = self._divide(active, present, demand, now_ns, gap_ns)
         flags, before = active["flags"], active["share"]
         lossy = flags & LOSSY != 0
         # A lossy sender gains nothing by pausing: it comes back to the share that it left.
@@ -140,6 +143,7 @@ class PacedPolicer(Policer):
         shares[held] = np.minimum(shares[held], before[held])
         active["share"] = np.clip(shares, 1, 2**31, out=shares) * present
         active["demand"] *= present
+        self.demand = float(active["demand"].sum()) + sum(s.demand for s in self.strangers.values())
         paced = present if self.estimator.limited else present & lossy
         active["flags"] = flags & (0xFF ^ PACED) | paced * np.uint8(PACED)
 
@@ -186,7 +190,7 @@ class PacedPolicer(Policer):
         return demand, quiet
 
     def _divide(
-        self, budget: float, active: Snapshot, present: Rows, demand: Floats, gap_ns: int
+        self, active: Snapshot, present: Rows, demand: Floats, now_ns: int, gap_ns: int
     ) -> Floats:
         """Divides the link evenly among the sites that want it, then each part by its policy."""
         members = {
@@ -195,18 +199,40 @@ class PacedPolicer(Policer):
         demands = {site: among(demand, own) for site, own in members.items()}
         wanted = np.array([each.sum() for each in demands.values()], np.float32)
         wanted += [self.strangers[site].demand if site in self.strangers else 0 for site in members]
-        parts = max_min(budget, wanted, np.ones_like(wanted))
-        shares = np.zeros_like(demand)
+        joint = self.joint if self.joint and self.joint.is_on else None
+        worth = joint.site_worth(list(members)) if joint else np.ones_like(wanted)
+        parts = max_min(self._budget(now_ns), wanted, worth)
+        shares, claims = np.zeros_like(demand), {}
         for (site, own), part in zip(members.items(), parts, strict=True):
             typical, taken = float(part), 0.0
             if strangers := self.strangers.get(site):
                 typical -= min(strangers.demand, strangers.floor * typical)
             if len(own):
                 history = among(active["delivered"], own), among(active["llr"], own)
-                given = self.policies[site].divide(typical, active, own, demands[site], *history)
+                claims[site] = self.policies[site].claims(active, own, demands[site], *history)
+                given = (
+                    joint.divide(site, typical, active.indices[own], demands[site])
+                    if joint
+                    else self.policies[site].share_out(typical, claims[site])
+                )
                 shares[own if len(own) < len(shares) else slice(None)] = given
                 typical, taken = float(given.mean()), float(np.minimum(given, demands[site]).sum())
             self.newcomer_shares[site] = math.ceil(typical)
             if strangers:
                 strangers.allow(float(part), taken, self.estimator.limited, gap_ns)
+        if self.joint and now_ns / SECOND >= self.joint.due_s:
+            sites = {
+                n: Local(
+                    self.hosts[n],
+                    self.policies[n],
+                    c,
+                    active.indices[members[n]],
+                    shares[members[n]],
+                )
+                for n, c in claims.items()
+            }
+            estimator = self.estimator
+            estimator.rescale(
+                self.joint.confer(now_ns / SECOND, estimator.capacity, estimator.limited, sites)
+            )
         return shares

@@ -21,6 +21,10 @@ class PathCheck:
         self._misses = 0
         self._largest = 0
 
+    @property
+    def is_confirmed(self) -> bool:
+        return self._largest >= self._full
+
     def is_silent(self, now_ns: int) -> bool:
         return now_ns - self._heard_ns > _SILENCE_NS
 

@@ -49,6 +49,9 @@ class Policer(ABC):
         self.table = table
         self.policies = policies  # By site.
         self._is_ours = np.isin(np.arange(table.sites), list(policies))
+        #: No other link has rows in the table.
+        self.is_alone = bool(self._is_ours.all())
+        self.demand = 0.0  # Bytes a second, from all its senders.
         self.parameters = parameters
         self.ctable = ctable
         #: By site, for those that pass packets through.
@@ -128,7 +131,7 @@ class Policer(ABC):
 
     def _is_active(self, rows: Rows) -> Rows:
         is_active: Rows = (rows["periods_opened"] != rows["periods_closed"]) | (rows["share"] > 0)
-        return is_active if self._is_ours.all() else is_active & self._is_ours[rows["site"]]
+        return is_active if self.is_alone else is_active & self._is_ours[rows["site"]]
 
     def _close_periods(self, active: Snapshot, closing: Indices) -> None:
         parameters, rows = self.parameters, active.whole(closing)

@@ -90,10 +90,10 @@ def _earned(capacity: float, claims: Claims) -> Floats:
     weight = np.where(claims.delivered > 0, earned, 1 - loss + _LEAST_WEIGHT * loss)
     # A sender with a weight of its own is measured against the ordinary ones. If its weight
     # multiplied what it delivers, the two would compound from tick to tick.
-    is_plain = claims.weight == 1
+    is_plain = claims._own_weight == 1
     wanting = is_plain & np.isinf(claims.demand)
     typical = weight[wanting].mean() if wanting.any() else 1
-    weights: Floats = np.where(is_plain, weight, claims.weight * typical).astype(np.float32)
+    weights: Floats = (np.where(is_plain, weight, typical) * claims.weight).astype(np.float32)
     return weights
 
 
@@ -103,7 +103,7 @@ def _by_as(capacity: float, claims: Claims, weight: Floats) -> Floats:
     _, group = np.unique(tier.astype(np.uint64) << 32 | claims.asn, return_inverse=True)
     wanted = np.bincount(group, claims.demand).astype(np.float32)
     worth = np.zeros_like(wanted)
-    np.maximum.at(worth, group, np.where(tier > 0, claims.weight, np.float32(1)))
+    np.maximum.at(worth, group, np.where(tier > 0, claims._own_weight, np.float32(1)))
     return _max_min_within(max_min(capacity, wanted, worth), group, claims.demand, weight)
 
 

@@ -19,6 +19,10 @@ class Shuns:
     def __init__(self, memory: Memory, scatter: Scatter) -> None:
         self._slots, self._scatter = memory.array("shuns", _Slot, SLOTS), scatter
 
+    def until_ns(self, sender: Sender) -> int:
+        slot = self._slots[self._scatter(sender.key, 0) % SLOTS]
+        return int(slot.until_ns) if (slot.kind, bytes(slot.key)) == sender else 0
+
     def add(self, sender: Sender, until_ns: int) -> None:
         slot = self._slots[self._scatter(sender.key, 0) % SLOTS]
         slot.until_ns = 0

@@ -10,6 +10,8 @@ from mpproxy.core.senders import Sender
 from mpproxy.front.clients import Client
 from mpproxy.front.heads import Request, encode
 from mpproxy.front.names import Visit
+from mpproxy.front.replies import PAGES
+from mpproxy.front.tallies import NO_SITE, LastRefusals, Tallies
 
 _MOST_TEXT_BYTES = 200
 
@@ -17,8 +19,11 @@ _log = structlog.get_logger()
 
 
 class AccessLog:
-    def __init__(self, per_second: int) -> None:
-        self._per_second = self._left = per_second
+    def __init__(self, per_second: int, worker: int) -> None:
+        self.per_second = self._left = per_second
+        self._worker = worker
+        self.tallies: Tallies | None = None
+        self.last_refusals: LastRefusals | None = None
         self._unlogged: Counter[str] = Counter()
         self._loop = asyncio.get_running_loop()
         #: Is told every outcome too, but of clients that come through a trusted proxy.
@@ -36,6 +41,12 @@ class AccessLog:
     ) -> None:
         if self.watcher and not client.trusted:
             self.watcher(client.sender, outcome)
+        if self.tallies:
+            site = visit.number if visit else NO_SITE
+            seconds = self._loop.time() - began if outcome == "relayed" else -1
+            self.tallies.count(self._worker, site, outcome, seconds)
+            if self.last_refusals and outcome in PAGES and outcome != "proved":
+                self.last_refusals.note(client.sender, site, outcome, self._loop.time())
         if not self._left:
             self._unlogged[outcome] += 1
             return
@@ -52,14 +63,28 @@ class AccessLog:
             }
         _log.info("request", client=str(client.address), status=status, outcome=outcome, **details)
 
+    def set_rate(self, per_second: int) -> None:
+        self.per_second = self._left = per_second
+
+    def would(self, client: Client, visit: Visit | None, outcome: str) -> None:
+        """In a dry run: what the client would have got."""
+        if self.tallies:
+            self.tallies.count_waived(self._worker, visit.number if visit else NO_SITE, outcome)
+        if not self._left:
+            self._unlogged[f"would_{outcome}"] += 1
+            return
+        self._left -= 1
+        site = visit.site.host if visit else None
+        _log.info("would refuse", client=str(client.address), outcome=outcome, site=site)
+
     def flush(self) -> None:
-        if self._unlogged and self._per_second:
+        if self._unlogged and self.per_second:
             _log.info("requests not logged", **self._unlogged)
         self._unlogged.clear()
 
     def _each_second(self) -> None:
         self._loop.call_later(1, self._each_second)
-        self._left = self._per_second
+        self._left = self.per_second
         self.flush()
 
 

@@ -30,6 +30,7 @@ class Connection(Stream):
         super().__init__(door.streams)
         self._door, self._answer, self._context = door, answer, context
         self._request: Request | None = None  # The one being served.
+        self.peer: Client | None = None
         self._is_new = True
         self.is_idle = True  # No request is being served.
 
@@ -56,7 +57,11 @@ class Connection(Stream):
             peer = await self._identify(deadline)
             if self.lost:
                 return
-            if reason := door.seats.take(self, peer.sender, is_proxy=peer.trusted):
+            self.peer, reason = peer, door.seats.take(self, peer.sender, is_proxy=peer.trusted)
+            if reason == "sender_connections" and door.is_dry:
+                door.access_log.would(peer, None, reason)
+                reason = door.seats.take(self, peer.sender, is_proxy=False, is_exempt=True)
+            if reason:
                 await self._turn_away(peer, reason)
             else:
                 await self._receive(peer, deadline)

@@ -28,19 +28,23 @@ class Door:
         connections: Census,
         worker: int,
     ) -> None:
-        self.header_bytes = limits.header_size
-        self.header_s = limits.header_timeout / SECOND
-        self.body_s = limits.body_timeout / SECOND
-        self.idle_s = limits.idle_timeout / SECOND
-        self.drain_s = limits.drain_timeout / SECOND
-        self.draining = False
+        self.draining = self.is_dry = False
         self.refusing = 0
         self.streams = Streams()
         self.clients = clients
         self.balancers = network_set(balancers)
         self.seats = Seats(limits, connections, worker, self.on_full)
-        self.access_log = AccessLog(access_per_second)
+        self.access_log = AccessLog(access_per_second, worker)
         self._complained_at: dict[str, float] = {}
+        self.set_limits(limits)
+
+    def set_limits(self, limits: Limits) -> None:
+        self.seats.limits = limits
+        self.header_bytes = limits.header_size
+        self.header_s = limits.header_timeout / SECOND
+        self.body_s = limits.body_timeout / SECOND
+        self.idle_s = limits.idle_timeout / SECOND
+        self.drain_s = limits.drain_timeout / SECOND
 
     def complain(self, event: str, **details: Any) -> None:
         """Logs what a stranger could make happen without end, and so only now and then."""

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 from mpproxy.config.site import Site
 from mpproxy.config.values import Origin
+from mpproxy.core.blocks import EVERY_SITE
+from mpproxy.core.networks import network_set
 from mpproxy.front.clients import Clients
 from mpproxy.front.common import Common
+from mpproxy.front.connection import Connection
 from mpproxy.front.door import Door
 from mpproxy.front.gate import Gate
 from mpproxy.front.leg import Route
@@ -32,51 +35,81 @@ class SiteParts(NamedTuple):
 class Front(Door):
     def __init__(self, common: Common, finder: RowFinder, worker: int) -> None:
         config, shared = common.config, common.shared
-        super().__init__(
-            config.limits,
-            Clients(config.senders.grouping(), config.trusted_proxies),
-            config.proxy_protocol,
-            config.log.access_per_second,
-            shared.connections,
-            worker,
-        )
-        self.common, self._shared, self.finder = common, shared, finder
-        if shared.shuns and config.limits.shun_after:
-            self.access_log.watcher = Shunning(shared.shuns, config.limits).note
-        self.names = Names(config.sites)
-        self.witness = Witness(config.multipath, config.secrets) if config.multipath else None
+        clients = Clients(config.senders.grouping(), ())
+        super().__init__(config.limits, clients, (), 0, shared.connections, worker)
+        self.common, self._shared, self.finder, self._worker = common, shared, finder, worker
         self.registry_desk = common.registry_desk
-        shared.streams.forget(worker)
-        self.sites = [self._site(common, number, worker) for number in range(len(config.sites))]
-        #: The same for multi-context TLS, by the site's number. Their routes lead to the victim.
-        self.middles = {number: self._middle(common, number) for number in common.middles}
-
-    def _middle(self, common: Common, number: int) -> SiteParts:
-        site = common.config.sites[number]
-        pools = self._pools(number, site, site.victim_ends)
-        return self.sites[number]._replace(
-            gate=Gate(common, number, self.names, None),
-            route=Route.to(site, pools, common.config.limits.body_timeout),
+        self._policings: dict[int, Policing] = {}
+        self._blocks = shared.blocks.read()
+        self.access_log.tallies, self.access_log.last_refusals = (
+            common.tallies,
+            common.last_refusals,
         )
+        shared.streams.forget(worker)
+        self.arrange()
 
-    def _site(self, common: Common, number: int, worker: int) -> SiteParts:
-        config, site, policing = common.config, common.config.sites[number], None
-        if "requests" in site.police:
-            streams = OpenStreams(self._shared.streams, worker, config.limits.streams_per_sender)
-            policing = Policing(number, self._shared, self.finder, worker, common.poke, streams)
-        is_pressed = partial(self._is_pressed, number)
+    def arrange(self) -> None:
+        """By the settings in force. Requests in progress finish with the parts that they have."""
+        config, shuns, log = self.common.config, self._shared.shuns, self.access_log
+        self.set_limits(config.limits)
+        self.is_dry = config.dry_run
+        self.clients = Clients(config.senders.grouping(), config.trusted_proxies)
+        self.balancers = network_set(config.proxy_protocol)
+        log.set_rate(config.log.access_per_second)
+        log.watcher = None
+        if shuns and config.limits.shun_after and not self.is_dry:
+            log.watcher = Shunning(shuns, config.limits).note
+        self.names = Names(config.numbered)
+        self.witness = Witness(config.multipath, config.secrets) if config.multipath else None
+        self.sites = {number: self._site(number, site) for number, site in config.numbered.items()}
+        #: The same for multi-context TLS. Their routes lead to the victim's end.
+        self.middles = {
+            number: self._site(number, site, in_contexts=True)
+            for number, site in config.numbered.items()
+            if site.victim_ends
+        }
+
+    def _site(self, number: int, site: Site, *, in_contexts: bool = False) -> SiteParts:
+        config, is_pressed = self.common.config, partial(self._is_pressed, number)
+        would = self.access_log.would if self.is_dry else None
+        origins = site.victim_ends if in_contexts else site.origin
         return SiteParts(
-            Gate(common, number, self.names, is_pressed),
-            policing,
-            Route.to(site, self._pools(number, site, site.origin), config.limits.body_timeout),
+            Gate(self.common, number, site, self.names, None if in_contexts else is_pressed, would),
+            self._policing(number) if "requests" in site.police else None,
+            Route.to(site, self._pools(number, site, origins), config.limits.body_timeout),
             config.enrols(site),
         )
 
+    def _policing(self, number: int) -> Policing:
+        shared, worker, most = (
+            self._shared,
+            self._worker,
+            self.common.config.limits.streams_per_sender,
+        )
+        if not (policing := self._policings.get(number)):
+            streams = OpenStreams(shared.streams, worker, most)
+            policing = Policing(number, shared, self.finder, worker, self.common.poke, streams)
+            self._policings[number] = policing
+        policing.streams.most, policing.is_dry = most, self.is_dry
+        return policing
+
     def on_poke(self) -> None:
-        """Another worker has left a place at an origin for one of our requests."""
-        for site in self.sites:
-            if site.policing and not site.policing.queue.is_idle:
-                site.policing.queue.pump(self.streams.loop.time())
+        """Another worker has left a place at an origin for a request of ours, or there is news."""
+        for policing in self._policings.values():
+            if not policing.queue.is_idle:
+                policing.queue.pump(self.streams.loop.time())
+        if (blocks := self._shared.blocks.read()) is not self._blocks:
+            self._blocks = blocks
+            self._cut_the_blocked()
+
+    def _cut_the_blocked(self) -> None:
+        """An upload or a stream makes no further request, at which it would be refused."""
+        as_table = self.common.config.as_table
+        for stream in list(self.streams.open) if not self.is_dry else ():
+            if isinstance(stream, Connection) and not stream.is_idle and (peer := stream.peer):
+                asn = as_table(peer.address) if as_table else 0
+                if not peer.trusted and self._blocks.has_address(EVERY_SITE, peer.address, asn):
+                    stream.reset()
 
     def note_trouble(self, visit: Visit, reply: Reply | None, status: int) -> None:
         """Takes in what an exchange that went wrong says about the site."""
@@ -97,9 +130,10 @@ class Front(Door):
         )
 
     def _pools(self, number: int, site: Site, origins: list[Origin]) -> list[Pool]:
+        if not site.tunnel:
+            return [Pool(number, site, origin, self.streams) for origin in origins]
+        ports, paces = self._shared.ports, not self.is_dry
         return [
-            TunnelledPool(number, site, origin, self.streams, self.finder, self._shared.ports)
-            if site.tunnel
-            else Pool(number, site, origin, self.streams)
+            TunnelledPool(number, site, origin, self.streams, self.finder, ports, paces=paces)
             for origin in origins
         ]

@@ -32,15 +32,23 @@ class Pass:
     is_proved: bool  # By more than a handshake.
     #: Anyone can ask for an upgrade. If the origin answers with a page, the client gets this.
     unless_upgraded: Reply | None = None
+    waived: str = ""  # In a dry run, the refusal that its turn would have met.
 
 
 class Gate:
     def __init__(
-        self, common: Common, number: int, names: Names, is_pressed: Callable[[], bool] | None
+        self,
+        common: Common,
+        number: int,
+        site: Site,
+        names: Names,
+        is_pressed: Callable[[], bool] | None,
+        would: Callable[[Client, Visit | None, str], None] | None,
     ) -> None:
         """With no `is_pressed` it is for multi-context TLS. There the token is in Host whatever
-        the carrier, and nothing is exempt, since paths are private and clients follow redirects."""
-        config, site = common.config, common.config.sites[number]
+        the carrier, and nothing is exempt, since paths are private and clients follow redirects.
+        With `would` it refuses nothing, and tells that instead."""
+        config, self._would = common.config, would
         self._issuer = Issuer(
             site, config.secrets, names, None if is_pressed else HostCarrier(site)
         )
@@ -50,14 +58,14 @@ class Gate:
         self._https_only = site.https_only
         self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
         self._exemptions = Exemptions(site.redirect if is_pressed else _NO_EXEMPTIONS)
-        self._standings = Standings(config, site)
+        self._standings = Standings(config, site, common.shared.blocks)
         self._pseudonyms = common.pseudonyms[number]
         self._is_pressed = is_pressed if site.redirect.when == "pressure" else None
 
     def judge(self, request: Request, visit: Visit, client: Client, now_s: int) -> Pass | Reply:
         pseudonyms = self._pseudonyms
         if not (who := self._standings.of(client.packed)):
-            return page("blocked")
+            return self._unless_dry(page("blocked"), visit, client)
         if client.is_vouched_for:
             return Pass(who, True)
         if self._https_only and client.scheme != b"https":
@@ -82,8 +90,14 @@ class Gate:
         attempt = self._carrier.attempt(request, visit, client, now_s)
         challenge = attempt if isinstance(attempt, Reply) else self._mechanism.challenge(attempt)
         if request.upgrade and self._exemptions.cover_upgrade(request):
-            return Pass(who, False, challenge)
-        return challenge
+            return Pass(who, False, None if self._would else challenge)
+        return self._unless_dry(challenge, visit, client)
+
+    def _unless_dry(self, refusal: Reply, visit: Visit, client: Client) -> Pass | Reply:
+        if not self._would:
+            return refusal
+        self._would(client, visit, refusal.reason)
+        return Pass(self._standings.blocks_aside(client.packed), False)
 
     def address_of(self, leave: Pass, client: Client) -> Standing | None:
         """Whose packets it has earned a row for. A pseudonym says nothing of an address."""
@@ -93,7 +107,7 @@ class Gate:
 
     def unproved(self, client: Client) -> Standing | None:
         """What a finished handshake alone makes it. None if it is blocked."""
-        who = self._standings.of(client.packed)
+        who = (self._standings.blocks_aside if self._would else self._standings.of)(client.packed)
         return who.weakened() if who and self._asks_more else who
 
     def _restore(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply | None:

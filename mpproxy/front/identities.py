@@ -1,6 +1,7 @@
 """The certificates that the mbox shows: chosen by name, and read again when their files change."""
 
 import ssl
+from collections.abc import Sequence
 
 from mpproxy.config.certificates import covering, load_certificate, server_context
 from mpproxy.config.tls import CertificateFiles
@@ -10,11 +11,14 @@ from mpproxy.front.watched import Watched
 class Identities:
     """Made before the fork, so that every worker can resume a session that another began."""
 
-    def __init__(self, files: list[CertificateFiles]) -> None:
-        self._certificates = [Watched(load_certificate, f.cert_file, f.key_file) for f in files]
-        self._index()
+    def __init__(self, files: Sequence[CertificateFiles] = ()) -> None:
         self.context = server_context()
         self.context.sni_callback = self._choose
+        self.show(files)
+
+    def show(self, files: Sequence[CertificateFiles]) -> None:
+        self._certificates = [Watched(load_certificate, f.cert_file, f.key_file) for f in files]
+        self._index()
 
     def refresh(self) -> None:
         if sum(certificate.refresh() for certificate in self._certificates):

@@ -1,7 +1,7 @@
 """Translates between the names that visitors use and the one name that an origin knows. No I/O."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -32,10 +32,10 @@ class Visit:
 
 
 class Names:
-    def __init__(self, sites: Sequence[Site]) -> None:
+    def __init__(self, sites: Mapping[int, Site]) -> None:
         self._sites = {
             name: (number, site)
-            for number, site in enumerate(sites)
+            for number, site in sites.items()
             for name in (site.host, *site.aliases)
         }
         self._resolve = lru_cache(4096)(self._parse)

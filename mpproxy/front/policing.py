@@ -33,7 +33,7 @@ class Policing:
         self.streams, self.kinds = streams, Kinds()
         self.accounts: dict[Standing, Account] = {}
         self._site, self._finder, self._loop = site, finder, asyncio.get_running_loop()
-        self._is_ticking = False
+        self._is_ticking = self.is_dry = False
         self._forgotten_at = 0.0
 
     async def open_account(self, who: Standing) -> Account:
@@ -62,7 +62,7 @@ class Policing:
     def _tick(self, due: float) -> None:
         now, queue = self._loop.time(), self.queue
         queue.tick(now, max(now - due - _TIMER_S, 0))
-        if queue.orders.stalled:
+        if queue.orders.stalled and not self.is_dry:
             self.streams.free_the_origin(now)
         if now - self._forgotten_at >= _FORGET_S:
             self._forget_the_idle(now)

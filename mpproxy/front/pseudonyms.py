@@ -6,6 +6,8 @@ import json
 from mpproxy.auth import pseudonyms
 from mpproxy.config.pseudonyms import read_credentials, read_public_key, read_revoked
 from mpproxy.config.site import Site
+from mpproxy.core.blocks import Blocks
+from mpproxy.core.bulletin import Bulletin
 from mpproxy.core.senders import Kind, Sender, Standing
 from mpproxy.core.units import SECOND
 from mpproxy.front.heads import Request, encode
@@ -18,7 +20,8 @@ TRADING_PATH = b"/.well-known/mpproxy/pseudonym"
 class Pseudonyms:
     """Made before the fork, so that a new worker has the last good contents of the files."""
 
-    def __init__(self, site: Site, secrets: list[bytes]) -> None:
+    def __init__(self, site: Site, secrets: list[bytes], blocks: Bulletin[Blocks]) -> None:
+        self._blocks = blocks
         self._host, settings = site.host, site.pseudonyms
         self._lifetime_s = max(settings.lifetime // SECOND, 1)
         self._tiers = {name: number for number, name in enumerate(site.premium, 1)}
@@ -66,4 +69,5 @@ class Pseudonyms:
         return Reply(200, "traded", fields, json.dumps(answer).encode() + b"\n")
 
     def _is_revoked(self, identifier: bytes) -> bool:
-        return self._revoked is not None and identifier in self._revoked.value
+        is_listed = self._revoked is not None and identifier in self._revoked.value
+        return is_listed or self._blocks.read().has_pseudonym(self._host, identifier)

@@ -50,7 +50,7 @@ class RegistryDesk:
             require(request.method == "POST", Check.FORMAT, "an upload must be a POST")
             is_due = self._pay(hash(client.sender) % _BUCKETS, *_EACH) and self._pay(-1, *_ALL)
             require(is_due, Check.RATE, "too many uploads; wait a minute")
-            answer = await self._ask(await _read(stream, request, body))
+            answer = await self.submit(await _read(stream, request, body))
         except Refusal as refusal:
             answer = outcome(refusal)
         fields = b"Content-Type: application/json\r\nX-Content-Type-Options: nosniff\r\n"
@@ -66,7 +66,7 @@ class RegistryDesk:
         self._paid_until[bucket] = paid_until
         return True
 
-    async def _ask(self, upload: bytes) -> bytes:
+    async def submit(self, upload: bytes) -> bytes:
         loop, answer = asyncio.get_running_loop(), b""
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as sock:
             try:

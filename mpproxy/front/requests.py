@@ -61,6 +61,8 @@ async def answer(front: Front, stream: Stream, request: Request, peer: Client) -
         exchange = Exchange(stream, body, heads, verdict, site.route)
         try:
             reply = await in_turn(site, exchange, stream, request, body, verdict)
+            if verdict.waived:
+                front.access_log.would(client, visit, verdict.waived)
         except Broken as failure:
             fault = CLIENT_FAULTS.get(type(failure)) if failure.stream is stream else None
             if exchange.status or not fault:
@@ -110,3 +112,4 @@ async def in_turn(
         return reply
     finally:
         turn.end(status)
+        leave.waived = turn.waived

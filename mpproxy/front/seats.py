@@ -32,7 +32,7 @@ class Seats:
     def __init__(
         self, limits: Limits, census: Census, worker: int, on_full: Callable[[], None]
     ) -> None:
-        self._limits, self._census, self._worker, self._on_full = limits, census, worker, on_full
+        self.limits, self._census, self._worker, self._on_full = limits, census, worker, on_full
         self._most_here = files_allow()
         self._senders: dict[Occupant, Sender] = {}
         self._occupants: dict[Sender, dict[Occupant, None]] = {}
@@ -40,11 +40,16 @@ class Seats:
         self._evictions_left = 0
         census.forget(worker)
 
-    def take(self, occupant: Occupant, sender: Sender, *, is_proxy: bool) -> str | None:
+    def take(
+        self, occupant: Occupant, sender: Sender, *, is_proxy: bool, is_exempt: bool = False
+    ) -> str | None:
         """The reason, if it is refused. A proxy speaks for many, so it is no one sender."""
-        if not is_proxy and self._census.of(sender) >= self._limits.connections_per_sender:
+        if (
+            not (is_proxy or is_exempt)
+            and self._census.of(sender) >= self.limits.connections_per_sender
+        ):
             return "sender_connections"
-        if len(self._senders) >= self._most_here or self._census.total >= self._limits.connections:
+        if len(self._senders) >= self._most_here or self._census.total >= self.limits.connections:
             self._on_full()
             if not self._evict(0 if is_proxy else len(self._occupants.get(sender, ()))):
                 return "mbox_full"

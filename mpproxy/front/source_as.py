@@ -9,8 +9,8 @@ from mpproxy.auth.tickets import LIFETIME_S, Ticket
 from mpproxy.auth.tokens import Proof
 from mpproxy.config.common import Reachable
 from mpproxy.config.source_as import SiteSourceAs
+from mpproxy.core.bulletin import Bulletin
 from mpproxy.core.networks import NetworkMap
-from mpproxy.front.bulletin import Bulletin
 from mpproxy.front.carriers import Attempt
 from mpproxy.front.clients import Client
 from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Strength, url_for

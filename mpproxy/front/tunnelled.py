@@ -33,6 +33,7 @@ class TunnelledUpstream(Upstream):
         self._port: int = sock.getsockname()[1]
         self.site: int
         self.who: Standing
+        self.keeps_pace = True
 
     def charge_to(self, who: Standing) -> None:
         self.who = who
@@ -52,7 +53,7 @@ class TunnelledUpstream(Upstream):
 
     async def send(self, data: bytes, timeout_s: float) -> None:
         row = await self.identify()
-        while row.flags & PACED and data:
+        while row.flags & PACED and data and self.keeps_pace:
             count, wait_ns = pacing.reserve(row, len(data), time.monotonic_ns())
             if wait_ns > 0:
                 await asyncio.sleep(wait_ns / SECOND)
@@ -71,9 +72,11 @@ class TunnelledPool(Pool):
         streams: Streams,
         finder: RowFinder,
         ports: PortMap,
+        *,
+        paces: bool,
     ) -> None:
         super().__init__(number, site, origin, streams)
-        self._finder, self._ports = finder, ports
+        self._finder, self._ports, self._paces = finder, ports, paces
 
     def reuse(self, who: Standing, idle_s: float) -> Upstream | None:
         while upstream := super().reuse(who, idle_s):
@@ -93,7 +96,7 @@ class TunnelledPool(Pool):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
             upstream = TunnelledUpstream(self._streams, self._finder, self._ports, sock)
-            upstream.site, upstream.who = self._number, who
+            upstream.site, upstream.who, upstream.keeps_pace = self._number, who, self._paces
             await upstream.identify()
             await loop.sock_connect(sock, (endpoint.host, endpoint.port))
             await loop.create_connection(lambda: upstream, sock=sock)

@@ -42,7 +42,7 @@ UNPOLICED = Turn()
 
 
 class PolicedTurn(Ticket, Turn):
-    __slots__ = ("_body", "_is_stream", "_opened_at", "_policing", "_request", "_stream")
+    __slots__ = ("_body", "_is_stream", "_opened_at", "_policing", "_request", "_stream", "waived")
 
     def __init__(
         self, policing: Policing, account: Account, stream: Stream, request: Request, body: Body
@@ -50,6 +50,7 @@ class PolicedTurn(Ticket, Turn):
         Ticket.__init__(self, account, policing.kinds.of(request.method, request.target))
         self._policing, self._stream, self._request, self._body = policing, stream, request, body
         self._is_stream = False
+        self.waived = ""  # In a dry run, the refusal that it would have met.
 
     @property
     def is_overloaded(self) -> bool:
@@ -77,6 +78,10 @@ class PolicedTurn(Ticket, Turn):
 
     async def wait(self) -> bool:
         """Whether it is admitted."""
+        if self._policing.is_dry:
+            if self._policing.queue.wave_through(self, self._stream.loop.time()):
+                self.waived = "over_share"
+            return True
         stream, held_bytes = self._stream, 3 * self._request.head_bytes + self._body.taken_bytes
         if not await self._policing.wait(self, held_bytes):  # A head is held in three forms.
             return False
@@ -106,7 +111,9 @@ class PolicedTurn(Ticket, Turn):
             if not (
                 self._has_room_for_a_stream() if by_choice else streams.count(sender) < streams.most
             ):
-                return False
+                if not self._policing.is_dry:
+                    return False
+                self.waived = "sender_streams"
             self._is_stream, self._opened_at = True, now
             streams.add(self, sender)
         return True

@@ -8,10 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import structlog
 import uvloop
 
+from mpproxy.config.following import Following
 from mpproxy.front.common import Common
-from mpproxy.front.connection import Connection
 from mpproxy.front.contexts.sorting import SortingConnection
 from mpproxy.front.front import Front
 from mpproxy.front.requests import answer
@@ -35,15 +36,22 @@ class Worker:
         uvloop.run(self._main(channel, ready))
 
     async def _main(self, channel: socket.socket, ready: Callable[[], None]) -> None:
-        common, bell = self.common, self.common.bells[self.number]
-        front = Front(common, RowFinder(common.shared.table, channel), self.number)
-        asyncio.get_running_loop().add_reader(bell, _on_bell, bell, front)
+        common = self.common
+        self._following = Following(common.shared.settings, ready)
+        self._front = front = Front(common, RowFinder(common.shared.table, channel), self.number)
+        asyncio.get_running_loop().add_reader(common.bells[self.number], self._on_bell)
         tls = common.identities.context if common.identities else None
         listeners = dict.fromkeys(self.plain) | dict.fromkeys(self.secure, tls)
-        kind = SortingConnection if common.middles or common.ends else Connection
-        await serve(front, partial(answer, front), listeners, common.refresh, ready, kind)
+        await serve(
+            front, partial(answer, front), listeners, common.refresh, ready, SortingConnection
+        )
 
-
-def _on_bell(bell: int, front: Front) -> None:
-    os.eventfd_read(bell)
-    front.on_poke()
+    def _on_bell(self) -> None:
+        os.eventfd_read(self.common.bells[self.number])
+        self._front.on_poke()
+        for config in self._following.news():
+            try:
+                self.common.take_up(config.front)
+                self._front.arrange()
+            except ValueError as error:
+                structlog.get_logger().error("a worker keeps its old settings", cause=str(error))

@@ -65,7 +65,7 @@ def main(path: Path) -> None:
         policer, tick = first, first.tick
         policer.tick = timed_tick  # type: ignore[method-assign]
         print("ready", file=sys.stderr, flush=True)
-        engine.run()
+        engine.run(lambda: None)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,21 @@
 """The CHM's engine: lets in what carries a capability, and returns that. This is its control."""
 
+import os
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
+from ipaddress import ip_address
 
 import structlog
 
 from mpproxy.config.chm import ChmConfig
+from mpproxy.config.following import Following
 from mpproxy.core.chm_end import ChmEnd, Protection
 from mpproxy.core.keys import Ports, TunnelKeys
+from mpproxy.core.reports import EngineReport
+from mpproxy.core.shared import Shared
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import SECOND
 from mpproxy.core.verdicts import Refusal
@@ -24,7 +29,7 @@ from mpproxy.packets.nfqueue import Queue
 from mpproxy.packets.roster import Proved
 from mpproxy.packets.ssh import refuse_ssh_ports
 
-_REPORT_GAP_NS = 5 * SECOND
+_REPORT_GAP_NS, _PUBLISH_GAP_NS = 5 * SECOND, SECOND // 2
 _CAUSES = {
     Refusal.WRONG_KEY: (
         "wrong key: a listed mbox has another key",
@@ -56,13 +61,14 @@ _log = structlog.get_logger()
 
 
 class ChmEngine(ABC):
-    """It leaves the kernel as it found it, when the stack closes. `table` is the gate's."""
+    """It leaves the kernel as it found it, when the stack closes. The table is the gate's."""
 
+    _name = "nfqueue"
     _turn_ns = BATCH_NS // 2
     #: The names of the devices that have eBPF programs.
     _covered: Sequence[str] = ()
 
-    def __init__(self, stack: ExitStack, config: ChmConfig, table: SenderTable | None) -> None:
+    def __init__(self, stack: ExitStack, config: ChmConfig, shared: Shared) -> None:
         self._loop = Loop(self._between_packets)
         take_machine(stack, "chm")
         refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
@@ -71,12 +77,13 @@ class ChmEngine(ABC):
         self._herald = Herald(stack, config.filter, self._keys) if config.filter else None
         self._end = ChmEnd(
             self._keys,
-            _protection(config, table),
+            _protection(config, shared.table),
             self._run,
             self._herald.rotation if self._herald else None,
         )
         self._reported = self._end.refused.copy()
-        self._report_due_ns = self._returning = 0
+        self._report_due_ns = self._publish_due_ns = self._returning = 0
+        self._shared = shared
         self._sender = RawSender(stack)
         self._queues = self._take_packets(stack)
         self._rules = ChmRules(config, self._queues)
@@ -86,8 +93,9 @@ class ChmEngine(ABC):
         self._apply_rules()
         self._background.wait()
 
-    def run(self) -> None:
-        """Until SIGTERM or SIGINT."""
+    def run(self, tell: Callable[[], None]) -> None:
+        """Until SIGTERM or SIGINT. It calls `tell` whenever a reload is in force."""
+        self._following = Following(self._shared.settings, tell)
         self._loop.run(self._queues)
 
     @abstractmethod
@@ -114,9 +122,28 @@ class ChmEngine(ABC):
             else:
                 self._herald.announce(self._end, now_ns)
         self._sender.empty(self._end.outbox)
+        for _ in self._following.news():
+            pass  # It is started afresh for any change that concerns it, but for the log's.
+        if now_ns >= self._publish_due_ns:
+            self._publish(now_ns)
         if now_ns >= self._report_due_ns:
             self._report(now_ns)
         return now_ns + self._turn_ns
+
+    def _publish(self, now_ns: int) -> None:
+        self._publish_due_ns = now_ns + _PUBLISH_GAP_NS
+        mboxes = {
+            str(ip_address(packed)): (
+                way.delivered_bytes,
+                (now_ns - way.heard_ns) / SECOND if way.outer else None,
+            )
+            for packed, way in self._end.mboxes.items()
+        }
+        refused = {str(reason): count for reason, count in self._end.refused.items()}
+        queues = tuple(queue.number for queue in self._queues)
+        self._shared.engine_report.publish(
+            EngineReport(now_ns / SECOND, os.getpid(), self._name, queues, (), refused, mboxes)
+        )
 
     def _report(self, now_ns: int) -> None:
         """Hostile traffic is counted, and the counts are logged at intervals."""
@@ -129,10 +156,10 @@ class ChmEngine(ABC):
                 _log.error(cause, remedy=remedy)
 
 
-def _protection(config: ChmConfig, table: SenderTable | None) -> Protection:
-    gate, sites = config.gate, []
-    if gate and table:
-        sites = [Proved(gate, number, table) for number in range(len(gate.sites))]
+def _protection(config: ChmConfig, table: SenderTable) -> Protection:
+    sites = (
+        [Proved(gate, number, table) for number in gate.numbered] if (gate := config.gate) else []
+    )
 
     def is_proved(source: bytes, now_ns: int) -> bool:
         return any(site.own_row(source, now_ns) for site in sites)

@@ -1,4 +1,4 @@
-"""Chooses between the eBPF engine and the NFQUEUE one."""
+"""Chooses between the eBPF engine and the NFQUEUE one, and says what a reload does to it."""
 
 import secrets
 import socket
@@ -14,7 +14,6 @@ from mpproxy.config.chm import ChmConfig
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.senders import Address
 from mpproxy.core.shared import Shared
-from mpproxy.core.table import SenderTable
 from mpproxy.packets.chm import ChmEngine
 from mpproxy.packets.chm_nfqueue import NfqueueChm
 from mpproxy.packets.ebpf import devices
@@ -23,9 +22,12 @@ from mpproxy.packets.ebpf.libbpf import Unsupported
 from mpproxy.packets.ebpf.mbox import EbpfMbox
 from mpproxy.packets.ebpf.mbox_maps import MboxMaps
 from mpproxy.packets.errors import SetupError
+from mpproxy.packets.link import way_to
 from mpproxy.packets.machine import take_machine
 from mpproxy.packets.mbox import MboxEngine
 from mpproxy.packets.mbox_nfqueue import NfqueueMbox
+from mpproxy.packets.passing import usable_ports
+from mpproxy.packets.ssh import refuse_ssh_ports
 
 _Maps = TypeVar("_Maps")
 
@@ -36,15 +38,10 @@ class Mbox:
     """Made before the fork, since with eBPF the memory that the workers share is the kernel's."""
 
     def __init__(self, config: MboxConfig) -> None:
-        def load() -> MboxMaps:
-            if any(site.tunnel and site.profile == "paper" for site in config.sites):
-                raise Unsupported("the paper's profile runs only on NFQUEUE")
-            return MboxMaps(config)
-
-        chms = [site.chm for site in config.sites if site.tunnel]
-        self._config, self.maps = config, _choose("mbox", config.engine, chms, load)
+        self._config = config
+        self.maps = _choose("mbox", config.engine, _chms(config), partial(MboxMaps, config))
         salt = self.maps.salt if self.maps else secrets.token_bytes(16)
-        self.shared = Shared(config.senders.max, len(config.sites), config.workers, salt, self.maps)
+        self.shared = Shared(config.senders.max, config.site_room, config.workers, salt, self.maps)
 
     def engine(self, stack: ExitStack, channel: socket.socket) -> MboxEngine:
         make = partial(EbpfMbox, self.maps) if self.maps else NfqueueMbox
@@ -55,10 +52,91 @@ class Mbox:
         if self.maps:
             self.maps.loaded.close()
 
+    def prepare(self, config: MboxConfig) -> Callable[[], bool]:
+        """Raises `SetupError`. What it gives makes the change, and says if the engine must end."""
+        maps, is_rewired = self.maps, _wiring(config) != _wiring(self._config)
+        if is_rewired:
+            usable_ports(config)
+            for chm in _chms(config):
+                way_to(chm)
+        if is_rewired and maps:
+            try:
+                maps = _on_ethernet(_chms(config), partial(MboxMaps, config, maps))
+            except Unsupported as error:
+                raise SetupError(
+                    f"eBPF cannot run so, and NFQUEUE needs a restart: {error}"
+                ) from None
 
-def chm_engine(stack: ExitStack, config: ChmConfig, table: SenderTable | None) -> ChmEngine:
-    maps = _choose("chm", config.engine, config.mboxes, partial(ChmMaps, config))
-    return EbpfChm(maps, stack, config, table) if maps else NfqueueChm(stack, config, table)
+        def commit() -> bool:
+            if maps is not self.maps:
+                self.let_go()
+            if maps:
+                maps.restamp(config)
+            self._config, self.maps = config, maps
+            return is_rewired
+
+        return commit
+
+
+class Chm:
+    def __init__(self, config: ChmConfig) -> None:
+        self._config, gate = config, config.gate
+        sizes = (gate.senders.max, gate.site_room, gate.workers) if gate else (1, 1, 1)
+        self.shared = Shared(*sizes, secrets.token_bytes(16))
+
+    def engine(self, stack: ExitStack, channel: socket.socket) -> ChmEngine:
+        config = self._config
+        maps = _choose("chm", config.engine, config.mboxes, partial(ChmMaps, config))
+        return (partial(EbpfChm, maps) if maps else NfqueueChm)(stack, config, self.shared)
+
+    def let_go(self) -> None:
+        """Only the engine's process has anything of the kernel's."""
+
+    def prepare(self, config: ChmConfig) -> Callable[[], bool]:
+        """As for an mbox."""
+        refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
+        if config.engine != self._config.engine:
+            raise SetupError("another engine needs a restart")
+
+        def commit() -> bool:
+            before, self._config = self._config, config
+            return _chm_wiring(config) != _chm_wiring(before)
+
+        return commit
+
+
+def _chms(config: MboxConfig) -> list[Address]:
+    return [site.chm for site in config.sites if site.tunnel]
+
+
+def _wiring(config: MboxConfig) -> object:
+    """All that a running engine cannot take up."""
+    return {
+        number: (
+            site.host,
+            site.tunnel,
+            site.link_settings(),
+            site.upstreams,
+            site.passthrough,
+            site.passthrough and (site.redirect.lifetime, config.asks_more_than_a_redirect(site)),
+        )
+        for number, site in config.numbered.items()
+        if site.tunnel
+    }
+
+
+def _chm_wiring(config: ChmConfig) -> object:
+    own = {name: value for name, value in config if name not in ("log", "admin", "gate")}
+    sites = gate.numbered.items() if (gate := config.gate) else ()
+    return own, [
+        (n, s.redirect.lifetime, gate and gate.asks_more_than_a_redirect(s)) for n, s in sites
+    ]
+
+
+def _on_ethernet(peers: Iterable[Address], load: Callable[[], _Maps]) -> _Maps:
+    with IPRoute(groups=0) as netlink:
+        devices.require_ethernet(netlink, devices.needed(netlink, peers))
+    return load()
 
 
 def _choose(
@@ -69,9 +147,7 @@ def _choose(
         if wanted == "nfqueue":
             return None
         try:
-            netlink = stack.enter_context(IPRoute(groups=0))
-            devices.require_ethernet(netlink, devices.needed(netlink, peers))
-            maps = load()
+            maps = _on_ethernet(peers, load)
         except Unsupported as error:
             if wanted == "ebpf":
                 raise SetupError(f"the eBPF engine cannot run: {error}") from None

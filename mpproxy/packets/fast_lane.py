@@ -43,7 +43,7 @@ class FastLane:
     def __init__(
         self, stack: ExitStack, config: MboxConfig, table: SenderTable, versions: Collection[int]
     ) -> None:
-        sites = {n: site for n, site in enumerate(config.sites) if site.passthrough}
+        sites = {n: site for n, site in config.numbered.items() if site.passthrough}
         listed = [net for s in sites.values() if s.passthrough for net in s.passthrough.networks]
         self._listed, self._edition, self._next_scan_s = network_set(listed), -1, 0
         self._table, self._sites, self._senders = table, list(sites), config.senders

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import structlog
 
-from mpproxy.config.mbox import Senders
+from mpproxy.config.joining import fleet_scatter, liaison_for
+from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.site import Site
 from mpproxy.core import ip, tcp
+from mpproxy.core.allotment import Allotment
 from mpproxy.core.announcements import Follower, Pairs
 from mpproxy.core.capability import RETURN, overhead_bytes
+from mpproxy.core.cobottleneck import Trace
 from mpproxy.core.keys import Ports, TunnelKeys
 from mpproxy.core.mbox_end import MboxEnd
 from mpproxy.core.outlet import Outlet
@@ -20,6 +23,8 @@ from mpproxy.core.paced import PacedPolicer
 from mpproxy.core.paper import PaperPolicer, Unpoliced
 from mpproxy.core.path import PathCheck
 from mpproxy.core.policer import Policer
+from mpproxy.core.reports import LinkReport
+from mpproxy.core.senders import Address
 from mpproxy.core.strangers import Allowance, Strangers
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import MBIT, SECOND
@@ -42,11 +47,11 @@ class Kept(NamedTuple):
 
 class Link:
     def __init__(
-        self, sites: dict[int, Site], senders: Senders, table: SenderTable, kept: Kept, now_ns: int
+        self, config: MboxConfig, number: int, table: SenderTable, kept: Kept, now_ns: int
     ) -> None:
+        self._number, sites = number, config.links()[number]
         first = next(iter(sites.values()))  # They all agree on what concerns the link.
         assert first.tunnel
-        self.sites = sites
         self.origins = {origin.endpoint for site in sites.values() for origin in site.upstreams}
         self.chm = first.chm
         #: For the front end's own packets.
@@ -54,15 +59,11 @@ class Link:
         self._keys = keys = TunnelKeys(first.tunnel.key_file.value)
         self.key_id = keys.key_id
         self._follower, self.pairs, self._used = Follower(keys.announcement), kept.pairs, 0
-        try:
-            source, route_mtu = route_to(self.chm)
-        except OSError as error:
-            message = f"no route to the CHM at {self.chm}: {error.strerror}; add one"
-            raise SetupError(message) from None
+        source, route_mtu = way_to(self.chm)
         outer = ip.Flow(source.packed, self.chm.packed, ip.UDP, *keys.fixed_ports)
         self._mtu = self._full_mtu = min(first.tunnel.mtu, route_mtu)
         self.end = MboxEnd(
-            _policer(sites, senders, table, kept.outlet),
+            _policer(sites, table, kept.outlet),
             keys,
             outer,
             PathCheck(self._mtu, now_ns),
@@ -74,11 +75,47 @@ class Link:
             if site.passthrough
         }
         self._log = structlog.get_logger().bind(chm=str(self.chm))
-        self._trouble: str | None = None
+        self.trouble = ""
+        self.liaison = None
+        if isinstance(policer := self.end.policer, PacedPolicer):
+            self.liaison = liaison_for(config, (), trace := Trace())
+            if self.liaison:
+                self.end.trace, policer.joint = trace, self.liaison.joint
+        self.take_up(config)
         self._wrong_keys = self._wrong_key_until_ns = 0
         self._report_due_ns = now_ns + _REPORT_GAP_NS
         self._reported = self.end.counts.copy()
         self.move()
+
+    def take_up(self, config: MboxConfig) -> None:
+        """Settings that differ in nothing but who gets what."""
+        policer, self.sites = self.end.policer, config.links()[self._number]
+        estate_shares, hosts = (
+            config.senders.ipv6_estate_shares,
+            {n: s.host for n, s in self.sites.items()},
+        )
+        policer.policies = {n: site.allotment(estate_shares) for n, site in self.sites.items()}
+        policer.is_alone, self.end.is_dry = len(config.links()) == 1, config.dry_run
+        if self.liaison and isinstance(policer, PacedPolicer):
+            policer.hosts, self.liaison.topics = hosts, [f"link {host}" for host in hosts.values()]
+            self.liaison.joint.scatter = fleet_scatter(config)
+
+    def state(self) -> LinkReport:
+        end, policer = self.end, self.end.policer
+        return LinkReport(
+            chm=str(self.chm),
+            sites=[site.host for site in self.sites.values()],
+            trouble=self.trouble,
+            capacity=policer.estimator.capacity if isinstance(policer, PacedPolicer) else 0,
+            is_full=bool(policer.ceiling),
+            demand=policer.demand,
+            slr=policer.ctable.slr,
+            mtu=self._full_mtu,
+            working_mtu=self._mtu,
+            clock_lead_s=end.clock_lead_s,
+            verdicts={str(reason): count for reason, count in end.counts.items()},
+            shared_with=self.liaison.shared_with if self.liaison else [],
+        )
 
     @property
     def open_ports(self) -> list[Ports]:
@@ -147,17 +184,19 @@ class Link:
             self._wrong_keys = self.end.counts[Refusal.WRONG_KEY]
             self._wrong_key_until_ns = now_ns + _WRONG_KEY_MEMORY_NS
         if not self.end.path.is_silent(now_ns):
-            if self._trouble:
-                self._trouble = None
+            if self.trouble:
+                self.trouble = ""
                 self._log.info("the CHM answers again")
         elif now_ns < self._wrong_key_until_ns:
             self._complain(
+                "wrong_key",
                 "wrong key: the CHM answers, but with another key",
                 "give tunnel.key_file and the CHM's key_file the same contents",
             )
         else:
             outer = self.end.outer
             self._complain(
+                "silent",
                 "the CHM is silent: no feedback comes back",
                 f"check that it runs, lists {ip_address(outer.source)} under mboxes, has the same "
                 f"key and time, and that UDP passes from port {outer.source_port} to "
@@ -167,10 +206,10 @@ class Link:
             self._report_due_ns = now_ns + _REPORT_GAP_NS
             self._report_counts()
 
-    def _complain(self, trouble: str, remedy: str) -> None:
-        if trouble != self._trouble:
-            self._trouble = trouble
-            self._log.error(trouble, remedy=remedy)
+    def _complain(self, trouble: str, text: str, remedy: str) -> None:
+        if trouble != self.trouble:
+            self.trouble = trouble
+            self._log.error(text, remedy=remedy)
 
     def _report_counts(self) -> None:
         policer, counts = self.end.policer, self.end.counts
@@ -185,13 +224,15 @@ class Link:
             )
 
 
-def _policer(
-    sites: dict[int, Site], senders: Senders, table: SenderTable, outlet: Outlet | None
-) -> Policer:
-    first = next(iter(sites.values()))
-    policies = {
-        number: site.allotment(senders.ipv6_estate_shares) for number, site in sites.items()
-    }
+def way_to(chm: Address) -> tuple[Address, int]:
+    try:
+        return route_to(chm)
+    except OSError as error:
+        raise SetupError(f"no route to the CHM at {chm}: {error.strerror}; add one") from None
+
+
+def _policer(sites: dict[int, Site], table: SenderTable, outlet: Outlet | None) -> Policer:
+    first, policies = next(iter(sites.values())), dict.fromkeys(sites, Allotment())
     parameters = first.parameters.for_core()
     if "packets" not in first.police:
         return Unpoliced(table, policies, parameters, outlet)

@@ -113,14 +113,18 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, size_bytes)
 
 
-def take_machine(stack: ExitStack, role: str) -> None:
-    """Checks that an engine can run here, and that no other has the same role."""
+def require_privilege() -> None:
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     if not all(int(status["CapEff"], 16) >> bit & 1 for bit in (_CAP_NET_ADMIN, _CAP_NET_RAW)):
         raise SetupError("a tunnel needs CAP_NET_ADMIN and CAP_NET_RAW; run as root, or grant them")
+
+
+def take_machine(stack: ExitStack, role: str) -> socket.socket:
+    """Checks that an engine can run here, and that no other has the same role. Gives the lock."""
+    require_privilege()
     lock = claim(role)
     if lock is None:
         raise SetupError(
             f"another {role} has tunnels on this machine; stop it, or use one file for both"
         )
-    stack.enter_context(lock)
+    return stack.enter_context(lock)

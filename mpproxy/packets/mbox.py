@@ -1,28 +1,32 @@
 """The mbox's engine: polices, stamps and tunnels what goes to a victim. This is its control."""
 
+import os
 import socket
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
 from pyroute2 import IPRoute
 
+from mpproxy.config.following import Following
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.values import parse_address
 from mpproxy.core import ip
 from mpproxy.core.announcements import ANNOUNCEMENT
 from mpproxy.core.feedback import Feedback
 from mpproxy.core.path import HELLO_GAP_NS
+from mpproxy.core.reports import EngineReport
 from mpproxy.core.shared import Shared
-from mpproxy.core.units import MS
+from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Malformed, Refusal
 from mpproxy.packets import fast_lane, queues
 from mpproxy.packets.background import Background
 from mpproxy.packets.ebpf import hooks
 from mpproxy.packets.errors import SetupError
 from mpproxy.packets.firewall import Firewall, Rule, by_version
+from mpproxy.packets.hatch import Hatch
 from mpproxy.packets.link import Kept, Link
 from mpproxy.packets.machine import Loop, RawSender, keep_freed_memory, take_machine, unix_offset_ns
 from mpproxy.packets.nfqueue import Queue
@@ -31,6 +35,7 @@ from mpproxy.packets.roster import Enroller
 
 _FEEDBACK_GAP_NS = 5 * MS
 _TICK_NS = 25 * MS
+_TELL_GAP_NS = 125 * MS
 
 
 def remove_leftovers() -> None:
@@ -48,17 +53,18 @@ class MboxEngine(ABC):
 
     #: A large table is ticked less often, so that the tick takes one part in so many of the time.
     _tick_share = 5
+    _name = "nfqueue"
 
     def __init__(
         self, stack: ExitStack, config: MboxConfig, shared: Shared, channel: socket.socket
     ) -> None:
         self._loop = Loop(self._between_packets)
-        take_machine(stack, "mbox")
+        self._hatch = Hatch(take_machine(stack, "mbox"))
         keep_freed_memory()
         self._config, self._shared = config, shared
         self.links = [
-            Link(sites, config.senders, shared.table, self._kept(number), time.monotonic_ns())
-            for number, sites in enumerate(config.links())
+            Link(config, number, shared.table, self._kept(number), time.monotonic_ns())
+            for number in range(len(config.links()))
         ]
         self._by_chm = {link.chm.packed: link for link in self.links}
         self._by_origin = {
@@ -69,8 +75,8 @@ class MboxEngine(ABC):
         self._enroller, self._sender = Enroller(channel), RawSender(stack)
         self._passing: Passing | None = None
         if any(site.passthrough for site in config.sites):
-            self._passing = Passing(config, self.links, shared.table, self._enroller)
-        self._tick_due_ns = self._hello_due_ns = 0
+            self._passing = Passing(config, self.links, shared, self._enroller)
+        self._tick_due_ns = self._hello_due_ns = self._tell_due_ns = 0
 
         self._netlink = netlink = stack.enter_context(IPRoute(groups=0))
         queues.remove_all(netlink)
@@ -88,9 +94,16 @@ class MboxEngine(ABC):
         self._background.wait()
         fast_lane.remove_unused()
 
-    def run(self) -> None:
-        """Until SIGTERM."""
+    def run(self, tell: Callable[[], None]) -> None:
+        """Until SIGTERM. It calls `tell` whenever a reload is in force."""
+        self._following = Following(self._shared.settings, tell)
         self._loop.run(self._queues)
+
+    def _take_up(self, config: MboxConfig) -> None:
+        """It is started afresh if more has changed than who gets what."""
+        self._config = config
+        for part in (*self.links, *(self._passing.rosters.values() if self._passing else ())):
+            part.take_up(config)
 
     def _kept(self, link: int) -> Kept:
         return Kept()
@@ -153,10 +166,14 @@ class MboxEngine(ABC):
                 link.move()
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
+            for config in self._following.news():
+                self._take_up(config)
+            if self._config.fleet and now_ns >= self._tell_due_ns:
+                self._confer(now_ns, now_ns + offset_ns)
             for link, output in zip(self.links, self._outputs, strict=True):
                 link.end.unix_offset_ns = offset_ns
                 link.end.tick(time.monotonic_ns())
-                output.set_ceiling(link.end.policer.ceiling)
+                output.set_ceiling(None if link.end.is_dry else link.end.policer.ceiling)
             self._enroller.tick()
             self._after_tick(now_ns)
             spent_ns = time.monotonic_ns() - now_ns
@@ -165,6 +182,13 @@ class MboxEngine(ABC):
             self._hello_due_ns = now_ns + HELLO_GAP_NS
             self._check_paths(time.monotonic_ns())
         return time.monotonic_ns() + _FEEDBACK_GAP_NS
+
+    def _confer(self, now_ns: int, unix_ns: int) -> None:
+        self._tell_due_ns = now_ns + _TELL_GAP_NS
+        liaisons = [link.liaison for link in self.links if link.liaison]
+        for liaison in liaisons:
+            liaison.hear(self._shared.heard.read(), now_ns, unix_ns)
+        self._shared.link_notes.publish([note for each in liaisons if (note := each.note(unix_ns))])
 
     def _check_paths(self, now_ns: int) -> None:
         for link in self.links:
@@ -176,3 +200,13 @@ class MboxEngine(ABC):
                     self._shared.pressure.press(site, now_ns)
             if link.mtu_changed():
                 self._apply_rules()
+        states, numbers = (
+            tuple(link.state() for link in self.links),
+            tuple(q.number for q in self._queues),
+        )
+        self._shared.engine_report.publish(
+            EngineReport(now_ns / SECOND, os.getpid(), self._name, numbers, states)
+        )
+        if self._hatch.answer(states):
+            for link in self.links:
+                self._sender.empty(link.end.scouts(now_ns) if link.trouble == "silent" else [])

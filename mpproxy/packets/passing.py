@@ -4,10 +4,11 @@ import socket
 from collections.abc import Sequence
 
 from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.values import Service
 from mpproxy.core.feedback import Voucher
 from mpproxy.core.passage import Passage, Route
 from mpproxy.core.senders import Address
-from mpproxy.core.table import SenderTable
+from mpproxy.core.shared import Shared
 from mpproxy.packets.errors import SetupError
 from mpproxy.packets.link import Link
 from mpproxy.packets.roster import Enroller, Roster
@@ -16,15 +17,12 @@ from mpproxy.packets.ssh import refuse_ssh_ports
 
 class Passing:
     def __init__(
-        self, config: MboxConfig, links: Sequence[Link], table: SenderTable, enroller: Enroller
+        self, config: MboxConfig, links: Sequence[Link], shared: Shared, enroller: Enroller
     ) -> None:
-        self.ports = [(front, port) for site in config.sites for front, _, port in site.passages()]
-        refuse_ssh_ports({s.port for _, s in self.ports if s.name == "tcp"}, "passthrough.ports")
-        for front in {front for front, _ in self.ports}:
-            _require_own(front)
+        self.ports = usable_ports(config)
         self.rosters = {
-            number: Roster(config, number, table, enroller)
-            for number, site in enumerate(config.sites)
+            number: Roster(config, number, shared.table, enroller, shared.blocks)
+            for number, site in config.numbered.items()
             if site.passthrough
         }
         self.passage = Passage(
@@ -38,6 +36,14 @@ class Passing:
         site = voucher.capability.row
         if site in link.sites and site in self.rosters:  # A CHM speaks for its own sites alone.
             self.rosters[site].enrol(voucher.source)
+
+
+def usable_ports(config: MboxConfig) -> list[tuple[Address, Service]]:
+    ports = [(front, port) for site in config.sites for front, _, port in site.passages()]
+    refuse_ssh_ports({s.port for _, s in ports if s.name == "tcp"}, "passthrough.ports")
+    for front in {front for front, _ in ports}:
+        _require_own(front)
+    return ports
 
 
 def _require_own(address: Address) -> None:

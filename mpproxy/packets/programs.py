@@ -6,13 +6,13 @@ import subprocess
 
 from mpproxy.packets.errors import SetupError
 
-_PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
+PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
 _PATIENCE_S = 45
 
 
 def run(name: str, *arguments: str, package: str = "", stdin: str = "") -> str:
     """What it prints. Ctrl-C does not reach it, so it never stops half-way."""
-    if (command := shutil.which(name, path=_PATH)) is None:
+    if (command := shutil.which(name, path=PATH)) is None:
         remedy = f"install the {package} package" if package else "correct the command"
         raise SetupError(f"{name} is not installed; {remedy}")
     try:

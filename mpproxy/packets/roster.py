@@ -8,6 +8,8 @@ from ipaddress import ip_address
 from mpproxy.auth.tokens import Tokens
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.standings import Standings
+from mpproxy.core.blocks import Blocks
+from mpproxy.core.bulletin import Bulletin
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.networks import Network, NetworkMap
 from mpproxy.core.owner import ANSWER, question
@@ -41,7 +43,7 @@ class Proved:
     """The addresses that have passed one site's gate, within the lifetime of a token."""
 
     def __init__(self, config: MboxConfig, number: int, table: SenderTable) -> None:
-        site = config.sites[number]
+        site = config.numbered[number]
         self._number, self._table = number, table
         self._grouping = config.senders.grouping()
         self._lifetime_s = site.redirect.lifetime // SECOND
@@ -61,14 +63,22 @@ class Proved:
 
 class Roster(Proved):
     def __init__(
-        self, config: MboxConfig, number: int, table: SenderTable, enroller: Enroller
+        self,
+        config: MboxConfig,
+        number: int,
+        table: SenderTable,
+        enroller: Enroller,
+        blocks: Bulletin[Blocks] | None = None,
     ) -> None:
         super().__init__(config, number, table)
-        site = config.sites[number]
+        self._enroller, self._blocks = enroller, blocks
+        self.take_up(config)
+
+    def take_up(self, config: MboxConfig) -> None:
+        site = config.numbered[self._number]
         assert site.passthrough and site.tunnel
-        self._host, self._enroller = site.host, enroller
-        self._standings = Standings(config, site)
-        self._blocks = bool(config.block or site.block)
+        self._host, self._is_dry = site.host, config.dry_run
+        self._standings = Standings(config, site, self._blocks)
         listed = site.passthrough.networks
         self._listed = list(map(self._standing_of, listed))
         self._networks = NetworkMap(zip(listed, self._listed, strict=True))
@@ -87,7 +97,8 @@ class Roster(Proved):
         return index
 
     def is_blocked(self, source: bytes) -> bool:
-        return self._blocks and not self._standings.of(source)
+        standings = self._standings
+        return standings.has_blocks and not self._is_dry and not standings.of(source)
 
     def keep_networks(self) -> None:
         """Asks for the rows that listed networks lack, for an engine that cannot ask."""

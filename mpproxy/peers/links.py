@@ -12,8 +12,8 @@ from mpproxy.auth.identities import key_in
 from mpproxy.auth.seals import SealingKey
 from mpproxy.config.registration import Registration
 from mpproxy.config.source_as import SourceAs
+from mpproxy.core.bulletin import Bulletin
 from mpproxy.core.units import SECOND
-from mpproxy.front.bulletin import Bulletin
 from mpproxy.peers import control
 
 _RETRY_S = 1.0

@@ -1,5 +1,7 @@
 """Opens an IP-to-AS table. Its format is recognised by content."""
 
+import io
+import mmap
 import os
 import re
 import shutil
@@ -36,6 +38,7 @@ def _read_mmdb(file: IO[bytes]) -> AsTable:
         copy.flush()
         try:
             reader = maxminddb.open_database(f"/proc/self/fd/{copy.fileno()}")
+            content = mmap.mmap(copy.fileno(), 0)
         except (maxminddb.InvalidDatabaseError, ValueError):
             raise BadTable(
                 "it is neither text nor an mmdb file; give an mmdb, iptoasn, DB-IP, pfx2as or "
@@ -44,12 +47,15 @@ def _read_mmdb(file: IO[bytes]) -> AsTable:
     kind = reader.metadata().database_type
     if re.search("city|country", kind, re.IGNORECASE) and not re.search("asn|isp", kind, re.I):
         raise BadTable(f"a {kind!r} database has no AS numbers; give the ASN edition")
-    return _Mmdb(reader)
+    return _Mmdb(reader, content)
 
 
 class _Mmdb:
-    def __init__(self, reader: Any) -> None:
-        self._reader = reader
+    def __init__(self, reader: Any, content: mmap.mmap) -> None:
+        self._reader, self._content = reader, content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _read_mmdb, (io.BytesIO(self._content[:]),)
 
     def __call__(self, address: Address) -> int:
         try:

@@ -216,6 +216,7 @@ def test_the_mbox_cannot_reach_beyond_its_contexts(world, name, value, cause):
         (Kind.WHOLE, [b":path", b"/", b":path", b"/"], "malformed"),
         (Kind.WHOLE, [b":path", b"/", b"Content-Length", b"9"], "malformed"),
         (Kind.HEAD, [b":path", b"/", b"Transfer-Encoding", b"chunked"], "malformed"),
+        (Kind.HEAD, [b":path", b"/", b"Content-Length", b"0"], "malformed"),
         (Kind.SWITCH, [b":path", b"/"], "malformed"),
         (Kind.DATA, [], "malformed"),
     ],
@@ -242,6 +243,18 @@ def test_the_ends_confirm_the_policy_the_key_and_the_session(world):
     assert cause_of(pair, world, session_id=b"another") == "wrong_session"
     client, victim = pair(world, policy=replace(world.policy, expiry_s=int(NOW) + 5))
     assert cause_of(feed, victim, message(client, [b"x"]), NOW + 5) == "policy_expired"
+
+
+def test_a_policy_that_the_victim_withdraws_ends_its_sessions(world):
+    client, victim = pair(world)
+    assert feed(victim, message(client, [b"x"]))
+    victim.policies = [replace(world.policy, mboxes=(bytes(32),))]
+    assert cause_of(feed, victim, message(client, [b"x"])) == "policy_differs"
+
+
+def test_half_a_hello_is_refused_at_once(world):
+    victim = Session(TlsSession(world.inner, None), [world.policy], b"", ID, is_client=False)
+    assert cause_of(victim.greet, b"\x16") == "malformed"
 
 
 def test_the_inner_session_must_end_at_the_site(world, tmp_path):

@@ -18,6 +18,7 @@ from mpproxy.auth.contexts.frames import Frame, Kind
 from mpproxy.auth.contexts.knocks import Answer, Knock
 from mpproxy.auth.contexts.parts import Context
 from mpproxy.client import Client, ContextError, Refused
+from mpproxy.client.proxy import excuse
 from mpproxy.config.development import write_certificate
 from mpproxy.lab.contexts import run_contexts
 from mpproxy.lab.loopback import free_port
@@ -145,6 +146,26 @@ def test_curl_gets_through_unchanged(world, origin, way):
     done = curl("--interface", "127.0.0.7", "--data-binary", "@-", *options, input=body)
     assert (done.stderr, done.stdout == body) == (b"", True)
     assert origin.seen[0]["X-Forwarded-For"] == ("127.0.0.7" if way == "ordinary" else "127.0.0.1")
+
+
+def test_a_request_that_is_given_up_does_not_spoil_the_next(world, origin):
+    def after(wire, seen):
+        time.sleep(float(seen.target[1:]))
+        return wire.send(response(body=b"late"))
+
+    origin.answer = after
+    with local(world) as wire:
+        wire.send(request(SITE, "/0.2")).sock.shutdown(socket.SHUT_WR)
+        assert wire.read().body == b"late"
+    with local(world) as wire:
+        assert wire.send(request(SITE, "/2.4")).read().body == b"late"
+
+
+def test_the_refusal_of_a_post_that_has_left_does_not_invite_a_repeat():
+    refusal = Refused(408, "client_too_slow")
+    assert excuse(refusal).status == 408
+    refusal.may_have_arrived = True
+    assert (excuse(refusal).status, excuse(Refused(200, "proved")).status) == (502, 502)
 
 
 def test_the_local_proxy_serves_only_its_sites(world):

@@ -61,7 +61,7 @@ class Policy:
         )
         return pack(self.site.encode(), pack(*self.mboxes), *directions)
 
-    @property
+    @cached_property
     def digest(self) -> bytes:
         """It leaves the expiry out, so the parties need not renew their copies at one moment."""
         return hashlib.sha256(self._terms).digest()
@@ -97,7 +97,9 @@ class Policy:
             verifier = builder.build_server_verifier(x509.DNSName(site))
             verifier.verify(self.chain[0], list(self.chain[1:]))
         except (verification.VerificationError, ValueError):
-            detail = f"no trusted authority vouches today that its signer is {site}"
+            detail = (
+                f"no trusted authority says that {site} signed it; a private one needs a ca_file"
+            )
             raise ContextError("policy_altered", detail) from None
 
     def encode(self) -> bytes:

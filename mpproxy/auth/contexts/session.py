@@ -55,7 +55,7 @@ class Session:
         """A client has the one policy that it has verified, the victim all that it honours."""
         self.policy = policies[0]
         self.is_confirmed = False
-        self._sealing, self._policies, self._is_client = Sealing(tls), policies, is_client
+        self._sealing, self.policies, self._is_client = Sealing(tls), policies, is_client
         self._mbox_key, self._id = mbox_key, session_id
         self._output = b""
         self._failure: ContextError | None = None
@@ -73,6 +73,8 @@ class Session:
     def greet(self, hello: bytes) -> None:
         if answer := self._sealing.shake_hands(hello):
             self._output += self._sealing.frame(Kind.HANDSHAKE, answer)
+        elif not self._sealing.is_established:
+            raise ContextError("malformed", "a flight of the handshake is not whole")
         if self._is_client and self._sealing.is_established:
             self._confirm()
 
@@ -160,10 +162,7 @@ class Session:
 
     def _take_confirmation(self, opened: Opened, now_s: float) -> None:
         digest, mbox_key, session_id = unpack(opened.content, 3)
-        if not (alike := [policy for policy in self._policies if policy.digest == digest]):
-            raise ContextError("policy_differs")
-        self.policy = max(alike, key=lambda policy: policy.expiry_s)
-        self.policy.check_date(now_s)
+        self._agree_on(digest, now_s)
         if mbox_key != self._mbox_key or mbox_key not in self.policy.mboxes:
             raise ContextError("wrong_mbox_key", "the two ends see different ones")
         if session_id != self._id or opened.visible:
@@ -171,11 +170,17 @@ class Session:
         self._confirm()
         self.is_confirmed = True
 
+    def _agree_on(self, digest: bytes, now_s: float) -> None:
+        if not (alike := [policy for policy in self.policies if policy.digest == digest]):
+            raise ContextError("policy_differs")
+        self.policy = max(alike, key=lambda policy: policy.expiry_s)
+        self.policy.check_date(now_s)
+
     def _take_head(self, opened: Opened, now_s: float) -> Head:
         is_request = not self._is_client
         contexts, private = self._contexts(is_request=is_request), _pairs(unpack(opened.content))
         if is_request:
-            self.policy.check_date(now_s)
+            self._agree_on(self.policy.digest, now_s)  # The victim may since have withdrawn it.
         _refuse_copies(private, contexts)
         head = Head(opened.kind, [])
         for part, is_changed in _visible(opened, parts.in_heads(contexts), contexts):
@@ -185,9 +190,9 @@ class Session:
         head.fields += private
         parts.check(head.fields, _REQUEST_LINE if is_request else _STATUS_LINE)
         length = head.get(parts.LENGTH)
-        if is_request and (
-            head.kind is Kind.SWITCH or (head.kind is Kind.WHOLE and int(length or 0))
-        ):
+        # The mbox must know when the origin has all of a request, since its time counts from then.
+        is_misframed = length and bool(int(length)) != (head.kind is Kind.HEAD)
+        if is_request and (head.kind is Kind.SWITCH or is_misframed):
             raise ContextError("malformed", "a request's framing contradicts its head")
         self._is_receiving = head.kind is not Kind.WHOLE
         may_change = self._is_receiving and contexts.get(BODY) is Context.WRITE

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from mpproxy.auth.contexts import frames, parts
 from mpproxy.auth.contexts.faults import ContextError
 from mpproxy.auth.contexts.frames import Kind
+from mpproxy.auth.contexts.policy import Policy
 from mpproxy.auth.contexts.session import Head, Piece, Session
 from mpproxy.front.bodies import Dechunker
 from mpproxy.front.contexts.text import BodyText, fields_in, head_lines
@@ -23,10 +24,11 @@ class Bridge:
         hop: TlsSession,
         session: Session,
         arrived: bytes,
+        policies: Callable[[], list[Policy]],
         complain: Callable[[ContextError], None],
     ) -> None:
         self._hop, self._session, self._complain = hop, session, complain
-        self._arrived, self._alert = arrived, b""
+        self._arrived, self._alert, self._policies = arrived, b"", policies
         self._incoming: BodyText | None = None
         self._method = ""  # Of the request that is owed a response.
         self._written = b""
@@ -44,7 +46,8 @@ class Bridge:
 
     def is_cut_short(self) -> bool:
         """The hop has ended. If that is in mid-message, `output` says so."""
-        if is_short := bool(self._arrived or self._incoming):
+        is_answered = not (self._method or self._is_switched) and self._incoming  # As with a 413.
+        if is_short := bool(self._arrived or self._incoming) and not is_answered:
             self._arrived, self._incoming, error = b"", None, ContextError("truncated")
             self._alert = self._session.alert(error)
             self._complain(error)
@@ -53,6 +56,7 @@ class Bridge:
     def decrypt(self, data: bytes | memoryview) -> bytes:
         self._arrived += self._hop.decrypt(data)
         pieces: list[bytes] = []
+        self._session.policies = self._policies()
         try:
             while True:
                 frame, self._arrived = frames.split(self._arrived)

@@ -33,7 +33,7 @@ def watch_credentials(
 ) -> tuple[dict[int, Watched[MiddleCredentials]], dict[int, Watched[EndCredentials]]]:
     """By the site's number: where we are the mbox, and where the victim's end."""
     middles, ends = {}, {}
-    for number, site in enumerate(config.sites):
+    for number, site in config.numbered.items():
         if not (settings := site.contexts):
             continue
         if settings.victim:

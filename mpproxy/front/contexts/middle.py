@@ -141,6 +141,8 @@ class Middle:
         except Broken:
             front.access_log.record(self._client, 0, "cut_short", request, self._visit, began)
             raise
+        if leave.waived:
+            front.access_log.would(self._client, self._visit, leave.waived)
         return not self._answer(reply, request, began, leg.visible_status) and leg.can_go_on
 
     async def _read_visible(self, deadline: float) -> tuple[bytes, list[Field]]:
@@ -176,12 +178,13 @@ class Middle:
         return frame
 
     async def _judge(self, request: Request) -> Pass | Reply:
-        visit, gate = self._front.names.visit(request.authority), self._site.gate
-        if not visit or visit.number != self._visit.number:
+        visit = self._front.names.visit(request.authority)
+        if not visit or visit.number != self._visit.number or not visit.site.victim_ends:
             return page("unknown_host")
-        verdict = gate.judge(request, visit, self._client, int(time.time()))
-        enrols = isinstance(verdict, Pass) and self._site.enrols
-        if enrols and (who := gate.address_of(verdict, self._client)):  # type: ignore[arg-type]
+        site = self._site = self._front.middles[visit.number]  # It may have been reloaded.
+        verdict = site.gate.judge(request, visit, self._client, int(time.time()))
+        who = site.gate.address_of(verdict, self._client) if isinstance(verdict, Pass) else None
+        if who and site.enrols:
             await self._front.finder.find(visit.number, who)
         return verdict
 

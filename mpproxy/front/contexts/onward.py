@@ -40,10 +40,10 @@ async def pass_on(front: Front, visit: Visit, connection: Connection, client: Cl
     """Ordinary HTTPS that we have no key for. The gate at the victim does the redirect."""
     site = front.middles[visit.number]
     if not (who := site.gate.unproved(client)):
-        return front.access_log.record(client, 0, "blocked")
+        return front.access_log.record(client, 0, "blocked", None, visit)
     if not (upstream := await reach(site.route, who, client, None)):
-        return front.access_log.record(client, 0, "origin_down")
-    front.access_log.record(client, 0, "passed_on")
+        return front.access_log.record(client, 0, "origin_down", None, visit)
+    front.access_log.record(client, 0, "passed_on", None, visit)
     connection.is_idle = False
     try:
         await splice(connection, upstream, site.route.stream_s)

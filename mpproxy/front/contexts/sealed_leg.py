@@ -12,7 +12,7 @@ from mpproxy.front.heads import CHUNKED, Request, Response
 from mpproxy.front.leg import Leg, Route, Unanswered
 from mpproxy.front.replies import Reply, page
 from mpproxy.front.splice import splice
-from mpproxy.front.stream import Garbled, Stream
+from mpproxy.front.stream import Broken, Garbled, Stream
 from mpproxy.front.turn import Turn
 from mpproxy.front.upload import Upload
 from mpproxy.front.upstream import Upstream
@@ -45,8 +45,8 @@ class SealedLeg(Leg):
         self._upstream.charge_to(self._leave.who)
         try:
             return await self._over(self._upstream, self._keep)
-        except Unanswered:
-            return page("origin_down")
+        except Unanswered:  # A client can bring that about by stalling, so it is no sign of load.
+            raise Broken(self._upstream) from None
 
     def _keep(self, upstream: Upstream) -> None:
         self.can_go_on = True
@@ -63,16 +63,18 @@ class SealedLeg(Leg):
             if frame.kind is Kind.PART and frame.payload.startswith(_STATUS, 1):
                 digits = frame.payload[-3:]
                 self.visible_status = int(digits) if digits.isdigit() else 0
-            elif frame.kind in (*frames.HEADS, Kind.ALERT):
+            elif frame.kind is Kind.ALERT:
+                self._stream.write(self._response_head)
+                raise Unanswered
+            elif frame.kind in frames.HEADS:
                 upstream.answer_by = 0
                 return self._outline(frame.kind)
             if len(self._response_head) > 2 * frames.MOST_BYTES:
                 raise Garbled(upstream)
 
     def _outline(self, kind: Kind) -> Response:
-        status = {Kind.SWITCH: 101, Kind.ALERT: 400}.get(kind, max(self.visible_status, 200))
-        length, keep_alive = CHUNKED if kind is Kind.HEAD else 0, kind is not Kind.ALERT
-        return Response(status, b"", (), _NO_HEADERS, length, keep_alive, False)
+        status = 101 if kind is Kind.SWITCH else max(self.visible_status, 200)
+        return Response(status, b"", (), _NO_HEADERS, CHUNKED * (kind is Kind.HEAD), True, False)
 
     def _instead_of(self, response: Response) -> Reply | None:
         if response.status != 101:

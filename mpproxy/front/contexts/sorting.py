@@ -7,6 +7,7 @@ from functools import partial
 
 from mpproxy.auth.contexts import frames
 from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.policy import Policy
 from mpproxy.auth.contexts.session import Session
 from mpproxy.auth.identities import key_in
 from mpproxy.core.client_hello import first_protocol, server_name
@@ -33,7 +34,9 @@ class SortingConnection(Connection):
 
     async def _receive(self, peer: Client, deadline: float) -> None:
         front, common = self._door, self._door.common
-        name, protocol = await self._read_hello(deadline) if self._context else ("", "")
+        if not (self._context and (common.middles or common.ends)):
+            return await super()._receive(peer, deadline)
+        name, protocol = await self._read_hello(deadline)
         if not (visit := front.names.visit(name)) or not (settings := visit.site.contexts):
             return await super()._receive(peer, deadline)
         if settings.victim and protocol == frames.ALPN_CLIENT:
@@ -75,7 +78,12 @@ class SortingConnection(Connection):
         except ContextError as error:
             self.write(frames.Frame(frames.Kind.ALERT, error.cause.encode()).encode())
             return complain(error)
-        self._bridge = Bridge(hop, session, self.take(len(self.buffer)), complain)
+
+        def policies() -> list[Policy]:
+            current = front.common.ends.get(visit.number)  # A reload may have removed the site.
+            return current.value.policies if current else []
+
+        self._bridge = Bridge(hop, session, self.take(len(self.buffer)), policies, complain)
         self._answer = partial(self._answer_vouched, visit, self._bridge)
         self.wrap(self._bridge, b"")
         return await self._converse(peer, deadline)

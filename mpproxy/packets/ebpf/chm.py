@@ -12,7 +12,7 @@ from mpproxy.core.capability import BODY_BYTES, Capability
 from mpproxy.core.feedback import Voucher
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.senders import Address
-from mpproxy.core.table import SenderTable
+from mpproxy.core.shared import Shared
 from mpproxy.core.units import MS, SECOND
 from mpproxy.packets.chm import ChmEngine
 from mpproxy.packets.ebpf import devices, hooks, layout, programs
@@ -37,8 +37,8 @@ class _Role(IntEnum):
 class ChmMaps:
     """Loads the CHM's programs, and fills in what its configuration fixes."""
 
-    def __init__(self, config: ChmConfig) -> None:
-        """Raises `Unsupported`."""
+    def __init__(self, config: ChmConfig, *, is_trial: bool = False) -> None:
+        """Raises `Unsupported`. A trial touches no other run's maps."""
         self.mboxes = mboxes = list(dict.fromkeys(config.mboxes))
         gate = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
         places = {place(_Role.MBOX, mbox.packed): number for number, mbox in enumerate(mboxes)}
@@ -54,7 +54,8 @@ class ChmMaps:
             "cut": _CUT,
             "ciphers": programs.PURPOSES,
         }
-        self.loaded, own = programs.load("chm", sizes, layout.ChmSettings, _KEPT, mboxes)
+        fingerprint = None if is_trial else programs.fingerprint_of("chm", sizes, _KEPT, mboxes)
+        self.loaded, own = programs.load("chm", sizes, layout.ChmSettings, _KEPT, fingerprint)
         keys, self.settings = TunnelKeys(config.key_file.value), own
         programs.install_keys(self.loaded, 0, keys)
         own.max_age_ns, own.mboxes, own.key_id = config.max_age, len(mboxes), keys.key_id
@@ -80,13 +81,11 @@ class ChmMaps:
 
 
 class EbpfChm(ChmEngine):
-    _turn_ns = 4 * MS
+    _name, _turn_ns = "ebpf", 4 * MS
 
-    def __init__(
-        self, maps: ChmMaps, stack: ExitStack, config: ChmConfig, table: SenderTable | None
-    ) -> None:
+    def __init__(self, maps: ChmMaps, stack: ExitStack, config: ChmConfig, shared: Shared) -> None:
         self._maps = maps
-        super().__init__(stack, config, table)
+        super().__init__(stack, config, shared)
 
     def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
         maps = self._maps
@@ -141,9 +140,11 @@ class EbpfChm(ChmEngine):
                 for _ in range(min(new - old, _MOST_SIGNS)):
                     self._herald.rotation.suspect(ports, now_ns)
 
-    def _report(self, now_ns: int) -> None:
+    def _publish(self, now_ns: int) -> None:
         self._end.refused.update(self._reader.counts(0))
-        super()._report(now_ns)
+        for way, own in zip(self._end.ways, self._maps.ways, strict=True):
+            way.delivered_bytes = own.delivered_bytes
+        super()._publish(now_ns)
 
     def _survey(self, now_ns: int) -> None:
         """Follows the machine's routes, addresses and devices."""

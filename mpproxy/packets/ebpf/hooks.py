@@ -1,7 +1,8 @@
 """Attaches our programs to devices, where they outlive us, and takes only ours off again.
 
 They are classic tc filters with a preference of our own, since a link would die with its process.
-A filter's handle records whether its clsact qdisc is ours, for whichever run removes it.
+Their handles are records for a later run. The ingress one says whether the clsact qdisc is ours. The
+egress one has our XDP program's id, since asking for a program's name would need CAP_SYS_ADMIN.
 """
 
 import ctypes as c
@@ -54,7 +55,7 @@ class Hooks:
             if device in tried and _find(self._role, device):
                 continue
             try:
-                self._attach(device)
+                self._attach(netlink, device)
                 self._failed.discard(device)
             except OSError as error:
                 trouble = (
@@ -69,23 +70,34 @@ class Hooks:
         self._tried &= names.keys()
         return [names[device] for device in sorted(self._tried - self._failed)]
 
-    def _attach(self, device: int) -> None:
+    def _attach(self, netlink: Any, device: int) -> None:
         lib, role = library(), self._role
         if not (found := _find(role, device)):
             made = lib.bpf_tc_hook_create(c.byref(_Hook(device=device, point=_INGRESS | _EGRESS)))
             check(0 if made == -errno.EEXIST else made)
-        handle = found.handle if found else _SHARED_QDISC if made else _OWN_QDISC
-        for point, name in ((_INGRESS, "ingress"), (_EGRESS, "egress")):
+        early, earlier = (
+            self._loaded.program(f"{role}_early"),
+            _egress_handles(netlink, role, device),
+        )
+        ownership = found.handle if found else _SHARED_QDISC if made else _OWN_QDISC
+        for point, name, handle in (
+            (_INGRESS, "ingress", ownership),
+            (_EGRESS, "egress", early.id),
+        ):
             program = self._loaded.program(f"{role}_{name}").descriptor
             place = {"handle": handle, "preference": _PREFERENCES[role]}
             wanted = _Filter(program=program, flags=_REPLACE, **place)
             check(lib.bpf_tc_attach(c.byref(_Hook(device=device, point=point)), c.byref(wanted)))
-        if not self._with_xdp:
-            _detach_xdp(role, device)
-            return
-        flags = _IN_DRIVER | (0 if _has_xdp(role, device) else _ONLY_IF_FREE)
-        early = self._loaded.program(f"{role}_early").descriptor
-        if error := -lib.bpf_xdp_attach(device, early, flags, None):
+        is_ours = _xdp_id(device) in earlier
+        if self._with_xdp:
+            self._attach_xdp(early, device, _IN_DRIVER | (0 if is_ours else _ONLY_IF_FREE))
+        elif is_ours:
+            lib.bpf_xdp_detach(device, _IN_DRIVER, None)
+        for handle in earlier - {early.id, _xdp_id(device)}:
+            _remove(role, device, _EGRESS, handle)
+
+    def _attach_xdp(self, early: Program, device: int, flags: int) -> None:
+        if error := -library().bpf_xdp_attach(device, early.descriptor, flags, None):
             is_taken = error in (errno.EBUSY, errno.EEXIST)
             _log.info(
                 "floods are dropped a little later, since XDP is not to be had",
@@ -95,7 +107,7 @@ class Hooks:
 
 
 def maps_left_by(role: str) -> dict[str, Map]:
-    """Those of a run that was killed. The caller closes them."""
+    """Those of a run that was killed, if we have CAP_SYS_ADMIN. The caller closes them."""
     for device in _all_devices():
         if found := _find(role, device):
             with suppress(OSError):
@@ -113,15 +125,26 @@ def detach_all(netlink: Any, role: str) -> None:
 
 
 def _detach(netlink: Any, role: str, device: int) -> None:
-    _detach_xdp(role, device)
     if not (found := _find(role, device)):
         return
-    for point in (_EGRESS, _INGRESS):
-        ours = _Filter(handle=found.handle, preference=_PREFERENCES[role])
-        library().bpf_tc_detach(c.byref(_Hook(device=device, point=point)), c.byref(ours))
+    if _xdp_id(device) in (handles := _egress_handles(netlink, role, device)):
+        library().bpf_xdp_detach(device, _IN_DRIVER, None)
+    for handle in handles:
+        _remove(role, device, _EGRESS, handle)
+    _remove(role, device, _INGRESS, found.handle)
     with suppress(NetlinkError):
         if found.handle == _OWN_QDISC and not any(_filters(netlink, device)):
             netlink.tc("del", "clsact", device)
+
+
+def _remove(role: str, device: int, point: int, handle: int) -> None:
+    ours = _Filter(handle=handle, preference=_PREFERENCES[role])
+    library().bpf_tc_detach(c.byref(_Hook(device=device, point=point)), c.byref(ours))
+
+
+def _egress_handles(netlink: Any, role: str, device: int) -> set[int]:
+    filters = netlink.get_filters(device, parent=_PARENTS[1])
+    return {each["handle"] for each in filters if each["info"] >> 16 == _PREFERENCES[role]} - {0}
 
 
 def _filters(netlink: Any, device: int) -> Iterator[object]:
@@ -138,21 +161,9 @@ def _find(role: str, device: int) -> Any:
     return None
 
 
-def _has_xdp(role: str, device: int) -> bool:
-    number = c.c_uint32()
-    if library().bpf_xdp_query_id(device, _IN_DRIVER, c.byref(number)) or not number.value:
-        return False
-    with suppress(OSError):
-        program = Program.by_id(number.value)
-        name = program.name
-        os.close(program.descriptor)
-        return name == f"{role}_early"
-    return False
-
-
-def _detach_xdp(role: str, device: int) -> None:
-    if _has_xdp(role, device):
-        library().bpf_xdp_detach(device, _IN_DRIVER, None)
+def _xdp_id(device: int) -> int:
+    library().bpf_xdp_query_id(device, _IN_DRIVER, c.byref(number := c.c_uint32()))
+    return number.value
 
 
 def _all_devices() -> set[int]:

@@ -59,7 +59,14 @@ class Link(c.Structure):
         ("ethernet", _U8 * 12),
         *(
             (name, _U8)
-            for name in ("key_id", "own_flags", "max_samples", "is_policed", "has_shortcut")
+            for name in (
+                "key_id",
+                "own_flags",
+                "max_samples",
+                "is_policed",
+                "has_shortcut",
+                "is_dry",
+            )
         ),
     )
 

@@ -102,10 +102,11 @@ class _MapInfo(c.Structure):
 
 class _ProgramInfo(c.Structure):
     _fields_ = (
-        ("before", c.c_uint8 * 52),
+        ("type", _U32),
+        ("id", _U32),
+        ("between", c.c_uint8 * 44),
         ("map_count", _U32),
         ("map_ids", c.c_uint64),
-        ("name", c.c_char * _NAME_BYTES),
     )
 
 
@@ -135,6 +136,16 @@ class Map:
 
     def remove(self, key: bytes) -> None:
         library().bpf_map_delete_elem(self.descriptor, key)
+
+    def items(self) -> Iterator[tuple[bytes, bytes]]:
+        key, value = (
+            c.create_string_buffer(n) for n in (self._info.key_size, self._info.value_size)
+        )
+        before = None
+        while not library().bpf_map_get_next_key(self.descriptor, before, key):
+            before = key.raw
+            if not library().bpf_map_lookup_elem(self.descriptor, before, value):
+                yield before, value.raw
 
     def sums(self, index: int) -> list[int]:
         """Of one entry's counters, over the CPUs."""
@@ -171,8 +182,8 @@ class Program:
         return cls(check(library().bpf_prog_get_fd_by_id(number)))
 
     @property
-    def name(self) -> str:
-        return str(_describe(self.descriptor, _ProgramInfo()).name.decode())
+    def id(self) -> int:
+        return int(_describe(self.descriptor, _ProgramInfo()).id)
 
     def maps(self) -> Iterator[Map]:
         ids = (_U32 * 64)()
@@ -239,7 +250,7 @@ def _explain(error: int) -> str:
     if any("bpf_crypto" in line and "not found" in line for line in _said):
         return "the kernel has no AES for eBPF; that needs Linux 6.11 or later, with BTF"
     if error == 1:  # EPERM
-        return "loading programs needs root outside any user namespace"
+        return "loading programs needs root, or CAP_BPF and CAP_PERFMON, outside any user namespace"
     ends = [n for n, line in enumerate(_said) if line.startswith("processed ")]
     last = _said[max(ends[0] - 2, 0) : ends[0]] if ends else _said[:1]
     return f"the kernel refuses the programs ({os.strerror(error)}): {' '.join(last)}"

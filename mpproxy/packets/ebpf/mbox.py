@@ -4,6 +4,7 @@ import socket
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 
 from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.announcements import Pairs
@@ -16,6 +17,7 @@ from mpproxy.core.units import SECOND, U32
 from mpproxy.core.verdicts import Malformed
 from mpproxy.packets.ebpf import devices, hooks, layout, shortcut
 from mpproxy.packets.ebpf.layout import Event
+from mpproxy.packets.ebpf.lists import Lists
 from mpproxy.packets.ebpf.mbox_maps import MboxMaps
 from mpproxy.packets.ebpf.programs import Reader
 from mpproxy.packets.firewall import Rule
@@ -29,6 +31,7 @@ _SURVEY_GAP_NS = 2 * SECOND
 
 class EbpfMbox(MboxEngine):
     _tick_share = 2  # No packet waits for it.
+    _name = "ebpf"
 
     def __init__(
         self,
@@ -61,6 +64,8 @@ class EbpfMbox(MboxEngine):
         # An earlier run's samples will never be confirmed, and must not read as lost.
         rows = self._shared.table.array
         rows["issued"] = rows["returned"] = 0
+        self._lists, self._blocks = Lists(self._maps), self._shared.blocks.read()
+        self._lists.become(self._config, self._blocks)
         self._publish()
         stack.callback(hooks.detach_all, self._netlink, "mbox")
         self._survey(time.monotonic_ns())
@@ -75,8 +80,18 @@ class EbpfMbox(MboxEngine):
     def _collect(self) -> None:
         self._reader.drain()
 
+    def _take_up(self, config: MboxConfig) -> None:
+        super()._take_up(config)
+        self._background.run(partial(self._lists.become, config, self._blocks))
+
     def _after_tick(self, now_ns: int) -> None:
         self._publish()
+        if (
+            self._background.is_idle()
+            and (blocks := self._shared.blocks.read()) is not self._blocks
+        ):
+            self._blocks = blocks
+            self._background.run(partial(self._lists.become, self._config, blocks))
         if now_ns >= self._survey_due_ns:
             self._survey(now_ns)
 
@@ -92,7 +107,7 @@ class EbpfMbox(MboxEngine):
             end = link.end
             own.open_ports[:] = layout.port_words((p.chm, p.mbox) for p in link.open_ports)
             layout.write_flow(own.outer, end.outer)
-            own.pair_numbers[:] = link.pairs
+            own.pair_numbers[:], own.is_dry = link.pairs, end.is_dry
             own.inner_mtu, own.chm_lead_s = end.inner_mtu, end.chm_lead_s
             if isinstance(end.policer, PacedPolicer):
                 for site, share in end.policer.newcomer_shares.items():

@@ -7,12 +7,11 @@ from ipaddress import ip_address
 from typing import Any
 
 from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.policy import Blocked
+from mpproxy.config.site import Site
 from mpproxy.config.values import parse_address
 from mpproxy.core import ip, shuns
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.core.memory import Memory
-from mpproxy.core.networks import Network
 from mpproxy.core.ports import LEASES
 from mpproxy.core.scatter import Scatter
 from mpproxy.core.senders import Address
@@ -20,10 +19,12 @@ from mpproxy.core.table import slots_for
 from mpproxy.core.units import SECOND, U32
 from mpproxy.packets.ebpf import layout, programs
 from mpproxy.packets.ebpf.layout import NUMBER, Route, place
-from mpproxy.packets.roster import sender_of
+from mpproxy.packets.ebpf.libbpf import Object, Unsupported
 
 _KEPT = "rows", "slots", "links", "sites", "opened"
+_MAPPED = "rows", "slots", "leases", "shuns"
 _FLOWS = 65536
+_MOST_PREFIXES = 1 << 22  # Only those that are there take memory.
 _MOST_LISTENERS = 4096  # Addresses times ports. At any others, a blocked sender gets its 403.
 
 
@@ -35,24 +36,24 @@ class _Role(IntEnum):
     BACK = 4  # Plus the link.
 
 
-class _List(IntEnum):
-    BLOCKS = 0
-    LISTED = 1
-    BLOCKS_ALL = 2
-    TRUSTED = 3
-
-
 class MboxMaps(Memory):
-    def __init__(self, config: MboxConfig) -> None:
-        """Raises `Unsupported`."""
-        self._config, links = config, config.links()
-        routes, prefixes = list(self._routes()), dict(self._prefixes())
+    loaded: Object
+    salt: bytes
+
+    def __init__(
+        self, config: MboxConfig, before: "MboxMaps | None" = None, *, is_trial: bool = False
+    ) -> None:
+        """Raises `Unsupported`. After a reload, it has the memory that the workers have. A trial
+        touches no other run's."""
+        if any(site.tunnel and site.profile == "paper" for site in config.sites):
+            raise Unsupported("the paper's profile runs only on NFQUEUE")
+        self._config, links, routes = config, config.links(), list(_routes(config))
         flows = _FLOWS if any(site.passthrough for site in config.sites) else 1
-        sizes = {
-            "rows": len(config.sites) + config.senders.max,
+        self._sizes = sizes = {
+            "rows": config.site_room + config.senders.max,
             "slots": slots_for(config.senders.max) // 2,
             "links": len(links),
-            "sites": len(config.sites),
+            "sites": config.site_room,
             "opened": flows,
             "answered": flows,
             "side_doors": flows,
@@ -62,14 +63,20 @@ class MboxMaps(Memory):
             "shuns": shuns.SLOTS,
             "routes": len(routes),
             "places": 2 * len(routes) + _MOST_LISTENERS,
-            "prefixes": len(prefixes) + 1,
+            "prefixes": _MOST_PREFIXES,
         }
-        # A row has its site's number, its tier and its AS.
-        sites = [(site.host, site.tunnel and site.chm, site.premium) for site in config.sites]
-        identity = sites, config.senders, config.asn_file
-        self.loaded, self.settings = programs.load(
-            "mbox", sizes, layout.MboxSettings, _KEPT, identity
-        )
+        if before:
+            self.loaded = Object("mbox", sizes, {name: before.loaded.map(name) for name in _MAPPED})
+            self.settings = self.loaded.map("settings").array(layout.MboxSettings)[0]
+            layout.write(self.settings.salt, before.salt)
+        else:
+            self.loaded, self.settings = programs.load(
+                "mbox",
+                sizes,
+                layout.MboxSettings,
+                _KEPT,
+                None if is_trial else self._fingerprint(config),
+            )
         self.links = self.loaded.map("links").array(layout.Link)
         self.sites = self.loaded.map("sites").array(layout.Site)
         self.routes = self.loaded.map("routes").array(Route)
@@ -78,11 +85,23 @@ class MboxMaps(Memory):
             for key in places:
                 self.loaded.map("places").put(key, NUMBER.pack(number))
         self._listeners = programs.Entries(self.loaded.map("places"))
-        trie = self.loaded.map("prefixes")
-        for key, value in prefixes.items():
-            trie.put(key, value)
         self._set_up_senders()
         self._set_up_sites()
+        self.by_chm = {_chm_of(sites): own for sites, own in zip(links, self.links, strict=True)}
+        for chm in self.by_chm.keys() & before.by_chm.keys() if before else ():
+            assert before
+            self.by_chm[chm].outlet = before.by_chm[chm].outlet
+            self.by_chm[chm].pair_numbers = before.by_chm[chm].pair_numbers
+
+    def restamp(self, config: MboxConfig) -> None:
+        """The rows now go by these settings, and are of use to a later run only with the same."""
+        layout.write(self.settings.fingerprint, self._fingerprint(config))
+
+    def _fingerprint(self, config: MboxConfig) -> bytes:
+        # A row has its site's number, its tier and its AS.
+        sites = [(n, s.host, s.tunnel and s.chm, s.premium) for n, s in config.numbered.items()]
+        identity = sites, config.senders, config.asn_file and config.asn_file.path
+        return programs.fingerprint_of("mbox", self._sizes, _KEPT, identity)
 
     def listen_at(self, addresses: Collection[Address]) -> None:
         """This machine's, which a listener on all of them has. What it only routes is not ours."""
@@ -103,19 +122,19 @@ class MboxMaps(Memory):
         self.salt = bytes(own.salt) if any(own.salt) else secrets.token_bytes(16)
         layout.write(own.salt, self.salt)
         own.salts[:] = Scatter(self.salt).salts
-        own.slot_mask, own.blocks_all = slots_for(senders.max) - 1, bool(self._config.block)
+        own.slot_mask = slots_for(senders.max) - 1
         for mask, width in zip(own.masks, (4, 16), strict=True):
             layout.write(mask, senders.grouping().sender_at(b"\xff" * width).key)
 
     def _set_up_sites(self) -> None:
         config = self._config
-        for site, own in zip(config.sites, self.sites, strict=True):
+        for number, own in enumerate(self.sites):
+            if not (site := config.numbered.get(number)) or not site.tunnel:
+                own.link = U32
+                continue
             own.lifetime_s = site.redirect.lifetime // SECOND
             own.asks_more = config.asks_more_than_a_redirect(site)
-            own.blocks = bool(config.block or site.block)
             own.lists = bool(site.passthrough and site.passthrough.networks)
-            if not site.tunnel:
-                own.link = U32
         for number, sites in enumerate(config.links()):
             for index in sites:
                 self.sites[index].link = number
@@ -123,40 +142,28 @@ class MboxMaps(Memory):
             assert tunnel
             programs.install_keys(self.loaded, number, TunnelKeys(tunnel.key_file.value))
 
-    def _routes(self) -> Iterator[tuple[Route, list[bytes]]]:
-        """Each with the places that lead to it."""
-        for link, sites in enumerate(self._config.links()):
-            for number, site in sites.items():
-                yield Route(link=link), [place(_Role.CHM, site.chm.packed)]
-                for origin in site.upstreams:
-                    packed, port = parse_address(origin.endpoint.host).packed, origin.endpoint.port
-                    yield (
-                        Route(link=link),
-                        [place(_Role.ORIGIN, packed, p, port) for p in (ip.TCP, ip.UDP)],
-                    )
-                for front, behind, service in site.passages():
-                    route, ends = Route(site=number, link=link), (service.protocol, service.port)
-                    layout.write(route.front, layout.address(front.packed))
-                    layout.write(route.origin, layout.address(behind.packed))
-                    inward = place(_Role.FRONT, front.packed, *ends)
-                    yield route, [inward, place(_Role.BACK + link, behind.packed, *ends)]
 
-    def _prefixes(self) -> Iterator[tuple[bytes, bytes]]:
-        config, nothing = self._config, bytes(16)
-        everywhere = self._networks(config.block)
-        yield from ((layout.prefix(_List.BLOCKS_ALL, 0, each), nothing) for each in everywhere)
-        for network in config.trusted_proxies + config.proxy_protocol:
-            yield layout.prefix(_List.TRUSTED, 0, network), nothing
-        for number, site in enumerate(config.sites):
-            if site.passthrough:
-                for network in everywhere + self._networks(site.block):
-                    yield layout.prefix(_List.BLOCKS, number, network), nothing
-                for network in site.passthrough.networks:
-                    yield layout.prefix(_List.LISTED, number, network), sender_of(network).key
+def _routes(config: MboxConfig) -> Iterator[tuple[Route, list[bytes]]]:
+    """Each with the places that lead to it."""
+    for link, sites in enumerate(config.links()):
+        for number, site in sites.items():
+            yield Route(link=link), [place(_Role.CHM, site.chm.packed)]
+            for origin in site.upstreams:
+                packed, port = parse_address(origin.endpoint.host).packed, origin.endpoint.port
+                yield (
+                    Route(link=link),
+                    [place(_Role.ORIGIN, packed, p, port) for p in (ip.TCP, ip.UDP)],
+                )
+            for front, behind, service in site.passages():
+                route, ends = Route(site=number, link=link), (service.protocol, service.port)
+                layout.write(route.front, layout.address(front.packed))
+                layout.write(route.origin, layout.address(behind.packed))
+                inward = place(_Role.FRONT, front.packed, *ends)
+                yield route, [inward, place(_Role.BACK + link, behind.packed, *ends)]
 
-    def _networks(self, blocked: list[Blocked]) -> list[Network]:
-        networks = [entry.what for entry in blocked if not isinstance(entry.what, int)]
-        asns = {entry.what for entry in blocked if isinstance(entry.what, int)}
-        if asns and (table := self._config.as_table):
-            networks += table.networks_of(asns)
-        return networks
+
+def _chm_of(sites: dict[int, Site]) -> tuple[Address, bytes]:
+    """With its key, on which the ports depend."""
+    site = next(iter(sites.values()))
+    assert site.tunnel
+    return site.chm, site.tunnel.key_file.value

@@ -5,7 +5,7 @@ import hashlib
 import os
 import struct
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -28,12 +28,15 @@ Handler = Callable[[Event, int, list[int], bytes], None]
 
 
 def load(
-    role: str, sizes: Mapping[str, int], settings: Any, kept: Collection[str], identity: object
+    role: str,
+    sizes: Mapping[str, int],
+    settings: Any,
+    kept: Collection[str],
+    fingerprint: bytes | None,
 ) -> tuple[Object, Any]:
-    """The programs, and their settings. They get the maps that a killed run left, if those were
-    made by the same programs for the same `identity`."""
-    about = path_of(role).read_bytes() + repr(([sizes[name] for name in kept], identity)).encode()
-    fingerprint, left = hashlib.sha256(about).digest()[:16], hooks.maps_left_by(role)
+    """The programs, and their settings. They get the maps that a killed run left, if those have the
+    same fingerprint."""
+    left, fingerprint = (hooks.maps_left_by(role), fingerprint) if fingerprint else ({}, b"")
     try:
         is_ours = "settings" in left and fingerprint in bytes(left["settings"].array(c.c_uint8))
         reused = {name: left[name] for name in ("settings", *kept)} if is_ours else {}
@@ -46,6 +49,13 @@ def load(
     own = loaded.map("settings").array(settings)[0]
     layout.write(own.fingerprint, fingerprint)
     return loaded, own
+
+
+def fingerprint_of(
+    role: str, sizes: Mapping[str, int], kept: Collection[str], identity: object
+) -> bytes:
+    about = path_of(role).read_bytes() + repr(([sizes[name] for name in kept], identity)).encode()
+    return hashlib.sha256(about).digest()[:16]
 
 
 def install_keys(loaded: Object, link: int, keys: TunnelKeys) -> None:
@@ -70,18 +80,21 @@ def _cmac_subkeys(key: bytes) -> bytes:
 
 
 class Entries:
-    """Those of a map of numbers that change as the machine does."""
+    """Those of a map that change while the programs run."""
 
-    def __init__(self, numbers: Map) -> None:
-        self._map, self._present = numbers, dict[bytes, int]()
+    def __init__(self, table: Map, present: Iterable[tuple[bytes, bytes]] = ()) -> None:
+        self._map, self._present = table, dict(present)
 
-    def become(self, wanted: dict[bytes, int]) -> None:
-        for key in self._present.keys() - wanted.keys():
+    def become(self, wanted: Mapping[bytes, int | bytes]) -> None:
+        values = {
+            k: v if isinstance(v, bytes) else layout.NUMBER.pack(v) for k, v in wanted.items()
+        }
+        for key in self._present.keys() - values.keys():
             self._map.remove(key)
-        for key, number in wanted.items() - self._present.items():
+        for key, value in values.items() - self._present.items():
             with suppress(OSError):  # It is full of what an engine that died has left.
-                self._map.put(key, layout.NUMBER.pack(number))
-        self._present = wanted
+                self._map.put(key, value)
+        self._present = values
 
 
 class Reader:

@@ -1,4 +1,4 @@
-"""The mbox's first process: forks the others, replaces those that die, and answers them."""
+"""A daemon's first process: forks the others, replaces those that die, and answers them."""
 
 import ctypes
 import os
@@ -6,15 +6,20 @@ import selectors
 import signal
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import structlog
 
+from mpproxy.station.systemd import notify
+
+STOP_S = 5.0  # On top of any time to drain.
+
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
 _READY = b"R"
-_STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
+_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
+_POLL_S = 0.1
 _RESTART_GAP_S = 0.5  # Between two starts of one child, so that a crash loop is not a busy one.
 
 _log = structlog.get_logger()
@@ -23,10 +28,12 @@ _log = structlog.get_logger()
 @dataclass(eq=False)
 class Child:
     name: str
-    #: Gets its channel to the supervisor and a function to call once it serves. Ends on SIGTERM.
+    #: Gets its channel to the supervisor and a function to call once it serves, and again after
+    #: each reload if it `follows` those. Ends on SIGTERM.
     run: Callable[[socket.socket, Callable[[], None]], int | None]
     #: Closes what the child has inherited and must not hold open.
     disinherit: Callable[[], None]
+    follows: bool = True
     pid: int = 0
     ready: bool = False
     started_at: float = 0.0
@@ -41,28 +48,52 @@ class Supervisor:
         self._stages, self._answer, self._stop_s = stages, answer, stop_s
         self._selector = selectors.DefaultSelector()
         self._stop_requests = 0
+        #: Gives the steps of a reload. With none, SIGHUP is ignored.
+        self.on_hangup: Callable[[], Iterator[bool]] = lambda: iter(())
+        self._is_hung_up = False
+        self._ended: set[Child] = set()
 
     def run(self, ready: Callable[[], None], stopping: Callable[[], None]) -> bool:
         """Until a signal to stop. False if a child could not start."""
-        for number in _STOP_SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
-                signal.signal(number, self._on_signal)
+        for number in _SIGNALS:
+            signal.signal(number, self._on_signal)
         try:
             if not all(self._start_stage(stage) for stage in self._stages):
                 return False
             ready()
+            notify("READY")
+            steps: Iterator[bool] = iter(())
             while not self._stop_requests:
-                self._poll()
+                if (is_busy := next(steps, None)) is None and self._is_hung_up:
+                    self._is_hung_up, steps, is_busy = False, self.on_hangup(), True
                 self._replace_the_dead()
+                self._poll(0 if is_busy else _POLL_S)
             return True
         finally:
+            notify("STOPPING")
             stopping()
             for stage in reversed(self._stages):
                 self._stop_stage(stage)
 
+    def end(self, child: Child) -> None:
+        """At once, and with no tidying up. One that is in a stage is replaced."""
+        if child.pid:
+            os.kill(child.pid, signal.SIGKILL)
+            self._ended.add(child)
+        while child.pid:
+            self._poll()
+        child.ready, child.started_at = False, -_RESTART_GAP_S
+
+    def expect_news(self) -> list[Child]:
+        """The children that will be ready again once a reload is in force."""
+        children = [child for stage in self._stages for child in stage]
+        for child in children:
+            child.ready &= not child.follows
+        return children
+
     def _start_stage(self, stage: Sequence[Child]) -> bool:
         for child in stage:
-            self._start(child)
+            self.start(child)
         while any(child.pid and not child.ready for child in stage):
             self._poll()
         return all(child.ready for child in stage)
@@ -72,8 +103,10 @@ class Supervisor:
             for child in stage:
                 due = time.monotonic() - child.started_at > _RESTART_GAP_S
                 if not child.pid and due and not self._stop_requests:
-                    self._start(child)
-                    _log.warning("replaced a process that died", name=child.name, pid=child.pid)
+                    self.start(child)
+                    if child not in self._ended:
+                        _log.warning("replaced a process that died", name=child.name, pid=child.pid)
+                    self._ended.discard(child)
 
     def _stop_stage(self, stage: Sequence[Child]) -> None:
         for child in stage:
@@ -86,8 +119,8 @@ class Supervisor:
                     os.kill(child.pid, signal.SIGKILL)
             self._poll()
 
-    def _poll(self) -> None:
-        for key, _ in self._selector.select(timeout=0.1):
+    def _poll(self, timeout_s: float = _POLL_S) -> None:
+        for key, _ in self._selector.select(timeout_s):
             child, channel = key.data
             message = b""
             with suppress(ConnectionError):
@@ -103,20 +136,23 @@ class Supervisor:
                 os.waitpid(child.pid, 0)
                 child.pid = 0
 
-    def _start(self, child: Child) -> None:
+    def start(self, child: Child) -> None:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         parent = os.getpid()
-        signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # Until the child has its own.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # Until the child has its own.
         child.pid, child.ready, child.started_at = os.fork(), False, time.monotonic()
         if not child.pid:
             ours.close()
             os._exit(_be_child(child, theirs, parent))
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         theirs.close()
         self._selector.register(ours, selectors.EVENT_READ, (child, ours))
 
     def _on_signal(self, number: int, frame: object) -> None:
-        self._stop_requests += 1
+        if number == signal.SIGHUP:
+            self._is_hung_up = True
+        else:
+            self._stop_requests += 1
 
 
 def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
@@ -131,7 +167,7 @@ def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         ctypes.CDLL(None).prctl(_PR_SET_NAME, f"mbox {child.name}".encode())  # For ps and top.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         child.disinherit()
         return child.run(channel, ready) or 0
     except BaseException:

@@ -30,12 +30,12 @@ class _Writer:
 
 
 def start(config: File) -> None:
-    _configure(config.log)
+    configure(config.log)
     for place, message in config.warnings():
         structlog.get_logger().warning(message, setting=spell(place))
 
 
-def _configure(settings: Log) -> None:
+def configure(settings: Log) -> None:
     writer = _Writer()
     terminal = sys.stderr.isatty()
     renderer: Processor

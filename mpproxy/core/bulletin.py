@@ -8,21 +8,33 @@ from typing import Generic, TypeVar
 from mpproxy.core.memory import shared_array
 
 _T = TypeVar("_T")
+_NO_RESERVE = 0x4000  # So that only the pages which are written count as memory.
 
 
 class Bulletin(Generic[_T]):
     """Editions take turns on two pages, so a writer that dies leaves the last one whole."""
 
     def __init__(self, first: _T, most_bytes: int) -> None:
-        self._pages = [mmap.mmap(-1, most_bytes) for _ in range(2)]
+        self._pages = [mmap.mmap(-1, most_bytes, mmap.MAP_SHARED | _NO_RESERVE) for _ in range(2)]
         self._sizes = shared_array(ctypes.c_int64, 2)
         self._latest = shared_array(ctypes.c_int64, 1)
         self._edition, self._value = 0, first
 
     def publish(self, value: _T) -> None:
         data, page = pickle.dumps(value), (self._latest[0] + 1) % 2
+        if len(data) > len(self._pages[page]):
+            raise ValueError(f"{len(data) >> 20} MB is too much to pass between processes")
         self._pages[page][: len(data)], self._sizes[page] = data, len(data)
         self._latest[0] += 1
+
+    @property
+    def known(self) -> _T:
+        """What this process, or the one that forked it, last read."""
+        return self._value
+
+    def skip(self) -> None:
+        """For a writer that has the value already, so that those it forks take it for known."""
+        self._edition = self._latest[0]
 
     def read(self) -> _T:
         while (edition := self._latest[0]) != self._edition:

@@ -1,0 +1,207 @@
+"""The admin listener's routes."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from typing import Annotated, Any, TypeVar
+
+import structlog
+from aiohttp import web
+from prometheus_client import generate_latest
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from mpproxy.admin.access import may_proceed
+from mpproxy.admin.block_book import MOST, Block
+from mpproxy.admin.history import History
+from mpproxy.admin.metrics import Metrics
+from mpproxy.admin.status import status_of
+from mpproxy.admin.targets import parse_target, spell_target
+from mpproxy.admin.view import View
+from mpproxy.admin.why import why
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.values import Some, parse_address, parse_duration, parse_host
+from mpproxy.core.units import SECOND
+
+_T = TypeVar("_T")
+_Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+_PAGES = {
+    "/": ("index.html", "text/html"),
+    "/dashboard.js": ("dashboard.js", "text/javascript"),
+    "/dashboard.css": ("dashboard.css", "text/css"),
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_FRESH_S = 0.5  # A status reads every row.
+
+_log = structlog.get_logger()
+
+
+class _Order(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    targets: Annotated[Some[str], Field(max_length=MOST)]
+    site: str | None = None
+    duration: str = Field("1h", alias="for")
+    reason: Annotated[str, Field(max_length=200)] = ""
+
+
+class Api:
+    def __init__(self, view: View, history: History, token: Callable[[], str]) -> None:
+        self._view, self._history, self._token = view, history, token
+        self._lock = asyncio.Lock()
+        self._status: tuple[float, dict[str, Any]] = float("-inf"), {}
+
+    def application(self) -> web.Application:
+        @web.middleware
+        async def guard(request: web.Request, handler: _Handler) -> web.StreamResponse:
+            response = await self._answer(request, handler)
+            response.headers.update(_HEADERS)
+            return response
+
+        app = web.Application(middlewares=[guard], client_max_size=8 << 20)
+        app.add_routes([web.get(path, self._page) for path in _PAGES])
+        app.add_routes(
+            [
+                web.get("/healthz", self._healthz),
+                web.get("/metrics", self._metrics),
+                web.get("/api/v1/status", self._get_status),
+                web.get("/api/v1/history", self._get_history),
+                web.get("/api/v1/why", self._why),
+                web.get("/api/v1/blocks", self._list),
+                web.post("/api/v1/blocks", self._block),
+                web.delete("/api/v1/blocks", self._unblock),
+            ]
+        )
+        return app
+
+    async def _answer(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+        if not may_proceed(request, self._token()):
+            refusal = _error(401, "this needs the token; `mpproxy token -c FILE` prints it")
+            refusal.headers["WWW-Authenticate"] = 'Basic realm="mpproxy: the password is the token"'
+            return refusal
+        try:
+            return await handler(request)
+        except ValidationError as error:
+            first = error.errors()[0]
+            return _error(400, f"{'.'.join(map(str, first['loc'])) or 'the body'}: {first['msg']}")
+        except ValueError as error:
+            return _error(400, str(error))
+        except web.HTTPError as error:
+            return _error(error.status, error.reason)
+
+    async def _aside(self, job: Callable[[], _T]) -> _T:
+        """The fleet's beats must not wait for a pass over a million rows."""
+        async with self._lock:
+            return await asyncio.to_thread(job)
+
+    async def _page(self, request: web.Request) -> web.Response:
+        name, kind = _PAGES[request.path]
+        return web.Response(
+            text=(files("mpproxy.admin") / "dashboard" / name).read_text("utf-8"), content_type=kind
+        )
+
+    async def _healthz(self, request: web.Request) -> web.Response:
+        dead = self._view.dead()
+        return web.json_response({"healthy": not dead, "dead": dead}, status=503 if dead else 200)
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        text = await self._aside(lambda: generate_latest(Metrics(self._view, self._history)))
+        return web.Response(
+            body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        )
+
+    async def _get_status(self, request: web.Request) -> web.Response:
+        def status() -> dict[str, Any]:
+            if time.monotonic() - self._status[0] > _FRESH_S:
+                self._status = time.monotonic(), status_of(self._view, self._history)
+            return self._status[1]
+
+        return web.json_response(await self._aside(status))
+
+    async def _get_history(self, request: web.Request) -> web.Response:
+        host = self._host(request.query.get("site")) or self._front.sites[0].host
+        return web.json_response({"site": host, "points": list(self._history.points[host])})
+
+    async def _why(self, request: web.Request) -> web.Response:
+        address, front = parse_address(request.query.get("address", "").strip()[:80]), self._front
+        return web.json_response(await self._aside(lambda: why(self._view, front, address)))
+
+    async def _list(self, request: web.Request) -> web.Response:
+        return web.json_response({"blocks": list(map(_shown, self._view.book.in_force()))})
+
+    async def _block(self, request: web.Request) -> web.Response:
+        order = _Order.model_validate_json(await request.read())
+        is_lasting = order.duration.lower() == "ever"
+        expires = None if is_lasting else time.time() + parse_duration(order.duration) / SECOND
+        site, targets = self._host(order.site), self._targets(order)
+        if any(target.startswith("AS") for target in targets) and not self._front.as_table:
+            raise ValueError("blocking an AS needs to know each address's AS; add asn_file")
+        blocks = [Block(target=t, site=site, expires=expires, reason=order.reason) for t in targets]
+        return await self._write(request, "blocked", blocks, list(map(_shown, blocks)))
+
+    async def _unblock(self, request: web.Request) -> web.Response:
+        order = _Order.model_validate_json(await request.read())
+        site, targets = self._host(order.site), set(self._targets(order))
+        found = [
+            block
+            for block in self._view.book.in_force()
+            if block.target in targets and site in ("", block.site)
+        ]
+        lifted = [block.model_copy(update={"expires": 0}) for block in found]
+        return await self._write(request, "unblocked", lifted, list(map(_shown, found)))
+
+    async def _write(
+        self, request: web.Request, verb: str, changes: list[Block], shown: object
+    ) -> web.Response:
+        try:
+            await self._view.book.write(changes)
+        except OSError as error:
+            return _error(
+                507, f"cannot write blocks_file ({error.strerror}), so nothing has changed"
+            )
+        self._status = float("-inf"), {}
+        _log.info(
+            verb, by=request.remote, count=len(changes), first=[b.target for b in changes[:5]]
+        )
+        return web.json_response({verb: shown})
+
+    @property
+    def _front(self) -> MboxConfig:
+        if not (front := self._view.config.front):
+            raise ValueError("this CHM has no gate, and so no senders; ask an mbox")
+        return front
+
+    def _targets(self, order: _Order) -> list[str]:
+        grouping = self._front.senders.grouping()
+        return list(
+            dict.fromkeys(spell_target(parse_target(text, grouping)) for text in order.targets)
+        )
+
+    def _host(self, name: str | None) -> str:
+        if not name:
+            return ""
+        for site in self._front.sites:
+            if parse_host(name[:300]) in (site.host, *site.aliases):
+                return site.host
+        raise ValueError(
+            f"no such site; choose from {', '.join(s.host for s in self._front.sites)}"
+        )
+
+
+def _shown(block: Block) -> dict[str, Any]:
+    reason = f"in the revoked_file of {block.source}" if block.source else block.reason
+    expires = block.expires and round(block.expires)
+    return {
+        "target": block.target,
+        "site": block.site or None,
+        "expires": expires,
+        "reason": reason,
+    }
+
+
+def _error(status: int, text: str) -> web.Response:
+    return web.json_response({"error": text}, status=status)

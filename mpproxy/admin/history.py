@@ -1,0 +1,68 @@
+"""The last five minutes, second by second."""
+
+import time
+from collections import Counter, defaultdict, deque
+
+from mpproxy.admin.view import View
+from mpproxy.config.site import Site
+from mpproxy.core.verdicts import Refusal, Verdict
+from mpproxy.front.tallies import REFUSALS
+
+_POINTS = 300
+_SENT = Verdict.PRIVILEGED, Verdict.BEST_EFFORT
+_DROPPED = (
+    *(verdict for verdict in Verdict if verdict not in _SENT),
+    Refusal.BLOCKED,
+    Refusal.SHUNNED,
+)
+_FAILURES = "origin_down", "origin_too_slow"
+
+Point = dict[str, float | None]
+
+
+class History:
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self.points: defaultdict[str, deque[Point]] = defaultdict(lambda: deque(maxlen=_POINTS))
+        self._totals: dict[str, dict[str, float]] = {}
+        self._at = time.monotonic()
+
+    def latest(self, host: str) -> Point:
+        return self.points[host][-1] if self.points[host] else {}
+
+    def sample(self) -> None:
+        before, self._at = self._at, time.monotonic()
+        earlier, sites = self._totals, self._view.sites
+        self._totals = {site.host: self._totals_of(number, site) for number, site in sites.items()}
+        for host in self.points.keys() - self._totals.keys():
+            del self.points[host]
+        for number, site in sites.items():
+            if not (old := earlier.get(site.host)):
+                continue
+            point: Point = {
+                name: round(max(total - old.get(name, total), 0) / (self._at - before), 3)
+                for name, total in self._totals[site.host].items()
+            }
+            orders, link = self._view.shared.boards[number].orders, self._view.link_of(site)
+            point["origin_capacity"] = round(orders.capacity, 3) if orders.overloaded else None
+            if link:
+                point["link_capacity"] = round(link.capacity) if link.is_full else None
+                point["link_demand"] = round(link.demand)
+            self.points[site.host].append(point | {"time": round(time.time())})
+
+    def _totals_of(self, number: int, site: Site) -> dict[str, float]:
+        assert self._view.common
+        tallies, board = self._view.common.tallies.of(number), self._view.shared.boards[number]
+        totals = {
+            "served": tallies.outcomes["relayed"],
+            "refused": sum(tallies.outcomes[reason] + tallies.would[reason] for reason in REFUSALS),
+            "redirected": tallies.outcomes["redirect"] + tallies.would["redirect"],
+            "failed": sum(tallies.outcomes[reason] for reason in _FAILURES),
+            "origin_demand": sum(board.asked_s),
+            "origin_use": sum(board.spent_s),
+        }
+        if link := self._view.link_of(site):
+            verdicts = Counter(link.verdicts)
+            totals["packets_sent"] = sum(verdicts[verdict] for verdict in _SENT)
+            totals["packets_dropped"] = sum(verdicts[verdict] for verdict in _DROPPED)
+        return totals

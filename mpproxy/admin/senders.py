@@ -1,0 +1,96 @@
+"""Who is asking for a bottleneck just now, and what each of them gets."""
+
+import time
+from ipaddress import IPv6Address, ip_network
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpproxy.config.site import Site
+from mpproxy.core.ledger import MEMORY_S
+from mpproxy.core.senders import Grouping, Kind
+from mpproxy.core.table import Floats, Indices, SenderTable
+from mpproxy.core.units import SECOND, U32
+
+TOP = 10
+_ACTIVE_S = 10
+_IPV4 = Kind.IPV4, Kind.WEAK_IPV4, Kind.IPV4_NETWORK
+
+
+class Use(NamedTuple):
+    """Of a link in bytes a second, or of an origin in seconds a second."""
+
+    indices: Indices
+    demand: Floats
+    share: Floats
+    loss: Floats
+
+
+def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> Use:
+    among = np.flatnonzero(table.array["site"] == site) if among is None else among
+    now_ms = np.uint32(int(time.monotonic() * 1000) + 1000 & U32)
+    age_s = (now_ms - table.ledger["entered_ms"][among]).astype(np.float32) / 1000 - 1
+    entries = table.ledger[indices := among[age_s < _ACTIVE_S]]
+    demand = entries["asked"] * np.exp(-age_s[age_s < _ACTIVE_S] / MEMORY_S) / MEMORY_S
+    loss = np.clip(1 - entries["used"] / np.maximum(entries["asked"], 1e-9), 0, 1)
+    return Use(indices, demand, entries["share"], loss * (entries["asked"] > 0))
+
+
+def link_use(table: SenderTable, site: int, among: Indices | None = None) -> Use:
+    rows = table.array
+    among = np.flatnonzero(rows["site"] == site) if among is None else among
+    indices = among[rows["last_packet_ns"][among] > time.monotonic_ns() - _ACTIVE_S * SECOND]
+    return Use(
+        indices, rows["demand"][indices], rows["share"][indices].astype("f4"), rows["llr"][indices]
+    )
+
+
+def describe(use: Use, place: int, is_short: bool) -> dict[str, Any]:
+    """A share means nothing while there is enough for all."""
+    return {
+        "demand": round(float(use.demand[place]), 4),
+        "share": round(float(use.share[place]), 4) if is_short else None,
+        "loss": round(float(use.loss[place]), 3),
+    }
+
+
+def tops(
+    use: Use, table: SenderTable, site: Site, grouping: Grouping, is_short: bool
+) -> dict[str, Any]:
+    senders = []
+    for place in _greatest(use.demand):
+        row = table.rows[use.indices[place]]
+        tier = [None, *site.premium][row.tier] if row.tier <= len(site.premium) else None
+        about = {"sender": _name(row.kind, bytes(row.key), site, grouping), "asn": row.asn or None}
+        senders.append(about | {"tier": tier} | describe(use, place, is_short))
+    asns, group = np.unique(table.array["asn"][use.indices], return_inverse=True)
+    demand, counts = np.bincount(group, use.demand), np.bincount(group)
+    loss = np.bincount(group, use.demand * use.loss) / np.maximum(demand, 1e-9)
+    # A light sender's share is what it could have, and those do not add up.
+    by_as = Use(group, demand, np.bincount(group, np.minimum(use.share, use.demand)), loss)  # type: ignore[arg-type]
+    ases = [
+        {"asn": int(asns[place]) or None, "senders": int(counts[place])}
+        | describe(by_as, place, is_short)
+        for place in _greatest(by_as.demand)
+    ]
+    return {"senders": len(use.indices), "top_senders": senders, "top_ases": ases}
+
+
+def _greatest(values: Floats) -> list[int]:
+    places = np.argpartition(values, -TOP)[-TOP:] if len(values) > TOP else np.arange(len(values))
+    return [int(place) for place in places[np.argsort(-values[places])]]
+
+
+def _name(kind: int, key: bytes, site: Site, grouping: Grouping) -> str:
+    if kind == Kind.PSEUDONYM:
+        return key.hex()
+    if kind in (Kind.STRANGERS, Kind.FREE):
+        return "strangers"
+    address = ip_network(key[12:]).network_address if kind in _IPV4 else IPv6Address(key)
+    if kind in (Kind.IPV4_NETWORK, Kind.IPV6_NETWORK):
+        listed = [
+            n for n in (site.passthrough.networks if site.passthrough else ()) if address in n
+        ]
+        return str(max(listed, key=lambda network: network.prefixlen, default=address))
+    length = grouping.ipv4_prefix if kind in _IPV4 else grouping.ipv6_prefix
+    return f"{address}/{length}" if length < address.max_prefixlen else str(address)

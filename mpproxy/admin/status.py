@@ -1,0 +1,74 @@
+"""How a daemon stands, for `mpproxy status` and the dashboard."""
+
+import time
+from importlib.metadata import version
+from typing import Any
+
+from mpproxy.admin import senders
+from mpproxy.admin.history import History
+from mpproxy.admin.view import View
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.site import Site
+
+VERSION = version("mpproxy")
+
+
+def status_of(view: View, history: History) -> dict[str, Any]:
+    front, member, dead = view.config.front, view.member, view.dead()
+    status: dict[str, Any] = {
+        "version": VERSION,
+        "role": "chm" if isinstance(view.config, ChmConfig) else "mbox",
+        "healthy": not dead,
+        "dead": dead,
+        "dry_run": bool(front and front.dry_run),
+        "reload_failed": bool(view.shared.reload_failed[0]),
+        "engine": view.engine.engine or None,
+        "connections": view.shared.connections.total,
+        "blocks": len(view.book.in_force()),
+        "fleet": member
+        and {"name": member.name, "connected": member.is_connected, "others": member.others},
+        "sites": [_site(view, history, number, site) for number, site in view.sites.items()],
+    }
+    if isinstance(view.config, ChmConfig):
+        status["packets_refused"] = view.engine.refused
+        status["mboxes"] = [
+            {"address": address, "delivered_bytes": size, "heard_s_ago": ago and round(ago, 1)}
+            for address, (size, ago) in view.engine.mboxes.items()
+        ]
+    return status
+
+
+def _site(view: View, history: History, number: int, site: Site) -> dict[str, Any]:
+    assert view.config.front
+    table, board, now = view.shared.table, view.shared.boards[number], history.latest(site.host)
+    grouping, orders = view.config.front.senders.grouping(), board.orders
+    about: dict[str, Any] = {
+        "host": site.host,
+        "policy": site.policy.text,
+        "under_pressure": view.shared.pressure.is_on(number, time.monotonic_ns()),
+        "per_second": {
+            name: now.get(name, 0) for name in ("served", "refused", "redirected", "failed")
+        },
+        "origin": None,
+        "link": None,
+    }
+    if "requests" in site.police:
+        is_short = bool(orders.overloaded or orders.is_strict)
+        about["origin"] = {
+            "is_full": is_short,
+            "capacity": round(orders.capacity, 3) if orders.overloaded else None,
+            "demand": now.get("origin_demand", 0),
+            "limit": orders.limit,
+            "in_flight": sum(board.in_flight),
+        } | senders.tops(senders.origin_use(table, number), table, site, grouping, is_short)
+    if link := view.link_of(site):
+        about["link"] = {
+            "is_full": link.is_full,
+            "capacity": round(link.capacity) if link.is_full else None,
+            "demand": round(link.demand),
+            "chm": link.chm,
+            "trouble": link.trouble or None,
+            "slr": round(link.slr, 3),
+            "shared_with": link.shared_with,
+        } | senders.tops(senders.link_use(table, number), table, site, grouping, link.is_full)
+    return about

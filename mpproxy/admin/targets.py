@@ -1,0 +1,38 @@
+"""What can be blocked, as operators write it."""
+
+import re
+from ipaddress import ip_network
+
+from mpproxy.auth import pseudonyms
+from mpproxy.config.policy import parse_asn
+from mpproxy.config.values import parse_network
+from mpproxy.core.blocks import Target
+from mpproxy.core.senders import Grouping
+
+_SHORTEST = {4: 8, 6: 16}  # So that one slip of a detector does not close the site.
+
+
+def parse_target(text: str, grouping: Grouping | None = None) -> Target:
+    """With a grouping, an address stands for its whole sender. Raises ValueError."""
+    if re.fullmatch(r"[0-9a-fA-F]{32}", text := text.strip()):
+        return bytes.fromhex(text)
+    if pseudonym := pseudonyms.read(text):
+        return pseudonym.id
+    if "." not in text and ":" not in text:
+        try:
+            return parse_asn(text)
+        except ValueError:
+            raise ValueError(f"{text[:80]!r} is no address, network, AS or pseudonym") from None
+    network = parse_network(text[:80])
+    if network.prefixlen < _SHORTEST[network.version]:
+        raise ValueError(f"{network} is too wide; if you mean it, put it under `block` in the file")
+    if grouping and "/" not in text:
+        length = grouping.ipv4_prefix if network.version == 4 else grouping.ipv6_prefix
+        return ip_network((network.network_address, length), strict=False)
+    return network
+
+
+def spell_target(target: Target) -> str:
+    if isinstance(target, bytes):
+        return target.hex()
+    return f"AS{target}" if isinstance(target, int) else str(target)

@@ -1,0 +1,113 @@
+"""Why one address is being refused, if it is."""
+
+import time
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from mpproxy.admin import senders
+from mpproxy.admin.view import View
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.site import Site
+from mpproxy.core.blocks import Target
+from mpproxy.core.senders import Address, Sender
+from mpproxy.core.units import SECOND
+from mpproxy.front.replies import PAGES
+from mpproxy.front.tallies import NO_SITE
+
+_LATELY_S = 600
+_LOSS = 0.05
+
+_Reasons = Iterator[tuple[str, str]]
+
+
+def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
+    sender = config.senders.grouping().sender(address)
+    asn = config.as_table(address) if config.as_table else 0
+    sites = []
+    for number, site in view.sites.items():
+        uses = _uses(view, number, site, sender)
+        reasons = [
+            *_blocks(view, config, site, address, asn),
+            *_limits(view, config, sender),
+            *_shares(uses),
+            *_lately(view, number, sender),
+        ]
+        said = [{"reason": reason, "detail": detail} for reason, detail in reasons]
+        sites.append({"host": site.host, "reasons": said} | uses)
+    return {"address": str(address), "asn": asn or None, "dry_run": config.dry_run, "sites": sites}
+
+
+def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: int) -> _Reasons:
+    def covers(target: Target) -> bool:
+        return target == asn if isinstance(target, int | bytes) else address in target
+
+    for entry in config.block + site.block:
+        if covers(entry.what):
+            yield "blocked", f"The configuration blocks {entry}."
+    for block in view.book.in_force():
+        if block.site in ("", site.host) and covers(block.what):
+            until = (
+                block.expires and f"until {datetime.fromtimestamp(block.expires, UTC):%F %T} UTC"
+            )
+            reason = f": {block.reason}" if block.reason else "."
+            yield "blocked", f"{block.target} is blocked {until or 'for good'}{reason}"
+
+
+def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
+    shared, limits = view.shared, config.limits
+    if shared.shuns and (left_ns := shared.shuns.until_ns(sender) - time.monotonic_ns()) > 0:
+        left_s = left_ns // SECOND + 1
+        yield (
+            "shunned",
+            f"It was refused so often that its packets are dropped for {left_s} s.",
+        )
+    if (count := shared.connections.of(sender)) >= limits.connections_per_sender:
+        yield (
+            "sender_connections",
+            f"It has {count} connections, which is limits.connections_per_sender.",
+        )
+    if (count := shared.streams.of(sender)) >= limits.streams_per_sender:
+        yield "sender_streams", f"It has {count} streams, which is limits.streams_per_sender."
+
+
+def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
+    table, orders, link = view.shared.table, view.shared.boards[number].orders, view.link_of(site)
+    index = table.find_sender(number, sender) or table.find_sender(number, sender.weakened())
+    own = np.array([index] if index else [], np.intp)
+    both = {
+        "origin": (
+            senders.origin_use(table, number, own),
+            bool(orders.overloaded or orders.is_strict),
+        ),
+        "link": (senders.link_use(table, number, own), bool(link and link.is_full)),
+    }
+    return {"is_known": bool(index)} | {
+        name: senders.describe(use, 0, is_short) if len(use.indices) else None
+        for name, (use, is_short) in both.items()
+    }
+
+
+def _shares(uses: dict[str, Any]) -> _Reasons:
+    for name, reason in (("origin", "over_share"), ("link", "drop_over_share")):
+        if (
+            (use := uses[name])
+            and use["share"]
+            and use["demand"] > use["share"]
+            and use["loss"] > _LOSS
+        ):
+            asks = f"It asks for {use['demand'] / use['share']:.1f} times its share"
+            yield (
+                reason,
+                f"The {name} is full. {asks}, and loses {use['loss']:.0%}.",
+            )
+
+
+def _lately(view: View, number: int, sender: Sender) -> _Reasons:
+    if view.common and (last := view.common.last_refusals.of(sender)):
+        site, outcome, at = last
+        if site in (number, NO_SITE) and (ago_s := time.monotonic() - at) < _LATELY_S:
+            status, text = PAGES[outcome]
+            yield outcome, f"{ago_s:.0f} s ago it got {status}: “{text}”"

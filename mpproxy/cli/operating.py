@@ -1,0 +1,211 @@
+"""The commands for a deployment that is running."""
+
+import http.client
+import json
+import os
+import ssl
+import sys
+import urllib.error
+import urllib.request
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlencode
+
+import typer
+
+from mpproxy.cli import status_text
+from mpproxy.cli.options import CONFIG, Json, existing, parse
+from mpproxy.config import load
+from mpproxy.config.admin import read_token
+from mpproxy.config.certificates import origin_context
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.values import Endpoint, parse_public_url
+
+_File = Annotated[
+    Path | None,
+    typer.Option("--config", "-c", metavar="FILE", help="Gives the address and the token."),
+]
+_Url = Annotated[
+    str | None, typer.Option(help="The admin listener. [default: http://127.0.0.1:9090]")
+]
+_TokenFile = Annotated[Path | None, existing("Or set MPPROXY_TOKEN.")]
+_CaFile = Annotated[Path | None, existing("Trust these, not the system's authorities.")]
+_Targets = Annotated[
+    list[str],
+    typer.Argument(help="Addresses, networks, ASes or pseudonyms. - reads them from input."),
+]
+_Site = Annotated[str | None, typer.Option(metavar="NAME", help="[default: all]")]
+_OWN = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def status(
+    address: Annotated[
+        str | None, typer.Argument(help="Say why this one is being refused.")
+    ] = None,
+    file: _File = None,
+    url: _Url = None,
+    token_file: _TokenFile = None,
+    ca_file: _CaFile = None,
+    blocks: Annotated[bool, typer.Option("--blocks", help="List the blocks.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show how an mbox or a CHM stands. The exit status is 1 if it is not healthy."""
+    path, spell = (
+        (f"why?{urlencode({'address': address})}", status_text.why)
+        if address
+        else ("blocks", status_text.blocks)
+        if blocks
+        else ("status", status_text.status)
+    )
+    answer = _listener(file, url, token_file, ca_file).ask("GET", path)
+    print(json.dumps(answer) if as_json else "\n".join(map(status_text.printable, spell(answer))))
+    if answer.get("healthy") is False:
+        raise typer.Exit(1)
+
+
+def block(
+    targets: _Targets,
+    duration: Annotated[str, typer.Option("--for", help='Like 10m, or "ever".')] = "1h",
+    site: _Site = None,
+    reason: str = "",
+    file: _File = None,
+    url: _Url = None,
+    token_file: _TokenFile = None,
+    ca_file: _CaFile = None,
+    as_json: Json = False,
+) -> None:
+    """Block senders at once, at every mbox of the fleet."""
+    order = {"targets": _read(targets), "for": duration, "site": site, "reason": reason}
+    answer = _listener(file, url, token_file, ca_file).ask("POST", "blocks", order)
+    for each in () if as_json else answer["blocked"]:
+        until = (
+            each["expires"] and f"until {datetime.fromtimestamp(each['expires'], UTC):%F %T} UTC"
+        )
+        print(f"blocked {each['target']} {until or 'for good'}")
+    if as_json:
+        print(json.dumps(answer))
+
+
+def unblock(
+    targets: _Targets,
+    site: _Site = None,
+    file: _File = None,
+    url: _Url = None,
+    token_file: _TokenFile = None,
+    ca_file: _CaFile = None,
+    as_json: Json = False,
+) -> None:
+    """Lift blocks that `block` or the API made. The exit status is 1 if there was none."""
+    order = {"targets": _read(targets), "site": site}
+    answer = _listener(file, url, token_file, ca_file).ask("DELETE", "blocks", order)
+    if as_json:
+        print(json.dumps(answer))
+    for each in () if as_json else answer["unblocked"]:
+        print(f"unblocked {each['target']}")
+    if not answer["unblocked"]:
+        sys.exit("mpproxy: no such block; `mpproxy status ADDRESS` says what holds an address")
+
+
+def token(file: Annotated[Path, CONFIG]) -> None:
+    """Print the admin listener's token."""
+    print(_listener(file, None, None, None).token)
+
+
+def doctor(
+    file: Annotated[Path | None, CONFIG] = None,
+    same: Annotated[Path | None, typer.Argument(metavar="[FILE]", hidden=True)] = None,
+    as_json: Json = False,
+) -> None:
+    """Check an mbox's or a CHM's deployment, from its own machine."""
+    from mpproxy.doctor.rounds import examine
+
+    if not (path := file or same):
+        raise typer.BadParameter("give the mbox's or the CHM's file", param_hint="-c")
+    findings = []
+    for finding in examine(_load(path)):
+        findings.append(finding)
+        if not as_json:
+            print(
+                f"{finding.result:8} {finding.check}: {status_text.printable(finding.detail)}",
+                flush=True,
+            )
+            if finding.remedy:
+                print(f"{'':8} remedy: {finding.remedy}")
+    is_sound = all(finding.result != "failed" for finding in findings)
+    if as_json:
+        print(json.dumps({"ok": is_sound, "checks": [finding._asdict() for finding in findings]}))
+    if not is_sound:
+        raise typer.Exit(1)
+
+
+@dataclass
+class _Listener:
+    url: str
+    token: str
+    tls: ssl.SSLContext
+
+    def ask(self, method: str, path: str, order: object = None) -> Any:
+        body, headers = (
+            order and json.dumps(order).encode(),
+            {"Authorization": f"Bearer {self.token}"},
+        )
+        request = urllib.request.Request(f"{self.url}/api/v1/{path}", body, headers, method=method)  # type: ignore[arg-type]
+        # With no other handlers, the token goes to no proxy and follows no redirect.
+        opener = urllib.request.OpenerDirector()
+        opener.add_handler(urllib.request.HTTPHandler())
+        opener.add_handler(urllib.request.HTTPSHandler(context=self.tls))
+        try:
+            with opener.open(request, timeout=60) as response:
+                answer = json.load(response)
+        except urllib.error.URLError as error:
+            sys.exit(
+                f"mpproxy: cannot reach {self.url}: {error.reason}; is it running, with `admin`?"
+            )
+        except (ValueError, http.client.HTTPException):
+            sys.exit(f"mpproxy: {self.url} is not an admin listener")
+        if response.status == 400:
+            raise typer.BadParameter(answer["error"])
+        if response.status == 401:
+            sys.exit("mpproxy: this needs the right token; give -c FILE or --token-file")
+        if response.status != 200:
+            sys.exit(f"mpproxy: {answer.get('error')}")
+        return answer
+
+
+def _listener(
+    file: Path | None, url: str | None, token_file: Path | None, ca_file: Path | None
+) -> _Listener:
+    usual, secret = "http://127.0.0.1:9090", os.environ.get("MPPROXY_TOKEN", "").strip()
+    tls = parse(lambda _: origin_context(ca_file), "", "--ca-file")
+    if file:
+        if not (admin := (config := _load(file)).admin):
+            raise typer.BadParameter(
+                'it has no admin; add admin: {listen: "127.0.0.1:9090"}', param_hint="-c"
+            )
+        own = Endpoint(_OWN.get(admin.listen[0].host, admin.listen[0].host), admin.listen[0].port)
+        usual, secret = (
+            f"http{'s' * bool(admin.certificate)}://{own}",
+            admin.token(config.admin_secret),
+        )
+        if admin.certificate and not url:  # It is known by that very certificate.
+            tls = origin_context(admin.certificate.cert_file)
+            tls.check_hostname, tls.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
+    if token_file:
+        secret = parse(lambda _: read_token(token_file), "", "--token-file")
+    return _Listener(str(parse(parse_public_url, url or usual, "--url")), secret, tls)
+
+
+def _load(file: Path) -> MboxConfig | ChmConfig:
+    if load.kind_of(load.read(file)) is ChmConfig:
+        return load.load(file, ChmConfig)
+    return load.load(file, MboxConfig)
+
+
+def _read(targets: list[str]) -> list[str]:
+    lines = (line.partition("#")[0] for line in sys.stdin) if "-" in targets else ()
+    return [target for target in targets if target != "-"] + [
+        word for line in lines for word in line.split()
+    ]

@@ -1,0 +1,94 @@
+"""The admin API's answers, as lines for a terminal."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+_UNITS = {"origin": (1, "busy workers"), "link": (8e-6, "Mbit/s")}
+_TOP = 5
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def status(answer: Any) -> Iterator[str]:
+    health = (
+        "healthy" if answer["healthy"] else f"NOT HEALTHY; stopped: {', '.join(answer['dead'])}"
+    )
+    engine = f", on {answer['engine']}" if answer["engine"] else ""
+    yield f"{answer['role']} {answer['version']}{engine}: {health}"
+    if answer["sites"]:
+        yield f"{answer['connections']} connections, {answer['blocks']} blocks"
+    if answer["dry_run"]:
+        yield "dry run: what is shown as refused has been let through"
+    if answer["reload_failed"]:
+        yield "the last reload has failed; the log says why"
+    if fleet := answer["fleet"]:
+        others = (
+            f"with {', '.join(fleet['others']) or 'no others'}"
+            if fleet["connected"]
+            else "OUT OF REACH"
+        )
+        yield f"fleet: {fleet['name']}, {others}"
+    for mbox in answer.get("mboxes", ()):
+        heard = (
+            "never heard" if mbox["heard_s_ago"] is None else f"heard {mbox['heard_s_ago']} s ago"
+        )
+        yield f"mbox {mbox['address']}: {heard}, {mbox['delivered_bytes'] / 1e6:,.1f} MB"
+    if refused := answer.get("packets_refused"):
+        yield "packets refused: " + ", ".join(
+            f"{count:,} {reason}" for reason, count in refused.items()
+        )
+    for site in answer["sites"]:
+        yield ""
+        state = "UNDER PRESSURE" if site["under_pressure"] else "calm"
+        yield f"{site['host']}: {state}, {site['policy']}"
+        yield "  a second: " + ", ".join(
+            f"{n:,.0f} {name}" for name, n in site["per_second"].items()
+        )
+        for name in _UNITS:
+            yield from _bottleneck(name, site[name]) if site[name] else ()
+
+
+def _bottleneck(name: str, about: Any) -> Iterator[str]:
+    scale, unit = _UNITS[name]
+    capacity = (
+        f"capacity {about['capacity'] * scale:.3g}" if about["capacity"] else "capacity not reached"
+    )
+    trouble = f"; THE CHM: {about['trouble']}" if about.get("trouble") else ""
+    demand = f"demand {about['demand'] * scale:.3g} {unit}"
+    yield f"  {name}: {demand}, {capacity}, {about['senders']:,} senders{trouble}"
+    for each in about["top_senders"][:_TOP]:
+        yield f"    {each['sender']:34} {_use(each, scale)}" + (
+            f"  AS{each['asn']}" if each["asn"] else ""
+        )
+
+
+def _use(use: Any, scale: float) -> str:
+    share = "-" if use["share"] is None else f"{use['share'] * scale:.3g}"
+    return f"demand {use['demand'] * scale:<8.3g} share {share:8} loss {use['loss']:4.0%}"
+
+
+def why(answer: Any) -> Iterator[str]:
+    yield answer["address"] + (f", AS{answer['asn']}" if answer["asn"] else "")
+    for site in answer["sites"]:
+        calm = (
+            "not being refused"
+            if site["is_known"]
+            else "nothing against it; it has not come through the redirect"
+        )
+        yield f"{site['host']}: {'' if site['reasons'] else calm}".rstrip()
+        yield from (f"  {each['reason']}: {each['detail']}" for each in site["reasons"])
+        for name, (scale, unit) in _UNITS.items():
+            if site[name]:
+                yield f"  {name}, in {unit}: {_use(site[name], scale)}"
+
+
+def blocks(answer: Any) -> Iterator[str]:
+    for each in answer["blocks"]:
+        until = each["expires"] and f"{datetime.fromtimestamp(each['expires'], UTC):%F %T} UTC"
+        where, when = each["site"] or "all sites", until or "for good"
+        yield f"{each['target']:34} {where:20} {when:24} {each['reason']}".rstrip()
+    if not answer["blocks"]:
+        yield "no blocks"

@@ -1,0 +1,40 @@
+"""What the engine and the governor need, to divide a bottleneck with other mboxes."""
+
+import secrets
+import socket
+from collections.abc import Iterable
+from ipaddress import ip_address
+
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.site import Site
+from mpproxy.core.cobottleneck import Trace
+from mpproxy.core.joint import Joint
+from mpproxy.core.keys import derive
+from mpproxy.core.liaison import Liaison
+from mpproxy.core.scatter import Scatter
+
+
+def liaison_for(config: MboxConfig, topics: Iterable[str], trace: Trace | None) -> Liaison | None:
+    if not (config.fleet and config.fleet.coordinate):
+        return None
+    size = config.site_room + config.senders.max
+    return Liaison(Joint(size, fleet_scatter(config), secrets.randbits(32)), list(topics), trace)
+
+
+def fleet_scatter(config: MboxConfig) -> Scatter:
+    """By the least of the secrets, on which the mboxes agree while those are being swapped."""
+    return Scatter(derive(min(config.secrets), "fleet marks"))
+
+
+def origin_topic(site: Site) -> str:
+    names = [str(origin) for origin in site.upstreams]
+    if any(_is_local(origin.endpoint.host) for origin in site.upstreams):
+        names.append(socket.gethostname())  # On another machine, the same URL is another origin.
+    return " ".join(("origin", site.host, *names))
+
+
+def _is_local(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,80 @@
+"""What a reload keeps of the settings that are in force."""
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.common import Section
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.problems import ConfigError, Problem, spell
+
+_S = TypeVar("_S", bound=Section)
+_C = TypeVar("_C", MboxConfig, ChmConfig)
+
+# Each is a setting, and the parts of it that are sockets, processes or shared memory.
+_FIXED_AT_MBOX: dict[str, tuple[str, ...]] = {
+    "listen": (),
+    "tls": ("listen",),
+    "admin": ("listen",),
+    "workers": (),
+    "senders": ("max", "ipv4_prefix", "ipv6_prefix", "ipv6_estate_prefix"),
+    "multipath": ("name", "listen", "mboxes"),
+    "source_as": (),
+    "fleet": (),
+    "blocks_file": (),
+}
+_FIXED_AT_CHM: dict[str, tuple[str, ...]] = {"admin": ("listen",), "blocks_file": ()}
+
+
+def carry_over(new: _C, old: _C, source: Path) -> tuple[_C, list[str]]:
+    """With the names of the changed settings that must wait for a restart. Raises `ConfigError`."""
+    kept: list[str] = []
+    try:
+        if isinstance(new, MboxConfig):
+            merged = _front(new, old, kept)
+        else:
+            if bool(new.gate) != bool(old.gate):
+                raise ValueError("adding or removing the gate needs a restart")
+            merged = _keep(new, old, _FIXED_AT_CHM, kept)
+            if new.gate and old.gate:
+                merged = merged.model_copy(update={"gate": _front(new.gate, old.gate, kept)})
+    except ValueError as error:
+        raise ConfigError(str(source), [Problem(0, "", str(error))]) from None
+    problems = [Problem(0, spell(at), text) for at, text in merged.conflicts()]
+    if problems:
+        why = Problem(0, "", f"these are with the old {', '.join(kept)}; restart to change that")
+        raise ConfigError(str(source), [why, *problems])
+    return merged, kept
+
+
+def _front(new: Any, old: MboxConfig, kept: list[str]) -> Any:
+    if bool(new.links()) != bool(old.links()) or new.engine != old.engine:
+        raise ValueError("a first tunnel, the end of the last, or another engine needs a restart")
+    merged = _keep(new, old, _FIXED_AT_MBOX, kept)
+    merged.number_after(old)
+    return merged
+
+
+def _keep(new: _S, old: _S, fixed: dict[str, tuple[str, ...]], kept: list[str]) -> _S:
+    changed = {}
+    for name, parts in fixed.items():
+        ours, theirs = getattr(old, name), getattr(new, name)
+        if not (ours and theirs and parts):
+            if _plain(ours) != _plain(theirs):
+                changed[name] = ours
+                kept.append(name)
+        elif stay := [p for p in parts if _plain(getattr(ours, p)) != _plain(getattr(theirs, p))]:
+            changed[name] = theirs.model_copy(update={part: getattr(ours, part) for part in stay})
+            kept += [f"{name}.{part}" for part in stay]
+    return new.model_copy(update=changed)
+
+
+def _plain(value: Any) -> Any:
+    """Of multipath's mboxes, only the names are fixed."""
+    return (
+        list(value)
+        if isinstance(value, dict)
+        else dict(value)
+        if isinstance(value, Section)
+        else value
+    )

@@ -1,0 +1,42 @@
+"""Blocks that are made while the mbox runs, as its processes look them up."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from mpproxy.core.networks import Network, network_set
+from mpproxy.core.senders import Address
+
+#: A network, an AS number, or a pseudonym's id.
+Target = Network | int | bytes
+EVERY_SITE = ""
+
+
+class Blocks:
+    def __init__(self, entries: Iterable[tuple[str, Target]] = ()) -> None:
+        """Each has the host of the site that it is for."""
+        networks: defaultdict[str, list[Network]] = defaultdict(list)
+        self._others: set[tuple[str, int | bytes]] = set()
+        for site, target in entries:
+            if isinstance(target, int | bytes):
+                self._others.add((site, target))
+            else:
+                networks[site].append(target)
+        self._networks = {site: network_set(own) for site, own in networks.items()}
+
+    def __bool__(self) -> bool:
+        return bool(self._networks or self._others)
+
+    def has_address(self, site: str, address: Address, asn: int) -> bool:
+        scopes = (self._networks.get(scope) for scope in (EVERY_SITE, site))
+        return self._has(site, asn) or any(own and address in own for own in scopes)
+
+    def has_pseudonym(self, site: str, identifier: bytes) -> bool:
+        return self._has(site, identifier)
+
+    def targets(self, site: str) -> list[Network | int]:
+        """The networks and ASes that are listed for just that site, or for `EVERY_SITE`."""
+        asns = [asn for scope, asn in self._others if scope == site and isinstance(asn, int)]
+        return [*self._networks.get(site, ()), *asns]
+
+    def _has(self, site: str, target: int | bytes) -> bool:
+        return (EVERY_SITE, target) in self._others or (site, target) in self._others

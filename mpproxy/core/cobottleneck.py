@@ -1,0 +1,101 @@
+"""Tells whether two mboxes are behind one bottleneck: they then see its queue and losses alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpproxy.core.table import Floats
+from mpproxy.core.units import MS
+
+BIN_NS = 100 * MS
+DELAY_BINS = 100
+SLR_STEP, SLR_POINTS = 10, 60  # An SLR batch takes a second or two.
+
+_BINS = SLR_STEP * SLR_POINTS
+_LEAST_BINS = 40
+_LEAST_SPREAD_MS = 1.0
+_DEEPEST_MS = 20.0  # So that one deep queue, as an attack begins everywhere, does not decide it.
+_TREND_BINS = 21
+_LEAST_SLR_CHANGES = 15
+
+
+class Series(NamedTuple):
+    """NaN where nothing was measured."""
+
+    last_bin: int  # Of Unix time.
+    delays_ms: Floats
+    slrs: Floats
+
+
+class Trace:
+    """One mbox's recent measurements of one link."""
+
+    def __init__(self) -> None:
+        self._bins = np.full(_BINS, -1, np.int64)
+        self._values = np.zeros((2, _BINS), np.float32)
+
+    def note(self, unix_ns: int, queue_ns: int, slr: float) -> None:
+        at = (number := unix_ns // BIN_NS) % _BINS
+        if self._bins[at] != number or queue_ns / MS < self._values[0, at]:
+            self._bins[at], self._values[:, at] = number, (queue_ns / MS, slr)
+
+    def series(self, unix_ns: int) -> Series:
+        numbers = np.arange((last := unix_ns // BIN_NS) - _BINS + 1, last + 1)
+        places = numbers % _BINS
+        delays, slrs = np.where(self._bins[places] == numbers, self._values[:, places], np.nan)
+        return Series(
+            last, delays[-DELAY_BINS:], np.fmax.reduce(slrs.reshape(-1, SLR_STEP), axis=1)
+        )
+
+
+def likeness(ours: Series, theirs: Series) -> float | None:
+    """The better of the two correlations. None if neither shows enough to tell."""
+    lead = theirs.last_bin - ours.last_bin
+    both = (
+        delay_correlation(*_aligned(ours.delays_ms, theirs.delays_ms, lead)),
+        slr_correlation(*_aligned(ours.slrs, theirs.slrs, round(lead / SLR_STEP))),
+    )
+    return max((each for each in both if each is not None), default=None)
+
+
+def delay_correlation(one: Floats, other: Floats) -> float | None:
+    if len(one) < _LEAST_BINS:
+        return None
+    waves = []
+    for delays in (np.minimum(one, _DEEPEST_MS), np.minimum(other, _DEEPEST_MS)):
+        window = np.ones(_TREND_BINS)
+        known = np.maximum(np.convolve(~np.isnan(delays), window, "same"), 1)
+        waves.append(delays - np.convolve(np.nan_to_num(delays), window, "same") / known)
+    spreads = [float(wave.std()) for wave in _common(*waves) if len(wave)]
+    if max(spreads, default=0) < _LEAST_SPREAD_MS:
+        return None
+    return _pearson(*_common(*waves), _LEAST_BINS)
+
+
+def slr_correlation(one: Floats, other: Floats) -> float | None:
+    """The paper's test. The default profile loses too little for it, as a rule."""
+    one, other = _common(one, other)
+    if min(np.count_nonzero(np.diff(slrs)) for slrs in (one, other)) < _LEAST_SLR_CHANGES:
+        return None
+    return _pearson(one, other, _LEAST_SLR_CHANGES)
+
+
+def _aligned(ours: Floats, theirs: Floats, lead: int) -> tuple[Floats, Floats]:
+    count = max(len(ours) - abs(lead), 0)
+    return (
+        (ours[len(ours) - count :], theirs[:count])
+        if lead >= 0
+        else (ours[:count], theirs[len(theirs) - count :])
+    )
+
+
+def _common(one: Floats, other: Floats) -> tuple[Floats, Floats]:
+    known = ~np.isnan(one + other)
+    return one[known], other[known]
+
+
+def _pearson(one: Floats, other: Floats, least: int) -> float | None:
+    if len(one) < least:
+        return None
+    spread = float(one.std() * other.std())
+    return float(((one - one.mean()) * (other - other.mean())).mean()) / spread if spread else 0

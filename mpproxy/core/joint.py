@@ -1,0 +1,191 @@
+"""Lets mboxes that share a bottleneck divide it as one.
+
+A few times a second each sums its senders up, and runs the sites' own policies over everyone's.
+What its own senders get there is their worth, by which it divides its part until the next time.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpproxy.core.allotment import Allotment
+from mpproxy.core.claims import Claims
+from mpproxy.core.policies import max_min
+from mpproxy.core.scatter import Scatter
+from mpproxy.core.table import Floats, Indices, Rows
+
+#: Past so many, a site's senders are a sample, in which each stands for several.
+MOST_SENDERS = 1024
+MOST_MARKS = 1 << 17
+SENDER = np.dtype(
+    [("key", "u1", 16), ("kind", "u1"), ("tier", "u1"), ("asn", "<u4"), ("estate", "<u4")]
+    + [(name, "<f4") for name in ("demand", "delivered", "loss", "scale")]
+)
+#: A sender's hash, and how much of one whole share it wants here. Sorted by hash.
+MARK = np.dtype([("hash", "<u4"), ("wants", "u1")])
+
+_WHOLE, _LEAST_MARKED = 255, 4
+_GAP_S, _GAP_PER_SENDER_S, _LONGEST_GAP_S = 0.25, 4e-6, 2.0
+_GAIN, _LONGEST_STEP = 0.3, 1.4
+_LEAST_WORTH = 1e-12
+
+
+class SiteSummary(NamedTuple):
+    senders: Rows
+    marks: Rows
+
+
+class Summary(NamedTuple):
+    capacity: float  # This mbox's part of the bottleneck.
+    is_full: bool
+    level: float  # What its senders get, over their worth. Zero if it does not know.
+    sites: Mapping[str, SiteSummary]
+
+
+class Local(NamedTuple):
+    """One site's active senders at this mbox."""
+
+    host: str
+    allotment: Allotment
+    claims: Claims
+    indices: Indices  # In the table.
+    shares: Floats
+
+
+class Joint:
+    def __init__(self, table_size: int, scatter: Scatter, seed: int) -> None:
+        """All the mboxes must have the same `scatter`."""
+        self.peers: Sequence[Summary] = ()
+        self.summary: Summary | None = None
+        self.due_s = 0.0
+        self.scatter, self._random = scatter, np.random.default_rng(seed)
+        self._worth = np.zeros(table_size, np.float32)
+        self._parts = np.zeros(table_size, np.float32)  # Of one share. Zero stands for all of it.
+        self._known: list[Indices] = []
+        self._typical: dict[int, float] = {}
+        self._site_worth: dict[int, float] = {}
+        self._given = self._due = 0.0
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self._typical)
+
+    def worth(self, site: int, indices: Indices) -> Floats:
+        known = self._worth[indices]
+        worth: Floats = np.where(known > 0, known, np.float32(self._typical.get(site, 1)))
+        return worth
+
+    def site_worth(self, sites: Sequence[int]) -> Floats:
+        least = max(self._site_worth.values()) / 20 or 1  # For one that was idle a moment ago.
+        return np.array([self._site_worth.get(site) or least for site in sites], np.float32)
+
+    def divide(self, site: int, capacity: float, indices: Indices, demand: Floats) -> Floats:
+        shares = max_min(capacity, demand, worth := self.worth(site, indices))
+        self._given += float(shares.sum())
+        self._due += float(worth.sum())
+        return shares
+
+    def confer(
+        self, now_s: float, capacity: float, is_full: bool, own: Mapping[int, Local]
+    ) -> float:
+        """Gives the factor by which this mbox's part should grow, so that all come to one level."""
+        count = sum(len(local.claims) for local in own.values())
+        self.due_s = now_s + min(_GAP_S + count * _GAP_PER_SENDER_S, _LONGEST_GAP_S)
+        level = self._given / self._due if self._due else 0
+        own = {site: local for site, local in own.items() if len(local.claims)}
+        described = {site: self._describe(local) for site, local in own.items()}
+        sites = {own[site].host: self._abridged(each) for site, each in described.items()}
+        self.summary = Summary(capacity, is_full, level, sites)
+        for indices in self._known:
+            self._worth[indices] = 0
+        self._known, self._typical, self._site_worth = [], {}, {}
+        self._given = self._due = 0.0
+        if self.peers and own:
+            self._appraise(capacity, own, {site: each.senders for site, each in described.items()})
+        levelled = [each for each in (self.summary, *self.peers) if each.level and each.is_full]
+        if not (level and is_full):
+            return 1
+        even = sum(e.capacity for e in levelled) / sum(e.capacity / e.level for e in levelled)
+        return float(np.clip((even / level) ** _GAIN, 1 / _LONGEST_STEP, _LONGEST_STEP))
+
+    def _describe(self, local: Local) -> SiteSummary:
+        claims, senders = local.claims, np.zeros(len(local.claims), SENDER)
+        for name in ("key", "kind", "tier", "asn"):
+            senders[name] = claims._column(name)
+        for name in ("demand", "delivered", "loss"):
+            senders[name] = getattr(claims, name)
+        hashes = self.scatter.each(senders["key"], senders["kind"])
+        before = self._parts[local.indices]
+        whole = np.maximum(local.shares, _LEAST_WORTH) / np.where(before > 0, before, 1)
+        marks = np.zeros(len(claims), MARK)
+        marks["hash"] = hashes
+        marks["wants"] = np.rint(np.minimum(claims.demand, whole) / whole * _WHOLE)
+        theirs = [peer.sites[local.host].marks for peer in self.peers if local.host in peer.sites]
+        self._parts[local.indices] = parts = _parts_here(hashes, theirs)
+        # What a crowded IPv6 network does to its senders' weights is known only here.
+        tier_weights = np.array(
+            [1, *(tier.weight for tier in local.allotment.tiers), 1], np.float32
+        )
+        senders["scale"] = parts * claims.weight / tier_weights.take(senders["tier"], mode="clip")
+        return SiteSummary(senders, marks[marks["wants"] >= _LEAST_MARKED])
+
+    def _abridged(self, whole: SiteSummary) -> SiteSummary:
+        senders, marks = whole
+        if len(senders) > MOST_SENDERS:
+            # Premium senders are few and weigh much, so they must not be left to chance.
+            premium, plain = senders[senders["tier"] > 0], senders[senders["tier"] == 0]
+            premium = self._sample(premium, MOST_SENDERS // 2)
+            senders = np.concatenate((premium, self._sample(plain, MOST_SENDERS - len(premium))))
+        if len(marks) > MOST_MARKS:
+            marks = marks[np.argpartition(marks["wants"], -MOST_MARKS)[-MOST_MARKS:]]
+        return SiteSummary(senders, marks[np.argsort(marks["hash"])])
+
+    def _sample(self, senders: Rows, most: int) -> Rows:
+        if len(senders) <= most:
+            return senders
+        chosen = senders[self._random.choice(len(senders), most, replace=False)]
+        for name in ("scale", "demand"):
+            chosen[name] *= len(senders) / most
+        return chosen
+
+    def _appraise(
+        self, capacity: float, own: Mapping[int, Local], senders: dict[int, Rows]
+    ) -> None:
+        everyone: dict[str, list[Rows]] = {own[site].host: [rows] for site, rows in senders.items()}
+        for peer in self.peers:
+            for host, each in peer.sites.items():
+                everyone.setdefault(host, []).append(each.senders)
+        wanted = [sum(float(rows["demand"].sum()) for rows in each) for each in everyone.values()]
+        capacity += sum(peer.capacity for peer in self.peers)
+        parts = max_min(capacity, np.array(wanted, np.float32), np.ones(len(wanted), np.float32))
+        for (site, local), part in zip(own.items(), parts, strict=False):
+            rows, allotment = np.concatenate(everyone[local.host]), local.allotment
+            demand, delivered, loss, scale = (
+                rows[name].copy() for name in ("demand", "delivered", "loss", "scale")
+            )
+            weight = allotment.claims(
+                rows, members := np.arange(len(rows)), demand, delivered, loss
+            ).weight
+            claims = Claims(demand, delivered, loss, weight * scale, rows, members, scale)
+            shares = allotment.share_out(float(part), claims)[: len(local.claims)]
+            self._worth[local.indices] = shares = np.maximum(shares, _LEAST_WORTH)
+            self._known.append(local.indices)
+            self._typical[site] = float(np.median(shares))
+            self._site_worth[site] = float(np.minimum(shares, local.claims.demand).sum())
+
+
+def _parts_here(hashes: Rows, theirs: Sequence[Rows]) -> Floats:
+    """A sender's one share goes evenly to the mboxes that it uses, as far as it wants at each."""
+    elsewhere = []
+    for marks in filter(len, theirs):
+        found = marks[np.minimum(np.searchsorted(marks["hash"], hashes), len(marks) - 1)]
+        elsewhere.append(np.where(found["hash"] == hashes, found["wants"], 0).astype(np.uint8))
+    parts = np.ones(len(hashes), np.float32)
+    if elsewhere and len(spread := np.flatnonzero(np.any(elsewhere, axis=0))):
+        wants = np.sort(np.array([each[spread] for each in elsewhere]) / _WHOLE, axis=0)
+        # As in max-min: the best of giving the i least all that they want, and sharing the rest.
+        taken = np.vstack((np.zeros(len(spread)), np.cumsum(wants, axis=0)))
+        sharing = np.arange(len(wants) + 1, 0, -1)[:, None]
+        parts[spread] = ((1 - taken) / sharing).max(axis=0)
+    return parts

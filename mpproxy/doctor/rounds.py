@@ -1,0 +1,92 @@
+"""Which checks a configuration gets."""
+
+import asyncio
+from functools import partial
+from pathlib import Path
+
+from mpproxy.config.admin import Fleet
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.problems import spell
+from mpproxy.doctor import sites, tunnels
+from mpproxy.doctor.findings import Finding, Findings
+from mpproxy.doctor.kernel import check_kernel
+from mpproxy.packets.ebpf.chm import ChmMaps
+from mpproxy.packets.ebpf.mbox_maps import MboxMaps
+from mpproxy.packets.errors import SetupError
+
+_SOCKET_STATES = {"tcp": "0A", "udp": "07"}  # Listening, and bound.
+
+
+def examine(config: MboxConfig | ChmConfig) -> Findings:
+    for place, message in config.warnings():
+        if "certificates" not in place:  # They have checks of their own.
+            detail, _, remedy = message.partition("; ")
+            yield Finding(
+                "configuration", "warning", f"{spell(place)}: {detail}", remedy or "change that"
+            )
+    is_tunnel_up = True
+    if isinstance(config, ChmConfig):
+        yield from check_kernel(
+            config.engine, partial(ChmMaps, config, is_trial=True), is_mbox=False
+        )
+        yield from _check_services(config)
+    elif config.links():
+        yield from check_kernel(
+            config.engine, partial(MboxMaps, config, is_trial=True), is_mbox=True
+        )
+        try:
+            links, is_tunnel_up = tunnels.reports(config)
+            yield from (finding for link in links for finding in tunnels.judge(link))
+        except (OSError, SetupError) as error:
+            detail, _, remedy = str(error).partition("; ")
+            yield Finding("tunnel", "failed", detail, remedy or "run this as root")
+    if not (front := config.front):
+        return
+    yield from sites.check_certificates(front)
+    for site in front.sites:
+        yield from sites.check_dns(site)
+        if site.tunnel and site.upstreams and not is_tunnel_up:
+            detail = f"{site.host}'s is not checked, since only a running mbox can reach it"
+            yield Finding("origin", "warning", detail, "start the mbox, and run this again")
+        else:
+            yield from sites.check_origins(site)
+    if front.fleet:
+        yield asyncio.run(_check_redis(front.fleet))
+
+
+def _check_services(config: ChmConfig) -> Findings:
+    gates = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
+    for service in () if config.origins else config.protect:
+        tables = (
+            path
+            for suffix in ("", "6")
+            if (path := Path(f"/proc/net/{service.name}{suffix}")).exists()
+        )
+        sockets = [line.split() for path in tables for line in path.read_text().splitlines()[1:]]
+        if any(
+            s[1].endswith(f":{service.port:04X}") and s[3] == _SOCKET_STATES[service.name]
+            for s in sockets
+        ):
+            yield Finding("origin", "ok", f"something listens on {service}")
+        elif service.port not in gates:
+            yield Finding(
+                "origin",
+                "failed",
+                f"nothing listens on {service}",
+                "start the origin, or correct protect",
+            )
+
+
+async def _check_redis(settings: Fleet) -> Finding:
+    from redis.exceptions import RedisError
+
+    from mpproxy.fleet.member import connect
+
+    try:
+        async with connect(settings) as redis:
+            await redis.eval("return 1", 0)
+    except (RedisError, OSError) as error:
+        remedy = "start it, and check the password, the ca_file, and that its user may run scripts"
+        return Finding("fleet", "failed", f"{settings.redis}: {error}", remedy)
+    return Finding("fleet", "ok", f"{settings.redis} answers")

@@ -1,0 +1,136 @@
+"""Checks of what visitors meet: DNS, certificates and origins."""
+
+import http.client
+import secrets
+import socket
+import ssl
+from datetime import UTC, datetime, timedelta
+
+from cryptography import x509
+
+from mpproxy.config.certificates import covering, load_certificate, origin_context
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.site import Site
+from mpproxy.config.values import Origin
+from mpproxy.doctor.findings import Finding, Findings, verdict
+
+_SOON = timedelta(days=14)
+_PATIENCE_S = 5
+
+
+def check_dns(site: Site) -> Findings:
+    own = _addresses(site.host)
+    for name in site.visited_names:
+        if name.endswith(".localhost"):
+            yield Finding("dns", "ok", f"{name}: browsers and curl know it without DNS")
+            continue
+        found = _addresses(name.replace("*", secrets.token_hex(16)))
+        remedy = f"add an A or AAAA record for {name}, with the mboxes' addresses"
+        remedy += ", or set redirect.carrier to cookie" * name.startswith("*")
+        if found and own and not found & own:
+            yield Finding(
+                "dns", "warning", f"{name} and {site.host} have no address in common", remedy
+            )
+        else:
+            yield verdict(
+                "dns",
+                found,
+                f"{name}: {', '.join(sorted(found))}",
+                f"{name} does not resolve",
+                remedy,
+            )
+
+
+def _addresses(name: str) -> set[str]:
+    try:
+        return {
+            str(found[4][0]) for found in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)
+        }
+    except OSError:
+        return set()
+
+
+def check_certificates(config: MboxConfig) -> Findings:
+    if not config.tls:
+        return
+    names, now = set[str](), datetime.now(UTC)
+    for files in config.tls.certificates:
+        names |= load_certificate(files.cert_file, files.key_file).names
+        leaf = x509.load_pem_x509_certificate(files.cert_file.read_bytes())
+        start, end, name = leaf.not_valid_before_utc, leaf.not_valid_after_utc, files.cert_file
+        if now < start:
+            yield Finding(
+                "certificate",
+                "failed",
+                f"{name} is not good until {start:%F %R}",
+                "check this machine's clock",
+            )
+        elif now < end < now + _SOON:
+            yield Finding(
+                "certificate",
+                "warning",
+                f"{name} expires on {end:%F}",
+                "renew it, and find out why that has not happened",
+            )
+        else:
+            yield verdict(
+                "certificate",
+                now < end,
+                f"{name} is good until {end:%F}",
+                f"{name} expired on {end:%F}",
+                "renew it",
+            )
+    for name_ in (
+        name for site in config.sites if not site.victim_ends for name in site.visited_names
+    ):
+        remedy = "get one; a wildcard needs certbot's DNS challenge"
+        yield verdict(
+            "certificate",
+            covering(names, name_),
+            f"{name_} is covered",
+            f"none is for {name_}",
+            remedy,
+        )
+
+
+def check_origins(site: Site) -> Findings:
+    for origin in site.upstreams:
+        place = str(origin) if origin in site.origin else f"the victim's end at {origin.endpoint}"
+        try:
+            status = _ask(site, origin)
+        except ssl.SSLCertVerificationError as error:
+            yield Finding(
+                "origin",
+                "failed",
+                f"{place}: {error.verify_message}",
+                "mend its certificate, or set origin_tls",
+            )
+        except (OSError, http.client.HTTPException) as error:
+            cause = getattr(error, "strerror", None) or type(error).__name__
+            remedy = "start it, and check its address, its scheme and any firewall on the way"
+            yield Finding("origin", "failed", f"{place}: {cause}", remedy)
+        else:
+            answer = f"{place} answers {status or 'TCP'}"
+            yield verdict(
+                "origin",
+                status < 500,
+                answer,
+                answer,
+                f"see its log for GET / with Host: {site.host}",
+            )
+
+
+def _ask(site: Site, origin: Origin) -> int:
+    host, port = origin.endpoint.host, origin.endpoint.port
+    connection = http.client.HTTPConnection(host, port, timeout=_PATIENCE_S)
+    try:
+        connection.connect()
+        if origin not in site.origin:
+            return 0
+        if origin.scheme == "https":
+            context, name = origin_context(site.origin_tls.ca_file), site.origin_tls.name or host
+            connection.sock = context.wrap_socket(connection.sock, server_hostname=name)
+        connection.request("GET", "/", headers={"Host": site.host, "User-Agent": "mpproxy doctor"})
+        return connection.getresponse().status
+    finally:
+        connection.close()

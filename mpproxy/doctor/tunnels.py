@@ -1,0 +1,119 @@
+"""Checks an mbox's tunnels: by asking its engine, or if none runs, with hellos of our own."""
+
+import select
+import socket
+import time
+from contextlib import ExitStack, suppress
+from ipaddress import ip_address
+
+import structlog
+
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.core import ip
+from mpproxy.core.announcements import ANNOUNCEMENT
+from mpproxy.core.path import HELLO_GAP_NS
+from mpproxy.core.reports import LinkReport
+from mpproxy.core.table import SenderTable
+from mpproxy.core.units import SECOND
+from mpproxy.doctor.findings import Finding, Findings, verdict
+from mpproxy.packets import hatch
+from mpproxy.packets.link import Kept, Link
+from mpproxy.packets.machine import unix_offset_ns
+
+_ROUNDS = 10  # Enough to tell silence, and to find a smaller MTU.
+_LEAD_S = 3  # Whole seconds are compared, so 1 is no skew at all.
+_SOL_UDP, _UDP_NO_CHECK6_RX = 17, 102
+_MTU_DISCOVER, _PROBE = {4: (socket.IPPROTO_IP, 10), 6: (socket.IPPROTO_IPV6, 23)}, 3
+
+
+def reports(config: MboxConfig) -> tuple[list[LinkReport], bool]:
+    """With whether the mbox is running. Raises OSError or `SetupError`."""
+    if (links := hatch.ask()) is None:
+        return [_greet(config, number) for number in range(len(config.links()))], False
+    # Being asked has made it look for a CHM whose clock differs.
+    return (any(link.trouble for link in links) and hatch.ask()) or links, True
+
+
+def judge(link: LinkReport) -> Findings:
+    chm, lead_s = f"the CHM at {link.chm}", link.clock_lead_s
+    is_skewed = lead_s is not None and abs(lead_s) >= _LEAD_S
+    if link.trouble == "wrong_key":
+        yield Finding(
+            "tunnel key",
+            "failed",
+            f"{chm} has another",
+            "give tunnel.key_file and its key_file the same contents",
+        )
+    elif link.trouble and not is_skewed:
+        remedy = "start it, list this mbox under its mboxes, and let UDP pass both ways"
+        yield Finding("tunnel", "failed", f"{chm} is silent", remedy)
+    else:
+        yield Finding("tunnel key", "ok", f"{chm} has the same")
+    if is_skewed:
+        detail = f"{chm} is {abs(lead_s or 0)} s {'ahead' if (lead_s or 0) > 0 else 'behind'}"
+        yield Finding(
+            "clock",
+            "failed" if link.trouble else "warning",
+            detail,
+            "synchronise both machines with NTP",
+        )
+    elif not link.trouble:
+        yield Finding("clock", "ok", f"{chm} agrees to within {_LEAD_S} s")
+    if not link.trouble:
+        good, bad = (
+            f"{link.mtu} bytes reach {chm}",
+            f"only {link.working_mtu} bytes of {link.mtu} reach {chm}",
+        )
+        yield verdict(
+            "mtu",
+            link.working_mtu == link.mtu,
+            good,
+            bad,
+            f"set tunnel.mtu to {link.working_mtu}, or mend the path",
+        )
+
+
+def _greet(config: MboxConfig, number: int) -> LinkReport:
+    structlog.configure(
+        logger_factory=structlog.ReturnLoggerFactory()
+    )  # We say it in our own words.
+    link = Link(config, number, SenderTable(1, config.site_room, b""), Kept(), time.monotonic_ns())
+    link.end.unix_offset_ns, has_scouted = unix_offset_ns(), False
+    with ExitStack() as stack:
+        sockets: dict[int, socket.socket] = {}
+        for _ in range(_ROUNDS):
+            link.move()
+            packets, outer = link.hellos(now_ns := time.monotonic_ns()), link.end.outer
+            if link.trouble == "silent" and not has_scouted:
+                packets, has_scouted = packets + link.end.scouts(now_ns), True
+            if outer.source_port not in sockets:
+                sockets[outer.source_port] = stack.enter_context(_bound(outer))
+            for packet in packets:
+                with suppress(OSError):  # It is too large, or an earlier one drew an ICMP error.
+                    sockets[outer.source_port].send(ip.udp_payload(packet, outer))
+            _listen(link, list(sockets.values()), now_ns + HELLO_GAP_NS)
+            link.report(time.monotonic_ns())
+            link.mtu_changed()
+            if link.end.path.is_confirmed or link.trouble == "wrong_key":
+                break
+    return link.state()
+
+
+def _bound(outer: ip.Flow) -> socket.socket:
+    sock = socket.socket(
+        socket.AF_INET if outer.version == 4 else socket.AF_INET6, socket.SOCK_DGRAM
+    )
+    sock.setsockopt(*_MTU_DISCOVER[outer.version], _PROBE)  # Never in fragments.
+    sock.setsockopt(_SOL_UDP, _UDP_NO_CHECK6_RX, 1)
+    sock.bind((str(ip_address(outer.source)), outer.source_port))
+    sock.connect((str(ip_address(outer.destination)), outer.destination_port))
+    return sock
+
+
+def _listen(link: Link, sockets: list[socket.socket], until_ns: int) -> None:
+    while (left_ns := until_ns - time.monotonic_ns()) > 0:
+        for sock in select.select(sockets, [], [], left_ns / SECOND)[0]:
+            with suppress(OSError):
+                payload = sock.recv(1 << 16)
+                take = link.hear if payload.startswith(ANNOUNCEMENT) else link.end.receive
+                take(payload, time.monotonic_ns())

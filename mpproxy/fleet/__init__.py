@@ -1,0 +1,1 @@
+"""What mboxes share, over Redis. No packet and no request waits for any of it."""

@@ -1,0 +1,146 @@
+"""One mbox's connection to its fleet."""
+
+import asyncio
+import secrets
+import socket
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import structlog
+from redis.asyncio import Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+from redis.exceptions import RedisError
+
+from mpproxy.config.admin import Fleet
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.pseudonyms import read_value
+from mpproxy.core.liaison import Heard, Note
+from mpproxy.core.shared import Shared
+from mpproxy.fleet.shelves import Shelf, Shelves
+from mpproxy.fleet.wire import Beat
+
+_GAP_S, _LONGEST_GAP_S = 0.25, 2.0
+_BYTES_A_SECOND = 2 << 20  # Large summaries are exchanged less often.
+_PATIENCE_S, _RETRY_S = 2.0, 0.5
+_LIFE_S, _FORGET_S = 3.0, 60.0
+
+_log = structlog.get_logger()
+
+
+def name_of(config: MboxConfig) -> str:
+    assert config.fleet
+    places = [
+        *config.endpoints,
+        *(front for site in config.sites for front, _, _ in site.passages()),
+    ]
+    return config.fleet.name or f"{socket.gethostname()}@{places[0]}"
+
+
+def connect(settings: Fleet) -> Any:
+    """Raises ValueError. Nothing is sent until the first command."""
+    url = settings.redis
+    return Redis(
+        host=url.place.host,
+        port=url.place.port,
+        db=url.database,
+        username=url.username,
+        password=read_value(settings.password_file) if settings.password_file else url.password,
+        ssl=url.is_secure,
+        ssl_ca_certs=str(settings.ca_file) if settings.ca_file else None,
+        ssl_check_hostname=True,
+        socket_timeout=_PATIENCE_S,
+        socket_connect_timeout=_PATIENCE_S,
+        retry=Retry(NoBackoff(), 0),  # After any break, we must read everything again.
+        decode_responses=True,
+        encoding_errors="replace",
+    )
+
+
+class Member:
+    def __init__(self, config: MboxConfig, shared: Shared, shelves: Sequence[Shelf]) -> None:
+        assert config.fleet
+        self.name, self.is_connected, self.others = name_of(config), False, list[str]()
+        self._settings, self._shared, self._shelves = config.fleet, shared, shelves
+        self._prefix, self._run = f"{{{config.fleet.prefix}}}", secrets.token_hex(8)
+        self._lead_s, self._gap_s = 0.0, _GAP_S
+        self._trouble = ""
+        self._said: set[str] = set()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._converse()
+            except (RedisError, OSError, ValueError) as error:
+                if (trouble := type(error).__name__) != self._trouble and (
+                    self.is_connected or not self._trouble
+                ):
+                    about = {"redis": str(self._settings.redis), "cause": str(error) or trouble}
+                    _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
+                self._trouble, self.is_connected, self.others = trouble, False, []
+                self._shared.heard.publish(Heard(time.monotonic(), self.name, {}))
+            await asyncio.sleep(_RETRY_S)
+
+    async def _converse(self) -> None:
+        redis = connect(self._settings)
+        try:
+            self._set_clock(await redis.time(), time.time())
+            shelves, due, beats = Shelves(redis, self._prefix, self._shelves), 0.0, 0
+            while True:
+                if time.monotonic() >= due:
+                    await self._beat(redis, is_first=not beats)
+                    due, beats = time.monotonic() + self._gap_s, beats + 1
+                if not await shelves.step():
+                    await asyncio.sleep(min(due - time.monotonic(), _GAP_S))
+        finally:
+            with suppress(RedisError, OSError):
+                await redis.aclose()
+
+    def _set_clock(self, redis_time: tuple[int, int], our_time: float) -> None:
+        self._lead_s = redis_time[0] + redis_time[1] / 1e6 - our_time
+
+    async def _beat(self, redis: Any, *, is_first: bool) -> None:
+        key, shared, began = f"{self._prefix}:members", self._shared, time.time()
+        is_engine_up = time.monotonic() - shared.engine_report.read().at_s < _LIFE_S
+        notes = [*(shared.link_notes.read() if is_engine_up else ()), *shared.origin_notes.read()]
+        own = Beat.of(
+            self._run, began + self._lead_s, _LIFE_S + 2 * self._gap_s, notes, self._lead_s
+        )
+        pipe = redis.pipeline().time().hgetall(key).hset(key, self.name, own.model_dump_json())
+        redis_time, beats, _ = await pipe.execute()
+        if (took_s := time.time() - began) < _GAP_S / 4:
+            self._set_clock(redis_time, began + took_s / 2)
+        size = sum(map(len, beats.values()))
+        self._gap_s = min(max(_GAP_S, size / _BYTES_A_SECOND), _LONGEST_GAP_S)
+        heard, gone = self._read(beats, redis_time[0] + redis_time[1] / 1e6, is_first)
+        shared.heard.publish(Heard(time.monotonic(), self.name, heard))
+        if gone:
+            await redis.hdel(key, *gone)
+        if not self.is_connected or sorted(heard) != self.others:
+            self.is_connected, self.others, self._trouble = True, sorted(heard), ""
+            _log.info("the fleet", name=self.name, others=self.others)
+
+    def _read(
+        self, beats: dict[str, str], now: float, is_first: bool
+    ) -> tuple[dict[str, list[Note]], list[str]]:
+        heard, gone = {}, []
+        for name, text in beats.items():
+            try:
+                beat = Beat.model_validate_json(text)
+                if name == self.name:
+                    if beat.run != self._run and not is_first:
+                        self._say_once("another mbox has this one's name", "give each a fleet.name")
+                elif now - beat.at < beat.life_s:
+                    heard[name] = beat.read_notes(self._lead_s)
+                elif now - beat.at > _FORGET_S:
+                    gone.append(name)
+            except ValueError:
+                self._say_once("another mbox cannot be understood", "run one version on all")
+        return heard, gone
+
+    def _say_once(self, event: str, remedy: str) -> None:
+        if event not in self._said:
+            self._said.add(event)
+            _log.error(event, remedy=remedy)

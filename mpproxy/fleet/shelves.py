@@ -1,0 +1,90 @@
+"""What every mbox keeps a whole copy of. Redis only passes it on, and may lose it at any time."""
+
+import secrets
+from collections.abc import Awaitable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+_AT_ONCE = 500
+
+# KEYS: the entries, their editions, their ends, the last edition. ARGV: threes of key, end, value.
+# A value begins with its version and its stamp, so the later of two is the greater text.
+_PUT = """
+for at = 1, #ARGV, 3 do
+    local old = redis.call('HGET', KEYS[1], ARGV[at])
+    if not old or string.sub(old, 1, 22) < string.sub(ARGV[at + 2], 1, 22) then
+        redis.call('HSET', KEYS[1], ARGV[at], ARGV[at + 2])
+        redis.call('ZADD', KEYS[2], redis.call('INCR', KEYS[4]), ARGV[at])
+        redis.call('ZADD', KEYS[3], ARGV[at + 1], ARGV[at])
+    end
+end
+local now = redis.call('TIME')[1]
+for _, key in ipairs(redis.call('ZRANGEBYSCORE', KEYS[3], 0, now, 'LIMIT', 0, 1000)) do
+    redis.call('HDEL', KEYS[1], key)
+    redis.call('ZREM', KEYS[2], key)
+    redis.call('ZREM', KEYS[3], key)
+end
+"""
+
+
+class Entry(NamedTuple):
+    stamp: int  # Of two entries with one key, the higher wins.
+    body: str
+    keep_until_s: float = 0  # Unix time.
+
+
+class Shelf(Protocol):
+    name: str
+    #: The keys that have changed here.
+    unsent: set[str]
+
+    def keys(self) -> list[str]: ...
+
+    def entry(self, key: str) -> Entry | None: ...
+
+    def take(self, entries: Mapping[str, Entry]) -> Awaitable[None]:
+        """From other mboxes, or our own coming back."""
+
+
+class Shelves:
+    """For one connection. On each new one, everything is sent and read again."""
+
+    def __init__(self, redis: Any, prefix: str, shelves: Sequence[Shelf]) -> None:
+        self._redis, self._shelves = redis, {shelf.name: shelf for shelf in shelves}
+        self._keys = [f"{prefix}:{name}" for name in ("entries", "editions", "ends", "edition")]
+        self._epoch_key, self._epoch, self._edition = f"{prefix}:epoch", "", 0
+
+    async def step(self) -> bool:
+        """True if more is left to do."""
+        pipe = self._redis.pipeline()
+        pipe.set(self._epoch_key, secrets.token_hex(8), nx=True).get(self._epoch_key)
+        pipe.zrangebyscore(self._keys[1], f"({self._edition}", "+inf", 0, _AT_ONCE, withscores=True)
+        _, epoch, changes = await pipe.execute()
+        if epoch != self._epoch:  # Or somebody has emptied it.
+            self._epoch, self._edition = epoch, 0
+            for shelf in self._shelves.values():
+                shelf.unsent.update(shelf.keys())
+            return True
+        if changes:
+            await self._fetch([key for key, _ in changes])
+            self._edition = int(changes[-1][1])
+        for shelf in self._shelves.values():
+            await self._send(shelf)
+        return len(changes) == _AT_ONCE or any(shelf.unsent for shelf in self._shelves.values())
+
+    async def _fetch(self, keys: list[str]) -> None:
+        news: dict[str, dict[str, Entry]] = {}
+        for key, value in zip(keys, await self._redis.hmget(self._keys[0], keys), strict=True):
+            name, _, own_key = key.partition(" ")
+            if name in self._shelves and value and value[:2] == "1 " and value[2:22].isdecimal():
+                news.setdefault(name, {})[own_key] = Entry(int(value[2:22]), value[23:])
+        for name, entries in news.items():
+            await self._shelves[name].take(entries)
+
+    async def _send(self, shelf: Shelf) -> None:
+        arguments: list[object] = []
+        for _ in range(min(len(shelf.unsent), _AT_ONCE)):
+            if entry := shelf.entry(key := shelf.unsent.pop()):
+                value = f"1 {entry.stamp:020} {entry.body}"
+                arguments += f"{shelf.name} {key}", entry.keep_until_s, value
+        if arguments:
+            await self._redis.eval(_PUT, len(self._keys), *self._keys, *arguments)

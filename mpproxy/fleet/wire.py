@@ -1,0 +1,117 @@
+"""What one mbox tells the others a few times a second, as it stands in Redis."""
+
+import base64
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from mpproxy.core import cobottleneck, joint
+from mpproxy.core.cobottleneck import BIN_NS, Series
+from mpproxy.core.joint import SiteSummary, Summary
+from mpproxy.core.liaison import Note
+from mpproxy.core.units import SECOND
+
+_Amount = Annotated[float, Field(ge=0, le=1e15)]
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class _Site(_Model):
+    senders: str
+    marks: str
+
+
+class _Series(_Model):
+    last_bin: int
+    delays_ms: str
+    slrs: str
+
+
+class _Note(_Model):
+    topics: list[str]
+    capacity: Annotated[float, Field(gt=0, le=1e15)]
+    is_full: bool
+    level: _Amount
+    sites: dict[str, _Site]
+    series: _Series | None
+    alike: list[str]
+
+
+class Beat(_Model):
+    version: Literal[1]
+    run: str  # Random for each start, so that two mboxes with one name notice.
+    at: float  # By Redis's clock, as is all that follows.
+    life_s: Annotated[float, Field(ge=0, le=10)]
+    notes: list[_Note]
+
+    @classmethod
+    def of(cls, run: str, at: float, life_s: float, notes: Sequence[Note], lead_s: float) -> "Beat":
+        """`lead_s` is that of Redis's clock over ours."""
+        return cls(
+            version=1, run=run, at=at, life_s=life_s, notes=[_spell(n, lead_s) for n in notes]
+        )
+
+    def read_notes(self, lead_s: float) -> list[Note]:
+        """Raises ValueError."""
+        return [_read(note, lead_s) for note in self.notes]
+
+
+def _spell(note: Note, lead_s: float) -> _Note:
+    summary, series = note.summary, note.series
+    return _Note(
+        topics=list(note.topics),
+        capacity=summary.capacity,
+        is_full=summary.is_full,
+        level=summary.level,
+        sites={
+            host: _Site(senders=_text(each.senders), marks=_text(each.marks))
+            for host, each in summary.sites.items()
+        },
+        series=series
+        and _Series(
+            last_bin=series.last_bin + _bins(lead_s),
+            delays_ms=_text(series.delays_ms.astype("<f4")),
+            slrs=_text(series.slrs.astype("<f4")),
+        ),
+        alike=list(note.alike),
+    )
+
+
+def _read(note: _Note, lead_s: float) -> Note:
+    sites = {host: _read_site(each) for host, each in note.sites.items()}
+    series = None
+    if said := note.series:
+        delays, slrs = _array(said.delays_ms, "<f4"), _array(said.slrs, "<f4")
+        if (len(delays), len(slrs)) != (cobottleneck.DELAY_BINS, cobottleneck.SLR_POINTS):
+            raise ValueError("a series has another length")
+        series = Series(said.last_bin - _bins(lead_s), delays, slrs)
+    return Note(
+        note.topics, Summary(note.capacity, note.is_full, note.level, sites), series, note.alike
+    )
+
+
+def _read_site(site: _Site) -> SiteSummary:
+    senders, marks = _array(site.senders, joint.SENDER), _array(site.marks, joint.MARK)
+    amounts = np.array([senders[name] for name in ("delivered", "loss", "scale")])
+    is_sound = (senders["demand"] >= 0).all() and (senders["scale"] > 0).all()
+    if not (is_sound and ((amounts >= 0) & (amounts < 1e15)).all()):
+        raise ValueError("an amount is out of range")
+    if len(senders) > joint.MOST_SENDERS or len(marks) > joint.MOST_MARKS:
+        raise ValueError("a summary is too long")
+    return SiteSummary(senders, marks)
+
+
+def _bins(seconds: float) -> int:
+    return round(seconds * SECOND / BIN_NS)
+
+
+def _text(array: Any) -> str:
+    return base64.b64encode(array.tobytes()).decode()
+
+
+def _array(text: str, kind: Any) -> Any:
+    return np.frombuffer(base64.b64decode(text), kind)

@@ -1,0 +1,1 @@
+"""Puts a daemon together from its processes, and keeps it running."""

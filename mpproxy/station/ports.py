@@ -1,0 +1,41 @@
+"""A daemon's listening sockets."""
+
+import resource
+import socket
+from collections.abc import Container
+from contextlib import ExitStack
+
+from mpproxy.config.listeners import bound_socket, claim
+from mpproxy.config.values import Endpoint
+from mpproxy.front.serving import BACKLOG
+from mpproxy.packets.errors import SetupError
+
+# Finds a client that vanished in the middle of a silent stream, in about three minutes.
+_KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}
+
+
+class Ports:
+    """The first process keeps every listener, so clients wait while a worker is replaced."""
+
+    def __init__(self, stack: ExitStack, endpoints: list[Endpoint]) -> None:
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        self._sockets: list[socket.socket] = []
+        stack.callback(self.close)
+        for endpoint in endpoints:
+            if not (lock := claim(str(endpoint))):
+                raise SetupError(f"another mbox listens on {endpoint}; stop it first")
+            self._sockets.append(lock)
+
+    def listen(self, endpoint: Endpoint) -> socket.socket:
+        self._sockets.append(listener := bound_socket(endpoint, shared=True))
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _KEEPALIVE.items():
+            listener.setsockopt(socket.IPPROTO_TCP, option, value)
+        listener.listen(BACKLOG)
+        return listener
+
+    def close(self, but: Container[socket.socket] = ()) -> None:
+        for sock in self._sockets:
+            if sock not in but:
+                sock.close()

@@ -1,0 +1,52 @@
+"""Gives up the capabilities that a process can do without."""
+
+import ctypes as c
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from mpproxy.config.common import Section
+
+_PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
+_VERSION_3 = 0x20080522
+_DAC_OVERRIDE, _DAC_READ_SEARCH = 1 << 1, 1 << 2
+
+
+def shed(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:
+    """All of them, unless this user could then not read those files or write those folders, as
+    when root runs from somebody's home."""
+    libc, header = c.CDLL(None, use_errno=True), (c.c_uint32 * 2)(_VERSION_3, 0)
+    sets = (
+        c.c_uint32 * 6
+    )()  # Effective, permitted, inheritable: their low words, then their high.
+    libc.prctl(_PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+    libc.capget(header, sets)
+    reads = [path for path in (*reads, Path(__file__), Path(os.__file__)) if _may(path, os.R_OK)]
+    writes = [path for path in writes if _may(path, os.W_OK)]
+    for number in range(64):
+        libc.prctl(_PR_CAPBSET_DROP, number, 0, 0, 0)  # It matters little that this may be refused.
+    permitted, sets[0], sets[3] = sets[1], 0, 0
+    libc.capset(header, sets)
+    kept = 0
+    if not all(_may(path, os.W_OK) for path in writes):
+        kept = _DAC_OVERRIDE
+    elif not all(_may(path, os.R_OK) for path in reads):
+        kept = _DAC_READ_SEARCH if permitted & _DAC_READ_SEARCH else _DAC_OVERRIDE
+    sets[:] = [kept & permitted, kept & permitted, 0, 0, 0, 0]
+    if libc.capset(header, sets):
+        raise OSError(c.get_errno(), "cannot give up capabilities")
+
+
+def paths_in(value: object) -> Iterator[Path]:
+    """The files that settings name, and that are read again. Keys and tables are read once."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Section | dict):
+        yield from paths_in(list(dict(value).values()))
+    elif isinstance(value, list):
+        for each in value:
+            yield from paths_in(each)
+
+
+def _may(path: Path, mode: int) -> bool:
+    return os.access(path, mode, effective_ids=True)

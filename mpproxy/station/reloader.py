@@ -1,0 +1,127 @@
+"""SIGHUP. The file is read in a process of its own, and then all change over in place."""
+
+import os
+import pickle
+import socket
+import time
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+import structlog
+
+from mpproxy.config import logs
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.problems import ConfigError, spell
+from mpproxy.config.standings import Standings
+from mpproxy.core.senders import Standing
+from mpproxy.packets.errors import SetupError
+from mpproxy.station.station import Config, Station
+from mpproxy.station.supervisor import Child
+from mpproxy.station.systemd import notify
+
+_LOADING_S, _CHANGING_S = 120.0, 10.0
+_PROMPT_STEPS = 16  # Rows in so many steps have their new tiers before any worker looks for them.
+
+#: From the settings in force to the next, and the names of those that it has kept as they were.
+Reread = Callable[[Any], tuple[Config, list[str]]]
+
+_log = structlog.get_logger()
+
+
+class Reloader:
+    def __init__(self, station: Station, reread: Reread) -> None:
+        self._station, self._reread = station, reread
+
+    def reload(self) -> Iterator[bool]:
+        """The supervisor takes a step at each turn, and at once after one that gives True."""
+        notify("RELOADING")
+        station = self._station
+        with os.fdopen(os.memfd_create("settings"), "w+b") as file:
+            loader = Child(
+                "loader", lambda channel, _: self._load(file, channel), station.close_ports
+            )
+            station.supervisor.start(loader)
+            yield from _until(lambda: not loader.pid, _LOADING_S)
+            station.supervisor.end(loader)
+            file.seek(0)
+            try:
+                outcome = pickle.load(file)
+            except (EOFError, pickle.UnpicklingError):
+                outcome = "reading the file crashed or hung; see whether `mpproxy check` does too"
+        try:
+            if isinstance(outcome, str):
+                raise ValueError(outcome)
+            yield from self._change(*outcome)
+        except (ValueError, SetupError) as error:
+            station.shared.reload_failed[0] = True
+            _log.error("the reload has failed; the old settings stay", cause=str(error))
+        notify("READY")
+
+    def _load(self, file: IO[bytes], channel: socket.socket) -> None:
+        try:
+            outcome: object = self._reread(self._station.config)
+        except ConfigError as error:
+            outcome = str(error)
+        pickle.dump(outcome, file)
+        file.flush()
+
+    def _change(self, config: Config, kept: list[str]) -> Iterator[bool]:
+        station, supervisor, before = self._station, self._station.supervisor, self._station.config
+        commit = station.tunnels.prepare(config) if station.tunnels else None
+        regarding: Iterator[None] = iter(())
+        if station.common and config.front and before.front:
+            station.common.take_up(config.front)
+            regarding = self._carry_rows_over(before.front, config.front)
+            if station.health and _health(config.front) != _health(before.front):
+                supervisor.end(station.health)
+        if commit and commit() and station.engine:
+            supervisor.end(station.engine)  # As after a crash, the kernel carries on meanwhile.
+        for _ in zip(range(_PROMPT_STEPS), regarding, strict=False):
+            pass
+        station.config = config
+        station.shared.settings.publish(config)
+        station.shared.settings.skip()
+        logs.configure(config.log)
+        waiting = supervisor.expect_news()
+        if station.common:
+            station.common.poke_all()
+        yield from (True for _ in regarding)
+        yield from _until(lambda: all(child.ready for child in waiting), _CHANGING_S)
+        station.shared.reload_failed[0] = False
+        for place, message in config.warnings():
+            _log.warning(message, setting=spell(place))
+        if kept:
+            _log.warning("these settings stay as they were until a restart", settings=kept)
+        _log.info("reloaded")
+
+    def _carry_rows_over(self, old: MboxConfig, new: MboxConfig) -> Iterator[None]:
+        owner, regarded = self._station.owner, {}
+        for number, site in new.numbered.items():
+            if not (before := old.numbered.get(number)):
+                owner.clear_site(number)
+                assert self._station.common
+                self._station.common.tallies.clear(number)
+                continue
+            numbers = {name: place for place, name in enumerate(site.premium, 1)}
+            if list(before.premium) != list(numbers):
+                owner.renumber_tiers(
+                    number, [0, *(numbers.get(name, 0) for name in before.premium)]
+                )
+            if before.premium != site.premium or new.asn_file or old.asn_file:
+                regarded[number] = Standings(new, site)
+
+        def standing_of(site: int, packed: bytes) -> Standing | None:
+            return regarded[site].blocks_aside(packed) if site in regarded else None
+
+        return owner.regard_anew(standing_of) if regarded else iter(())
+
+
+def _until(condition: Callable[[], bool], most_s: float) -> Iterator[bool]:
+    deadline = time.monotonic() + most_s
+    while not condition() and time.monotonic() < deadline:
+        yield False
+
+
+def _health(config: MboxConfig) -> object:
+    members = config.multipath.mboxes.values() if config.multipath else ()
+    return config.secrets, [member.health for member in members]

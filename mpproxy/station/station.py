@@ -1,0 +1,179 @@
+"""An mbox or a CHM: which processes it has, and what each may keep."""
+
+import secrets
+import socket
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import structlog
+
+from mpproxy.config.chm import ChmConfig
+from mpproxy.config.mbox import MboxConfig
+from mpproxy.core.owner import RowOwner
+from mpproxy.core.shared import Shared
+from mpproxy.core.units import SECOND
+from mpproxy.front.common import Common
+from mpproxy.front.governors import run_governors
+from mpproxy.front.seats import files_allow
+from mpproxy.front.worker import Worker
+from mpproxy.packets.errors import SetupError
+from mpproxy.station.ports import Ports
+from mpproxy.station.privileges import paths_in, shed
+from mpproxy.station.supervisor import STOP_S, Child, Supervisor
+
+Config = MboxConfig | ChmConfig
+
+_log = structlog.get_logger()
+
+
+class Tunnels(Protocol):
+    """`packets.engines` has one for each side."""
+
+    shared: Shared
+
+    def engine(self, stack: ExitStack, channel: socket.socket) -> Any: ...
+
+    def let_go(self) -> None: ...
+
+    def prepare(self, config: Any) -> Callable[[], bool]: ...
+
+
+class Station:
+    def __init__(self, stack: ExitStack, config: Config) -> None:
+        self.config, front = config, config.front
+        self.tunnels = _tunnels(config)
+        self.shared = self.tunnels.shared if self.tunnels else _own_memory(config)
+        self.owner = RowOwner(self.shared.table)
+        self.common = Common(front, self.shared) if front else None
+        health = front.multipath.listen if front and front.multipath else []
+        admin = config.admin.listen if config.admin else []
+        self._ports = Ports(stack, (front.endpoints if front else []) + health + admin)
+        self.engine = Child("engine", self._run_engine, self._ports.close) if self.tunnels else None
+        self.health: Child | None = None
+        first, last = [self.engine] if self.engine else [], []
+        if self.common:
+            first += self._helpers(self.common)
+            last += self._listeners(self.common)
+        if config.admin or (front and front.fleet):
+            first.append(self._steward([self._ports.listen(endpoint) for endpoint in admin]))
+        self.supervisor = Supervisor(
+            [first, last],
+            lambda question: self.owner.answer(question, time.monotonic_ns()),
+            STOP_S + (front.limits.drain_timeout / SECOND if front else 0),
+        )
+
+    def run(self) -> bool:
+        """Until a signal to stop. False if it could not start."""
+        # The ports are free while we drain, so that the next mbox can start at once.
+        return self.supervisor.run(self._announce, stopping=self._ports.close)
+
+    def close_ports(self) -> None:
+        self._ports.close()
+
+    def _keeping(
+        self, listeners: Sequence[socket.socket] = (), writes: Sequence[Path] = ()
+    ) -> Callable[[], None]:
+        def disinherit() -> None:
+            self._ports.close(listeners)
+            if self.tunnels:
+                self.tunnels.let_go()
+            shed(paths_in(self.config), writes)
+
+        return disinherit
+
+    def _helpers(self, common: Common) -> list[Child]:
+        helpers = [Child("governor", partial(run_governors, common), self._keeping())]
+        if (settings := common.config.source_as) and common.directory and common.registry_desk:
+            from mpproxy.peers.registrar import Registrar
+
+            registrar = Registrar(settings, common.directory, common.registry_desk)
+            keeping = self._keeping(writes=[settings.folder])
+            helpers.append(Child("registrar", registrar.run, keeping, follows=False))
+        return helpers
+
+    def _listeners(self, common: Common) -> list[Child]:
+        config, listen, children = common.config, self._ports.listen, []
+        if config.multipath:
+            own = [listen(endpoint) for endpoint in config.multipath.listen]
+            self.health = Child(
+                "health", partial(_run_health, common, own), self._keeping(own), follows=False
+            )
+            children.append(self.health)
+        for number in range(config.workers if config.endpoints else 0):
+            plain = [listen(endpoint) for endpoint in config.listen]
+            secure = [listen(endpoint) for endpoint in (config.tls.listen if config.tls else ())]
+            worker = Worker(common, number, plain, secure)
+            children.append(Child(f"worker {number}", worker.run, self._keeping(plain + secure)))
+        return children
+
+    def _steward(self, listeners: list[socket.socket]) -> Child:
+        def run(channel: socket.socket, ready: Callable[[], None]) -> int:
+            from mpproxy.admin.steward import Steward  # Its libraries are large.
+
+            return Steward(self.config, self.shared, self.common, listeners).run(ready)
+
+        return Child("admin", run, self._keeping(listeners, [self.config.blocks_file.parent]))
+
+    def _run_engine(self, channel: socket.socket, ready: Callable[[], None]) -> int:
+        assert self.tunnels
+        try:
+            with ExitStack() as stack:
+                engine = self.tunnels.engine(stack, channel)
+                ready()
+                try:
+                    engine.run(ready)
+                except Exception:
+                    stack.pop_all()  # As after any crash, the kernel carries on.
+                    raise
+        except SetupError as error:
+            _log.error("the packet engine cannot run", cause=str(error))
+            return 1
+        return 0
+
+    def _announce(self) -> None:
+        if isinstance(config := self.config, ChmConfig):
+            gate = {"gate": list(map(str, config.gate.endpoints))} if config.gate else {}
+            _log.info("chm ready", protect=list(map(str, config.protect)), **gate)
+            return
+        _log.info(
+            "mbox ready",
+            listen=list(map(str, config.endpoints)),
+            sites=[site.host for site in config.sites],
+            workers=config.workers if config.endpoints else 0,
+            max_connections=min(config.limits.connections, config.workers * files_allow()),
+        )
+
+
+def _tunnels(config: Config) -> Tunnels | None:
+    if isinstance(config, ChmConfig) or config.links():
+        from mpproxy.packets.engines import Chm, Mbox  # Only a tunnel needs pyroute2.
+
+        return Chm(config) if isinstance(config, ChmConfig) else Mbox(config)
+    if any(name == "mpproxy0" for _, name in socket.if_nameindex()):
+        from mpproxy.packets.mbox import remove_leftovers
+
+        remove_leftovers()
+    return None
+
+
+def _own_memory(config: Config) -> Shared:
+    assert isinstance(config, MboxConfig)
+    return Shared(config.senders.max, config.site_room, config.workers, secrets.token_bytes(16))
+
+
+def _run_health(
+    common: Common,
+    listeners: list[socket.socket],
+    channel: socket.socket,
+    ready: Callable[[], None],
+) -> None:
+    from mpproxy.peers.health import Health
+
+    assert common.config.multipath
+    Health(common.config.multipath, common.config.secrets, common.roll, listeners).run(
+        channel, ready
+    )

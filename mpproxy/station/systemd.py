@@ -1,0 +1,15 @@
+"""Tells systemd how a daemon stands, as sd_notify(3) describes."""
+
+import os
+import socket
+import time
+from contextlib import suppress
+
+
+def notify(state: str) -> None:
+    if not (address := os.environ.get("NOTIFY_SOCKET", "")).startswith(("/", "@")):
+        return
+    message = f"{state}=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}"
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+        name = "\0" + address[1:] if address.startswith("@") else address
+        sock.sendto(message.encode(), socket.MSG_DONTWAIT, name)
