@@ -12,6 +12,7 @@ from mpproxy.config.chm import ChmConfig
 from mpproxy.config.filter import FilterConfig, Format
 from mpproxy.core.announcements import Pairs
 from mpproxy.core.keys import FilterKeys, TunnelKeys
+from mpproxy.station.systemd import notify
 
 app = group("Keep (with -c FILE) or print the upstream router's filter.")
 
@@ -37,7 +38,7 @@ def _run(
     config = load.load(file, FilterConfig)
     if not dialect:
         logs.start(config)
-        run_filter(config)
+        run_filter(config, lambda: notify("READY"))
         return
     if not (state := read_state(config.state_file, FilterKeys(config.key_file.value))):
         print(

@@ -209,6 +209,24 @@ def proofs(context: typer.Context, as_json: Json = False) -> None:
     _conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
 
 
+@experiments.command(help="Three mboxes with 1, 3 and 12 senders share a link; a fourth does not.")
+def fleet(
+    rate: _Rate = "20mbit",
+    delay: _Delay = "0ms",
+    buffer: _Buffer = "50ms",
+    cc: _Algorithm = "cubic",
+    ipv6: _Ipv6 = False,
+    engine: _Engine = "auto",
+    settle: _Seconds = 14,
+    measure: _Seconds = 8,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.fleet import run_fleet
+
+    network = _network(rate, delay, buffer, cc, ipv6, engine)
+    _conduct("fleet", partial(run_fleet, network, settle, measure), as_json)
+
+
 @experiments.command(help="Multi-context TLS, through an mbox that records and tampers.")
 def contexts(
     rounds: Annotated[int, typer.Option(min=0, max=20, help="Of the bulk transfers.")] = 5,

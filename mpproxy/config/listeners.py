@@ -8,6 +8,8 @@ from pydantic import AfterValidator, ValidationInfo
 
 from mpproxy.config.values import AS_TEXT, Endpoint, parse_endpoint, parsed
 
+BACKLOG = 4096
+
 
 def bound_socket(endpoint: Endpoint, *, shared: bool) -> socket.socket:
     family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET

@@ -29,7 +29,7 @@ from mpproxy.config.values import (
 from mpproxy.core.senders import Address, Grouping
 from mpproxy.routing.tables import AsTable, open_table
 
-_SPARE_SITES = 32  # That reloads may add.
+SPARE_SITES = 32  # That reloads may add.
 
 
 class MboxLog(Log):
@@ -122,7 +122,7 @@ class MboxConfig(File):
 
     @property
     def site_room(self) -> int:
-        return self._site_room or len(self.sites) + _SPARE_SITES
+        return self._site_room or len(self.sites) + SPARE_SITES
 
     def number_after(self, old: "MboxConfig") -> None:
         """Raises ValueError."""

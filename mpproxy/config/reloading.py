@@ -40,7 +40,7 @@ def carry_over(new: _C, old: _C, source: Path) -> tuple[_C, list[str]]:
                 merged = merged.model_copy(update={"gate": _front(new.gate, old.gate, kept)})
     except ValueError as error:
         raise ConfigError(str(source), [Problem(0, "", str(error))]) from None
-    problems = [Problem(0, spell(at), text) for at, text in merged.conflicts()]
+    problems: list[Problem] = [Problem(0, spell(at), text) for at, text in merged.conflicts()]
     if problems:
         why = Problem(0, "", f"these are with the old {', '.join(kept)}; restart to change that")
         raise ConfigError(str(source), [why, *problems])

@@ -95,7 +95,7 @@ class Admission:
         if ahead >= self.orders.heavy_limit or min(self._ranks) < math.inf:
             return False
         if self.orders.overloaded or self.orders.is_strict:
-            if (rank := self._rank(account, now, cost_s)) >= SPENT and self.orders.is_strict:
+            if self._is_barred(rank := self._rank(account, now, cost_s)):
                 return False
             ticket.is_light = rank < LIGHT
         self.begin(ticket, now, ahead)
@@ -105,8 +105,10 @@ class Admission:
         """In place of `wait`, in a dry run. True if it would probably have been refused."""
         rank = self._rank(ticket.account, now, ticket.charged_s)
         self._board.held_at[self._worker], ticket.is_light = now, rank < LIGHT
-        self.begin(ticket, now, sum(self._in_flight))
-        return bool(self.orders.overloaded and rank >= OVER_SHARE)
+        self.begin(ticket, now, ahead := sum(self._in_flight))
+        orders = self.orders
+        wait_s = (ahead - orders.limit) * ticket.charged_s / (orders.capacity or 1)
+        return bool(orders.overloaded and rank >= (LIGHT if wait_s > _BURST_S else OVER_SHARE))
 
     def wait(self, ticket: Ticket, now: float) -> None:
         """Its `tell` is called once, perhaps at once."""
@@ -114,7 +116,10 @@ class Admission:
         if not account.waiting:
             account.luck = self._random()
         rank, ticket.since = self._rank(account, now, ticket.charged_s), now
-        self._board.held_at[self._worker] = now
+        if not self._is_barred(rank):  # Or the limit would be raised for it, without end.
+            self._board.held_at[self._worker] = now
+        if account.waiting:
+            account.entry.queued_ms = int(now * 1000)
         has_enough = len(account.waiting or ()) > 1 + account.entry.share
         if (rank >= OVER_SHARE and has_enough and now < self._flood_until) or (
             self._bulk + ticket.bulk > _MOST_WAITING and not self._make_room(rank, ticket.bulk)
@@ -165,7 +170,7 @@ class Admission:
         heap, orders = self._heap, self.orders
         woken: list[int] = []
         while True:
-            can_go = bool(heap) and not (orders.is_strict and heap[0][0] >= SPENT)
+            can_go = bool(heap) and not self._is_barred(heap[0][0])
             rank = self._ranks[self._worker] = heap[0][0] if can_go else math.inf
             self._board.alive_at[self._worker] = now
             ahead = sum(self._in_flight)
@@ -207,9 +212,13 @@ class Admission:
         board.asked_s[worker] += self._asked_s
         self._spent_s = self._asked_s = 0.0
         if self._heap:
-            board.held_at[worker] = now
+            if not self._is_barred(self._heap[0][0]):
+                board.held_at[worker] = now
             self._expire(now)
         self.pump(now)
+
+    def _is_barred(self, rank: float) -> bool:
+        return bool(rank >= SPENT and self.orders.is_strict)
 
     def _charge_the_unfinished(self, now: float) -> None:
         for ticket in self._flying:

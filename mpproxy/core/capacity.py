@@ -19,6 +19,7 @@ _PRESSED = 0.8  # Used this fully, the estimate may be what holds the senders ba
 _FORGET_NS = 10 * SECOND
 _KNEE_SAMPLES = 4
 _RETRIAL_STEP = 1.07
+_LEAP = 1.5
 _PARDON_NS = 3 * SECOND
 
 _QUEUE_NS = 8 * MS
@@ -82,6 +83,9 @@ class CapacityEstimator:
     def rescale(self, factor: float) -> None:
         """Other mboxes on this bottleneck are taking some of it over from us, or giving it up."""
         factor = max(factor, min(_LEAST / self.capacity, 1))
+        if factor > _LEAP:  # So that the probing, which has begun, does not multiply it.
+            self._knee, self._pressed_ns = min(self._knee, self.capacity), 0
+            self.capacity = self._knee
         self.capacity *= factor
         self._knee *= factor
         self._knee_before *= factor

@@ -1,5 +1,7 @@
 """The control tick for one site's requests: estimates the origin's capacity, and divides it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpproxy.core.allotment import Allotment
@@ -85,7 +87,12 @@ class Governor:
         demand = np.where(is_hungry, np.float32(np.inf), asked)
         claims, joint = self.allotment.claims(rows, active, demand, used, loss), self.joint
         if joint and now >= joint.due_s:
-            own = {self._site: Local("", self.allotment, claims, active, ledger["share"][active])}
+            # Here, the order of the queue gives a client that waits its due. Elsewhere it cannot.
+            is_waiting = (
+                np.uint32(int(now * 1000) + 1000 & U32) - ledger["queued_ms"][active] < 2000
+            )
+            wanted = replace(claims, demand=np.where(is_waiting, np.float32(np.inf), demand))
+            own = {self._site: Local("", self.allotment, wanted, active, ledger["share"][active])}
             joint.confer(now, max(self._served, _LEAST_CAPACITY), self.estimator.overloaded, own)
         if joint and joint.is_on and self.is_short_jointly:
             shares = joint.worth(self._site, active) * np.float32(_LEEWAY)

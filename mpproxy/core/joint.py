@@ -65,7 +65,7 @@ class Joint:
         self._known: list[Indices] = []
         self._typical: dict[int, float] = {}
         self._site_worth: dict[int, float] = {}
-        self._given = self._due = 0.0
+        self._given = self._due = self._freed = 0.0
 
     @property
     def is_on(self) -> bool:
@@ -86,6 +86,10 @@ class Joint:
         self._due += float(worth.sum())
         return shares
 
+    def inherit(self, dead: Summary) -> None:
+        """Its part is ours to share out. If it is only cut off, the link will soon say so."""
+        self._freed += dead.capacity * dead.is_full
+
     def confer(
         self, now_s: float, capacity: float, is_full: bool, own: Mapping[int, Local]
     ) -> float:
@@ -104,6 +108,9 @@ class Joint:
         if self.peers and own:
             self._appraise(capacity, own, {site: each.senders for site, each in described.items()})
         levelled = [each for each in (self.summary, *self.peers) if each.level and each.is_full]
+        freed, self._freed = self._freed, 0
+        if freed:
+            return 1 + freed / (capacity + sum(peer.capacity for peer in self.peers))
         if not (level and is_full):
             return 1
         even = sum(e.capacity for e in levelled) / sum(e.capacity / e.level for e in levelled)

@@ -45,7 +45,7 @@ class Liaison:
 
     def hear(self, heard: Heard, now_ns: int, unix_ns: int) -> None:
         if now_ns / SECOND - heard.at_s > HEARD_FOR_S:
-            self.joint.peers, self.shared_with = (), []
+            self.joint.peers, self.shared_with = (), []  # They may all be there still.
         elif heard is not self._heard:
             self._heard, topics = heard, set(self.topics)
             notes = {
@@ -57,8 +57,11 @@ class Liaison:
             if self._trace:
                 self._compare(notes, self._trace.series(unix_ns), heard.at_s)
                 notes = {name: notes[name] for name in self._group(heard.name, notes)}
-            self.joint.peers = [note.summary for note in notes.values()]
+            for name, summary in zip(self.shared_with, self.joint.peers, strict=True):
+                if name not in heard.notes:
+                    self.joint.inherit(summary)
             self.shared_with = sorted(notes)
+            self.joint.peers = [notes[name].summary for name in self.shared_with]
 
     def _compare(self, notes: Mapping[str, Note], ours: Series, now_s: float) -> None:
         """While the link is calm nothing can be told, and the last finding stands."""

@@ -61,6 +61,7 @@ class Entry(c.Structure):
         ("asked", c.c_float),
         ("used", c.c_float),
         ("entered_ms", c.c_uint32),  # Wraps.
+        ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
         # The governor. Seconds of origin time a second; zero until it has seen the sender.
         ("share", c.c_float),
     )

@@ -4,6 +4,7 @@ import http.client
 import secrets
 import socket
 import ssl
+import threading
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
@@ -19,7 +20,7 @@ _PATIENCE_S = 5
 
 
 def check_dns(site: Site) -> Findings:
-    own = _addresses(site.host)
+    own = set() if site.host.endswith(".localhost") else _addresses(site.host)
     for name in site.visited_names:
         if name.endswith(".localhost"):
             yield Finding("dns", "ok", f"{name}: browsers and curl know it without DNS")
@@ -42,6 +43,15 @@ def check_dns(site: Site) -> Findings:
 
 
 def _addresses(name: str) -> set[str]:
+    """The system's resolver has no timeout of ours, so it gets a thread that may be left behind."""
+    found: set[str] = set()
+    thread = threading.Thread(target=lambda: found.update(_resolve(name)), daemon=True)
+    thread.start()
+    thread.join(_PATIENCE_S)
+    return set(found)
+
+
+def _resolve(name: str) -> set[str]:
     try:
         return {
             str(found[4][0]) for found in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)

@@ -80,7 +80,7 @@ class Member:
                     about = {"redis": str(self._settings.redis), "cause": str(error) or trouble}
                     _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
                 self._trouble, self.is_connected, self.others = trouble, False, []
-                self._shared.heard.publish(Heard(time.monotonic(), self.name, {}))
+                self._shared.heard.publish(Heard(float("-inf"), self.name, {}))
             await asyncio.sleep(_RETRY_S)
 
     async def _converse(self) -> None:

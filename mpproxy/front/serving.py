@@ -8,10 +8,10 @@ import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 
+from mpproxy.config.listeners import BACKLOG
 from mpproxy.front.connection import Answer, Connection
 from mpproxy.front.door import Door
 
-BACKLOG = 4096
 _REFRESH_S = 1.0
 _ARRIVING_S = 1.0
 

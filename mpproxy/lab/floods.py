@@ -77,11 +77,15 @@ def _figures(rates: list[int], link: float, flood: Flood) -> dict[str, float]:
     figures = {
         "good_share": rates[0] / (link * flood.fair_fraction),
         "link_use": sum(rates) / link,
-        "jain": sum(rates) ** 2 / (len(rates) * sum(rate**2 for rate in rates) or 1),
+        "jain": jain(rates),
         "good_mbit": rates[0] / MBIT,
         "bot_mbit": sum(rates[1:]) / max(flood.bots, 1) / MBIT,
     }
     return {name: round(value, 3) for name, value in figures.items()}
+
+
+def jain(rates: Collection[float]) -> float:
+    return sum(rates) ** 2 / (len(rates) * sum(rate**2 for rate in rates) or 1)
 
 
 def start_clients(

@@ -10,11 +10,15 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from mpproxy.config.files import create
+from mpproxy.config.listeners import claim
 from mpproxy.config.starter import new_key
 from mpproxy.lab.namespaces import MODULE, Daemon, Place, require, wait_until
 from mpproxy.lab.plan import SITE
 
 LOOPBACK = "127.0.0.1"
+_MOST_PROMISED = 64
+
+_promised: list[socket.socket] = []
 
 _NGINX = """\
 daemon off;
@@ -72,7 +76,11 @@ def free_port() -> int:
     while True:
         with socket.socket() as sock, suppress(OSError):
             sock.bind((LOOPBACK, port := 10_000 + secrets.randbelow(22_000)))
-            return port
+            if lock := claim(f"lab/{port}"):  # Or another run might be given it too.
+                _promised.append(lock)
+                if len(_promised) > _MOST_PROMISED:
+                    _promised.pop(0).close()
+                return port
 
 
 class Server(Daemon):

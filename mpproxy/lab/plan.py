@@ -14,6 +14,7 @@ MARKER = "mpproxy-lab"  # The name of a device that only a testbed's namespaces 
 LONGEST_RUN_S = 1500
 
 CLIENTS_NET, MBOX_NET, VICTIM_NET, SIDE_NET = 0, 1, 2, 3
+FIRST_SPARE_NET = 10
 ROUTER_HOST = 254
 FIRST_OF_MANY = IPv4Address("100.64.0.0")  # Of a /10, for more senders than the above has.
 

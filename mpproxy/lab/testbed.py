@@ -1,8 +1,10 @@
 """clients -- mbox -- (delay) -- router =bottleneck= victim, with the real mbox and CHM."""
 
+import copy
 import itertools
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +20,7 @@ from mpproxy.core.keys import TunnelKeys
 from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, Place, require
 from mpproxy.lab.plan import (
     CLIENTS_NET,
+    FIRST_SPARE_NET,
     GATE_PORT,
     MARKER,
     MBOX_NET,
@@ -43,6 +46,8 @@ class Network:
 
 class Testbed:
     __test__ = False
+    #: A command to run the daemons under.
+    wrapper: Sequence[str] = ()
 
     def __init__(self, stack: ExitStack, network: Network, clients: int) -> None:
         require({"iptables": "iptables"})
@@ -52,31 +57,46 @@ class Testbed:
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
         for name in ("mbox.key", "site.key"):
             create(self.folder / name, new_key(), 0o600)
-        self.clients = marked_namespace(stack, None)
-        self.mbox, self.router, self.victim = (
-            marked_namespace(stack, self.clients) for _ in range(3)
+        self.router = marked_namespace(stack, None)
+        self.victim = marked_namespace(stack, self.router)
+        self._length, self._everywhere = (
+            (24, "0.0.0.0/0") if network.ip_version == 4 else (64, "::/0")
         )
-        cable(self.clients, "to-mbox", self.mbox, "to-clients")
         cable(self.router, "to-victim", self.victim, "to-router")
-        if network.delay_ms:
-            wire = marked_namespace(stack, self.clients)
-            cable(self.mbox, "to-router", wire, "to-mbox")
-            cable(wire, "to-router", self.router, "to-mbox")
-            require({"ethtool": "ethtool"})
-            for side, device in ((self.mbox, "to-router"), (self.router, "to-mbox")):
-                # A packet socket cannot carry a tunnel's segmentation offload.
-                side.run("ethtool", "--features", device, "tx-udp_tnl-segmentation", "off")
-            self.daemon(wire, "wire", str(network.delay_ms / 2)).wait_for("ready")
-        else:
-            cable(self.mbox, "to-router", self.router, "to-mbox")
-        self._address(clients)
+        self.router.ip(self._add(VICTIM_NET, ROUTER_HOST, "to-victim"))
+        self.victim.ip(
+            self._add(VICTIM_NET, 1, "to-router"), self._route(self._everywhere, VICTIM_NET)
+        )
+        forwarding = "ipv4/ip_forward" if network.ip_version == 4 else "ipv6/conf/all/forwarding"
+        self.router.shell(f"echo 1 > /proc/sys/net/{forwarding}")
         self.set_rate(network.rate_bit)
+        self._more_nets = itertools.count(FIRST_SPARE_NET)
+        self._add_mbox(MBOX_NET, "to-mbox", clients)
 
-    def set_rate(self, rate_bit: int) -> None:
+    def another_mbox(self, clients: int) -> "Testbed":
+        """The same testbed, as it looks from a further mbox with clients of its own."""
+        other, net = copy.copy(self), next(self._more_nets)
+        other._add_mbox(net, f"to-mbox{net}", clients)
+        return other
+
+    def second_link(self, user: "Testbed") -> None:
+        """To the victim, as fast as the first, for that mbox's packets alone."""
+        net, version = next(self._more_nets), f"-{self.network.ip_version}"
+        cable(self.router, "to-victim2", self.victim, "to-router2")
+        self.victim.ip(self._add(net, 1, "to-router2"))
+        self.victim.shell("for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 > $f; done")
+        self.router.ip(
+            self._add(net, ROUTER_HOST, "to-victim2"),
+            self._route(self.plan.victim, net, 1) + " table 2",
+        )
+        self.router.run("ip", version, "rule", "add", "from", user.address, "table", "2")
+        self.set_rate(self.network.rate_bit, "to-victim2")
+
+    def set_rate(self, rate_bit: int, device: str = "to-victim") -> None:
         queue_bytes = max(int(rate_bit / 8 * self.network.buffer_ms / 1000), 3100)
         burst_bytes = max(rate_bit // 8 // 100, 3100)  # 10 ms, since timers can be that late.
         tbf = f"tbf rate {rate_bit}bit burst {burst_bytes} limit {queue_bytes}"
-        self.router.shell(f"tc qdisc replace dev to-victim root {tbf}")
+        self.router.shell(f"tc qdisc replace dev {device} root {tbf}")
 
     def daemon(self, where: Namespace, name: str, *arguments: str, **options: Any) -> Daemon:
         """Runs one of this package's modules."""
@@ -131,47 +151,56 @@ class Testbed:
 
     def side_road(self) -> Namespace:
         """Another way to the router, around the mbox."""
-        plan, side = self.plan, marked_namespace(self._stack, self.clients)
-        length, everywhere = (24, "0.0.0.0/0") if plan.ip_version == 4 else (64, "::/0")
-        gateway = plan.address(SIDE_NET, ROUTER_HOST)
+        side = marked_namespace(self._stack, self.router)
         cable(side, "to-router", self.router, "to-side")
-        self.router.ip(f"address add {gateway}/{length} dev to-side")
+        self.router.ip(self._add(SIDE_NET, ROUTER_HOST, "to-side"))
         self.router.shell("for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 > $f; done")
-        side.ip(
-            f"address add {plan.address(SIDE_NET, 1)}/{length} dev to-router",
-            f"route add {everywhere} via {gateway}",
-        )
+        side.ip(self._add(SIDE_NET, 1, "to-router"), self._route(self._everywhere, SIDE_NET))
         return side
 
     def _start(self, where: Namespace, role: str, settings: dict[str, Any]) -> Daemon:
-        return launch(where, role, self.folder / f"{role}.yaml", settings).wait_for(f"{role} ready")
+        name = role if self.address == self.plan.mbox else f"{role}.{next(self._numbers)}"
+        daemon = launch(where, role, self.folder / f"{name}.yaml", settings, self.wrapper)
+        return daemon.wait_for(f"{role} ready")
 
-    def _address(self, clients: int) -> None:
-        plan, v4 = self.plan, self.network.ip_version == 4
-        length, everywhere = (24, "0.0.0.0/0") if v4 else (64, "::/0")
-
-        def add(net: int, host: int, device: str) -> str:
-            return f"address add {plan.address(net, host)}/{length} dev {device}"
-
-        def route(to: str, net: int, host: int = ROUTER_HOST) -> str:
-            # A namespace may not pick every algorithm by sysctl, but a route may.
-            algorithm = self.network.congestion_control
-            return f"route add {to} via {plan.address(net, host)} congctl {algorithm}"
-
-        own = [f"address add {plan.client(number)} dev to-mbox" for number in range(clients)]
-        self.clients.ip(add(CLIENTS_NET, 1, "to-mbox"), *own, route(everywhere, CLIENTS_NET))
+    def _add_mbox(self, net: int, device: str, clients: int) -> None:
+        """`device` is the router's."""
+        plan, stack, delay_ms = self.plan, self._stack, self.network.delay_ms
+        self.clients, self.mbox = (marked_namespace(stack, self.router) for _ in range(2))
+        #: The mbox's, as the victim sees it.
+        self.address = plan.address(net, 1)
+        cable(self.clients, "to-mbox", self.mbox, "to-clients")
+        if delay_ms:
+            wire = marked_namespace(stack, self.router)
+            cable(self.mbox, "to-router", wire, "to-mbox")
+            cable(wire, "to-router", self.router, device)
+            require({"ethtool": "ethtool"})
+            for side, own in ((self.mbox, "to-router"), (self.router, device)):
+                # A packet socket cannot carry a tunnel's segmentation offload.
+                side.run("ethtool", "--features", own, "tx-udp_tnl-segmentation", "off")
+            self.daemon(wire, "wire", str(delay_ms / 2)).wait_for("ready")
+        else:
+            cable(self.mbox, "to-router", self.router, device)
+        self.clients.ip(
+            self._add(CLIENTS_NET, 1, "to-mbox"),
+            *(f"address add {plan.client(number)} dev to-mbox" for number in range(clients)),
+            self._route(self._everywhere, CLIENTS_NET),
+        )
         self.mbox.ip(
-            add(CLIENTS_NET, ROUTER_HOST, "to-clients"),
-            add(MBOX_NET, 1, "to-router"),
-            route(everywhere, CLIENTS_NET, 1),
-            route(f"{plan.address(VICTIM_NET, 0)}/{length}", MBOX_NET),
+            self._add(CLIENTS_NET, ROUTER_HOST, "to-clients"),
+            self._add(net, 1, "to-router"),
+            self._route(self._everywhere, CLIENTS_NET, 1),
+            self._route(f"{plan.address(VICTIM_NET, 0)}/{self._length}", net),
         )
-        self.router.ip(
-            add(MBOX_NET, ROUTER_HOST, "to-mbox"), add(VICTIM_NET, ROUTER_HOST, "to-victim")
-        )
-        self.victim.ip(add(VICTIM_NET, 1, "to-router"), route(everywhere, VICTIM_NET))
-        forwarding = "ipv4/ip_forward" if v4 else "ipv6/conf/all/forwarding"
-        self.router.shell(f"echo 1 > /proc/sys/net/{forwarding}")
+        self.router.ip(self._add(net, ROUTER_HOST, device))
+
+    def _add(self, net: int, host: int, device: str) -> str:
+        return f"address add {self.plan.address(net, host)}/{self._length} dev {device}"
+
+    def _route(self, to: str, net: int, host: int = ROUTER_HOST) -> str:
+        # A namespace may not pick every algorithm by sysctl, but a route may.
+        algorithm = self.network.congestion_control
+        return f"route add {to} via {self.plan.address(net, host)} congctl {algorithm}"
 
 
 def marked_namespace(stack: ExitStack, sibling: Namespace | None) -> Namespace:
@@ -182,10 +211,14 @@ def marked_namespace(stack: ExitStack, sibling: Namespace | None) -> Namespace:
     return namespace
 
 
-def launch(where: Place, role: str, path: Path, settings: dict[str, Any]) -> Daemon:
+def launch(
+    where: Place, role: str, path: Path, settings: dict[str, Any], wrapper: Sequence[str] = ()
+) -> Daemon:
     """Runs `mpproxy ROLE` from a file of these settings."""
     YAML().dump(settings, path)
-    return Daemon(where, path.with_suffix(".log"), *MODULE, "mpproxy", role, "-c", str(path))
+    return Daemon(
+        where, path.with_suffix(".log"), *wrapper, *MODULE, "mpproxy", role, "-c", str(path)
+    )
 
 
 def cable(one: Namespace, name: str, other: Namespace, other_name: str) -> None:

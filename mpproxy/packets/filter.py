@@ -6,6 +6,7 @@ import signal
 import socket
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 
@@ -28,10 +29,12 @@ _REPORT_GAP_S = 5.0
 _log = structlog.get_logger()
 
 
-def run_filter(config: FilterConfig) -> None:
+def run_filter(config: FilterConfig, ready: Callable[[], None]) -> None:
     """Runs until SIGTERM or SIGINT. It takes its rule out of this machine's nftables as it ends."""
     with ExitStack() as stack:
-        _Filter(stack, config).run()
+        point = _Filter(stack, config)
+        ready()
+        point.run()
 
 
 class _Filter:

@@ -5,9 +5,8 @@ import socket
 from collections.abc import Container
 from contextlib import ExitStack
 
-from mpproxy.config.listeners import bound_socket, claim
+from mpproxy.config.listeners import BACKLOG, bound_socket, claim
 from mpproxy.config.values import Endpoint
-from mpproxy.front.serving import BACKLOG
 from mpproxy.packets.errors import SetupError
 
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.

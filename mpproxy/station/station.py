@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import structlog
 
@@ -16,14 +16,14 @@ from mpproxy.config.mbox import MboxConfig
 from mpproxy.core.owner import RowOwner
 from mpproxy.core.shared import Shared
 from mpproxy.core.units import SECOND
-from mpproxy.front.common import Common
-from mpproxy.front.governors import run_governors
 from mpproxy.front.seats import files_allow
-from mpproxy.front.worker import Worker
 from mpproxy.packets.errors import SetupError
 from mpproxy.station.ports import Ports
 from mpproxy.station.privileges import paths_in, shed
 from mpproxy.station.supervisor import STOP_S, Child, Supervisor
+
+if TYPE_CHECKING:  # A CHM with no gate loads none of the front end.
+    from mpproxy.front.common import Common
 
 Config = MboxConfig | ChmConfig
 
@@ -48,7 +48,7 @@ class Station:
         self.tunnels = _tunnels(config)
         self.shared = self.tunnels.shared if self.tunnels else _own_memory(config)
         self.owner = RowOwner(self.shared.table)
-        self.common = Common(front, self.shared) if front else None
+        self.common = _common(front, self.shared) if front else None
         health = front.multipath.listen if front and front.multipath else []
         admin = config.admin.listen if config.admin else []
         self._ports = Ports(stack, (front.endpoints if front else []) + health + admin)
@@ -85,7 +85,9 @@ class Station:
 
         return disinherit
 
-    def _helpers(self, common: Common) -> list[Child]:
+    def _helpers(self, common: "Common") -> list[Child]:
+        from mpproxy.front.governors import run_governors
+
         helpers = [Child("governor", partial(run_governors, common), self._keeping())]
         if (settings := common.config.source_as) and common.directory and common.registry_desk:
             from mpproxy.peers.registrar import Registrar
@@ -95,7 +97,9 @@ class Station:
             helpers.append(Child("registrar", registrar.run, keeping, follows=False))
         return helpers
 
-    def _listeners(self, common: Common) -> list[Child]:
+    def _listeners(self, common: "Common") -> list[Child]:
+        from mpproxy.front.worker import Worker
+
         config, listen, children = common.config, self._ports.listen, []
         if config.multipath:
             own = [listen(endpoint) for endpoint in config.multipath.listen]
@@ -160,13 +164,19 @@ def _tunnels(config: Config) -> Tunnels | None:
     return None
 
 
+def _common(config: MboxConfig, shared: Shared) -> "Common":
+    from mpproxy.front.common import Common
+
+    return Common(config, shared)
+
+
 def _own_memory(config: Config) -> Shared:
     assert isinstance(config, MboxConfig)
     return Shared(config.senders.max, config.site_room, config.workers, secrets.token_bytes(16))
 
 
 def _run_health(
-    common: Common,
+    common: "Common",
     listeners: list[socket.socket],
     channel: socket.socket,
     ready: Callable[[], None],

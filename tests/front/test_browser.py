@@ -2,21 +2,19 @@
 
 import base64
 import hashlib
-import shutil
 import subprocess
 from contextlib import ExitStack, contextmanager
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-from playwright.sync_api import sync_playwright
 
 from mpproxy.lab.loopback import Loopback, Server, free_port
 from mpproxy.lab.namespaces import MODULE, wait_until
+from tests.support.browser import chromium
 from tests.support.deployments import Multipath, SourceAs
 from tests.support.mbox import SITE, Mbox
 from tests.support.network import Network
-from tests.support.skips import skip_unless_root
 
 
 @pytest.fixture(scope="module")
@@ -28,21 +26,11 @@ def shop(request):
         yield f"http://127.0.0.1:{port}"
 
 
-@contextmanager
 def browser_page(mbox):
-    if not (chromium := shutil.which("chromium")):
-        skip_unless_root("chromium is not on PATH")
     certificate = x509.load_pem_x509_certificate((mbox.folder / f"{SITE}.crt").read_bytes())
     key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
     pin = base64.b64encode(hashlib.sha256(key).digest()).decode()
-    flags = [
-        "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND",
-        f"--ignore-certificate-errors-spki-list={pin}",
-        "--no-proxy-server",
-        "--disable-quic",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=flags).new_page()
+    return chromium(f"--ignore-certificate-errors-spki-list={pin}")
 
 
 def submit(page, **values):

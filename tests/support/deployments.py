@@ -108,10 +108,10 @@ class SourceAs(Deployment):
     def mbox(self):
         return self.mboxes["a"]
 
-    def start_mbox(self, **settings):
+    def start_mbox(self, others=None, **settings):
         trust = {"tals": str(self.rpki / "development.tal"), "cache": str(self.rpki / "cache")}
         own = {"key_file": str(self.folder / "deployment.key"), "folder": str(self.folder / "kept")}
-        return self._start("a", source_as=own | trust | settings)
+        return self._start("a", source_as=own | trust | settings, **others or {})
 
     def start_proxy(self, name="p", **settings):
         address = self._address(name)

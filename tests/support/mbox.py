@@ -2,14 +2,18 @@
 
 import json
 import re
+import signal
 import socket
 import ssl
 from contextlib import ExitStack
 from http.cookies import SimpleCookie
 from pathlib import Path
 
+from ruamel.yaml import YAML
+
 from mpproxy.config.development import write_certificate
 from mpproxy.lab.loopback import Loopback, free_port
+from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.plan import SITE
 from tests.support.wire import Wire, request
 
@@ -33,6 +37,7 @@ class Mbox(ExitStack):
             self.server = bed.start_mbox(site, wrapper, **{"workers": 1} | settings)
             self.push(stack.pop_all())
         self.port, self.process = self.server.port, self.server.process
+        self.file = self.folder / f"mbox.{self.port}.yaml"
         if not expects_tracebacks:
             self.callback(self._check_for_bugs)
 
@@ -75,6 +80,12 @@ class Mbox(ExitStack):
             host, target = re.fullmatch(r"https?://([^/]+)(.*)", answer["Location"]).groups()
         return responses
 
+    def settings(self):
+        return YAML().load(self.file)
+
+    def reload(self, settings=None):
+        return reload(self.server, self.file, settings)
+
     def events(self, name):
         lines = map(json.loads, self.server.log.split("\n")[:-1])
         return [line for line in lines if line["event"] == name]
@@ -83,6 +94,16 @@ class Mbox(ExitStack):
         pid = self.process.pid
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
         return [int(child) for child in children if name in _name(child)]
+
+
+def reload(daemon, file, settings=None):
+    """Gives what it has logged by the time that the reload is over."""
+    if settings:
+        YAML().dump(settings, file)
+    before = len(daemon.log)
+    daemon.process.send_signal(signal.SIGHUP)
+    wait_until(lambda: re.search('"reloaded"|reload has failed', daemon.log[before:]), "the reload")
+    return daemon.log[before:]
 
 
 def _name(pid):

@@ -1,5 +1,6 @@
 """What tests do to a testbed."""
 
+from mpproxy.config.mbox import SPARE_SITES
 from mpproxy.config.values import Endpoint
 from mpproxy.core import ip
 from mpproxy.core.capability import STRANGER, Capability, parse_inner
@@ -7,6 +8,7 @@ from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
 from tests.support.sockets import Sockets, captured
 
+FIRST_ROW = 1 + SPARE_SITES  # With one site. The rows before it are for each site's strangers.
 SNAPSHOT = """iptables-save; ip6tables-save; tc qdisc; ip -o link
 for way in ingress egress; do tc filter show dev to-router $way; done"""
 

@@ -15,7 +15,7 @@ from mpproxy.lab.testbed import cable, launch, marked_namespace
 from tests.support.files import mpproxy
 from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
-from tests.support.testbed import Watcher, kernel_state, upload
+from tests.support.testbed import FIRST_ROW, Watcher, kernel_state, upload
 
 PORTS = ["tcp/443", "udp/53"]
 
@@ -207,7 +207,7 @@ def test_multi_context_tls_is_policed_through_the_tunnel_to_the_gate(bed, stack)
         )
 
     by_proxy = "--noproxy", "", "-x", "127.0.0.1:8118", f"http://{SITE}/"
-    wait_until(lambda: is_charged(1, *by_proxy), "the client's packets to be charged to it")
+    wait_until(lambda: is_charged(FIRST_ROW, *by_proxy), "the client's packets to be charged to it")
     direct = "--noproxy", "*", "--interface", bed.plan.client(1), "--cacert", str(bed.ca_file)
     direct += "--connect-to", f"::{bed.plan.front}:", f"https://{SITE}/"
-    wait_until(lambda: is_charged(2, *direct), "the same for ordinary HTTPS")
+    wait_until(lambda: is_charged(FIRST_ROW + 1, *direct), "the same for ordinary HTTPS")

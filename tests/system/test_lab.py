@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from mpproxy.lab.fleet import run_together
 from mpproxy.lab.floods import Flood, run_flood
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.proofs import run_multipath, run_source_as
@@ -45,6 +46,14 @@ def test_the_good_client_keeps_its_share(attack, network, engine):
     result = run(attack, replace(network, engine=engine))
     assert result["good_share"] > 0.6
     assert result["link_use"] > 0.6
+
+
+@pytest.mark.alone
+def test_a_fleet_divides_one_bottleneck_as_one_and_leaves_another_alone():
+    result = run_together(Network(), 12, 4, lambda *_: None)
+    assert result["jain"] > 0.85
+    assert result["shared_with"]["a"] == ["b", "c"] and not result["fourth_grouped"]
+    assert result["freed_s"]
 
 
 def test_without_policing_the_flood_wins():

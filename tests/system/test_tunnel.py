@@ -13,7 +13,7 @@ from mpproxy.core.capability import BEST_EFFORT, Capability
 from mpproxy.core.keys import Ports
 from mpproxy.lab.namespaces import LabError, wait_until
 from mpproxy.lab.testbed import Network
-from tests.support.testbed import kernel_state, upload
+from tests.support.testbed import FIRST_ROW, kernel_state, upload
 
 BOTH_VERSIONS = pytest.mark.parametrize(
     "bed", [Network(), Network(ip_version=6)], ids=["ipv4", "ipv6"], indirect=True
@@ -148,7 +148,8 @@ def test_a_reused_connection_is_charged_to_its_new_sender(bed):
     with capabilities_seen(bed) as seen:
         ports = {upload(bed, 5000, client)[1] for client in (1, 2, 0)}
     assert len(ports) == 1
-    assert [row for row, _ in itertools.groupby(c.row for c in seen if c.serial)] == [1, 2, 3]
+    rows = [row for row, _ in itertools.groupby(c.row for c in seen if c.serial)]
+    assert rows == [FIRST_ROW, FIRST_ROW + 1, FIRST_ROW + 2]
 
 
 def test_privileged_packets_overtake_best_effort_ones(bed):

@@ -34,7 +34,7 @@ class Bridge:
         self._written = b""
         self._left: int | None = None  # Of the response's body, once its head has gone.
         self._dechunker = Dechunker()
-        self._is_switched = self._has_ended = False
+        self._is_switched = self._has_ended = self.has_failed = False
 
     @property
     def ended(self) -> bool:
@@ -48,13 +48,13 @@ class Bridge:
         """The hop has ended. If that is in mid-message, `output` says so."""
         is_answered = not (self._method or self._is_switched) and self._incoming  # As with a 413.
         if is_short := bool(self._arrived or self._incoming) and not is_answered:
-            self._arrived, self._incoming, error = b"", None, ContextError("truncated")
-            self._alert = self._session.alert(error)
-            self._complain(error)
+            self._give_up(ContextError("truncated"))
         return is_short
 
     def decrypt(self, data: bytes | memoryview) -> bytes:
         self._arrived += self._hop.decrypt(data)
+        if self.has_failed:
+            self._arrived = b""
         pieces: list[bytes] = []
         self._session.policies = self._policies()
         try:
@@ -65,8 +65,13 @@ class Bridge:
                 if event := self._session.receive(frame, time.time()):
                     pieces.append(self._spell(event))
         except ContextError as error:
-            self._alert = self._session.alert(error)
-            raise self._fail(error) from None
+            self._give_up(error)
+            return b""
+
+    def _give_up(self, error: ContextError) -> None:
+        self._arrived, self._incoming, self.has_failed = b"", None, True
+        self._alert = self._session.alert(error)
+        self._complain(error)
 
     def output(self) -> bytes:
         owed, self._alert = self._session.output() + self._alert, b""
@@ -83,16 +88,13 @@ class Bridge:
                 if len(self._written) == before:
                     break
         except ContextError as error:
-            raise self._fail(error) from None
+            self._complain(error)
+            raise ssl.SSLError(error.cause) from None
         return self._hop.encrypt(b"".join(sealed)) if any(sealed) else b""
 
     def farewell(self) -> bytes:
         end = self._session.send_body(b"", is_last=True) if self._is_switched else b""
         return (self._hop.encrypt(end) if end else b"") + self._hop.farewell()
-
-    def _fail(self, error: ContextError) -> ssl.SSLError:
-        self._complain(error)
-        return ssl.SSLError(error.cause)
 
     def _spell(self, event: Head | Piece) -> bytes:
         if isinstance(event, Piece):

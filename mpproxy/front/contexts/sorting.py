@@ -26,6 +26,7 @@ from mpproxy.front.stream import Broken, Garbled, Stream
 from mpproxy.front.tls import TlsSession
 
 _MOST_HELLO_BYTES = 16 * 1024
+_PARTING_S = 2.0
 
 
 class SortingConnection(Connection):
@@ -85,8 +86,21 @@ class SortingConnection(Connection):
 
         self._bridge = Bridge(hop, session, self.take(len(self.buffer)), policies, complain)
         self._answer = partial(self._answer_vouched, visit, self._bridge)
-        self.wrap(self._bridge, b"")
-        return await self._converse(peer, deadline)
+        self.wrap(bridge := self._bridge, b"")
+        try:
+            if not bridge.has_failed:
+                await self._converse(peer, deadline)
+        except Broken:
+            if not bridge.has_failed:
+                raise
+        if bridge.has_failed:  # A reset could overtake the alert.
+            await self.linger(self.loop.time() + _PARTING_S)
+        return None
+
+    def buffer_updated(self, nbytes: int) -> None:
+        Connection.buffer_updated(self, nbytes)
+        if self._bridge and self._bridge.has_failed and self._tls:
+            self.fail(Broken(self))
 
     async def _answer_vouched(
         self, session: Visit, bridge: Bridge, stream: Stream, request: Request, peer: Client

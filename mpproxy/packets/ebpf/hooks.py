@@ -1,8 +1,8 @@
 """Attaches our programs to devices, where they outlive us, and takes only ours off again.
 
 They are classic tc filters with a preference of our own, since a link would die with its process.
-Their handles are records for a later run. The ingress one says whether the clsact qdisc is ours. The
-egress one has our XDP program's id, since asking for a program's name would need CAP_SYS_ADMIN.
+Their handles are records for a later run. The ingress one says whether the clsact qdisc is ours.
+The egress one has our XDP program's id, since asking for a program's name needs CAP_SYS_ADMIN.
 """
 
 import ctypes as c

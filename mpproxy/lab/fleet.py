@@ -1,0 +1,125 @@
+"""Three mboxes behind one bottleneck and a fourth behind another, with and without coordination."""
+
+import json
+import time
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
+
+from mpproxy.config.values import Endpoint
+from mpproxy.core.units import MBIT
+from mpproxy.lab.floods import Watch, begin, jain, start_clients
+from mpproxy.lab.namespaces import Daemon, Report, require
+from mpproxy.lab.plan import ROUTER_HOST, VICTIM_NET
+from mpproxy.lab.testbed import Network, Testbed
+
+#: Each mbox's first client, and how many it has. The last mbox has a link of its own.
+_CROWDS = {"a": (0, 1), "b": (1, 3), "c": (4, 12), "d": (16, 4)}
+_SHARING = "abc"
+_SPREADER = 20  # It uses all three.
+_FLOWS = 4
+_ADMIN = "127.0.0.1:9090"
+_FREEING_S = 12
+
+
+class Fleet:
+    def __init__(self, stack: ExitStack, network: Network, *, coordinate: bool) -> None:
+        require({"redis-server": "redis-server", "curl": "curl"})
+        self.bed = bed = Testbed(stack, network, _SPREADER + 1)
+        self.beds = {"a": bed} | {name: bed.another_mbox(_SPREADER + 1) for name in "bcd"}
+        bed.second_link(self.beds["d"])
+        redis = Endpoint(bed.plan.address(VICTIM_NET, ROUTER_HOST), 6379)  # Before the bottleneck.
+        options = "--save", "", "--protected-mode", "no", "--logfile", "/dev/stderr"
+        Daemon(bed.router, bed.folder / "redis.log", "redis-server", *options).wait_for("Ready")
+        self.origin = bed.start_origin()
+        self.chm = bed.start_chm(mboxes=[each.address for each in self.beds.values()])
+        self.mboxes = {
+            name: each.start_mbox(
+                workers=1,
+                admin={"listen": _ADMIN},
+                blocks_file=f"blocks.{name}.json",
+                fleet={"redis": f"redis://{redis}", "name": name, "coordinate": coordinate},
+            )
+            for name, each in self.beds.items()
+        }
+
+    def prepare_load(self) -> list[Daemon]:
+        crowds = [*_CROWDS.items(), *((name, (_SPREADER, 1)) for name in _SHARING)]
+        return [start_clients(self.beds[name], "upload", *own, _FLOWS) for name, own in crowds]
+
+    def shared_with(self, name: str) -> list[str]:
+        text = self.beds[name].mbox.run("curl", "-s", "--noproxy", "*", f"{_ADMIN}/api/v1/status")
+        return list(json.loads(text)["sites"][0]["link"]["shared_with"])
+
+    def clients(self, names: str) -> list[str]:
+        crowds = (range(first, first + count) for first, count in map(_CROWDS.__getitem__, names))
+        return [
+            self.bed.plan.client(number) for crowd in (*crowds, [_SPREADER]) for number in crowd
+        ]
+
+
+def run_fleet(network: Network, settle_s: int, measure_s: int, report: Report) -> dict[str, Any]:
+    result = run_together(network, settle_s, measure_s, lambda done, text: report(0.6 * done, text))
+    with ExitStack() as stack:
+        fleet = Fleet(stack, network, coordinate=False)
+        load = fleet.prepare_load()
+        watch = _watch(
+            fleet, settle_s + measure_s, lambda done, text: report(0.6 + 0.4 * done, text)
+        )
+        for each in load:
+            begin(each)
+        watch.rates("apart", settle_s)
+        apart = _figures(fleet, watch.rates("measuring", measure_s), result["alone_mbit"] * MBIT)
+    return asdict(network) | result | {"without_coordination": apart}
+
+
+def run_together(network: Network, settle_s: int, measure_s: int, report: Report) -> dict[str, Any]:
+    with ExitStack() as stack:
+        fleet = Fleet(stack, network, coordinate=True)
+        first, *load = fleet.prepare_load()
+        watch = _watch(fleet, 7 + settle_s + measure_s + _FREEING_S, report)
+        begin(first)
+        alone = watch.alone(fleet.mboxes["a"])
+        for each in load:
+            begin(each)
+        watch.rates("together", settle_s)
+        figures = _figures(fleet, watch.rates("measuring", measure_s), alone)
+        groups = {name: fleet.shared_with(name) for name in _CROWDS}
+        is_grouped = bool(groups["d"]) or any("d" in group for group in groups.values())
+        figures |= {"shared_with": groups, "fourth_grouped": is_grouped}
+        return figures | {
+            "freed_s": _kill_one(fleet, watch, alone),
+            "alone_mbit": round(alone / MBIT, 3),
+        }
+
+
+def _watch(fleet: Fleet, total_s: int, report: Report) -> Watch:
+    others = [fleet.chm, *(mbox for name, mbox in fleet.mboxes.items() if name != "c")]
+    return Watch(fleet.origin, others, [fleet.bed.plan.client(0)], total_s, report)
+
+
+def _kill_one(fleet: Fleet, watch: Watch, alone: float) -> float | None:
+    """The seconds until the others use the link again, once the mbox with most of it has died."""
+    fleet.mboxes["c"].process.kill()
+    began = time.monotonic()
+    watch.catch_up()
+    for _ in range(_FREEING_S):
+        rates = watch.rates("one dead", 1)
+        if sum(rates[client] for client in fleet.clients("ab")) > 0.85 * alone:
+            return round(time.monotonic() - began, 1)
+    return None
+
+
+def _figures(fleet: Fleet, rates: Counter[str], alone: float) -> dict[str, Any]:
+    each = [rates[client] for client in fleet.clients(_SHARING)]
+    fair = sum(each) / len(each)
+    by_mbox = {name: [rates[client] for client in fleet.clients(name)[:-1]] for name in _SHARING}
+    return {
+        "jain": round(jain(each), 3),
+        "link_use": round(sum(each) / alone, 3),
+        "spreader_share": round(each[-1] / fair, 2),
+        "share_by_mbox": {
+            name: round(sum(own) / len(own) / fair, 2) for name, own in by_mbox.items()
+        },
+    }

@@ -1,0 +1,1 @@
+from tests.front.conftest import module_origin, origin  # noqa: F401

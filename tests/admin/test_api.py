@@ -1,0 +1,162 @@
+"""Metrics, health, blocks and the commands on top of them."""
+
+import json
+import os
+import re
+import signal
+import time
+
+import pytest
+from aiohttp.test_utils import make_mocked_request
+
+from mpproxy.admin.access import may_proceed
+from mpproxy.lab.namespaces import LabError, wait_until
+from tests.support.admin import ROOT, TOKEN, Administered, promtool
+from tests.support.files import mpproxy
+from tests.support.mbox import AWAY, SITE
+from tests.support.wire import request
+
+
+@pytest.fixture(scope="module")
+def mbox(module_origin, tmp_path_factory):
+    site = {"premium": {"gold": {"weight": 2}}}
+    with Administered(module_origin, site, tmp_path_factory.mktemp("admin"), workers=2) as mbox:
+        yield mbox
+
+
+def test_metrics_are_summed_over_workers_and_no_stranger_adds_a_series(mbox):
+    def series():
+        return len(mbox.admin("/metrics").body.splitlines())
+
+    host, before = mbox.host(), mbox.metric("requests_total", outcome="relayed")
+    mbox.ask("first.test")
+    count = series()
+    for number in range(40):
+        assert mbox.ask(host, f"/{number}").status == 200
+        mbox.ask(f"{number}.test", source=f"127.0.1.{number + 1}")
+    assert mbox.metric("requests_total", site=SITE, outcome="relayed") == before + 40
+    assert mbox.metric("request_duration_seconds_count") == before + 40
+    assert series() == count
+    promtool("check", "metrics", text=mbox.admin("/metrics").body.decode())
+
+
+def test_the_alert_rules_are_sound_and_name_documented_metrics():
+    promtool("check", "rules", rules := ROOT / "configs/alerts.yml")
+    documented = (ROOT / "docs/operating.md").read_text()
+    for name in re.findall(r"mpproxy_(\w+)", rules.read_text()):
+        assert f"`{name}`" in documented
+
+
+def test_every_metric_is_documented(mbox):
+    documented = (ROOT / "docs/operating.md").read_text()
+    for name in re.findall(r"# TYPE mpproxy_(\w+)", mbox.admin("/metrics").body.decode()):
+        assert f"`{name}`" in documented
+
+
+def test_health_is_false_while_a_process_that_it_needs_has_stopped(mbox):
+    assert mbox.admin("/healthz", fields=()).status == 200
+    os.kill(governor := mbox.workers("governor")[0], signal.SIGSTOP)
+    try:
+        wait_until(lambda: mbox.admin("/healthz").status == 503, "bad health")
+    finally:
+        os.kill(governor, signal.SIGCONT)
+    wait_until(lambda: mbox.admin("/healthz").status == 200, "good health")
+
+
+@pytest.mark.parametrize(
+    ("method", "peer", "headers", "may"),
+    [
+        ("GET", "127.0.0.1", {"Host": "[::1]:9090"}, True),
+        ("GET", "127.0.0.1", {"Host": "rebound.test"}, False),
+        ("GET", "127.0.0.1", {"X-Forwarded-For": "192.0.2.1"}, False),
+        ("GET", "192.0.2.1", {}, False),
+        ("GET", "192.0.2.1", {"Authorization": "Basic dTp0b2tlbg=="}, True),
+        ("GET", "192.0.2.1", {"Authorization": "Basic \xff"}, False),
+        ("POST", "127.0.0.1", {}, False),
+        ("POST", "127.0.0.1", {"Authorization": "Basic dTp0b2tlbg=="}, False),
+        ("POST", "127.0.0.1", {"Authorization": "Bearer toke"}, False),
+        ("DELETE", "192.0.2.1", {"Authorization": "bearer token"}, True),
+    ],
+)
+def test_changes_need_the_token_and_so_does_reading_from_afar(method, peer, headers, may):
+    assert may_proceed(make_mocked_request(method, "/", headers).clone(remote=peer), "token") == may
+
+
+def test_a_block_holds_at_once_cuts_uploads_and_expires(mbox):
+    assert mbox.admin("/api/v1/blocks", "POST", {"targets": AWAY}, fields=()).status == 401
+    with mbox.connect(AWAY) as upload:
+        upload.send(request(mbox.host(AWAY), method="POST", body=bytes(200_000))[:-9])
+        wait_until(lambda: mbox.metric("senders") == 2, "the upload to begin")
+        mbox.block(AWAY, reason="<b>loud", **{"for": "1500ms"})
+        assert upload.is_closed()
+    assert (mbox.ask(SITE, source=AWAY).status, mbox.get().status) == (403, 200)
+    assert mbox.reasons(AWAY)["blocked"] and not mbox.reasons("127.0.0.4")
+    wait_until(lambda: mbox.ask(SITE, source=AWAY).status == 302, "the block to expire")
+    assert mbox.api("blocks") == {"blocks": []}
+
+
+@pytest.mark.parametrize(
+    ("order", "said"),
+    [
+        (b"{", "the body: Invalid JSON"),
+        ({"targets": ["127.0.0.5", "nobody"]}, "'nobody' is no address"),
+        ({"targets": "0.0.0.0/0"}, "too wide"),
+        ({"targets": "AS64500"}, "add asn_file"),
+        ({"targets": "127.0.0.5", "for": "10"}, "needs a unit"),
+        ({"targets": "127.0.0.5", "site": "other.test"}, "no such site"),
+        ({"targets": "127.0.0.5", "ttl": 5}, "ttl: Extra inputs"),
+    ],
+)
+def test_a_bad_order_is_explained_and_changes_nothing(mbox, order, said):
+    answer = mbox.admin("/api/v1/blocks", "POST", order)
+    assert (answer.status, said in json.loads(answer.body)["error"]) == (400, True)
+    assert mbox.api("blocks") == {"blocks": []}
+
+
+def test_the_commands_block_explain_and_unblock(mbox):
+    def run(*arguments, **options):
+        return mpproxy(*arguments, "-c", mbox.file, **options)
+
+    pseudonym = run("pseudonym", "issue", "--site", SITE, "--tier", "gold").stdout.strip()
+    bearer = {"fields": [f"X-Pseudonym: {pseudonym}"]}
+    assert mbox.ask(SITE, **bearer).status == 200
+    done = run(
+        "block",
+        "-",
+        "2001:db8::1",
+        pseudonym,
+        "--for",
+        "ever",
+        "--reason",
+        "a\x1b[2J",
+        input="127.0.4.0/24 # loud\n",
+    )
+    assert "blocked 2001:db8::/64 for good" in done.stdout
+    assert mbox.ask(SITE, **bearer).status == 302
+    assert "127.0.4.0/24 is blocked for good: a\\x1b[2J" in run("status", "127.0.4.9").stdout
+    url = "--url", f"http://127.0.0.1:{mbox.admin_port}"
+    assert f"{SITE}: calm" in mpproxy("status", *url).stdout
+    refused = mpproxy("unblock", "127.0.4.0/24", *url)
+    assert (refused.returncode, "token" in refused.stderr) == (1, True)
+    everyone = "127.0.4.0/24", "2001:db8::2", pseudonym
+    assert (
+        mpproxy("unblock", *everyone, *url, env=os.environ | {"MPPROXY_TOKEN": TOKEN}).returncode
+        == 0
+    )
+    assert (mbox.ask(SITE, **bearer).status, mbox.api("blocks")) == (200, {"blocks": []})
+
+
+def test_blocks_survive_a_crash_and_a_damaged_file_is_not_overwritten(origin, tmp_path):
+    with Administered(origin, folder=tmp_path) as mbox:
+        mbox.block(AWAY)
+        mbox.block("127.0.0.5", site=SITE)
+        mbox.api("blocks", "DELETE", targets="127.0.0.5")
+    with Administered(origin, folder=tmp_path) as mbox:
+        assert [mbox.ask(SITE, source=source).status for source in (AWAY, "127.0.0.5")] == [
+            403,
+            302,
+        ]
+        assert 3500 < mbox.api("blocks")["blocks"][0]["expires"] - time.time() < 3601
+    (tmp_path / "blocks.json").write_text('{"version": 2}')
+    with pytest.raises(LabError, match="from a later mpproxy"):
+        Administered(origin, folder=tmp_path)

@@ -1,0 +1,66 @@
+import json
+import subprocess
+from datetime import UTC, datetime
+
+from mpproxy.config import development
+from mpproxy.doctor import sites
+from mpproxy.doctor.rounds import examine
+from mpproxy.lab.loopback import free_port
+from tests.support.admin import ROOT
+from tests.support.files import read_config
+from tests.support.skips import skip_unless_root
+from tests.support.wire import response
+
+
+def findings(folder, origin, names, host="victim.localhost"):
+    _, cert_file, key_file = development.write_certificate(folder, names)
+    files = {"cert_file": str(cert_file), "key_file": str(key_file)}
+    tls = {"listen": f"127.0.0.1:{free_port()}", "certificates": files}
+    settings = {"secret_file": "mbox.key", "tls": tls, "sites": {"host": host, "origin": origin}}
+    found = list(examine(read_config(folder, json.dumps(settings))))
+    assert all(bool(each.remedy) == (each.result != "ok") for each in found)
+    return {(each.check, each.result): each.detail for each in found}
+
+
+def test_a_sound_deployment_passes(origin, tmp_path):
+    found = findings(tmp_path, origin.url, ["victim.localhost"])
+    assert list(found) == [("certificate", "ok"), ("dns", "ok"), ("origin", "ok")]
+    assert origin.seen[0]["Host"] == "victim.localhost"
+
+
+def test_each_fault_is_named(origin, tmp_path, monkeypatch):
+    monkeypatch.setattr(development, "_SITE_DAYS", 3)
+    monkeypatch.setattr(
+        sites, "_addresses", lambda name: {"192.0.2.1"} if name == "victim.test" else set()
+    )
+    found = findings(tmp_path, f"http://127.0.0.1:{free_port()}", ["other.test"], "victim.test")
+    assert found["dns", "failed"] == "*.victim.test does not resolve"
+    assert found["certificate", "failed"] == "none is for *.victim.test"
+    assert "expires on" in found["certificate", "warning"]
+    assert "refused" in found["origin", "failed"]
+    monkeypatch.setattr(development, "_SITE_DAYS", 0)
+    origin.answer = response(503)
+    found = findings(tmp_path, origin.url, ["victim.localhost"])
+    assert f"expired on {datetime.now(UTC):%Y}" in found["certificate", "failed"]
+    assert "answers 503" in found["origin", "failed"]
+
+
+def test_systemd_accepts_the_units(tmp_path):
+    for unit in (ROOT / "configs/systemd").glob("*.service"):
+        (tmp_path / unit.name).write_text(
+            unit.read_text().replace("/opt/mpproxy/bin/mpproxy", "/bin/true")
+        )
+    (extra := tmp_path / "mpproxy-mbox.service.d").mkdir()
+    (extra / "tunnel.conf").write_text((ROOT / "configs/systemd/tunnel.conf").read_text())
+    try:
+        done = subprocess.run(
+            ["systemd-analyze", "verify", *tmp_path.glob("*.service")],
+            capture_output=True,
+            text=True,
+        )
+    except FileNotFoundError:
+        skip_unless_root("systemd-analyze is not on PATH")
+    assert (done.returncode, [line for line in done.stderr.splitlines() if "mpproxy" in line]) == (
+        0,
+        [],
+    )

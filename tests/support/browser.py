@@ -1,0 +1,18 @@
+"""Headless Chromium, from PATH."""
+
+import shutil
+from contextlib import contextmanager
+
+from playwright.sync_api import sync_playwright
+
+from tests.support.skips import skip_unless_root
+
+
+@contextmanager
+def chromium(*flags):
+    if not (path := shutil.which("chromium")):
+        skip_unless_root("chromium is not on PATH")
+    names = "--host-resolver-rules=MAP *.test 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND"
+    with sync_playwright() as playwright:
+        arguments = [names, "--no-proxy-server", "--disable-quic", *flags]
+        yield playwright.chromium.launch(executable_path=path, args=arguments).new_page()
