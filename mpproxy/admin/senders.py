@@ -8,6 +8,7 @@ import numpy as np
 
 from mpproxy.config.site import Site
 from mpproxy.core.ledger import MEMORY_S
+from mpproxy.core.policer import FULL_PACKET_BYTES
 from mpproxy.core.senders import Grouping, Kind
 from mpproxy.core.table import Floats, Indices, SenderTable
 from mpproxy.core.units import SECOND, U32
@@ -36,13 +37,15 @@ def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> U
     return Use(indices, demand, entries["share"], loss * (entries["asked"] > 0))
 
 
-def link_use(table: SenderTable, site: int, among: Indices | None = None) -> Use:
+def link_use(table: SenderTable, site: int, settings: Site, among: Indices | None = None) -> Use:
     rows = table.array
     among = np.flatnonzero(rows["site"] == site) if among is None else among
     indices = among[rows["last_packet_ns"][among] > time.monotonic_ns() - _ACTIVE_S * SECOND]
-    return Use(
-        indices, rows["demand"][indices], rows["share"][indices].astype("f4"), rows["llr"][indices]
-    )
+    demand, share = rows["demand"][indices], rows["share"][indices].astype(np.float32)
+    if settings.profile == "paper":  # It counts in packets a period.
+        rate = np.float32(FULL_PACKET_BYTES * SECOND / settings.parameters.period)
+        demand, share = rows["delivered"][indices] * rate, share * rate
+    return Use(indices, demand, share, rows["llr"][indices])
 
 
 def describe(use: Use, place: int, is_short: bool) -> dict[str, Any]:

@@ -70,5 +70,11 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             "trouble": link.trouble or None,
             "slr": round(link.slr, 3),
             "shared_with": link.shared_with,
-        } | senders.tops(senders.link_use(table, number), table, site, grouping, link.is_full)
+        } | senders.tops(
+            senders.link_use(table, number, site),
+            table,
+            site,
+            grouping,
+            link.is_full or site.profile == "paper",
+        )
     return about

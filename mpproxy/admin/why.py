@@ -82,7 +82,10 @@ def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]
             senders.origin_use(table, number, own),
             bool(orders.overloaded or orders.is_strict),
         ),
-        "link": (senders.link_use(table, number, own), bool(link and link.is_full)),
+        "link": (
+            senders.link_use(table, number, site, own),
+            bool(link and (link.is_full or site.profile == "paper")),
+        ),
     }
     return {"is_known": bool(index)} | {
         name: senders.describe(use, 0, is_short) if len(use.indices) else None

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import as_proxy, contexts, demo, filtering, lab, operating, pseudonym, rpki
+from mpproxy.cli import as_proxy, contexts, demo, filtering, lab, operating, plan, pseudonym, rpki
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
@@ -30,6 +30,7 @@ app.add_typer(rpki.app, name="rpki")
 app.add_typer(as_proxy.app, name="as-proxy")
 app.add_typer(contexts.app, name="contexts")
 app.command()(contexts.client)
+app.command()(plan.plan)
 for command in (
     operating.status,
     operating.block,

@@ -66,15 +66,17 @@ class MboxEnd:
         self, packet: bytes, flow: ip.Flow, index: int, now_ns: int, flags: int = 0
     ) -> bytes | None:
         """The tunnel packet to send in place of this one of row `index`, or None to drop it."""
+        capability = self.judge(self._on_the_link(packet), index, now_ns, flags)
+        return self.stamp(capability, flow, packet, now_ns) if capability else None
+
+    def judge(self, size_bytes: int, index: int, now_ns: int, flags: int = 0) -> Capability | None:
+        """What to stamp a packet with that takes so much of the link, or None to drop it."""
         policer, row = self.policer, self.policer.table.rows[index]
-        size_bytes = self._on_the_link(packet)
         if (more := self._flags_for(policer.judge(row, size_bytes, now_ns), now_ns)) is None:
             return None
         if serial := policer.take_sample(row, size_bytes, now_ns):
-            capability = self._issue(flags | more | DISTINCT, now_ns, serial, index, period_id(row))
-        else:
-            capability = self._issue(flags | more, now_ns)
-        return self.stamp(capability, flow, packet, now_ns)
+            return self._issue(flags | more | DISTINCT, now_ns, serial, index, period_id(row))
+        return self._issue(flags | more, now_ns)
 
     def judge_stranger(
         self, packet: bytes, site: int, lane: int, cell: int, now_ns: int
@@ -161,14 +163,22 @@ class MboxEnd:
         if flow and flow.source != self.outer.source:
             tos &= ip.ECN_BITS  # A client does not choose its class of service on our link.
         payload = self._sealer.seal(capability.encode(), flow) + inner
-        packet, outlet = ip.udp_packet(self.outer, payload, tos, is_tunnel=True), self._outlet
-        if flow is not None:  # Hellos are not counted: some are meant to be too large.
-            outlet.sent_bytes += len(packet) + ip.FRAME_BYTES
+        packet = ip.udp_packet(self.outer, payload, tos, is_tunnel=True)
+        self.note_sent(capability, len(packet), now_ns, is_hello=flow is None)
+        return packet
+
+    def note_sent(
+        self, capability: Capability, size_bytes: int, now_ns: int, *, is_hello: bool = False
+    ) -> None:
+        outlet = self._outlet
+        if not is_hello:  # They are not counted: some are meant to be too large.
+            outlet.sent_bytes += size_bytes + ip.FRAME_BYTES
         if capability.flags & DISTINCT:
             waits_ns = self.policer.waits_ns(now_ns)
-            probe = Probe(now_ns, waits_ns, outlet.sent_bytes, len(packet), outlet.surcharge_bytes)
-            self.expect(capability, probe, may_be_too_large=flow is None and bool(inner))
-        return packet
+            probe = Probe(now_ns, waits_ns, outlet.sent_bytes, size_bytes, outlet.surcharge_bytes)
+            self.expect(
+                capability, probe, may_be_too_large=is_hello and size_bytes > self._overhead_bytes
+            )
 
     def expect(
         self, capability: Capability, probe: Probe, *, may_be_too_large: bool = False

@@ -138,9 +138,7 @@ class PacedPolicer(Policer):
         shares = self._divide(active, present, demand, now_ns, gap_ns)
         flags, before = active["flags"], active["share"]
         lossy = flags & LOSSY != 0
-        # A lossy sender gains nothing by pausing: it comes back to the share that it left.
-        held = np.flatnonzero(lossy & quiet & (before > 0))
-        shares[held] = np.minimum(shares[held], before[held])
+        _hold_back(shares, before, np.flatnonzero(lossy & quiet & (before > 0)))
         active["share"] = np.clip(shares, 1, 2**31, out=shares) * present
         active["demand"] *= present
         self.demand = float(active["demand"].sum()) + sum(s.demand for s in self.strangers.values())
@@ -236,3 +234,8 @@ class PacedPolicer(Policer):
                 self.joint.confer(now_ns / SECOND, estimator.capacity, estimator.limited, sites)
             )
         return shares
+
+
+def _hold_back(shares: Floats, before: Rows, places: Indices) -> None:
+    """A lossy sender gains nothing by pausing: it comes back to the share that it left."""
+    shares[places] = np.minimum(shares[places], before[places])

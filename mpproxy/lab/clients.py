@@ -1,6 +1,7 @@
 """The good client and the bots. All pass the redirect, as any HTTP client would."""
 
 import asyncio
+import itertools
 import ssl
 import sys
 from contextlib import closing, suppress
@@ -67,9 +68,24 @@ async def _hold(way: Way, number: int) -> None:
         writer.write(b"\0")
 
 
+async def _churn(way: Way, number: int) -> None:
+    """Short connections of many kinds, some of them rude."""
+    for turn in itertools.count(number):
+        with suppress(OSError, asyncio.IncompleteReadError, TimeoutError):
+            async with asyncio.timeout(5):
+                reader, writer = await _request(way, number, f"GET /{turn}", SITE)
+                with closing(writer):
+                    host = (await _field(reader, "Location")).split("/")[2]
+                    page = f"GET /{turn:x}/x HTTP/1.1\r\nHost: {host}\r\n\r\n".encode()
+                    writer.write((page, page * 3, page[:-9], b"\0" + page, page)[turn % 5])
+                    if turn % 5 < 4:
+                        await reader.read(1)
+        await asyncio.sleep(0.5)
+
+
 async def main(way: Way, job: str, numbers: range, flows: int) -> None:
     require_testbed()
-    work = {"upload": _upload, "hold": _hold}[job]
+    work = {"upload": _upload, "hold": _hold, "churn": _churn}[job]
     print("ready", file=sys.stderr, flush=True)
     sys.stdin.readline()  # The signal to begin.
     with suppress(TimeoutError):

@@ -49,7 +49,7 @@ def run_flood(flood: Flood, report: Report) -> dict[str, Any]:
             bed.start_mbox({"profile": flood.profile, "policy": flood.policy, "police": police})
         )
         origin = bed.start_origin()
-        good, bots = start_clients(bed, "upload", 0, 1, 1), _prepare_attack(bed, flood)
+        good, bots = start_clients(bed, "upload", 0, 1, 1), prepare_attack(bed, flood)
         settles = 2 if flood.rate_after_bit else 1
         total_s = WARM_UP_S + ALONE_S + settles * flood.settle_s + flood.measure_s
         watch = Watch(origin, [*daemons, good], [bed.plan.client(0)], total_s, report)
@@ -99,7 +99,7 @@ def start_clients(
     )
 
 
-def _prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
+def prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
     if not flood.bots:
         return None
     if flood.attack == "reactive":

@@ -67,8 +67,7 @@ class Testbed:
         self.victim.ip(
             self._add(VICTIM_NET, 1, "to-router"), self._route(self._everywhere, VICTIM_NET)
         )
-        forwarding = "ipv4/ip_forward" if network.ip_version == 4 else "ipv6/conf/all/forwarding"
-        self.router.shell(f"echo 1 > /proc/sys/net/{forwarding}")
+        self._forward(self.router)
         self.set_rate(network.rate_bit)
         self._more_nets = itertools.count(FIRST_SPARE_NET)
         self._add_mbox(MBOX_NET, "to-mbox", clients)
@@ -148,6 +147,15 @@ class Testbed:
             "tls": {"listen": listen, "certificates": [certificate]},
             "sites": [{"host": SITE, "origin": f"http://127.0.0.1:{ORIGIN_PORT}"} | site],
         }
+
+    def route_clients_past_the_mbox(self) -> None:
+        """Its machine then also forwards, as a plain router would."""
+        self._forward(self.mbox)
+        self.router.ip(self._route(self._everywhere, MBOX_NET, 1))
+
+    def _forward(self, where: Namespace) -> None:
+        setting = "ipv4/ip_forward" if self.network.ip_version == 4 else "ipv6/conf/all/forwarding"
+        where.shell(f"echo 1 > /proc/sys/net/{setting}")
 
     def side_road(self) -> Namespace:
         """Another way to the router, around the mbox."""

@@ -1,0 +1,1 @@
+"""A seeded, packet-level simulation around the product's own `core`."""

@@ -1,0 +1,87 @@
+"""The default profile with one of its departures from the paper undone."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from mpproxy.core import paced
+from mpproxy.core.capacity import CapacityEstimator
+from mpproxy.core.ctable import CTable
+from mpproxy.core.meter import Sample
+from mpproxy.core.paced import PacedPolicer
+from mpproxy.core.policer import FULL_PACKET_BYTES
+from mpproxy.core.table import Row
+from mpproxy.core.units import SECOND
+from mpproxy.core.verdicts import Verdict
+from mpproxy.lab.simulator.tcp import Relay
+
+_PERIOD_NS = 4 * SECOND
+
+
+def _last_deliveries(self: Any, sample: Sample, now_ns: int) -> None:
+    self.samples = [s for s in getattr(self, "samples", ()) if now_ns - s.end_ns < _PERIOD_NS] + [
+        sample
+    ]
+    delivered = sum(each.sent_bytes - each.lost_bytes for each in self.samples)
+    self.capacity = delivered * SECOND / sum(each.delivered_ns for each in self.samples)
+    self.limited, self._congested_ns = True, now_ns
+
+
+def _all_hungry(measure: Callable[..., Any]) -> Callable[..., Any]:
+    def instead(*arguments: Any) -> Any:
+        demand, quiet = measure(*arguments)
+        return np.full_like(demand, np.inf), quiet
+
+    return instead
+
+
+def _by_loss_alone(self: PacedPolicer, now_ns: int) -> bool:
+    return self.ctable.slr < self.parameters.loss_threshold
+
+
+def _nothing_at_first(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
+    def instead(self: PacedPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+        if row.periods_closed or not self.ceiling or self._takes_best_effort(now_ns):
+            return classify(self, row, size_bytes, now_ns)
+        return Verdict.DROP_OVER_SHARE
+
+    return instead
+
+
+#: Each gives what to replace, and with what.
+DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
+    "token bucket": lambda: [(paced, "BUCKET_NS", _PERIOD_NS)],
+    "probing": lambda: [(CapacityEstimator, "observe", _last_deliveries)],
+    "leftovers": lambda: [
+        (PacedPolicer, "_measure_demand", _all_hungry(PacedPolicer._measure_demand))
+    ],
+    "delay stops best effort": lambda: [(PacedPolicer, "_takes_best_effort", _by_loss_alone)],
+    "newcomer's share": lambda: [
+        (PacedPolicer, "_classify", _nothing_at_first(PacedPolicer._classify))
+    ],
+    "samples by lot": lambda: [(PacedPolicer, "_samples", lambda *_: True)],
+    "lively SLR": lambda: [
+        (paced, "CTable", lambda parameters, lively: CTable(parameters, lively=False))
+    ],
+    "bytes": lambda: [(paced, "MIN_CHARGE_BYTES", FULL_PACKET_BYTES)],
+    "front end's pacing": lambda: [(Relay, "paces", False)],
+    "lossy senders' terms": lambda: [
+        (paced, "_LOSSY_BACKLOG_NS", 1 << 62),
+        (paced, "_hold_back", lambda *_: None),
+    ],
+}
+
+
+@contextmanager
+def without(departure: str) -> Iterator[None]:
+    patches = [patch.object(*each) for each in DEPARTURES[departure]()] if departure else []
+    for each in patches:
+        each.start()
+    try:
+        yield
+    finally:
+        for each in patches:
+            each.stop()

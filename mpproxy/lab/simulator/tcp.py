@@ -1,0 +1,161 @@
+"""A sender's TCP flows, each with endless data: CUBIC with selective acknowledgements."""
+
+from collections import deque
+
+from mpproxy.core import pacing
+from mpproxy.core.policer import FULL_PACKET_BYTES
+from mpproxy.core.table import PACED
+from mpproxy.core.units import MS, SECOND
+from mpproxy.lab.simulator.clock import Clock
+from mpproxy.lab.simulator.network import Mbox
+
+# As in Linux.
+_FIRST_WINDOW, _BETA, _C = 10, 0.7, 0.4
+_RENO_STEP = 3 * (1 - _BETA) / (1 + _BETA)
+_LEAST_MARGIN_NS, _FIRST_RTO_NS, _LONGEST_RTO_NS = 200 * MS, SECOND, 120 * SECOND
+_PAYLOAD_BYTES, _READ_BYTES, _UNSENT_PACKETS = 1380, 64 * 1024, 12
+
+
+class Host:
+    """One address."""
+
+    __slots__ = ("clock", "delivered", "mbox", "row", "size_bytes")
+
+    def __init__(
+        self, clock: Clock, mbox: Mbox, address: int, size_bytes: int = FULL_PACKET_BYTES
+    ) -> None:
+        self.clock, self.mbox, self.size_bytes = clock, mbox, size_bytes
+        self.row, self.delivered = mbox.enrol(address), 0
+
+
+class Flow:
+    """What is lost is sent again as a new packet, so every one that arrives is goodput."""
+
+    __slots__ = (
+        "_acked_ns",
+        "_age_s",
+        "_backoff",
+        "_due_ns",
+        "_flying",
+        "_host",
+        "_next",
+        "_peak",
+        "_recover",
+        "_reno",
+        "_smooth_ns",
+        "_spread_ns",
+        "_threshold",
+        "_timer_ns",
+        "_window",
+        "unsent",
+    )  # fmt: skip
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self.unsent = float("inf")  # Packets that the application has written.
+        self._window, self._threshold = float(_FIRST_WINDOW), float("inf")
+        self._flying: deque[int] = deque()  # When each left, up to the one before `_next`.
+        self._next = self._recover = self._backoff = 0
+        self._smooth_ns = self._spread_ns = self._due_ns = self._timer_ns = self._acked_ns = 0
+        self._peak = self._reno = self._age_s = 0.0
+
+    def push(self) -> None:
+        host, flying = self._host, self._flying
+        if not flying:
+            self._arm()
+        while len(flying) + 1 <= self._window and self.unsent >= 1:
+            flying.append(host.clock.now_ns)
+            self._next += 1
+            self.unsent -= 1
+            host.mbox.send(host, host.row, self._on_ack, self._next - 1)
+
+    def _on_ack(self, number: int) -> None:
+        flying = self._flying
+        if (lost := number - self._next + len(flying)) < 0:
+            self.unsent -= 1  # It was given up for lost, and has arrived after all.
+            return
+        is_limited = 2 * len(flying) >= self._window
+        for _ in range(lost):  # The path keeps order.
+            flying.popleft()
+        self.unsent += lost
+        before_ns, self._acked_ns = self._acked_ns, self._host.clock.now_ns
+        self._measure(self._acked_ns - flying.popleft())
+        if lost and number >= self._recover:
+            self._back_off()
+            self._window = self._threshold
+        elif is_limited and self._window < self._threshold:
+            self._window += 1
+        elif is_limited and number >= self._recover:
+            self._grow((self._acked_ns - before_ns) / SECOND)
+        self._arm()
+        self.push()
+
+    def _back_off(self) -> None:
+        self._recover, self._peak, self._age_s = self._next, self._window, 0
+        self._reno = self._threshold = max(self._window * _BETA, 2)
+
+    def _grow(self, gap_s: float) -> None:
+        """RFC 9438."""
+        self._age_s += gap_s
+        plateau_s = (self._peak * (1 - _BETA) / _C) ** (1 / 3)
+        cubic = self._peak + _C * (self._age_s + self._smooth_ns / SECOND - plateau_s) ** 3
+        self._reno += _RENO_STEP / self._window
+        self._window += min(max(max(cubic, self._reno) / self._window - 1, 0), 0.5)
+
+    def _measure(self, rtt_ns: int) -> None:
+        """RFC 6298."""
+        self._backoff = 0
+        if not self._smooth_ns:
+            self._smooth_ns, self._spread_ns = rtt_ns, rtt_ns // 2
+        self._spread_ns += (abs(self._smooth_ns - rtt_ns) - self._spread_ns) // 4
+        self._smooth_ns += (rtt_ns - self._smooth_ns) // 8
+
+    def _arm(self) -> None:
+        clock, smooth_ns = self._host.clock, self._smooth_ns
+        rto_ns = (
+            smooth_ns + max(4 * self._spread_ns, _LEAST_MARGIN_NS) if smooth_ns else _FIRST_RTO_NS
+        )
+        self._due_ns = clock.now_ns + min(rto_ns << self._backoff, _LONGEST_RTO_NS)
+        if not clock.now_ns < self._timer_ns <= self._due_ns:
+            self._timer_ns = self._due_ns
+            clock.at(self._due_ns, self._on_timer)
+
+    def _on_timer(self) -> None:
+        clock = self._host.clock
+        if clock.now_ns != self._timer_ns or not self._flying:
+            return
+        if clock.now_ns < self._due_ns:
+            self._timer_ns = self._due_ns
+            clock.at(self._due_ns, self._on_timer)
+            return
+        if not self._backoff:
+            self._back_off()
+        self._window, self._recover, self._backoff = 1, self._next, min(self._backoff + 1, 10)
+        self.unsent += len(self._flying)
+        self._flying.clear()
+        self.push()
+
+
+class Relay:
+    """The front end, which writes an upload to a flow no faster than its sender's share."""
+
+    paces = True
+
+    def __init__(self, host: Host, flow: Flow) -> None:
+        self._host, self._flow, flow.unsent = host, flow, 0
+
+    def read(self) -> None:
+        host = self._host
+        row, now_ns = host.mbox.policer.table.rows[host.row], host.clock.now_ns
+        if self._flow.unsent >= _UNSENT_PACKETS:
+            host.clock.at(now_ns + 5 * MS, self.read)
+        elif row.flags & PACED and self.paces:
+            count, wait_ns = pacing.reserve(row, _READ_BYTES, now_ns)
+            host.clock.at(now_ns + max(wait_ns, 0), self._write, count)
+        else:
+            self._write(_READ_BYTES)
+
+    def _write(self, count: int) -> None:
+        self._flow.unsent += count / _PAYLOAD_BYTES
+        self._flow.push()
+        self._host.clock.at(self._host.clock.now_ns, self.read)

@@ -1,0 +1,179 @@
+"""Builds one scenario, runs it, and takes its figures at the victim."""
+
+import gc
+from dataclasses import asdict
+from random import Random
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from mpproxy.core.allotment import Allotment
+from mpproxy.core.cobottleneck import Trace
+from mpproxy.core.joint import Joint
+from mpproxy.core.liaison import Heard, Liaison
+from mpproxy.core.paced import PacedPolicer
+from mpproxy.core.paper import PaperPolicer, Unpoliced
+from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
+from mpproxy.core.policies import POLICIES
+from mpproxy.core.scatter import Scatter
+from mpproxy.core.table import SenderTable
+from mpproxy.core.units import MS, SECOND
+from mpproxy.lab.floods import jain
+from mpproxy.lab.namespaces import Report
+from mpproxy.lab.simulator import attacks, departures
+from mpproxy.lab.simulator.clock import Clock
+from mpproxy.lab.simulator.network import TICK_NS, Bottleneck, Mbox
+from mpproxy.lab.simulator.scenario import Scenario
+from mpproxy.lab.simulator.tcp import Flow, Host, Relay
+
+_BEAT_NS = 250 * MS
+_ATTACK_NS = 2 * SECOND  # The clients begin before this, and the attackers as long after.
+_LIGHT_RATE, _LATE_PACKETS = 5, 10
+
+
+class World:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.clock, self._random = scenario, Clock(), Random(scenario.seed)
+        shape = scenario.rate_bit / 8, int(scenario.buffer_ms * MS), scenario.round_trip_ms * MS
+        self.links = [Bottleneck(*shape) for _ in range(scenario.links)]
+        self._each = attacks.ADDRESSES if scenario.attack == "turncoat" else 1
+        self._senders = scenario.clients + scenario.attackers * self._each
+        #: Packets a second that the busy senders have between them.
+        self.capacity = (
+            scenario.links * shape[0] / FULL_PACKET_BYTES - _LIGHT_RATE * scenario.light_senders
+        )
+        self.liaisons: list[Liaison] = []
+        self.mboxes = [self._mbox(number) for number in range(scenario.mboxes)]
+        self._addresses = iter(range(1, 1 << 32))
+        self.clients = [self._host(scenario.client_packet_bytes) for _ in range(scenario.clients)]
+        for client in self.clients:
+            self._open(client, self._random.randrange(_ATTACK_NS))
+        self.attackers = [host for _ in range(scenario.attackers) for host in self._attacker()]
+        for _ in range(scenario.light_senders):
+            light = attacks.Flat([self._host()], 0, _LIGHT_RATE, scenario.parameters, self._random)
+            self.clock.at(self.clock.now_ns + self._random.randrange(_ATTACK_NS), light.act)
+        if self.liaisons:
+            self.clock.every(_BEAT_NS, self._beat)
+
+    def _mbox(self, number: int) -> Mbox:
+        scenario, random = self.scenario, self._random
+        table = SenderTable(self._senders + scenario.light_senders + 1, 1, b"")
+        arguments = table, {0: Allotment(POLICIES[scenario.policy])}, scenario.parameters
+        policer: Policer = (
+            PacedPolicer(*arguments, random.random)
+            if scenario.profile == "default"
+            else {"paper": PaperPolicer, "none": Unpoliced}[scenario.profile](*arguments)
+        )
+        phase_ns = random.randrange(TICK_NS) if number else 0
+        mbox = Mbox(self.clock, policer, self.links[number % scenario.links], phase_ns)
+        mbox.end.trace = trace = Trace()
+        if scenario.coordinate and isinstance(policer, PacedPolicer):
+            policer.joint, policer.hosts = Joint(table.size, Scatter(b""), scenario.seed), {0: ""}
+            self.liaisons.append(Liaison(policer.joint, ["link"], trace))
+        return mbox
+
+    def _beat(self) -> None:
+        now_ns = self.clock.now_ns
+        notes = {
+            str(n): [note] for n, each in enumerate(self.liaisons) if (note := each.note(now_ns))
+        }
+        for number, liaison in enumerate(self.liaisons):
+            others = {name: note for name, note in notes.items() if name != str(number)}
+            liaison.hear(Heard(now_ns / SECOND, str(number), others), now_ns, now_ns)
+
+    def _host(self, size_bytes: int = FULL_PACKET_BYTES) -> Host:
+        return Host(self.clock, self._random.choice(self.mboxes), next(self._addresses), size_bytes)
+
+    def _open(self, host: Host, after_ns: int) -> Flow:
+        flow = Flow(host)
+        begin = Relay(host, flow).read if self.scenario.is_terminated else flow.push
+        self.clock.at(self.clock.now_ns + after_ns, begin)
+        return flow
+
+    def _attacker(self) -> list[Host]:
+        scenario, random = self.scenario, self._random
+        hosts = [self._host() for _ in range(self._each)]
+        if scenario.attack == "reactive":
+            for _ in range(scenario.flows):
+                self._open(hosts[0], _ATTACK_NS + random.randrange(_ATTACK_NS))
+        else:
+            fair, flood = (
+                self.capacity / self._senders,
+                attacks.OVERLOAD * self.capacity / scenario.attackers,
+            )
+            attacker = attacks.ATTACKS[scenario.attack](
+                hosts, fair, flood, scenario.parameters, random
+            )
+            self.clock.at(
+                self.clock.now_ns + _ATTACK_NS + int(random.random() * SECOND / flood), attacker.act
+            )
+        return hosts
+
+    def measure(self, report: Report) -> dict[str, Any]:
+        scenario, hosts, count = self.scenario, [*self.clients, *self.attackers], len(self.clients)
+        total_s, outage = scenario.settle_s + scenario.measure_s, scenario.settle_s // 2
+        for second in range(scenario.settle_s):
+            self.links[0].is_down = outage <= second < outage + scenario.outage_s
+            self.clock.run(SECOND)
+            report(second / total_s, "settling")
+        self.links[0].is_down = False
+        sizes = np.array([host.size_bytes for host in hosts]) / FULL_PACKET_BYTES
+        counts, windows = [np.array([host.delivered for host in hosts])], []
+        period_s = max(scenario.parameters.period_ns // SECOND, 1)
+        for second in range(1, scenario.measure_s + 1):
+            self.clock.run(SECOND)
+            if not second % period_s or second == scenario.measure_s:
+                counts.append(np.array([host.delivered for host in hosts]))
+                windows.append(
+                    np.maximum(
+                        counts[-1] - counts[-2], [self._window(host, period_s) for host in hosts]
+                    )
+                )
+            report((scenario.settle_s + second) / total_s, "measuring")
+        rates, window = (
+            (counts[-1] - counts[0]) * sizes / scenario.measure_s,
+            np.mean(windows, axis=0),
+        )
+        fair = self.capacity / self._senders
+        # While the attackers pause, all of the link is the clients' fair share.
+        due = (fair + self.capacity / count) / 2 if scenario.attack == "shrew" else fair
+        figures = {
+            "good_share": fmean(rates[:count]) / due,
+            "attacker_share": fmean(rates[count:]) / fair if self.attackers else 0,
+            "link_use": rates.sum() / self.capacity,
+            "jain": jain(rates.tolist()),
+            "clients_jain": jain(rates[:count].tolist()),
+            "window_ratio": fmean(window[:count]) / (fmean(window[count:]) or 1e-9)
+            if self.attackers
+            else 0,
+        }
+        return {name: round(float(value), 3) for name, value in figures.items()}
+
+    def _window(self, host: Host, period_s: int) -> float:
+        """W_R, in packets a period."""
+        share: int = host.mbox.policer.table.rows[host.row].share
+        return share * period_s / FULL_PACKET_BYTES if self.scenario.profile == "default" else share
+
+    def newcomer_s(self) -> float:
+        """How long a client that comes now takes to send a few packets, up to half a minute."""
+        host, began_ns = self._host(), self.clock.now_ns
+        flow = Flow(host)
+        flow.unsent = _LATE_PACKETS
+        flow.push()
+        while host.delivered < _LATE_PACKETS and self.clock.now_ns - began_ns < 30 * SECOND:
+            self.clock.run(50 * MS)
+        return (self.clock.now_ns - began_ns) / SECOND
+
+
+def simulate(scenario: Scenario, report: Report = lambda *_: None) -> dict[str, Any]:
+    with departures.without(scenario.without):
+        world = World(scenario)
+        gc.freeze()  # Or each collection would walk every flow.
+        try:
+            figures = world.measure(report) | {"newcomer_s": world.newcomer_s()}
+        finally:
+            gc.unfreeze()
+    if world.liaisons:
+        figures["grouped"] = round(fmean(len(each.shared_with) for each in world.liaisons), 1)
+    return asdict(scenario) | figures

@@ -1,0 +1,85 @@
+"""A long flood of every kind at once, with reloads and blocks. Memory and files must stay flat."""
+
+import json
+import re
+import signal
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from mpproxy.lab.floods import Watch, begin, prove, start_clients
+from mpproxy.lab.namespaces import Daemon, Report, require
+from mpproxy.lab.passthrough import start_forger
+from mpproxy.lab.plan import ORIGIN_PORT
+from mpproxy.lab.testbed import Network, Testbed
+
+_SAMPLES = 40
+_FORGED_A_SECOND = 2000
+_TOKEN = "the-lab-has-this-token"
+
+
+def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
+    require({"curl": "curl"})
+    with ExitStack() as stack:
+        bed = Testbed(stack, network, 60)
+        (bed.folder / "token").write_text(_TOKEN)
+        admin = {"listen": "127.0.0.1:9090", "token_file": "token"}
+        passing = {"ports": f"udp/{ORIGIN_PORT}", "addresses": bed.plan.front}
+        site = {"passthrough": passing, "redirect": {"lifetime": "1m"}}
+        limits = {"header_timeout": "3s"}
+        daemons = {"chm": bed.start_chm(), "mbox": bed.start_mbox(site, admin=admin, limits=limits)}
+        origin, flat = bed.start_origin(), prove(bed, 1, 4)
+        version, rate = str(network.ip_version), str(network.rate_bit)
+        load = [
+            start_clients(bed, "upload", 0, 1, 1),
+            start_clients(bed, "upload", 5, 5, 10),
+            start_clients(bed, "churn", 10, 50, 2),
+            bed.daemon(bed.mbox, "datagrams", version, rate, "1", "1", *flat, stdin=-1).wait_for(
+                "ready"
+            ),
+            start_forger(bed, bed.clients, "datagrams", _FORGED_A_SECOND, bed.plan.client(59)),
+        ]
+        watch = Watch(origin, [*daemons.values(), *load], [bed.plan.client(0)], seconds, report)
+        for each in load:
+            begin(each)
+        series: dict[str, list[float]] = {}
+        for number in range(_SAMPLES):
+            good = watch.rates("flooding", max(seconds // _SAMPLES, 1))[bed.plan.client(0)]
+            for name, value in (("good_bytes_s", good), *_footprints(daemons)):
+                series.setdefault(name, []).append(value)
+            _operate(bed, daemons["mbox"], number)
+    quarter = _SAMPLES // 4  # The first is for warming up.
+    figures = {
+        name: {"early": median(values[quarter : 2 * quarter]), "late": median(values[-quarter:])}
+        for name, values in series.items()
+    }
+    return asdict(network) | {"seconds": seconds} | figures | {"series": series}
+
+
+def _operate(bed: Testbed, mbox: Daemon, number: int) -> None:
+    order = {"targets": [f"100.{64 + number}.0.{host}" for host in range(100)], "for": "5s"}
+    curl = "curl", "-sf", "--noproxy", "*", "-H", f"Authorization: Bearer {_TOKEN}"
+    bed.mbox.run(*curl, "-d", json.dumps(order), "127.0.0.1:9090/api/v1/blocks")
+    bed.mbox.run(*curl, "127.0.0.1:9090/metrics", "127.0.0.1:9090/api/v1/status")
+    if not number % 2:
+        mbox.process.send_signal(signal.SIGHUP)
+
+
+def _footprints(daemons: dict[str, Daemon]) -> list[tuple[str, float]]:
+    """Of all its processes. Memory that they share counts once."""
+    found = []
+    for name, daemon in daemons.items():
+        first, memory_kb, files = daemon.process.pid, 0, 0
+        for pid in (first, *Path(f"/proc/{first}/task/{first}/children").read_text().split()):
+            with suppress(OSError):  # It was only reading the configuration.
+                memory_kb += sum(
+                    map(
+                        int,
+                        re.findall(r"\nPss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text()),
+                    )
+                )
+                files += len(list(Path(f"/proc/{pid}/fd").iterdir()))
+        found += [(f"{name}_memory_mb", round(memory_kb / 1000, 1)), (f"{name}_files", files)]
+    return found

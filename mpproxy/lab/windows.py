@@ -1,0 +1,63 @@
+"""The paper's testbed: one good AS and three that attack, with windows and loss over time."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import asdict
+from statistics import fmean
+from typing import Any
+
+from mpproxy.core.policer import FULL_PACKET_BYTES
+from mpproxy.lab.floods import Flood, Watch, begin, prepare_attack, start_clients
+from mpproxy.lab.namespaces import Report, require
+from mpproxy.lab.testbed import Testbed
+
+ATTACKERS, FLOWS = 3, 50
+_PAYLOAD_BYTES = 1380
+
+
+def run_windows(flood: Flood, report: Report) -> dict[str, Any]:
+    """A window is the larger of a sender's share and what it delivers, as a part of the link."""
+    require({"curl": "curl"})
+    with ExitStack() as stack:
+        bed = Testbed(stack, flood.network, flood.bots + 1)
+        addresses = [bed.plan.client(number) for number in range(flood.bots + 1)]
+        (bed.folder / "asns.tsv").write_text(
+            "".join(f"{a}\t{a}\t{64500 + n}\n" for n, a in enumerate(addresses))
+        )
+        site, admin = (
+            {"policy": flood.policy, "profile": flood.profile},
+            {"listen": "127.0.0.1:9090"},
+        )
+        daemons = [
+            bed.start_chm(),
+            bed.start_mbox(site, asn_file="asns.tsv", admin=admin, workers=1),
+        ]
+        origin, bots = bed.start_origin(), prepare_attack(bed, flood)
+        good = start_clients(bed, "upload", 0, 1, 1)
+        watch = Watch(origin, [*daemons, good], addresses[:1], flood.measure_s, report)
+        for load in filter(None, (bots, good)):
+            begin(load)
+        link = flood.network.rate_bit / 8
+        series: dict[str, list[float]] = {}
+        for _ in range(flood.measure_s):
+            rates = watch.rates("attack", 1)
+            for name, members in (("good", addresses[:1]), ("attacker", addresses[1:])):
+                got = [
+                    rates[address] * FULL_PACKET_BYTES / _PAYLOAD_BYTES / link
+                    for address in members
+                ]
+                shares, losses = zip(
+                    *(_as_policed(bed, address) for address in members), strict=True
+                )
+                windows = (max(own, share / link) for own, share in zip(got, shares, strict=True))
+                for key, values in (("window", windows), ("delivered", got), ("loss", losses)):
+                    series.setdefault(f"{name}_{key}", []).append(round(fmean(values), 3))
+    last = {name: round(fmean(values[len(values) // 2 :]), 3) for name, values in series.items()}
+    settings = {name: getattr(flood, name) for name in ("attack", "policy", "profile")}
+    return asdict(flood.network) | settings | last | {"series": series}
+
+
+def _as_policed(bed: Testbed, address: str) -> tuple[float, float]:
+    url = f"127.0.0.1:9090/api/v1/why?address={address}"
+    use = json.loads(bed.mbox.run("curl", "-s", "--noproxy", "*", url))["sites"][0]["link"]
+    return (use["share"] or 0, use["loss"]) if use else (0, 0)

@@ -1,0 +1,74 @@
+"""Reads CAIDA's AS relationships: `provider|customer|-1` and `peer|peer|0`."""
+
+import re
+from array import array
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpproxy.routing.files import BadTable, lines_of, unwrapped
+
+_LINE = re.compile(
+    r"\s*(\d{1,10})\s*\|\s*(\d{1,10})\s*\|\s*(-1|0)\s*(?:\|.*)?", re.ASCII | re.DOTALL
+)
+_FORM = 'write it like "64500|64501|-1" for a provider and its customer, or end it in 0 for peers'
+
+Numbers = NDArray[np.int32]
+
+
+class Neighbours:
+    """Each AS's, end to end in one array."""
+
+    def __init__(self, count: int, owners: Numbers, others: Numbers) -> None:
+        self._others = others[np.argsort(owners, kind="stable")]
+        self.counts = np.bincount(owners, minlength=count)
+        self._starts = np.cumsum(self.counts) - self.counts
+
+    def of(self, owners: NDArray[np.intp]) -> Numbers:
+        counts = self.counts[owners := owners[self.counts[owners] > 0]]
+        offsets = np.repeat(self._starts[owners] - np.cumsum(counts) + counts, counts)
+        found: Numbers = self._others[offsets + np.arange(len(offsets))]
+        return found
+
+
+class Topology(NamedTuple):
+    asns: NDArray[np.uint32]  # In order. Elsewhere an AS is its place here.
+    providers: Neighbours
+    customers: Neighbours
+    peers: Neighbours
+
+
+def read_topology(path: Path) -> Topology:
+    """Raises `BadTable`."""
+    with unwrapped(path) as file:
+        if not (lines := lines_of(file)):
+            raise BadTable("it is not text; give an as-rel file, plain or compressed")
+        ends, is_peering = _links(lines)
+    asns, places = np.unique(np.frombuffer(ends, np.uint32), return_inverse=True)
+    pairs, peering = places.astype(np.int32).reshape(-1, 2), np.frombuffer(is_peering, np.bool_)
+    (above, below), peers, count = pairs[~peering].T, pairs[peering], len(asns)
+    both_ways = Neighbours(count, peers.ravel(), peers[:, ::-1].ravel())
+    return Topology(
+        asns, Neighbours(count, below, above), Neighbours(count, above, below), both_ways
+    )
+
+
+def _links(lines: Iterable[str]) -> tuple["array[int]", bytearray]:
+    ends, is_peering, is_cut = array("I"), bytearray(), False
+    number = 0
+    for line in lines:
+        # A long comment, such as the list of exchanges, comes in several pieces.
+        was_cut, is_cut = is_cut, not line.endswith("\n")
+        number += not was_cut
+        if was_cut or not (line := line.partition("#")[0]).strip(" \t\n\x1a"):
+            continue
+        if not (match := _LINE.fullmatch(line)) or max(int(match[1]), int(match[2])) >= 1 << 32:
+            raise BadTable(f"line {number}: cannot read {line.strip()[:60]!r}; {_FORM}")
+        ends.extend((int(match[1]), int(match[2])))
+        is_peering.append(match[3] == "0")
+    if not ends:
+        raise BadTable(f"it has no links; {_FORM}")
+    return ends, is_peering

@@ -1,0 +1,66 @@
+"""What it costs, in AS hops, to send a victim's traffic through a cloud."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpproxy.routing.relationships import Neighbours, Numbers, Topology
+
+_NO_ROUTE = -1
+
+
+class Cost(NamedTuple):
+    mean_extra_hops: float
+    fraction_shorter: float
+    fraction_equal: float
+    pairs: int  # Of a source and a victim, that have both routes.
+    pairs_without_route: int
+
+
+def hops_to(topology: Topology, destination: int) -> Numbers:
+    """From every AS. Each takes a customer's route before a peer's, and that before a provider's,
+    and then the shortest. Only a customer's route is passed on to peers and providers."""
+    hops = np.full(len(topology.asns), _NO_ROUTE, np.int32)
+    hops[destination] = 0
+    _spread(hops, hops, topology.providers)
+    _spread(hops, hops.copy(), topology.peers)
+    _spread(hops, hops, topology.customers)
+    return hops
+
+
+def _spread(hops: Numbers, offers: Numbers, to: Neighbours) -> None:
+    """Gives the routes in `offers` to neighbours that have none, the shortest first."""
+    length, longest = 0, int(offers.max())
+    while length <= longest:
+        takers = to.of(np.flatnonzero(offers == length))
+        hops[takers := takers[hops[takers] == _NO_ROUTE]] = length = length + 1
+        if len(takers) and offers is hops:
+            longest = max(longest, length)
+
+
+def sample_victims(topology: Topology, cloud: int, count: int, seed: int) -> dict[str, list[int]]:
+    """Half are stubs and half have customers, as far as there are so many."""
+    random, is_stub = np.random.default_rng(seed), topology.customers.counts == 0
+    kinds = {"stub": np.flatnonzero(is_stub), "transit": np.flatnonzero(~is_stub)}
+    return {
+        kind: random.permutation(own[own != cloud])[: -(-count // 2)].tolist()
+        for kind, own in kinds.items()
+    }
+
+
+def cost_of(
+    topology: Topology, cloud: int, victims: Sequence[int], step: Callable[[], None]
+) -> Cost | None:
+    """Over every source but the cloud and the victim. None if none has both routes."""
+    to_cloud, totals = hops_to(topology, cloud), np.zeros(4, np.int64)
+    for victim in victims:
+        direct = hops_to(topology, victim)
+        is_routed = (direct > 0) & (to_cloud > 0) & (direct[cloud] > 0)
+        extra = (to_cloud + direct[cloud] - direct)[is_routed]
+        totals += np.array([extra.sum(), (extra < 0).sum(), (extra == 0).sum(), len(extra)])
+        step()
+    if not (pairs := int(totals[3])):
+        return None
+    mean, shorter, equal = (totals[:3] / pairs).tolist()
+    return Cost(mean, shorter, equal, pairs, len(victims) * (len(to_cloud) - 2) - pairs)
