@@ -149,7 +149,7 @@ class Api:
         found = [
             block
             for block in self._view.book.in_force()
-            if block.target in targets and site in ("", block.site)
+            if block.target in targets and site in ("", self._view.book.host_of(block))
         ]
         lifted = [block.model_copy(update={"expires": 0}) for block in found]
         return await self._write(request, "unblocked", lifted, list(map(_shown, found)))

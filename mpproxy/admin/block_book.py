@@ -16,7 +16,8 @@ from mpproxy.config.files import replace
 from mpproxy.core.blocks import Blocks, Target
 from mpproxy.fleet.shelves import Entry
 
-MOST = 100_000
+MOST = 100_000  # In force. As many lifted ones are remembered.
+_MOST_TAKEN = 3 * MOST  # Mboxes that were apart may each have made their own.
 _NEVER_S = 1e11
 _LIFTED_S = 30 * 86400  # An mbox that has been away for longer brings a lifted block back.
 _REST = 3  # Times as long as a change took, before the fleet's next is taken up.
@@ -65,8 +66,11 @@ class BlockBook:
 
     name = "blocks"
 
-    def __init__(self, path: Path, enforce: Callable[[Blocks], None]) -> None:
+    def __init__(
+        self, path: Path, enforce: Callable[[Blocks], None], aliases: Mapping[str, str]
+    ) -> None:
         """Raises ValueError."""
+        self._aliases = aliases
         self.unsent: set[str] = set()
         self._path, self._enforce, self._lock = path, enforce, asyncio.Lock()
         self._next_expiry_s, self._is_unsaved = _NEVER_S, False
@@ -87,7 +91,16 @@ class BlockBook:
 
     def in_force(self) -> list[Block]:
         now_s = time.time()
-        return [block for block in self._blocks.values() if block.holds(now_s)]
+        blocks = list(self._blocks.values())  # At one go, since this may be another thread.
+        return [block for block in blocks if block.holds(now_s)]
+
+    def host_of(self, block: Block) -> str:
+        """A site may have been renamed since, with its old name kept as an alias."""
+        return self._aliases.get(block.site, block.site)
+
+    def rename(self, aliases: Mapping[str, str]) -> None:
+        if aliases != self._aliases:
+            self._aliases, self._next_expiry_s = aliases, 0
 
     async def write(self, changes: Iterable[Block]) -> None:
         """They are on disk and in force when it returns. After ValueError or OSError, none is."""
@@ -103,14 +116,14 @@ class BlockBook:
                 blocks[block.key] = block
                 changed.add(block.key)
             blocks = _within_bounds(blocks, now_s)
-            if len(blocks) > max(MOST, len(self._blocks)):
+            if sum(b.holds(now_s) for b in blocks.values()) > max(MOST, len(self.in_force())):
                 raise ValueError(
                     f"there would be over {MOST:,} blocks; block networks, or for less long"
                 )
             await asyncio.to_thread(self._save, blocks)
             await asyncio.to_thread(self._publish, blocks)
             self._blocks = blocks
-            self.unsent |= changed
+            self.unsent = (self.unsent | changed) & blocks.keys()
 
     def keys(self) -> list[str]:
         return list(self._blocks)
@@ -125,7 +138,7 @@ class BlockBook:
                 with suppress(ValueError):
                     old, block = self._blocks.get(key), Block.model_validate_json(entry.body)
                     if block.key == key and (
-                        block.stamp > old.stamp if old else len(self._blocks) < 2 * MOST
+                        block.stamp > old.stamp if old else len(self._blocks) < _MOST_TAKEN
                     ):
                         self._blocks[key], self._is_unsaved = block, True
 
@@ -157,13 +170,13 @@ class BlockBook:
         self._next_expiry_s = min(
             (block.expires or _NEVER_S for block in holding), default=_NEVER_S
         )
-        self._enforce(Blocks((block.site, block.what) for block in holding))
+        self._enforce(Blocks((self.host_of(block), block.what) for block in holding))
 
 
 def _within_bounds(blocks: Mapping[str, Block], now_s: float) -> dict[str, Block]:
     kept = {key: block for key, block in blocks.items() if block.keep_until > now_s}
     if len(kept) > MOST:
         lifted = sorted((b for b in kept.values() if not b.holds(now_s)), key=lambda b: b.stamp)
-        for block in lifted[: len(kept) - MOST]:
+        for block in lifted[:-MOST]:
             del kept[block.key]
     return kept

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Iterable
+from contextlib import suppress
 
 import structlog
 from aiohttp import web
@@ -11,7 +12,7 @@ from aiohttp.http import HttpProcessingError
 
 _MOST_CONNECTIONS = 128
 _IDLE_S = 30.0
-_SWEEP_S = 0.2
+_RETRY_S = 0.2
 
 
 async def listen(
@@ -19,13 +20,31 @@ async def listen(
 ) -> None:
     runner = web.AppRunner(app, access_log=None, logger=_Quiet(), keepalive_timeout=_IDLE_S)
     await runner.setup()
-    for sock in sockets:
-        await web.SockSite(runner, sock, ssl_context=tls).start()
     assert runner.server
+    await asyncio.gather(*(_accept(sock, runner.server, tls) for sock in sockets))
+
+
+async def _accept(listener: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
+    """The oldest connections make way, whether in their handshakes or past them."""
+    loop, greeting = asyncio.get_running_loop(), list[asyncio.Task[None]]()
+    listener.setblocking(False)
     while True:
-        await asyncio.sleep(_SWEEP_S)
-        for connection in runner.server.connections[:-_MOST_CONNECTIONS]:  # The oldest.
+        try:
+            sock, _ = await loop.sock_accept(listener)
+        except OSError:
+            await asyncio.sleep(_RETRY_S)
+            continue
+        greeting = [task for task in greeting if not task.done()]
+        if len(greeting) >= _MOST_CONNECTIONS:
+            greeting.pop(0).cancel()
+        greeting.append(asyncio.create_task(_greet(sock, server, tls)))
+        for connection in server.connections[:-_MOST_CONNECTIONS]:
             connection.force_close()
+
+
+async def _greet(sock: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
+    with suppress(OSError):
+        await asyncio.get_running_loop().connect_accepted_socket(server, sock, ssl=tls)
 
 
 class _Quiet:

@@ -50,7 +50,7 @@ class Steward:
         """Until it is killed. What it must keep is on disk already."""
         try:
             self._take_up(self._config)
-            book = BlockBook(self._config.blocks_file, self._enforce)
+            book = BlockBook(self._config.blocks_file, self._enforce, _aliases(self._config))
         except ValueError as error:
             _log.error("the admin process cannot start", cause=str(error))
             return 1
@@ -100,7 +100,7 @@ class Steward:
         ]
 
     async def _follow(self, view: View, history: History, ready: Callable[[], None]) -> None:
-        following = Following(self._shared.settings, ready)
+        following = Following(self._shared, ready)
         while True:
             history.sample()
             if self._identities:
@@ -108,7 +108,13 @@ class Steward:
             for _ in range(_TURNS_A_SAMPLE):
                 await asyncio.sleep(_TURN_S)
                 for view.config in following.news():
+                    view.book.rename(_aliases(view.config))
                     try:
                         self._take_up(view.config)
                     except ValueError as error:
-                        _log.error("the admin listener keeps its old settings", cause=str(error))
+                        following.fail("the admin listener keeps its old settings", error)
+
+
+def _aliases(config: MboxConfig | ChmConfig) -> dict[str, str]:
+    sites = config.front.sites if config.front else ()
+    return {alias: site.host for site in sites for alias in site.aliases}

@@ -181,14 +181,14 @@ def _listener(
     usual, secret = "http://127.0.0.1:9090", os.environ.get("MPPROXY_TOKEN", "").strip()
     tls = parse(lambda _: origin_context(ca_file), "", "--ca-file")
     if file:
-        if not (admin := (config := _load(file)).admin):
+        if not (admin := (access := load.access(file)).admin):
             raise typer.BadParameter(
                 'it has no admin; add admin: {listen: "127.0.0.1:9090"}', param_hint="-c"
             )
         own = Endpoint(_OWN.get(admin.listen[0].host, admin.listen[0].host), admin.listen[0].port)
         usual, secret = (
             f"http{'s' * bool(admin.certificate)}://{own}",
-            admin.token(config.admin_secret),
+            admin.token(access.secret),
         )
         if admin.certificate and not url:  # It is known by that very certificate.
             tls = origin_context(admin.certificate.cert_file)

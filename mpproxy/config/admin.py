@@ -10,11 +10,11 @@ from urllib.parse import unquote, urlsplit
 from pydantic import AfterValidator
 
 from mpproxy.config.certificates import origin_context
-from mpproxy.config.common import Findings, Section, default
+from mpproxy.config.common import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.pseudonyms import read_value, readable_by
 from mpproxy.config.tls import CertificateFiles
-from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, Some, parsed
+from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, KeyFile, Some, parsed
 from mpproxy.core.keys import derive
 
 _SHORTEST_TOKEN = 16
@@ -43,6 +43,19 @@ class Admin(Section):
     def warnings(self) -> Findings:
         if not self.certificate and any(not ip_address(e.host).is_loopback for e in self.listen):
             yield ("admin", "listen"), "the token would cross the network in clear; add certificate"
+
+
+class Access(File):
+    """What the commands need of an mbox's file, or of a CHM's."""
+
+    admin: Admin | None = None
+    secret_file: KeyFile | None = None
+    key_file: KeyFile | None = None
+
+    @property
+    def secret(self) -> bytes:
+        key = self.secret_file or self.key_file
+        return key.value if key else b""
 
 
 @dataclass(frozen=True)

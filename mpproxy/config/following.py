@@ -3,18 +3,24 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import structlog
+
 from mpproxy.config import logs
-from mpproxy.core.bulletin import Bulletin
+from mpproxy.core.shared import Shared
 
 
 class Following:
-    def __init__(self, settings: Bulletin[Any], tell: Callable[[], None]) -> None:
-        self._settings, self._tell, self._known = settings, tell, settings.known
+    def __init__(self, shared: Shared, tell: Callable[[], None]) -> None:
+        self._shared, self._tell, self._known = shared, tell, shared.settings.known
 
     def news(self) -> Iterator[Any]:
         """The configuration, if it is new. When the loop goes on, it counts as in force."""
-        if (config := self._settings.read()) is not self._known:
+        if (config := self._shared.settings.read()) is not self._known:
             self._known = config
             logs.configure(config.log)
             yield config
             self._tell()
+
+    def fail(self, event: str, cause: Exception) -> None:
+        self._shared.reload_failed[0] = True
+        structlog.get_logger().error(event, cause=str(cause))

@@ -2,12 +2,14 @@
 
 import difflib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from mpproxy.config.admin import Access
 from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.chm import ChmConfig
 from mpproxy.config.client import ClientConfig
@@ -72,6 +74,13 @@ def load(path: Path, kind: type[_F], *, starting: bool = False) -> _F:
         )
         raise ConfigError(str(path), [Problem(0, "", message)])
     return validate(document, kind, path, starting=starting)
+
+
+def access(path: Path) -> Access:
+    """Only the way to the admin listener, which must work while the rest of the file is broken."""
+    document = read(path)
+    own = {name: value for name, value in document.data.items() if name in Access.settings()}
+    return validate(replace(document, data=own, problems=[]), Access, path)
 
 
 def validate(document: Document, kind: type[_F], source: Path, *, starting: bool = False) -> _F:

@@ -40,6 +40,10 @@ def carry_over(new: _C, old: _C, source: Path) -> tuple[_C, list[str]]:
                 merged = merged.model_copy(update={"gate": _front(new.gate, old.gate, kept)})
     except ValueError as error:
         raise ConfigError(str(source), [Problem(0, "", str(error))]) from None
+    if merged.admin and old.admin and bool(merged.admin.certificate) != bool(old.admin.certificate):
+        admin = merged.admin.model_copy(update={"certificate": old.admin.certificate})
+        merged = merged.model_copy(update={"admin": admin})
+        kept.append("admin.certificate")
     problems: list[Problem] = [Problem(0, spell(at), text) for at, text in merged.conflicts()]
     if problems:
         why = Problem(0, "", f"these are with the old {', '.join(kept)}; restart to change that")

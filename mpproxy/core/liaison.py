@@ -8,8 +8,9 @@ from mpproxy.core.joint import Joint, Summary
 from mpproxy.core.units import SECOND
 
 HEARD_FOR_S = 3.0
-_JOIN, _LEAVE = 0.7, 0.3
-_MEMORY = 0.7  # Of a score, from one look to the next.
+_JOIN, _LEAVE = 0.7, 0.15
+# Of a score, from one look to the next. An mbox with few probes sees a noisy delay.
+_RISING_MEMORY, _FALLING_MEMORY = 0.7, 0.9
 _FORGET_S = 300.0
 
 
@@ -68,9 +69,11 @@ class Liaison:
         for name, note in notes.items():
             self._seen_s[name] = now_s
             if note.series and (found := likeness(ours, note.series)) is not None:
-                score = self.scores[name] = (
-                    _MEMORY * self.scores.get(name, 0) + (1 - _MEMORY) * found
+                before = self.scores.get(name, 0)
+                memory = (
+                    _FALLING_MEMORY if found < before and name in self._alike else _RISING_MEMORY
                 )
+                score = self.scores[name] = memory * before + (1 - memory) * found
                 if score >= _JOIN:
                     self._alike.add(name)
                 elif score < _LEAVE:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mpproxy.core.allotment import Allotment
+from mpproxy.core.budget import Budget
 from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
 from mpproxy.core.joint import Joint, Local
@@ -26,11 +27,8 @@ BURST_NS = 15 * MS
 
 # Thresholds on the backlog: the time that what was admitted still needs at the ceiling.
 _BEST_EFFORT_BACKLOG_NS = 5 * MS  # More, and the two classes would reorder one flow.
-_TARGET_BACKLOG_NS = 10 * MS  # Keeps the link busy between ticks.
 _LOSSY_BACKLOG_NS = 60 * MS  # Here a lossy sender's bucket has shrunk to two packets.
 _MAX_BACKLOG_NS = 700 * MS  # Room for every bucket to be emptied at once.
-_DRAIN_NS = 400 * MS
-_LEAST_BUDGET = 0.5
 
 # Among very many senders each packet would be a sample, and each costs both ends some Python.
 _SAMPLE_GAP_NS, _SAMPLE_BURST_NS = 100_000, 200 * MS
@@ -53,7 +51,7 @@ class PacedPolicer(Policer):
     ) -> None:
         super().__init__(table, policies, parameters, CTable(parameters, lively=True), outlet)
         self._random = random
-        self.estimator = CapacityEstimator()
+        self.estimator, self._budget = CapacityEstimator(), Budget()
         self.newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
         self.joint: Joint | None = None
         self.hosts: Mapping[int, str] = {}  # By which the fleet knows the sites.
@@ -162,11 +160,6 @@ class PacedPolicer(Policer):
         clean = self.ctable.slr < self.parameters.loss_threshold
         self.outlet.best_effort_open = clean and not estimator.congested
 
-    def _budget(self, now_ns: int) -> float:
-        """The rate to share out: the capacity, less what it takes to drain our own queue."""
-        excess = (self._backlog_ns(now_ns) - _TARGET_BACKLOG_NS) / _DRAIN_NS
-        return self.estimator.capacity * max(1 - excess, _LEAST_BUDGET)
-
     def _measure_demand(
         self, active: Snapshot, silent_ns: Floats, now_ns: int, gap_ns: int
     ) -> tuple[Floats, Rows]:
@@ -199,7 +192,15 @@ class PacedPolicer(Policer):
         wanted += [self.strangers[site].demand if site in self.strangers else 0 for site in members]
         joint = self.joint if self.joint and self.joint.is_on else None
         worth = joint.site_worth(list(members)) if joint else np.ones_like(wanted)
-        parts = max_min(self._budget(now_ns), wanted, worth)
+        packet_ns = FULL_PACKET_BYTES * SECOND / max(min(self.newcomer_shares.values()), 1)
+        budget = self._budget.next(
+            self.estimator.capacity,
+            self._backlog_ns(now_ns),
+            packet_ns,
+            gap_ns,
+            is_wanted=bool(np.isinf(wanted).any()),
+        )
+        parts = max_min(budget, wanted, worth)
         shares, claims = np.zeros_like(demand), {}
         for (site, own), part in zip(members.items(), parts, strict=True):
             typical, taken = float(part), 0.0

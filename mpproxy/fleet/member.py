@@ -73,10 +73,8 @@ class Member:
         while True:
             try:
                 await self._converse()
-            except (RedisError, OSError, ValueError) as error:
-                if (trouble := type(error).__name__) != self._trouble and (
-                    self.is_connected or not self._trouble
-                ):
+            except Exception as error:  # Whatever is in Redis, this process has other work.
+                if (trouble := type(error).__name__) != self._trouble:
                     about = {"redis": str(self._settings.redis), "cause": str(error) or trouble}
                     _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
                 self._trouble, self.is_connected, self.others = trouble, False, []
@@ -87,6 +85,7 @@ class Member:
         redis = connect(self._settings)
         try:
             self._set_clock(await redis.time(), time.time())
+            await redis.eval("return 1", 0)  # Without scripts, it would half work.
             shelves, due, beats = Shelves(redis, self._prefix, self._shelves), 0.0, 0
             while True:
                 if time.monotonic() >= due:

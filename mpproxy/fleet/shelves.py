@@ -58,7 +58,11 @@ class Shelves:
         pipe = self._redis.pipeline()
         pipe.set(self._epoch_key, secrets.token_hex(8), nx=True).get(self._epoch_key)
         pipe.zrangebyscore(self._keys[1], f"({self._edition}", "+inf", 0, _AT_ONCE, withscores=True)
-        _, epoch, changes = await pipe.execute()
+        _, epoch, changes, last = await pipe.get(self._keys[3]).execute()
+        if epoch == self._epoch and int(last or 0) < self._edition:  # It has lost some keys.
+            await self._redis.delete(self._epoch_key, *self._keys)
+            return True
+        changes = [(key, edition) for key, edition in changes if edition <= int(last or 0)]
         if epoch != self._epoch:  # Or somebody has emptied it.
             self._epoch, self._edition = epoch, 0
             for shelf in self._shelves.values():

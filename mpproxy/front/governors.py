@@ -30,7 +30,7 @@ _log = structlog.get_logger()
 def run_governors(common: Common, channel: socket.socket, ready: Callable[[], None]) -> None:
     """Runs until it is killed. It has nothing to tidy up."""
     shared, tell_at = common.shared, 0.0
-    following, sites = Following(shared.settings, ready), _arrange(common.config, shared, {})
+    following, sites = Following(shared, ready), _arrange(common.config, shared, {})
     ready()
     while True:
         shared.governor_at[0] = time.monotonic()

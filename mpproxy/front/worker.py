@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import structlog
 import uvloop
 
 from mpproxy.config.following import Following
@@ -37,7 +36,7 @@ class Worker:
 
     async def _main(self, channel: socket.socket, ready: Callable[[], None]) -> None:
         common = self.common
-        self._following = Following(common.shared.settings, ready)
+        self._following = Following(common.shared, ready)
         self._front = front = Front(common, RowFinder(common.shared.table, channel), self.number)
         asyncio.get_running_loop().add_reader(common.bells[self.number], self._on_bell)
         tls = common.identities.context if common.identities else None
@@ -54,4 +53,4 @@ class Worker:
                 self.common.take_up(config.front)
                 self._front.arrange()
             except ValueError as error:
-                structlog.get_logger().error("a worker keeps its old settings", cause=str(error))
+                self._following.fail("a worker keeps its old settings", error)

@@ -95,7 +95,7 @@ class ChmEngine(ABC):
 
     def run(self, tell: Callable[[], None]) -> None:
         """Until SIGTERM or SIGINT. It calls `tell` whenever a reload is in force."""
-        self._following = Following(self._shared.settings, tell)
+        self._following = Following(self._shared, tell)
         self._loop.run(self._queues)
 
     @abstractmethod

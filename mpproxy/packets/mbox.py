@@ -96,7 +96,7 @@ class MboxEngine(ABC):
 
     def run(self, tell: Callable[[], None]) -> None:
         """Until SIGTERM. It calls `tell` whenever a reload is in force."""
-        self._following = Following(self._shared.settings, tell)
+        self._following = Following(self._shared, tell)
         self._loop.run(self._queues)
 
     def _take_up(self, config: MboxConfig) -> None:

@@ -45,6 +45,11 @@ class Tun:
                 remedy="let the CHM open /dev/net/tun, and restart it",
             )
             return -1
-        with suppress(OSError):  # Loose, since the way back to a client is not through it.
+        try:  # Loose, since the way back to a client is not through it.
             Path(f"/proc/sys/net/ipv4/conf/{DEVICE}/rp_filter").write_text("2")
+        except OSError:
+            structlog.get_logger().warning(
+                "a strict reverse-path filter would drop IPv4 that comes by an IPv6 tunnel",
+                remedy=f"sysctl net.ipv4.conf.{DEVICE}.rp_filter=2",
+            )
         return descriptor

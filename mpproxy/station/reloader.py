@@ -78,7 +78,7 @@ class Reloader:
             supervisor.end(station.engine)  # As after a crash, the kernel carries on meanwhile.
         for _ in zip(range(_PROMPT_STEPS), regarding, strict=False):
             pass
-        station.config = config
+        station.config, station.shared.reload_failed[0] = config, False
         station.shared.settings.publish(config)
         station.shared.settings.skip()
         logs.configure(config.log)
@@ -87,12 +87,16 @@ class Reloader:
             station.common.poke_all()
         yield from (True for _ in regarding)
         yield from _until(lambda: all(child.ready for child in waiting), _CHANGING_S)
-        station.shared.reload_failed[0] = False
         for place, message in config.warnings():
             _log.warning(message, setting=spell(place))
         if kept:
             _log.warning("these settings stay as they were until a restart", settings=kept)
-        _log.info("reloaded")
+        if station.shared.reload_failed[0] or not all(child.ready for child in waiting):
+            station.shared.reload_failed[0] = True
+            remedy = "let the daemon's user read each file and reload, or else restart"
+            _log.error("the reload has not reached every process", remedy=remedy)
+        else:
+            _log.info("reloaded")
 
     def _carry_rows_over(self, old: MboxConfig, new: MboxConfig) -> Iterator[None]:
         owner, regarded = self._station.owner, {}

@@ -1,5 +1,6 @@
 """An mbox or a CHM: which processes it has, and what each may keep."""
 
+import os
 import secrets
 import socket
 import time
@@ -58,7 +59,7 @@ class Station:
         if self.common:
             first += self._helpers(self.common)
             last += self._listeners(self.common)
-        if config.admin or (front and front.fleet):
+        if config.admin or (front and (front.fleet or os.access(config.blocks_file, os.F_OK))):
             first.append(self._steward([self._ports.listen(endpoint) for endpoint in admin]))
         self.supervisor = Supervisor(
             [first, last],

@@ -4,16 +4,22 @@ import json
 import os
 import re
 import signal
+import socket
 import time
+from contextlib import ExitStack
 
 import pytest
 from aiohttp.test_utils import make_mocked_request
 
+from mpproxy.admin import block_book
 from mpproxy.admin.access import may_proceed
+from mpproxy.admin.block_book import Block, BlockBook
+from mpproxy.config.development import write_certificate
+from mpproxy.lab.loopback import free_port
 from mpproxy.lab.namespaces import LabError, wait_until
 from tests.support.admin import ROOT, TOKEN, Administered, promtool
 from tests.support.files import mpproxy
-from tests.support.mbox import AWAY, SITE
+from tests.support.mbox import AWAY, SITE, Mbox
 from tests.support.wire import request
 
 
@@ -160,3 +166,45 @@ def test_blocks_survive_a_crash_and_a_damaged_file_is_not_overwritten(origin, tm
     (tmp_path / "blocks.json").write_text('{"version": 2}')
     with pytest.raises(LabError, match="from a later mpproxy"):
         Administered(origin, folder=tmp_path)
+
+
+def test_a_block_follows_a_rename_and_holds_with_no_admin_listener(origin, tmp_path):
+    with Administered(origin, folder=tmp_path) as mbox:
+        mbox.block(AWAY, "127.0.0.5", site=SITE)
+        settings = mbox.settings()
+        settings["sites"][0] |= {"host": "renamed.test", "aliases": SITE}
+        mbox.reload(settings)
+        wait_until(lambda: mbox.ask(SITE, source=AWAY).status == 403, "the block to follow")
+        mbox.file.write_text(mbox.file.read_text() + "\nnonsense: 1")
+        done = mpproxy("unblock", "127.0.0.5", "--site", SITE, "-c", mbox.file)
+        assert done.stdout == "unblocked 127.0.0.5/32\n"
+    with Mbox(origin, blocks_file=str(tmp_path / "blocks.json")) as mbox:
+        assert mbox.ask(SITE, source=AWAY).status == 403
+
+
+async def test_a_lifted_block_is_kept_for_the_fleet_when_the_book_is_full(tmp_path, monkeypatch):
+    monkeypatch.setattr(block_book, "MOST", 2)
+    book, other = (BlockBook(tmp_path / name, lambda _: None, {}) for name in "ab")
+    await book.write([Block(target="192.0.2.1"), Block(target="192.0.2.2")])
+    await other.write([Block(target="192.0.2.3"), Block(target="192.0.2.4")])
+    await book.take({key: other.entry(key) for key in other.unsent})
+    await book.write([lifted := Block(target="192.0.2.1", expires=0)])
+    assert lifted.key in book.unsent and book.entry(lifted.key).stamp == lifted.stamp
+    with pytest.raises(ValueError, match="over 2 blocks"):
+        await book.write([Block(target="192.0.2.5")])
+
+
+def test_unfinished_handshakes_at_the_admin_listener_are_bounded(origin, tmp_path):
+    _, cert_file, key_file = write_certificate(tmp_path, ["localhost"])
+    certificate, port = {"cert_file": str(cert_file), "key_file": str(key_file)}, free_port()
+    admin = {"listen": f"127.0.0.1:{port}", "certificate": certificate}
+    with Mbox(origin, admin=admin) as mbox, ExitStack() as stack:
+        idle = [
+            stack.enter_context(socket.create_connection(("127.0.0.1", port), 5))
+            for _ in range(200)
+        ]
+        assert {each.recv(1) for each in idle[:70]} == {b""}
+        assert mpproxy("status", "-c", mbox.file).returncode == 0
+        settings = mbox.settings()
+        del settings["admin"]["certificate"]
+        assert "admin.certificate" in mbox.reload(settings)

@@ -1,12 +1,16 @@
 """Mboxes on one real Redis."""
 
+import asyncio
 import signal
 from contextlib import ExitStack
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from mpproxy.auth import pseudonyms
+from mpproxy.config.admin import Fleet
+from mpproxy.fleet.member import connect
 from mpproxy.lab.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.deployments import SourceAs
@@ -109,3 +113,19 @@ def test_a_registration_at_one_mbox_comes_into_force_at_another(origin, tmp_path
             world.submit(world.upload())
             second.server.wait_for("a registration is in force")
             assert [path.name for path in (tmp_path / "second").iterdir()] == ["AS64500.json"]
+
+
+def test_blocks_still_spread_after_redis_has_lost_a_key_or_gained_nonsense(fleet):
+    settings = Fleet.model_validate(fleet.redis.settings, context={"folder": Path()})
+
+    async def spoil():
+        async with connect(settings) as redis:
+            await redis.zadd("{mpproxy}:editions", {"nonsense": "inf"})
+            await redis.delete("{mpproxy}:edition")
+
+    fleet.a.block("127.3.0.1")
+    wait_for_status(fleet.b, "127.3.0.1", 403)
+    asyncio.run(spoil())
+    fleet.a.block("127.3.0.2")
+    wait_for_status(fleet.b, "127.3.0.2", 403)
+    assert "Traceback" not in fleet.b.server.log
