@@ -9,7 +9,18 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import as_proxy, contexts, demo, filtering, lab, operating, plan, pseudonym, rpki
+from mpproxy.cli import (
+    as_proxy,
+    contexts,
+    demo,
+    evaluation,
+    filtering,
+    lab,
+    operating,
+    plan,
+    pseudonym,
+    rpki,
+)
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.chm import ChmConfig
@@ -23,6 +34,7 @@ from mpproxy.routing.tables import open_table
 
 app = group("Keeps a site up for the people it wants, while others flood it.")
 app.command()(demo.demo)
+evaluation.add_to(lab.app, lab.experiments)
 app.add_typer(lab.app, name="lab")
 app.add_typer(pseudonym.app, name="pseudonym")
 app.add_typer(filtering.app, name="filter")

@@ -17,13 +17,13 @@ app = group("Experiments on real traffic, on loopback or in network namespaces o
 experiments = group("Run one experiment. `mpproxy lab list` names them.")
 app.add_typer(experiments, name="run", subcommand_metavar="NAME [OPTIONS]")
 
-_Rate = Annotated[str, typer.Option(help="The link's rate.")]
-_Delay = Annotated[str, typer.Option(help="Added to the round trip from mbox to victim.")]
-_Buffer = Annotated[str, typer.Option(help="The bottleneck's queue.")]
-_Algorithm = Annotated[Literal["cubic", "bbr", "reno"], typer.Option(help="Congestion control.")]
-_Ipv6 = Annotated[bool, typer.Option("--ipv6", help="Use IPv6 throughout.")]
-_Seconds = Annotated[int, typer.Option(min=2, max=300, help="In seconds, for each phase.")]
-_Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], typer.Option(help="At both ends.")]
+Rate = Annotated[str, typer.Option(help="The link's rate.")]
+Delay = Annotated[str, typer.Option(help="Added to the round trip from mbox to victim.")]
+Buffer = Annotated[str, typer.Option(help="The bottleneck's queue.")]
+Algorithm = Annotated[Literal["cubic", "bbr", "reno"], typer.Option(help="Congestion control.")]
+Ipv6 = Annotated[bool, typer.Option("--ipv6", help="Use IPv6 throughout.")]
+Seconds = Annotated[int, typer.Option(min=2, max=300, help="In seconds, for each phase.")]
+Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], typer.Option(help="At both ends.")]
 _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 
 
@@ -41,18 +41,18 @@ def packet_flood(
     context: typer.Context,
     profile: Literal["default", "paper"] = "default",
     policy: Literal["per_sender", "natural"] = "per_sender",
-    rate: _Rate = "20mbit",
-    delay: _Delay = "0ms",
-    buffer: _Buffer = "50ms",
-    cc: _Algorithm = "cubic",
+    rate: Rate = "20mbit",
+    delay: Delay = "0ms",
+    buffer: Buffer = "50ms",
+    cc: Algorithm = "cubic",
     bots: Annotated[int, typer.Option(min=0, max=200)] = 9,
     flows: Annotated[int, typer.Option(min=1, max=100, help="Each bot's uploads.")] = 20,
     rate_after: Annotated[
         str | None, typer.Option(help="Change the link's rate to this in mid-attack.")
     ] = None,
     measure: Annotated[int, typer.Option(min=2, max=1200, help="Seconds to measure for.")] = 10,
-    ipv6: _Ipv6 = False,
-    engine: _Engine = "auto",
+    ipv6: Ipv6 = False,
+    engine: Engine = "auto",
     undefended: Annotated[
         bool, typer.Option("--undefended", help="Tunnel, but do not police.")
     ] = False,
@@ -62,7 +62,7 @@ def packet_flood(
 
     flood = Flood(
         str(context.info_name),
-        _network(rate, delay, buffer, cc, ipv6, engine),
+        network_of(rate, delay, buffer, cc, ipv6, engine),
         profile=profile,
         policy=policy,
         defended=not undefended,
@@ -71,80 +71,80 @@ def packet_flood(
         rate_after_bit=parse(_parse_rate, rate_after, "--rate-after") if rate_after else None,
         measure_s=measure,
     )
-    _conduct(flood.attack, partial(run_flood, flood), as_json)
+    conduct(flood.attack, partial(run_flood, flood), as_json)
 
 
 @experiments.command("premium", help="A tier that reserves half the link, as bots are added.")
 @experiments.command("per-as", help="A good AS's share of the link, as three others add bots.")
 def waves(
     context: typer.Context,
-    rate: _Rate = "20mbit",
-    delay: _Delay = "0ms",
-    buffer: _Buffer = "50ms",
-    cc: _Algorithm = "cubic",
-    ipv6: _Ipv6 = False,
-    engine: _Engine = "auto",
+    rate: Rate = "20mbit",
+    delay: Delay = "0ms",
+    buffer: Buffer = "50ms",
+    cc: Algorithm = "cubic",
+    ipv6: Ipv6 = False,
+    engine: Engine = "auto",
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.waves import run_waves
 
     name = str(context.info_name)
-    _conduct(
-        name, partial(run_waves, name, _network(rate, delay, buffer, cc, ipv6, engine)), as_json
+    conduct(
+        name, partial(run_waves, name, network_of(rate, delay, buffer, cc, ipv6, engine)), as_json
     )
 
 
 @experiments.command(help="A UDP flood, then many flows, against TLS and iperf3 that pass through.")
 def passthrough(
-    rate: _Rate = "20mbit",
-    delay: _Delay = "100ms",
-    buffer: _Buffer = "50ms",
-    cc: _Algorithm = "cubic",
-    ipv6: _Ipv6 = False,
-    engine: _Engine = "auto",
-    settle: _Seconds = 8,
-    measure: _Seconds = 12,
+    rate: Rate = "20mbit",
+    delay: Delay = "100ms",
+    buffer: Buffer = "50ms",
+    cc: Algorithm = "cubic",
+    ipv6: Ipv6 = False,
+    engine: Engine = "auto",
+    settle: Seconds = 8,
+    measure: Seconds = 12,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.passthrough import run_passthrough
 
-    network = _network(rate, delay, buffer, cc, ipv6, engine)
-    _conduct("passthrough", partial(run_passthrough, network, settle, measure), as_json)
+    network = network_of(rate, delay, buffer, cc, ipv6, engine)
+    conduct("passthrough", partial(run_passthrough, network, settle, measure), as_json)
 
 
 @experiments.command(help="One packet from each of a million forged sources, against pass-through.")
 def forged(
     sources: Annotated[int, typer.Option(min=1, max=4_000_000)] = 1_000_000,
     packet_rate: Annotated[int, typer.Option(min=3000, max=200_000, help="A second.")] = 20_000,
-    rate: _Rate = "20mbit",
-    delay: _Delay = "0ms",
-    cc: _Algorithm = "cubic",
-    ipv6: _Ipv6 = False,
-    engine: _Engine = "auto",
+    rate: Rate = "20mbit",
+    delay: Delay = "0ms",
+    cc: Algorithm = "cubic",
+    ipv6: Ipv6 = False,
+    engine: Engine = "auto",
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.passthrough import run_forged
 
-    network = _network(rate, delay, "50ms", cc, ipv6, engine)
-    _conduct("forged", partial(run_forged, network, sources, packet_rate), as_json)
+    network = network_of(rate, delay, "50ms", cc, ipv6, engine)
+    conduct("forged", partial(run_forged, network, sources, packet_rate), as_json)
 
 
 @experiments.command(help="6 sources go around the mbox, scan ports, then steal the right ones.")
 def bypass(
-    rate: _Rate = "20mbit",
-    delay: _Delay = "0ms",
-    buffer: _Buffer = "50ms",
-    cc: _Algorithm = "cubic",
-    ipv6: _Ipv6 = False,
-    engine: _Engine = "auto",
-    measure: _Seconds = 12,
+    rate: Rate = "20mbit",
+    delay: Delay = "0ms",
+    buffer: Buffer = "50ms",
+    cc: Algorithm = "cubic",
+    ipv6: Ipv6 = False,
+    engine: Engine = "auto",
+    measure: Seconds = 12,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.bypass import run_bypass
 
-    _conduct(
+    conduct(
         "bypass",
-        partial(run_bypass, _network(rate, delay, buffer, cc, ipv6, engine), measure),
+        partial(run_bypass, network_of(rate, delay, buffer, cc, ipv6, engine), measure),
         as_json,
     )
 
@@ -156,7 +156,7 @@ def packet_rate(
 ) -> None:
     from mpproxy.lab.packet_rate import run_packet_rate
 
-    _conduct("packet-rate", partial(run_packet_rate, rounds), as_json)
+    conduct("packet-rate", partial(run_packet_rate, rounds), as_json)
 
 
 @experiments.command("mixed", help="No attack: pages that take from 1 ms to 2 s.")
@@ -185,7 +185,7 @@ def request_flood(
     overload = Overload(name, workers, page_ms, 0 if cold else 2, measure_s=measure)
     require({"nginx": "nginx-light", "haproxy": "haproxy"} if peers else {})
     defences = ["mpproxy", "nginx", "haproxy"] if peers else ["mpproxy"]
-    _conduct(name, partial(run_overload, overload, defences), as_json)
+    conduct(name, partial(run_overload, overload, defences), as_json)
 
 
 @experiments.command("http-rate", help="Requests a second on one core, beside nginx and HAProxy.")
@@ -197,7 +197,7 @@ def http_rate(
 ) -> None:
     from mpproxy.lab.http_rate import run_http_rate
 
-    _conduct("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
+    conduct("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
 
 
 @experiments.command("source-as", help="A thief of an address, against its AS's proxy.")
@@ -206,25 +206,25 @@ def proofs(context: typer.Context, as_json: Json = False) -> None:
     from mpproxy.lab.proofs import run_multipath, run_source_as
 
     name = str(context.info_name)
-    _conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
+    conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
 
 
 @experiments.command(help="Three mboxes with 1, 3 and 12 senders share a link; a fourth does not.")
 def fleet(
-    rate: _Rate = "20mbit",
-    delay: _Delay = "0ms",
-    buffer: _Buffer = "50ms",
-    cc: _Algorithm = "cubic",
-    ipv6: _Ipv6 = False,
-    engine: _Engine = "auto",
-    settle: _Seconds = 14,
-    measure: _Seconds = 8,
+    rate: Rate = "20mbit",
+    delay: Delay = "0ms",
+    buffer: Buffer = "50ms",
+    cc: Algorithm = "cubic",
+    ipv6: Ipv6 = False,
+    engine: Engine = "auto",
+    settle: Seconds = 14,
+    measure: Seconds = 8,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.fleet import run_fleet
 
-    network = _network(rate, delay, buffer, cc, ipv6, engine)
-    _conduct("fleet", partial(run_fleet, network, settle, measure), as_json)
+    network = network_of(rate, delay, buffer, cc, ipv6, engine)
+    conduct("fleet", partial(run_fleet, network, settle, measure), as_json)
 
 
 @experiments.command(help="Multi-context TLS, through an mbox that records and tampers.")
@@ -234,10 +234,10 @@ def contexts(
 ) -> None:
     from mpproxy.lab.contexts import run_contexts
 
-    _conduct("contexts", partial(run_contexts, rounds), as_json)
+    conduct("contexts", partial(run_contexts, rounds), as_json)
 
 
-def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
+def conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
     from mpproxy.cli import display
 
     with display.progress(name) as report:
@@ -248,7 +248,7 @@ def _conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json:
         display.figures(result)
 
 
-def _network(rate: str, delay: str, buffer: str, cc: str, ipv6: bool, engine: str) -> Network:
+def network_of(rate: str, delay: str, buffer: str, cc: str, ipv6: bool, engine: str) -> Network:
     return Network(
         rate_bit=parse(_parse_rate, rate, "--rate"),
         delay_ms=parse(_parse_milliseconds, delay, "--delay"),

@@ -148,6 +148,9 @@ class CapacityEstimator:
         rate = max(
             rate, min(rate * max(each.weight for each in episode.samples), self._knee_before)
         )
+        if self.limited and queue_ns < _QUEUE_NS and sample.sent_rate < self.capacity / 2:
+            # A burst's tail may have been lost, with the link idle for the rest of the sample.
+            rate = max(rate, (1 - _DEEPEST_DIP) * self.capacity)
         if len(episode.samples) == 1 or lossy or sample.delivered_rate < 0.95 * sample.sent_rate:
             self._knee = rate
             episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns

@@ -68,18 +68,14 @@ def _operate(bed: Testbed, mbox: Daemon, number: int) -> None:
 
 
 def _footprints(daemons: dict[str, Daemon]) -> list[tuple[str, float]]:
-    """Of all its processes. Memory that they share counts once."""
+    """Of all its processes. Memory that they share counts once, and mapped libraries not at all."""
     found = []
     for name, daemon in daemons.items():
         first, memory_kb, files = daemon.process.pid, 0, 0
         for pid in (first, *Path(f"/proc/{first}/task/{first}/children").read_text().split()):
             with suppress(OSError):  # It was only reading the configuration.
-                memory_kb += sum(
-                    map(
-                        int,
-                        re.findall(r"\nPss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text()),
-                    )
-                )
+                rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()
+                memory_kb += sum(map(int, re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollup)))
                 files += len(list(Path(f"/proc/{pid}/fd").iterdir()))
         found += [(f"{name}_memory_mb", round(memory_kb / 1000, 1)), (f"{name}_files", files)]
     return found

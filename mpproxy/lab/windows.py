@@ -9,10 +9,14 @@ from typing import Any
 from mpproxy.core.policer import FULL_PACKET_BYTES
 from mpproxy.lab.floods import Flood, Watch, begin, prepare_attack, start_clients
 from mpproxy.lab.namespaces import Report, require
-from mpproxy.lab.testbed import Testbed
+from mpproxy.lab.testbed import Network, Testbed
 
-ATTACKERS, FLOWS = 3, 50
+_ATTACKERS, _FLOWS = 3, 50
 _PAYLOAD_BYTES = 1380
+
+
+def windows_flood(attack: str, network: Network, seconds: int) -> Flood:
+    return Flood(attack, network, bots=_ATTACKERS, flows=_FLOWS, measure_s=seconds)
 
 
 def run_windows(flood: Flood, report: Report) -> dict[str, Any]:

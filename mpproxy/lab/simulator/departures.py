@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mpproxy.core import paced
+from mpproxy.core import budget, paced
 from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
@@ -42,6 +42,17 @@ def _by_loss_alone(self: PacedPolicer, now_ns: int) -> bool:
     return self.ctable.slr < self.parameters.loss_threshold
 
 
+def _by_the_period(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
+    def instead(self: PacedPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+        window = (row.share or self.newcomer_shares[row.site]) * _PERIOD_NS // SECOND
+        row.paid_until_ns = now_ns + (0 if row.forwarded_bytes < window else _PERIOD_NS)
+        verdict = classify(self, row, size_bytes, now_ns)
+        row.paid_until_ns = now_ns + paced.BUCKET_NS  # It counts as wanting more.
+        return verdict
+
+    return instead
+
+
 def _nothing_at_first(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
     def instead(self: PacedPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.periods_closed or not self.ceiling or self._takes_best_effort(now_ns):
@@ -53,7 +64,7 @@ def _nothing_at_first(classify: Callable[..., Verdict]) -> Callable[..., Verdict
 
 #: Each gives what to replace, and with what.
 DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
-    "token bucket": lambda: [(paced, "BUCKET_NS", _PERIOD_NS)],
+    "token bucket": lambda: [(PacedPolicer, "_classify", _by_the_period(PacedPolicer._classify))],
     "probing": lambda: [(CapacityEstimator, "observe", _last_deliveries)],
     "leftovers": lambda: [
         (PacedPolicer, "_measure_demand", _all_hungry(PacedPolicer._measure_demand))
@@ -72,6 +83,7 @@ DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
         (paced, "_LOSSY_BACKLOG_NS", 1 << 62),
         (paced, "_hold_back", lambda *_: None),
     ],
+    "a crowd's budget": lambda: [(budget, "_CROWDED_NS", 1 << 62)],
 }
 
 

@@ -3,13 +3,13 @@
 import gc
 from dataclasses import asdict
 from random import Random
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
 
 from mpproxy.core.allotment import Allotment
-from mpproxy.core.cobottleneck import Trace
+from mpproxy.core.cobottleneck import Trace, delay_correlation, slr_correlation
 from mpproxy.core.joint import Joint
 from mpproxy.core.liaison import Heard, Liaison
 from mpproxy.core.paced import PacedPolicer
@@ -44,6 +44,8 @@ class World:
             scenario.links * shape[0] / FULL_PACKET_BYTES - _LIGHT_RATE * scenario.light_senders
         )
         self.liaisons: list[Liaison] = []
+        self._traces: list[Trace] = []
+        self._correlations: dict[str, list[float]] = {}
         self.mboxes = [self._mbox(number) for number in range(scenario.mboxes)]
         self._addresses = iter(range(1, 1 << 32))
         self.clients = [self._host(scenario.client_packet_bytes) for _ in range(scenario.clients)]
@@ -68,6 +70,7 @@ class World:
         phase_ns = random.randrange(TICK_NS) if number else 0
         mbox = Mbox(self.clock, policer, self.links[number % scenario.links], phase_ns)
         mbox.end.trace = trace = Trace()
+        self._traces.append(trace)
         if scenario.coordinate and isinstance(policer, PacedPolicer):
             policer.joint, policer.hosts = Joint(table.size, Scatter(b""), scenario.seed), {0: ""}
             self.liaisons.append(Liaison(policer.joint, ["link"], trace))
@@ -123,6 +126,8 @@ class World:
         period_s = max(scenario.parameters.period_ns // SECOND, 1)
         for second in range(1, scenario.measure_s + 1):
             self.clock.run(SECOND)
+            if scenario.mboxes == 2:
+                self._correlate()
             if not second % period_s or second == scenario.measure_s:
                 counts.append(np.array([host.delivered for host in hosts]))
                 windows.append(
@@ -144,10 +149,13 @@ class World:
             "link_use": rates.sum() / self.capacity,
             "jain": jain(rates.tolist()),
             "clients_jain": jain(rates[:count].tolist()),
+            "slr": self.mboxes[0].policer.ctable.slr,
+            "good_window": fmean(window[:count]) / period_s / fair,
             "window_ratio": fmean(window[:count]) / (fmean(window[count:]) or 1e-9)
             if self.attackers
             else 0,
         }
+        figures |= {name: median(values) for name, values in self._correlations.items()}
         return {name: round(float(value), 3) for name, value in figures.items()}
 
     def _window(self, host: Host, period_s: int) -> float:
@@ -163,7 +171,16 @@ class World:
         flow.push()
         while host.delivered < _LATE_PACKETS and self.clock.now_ns - began_ns < 30 * SECOND:
             self.clock.run(50 * MS)
-        return (self.clock.now_ns - began_ns) / SECOND
+        return (self.clock.now_ns - began_ns + host.mbox.link.round_trip_ns) / SECOND
+
+    def _correlate(self) -> None:
+        one, other = (trace.series(self.clock.now_ns) for trace in self._traces)
+        for name, value in (
+            ("slr_correlation", slr_correlation(one.slrs, other.slrs)),
+            ("delay_correlation", delay_correlation(one.delays_ms, other.delays_ms)),
+        ):
+            if value is not None:  # There was enough change to tell.
+                self._correlations.setdefault(name, []).append(value)
 
 
 def simulate(scenario: Scenario, report: Report = lambda *_: None) -> dict[str, Any]:

@@ -1,0 +1,120 @@
+"""The `lab` commands that repeat the paper's evaluation."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from mpproxy.cli.lab import Algorithm, Delay, Engine, Rate, conduct, network_of
+from mpproxy.cli.options import Json
+
+_Profile = Literal["default", "paper"]
+_Attack = Literal["reactive", "flat", "shrew", "sampled", "ticked", "turncoat", "careful"]
+
+
+def add_to(lab: typer.Typer, experiments: typer.Typer) -> None:
+    lab.command()(report)
+    for experiment in (scale, windows, upload, soak):
+        experiments.command(experiment.__name__, help=experiment.__doc__)(experiment)
+
+
+def scale(
+    millions: Annotated[int, typer.Option(min=1, max=10, help="Of attackers.")] = 1,
+    attack: _Attack = "reactive",
+    policy: Literal["per_sender", "natural"] = "per_sender",
+    profile: _Profile = "default",
+    nodes: Annotated[int, typer.Option(min=110, max=20_000, help="That stand for them.")] = 5000,
+    mboxes: Annotated[int, typer.Option(min=1, max=20)] = 1,
+    coordinate: Annotated[bool, typer.Option(help="With several mboxes.")] = True,
+    seed: int = 1,
+    as_json: Json = False,
+) -> None:
+    """Simulate millions of attackers on 40 Gbit/s. It needs no privilege."""
+    from mpproxy.lab.simulator.scenario import at_scale
+    from mpproxy.lab.simulator.world import simulate
+
+    scenario = at_scale(millions * 1e6, nodes, attack=attack, policy=policy, profile=profile)
+    scenario = replace(scenario, mboxes=mboxes, coordinate=coordinate and mboxes > 1, seed=seed)
+    conduct("scale", partial(simulate, scenario), as_json)
+
+
+def windows(
+    attack: Literal["reactive", "flat"] = "reactive",
+    policy: Literal["per_as", "natural"] = "per_as",
+    profile: _Profile = "default",
+    rate: Rate = "20mbit",
+    delay: Delay = "100ms",
+    cc: Algorithm = "cubic",
+    engine: Engine = "auto",
+    measure: Annotated[int, typer.Option(min=2, max=600, help="In seconds.")] = 28,
+    as_json: Json = False,
+) -> None:
+    """Windows and loss over time, for a good AS and three that attack."""
+    from mpproxy.lab.windows import run_windows, windows_flood
+
+    flood = windows_flood(attack, network_of(rate, delay, "50ms", cc, False, engine), measure)
+    conduct(
+        "windows", partial(run_windows, replace(flood, policy=policy, profile=profile)), as_json
+    )
+
+
+def upload(
+    rate: Rate = "20mbit",
+    delay: Delay = "100ms",
+    cc: Algorithm = "cubic",
+    engine: Engine = "auto",
+    as_json: Json = False,
+) -> None:
+    """How long 100 KB take to send, with and without an mbox."""
+    from mpproxy.lab.upload import run_upload
+
+    conduct(
+        "upload", partial(run_upload, network_of(rate, delay, "50ms", cc, False, engine)), as_json
+    )
+
+
+def soak(
+    minutes: Annotated[int, typer.Option(min=1, max=20)] = 1,
+    engine: Engine = "auto",
+    as_json: Json = False,
+) -> None:
+    """A mixed flood, with reloads and blocks. It reports memory and files."""
+    from mpproxy.lab.soak import run_soak
+    from mpproxy.lab.testbed import Network
+
+    conduct("soak", partial(run_soak, Network(engine=engine), 60 * minutes), as_json)
+
+
+def report(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", file_okay=False)] = Path("report"),
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="PART", help="Or `simulated`. It can be repeated.")
+    ] = None,
+    nodes: Annotated[
+        int, typer.Option(min=110, max=5000, help="In a simulation. `scale` has ten times as many.")
+    ] = 500,
+) -> None:
+    """Repeat the paper's evaluation, and write tables and charts. It takes a quarter of an hour."""
+    from mpproxy.cli import display
+    from mpproxy.lab.report.parts import PARTS, SIMULATED
+
+    try:
+        from mpproxy.lab.report.folder import publish, store
+    except ModuleNotFoundError:
+        sys.exit("mpproxy: the charts need matplotlib; install mpproxy with its `report` extra")
+    names = [n for name in only or PARTS for n in (SIMULATED if name == "simulated" else [name])]
+    if set(names) - PARTS.keys():
+        raise typer.BadParameter(f"choose from simulated, {', '.join(PARTS)}", param_hint="--only")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        page = publish(out)
+        for name in names:
+            with display.progress(name) as progress:
+                store(out, name, PARTS[name].run(nodes, progress))
+            publish(out)
+    except (OSError, ValueError) as error:
+        sys.exit(f"mpproxy: {error}")
+    print(page)

@@ -1,0 +1,1 @@
+"""The paper's evaluation, run again: its parts, their tables and their charts."""
