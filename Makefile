@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint fuzz docs
 
 demo:
 	@scripts/install demo
@@ -18,6 +18,13 @@ lint:
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# For example: make fuzz SECONDS=600 TARGETS="head packet"
+SECONDS := 30
+fuzz:
+	@scripts/install lint
+	$(BIN)/pip install --quiet --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz.run $(SECONDS) $(TARGETS)
 
 # Writes the configuration reference from the schema.
 docs:

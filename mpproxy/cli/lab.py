@@ -30,7 +30,11 @@ _RATE_UNITS = {"kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 @app.command("list")
 def list_experiments(as_json: Json = False) -> None:
     """Name the experiments."""
-    about = {command.name: command.help for command in experiments.registered_commands}
+    about = {
+        command.name or command.callback.__name__: command.help
+        for command in experiments.registered_commands
+        if command.callback
+    }
     print(json.dumps(about) if as_json else "\n".join(f"{n:12} {about[n]}" for n in about))
 
 

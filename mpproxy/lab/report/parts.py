@@ -50,9 +50,9 @@ _Trials = Iterator[tuple[dict[str, Any], Callable[[Report], dict[str, Any]]]]
 
 
 def _tried(trials: Callable[[], _Trials], nodes: int, report: Report) -> list[Row]:
-    todo, rows = list(trials()), list[Row]()
-    for labels, experiment in todo:
-        figures = experiment(lambda done, text: report((len(rows) + done) / len(todo), text))
+    planned, rows = list(trials()), list[Row]()
+    for labels, experiment in planned:
+        figures = experiment(lambda done, text: report((len(rows) + done) / len(planned), text))
         rows.append(Row(labels, figures))
     return rows
 

@@ -48,12 +48,11 @@ def mboxes(nodes: int) -> Rows:
 
 
 def correlation(nodes: int) -> Rows:
-    """The paper's test needs a minute of SLRs."""
-    for profile, links in product(PROFILES, (1, 2)):
-        scenario = at_scale(1e6, nodes, profile=profile, mboxes=2, links=links)
+    for profile, policy, links in product(PROFILES, _POLICIES, (1, 2)):
+        scenario = at_scale(1e6, nodes, profile=profile, policy=policy, mboxes=2, links=links)
         link = "shared" if links == 1 else "separate"
         yield (
-            {"profile": profile, "link": link},
+            {"profile": profile, "policy": policy, "link": link},
             replace(scenario, rate_bit=scenario.rate_bit / links),
         )
 

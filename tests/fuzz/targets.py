@@ -1,0 +1,213 @@
+"""Each of our own parsers, with the one exception that it may raise, and input to start from."""
+
+import io
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from mpproxy.admin.targets import parse_target
+from mpproxy.auth import pseudonyms, tokens
+from mpproxy.auth.contexts import frames
+from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.contexts.knocks import Answer, Knock
+from mpproxy.auth.contexts.policy import Policy
+from mpproxy.auth.refusals import Refusal
+from mpproxy.auth.rpki.checklists import open_checklist
+from mpproxy.config.problems import ConfigError
+from mpproxy.config.registration import Registration
+from mpproxy.core import icmp, ip, tcp
+from mpproxy.core.capability import CAPABILITY_BYTES, Capability, Sealer, parse_inner
+from mpproxy.core.client_hello import server_name
+from mpproxy.core.feedback import Feedback
+from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.senders import Kind, Sender
+from mpproxy.core.verdicts import Malformed
+from mpproxy.fleet.wire import Beat
+from mpproxy.front import proxy_protocol
+from mpproxy.front.bodies import BadChunk, Dechunker
+from mpproxy.front.exemptions import stays_in_place
+from mpproxy.front.heads import BadHead, parse_request, parse_response
+from mpproxy.routing import mrt, text, traceroute
+from mpproxy.routing.files import BadTable
+from mpproxy.routing.relationships import read_topology
+from tests.support import packets
+from tests.support.files import read_config
+from tests.support.routes import table_dump
+from tests.support.rpki import Hierarchy
+
+_FLOWS = [ip.Flow(bytes(range(n)), bytes(n), ip.TCP, 1024, 80) for n in (4, 16)]
+_SYNS = [packets.segment(flow, 2, options=b"\1" + packets.mss(1460)) for flow in _FLOWS]
+_SENDER, _TOKENS = Sender(Kind.IPV4, bytes(16)), tokens.Tokens([bytes(32)])
+_SEALER = Sealer(TunnelKeys(bytes(32)))
+_CONFIGS = Path(__file__).parents[2] / "configs"
+_REGISTRATION = {
+    "type": "mpproxy source-AS registration",
+    "version": 1,
+    "deployment": "ab" * 32,
+    "asn": 64500,
+    "prefixes": ["192.0.2.0/24"],
+    "url": "https://proxy.test",
+    "control": "192.0.2.1:7000",
+    "key": "cd" * 32,
+    "serial": 1,
+    "not_before": "2026-01-01T00:00:00Z",
+    "not_after": "2027-01-01T00:00:00Z",
+}
+_POLICY = {
+    "version": 1,
+    "site": "a.test",
+    "expires": 1,
+    "mboxes": ["ab" * 32],
+    "request": {"host": "read", "x-pseudonym": "read"},
+    "response": {},
+    "chain": [],
+    "signature": "AAAA",
+}
+_NOTE = {
+    "topics": ["a"],
+    "capacity": 1,
+    "is_full": True,
+    "level": 1,
+    "sites": {"a": {"senders": "", "marks": "AAAAAAA="}},
+    "series": {"last_bin": 1, "delays_ms": "A" * 534 + "==", "slrs": "A" * 320},
+    "alike": [],
+}
+
+
+class Target(NamedTuple):
+    parse: object
+    error: object
+    seeds: list
+
+
+def _text(data):
+    return data.decode(errors="replace")
+
+
+def _lines(data):
+    return _text(data).splitlines(keepends=True)
+
+
+def _head(data):
+    head = data.partition(b"\r\n\r\n")[0] + b"\r\n\r\n"
+    return parse_response(head, "GET") if data.startswith(b"HTTP") else parse_request(head)
+
+
+def _chunks(data):
+    """However it is cut up, it means the same."""
+
+    def read(step):
+        reader, buffer, body = Dechunker(), b"", b""
+        for at in range(0, len(data), step):
+            buffer += data[at : at + step]
+            while (found := reader.feed(buffer))[1]:
+                body, buffer = body + found[0], buffer[found[1] :]
+        return body, reader.done, reader.trailers
+
+    assert read(len(data) or 1) == read(3)
+
+
+def _packet(data):
+    inner, flow = parse_inner(bytes(CAPABILITY_BYTES) + data)
+    if not flow:
+        return
+    address = b"\7" * len(flow.source)
+    moved = icmp.readdressed(inner, address, is_source=False)
+    assert icmp.flow_of(moved) == flow._replace(destination=address)
+    icmp.TooBig().notice(inner, 1280, 0)
+    if segment := tcp.parse(inner):
+        assert len(tcp.clamped(inner, segment, 1280)) == len(inner)
+
+
+def _tunnel(data):
+    return Capability.decode(data) if len(data) % 2 else Feedback.decode(data, _SEALER)
+
+
+def _frame(data):
+    if frame := frames.split(data)[0]:
+        assert data.startswith(frame.encode())
+        (Knock if frame.kind == frames.Kind.KNOCK else Answer).read(frame.payload)
+
+
+def _credential(data):
+    pseudonyms.read(said := data.decode(errors="surrogateescape"))
+    tokens.hops_so_far(said, 0, 60)
+    assert not _TOKENS.expiry_s(said, "other.test", _SENDER)
+    stays_in_place(data)
+
+
+def targets(folder):
+    def topology(data):
+        (path := folder / "as-rel").write_bytes(data)
+        return read_topology(path)
+
+    icmps = [
+        packets.too_big(f.destination, f.source, syn, 1400)
+        for f, syn in zip(_FLOWS, _SYNS, strict=True)
+    ]
+    beat = {"version": 1, "run": "a", "at": 1, "life_s": 3, "notes": [_NOTE]}
+    return {
+        "head": Target(
+            _head,
+            BadHead,
+            [
+                b"POST http://a.test/x?y HTTP/1.1\r\nHost: a.test:80\r\n"
+                b"Transfer-Encoding: chunked\r\nConnection: upgrade",
+                b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nConnection: close",
+            ],
+        ),
+        "chunks": Target(_chunks, BadChunk, [b"2;a=b\r\nhi\r\n0\r\nA: b\r\n\r\n"]),
+        "proxy": Target(
+            proxy_protocol.parse,
+            proxy_protocol.BadProxyHeader,
+            [
+                b"PROXY TCP6 2001:db8::1 ::1 1 2\r\n",
+                b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c" + bytes(12),
+            ],
+        ),
+        "credential": Target(
+            _credential, (), [_TOKENS.issue("a.test", _SENDER, 0, 60).encode(), b"/a/%2e./b"]
+        ),
+        "hello": Target(server_name, Malformed, [packets.client_hello("a.test")]),
+        "packet": Target(_packet, Malformed, _SYNS + icmps),
+        "tunnel": Target(_tunnel, Malformed, [Feedback(0, 0).encode(_SEALER)]),
+        "frame": Target(
+            _frame, ContextError, [Knock(b"a.test").encode(), Answer(403, "blocked").encode()]
+        ),
+        "policy": Target(Policy.decode, ContextError, [json.dumps(_POLICY).encode()]),
+        "checklist": Target(
+            open_checklist, Refusal, [Hierarchy(folder).publish().path.read_bytes()]
+        ),
+        "registration": Target(Registration.parse, Refusal, [json.dumps(_REGISTRATION).encode()]),
+        "beat": Target(
+            lambda data: Beat.model_validate_json(data).read_notes(0),
+            ValueError,
+            [json.dumps(beat).encode()],
+        ),
+        "block": Target(
+            lambda data: parse_target(_text(data)), ValueError, [b"2001:db8::/48", b"AS64500"]
+        ),
+        "as-table": Target(
+            lambda data: text.read_lines(_lines(data)),
+            BadTable,
+            [b"192.0.2.0/24 1\n::1,::2,{2,3}\n7\t9\t4\n"],
+        ),
+        "mrt": Target(
+            lambda data: list(mrt.read_routes(io.BytesIO(data))),
+            BadTable,
+            [table_dump({"192.0.2.0/24": [[1, 2]], "2001:db8::/32": [[3]]})],
+        ),
+        "traceroute": Target(
+            lambda data: list(traceroute.read_traces(_lines(data))),
+            BadTable,
+            [b"traceroute to a (192.0.2.1)\n 1  198.51.100.1 [AS1]  1 ms\n"],
+        ),
+        "as-rel": Target(
+            topology, BadTable, [b"# a\n1|2|-1\n2|3|0|bgp\n", b"PK\3\4", b"\x1f\x8b\x08"]
+        ),
+        "config": Target(
+            lambda data: read_config(folder, data),
+            ConfigError,
+            [(_CONFIGS / "fleet.yaml").read_bytes()],
+        ),
+    }

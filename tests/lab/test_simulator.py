@@ -1,0 +1,72 @@
+"""The product's policer in the simulator, at small sizes."""
+
+import json
+import signal
+from dataclasses import replace
+
+import pytest
+
+from mpproxy.cli import evaluation
+from mpproxy.lab.report import parts
+from mpproxy.lab.simulator.departures import DEPARTURES
+from mpproxy.lab.simulator.scenario import Scenario, at_scale
+from mpproxy.lab.simulator.studies import departures
+from mpproxy.lab.simulator.world import simulate
+from tests.support.files import mpproxy
+
+SMALL = Scenario(rate_bit=4e6, attackers=4, flows=10, settle_s=8, measure_s=6)
+
+
+def test_one_seed_gives_one_result():
+    brief = replace(SMALL, settle_s=4, measure_s=1)
+    first, again, other = (simulate(replace(brief, seed=seed)) for seed in (1, 1, 2))
+    assert first == again
+    assert first["good_share"] != other["good_share"]
+
+
+def test_tcp_fills_a_link_and_many_flows_win_it_unless_they_are_policed():
+    undefended, defended = simulate(replace(SMALL, profile="none")), simulate(SMALL)
+    assert undefended["link_use"] == pytest.approx(1, abs=0.02)
+    assert undefended["good_share"] < 0.4 and defended["good_share"] > 0.85
+
+
+@pytest.mark.parametrize("attack", ["sampled", "ticked", "turncoat", "careful"])
+def test_knowing_the_algorithm_wins_no_more_than_a_share(attack):
+    figures = simulate(replace(SMALL, attack=attack))
+    assert figures["attacker_share"] < 1.05 and figures["good_share"] > 0.85
+
+
+def test_a_crowds_unused_shares_are_given_out_again():
+    crowd = at_scale(1e6, 110, attack="flat", measure_s=20)
+    with_it, without = simulate(crowd), simulate(replace(crowd, without="a crowd's budget"))
+    assert with_it["link_use"] > max(0.95, without["link_use"] + 0.03)
+
+
+def test_every_departure_has_a_trial():
+    assert {scenario.without for _, scenario in departures(110)} == {"", *DEPARTURES}
+
+
+@pytest.mark.parametrize("links", [1, 2])
+def test_mboxes_divide_a_link_as_one_only_if_they_share_it(links):
+    crowd = at_scale(1e6, 110, mboxes=2, links=links, coordinate=True, settle_s=20, measure_s=8)
+    assert simulate(crowd)["grouped"] == (links == 1)
+
+
+def test_the_report_keeps_its_parts_and_draws_them(tmp_path, monkeypatch):
+    def study(nodes):
+        for way in ("coordinated", "apart", "paper"):
+            yield {"mboxes": nodes, "way": way}, replace(SMALL, settle_s=1, measure_s=1)
+
+    monkeypatch.setitem(parts.PARTS, "mboxes", parts._study("Brief", "jain", study))
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    evaluation.report(tmp_path, ["mboxes"], 7)
+    jain = json.loads((tmp_path / "mboxes.json").read_text())["rows"][1]["figures"]["jain"]
+    assert f"| 7 | apart | {jain:.2f} |" in (tmp_path / "README.md").read_text()
+    assert (tmp_path / "mboxes.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "scale.json").write_text("{}")
+    with pytest.raises(SystemExit, match="not a part of a report"):
+        evaluation.report(tmp_path, ["scale"], 7)
+
+
+def test_every_experiment_is_listed_by_its_name():
+    assert {"fleet", "scale", "flat"} <= json.loads(mpproxy("lab", "list", "--json").stdout).keys()
