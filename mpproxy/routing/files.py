@@ -34,7 +34,10 @@ def unwrapped(path: Path) -> Iterator[IO[bytes]]:
         with ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(path.open("rb"))
             for _ in range(_MOST_LAYERS):
-                file = stack.enter_context(_unwrap(file))
+                try:
+                    file = stack.enter_context(_unwrap(file))
+                except (ValueError, RuntimeError):
+                    raise BadTable("the archive is empty, locked or damaged; unpack it") from None
             yield file
     except BadTable as error:
         raise BadTable(f"{path}: {error}") from None

@@ -1,7 +1,12 @@
 """Each of our own parsers, with the one exception that it may raise, and input to start from."""
 
+import bz2
+import gzip
 import io
 import json
+import lzma
+import tarfile
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -136,9 +141,17 @@ def _credential(data):
     stays_in_place(data)
 
 
+def _wrapped(data):
+    with zipfile.ZipFile(zipped := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a", data)
+    (member := tarfile.TarInfo("a")).size = len(data)
+    tarred = member.tobuf() + data.ljust(1024, b"\0")
+    return [data, zipped.getvalue(), tarred, *(each.compress(data) for each in (gzip, bz2, lzma))]
+
+
 def targets(folder):
     def topology(data):
-        (path := folder / "as-rel").write_bytes(data)
+        (path := folder / "links").write_bytes(data)
         return read_topology(path)
 
     icmps = [
@@ -202,9 +215,7 @@ def targets(folder):
             BadTable,
             [b"traceroute to a (192.0.2.1)\n 1  198.51.100.1 [AS1]  1 ms\n"],
         ),
-        "as-rel": Target(
-            topology, BadTable, [b"# a\n1|2|-1\n2|3|0|bgp\n", b"PK\3\4", b"\x1f\x8b\x08"]
-        ),
+        "as-rel": Target(topology, BadTable, _wrapped(b"# a\n1|2|-1\n2|3|0|bgp\n")),
         "config": Target(
             lambda data: read_config(folder, data),
             ConfigError,
