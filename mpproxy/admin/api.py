@@ -194,7 +194,7 @@ class Api:
 
 def _shown(block: Block) -> dict[str, Any]:
     reason = f"in the revoked_file of {block.source}" if block.source else block.reason
-    expires = block.expires and round(block.expires)
+    expires = block.expires and int(block.expires)
     return {
         "target": block.target,
         "site": block.site or None,

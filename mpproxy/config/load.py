@@ -113,6 +113,8 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
             hint = (
                 f'did you mean "{close[0]}"?' if close else f"here you can set {', '.join(known)}"
             )
+            if home := _home_of(str(place[-1]), _section_at(kind, place[:-1])):
+                hint = f"it belongs under {home}"
             yield place, f"no such setting; {hint}"
         elif name == "missing":
             if place not in misspelt:
@@ -124,6 +126,20 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
                 place,
                 advice.format(input=error["input"], msg=error["msg"], **error.get("ctx", {})),
             )
+
+
+def _home_of(name: str, section: type[Section]) -> str:
+    """Where further in there is a setting of that name, if there is just one such place."""
+
+    def homes(outer: type[Section], path: tuple[str, ...]) -> Iterator[str]:
+        for key, field in outer.settings().items():
+            if inner := section_in(field.annotation):
+                if name in inner.settings():
+                    yield ".".join((*path, key))
+                yield from homes(inner, (*path, key))
+
+    found = list(homes(section, ()))
+    return found[0] if len(found) == 1 else ""
 
 
 def _section_at(section: type[Section], place: Place) -> type[Section]:

@@ -108,6 +108,7 @@ def test_all_problems_come_at_once_with_place_and_remedy(tmp_path):
         (CLEAN + "    pseudonyms: {revoked_file: mbox.key}\n", "line 1: write a pseudonym"),
         (CLEAN + "block: 10.0.0.1/8\n", "did you mean 10.0.0.0/8?"),
         (CLEAN + "asn_file: mbox.key\n", "it has no entries"),
+        (CLEAN + "engine: ebpf\n", "it belongs under sites.tunnel"),
         (CLEAN + "    redirect: {exempt: {path: /api/*}}\n", '"/api/" for all under it'),
         (CLEAN + "limits: {header_size: 64}\n", 'write "64KB"'),
         (CLEAN + "    police: packets\n", "needs a CHM"),
