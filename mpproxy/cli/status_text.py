@@ -58,7 +58,8 @@ def _bottleneck(name: str, about: Any) -> Iterator[str]:
     )
     trouble = f"; THE CHM: {about['trouble']}" if about.get("trouble") else ""
     demand = f"demand {about['demand'] * scale:.3g} {unit}"
-    yield f"  {name}: {demand}, {capacity}, {about['senders']:,} sender{'s' * (about['senders'] != 1)}{trouble}"
+    senders = f"{about['senders']:,} sender{'s' * (about['senders'] != 1)}"
+    yield f"  {name}: {demand}, {capacity}, {senders}{trouble}"
     for each in about["top_senders"][:_TOP]:
         yield f"    {each['sender']:34} {_use(each, scale)}" + (
             f"  AS{each['asn']}" if each["asn"] else ""

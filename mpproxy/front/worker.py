@@ -29,8 +29,6 @@ class Worker:
     secure: list[socket.socket]
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
-        # The collector would write to every object from before the fork, and so copy its page.
-        gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         uvloop.run(self._main(channel, ready))
 

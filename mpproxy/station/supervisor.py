@@ -1,6 +1,7 @@
 """A daemon's first process: forks the others, replaces those that die, and answers them."""
 
 import ctypes
+import gc
 import os
 import selectors
 import signal
@@ -169,6 +170,8 @@ def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         child.disinherit()
+        # The collector would write to every object from before the fork, and so copy its page.
+        gc.freeze()
         return child.run(channel, ready) or 0
     except BaseException:
         _log.exception("a process failed", name=child.name)

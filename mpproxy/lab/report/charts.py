@@ -24,8 +24,12 @@ def _having(rows: list[Row], **labels: object) -> list[Row]:
 
 
 def _attacks(rows: list[Row]) -> Figure:
-    figure, panels = _figure(1, 2, 3.2)
-    titles = {"good_share": "A client's rate, over its fair share", "link_use": "Use of the link"}
+    figure, panels = _figure(1, 3, 3.2)
+    titles = {
+        "jain": "Fairness (Jain's index)",
+        "link_use": "Use of the link",
+        "good_share": "Clients' mean rate, over their due",
+    }
     for panel, (name, title) in zip(panels, titles.items(), strict=True):
         for shift, profile, colour in zip((-0.2, 0.2), PROFILES, (_OURS, _PAPERS), strict=True):
             own = _having(rows, millions=1, policy="per_sender", profile=profile)

@@ -60,4 +60,6 @@ def _table(rows: list[Row], columns: list[str]) -> Iterator[str]:
 def _spell(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} {own}" for name, own in value.items())
-    return "" if value is None else f"{value:.2f}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.2f}" if value < 1000 else "over 1,000"
+    return "" if value is None else str(value)
