@@ -35,11 +35,16 @@ class Part(NamedTuple):
     run: Callable[[int, Report], list[Row]]
 
 
+def _leave_signals_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A handler may never run in one that is idle.
+
+
 def _simulated(study: Callable[[int], studies.Rows], nodes: int, report: Report) -> list[Row]:
     labels, scenarios = zip(*study(nodes), strict=True)
     rows: list[Row] = []
     report(0, f"{len(labels)} simulations")
-    with Pool(len(os.sched_getaffinity(0)), signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+    with Pool(len(os.sched_getaffinity(0)), _leave_signals_to_the_parent) as pool:
         for own, figures in zip(labels, pool.imap(simulate, scenarios), strict=True):
             rows.append(Row(own, figures))
             report(len(rows) / len(labels), ", ".join(map(str, own.values())))
