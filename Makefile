@@ -9,7 +9,7 @@ demo:
 test:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
-	$(BIN)/pytest -n 3 --dist loadfile -m 'not alone'
+	$(BIN)/pytest -n 4 --dist loadfile -m 'not alone'
 	$(BIN)/pytest -m alone
 
 lint:
