@@ -97,7 +97,7 @@ def report(
         int, typer.Option(min=110, max=5000, help="In a simulation. `scale` has ten times as many.")
     ] = 500,
 ) -> None:
-    """Repeat the paper's evaluation, and write tables and charts. It takes a quarter of an hour."""
+    """Repeat the paper's evaluation, and write tables and charts. It takes about 20 minutes."""
     from mpproxy.cli import display
     from mpproxy.lab.report.parts import PARTS, SIMULATED
 
