@@ -185,13 +185,13 @@ def test_a_block_follows_a_rename_and_holds_with_no_admin_listener(origin, tmp_p
 async def test_a_lifted_block_is_kept_for_the_fleet_when_the_book_is_full(tmp_path, monkeypatch):
     monkeypatch.setattr(block_book, "MOST", 2)
     book, other = (BlockBook(tmp_path / name, lambda _: None, {}) for name in "ab")
-    await book.write([Block(target="192.0.2.1"), Block(target="192.0.2.2")])
-    await other.write([Block(target="192.0.2.3"), Block(target="192.0.2.4")])
+    await book.write([Block(target="192.0.2.1/32"), Block(target="192.0.2.2/32")])
+    await other.write([Block(target="192.0.2.3/32"), Block(target="192.0.2.4/32")])
     await book.take({key: other.entry(key) for key in other.unsent})
-    await book.write([lifted := Block(target="192.0.2.1", expires=0)])
+    await book.write([lifted := Block(target="192.0.2.1/32", expires=0)])
     assert lifted.key in book.unsent and book.entry(lifted.key).stamp == lifted.stamp
     with pytest.raises(ValueError, match="over 2 blocks"):
-        await book.write([Block(target="192.0.2.5")])
+        await book.write([Block(target="192.0.2.5/32")])
 
 
 def test_unfinished_handshakes_at_the_admin_listener_are_bounded(origin, tmp_path):
