@@ -10,7 +10,8 @@ test:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
 	$(BIN)/pytest -n 4 --dist loadfile -m 'not alone'
-	$(BIN)/pytest -m alone
+	$(BIN)/pytest -m alone -n 2 tests/system
+	$(BIN)/pytest -m alone --ignore tests/system
 
 lint:
 	@scripts/install lint
