@@ -4,6 +4,7 @@ import asyncio
 import secrets
 import socket
 import ssl
+from collections import defaultdict
 from contextlib import suppress
 
 from aiohttp import web
@@ -41,15 +42,18 @@ class Echo:
     """An origin that keeps what it is given, and answers with it and with a cookie."""
 
     def __init__(self) -> None:
-        self.received, self.completed, self.cookie = b"", 0, secrets.token_hex(32)
+        self.cookie = secrets.token_hex(32)
+        # By path, since what was sound of one request may come after its client has begun the next.
+        self.received: defaultdict[str, bytes] = defaultdict(bytes)
+        self.completed: set[str] = set()
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
-        self.received = b""
+        body = b""
         with suppress(ConnectionError):
             async for piece in request.content.iter_any():
-                self.received += piece
-            self.completed += 1
-        return web.Response(body=self.received, headers={"Set-Cookie": f"s={self.cookie}"})
+                self.received[request.path] = body = body + piece
+            self.completed.add(request.path)
+        return web.Response(body=body, headers={"Set-Cookie": f"s={self.cookie}"})
 
 
 def write_false_policies(world: ThreeParties) -> None:
@@ -62,20 +66,22 @@ def write_false_policies(world: ThreeParties) -> None:
 async def try_trick(world: ThreeParties, port: int, origin: Echo, trick: str) -> str:
     """The cause that the client is told, or else what has gone wrong."""
     (world.folder / "trick").write_text(trick)
-    body, answer, before = secrets.token_bytes(6 * frames.MOST_DATA_BYTES), b"", origin.completed
-    origin.received, options = b"", {"headers": {"User-Agent": "lab"}, "body": body}
+    body, answer = secrets.token_bytes(6 * frames.MOST_DATA_BYTES), b""
+    path, options = f"/{secrets.token_hex(8)}", {"headers": {"User-Agent": "lab"}, "body": body}
     try:
         async with (
             Client(
                 SITE, connect_to=f"{LOOPBACK}:{port}", ca_file=world.ca_file, timeout=10
             ) as client,
-            client.request("POST", "/", **options) as response,  # type: ignore[arg-type]
+            client.request("POST", path, **options) as response,  # type: ignore[arg-type]
         ):
             async for piece in response:
                 answer += piece
     except ContextError as error:
-        is_sound = body.startswith(answer) and body.startswith(origin.received) and answer != body
-        was_served = origin.completed > before
+        is_sound = (
+            body.startswith(answer) and body.startswith(origin.received[path]) and answer != body
+        )
+        was_served = path in origin.completed
         return (
             error.cause
             if is_sound and not (was_served and trick.startswith("victim"))
