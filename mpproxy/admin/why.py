@@ -48,7 +48,7 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
         if covers(entry.what):
             yield "blocked", f"The configuration blocks {entry}."
     for block in view.book.in_force():
-        if block.site in ("", site.host, *site.aliases) and covers(block.what):
+        if view.book.host_of(block) in ("", site.host) and covers(block.what):
             until = (
                 block.expires and f"until {datetime.fromtimestamp(block.expires, UTC):%F %T} UTC"
             )

@@ -22,6 +22,8 @@ from mpproxy.core.policer import Policer, period_id
 from mpproxy.core.units import MS, SECOND
 from mpproxy.core.verdicts import Malformed, Refusal, Verdict
 
+TICK_NS = 25 * MS
+
 _PROBE_GAP_NS = 10 * MS
 _PROBE_LIFE_NS = 5 * SECOND  # With the gap, this bounds the probes that are remembered.
 _SCOUTED_S = [*range(-900, 901, 15), *range(-14 * 3600, 14 * 3600 + 1, 1800)]  # Time zones too.

@@ -14,7 +14,7 @@ from mpproxy.lab.namespaces import Daemon, LabError, Report
 from mpproxy.lab.origin import REPORT_GAP_S
 from mpproxy.lab.testbed import Network, Testbed
 
-_OVERLOAD = 3
+OVERLOAD = 3
 _ON_OFF_S = {"flat": (1, 0), "shrew": (1, 1)}
 WARM_UP_S = 4
 ALONE_S = 3
@@ -105,7 +105,7 @@ def prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
     if flood.attack == "reactive":
         return start_clients(bed, "upload", 1, flood.bots, flood.flows)
     ports = prove(bed, 1, flood.bots)
-    rate_bit = _OVERLOAD * flood.network.rate_bit
+    rate_bit = OVERLOAD * flood.network.rate_bit
     arguments = map(str, (flood.network.ip_version, rate_bit, *_ON_OFF_S[flood.attack], *ports))
     return bed.daemon(bed.mbox, "datagrams", *arguments, stdin=subprocess.PIPE).wait_for("ready")
 

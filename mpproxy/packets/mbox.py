@@ -16,6 +16,7 @@ from mpproxy.config.values import parse_address
 from mpproxy.core import ip
 from mpproxy.core.announcements import ANNOUNCEMENT
 from mpproxy.core.feedback import Feedback
+from mpproxy.core.mbox_end import TICK_NS
 from mpproxy.core.path import HELLO_GAP_NS
 from mpproxy.core.reports import EngineReport
 from mpproxy.core.shared import Shared
@@ -34,7 +35,6 @@ from mpproxy.packets.passing import Passing
 from mpproxy.packets.roster import Enroller
 
 _FEEDBACK_GAP_NS = 5 * MS
-_TICK_NS = 25 * MS
 _TELL_GAP_NS = 125 * MS
 
 
@@ -177,7 +177,7 @@ class MboxEngine(ABC):
             self._enroller.tick()
             self._after_tick(now_ns)
             spent_ns = time.monotonic_ns() - now_ns
-            self._tick_due_ns = now_ns + max(_TICK_NS, self._tick_share * spent_ns)
+            self._tick_due_ns = now_ns + max(TICK_NS, self._tick_share * spent_ns)
         if now_ns >= self._hello_due_ns:
             self._hello_due_ns = now_ns + HELLO_GAP_NS
             self._check_paths(time.monotonic_ns())

@@ -18,7 +18,7 @@ from mpproxy.packets.errors import SetupError
 
 _ALIAS = re.compile(r"mpproxy v1 device=(\d+) filter=(\d+) clsact=(ours|shared)")
 _FIRST_PREFERENCE = 0x4D50
-_CLSACT, _INGRESS, _EGRESS = 0xFFFF0000, 0xFFFFFFF2, 0xFFFFFFF3
+_INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT = 0x10000, 0x10001, 0x10010, 0x10020
 _UNSHAPED = 30_000 * MBIT

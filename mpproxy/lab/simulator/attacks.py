@@ -2,13 +2,12 @@
 
 from random import Random
 
+from mpproxy.core.mbox_end import TICK_NS
 from mpproxy.core.parameters import Parameters
 from mpproxy.core.units import MS, SECOND
 from mpproxy.lab.simulator.clock import START_NS
-from mpproxy.lab.simulator.network import TICK_NS
 from mpproxy.lab.simulator.tcp import Host
 
-OVERLOAD = 3
 ADDRESSES = 4  # Of each attacker that changes identity.
 
 

@@ -12,13 +12,14 @@ from mpproxy.core.capacity import CapacityEstimator
 from mpproxy.core.ctable import CTable
 from mpproxy.core.meter import Sample
 from mpproxy.core.paced import PacedPolicer
+from mpproxy.core.parameters import Parameters
 from mpproxy.core.policer import FULL_PACKET_BYTES
 from mpproxy.core.table import Row
 from mpproxy.core.units import SECOND
 from mpproxy.core.verdicts import Verdict
 from mpproxy.lab.simulator.tcp import Relay
 
-_PERIOD_NS = 4 * SECOND
+_PERIOD_NS = Parameters().period_ns
 
 
 def _last_deliveries(self: Any, sample: Sample, now_ns: int) -> None:

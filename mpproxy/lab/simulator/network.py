@@ -7,15 +7,14 @@ from mpproxy.core import ip
 from mpproxy.core.capability import DISTINCT, Capability
 from mpproxy.core.feedback import Feedback, Reading
 from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.mbox_end import MboxEnd
+from mpproxy.core.mbox_end import TICK_NS, MboxEnd
 from mpproxy.core.owner import RowOwner
 from mpproxy.core.path import HELLO_GAP_NS, PathCheck
 from mpproxy.core.policer import Policer
 from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.units import SECOND
 from mpproxy.lab.simulator.clock import Clock
 
-TICK_NS = 25 * MS
 _KEYS = TunnelKeys(bytes(32))
 _OUTER = ip.Flow(bytes(4), bytes(4), ip.UDP, 1, 1)
 

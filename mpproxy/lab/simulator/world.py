@@ -12,6 +12,7 @@ from mpproxy.core.allotment import Allotment
 from mpproxy.core.cobottleneck import Trace, delay_correlation, slr_correlation
 from mpproxy.core.joint import Joint
 from mpproxy.core.liaison import Heard, Liaison
+from mpproxy.core.mbox_end import TICK_NS
 from mpproxy.core.paced import PacedPolicer
 from mpproxy.core.paper import PaperPolicer, Unpoliced
 from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
@@ -19,11 +20,11 @@ from mpproxy.core.policies import POLICIES
 from mpproxy.core.scatter import Scatter
 from mpproxy.core.table import SenderTable
 from mpproxy.core.units import MS, SECOND
-from mpproxy.lab.floods import jain
+from mpproxy.lab.floods import OVERLOAD, jain
 from mpproxy.lab.namespaces import Report
 from mpproxy.lab.simulator import attacks, departures
 from mpproxy.lab.simulator.clock import Clock
-from mpproxy.lab.simulator.network import TICK_NS, Bottleneck, Mbox
+from mpproxy.lab.simulator.network import Bottleneck, Mbox
 from mpproxy.lab.simulator.scenario import Scenario
 from mpproxy.lab.simulator.tcp import Flow, Host, Relay
 
@@ -103,7 +104,7 @@ class World:
         else:
             fair, flood = (
                 self.capacity / self._senders,
-                attacks.OVERLOAD * self.capacity / scenario.attackers,
+                OVERLOAD * self.capacity / scenario.attackers,
             )
             attacker = attacks.ATTACKS[scenario.attack](
                 hosts, fair, flood, scenario.parameters, random
