@@ -12,6 +12,7 @@
 #define BEST_EFFORT_BACKLOG_NS (5 * MS)
 #define LOSSY_BACKLOG_NS (60 * MS)
 #define MAX_BACKLOG_NS (700 * MS)
+#define PULSE 5
 #define SAMPLE_GAP_NS 100000
 #define SAMPLE_BURST_NS (200 * MS)
 #define MOST_DEBT_BYTES 72000  // 64 KB of offload, with each segment's headers.
@@ -27,7 +28,8 @@ enum lane { OPENING, OPEN, OTHER, LANES };
 struct outlet {
     s64 busy_until_ns, next_probe_ns, sampled_until_ns;
     u64 sent_bytes, surcharge_bytes;
-    u64 ceiling, best_effort_open;
+    u64 ceiling;
+    u32 best_effort_open, is_crowded;
     s64 ticked_ns;
 };
 
@@ -108,7 +110,7 @@ INLINE enum reason classify(const struct link *link, struct row *row, u64 share,
                             s64 now_ns)
 {
     s64 waits_ns = backlog_ns(link, now_ns), owed_ns = row->paid_until_ns - now_ns;
-    bool is_lossy = row->flags & LOSSY;
+    bool is_lossy = row->flags & LOSSY, is_crowded = link->outlet.is_crowded;
 
     if (waits_ns > MAX_BACKLOG_NS)
         return DROP_QUEUE_FULL;
@@ -123,9 +125,13 @@ INLINE enum reason classify(const struct link *link, struct row *row, u64 share,
             row->paid_until_ns = now_ns + (owed_ns = most_ns);
     }
     s64 cost_ns = takes_ns(MAX(first_bytes, MIN_CHARGE_BYTES), share);
+    if (is_crowded && is_lossy && waits_ns * PULSE > least_ns)
+        least_ns = (u64)least_ns / 2;
     if (MAX(owed_ns, 0) + cost_ns <= MAX(depth_ns, least_ns))
         return PRIVILEGED;
-    return !is_lossy && takes_best_effort(link, now_ns) ? BEST_EFFORT : DROP_OVER_SHARE;
+    if (is_lossy && !is_crowded)
+        return DROP_OVER_SHARE;
+    return takes_best_effort(link, now_ns) ? BEST_EFFORT : DROP_OVER_SHARE;
 }
 
 INLINE u64 share_of(const struct site *site, const struct row *row)

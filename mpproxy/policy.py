@@ -1,4 +1,4 @@
-"""For writing a site's own policy. This module is the whole public Python API."""
+"""For writing a site's own policy. With `mpproxy.client`, this is the whole public Python API."""
 
 from abc import ABC, abstractmethod
 

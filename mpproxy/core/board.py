@@ -38,10 +38,7 @@ class Orders(c.Structure):
         ("heavy_limit", c.c_int32),  # The same, for a request whose sender is not light.
         ("overloaded", c.c_bool),
         ("stalled", c.c_bool),
-        (
-            "is_strict",
-            c.c_bool,
-        ),  # Room here may be other mboxes' senders' due, so shares are limits.
+        ("is_strict", c.c_bool),  # Room may be other mboxes' senders' due, so shares are limits.
         ("capacity", c.c_double),  # Seconds of origin time a second.
         ("slow_s", c.c_double),  # A request that is expected to take this long is not light.
         ("typical_s", c.c_double),  # What to expect of a sender's first request.

@@ -24,12 +24,14 @@ _STEEPEST_FALL = 3
 class Budget:
     def __init__(self) -> None:
         self._rate, self._booking = 0.0, 1.0
+        self.is_crowded = False
 
     def next(
         self, capacity: float, backlog_ns: int, packet_ns: float, gap_ns: int, *, is_wanted: bool
     ) -> float:
         """`is_wanted`: some sender would use more than it has."""
-        if packet_ns * self._booking < _CROWDED_NS:
+        self.is_crowded = packet_ns * self._booking >= _CROWDED_NS
+        if not self.is_crowded:
             self._booking = 1
             self._rate = capacity * max(1 - (backlog_ns - _TARGET_BACKLOG_NS) / _DRAIN_NS, _LEAST)
             return self._rate

@@ -8,7 +8,7 @@ from mpproxy.core.table import Floats
 from mpproxy.core.units import MS
 
 BIN_NS = 100 * MS
-DELAY_BINS = 100
+DELAY_BINS = 300  # Over fewer, the probing of two separate links is often in step by chance.
 SLR_STEP, SLR_POINTS = 10, 60  # An SLR batch takes a second or two.
 
 _BINS = SLR_STEP * SLR_POINTS
@@ -49,13 +49,16 @@ class Trace:
 
 
 def likeness(ours: Series, theirs: Series) -> float | None:
-    """The better of the two correlations. None if neither shows enough to tell."""
+    """None if neither series shows enough to tell.
+
+    Delay decides where it can. One attack gives the SLRs of separate links a common trend, so they
+    count only at a bottleneck whose buffer is too small to delay anything.
+    """
     lead = theirs.last_bin - ours.last_bin
-    both = (
-        delay_correlation(*_aligned(ours.delays_ms, theirs.delays_ms, lead)),
-        slr_correlation(*_aligned(ours.slrs, theirs.slrs, round(lead / SLR_STEP))),
-    )
-    return max((each for each in both if each is not None), default=None)
+    by_delay = delay_correlation(*_aligned(ours.delays_ms, theirs.delays_ms, lead))
+    if by_delay is not None:
+        return by_delay
+    return slr_correlation(*_aligned(ours.slrs, theirs.slrs, round(lead / SLR_STEP)))
 
 
 def delay_correlation(one: Floats, other: Floats) -> float | None:

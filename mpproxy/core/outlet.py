@@ -13,6 +13,7 @@ class Outlet(c.Structure):
         ("surcharge_bytes", c.c_uint64),  # What strangers' packets counted for beyond their size.
         # The control tick.
         ("ceiling", c.c_uint64),  # Bytes a second. Zero leaves the output queues unshaped.
-        ("best_effort_open", c.c_uint64),
+        ("best_effort_open", c.c_uint32),
+        ("is_crowded", c.c_uint32),  # The link is full, and a share is a few packets a second.
         ("ticked_ns", c.c_int64),
     )

@@ -29,6 +29,7 @@ BURST_NS = 15 * MS
 _BEST_EFFORT_BACKLOG_NS = 5 * MS  # More, and the two classes would reorder one flow.
 _LOSSY_BACKLOG_NS = 60 * MS  # Here a lossy sender's bucket has shrunk to two packets.
 _MAX_BACKLOG_NS = 700 * MS  # Room for every bucket to be emptied at once.
+_PULSE = 5  # A backlog of a fifth of a bucket shows that a crowd is sending all at once.
 
 # Among very many senders each packet would be a sample, and each costs both ends some Python.
 _SAMPLE_GAP_NS, _SAMPLE_BURST_NS = 100_000, 200 * MS
@@ -71,11 +72,15 @@ class PacedPolicer(Policer):
         least_depth_ns = 2 * FULL_PACKET_BYTES * SECOND // share
         if row.paid_until_ns - now_ns > BUCKET_NS:  # A debt from when its share was tiny.
             row.paid_until_ns = min(row.paid_until_ns, now_ns + max(BUCKET_NS, least_depth_ns))
+        is_crowded = self.outlet.is_crowded
+        if is_crowded and lossy and backlog_ns * _PULSE > least_depth_ns:
+            least_depth_ns //= 2  # Two packets from each of a crowd are a queue that stalls TCP.
         paid_until_ns = max(row.paid_until_ns, now_ns) + charge * SECOND // share
         if paid_until_ns - now_ns <= max(depth_ns, least_depth_ns):
             row.paid_until_ns = paid_until_ns
             verdict = Verdict.PRIVILEGED
-        elif not lossy and self._takes_best_effort(now_ns):
+        # In a crowd even TCP is lossy, since it cannot send so slowly.
+        elif (is_crowded or not lossy) and self._takes_best_effort(now_ns):
             verdict = Verdict.BEST_EFFORT
         else:
             return Verdict.DROP_OVER_SHARE  # Not charged, so a sender that slows down recovers.
@@ -102,9 +107,8 @@ class PacedPolicer(Policer):
         share = row.share or self.newcomer_shares[row.site]
         if self._random() * left_ns * share >= unissued * size_bytes * SECOND:
             return False
-        if (
-            sampled_until_ns := max(self.outlet.sampled_until_ns, now_ns)
-        ) - now_ns > _SAMPLE_BURST_NS:
+        sampled_until_ns = max(self.outlet.sampled_until_ns, now_ns)
+        if sampled_until_ns - now_ns > _SAMPLE_BURST_NS:
             return False
         self.outlet.sampled_until_ns = sampled_until_ns + _SAMPLE_GAP_NS
         return True
@@ -113,7 +117,8 @@ class PacedPolicer(Policer):
         return max(self._backlog_ns(now_ns) - BURST_NS, 0)
 
     def _backlog_ns(self, now_ns: int) -> int:
-        return max(int(self.outlet.busy_until_ns) - now_ns, 0)
+        ahead_ns: int = self.outlet.busy_until_ns - now_ns
+        return ahead_ns if ahead_ns > 0 else 0
 
     def observe(self, sample: Sample, now_ns: int) -> None:
         self.estimator.observe(sample, now_ns)
@@ -152,11 +157,8 @@ class PacedPolicer(Policer):
         if ceiling != self.ceiling:
             stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
             self.outlet.busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
-        self.ceiling, self.outlet.ceiling, self.outlet.ticked_ns = (
-            ceiling,
-            int(ceiling or 0),
-            now_ns,
-        )
+        self.ceiling, self.outlet.ceiling = ceiling, int(ceiling or 0)
+        self.outlet.ticked_ns = now_ns
         clean = self.ctable.slr < self.parameters.loss_threshold
         self.outlet.best_effort_open = clean and not estimator.congested
 
@@ -200,6 +202,7 @@ class PacedPolicer(Policer):
             gap_ns,
             is_wanted=bool(np.isinf(wanted).any()),
         )
+        self.outlet.is_crowded = self._budget.is_crowded and self.estimator.limited
         parts = max_min(budget, wanted, worth)
         shares, claims = np.zeros_like(demand), {}
         for (site, own), part in zip(members.items(), parts, strict=True):

@@ -29,7 +29,8 @@ class Worker:
     secure: list[socket.socket]
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        # With Python's usual ratios, a million objects would then pass between full collections.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 1, 1)
         uvloop.run(self._main(channel, ready))
 
     async def _main(self, channel: socket.socket, ready: Callable[[], None]) -> None:
@@ -50,5 +51,6 @@ class Worker:
             try:
                 self.common.take_up(config.front)
                 self._front.arrange()
+                gc.collect()  # The old settings' caches are large, and few objects.
             except ValueError as error:
                 self._following.fail("a worker keeps its old settings", error)

@@ -42,6 +42,15 @@ def test_a_crowds_unused_shares_are_given_out_again():
     assert with_it["link_use"] > max(0.95, without["link_use"] + 0.03)
 
 
+def test_a_crowd_that_pulses_leaves_its_pauses_to_the_clients():
+    figures = simulate(at_scale(1e6, 110, attack="shrew", settle_s=12, measure_s=8))
+    assert figures["good_share"] > 0.4 and figures["link_use"] > 0.8
+
+
+def test_a_long_wait_in_our_own_queue_is_not_taken_for_a_smaller_link():
+    assert simulate(at_scale(1e7, 220, attack="shrew", settle_s=50, measure_s=10))["link_use"] > 0.8
+
+
 def test_every_departure_has_a_trial():
     assert {scenario.without for _, scenario in departures(110)} == {"", *DEPARTURES}
 

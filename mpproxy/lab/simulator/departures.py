@@ -1,7 +1,7 @@
 """The default profile with one of its departures from the paper undone."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
@@ -85,16 +85,14 @@ DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
         (paced, "_hold_back", lambda *_: None),
     ],
     "a crowd's budget": lambda: [(budget, "_CROWDED_NS", 1 << 62)],
+    "a crowd's best effort": lambda: [(PacedPolicer, "_takes_best_effort", lambda *_: False)],
+    "a crowd's one packet": lambda: [(paced, "_PULSE", 0)],
 }
 
 
 @contextmanager
 def without(departure: str) -> Iterator[None]:
-    patches = [patch.object(*each) for each in DEPARTURES[departure]()] if departure else []
-    for each in patches:
-        each.start()
-    try:
+    with ExitStack() as stack:
+        for change in DEPARTURES[departure]() if departure else ():
+            stack.enter_context(patch.object(*change))
         yield
-    finally:
-        for each in patches:
-            each.stop()

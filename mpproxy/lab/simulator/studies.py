@@ -91,6 +91,8 @@ def departures(nodes: int) -> Rows:
         "front end's pacing": Scenario("shrew", is_terminated=True, settle_s=30),
         "lossy senders' terms": Scenario("ticked", is_terminated=True),
         "a crowd's budget": at_scale(1e6, nodes, attack="flat"),
+        "a crowd's best effort": at_scale(1e6, nodes, attack="shrew"),
+        "a crowd's one packet": at_scale(1e6, nodes, attack="shrew"),
     }
     for name, scenario in trials.items():
         yield {"departure": name, "state": "on"}, scenario
