@@ -22,21 +22,18 @@ _NEVER_S = 1e11
 _LIFTED_S = 30 * 86400  # An mbox that has been away for longer brings a lifted block back.
 _REST = 3  # Times as long as a change took, before the fleet's next is taken up.
 
+_Time = Annotated[float, Field(ge=0, le=_NEVER_S)]  # Unix time.
 _log = structlog.get_logger()
 
 
 class Block(BaseModel):
     target: str
     site: str = ""  # Empty for all.
-    expires: Annotated[float, Field(ge=0, le=_NEVER_S)] | None = (
-        None  # Unix time. 0 if it is lifted.
-    )
+    expires: _Time | None = None  # 0 if it is lifted.
     reason: Annotated[str, Field(max_length=200)] = ""
     source: str = ""  # The mbox whose `revoked_file` has it, if it is from one.
     stamp: Annotated[int, Field(ge=0, lt=10**19)] = 0
-    keep_until: Annotated[float, Field(ge=0, le=_NEVER_S)] = (
-        0  # So that it outlasts what it replaced.
-    )
+    keep_until: _Time = 0  # So that it outlasts what it replaced.
 
     @cached_property
     def what(self) -> Target:

@@ -19,13 +19,8 @@ from mpproxy.config.chm import ChmConfig
 from mpproxy.core.verdicts import Refusal, Verdict
 from mpproxy.front.tallies import BUCKETS_S, NO_SITE, REFUSALS
 
-_ALWAYS = {
-    "relayed",
-    "redirect",
-    "origin_down",
-    "origin_too_slow",
-    *REFUSALS,
-}  # So that rate() sees the first.
+# So that rate() sees the first.
+_ALWAYS = {"relayed", "redirect", "origin_down", "origin_too_slow", *REFUSALS}
 
 _Values = Mapping[tuple[str, ...], float]
 

@@ -60,10 +60,7 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
     shared, limits = view.shared, config.limits
     if shared.shuns and (left_ns := shared.shuns.until_ns(sender) - time.monotonic_ns()) > 0:
         left_s = left_ns // SECOND + 1
-        yield (
-            "shunned",
-            f"It was refused so often that its packets are dropped for {left_s} s.",
-        )
+        yield ("shunned", f"It was refused so often that its packets are dropped for {left_s} s.")
     if (count := shared.connections.of(sender)) >= limits.connections_per_sender:
         yield (
             "sender_connections",
@@ -102,10 +99,7 @@ def _shares(uses: dict[str, Any]) -> _Reasons:
             and use["loss"] > _LOSS
         ):
             asks = f"It asks for {use['demand'] / use['share']:.1f} times its share"
-            yield (
-                reason,
-                f"The {name} is full. {asks}, and loses {use['loss']:.0%}.",
-            )
+            yield (reason, f"The {name} is full. {asks}, and loses {use['loss']:.0%}.")
 
 
 def _lately(view: View, number: int, sender: Sender) -> _Reasons:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli.options import CONFIG, Json, existing, group, parse, refusals_fail
+from mpproxy.cli.options import CONFIG, CaFile, Json, group, parse, refusals_fail
 from mpproxy.config import load, logs
 from mpproxy.config.as_proxy import AsProxyConfig
 from mpproxy.config.certificates import origin_context
@@ -86,7 +86,7 @@ def submit(
         list[Path] | None,
         typer.Argument(exists=True, dir_okay=False, help="[default: REGISTRATION, ending in .sig]"),
     ] = None,
-    ca_file: Annotated[Path | None, existing("Trust these, not the system's authorities.")] = None,
+    ca_file: CaFile = None,
     as_json: Json = False,
 ) -> None:
     """Upload a signed registration. The exit status is 1 unless every mbox accepts it."""

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from mpproxy.auth.contexts import parts
 from mpproxy.auth.contexts.parts import Context
 from mpproxy.auth.contexts.policy import Policy
-from mpproxy.cli.options import CONFIG, existing, group, parse
+from mpproxy.cli.options import CONFIG, CaFile, existing, group, parse
 from mpproxy.config import load, logs
 from mpproxy.config.certificates import covering, load_certificate
 from mpproxy.config.client import ClientConfig
@@ -114,7 +114,7 @@ def client(
     connect_to: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="The mbox, if DNS does not lead there.")
     ] = None,
-    ca_file: Annotated[Path | None, existing("Trust these, not the system's authorities.")] = None,
+    ca_file: CaFile = None,
     credential_file: Annotated[Path | None, existing("To trade for a pseudonym.")] = None,
     pseudonym_file: Annotated[Path | None, existing("One that was issued to you.")] = None,
     certs: Annotated[

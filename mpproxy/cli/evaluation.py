@@ -8,10 +8,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from mpproxy.cli.lab import Algorithm, Delay, Engine, Rate, conduct, network_of
 from mpproxy.cli.options import Json
+from mpproxy.cli.testbed import Engine, Profile, conduct, with_network
+from mpproxy.lab.testbed import Network
 
-_Profile = Literal["default", "paper"]
 _Attack = Literal["reactive", "flat", "shrew", "sampled", "ticked", "turncoat", "careful"]
 
 
@@ -25,7 +25,7 @@ def scale(
     millions: Annotated[int, typer.Option(min=1, max=10, help="Of attackers.")] = 1,
     attack: _Attack = "reactive",
     policy: Literal["per_sender", "natural"] = "per_sender",
-    profile: _Profile = "default",
+    profile: Profile = "default",
     nodes: Annotated[int, typer.Option(min=110, max=20_000, help="That stand for them.")] = 5000,
     mboxes: Annotated[int, typer.Option(min=1, max=20)] = 1,
     coordinate: Annotated[bool, typer.Option(help="With several mboxes.")] = True,
@@ -41,39 +41,30 @@ def scale(
     conduct("scale", partial(simulate, scenario), as_json)
 
 
+@with_network(delay="100ms")
 def windows(
+    network: Network,
     attack: Literal["reactive", "flat"] = "reactive",
     policy: Literal["per_as", "natural"] = "per_as",
-    profile: _Profile = "default",
-    rate: Rate = "20mbit",
-    delay: Delay = "100ms",
-    cc: Algorithm = "cubic",
-    engine: Engine = "auto",
+    profile: Profile = "default",
     measure: Annotated[int, typer.Option(min=2, max=600, help="In seconds.")] = 28,
     as_json: Json = False,
 ) -> None:
     """Windows and loss over time, for a good AS and three that attack."""
     from mpproxy.lab.windows import run_windows, windows_flood
 
-    flood = windows_flood(attack, network_of(rate, delay, "50ms", cc, False, engine), measure)
+    flood = windows_flood(attack, network, measure)
     conduct(
         "windows", partial(run_windows, replace(flood, policy=policy, profile=profile)), as_json
     )
 
 
-def upload(
-    rate: Rate = "20mbit",
-    delay: Delay = "100ms",
-    cc: Algorithm = "cubic",
-    engine: Engine = "auto",
-    as_json: Json = False,
-) -> None:
+@with_network(delay="100ms")
+def upload(network: Network, as_json: Json = False) -> None:
     """How long 100 KB take to send, with and without an mbox."""
     from mpproxy.lab.upload import run_upload
 
-    conduct(
-        "upload", partial(run_upload, network_of(rate, delay, "50ms", cc, False, engine)), as_json
-    )
+    conduct("upload", partial(run_upload, network), as_json)
 
 
 def soak(
@@ -83,7 +74,6 @@ def soak(
 ) -> None:
     """A mixed flood, with reloads and blocks. It reports memory and files."""
     from mpproxy.lab.soak import run_soak
-    from mpproxy.lab.testbed import Network
 
     conduct("soak", partial(run_soak, Network(engine=engine), 60 * minutes), as_json)
 

@@ -16,12 +16,13 @@ from urllib.parse import urlencode
 import typer
 
 from mpproxy.cli import status_text
-from mpproxy.cli.options import CONFIG, Json, existing, parse
+from mpproxy.cli.options import CONFIG, CaFile, Json, existing, parse
 from mpproxy.config import load
 from mpproxy.config.admin import read_token
 from mpproxy.config.certificates import origin_context
 from mpproxy.config.chm import ChmConfig
 from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.problems import printable
 from mpproxy.config.values import Endpoint, parse_public_url
 
 _File = Annotated[
@@ -32,7 +33,6 @@ _Url = Annotated[
     str | None, typer.Option(help="The admin listener. [default: http://127.0.0.1:9090]")
 ]
 _TokenFile = Annotated[Path | None, existing("Or set MPPROXY_TOKEN.")]
-_CaFile = Annotated[Path | None, existing("Trust these, not the system's authorities.")]
 _Targets = Annotated[
     list[str],
     typer.Argument(help="Addresses, networks, ASes or pseudonyms. - reads them from input."),
@@ -48,7 +48,7 @@ def status(
     file: _File = None,
     url: _Url = None,
     token_file: _TokenFile = None,
-    ca_file: _CaFile = None,
+    ca_file: CaFile = None,
     blocks: Annotated[bool, typer.Option("--blocks", help="List the blocks.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -61,7 +61,7 @@ def status(
         else ("status", status_text.status)
     )
     answer = _listener(file, url, token_file, ca_file).ask("GET", path)
-    print(json.dumps(answer) if as_json else "\n".join(map(status_text.printable, spell(answer))))
+    print(json.dumps(answer) if as_json else "\n".join(map(printable, spell(answer))))
     if answer.get("healthy") is False:
         raise typer.Exit(1)
 
@@ -74,7 +74,7 @@ def block(
     file: _File = None,
     url: _Url = None,
     token_file: _TokenFile = None,
-    ca_file: _CaFile = None,
+    ca_file: CaFile = None,
     as_json: Json = False,
 ) -> None:
     """Block senders at once, at every mbox of the fleet."""
@@ -95,7 +95,7 @@ def unblock(
     file: _File = None,
     url: _Url = None,
     token_file: _TokenFile = None,
-    ca_file: _CaFile = None,
+    ca_file: CaFile = None,
     as_json: Json = False,
 ) -> None:
     """Lift blocks that `block` or the API made. The exit status is 1 if there was none."""
@@ -128,10 +128,7 @@ def doctor(
     for finding in examine(_load(path)):
         findings.append(finding)
         if not as_json:
-            print(
-                f"{finding.result:8} {finding.check}: {status_text.printable(finding.detail)}",
-                flush=True,
-            )
+            print(f"{finding.result:8} {finding.check}: {printable(finding.detail)}", flush=True)
             if finding.remedy:
                 print(f"{'':8} remedy: {finding.remedy}")
     is_sound = all(finding.result != "failed" for finding in findings)
@@ -186,10 +183,7 @@ def _listener(
                 'it has no admin; add admin: {listen: "127.0.0.1:9090"}', param_hint="-c"
             )
         own = Endpoint(_OWN.get(admin.listen[0].host, admin.listen[0].host), admin.listen[0].port)
-        usual, secret = (
-            f"http{'s' * bool(admin.certificate)}://{own}",
-            admin.token(access.secret),
-        )
+        usual, secret = (f"http{'s' * bool(admin.certificate)}://{own}", admin.token(access.secret))
         if admin.certificate and not url:  # It is known by that very certificate.
             tls = origin_context(admin.certificate.cert_file)
             tls.check_hostname, tls.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN

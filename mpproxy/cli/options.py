@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
@@ -36,6 +37,9 @@ def parse(parser: Callable[[str], _T], text: str, option: str) -> _T:
 
 def existing(about: str) -> Any:
     return typer.Option(exists=True, dir_okay=False, help=about)
+
+
+CaFile = Annotated[Path | None, existing("Trust these, not the system's authorities.")]
 
 
 @contextmanager

@@ -8,10 +8,6 @@ _UNITS = {"origin": (1, "busy workers"), "link": (8e-6, "Mbit/s")}
 _TOP = 5
 
 
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def status(answer: Any) -> Iterator[str]:
     health = (
         "healthy" if answer["healthy"] else f"NOT HEALTHY; stopped: {', '.join(answer['dead'])}"

@@ -17,7 +17,7 @@ from mpproxy.client.switchboard import Call, Switchboard
 from mpproxy.front.bodies import Body
 from mpproxy.front.contexts.text import BodyText, fields_in, head_lines
 from mpproxy.front.heads import UNTIL_CLOSE, Request
-from mpproxy.front.replies import PAGES, Reply, page
+from mpproxy.front.replies import CONTINUE, PAGES, Reply, page
 from mpproxy.front.responding import respond
 from mpproxy.front.rewrite import CHUNKS, connection_field, hop_by_hop
 from mpproxy.front.stream import Broken, Stream
@@ -36,7 +36,7 @@ async def forward(switchboard: Switchboard, port: bytes, stream: Stream, request
     """True if the request's body has all been read."""
     body, has_begun = Body(stream, request.length, chunk=False), False
     if request.length and request.modern and "Expect" in request.headers:
-        stream.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        stream.write(CONTINUE)
     pieces = _pieces(stream, body) if request.length else None
     try:
         async with switchboard.call(_fields(request), port, pieces) as call:

@@ -12,9 +12,9 @@ from pydantic import AfterValidator
 from mpproxy.config.certificates import origin_context
 from mpproxy.config.common import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.pseudonyms import read_value, readable_by
+from mpproxy.config.pseudonyms import read_value
 from mpproxy.config.tls import CertificateFiles
-from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, KeyFile, Some, parsed
+from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, KeyFile, Some, parsed, readable_by
 from mpproxy.core.keys import derive
 
 _SHORTEST_TOKEN = 16

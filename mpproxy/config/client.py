@@ -9,8 +9,16 @@ from pydantic import Field
 from mpproxy.config.certificates import origin_context
 from mpproxy.config.common import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.pseudonyms import read_value, readable_by
-from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, Some, parse_authority, parsed
+from mpproxy.config.pseudonyms import read_value
+from mpproxy.config.values import (
+    AS_TEXT,
+    Endpoint,
+    FilePath,
+    Some,
+    parse_authority,
+    parsed,
+    readable_by,
+)
 
 _Authority = Annotated[Endpoint, parsed(parse_authority), AS_TEXT]
 

@@ -11,8 +11,7 @@ from mpproxy.auth.contexts.policy import Policy
 from mpproxy.auth.identities import Identity
 from mpproxy.config.common import Findings, Section
 from mpproxy.config.document import read_text
-from mpproxy.config.pseudonyms import readable_by
-from mpproxy.config.values import FilePath, Many, PeerAddress, Some
+from mpproxy.config.values import FilePath, Many, PeerAddress, Some, readable_by
 
 _SIGN = "`mpproxy contexts sign`"
 _SOON_S = 3 * 86400

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, mode
 
 from mpproxy.auth.pseudonyms import LONGEST_TIER
 from mpproxy.config.common import Section
-from mpproxy.config.pseudonyms import read_credentials, readable_by
+from mpproxy.config.pseudonyms import read_credentials
 from mpproxy.config.values import (
     AS_TEXT,
     FilePath,
@@ -21,6 +21,7 @@ from mpproxy.config.values import (
     Many,
     parse_network,
     parsed,
+    readable_by,
     resolve_path,
 )
 from mpproxy.core.networks import Network

@@ -14,7 +14,7 @@ class Problem(NamedTuple):
     def __str__(self) -> str:
         line = f"line {self.line}  " if self.line else ""
         text = f"{line}{self.setting}: {self.message}" if self.setting else line + self.message
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+        return printable(text)
 
 
 class ConfigError(Exception):
@@ -25,6 +25,10 @@ class ConfigError(Exception):
         count = len(self.problems)
         title = f"{source}: {count} problem{'s' if count > 1 else ''}"
         super().__init__("\n  ".join([title, *map(str, self.problems)]))
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def spell(place: Place) -> str:

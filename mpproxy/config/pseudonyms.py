@@ -9,12 +9,12 @@ from typing import Annotated, Any
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from mpproxy.auth import pseudonyms
 from mpproxy.config.common import Section, default
 from mpproxy.config.document import read_text
-from mpproxy.config.values import Duration, FilePath, Many
+from mpproxy.config.values import Duration, FilePath, Many, readable_by
 
 _SHORTEST_CREDENTIAL = 16
 
@@ -92,14 +92,6 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(_read(path).split("\n"), 1):
         if line := re.sub(r"(^|\s)#.*", "", line).strip():
             yield number, line
-
-
-def readable_by(reader: Callable[[Path], object]) -> AfterValidator:
-    def check(path: Path) -> Path:
-        reader(path)
-        return path
-
-    return AfterValidator(check)
 
 
 class PseudonymSettings(Section):

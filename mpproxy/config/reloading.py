@@ -75,10 +75,6 @@ def _keep(new: _S, old: _S, fixed: dict[str, tuple[str, ...]], kept: list[str]) 
 
 def _plain(value: Any) -> Any:
     """Of multipath's mboxes, only the names are fixed."""
-    return (
-        list(value)
-        if isinstance(value, dict)
-        else dict(value)
-        if isinstance(value, Section)
-        else value
-    )
+    if isinstance(value, dict):
+        return list(value)
+    return dict(value) if isinstance(value, Section) else value

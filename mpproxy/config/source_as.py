@@ -8,7 +8,6 @@ from pydantic import AfterValidator, Field
 from mpproxy.auth.identities import Identity
 from mpproxy.auth.refusals import Refusal
 from mpproxy.config.common import Findings, Section, default
-from mpproxy.config.pseudonyms import readable_by
 from mpproxy.config.registration import Registration
 from mpproxy.config.rpki_cache import read_locator
 from mpproxy.config.values import (
@@ -19,6 +18,7 @@ from mpproxy.config.values import (
     KeyFile,
     Many,
     StatePath,
+    readable_by,
 )
 from mpproxy.core.units import SECOND
 

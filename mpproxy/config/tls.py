@@ -2,15 +2,14 @@
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from mpproxy.config.certificates import covering, load_certificate, origin_context
 from mpproxy.config.common import Findings, Section
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.values import FilePath, Host, Many, Some
+from mpproxy.config.values import FilePath, Host, Many, Some, readable_by
 
 
 class CertificateFiles(Section):
@@ -56,13 +55,8 @@ class Tls(Section):
             )
 
 
-def _holds_authorities(path: Path) -> Path:
-    origin_context(path)
-    return path
-
-
 class OriginTls(Section):
-    ca_file: Annotated[FilePath, AfterValidator(_holds_authorities)] | None = None
+    ca_file: Annotated[FilePath, readable_by(origin_context)] | None = None
     """The authorities that may certify an `https` origin, or the victim's end.
     By default, the system's."""
     name: Host | None = None

@@ -271,6 +271,14 @@ def parsed(parser: Callable[[str], Any]) -> PlainValidator:
     return PlainValidator(lambda value: parser(_text(value)))
 
 
+def readable_by(reader: Callable[[Path], object]) -> AfterValidator:
+    def check(path: Path) -> Path:
+        reader(path)
+        return path
+
+    return AfterValidator(check)
+
+
 def not_empty(values: list[_T]) -> list[_T]:
     if not values:
         raise ValueError("the list is empty; give at least one")
@@ -294,8 +302,7 @@ HostAddress = Annotated[Address, parsed(parse_host_address), AS_TEXT]
 Host = Annotated[str, parsed(parse_host)]
 OriginUrl = Annotated[Origin, parsed(parse_origin), AS_TEXT]
 PublicUrls = Annotated[
-    Many[Annotated[Origin, parsed(parse_public_url), AS_TEXT]],
-    AfterValidator(_one_for_each_scheme),
+    Many[Annotated[Origin, parsed(parse_public_url), AS_TEXT]], AfterValidator(_one_for_each_scheme)
 ]
 PeerAddress = Annotated[Endpoint, parsed(parse_peer), AS_TEXT]
 PublicKey = Annotated[bytes, parsed(parse_public_key), PlainSerializer(bytes.hex)]

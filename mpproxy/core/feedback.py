@@ -16,7 +16,6 @@ _READING = struct.Struct("!IQQ")
 _TAG_BYTES = 16
 _BARE_BYTES = _HEAD.size + _TAG_BYTES
 _VOUCHER_BYTES = BODY_BYTES + 16
-_MAPPED = bytes(10) + b"\xff\xff"
 
 
 class Reading(NamedTuple):
@@ -34,11 +33,11 @@ class Voucher(NamedTuple):
     source: bytes
 
     def encode(self) -> bytes:
-        return self.capability.encode() + (_MAPPED + self.source)[-16:]
+        return self.capability.encode() + (ip.IPV4_MAPPED + self.source)[-16:]
 
     @classmethod
     def decode(cls, data: bytes) -> "Voucher":
-        return cls(Capability.decode(data), data[BODY_BYTES:].removeprefix(_MAPPED))
+        return cls(Capability.decode(data), data[BODY_BYTES:].removeprefix(ip.IPV4_MAPPED))
 
 
 class Feedback(NamedTuple):

@@ -10,6 +10,7 @@ UDP = 17
 UDP_HEADER_BYTES = 8
 HEADER_BYTES = {4: 20, 6: 40}
 ECN_BITS = 3
+IPV4_MAPPED = bytes(10) + b"\xff\xff"
 FRAME_BYTES = 14  # Queueing disciplines count the Ethernet header, so we do too.
 
 _HOP_LIMIT = 64

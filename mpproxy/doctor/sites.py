@@ -90,15 +90,13 @@ def check_certificates(config: MboxConfig) -> Findings:
                 f"{name} expired on {end:%F}",
                 "renew it",
             )
-    for name_ in (
-        name for site in config.sites if not site.victim_ends for name in site.visited_names
-    ):
+    for host in (h for site in config.sites if not site.victim_ends for h in site.visited_names):
         remedy = "get one; a wildcard needs certbot's DNS challenge"
         yield verdict(
             "certificate",
-            covering(names, name_),
-            f"{name_} is covered",
-            f"none is for {name_}",
+            covering(names, host),
+            f"{host} is covered",
+            f"none is for {host}",
             remedy,
         )
 

@@ -74,9 +74,8 @@ def judge(link: LinkReport) -> Findings:
 
 
 def _greet(config: MboxConfig, number: int) -> LinkReport:
-    structlog.configure(
-        logger_factory=structlog.ReturnLoggerFactory()
-    )  # We say it in our own words.
+    # We say it in our own words.
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     link = Link(config, number, SenderTable(1, config.site_room, b""), Kept(), time.monotonic_ns())
     link.end.unix_offset_ns, has_scouted = unix_offset_ns(), False
     with ExitStack() as stack:

@@ -12,7 +12,7 @@ from mpproxy.core.memory import shared_array
 from mpproxy.front.bodies import Body
 from mpproxy.front.clients import Client
 from mpproxy.front.heads import Request
-from mpproxy.front.replies import Reply
+from mpproxy.front.replies import CONTINUE, Reply
 from mpproxy.front.stream import Garbled, Stream, TimedOut
 
 _UPLOAD_S = _ANSWER_S = 10.0
@@ -86,7 +86,7 @@ async def _read(stream: Stream, request: Request, body: Body) -> bytes:
     too_large = f"an upload has at most {MOST_UPLOAD_BYTES} bytes"
     require(request.length <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
     if request.modern and request.headers.get("Expect", "").lower() == "100-continue":
-        stream.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        stream.write(CONTINUE)
     try:
         await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, stream.loop.time() + _UPLOAD_S)
         upload = body.take()

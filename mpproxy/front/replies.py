@@ -5,6 +5,8 @@ from email.utils import formatdate
 from functools import cache, lru_cache
 from http import HTTPStatus
 
+CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+
 _PAGE = """\
 <!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">

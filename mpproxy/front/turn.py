@@ -8,6 +8,7 @@ from mpproxy.core.ledger import Account
 from mpproxy.front.bodies import Body
 from mpproxy.front.heads import Request
 from mpproxy.front.policing import Policing
+from mpproxy.front.replies import CONTINUE
 from mpproxy.front.stream import Broken, Stream
 
 SMALL_BODY_BYTES = 64 * 1024
@@ -74,7 +75,7 @@ class PolicedTurn(Ticket, Turn):
         request = self._request
         request.fields = tuple(field for field in request.fields if field[0].lower() != b"expect")
         if request.modern and not self._stream.buffer:
-            self._stream.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            self._stream.write(CONTINUE)
 
     async def wait(self) -> bool:
         """Whether it is admitted."""

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
-from mpproxy.lab.floods import ALONE_S, WARM_UP_S, Watch, begin, start_clients
+from mpproxy.lab.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, begin, start_clients
 from mpproxy.lab.forgeries import MARK
 from mpproxy.lab.namespaces import Report, require, wait_until
 from mpproxy.lab.origin import REPORT_GAP_S
@@ -15,7 +15,7 @@ from mpproxy.lab.passthrough import start_forger
 from mpproxy.lab.plan import ROUTER_HOST, VICTIM_NET
 from mpproxy.lab.testbed import Network, Testbed
 
-_GOOD, _SCANNERS, _OVERLOAD = 3, 6, 3
+_GOOD, _SCANNERS = 3, 6
 _JOIN_S = 2
 _RECOVERED = 0.85
 _COUNT_LEAKS = f"""
@@ -34,7 +34,7 @@ def run_bypass(network: Network, seconds: int, report: Report) -> dict[str, Any]
         bed.victim.run("nft", "-f", "-", stdin=_COUNT_LEAKS)
         point = bed.plan.address(VICTIM_NET, ROUTER_HOST)
         daemons = [bed.start_chm(filter={"points": point, "overlap": "1s"}), bed.start_mbox()]
-        packets_per_s = _OVERLOAD * network.rate_bit // 8 // 1500 // _SCANNERS
+        packets_per_s = OVERLOAD * network.rate_bit // 8 // 1500 // _SCANNERS
         scanners = [start_forger(bed, side, "scan", packets_per_s) for _ in range(_SCANNERS)]
         origin = bed.start_origin()
         first, others = (

@@ -11,7 +11,7 @@ from mpproxy.config.values import Endpoint
 from mpproxy.core.units import MBIT
 from mpproxy.lab.floods import Watch, begin, jain, start_clients
 from mpproxy.lab.namespaces import Daemon, Report, require
-from mpproxy.lab.plan import ROUTER_HOST, VICTIM_NET
+from mpproxy.lab.plan import ADMIN, ROUTER_HOST, VICTIM_NET
 from mpproxy.lab.testbed import Network, Testbed
 
 #: Each mbox's first client, and how many it has. The last mbox has a link of its own.
@@ -19,7 +19,6 @@ _CROWDS = {"a": (0, 1), "b": (1, 3), "c": (4, 12), "d": (16, 4)}
 _SHARING = "abc"
 _SPREADER = 20  # It uses all three.
 _FLOWS = 4
-_ADMIN = "127.0.0.1:9090"
 _FREEING_S = 12
 
 
@@ -37,7 +36,7 @@ class Fleet:
         self.mboxes = {
             name: each.start_mbox(
                 workers=1,
-                admin={"listen": _ADMIN},
+                admin={"listen": ADMIN},
                 blocks_file=f"blocks.{name}.json",
                 fleet={"redis": f"redis://{redis}", "name": name, "coordinate": coordinate},
             )
@@ -49,7 +48,7 @@ class Fleet:
         return [start_clients(self.beds[name], "upload", *own, _FLOWS) for name, own in crowds]
 
     def shared_with(self, name: str) -> list[str]:
-        text = self.beds[name].mbox.run("curl", "-s", "--noproxy", "*", f"{_ADMIN}/api/v1/status")
+        text = self.beds[name].ask_admin("api/v1/status")
         return list(json.loads(text)["sites"][0]["link"]["shared_with"])
 
     def clients(self, names: str) -> list[str]:

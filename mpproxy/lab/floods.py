@@ -105,8 +105,11 @@ def prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
     if flood.attack == "reactive":
         return start_clients(bed, "upload", 1, flood.bots, flood.flows)
     ports = prove(bed, 1, flood.bots)
-    rate_bit = OVERLOAD * flood.network.rate_bit
-    arguments = map(str, (flood.network.ip_version, rate_bit, *_ON_OFF_S[flood.attack], *ports))
+    return start_datagrams(bed, OVERLOAD * flood.network.rate_bit, flood.attack, ports)
+
+
+def start_datagrams(bed: Testbed, rate_bit: int, attack: str, ports: list[str]) -> Daemon:
+    arguments = map(str, (bed.network.ip_version, rate_bit, *_ON_OFF_S[attack], *ports))
     return bed.daemon(bed.mbox, "datagrams", *arguments, stdin=subprocess.PIPE).wait_for("ready")
 
 

@@ -42,14 +42,14 @@ def run_http_rate(connections: int, seconds: int, rounds: int, report: Report) -
         for turn, ((job, name), (server, host)) in enumerate([*contenders.items()] * rounds):
             if _get(server, host).status != (200 if job.startswith("proxied") else 302):
                 raise LabError(f"{name} does not answer as it should:\n{server.log}")
-            cpu_s = -_cpu_s(server.process.pid)
+            cpu_s = -sum(map(_cpu_s, server.pids))
             output = bed.place.run(
                 *(*apart, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s"),
                 *(("-s", str(script)) if job.endswith("unique") else ()),
                 *("-H", f"Host: {host}", f"http://{LOOPBACK}:{server.port}/"),
                 timeout_s=seconds + 30,
             )
-            cpu_s += _cpu_s(server.process.pid)
+            cpu_s += sum(map(_cpu_s, server.pids))
             served, rate = _read_wrk(output)
             rates[job, name].append((rate, served / cpu_s))
             report(
@@ -100,11 +100,8 @@ def _read_wrk(output: str) -> tuple[float, float]:
 
 
 def _cpu_s(pid: int) -> float:
-    """Of a process and its children."""
     user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    own_s = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
-    return own_s + sum(_cpu_s(int(child)) for child in children)
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def _figures(rates: dict[tuple[str, str], list[tuple[float, float]]]) -> dict[str, float]:

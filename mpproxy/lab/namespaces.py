@@ -15,18 +15,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from mpproxy.packets.programs import PATH
+
 Process = subprocess.Popen[str]
 #: Told the fraction of an experiment that is done, and what is happening.
 Report = Callable[[float, str], None]
 MODULE = (sys.executable, "-m")
 
-_PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
-_PACKAGES = {
-    "unshare": "util-linux",
-    "nsenter": "util-linux",
-    "ip": "iproute2",
-    "tc": "iproute2",
-}
+_PACKAGES = {"unshare": "util-linux", "nsenter": "util-linux", "ip": "iproute2", "tc": "iproute2"}
 _HOLD = ("setpriv", "--pdeathsig", "KILL", "sh", "-c", "echo; exec cat")
 
 
@@ -37,7 +33,7 @@ class LabError(Exception):
 def require(packages: dict[str, str]) -> None:
     """Checks for commands, each given with its Debian package."""
     if missing := {
-        package for name, package in packages.items() if not shutil.which(name, path=_PATH)
+        package for name, package in packages.items() if not shutil.which(name, path=PATH)
     }:
         raise LabError(f"the lab needs more packages: apt-get install {' '.join(sorted(missing))}")
 
@@ -45,7 +41,7 @@ def require(packages: dict[str, str]) -> None:
 def start(stack: ExitStack, *command: str, **options: Any) -> Process:
     """A process that is killed when the stack closes. Ctrl-C does not reach it directly."""
     options.setdefault("stdin", subprocess.DEVNULL)
-    options.setdefault("env", os.environ | {"PATH": _PATH})
+    options.setdefault("env", os.environ | {"PATH": PATH})
     process = stack.enter_context(
         subprocess.Popen(command, text=True, start_new_session=True, **options)
     )
@@ -136,6 +132,12 @@ class Daemon:
     @property
     def log(self) -> str:
         return self._log.read_text()
+
+    @property
+    def pids(self) -> list[int]:
+        """Its own, and its children's."""
+        pid = self.process.pid
+        return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 
     def wait_for(self, text: str, timeout_s: float = 20) -> "Daemon":
         what = f'"{text}" from the {self._log.stem}'

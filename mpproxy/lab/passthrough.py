@@ -12,13 +12,13 @@ from typing import Any
 
 from mpproxy.config.values import Endpoint
 from mpproxy.core.units import MBIT
-from mpproxy.lab.floods import ALONE_S, WARM_UP_S, Watch, begin, prove, start_clients
+from mpproxy.lab.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, begin, prove, start_clients
 from mpproxy.lab.forgeries import STRANGERS
 from mpproxy.lab.namespaces import Daemon, LabError, Namespace, Report, require, wait_until
 from mpproxy.lab.plan import GATE_PORT, IPERF_PORT, LONGEST_RUN_S, ORIGIN_PORT, SITE
 from mpproxy.lab.testbed import Network, Testbed
 
-_BOTS, _FLOWS, _OVERLOAD = 8, 20, 3
+_BOTS, _FLOWS = 8, 20
 _IPERF_CLIENT, _FIRST_BOT = 1, 2
 _FIRST_NEWCOMER = _FIRST_BOT + _BOTS
 _FILE_BYTES = 200_000
@@ -37,7 +37,7 @@ def run_passthrough(
         watch, _, alone = _start(bed, total_s, report)
         prove(bed, _FIRST_BOT, _BOTS, tls=True)
         iperf = _Iperf(bed)
-        packets_per_s = _OVERLOAD * network.rate_bit // 8 // 1500
+        packets_per_s = OVERLOAD * network.rate_bit // 8 // 1500
         attacks = {
             "udp": start_forger(bed, bed.clients, "datagrams", packets_per_s, *bots),
             "flows": start_clients(bed, "upload", _FIRST_BOT, _BOTS, _FLOWS, tls=True),
@@ -160,7 +160,5 @@ def _tracked(side: Namespace) -> int:
 
 def _memory_mb(daemon: Daemon) -> float:
     """With its children's."""
-    pid = daemon.process.pid
-    pids = [pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
-    statuses = "".join(Path(f"/proc/{each}/status").read_text() for each in pids)
+    statuses = "".join(Path(f"/proc/{each}/status").read_text() for each in daemon.pids)
     return sum(map(int, re.findall(r"VmRSS:\s*(\d+)", statuses))) / 1000

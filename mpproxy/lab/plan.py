@@ -10,6 +10,8 @@ MBOX_PORT = 8080
 ORIGIN_PORT = 80
 GATE_PORT = 443
 IPERF_PORT = 5201
+ADMIN = "127.0.0.1:9090"
+PAYLOAD_BYTES = 1380  # Of a full TCP segment, with timestamps, in a tunnel over IPv4.
 MARKER = "mpproxy-lab"  # The name of a device that only a testbed's namespaces have.
 LONGEST_RUN_S = 1500
 

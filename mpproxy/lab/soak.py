@@ -9,10 +9,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from mpproxy.lab.floods import Watch, begin, prove, start_clients
+from mpproxy.lab.floods import Watch, begin, prove, start_clients, start_datagrams
 from mpproxy.lab.namespaces import Daemon, Report, require
 from mpproxy.lab.passthrough import start_forger
-from mpproxy.lab.plan import ORIGIN_PORT
+from mpproxy.lab.plan import ADMIN, ORIGIN_PORT
 from mpproxy.lab.testbed import Network, Testbed
 
 _SAMPLES = 40
@@ -25,20 +25,17 @@ def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
     with ExitStack() as stack:
         bed = Testbed(stack, network, 60)
         (bed.folder / "token").write_text(_TOKEN)
-        admin = {"listen": "127.0.0.1:9090", "token_file": "token"}
+        admin = {"listen": ADMIN, "token_file": "token"}
         passing = {"ports": f"udp/{ORIGIN_PORT}", "addresses": bed.plan.front}
         site = {"passthrough": passing, "redirect": {"lifetime": "1m"}}
         limits = {"header_timeout": "3s"}
         daemons = {"chm": bed.start_chm(), "mbox": bed.start_mbox(site, admin=admin, limits=limits)}
         origin, flat = bed.start_origin(), prove(bed, 1, 4)
-        version, rate = str(network.ip_version), str(network.rate_bit)
         load = [
             start_clients(bed, "upload", 0, 1, 1),
             start_clients(bed, "upload", 5, 5, 10),
             start_clients(bed, "churn", 10, 50, 2),
-            bed.daemon(bed.mbox, "datagrams", version, rate, "1", "1", *flat, stdin=-1).wait_for(
-                "ready"
-            ),
+            start_datagrams(bed, network.rate_bit, "shrew", flat),
             start_forger(bed, bed.clients, "datagrams", _FORGED_A_SECOND, bed.plan.client(59)),
         ]
         watch = Watch(origin, [*daemons.values(), *load], [bed.plan.client(0)], seconds, report)
@@ -60,9 +57,9 @@ def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
 
 def _operate(bed: Testbed, mbox: Daemon, number: int) -> None:
     order = {"targets": [f"100.{64 + number}.0.{host}" for host in range(100)], "for": "5s"}
-    curl = "curl", "-sf", "--noproxy", "*", "-H", f"Authorization: Bearer {_TOKEN}"
-    bed.mbox.run(*curl, "-d", json.dumps(order), "127.0.0.1:9090/api/v1/blocks")
-    bed.mbox.run(*curl, "127.0.0.1:9090/metrics", "127.0.0.1:9090/api/v1/status")
+    bed.ask_admin("api/v1/blocks", "-H", f"Authorization: Bearer {_TOKEN}", "-d", json.dumps(order))
+    for path in ("metrics", "api/v1/status"):
+        bed.ask_admin(path)
     if not number % 2:
         mbox.process.send_signal(signal.SIGHUP)
 
@@ -71,8 +68,8 @@ def _footprints(daemons: dict[str, Daemon]) -> list[tuple[str, float]]:
     """Of all its processes. Memory that they share counts once, and mapped libraries not at all."""
     found = []
     for name, daemon in daemons.items():
-        first, memory_kb, files = daemon.process.pid, 0, 0
-        for pid in (first, *Path(f"/proc/{first}/task/{first}/children").read_text().split()):
+        memory_kb = files = 0
+        for pid in daemon.pids:
             with suppress(OSError):  # It was only reading the configuration.
                 rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()
                 memory_kb += sum(map(int, re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollup)))

@@ -19,6 +19,7 @@ from mpproxy.config.values import Endpoint
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, Place, require
 from mpproxy.lab.plan import (
+    ADMIN,
     CLIENTS_NET,
     FIRST_SPARE_NET,
     GATE_PORT,
@@ -121,6 +122,11 @@ class Testbed:
             if each.get("tunnel"):
                 each["tunnel"] = {"engine": self.network.engine} | each["tunnel"]
         return self._start(self.mbox, "mbox", settings)
+
+    def ask_admin(self, path: str, *options: str) -> str:
+        """Of an mbox that has its admin listener at `ADMIN`."""
+        require({"curl": "curl"})
+        return self.mbox.run("curl", "-sSfg", "--noproxy", "*", *options, f"{ADMIN}/{path}")
 
     def start_chm(self, **settings: Any) -> Daemon:
         protect = [f"tcp/{ORIGIN_PORT}", f"udp/{ORIGIN_PORT}"]

@@ -9,10 +9,10 @@ from typing import Any
 from mpproxy.core.policer import FULL_PACKET_BYTES
 from mpproxy.lab.floods import Flood, Watch, begin, prepare_attack, start_clients
 from mpproxy.lab.namespaces import Report, require
+from mpproxy.lab.plan import ADMIN, PAYLOAD_BYTES
 from mpproxy.lab.testbed import Network, Testbed
 
 _ATTACKERS, _FLOWS = 3, 50
-_PAYLOAD_BYTES = 1380
 
 
 def windows_flood(attack: str, network: Network, seconds: int) -> Flood:
@@ -28,10 +28,7 @@ def run_windows(flood: Flood, report: Report) -> dict[str, Any]:
         (bed.folder / "asns.tsv").write_text(
             "".join(f"{a}\t{a}\t{64500 + n}\n" for n, a in enumerate(addresses))
         )
-        site, admin = (
-            {"policy": flood.policy, "profile": flood.profile},
-            {"listen": "127.0.0.1:9090"},
-        )
+        site, admin = {"policy": flood.policy, "profile": flood.profile}, {"listen": ADMIN}
         daemons = [
             bed.start_chm(),
             bed.start_mbox(site, asn_file="asns.tsv", admin=admin, workers=1),
@@ -47,8 +44,7 @@ def run_windows(flood: Flood, report: Report) -> dict[str, Any]:
             rates = watch.rates("attack", 1)
             for name, members in (("good", addresses[:1]), ("attacker", addresses[1:])):
                 got = [
-                    rates[address] * FULL_PACKET_BYTES / _PAYLOAD_BYTES / link
-                    for address in members
+                    rates[address] * FULL_PACKET_BYTES / PAYLOAD_BYTES / link for address in members
                 ]
                 shares, losses = zip(
                     *(_as_policed(bed, address) for address in members), strict=True
@@ -62,6 +58,5 @@ def run_windows(flood: Flood, report: Report) -> dict[str, Any]:
 
 
 def _as_policed(bed: Testbed, address: str) -> tuple[float, float]:
-    url = f"127.0.0.1:9090/api/v1/why?address={address}"
-    use = json.loads(bed.mbox.run("curl", "-s", "--noproxy", "*", url))["sites"][0]["link"]
+    use = json.loads(bed.ask_admin(f"api/v1/why?address={address}"))["sites"][0]["link"]
     return (use["share"] or 0, use["loss"]) if use else (0, 0)

@@ -51,9 +51,8 @@ class Registrar:
         self._links = Links(self._settings, self._directory.keys)
         self._registry.load()
         self._revalidate()
-        await (
-            self._publish()
-        )  # Before any worker starts, or a weaker token would pass for a moment.
+        # Before any worker starts, or a weaker token would pass for a moment.
+        await self._publish()
         await asyncio.start_unix_server(self._receive, sock=self._desk.listener)
         _log.info("ASes may register", deployment=self._settings.identity.public.hex())
         ready()

@@ -1,1 +1,1 @@
-"""IP-to-AS tables, and the paths from mboxes to senders."""
+"""IP-to-AS tables, the paths from mboxes to senders, and what a detour costs."""

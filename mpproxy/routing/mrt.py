@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import IO
 
+from mpproxy.core.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable
-from mpproxy.routing.ranges import IPV4_MAPPED
 
 #: The first address as 16 bytes, the prefix's length among 128 bits, a rank, and an AS path.
 Route = tuple[bytes, int, tuple[int, int], tuple[int, ...]]

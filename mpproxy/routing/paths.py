@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
 
+from mpproxy.core.ip import IPV4_MAPPED
 from mpproxy.core.senders import Address
 from mpproxy.routing.files import BadTable, lines_of, unwrapped
 from mpproxy.routing.mrt import Route, read_routes
-from mpproxy.routing.ranges import IPV4_MAPPED, RangeTable
+from mpproxy.routing.ranges import RangeTable
 from mpproxy.routing.tables import AsTable
 from mpproxy.routing.traceroute import Hop, read_traces
 

@@ -6,10 +6,10 @@ from ipaddress import IPv6Address, summarize_address_range
 
 import numpy as np
 
+from mpproxy.core.ip import IPV4_MAPPED
 from mpproxy.core.networks import Network
 from mpproxy.core.senders import Address, unmapped
 
-IPV4_MAPPED = bytes(10) + b"\xff\xff"
 # For each prefix length, the bits that it leaves to hosts.
 _HOST_BITS = np.frombuffer(
     b"".join(((1 << 128 - n) - 1).to_bytes(16) for n in range(129)), np.uint8

@@ -11,8 +11,9 @@ from array import array
 from collections.abc import Iterable
 from socket import AF_INET, AF_INET6, inet_pton
 
+from mpproxy.core.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable
-from mpproxy.routing.ranges import IPV4_MAPPED, RangeTable
+from mpproxy.routing.ranges import RangeTable
 
 _GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
 # Of an origin that is several ASes (1_2 or {1,2}), the first counts.

@@ -6,6 +6,7 @@ from mpproxy.core import pacing
 from mpproxy.core.policer import FULL_PACKET_BYTES
 from mpproxy.core.table import PACED
 from mpproxy.core.units import MS, SECOND
+from mpproxy.lab.plan import PAYLOAD_BYTES
 from mpproxy.lab.simulator.clock import Clock
 from mpproxy.lab.simulator.network import Mbox
 
@@ -13,7 +14,7 @@ from mpproxy.lab.simulator.network import Mbox
 _FIRST_WINDOW, _BETA, _C = 10, 0.7, 0.4
 _RENO_STEP = 3 * (1 - _BETA) / (1 + _BETA)
 _LEAST_MARGIN_NS, _FIRST_RTO_NS, _LONGEST_RTO_NS = 200 * MS, SECOND, 120 * SECOND
-_PAYLOAD_BYTES, _READ_BYTES, _UNSENT_PACKETS = 1380, 64 * 1024, 12
+_READ_BYTES, _UNSENT_PACKETS = 64 * 1024, 12
 
 
 class Host:
@@ -156,6 +157,6 @@ class Relay:
             self._write(_READ_BYTES)
 
     def _write(self, count: int) -> None:
-        self._flow.unsent += count / _PAYLOAD_BYTES
+        self._flow.unsent += count / PAYLOAD_BYTES
         self._flow.push()
         self._host.clock.at(self._host.clock.now_ns, self.read)

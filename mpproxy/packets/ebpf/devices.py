@@ -12,10 +12,8 @@ from pyroute2 import NetlinkError
 from mpproxy.core.senders import Address
 from mpproxy.packets.ebpf.libbpf import Unsupported
 
-ANYONE = {
-    4: ip_address("192.0.2.1"),
-    6: ip_address("2001:db8::1"),
-}  # Only a default route has them.
+#: Only a default route has them.
+ANYONE = {4: ip_address("192.0.2.1"), 6: ip_address("2001:db8::1")}
 
 _ETHERNET = 1
 _GLOBAL_SCOPE = 0

@@ -61,9 +61,8 @@ def fingerprint_of(
 def install_keys(loaded: Object, link: int, keys: TunnelKeys) -> None:
     for purpose, key in enumerate(keys.aes_keys):
         context = struct.pack("=16s32sI4x", key, _cmac_subkeys(key), link * PURPOSES + purpose)
-        if loaded.program("install_key").run(context=c.create_string_buffer(context, len(context)))[
-            0
-        ]:
+        buffer = c.create_string_buffer(context, len(context))
+        if loaded.program("install_key").run(context=buffer)[0]:
             raise Unsupported("the kernel cannot make an AES cipher for eBPF")
 
 
