@@ -1,7 +1,5 @@
 """A pseudonym: a site's signed word that its bearer is one particular sender, in some tier."""
 
-import base64
-import binascii
 import hashlib
 import hmac
 import struct
@@ -10,6 +8,7 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from mpproxy.auth.spelling import spell, unspell
 from mpproxy.core.keys import derive
 
 VERSION = 1
@@ -42,7 +41,7 @@ def issue(key: Ed25519PrivateKey, site: str, pseudonym: Pseudonym) -> str:
     body = _FIELDS.pack(VERSION, pseudonym.id, pseudonym.expiry_s) + pseudonym.tier.encode()
     signed = body + key.sign(_context("pseudonym", site) + body)
     raw = signed + _hint(key.public_key().public_bytes_raw(), site, signed)
-    return base64.urlsafe_b64encode(raw).rstrip(b"=").decode()
+    return spell(raw).decode()
 
 
 def read(text: str) -> Pseudonym | None:
@@ -100,17 +99,9 @@ def _context(purpose: str, site: str) -> bytes:
 def _decode(text: str) -> bytes | None:
     if len(text) > _LONGEST or not text.isascii():
         return None
-    try:
-        raw = base64.urlsafe_b64decode(text + "==")
-    except binascii.Error:
-        return None
     # Only one spelling, or each would take a signature check and a place in memory.
-    is_canonical = base64.urlsafe_b64encode(raw).rstrip(b"=").decode() == text
-    return (
-        raw
-        if is_canonical and len(raw) >= _FIELDS.size + _TAIL_BYTES and raw[0] == VERSION
-        else None
-    )
+    raw = unspell(text.encode())
+    return raw if len(raw) >= _FIELDS.size + _TAIL_BYTES and raw[0] == VERSION else None
 
 
 def _fields(raw: bytes) -> Pseudonym:

@@ -16,9 +16,8 @@ def shed(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:
     """All of them, unless this user could then not read those files or write those folders, as
     when root runs from somebody's home."""
     libc, header = c.CDLL(None, use_errno=True), (c.c_uint32 * 2)(_VERSION_3, 0)
-    sets = (
-        c.c_uint32 * 6
-    )()  # Effective, permitted, inheritable: their low words, then their high.
+    # Effective, permitted, inheritable: their low words, then their high.
+    sets = (c.c_uint32 * 6)()
     libc.prctl(_PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
     libc.capget(header, sets)
     reads = [path for path in (*reads, Path(__file__), Path(os.__file__)) if _may(path, os.R_OK)]

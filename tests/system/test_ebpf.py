@@ -8,13 +8,15 @@ import socket
 import struct
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 from mpproxy.core import ip, tcp
 from mpproxy.core.capability import Capability
-from mpproxy.core.table import Row
+from mpproxy.core.table import LOSSY, Row
+from mpproxy.core.units import MS
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
 from mpproxy.packets.ebpf import layout
@@ -26,6 +28,10 @@ from tests.support.packets import segment
 from tests.support.skips import require_ebpf
 from tests.support.sockets import Sockets
 from tests.support.testbed import Watcher, kernel_state, upload
+from tests.support.tunnel import Ends
+
+FLOW = ip.Flow(bytes((198, 18, 1, 1)), bytes((198, 18, 2, 1)), ip.TCP, 5000, 80)
+ETHERNET = bytes(12) + b"\x08\0"
 
 
 @pytest.fixture
@@ -120,17 +126,38 @@ def test_blocked_senders_and_those_that_are_always_refused_are_dropped(bed, stac
     mbox.wait_for('"shunned"')
 
 
-@pytest.mark.parametrize("segment_bytes", [1, 100, 536, 1392])
-def test_offload_buys_a_sender_no_more_than_its_share(tmp_path, engine, segment_bytes):
-    """The program runs on buffers that we hand it, and is attached to nothing."""
+@pytest.fixture
+def maps(tmp_path, engine):
+    """The programs run on buffers that we hand them, and are attached to nothing."""
     text = "listen: 127.0.0.1:1\nsecret_file: mbox.key\nsenders: {max: 9}\nsites: {host: a.test, "
     site = "origin: 'http://198.18.2.1', tunnel: {key_file: site.key}}"
     maps = MboxMaps(read_config(tmp_path, text + site))
-    flow = ip.Flow(bytes((198, 18, 1, 1)), bytes((198, 18, 2, 1)), ip.TCP, 5000, 80)
-    layout.write_flow(maps.links[0].outer, flow._replace(protocol=ip.UDP))
+    layout.write_flow(maps.links[0].outer, FLOW._replace(protocol=ip.UDP))
     maps.links[0].is_policed = True
+    yield maps
+    maps.loaded.close()
+
+
+@pytest.mark.parametrize(
+    ("is_crowded", "backlog_ms", "passed"), [(0, 0, 2), (0, 650, 2), (1, 0, 10), (1, 650, 1)]
+)
+def test_both_engines_give_a_lossy_sender_a_crowds_terms(maps, is_crowded, backlog_ms, passed):
+    ends, packet = Ends(), segment(FLOW, tcp.ACK, data=bytes(1300))
+    rows, now_ns = (maps.array("rows", Row, 10)[0], ends.row(1)), time.monotonic_ns()
+    for row, outlet in zip(rows, (maps.links[0].outlet, ends.policer.outlet), strict=True):
+        row.share, row.flags = 3000, LOSSY
+        outlet.best_effort_open, outlet.is_crowded = True, is_crowded
+        outlet.busy_until_ns = now_ns + backlog_ms * MS
+    for _ in range(10):
+        maps.loaded.program("mbox_egress").run(ETHERNET + packet)
+        ends.policer.judge(rows[1], len(packet) + 82, now_ns)
+    assert [row.received_packets - row.dropped_packets for row in rows] == [passed, passed]
+
+
+@pytest.mark.parametrize("segment_bytes", [1, 100, 536, 1392])
+def test_offload_buys_a_sender_no_more_than_its_share(maps, segment_bytes):
     row = maps.array("rows", Row, 10)[0]
-    frame = bytes(12) + b"\x08\0" + segment(flow, tcp.ACK, data=bytes(2800))
+    frame = ETHERNET + segment(FLOW, tcp.ACK, data=bytes(2800))
     context = ctypes.create_string_buffer(struct.pack("=176xI12x", segment_bytes), 192)
     for number in range(300):
         row.share = 1000 + number  # A share that rises must not cancel a debt.
@@ -138,7 +165,6 @@ def test_offload_buys_a_sender_no_more_than_its_share(tmp_path, engine, segment_
     assert row.received_packets == 300 * math.ceil(2800 / segment_bytes)
     assert row.forwarded_bytes < 80_000
     assert row.forwarded_bytes or segment_bytes == 1
-    maps.loaded.close()
 
 
 def test_the_chm_drops_wrong_ports_and_leaves_an_mboxs_other_datagrams(bed, stack):
