@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import signal
 import socket
 import time
@@ -17,8 +16,8 @@ from mpproxy.admin.block_book import Block, BlockBook
 from mpproxy.config.development import write_certificate
 from mpproxy.lab.loopback import free_port
 from mpproxy.lab.namespaces import LabError, wait_until
-from tests.support.admin import ROOT, TOKEN, Administered, promtool
-from tests.support.files import mpproxy
+from tests.support.admin import TOKEN, Administered, check_documented, promtool
+from tests.support.files import ROOT, certificate_settings, mpproxy
 from tests.support.mbox import AWAY, SITE, Mbox
 from tests.support.wire import request
 
@@ -48,15 +47,11 @@ def test_metrics_are_summed_over_workers_and_no_stranger_adds_a_series(mbox):
 
 def test_the_alert_rules_are_sound_and_name_documented_metrics():
     promtool("check", "rules", rules := ROOT / "configs/alerts.yml")
-    documented = (ROOT / "docs/operating.md").read_text()
-    for name in re.findall(r"mpproxy_(\w+)", rules.read_text()):
-        assert f"`{name}`" in documented
+    check_documented(rules.read_text(), before="")
 
 
 def test_every_metric_is_documented(mbox):
-    documented = (ROOT / "docs/operating.md").read_text()
-    for name in re.findall(r"# TYPE mpproxy_(\w+)", mbox.admin("/metrics").body.decode()):
-        assert f"`{name}`" in documented
+    check_documented(mbox.admin("/metrics").body.decode())
 
 
 def test_health_is_false_while_a_process_that_it_needs_has_stopped(mbox):
@@ -196,7 +191,7 @@ async def test_a_lifted_block_is_kept_for_the_fleet_when_the_book_is_full(tmp_pa
 
 def test_unfinished_handshakes_at_the_admin_listener_are_bounded(origin, tmp_path):
     _, cert_file, key_file = write_certificate(tmp_path, ["localhost"])
-    certificate, port = {"cert_file": str(cert_file), "key_file": str(key_file)}, free_port()
+    certificate, port = certificate_settings(cert_file, key_file), free_port()
     admin = {"listen": f"127.0.0.1:{port}", "certificate": certificate}
     with Mbox(origin, admin=admin) as mbox, ExitStack() as stack:
         idle = [

@@ -1,15 +1,25 @@
 import json
+import shutil
 import socket
 
 import pytest
 
+from mpproxy.core.keys import TunnelKeys
 from mpproxy.lab.loopback import free_port
+from mpproxy.lab.plan import SITE
 from tests.support.files import mpproxy
 
 
+@pytest.fixture(scope="module")
+def initialised(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("init")
+    assert mpproxy("init", cwd=folder).returncode == 0
+    return folder
+
+
 @pytest.fixture
-def folder(tmp_path):
-    assert mpproxy("init", cwd=tmp_path).returncode == 0
+def folder(initialised, tmp_path):
+    shutil.copytree(initialised, tmp_path, dirs_exist_ok=True)
     path = tmp_path / "mbox.yaml"
     path.write_text(path.read_text().replace("8080", str(free_port())))
     return tmp_path
@@ -60,3 +70,27 @@ def test_an_mbox_does_not_share_a_port_that_is_in_use():
         )
     assert done.returncode == 2
     assert f"{address} is in use" in done.stderr
+
+
+def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(tmp_path):
+    mpproxy("init", "--host", SITE, cwd=tmp_path)
+    path = tmp_path / "mbox.yaml"
+    settings = mpproxy("certs", SITE, cwd=tmp_path).stdout.split("\n\n")[1]
+    text = (path.read_text() + settings).replace("8080", str(free_port()))
+    path.write_text(text := text.replace("8443", str(free_port())))
+    assert mpproxy("check", path).stderr == ""
+    assert {key.stat().st_mode & 0o777 for key in tmp_path.glob("certs/*.key")} == {0o600}
+
+    path.write_text(text.replace(f"host: {SITE}", "host: b.test"))
+    assert "none is for b.test, *.b.test" in mpproxy("check", path).stderr
+
+    (precious := tmp_path / "certs/b.test.key").write_text("precious")
+    assert mpproxy("certs", "b.test", cwd=tmp_path).returncode == 2
+    assert precious.read_text() == "precious"
+
+
+def test_the_filters_key_comes_from_the_chms_file(folder):
+    secret = (folder / "site.key").read_text()
+    key = mpproxy("filter", "key", "-c", folder / "chm.yaml").stdout
+    assert bytes.fromhex(key) == TunnelKeys(bytes.fromhex(secret)).filter.key
+    assert key != secret

@@ -2,7 +2,6 @@ import codecs
 import re
 import shutil
 import socket
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -14,9 +13,8 @@ from mpproxy.config.problems import ConfigError
 from mpproxy.config.rpki_authority import EVERYTHING, write_development
 from mpproxy.core.parameters import Parameters
 from mpproxy.lab.loopback import free_port
-from tests.support.files import problems, read_config
+from tests.support.files import ROOT, problems, read_config
 
-ROOT = Path(__file__).parents[2]
 PORT = free_port()
 CLEAN = f"""\
 # Café
@@ -208,13 +206,19 @@ def test_a_damaged_file_loads_or_is_explained(tmp_path, content, at, cut, noise)
         assert all(problem.message for problem in error.problems)
 
 
+@pytest.fixture(scope="module")
+def beside_examples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("examples")
+    shutil.copy(ROOT / "configs/office_first.py", folder)
+    write_development(folder / "certs/rpki", EVERYTHING)
+    write_certificate(folder / "certs", ["victim.localhost"])
+    return folder
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
-def test_the_examples_load(tmp_path, path):
-    shutil.copy(ROOT / "configs/office_first.py", tmp_path)
-    write_development(tmp_path / "certs/rpki", EVERYTHING)
-    write_certificate(tmp_path / "certs", ["victim.localhost"])
+def test_the_examples_load(beside_examples, path):
     text = re.sub(r":790\d", f":{free_port()}", path.read_text().replace(":8080", f":{PORT}"))
-    assert read_config(tmp_path, text).version == 1
+    assert read_config(beside_examples, text).version == 1
 
 
 def test_the_reference_is_current():

@@ -1,3 +1,4 @@
+from contextlib import suppress
 from itertools import pairwise
 
 import pytest
@@ -53,8 +54,7 @@ def test_unfinished_hellos_are_bounded_in_number_and_in_segments():
 
 @given(st.integers(0, len(HELLO)), st.binary(max_size=4), st.integers(0, len(HELLO)))
 def test_any_bytes_give_a_name_or_nothing_or_are_refused(at, noise, end):
-    try:
-        name = server_name((HELLO[:at] + noise + HELLO[at + len(noise) :])[:end])
-    except Malformed as error:
-        name = str(error)
-    assert name is None or isinstance(name, str)
+    with suppress(Malformed):
+        assert isinstance(
+            server_name((HELLO[:at] + noise + HELLO[at + len(noise) :])[:end]), str | None
+        )

@@ -3,19 +3,6 @@
 import pytest
 
 from tests.support.mbox import Mbox
-from tests.support.wire import Origin
-
-
-@pytest.fixture(scope="module")
-def module_origin():
-    with Origin() as origin:
-        yield origin
-
-
-@pytest.fixture
-def origin(module_origin):
-    module_origin.reset()
-    return module_origin
 
 
 @pytest.fixture(scope="module")

@@ -26,8 +26,8 @@ from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.tampering import TRICKS, first_answer
 from mpproxy.lab.three_parties import USUAL, ThreeParties
 from tests.support.deployments import Multipath
-from tests.support.files import mpproxy, problems, read_config
-from tests.support.mbox import SITE, memory_mb
+from tests.support.files import certificate_settings, mpproxy, problems, read_config
+from tests.support.mbox import SITE, log_lines, memory_mb
 from tests.support.wire import Wire, request, response
 
 CREDENTIAL = "a-credential-long-enough"
@@ -48,8 +48,7 @@ class World(ThreeParties):
         return Client(SITE, connect_to=f"127.0.0.1:{self.port}", ca_file=self.ca_file, **options)
 
     def outcomes(self):
-        lines = map(json.loads, self.mbox.log.split("\n")[:-1])
-        return [line["outcome"] for line in lines if "outcome" in line]
+        return [line["outcome"] for line in log_lines(self.mbox) if "outcome" in line]
 
 
 @pytest.fixture(scope="module")
@@ -328,7 +327,7 @@ async def test_the_client_follows_multipath(origin):
         for name, address in fleet.addresses.items():  # So that the client can resolve them.
             fleet._members[name]["url"] = f"https://localhost:{address.ports['https']}"
         _, cert_file, key_file = write_certificate(fleet.folder, ["localhost"])
-        fleet._certificate = {"cert_file": str(cert_file), "key_file": str(key_file)}
+        fleet._certificate = certificate_settings(cert_file, key_file)
         stack.enter_context(fleet)
         ends.port = fleet.addresses["a"].ports["https"]
         async with ends.client() as client:
@@ -346,7 +345,7 @@ def test_check_says_what_a_deployment_lacks(world, tmp_path):
     assert "signed with --mbox" in problems(tmp_path, settings(at_mbox))[0]
     lacks = " ".join(problems(tmp_path, settings({}, site={"origin": "http://127.0.0.1:1"})))
     assert "needs a certificate" in lacks and "proxy_protocol" in lacks
-    files = {"cert_file": str(world.cert_file), "key_file": str(world.key_file)}
+    files = certificate_settings(world.cert_file, world.key_file)
     tls = {"listen": f"127.0.0.1:{free_port()}", "certificates": files}
     config = read_config(
         tmp_path, settings(at_mbox, tls=tls, secret_file=str(world.folder / "mbox.key"))

@@ -9,16 +9,12 @@ from mpproxy.config.certificates import load_certificate
 from mpproxy.config.development import write_certificate
 from mpproxy.lab.loopback import free_port
 from mpproxy.lab.namespaces import wait_until
-from tests.support.files import mpproxy
+from tests.support.files import certificate_settings
 from tests.support.mbox import SITE, Mbox
+from tests.support.packets import client_hello
 from tests.support.wire import Origin, request, response
 
 SETTINGS = {"https": True, "workers": 2}
-
-
-def shown(mbox, name):
-    with mbox.connect_tls(name) as wire:
-        return x509.load_der_x509_certificate(wire.sock.getpeercert(binary_form=True))
 
 
 def written(path):
@@ -72,11 +68,10 @@ def test_the_wrong_protocol_is_refused_at_once(mbox):
 
 
 def test_names_that_are_not_ascii_do_not_flood_the_log(mbox):
-    outgoing = ssl.MemoryBIO()
-    client = ssl.create_default_context().wrap_bio(ssl.MemoryBIO(), outgoing, False, "zzzz.test")
-    with pytest.raises(ssl.SSLWantReadError):
-        client.do_handshake()
-    hello, before = outgoing.read().replace(b"zzzz", b"\xff" * 4), mbox.server.log.count("\n")
+    hello, before = (
+        client_hello("zzzz.test").replace(b"zzzz", b"\xff" * 4),
+        mbox.server.log.count("\n"),
+    )
     for _ in range(30):
         with mbox.connect(port=mbox.tls_port) as wire:
             wire.send(hello).file.read(1)
@@ -86,19 +81,19 @@ def test_names_that_are_not_ascii_do_not_flood_the_log(mbox):
 def test_certificates_are_chosen_by_name_and_renewed_while_running(origin, tmp_path):
     (ca_file, *first), (_, *second) = (write_certificate(tmp_path, [n]) for n in (SITE, "b.test"))
     port = free_port()
-    files = [{"cert_file": str(cert), "key_file": str(key)} for cert, key in (first, second)]
+    files = [certificate_settings(cert, key) for cert, key in (first, second)]
     with Mbox(origin, tls={"listen": f"127.0.0.1:{port}", "certificates": files}) as mbox:
         mbox.ca_file, mbox.tls_port = ca_file, port
-        assert shown(mbox, SITE) == written(first[0])
+        assert mbox.certificate(SITE) == written(first[0])
         old = written(second[0])
-        assert shown(mbox, "Token.B.test") == old
+        assert mbox.certificate("Token.B.test") == old
 
         second[1].write_bytes(first[1].read_bytes())
         wait_until(lambda: "the old one stays" in mbox.server.log, "a complaint")
-        assert shown(mbox, "b.test") == old
+        assert mbox.certificate("b.test") == old
 
         write_certificate(tmp_path, ["b.test"])
-        wait_until(lambda: shown(mbox, "b.test") == written(second[0]) != old, "the renewal")
+        wait_until(lambda: mbox.certificate("b.test") == written(second[0]) != old, "the renewal")
 
 
 @pytest.mark.parametrize(
@@ -116,23 +111,6 @@ def test_an_origins_certificate_is_verified(tmp_path, trusts, name, complaint):
             assert complaint in mbox.events("an origin is down")[0]["cause"]
         else:
             assert (answers, origin.connections) == ([200, 200], 1)
-
-
-def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(tmp_path):
-    mpproxy("init", "--host", SITE, cwd=tmp_path)
-    path = tmp_path / "mbox.yaml"
-    settings = mpproxy("certs", SITE, cwd=tmp_path).stdout.split("\n\n")[1]
-    text = (path.read_text() + settings).replace("8080", str(free_port()))
-    path.write_text(text := text.replace("8443", str(free_port())))
-    assert mpproxy("check", path).stderr == ""
-    assert {key.stat().st_mode & 0o777 for key in tmp_path.glob("certs/*.key")} == {0o600}
-
-    path.write_text(text.replace(f"host: {SITE}", "host: b.test"))
-    assert "none is for b.test, *.b.test" in mpproxy("check", path).stderr
-
-    (precious := tmp_path / "certs/b.test.key").write_text("precious")
-    assert mpproxy("certs", "b.test", cwd=tmp_path).returncode == 2
-    assert precious.read_text() == "precious"
 
 
 def test_https_only_sends_every_plain_request_there(origin):

@@ -3,20 +3,19 @@ import select
 import socket
 import threading
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
 from mpproxy.front.replies import PAGES
 from mpproxy.lab.loopback import free_port
 from mpproxy.lab.namespaces import wait_until
+from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox, memory_mb
 from tests.support.skips import skip_unless_root
-from tests.support.wire import request
+from tests.support.wire import STREAM, request
 
 SETTINGS = {"limits": dict.fromkeys(("header_timeout", "body_timeout", "idle_timeout"), "1s")}
 SITE_SETTINGS = {"timeouts": {"response": "1s", "stream": "2s"}}
-STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
 def hold(stack, mbox, source, count):
@@ -159,5 +158,12 @@ def test_ten_thousand_unfinished_requests_leave_room_and_memory(origin, sent_byt
 
 
 def test_every_page_is_in_the_docs():
-    text = (Path(__file__).parents[2] / "docs/front-end.md").read_text()
+    text = (ROOT / "docs/front-end.md").read_text()
     assert [r for r, (status, _) in PAGES.items() if f"| {status} | `{r}` |" not in text] == []
+
+
+def test_networks_and_ases_can_be_blocked(origin, tmp_path):
+    (table := tmp_path / "table").write_text("127.0.10.0/24\t64500\n127.0.11.0/24\t64501\n")
+    with Mbox(origin, {"block": "127.0.12.7"}, block="AS64500", asn_file=str(table)) as mbox:
+        sources = "127.0.10.1", "127.0.11.1", "127.0.12.7", "127.0.12.8"
+        assert [mbox.ask(SITE, "/robots.txt", source=s).status for s in sources] == [403, 200] * 2

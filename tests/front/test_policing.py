@@ -4,20 +4,19 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.overload import Overload, run_overload
+from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
-from tests.support.wire import OK, request
+from tests.support.wire import EVENTS, OK, request
 
 pytestmark = pytest.mark.alone
 
-EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
 SETTINGS = {"workers": 2, "limits": {"streams_per_sender": 40}}
-EXAMPLE = Path(__file__).parents[2] / "configs/office_first.py"
+EXAMPLE = ROOT / "configs/office_first.py"
 
 
 def with_workers(count, answer):
@@ -86,13 +85,6 @@ def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path
         assert all(map(served, flood(mbox, [HOME, AWAY], seconds=2).values()))
         (line,) = mbox.events("the site's policy failed; per_sender stands in")
     assert "ZeroDivisionError" in line["exception"]
-
-
-def test_networks_and_ases_can_be_blocked(origin, tmp_path):
-    (table := tmp_path / "table").write_text("127.0.10.0/24\t64500\n127.0.11.0/24\t64501\n")
-    with Mbox(origin, {"block": "127.0.12.7"}, block="AS64500", asn_file=str(table)) as mbox:
-        sources = "127.0.10.1", "127.0.11.1", "127.0.12.7", "127.0.12.8"
-        assert [mbox.ask(SITE, "/robots.txt", source=s).status for s in sources] == [403, 200] * 2
 
 
 @pytest.mark.parametrize("expect", [[], ["Expect: 100-continue"]])

@@ -7,7 +7,7 @@ from mpproxy.auth import pseudonyms
 from mpproxy.lab.namespaces import wait_until
 from tests.support.files import mpproxy
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
-from tests.support.wire import request
+from tests.support.wire import EVENTS, request
 
 CREDENTIAL, HASHED = "a-credential-of-some-length", "another-one-that-is-kept-hashed"
 PATH = "/.well-known/mpproxy/pseudonym"
@@ -34,8 +34,9 @@ def module_mbox(module_origin, files):
 
 
 def issue(mbox, *options, site=SITE):
-    (file,) = mbox.folder.glob("mbox.*.yaml")
-    return mpproxy("pseudonym", "issue", "-c", file, "--site", site, "--tier", "gold", *options)
+    return mpproxy(
+        "pseudonym", "issue", "-c", mbox.file, "--site", site, "--tier", "gold", *options
+    )
 
 
 def show(mbox, value, source=HOME):
@@ -63,8 +64,7 @@ def test_one_credential_is_one_sender_however_it_is_spread(mbox, origin):
     first, other = (json.loads(trade(mbox, c).body)["pseudonym"] for c in (CREDENTIAL, HASHED))
     again = issue(mbox, "--client", CREDENTIAL, "--lifetime", "2d").stdout.strip()
     assert first != again
-    head = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
-    origin.answer = lambda wire, _: wire.send(head).is_closed()
+    origin.answer = lambda wire, _: wire.send(EVENTS).is_closed()
     with mbox.connect(HOME) as one, mbox.connect(AWAY) as two, mbox.connect(HOME) as three:
         statuses = [
             wire.send(request(SITE, fields=[f"X-Pseudonym: {value}"])).head().status

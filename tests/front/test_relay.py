@@ -6,11 +6,10 @@ import pytest
 
 from mpproxy.lab.namespaces import wait_until
 from tests.support.mbox import HOME, SITE, memory_mb, statuses
-from tests.support.wire import OK, request, response
+from tests.support.wire import OK, STREAM, request, response
 
 ADDED = f"X-Forwarded-For: {HOME}\r\nX-Forwarded-Proto: http\r\n\r\n".encode()
 CHUNKED = "Transfer-Encoding: chunked"
-STREAM = f"HTTP/1.1 200 OK\r\n{CHUNKED}\r\n\r\n".encode()
 UPGRADE = ["Connection: keep-alive, Upgrade", "Upgrade: own-protocol/1"]
 SWITCHED = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: own-protocol/1\r\n\r\n"
 

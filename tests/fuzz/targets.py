@@ -7,7 +7,6 @@ import json
 import lzma
 import tarfile
 import zipfile
-from pathlib import Path
 from typing import NamedTuple
 
 from mpproxy.admin.targets import parse_target
@@ -36,7 +35,7 @@ from mpproxy.routing import mrt, text, traceroute
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.relationships import read_topology
 from tests.support import packets
-from tests.support.files import read_config
+from tests.support.files import ROOT, read_config
 from tests.support.routes import table_dump
 from tests.support.rpki import Hierarchy
 
@@ -44,7 +43,7 @@ _FLOWS = [ip.Flow(bytes(range(n)), bytes(n), ip.TCP, 1024, 80) for n in (4, 16)]
 _SYNS = [packets.segment(flow, 2, options=b"\1" + packets.mss(1460)) for flow in _FLOWS]
 _SENDER, _TOKENS = Sender(Kind.IPV4, bytes(16)), tokens.Tokens([bytes(32)])
 _SEALER = Sealer(TunnelKeys(bytes(32)))
-_CONFIGS = Path(__file__).parents[2] / "configs"
+_CONFIGS = ROOT / "configs"
 _REGISTRATION = {
     "type": "mpproxy source-AS registration",
     "version": 1,

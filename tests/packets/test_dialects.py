@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mpproxy.core.keys import FilterKeys, TunnelKeys
+from mpproxy.core.keys import FilterKeys
 from tests.support.files import mpproxy, write_keys
 from tests.support.skips import skip_unless_root
 
@@ -78,11 +78,3 @@ def test_the_junos_filter_has_the_same_terms(printed):
     ]
     actions = [term.split()[-1] for term in terms if " then " in term and "inet6" not in term]
     assert actions == ["accept", "discard", "discard", *["accept"] * 4, "discard", "accept"]
-
-
-def test_the_filters_key_comes_from_the_chms_file(tmp_path):
-    assert mpproxy("init", tmp_path).returncode == 0
-    secret = (tmp_path / "site.key").read_text()
-    key = mpproxy("filter", "key", "-c", tmp_path / "chm.yaml").stdout
-    assert bytes.fromhex(key) == TunnelKeys(bytes.fromhex(secret)).filter.key
-    assert key != secret

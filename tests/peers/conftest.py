@@ -1,13 +1,6 @@
 import pytest
 
 from tests.support.deployments import SourceAs
-from tests.support.wire import Origin
-
-
-@pytest.fixture(scope="module")
-def origin():
-    with Origin() as origin:
-        yield origin
 
 
 @pytest.fixture

@@ -17,8 +17,8 @@ DOWN = "as_proxy_down"  # What a covered address gets here, since no proxy runs.
 
 
 @pytest.fixture(scope="module")
-def empty(origin):
-    with SourceAs(origin) as world:
+def empty(module_origin):
+    with SourceAs(module_origin) as world:
         world.start_mbox()
         yield world
         assert world.fate() == "plain"

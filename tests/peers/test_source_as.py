@@ -25,8 +25,8 @@ def register(world, **settings):
 
 
 @pytest.fixture(scope="module")
-def running(origin):
-    with SourceAs(origin) as world:
+def running(module_origin):
+    with SourceAs(module_origin) as world:
         register(world)
         yield world
 

@@ -1,18 +1,18 @@
 """An mbox with an admin listener, and a client of it."""
 
 import json
+import re
 import subprocess
-from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from mpproxy.lab.loopback import free_port
+from tests.support.files import ROOT
 from tests.support.mbox import Mbox
 from tests.support.skips import skip_unless_root
 from tests.support.wire import request
 
 TOKEN = "a-token-that-is-long-enough"
-ROOT = Path(__file__).parents[2]
 
 
 class Administered(Mbox):
@@ -70,3 +70,11 @@ def promtool(*arguments, text=""):
         skip_unless_root("promtool has not been unpacked; `make test` does that")
     done = subprocess.run([command, *arguments], input=text, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def check_documented(text, before="# TYPE "):
+    """Each metric that the text names after `before` is in the docs."""
+    documented = (ROOT / "docs/operating.md").read_text()
+    names = re.findall(rf"{before}mpproxy_(\w+)", text)
+    assert names
+    assert [name for name in names if f"`{name}`" not in documented] == []

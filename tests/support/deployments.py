@@ -1,9 +1,13 @@
 """Several real mboxes, or an mbox and an AS's proxy, on loopback."""
 
 import json
+import shutil
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import timedelta
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from mpproxy.auth.identities import Identity
 from mpproxy.config import rpki_authority
@@ -13,6 +17,7 @@ from mpproxy.config.rpki_authority import from_now
 from mpproxy.lab.loopback import Loopback, free_port
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.testbed import launch
+from tests.support.files import certificate_settings
 from tests.support.mbox import HOME, SITE, Mbox
 from tests.support.rpki import days, held
 from tests.support.visitor import Visitor
@@ -41,7 +46,7 @@ class Deployment(ExitStack):
         self._bed = Loopback(self)
         self.folder, self.mboxes, self.addresses = self._bed.folder, {}, {}
         self.ca_file, cert, key = write_certificate(self.folder, [SITE, OTHER_SITE, "as.test"])
-        self._certificate = {"cert_file": str(cert), "key_file": str(key)}
+        self._certificate = certificate_settings(cert, key)
         self._origin = getattr(origin, "url", origin)
         self._sites = [{"host": h, "origin": self._origin} | site for h in (SITE, OTHER_SITE)]
 
@@ -102,7 +107,7 @@ class SourceAs(Deployment):
         self.addresses = {"a": Address(f"a.{SITE}")}
         self.identity = Identity(self._secret("deployment"))
         self.rpki = self.folder / "rpki"
-        rpki_authority.write_development(self.rpki, held("64500-64501 127.0.0.0/16"))
+        shutil.copytree(_development_rpki().name, self.rpki)
 
     @property
     def mbox(self):
@@ -180,3 +185,11 @@ class SourceAs(Deployment):
 
 def _check_for_bugs(daemon):
     assert "Traceback" not in daemon.log
+
+
+@cache
+def _development_rpki():
+    """Made once and copied, since RSA keys are slow to make."""
+    folder = TemporaryDirectory()
+    rpki_authority.write_development(Path(folder.name), held("64500-64501 127.0.0.0/16"))
+    return folder

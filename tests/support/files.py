@@ -1,11 +1,13 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from mpproxy.config import load
 from mpproxy.config.problems import ConfigError
 
+ROOT = Path(__file__).parents[2]
 KEYS = "mbox", "site", "other", "deployment", "proxy", "filter"
 
 
@@ -31,3 +33,7 @@ def problems(folder, content):
 def mpproxy(*arguments, **options):
     command = [sys.executable, "-m", "mpproxy", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+
+
+def certificate_settings(cert_file, key_file):
+    return {"cert_file": str(cert_file), "key_file": str(key_file)}

@@ -9,12 +9,14 @@ from contextlib import ExitStack
 from http.cookies import SimpleCookie
 from pathlib import Path
 
+from cryptography import x509
 from ruamel.yaml import YAML
 
 from mpproxy.config.development import write_certificate
 from mpproxy.lab.loopback import Loopback, free_port
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.plan import SITE
+from tests.support.files import certificate_settings
 from tests.support.wire import Wire, request
 
 HOME, AWAY = "127.0.0.2", "127.0.0.3"
@@ -31,7 +33,7 @@ class Mbox(ExitStack):
             if https:
                 self.ca_file, cert_file, key_file = write_certificate(bed.folder, [SITE])
                 self.tls_port = free_port()
-                files = {"cert_file": str(cert_file), "key_file": str(key_file)}
+                files = certificate_settings(cert_file, key_file)
                 settings["tls"] = {"listen": f"127.0.0.1:{self.tls_port}", "certificates": [files]}
             site = {"origin": getattr(origin, "url", origin)} | (site or {})
             self.server = bed.start_mbox(site, wrapper, **{"workers": 1} | settings)
@@ -53,6 +55,11 @@ class Mbox(ExitStack):
         sock = socket.create_connection(("127.0.0.1", self.tls_port), 20, (source, 0))
         sock.sendall(first)
         return Wire(context.wrap_socket(sock, server_hostname=name, **options))
+
+    def certificate(self, name):
+        """The one that it shows for this name."""
+        with self.connect_tls(name) as wire:
+            return x509.load_der_x509_certificate(wire.sock.getpeercert(binary_form=True))
 
     def ask(self, *arguments, source=HOME, **options):
         with self.connect(source) as wire:
@@ -87,13 +94,20 @@ class Mbox(ExitStack):
         return reload(self.server, self.file, settings)
 
     def events(self, name):
-        lines = map(json.loads, self.server.log.split("\n")[:-1])
-        return [line for line in lines if line["event"] == name]
+        return [line for line in log_lines(self.server) if line["event"] == name]
 
     def workers(self, name="worker"):
-        pid = self.process.pid
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        return [int(child) for child in children if name in _name(child)]
+        return children(self.server, name)
+
+
+def log_lines(daemon):
+    return [json.loads(line) for line in daemon.log.split("\n")[:-1]]
+
+
+def children(daemon, name):
+    pid = daemon.process.pid
+    pids = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return [int(child) for child in pids if name in _name(child)]
 
 
 def reload(daemon, file, settings=None):

@@ -48,8 +48,8 @@ class Crowd:
 class Simulation:
     """`kind` is what the origin does past its workers: "queue", "barge", "fail" or "share" CPUs."""
 
-    def __init__(self, workers, crowds, seconds, kind="queue", backlog_s=0, allotment=None, seed=1):
-        self.random, self.now = random.Random(seed), START
+    def __init__(self, workers, crowds, seconds, kind="queue", backlog_s=0, allotment=None):
+        self.random, self.now = random.Random(1), START
         self._events, self._numbers = [], itertools.count(1)
         self._kind, self._workers, self._jobs = kind, workers, []
         self._free = [START + backlog_s] * workers

@@ -11,3 +11,8 @@ def skip_unless_root(reason):
 def require_ebpf():
     if os.geteuid():
         pytest.skip("only root may load eBPF programs")
+
+
+def require_tun():
+    if not os.access("/dev/net/tun", os.W_OK):
+        pytest.skip("only root may open /dev/net/tun here")

@@ -16,7 +16,7 @@ from mpproxy.core.feedback import Feedback
 from mpproxy.lab.namespaces import wait_until
 from tests.support.packets import datagram, mss, segment, word_sum
 from tests.support.passing import PORT, Site
-from tests.support.skips import require_ebpf
+from tests.support.skips import require_ebpf, require_tun
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import upload
 
@@ -167,8 +167,8 @@ class Wire:
 
 @pytest.fixture(params=[4, 6], ids=["client4", "client6"])
 def wire(request, site):
-    if request.param != site.bed.network.ip_version and not os.access("/dev/net/tun", os.W_OK):
-        pytest.skip("only root may open /dev/net/tun here")
+    if request.param != site.bed.network.ip_version:
+        require_tun()
     yield (wire := Wire(site, request.param))
     wire.close()
 

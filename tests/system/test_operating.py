@@ -5,7 +5,6 @@ import os
 import re
 import signal
 import sys
-from pathlib import Path
 
 import pytest
 from ruamel.yaml import YAML
@@ -13,8 +12,9 @@ from ruamel.yaml import YAML
 from mpproxy.lab.floods import begin
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.testbed import Network, Testbed
-from tests.support.admin import ROOT, TOKEN, metric, promtool
-from tests.support.mbox import reload
+from tests.support.admin import TOKEN, check_documented, metric, promtool
+from tests.support.files import ROOT
+from tests.support.mbox import children, reload
 from tests.support.sockets import Sockets
 from tests.support.testbed import kernel_state, upload
 
@@ -37,11 +37,7 @@ def edited(bed, role, daemon, edit):
 
 
 def engine_of(daemon):
-    pid = daemon.process.pid
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return next(
-        int(child) for child in children if "engine" in Path(f"/proc/{child}/comm").read_text()
-    )
+    return children(daemon, "engine")[0]
 
 
 def doctor(bed, role, *wrapper):
@@ -111,10 +107,7 @@ def test_both_sides_reload_block_and_report_with_the_units_privileges(bed, stack
     assert metric(texts[1], "chm_received_bytes_total") > 0
     for text in texts:
         promtool("check", "metrics", text=text)
-        assert all(
-            f"`{name}`" in (ROOT / "docs/operating.md").read_text()
-            for name in re.findall(r"TYPE mpproxy_(\w+)", text)
-        )
+        check_documented(text)
 
     os.kill(engine := engine_of(mbox), signal.SIGSTOP)
     wait_until(lambda: json.loads(get(bed.mbox, "/healthz"))["dead"] == ["engine"], "bad health")

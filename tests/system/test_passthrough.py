@@ -14,6 +14,7 @@ from mpproxy.core import icmp, ip, tcp
 from mpproxy.lab.namespaces import wait_until
 from tests.support.packets import datagram, segment, too_big
 from tests.support.passing import PORT, Site
+from tests.support.skips import require_tun
 from tests.support.sockets import Sockets, captured
 
 LEVELS = {4: socket.IPPROTO_IP, 6: socket.IPPROTO_IPV6}
@@ -59,8 +60,8 @@ def site(request, engine):
 
 @pytest.fixture(params=[4, 6], ids=["client4", "client6"])
 def case(request, site):
-    if request.param != site.bed.network.ip_version and not os.access("/dev/net/tun", os.W_OK):
-        pytest.skip("only root may open /dev/net/tun here")
+    if request.param != site.bed.network.ip_version:
+        require_tun()
     with ExitStack() as stack:
         yield Case(stack, site, request.param)
     site.chm.check()

@@ -1,18 +1,23 @@
 import itertools
 import json
+import os
 import re
+import select
 import signal
-import subprocess
-import sys
-from contextlib import contextmanager
-from pathlib import Path
+import socket
+import struct
+from contextlib import suppress
+from ipaddress import ip_address
 
 import pytest
 
+from mpproxy.core import ip
 from mpproxy.core.capability import BEST_EFFORT, Capability
 from mpproxy.core.keys import Ports
 from mpproxy.lab.namespaces import LabError, wait_until
 from mpproxy.lab.testbed import Network
+from tests.support.mbox import children
+from tests.support.sockets import Sockets, captured
 from tests.support.testbed import FIRST_ROW, kernel_state, upload
 
 BOTH_VERSIONS = pytest.mark.parametrize(
@@ -20,64 +25,45 @@ BOTH_VERSIONS = pytest.mark.parametrize(
 )
 
 
-def connects(namespace, address, port):
-    code = f"import socket; s = socket.create_connection(({address!r}, {port}), 0.5)"
-    try:
-        namespace.run(sys.executable, "-c", code)
-    except LabError as error:
-        assert "timed out" in str(error) or "refused" in str(error)
-        return "refused" in str(error)  # A reset also shows that the firewall let it in.
+def connects(sockets, address, port):
+    with sockets.make(
+        socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_STREAM
+    ) as sock:
+        sock.settimeout(0.5)
+        try:
+            with suppress(
+                ConnectionRefusedError
+            ):  # A reset also shows that the firewall let it in.
+                sock.connect((address, port))
+        except TimeoutError:
+            return False
     return True
 
 
-def send_in_tunnel(bed, payloads, ports=None):
-    ports = ports or bed.keys.fixed_ports
-    code = f"""import socket
-s = socket.socket(type=socket.SOCK_DGRAM)
-s.bind(("", {ports.mbox}))
-for payload in {payloads!r}:
-    s.sendto(payload, ({bed.plan.victim!r}, {ports.chm}))"""
-    bed.mbox.run(sys.executable, "-", stdin=code)
+def send_in_tunnel(stack, bed, payloads, ports):
+    sender = Sockets(stack, bed.mbox).udp(bed.plan.mbox, ports.mbox)
+    for payload in payloads:
+        sender.sendto(payload, (bed.plan.victim, ports.chm))
 
 
-@contextmanager
-def capabilities_seen(bed, count=0):
-    """Those of the large tunnel packets that reach the router; waits for at least `count`."""
-    code = """import socket
-s = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
-s.bind(("to-victim", 3))
-print(flush=True)
-for _ in range(10_000):
-    packet = s.recv(2000)
-    if packet[9] == 17 and b"xxxx" in packet[68:]:
-        print(packet[28:52].hex(), flush=True)"""
-    sniffer, seen = (
-        bed.router.start("timeout", "30", sys.executable, "-c", code, stdout=subprocess.PIPE),
-        [],
-    )
-    sniffer.stdout.readline()
-    yield seen
-    lines = [sniffer.stdout.readline() for _ in range(count)]
-    sniffer.terminate()
-    seen += [Capability.decode(bytes.fromhex(line)) for line in lines + list(sniffer.stdout)]
-
-
-def children(daemon):
-    pid = daemon.process.pid
-    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+def capabilities_seen(tap):
+    """Those of the large tunnel packets since the last look."""
+    large = (p for p in captured(tap) if p[9] == ip.UDP and b"xxxx" in p[68:])
+    return [Capability.decode(packet[28:]) for packet in large]
 
 
 @BOTH_VERSIONS
-def test_an_upload_reaches_the_origin_only_through_the_tunnel(bed):
+def test_an_upload_reaches_the_origin_only_through_the_tunnel(bed, stack):
+    mbox, router, victim = (Sockets(stack, each) for each in (bed.mbox, bed.router, bed.victim))
     bed.start_origin()
-    assert connects(bed.mbox, bed.plan.victim, 80)
+    assert connects(mbox, bed.plan.victim, 80)
     bed.start_chm()
-    assert not connects(bed.mbox, bed.plan.victim, 80)  # From the mbox's own address.
-    assert connects(bed.victim, bed.plan.victim, 80)
-    assert connects(bed.router, bed.plan.victim, 22)
+    assert not connects(mbox, bed.plan.victim, 80)  # From the mbox's own address.
+    assert connects(victim, bed.plan.victim, 80)
+    assert connects(router, bed.plan.victim, 22)
     bed.start_mbox()
     assert upload(bed)[0] == "200000"
-    assert not connects(bed.router, bed.plan.victim, 80)
+    assert not connects(router, bed.plan.victim, 80)
 
 
 def test_we_leave_the_operators_rules_and_qdiscs_as_they_were(bed):
@@ -102,14 +88,14 @@ def test_an_existing_clsact_and_its_filters_are_kept(bed):
 
 
 @pytest.mark.parametrize("role", ["mbox", "chm"])
-def test_after_kill_9_a_restart_cleans_up_and_traffic_resumes(bed, role):
+def test_after_kill_9_a_restart_cleans_up_and_traffic_resumes(bed, stack, role):
     before = kernel_state(bed)
     bed.start_origin()
     daemons = {"chm": bed.start_chm(), "mbox": bed.start_mbox()}
     assert upload(bed)[0] == "200000"
     running = len(kernel_state(bed))
     daemons[role].stop(signal.SIGKILL)
-    assert not connects(bed.router, bed.plan.victim, 80)
+    assert not connects(Sockets(stack, bed.router), bed.plan.victim, 80)
     daemons[role] = getattr(bed, f"start_{role}")()
     assert upload(bed)[0] == "200000"
     assert len(kernel_state(bed)) == running
@@ -121,7 +107,7 @@ def test_a_killed_engine_is_replaced(bed):
     bed.start_origin()
     bed.start_chm()
     mbox = bed.start_mbox()
-    bed.mbox.shell(f"kill -9 {children(mbox)[0]}")
+    os.kill(*children(mbox, "engine"), signal.SIGKILL)
     mbox.wait_for('"name": "engine"')
     assert upload(bed)[0] == "200000"
 
@@ -140,24 +126,25 @@ def test_the_chm_will_not_protect_the_port_of_this_ssh_session(bed, monkeypatch)
         bed.start_chm(protect=["tcp/2222"])
 
 
-def test_a_reused_connection_is_charged_to_its_new_sender(bed):
+def test_a_reused_connection_is_charged_to_its_new_sender(bed, stack):
     bed.start_origin()
     bed.start_chm()
     # With so little of a period to sample in, each of a sender's first packets is a sample.
     bed.start_mbox({"parameters": {"period": "1030ms"}}, workers=1)
-    with capabilities_seen(bed) as seen:
-        ports = {upload(bed, 5000, client)[1] for client in (1, 2, 0)}
+    tap = Sockets(stack, bed.router).tap("to-victim")
+    ports = {upload(bed, 5000, client)[1] for client in (1, 2, 0)}
     assert len(ports) == 1
-    rows = [row for row, _ in itertools.groupby(c.row for c in seen if c.serial)]
+    rows = [row for row, _ in itertools.groupby(c.row for c in capabilities_seen(tap) if c.serial)]
     assert rows == [FIRST_ROW, FIRST_ROW + 1, FIRST_ROW + 2]
 
 
-def test_privileged_packets_overtake_best_effort_ones(bed):
+def test_privileged_packets_overtake_best_effort_ones(bed, stack):
     bed.start_mbox()
     bed.mbox.shell("tc class change dev mpproxy0 parent 1: classid 1:1 htb rate 1mbit")
     stamped = [bytes([0x11, flags]).ljust(1000, b"x") for flags in [BEST_EFFORT] * 30 + [0] * 30]
-    with capabilities_seen(bed, count=60) as seen:
-        send_in_tunnel(bed, stamped, Ports(5000, 5001))  # Its own pass the queues by, while calm.
+    tap, seen = Sockets(stack, bed.router).tap("to-victim"), []
+    send_in_tunnel(stack, bed, stamped, Ports(5000, 5001))  # Its own skip the queues, while calm.
+    wait_until(lambda: seen.extend(capabilities_seen(tap)) or len(seen) >= 60, "them all")
     order = "".join("b" if c.flags & BEST_EFFORT else "P" for c in seen)
     assert re.fullmatch(r"b{1,10}P{30}b+", order)
 
@@ -172,9 +159,9 @@ def test_once_the_link_is_full_packets_go_through_the_output_queues(bed):
     wait_until(lambda: upload(bed, 2_000_000) and queued() > 1_000_000, "the queues to be used")
 
 
-def test_forged_tunnel_packets_are_counted_and_not_delivered(bed):
+def test_forged_tunnel_packets_are_counted_and_not_delivered(bed, stack):
     chm = bed.start_chm()
-    send_in_tunnel(bed, [b"\x11" * 40, b"short"])
+    send_in_tunnel(stack, bed, [b"\x11" * 40, b"short"], bed.keys.fixed_ports)
     chm.wait_for('"forged": 1').wait_for('"malformed": 1')
 
 
@@ -206,36 +193,25 @@ def test_a_small_path_mtu_is_named_and_worked_around(bed):
 
 
 @pytest.mark.parametrize("bed", [Network(ip_version=6)], indirect=True)
-def test_ipv6_fragments_cannot_hide_a_protected_port(bed):
-    code = f"""import socket, struct, sys
-from ipaddress import ip_address
-from mpproxy.core import ip
-source, victim = ip_address({bed.plan.mbox!r}).packed, ip_address({bed.plan.victim!r}).packed
-raw = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
-for port, protected in ((80, True), (81, False)):
-    whole = ip.udp_packet(ip.Flow(source, victim, ip.UDP, 999, port), b"%d" % port)
-    options = [bytes((after, 0, 1, 4, 0, 0, 0, 0)) for after in (60, 17)]
-    pieces = ((1, options[0]), (8, options[1] + whole[40:])) if protected else ()
-    for offset, piece in pieces:
+def test_ipv6_fragments_cannot_hide_a_protected_port(bed, stack):
+    def to(port):
+        return ip.udp_packet(ip.Flow(*ends, ip.UDP, 999, port), b"%d" % port)
+
+    def fragment(offset, piece):
         body = struct.pack("!BxHI", 60, offset, 7) + piece
-        head = whole[:4] + struct.pack("!HB", len(body), 44) + whole[7:40]
-        raw.sendto(head + body, ({bed.plan.victim!r}, 0))
-raw.sendto(whole, ({bed.plan.victim!r}, 0))"""
-    listen = """import select, socket
-socks = [socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) for _ in range(2)]
-socks[0].bind(("", 80)), socks[1].bind(("", 81))
-print(flush=True)
-print(select.select(socks, [], [], 20)[0][0].recv(9).decode())"""
+        return ip.header(*ends, 44, len(body)) + body
 
     def first_to_arrive():
-        listener = bed.victim.start(sys.executable, "-c", listen, stdout=subprocess.PIPE)
-        listener.stdout.readline()
-        bed.mbox.run(sys.executable, "-", stdin=code)
-        return listener.communicate()[0].strip()
+        with victim.udp("::", 80) as protected, victim.udp("::", 81) as other:
+            mbox.inject(fragment(1, options[0]), fragment(8, options[1] + to(80)[40:]), to(81))
+            return select.select([protected, other], [], [], 20)[0][0].recv(9)
 
-    assert first_to_arrive() == "80"
+    mbox, victim = Sockets(stack, bed.mbox), Sockets(stack, bed.victim)
+    ends = [ip_address(address).packed for address in (bed.plan.mbox, bed.plan.victim)]
+    options = [bytes((after, 0, 1, 4, 0, 0, 0, 0)) for after in (60, ip.UDP)]
+    assert first_to_arrive() == b"80"
     bed.start_chm()
-    assert first_to_arrive() == "81"
+    assert first_to_arrive() == b"81"
 
 
 def test_an_mbox_with_no_tunnel_clears_what_a_killed_one_left(bed):

@@ -1,8 +1,6 @@
 """SIGHUP, and the dry run."""
 
 import os
-import socket
-from pathlib import Path
 
 import pytest
 from cryptography import x509
@@ -11,9 +9,10 @@ from mpproxy.config.development import write_certificate
 from mpproxy.lab.loopback import free_port
 from mpproxy.lab.namespaces import wait_until
 from tests.support.admin import Administered
+from tests.support.files import certificate_settings
 from tests.support.load import Load
-from tests.support.mbox import AWAY, HOME, SITE, Mbox
-from tests.support.wire import OK, Origin, request
+from tests.support.mbox import AWAY, HOME, SITE
+from tests.support.wire import Origin, request
 
 
 @pytest.fixture(scope="module")
@@ -36,11 +35,8 @@ def top_sender(mbox):
     return mbox.api("status")["sites"][-1]["origin"]["top_senders"][0]
 
 
-def test_no_request_is_lost_and_a_sender_keeps_its_history(mbox, origin):
-    def held(wire, seen):
-        return wire.send(OK) if seen.target == "/" else wire.body(seen) and wire.send(OK)
-
-    origin.answer, workers, host = held, mbox.workers(), mbox.host()
+def test_no_request_is_lost_and_a_sender_keeps_its_history(mbox):
+    workers, host = mbox.workers(), mbox.host()
     with Load() as load, mbox.connect() as upload, Origin() as other:
         upload.send(request(host, "/upload", "POST", body=bytes(200_000))[:-100_000])
         load.add(mbox, HOME, host, 4, 0.002)
@@ -69,14 +65,12 @@ def test_keys_certificates_and_blocks_change(mbox):
     host, settings = mbox.host(), mbox.settings()
     (mbox.folder / "next.key").write_text("ab" * 32)
     _, cert_file, key_file = write_certificate(mbox.folder, ["second.test", SITE])
-    settings["tls"]["certificates"] = [{"cert_file": str(cert_file), "key_file": str(key_file)}]
+    settings["tls"]["certificates"] = [certificate_settings(cert_file, key_file)]
     mbox.reload(
         settings | {"secret_file": "next.key", "other_secret_files": "mbox.key", "block": AWAY}
     )
     assert (mbox.ask(host).status, mbox.ask(SITE, source=AWAY).status) == (200, 403)
-    with mbox.connect_tls(SITE) as wire:
-        shown = x509.load_der_x509_certificate(wire.sock.getpeercert(binary_form=True))
-    assert shown == x509.load_pem_x509_certificate(cert_file.read_bytes())
+    assert mbox.certificate(SITE) == x509.load_pem_x509_certificate(cert_file.read_bytes())
     mbox.reload(settings | {"secret_file": "next.key"})
     assert (mbox.ask(host).status, mbox.get().status) == (302, 200)
     for pid in mbox.workers():  # Their successors have the new settings too.
@@ -121,17 +115,3 @@ def test_a_dry_run_refuses_nothing_and_says_what_it_would(mbox):
         ("127.0.0.9", "sender_connections"),
     }
     assert mbox.metric("would_refuse_total", outcome="blocked") == 1
-
-
-def test_systemd_is_told_and_http_is_parsed_with_no_capability(origin, tmp_path):
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(address := str(tmp_path / "notify"))
-        systemd.settimeout(20)
-        with Mbox(origin, wrapper=("env", f"NOTIFY_SOCKET={address}")) as mbox:
-            for pid in mbox.workers("mbox"):
-                status = Path(f"/proc/{pid}/status").read_text()
-                assert f"CapPrm:\t{0:016}" in status and "NoNewPrivs:\t1" in status
-            mbox.reload()
-            assert mbox.server.stop() == 0
-        told = [systemd.recv(99).split(b"=")[0] for _ in range(4)]
-    assert told == [b"READY", b"RELOADING", b"READY", b"STOPPING"]

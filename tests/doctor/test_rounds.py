@@ -1,20 +1,17 @@
 import json
-import subprocess
 from datetime import UTC, datetime
 
 from mpproxy.config import development
 from mpproxy.doctor import sites
 from mpproxy.doctor.rounds import examine
 from mpproxy.lab.loopback import free_port
-from tests.support.admin import ROOT
-from tests.support.files import read_config
-from tests.support.skips import skip_unless_root
+from tests.support.files import certificate_settings, read_config
 from tests.support.wire import response
 
 
 def findings(folder, origin, names, host="victim.localhost"):
     _, cert_file, key_file = development.write_certificate(folder, names)
-    files = {"cert_file": str(cert_file), "key_file": str(key_file)}
+    files = certificate_settings(cert_file, key_file)
     tls = {"listen": f"127.0.0.1:{free_port()}", "certificates": files}
     settings = {"secret_file": "mbox.key", "tls": tls, "sites": {"host": host, "origin": origin}}
     found = list(examine(read_config(folder, json.dumps(settings))))
@@ -43,24 +40,3 @@ def test_each_fault_is_named(origin, tmp_path, monkeypatch):
     found = findings(tmp_path, origin.url, ["victim.localhost"])
     assert f"expired on {datetime.now(UTC):%Y}" in found["certificate", "failed"]
     assert "answers 503" in found["origin", "failed"]
-
-
-def test_systemd_accepts_the_units(tmp_path):
-    for unit in (ROOT / "configs/systemd").glob("*.service"):
-        (tmp_path / unit.name).write_text(
-            unit.read_text().replace("/opt/mpproxy/bin/mpproxy", "/bin/true")
-        )
-    (extra := tmp_path / "mpproxy-mbox.service.d").mkdir()
-    (extra / "tunnel.conf").write_text((ROOT / "configs/systemd/tunnel.conf").read_text())
-    try:
-        done = subprocess.run(
-            ["systemd-analyze", "verify", *tmp_path.glob("*.service")],
-            capture_output=True,
-            text=True,
-        )
-    except FileNotFoundError:
-        skip_unless_root("systemd-analyze is not on PATH")
-    assert (done.returncode, [line for line in done.stderr.splitlines() if "mpproxy" in line]) == (
-        0,
-        [],
-    )

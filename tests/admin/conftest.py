@@ -1,1 +1,0 @@
-from tests.front.conftest import module_origin, origin  # noqa: F401
