@@ -57,6 +57,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach Redis, and hears of no new blocks"
+      - alert: MpproxyMultipathMboxDown
+        expr: mpproxy_multipath_mbox_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds {{ $labels.mbox }} down; with too few, new visitors get 503"
       - alert: MpproxyDryRun
         expr: mpproxy_dry_run == 1
         for: 1d

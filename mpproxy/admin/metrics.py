@@ -61,6 +61,9 @@ class Metrics:
             yield from self._links()
         if role == "chm":
             yield from self._chm()
+        if (front := view.config.front) and front.multipath:
+            up: _Values = {(n,): n not in view.mboxes_down for n in front.multipath.mboxes}
+            yield _family("multipath_mbox_up", "It passes the health checks.", "mbox", up)
         if member := view.member:
             yield _family("fleet_connected", "Redis answers.", "", member.is_connected)
             yield _family(

@@ -27,6 +27,7 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "blocks": len(view.book.in_force()),
         "fleet": member
         and {"name": member.name, "connected": member.is_connected, "others": member.others},
+        "multipath_down": view.mboxes_down,
         "sites": [_site(view, history, number, site) for number, site in view.sites.items()],
     }
     if isinstance(view.config, ChmConfig):

@@ -39,6 +39,11 @@ class View:
     def engine(self) -> EngineReport:
         return self.shared.engine_report.read()
 
+    @property
+    def mboxes_down(self) -> list[str]:
+        """Of multipath's."""
+        return list(self.common.roll.down) if self.common else []
+
     def link_of(self, site: Site) -> LinkReport | None:
         return next((link for link in self.engine.links if site.host in link.sites), None)
 

@@ -14,6 +14,7 @@ from mpproxy.cli import (
     contexts,
     demo,
     evaluation,
+    example,
     filtering,
     lab,
     operating,
@@ -43,6 +44,7 @@ app.add_typer(as_proxy.app, name="as-proxy")
 app.add_typer(contexts.app, name="contexts")
 app.command()(contexts.client)
 app.command()(plan.plan)
+app.command()(example.example)
 for command in (
     operating.status,
     operating.block,

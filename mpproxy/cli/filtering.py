@@ -16,6 +16,8 @@ from mpproxy.station.systemd import notify
 
 app = group("Keep (with -c FILE) or print the upstream router's filter.")
 
+_UNITS_STATE = Path("/var/lib/mpproxy")  # A shell does not have systemd's STATE_DIRECTORY.
+
 
 @app.callback(invoke_without_command=True)
 def _run(
@@ -40,10 +42,14 @@ def _run(
         logs.start(config)
         run_filter(config, lambda: notify("READY"))
         return
-    if not (state := read_state(config.state_file, FilterKeys(config.key_file.value))):
+    keys, places = (
+        FilterKeys(config.key_file.value),
+        (config.state_file, _UNITS_STATE / config.state_file.name),
+    )
+    if not (state := next(filter(None, (read_state(path, keys) for path in places)), None)):
         print(
-            "These are the fixed ports, for a CHM whose file has no `filter`: "
-            f"{config.state_file} names no others.",
+            "These are the fixed ports, for a CHM whose file has no `filter`. A running filter's "
+            f"would be in {places[0]}, or under systemd in {places[1]}.",
             file=sys.stderr,
         )
     print(dialects.render(dialect, acl.entries(config, state.pairs if state else Pairs())), end="")

@@ -1,5 +1,6 @@
 """The `mpproxy` command."""
 
+import gc
 import os
 import sys
 
@@ -7,12 +8,15 @@ import sys
 def main() -> None:
     # numpy starts a thread for each CPU when it is imported. We fork, and do no linear algebra.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.disable()  # Imports make much, and next to no garbage.
     _import_structlog_alone()
     from mpproxy.cli.commands import app
     from mpproxy.config.problems import ConfigError
     from mpproxy.lab.namespaces import LabError
     from mpproxy.packets.errors import SetupError
 
+    gc.freeze()
+    gc.enable()
     try:
         app(prog_name="mpproxy")
     except ConfigError as error:

@@ -193,8 +193,12 @@ def _listener(
 
 
 def _load(file: Path) -> MboxConfig | ChmConfig:
-    if load.kind_of(load.read(file)) is ChmConfig:
+    if (kind := load.kind_of(load.read(file))) is ChmConfig:
         return load.load(file, ChmConfig)
+    if kind is not MboxConfig:
+        raise typer.BadParameter(
+            "the doctor takes an mbox's or a CHM's file; `mpproxy check` takes any", param_hint="-c"
+        )
     return load.load(file, MboxConfig)
 
 

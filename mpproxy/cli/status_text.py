@@ -20,6 +20,8 @@ def status(answer: Any) -> Iterator[str]:
         yield "dry run: what is shown as refused has been let through"
     if answer["reload_failed"]:
         yield "the last reload has failed; the log says why"
+    if down := answer["multipath_down"]:
+        yield f"multipath: DOWN: {', '.join(down)}"
     if fleet := answer["fleet"]:
         others = (
             f"with {', '.join(fleet['others']) or 'no others'}"

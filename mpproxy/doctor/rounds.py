@@ -45,12 +45,14 @@ def examine(config: MboxConfig | ChmConfig) -> Findings:
         return
     yield from sites.check_certificates(front)
     for site in front.sites:
-        yield from sites.check_dns(site)
+        yield from sites.check_dns(site, redirects=bool(front.endpoints))
         if site.tunnel and site.upstreams and not is_tunnel_up:
             detail = f"{site.host}'s is not checked, since only a running mbox can reach it"
             yield Finding("origin", "warning", detail, "start the mbox, and run this again")
         else:
             yield from sites.check_origins(site)
+    if front.multipath:
+        yield from sites.check_mboxes(front.multipath)
     if front.fleet:
         yield asyncio.run(_check_redis(front.fleet))
 
@@ -87,6 +89,8 @@ async def _check_redis(settings: Fleet) -> Finding:
         async with connect(settings) as redis:
             await redis.eval("return 1", 0)
     except (RedisError, OSError) as error:
-        remedy = "start it, and check the password, the ca_file, and that its user may run scripts"
+        remedy = "check that it runs, the password, and that its user may run scripts"
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            remedy = "name its authority in fleet.ca_file, and use the name in its certificate"
         return Finding("fleet", "failed", f"{settings.redis}: {error}", remedy)
     return Finding("fleet", "ok", f"{settings.redis} answers")

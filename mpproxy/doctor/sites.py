@@ -11,6 +11,7 @@ from cryptography import x509
 
 from mpproxy.config.certificates import covering, load_certificate, origin_context
 from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.multipath import Multipath
 from mpproxy.config.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.doctor.findings import Finding, Findings, verdict
@@ -19,9 +20,26 @@ _SOON = timedelta(days=14)
 _PATIENCE_S = 5
 
 
-def check_dns(site: Site) -> Findings:
+def check_mboxes(settings: Multipath) -> Findings:
+    for name, member in settings.mboxes.items():
+        for host in dict.fromkeys(url.endpoint.host for url in (*member.url, *member.ipv6_url)):
+            found = host.endswith(".localhost") or _addresses(host)
+            remedy = f"add an A or AAAA record for it, with the address of {name} alone"
+            yield verdict("dns", found, f"{host} resolves", f"{host} does not resolve", remedy)
+        if name == settings.name:
+            continue
+        try:
+            socket.create_connection((member.health.host, member.health.port), _PATIENCE_S).close()
+            yield Finding("multipath", "ok", f"{name} answers at {member.health}")
+        except OSError as error:
+            detail = f"{name} at {member.health}: {error.strerror or 'timed out'}"
+            yield Finding("multipath", "failed", detail, "start it, and let TCP reach that port")
+
+
+def check_dns(site: Site, *, redirects: bool) -> Findings:
+    """An mbox that only passes packets through cannot know which carrier the gate has."""
     own = set() if site.host.endswith(".localhost") else _addresses(site.host)
-    for name in site.visited_names:
+    for name in site.visited_names if redirects else (site.host, *site.aliases):
         if name.endswith(".localhost"):
             yield Finding("dns", "ok", f"{name}: browsers and curl know it without DNS")
             continue

@@ -7,7 +7,7 @@ import pytest
 from mpproxy.core.keys import TunnelKeys
 from mpproxy.lab.loopback import free_port
 from mpproxy.lab.plan import SITE
-from tests.support.files import mpproxy
+from tests.support.files import ROOT, mpproxy
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +94,10 @@ def test_the_filters_key_comes_from_the_chms_file(folder):
     key = mpproxy("filter", "key", "-c", folder / "chm.yaml").stdout
     assert bytes.fromhex(key) == TunnelKeys(bytes.fromhex(secret)).filter.key
     assert key != secret
+
+
+def test_an_example_is_printed_as_it_is_stored():
+    unit = "mpproxy-mbox.service"
+    assert {unit, "alerts.yml", "minimal.yaml"} <= {*mpproxy("example").stdout.split()}
+    assert mpproxy("example", unit).stdout == (ROOT / "configs/systemd" / unit).read_text()
+    assert mpproxy("example", "../README.md").returncode == 2

@@ -40,3 +40,20 @@ def test_each_fault_is_named(origin, tmp_path, monkeypatch):
     found = findings(tmp_path, origin.url, ["victim.localhost"])
     assert f"expired on {datetime.now(UTC):%Y}" in found["certificate", "failed"]
     assert "answers 503" in found["origin", "failed"]
+
+
+def test_multipaths_other_mboxes_are_tried(origin, tmp_path):
+    ports = {"a": free_port(), "b": origin.port, "c": free_port()}
+    mboxes = {
+        name: {"url": f"http://{name}.localhost", "health": f"127.0.0.1:{port}"}
+        for name, port in ports.items()
+    }
+    settings = {
+        "listen": f"127.0.0.1:{free_port()}",
+        "secret_file": "mbox.key",
+        "multipath": {"name": "a", "listen": mboxes["a"]["health"], "mboxes": mboxes},
+        "sites": {"host": "victim.localhost", "origin": origin.url},
+    }
+    found = examine(read_config(tmp_path, json.dumps(settings)))
+    results = {each.detail[0]: each.result for each in found if each.check == "multipath"}
+    assert results == {"b": "ok", "c": "failed"}

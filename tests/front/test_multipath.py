@@ -2,12 +2,16 @@ import signal
 import socket
 import time
 from contextlib import ExitStack
+from urllib.request import urlopen
 
 import pytest
 
 from mpproxy.auth.tickets import Tickets
 from mpproxy.auth.tokens import Tokens
+from mpproxy.lab.loopback import free_port
+from tests.support.admin import metric
 from tests.support.deployments import OTHER_SITE, Multipath
+from tests.support.files import mpproxy
 from tests.support.mbox import AWAY, HOME, SITE
 from tests.support.routes import table_dump
 
@@ -127,9 +131,14 @@ def test_the_paths_choose_the_set_wherever_the_client_enters(origin):
 
 
 def test_a_dead_mbox_is_routed_around_down_to_the_minimum(origin):
-    with Multipath(origin) as deployment:
+    admin = f"http://127.0.0.1:{free_port()}"
+    with Multipath(origin, at_a={"admin": {"listen": admin[7:]}}) as deployment:
         deployment.mboxes["c"].server.stop(signal.SIGKILL)
         deployment.wait_until_down("a", "c")
+        assert "multipath: DOWN: c\n" in mpproxy("status", "--url", admin).stdout
+        with urlopen(f"{admin}/metrics") as answer:
+            text = answer.read().decode()
+        assert [metric(text, "multipath_mbox_up", mbox=name) for name in "abc"] == [1, 1, 0]
         visitor = deployment.visitor()
         assert visitor.visit(deployment.url()) == "ok"
         assert deployment.witnesses(visitor) == "b"

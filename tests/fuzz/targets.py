@@ -73,7 +73,7 @@ _NOTE = {
     "is_full": True,
     "level": 1,
     "sites": {"a": {"senders": "", "marks": "AAAAAAA="}},
-    "series": {"last_bin": 1, "delays_ms": "A" * 534 + "==", "slrs": "A" * 320},
+    "series": {"last_bin": 1, "delays_ms": "A" * 1600, "slrs": "A" * 320},
     "alike": [],
 }
 

@@ -4,7 +4,11 @@ from pathlib import Path
 
 import pytest
 
+from mpproxy.cli import filtering
+from mpproxy.core.announcements import Pairs
 from mpproxy.core.keys import FilterKeys
+from mpproxy.core.rotation import State
+from mpproxy.packets.state import write_state
 from tests.support.files import mpproxy, write_keys
 from tests.support.skips import skip_unless_root
 
@@ -17,7 +21,8 @@ allow:
   - {replies_from: tcp/443}
   - {network: 203.0.113.9}
 """
-MBOX, CHM = FilterKeys(bytes.fromhex("f" * 64)).ports(0)
+KEYS = FilterKeys(bytes.fromhex("f" * 64))
+MBOX, CHM = KEYS.ports(0)
 
 
 @pytest.fixture
@@ -78,3 +83,13 @@ def test_the_junos_filter_has_the_same_terms(printed):
     ]
     actions = [term.split()[-1] for term in terms if " then " in term and "inet6" not in term]
     assert actions == ["accept", "discard", "discard", *["accept"] * 4, "discard", "accept"]
+
+
+def test_the_ports_of_a_filter_that_runs_under_systemd_are_found(tmp_path, monkeypatch, capsys):
+    write_keys(tmp_path)
+    (tmp_path / "filter.yaml").write_text(CONFIG)
+    (units := tmp_path / "state").mkdir()
+    write_state(units / "filter-state.json", KEYS, State(pairs=Pairs(7, 7)))
+    monkeypatch.setattr(filtering, "_UNITS_STATE", units)
+    filtering.app(["-c", str(tmp_path / "filter.yaml"), "--print", "cisco"], standalone_mode=False)
+    assert f"eq {KEYS.ports(7).mbox} " in capsys.readouterr().out

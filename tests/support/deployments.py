@@ -64,8 +64,9 @@ class Deployment(ExitStack):
 
 
 class Multipath(Deployment):
-    def __init__(self, origin, site=None, names="abc", paths=None):
+    def __init__(self, origin, site=None, names="abc", paths=None, at_a=None):
         super().__init__(origin, site or {})
+        self._own = {"a": at_a or {}}
         self.addresses = {name: Address(f"{name}.{SITE}") for name in names}
         self._members = {n: {"url": a.urls, "health": a.peers} for n, a in self.addresses.items()}
         for name, content in (paths or {}).items():
@@ -84,7 +85,7 @@ class Multipath(Deployment):
 
     def start(self, name, **settings):
         own = {"name": name, "listen": self.addresses[name].peers, "mboxes": self._members}
-        return self._start(name, multipath=own, **settings)
+        return self._start(name, multipath=own, **self._own.get(name, {}) | settings)
 
     def wait_until_down(self, watcher, names):
         def down():

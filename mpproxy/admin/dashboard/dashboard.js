@@ -102,6 +102,7 @@ function notices(status, site) {
   return [
     status.dry_run && "This is a dry run. What is shown as refused or dropped has been let through.",
     status.reload_failed && "The last reload has failed. The log says why.",
+    status.multipath_down.length && `Multipath does without ${status.multipath_down.join(", ")}. Run mpproxy doctor.`,
     status.fleet && !status.fleet.connected && "The fleet is out of reach. This mbox carries on alone.",
     site?.link?.trouble && `The CHM ${site.link.trouble === "silent" ? "is silent" : "has another key"}. Run mpproxy doctor.`,
     site?.per_second.failed && `The origin fails ${number(site.per_second.failed)} requests a second.`,

@@ -1,0 +1,20 @@
+"""The `example` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def example(
+    name: Annotated[str | None, typer.Argument(help="[default: list them]")] = None,
+) -> None:
+    """Print an example configuration, a systemd unit or the alert rules."""
+    # A wheel has them inside the package, and a checkout beside it.
+    folder = next(filter(Path.is_dir, (_PACKAGE / "configs", _PACKAGE.parent / "configs")))
+    files = {p.name: p for p in sorted(folder.rglob("*.*")) if p.suffix != ".pyc"}
+    if name and name not in files:
+        raise typer.BadParameter(f"choose from {', '.join(files)}", param_hint="NAME")
+    print(files[name].read_text("utf-8").rstrip("\n") if name else "\n".join(files))
