@@ -9,7 +9,7 @@ demo:
 test:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
-	$(BIN)/pytest -n 6 --dist loadfile -m 'not alone'
+	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not alone'
 	$(BIN)/pytest -m alone -n 2 tests/system
 	$(BIN)/pytest -m alone --ignore tests/system
 

@@ -22,3 +22,9 @@ def module_origin():
 def origin(module_origin):
     module_origin.reset()
     return module_origin
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    places = {"system": 0, "front": 1, "peers": 1}
+    items.sort(key=lambda item: places.get(item.path.parent.name, 2))
