@@ -43,4 +43,4 @@ def at_scale(attackers: float, nodes: int, **settings: Any) -> Scenario:
     rate_bit = _PAPERS_LINK_BIT * (nodes - clients) / attackers
     times = max(round(attackers / 2e6), 1)  # At ten million, a share is a packet in three seconds.
     usual = Scenario(clients=clients, attackers=nodes - clients, flows=10, rate_bit=rate_bit)
-    return replace(replace(usual, settle_s=20 * times, measure_s=60 * times), **settings)
+    return replace(replace(usual, settle_s=15 * times, measure_s=60 * times), **settings)

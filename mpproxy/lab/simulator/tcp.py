@@ -35,28 +35,30 @@ class Flow:
     __slots__ = (
         "_acked_ns",
         "_age_s",
-        "_backoff",
         "_due_ns",
         "_flying",
+        "_has_timed_out",
         "_host",
         "_next",
         "_peak",
         "_recover",
         "_reno",
+        "_rto_ns",
         "_smooth_ns",
         "_spread_ns",
         "_threshold",
         "_timer_ns",
         "_window",
         "unsent",
-    )  # fmt: skip
+    )
 
     def __init__(self, host: Host) -> None:
         self._host = host
         self.unsent = float("inf")  # Packets that the application has written.
         self._window, self._threshold = float(_FIRST_WINDOW), float("inf")
         self._flying: deque[int] = deque()  # When each left, up to the one before `_next`.
-        self._next = self._recover = self._backoff = 0
+        self._next = self._recover = 0
+        self._rto_ns, self._has_timed_out = _FIRST_RTO_NS, False
         self._smooth_ns = self._spread_ns = self._due_ns = self._timer_ns = self._acked_ns = 0
         self._peak = self._reno = self._age_s = 0.0
 
@@ -105,18 +107,16 @@ class Flow:
 
     def _measure(self, rtt_ns: int) -> None:
         """RFC 6298."""
-        self._backoff = 0
+        self._has_timed_out = False
         if not self._smooth_ns:
             self._smooth_ns, self._spread_ns = rtt_ns, rtt_ns // 2
         self._spread_ns += (abs(self._smooth_ns - rtt_ns) - self._spread_ns) // 4
         self._smooth_ns += (rtt_ns - self._smooth_ns) // 8
+        self._rto_ns = self._smooth_ns + max(4 * self._spread_ns, _LEAST_MARGIN_NS)
 
     def _arm(self) -> None:
-        clock, smooth_ns = self._host.clock, self._smooth_ns
-        rto_ns = (
-            smooth_ns + max(4 * self._spread_ns, _LEAST_MARGIN_NS) if smooth_ns else _FIRST_RTO_NS
-        )
-        self._due_ns = clock.now_ns + min(rto_ns << self._backoff, _LONGEST_RTO_NS)
+        clock = self._host.clock
+        self._due_ns = clock.now_ns + self._rto_ns
         if not clock.now_ns < self._timer_ns <= self._due_ns:
             self._timer_ns = self._due_ns
             clock.at(self._due_ns, self._on_timer)
@@ -129,9 +129,10 @@ class Flow:
             self._timer_ns = self._due_ns
             clock.at(self._due_ns, self._on_timer)
             return
-        if not self._backoff:
+        if not self._has_timed_out:
             self._back_off()
-        self._window, self._recover, self._backoff = 1, self._next, min(self._backoff + 1, 10)
+        self._window, self._recover, self._has_timed_out = 1, self._next, True
+        self._rto_ns = min(2 * self._rto_ns, _LONGEST_RTO_NS)
         self.unsent += len(self._flying)
         self._flying.clear()
         self.push()

@@ -187,11 +187,11 @@ class World:
 def simulate(scenario: Scenario, report: Report = lambda *_: None) -> dict[str, Any]:
     with departures.without(scenario.without):
         world = World(scenario)
-        gc.freeze()  # Or each collection would walk every flow.
+        gc.disable()  # A run makes no cycles, and each collection would walk every event.
         try:
             figures = world.measure(report) | {"newcomer_s": world.newcomer_s()}
         finally:
-            gc.unfreeze()
+            gc.enable()
     if world.liaisons:
         figures["grouped"] = round(fmean(len(each.shared_with) for each in world.liaisons), 1)
     return asdict(scenario) | figures
