@@ -1,5 +1,6 @@
 """Tells whether two mboxes are behind one bottleneck: they then see its queue and losses alike."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ DELAY_BINS = 300  # Over fewer, the probing of two separate links is often in st
 SLR_STEP, SLR_POINTS = 10, 60  # An SLR batch takes a second or two.
 
 _BINS = SLR_STEP * SLR_POINTS
-_LEAST_BINS = 40
-_LEAST_SPREAD_MS = 1.0
-_DEEPEST_MS = 20.0  # So that one deep queue, as an attack begins everywhere, does not decide it.
-_TREND_BINS = 21
+_LEAST_BINS, _TRUSTED_BINS = 40, 100
+_LEAST_SPREAD_MS = 0.7
+_HIGHEST_WAVE_MS = 5.0  # So that one deep queue, as an attack begins everywhere, cannot decide it.
+_TREND_BINS = 13
 _LEAST_SLR_CHANGES = 15
 
 
@@ -62,17 +63,18 @@ def likeness(ours: Series, theirs: Series) -> float | None:
 
 
 def delay_correlation(one: Floats, other: Floats) -> float | None:
+    """Of the waves about each one's trend. It is marked down while the series are short."""
     if len(one) < _LEAST_BINS:
         return None
     waves = []
-    for delays in (np.minimum(one, _DEEPEST_MS), np.minimum(other, _DEEPEST_MS)):
+    for delays in (one, other):
         window = np.ones(_TREND_BINS)
         known = np.maximum(np.convolve(~np.isnan(delays), window, "same"), 1)
         waves.append(delays - np.convolve(np.nan_to_num(delays), window, "same") / known)
-    spreads = [float(wave.std()) for wave in _common(*waves) if len(wave)]
-    if max(spreads, default=0) < _LEAST_SPREAD_MS:
+    one, other = (np.clip(w, -_HIGHEST_WAVE_MS, _HIGHEST_WAVE_MS) for w in _common(*waves))
+    if len(one) < _LEAST_BINS or max(one.std(), other.std()) < _LEAST_SPREAD_MS:
         return None
-    return _pearson(*_common(*waves), _LEAST_BINS)
+    return _pearson(one, other) * math.sqrt(min(len(one) / _TRUSTED_BINS, 1))
 
 
 def slr_correlation(one: Floats, other: Floats) -> float | None:
@@ -80,7 +82,7 @@ def slr_correlation(one: Floats, other: Floats) -> float | None:
     one, other = _common(one, other)
     if min(np.count_nonzero(np.diff(slrs)) for slrs in (one, other)) < _LEAST_SLR_CHANGES:
         return None
-    return _pearson(one, other, _LEAST_SLR_CHANGES)
+    return _pearson(one, other)
 
 
 def _aligned(ours: Floats, theirs: Floats, lead: int) -> tuple[Floats, Floats]:
@@ -97,8 +99,6 @@ def _common(one: Floats, other: Floats) -> tuple[Floats, Floats]:
     return one[known], other[known]
 
 
-def _pearson(one: Floats, other: Floats, least: int) -> float | None:
-    if len(one) < least:
-        return None
+def _pearson(one: Floats, other: Floats) -> float:
     spread = float(one.std() * other.std())
     return float(((one - one.mean()) * (other - other.mean())).mean()) / spread if spread else 0

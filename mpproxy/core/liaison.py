@@ -8,7 +8,7 @@ from mpproxy.core.joint import Joint, Summary
 from mpproxy.core.units import SECOND
 
 HEARD_FOR_S = 3.0
-_JOIN, _LEAVE = 0.7, 0.15
+_JOIN, _LEAVE = 0.55, 0.2
 # Of a score, from one look to the next. An mbox with few probes sees a noisy delay.
 _RISING_MEMORY, _FALLING_MEMORY = 0.7, 0.9
 _FORGET_S = 300.0
