@@ -17,7 +17,7 @@ from mpproxy.lab.plan import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
 
 _MTU = 1500
 _TCP_HEADER_BYTES = 32  # With timestamps. A datagram carries as much as a full segment does.
-_STEP_S = 0.002
+_STEP_S = 0.0004  # With longer gaps the queue drains a little, and lets TCP in undefended.
 
 
 def main(plan: Plan, rate_bit: int, on_s: float, off_s: float, bots: dict[str, int]) -> None:
