@@ -44,8 +44,11 @@ def _output_drops(links: int) -> int:
         devices = {
             index for n in range(links) for index in netlink.link_lookup(ifname=f"mpproxy{n}")
         }
-        roots = (
-            q for q in netlink.get_qdiscs() if q["index"] in devices and q.get("TCA_KIND") == "htb"
+        return sum(
+            qdisc.get("TCA_STATS")["drop"]
+            for qdisc in netlink.get_qdiscs()
+            if qdisc["index"] in devices
+            and qdisc.get("TCA_KIND") == "pfifo"
+            and qdisc.get(("TCA_OPTIONS", "limit"))  # One of no length is there to discard.
         )
-        return sum(root.get("TCA_STATS")["drop"] for root in roots)
     return 0

@@ -9,7 +9,7 @@ from pyroute2 import IPRoute
 
 from mpproxy.packets.chm import ChmEngine
 from mpproxy.packets.ebpf import hooks
-from mpproxy.packets.nfqueue import Queue
+from mpproxy.packets.nfqueue import Queue, may_replace
 from mpproxy.packets.tun import Tun
 
 
@@ -28,7 +28,7 @@ class NfqueueChm(ChmEngine):
         if len(self._end.returning) != self._returning:
             self._apply_rules()
             self._background.wait()  # Before the origin can answer.
-        if inner and inner[0] >> 4 == packet[0] >> 4:
+        if inner and may_replace(packet, inner):
             queued.set_payload(inner)
             queued.accept()
             return

@@ -47,7 +47,7 @@ class ChmRules:
     ) -> Iterator[str]:
         config, outside = self._config, "! -i lo"
         if self._targets:
-            yield from self._to_queues(version, pairs)
+            yield from self._to_queues(version, pairs, direct)
         else:
             outside += f" -m mark ! --mark {_EITHER_MARK}"
             yield f"-m mark --mark {_RETURNED_MARK} {_UNTRACKED}"
@@ -67,9 +67,13 @@ class ChmRules:
             for target in (*targets, *_GROUPS[version]):
                 yield f"! -i lo -m frag --fragfirst {target} -j DROP"
 
-    def _to_queues(self, version: int, pairs: Collection[Ports]) -> Iterator[str]:
+    def _to_queues(
+        self, version: int, pairs: Collection[Ports], direct: list[Address]
+    ) -> Iterator[str]:
         tunnel, strays, _ = self._targets
         mboxes = [mbox for mbox in self._config.mboxes if mbox.version == version]
+        # A connection whose replies go straight back is tracked both ways.
+        yield from (f"-i {tun.DEVICE} -s {mbox} -j RETURN" for mbox in mboxes if mbox in direct)
         yield f"-i {tun.DEVICE} {_UNTRACKED}"
         yield f"-i {tun.DEVICE} -j RETURN"
         # The inner packet keeps what is set on the outer one, and its source may be forged.

@@ -11,8 +11,9 @@ from mpproxy.packets.ebpf import hooks
 from mpproxy.packets.fast_lane import FastLane
 from mpproxy.packets.firewall import Rule, icmp_errors, port_pair
 from mpproxy.packets.mbox import MboxEngine
-from mpproxy.packets.nfqueue import Queue
+from mpproxy.packets.nfqueue import Queue, may_replace
 from mpproxy.packets.passing import Passing
+from mpproxy.packets.queues import spent
 
 _OUR_OWN = "-m addrtype --src-type LOCAL"
 
@@ -98,11 +99,14 @@ class NfqueueMbox(MboxEngine):
             index = next(iter(link.sites))  # The strangers' row.
         if segment and flags & tcp.SYN and link.own_flags:
             packet = tcp.clamped(packet, segment, link.end.inner_mtu)
-        if stamped := link.end.forward(packet, flow, index, now_ns, link.own_flags):
-            queued.set_payload(stamped)
+        stamped = link.end.forward(packet, flow, index, now_ns, link.own_flags)
+        if stamped and flags & tcp.SYN:
+            # Connection tracking keeps a connection only if its first packet is accepted.
+            queued.set_payload(spent(packet))
             queued.accept()
+            self._sender.send(stamped)
         else:
-            queued.drop()
+            self._replace(queued, packet, stamped, is_tracked=True)
 
     def _on_client_packet(self, queued: Any) -> None:
         now_ns = self._loop.now_ns()
@@ -113,8 +117,16 @@ class NfqueueMbox(MboxEngine):
             queued.accept()
 
     def _on_feedback(self, queued: Any) -> None:
-        if reply := self._open(queued.get_payload(), time.monotonic_ns()):
-            queued.set_payload(reply)
+        packet = queued.get_payload()
+        self._replace(queued, packet, self._open(packet, time.monotonic_ns()), is_tracked=False)
+
+    def _replace(
+        self, queued: Any, packet: bytes, other: bytes | None, *, is_tracked: bool
+    ) -> None:
+        if other and may_replace(packet, other, is_tracked=is_tracked):
+            queued.set_payload(other)
             queued.accept()
-        else:
-            queued.drop()
+            return
+        queued.drop()
+        if other:
+            self._sender.send(other)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from mpproxy.core import ip
 from mpproxy.packets.errors import SetupError
 
 _FIRST_QUEUE = 0x4D50
@@ -56,6 +57,16 @@ class Queue:
         self._left -= 1
         if self._left <= 0:
             raise _TurnOver
+
+
+def may_replace(packet: bytes, other: bytes, *, is_tracked: bool = False) -> bool:
+    """Whether a verdict can carry `other`.
+
+    Newer kernels let the protocol change only in IPv4 that connection tracking has not yet seen.
+    """
+    version = packet[0] >> 4
+    is_free = version == 4 and not is_tracked
+    return version == other[0] >> 4 and (is_free or ip.protocol_of(packet) == ip.protocol_of(other))
 
 
 def library() -> Any:

@@ -1,4 +1,4 @@
-"""The two output queues: HTB classes on an IFB device of our own, fed by one egress filter.
+"""The two output queues: HTB classes on an IFB device of our own, fed by an egress filter.
 
 The operator's root qdisc stays as it is. The IFB's alias records what was added to the real
 device, so that a later run can undo it after a crash.
@@ -6,6 +6,7 @@ device, so that a later run can undo it after a crash.
 
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from pyroute2 import NetlinkError
@@ -20,7 +21,9 @@ _ALIAS = re.compile(r"mpproxy v1 device=(\d+) filter=(\d+) clsact=(ours|shared)"
 _FIRST_PREFERENCE = 0x4D50
 _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
-_ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT = 0x10000, 0x10001, 0x10010, 0x10020
+_ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT, _SINK = 0x10000, 0x10001, 0x10010, 0x10020, 0x10030
+_PROTOCOL_AT, _DESTINATION_AT = {4: 9, 6: 6}, {4: 16, 6: 24}
+_PORTS_BYTES = 4
 _UNSHAPED = 30_000 * MBIT
 _QUEUE_PACKETS = 20_000  # The policer bounds the queue in time. This only bounds its memory.
 _LEAST_BURST_BYTES = 4096
@@ -68,64 +71,41 @@ class OutputQueues:
 
         netlink.tc("add", "htb", self._ifb, _ROOT, default=_PRIVILEGED & 0xFFFF)
         self._shape("add-class", _UNSHAPED)
-        for priority, handle in enumerate((_PRIVILEGED, _BEST_EFFORT)):
-            # With next to no rate of their own, both borrow all of it, in order of priority.
-            self._class(
-                "add-class",
-                handle,
-                _LINK,
-                prio=priority,
-                rate=100,
-                burst=1,
-                ceil=_UNSHAPED,
-                cburst=1 << 24,
-            )
-            netlink.tc(
-                "add",
-                "pfifo",
-                self._ifb,
-                handle << 16 & 0xFFFF0000,
-                parent=handle,
-                limit=_QUEUE_PACKETS,
-            )
+        limits = {_PRIVILEGED: _QUEUE_PACKETS, _BEST_EFFORT: _QUEUE_PACKETS, _SINK: 0}
+        for priority, (handle, limit) in enumerate(limits.items()):
+            # With next to no rate of their own, they borrow all of it, in order of priority.
+            borrowing = {"rate": 100, "burst": 1, "ceil": _UNSHAPED, "cburst": 1 << 24}
+            self._class("add-class", handle, _LINK, prio=priority, **borrowing)
+            leaf = handle << 16 & 0xFFFF0000
+            netlink.tc("add", "pfifo", self._ifb, leaf, parent=handle, limit=limit)
 
-        protocol, udp = _ETHERTYPES[outer.version], ip.HEADER_BYTES[outer.version]
-        flag = [f"{BEST_EFFORT:#04x}/{BEST_EFFORT:#04x}+{udp + ip.UDP_HEADER_BYTES + FLAGS_AT}"]
-        netlink.tc(
-            "add-filter",
-            "u32",
-            self._ifb,
-            parent=_ROOT,
-            prio=1,
-            protocol=protocol,
-            target=_BEST_EFFORT,
-            keys=flag,
-        )
+        version = outer.version
+        add_filter = partial(netlink.tc, "add-filter", "u32", protocol=_ETHERTYPES[version])
+        flags_at = ip.HEADER_BYTES[version] + ip.UDP_HEADER_BYTES + FLAGS_AT
+        flag = [f"{BEST_EFFORT:#04x}/{BEST_EFFORT:#04x}+{flags_at}"]
+        is_spent = _keys(version, ip.TCP, ip.HEADER_BYTES[version], bytes(_PORTS_BYTES))
+        add_filter(self._ifb, parent=_ROOT, prio=1, target=_SINK, keys=is_spent)
+        add_filter(self._ifb, parent=_ROOT, prio=2, target=_BEST_EFFORT, keys=flag)
         if not shared:
             netlink.tc("add", "clsact", device)
-        action = {
-            "kind": "mirred",
-            "direction": "egress",
-            "action": "redirect",
-            "ifindex": self._ifb,
-        }
-        netlink.tc(
-            "add-filter",
-            "u32",
-            device,
-            parent=_EGRESS,
-            prio=preference,
-            protocol=protocol,
-            target=_LINK,
-            keys=_tunnel_keys(outer),
-            action=action,
-        )
+        move = {"kind": "mirred", "direction": "egress", "action": "redirect", "ifindex": self._ifb}
+        # All UDP to the CHM: the ports may move, and it is one link.
+        is_tunnel = _keys(version, ip.UDP, _DESTINATION_AT[version], outer.destination)
+        for keys in (is_tunnel, is_spent):
+            add_filter(
+                device, parent=_EGRESS, prio=preference, target=_LINK, keys=keys, action=move
+            )
 
 
-def _tunnel_keys(outer: ip.Flow) -> list[str]:
-    """u32 keys, a byte each, for all UDP to the CHM. The ports may move, and it is one link."""
-    protocol_at, destination_at = (9, 16) if outer.version == 4 else (6, 24)
-    wanted = {protocol_at: ip.UDP, **dict(enumerate(outer.destination, destination_at))}
+def spent(segment: bytes) -> bytes:
+    """A TCP packet with its ports zeroed. It may be accepted, and the queues will discard it."""
+    at = ip.HEADER_BYTES[segment[0] >> 4]
+    return segment[:at] + bytes(_PORTS_BYTES) + segment[at + _PORTS_BYTES :]
+
+
+def _keys(version: int, protocol: int, at: int, content: bytes) -> list[str]:
+    """For u32, a byte each."""
+    wanted = {_PROTOCOL_AT[version]: protocol, **dict(enumerate(content, at))}
     return [f"{value:#04x}/0xff+{offset}" for offset, value in wanted.items()]
 
 

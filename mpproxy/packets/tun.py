@@ -1,4 +1,4 @@
-"""Delivers a packet whose IP version is not its tunnel's. A queued packet cannot change version."""
+"""Delivers an inner packet that cannot take its tunnel packet's place in an NFQUEUE."""
 
 import fcntl
 import os
@@ -40,7 +40,7 @@ class Tun:
                 netlink.link("set", index=index, state="up")
         except (OSError, NetlinkError) as error:
             structlog.get_logger().error(
-                "packets of the other IP version than the tunnel's are dropped",
+                "IPv6, and whatever comes by an IPv6 tunnel, is being dropped",
                 cause=str(error),
                 remedy="let the CHM open /dev/net/tun, and restart it",
             )

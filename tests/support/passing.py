@@ -2,6 +2,7 @@
 
 from mpproxy.core.capability import overhead_bytes
 from mpproxy.lab.testbed import Network, Testbed
+from tests.support.skips import require_tun
 
 PORT = 7000
 PORTS = [f"tcp/{PORT}", f"udp/{PORT}"]
@@ -11,6 +12,7 @@ class Site:
     """It has both IP versions, whichever its tunnel has."""
 
     def __init__(self, stack, tunnel_version, tunnel, chm, **site):
+        require_tun(tunnel_version)
         self.bed = bed = Testbed(stack, Network(rate_bit=200_000_000, ip_version=tunnel_version), 4)
         self.plans = {version: type(bed.plan)(version) for version in (4, 6)}
         other = self.plans[10 - tunnel_version]

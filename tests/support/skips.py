@@ -13,6 +13,7 @@ def require_ebpf():
         pytest.skip("only root may load eBPF programs")
 
 
-def require_tun():
-    if not os.access("/dev/net/tun", os.W_OK):
+def require_tun(ip_version):
+    """An NFQUEUE CHM delivers IPv6 through it."""
+    if ip_version == 6 and not os.access("/dev/net/tun", os.W_OK):
         pytest.skip("only root may open /dev/net/tun here")

@@ -8,7 +8,7 @@ import pytest
 
 from mpproxy.lab.namespaces import LabError, Namespace, require
 from mpproxy.lab.testbed import Network, Testbed
-from tests.support.skips import require_ebpf, skip_unless_root
+from tests.support.skips import require_ebpf, require_tun, skip_unless_root
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -38,4 +38,6 @@ def stack():
 
 @pytest.fixture
 def bed(request, stack, engine):
-    return Testbed(stack, replace(getattr(request, "param", Network()), engine=engine), clients=3)
+    network = getattr(request, "param", Network())
+    require_tun(network.ip_version)
+    return Testbed(stack, replace(network, engine=engine), clients=3)

@@ -167,8 +167,7 @@ class Wire:
 
 @pytest.fixture(params=[4, 6], ids=["client4", "client6"])
 def wire(request, site):
-    if request.param != site.bed.network.ip_version:
-        require_tun()
+    require_tun(request.param)
     yield (wire := Wire(site, request.param))
     wire.close()
 

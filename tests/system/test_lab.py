@@ -14,6 +14,7 @@ from mpproxy.lab.floods import Flood, run_flood
 from mpproxy.lab.namespaces import wait_until
 from mpproxy.lab.proofs import run_multipath, run_source_as
 from mpproxy.lab.testbed import Network
+from tests.support.skips import require_tun
 
 
 def run(attack, network=None, **options):
@@ -43,6 +44,7 @@ def processes_with(marker):
     ids=["reactive", "flat", "shrew"],
 )
 def test_the_good_client_keeps_its_share(attack, network, engine):
+    require_tun(network.ip_version)
     result = run(attack, replace(network, engine=engine))
     assert result["good_share"] > 0.6
     assert result["link_use"] > 0.6

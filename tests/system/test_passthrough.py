@@ -60,8 +60,7 @@ def site(request, engine):
 
 @pytest.fixture(params=[4, 6], ids=["client4", "client6"])
 def case(request, site):
-    if request.param != site.bed.network.ip_version:
-        require_tun()
+    require_tun(request.param)
     with ExitStack() as stack:
         yield Case(stack, site, request.param)
     site.chm.check()
@@ -155,18 +154,16 @@ def test_a_congestion_mark_on_the_tunnel_reaches_the_far_end(case):
     for sock in (near, far):
         case.option(sock, TRAFFIC_CLASS, 0x28 | 2)
         case.option(sock, RECEIVE_CLASS, 1)
-    family = "ip" if case.bed.network.ip_version == 4 else "ip6"
-    chain = "add chain inet t c { type filter hook forward priority 0; }"
-    for rule, ecn in (("counter", 2), (f"{family} ecn ect0 {family} ecn set ce", 3)):
-        script = f"add table inet t\n{chain}\nadd rule inet t c {rule}\n"
-        case.bed.router.run("nft", "-f", "-", stdin=script)
+    mangle = ("iptables" if case.bed.network.ip_version == 4 else "ip6tables") + " -t mangle"
+    for target, ecn in (("ACCEPT", 2), ("TOS --set-tos 3/3", 3)):
+        case.bed.router.shell(f"{mangle} -A FORWARD -m ecn --ecn-ip-ect 2 -j {target}")
         try:
             near.send(b"forth")
             assert received(far) == 0x28 | ecn
             far.sendto(b"back", near.getsockname())
             assert received(near) == 0x28 | ecn
         finally:
-            case.bed.router.shell("nft delete table inet t")
+            case.bed.router.shell(f"{mangle} -F FORWARD")
 
 
 def test_forged_sources_leave_nothing_in_connection_tracking(case):

@@ -66,6 +66,27 @@ def test_an_upload_reaches_the_origin_only_through_the_tunnel(bed, stack):
     assert not connects(router, bed.plan.victim, 80)
 
 
+@BOTH_VERSIONS
+def test_connections_pass_a_stateful_firewall_on_each_machine(bed, stack):
+    rules = [
+        "-m conntrack --ctstate ESTABLISHED -j ACCEPT",
+        "-p tcp --syn -m conntrack --ctstate NEW -j ACCEPT",
+        "-p tcp -j DROP",
+    ]
+    for side, program, rule in itertools.product(
+        (bed.mbox, bed.victim), ("iptables", "ip6tables"), rules
+    ):
+        side.shell(f"{program} -A INPUT {rule}")
+    bed.start_origin()
+    bed.start_chm()
+    bed.start_mbox()
+    tap = Sockets(stack, bed.router).tap("to-mbox")
+    assert upload(bed)[0] == "200000"
+    victim = ip_address(bed.plan.victim).packed
+    sent = {ip.protocol_of(p) for p in captured(tap) if p[16:20] == victim or p[24:40] == victim}
+    assert sent == {ip.UDP}
+
+
 def test_we_leave_the_operators_rules_and_qdiscs_as_they_were(bed):
     for side in (bed.mbox, bed.victim):
         side.shell("iptables -t raw -A PREROUTING -p tcp --dport 7 -j DROP")
@@ -209,9 +230,10 @@ def test_ipv6_fragments_cannot_hide_a_protected_port(bed, stack):
     mbox, victim = Sockets(stack, bed.mbox), Sockets(stack, bed.victim)
     ends = [ip_address(address).packed for address in (bed.plan.mbox, bed.plan.victim)]
     options = [bytes((after, 0, 1, 4, 0, 0, 0, 0)) for after in (60, ip.UDP)]
-    assert first_to_arrive() == b"80"
     bed.start_chm()
     assert first_to_arrive() == b"81"
+    # Newer kernels would have refused it too.
+    assert re.search(r"\[1:\d+\].*--fragfirst.* -j DROP", bed.victim.shell("ip6tables-save -c"))
 
 
 def test_an_mbox_with_no_tunnel_clears_what_a_killed_one_left(bed):
