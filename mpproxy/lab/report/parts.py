@@ -77,8 +77,9 @@ def _windows() -> _Trials:
         yield {"profile": profile, "policy": policy, "attack": attack}, partial(run_windows, flood)
 
 
-def _upload() -> _Trials:
-    yield {}, partial(run_upload, _FAR)
+def _upload(nodes: int, report: Report) -> list[Row]:
+    figures = run_upload(_FAR, report)
+    return [Row({"way": way}, figures[way]) for way in ("direct", "terminated", "passed_through")]
 
 
 def _premium() -> _Trials:
@@ -127,5 +128,5 @@ PARTS = SIMULATED | {
         _premium,
     ),
     "filter": _trial("The filter", "leaked_packets recovery_s good_share", _filter),
-    "upload": _trial("A 100 KB upload", "direct terminated passed_through", _upload),
+    "upload": Part("A 100 KB upload", "ms added added_80_to_120_kb", _upload),
 }
