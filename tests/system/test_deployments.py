@@ -11,7 +11,7 @@ from mpproxy.core import ip
 from mpproxy.core.capability import Capability
 from mpproxy.lab.namespaces import LabError, wait_until
 from mpproxy.lab.plan import MBOX_PORT, SITE
-from mpproxy.lab.testbed import cable, launch, marked_namespace
+from mpproxy.lab.testbed import Network, cable, launch, marked_namespace
 from tests.support.files import mpproxy
 from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
@@ -119,8 +119,11 @@ def test_two_mboxes_serve_one_victim_and_one_is_behind_a_nat(bed, stack):
     assert outside.run("curl", *echo, f"http://{SITE}/echo", stdin="x" * 99_999) == "x" * 99_999
 
 
+@pytest.mark.parametrize("bed", [Network(), Network(ip_version=6)], ids=["v4", "v6"], indirect=True)
 def test_replies_to_the_front_end_can_go_back_through_the_tunnel(bed):
-    bed.router.shell("iptables -A FORWARD -p tcp -j DROP")
+    for program in ("iptables", "ip6tables"):
+        bed.router.shell(f"{program} -A FORWARD -p tcp -j DROP")
+        bed.mbox.shell(f"{program} -A INPUT -m conntrack --ctstate INVALID -j DROP")
     bed.start_origin()
     bed.start_chm()
     bed.start_mbox({"tunnel": {"key_file": "site.key", "return": "tunnel"}}, workers=1)
