@@ -63,12 +63,17 @@ def _parse(line: str) -> tuple[bytes, bytes, int, int]:
     start, end, digits = match.groups()
     if (number := int(digits)) >> 32:
         raise ValueError
-    first = _pack(start)
-    if len(end) <= 3 and end.isdigit() and not start.isdigit():
+    first, is_prefix = _pack(start), len(end) <= 3 and end.isdigit() and not start.isdigit()
+    # After a prefix and a tab, it is pfx2as's set of ASes.
+    if _THOUSANDS.match(line, before := match.start(3) - 1) and (
+        line[before] == '"' or not is_prefix
+    ):
+        raise ValueError
+    if is_prefix:
         if (length := int(end) + (0 if ":" in start else 96)) > 128:
             raise ValueError
         return first, first, length, number
-    if (last := _pack(end)) < first or _THOUSANDS.match(line, match.start(3) - 1):
+    if (last := _pack(end)) < first:
         raise ValueError
     return first, last, 128, number
 

@@ -94,6 +94,7 @@ def test_a_table_means_the_same_however_it_was_saved(tmp_path, encoding):
         "198.51.100.0/24",
         "198.51.100.0/24 64.500",
         "198.51.100.0\t198.51.100.9\t64,500",
+        '198.51.100.0/24,"64,500",Example',
         "<html>",
     ],
 )
