@@ -13,12 +13,12 @@ SNAPSHOT = """iptables-save; ip6tables-save; tc qdisc; ip -o link
 for way in ingress egress; do tc filter show dev to-router $way; done"""
 
 
-def upload(bed, size=200_000, client=0, timeout_s=10):
+def upload(bed, size=200_000, client=0, timeout_s=10, method="POST"):
     """The size that the origin says it got, and the port that it came from."""
     front = Endpoint(bed.plan.front, MBOX_PORT)
     return bed.clients.run(
         *("curl", "-sSL", "-m", str(timeout_s), "--noproxy", "*", "--connect-to", f"::{front}"),
-        *("--interface", bed.plan.client(client)),
+        *("--interface", bed.plan.client(client), "-X", method),
         *("--data-binary", "@-", "-w", " %header{peer-port}", f"http://{SITE}/"),
         stdin="x" * size,
     ).split()

@@ -150,10 +150,15 @@ def test_the_chm_will_not_protect_the_port_of_this_ssh_session(bed, monkeypatch)
 def test_a_reused_connection_is_charged_to_its_new_sender(bed, stack):
     bed.start_origin()
     bed.start_chm()
-    # With so little of a period to sample in, each of a sender's first packets is a sample.
-    bed.start_mbox({"parameters": {"period": "1030ms"}}, workers=1)
-    tap = Sockets(stack, bed.router).tap("to-victim")
-    ports = {upload(bed, 5000, client)[1] for client in (1, 2, 0)}
+    for _ in range(3):  # A connection that has had to resend anything is not handed on.
+        # With so little of a period to sample in, each of a sender's first packets is a sample.
+        mbox = bed.start_mbox({"parameters": {"period": "1030ms"}}, workers=1)
+        tap = Sockets(stack, bed.router).tap("to-victim")
+        # A POST would not risk one that has been idle for a second.
+        ports = {upload(bed, 5000, client, method="PUT")[1] for client in (1, 2, 0)}
+        if len(ports) == 1:
+            break
+        mbox.stop()
     assert len(ports) == 1
     rows = [row for row, _ in itertools.groupby(c.row for c in capabilities_seen(tap) if c.serial)]
     assert rows == [FIRST_ROW, FIRST_ROW + 1, FIRST_ROW + 2]
