@@ -9,6 +9,7 @@ TCP = 6
 UDP = 17
 UDP_HEADER_BYTES = 8
 HEADER_BYTES = {4: 20, 6: 40}
+PROTOCOL_AT = {4: 9, 6: 6}
 ECN_BITS = 3
 IPV4_MAPPED = bytes(10) + b"\xff\xff"
 FRAME_BYTES = 14  # Queueing disciplines count the Ethernet header, so we do too.
@@ -134,7 +135,7 @@ def _with_checksum(packet: bytes) -> bytes:
 
 
 def protocol_of(packet: bytes) -> int:
-    return packet[9 if packet[0] >> 4 == 4 else 6]
+    return packet[PROTOCOL_AT[4 if packet[0] >> 4 == 4 else 6]]
 
 
 def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:

@@ -1,4 +1,4 @@
-"""The two output queues: HTB classes on an IFB device of our own, fed by an egress filter.
+"""The two output queues: HTB classes on an IFB device of our own, fed by egress filters.
 
 The operator's root qdisc stays as it is. The IFB's alias records what was added to the real
 device, so that a later run can undo it after a crash.
@@ -22,7 +22,6 @@ _FIRST_PREFERENCE = 0x4D50
 _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT, _SINK = 0x10000, 0x10001, 0x10010, 0x10020, 0x10030
-_PROTOCOL_AT, _DESTINATION_AT = {4: 9, 6: 6}, {4: 16, 6: 24}
 _PORTS_BYTES = 4
 _UNSHAPED = 30_000 * MBIT
 _QUEUE_PACKETS = 20_000  # The policer bounds the queue in time. This only bounds its memory.
@@ -90,7 +89,8 @@ class OutputQueues:
             netlink.tc("add", "clsact", device)
         move = {"kind": "mirred", "direction": "egress", "action": "redirect", "ifindex": self._ifb}
         # All UDP to the CHM: the ports may move, and it is one link.
-        is_tunnel = _keys(version, ip.UDP, _DESTINATION_AT[version], outer.destination)
+        destination_at = ip.HEADER_BYTES[version] - len(outer.destination)
+        is_tunnel = _keys(version, ip.UDP, destination_at, outer.destination)
         for keys in (is_tunnel, is_spent):
             add_filter(
                 device, parent=_EGRESS, prio=preference, target=_LINK, keys=keys, action=move
@@ -105,7 +105,7 @@ def spent(segment: bytes) -> bytes:
 
 def _keys(version: int, protocol: int, at: int, content: bytes) -> list[str]:
     """For u32, a byte each."""
-    wanted = {_PROTOCOL_AT[version]: protocol, **dict(enumerate(content, at))}
+    wanted = {ip.PROTOCOL_AT[version]: protocol, **dict(enumerate(content, at))}
     return [f"{value:#04x}/0xff+{offset}" for offset, value in wanted.items()]
 
 
