@@ -10,8 +10,8 @@ test:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
 	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not alone'
-	$(BIN)/pytest -m alone -n 2 tests/system
-	$(BIN)/pytest -m alone --ignore tests/system
+	$(BIN)/pytest -m alone -n 2 tests/end_to_end
+	$(BIN)/pytest -m alone --ignore tests/end_to_end
 
 lint:
 	@scripts/install lint

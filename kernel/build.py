@@ -8,7 +8,7 @@ import sysconfig
 from pathlib import Path
 
 SOURCES = Path(__file__).parent
-TARGET = SOURCES.parent / "mpproxy" / "packets" / "ebpf"
+TARGET = SOURCES.parent / "mpproxy" / "dataplane" / "bpf"
 _OPTIONS = "-target bpf -mcpu=v3 -O2 -g -Wall -Wextra -Wno-missing-field-initializers"
 _OLDEST_CLANG = 18  # The verifier rejects what clang 14 makes of these programs.
 

@@ -2,8 +2,8 @@
 // The mbox's packet step. What is rare goes to Python, which has the same rows.
 
 #include "mac.h"
-#include "roster.h"
-#include "shortcut.h"
+#include "verified_sources.h"
+#include "xdp_redirect.h"
 
 #define PROBE_GAP_NS (10 * MS)
 #define REPLY_LIFE_S 10

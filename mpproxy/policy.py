@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from numpy.typing import ArrayLike
 
-from mpproxy.core.claims import Claims
-from mpproxy.core.policies import max_min
+from mpproxy.core.shares.claims import Claims
+from mpproxy.core.shares.policies import max_min
 
 __all__ = ["Claims", "Policy", "max_min"]
 

@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
+from tests.support.files import ROOT
+from tests.support.mbox import Mbox
 from tests.support.wire import Origin
 
 # No test trusts a public authority, and reading them all is a tenth of each daemon's start.
@@ -24,7 +26,20 @@ def origin(module_origin):
     return module_origin
 
 
+@pytest.fixture(scope="module")
+def module_mbox(request, module_origin):
+    """With the module's SITE_SETTINGS and SETTINGS."""
+    site, settings = (getattr(request.module, name, {}) for name in ("SITE_SETTINGS", "SETTINGS"))
+    with Mbox(module_origin, site, **settings) as mbox:
+        yield mbox
+
+
+@pytest.fixture
+def mbox(module_mbox, origin):
+    return module_mbox
+
+
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
-    places = {"system": 0, "front": 1, "peers": 1}
-    items.sort(key=lambda item: places.get(item.path.parent.name, 2))
+    places = {"end_to_end": 0, "gate": 1, "net": 1, "peers": 1, "proxy": 1}
+    items.sort(key=lambda item: places.get(item.path.relative_to(ROOT).parts[1], 2))

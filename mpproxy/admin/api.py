@@ -12,16 +12,16 @@ from prometheus_client import generate_latest
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from mpproxy.admin.access import may_proceed
-from mpproxy.admin.block_book import MOST, Block
+from mpproxy.admin.blocklist_store import MOST, Block
 from mpproxy.admin.history import History
 from mpproxy.admin.metrics import Metrics
 from mpproxy.admin.status import status_of
 from mpproxy.admin.targets import parse_target, spell_target
 from mpproxy.admin.view import View
 from mpproxy.admin.why import why
-from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Some, parse_address, parse_duration, parse_host
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
 
 _T = TypeVar("_T")
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]

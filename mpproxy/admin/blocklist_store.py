@@ -12,9 +12,9 @@ import structlog
 from pydantic import BaseModel, Field, model_validator
 
 from mpproxy.admin.targets import parse_target, spell_target
-from mpproxy.config.files import replace
-from mpproxy.core.blocks import Blocks, Target
-from mpproxy.fleet.shelves import Entry
+from mpproxy.core.senders.blocklist import Blocks, Target
+from mpproxy.fleet.replication import Entry
+from mpproxy.system.atomic_write import replace
 
 MOST = 100_000  # In force. As many lifted ones are remembered.
 _MOST_TAKEN = 3 * MOST  # Mboxes that were apart may each have made their own.

@@ -4,9 +4,9 @@ import time
 from collections import Counter, defaultdict, deque
 
 from mpproxy.admin.view import View
-from mpproxy.config.site import Site
-from mpproxy.core.verdicts import Refusal, Verdict
-from mpproxy.front.tallies import REFUSALS
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.verdicts import Refusal, Verdict
+from mpproxy.proxy.counters import REFUSALS
 
 _POINTS = 300
 _SENT = Verdict.PRIVILEGED, Verdict.BEST_EFFORT

@@ -15,9 +15,9 @@ from mpproxy.admin.history import History
 from mpproxy.admin.kernel_drops import kernel_drops
 from mpproxy.admin.status import VERSION
 from mpproxy.admin.view import View
-from mpproxy.config.chm import ChmConfig
-from mpproxy.core.verdicts import Refusal, Verdict
-from mpproxy.front.tallies import BUCKETS_S, NO_SITE, REFUSALS
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.core.base.verdicts import Refusal, Verdict
+from mpproxy.proxy.counters import BUCKETS_S, NO_SITE, REFUSALS
 
 # So that rate() sees the first.
 _ALWAYS = {"relayed", "redirect", "origin_down", "origin_too_slow", *REFUSALS}

@@ -10,19 +10,19 @@ import structlog
 import uvloop
 
 from mpproxy.admin.api import Api
-from mpproxy.admin.block_book import BlockBook
+from mpproxy.admin.blocklist_store import BlockBook
 from mpproxy.admin.history import History
 from mpproxy.admin.listener import listen
 from mpproxy.admin.revocations import share_revocations
 from mpproxy.admin.view import View
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.following import Following
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.blocks import Blocks
-from mpproxy.core.shared import Shared
-from mpproxy.fleet.shelves import Shelf
-from mpproxy.front.common import Common
-from mpproxy.front.identities import Identities
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.senders.blocklist import Blocks
+from mpproxy.fleet.replication import Shelf
+from mpproxy.net.certificate_store import Identities
+from mpproxy.proxy.credentials import Common
+from mpproxy.runtime.config_watcher import Following
+from mpproxy.state.shared import Shared
 
 _TURN_S, _TURNS_A_SAMPLE = 0.1, 10
 

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from mpproxy.admin.block_book import Block, BlockBook
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.pseudonyms import read_revoked
-from mpproxy.front.watched import Watched
+from mpproxy.admin.blocklist_store import Block, BlockBook
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.pseudonyms import read_revoked
+from mpproxy.system.watched_file import Watched
 
 _LOOK_S = 1.0
 

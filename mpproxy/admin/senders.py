@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpproxy.config.site import Site
-from mpproxy.core.ledger import MEMORY_S
-from mpproxy.core.policer import FULL_PACKET_BYTES
-from mpproxy.core.senders import Grouping, Kind
-from mpproxy.core.table import Floats, Indices, SenderTable
-from mpproxy.core.units import SECOND, U32
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND, U32
+from mpproxy.core.link.policer import FULL_PACKET_BYTES
+from mpproxy.core.requests.usage import MEMORY_S
+from mpproxy.core.senders.identity import Grouping, Kind
+from mpproxy.core.senders.table import Floats, Indices, SenderTable
 
 TOP = 10
 _ACTIVE_S = 10

@@ -7,8 +7,8 @@ from typing import Any
 from mpproxy.admin import senders
 from mpproxy.admin.history import History
 from mpproxy.admin.view import View
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.site import Site
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.site import Site
 
 VERSION = version("mpproxy")
 

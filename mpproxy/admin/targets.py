@@ -4,10 +4,10 @@ import re
 from ipaddress import ip_network
 
 from mpproxy.auth import pseudonyms
-from mpproxy.config.policy import parse_asn
+from mpproxy.config.schema.policy import parse_asn
 from mpproxy.config.values import parse_network
-from mpproxy.core.blocks import Target
-from mpproxy.core.senders import Grouping
+from mpproxy.core.senders.blocklist import Target
+from mpproxy.core.senders.identity import Grouping
 
 _SHORTEST = {4: 8, 6: 16}  # So that one slip of a detector does not close the site.
 

@@ -5,13 +5,13 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mpproxy.admin.block_book import BlockBook
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.core.reports import EngineReport, LinkReport
-from mpproxy.core.shared import Shared
-from mpproxy.front.common import Common
+from mpproxy.admin.blocklist_store import BlockBook
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
+from mpproxy.proxy.credentials import Common
+from mpproxy.state.engine_report import EngineReport, LinkReport
+from mpproxy.state.shared import Shared
 
 if TYPE_CHECKING:
     from mpproxy.fleet.member import Member

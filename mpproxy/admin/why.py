@@ -9,13 +9,13 @@ import numpy as np
 
 from mpproxy.admin import senders
 from mpproxy.admin.view import View
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.core.blocks import Target
-from mpproxy.core.senders import Address, Sender
-from mpproxy.core.units import SECOND
-from mpproxy.front.replies import PAGES
-from mpproxy.front.tallies import NO_SITE
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.blocklist import Target
+from mpproxy.core.senders.identity import Address, Sender
+from mpproxy.http.replies import PAGES
+from mpproxy.proxy.counters import NO_SITE
 
 _LATELY_S = 600
 _LOSS = 0.05

@@ -7,14 +7,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpproxy.auth.identities import key_in
+from mpproxy.auth.peer_keys import key_in
 from mpproxy.auth.seals import ID_BYTES, SECRET_BYTES, SealingKey
 from mpproxy.auth.tickets import LIFETIME_S
-from mpproxy.config.as_proxy import AsProxyConfig, Deployment
-from mpproxy.config.source_as import LONGEST_KEY_S
-from mpproxy.front.stream import Garbled
+from mpproxy.config.schema.as_proxy import AsProxyConfig, Deployment
+from mpproxy.config.schema.source_as import LONGEST_KEY_S
+from mpproxy.net.connection import Garbled
+from mpproxy.net.peer_listener import Caller
 from mpproxy.peers import control
-from mpproxy.peers.lobby import Caller
 
 _MOST_KEYS = 4096  # For one deployment. Each of its mboxes has one, and at times a few.
 

@@ -9,24 +9,24 @@ import uvloop
 
 from mpproxy.as_proxy.keyring import Keyring, Lease
 from mpproxy.auth.seals import key_id_of
-from mpproxy.config.as_proxy import AsProxyConfig, Deployment
-from mpproxy.config.limits import Limits
+from mpproxy.config.schema.as_proxy import AsProxyConfig, Deployment
+from mpproxy.config.schema.limits import Limits
 from mpproxy.config.values import Endpoint
-from mpproxy.core.census import Census
-from mpproxy.core.networks import NetworkMap, network_set
-from mpproxy.core.senders import Grouping
-from mpproxy.front.clients import Client, Clients
-from mpproxy.front.cross_origin import onward
-from mpproxy.front.door import Door
-from mpproxy.front.heads import Request
-from mpproxy.front.identities import Identities
-from mpproxy.front.proofs import ARRIVAL_PATH
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.responding import body_of, respond
-from mpproxy.front.serving import serve
-from mpproxy.front.source_as import SEAL_PATH
-from mpproxy.front.stream import Stream
-from mpproxy.peers.lobby import open_lobby
+from mpproxy.core.base.prefix_map import NetworkMap, network_set
+from mpproxy.core.senders.identity import Grouping
+from mpproxy.gate.challenges import ARRIVAL_PATH
+from mpproxy.gate.cross_origin import onward
+from mpproxy.gate.source_as import SEAL_PATH
+from mpproxy.http.client_address import Client, Clients
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import Reply, page
+from mpproxy.http.responding import body_of, respond
+from mpproxy.http.server import serve
+from mpproxy.http.server_context import Door
+from mpproxy.net.certificate_store import Identities
+from mpproxy.net.connection import Stream
+from mpproxy.net.peer_listener import open_lobby
+from mpproxy.state.sender_counters import Census
 
 # A seal is nearly twice as long as the path in it. A client comes once, and is soon gone.
 _LIMITS = Limits.model_validate(

@@ -7,7 +7,7 @@ from contextlib import closing
 from http.client import HTTPConnection, HTTPException
 
 from mpproxy.auth.refusals import Check, Refusal
-from mpproxy.config.registration import REGISTRATION_PATH, Upload
+from mpproxy.config.schema.registration import REGISTRATION_PATH, Upload
 from mpproxy.config.values import Origin
 
 _TIMEOUT_S = 30

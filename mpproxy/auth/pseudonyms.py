@@ -8,8 +8,8 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from mpproxy.auth.spelling import spell, unspell
-from mpproxy.core.keys import derive
+from mpproxy.auth.base64url import spell, unspell
+from mpproxy.core.base.keys import derive
 
 VERSION = 1
 ID_BYTES = 16

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from mpproxy.auth.spelling import spell, unspell
+from mpproxy.auth.base64url import spell, unspell
 
 ID_BYTES, SECRET_BYTES = 8, 64
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from mpproxy.auth.spelling import spell, unspell
+from mpproxy.auth.base64url import spell, unspell
 from mpproxy.auth.tokens import Proof
-from mpproxy.core.keys import derive
-from mpproxy.core.senders import Sender
+from mpproxy.core.base.keys import derive
+from mpproxy.core.senders.identity import Sender
 
 LIFETIME_S = 60
 NONCE_BYTES = 8

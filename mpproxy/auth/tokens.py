@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from enum import IntEnum
 from functools import lru_cache
 
-from mpproxy.core.keys import derive
-from mpproxy.core.senders import Sender
+from mpproxy.core.base.keys import derive
+from mpproxy.core.senders.identity import Sender
 
 VERSION = 1
 LENGTH = 32

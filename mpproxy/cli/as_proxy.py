@@ -9,21 +9,22 @@ from typing import Annotated
 import typer
 
 from mpproxy.cli.options import CONFIG, CaFile, Json, group, parse, refusals_fail
-from mpproxy.config import load, logs
-from mpproxy.config.as_proxy import AsProxyConfig
-from mpproxy.config.certificates import origin_context
-from mpproxy.config.files import replace
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.registration import Upload
-from mpproxy.config.rpki_authority import from_now
+from mpproxy.config import load
+from mpproxy.config.schema.as_proxy import AsProxyConfig
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.registration import Upload
 from mpproxy.config.values import parse_duration, parse_public_key, parse_public_url
+from mpproxy.pki.certificates import origin_context
+from mpproxy.pki.rpki_authority import from_now
+from mpproxy.runtime import logs
+from mpproxy.system.atomic_write import replace
 
 app = group("Run (with -c FILE) and register a source AS's authentication proxy.")
 
 
 @app.callback(invoke_without_command=True)
 def _run(context: typer.Context, file: Annotated[Path | None, CONFIG] = None) -> None:
-    from mpproxy.station.as_proxy import run_as_proxy
+    from mpproxy.daemon.as_proxy import run_as_proxy
 
     if context.invoked_subcommand:
         if file:

@@ -9,40 +9,29 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.cli import (
-    as_proxy,
-    contexts,
-    demo,
-    evaluation,
-    example,
-    filtering,
-    lab,
-    operating,
-    plan,
-    pseudonym,
-    rpki,
-)
+from mpproxy.cli import as_proxy, example, filtering, mctls, operating, plan, pseudonym, rpki
+from mpproxy.cli.lab import commands, demo, evaluation
 from mpproxy.cli.options import CONFIG, Json, group, parse
+from mpproxy.cli.starter import write_starter
 from mpproxy.config import load
-from mpproxy.config.chm import ChmConfig
 from mpproxy.config.document import Document
-from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import ConfigError
-from mpproxy.config.starter import write_starter
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Secret, parse_address, parse_host, parse_origin
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.tables import open_table
 
 app = group("Keeps a site up for the people it wants, while others flood it.")
 app.command()(demo.demo)
-evaluation.add_to(lab.app, lab.experiments)
-app.add_typer(lab.app, name="lab")
+evaluation.add_to(commands.app, commands.experiments)
+app.add_typer(commands.app, name="lab")
 app.add_typer(pseudonym.app, name="pseudonym")
 app.add_typer(filtering.app, name="filter")
 app.add_typer(rpki.app, name="rpki")
 app.add_typer(as_proxy.app, name="as-proxy")
-app.add_typer(contexts.app, name="contexts")
-app.command()(contexts.client)
+app.add_typer(mctls.app, name="contexts")
+app.command()(mctls.client)
 app.command()(plan.plan)
 app.command()(example.example)
 for command in (
@@ -97,7 +86,7 @@ def certs(
     folder: Annotated[Path, typer.Option(help="Where to write.")] = Path("certs"),
 ) -> None:
     """Make a development CA, and a wildcard certificate signed by it."""
-    from mpproxy.config.development import write_certificate
+    from mpproxy.pki.dev_ca import write_certificate
 
     names = [parse(parse_host, host.removeprefix("*."), "HOSTS") for host in hosts]
     try:

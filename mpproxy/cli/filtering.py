@@ -7,12 +7,13 @@ from typing import Annotated
 import typer
 
 from mpproxy.cli.options import CONFIG, group
-from mpproxy.config import load, logs
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.filter import FilterConfig, Format
-from mpproxy.core.announcements import Pairs
-from mpproxy.core.keys import FilterKeys, TunnelKeys
-from mpproxy.station.systemd import notify
+from mpproxy.config import load
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.filter import FilterConfig, Format
+from mpproxy.core.base.keys import FilterKeys, TunnelKeys
+from mpproxy.core.tunnel.port_announcements import Pairs
+from mpproxy.runtime import logs
+from mpproxy.system.systemd import notify
 
 app = group("Keep (with -c FILE) or print the upstream router's filter.")
 
@@ -27,9 +28,9 @@ def _run(
         Format | None, typer.Option("--print", help="Print the rule for this, and end.")
     ] = None,
 ) -> None:
-    from mpproxy.packets import acl, dialects
-    from mpproxy.packets.filter import run_filter
-    from mpproxy.packets.state import read_state
+    from mpproxy.dataplane.filter import acl, router_syntax
+    from mpproxy.dataplane.filter.agent import run_filter
+    from mpproxy.dataplane.port_store import read_state
 
     if context.invoked_subcommand:
         if file or dialect:
@@ -52,7 +53,10 @@ def _run(
             f"would be in {places[0]}, or under systemd in {places[1]}.",
             file=sys.stderr,
         )
-    print(dialects.render(dialect, acl.entries(config, state.pairs if state else Pairs())), end="")
+    print(
+        router_syntax.render(dialect, acl.entries(config, state.pairs if state else Pairs())),
+        end="",
+    )
 
 
 @app.command()

@@ -12,8 +12,8 @@ def main() -> None:
     _import_structlog_alone()
     from mpproxy.cli.commands import app
     from mpproxy.config.problems import ConfigError
-    from mpproxy.lab.namespaces import LabError
-    from mpproxy.packets.errors import SetupError
+    from mpproxy.lab.testbed.namespaces import LabError
+    from mpproxy.system.errors import SetupError
 
     gc.freeze()
     gc.enable()

@@ -13,19 +13,20 @@ import typer
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.parts import Context
-from mpproxy.auth.contexts.policy import Policy
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.parts import Context
+from mpproxy.auth.mctls.policy import Policy
 from mpproxy.cli.options import CONFIG, CaFile, existing, group, parse
-from mpproxy.config import load, logs
-from mpproxy.config.certificates import covering, load_certificate
-from mpproxy.config.client import ClientConfig
-from mpproxy.config.contexts import mbox_identity
+from mpproxy.config import load
 from mpproxy.config.document import Document
-from mpproxy.config.files import replace
 from mpproxy.config.listeners import bound_socket
+from mpproxy.config.schema.client import ClientConfig
+from mpproxy.config.schema.mctls import mbox_identity
 from mpproxy.config.values import parse_duration, parse_host, parse_public_key, read_secret
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.pki.certificates import covering, load_certificate
+from mpproxy.runtime import logs
+from mpproxy.system.atomic_write import replace
 
 app = group("Keys and policies for multi-context TLS.")
 

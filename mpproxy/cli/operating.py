@@ -18,12 +18,12 @@ import typer
 from mpproxy.cli import status_text
 from mpproxy.cli.options import CONFIG, CaFile, Json, existing, parse
 from mpproxy.config import load
-from mpproxy.config.admin import read_token
-from mpproxy.config.certificates import origin_context
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import printable
+from mpproxy.config.schema.admin import read_token
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Endpoint, parse_public_url
+from mpproxy.pki.certificates import origin_context
 
 _File = Annotated[
     Path | None,
@@ -120,7 +120,7 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Check an mbox's or a CHM's deployment, from its own machine."""
-    from mpproxy.doctor.rounds import examine
+    from mpproxy.doctor.checks import examine
 
     if not (path := file or same):
         raise typer.BadParameter("give the mbox's or the CHM's file", param_hint="-c")

@@ -15,12 +15,12 @@ from mpproxy.auth.rpki.checklists import FILE_NAME, Checklist, peek
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.auth.rpki.validation import Validator
 from mpproxy.cli.options import Json, existing, group, parse, refusals_fail
-from mpproxy.config import rpki_authority as authorities
-from mpproxy.config.files import replace
-from mpproxy.config.registration import Registration, Upload
-from mpproxy.config.rpki_authority import FOLDER, TAL
-from mpproxy.config.rpki_cache import Cache, read_locator
+from mpproxy.config.schema.registration import Registration, Upload
 from mpproxy.config.values import parse_duration
+from mpproxy.pki import rpki_authority as authorities
+from mpproxy.pki.rpki_authority import FOLDER, TAL
+from mpproxy.pki.rpki_cache import Cache, read_locator
+from mpproxy.system.atomic_write import replace
 
 app = group("RPKI signed checklists (RFC 9323), by which an AS registers its proxy.")
 

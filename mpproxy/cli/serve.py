@@ -7,10 +7,10 @@ from typing import Any
 
 import typer
 
-from mpproxy.config import logs
-from mpproxy.config.reloading import carry_over
-from mpproxy.station.reloader import Reloader
-from mpproxy.station.station import Config, Station
+from mpproxy.daemon.daemon import Config, Station
+from mpproxy.daemon.reloader import Reloader
+from mpproxy.runtime import logs
+from mpproxy.runtime.reloading import carry_over
 
 
 def serve(read: Callable[[bool], Config], source: Path) -> None:

@@ -3,8 +3,8 @@
 import secrets
 from pathlib import Path
 
-from mpproxy.config.files import create
 from mpproxy.config.values import Origin
+from mpproxy.system.atomic_write import create
 
 _MBOX = """\
 # The mbox: `mpproxy mbox -c mbox.yaml`. Paths are relative to this file.

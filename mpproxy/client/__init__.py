@@ -1,7 +1,7 @@
 """The client's end of multi-context TLS. These four names are public; see docs/contexts.md."""
 
-from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.client.api import Client, Response
-from mpproxy.client.line import Refused
+from mpproxy.client.connection import Refused
 
 __all__ = ["Client", "ContextError", "Refused", "Response"]

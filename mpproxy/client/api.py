@@ -9,15 +9,15 @@ from typing import Self
 
 from multidict import CIMultiDict
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import MOST_DATA_BYTES
-from mpproxy.auth.contexts.session import Piece
-from mpproxy.client.dialling import Dialler
-from mpproxy.client.switchboard import Call, Switchboard
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import MOST_DATA_BYTES
+from mpproxy.auth.mctls.session import Piece
+from mpproxy.client.connection_pool import Call, Switchboard
+from mpproxy.client.connector import Dialler
 from mpproxy.config.values import Endpoint, parse_authority
-from mpproxy.front.heads import encode
-from mpproxy.front.streams import Streams
+from mpproxy.http.h1_parser import encode
+from mpproxy.net.connection_set import Streams
 
 
 class Response:

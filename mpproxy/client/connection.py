@@ -5,13 +5,13 @@ import time
 from collections.abc import AsyncIterable
 from contextlib import suppress
 
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.auth.contexts.knocks import Answer
-from mpproxy.auth.contexts.session import Head, Piece, Session
-from mpproxy.front.contexts.framed import read_frame
-from mpproxy.front.stream import Broken, Stream, TimedOut
-from mpproxy.front.streams import Streams
+from mpproxy.auth.mctls.admission import Answer
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.session import Head, Piece, Session
+from mpproxy.net.connection import Broken, Stream, TimedOut
+from mpproxy.net.connection_set import Streams
+from mpproxy.proxy.mctls.framed import read_frame
 
 _PARTING_S = 1.0
 

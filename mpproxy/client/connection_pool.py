@@ -4,14 +4,14 @@ from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Kind
-from mpproxy.auth.contexts.parts import Field
-from mpproxy.auth.contexts.session import Head, Piece
-from mpproxy.client.dialling import Dialler
-from mpproxy.client.line import Line, Refused
-from mpproxy.front.streams import Streams
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Kind
+from mpproxy.auth.mctls.parts import Field
+from mpproxy.auth.mctls.session import Head, Piece
+from mpproxy.client.connection import Line, Refused
+from mpproxy.client.connector import Dialler
+from mpproxy.net.connection_set import Streams
 
 _IDLE_S = 30.0  # Half of what an mbox allows by default.
 _MOST_IDLE = 16

@@ -9,20 +9,20 @@ from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from mpproxy.auth.contexts import frames
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Kind
-from mpproxy.auth.contexts.knocks import STEPS, Answer, Knock
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.auth.contexts.session import Session
-from mpproxy.auth.identities import key_in
+from mpproxy.auth.mctls import frames
+from mpproxy.auth.mctls.admission import STEPS, Answer, Knock
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Kind
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.session import Session
+from mpproxy.auth.peer_keys import key_in
 from mpproxy.auth.tokens import looks_like_token
-from mpproxy.client.line import Line, Refused
+from mpproxy.client.connection import Line, Refused
 from mpproxy.client.trust import Trust
 from mpproxy.config.values import Endpoint
-from mpproxy.front.stream import Broken
-from mpproxy.front.streams import Streams
-from mpproxy.front.tls import TlsSession
+from mpproxy.net.connection import Broken
+from mpproxy.net.connection_set import Streams
+from mpproxy.net.tls import TlsSession
 
 _OPENING_S = 30.0
 _MOST_REDIRECTS = 20

@@ -7,20 +7,20 @@ from contextlib import aclosing
 
 import structlog
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Kind
-from mpproxy.auth.contexts.parts import Field
-from mpproxy.auth.contexts.session import Piece
-from mpproxy.client.line import Refused
-from mpproxy.client.switchboard import Call, Switchboard
-from mpproxy.front.bodies import Body
-from mpproxy.front.contexts.text import BodyText, fields_in, head_lines
-from mpproxy.front.heads import UNTIL_CLOSE, Request
-from mpproxy.front.replies import CONTINUE, PAGES, Reply, page
-from mpproxy.front.responding import respond
-from mpproxy.front.rewrite import CHUNKS, connection_field, hop_by_hop
-from mpproxy.front.stream import Broken, Stream
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Kind
+from mpproxy.auth.mctls.parts import Field
+from mpproxy.auth.mctls.session import Piece
+from mpproxy.client.connection import Refused
+from mpproxy.client.connection_pool import Call, Switchboard
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import UNTIL_CLOSE, Request
+from mpproxy.http.replies import CONTINUE, PAGES, Reply, page
+from mpproxy.http.responding import respond
+from mpproxy.net.connection import Broken, Stream
+from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
+from mpproxy.proxy.upstream.header_rewriter import CHUNKS, connection_field, hop_by_hop
 
 SILENCE_S = 3600.0  # The mbox has the site's own timeouts.
 

@@ -12,27 +12,27 @@ from pathlib import Path
 
 import uvloop
 
-from mpproxy.client.dialling import Dialler
+from mpproxy.client.connection_pool import Switchboard
+from mpproxy.client.connector import Dialler
 from mpproxy.client.proxy import SILENCE_S, forward, notice
-from mpproxy.client.switchboard import Switchboard
-from mpproxy.config.certificates import load_certificate
-from mpproxy.config.client import ClientConfig, ClientSite, read_optional
-from mpproxy.config.development import write_certificate
-from mpproxy.config.limits import Limits
-from mpproxy.config.pseudonyms import read_value
+from mpproxy.config.schema.client import ClientConfig, ClientSite, read_optional
+from mpproxy.config.schema.limits import Limits
+from mpproxy.config.schema.pseudonyms import read_value
 from mpproxy.config.values import parse_authority
-from mpproxy.core.census import Census
-from mpproxy.core.senders import Grouping
-from mpproxy.front.clients import Client, Clients
-from mpproxy.front.connection import Connection
-from mpproxy.front.door import Door
-from mpproxy.front.heads import HEAD_END, Request
-from mpproxy.front.replies import Reply
-from mpproxy.front.responding import body_of, respond
-from mpproxy.front.rewrite import CLOSE
-from mpproxy.front.serving import serve
-from mpproxy.front.stream import Broken, Stream
-from mpproxy.front.watched import Watched
+from mpproxy.core.senders.identity import Grouping
+from mpproxy.http.client_address import Client, Clients
+from mpproxy.http.h1_connection import Connection
+from mpproxy.http.h1_parser import HEAD_END, Request
+from mpproxy.http.replies import Reply
+from mpproxy.http.responding import body_of, respond
+from mpproxy.http.server import serve
+from mpproxy.http.server_context import Door
+from mpproxy.net.connection import Broken, Stream
+from mpproxy.pki.certificates import load_certificate
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.proxy.upstream.header_rewriter import CLOSE
+from mpproxy.state.sender_counters import Census
+from mpproxy.system.watched_file import Watched
 
 _LIMITS = Limits.model_validate({"drain_timeout": "2s"})
 _CONNECT = b"CONNECT "

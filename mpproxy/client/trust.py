@@ -8,10 +8,10 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.x509.verification import Store
 
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import ALPN_CLIENT, ALPN_INNER
-from mpproxy.config.certificates import origin_context
-from mpproxy.config.pinning import modern_context
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import ALPN_CLIENT, ALPN_INNER
+from mpproxy.pki.certificates import origin_context
+from mpproxy.pki.pinning import modern_context
 
 
 class Trust:

@@ -9,15 +9,15 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from mpproxy.config.admin import Access
-from mpproxy.config.as_proxy import AsProxyConfig
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.client import ClientConfig
-from mpproxy.config.common import File, Section
+from mpproxy.config.base import File, Section
 from mpproxy.config.document import Document, read_text
-from mpproxy.config.filter import FilterConfig
-from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import ConfigError, Place, Problem
+from mpproxy.config.schema.admin import Access
+from mpproxy.config.schema.as_proxy import AsProxyConfig
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.client import ClientConfig
+from mpproxy.config.schema.filter import FilterConfig
+from mpproxy.config.schema.mbox import MboxConfig
 
 KINDS: dict[type[File], str] = {
     MboxConfig: "mbox",

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from mpproxy.config.common import File, Section
+from mpproxy.config.base import File, Section
 from mpproxy.config.load import KINDS, section_in
 
 _EACH: dict[Any, str] = {list: "[]", dict: ".NAME"}

@@ -18,10 +18,10 @@ from pydantic import (
 )
 
 from mpproxy.config.document import read_text
-from mpproxy.core import ip
-from mpproxy.core.networks import Network
-from mpproxy.core.senders import Address, unmapped
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.senders.identity import Address, unmapped
+from mpproxy.core.wire import ip
 
 _T = TypeVar("_T")
 _TIME_UNITS = {"d": 86400 * SECOND, "h": 3600 * SECOND, "m": 60 * SECOND, "s": SECOND, "ms": MS}

@@ -6,10 +6,10 @@ from functools import partial
 import structlog
 
 from mpproxy.as_proxy.service import Service
-from mpproxy.config.as_proxy import AsProxyConfig
-from mpproxy.station.ports import Ports
-from mpproxy.station.privileges import paths_in, shed
-from mpproxy.station.supervisor import STOP_S, Child, Supervisor
+from mpproxy.config.schema.as_proxy import AsProxyConfig
+from mpproxy.daemon.listeners import Ports
+from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
+from mpproxy.system.privileges import paths_in, shed
 
 
 def run_as_proxy(config: AsProxyConfig) -> bool:

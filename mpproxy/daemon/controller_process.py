@@ -6,17 +6,17 @@ from collections.abc import Callable
 
 import structlog
 
-from mpproxy.config.following import Following
-from mpproxy.config.joining import fleet_scatter, liaison_for, origin_topic
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.core.admission import TICK_S
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.governor import Governor
-from mpproxy.core.liaison import Note
-from mpproxy.core.shared import Shared
-from mpproxy.core.units import SECOND
-from mpproxy.front.common import Common
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.fleet.bottleneck_group import Note
+from mpproxy.core.requests.admission import TICK_S
+from mpproxy.core.requests.controller import Governor
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.proxy.credentials import Common
+from mpproxy.runtime.config_watcher import Following
+from mpproxy.runtime.fleet_setup import fleet_scatter, liaison_for, origin_topic
+from mpproxy.state.shared import Shared
 
 _DIVIDE_S = 0.1
 _DIVIDE_SHARE = 10  # A large table is divided less often, so that requests keep most of the time.

@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import structlog
 
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.owner import RowOwner
-from mpproxy.core.shared import Shared
-from mpproxy.core.units import SECOND
-from mpproxy.front.seats import files_allow
-from mpproxy.packets.errors import SetupError
-from mpproxy.station.ports import Ports
-from mpproxy.station.privileges import paths_in, shed
-from mpproxy.station.supervisor import STOP_S, Child, Supervisor
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.row_allocator import RowOwner
+from mpproxy.daemon.listeners import Ports
+from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
+from mpproxy.net.connection_limiter import files_allow
+from mpproxy.state.shared import Shared
+from mpproxy.system.errors import SetupError
+from mpproxy.system.privileges import paths_in, shed
 
 if TYPE_CHECKING:  # A CHM with no gate loads none of the front end.
-    from mpproxy.front.common import Common
+    from mpproxy.proxy.credentials import Common
 
 Config = MboxConfig | ChmConfig
 
@@ -87,7 +87,7 @@ class Station:
         return disinherit
 
     def _helpers(self, common: "Common") -> list[Child]:
-        from mpproxy.front.governors import run_governors
+        from mpproxy.daemon.controller_process import run_governors
 
         helpers = [Child("governor", partial(run_governors, common), self._keeping())]
         if (settings := common.config.source_as) and common.directory and common.registry_desk:
@@ -99,7 +99,7 @@ class Station:
         return helpers
 
     def _listeners(self, common: "Common") -> list[Child]:
-        from mpproxy.front.worker import Worker
+        from mpproxy.proxy.worker import Worker
 
         config, listen, children = common.config, self._ports.listen, []
         if config.multipath:
@@ -117,7 +117,7 @@ class Station:
 
     def _steward(self, listeners: list[socket.socket]) -> Child:
         def run(channel: socket.socket, ready: Callable[[], None]) -> int:
-            from mpproxy.admin.steward import Steward  # Its libraries are large.
+            from mpproxy.admin.process import Steward  # Its libraries are large.
 
             return Steward(self.config, self.shared, self.common, listeners).run(ready)
 
@@ -155,18 +155,18 @@ class Station:
 
 def _tunnels(config: Config) -> Tunnels | None:
     if isinstance(config, ChmConfig) or config.links():
-        from mpproxy.packets.engines import Chm, Mbox  # Only a tunnel needs pyroute2.
+        from mpproxy.dataplane.engines import Chm, Mbox  # Only a tunnel needs pyroute2.
 
         return Chm(config) if isinstance(config, ChmConfig) else Mbox(config)
     if any(name == "mpproxy0" for _, name in socket.if_nameindex()):
-        from mpproxy.packets.mbox import remove_leftovers
+        from mpproxy.dataplane.mbox.engine import remove_leftovers
 
         remove_leftovers()
     return None
 
 
 def _common(config: MboxConfig, shared: Shared) -> "Common":
-    from mpproxy.front.common import Common
+    from mpproxy.proxy.credentials import Common
 
     return Common(config, shared)
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from mpproxy.config.listeners import BACKLOG, bound_socket, claim
 from mpproxy.config.values import Endpoint
-from mpproxy.packets.errors import SetupError
+from mpproxy.system.errors import SetupError
 
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.
 _KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}

@@ -9,15 +9,15 @@ from typing import IO, Any
 
 import structlog
 
-from mpproxy.config import logs
-from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import ConfigError, spell
-from mpproxy.config.standings import Standings
-from mpproxy.core.senders import Standing
-from mpproxy.packets.errors import SetupError
-from mpproxy.station.station import Config, Station
-from mpproxy.station.supervisor import Child
-from mpproxy.station.systemd import notify
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.senders.identity import Standing
+from mpproxy.daemon.daemon import Config, Station
+from mpproxy.daemon.supervisor import Child
+from mpproxy.runtime import logs
+from mpproxy.runtime.sender_classifier import Standings
+from mpproxy.system.errors import SetupError
+from mpproxy.system.systemd import notify
 
 _LOADING_S, _CHANGING_S = 120.0, 10.0
 _PROMPT_STEPS = 16  # Rows in so many steps have their new tiers before any worker looks for them.

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import structlog
 
-from mpproxy.station.systemd import notify
+from mpproxy.system.systemd import notify
 
 STOP_S = 5.0  # On top of any time to drain.
 

@@ -10,24 +10,24 @@ from typing import TypeVar
 import structlog
 from pyroute2 import IPRoute
 
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.senders import Address
-from mpproxy.core.shared import Shared
-from mpproxy.packets.chm import ChmEngine
-from mpproxy.packets.chm_nfqueue import NfqueueChm
-from mpproxy.packets.ebpf import devices
-from mpproxy.packets.ebpf.chm import ChmMaps, EbpfChm
-from mpproxy.packets.ebpf.libbpf import Unsupported
-from mpproxy.packets.ebpf.mbox import EbpfMbox
-from mpproxy.packets.ebpf.mbox_maps import MboxMaps
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.link import way_to
-from mpproxy.packets.machine import take_machine
-from mpproxy.packets.mbox import MboxEngine
-from mpproxy.packets.mbox_nfqueue import NfqueueMbox
-from mpproxy.packets.passing import usable_ports
-from mpproxy.packets.ssh import refuse_ssh_ports
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.senders.identity import Address
+from mpproxy.dataplane.bpf import devices
+from mpproxy.dataplane.bpf.libbpf import Unsupported
+from mpproxy.dataplane.chm.ebpf import ChmMaps, EbpfChm
+from mpproxy.dataplane.chm.engine import ChmEngine
+from mpproxy.dataplane.chm.nfqueue import NfqueueChm
+from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
+from mpproxy.dataplane.loop import take_machine
+from mpproxy.dataplane.mbox.ebpf import EbpfMbox
+from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
+from mpproxy.dataplane.mbox.engine import MboxEngine
+from mpproxy.dataplane.mbox.link import way_to
+from mpproxy.dataplane.mbox.nfqueue import NfqueueMbox
+from mpproxy.dataplane.mbox.passthrough import usable_ports
+from mpproxy.state.shared import Shared
+from mpproxy.system.errors import SetupError
 
 _Maps = TypeVar("_Maps")
 

@@ -11,10 +11,10 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from mpproxy.config.listeners import claim
-from mpproxy.core.senders import Address
-from mpproxy.core.units import SECOND
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.nfqueue import Queue
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Address
+from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.system.errors import SetupError
 
 _CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
 _IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.

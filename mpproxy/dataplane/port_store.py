@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from mpproxy.config.files import replace
-from mpproxy.core.announcements import Pairs
-from mpproxy.core.keys import FilterKeys
-from mpproxy.core.rotation import Phase, State
-from mpproxy.packets.errors import SetupError
+from mpproxy.core.base.keys import FilterKeys
+from mpproxy.core.tunnel.port_announcements import Pairs
+from mpproxy.core.tunnel.port_rotation import Phase, State
+from mpproxy.system.atomic_write import replace
+from mpproxy.system.errors import SetupError
 
 _Number = Annotated[int, Field(ge=0, lt=1 << 64)]
 

@@ -6,17 +6,17 @@ from contextlib import suppress
 from ipaddress import ip_address
 
 from mpproxy.auth.tokens import Tokens
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.standings import Standings
-from mpproxy.core.blocks import Blocks
-from mpproxy.core.bulletin import Bulletin
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.networks import Network, NetworkMap
-from mpproxy.core.owner import ANSWER, question
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import SECOND
-from mpproxy.core.verdicts import Refusal
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.prefix_map import Network, NetworkMap
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.base.verdicts import Refusal
+from mpproxy.core.senders.blocklist import Blocks
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.row_allocator import ANSWER, question
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.runtime.sender_classifier import Standings
+from mpproxy.state.shared_value import Bulletin
 
 
 class Enroller:

@@ -4,16 +4,16 @@ import asyncio
 from functools import partial
 from pathlib import Path
 
-from mpproxy.config.admin import Fleet
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.mbox import MboxConfig
 from mpproxy.config.problems import spell
+from mpproxy.config.schema.admin import Fleet
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.dataplane.chm.ebpf import ChmMaps
+from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.doctor import sites, tunnels
 from mpproxy.doctor.findings import Finding, Findings
 from mpproxy.doctor.kernel import check_kernel
-from mpproxy.packets.ebpf.chm import ChmMaps
-from mpproxy.packets.ebpf.mbox_maps import MboxMaps
-from mpproxy.packets.errors import SetupError
+from mpproxy.system.errors import SetupError
 
 _SOCKET_STATES = {"tcp": "0A", "udp": "07"}  # Listening, and bound.
 

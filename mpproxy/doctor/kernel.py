@@ -4,12 +4,12 @@ import shutil
 import subprocess
 from collections.abc import Callable
 
+from mpproxy.dataplane.bpf.libbpf import Unsupported
+from mpproxy.dataplane.linux import nfqueue
+from mpproxy.dataplane.loop import require_privilege
 from mpproxy.doctor.findings import Finding, Findings, verdict
-from mpproxy.packets import nfqueue
-from mpproxy.packets.ebpf.libbpf import Unsupported
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.machine import require_privilege
-from mpproxy.packets.programs import PATH
+from mpproxy.system.errors import SetupError
+from mpproxy.system.programs import PATH
 
 # By the kernel's modules that each needs.
 _FOR_ALL = {"iptable_raw and xt_CT": "iptables -t raw -A OUTPUT -j CT --notrack"}

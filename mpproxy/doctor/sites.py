@@ -9,12 +9,12 @@ from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
 
-from mpproxy.config.certificates import covering, load_certificate, origin_context
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.multipath import Multipath
-from mpproxy.config.site import Site
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.multipath import Multipath
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.doctor.findings import Finding, Findings, verdict
+from mpproxy.pki.certificates import covering, load_certificate, origin_context
 
 _SOON = timedelta(days=14)
 _PATIENCE_S = 5

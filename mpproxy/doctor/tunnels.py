@@ -8,17 +8,17 @@ from ipaddress import ip_address
 
 import structlog
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core import ip
-from mpproxy.core.announcements import ANNOUNCEMENT
-from mpproxy.core.path import HELLO_GAP_NS
-from mpproxy.core.reports import LinkReport
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import SECOND
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
+from mpproxy.core.wire import ip
+from mpproxy.dataplane.loop import unix_offset_ns
+from mpproxy.dataplane.mbox import status_socket
+from mpproxy.dataplane.mbox.link import Kept, Link
 from mpproxy.doctor.findings import Finding, Findings, verdict
-from mpproxy.packets import hatch
-from mpproxy.packets.link import Kept, Link
-from mpproxy.packets.machine import unix_offset_ns
+from mpproxy.state.engine_report import LinkReport
 
 _ROUNDS = 10  # Enough to tell silence, and to find a smaller MTU.
 _LEAD_S = 3  # Whole seconds are compared, so 1 is no skew at all.
@@ -28,10 +28,10 @@ _MTU_DISCOVER, _PROBE = {4: (socket.IPPROTO_IP, 10), 6: (socket.IPPROTO_IPV6, 23
 
 def reports(config: MboxConfig) -> tuple[list[LinkReport], bool]:
     """With whether the mbox is running. Raises OSError or `SetupError`."""
-    if (links := hatch.ask()) is None:
+    if (links := status_socket.ask()) is None:
         return [_greet(config, number) for number in range(len(config.links()))], False
     # Being asked has made it look for a CHM whose clock differs.
-    return (any(link.trouble for link in links) and hatch.ask()) or links, True
+    return (any(link.trouble for link in links) and status_socket.ask()) or links, True
 
 
 def judge(link: LinkReport) -> Findings:

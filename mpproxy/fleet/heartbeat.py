@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from mpproxy.core import cobottleneck, joint
-from mpproxy.core.cobottleneck import BIN_NS, Series
-from mpproxy.core.joint import SiteSummary, Summary
-from mpproxy.core.liaison import Note
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.fleet import correlation, fleet_allocator
+from mpproxy.core.fleet.bottleneck_group import Note
+from mpproxy.core.fleet.correlation import BIN_NS, Series
+from mpproxy.core.fleet.fleet_allocator import SiteSummary, Summary
 
 _Amount = Annotated[float, Field(ge=0, le=1e15)]
 
@@ -86,7 +86,7 @@ def _read(note: _Note, lead_s: float) -> Note:
     series = None
     if said := note.series:
         delays, slrs = _array(said.delays_ms, "<f4"), _array(said.slrs, "<f4")
-        if (len(delays), len(slrs)) != (cobottleneck.DELAY_BINS, cobottleneck.SLR_POINTS):
+        if (len(delays), len(slrs)) != (correlation.DELAY_BINS, correlation.SLR_POINTS):
             raise ValueError("a series has another length")
         series = Series(said.last_bin - _bins(lead_s), delays, slrs)
     return Note(
@@ -95,12 +95,15 @@ def _read(note: _Note, lead_s: float) -> Note:
 
 
 def _read_site(site: _Site) -> SiteSummary:
-    senders, marks = _array(site.senders, joint.SENDER), _array(site.marks, joint.MARK)
+    senders, marks = (
+        _array(site.senders, fleet_allocator.SENDER),
+        _array(site.marks, fleet_allocator.MARK),
+    )
     amounts = np.array([senders[name] for name in ("delivered", "loss", "scale")])
     is_sound = (senders["demand"] >= 0).all() and (senders["scale"] > 0).all()
     if not (is_sound and ((amounts >= 0) & (amounts < 1e15)).all()):
         raise ValueError("an amount is out of range")
-    if len(senders) > joint.MOST_SENDERS or len(marks) > joint.MOST_MARKS:
+    if len(senders) > fleet_allocator.MOST_SENDERS or len(marks) > fleet_allocator.MOST_MARKS:
         raise ValueError("a summary is too long")
     return SiteSummary(senders, marks)
 

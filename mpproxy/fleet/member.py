@@ -14,13 +14,13 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
-from mpproxy.config.admin import Fleet
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.pseudonyms import read_value
-from mpproxy.core.liaison import Heard, Note
-from mpproxy.core.shared import Shared
-from mpproxy.fleet.shelves import Shelf, Shelves
-from mpproxy.fleet.wire import Beat
+from mpproxy.config.schema.admin import Fleet
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.pseudonyms import read_value
+from mpproxy.core.fleet.bottleneck_group import Heard, Note
+from mpproxy.fleet.heartbeat import Beat
+from mpproxy.fleet.replication import Shelf, Shelves
+from mpproxy.state.shared import Shared
 
 _GAP_S, _LONGEST_GAP_S = 0.25, 2.0
 _BYTES_A_SECOND = 2 << 20  # Large summaries are exchanged less often.

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from mpproxy.auth.refusals import Check, Refusal
-from mpproxy.config.registration import Upload
-from mpproxy.config.source_as import SourceAs
-from mpproxy.fleet.shelves import Entry
-from mpproxy.front.registry_desk import RegistryDesk
+from mpproxy.config.schema.registration import Upload
+from mpproxy.config.schema.source_as import SourceAs
+from mpproxy.fleet.replication import Entry
+from mpproxy.gate.registration_endpoint import RegistryDesk
 from mpproxy.peers.registry import MOST_FOR_ONE_AS
 from mpproxy.peers.store import Store
 

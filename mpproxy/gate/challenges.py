@@ -7,14 +7,14 @@ from typing import Protocol
 from mpproxy.auth import tickets
 from mpproxy.auth.tickets import Ticket, Tickets
 from mpproxy.auth.tokens import Proof, Tokens
-from mpproxy.config.common import Reachable
-from mpproxy.config.site import Site
-from mpproxy.core.units import SECOND
-from mpproxy.front.carriers import CARRIERS, Attempt, Carrier
-from mpproxy.front.clients import Client
-from mpproxy.front.cross_origin import Vouchers, onward
-from mpproxy.front.names import Names
-from mpproxy.front.replies import Reply, page
+from mpproxy.config.base import Reachable
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.gate.cross_origin import Vouchers, onward
+from mpproxy.gate.token_carriers import CARRIERS, Attempt, Carrier
+from mpproxy.http.client_address import Client
+from mpproxy.http.replies import Reply, page
+from mpproxy.http.virtual_hosts import Names
 
 ARRIVAL_PATH = b"/.well-known/mpproxy/arrive?"
 

@@ -1,13 +1,13 @@
 """What keeps scripts and forms working when our redirect leads to another host. No I/O."""
 
 from mpproxy.auth.tokens import Tokens
-from mpproxy.config.site import Site
-from mpproxy.front import cookies
-from mpproxy.front.carriers import unmarked
-from mpproxy.front.clients import Client
-from mpproxy.front.heads import Request, encode
-from mpproxy.front.names import Names, Visit
-from mpproxy.front.replies import Reply, redirect
+from mpproxy.config.schema.site import Site
+from mpproxy.gate.token_carriers import unmarked
+from mpproxy.http import cookies
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.replies import Reply, redirect
+from mpproxy.http.virtual_hosts import Names, Visit
 
 _VOUCHER_S = 30
 _ALLOWED = b"Access-Control-Allow-Origin: %b\r\nAccess-Control-Allow-Credentials: true\r\n"

@@ -5,10 +5,10 @@ import unicodedata
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from mpproxy.config.redirect import Exemption, Redirect
-from mpproxy.core.networks import NetworkMap, network_set
-from mpproxy.core.senders import Address
-from mpproxy.front.heads import Request
+from mpproxy.config.schema.redirect import Exemption, Redirect
+from mpproxy.core.base.prefix_map import NetworkMap, network_set
+from mpproxy.core.senders.identity import Address
+from mpproxy.http.h1_parser import Request
 
 _USUAL = [
     Exemption.model_validate(rule)

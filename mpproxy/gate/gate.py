@@ -3,23 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpproxy.config import redirect
-from mpproxy.config.multipath import MOST_SHARES
-from mpproxy.config.site import Site
-from mpproxy.config.standings import Standings
-from mpproxy.core.senders import Kind, Standing
-from mpproxy.front.carriers import Attempt, HostCarrier, home, path_of
-from mpproxy.front.clients import Client
-from mpproxy.front.common import Common
-from mpproxy.front.cross_origin import onward
-from mpproxy.front.exemptions import Exemptions
-from mpproxy.front.heads import Request
-from mpproxy.front.multipath import Multipath, Witness
-from mpproxy.front.names import Names, Visit
-from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Redirect, Strength
-from mpproxy.front.pseudonyms import TRADING_PATH
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.source_as import SourceAs
+from mpproxy.config.schema import redirect
+from mpproxy.config.schema.multipath import MOST_SHARES
+from mpproxy.config.schema.site import Site
+from mpproxy.core.senders.identity import Kind, Standing
+from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Mechanism, Redirect, Strength
+from mpproxy.gate.cross_origin import onward
+from mpproxy.gate.exemptions import Exemptions
+from mpproxy.gate.multipath import Multipath, Witness
+from mpproxy.gate.pseudonyms import TRADING_PATH
+from mpproxy.gate.source_as import SourceAs
+from mpproxy.gate.token_carriers import Attempt, HostCarrier, home, path_of
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import Reply, page
+from mpproxy.http.virtual_hosts import Names, Visit
+from mpproxy.proxy.credentials import Common
+from mpproxy.runtime.sender_classifier import Standings
 
 _NO_EXEMPTIONS = redirect.Redirect(usual_exemptions=False)
 

@@ -5,15 +5,15 @@ from functools import lru_cache
 
 from mpproxy.auth.tickets import Ticket, Tickets
 from mpproxy.auth.tokens import Proof
-from mpproxy.config import multipath as schema
-from mpproxy.core.memory import shared_array
-from mpproxy.core.senders import Sender
-from mpproxy.front.carriers import Attempt
-from mpproxy.front.clients import Client
-from mpproxy.front.cross_origin import onward
-from mpproxy.front.heads import Request
-from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Strength, url_for
-from mpproxy.front.replies import Reply, page
+from mpproxy.config.schema import multipath as schema
+from mpproxy.core.base.memory import shared_array
+from mpproxy.core.senders.identity import Sender
+from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Strength, url_for
+from mpproxy.gate.cross_origin import onward
+from mpproxy.gate.token_carriers import Attempt
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import Reply, page
 from mpproxy.routing.tables import AsTable
 
 SHARE_PATH = b"/.well-known/mpproxy/share?"

@@ -4,15 +4,15 @@ import hashlib
 import json
 
 from mpproxy.auth import pseudonyms
-from mpproxy.config.pseudonyms import read_credentials, read_public_key, read_revoked
-from mpproxy.config.site import Site
-from mpproxy.core.blocks import Blocks
-from mpproxy.core.bulletin import Bulletin
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.units import SECOND
-from mpproxy.front.heads import Request, encode
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.watched import Watched
+from mpproxy.config.schema.pseudonyms import read_credentials, read_public_key, read_revoked
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.blocklist import Blocks
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.replies import Reply, page
+from mpproxy.state.shared_value import Bulletin
+from mpproxy.system.watched_file import Watched
 
 TRADING_PATH = b"/.well-known/mpproxy/pseudonym"
 

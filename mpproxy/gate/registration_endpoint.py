@@ -7,13 +7,13 @@ import socket
 import time
 
 from mpproxy.auth.refusals import Check, Refusal, require
-from mpproxy.config.registration import MOST_UPLOAD_BYTES
-from mpproxy.core.memory import shared_array
-from mpproxy.front.bodies import Body
-from mpproxy.front.clients import Client
-from mpproxy.front.heads import Request
-from mpproxy.front.replies import CONTINUE, Reply
-from mpproxy.front.stream import Garbled, Stream, TimedOut
+from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES
+from mpproxy.core.base.memory import shared_array
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import CONTINUE, Reply
+from mpproxy.net.connection import Garbled, Stream, TimedOut
 
 _UPLOAD_S = _ANSWER_S = 10.0
 _BUCKETS = 4096

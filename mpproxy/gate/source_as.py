@@ -7,14 +7,14 @@ from typing import NamedTuple
 from mpproxy.auth.seals import Seal, SealingKey
 from mpproxy.auth.tickets import LIFETIME_S, Ticket
 from mpproxy.auth.tokens import Proof
-from mpproxy.config.common import Reachable
-from mpproxy.config.source_as import SiteSourceAs
-from mpproxy.core.bulletin import Bulletin
-from mpproxy.core.networks import NetworkMap
-from mpproxy.front.carriers import Attempt
-from mpproxy.front.clients import Client
-from mpproxy.front.proofs import ARRIVAL_PATH, Issuer, Mechanism, Strength, url_for
-from mpproxy.front.replies import Reply, page
+from mpproxy.config.base import Reachable
+from mpproxy.config.schema.source_as import SiteSourceAs
+from mpproxy.core.base.prefix_map import NetworkMap
+from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Mechanism, Strength, url_for
+from mpproxy.gate.token_carriers import Attempt
+from mpproxy.http.client_address import Client
+from mpproxy.http.replies import Reply, page
+from mpproxy.state.shared_value import Bulletin
 
 SEAL_PATH = b"/.well-known/mpproxy/seal?"
 

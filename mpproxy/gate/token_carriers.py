@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpproxy.auth.tokens import hops_so_far
-from mpproxy.config.site import Site
-from mpproxy.core.units import SECOND
-from mpproxy.front import cookies
-from mpproxy.front.clients import Client
-from mpproxy.front.heads import Request
-from mpproxy.front.names import Visit
-from mpproxy.front.replies import Reply, page, redirect
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.http import cookies
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import Reply, page, redirect
+from mpproxy.http.virtual_hosts import Visit
 
 _MOST_COOKIELESS_HOPS = 2
 _MARK = re.compile(rb"[?&]mpproxy_hop=([1-9])\Z")

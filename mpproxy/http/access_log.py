@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import structlog
 
-from mpproxy.core.senders import Sender
-from mpproxy.front.clients import Client
-from mpproxy.front.heads import Request, encode
-from mpproxy.front.names import Visit
-from mpproxy.front.replies import PAGES
-from mpproxy.front.tallies import NO_SITE, LastRefusals, Tallies
+from mpproxy.core.senders.identity import Sender
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.replies import PAGES
+from mpproxy.http.virtual_hosts import Visit
+from mpproxy.proxy.counters import NO_SITE, LastRefusals, Tallies
 
 _MOST_TEXT_BYTES = 200
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from ipaddress import ip_address
 
-from mpproxy.core.networks import Network, network_set
-from mpproxy.core.senders import Address, Grouping, Sender, unmapped
-from mpproxy.front.heads import Request, encode
+from mpproxy.core.base.prefix_map import Network, network_set
+from mpproxy.core.senders.identity import Address, Grouping, Sender, unmapped
+from mpproxy.http.h1_parser import Request, encode
 
 # Some proxies add the port.
 _HOP = re.compile(r"\[([0-9a-fA-F:.]{2,45})\](?::\d+)?|([0-9.]{7,15}):\d+|([0-9a-fA-F:.]{2,45})")

@@ -2,7 +2,7 @@
 
 import re
 
-from mpproxy.front.heads import Request
+from mpproxy.http.h1_parser import Request
 
 # A page over HTTP may not replace a Secure cookie, so each scheme has a name of its own.
 TOKEN = {b"http": "mpproxy", b"https": "__Host-mpproxy"}

@@ -5,8 +5,8 @@ import re
 from collections.abc import Awaitable, Callable
 from typing import cast
 
-from mpproxy.front.heads import CHUNKED, UNTIL_CLOSE
-from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut
+from mpproxy.http.h1_parser import CHUNKED, UNTIL_CLOSE
+from mpproxy.net.connection import Broken, Garbled, Stream, TimedOut
 
 _MAX_LINE_BYTES = 4096
 _CHUNKS_AT_ONCE = 64  # Tiny ones are costly, and other connections must have their turns.

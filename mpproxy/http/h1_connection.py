@@ -6,14 +6,14 @@ import ssl
 import time
 from collections.abc import Awaitable, Callable
 
-from mpproxy.front import proxy_protocol
-from mpproxy.front.clients import Client
-from mpproxy.front.door import Door
-from mpproxy.front.heads import HEAD_END, BadHead, Request, parse_request
-from mpproxy.front.replies import page
-from mpproxy.front.responding import CLIENT_FAULTS
-from mpproxy.front.rewrite import CLOSE
-from mpproxy.front.stream import Broken, Stream, TimedOut, TooLong
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import HEAD_END, BadHead, Request, parse_request
+from mpproxy.http.replies import page
+from mpproxy.http.responding import CLIENT_FAULTS
+from mpproxy.http.server_context import Door
+from mpproxy.net import proxy_protocol
+from mpproxy.net.connection import Broken, Stream, TimedOut, TooLong
+from mpproxy.proxy.upstream.header_rewriter import CLOSE
 
 #: True if the request's body has all been read. Raises `Broken` if the answer is cut short.
 Answer = Callable[[Stream, Request, Client], Awaitable[bool]]

@@ -2,11 +2,11 @@
 
 from contextlib import suppress
 
-from mpproxy.front.bodies import NO_BODY, Body
-from mpproxy.front.heads import CHUNKED, Request
-from mpproxy.front.replies import Reply
-from mpproxy.front.rewrite import connection_field
-from mpproxy.front.stream import Garbled, Stream, TimedOut, TooLong
+from mpproxy.http.h1_body import NO_BODY, Body
+from mpproxy.http.h1_parser import CHUNKED, Request
+from mpproxy.http.replies import Reply
+from mpproxy.net.connection import Garbled, Stream, TimedOut, TooLong
+from mpproxy.proxy.upstream.header_rewriter import connection_field
 
 CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
 

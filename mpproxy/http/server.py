@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from mpproxy.config.listeners import BACKLOG
-from mpproxy.front.connection import Answer, Connection
-from mpproxy.front.door import Door
+from mpproxy.http.h1_connection import Answer, Connection
+from mpproxy.http.server_context import Door
 
 _REFRESH_S = 1.0
 _ARRIVING_S = 1.0

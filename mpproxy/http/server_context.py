@@ -6,14 +6,14 @@ from typing import Any
 
 import structlog
 
-from mpproxy.config.limits import Limits
-from mpproxy.core.census import Census
-from mpproxy.core.networks import Network, network_set
-from mpproxy.core.units import SECOND
-from mpproxy.front.access_log import AccessLog
-from mpproxy.front.clients import Clients
-from mpproxy.front.seats import Seats
-from mpproxy.front.streams import Streams
+from mpproxy.config.schema.limits import Limits
+from mpproxy.core.base.prefix_map import Network, network_set
+from mpproxy.core.base.units import SECOND
+from mpproxy.http.access_log import AccessLog
+from mpproxy.http.client_address import Clients
+from mpproxy.net.connection_limiter import Seats
+from mpproxy.net.connection_set import Streams
+from mpproxy.state.sender_counters import Census
 
 _COMPLAINT_GAP_S = 30.0
 

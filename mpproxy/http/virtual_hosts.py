@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from mpproxy.auth.tokens import looks_like_token
-from mpproxy.config.site import Site
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import USUAL_PORTS
 
 _LONGEST_AUTHORITY = 261

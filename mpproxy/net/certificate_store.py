@@ -3,9 +3,9 @@
 import ssl
 from collections.abc import Sequence
 
-from mpproxy.config.certificates import covering, load_certificate, server_context
-from mpproxy.config.tls import CertificateFiles
-from mpproxy.front.watched import Watched
+from mpproxy.config.schema.tls import CertificateFiles
+from mpproxy.pki.certificates import covering, load_certificate, server_context
+from mpproxy.system.watched_file import Watched
 
 
 class Identities:

@@ -10,8 +10,8 @@ from collections.abc import Awaitable
 from contextlib import suppress
 from typing import cast
 
-from mpproxy.front.streams import SMALL_BYTES, Streams
-from mpproxy.front.tls import Layer, TlsSession
+from mpproxy.net.connection_set import SMALL_BYTES, Streams
+from mpproxy.net.tls import Layer, TlsSession
 
 _PARTNER_GRACE_S = 2.0  # A client that has only finished sending still gets a prompt answer.
 _LINGER_SILENCE_S = 2.0

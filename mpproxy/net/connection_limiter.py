@@ -5,9 +5,9 @@ import resource
 from collections.abc import Callable
 from typing import Protocol
 
-from mpproxy.config.limits import Limits
-from mpproxy.core.census import Census
-from mpproxy.core.senders import Sender
+from mpproxy.config.schema.limits import Limits
+from mpproxy.core.senders.identity import Sender
+from mpproxy.state.sender_counters import Census
 
 _SPARE_FILES = 128  # For listeners, logs, certificates, and clients that are being refused.
 _HEAVIEST = 32  # One search reads every sender, so it serves this many evictions.

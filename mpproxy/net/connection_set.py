@@ -4,7 +4,7 @@ import asyncio
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mpproxy.front.stream import Stream
+    from mpproxy.net.connection import Stream
 
 SMALL_BYTES = 4096
 _SWEEP_S = 0.2

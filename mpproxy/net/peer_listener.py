@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from ipaddress import ip_address
 
-from mpproxy.config.limits import Limits
-from mpproxy.core.census import Census
-from mpproxy.core.senders import Grouping
-from mpproxy.front.seats import Seats
-from mpproxy.front.stream import Broken, Stream
-from mpproxy.front.streams import Streams
+from mpproxy.config.schema.limits import Limits
+from mpproxy.core.senders.identity import Grouping
+from mpproxy.net.connection import Broken, Stream
+from mpproxy.net.connection_limiter import Seats
+from mpproxy.net.connection_set import Streams
+from mpproxy.state.sender_counters import Census
 
 _LIMITS = Limits(connections=512, connections_per_sender=64)
 

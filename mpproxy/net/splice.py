@@ -2,7 +2,7 @@
 
 import asyncio
 
-from mpproxy.front.stream import Stream, TimedOut
+from mpproxy.net.connection import Stream, TimedOut
 
 _HALF_CLOSED_S = 60.0
 

@@ -8,13 +8,13 @@ from contextlib import closing
 
 import structlog
 
-from mpproxy.auth.identities import key_in
+from mpproxy.auth.peer_keys import key_in
 from mpproxy.auth.seals import SealingKey
-from mpproxy.config.registration import Registration
-from mpproxy.config.source_as import SourceAs
-from mpproxy.core.bulletin import Bulletin
-from mpproxy.core.units import SECOND
+from mpproxy.config.schema.registration import Registration
+from mpproxy.config.schema.source_as import SourceAs
+from mpproxy.core.base.units import SECOND
 from mpproxy.peers import control
+from mpproxy.state.shared_value import Bulletin
 
 _RETRY_S = 1.0
 _WRONG_KEY = "it does not have the key that it registered"

@@ -4,9 +4,9 @@ import ssl
 import struct
 from collections.abc import Iterable
 
-from mpproxy.auth.identities import Identity
+from mpproxy.auth.peer_keys import Identity
 from mpproxy.auth.seals import ID_BYTES, SECRET_BYTES
-from mpproxy.config import pinning
+from mpproxy.pki import pinning
 
 VERSION = 1
 #: From the mbox: the version, and its clock in Unix seconds.

@@ -16,10 +16,10 @@ from contextlib import closing, suppress
 import structlog
 import uvloop
 
-from mpproxy.config.multipath import Multipath
-from mpproxy.core.keys import derive
-from mpproxy.front.multipath import Roll
-from mpproxy.peers.lobby import Caller, open_lobby
+from mpproxy.config.schema.multipath import Multipath
+from mpproxy.core.base.keys import derive
+from mpproxy.gate.multipath import Roll
+from mpproxy.net.peer_listener import Caller, open_lobby
 
 _VERSION = b"\x01"
 _BYTES = 16  # Of a nonce, and of a tag.

@@ -13,14 +13,14 @@ from typing import TypeVar
 import structlog
 
 from mpproxy.auth.refusals import Check, Refusal
-from mpproxy.config.common import Reachable
-from mpproxy.config.registration import MOST_UPLOAD_BYTES, Registration
-from mpproxy.config.source_as import SourceAs
-from mpproxy.core.networks import NetworkMap
-from mpproxy.core.units import SECOND
-from mpproxy.front.registry_desk import RegistryDesk, outcome
-from mpproxy.front.source_as import Directory, Proxy
-from mpproxy.peers.links import Links
+from mpproxy.config.base import Reachable
+from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES, Registration
+from mpproxy.config.schema.source_as import SourceAs
+from mpproxy.core.base.prefix_map import NetworkMap
+from mpproxy.core.base.units import SECOND
+from mpproxy.gate.registration_endpoint import RegistryDesk, outcome
+from mpproxy.gate.source_as import Directory, Proxy
+from mpproxy.peers.as_proxy_links import Links
 from mpproxy.peers.registry import Registry
 
 _T = TypeVar("_T")

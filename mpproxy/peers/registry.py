@@ -7,11 +7,11 @@ import structlog
 
 from mpproxy.auth.refusals import Check, Refusal, require
 from mpproxy.auth.rpki.validation import Validator
-from mpproxy.config.registration import Registration, Upload
-from mpproxy.config.rpki_cache import Cache, read_locator
-from mpproxy.config.source_as import SourceAs, read_pinned
-from mpproxy.core.networks import network_set
+from mpproxy.config.schema.registration import Registration, Upload
+from mpproxy.config.schema.source_as import SourceAs, read_pinned
+from mpproxy.core.base.prefix_map import network_set
 from mpproxy.peers.store import Record, Store
+from mpproxy.pki.rpki_cache import Cache, read_locator
 
 MOST_FOR_ONE_AS = 32
 MOST_REGISTRATIONS = 1000

@@ -8,8 +8,8 @@ from typing import Literal
 from pydantic import BaseModel
 
 from mpproxy.auth.refusals import Refusal
-from mpproxy.config.files import replace
-from mpproxy.config.registration import Upload
+from mpproxy.config.schema.registration import Upload
+from mpproxy.system.atomic_write import replace
 
 
 @dataclass(frozen=True)

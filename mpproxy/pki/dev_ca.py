@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from mpproxy.config.files import create, replace
+from mpproxy.system.atomic_write import create, replace
 
 _AUTHORITY = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "mpproxy development CA")])
 _SITE = x509.Name([x509.NameAttribute(NameOID.ORGANIZATION_NAME, "mpproxy development")])

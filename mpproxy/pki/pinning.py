@@ -4,7 +4,7 @@ import os
 import ssl
 from collections.abc import Iterable
 
-from mpproxy.auth.identities import Identity
+from mpproxy.auth.peer_keys import Identity
 
 
 def modern_context(*, is_server: bool, protocol: str | None = None) -> ssl.SSLContext:

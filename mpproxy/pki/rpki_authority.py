@@ -13,9 +13,9 @@ from mpproxy.auth.rpki.certificates import MANIFEST, Certificate
 from mpproxy.auth.rpki.issuing import Authority, Dates, folder_of, name_for, new_key
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
-from mpproxy.config.development import spell_key
-from mpproxy.config.files import create, replace
-from mpproxy.config.rpki_cache import Cache
+from mpproxy.pki.dev_ca import spell_key
+from mpproxy.pki.rpki_cache import Cache
+from mpproxy.system.atomic_write import create, replace
 
 FOLDER = Path("certs/rpki")
 TAL = "development.tal"

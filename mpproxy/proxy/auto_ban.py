@@ -3,10 +3,10 @@
 import time
 from dataclasses import dataclass
 
-from mpproxy.config.limits import Limits
-from mpproxy.core.senders import Sender
-from mpproxy.core.shuns import Shuns
-from mpproxy.core.units import SECOND
+from mpproxy.config.schema.limits import Limits
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Sender
+from mpproxy.state.temp_drops import Shuns
 
 _REFUSALS = {"over_share", "sender_connections", "sender_streams", "blocked"}
 _WINDOW_NS = 5 * SECOND

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.memory import shared_array
-from mpproxy.core.senders import Sender
-from mpproxy.front.replies import PAGES
+from mpproxy.core.base.memory import shared_array
+from mpproxy.core.senders.identity import Sender
+from mpproxy.http.replies import PAGES
 
 _NOT_PAGES = "relayed redirect traded registered not_registered opened passed_on cut_short"
 OUTCOMES = (*_NOT_PAGES.split(), *PAGES)

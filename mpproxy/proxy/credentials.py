@@ -3,15 +3,15 @@
 import os
 import time
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.shared import Shared
-from mpproxy.front.contexts.credentials import watch_credentials
-from mpproxy.front.identities import Identities
-from mpproxy.front.multipath import Roll
-from mpproxy.front.pseudonyms import Pseudonyms
-from mpproxy.front.registry_desk import RegistryDesk
-from mpproxy.front.source_as import Directory
-from mpproxy.front.tallies import LastRefusals, Tallies
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.gate.multipath import Roll
+from mpproxy.gate.pseudonyms import Pseudonyms
+from mpproxy.gate.registration_endpoint import RegistryDesk
+from mpproxy.gate.source_as import Directory
+from mpproxy.net.certificate_store import Identities
+from mpproxy.proxy.counters import LastRefusals, Tallies
+from mpproxy.proxy.mctls.credentials import watch_credentials
+from mpproxy.state.shared import Shared
 
 
 class Common:

@@ -4,23 +4,23 @@ import time
 from dataclasses import replace
 from typing import Protocol
 
-from mpproxy.config.registration import REGISTRATION_PATH
+from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
-from mpproxy.front.bodies import Body
-from mpproxy.front.carriers import path_of
-from mpproxy.front.clients import Client
-from mpproxy.front.cross_origin import onward
-from mpproxy.front.front import Front, SiteParts
-from mpproxy.front.gate import Pass
-from mpproxy.front.heads import Request
-from mpproxy.front.multipath import SHARE_PATH
-from mpproxy.front.names import Visit
-from mpproxy.front.relay import Exchange
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.responding import CLIENT_FAULTS, body_of, respond
-from mpproxy.front.rewrite import Translation
-from mpproxy.front.stream import Broken, Stream
-from mpproxy.front.turn import UNPOLICED, PolicedTurn, Turn
+from mpproxy.gate.cross_origin import onward
+from mpproxy.gate.gate import Pass
+from mpproxy.gate.multipath import SHARE_PATH
+from mpproxy.gate.token_carriers import path_of
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import Reply, page
+from mpproxy.http.responding import CLIENT_FAULTS, body_of, respond
+from mpproxy.http.virtual_hosts import Visit
+from mpproxy.net.connection import Broken, Stream
+from mpproxy.proxy.admission.permit import UNPOLICED, PolicedTurn, Turn
+from mpproxy.proxy.sites import Front, SiteParts
+from mpproxy.proxy.upstream.h1_exchange import Exchange
+from mpproxy.proxy.upstream.header_rewriter import Translation
 
 
 class Errand(Protocol):

@@ -5,10 +5,10 @@ import socket
 import time
 from collections import deque
 
-from mpproxy.core.owner import ANSWER, question
-from mpproxy.core.senders import Standing
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Standing
+from mpproxy.core.senders.row_allocator import ANSWER, question
+from mpproxy.core.senders.table import SenderTable
 
 _IN_FLIGHT = 64  # Few enough that neither end's socket buffer can fill.
 

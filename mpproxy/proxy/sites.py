@@ -4,25 +4,25 @@ import time
 from functools import partial
 from typing import NamedTuple
 
-from mpproxy.config.site import Site
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
-from mpproxy.core.blocks import EVERY_SITE
-from mpproxy.core.networks import network_set
-from mpproxy.front.clients import Clients
-from mpproxy.front.common import Common
-from mpproxy.front.connection import Connection
-from mpproxy.front.door import Door
-from mpproxy.front.gate import Gate
-from mpproxy.front.leg import Route
-from mpproxy.front.multipath import Witness
-from mpproxy.front.names import Names, Visit
-from mpproxy.front.open_streams import OpenStreams
-from mpproxy.front.policing import Policing
-from mpproxy.front.replies import Reply
-from mpproxy.front.rows import RowFinder
-from mpproxy.front.shunning import Shunning
-from mpproxy.front.tunnelled import TunnelledPool
-from mpproxy.front.upstream import Pool
+from mpproxy.core.base.prefix_map import network_set
+from mpproxy.core.senders.blocklist import EVERY_SITE
+from mpproxy.gate.gate import Gate
+from mpproxy.gate.multipath import Witness
+from mpproxy.http.client_address import Clients
+from mpproxy.http.h1_connection import Connection
+from mpproxy.http.replies import Reply
+from mpproxy.http.server_context import Door
+from mpproxy.http.virtual_hosts import Names, Visit
+from mpproxy.proxy.admission.long_lived import OpenStreams
+from mpproxy.proxy.admission.queue import Policing
+from mpproxy.proxy.auto_ban import Shunning
+from mpproxy.proxy.credentials import Common
+from mpproxy.proxy.row_client import RowFinder
+from mpproxy.proxy.upstream.exchange import Route
+from mpproxy.proxy.upstream.policed_pool import TunnelledPool
+from mpproxy.proxy.upstream.pool import Pool
 
 
 class SiteParts(NamedTuple):

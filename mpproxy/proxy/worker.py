@@ -10,13 +10,13 @@ from functools import partial
 
 import uvloop
 
-from mpproxy.config.following import Following
-from mpproxy.front.common import Common
-from mpproxy.front.contexts.sorting import SortingConnection
-from mpproxy.front.front import Front
-from mpproxy.front.requests import answer
-from mpproxy.front.rows import RowFinder
-from mpproxy.front.serving import serve
+from mpproxy.http.server import serve
+from mpproxy.proxy.credentials import Common
+from mpproxy.proxy.mctls.alpn_dispatcher import SortingConnection
+from mpproxy.proxy.pipeline import answer
+from mpproxy.proxy.row_client import RowFinder
+from mpproxy.proxy.sites import Front
+from mpproxy.runtime.config_watcher import Following
 
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000  # More than the requests of one turn of the loop make.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import IO
 
-from mpproxy.core.ip import IPV4_MAPPED
+from mpproxy.core.wire.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable
 
 #: The first address as 16 bytes, the prefix's length among 128 bits, a rank, and an AS path.

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
 
-from mpproxy.core.ip import IPV4_MAPPED
-from mpproxy.core.senders import Address
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.wire.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable, lines_of, unwrapped
 from mpproxy.routing.mrt import Route, read_routes
 from mpproxy.routing.ranges import RangeTable

@@ -6,9 +6,9 @@ from ipaddress import IPv6Address, summarize_address_range
 
 import numpy as np
 
-from mpproxy.core.ip import IPV4_MAPPED
-from mpproxy.core.networks import Network
-from mpproxy.core.senders import Address, unmapped
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.senders.identity import Address, unmapped
+from mpproxy.core.wire.ip import IPV4_MAPPED
 
 # For each prefix length, the bits that it leaves to hosts.
 _HOST_BITS = np.frombuffer(

@@ -11,7 +11,7 @@ from array import array
 from collections.abc import Iterable
 from socket import AF_INET, AF_INET6, inet_pton
 
-from mpproxy.core.ip import IPV4_MAPPED
+from mpproxy.core.wire.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.ranges import RangeTable
 

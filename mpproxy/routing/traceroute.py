@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from ipaddress import ip_address, ip_network
 
-from mpproxy.core.networks import network_set
-from mpproxy.core.senders import Address, unmapped
+from mpproxy.core.base.prefix_map import network_set
+from mpproxy.core.senders.identity import Address, unmapped
 from mpproxy.routing.files import BadTable
 
 #: A router's address, or an AS number.

@@ -5,8 +5,8 @@ from typing import Any
 
 import structlog
 
-from mpproxy.config import logs
-from mpproxy.core.shared import Shared
+from mpproxy.runtime import logs
+from mpproxy.state.shared import Shared
 
 
 class Following:

@@ -5,13 +5,13 @@ import socket
 from collections.abc import Iterable
 from ipaddress import ip_address
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.core.cobottleneck import Trace
-from mpproxy.core.joint import Joint
-from mpproxy.core.keys import derive
-from mpproxy.core.liaison import Liaison
-from mpproxy.core.scatter import Scatter
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keys import derive
+from mpproxy.core.fleet.bottleneck_group import Liaison
+from mpproxy.core.fleet.correlation import Trace
+from mpproxy.core.fleet.fleet_allocator import Joint
 
 
 def liaison_for(config: MboxConfig, topics: Iterable[str], trace: Trace | None) -> Liaison | None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 import structlog
 from structlog.typing import Processor
 
-from mpproxy.config.common import File, Log
+from mpproxy.config.base import File, Log
 from mpproxy.config.problems import spell
 
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.common import Section
-from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.base import Section
 from mpproxy.config.problems import ConfigError, Problem, spell
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.mbox import MboxConfig
 
 _S = TypeVar("_S", bound=Section)
 _C = TypeVar("_C", MboxConfig, ChmConfig)

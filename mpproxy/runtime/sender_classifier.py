@@ -3,12 +3,12 @@
 from functools import lru_cache
 from ipaddress import ip_address
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.core.blocks import EVERY_SITE, Blocks
-from mpproxy.core.bulletin import Bulletin
-from mpproxy.core.networks import NetworkMap
-from mpproxy.core.senders import Standing
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.prefix_map import NetworkMap
+from mpproxy.core.senders.blocklist import EVERY_SITE, Blocks
+from mpproxy.core.senders.identity import Standing
+from mpproxy.state.shared_value import Bulletin
 
 
 class Standings:

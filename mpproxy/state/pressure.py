@@ -2,8 +2,8 @@
 
 import ctypes
 
-from mpproxy.core.memory import shared_array
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.units import SECOND
 
 # The redirect may be the very thing that relieves the site, so it outlasts its cause.
 HOLD_NS = 60 * SECOND

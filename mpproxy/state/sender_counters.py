@@ -2,8 +2,8 @@
 
 import ctypes
 
-from mpproxy.core.memory import shared_array
-from mpproxy.core.senders import Sender
+from mpproxy.core.base.memory import shared_array
+from mpproxy.core.senders.identity import Sender
 
 # Senders that meet in a bucket share a count. That matters only beside one that is near its limit,
 # there are few of those, and Python's hash is keyed, so nobody can choose whom to meet.

@@ -3,18 +3,18 @@
 import ctypes
 from typing import Any
 
-from mpproxy.core.blocks import Blocks
-from mpproxy.core.board import Board
-from mpproxy.core.bulletin import Bulletin
-from mpproxy.core.census import Census
-from mpproxy.core.ledger import FirstShares
-from mpproxy.core.liaison import Heard, Note
-from mpproxy.core.memory import Memory, shared_array
-from mpproxy.core.ports import PortMap
-from mpproxy.core.pressure import Pressure
-from mpproxy.core.reports import EngineReport
-from mpproxy.core.shuns import Shuns
-from mpproxy.core.table import SenderTable
+from mpproxy.core.base.memory import Memory, shared_array
+from mpproxy.core.fleet.bottleneck_group import Heard, Note
+from mpproxy.core.requests.admission_state import Board
+from mpproxy.core.requests.usage import FirstShares
+from mpproxy.core.senders.blocklist import Blocks
+from mpproxy.core.senders.port_map import PortMap
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.state.engine_report import EngineReport
+from mpproxy.state.pressure import Pressure
+from mpproxy.state.sender_counters import Census
+from mpproxy.state.shared_value import Bulletin
+from mpproxy.state.temp_drops import Shuns
 
 _MB = 1 << 20
 

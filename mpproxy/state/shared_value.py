@@ -5,7 +5,7 @@ import mmap
 import pickle
 from typing import Generic, TypeVar
 
-from mpproxy.core.memory import shared_array
+from mpproxy.core.base.memory import shared_array
 
 _T = TypeVar("_T")
 _NO_RESERVE = 0x4000  # So that only the pages which are written count as memory.

@@ -2,9 +2,9 @@
 
 import ctypes as c
 
-from mpproxy.core.memory import Memory
-from mpproxy.core.scatter import Scatter
-from mpproxy.core.senders import Sender
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.memory import Memory
+from mpproxy.core.senders.identity import Sender
 
 SLOTS = 65536
 

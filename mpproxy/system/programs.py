@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 
-from mpproxy.packets.errors import SetupError
+from mpproxy.system.errors import SetupError
 
 PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
 _PATIENCE_S = 45

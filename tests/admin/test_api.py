@@ -10,12 +10,11 @@ from contextlib import ExitStack
 import pytest
 from aiohttp.test_utils import make_mocked_request
 
-from mpproxy.admin import block_book
 from mpproxy.admin.access import may_proceed
-from mpproxy.admin.block_book import Block, BlockBook
-from mpproxy.config.development import write_certificate
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.namespaces import LabError, wait_until
+from mpproxy.admin.blocklist_store import Block, BlockBook
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.namespaces import LabError, wait_until
+from mpproxy.pki.dev_ca import write_certificate
 from tests.support.admin import TOKEN, Administered, check_documented, promtool
 from tests.support.files import ROOT, certificate_settings, mpproxy
 from tests.support.mbox import AWAY, SITE, Mbox

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.browser import chromium
 from tests.support.load import Load, with_workers

@@ -4,9 +4,9 @@ import socket
 
 import pytest
 
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.plan import SITE
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import free_port
 from tests.support.files import ROOT, mpproxy
 
 

@@ -8,11 +8,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mpproxy.config import reference
-from mpproxy.config.development import write_certificate
 from mpproxy.config.problems import ConfigError
-from mpproxy.config.rpki_authority import EVERYTHING, write_development
-from mpproxy.core.parameters import Parameters
-from mpproxy.lab.loopback import free_port
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.pki.rpki_authority import EVERYTHING, write_development
 from tests.support.files import ROOT, problems, read_config
 
 PORT = free_port()

@@ -5,9 +5,9 @@ import os
 import pytest
 from cryptography import x509
 
-from mpproxy.config.development import write_certificate
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.pki.dev_ca import write_certificate
 from tests.support.admin import Administered
 from tests.support.files import certificate_settings
 from tests.support.load import Load

@@ -6,8 +6,8 @@ import sys
 import threading
 from contextlib import ExitStack
 
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
 from tests.support.wire import OK, Wire, request
 

@@ -1,16 +1,16 @@
 import json
 from datetime import UTC, datetime
 
-from mpproxy.config import development
 from mpproxy.doctor import sites
-from mpproxy.doctor.rounds import examine
-from mpproxy.lab.loopback import free_port
+from mpproxy.doctor.checks import examine
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.pki import dev_ca
 from tests.support.files import certificate_settings, read_config
 from tests.support.wire import response
 
 
 def findings(folder, origin, names, host="victim.localhost"):
-    _, cert_file, key_file = development.write_certificate(folder, names)
+    _, cert_file, key_file = dev_ca.write_certificate(folder, names)
     files = certificate_settings(cert_file, key_file)
     tls = {"listen": f"127.0.0.1:{free_port()}", "certificates": files}
     settings = {"secret_file": "mbox.key", "tls": tls, "sites": {"host": host, "origin": origin}}

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from mpproxy.lab.namespaces import LabError, Namespace, require
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.lab.testbed.namespaces import LabError, Namespace, require
+from mpproxy.lab.testbed.network import Network, Testbed
 from tests.support.skips import require_ebpf, require_tun, skip_unless_root
 
 

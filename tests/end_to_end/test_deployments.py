@@ -5,13 +5,13 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.config.contexts import mbox_identity
+from mpproxy.config.schema.mctls import mbox_identity
 from mpproxy.config.values import Endpoint, read_secret
-from mpproxy.core import ip
-from mpproxy.core.capability import Capability
-from mpproxy.lab.namespaces import LabError, wait_until
-from mpproxy.lab.plan import MBOX_PORT, SITE
-from mpproxy.lab.testbed import Network, cable, launch, marked_namespace
+from mpproxy.core.link.capability import Capability
+from mpproxy.core.wire import ip
+from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
+from mpproxy.lab.testbed.namespaces import LabError, wait_until
+from mpproxy.lab.testbed.network import Network, cable, launch, marked_namespace
 from tests.support.files import mpproxy
 from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured

@@ -13,16 +13,16 @@ from pathlib import Path
 
 import pytest
 
-from mpproxy.core import ip, tcp
-from mpproxy.core.capability import Capability
-from mpproxy.core.table import LOSSY, Row
-from mpproxy.core.units import MS
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.plan import MBOX_PORT, SITE
-from mpproxy.packets.ebpf import layout
-from mpproxy.packets.ebpf.libbpf import path_of
-from mpproxy.packets.ebpf.mbox_maps import MboxMaps
-from mpproxy.packets.ebpf.programs import REASONS
+from mpproxy.core.base.units import MS
+from mpproxy.core.link.capability import Capability
+from mpproxy.core.senders.table import LOSSY, Row
+from mpproxy.core.wire import ip, tcp
+from mpproxy.dataplane.bpf import layout
+from mpproxy.dataplane.bpf.libbpf import path_of
+from mpproxy.dataplane.bpf.programs import REASONS
+from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
+from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import read_config, write_keys
 from tests.support.packets import segment
 from tests.support.skips import require_ebpf

@@ -10,12 +10,12 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.core import ip, tcp
-from mpproxy.core.capability import SHARED, Capability, Sealer
-from mpproxy.core.feedback import Feedback
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.core.link.capability import SHARED, Capability, Sealer
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.wire import ip, tcp
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.packets import datagram, mss, segment, word_sum
-from tests.support.passing import PORT, Site
+from tests.support.passthrough import PORT, Site
 from tests.support.skips import require_ebpf, require_tun
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import upload

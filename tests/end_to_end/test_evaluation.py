@@ -1,8 +1,8 @@
 """The evaluation's experiments on real packets, at their smallest."""
 
-from mpproxy.lab import soak, upload
-from mpproxy.lab.testbed import Network
-from mpproxy.lab.windows import run_windows, windows_flood
+from mpproxy.lab.experiments import soak, upload
+from mpproxy.lab.experiments.windows import run_windows, windows_flood
+from mpproxy.lab.testbed.network import Network
 
 
 def quiet(*_):

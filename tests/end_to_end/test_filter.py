@@ -5,8 +5,8 @@ import socket
 
 import pytest
 
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.testbed import Network
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.lab.testbed.network import Network
 from tests.support.files import mpproxy
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import upload

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from mpproxy.lab.fleet import run_together
-from mpproxy.lab.floods import Flood, run_flood
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.proofs import run_multipath, run_source_as
-from mpproxy.lab.testbed import Network
+from mpproxy.lab.experiments.fleet import run_together
+from mpproxy.lab.experiments.floods import Flood, run_flood
+from mpproxy.lab.experiments.proofs import run_multipath, run_source_as
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.lab.testbed.network import Network
 from tests.support.skips import require_tun
 
 
@@ -94,14 +94,14 @@ def test_where_namespaces_are_refused_the_lab_says_what_is_missing():
     [
         "clients upload 4 0 1 1",
         "datagrams 4 1000000 1 0",
-        "thief . listen",
+        "on_path_attacker . listen",
         "forgeries 4 scan 1",
-        "blaster 00",
+        "pktgen 00",
     ],
 )
 def test_load_refuses_to_run_outside_a_testbed(load):
     # In an empty namespace, so that nothing could leave even if it did run.
-    command = f"unshare --user --map-root-user --net {sys.executable} -m mpproxy.lab.{load}".split()
+    command = f"unshare --user --map-root-user --net {sys.executable} -m mpproxy.lab.actors.{load}".split()
     done = subprocess.run(
         command, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=60
     )

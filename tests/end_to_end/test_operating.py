@@ -9,9 +9,9 @@ import sys
 import pytest
 from ruamel.yaml import YAML
 
-from mpproxy.lab.floods import begin
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.lab.experiments.floods import begin
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.lab.testbed.network import Network, Testbed
 from tests.support.admin import TOKEN, check_documented, metric, promtool
 from tests.support.files import ROOT
 from tests.support.mbox import children, reload

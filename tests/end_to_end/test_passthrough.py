@@ -10,10 +10,10 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.core import icmp, ip, tcp
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.core.wire import icmp, ip, tcp
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.packets import datagram, segment, too_big
-from tests.support.passing import PORT, Site
+from tests.support.passthrough import PORT, Site
 from tests.support.skips import require_tun
 from tests.support.sockets import Sockets, captured
 

@@ -11,11 +11,11 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.core import ip
-from mpproxy.core.capability import BEST_EFFORT, Capability
-from mpproxy.core.keys import Ports
-from mpproxy.lab.namespaces import LabError, wait_until
-from mpproxy.lab.testbed import Network
+from mpproxy.core.base.keys import Ports
+from mpproxy.core.link.capability import BEST_EFFORT, Capability
+from mpproxy.core.wire import ip
+from mpproxy.lab.testbed.namespaces import LabError, wait_until
+from mpproxy.lab.testbed.network import Network
 from tests.support.mbox import children
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import FIRST_ROW, kernel_state, upload

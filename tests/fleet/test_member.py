@@ -9,9 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from mpproxy.auth import pseudonyms
-from mpproxy.config.admin import Fleet
+from mpproxy.config.schema.admin import Fleet
 from mpproxy.fleet.member import connect
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.deployments import SourceAs
 from tests.support.files import mpproxy

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.load import Load, with_workers
 from tests.support.mbox import AWAY, HOME

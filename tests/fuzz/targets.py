@@ -11,26 +11,26 @@ from typing import NamedTuple
 
 from mpproxy.admin.targets import parse_target
 from mpproxy.auth import pseudonyms, tokens
-from mpproxy.auth.contexts import frames
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.knocks import Answer, Knock
-from mpproxy.auth.contexts.policy import Policy
+from mpproxy.auth.mctls import frames
+from mpproxy.auth.mctls.admission import Answer, Knock
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.policy import Policy
 from mpproxy.auth.refusals import Refusal
 from mpproxy.auth.rpki.checklists import open_checklist
 from mpproxy.config.problems import ConfigError
-from mpproxy.config.registration import Registration
-from mpproxy.core import icmp, ip, tcp
-from mpproxy.core.capability import CAPABILITY_BYTES, Capability, Sealer, parse_inner
-from mpproxy.core.client_hello import server_name
-from mpproxy.core.feedback import Feedback
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.senders import Kind, Sender
-from mpproxy.core.verdicts import Malformed
-from mpproxy.fleet.wire import Beat
-from mpproxy.front import proxy_protocol
-from mpproxy.front.bodies import BadChunk, Dechunker
-from mpproxy.front.exemptions import stays_in_place
-from mpproxy.front.heads import BadHead, parse_request, parse_response
+from mpproxy.config.schema.registration import Registration
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.link.capability import CAPABILITY_BYTES, Capability, Sealer, parse_inner
+from mpproxy.core.senders.identity import Kind, Sender
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.wire import icmp, ip, tcp
+from mpproxy.core.wire.client_hello import server_name
+from mpproxy.fleet.heartbeat import Beat
+from mpproxy.gate.exemptions import stays_in_place
+from mpproxy.http.h1_body import BadChunk, Dechunker
+from mpproxy.http.h1_parser import BadHead, parse_request, parse_response
+from mpproxy.net import proxy_protocol
 from mpproxy.routing import mrt, text, traceroute
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.relationships import read_topology

@@ -9,8 +9,8 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from mpproxy.lab.loopback import Loopback, Server, free_port
-from mpproxy.lab.namespaces import MODULE, wait_until
+from mpproxy.lab.testbed.loopback import Loopback, Server, free_port
+from mpproxy.lab.testbed.namespaces import MODULE, wait_until
 from tests.support.browser import chromium
 from tests.support.deployments import Multipath, SourceAs
 from tests.support.mbox import SITE, Mbox

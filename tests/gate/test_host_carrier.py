@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.mbox import AWAY, HOME, SITE, Mbox, statuses
 from tests.support.wire import Origin, request, response
 

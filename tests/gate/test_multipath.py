@@ -8,7 +8,7 @@ import pytest
 
 from mpproxy.auth.tickets import Tickets
 from mpproxy.auth.tokens import Tokens
-from mpproxy.lab.loopback import free_port
+from mpproxy.lab.testbed.loopback import free_port
 from tests.support.admin import metric
 from tests.support.deployments import OTHER_SITE, Multipath
 from tests.support.files import mpproxy

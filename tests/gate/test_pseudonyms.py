@@ -4,7 +4,7 @@ import json
 import pytest
 
 from mpproxy.auth import pseudonyms
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import mpproxy
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
 from tests.support.wire import EVENTS, request

@@ -4,9 +4,9 @@ from ipaddress import ip_address
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpproxy.front import proxy_protocol
-from mpproxy.front.bodies import BadChunk, Dechunker
-from mpproxy.front.heads import HEAD_END, BadHead, parse_request, parse_response
+from mpproxy.http.h1_body import BadChunk, Dechunker
+from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_request, parse_response
+from mpproxy.net import proxy_protocol
 from tests.support.wire import request, response
 
 REQUEST = request("a.test", "/p?q", "POST", ["Connection: upgrade", "Upgrade: x"], b"")

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from mpproxy.lab.loopback import Loopback, free_port
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.loopback import Loopback, free_port
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
 from tests.support.wire import Origin, Wire, request
 

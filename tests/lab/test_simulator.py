@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from mpproxy.cli import evaluation
+from mpproxy.cli.lab import evaluation
 from mpproxy.lab.report import parts
 from mpproxy.lab.simulator.departures import DEPARTURES
 from mpproxy.lab.simulator.scenario import Scenario, at_scale

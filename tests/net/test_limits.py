@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from mpproxy.front.replies import PAGES
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.http.replies import PAGES
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox, memory_mb
 from tests.support.skips import skip_unless_root

@@ -5,10 +5,10 @@ import subprocess
 import pytest
 from cryptography import x509
 
-from mpproxy.config.certificates import load_certificate
-from mpproxy.config.development import write_certificate
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.pki.certificates import load_certificate
+from mpproxy.pki.dev_ca import write_certificate
 from tests.support.files import certificate_settings
 from tests.support.mbox import SITE, Mbox
 from tests.support.packets import client_hello

@@ -5,9 +5,9 @@ import signal
 import pytest
 
 from mpproxy.auth.rpki.checklists import peek
-from mpproxy.config import rpki_authority
-from mpproxy.config.registration import Upload
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.config.schema.registration import Upload
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.pki import rpki_authority
 from tests.support.deployments import REGISTER, SourceAs
 from tests.support.files import mpproxy
 from tests.support.mbox import HOME

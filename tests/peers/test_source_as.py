@@ -5,9 +5,9 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.auth.identities import Identity
+from mpproxy.auth.peer_keys import Identity
 from mpproxy.auth.seals import Seal, SealingKey
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.peers import control
 from tests.support.deployments import OTHER_SITE, SourceAs
 from tests.support.mbox import AWAY, HOME, SITE

@@ -1,5 +1,5 @@
-from mpproxy.config.limits import Limits
-from mpproxy.front.shunning import Shunning
+from mpproxy.config.schema.limits import Limits
+from mpproxy.proxy.auto_ban import Shunning
 from tests.support.tunnel import sender
 
 

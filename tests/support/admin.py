@@ -6,7 +6,7 @@ import subprocess
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from mpproxy.lab.loopback import free_port
+from mpproxy.lab.testbed.loopback import free_port
 from tests.support.files import ROOT
 from tests.support.mbox import Mbox
 from tests.support.skips import skip_unless_root

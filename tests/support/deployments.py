@@ -9,14 +9,14 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from mpproxy.auth.identities import Identity
-from mpproxy.config import rpki_authority
-from mpproxy.config.development import write_certificate
-from mpproxy.config.registration import Registration, Upload
-from mpproxy.config.rpki_authority import from_now
-from mpproxy.lab.loopback import Loopback, free_port
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.testbed import launch
+from mpproxy.auth.peer_keys import Identity
+from mpproxy.config.schema.registration import Registration, Upload
+from mpproxy.lab.testbed.loopback import Loopback, free_port
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.lab.testbed.network import launch
+from mpproxy.pki import rpki_authority
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.pki.rpki_authority import from_now
 from tests.support.files import certificate_settings
 from tests.support.mbox import HOME, SITE, Mbox
 from tests.support.rpki import days, held

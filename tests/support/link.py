@@ -4,10 +4,10 @@ import random
 from collections import Counter, deque
 from typing import NamedTuple
 
-from mpproxy.core import ip
-from mpproxy.core.path import HELLO_GAP_NS
-from mpproxy.core.strangers import CELLS, Strangers
-from mpproxy.core.units import MBIT, MS, SECOND
+from mpproxy.core.base.units import MBIT, MS, SECOND
+from mpproxy.core.link.unverified import CELLS, Strangers
+from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.wire import ip
 from tests.support.tunnel import START, Ends
 
 STEP = 5 * MS

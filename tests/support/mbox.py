@@ -12,10 +12,10 @@ from pathlib import Path
 from cryptography import x509
 from ruamel.yaml import YAML
 
-from mpproxy.config.development import write_certificate
-from mpproxy.lab.loopback import Loopback, free_port
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.plan import SITE
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import Loopback, free_port
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.pki.dev_ca import write_certificate
 from tests.support.files import certificate_settings
 from tests.support.wire import Wire, request
 

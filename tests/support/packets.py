@@ -4,7 +4,7 @@ import ssl
 import struct
 from contextlib import suppress
 
-from mpproxy.core import ip
+from mpproxy.core.wire import ip
 
 
 def word_sum(data):

@@ -1,7 +1,7 @@
 """A site whose packets pass through. Client 3 is listed, and the others are strangers."""
 
-from mpproxy.core.capability import overhead_bytes
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.core.link.capability import overhead_bytes
+from mpproxy.lab.testbed.network import Network, Testbed
 from tests.support.skips import require_tun
 
 PORT = 7000

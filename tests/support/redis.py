@@ -3,9 +3,9 @@
 import shutil
 from contextlib import ExitStack
 
-from mpproxy.config.development import write_certificate
-from mpproxy.lab.loopback import Server, free_port
-from mpproxy.lab.namespaces import Place
+from mpproxy.lab.testbed.loopback import Server, free_port
+from mpproxy.lab.testbed.namespaces import Place
+from mpproxy.pki.dev_ca import write_certificate
 from tests.support.skips import skip_unless_root
 
 PASSWORD = "a p@ssword"

@@ -14,7 +14,7 @@ from mpproxy.auth.rpki.certificates import Certificate
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.auth.rpki.validation import Validator
-from mpproxy.config.rpki_cache import Cache, read_locator
+from mpproxy.pki.rpki_cache import Cache, read_locator
 
 REPOSITORY = "rsync://rpki.test/repository"
 FILE = b"the signed file"

@@ -6,14 +6,14 @@ import random
 from dataclasses import dataclass, field
 from functools import partial
 
-from mpproxy.core.admission import TICK_S, Admission, Ticket
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.board import ANSWERED, FAILED
-from mpproxy.core.governor import Governor
-from mpproxy.core.ledger import Account
-from mpproxy.core.owner import RowOwner
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.shared import Shared
+from mpproxy.core.requests.admission import TICK_S, Admission, Ticket
+from mpproxy.core.requests.admission_state import ANSWERED, FAILED
+from mpproxy.core.requests.controller import Governor
+from mpproxy.core.requests.usage import Account
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.row_allocator import RowOwner
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.state.shared import Shared
 
 START = 1000.0
 

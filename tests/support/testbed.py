@@ -1,11 +1,11 @@
 """What tests do to a testbed."""
 
-from mpproxy.config.mbox import SPARE_SITES
+from mpproxy.config.schema.mbox import SPARE_SITES
 from mpproxy.config.values import Endpoint
-from mpproxy.core import ip
-from mpproxy.core.capability import STRANGER, Capability, parse_inner
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.plan import MBOX_PORT, SITE
+from mpproxy.core.link.capability import STRANGER, Capability, parse_inner
+from mpproxy.core.wire import ip
+from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.sockets import Sockets, captured
 
 FIRST_ROW = 1 + SPARE_SITES  # With one site. The rows before it are for each site's strangers.

@@ -3,22 +3,22 @@
 import random
 from ipaddress import ip_address
 
-from mpproxy.core import ip
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.capability import Sealer
-from mpproxy.core.chm_end import ChmEnd, Protection
-from mpproxy.core.feedback import Feedback
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.mbox_end import MboxEnd
-from mpproxy.core.owner import RowOwner
-from mpproxy.core.paced import PacedPolicer
-from mpproxy.core.paper import PaperPolicer
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.path import PathCheck
-from mpproxy.core.policies import POLICIES
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.link.capability import Sealer
+from mpproxy.core.link.paper_policer import PaperPolicer
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.row_allocator import RowOwner
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.policies import POLICIES
+from mpproxy.core.tunnel.decap import ChmEnd, Protection
+from mpproxy.core.tunnel.encap import MboxEnd
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.tunnel.pmtu import PathCheck
+from mpproxy.core.wire import ip
 
 START = 1000 * SECOND
 SECRET = bytes(range(32))

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from mpproxy.auth.contexts.faults import ContextError, word
-from mpproxy.auth.contexts.frames import Frame, Kind, pack, unpack
+from mpproxy.auth.mctls.errors import ContextError, word
+from mpproxy.auth.mctls.frames import Frame, Kind, pack, unpack
 
 #: Under this path are the steps of a proof, and the trade of a credential.
 STEPS = b"/.well-known/mpproxy/"

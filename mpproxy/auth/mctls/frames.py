@@ -4,7 +4,7 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from mpproxy.auth.contexts.faults import ContextError
+from mpproxy.auth.mctls.errors import ContextError
 
 #: The version is in the names that ALPN agrees on.
 ALPN_CLIENT, ALPN_HOP, ALPN_INNER = "mpproxy-contexts/1", "mpproxy-hop/1", "mpproxy-inner/1"

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import pack, unpack
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import pack, unpack
 
 METHOD, PATH, STATUS, REASON, BODY = b":method", b":path", b":status", b":reason", b":body"
 HOST, PSEUDONYM, FORWARDED_FOR = b"host", b"x-pseudonym", b"x-forwarded-for"

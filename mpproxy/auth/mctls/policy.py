@@ -16,10 +16,10 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import verification
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import pack
-from mpproxy.auth.contexts.parts import Context, Contexts
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import pack
+from mpproxy.auth.mctls.parts import Context, Contexts
 
 VERSION = 1
 _MOST_PARTS, _MOST_MBOXES, _LONGEST_CHAIN = 32, 64, 8

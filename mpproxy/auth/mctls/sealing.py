@@ -6,10 +6,10 @@ import struct
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import ALPN_INNER, MOST_BYTES, Frame, Kind
-from mpproxy.auth.contexts.parts import Context, Part
-from mpproxy.core.units import U32
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import ALPN_INNER, MOST_BYTES, Frame, Kind
+from mpproxy.auth.mctls.parts import Context, Part
+from mpproxy.core.base.units import U32
 
 _RECORD = struct.Struct("!BBI")  # The frame's kind, the count of seals, the content's length.
 _SEAL = struct.Struct("!IB32s")  # A visible frame's number, context and hash.

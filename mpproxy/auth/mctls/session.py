@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.faults import CAUSES, ContextError, word
-from mpproxy.auth.contexts.frames import (
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.errors import CAUSES, ContextError, word
+from mpproxy.auth.mctls.frames import (
     HEADS,
     MOST_DATA_BYTES,
     MOST_HEAD_BYTES,
@@ -15,9 +15,9 @@ from mpproxy.auth.contexts.frames import (
     pack,
     unpack,
 )
-from mpproxy.auth.contexts.parts import BODY, Context, Contexts, Field, Part
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.auth.contexts.sealing import Cipher, Opened, Sealing
+from mpproxy.auth.mctls.parts import BODY, Context, Contexts, Field, Part
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.sealing import Cipher, Opened, Sealing
 
 _REQUEST_LINE, _STATUS_LINE = (parts.METHOD, parts.PATH), (parts.STATUS, parts.REASON)
 

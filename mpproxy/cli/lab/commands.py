@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from mpproxy.cli.lab.testbed import Profile, conduct, parse_milliseconds, parse_rate, with_network
 from mpproxy.cli.options import Json, group, parse
-from mpproxy.cli.testbed import Profile, conduct, parse_milliseconds, parse_rate, with_network
-from mpproxy.lab.testbed import Network
+from mpproxy.lab.testbed.network import Network
 
 app = group("Experiments on real traffic, on loopback or in network namespaces of their own.")
 experiments = group("Run one experiment. `mpproxy lab list` names them.")
@@ -48,7 +48,7 @@ def packet_flood(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.floods import Flood, run_flood
+    from mpproxy.lab.experiments.floods import Flood, run_flood
 
     flood = Flood(
         str(context.info_name),
@@ -68,7 +68,7 @@ def packet_flood(
 @experiments.command("per-as", help="A good AS's share of the link, as three others add bots.")
 @with_network()
 def waves(context: typer.Context, network: Network, as_json: Json = False) -> None:
-    from mpproxy.lab.waves import run_waves
+    from mpproxy.lab.experiments.waves import run_waves
 
     name = str(context.info_name)
     conduct(name, partial(run_waves, name, network), as_json)
@@ -79,7 +79,7 @@ def waves(context: typer.Context, network: Network, as_json: Json = False) -> No
 def passthrough(
     network: Network, settle: Seconds = 8, measure: Seconds = 12, as_json: Json = False
 ) -> None:
-    from mpproxy.lab.passthrough import run_passthrough
+    from mpproxy.lab.experiments.passthrough import run_passthrough
 
     conduct("passthrough", partial(run_passthrough, network, settle, measure), as_json)
 
@@ -92,7 +92,7 @@ def forged(
     packet_rate: Annotated[int, typer.Option(min=3000, max=200_000, help="A second.")] = 20_000,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.passthrough import run_forged
+    from mpproxy.lab.experiments.passthrough import run_forged
 
     conduct("forged", partial(run_forged, network, sources, packet_rate), as_json)
 
@@ -100,7 +100,7 @@ def forged(
 @experiments.command(help="6 sources go around the mbox, scan ports, then steal the right ones.")
 @with_network()
 def bypass(network: Network, measure: Seconds = 12, as_json: Json = False) -> None:
-    from mpproxy.lab.bypass import run_bypass
+    from mpproxy.lab.experiments.bypass import run_bypass
 
     conduct("bypass", partial(run_bypass, network, measure), as_json)
 
@@ -110,7 +110,7 @@ def packet_rate(
     rounds: Annotated[int, typer.Option(min=1, max=20, help="Each figure is their median.")] = 7,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.packet_rate import run_packet_rate
+    from mpproxy.lab.experiments.packet_rate import run_packet_rate
 
     conduct("packet-rate", partial(run_packet_rate, rounds), as_json)
 
@@ -131,8 +131,8 @@ def request_flood(
     peers: Annotated[bool, typer.Option(help="Also run nginx and HAProxy.")] = True,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.namespaces import require
-    from mpproxy.lab.overload import Overload, run_overload
+    from mpproxy.lab.experiments.overload import Overload, run_overload
+    from mpproxy.lab.testbed.namespaces import require
 
     name = str(context.info_name)
     if not (page_ms := parse(parse_milliseconds, page, "--page")):
@@ -151,7 +151,7 @@ def http_rate(
     rounds: Annotated[int, typer.Option(min=1, max=20)] = 5,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.http_rate import run_http_rate
+    from mpproxy.lab.experiments.http_rate import run_http_rate
 
     conduct("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
 
@@ -159,7 +159,7 @@ def http_rate(
 @experiments.command("source-as", help="A thief of an address, against its AS's proxy.")
 @experiments.command("multipath", help="A thief of an address, on the path of two mboxes of three.")
 def proofs(context: typer.Context, as_json: Json = False) -> None:
-    from mpproxy.lab.proofs import run_multipath, run_source_as
+    from mpproxy.lab.experiments.proofs import run_multipath, run_source_as
 
     name = str(context.info_name)
     conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
@@ -170,7 +170,7 @@ def proofs(context: typer.Context, as_json: Json = False) -> None:
 def fleet(
     network: Network, settle: Seconds = 14, measure: Seconds = 8, as_json: Json = False
 ) -> None:
-    from mpproxy.lab.fleet import run_fleet
+    from mpproxy.lab.experiments.fleet import run_fleet
 
     conduct("fleet", partial(run_fleet, network, settle, measure), as_json)
 
@@ -180,6 +180,6 @@ def contexts(
     rounds: Annotated[int, typer.Option(min=0, max=20, help="Of the bulk transfers.")] = 5,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.contexts import run_contexts
+    from mpproxy.lab.experiments.mctls import run_contexts
 
     conduct("contexts", partial(run_contexts, rounds), as_json)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from mpproxy.cli.options import Json
-from mpproxy.lab.namespaces import LabError, Namespace, require
+from mpproxy.lab.testbed.namespaces import LabError, Namespace, require
 
 
 def demo(as_json: Json = False) -> None:
@@ -41,7 +41,7 @@ def _what_packets_lack() -> str | None:
 
 
 def _has_ebpf() -> bool:
-    from mpproxy.packets.ebpf.libbpf import Object, Unsupported
+    from mpproxy.dataplane.bpf.libbpf import Object, Unsupported
 
     try:
         Object("chm", {}, {}).close()
@@ -52,7 +52,7 @@ def _has_ebpf() -> bool:
 
 def _flood_the_link() -> dict[str, Any]:
     from mpproxy.cli import display
-    from mpproxy.lab.floods import Flood, run_flood
+    from mpproxy.lab.experiments.floods import Flood, run_flood
 
     flood, results = Flood("reactive", settle_s=7, measure_s=7), {}
     display.say(
@@ -67,7 +67,7 @@ def _flood_the_link() -> dict[str, Any]:
 
 def _flood_the_origin() -> dict[str, Any]:
     from mpproxy.cli import display
-    from mpproxy.lab.overload import Overload, run_overload
+    from mpproxy.lab.experiments.overload import Overload, run_overload
 
     overload, results = Overload("quiet", calm_s=0, settle_s=2, measure_s=3), {}
     display.say(

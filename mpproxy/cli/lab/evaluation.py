@@ -8,9 +8,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from mpproxy.cli.lab.testbed import Engine, Profile, conduct, with_network
 from mpproxy.cli.options import Json
-from mpproxy.cli.testbed import Engine, Profile, conduct, with_network
-from mpproxy.lab.testbed import Network
+from mpproxy.lab.testbed.network import Network
 
 _Attack = Literal["reactive", "flat", "shrew", "sampled", "ticked", "turncoat", "careful"]
 
@@ -51,7 +51,7 @@ def windows(
     as_json: Json = False,
 ) -> None:
     """Windows and loss over time, for a good AS and three that attack."""
-    from mpproxy.lab.windows import run_windows, windows_flood
+    from mpproxy.lab.experiments.windows import run_windows, windows_flood
 
     flood = windows_flood(attack, network, measure)
     conduct(
@@ -62,7 +62,7 @@ def windows(
 @with_network(delay="100ms")
 def upload(network: Network, as_json: Json = False) -> None:
     """How long 100 KB take to send, with and without an mbox."""
-    from mpproxy.lab.upload import run_upload
+    from mpproxy.lab.experiments.upload import run_upload
 
     conduct("upload", partial(run_upload, network), as_json)
 
@@ -73,7 +73,7 @@ def soak(
     as_json: Json = False,
 ) -> None:
     """A mixed flood, with reloads and blocks. It reports memory and files."""
-    from mpproxy.lab.soak import run_soak
+    from mpproxy.lab.experiments.soak import run_soak
 
     conduct("soak", partial(run_soak, Network(engine=engine), 60 * minutes), as_json)
 

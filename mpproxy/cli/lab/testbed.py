@@ -10,9 +10,9 @@ import typer
 
 from mpproxy.cli.options import parse
 from mpproxy.config.values import parse_duration, quantity
-from mpproxy.core.units import MS, SECOND
-from mpproxy.lab.namespaces import Report
-from mpproxy.lab.testbed import Network
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.lab.testbed.namespaces import Report
+from mpproxy.lab.testbed.network import Network
 
 Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], typer.Option(help="At both ends.")]
 Profile = Literal["default", "paper"]

@@ -9,13 +9,13 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator
 
-from mpproxy.config.certificates import origin_context
-from mpproxy.config.common import File, Findings, Section, default
+from mpproxy.config.base import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.pseudonyms import read_value
-from mpproxy.config.tls import CertificateFiles
+from mpproxy.config.schema.pseudonyms import read_value
+from mpproxy.config.schema.tls import CertificateFiles
 from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, KeyFile, Some, parsed, readable_by
-from mpproxy.core.keys import derive
+from mpproxy.core.base.keys import derive
+from mpproxy.pki.certificates import origin_context
 
 _SHORTEST_TOKEN = 16
 

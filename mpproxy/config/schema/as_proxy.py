@@ -6,12 +6,12 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from mpproxy.auth.identities import Identity
+from mpproxy.auth.peer_keys import Identity
 from mpproxy.auth.rpki.resources import LAST_ASN
-from mpproxy.config.common import File, Findings, Reachable, Section
+from mpproxy.config.base import File, Findings, Reachable, Section
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.registration import MOST_PREFIXES, Registration
-from mpproxy.config.tls import Tls
+from mpproxy.config.schema.registration import MOST_PREFIXES, Registration
+from mpproxy.config.schema.tls import Tls
 from mpproxy.config.values import (
     Endpoint,
     Host,
@@ -22,7 +22,7 @@ from mpproxy.config.values import (
     PublicKey,
     Some,
 )
-from mpproxy.core.networks import network_set
+from mpproxy.core.base.prefix_map import network_set
 
 _WITH_OR_WITHOUT_AS = BeforeValidator(
     lambda value: value.upper().removeprefix("AS") if isinstance(value, str) else value

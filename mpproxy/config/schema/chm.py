@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
-from mpproxy.config.admin import Admin
-from mpproxy.config.common import Engine, File, Findings, Section, default, under
-from mpproxy.config.filter import FilterPoint
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
+from mpproxy.config.base import Engine, File, Findings, Section, default, under
+from mpproxy.config.schema.admin import Admin
+from mpproxy.config.schema.filter import FilterPoint
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import (
     Duration,
     IpAddress,
@@ -20,7 +20,7 @@ from mpproxy.config.values import (
     Some,
     StatePath,
 )
-from mpproxy.core.keys import TunnelKeys
+from mpproxy.core.base.keys import TunnelKeys
 
 
 def _not_ssh(service: Service) -> Service:

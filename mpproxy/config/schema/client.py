@@ -6,10 +6,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mpproxy.config.certificates import origin_context
-from mpproxy.config.common import File, Findings, Section, default
+from mpproxy.config.base import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.pseudonyms import read_value
+from mpproxy.config.schema.pseudonyms import read_value
 from mpproxy.config.values import (
     AS_TEXT,
     Endpoint,
@@ -19,6 +18,7 @@ from mpproxy.config.values import (
     parsed,
     readable_by,
 )
+from mpproxy.pki.certificates import origin_context
 
 _Authority = Annotated[Endpoint, parsed(parse_authority), AS_TEXT]
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mpproxy.config.common import File, Findings, Section, default
+from mpproxy.config.base import File, Findings, Section, default
 from mpproxy.config.values import (
     AS_TEXT,
     LOWER_CASE,

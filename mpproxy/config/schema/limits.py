@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from mpproxy.config.common import Section, default
+from mpproxy.config.base import Section, default
 from mpproxy.config.values import Duration, Size
 
 

@@ -7,15 +7,15 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo
 
-from mpproxy.config.admin import Admin, Fleet
-from mpproxy.config.common import File, Findings, Log, Section, default, under
-from mpproxy.config.limits import Limits
+from mpproxy.config.base import File, Findings, Log, Section, default, under
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.multipath import Multipath
-from mpproxy.config.policy import BlockList
-from mpproxy.config.site import Site
-from mpproxy.config.source_as import SourceAs
-from mpproxy.config.tls import Tls
+from mpproxy.config.schema.admin import Admin, Fleet
+from mpproxy.config.schema.limits import Limits
+from mpproxy.config.schema.multipath import Multipath
+from mpproxy.config.schema.policy import BlockList
+from mpproxy.config.schema.site import Site
+from mpproxy.config.schema.source_as import SourceAs
+from mpproxy.config.schema.tls import Tls
 from mpproxy.config.values import (
     AS_TEXT,
     Endpoint,
@@ -26,7 +26,7 @@ from mpproxy.config.values import (
     StatePath,
     resolve_path,
 )
-from mpproxy.core.senders import Address, Grouping
+from mpproxy.core.senders.identity import Address, Grouping
 from mpproxy.routing.tables import AsTable, open_table
 
 SPARE_SITES = 32  # That reloads may add.

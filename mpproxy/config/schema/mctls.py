@@ -6,10 +6,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.auth.identities import Identity
-from mpproxy.config.common import Findings, Section
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.peer_keys import Identity
+from mpproxy.config.base import Findings, Section
 from mpproxy.config.document import read_text
 from mpproxy.config.values import FilePath, Many, PeerAddress, Some, readable_by
 

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from mpproxy.config.common import Findings, Reachable, Section
+from mpproxy.config.base import Findings, Reachable, Section
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.values import AS_TEXT, LOWER_CASE, PeerAddress, Some, parsed, resolve_path
-from mpproxy.core.senders import Sender
+from mpproxy.core.senders.identity import Sender
 from mpproxy.routing.diversity import choose
 from mpproxy.routing.paths import Hops, Paths, open_paths
 from mpproxy.routing.tables import AsTable

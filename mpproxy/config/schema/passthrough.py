@@ -4,9 +4,9 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from mpproxy.config.common import Section, default
+from mpproxy.config.base import Section, default
 from mpproxy.config.values import Fraction, HostAddress, IpNetwork, Many, ServicePort, Some
-from mpproxy.core.senders import Address
+from mpproxy.core.senders.identity import Address
 
 
 def _one_of_each_version(addresses: list[Address]) -> list[Address]:

@@ -11,8 +11,8 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
 from mpproxy.auth.pseudonyms import LONGEST_TIER
-from mpproxy.config.common import Section
-from mpproxy.config.pseudonyms import read_credentials
+from mpproxy.config.base import Section
+from mpproxy.config.schema.pseudonyms import read_credentials
 from mpproxy.config.values import (
     AS_TEXT,
     FilePath,
@@ -24,8 +24,8 @@ from mpproxy.config.values import (
     readable_by,
     resolve_path,
 )
-from mpproxy.core.networks import Network
-from mpproxy.core.policies import POLICIES
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.shares.policies import POLICIES
 
 
 @dataclass(frozen=True)

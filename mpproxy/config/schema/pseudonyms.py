@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from pydantic import Field
 
 from mpproxy.auth import pseudonyms
-from mpproxy.config.common import Section, default
+from mpproxy.config.base import Section, default
 from mpproxy.config.document import read_text
 from mpproxy.config.values import Duration, FilePath, Many, readable_by
 

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from pydantic import Field, model_validator
 
-from mpproxy.config.common import Section, default
+from mpproxy.config.base import Section, default
 from mpproxy.config.values import LOWER_CASE, Duration, IpNetwork, Many, parsed
 
 

@@ -15,11 +15,11 @@ from pydantic import AwareDatetime, Field, ValidationError
 from mpproxy.auth.refusals import Check, Refusal, require
 from mpproxy.auth.rpki.resources import LAST_ASN, Resources
 from mpproxy.auth.rpki.validation import Validator
-from mpproxy.config.common import Reachable, Section
+from mpproxy.config.base import Reachable, Section
 from mpproxy.config.problems import spell
 from mpproxy.config.values import IpNetwork, PeerAddress, PublicKey, Some
-from mpproxy.core.networks import NetworkMap
-from mpproxy.core.senders import Address
+from mpproxy.core.base.prefix_map import NetworkMap
+from mpproxy.core.senders.identity import Address
 
 REGISTRATION_PATH = b"/.well-known/mpproxy/registration"
 MOST_UPLOAD_BYTES = 128 << 10

@@ -7,18 +7,18 @@ from typing import Annotated, Any, Literal
 import structlog
 from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model_validator
 
-from mpproxy.config.common import Findings, Section, default
-from mpproxy.config.contexts import Contexts
-from mpproxy.config.limits import Timeouts
-from mpproxy.config.multipath import SiteMultipath
-from mpproxy.config.passthrough import Passthrough
-from mpproxy.config.policy import BlockList, Policy, TierName, TierSettings
+from mpproxy.config.base import Findings, Section, default
 from mpproxy.config.problems import Place
-from mpproxy.config.pseudonyms import PseudonymSettings
-from mpproxy.config.redirect import Redirect
-from mpproxy.config.source_as import SiteSourceAs
-from mpproxy.config.tls import OriginTls
-from mpproxy.config.tunnel import ParameterSettings, Tunnel
+from mpproxy.config.schema.limits import Timeouts
+from mpproxy.config.schema.mctls import Contexts
+from mpproxy.config.schema.multipath import SiteMultipath
+from mpproxy.config.schema.passthrough import Passthrough
+from mpproxy.config.schema.policy import BlockList, Policy, TierName, TierSettings
+from mpproxy.config.schema.pseudonyms import PseudonymSettings
+from mpproxy.config.schema.redirect import Redirect
+from mpproxy.config.schema.source_as import SiteSourceAs
+from mpproxy.config.schema.tls import OriginTls
+from mpproxy.config.schema.tunnel import ParameterSettings, Tunnel
 from mpproxy.config.values import (
     LOWER_CASE,
     Host,
@@ -29,9 +29,9 @@ from mpproxy.config.values import (
     Some,
     parse_address,
 )
-from mpproxy.core.allotment import Allotment, Guarded, Tier
-from mpproxy.core.policies import POLICIES
-from mpproxy.core.senders import Address
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.shares.allocator import Allotment, Guarded, Tier
+from mpproxy.core.shares.policies import POLICIES
 
 _MOST_TIERS = 255
 _COMPLAINT_GAP_S = 60

@@ -5,11 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from mpproxy.auth.identities import Identity
+from mpproxy.auth.peer_keys import Identity
 from mpproxy.auth.refusals import Refusal
-from mpproxy.config.common import Findings, Section, default
-from mpproxy.config.registration import Registration
-from mpproxy.config.rpki_cache import read_locator
+from mpproxy.config.base import Findings, Section, default
+from mpproxy.config.schema.registration import Registration
 from mpproxy.config.values import (
     LOWER_CASE,
     Duration,
@@ -20,7 +19,8 @@ from mpproxy.config.values import (
     StatePath,
     readable_by,
 )
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.pki.rpki_cache import read_locator
 
 LONGEST_KEY_S = 86400
 

@@ -6,10 +6,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from mpproxy.config.certificates import covering, load_certificate, origin_context
-from mpproxy.config.common import Findings, Section
+from mpproxy.config.base import Findings, Section
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.values import FilePath, Host, Many, Some, readable_by
+from mpproxy.pki.certificates import covering, load_certificate, origin_context
 
 
 class CertificateFiles(Section):

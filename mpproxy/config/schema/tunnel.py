@@ -4,10 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mpproxy.config.common import Engine, Section, default
+from mpproxy.config.base import Engine, Section, default
 from mpproxy.config.values import LOWER_CASE, Duration, Fraction, IpAddress, KeyFile, spell_duration
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.table import MAX_SAMPLES
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.senders.table import MAX_SAMPLES
 
 _PAPER = Parameters()
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, IPv6Network
 from typing import Generic, TypeVar
 
-from mpproxy.core.senders import Address
+from mpproxy.core.senders.identity import Address
 
 Network = IPv4Network | IPv6Network
 

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from mpproxy.core.cobottleneck import Series, Trace, likeness
-from mpproxy.core.joint import Joint, Summary
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.fleet.correlation import Series, Trace, likeness
+from mpproxy.core.fleet.fleet_allocator import Joint, Summary
 
 HEARD_FOR_S = 3.0
 _JOIN, _LEAVE = 0.55, 0.2

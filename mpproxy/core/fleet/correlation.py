@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpproxy.core.table import Floats
-from mpproxy.core.units import MS
+from mpproxy.core.base.units import MS
+from mpproxy.core.senders.table import Floats
 
 BIN_NS = 100 * MS
 DELAY_BINS = 300  # Over fewer, the probing of two separate links is often in step by chance.

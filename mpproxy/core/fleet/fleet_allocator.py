@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.claims import Claims
-from mpproxy.core.policies import max_min
-from mpproxy.core.scatter import Scatter
-from mpproxy.core.table import Floats, Indices, Rows
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.senders.table import Floats, Indices, Rows
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.claims import Claims
+from mpproxy.core.shares.policies import max_min
 
 #: Past so many, a site's senders are a sample, in which each stands for several.
 MOST_SENDERS = 1024

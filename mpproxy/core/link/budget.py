@@ -8,7 +8,7 @@ is given out again.
 
 import math
 
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
 
 _TARGET_BACKLOG_NS = 10 * MS  # Keeps the link busy between ticks.
 _DRAIN_NS = 400 * MS

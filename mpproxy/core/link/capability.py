@@ -5,9 +5,9 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
-from mpproxy.core import icmp, ip
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.wire import icmp, ip
 
 FIRST_BYTE = 0x11  # The kind of message, and its version.
 FLAGS_AT = 1

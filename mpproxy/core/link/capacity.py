@@ -9,8 +9,8 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 
-from mpproxy.core.meter import Sample
-from mpproxy.core.units import MBIT, MS, SECOND
+from mpproxy.core.base.units import MBIT, MS, SECOND
+from mpproxy.core.link.meter import Sample
 
 _FIRST_GUESS = 10.0 * MBIT  # Binds nobody: best effort is open until the link is seen full.
 _LEAST = 0.25 * MBIT

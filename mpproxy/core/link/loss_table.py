@@ -1,7 +1,7 @@
 """The cTable, which gives the short-term loss rate (SLR) of all traffic to one victim."""
 
-from mpproxy.core.capability import Capability
-from mpproxy.core.parameters import Parameters
+from mpproxy.core.link.capability import Capability
+from mpproxy.core.link.parameters import Parameters
 
 
 class CTable:

@@ -4,8 +4,8 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpproxy.core.feedback import Reading
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.tunnel.feedback import Reading
 
 _SAMPLE_NS = 100 * MS
 _SAMPLE_BYTES = 24_000  # Sixteen full packets. With fewer, one packet is too large an error.

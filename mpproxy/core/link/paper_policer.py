@@ -4,16 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.ctable import CTable
-from mpproxy.core.outlet import Outlet
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
-from mpproxy.core.policies import natural
-from mpproxy.core.snapshot import Snapshot
-from mpproxy.core.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.units import MBIT, SECOND
-from mpproxy.core.verdicts import Verdict
+from mpproxy.core.base.units import MBIT, SECOND
+from mpproxy.core.base.verdicts import Verdict
+from mpproxy.core.link.link_state import Outlet
+from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.link.policer import FULL_PACKET_BYTES, Policer
+from mpproxy.core.senders.snapshot import Snapshot
+from mpproxy.core.senders.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.policies import natural
 
 _LEAST_CAPACITY = MBIT  # Of which strangers have their floor while nobody is proved.
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
 
 
 @dataclass(frozen=True, slots=True)

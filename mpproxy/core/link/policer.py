@@ -5,17 +5,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.capability import Capability
-from mpproxy.core.ctable import CTable
-from mpproxy.core.meter import Sample
-from mpproxy.core.outlet import Outlet
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.snapshot import Snapshot
-from mpproxy.core.strangers import Strangers
-from mpproxy.core.table import LOSSY, MAX_SAMPLES, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.units import MS
-from mpproxy.core.verdicts import Refusal, Verdict
+from mpproxy.core.base.units import MS
+from mpproxy.core.base.verdicts import Refusal, Verdict
+from mpproxy.core.link.capability import Capability
+from mpproxy.core.link.link_state import Outlet
+from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.meter import Sample
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.link.unverified import Strangers
+from mpproxy.core.senders.snapshot import Snapshot
+from mpproxy.core.senders.table import LOSSY, MAX_SAMPLES, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.shares.allocator import Allotment
 
 FULL_PACKET_BYTES = 1514
 MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.

@@ -5,20 +5,20 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.budget import Budget
-from mpproxy.core.capacity import CapacityEstimator
-from mpproxy.core.ctable import CTable
-from mpproxy.core.joint import Joint, Local
-from mpproxy.core.meter import Sample
-from mpproxy.core.outlet import Outlet
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.policer import FULL_PACKET_BYTES, MIN_CHARGE_BYTES, Policer
-from mpproxy.core.policies import max_min
-from mpproxy.core.snapshot import Snapshot, among
-from mpproxy.core.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.units import MS, SECOND
-from mpproxy.core.verdicts import Verdict
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.base.verdicts import Verdict
+from mpproxy.core.fleet.fleet_allocator import Joint, Local
+from mpproxy.core.link.budget import Budget
+from mpproxy.core.link.capacity import CapacityEstimator
+from mpproxy.core.link.link_state import Outlet
+from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.meter import Sample
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.link.policer import FULL_PACKET_BYTES, MIN_CHARGE_BYTES, Policer
+from mpproxy.core.senders.snapshot import Snapshot, among
+from mpproxy.core.senders.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.policies import max_min
 
 BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
 

@@ -11,9 +11,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from mpproxy.core.policies import max_min
-from mpproxy.core.table import Floats
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.senders.table import Floats
+from mpproxy.core.shares.policies import max_min
 
 CELLS = 1024
 _GRAINS = 256  # In a byte. A tick may drain less than a byte from a cell.

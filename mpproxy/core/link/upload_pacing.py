@@ -4,8 +4,8 @@ The mbox is the TCP sender toward the origin, so it need not find the share by l
 congestion window stays open, and can take the whole link again the moment an attack pauses.
 """
 
-from mpproxy.core.table import Row
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.senders.table import Row
 
 _PIECE_NS = 5 * MS
 _LEAST_PIECE_BYTES = 4096

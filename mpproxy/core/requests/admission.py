@@ -6,8 +6,8 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-from mpproxy.core.board import ANSWERED, PENDING, PRICES, RING, Board
-from mpproxy.core.ledger import LIGHT, OVER_SHARE, SPENT, Account, FirstShares
+from mpproxy.core.requests.admission_state import ANSWERED, PENDING, PRICES, RING, Board
+from mpproxy.core.requests.usage import LIGHT, OVER_SHARE, SPENT, Account, FirstShares
 
 TICK_S = 0.025
 

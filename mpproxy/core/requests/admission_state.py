@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mpproxy.core.memory import shared_array
+from mpproxy.core.base.memory import shared_array
 
 FIRST_LIMIT = 8
 RING = 128

@@ -9,9 +9,9 @@ import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from mpproxy.core.board import ANSWERED, FAILED, FIRST_LIMIT, Timing
-from mpproxy.core.headroom import Headroom
-from mpproxy.core.pages import Page, Pages
+from mpproxy.core.requests.admission_state import ANSWERED, FAILED, FIRST_LIMIT, Timing
+from mpproxy.core.requests.headroom import Headroom
+from mpproxy.core.requests.latency_model import Page, Pages
 
 _SLACK_S = 0.008  # A queue this short keeps the workers busy, and nobody notices it.
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.board import FIRST_LIMIT, PRICES, Board
-from mpproxy.core.concurrency import ConcurrencyEstimator
-from mpproxy.core.joint import Joint, Local
-from mpproxy.core.ledger import MEMORY_S, FirstShares, group_of
-from mpproxy.core.table import Floats, Indices, SenderTable
-from mpproxy.core.units import U32
+from mpproxy.core.base.units import U32
+from mpproxy.core.fleet.fleet_allocator import Joint, Local
+from mpproxy.core.requests.admission_state import FIRST_LIMIT, PRICES, Board
+from mpproxy.core.requests.concurrency_limit import ConcurrencyEstimator
+from mpproxy.core.requests.usage import MEMORY_S, FirstShares, group_of
+from mpproxy.core.senders.table import Floats, Indices, SenderTable
+from mpproxy.core.shares.allocator import Allotment
 
 _HELD_S = 0.06
 _LEAST_CAPACITY = 0.1

@@ -7,8 +7,8 @@ end. A quick page that overtakes n slow ones shows that the origin has more than
 import math
 from collections import deque
 
-from mpproxy.core.board import Timing
-from mpproxy.core.pages import Pages
+from mpproxy.core.requests.admission_state import Timing
+from mpproxy.core.requests.latency_model import Pages
 
 _SLOWER = 4  # How much slower the heavy senders' pages must be.
 _TARDY_S = 0.02

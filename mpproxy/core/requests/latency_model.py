@@ -7,7 +7,7 @@ is late.
 
 from collections import deque
 
-from mpproxy.core.board import FIRST_LIMIT, Timing
+from mpproxy.core.requests.admission_state import FIRST_LIMIT, Timing
 
 _MARGIN = 1.1
 _RUN = 4  # Late answers in a row before they mean anything.

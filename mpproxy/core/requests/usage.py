@@ -5,13 +5,13 @@ import math
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
-from mpproxy.core.memory import shared_array
-from mpproxy.core.senders import Standing
-from mpproxy.core.table import Entry, SenderTable
-from mpproxy.core.units import U32
+from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.units import U32
+from mpproxy.core.senders.identity import Standing
+from mpproxy.core.senders.table import Entry, SenderTable
 
 if TYPE_CHECKING:
-    from mpproxy.core.admission import Ticket
+    from mpproxy.core.requests.admission import Ticket
 
 #: Amounts fade by 1/e in this time, so a sender may also spend this many seconds' share at once.
 MEMORY_S = 8.0

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from mpproxy.core.networks import Network, network_set
-from mpproxy.core.senders import Address
+from mpproxy.core.base.prefix_map import Network, network_set
+from mpproxy.core.senders.identity import Address
 
 #: A network, an AS number, or a pseudonym's id.
 Target = Network | int | bytes

@@ -2,9 +2,9 @@
 
 import ctypes
 
-from mpproxy.core.memory import Memory
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import U32
+from mpproxy.core.base.memory import Memory
+from mpproxy.core.base.units import U32
+from mpproxy.core.senders.table import SenderTable
 
 LEASES = 2 << 16  # Each port of IPv4, and then of IPv6.
 

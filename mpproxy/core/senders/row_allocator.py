@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.table import LOSSY, SenderTable
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.table import LOSSY, SenderTable
 
 IDLE_S = 10
 _SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one each.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mpproxy.core.table import Indices, Rows
+from mpproxy.core.senders.table import Indices, Rows
 
 _BLOCK_ROWS = 2048
 

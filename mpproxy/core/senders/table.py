@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.memory import Memory, shared_array
-from mpproxy.core.scatter import Scatter
-from mpproxy.core.senders import STRANGERS, Sender, Standing
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.memory import Memory, shared_array
+from mpproxy.core.senders.identity import STRANGERS, Sender, Standing
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
 

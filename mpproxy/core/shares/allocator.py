@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpproxy.core.claims import Claims
-from mpproxy.core.policies import Divider, per_sender
-from mpproxy.core.snapshot import Snapshot
-from mpproxy.core.table import Floats, Indices, Rows
+from mpproxy.core.senders.snapshot import Snapshot
+from mpproxy.core.senders.table import Floats, Indices, Rows
+from mpproxy.core.shares.claims import Claims
+from mpproxy.core.shares.policies import Divider, per_sender
 
 
 class Tier(NamedTuple):

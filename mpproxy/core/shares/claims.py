@@ -6,9 +6,9 @@ from ipaddress import ip_network
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.senders import Kind
-from mpproxy.core.snapshot import Snapshot
-from mpproxy.core.table import Floats, Indices, Rows
+from mpproxy.core.senders.identity import Kind
+from mpproxy.core.senders.snapshot import Snapshot
+from mpproxy.core.senders.table import Floats, Indices, Rows
 
 Flags = NDArray[np.bool_]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.claims import Claims
-from mpproxy.core.table import Floats, Indices
+from mpproxy.core.senders.table import Floats, Indices
+from mpproxy.core.shares.claims import Claims
 
 _LEAST_WEIGHT = 0.05  # Of an equal share: enough for a sender to earn a better history.
 _FEW, _MOST_ROUNDS = 2000, 8

@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from mpproxy.core import announcements, icmp, ip, tcp
-from mpproxy.core.capability import (
+from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.link.capability import (
     CAPABILITY_BYTES,
     DISTINCT,
     PROBE,
@@ -16,13 +18,12 @@ from mpproxy.core.capability import (
     Sealer,
     parse_inner,
 )
-from mpproxy.core.feedback import Feedback, Voucher
-from mpproxy.core.flow_memory import FlowMemory
-from mpproxy.core.keys import Ports, TunnelKeys
-from mpproxy.core.rotation import Rotation
-from mpproxy.core.units import SECOND
-from mpproxy.core.verdicts import Malformed, Refusal
-from mpproxy.core.way_back import WayBack
+from mpproxy.core.tunnel import port_announcements
+from mpproxy.core.tunnel.feedback import Feedback, Voucher
+from mpproxy.core.tunnel.flow_cache import FlowMemory
+from mpproxy.core.tunnel.port_rotation import Rotation
+from mpproxy.core.tunnel.return_path import WayBack
+from mpproxy.core.wire import icmp, ip, tcp
 
 _REMEMBERED = 1 << 15  # Distinct capabilities, and as many before those.
 # No mbox sends these, so whoever did has found the ports.
@@ -93,7 +94,7 @@ class ChmEnd:
 
     def _open(self, packet: bytes, outer: ip.Flow, now_ns: int) -> bytes | Refusal | None:
         payload = ip.udp_payload(packet, outer)
-        if self._rotation and payload.startswith(announcements.RECEIPT):
+        if self._rotation and payload.startswith(port_announcements.RECEIPT):
             self._rotation.take_receipt(payload, _ports(outer), outer.destination, now_ns)
             return None
         if (way := self.mboxes.get(outer.source)) is None:

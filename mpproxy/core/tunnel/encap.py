@@ -2,8 +2,11 @@
 
 from collections import Counter
 
-from mpproxy.core import ip
-from mpproxy.core.capability import (
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.base.verdicts import Malformed, Refusal, Verdict
+from mpproxy.core.fleet.correlation import Trace
+from mpproxy.core.link.capability import (
     BEST_EFFORT,
     DISTINCT,
     PROBE,
@@ -13,14 +16,11 @@ from mpproxy.core.capability import (
     Sealer,
     overhead_bytes,
 )
-from mpproxy.core.cobottleneck import Trace
-from mpproxy.core.feedback import Feedback
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.meter import Meter, Probe
-from mpproxy.core.path import PathCheck
-from mpproxy.core.policer import Policer, period_id
-from mpproxy.core.units import MS, SECOND
-from mpproxy.core.verdicts import Malformed, Refusal, Verdict
+from mpproxy.core.link.meter import Meter, Probe
+from mpproxy.core.link.policer import Policer, period_id
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.tunnel.pmtu import PathCheck
+from mpproxy.core.wire import ip
 
 TICK_NS = 25 * MS
 

@@ -4,9 +4,9 @@ import hmac
 import struct
 from typing import NamedTuple
 
-from mpproxy.core import icmp, ip
-from mpproxy.core.capability import BODY_BYTES, Capability, Sealer
-from mpproxy.core.verdicts import Malformed, Refusal
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.link.capability import BODY_BYTES, Capability, Sealer
+from mpproxy.core.wire import icmp, ip
 
 FIRST_BYTE = 0x21
 MAX_CAPABILITIES = 15

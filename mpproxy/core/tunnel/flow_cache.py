@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Hashable
 
-from mpproxy.core.units import U32
+from mpproxy.core.base.units import U32
 
 _WAYS = 4
 _BUCKETS = 1 << 16  # 2 MB, in which 50,000 flows lose about one in a thousand.

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
-from mpproxy.core import icmp, ip, tcp
-from mpproxy.core.capability import RETURN
-from mpproxy.core.client_hello import Hellos
-from mpproxy.core.flow_memory import FlowMemory
-from mpproxy.core.mbox_end import MboxEnd
-from mpproxy.core.strangers import CELLS, Lane
-from mpproxy.core.units import U32
-from mpproxy.core.verdicts import Malformed, Refusal
+from mpproxy.core.base.units import U32
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.link.capability import RETURN
+from mpproxy.core.link.unverified import CELLS, Lane
+from mpproxy.core.tunnel.encap import MboxEnd
+from mpproxy.core.tunnel.flow_cache import FlowMemory
+from mpproxy.core.wire import icmp, ip, tcp
+from mpproxy.core.wire.client_hello import Hellos
 
 
 class Roster(Protocol):

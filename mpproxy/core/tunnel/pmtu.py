@@ -1,6 +1,6 @@
 """Finds out whether the CHM answers, and how large a packet reaches it."""
 
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
 
 HELLO_GAP_NS = SECOND // 2
 _SILENCE_NS = 3 * SECOND

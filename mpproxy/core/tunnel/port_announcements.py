@@ -4,8 +4,8 @@ import hmac
 import struct
 from typing import NamedTuple
 
-from mpproxy.core.units import SECOND
-from mpproxy.core.verdicts import Malformed, Refusal
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.base.verdicts import Malformed, Refusal
 
 ANNOUNCEMENT, RECEIPT = b"\x31", b"\x41"  # The kind of message, and its version.
 

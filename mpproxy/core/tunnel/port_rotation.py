@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from mpproxy.core.announcements import RECEIPT, Announcement, Pairs
-from mpproxy.core.keys import FilterKeys, Ports
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.keys import FilterKeys, Ports
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.tunnel.port_announcements import RECEIPT, Announcement, Pairs
 
 _SIGNS = 5  # In one second. Fewer may be damage on the wire, or a scanner's lucky guess.
 _THEFT_GAP_NS = 2 * SECOND  # Whoever can watch the tunnel can steal each new pair as well.

@@ -1,9 +1,10 @@
 """What a CHM keeps for one mbox: the capabilities that it owes, and how to reach it."""
 
-from mpproxy.core import feedback, ip
-from mpproxy.core.capability import PROBE, Capability, Sealer, overhead_bytes
-from mpproxy.core.feedback import MAX_CAPABILITIES, Feedback, Reading, Voucher
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.link.capability import PROBE, Capability, Sealer, overhead_bytes
+from mpproxy.core.tunnel import feedback
+from mpproxy.core.tunnel.feedback import MAX_CAPABILITIES, Feedback, Reading, Voucher
+from mpproxy.core.wire import ip
 
 BATCH_NS = 20 * MS
 

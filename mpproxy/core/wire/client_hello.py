@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable, Iterator
 
-from mpproxy.core.units import U32
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.units import U32
+from mpproxy.core.base.verdicts import Malformed
 
 _MOST_BYTES = 8192  # One with post-quantum key shares has under 3,000.
 _MOST_SEGMENTS = 24

@@ -1,8 +1,8 @@
 """ICMP errors. One belongs to the flow that it quotes, and travels as that flow's replies do."""
 
-from mpproxy.core import ip
-from mpproxy.core.units import MS
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.units import MS
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.wire import ip
 
 PROTOCOLS = {4: 1, 6: 58}
 #: Unreachable or too big, out of time, and a bad parameter. Never a redirect.

@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from mpproxy.core.verdicts import Malformed, Refusal
+from mpproxy.core.base.verdicts import Malformed, Refusal
 
 TCP = 6
 UDP = 17

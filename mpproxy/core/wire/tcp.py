@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from mpproxy.core import ip
+from mpproxy.core.wire import ip
 
 SYN, RST, ACK = 0x02, 0x04, 0x10
 HEADER_BYTES = 20

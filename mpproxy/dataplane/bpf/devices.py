@@ -9,8 +9,8 @@ from typing import Any
 
 from pyroute2 import NetlinkError
 
-from mpproxy.core.senders import Address
-from mpproxy.packets.ebpf.libbpf import Unsupported
+from mpproxy.core.senders.identity import Address
+from mpproxy.dataplane.bpf.libbpf import Unsupported
 
 #: Only a default route has them.
 ANYONE = {4: ip_address("192.0.2.1"), 6: ip_address("2001:db8::1")}

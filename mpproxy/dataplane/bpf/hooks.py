@@ -16,9 +16,9 @@ from typing import Any
 import structlog
 from pyroute2 import NetlinkError
 
-from mpproxy.packets.ebpf import libbpf
-from mpproxy.packets.ebpf.libbpf import Map, Object, Program, Unsupported, check, library
-from mpproxy.packets.errors import SetupError
+from mpproxy.dataplane.bpf import libbpf
+from mpproxy.dataplane.bpf.libbpf import Map, Object, Program, Unsupported, check, library
+from mpproxy.system.errors import SetupError
 
 _PREFERENCES = {"mbox": 0x4D40, "chm": 0x4D41}  # Before that of the output queues' filter.
 _INGRESS, _EGRESS = 1, 2

@@ -5,10 +5,10 @@ import struct
 from collections.abc import Iterable
 from enum import IntEnum
 
-from mpproxy.core import ip
-from mpproxy.core.networks import Network
-from mpproxy.core.outlet import Outlet
-from mpproxy.core.strangers import Allowance
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.link.link_state import Outlet
+from mpproxy.core.link.unverified import Allowance
+from mpproxy.core.wire import ip
 
 PAIRS = 3
 EVENT = struct.Struct("=II5q")  # Its kind, its link or its mbox, and numbers. Then its data.

@@ -11,11 +11,11 @@ from typing import Any
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.verdicts import Refusal, Verdict
-from mpproxy.packets.ebpf import hooks, layout
-from mpproxy.packets.ebpf.layout import EVENT, Event
-from mpproxy.packets.ebpf.libbpf import Map, Object, Ring, Unsupported, path_of
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.verdicts import Refusal, Verdict
+from mpproxy.dataplane.bpf import hooks, layout
+from mpproxy.dataplane.bpf.layout import EVENT, Event
+from mpproxy.dataplane.bpf.libbpf import Map, Object, Ring, Unsupported, path_of
 
 #: In the order of `enum reason`.
 REASONS: list[Verdict | Refusal] = [*Verdict, *Refusal]

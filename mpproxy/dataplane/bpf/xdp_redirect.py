@@ -1,4 +1,4 @@
-"""Whether XDP may hand a frame straight to the device toward a CHM. See kernel/shortcut.h."""
+"""Whether XDP may hand a frame straight to the device toward a CHM. See kernel/xdp_redirect.h."""
 
 from contextlib import suppress
 from typing import Any
@@ -7,8 +7,8 @@ from pyroute2 import NetlinkError
 from pyroute2.netlink import NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
-from mpproxy.core.senders import Address
-from mpproxy.packets.ebpf import devices
+from mpproxy.core.senders.identity import Address
+from mpproxy.dataplane.bpf import devices
 
 _DEV_GET = 1
 _TRANSMITS_FRAMES = 4  # NETDEV_XDP_ACT_NDO_XMIT

@@ -7,18 +7,18 @@ from enum import IntEnum
 
 from pyroute2 import IPRoute
 
-from mpproxy.config.chm import ChmConfig
-from mpproxy.core.capability import BODY_BYTES, Capability
-from mpproxy.core.feedback import Voucher
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.senders import Address
-from mpproxy.core.shared import Shared
-from mpproxy.core.units import MS, SECOND
-from mpproxy.packets.chm import ChmEngine
-from mpproxy.packets.ebpf import devices, hooks, layout, programs
-from mpproxy.packets.ebpf.layout import NUMBER, Event, place
-from mpproxy.packets.machine import unix_offset_ns
-from mpproxy.packets.nfqueue import Queue
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.link.capability import BODY_BYTES, Capability
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.tunnel.feedback import Voucher
+from mpproxy.dataplane.bpf import devices, hooks, layout, programs
+from mpproxy.dataplane.bpf.layout import NUMBER, Event, place
+from mpproxy.dataplane.chm.engine import ChmEngine
+from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.loop import unix_offset_ns
+from mpproxy.state.shared import Shared
 
 _KEPT = "ways", "flows", "strangers_flows"
 _FLOWS, _SEEN, _CUT = 1 << 17, 1 << 17, 256

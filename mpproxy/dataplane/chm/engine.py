@@ -10,24 +10,24 @@ from ipaddress import ip_address
 
 import structlog
 
-from mpproxy.config.chm import ChmConfig
-from mpproxy.config.following import Following
-from mpproxy.core.chm_end import ChmEnd, Protection
-from mpproxy.core.keys import Ports, TunnelKeys
-from mpproxy.core.reports import EngineReport
-from mpproxy.core.shared import Shared
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import SECOND
-from mpproxy.core.verdicts import Refusal
-from mpproxy.core.way_back import BATCH_NS
-from mpproxy.packets.background import Background
-from mpproxy.packets.chm_rules import ChmRules
-from mpproxy.packets.firewall import Firewall
-from mpproxy.packets.herald import Herald
-from mpproxy.packets.machine import Loop, RawSender, take_machine, unix_offset_ns
-from mpproxy.packets.nfqueue import Queue
-from mpproxy.packets.roster import Proved
-from mpproxy.packets.ssh import refuse_ssh_ports
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.base.verdicts import Refusal
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.tunnel.decap import ChmEnd, Protection
+from mpproxy.core.tunnel.return_path import BATCH_NS
+from mpproxy.dataplane.background import Background
+from mpproxy.dataplane.chm.port_announcer import Herald
+from mpproxy.dataplane.chm.rules import ChmRules
+from mpproxy.dataplane.linux.iptables import Firewall
+from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
+from mpproxy.dataplane.loop import Loop, RawSender, take_machine, unix_offset_ns
+from mpproxy.dataplane.verified_sources import Proved
+from mpproxy.runtime.config_watcher import Following
+from mpproxy.state.engine_report import EngineReport
+from mpproxy.state.shared import Shared
 
 _REPORT_GAP_NS, _PUBLISH_GAP_NS = 5 * SECOND, SECOND // 2
 _CAUSES = {

@@ -7,10 +7,10 @@ from typing import Any
 
 from pyroute2 import IPRoute
 
-from mpproxy.packets.chm import ChmEngine
-from mpproxy.packets.ebpf import hooks
-from mpproxy.packets.nfqueue import Queue, may_replace
-from mpproxy.packets.tun import Tun
+from mpproxy.dataplane.bpf import hooks
+from mpproxy.dataplane.chm.engine import ChmEngine
+from mpproxy.dataplane.linux.nfqueue import Queue, may_replace
+from mpproxy.dataplane.linux.tun import Tun
 
 
 class NfqueueChm(ChmEngine):

@@ -7,17 +7,17 @@ from ipaddress import ip_address
 
 import structlog
 
-from mpproxy.config.chm import Filtering
+from mpproxy.config.schema.chm import Filtering
 from mpproxy.config.values import parse_address
-from mpproxy.core import ip
-from mpproxy.core.announcements import ANNOUNCEMENT
-from mpproxy.core.chm_end import ChmEnd
-from mpproxy.core.keys import Ports, TunnelKeys
-from mpproxy.core.rotation import Phase, Rotation, Schedule, State
-from mpproxy.core.units import SECOND
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.machine import route_to
-from mpproxy.packets.state import read_state, write_state
+from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.tunnel.decap import ChmEnd
+from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
+from mpproxy.core.tunnel.port_rotation import Phase, Rotation, Schedule, State
+from mpproxy.core.wire import ip
+from mpproxy.dataplane.loop import route_to
+from mpproxy.dataplane.port_store import read_state, write_state
+from mpproxy.system.errors import SetupError
 
 _ALIVE_NS = 2 * SECOND
 _CHECK_GAP_NS = 5 * SECOND

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from mpproxy.config.chm import ChmConfig
-from mpproxy.core import ip
-from mpproxy.core.capability import FLAGS_AT, RETURN, overhead_bytes
-from mpproxy.core.keys import Ports
-from mpproxy.core.senders import Address
-from mpproxy.packets import tun
-from mpproxy.packets.firewall import Rules, by_version, icmp_errors, port_pair
-from mpproxy.packets.nfqueue import Queue
+from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.core.base.keys import Ports
+from mpproxy.core.link.capability import FLAGS_AT, RETURN, overhead_bytes
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.wire import ip
+from mpproxy.dataplane.linux import tun
+from mpproxy.dataplane.linux.iptables import Rules, by_version, icmp_errors, port_pair
+from mpproxy.dataplane.linux.nfqueue import Queue
 
 _LOCAL = "-m addrtype --dst-type LOCAL"
 _UNTRACKED = "-j CT --notrack"

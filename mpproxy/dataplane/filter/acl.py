@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from ipaddress import ip_network
 from typing import NamedTuple
 
-from mpproxy.config.filter import Allowance, FilterConfig
-from mpproxy.core.announcements import Pairs
-from mpproxy.core.keys import FilterKeys
-from mpproxy.core.networks import Network
+from mpproxy.config.schema.filter import Allowance, FilterConfig
+from mpproxy.core.base.keys import FilterKeys
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.tunnel.port_announcements import Pairs
 
 
 class Entry(NamedTuple):

@@ -12,15 +12,16 @@ from ipaddress import ip_address
 
 import structlog
 
-from mpproxy.config.files import replace
-from mpproxy.config.filter import FilterConfig
-from mpproxy.core.announcements import RECEIPT, Announcement, Follower, Pairs
-from mpproxy.core.keys import FilterKeys
-from mpproxy.core.rotation import State
-from mpproxy.core.verdicts import Malformed, Refusal
-from mpproxy.packets import acl, dialects, programs
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.state import read_state, write_state
+from mpproxy.config.schema.filter import FilterConfig
+from mpproxy.core.base.keys import FilterKeys
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.tunnel.port_announcements import RECEIPT, Announcement, Follower, Pairs
+from mpproxy.core.tunnel.port_rotation import State
+from mpproxy.dataplane.filter import acl, router_syntax
+from mpproxy.dataplane.port_store import read_state, write_state
+from mpproxy.system import programs
+from mpproxy.system.atomic_write import replace
+from mpproxy.system.errors import SetupError
 
 _TURN_DATAGRAMS = 1024
 _RETRY_S = 2.0
@@ -110,7 +111,7 @@ class _Filter:
     def _apply(self, pairs: Pairs) -> None:
         config = self._config
         write_state(config.state_file, self._keys, State(pairs=pairs, since_ns=time.time_ns()))
-        text = dialects.render(config.format, acl.entries(config, pairs))
+        text = router_syntax.render(config.format, acl.entries(config, pairs))
         if not config.output_file:
             self._nft(text)
         else:

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 
-from mpproxy.config.filter import Format
-from mpproxy.core import icmp, ip
-from mpproxy.core.networks import Network
-from mpproxy.packets.acl import Entry
+from mpproxy.config.schema.filter import Format
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.wire import icmp, ip
+from mpproxy.dataplane.filter.acl import Entry
 
 _LAST_SEQUENCE = 1_000_000
 

@@ -11,11 +11,11 @@ from typing import Any
 
 from pyroute2 import NetlinkError
 
-from mpproxy.core import ip
-from mpproxy.core.capability import BEST_EFFORT, FLAGS_AT
-from mpproxy.core.paced import BURST_NS
-from mpproxy.core.units import MBIT, SECOND
-from mpproxy.packets.errors import SetupError
+from mpproxy.core.base.units import MBIT, SECOND
+from mpproxy.core.link.capability import BEST_EFFORT, FLAGS_AT
+from mpproxy.core.link.token_bucket_policer import BURST_NS
+from mpproxy.core.wire import ip
+from mpproxy.system.errors import SetupError
 
 _ALIAS = re.compile(r"mpproxy v1 device=(\d+) filter=(\d+) clsact=(ours|shared)")
 _FIRST_PREFERENCE = 0x4D50

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
-from mpproxy.core import icmp
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.programs import run
+from mpproxy.core.wire import icmp
+from mpproxy.system.errors import SetupError
+from mpproxy.system.programs import run
 
 _COMMANDS = {4: "iptables", 6: "ip6tables"}
 _TABLES = ("raw", "mangle")

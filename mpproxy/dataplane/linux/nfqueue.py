@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from mpproxy.core import ip
-from mpproxy.packets.errors import SetupError
+from mpproxy.core.wire import ip
+from mpproxy.system.errors import SetupError
 
 _FIRST_QUEUE = 0x4D50
 _QUEUE_PACKETS = 4096

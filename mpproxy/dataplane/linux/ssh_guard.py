@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from mpproxy.packets.errors import SetupError
+from mpproxy.system.errors import SetupError
 
 _SETTING = re.compile(
     r"^\s*(?:Port[\s=]+|ListenAddress[\s=]+(?:[^\s:]+|\[\S+\]):)(\d+)\b", re.I | re.M

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from pyroute2 import IPSet, NetlinkError
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.networks import Network, network_set
-from mpproxy.core.senders import Kind
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import SECOND
-from mpproxy.packets.errors import SetupError
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.prefix_map import Network, network_set
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Kind
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.system.errors import SetupError
 
 # Two for each version, since the rules of a run that was killed still hold its set.
 _NAMES = {version: [f"mpproxy-proved{version}{run}" for run in "ab"] for version in (4, 6)}

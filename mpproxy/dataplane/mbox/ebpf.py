@@ -6,25 +6,25 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.announcements import Pairs
-from mpproxy.core.capability import Capability
-from mpproxy.core.feedback import Feedback
-from mpproxy.core.meter import Probe
-from mpproxy.core.paced import PacedPolicer
-from mpproxy.core.shared import Shared
-from mpproxy.core.units import SECOND, U32
-from mpproxy.core.verdicts import Malformed
-from mpproxy.packets.ebpf import devices, hooks, layout, shortcut
-from mpproxy.packets.ebpf.layout import Event
-from mpproxy.packets.ebpf.lists import Lists
-from mpproxy.packets.ebpf.mbox_maps import MboxMaps
-from mpproxy.packets.ebpf.programs import Reader
-from mpproxy.packets.firewall import Rule
-from mpproxy.packets.link import Kept
-from mpproxy.packets.machine import unix_offset_ns
-from mpproxy.packets.mbox import MboxEngine
-from mpproxy.packets.nfqueue import Queue
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.units import SECOND, U32
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.link.capability import Capability
+from mpproxy.core.link.meter import Probe
+from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.tunnel.port_announcements import Pairs
+from mpproxy.dataplane.bpf import devices, hooks, layout, xdp_redirect
+from mpproxy.dataplane.bpf.layout import Event
+from mpproxy.dataplane.bpf.programs import Reader
+from mpproxy.dataplane.linux.iptables import Rule
+from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.loop import unix_offset_ns
+from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
+from mpproxy.dataplane.mbox.engine import MboxEngine
+from mpproxy.dataplane.mbox.link import Kept
+from mpproxy.dataplane.mbox.prefix_maps import Lists
+from mpproxy.state.shared import Shared
 
 _SURVEY_GAP_NS = 2 * SECOND
 
@@ -118,7 +118,7 @@ class EbpfMbox(MboxEngine):
         netlink, self._survey_due_ns = self._netlink, now_ns + _SURVEY_GAP_NS
         for link, own in zip(self.links, self._maps.links, strict=True):
             layout.write(own.hop, devices.next_hop(netlink, link.chm))
-            if ethernet := self._passing and shortcut.ethernet_to(netlink, link.chm):
+            if ethernet := self._passing and xdp_redirect.ethernet_to(netlink, link.chm):
                 layout.write(own.ethernet, ethernet)
             own.has_shortcut = bool(ethernet)
         addresses = devices.addresses(netlink)

@@ -6,20 +6,21 @@ from enum import IntEnum
 from ipaddress import ip_address
 from typing import Any
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import parse_address
-from mpproxy.core import ip, shuns
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.memory import Memory
-from mpproxy.core.ports import LEASES
-from mpproxy.core.scatter import Scatter
-from mpproxy.core.senders import Address
-from mpproxy.core.table import slots_for
-from mpproxy.core.units import SECOND, U32
-from mpproxy.packets.ebpf import layout, programs
-from mpproxy.packets.ebpf.layout import NUMBER, Route, place
-from mpproxy.packets.ebpf.libbpf import Object, Unsupported
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.memory import Memory
+from mpproxy.core.base.units import SECOND, U32
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.senders.port_map import LEASES
+from mpproxy.core.senders.table import slots_for
+from mpproxy.core.wire import ip
+from mpproxy.dataplane.bpf import layout, programs
+from mpproxy.dataplane.bpf.layout import NUMBER, Route, place
+from mpproxy.dataplane.bpf.libbpf import Object, Unsupported
+from mpproxy.state import temp_drops
 
 _KEPT = "rows", "slots", "links", "sites", "opened"
 _MAPPED = "rows", "slots", "leases", "shuns"
@@ -60,7 +61,7 @@ class MboxMaps(Memory):
             "tallies": len(links),
             "ciphers": len(links) * programs.PURPOSES,
             "leases": LEASES,
-            "shuns": shuns.SLOTS,
+            "shuns": temp_drops.SLOTS,
             "routes": len(routes),
             "places": 2 * len(routes) + _MOST_LISTENERS,
             "prefixes": _MOST_PREFIXES,

@@ -10,29 +10,29 @@ from functools import partial
 
 from pyroute2 import IPRoute
 
-from mpproxy.config.following import Following
-from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import parse_address
-from mpproxy.core import ip
-from mpproxy.core.announcements import ANNOUNCEMENT
-from mpproxy.core.feedback import Feedback
-from mpproxy.core.mbox_end import TICK_NS
-from mpproxy.core.path import HELLO_GAP_NS
-from mpproxy.core.reports import EngineReport
-from mpproxy.core.shared import Shared
-from mpproxy.core.units import MS, SECOND
-from mpproxy.core.verdicts import Malformed, Refusal
-from mpproxy.packets import fast_lane, queues
-from mpproxy.packets.background import Background
-from mpproxy.packets.ebpf import hooks
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.firewall import Firewall, Rule, by_version
-from mpproxy.packets.hatch import Hatch
-from mpproxy.packets.link import Kept, Link
-from mpproxy.packets.machine import Loop, RawSender, keep_freed_memory, take_machine, unix_offset_ns
-from mpproxy.packets.nfqueue import Queue
-from mpproxy.packets.passing import Passing
-from mpproxy.packets.roster import Enroller
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.tunnel.encap import TICK_NS
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
+from mpproxy.core.wire import ip
+from mpproxy.dataplane.background import Background
+from mpproxy.dataplane.bpf import hooks
+from mpproxy.dataplane.linux import htb, verified_ipset
+from mpproxy.dataplane.linux.iptables import Firewall, Rule, by_version
+from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.loop import Loop, RawSender, keep_freed_memory, take_machine, unix_offset_ns
+from mpproxy.dataplane.mbox.link import Kept, Link
+from mpproxy.dataplane.mbox.passthrough import Passing
+from mpproxy.dataplane.mbox.status_socket import Hatch
+from mpproxy.dataplane.verified_sources import Enroller
+from mpproxy.runtime.config_watcher import Following
+from mpproxy.state.engine_report import EngineReport
+from mpproxy.state.shared import Shared
+from mpproxy.system.errors import SetupError
 
 _FEEDBACK_GAP_NS = 5 * MS
 _TELL_GAP_NS = 125 * MS
@@ -43,8 +43,8 @@ def remove_leftovers() -> None:
     with ExitStack() as stack, suppress(SetupError):  # Not ours to remove, or still in use.
         take_machine(stack, "mbox")
         Firewall("mbox").remove()
-        fast_lane.remove_unused()
-        queues.remove_all(netlink := stack.enter_context(IPRoute(groups=0)))
+        verified_ipset.remove_unused()
+        htb.remove_all(netlink := stack.enter_context(IPRoute(groups=0)))
         hooks.detach_all(netlink, "mbox")
 
 
@@ -79,12 +79,12 @@ class MboxEngine(ABC):
         self._tick_due_ns = self._hello_due_ns = self._tell_due_ns = 0
 
         self._netlink = netlink = stack.enter_context(IPRoute(groups=0))
-        queues.remove_all(netlink)
-        stack.callback(fast_lane.remove_unused)
+        htb.remove_all(netlink)
+        stack.callback(verified_ipset.remove_unused)
         self._queues = self._take_packets(stack)
-        stack.callback(queues.remove_all, netlink)
+        stack.callback(htb.remove_all, netlink)
         self._outputs = [
-            queues.OutputQueues(netlink, number, link.end.outer, str(link.chm))
+            htb.OutputQueues(netlink, number, link.end.outer, str(link.chm))
             for number, link in enumerate(self.links)
         ]
         self._firewall = Firewall("mbox")
@@ -92,7 +92,7 @@ class MboxEngine(ABC):
         self._background = Background(stack)
         self._apply_rules()
         self._background.wait()
-        fast_lane.remove_unused()
+        verified_ipset.remove_unused()
 
     def run(self, tell: Callable[[], None]) -> None:
         """Until SIGTERM. It calls `tell` whenever a reload is in force."""

@@ -8,30 +8,30 @@ from typing import NamedTuple
 
 import structlog
 
-from mpproxy.config.joining import fleet_scatter, liaison_for
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.core import ip, tcp
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.announcements import Follower, Pairs
-from mpproxy.core.capability import RETURN, overhead_bytes
-from mpproxy.core.cobottleneck import Trace
-from mpproxy.core.keys import Ports, TunnelKeys
-from mpproxy.core.mbox_end import MboxEnd
-from mpproxy.core.outlet import Outlet
-from mpproxy.core.paced import PacedPolicer
-from mpproxy.core.paper import PaperPolicer, Unpoliced
-from mpproxy.core.path import PathCheck
-from mpproxy.core.policer import Policer
-from mpproxy.core.reports import LinkReport
-from mpproxy.core.senders import Address
-from mpproxy.core.strangers import Allowance, Strangers
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import MBIT, SECOND
-from mpproxy.core.verdicts import Malformed, Refusal
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.firewall import Rule
-from mpproxy.packets.machine import route_to
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.units import MBIT, SECOND
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.fleet.correlation import Trace
+from mpproxy.core.link.capability import RETURN, overhead_bytes
+from mpproxy.core.link.link_state import Outlet
+from mpproxy.core.link.paper_policer import PaperPolicer, Unpoliced
+from mpproxy.core.link.policer import Policer
+from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.link.unverified import Allowance, Strangers
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.tunnel.encap import MboxEnd
+from mpproxy.core.tunnel.pmtu import PathCheck
+from mpproxy.core.tunnel.port_announcements import Follower, Pairs
+from mpproxy.core.wire import ip, tcp
+from mpproxy.dataplane.linux.iptables import Rule
+from mpproxy.dataplane.loop import route_to
+from mpproxy.runtime.fleet_setup import fleet_scatter, liaison_for
+from mpproxy.state.engine_report import LinkReport
+from mpproxy.system.errors import SetupError
 
 _REPORT_GAP_NS = 5 * SECOND
 _WRONG_KEY_MEMORY_NS = 3 * SECOND  # A CHM with another key says so once a second.

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from mpproxy.core import ip, tcp
-from mpproxy.core.verdicts import Malformed, Refusal
-from mpproxy.packets.ebpf import hooks
-from mpproxy.packets.fast_lane import FastLane
-from mpproxy.packets.firewall import Rule, icmp_errors, port_pair
-from mpproxy.packets.mbox import MboxEngine
-from mpproxy.packets.nfqueue import Queue, may_replace
-from mpproxy.packets.passing import Passing
-from mpproxy.packets.queues import spent
+from mpproxy.core.base.verdicts import Malformed, Refusal
+from mpproxy.core.wire import ip, tcp
+from mpproxy.dataplane.bpf import hooks
+from mpproxy.dataplane.linux.htb import spent
+from mpproxy.dataplane.linux.iptables import Rule, icmp_errors, port_pair
+from mpproxy.dataplane.linux.nfqueue import Queue, may_replace
+from mpproxy.dataplane.linux.verified_ipset import FastLane
+from mpproxy.dataplane.mbox.engine import MboxEngine
+from mpproxy.dataplane.mbox.passthrough import Passing
 
 _OUR_OWN = "-m addrtype --src-type LOCAL"
 

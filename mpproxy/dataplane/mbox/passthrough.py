@@ -3,16 +3,16 @@
 import socket
 from collections.abc import Sequence
 
-from mpproxy.config.mbox import MboxConfig
+from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Service
-from mpproxy.core.feedback import Voucher
-from mpproxy.core.passage import Passage, Route
-from mpproxy.core.senders import Address
-from mpproxy.core.shared import Shared
-from mpproxy.packets.errors import SetupError
-from mpproxy.packets.link import Link
-from mpproxy.packets.roster import Enroller, Roster
-from mpproxy.packets.ssh import refuse_ssh_ports
+from mpproxy.core.senders.identity import Address
+from mpproxy.core.tunnel.feedback import Voucher
+from mpproxy.core.tunnel.passthrough import Passage, Route
+from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
+from mpproxy.dataplane.mbox.link import Link
+from mpproxy.dataplane.verified_sources import Enroller, Roster
+from mpproxy.state.shared import Shared
+from mpproxy.system.errors import SetupError
 
 
 class Passing:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.policy import Blocked
-from mpproxy.core.blocks import EVERY_SITE, Blocks
-from mpproxy.core.networks import Network
-from mpproxy.packets.ebpf import layout, programs
-from mpproxy.packets.ebpf.mbox_maps import MboxMaps
-from mpproxy.packets.roster import sender_of
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.policy import Blocked
+from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.senders.blocklist import EVERY_SITE, Blocks
+from mpproxy.dataplane.bpf import layout, programs
+from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
+from mpproxy.dataplane.verified_sources import sender_of
 
 _NOTHING = bytes(16)
 

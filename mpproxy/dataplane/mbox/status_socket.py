@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterable
 from contextlib import suppress
 
-from mpproxy.core.reports import LinkReport
+from mpproxy.state.engine_report import LinkReport
 
 _NAME = "\0mpproxy/mbox"  # The engine's lock.
 _PEER = struct.Struct("=iII")

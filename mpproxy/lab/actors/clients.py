@@ -9,7 +9,14 @@ from typing import NamedTuple
 
 import uvloop
 
-from mpproxy.lab.plan import GATE_PORT, LONGEST_RUN_S, MBOX_PORT, SITE, Plan, require_testbed
+from mpproxy.lab.testbed.addresses import (
+    GATE_PORT,
+    LONGEST_RUN_S,
+    MBOX_PORT,
+    SITE,
+    Plan,
+    require_testbed,
+)
 
 _PIECE = bytes(32 * 1024)
 _UPLOAD_BYTES = 1 << 40  # More than any run can send.

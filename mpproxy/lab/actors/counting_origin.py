@@ -9,7 +9,7 @@ from collections import Counter
 import uvloop
 from aiohttp import web
 
-from mpproxy.lab.plan import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
 
 REPORT_GAP_S = 0.25
 LABEL_BYTES = 40  # A datagram begins with the address of the bot that it stands for.

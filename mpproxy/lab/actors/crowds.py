@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
-from mpproxy.lab.loopback import LOOPBACK, Server
-from mpproxy.lab.plan import SITE
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK, Server
 
 _LENGTH = re.compile(rb"\ncontent-length: *([0-9]+)", re.IGNORECASE)
 _LOCATION = re.compile(rb"\nLocation: http://([^/]+)")

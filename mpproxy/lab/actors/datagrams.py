@@ -10,10 +10,10 @@ import sys
 import time
 from contextlib import suppress
 
-from mpproxy.core import ip
-from mpproxy.core.capability import overhead_bytes
-from mpproxy.lab.origin import LABEL_BYTES
-from mpproxy.lab.plan import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
+from mpproxy.core.link.capability import overhead_bytes
+from mpproxy.core.wire import ip
+from mpproxy.lab.actors.counting_origin import LABEL_BYTES
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
 
 _MTU = 1500
 _TCP_HEADER_BYTES = 32  # With timestamps. A datagram carries as much as a full segment does.

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import ip_address
 
-from mpproxy.core import ip, tcp
-from mpproxy.core.capability import overhead_bytes
-from mpproxy.lab.origin import LABEL_BYTES
-from mpproxy.lab.plan import (
+from mpproxy.core.link.capability import overhead_bytes
+from mpproxy.core.wire import ip, tcp
+from mpproxy.lab.actors.counting_origin import LABEL_BYTES
+from mpproxy.lab.testbed.addresses import (
     FIRST_OF_MANY,
     GATE_PORT,
     LONGEST_RUN_S,

@@ -4,7 +4,7 @@ import signal
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from mpproxy.lab.plan import LONGEST_RUN_S, ORIGIN_PORT, require_testbed
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, require_testbed
 
 
 class _Handler(BaseHTTPRequestHandler):

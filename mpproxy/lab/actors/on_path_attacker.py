@@ -13,8 +13,8 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from mpproxy.lab.internet_plan import DOMAIN, TREE, address_of
-from mpproxy.lab.plan import require_testbed
+from mpproxy.lab.testbed.addresses import require_testbed
+from mpproxy.lab.testbed.internet_addresses import DOMAIN, TREE, address_of
 
 _STOLEN, _OWN = address_of("client"), address_of("thief")
 _PATIENCE_S = 0.5

@@ -7,8 +7,9 @@ import sys
 import time
 from ipaddress import ip_address
 
-from mpproxy.core import ip
-from mpproxy.lab.plan import (
+from mpproxy.core.wire import ip
+from mpproxy.dataplane.bpf.libbpf import Object, check, library
+from mpproxy.lab.testbed.addresses import (
     FIRST_OF_MANY,
     LONGEST_RUN_S,
     ORIGIN_PORT,
@@ -16,7 +17,6 @@ from mpproxy.lab.plan import (
     Plan,
     require_testbed,
 )
-from mpproxy.packets.ebpf.libbpf import Object, check, library
 
 _FRAME_BYTES = 64
 _DATA_BYTES = 22

@@ -17,13 +17,13 @@ from statistics import median
 import structlog
 
 from mpproxy.config import load
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.core.owner import RowOwner
-from mpproxy.core.paced import PacedPolicer
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.units import MS, SECOND
-from mpproxy.lab.plan import FIRST_OF_MANY, require_testbed
-from mpproxy.packets.engines import Mbox
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.row_allocator import RowOwner
+from mpproxy.dataplane.engines import Mbox
+from mpproxy.lab.testbed.addresses import FIRST_OF_MANY, require_testbed
 
 
 def main(path: Path) -> None:

@@ -9,10 +9,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from mpproxy.auth.contexts import frames, parts
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.front import stream
-from mpproxy.front.tls import TlsSession
+from mpproxy.auth.mctls import frames, parts
+from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.net import connection
+from mpproxy.net.tls import TlsSession
 
 _FOLDER = Path(sys.argv[-1]).parent
 _READ_FIELDS = {b"user-agent": b"another", parts.STATUS: b"404"}
@@ -77,5 +77,5 @@ class _Nosy(TlsSession):
 
 
 if __name__ == "__main__":
-    stream.TlsSession = _Nosy  # type: ignore[attr-defined]
+    connection.TlsSession = _Nosy  # type: ignore[attr-defined]
     runpy.run_module("mpproxy", run_name="__main__")

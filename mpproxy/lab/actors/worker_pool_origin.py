@@ -11,8 +11,8 @@ from typing import cast
 
 import uvloop
 
-from mpproxy.lab.loopback import LOOPBACK
-from mpproxy.lab.plan import LONGEST_RUN_S
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S
+from mpproxy.lab.testbed.loopback import LOOPBACK
 
 _REQUEST = re.compile(rb"GET /(?:[a-z]+/([0-9]+)us)?.*?\r\n\r\n", re.DOTALL)
 _ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"

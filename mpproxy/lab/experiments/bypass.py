@@ -7,13 +7,13 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
-from mpproxy.lab.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, begin, start_clients
-from mpproxy.lab.forgeries import MARK
-from mpproxy.lab.namespaces import Report, require, wait_until
-from mpproxy.lab.origin import REPORT_GAP_S
-from mpproxy.lab.passthrough import start_forger
-from mpproxy.lab.plan import ROUTER_HOST, VICTIM_NET
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.lab.actors.counting_origin import REPORT_GAP_S
+from mpproxy.lab.actors.forgeries import MARK
+from mpproxy.lab.experiments.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, begin, start_clients
+from mpproxy.lab.experiments.passthrough import start_forger
+from mpproxy.lab.testbed.addresses import ROUTER_HOST, VICTIM_NET
+from mpproxy.lab.testbed.namespaces import Report, require, wait_until
+from mpproxy.lab.testbed.network import Network, Testbed
 
 _GOOD, _SCANNERS = 3, 6
 _JOIN_S = 2

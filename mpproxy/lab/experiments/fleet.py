@@ -8,11 +8,11 @@ from dataclasses import asdict
 from typing import Any
 
 from mpproxy.config.values import Endpoint
-from mpproxy.core.units import MBIT
-from mpproxy.lab.floods import Watch, begin, jain, start_clients
-from mpproxy.lab.namespaces import Daemon, Report, require
-from mpproxy.lab.plan import ADMIN, ROUTER_HOST, VICTIM_NET
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.core.base.units import MBIT
+from mpproxy.lab.experiments.floods import Watch, begin, jain, start_clients
+from mpproxy.lab.testbed.addresses import ADMIN, ROUTER_HOST, VICTIM_NET
+from mpproxy.lab.testbed.namespaces import Daemon, Report, require
+from mpproxy.lab.testbed.network import Network, Testbed
 
 #: Each mbox's first client, and how many it has. The last mbox has a link of its own.
 _CROWDS = {"a": (0, 1), "b": (1, 3), "c": (4, 12), "d": (16, 4)}

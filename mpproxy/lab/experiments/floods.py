@@ -9,10 +9,10 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mpproxy.core.units import MBIT
-from mpproxy.lab.namespaces import Daemon, LabError, Report
-from mpproxy.lab.origin import REPORT_GAP_S
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.core.base.units import MBIT
+from mpproxy.lab.actors.counting_origin import REPORT_GAP_S
+from mpproxy.lab.testbed.namespaces import Daemon, LabError, Report
+from mpproxy.lab.testbed.network import Network, Testbed
 
 OVERLOAD = 3
 _ON_OFF_S = {"flat": (1, 0), "shrew": (1, 1)}

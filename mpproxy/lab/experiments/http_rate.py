@@ -11,9 +11,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from mpproxy.auth import tokens
-from mpproxy.lab.loopback import LOOPBACK, NGINX_PROXY, NGINX_UPSTREAM, Loopback, Server
-from mpproxy.lab.namespaces import LabError, Report, require
-from mpproxy.lab.plan import SITE
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK, NGINX_PROXY, NGINX_UPSTREAM, Loopback, Server
+from mpproxy.lab.testbed.namespaces import LabError, Report, require
 
 _PAGE_BYTES = 1024
 _TOKEN_HOST = f"http://{'a' * tokens.LENGTH}.{SITE}"

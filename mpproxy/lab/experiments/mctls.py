@@ -11,16 +11,16 @@ from typing import Any
 
 from aiohttp import web
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.parts import Context
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.parts import Context
 from mpproxy.client import Client
-from mpproxy.config.development import write_certificate
-from mpproxy.lab import tampering
-from mpproxy.lab.loopback import LOOPBACK, free_port
-from mpproxy.lab.namespaces import Report, require
-from mpproxy.lab.plan import SITE
-from mpproxy.lab.tampering import TRICKS, Cable, Echo
-from mpproxy.lab.three_parties import USUAL, ThreeParties
+from mpproxy.lab.experiments import tampering
+from mpproxy.lab.experiments.tampering import TRICKS, Cable, Echo
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK, free_port
+from mpproxy.lab.testbed.mctls import USUAL, ThreeParties
+from mpproxy.lab.testbed.namespaces import Report, require
+from mpproxy.pki.dev_ca import write_certificate
 
 _OPEN_SITE = "open.test"  # The mbox has its key, and terminates its HTTPS.
 _CURL = "curl", "-qfsSL", "--max-time", "60"
@@ -77,7 +77,7 @@ async def _probe(world: _World, report: Report, *, with_round_trips: bool) -> di
             (await far.lay(world.start_end(f"http://{LOOPBACK}:{origin_port}")[1])).close
         )
         port = world.start_middle(
-            far.port, f"http://{LOOPBACK}:{plain.port}", "mpproxy.lab.nosy_mbox"
+            far.port, f"http://{LOOPBACK}:{plain.port}", "mpproxy.lab.actors.recording_mbox"
         )
         stack.callback((await near.lay(port)).close)
         report(0.1, "clients with no proof")

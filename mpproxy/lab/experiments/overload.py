@@ -11,9 +11,16 @@ from typing import Any
 
 import uvloop
 
-from mpproxy.lab.crowds import Crowd, Outcome
-from mpproxy.lab.loopback import LOOPBACK, NGINX_PROXY, NGINX_UPSTREAM, Loopback, Server, free_port
-from mpproxy.lab.namespaces import MODULE, Report
+from mpproxy.lab.actors.crowds import Crowd, Outcome
+from mpproxy.lab.testbed.loopback import (
+    LOOPBACK,
+    NGINX_PROXY,
+    NGINX_UPSTREAM,
+    Loopback,
+    Server,
+    free_port,
+)
+from mpproxy.lab.testbed.namespaces import MODULE, Report
 
 _COSTLIER = 20
 _MOST_RATE = 6000  # More, and two cores would measure the load's own limit.
@@ -84,7 +91,7 @@ def run_overload(overload: Overload, defences: Sequence[str], report: Report) ->
 
 def _start(bed: Loopback, defence: str, workers: int) -> Server:
     port = free_port()
-    command = *MODULE, "mpproxy.lab.workers_origin", str(port), str(workers)
+    command = *MODULE, "mpproxy.lab.actors.worker_pool_origin", str(port), str(workers)
     Server(bed.place, bed.folder / "origin.log", port, *command)
     if defence == "nginx":
         http = _NGINX_ZONE + NGINX_UPSTREAM.format(port=port)

@@ -10,8 +10,8 @@ from functools import partial
 from statistics import median
 from typing import Any
 
-from mpproxy.lab.bench import MOST, PORTS, USUAL, Bench, order
-from mpproxy.lab.namespaces import Report, require
+from mpproxy.lab.testbed.namespaces import Report, require
+from mpproxy.lab.testbed.packet_bench import MOST, PORTS, USUAL, Bench, order
 
 _SIZES = 1000, USUAL, MOST
 _AMPLE, _SCANT = 1 << 31, 40_000  # Capacities in bytes a second.

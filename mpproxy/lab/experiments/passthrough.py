@@ -11,12 +11,20 @@ from statistics import fmean
 from typing import Any
 
 from mpproxy.config.values import Endpoint
-from mpproxy.core.units import MBIT
-from mpproxy.lab.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, begin, prove, start_clients
-from mpproxy.lab.forgeries import STRANGERS
-from mpproxy.lab.namespaces import Daemon, LabError, Namespace, Report, require, wait_until
-from mpproxy.lab.plan import GATE_PORT, IPERF_PORT, LONGEST_RUN_S, ORIGIN_PORT, SITE
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.core.base.units import MBIT
+from mpproxy.lab.actors.forgeries import STRANGERS
+from mpproxy.lab.experiments.floods import (
+    ALONE_S,
+    OVERLOAD,
+    WARM_UP_S,
+    Watch,
+    begin,
+    prove,
+    start_clients,
+)
+from mpproxy.lab.testbed.addresses import GATE_PORT, IPERF_PORT, LONGEST_RUN_S, ORIGIN_PORT, SITE
+from mpproxy.lab.testbed.namespaces import Daemon, LabError, Namespace, Report, require, wait_until
+from mpproxy.lab.testbed.network import Network, Testbed
 
 _BOTS, _FLOWS = 8, 20
 _IPERF_CLIENT, _FIRST_BOT = 1, 2

@@ -4,11 +4,11 @@ from contextlib import ExitStack
 from statistics import fmean
 from typing import Any
 
-from mpproxy.auth.identities import Identity
-from mpproxy.lab.internet import Internet, urls_of
-from mpproxy.lab.internet_plan import MBOXES, SITES, address_of
-from mpproxy.lab.namespaces import MODULE, Report
-from mpproxy.lab.testbed import launch
+from mpproxy.auth.peer_keys import Identity
+from mpproxy.lab.testbed.internet import Internet, urls_of
+from mpproxy.lab.testbed.internet_addresses import MBOXES, SITES, address_of
+from mpproxy.lab.testbed.namespaces import MODULE, Report
+from mpproxy.lab.testbed.network import launch
 
 _URLS = {
     f"{scheme}_{carrier}": f"{scheme}://{host}/"

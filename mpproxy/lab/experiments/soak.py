@@ -9,11 +9,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from mpproxy.lab.floods import Watch, begin, prove, start_clients, start_datagrams
-from mpproxy.lab.namespaces import Daemon, Report, require
-from mpproxy.lab.passthrough import start_forger
-from mpproxy.lab.plan import ADMIN, ORIGIN_PORT
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.lab.experiments.floods import Watch, begin, prove, start_clients, start_datagrams
+from mpproxy.lab.experiments.passthrough import start_forger
+from mpproxy.lab.testbed.addresses import ADMIN, ORIGIN_PORT
+from mpproxy.lab.testbed.namespaces import Daemon, Report, require
+from mpproxy.lab.testbed.network import Network, Testbed
 
 _SAMPLES = 40
 _FORGED_A_SECOND = 2000

@@ -9,15 +9,15 @@ from contextlib import suppress
 
 from aiohttp import web
 
-from mpproxy.auth.contexts import frames
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.auth.contexts.knocks import Answer, Knock
+from mpproxy.auth.mctls import frames
+from mpproxy.auth.mctls.admission import Answer, Knock
+from mpproxy.auth.mctls.frames import Frame, Kind
 from mpproxy.client import Client, ContextError
 from mpproxy.client.trust import Trust
-from mpproxy.front.tls import TlsSession
-from mpproxy.lab.loopback import LOOPBACK
-from mpproxy.lab.plan import SITE
-from mpproxy.lab.three_parties import ThreeParties
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK
+from mpproxy.lab.testbed.mctls import ThreeParties
+from mpproxy.net.tls import TlsSession
 
 _IN_FRAMES = {
     "change": "read_part_changed",

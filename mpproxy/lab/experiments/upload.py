@@ -6,9 +6,9 @@ from statistics import fmean, median
 from typing import Any
 
 from mpproxy.config.values import Endpoint
-from mpproxy.lab.namespaces import Report, require
-from mpproxy.lab.plan import MBOX_PORT, ORIGIN_PORT, SITE
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.lab.testbed.addresses import MBOX_PORT, ORIGIN_PORT, SITE
+from mpproxy.lab.testbed.namespaces import Report, require
+from mpproxy.lab.testbed.network import Network, Testbed
 
 _SIZE_BYTES, _TURNS = 100 * 1024, 9
 # Slow start goes by whole round trips, so one size may fall just either side of one.

@@ -4,9 +4,9 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
-from mpproxy.lab.floods import ALONE_S, WARM_UP_S, Watch, begin, start_clients
-from mpproxy.lab.namespaces import Report
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.lab.experiments.floods import ALONE_S, WARM_UP_S, Watch, begin, start_clients
+from mpproxy.lab.testbed.namespaces import Report
+from mpproxy.lab.testbed.network import Network, Testbed
 
 _WAVES = (3, 12, 48)
 _FLOWS = 4

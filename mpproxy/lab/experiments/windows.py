@@ -6,11 +6,11 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
-from mpproxy.core.policer import FULL_PACKET_BYTES
-from mpproxy.lab.floods import Flood, Watch, begin, prepare_attack, start_clients
-from mpproxy.lab.namespaces import Report, require
-from mpproxy.lab.plan import ADMIN, PAYLOAD_BYTES
-from mpproxy.lab.testbed import Network, Testbed
+from mpproxy.core.link.policer import FULL_PACKET_BYTES
+from mpproxy.lab.experiments.floods import Flood, Watch, begin, prepare_attack, start_clients
+from mpproxy.lab.testbed.addresses import ADMIN, PAYLOAD_BYTES
+from mpproxy.lab.testbed.namespaces import Report, require
+from mpproxy.lab.testbed.network import Network, Testbed
 
 _ATTACKERS, _FLOWS = 3, 50
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpproxy.config.files import replace
 from mpproxy.lab.report.charts import CHARTS
 from mpproxy.lab.report.parts import PARTS, Row
+from mpproxy.system.atomic_write import replace
 
 _VERSION = 1
 

@@ -9,16 +9,16 @@ from itertools import product
 from multiprocessing import Pool
 from typing import Any, NamedTuple
 
-from mpproxy.lab.bypass import run_bypass
-from mpproxy.lab.floods import Flood, run_flood
-from mpproxy.lab.namespaces import Report
+from mpproxy.lab.experiments.bypass import run_bypass
+from mpproxy.lab.experiments.floods import Flood, run_flood
+from mpproxy.lab.experiments.upload import run_upload
+from mpproxy.lab.experiments.waves import run_waves
+from mpproxy.lab.experiments.windows import run_windows, windows_flood
 from mpproxy.lab.simulator import studies
 from mpproxy.lab.simulator.scenario import Scenario
 from mpproxy.lab.simulator.world import simulate
-from mpproxy.lab.testbed import Network
-from mpproxy.lab.upload import run_upload
-from mpproxy.lab.waves import run_waves
-from mpproxy.lab.windows import run_windows, windows_flood
+from mpproxy.lab.testbed.namespaces import Report
+from mpproxy.lab.testbed.network import Network
 
 _FAR = Network(delay_ms=100)
 _FULL_SIZE = 10  # Times the nodes of the other studies.

@@ -2,9 +2,9 @@
 
 from random import Random
 
-from mpproxy.core.mbox_end import TICK_NS
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.tunnel.encap import TICK_NS
 from mpproxy.lab.simulator.clock import START_NS
 from mpproxy.lab.simulator.tcp import Host
 

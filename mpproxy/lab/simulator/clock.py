@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
 
 START_NS = 1000 * SECOND  # To the core, a time of zero means never.
 

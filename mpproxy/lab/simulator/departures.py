@@ -7,16 +7,16 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mpproxy.core import budget, paced
-from mpproxy.core.capacity import CapacityEstimator
-from mpproxy.core.ctable import CTable
-from mpproxy.core.meter import Sample
-from mpproxy.core.paced import PacedPolicer
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.policer import FULL_PACKET_BYTES
-from mpproxy.core.table import Row
-from mpproxy.core.units import SECOND
-from mpproxy.core.verdicts import Verdict
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.base.verdicts import Verdict
+from mpproxy.core.link import budget, token_bucket_policer
+from mpproxy.core.link.capacity import CapacityEstimator
+from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.meter import Sample
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.link.policer import FULL_PACKET_BYTES
+from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.senders.table import Row
 from mpproxy.lab.simulator.tcp import Relay
 
 _PERIOD_NS = Parameters().period_ns
@@ -48,7 +48,7 @@ def _by_the_period(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
         window = (row.share or self.newcomer_shares[row.site]) * _PERIOD_NS // SECOND
         row.paid_until_ns = now_ns + (0 if row.forwarded_bytes < window else _PERIOD_NS)
         verdict = classify(self, row, size_bytes, now_ns)
-        row.paid_until_ns = now_ns + paced.BUCKET_NS  # It counts as wanting more.
+        row.paid_until_ns = now_ns + token_bucket_policer.BUCKET_NS  # It counts as wanting more.
         return verdict
 
     return instead

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from mpproxy.core import ip
-from mpproxy.core.capability import DISTINCT, Capability
-from mpproxy.core.feedback import Feedback, Reading
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.mbox_end import TICK_NS, MboxEnd
-from mpproxy.core.owner import RowOwner
-from mpproxy.core.path import HELLO_GAP_NS, PathCheck
-from mpproxy.core.policer import Policer
-from mpproxy.core.senders import Kind, Sender, Standing
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.link.capability import DISTINCT, Capability
+from mpproxy.core.link.policer import Policer
+from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.row_allocator import RowOwner
+from mpproxy.core.tunnel.encap import TICK_NS, MboxEnd
+from mpproxy.core.tunnel.feedback import Feedback, Reading
+from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS, PathCheck
+from mpproxy.core.wire import ip
 from mpproxy.lab.simulator.clock import Clock
 
 _KEYS = TunnelKeys(bytes(32))

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.policer import FULL_PACKET_BYTES
+from mpproxy.core.link.parameters import Parameters
+from mpproxy.core.link.policer import FULL_PACKET_BYTES
 
 _PAPERS_LINK_BIT, _ATTACKERS_TO_A_CLIENT = 40e9, 10
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
-from mpproxy.core.parameters import Parameters
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.link.parameters import Parameters
 from mpproxy.lab.simulator.scenario import Scenario, at_scale
 
 Rows = Iterator[tuple[dict[str, object], Scenario]]

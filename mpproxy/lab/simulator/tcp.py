@@ -2,13 +2,13 @@
 
 from collections import deque
 
-from mpproxy.core import pacing
-from mpproxy.core.policer import FULL_PACKET_BYTES
-from mpproxy.core.table import PACED
-from mpproxy.core.units import MS, SECOND
-from mpproxy.lab.plan import PAYLOAD_BYTES
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.link import upload_pacing
+from mpproxy.core.link.policer import FULL_PACKET_BYTES
+from mpproxy.core.senders.table import PACED
 from mpproxy.lab.simulator.clock import Clock
 from mpproxy.lab.simulator.network import Mbox
+from mpproxy.lab.testbed.addresses import PAYLOAD_BYTES
 
 # As in Linux.
 _FIRST_WINDOW, _BETA, _C = 10, 0.7, 0.4
@@ -152,7 +152,7 @@ class Relay:
         if self._flow.unsent >= _UNSENT_PACKETS:
             host.clock.at(now_ns + 5 * MS, self.read)
         elif row.flags & PACED and self.paces:
-            count, wait_ns = pacing.reserve(row, _READ_BYTES, now_ns)
+            count, wait_ns = upload_pacing.reserve(row, _READ_BYTES, now_ns)
             host.clock.at(now_ns + max(wait_ns, 0), self._write, count)
         else:
             self._write(_READ_BYTES)

@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from mpproxy.core.allotment import Allotment
-from mpproxy.core.cobottleneck import Trace, delay_correlation, slr_correlation
-from mpproxy.core.joint import Joint
-from mpproxy.core.liaison import Heard, Liaison
-from mpproxy.core.mbox_end import TICK_NS
-from mpproxy.core.paced import PacedPolicer
-from mpproxy.core.paper import PaperPolicer, Unpoliced
-from mpproxy.core.policer import FULL_PACKET_BYTES, Policer
-from mpproxy.core.policies import POLICIES
-from mpproxy.core.scatter import Scatter
-from mpproxy.core.table import SenderTable
-from mpproxy.core.units import MS, SECOND
-from mpproxy.lab.floods import OVERLOAD, jain
-from mpproxy.lab.namespaces import Report
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.fleet.bottleneck_group import Heard, Liaison
+from mpproxy.core.fleet.correlation import Trace, delay_correlation, slr_correlation
+from mpproxy.core.fleet.fleet_allocator import Joint
+from mpproxy.core.link.paper_policer import PaperPolicer, Unpoliced
+from mpproxy.core.link.policer import FULL_PACKET_BYTES, Policer
+from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.policies import POLICIES
+from mpproxy.core.tunnel.encap import TICK_NS
+from mpproxy.lab.experiments.floods import OVERLOAD, jain
 from mpproxy.lab.simulator import attacks, departures
 from mpproxy.lab.simulator.clock import Clock
 from mpproxy.lab.simulator.network import Bottleneck, Mbox
 from mpproxy.lab.simulator.scenario import Scenario
 from mpproxy.lab.simulator.tcp import Flow, Host, Relay
+from mpproxy.lab.testbed.namespaces import Report
 
 _BEAT_NS = 250 * MS
 _ATTACK_NS = 2 * SECOND  # The clients begin before this, and the attackers as long after.

@@ -7,16 +7,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mpproxy.config.development import write_certificate
-from mpproxy.config.files import create
-from mpproxy.config.starter import new_key
-from mpproxy.lab.internet_plan import DOMAIN, SITES, TREE, address_of
-from mpproxy.lab.namespaces import MODULE, Daemon, require
-from mpproxy.lab.plan import ROUTER_HOST
-from mpproxy.lab.testbed import cable, launch, marked_namespace
+from mpproxy.cli.starter import new_key
+from mpproxy.lab.testbed.addresses import ROUTER_HOST
+from mpproxy.lab.testbed.internet_addresses import DOMAIN, SITES, TREE, address_of
+from mpproxy.lab.testbed.namespaces import MODULE, Daemon, require
+from mpproxy.lab.testbed.network import cable, launch, marked_namespace
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.system.atomic_write import create
 
 _CURL = "curl", "-qsL", "--noproxy", "*", "--max-time", "10"
-_THIEF = *MODULE, "mpproxy.lab.thief"
+_THIEF = *MODULE, "mpproxy.lab.actors.on_path_attacker"
 
 
 class Internet:
@@ -31,7 +31,7 @@ class Internet:
         self.machines = {"core": core} | {name: marked_namespace(stack, core) for name in TREE}
         for name in TREE:
             self._connect(name)
-        log, command = self.folder / "origin.log", (*MODULE, "mpproxy.lab.guest_book")
+        log, command = self.folder / "origin.log", (*MODULE, "mpproxy.lab.actors.logging_origin")
         self._origin = Daemon(self.machines["origin"], log, *command).wait_for("ready")
 
     def _connect(self, name: str) -> None:

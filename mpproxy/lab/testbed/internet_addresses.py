@@ -5,7 +5,7 @@ client --+-- core --+-- thief --+-- mbox a
 origin --+          +-- mbox c
 """
 
-from mpproxy.lab.plan import Plan
+from mpproxy.lab.testbed.addresses import Plan
 
 #: Each machine but the core, with the one above it and the network between the two.
 TREE = {

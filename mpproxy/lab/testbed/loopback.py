@@ -9,11 +9,11 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from mpproxy.config.files import create
+from mpproxy.cli.starter import new_key
 from mpproxy.config.listeners import claim
-from mpproxy.config.starter import new_key
-from mpproxy.lab.namespaces import MODULE, Daemon, Place, require, wait_until
-from mpproxy.lab.plan import SITE
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.namespaces import MODULE, Daemon, Place, require, wait_until
+from mpproxy.system.atomic_write import create
 
 LOOPBACK = "127.0.0.1"
 _MOST_PROMISED = 64

@@ -7,17 +7,17 @@ from typing import Any
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.parts import Context, Contexts
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.config.contexts import mbox_identity
-from mpproxy.config.development import write_certificate
-from mpproxy.config.files import create, replace
-from mpproxy.config.starter import new_key
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.parts import Context, Contexts
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.cli.starter import new_key
+from mpproxy.config.schema.mctls import mbox_identity
 from mpproxy.config.values import read_secret
-from mpproxy.lab.loopback import LOOPBACK, Loopback, Server, free_port
-from mpproxy.lab.namespaces import MODULE
-from mpproxy.lab.plan import SITE
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback, Server, free_port
+from mpproxy.lab.testbed.namespaces import MODULE
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.system.atomic_write import create, replace
 
 USUAL = {
     parts.HOST: Context.READ,

@@ -15,7 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from mpproxy.packets.programs import PATH
+from mpproxy.system.programs import PATH
 
 Process = subprocess.Popen[str]
 #: Told the fraction of an experiment that is done, and what is happening.

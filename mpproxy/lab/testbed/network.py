@@ -12,13 +12,10 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from mpproxy.config.development import write_certificate
-from mpproxy.config.files import create
-from mpproxy.config.starter import new_key
+from mpproxy.cli.starter import new_key
 from mpproxy.config.values import Endpoint
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.lab.namespaces import MODULE, Daemon, Namespace, Place, require
-from mpproxy.lab.plan import (
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.lab.testbed.addresses import (
     ADMIN,
     CLIENTS_NET,
     FIRST_SPARE_NET,
@@ -33,6 +30,9 @@ from mpproxy.lab.plan import (
     VICTIM_NET,
     Plan,
 )
+from mpproxy.lab.testbed.namespaces import MODULE, Daemon, Namespace, Place, require
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.system.atomic_write import create
 
 
 @dataclass(frozen=True)
@@ -101,11 +101,13 @@ class Testbed:
     def daemon(self, where: Namespace, name: str, *arguments: str, **options: Any) -> Daemon:
         """Runs one of this package's modules."""
         log = self.folder / f"{name}.{next(self._numbers)}.log"
-        return Daemon(where, log, *MODULE, f"mpproxy.lab.{name}", *arguments, **options)
+        return Daemon(where, log, *MODULE, f"mpproxy.lab.actors.{name}", *arguments, **options)
 
     def start_origin(self) -> Daemon:
         version = str(self.network.ip_version)
-        return self.daemon(self.victim, "origin", version, stdout=subprocess.PIPE).wait_for("ready")
+        return self.daemon(
+            self.victim, "counting_origin", version, stdout=subprocess.PIPE
+        ).wait_for("ready")
 
     def start_mbox(self, site: dict[str, Any] | None = None, **settings: Any) -> Daemon:
         origin = f"http://{Endpoint(self.plan.victim, ORIGIN_PORT)}"
@@ -192,7 +194,7 @@ class Testbed:
             for side, own in ((self.mbox, "to-router"), (self.router, device)):
                 # A packet socket cannot carry a tunnel's segmentation offload.
                 side.run("ethtool", "--features", own, "tx-udp_tnl-segmentation", "off")
-            self.daemon(wire, "wire", str(delay_ms / 2)).wait_for("ready")
+            self.daemon(wire, "delay_line", str(delay_ms / 2)).wait_for("ready")
         else:
             cable(self.mbox, "to-router", self.router, device)
         self.clients.ip(

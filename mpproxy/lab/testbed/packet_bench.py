@@ -9,10 +9,10 @@ from pathlib import Path
 
 from ruamel.yaml import YAML
 
-from mpproxy.core.units import MBIT
-from mpproxy.lab.floods import begin
-from mpproxy.lab.namespaces import Daemon, LabError, Namespace, wait_until
-from mpproxy.lab.plan import (
+from mpproxy.core.base.units import MBIT
+from mpproxy.dataplane.bpf.libbpf import path_of
+from mpproxy.lab.experiments.floods import begin
+from mpproxy.lab.testbed.addresses import (
     FIRST_OF_MANY,
     IPERF_PORT,
     MBOX_NET,
@@ -21,8 +21,8 @@ from mpproxy.lab.plan import (
     SIDE_NET,
     SITE,
 )
-from mpproxy.lab.testbed import Network, Testbed
-from mpproxy.packets.ebpf.libbpf import path_of
+from mpproxy.lab.testbed.namespaces import Daemon, LabError, Namespace, wait_until
+from mpproxy.lab.testbed.network import Network, Testbed
 
 USUAL, MOST = 100_000, 1_000_000  # Senders.
 PORTS = [f"udp/{ORIGIN_PORT}", f"tcp/{IPERF_PORT}"]
@@ -63,7 +63,7 @@ class Bench:
         (device,) = json.loads(bed.mbox.shell("ip -j link show to-clients"))
         pipe = subprocess.PIPE
         self._blaster = bed.daemon(
-            bed.clients, "blaster", device["address"], stdin=pipe, stdout=pipe
+            bed.clients, "pktgen", device["address"], stdin=pipe, stdout=pipe
         )
         try:
             self._blaster.wait_for("ready")
@@ -93,7 +93,7 @@ class Bench:
         settings = {"secret_file": "mbox.key", "senders": {"max": MOST + 9}, "sites": [site]}
         YAML().dump(settings, path := bed.folder / "crowded.yaml")
         pipe = subprocess.PIPE
-        mbox = bed.daemon(bed.mbox, "crowded_mbox", str(path), stdin=pipe, stdout=pipe)
+        mbox = bed.daemon(bed.mbox, "prefilled_engine", str(path), stdin=pipe, stdout=pipe)
         self._target = "front"
         yield mbox.wait_for("ready")
         mbox.check()

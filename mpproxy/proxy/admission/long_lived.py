@@ -7,8 +7,8 @@ while once the origin has stopped answering.
 from collections import Counter
 from typing import Protocol
 
-from mpproxy.core.census import Census
-from mpproxy.core.senders import Sender
+from mpproxy.core.senders.identity import Sender
+from mpproxy.state.sender_counters import Census
 
 _WHEN_HEAVY = 8
 _WHEN_PINNED = 2

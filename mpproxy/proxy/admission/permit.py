@@ -2,14 +2,14 @@
 
 import math
 
-from mpproxy.core.admission import Ticket
-from mpproxy.core.board import ANSWERED, FAILED
-from mpproxy.core.ledger import Account
-from mpproxy.front.bodies import Body
-from mpproxy.front.heads import Request
-from mpproxy.front.policing import Policing
-from mpproxy.front.replies import CONTINUE
-from mpproxy.front.stream import Broken, Stream
+from mpproxy.core.requests.admission import Ticket
+from mpproxy.core.requests.admission_state import ANSWERED, FAILED
+from mpproxy.core.requests.usage import Account
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import CONTINUE
+from mpproxy.net.connection import Broken, Stream
+from mpproxy.proxy.admission.queue import Policing
 
 SMALL_BODY_BYTES = 64 * 1024
 _GATHER_S = 0.25

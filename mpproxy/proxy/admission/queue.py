@@ -4,14 +4,14 @@ import asyncio
 import random
 from collections.abc import Callable
 
-from mpproxy.core.admission import TICK_S, Admission, Ticket
-from mpproxy.core.ledger import Account
-from mpproxy.core.senders import Standing
-from mpproxy.core.shared import Shared
-from mpproxy.front.kinds import Kinds
-from mpproxy.front.open_streams import OpenStreams
-from mpproxy.front.rows import RowFinder
-from mpproxy.front.streams import SMALL_BYTES
+from mpproxy.core.requests.admission import TICK_S, Admission, Ticket
+from mpproxy.core.requests.request_classes import Kinds
+from mpproxy.core.requests.usage import Account
+from mpproxy.core.senders.identity import Standing
+from mpproxy.net.connection_set import SMALL_BYTES
+from mpproxy.proxy.admission.long_lived import OpenStreams
+from mpproxy.proxy.row_client import RowFinder
+from mpproxy.state.shared import Shared
 
 _FORGET_S = 3.0  # Less than half the time after which an idle row can be taken.
 _FIRST_COST_S = 0.01

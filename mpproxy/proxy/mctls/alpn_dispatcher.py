@@ -5,25 +5,25 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from mpproxy.auth.contexts import frames
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.auth.contexts.session import Session
-from mpproxy.auth.identities import key_in
-from mpproxy.core.client_hello import first_protocol, server_name
-from mpproxy.core.verdicts import Malformed
-from mpproxy.front.clients import Client
-from mpproxy.front.connection import Connection
-from mpproxy.front.contexts.bridge import Bridge
-from mpproxy.front.contexts.framed import read_frame
-from mpproxy.front.contexts.middle import Middle
-from mpproxy.front.contexts.onward import pass_on
-from mpproxy.front.front import Front
-from mpproxy.front.heads import Request, encode
-from mpproxy.front.names import Visit
-from mpproxy.front.requests import answer
-from mpproxy.front.stream import Broken, Garbled, Stream
-from mpproxy.front.tls import TlsSession
+from mpproxy.auth.mctls import frames
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.session import Session
+from mpproxy.auth.peer_keys import key_in
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.wire.client_hello import first_protocol, server_name
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_connection import Connection
+from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.virtual_hosts import Visit
+from mpproxy.net.connection import Broken, Garbled, Stream
+from mpproxy.net.tls import TlsSession
+from mpproxy.proxy.mctls.bridge import Bridge
+from mpproxy.proxy.mctls.framed import read_frame
+from mpproxy.proxy.mctls.middlebox import Middle
+from mpproxy.proxy.mctls.upstream import pass_on
+from mpproxy.proxy.pipeline import answer
+from mpproxy.proxy.sites import Front
 
 _MOST_HELLO_BYTES = 16 * 1024
 _PARTING_S = 2.0

@@ -4,16 +4,16 @@ import ssl
 import time
 from collections.abc import Callable
 
-from mpproxy.auth.contexts import frames, parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Kind
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.auth.contexts.session import Head, Piece, Session
-from mpproxy.front.bodies import Dechunker
-from mpproxy.front.contexts.text import BodyText, fields_in, head_lines
-from mpproxy.front.heads import CHUNKED, HEAD_END, parse_response
-from mpproxy.front.rewrite import CHUNKS
-from mpproxy.front.tls import TlsSession
+from mpproxy.auth.mctls import frames, parts
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Kind
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.session import Head, Piece, Session
+from mpproxy.http.h1_body import Dechunker
+from mpproxy.http.h1_parser import CHUNKED, HEAD_END, parse_response
+from mpproxy.net.tls import TlsSession
+from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
+from mpproxy.proxy.upstream.header_rewriter import CHUNKS
 
 
 class Bridge:

@@ -5,14 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from mpproxy.auth.contexts.frames import ALPN_CLIENT, ALPN_HOP, ALPN_INNER, Frame, Kind
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.config import pinning
-from mpproxy.config.certificates import load_certificate, origin_context
-from mpproxy.config.contexts import listed_identity, read_policy_for
-from mpproxy.config.mbox import MboxConfig
-from mpproxy.config.site import Site
-from mpproxy.front.watched import Watched
+from mpproxy.auth.mctls.frames import ALPN_CLIENT, ALPN_HOP, ALPN_INNER, Frame, Kind
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.mctls import listed_identity, read_policy_for
+from mpproxy.config.schema.site import Site
+from mpproxy.pki import pinning
+from mpproxy.pki.certificates import load_certificate, origin_context
+from mpproxy.system.watched_file import Watched
 
 
 class MiddleCredentials(NamedTuple):

@@ -2,20 +2,20 @@
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
-from mpproxy.auth.contexts import frames, parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Kind
-from mpproxy.front.bodies import Body
-from mpproxy.front.contexts.framed import FramedBody
-from mpproxy.front.gate import Pass
-from mpproxy.front.heads import CHUNKED, Request, Response
-from mpproxy.front.leg import Leg, Route, Unanswered
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.splice import splice
-from mpproxy.front.stream import Broken, Garbled, Stream
-from mpproxy.front.turn import Turn
-from mpproxy.front.upload import Upload
-from mpproxy.front.upstream import Upstream
+from mpproxy.auth.mctls import frames, parts
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Kind
+from mpproxy.gate.gate import Pass
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import CHUNKED, Request, Response
+from mpproxy.http.replies import Reply, page
+from mpproxy.net.connection import Broken, Garbled, Stream
+from mpproxy.net.splice import splice
+from mpproxy.proxy.admission.permit import Turn
+from mpproxy.proxy.mctls.framed import FramedBody
+from mpproxy.proxy.upstream.exchange import Leg, Route, Unanswered
+from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.request_sender import Upload
 
 _NO_HEADERS = CIMultiDictProxy(CIMultiDict[str]())
 _STATUS = frames.pack(parts.STATUS)

@@ -1,11 +1,11 @@
 """Frames on a stream."""
 
-from mpproxy.auth.contexts import frames
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.front.bodies import Body
-from mpproxy.front.heads import CHUNKED
-from mpproxy.front.stream import Broken, Garbled, Stream
+from mpproxy.auth.mctls import frames
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import CHUNKED
+from mpproxy.net.connection import Broken, Garbled, Stream
 
 _IN_BODIES = Kind.PART, Kind.DATA, Kind.END, Kind.ALERT
 _FRAMES_AT_ONCE = 64  # Tiny ones are costly, and other connections must have their turns.

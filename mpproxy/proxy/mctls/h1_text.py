@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.parts import Field
-from mpproxy.auth.contexts.session import Head, Piece
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.parts import Field
+from mpproxy.auth.mctls.session import Head, Piece
 
 
 def head_lines(head: Head, without: bytes = b"") -> bytes:

@@ -4,27 +4,27 @@ import re
 import time
 from collections.abc import Iterable
 
-from mpproxy.auth.contexts import frames, parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.auth.contexts.knocks import STEPS, Answer, Knock
-from mpproxy.auth.contexts.parts import Field, Part
-from mpproxy.front.bodies import NO_BODY
-from mpproxy.front.clients import Client
-from mpproxy.front.connection import Connection
-from mpproxy.front.contexts.credentials import MiddleCredentials
-from mpproxy.front.contexts.framed import FramedBody, read_frame
-from mpproxy.front.contexts.onward import reach
-from mpproxy.front.contexts.sealed_leg import SealedLeg
-from mpproxy.front.front import Front
-from mpproxy.front.gate import Pass
-from mpproxy.front.heads import CHUNKED, BadHead, Request, parse_request
-from mpproxy.front.names import Visit
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.requests import in_turn
-from mpproxy.front.stream import Broken, TimedOut
-from mpproxy.front.turn import Turn
-from mpproxy.front.upstream import Upstream
+from mpproxy.auth.mctls import frames, parts
+from mpproxy.auth.mctls.admission import STEPS, Answer, Knock
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.parts import Field, Part
+from mpproxy.gate.gate import Pass
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_body import NO_BODY
+from mpproxy.http.h1_connection import Connection
+from mpproxy.http.h1_parser import CHUNKED, BadHead, Request, parse_request
+from mpproxy.http.replies import Reply, page
+from mpproxy.http.virtual_hosts import Visit
+from mpproxy.net.connection import Broken, TimedOut
+from mpproxy.proxy.admission.permit import Turn
+from mpproxy.proxy.mctls.credentials import MiddleCredentials
+from mpproxy.proxy.mctls.encrypted_exchange import SealedLeg
+from mpproxy.proxy.mctls.framed import FramedBody, read_frame
+from mpproxy.proxy.mctls.upstream import reach
+from mpproxy.proxy.pipeline import in_turn
+from mpproxy.proxy.sites import Front
+from mpproxy.proxy.upstream.pool import Upstream
 
 _MOST_KNOCKS = 24  # A browser's 20 redirects, and some trades.
 _PARTING_S = 2.0

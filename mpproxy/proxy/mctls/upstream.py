@@ -2,16 +2,16 @@
 
 import ssl
 
-from mpproxy.core.senders import Standing
-from mpproxy.front import proxy_protocol
-from mpproxy.front.clients import Client
-from mpproxy.front.connection import Connection
-from mpproxy.front.front import Front
-from mpproxy.front.leg import Route
-from mpproxy.front.names import Visit
-from mpproxy.front.splice import splice
-from mpproxy.front.stream import Broken
-from mpproxy.front.upstream import Upstream
+from mpproxy.core.senders.identity import Standing
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_connection import Connection
+from mpproxy.http.virtual_hosts import Visit
+from mpproxy.net import proxy_protocol
+from mpproxy.net.connection import Broken
+from mpproxy.net.splice import splice
+from mpproxy.proxy.sites import Front
+from mpproxy.proxy.upstream.exchange import Route
+from mpproxy.proxy.upstream.pool import Upstream
 
 
 async def reach(

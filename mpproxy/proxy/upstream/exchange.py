@@ -4,17 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpproxy.config.site import Site
-from mpproxy.core.units import SECOND
-from mpproxy.front.bodies import Body
-from mpproxy.front.gate import Pass
-from mpproxy.front.heads import Response
-from mpproxy.front.origins import Origins
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.stream import Broken, Stream, TimedOut
-from mpproxy.front.turn import UNPOLICED, Turn
-from mpproxy.front.upload import Upload
-from mpproxy.front.upstream import Pool, Upstream
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.gate.gate import Pass
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import Response
+from mpproxy.http.replies import Reply, page
+from mpproxy.net.connection import Broken, Stream, TimedOut
+from mpproxy.proxy.admission.permit import UNPOLICED, Turn
+from mpproxy.proxy.upstream.failover import Origins
+from mpproxy.proxy.upstream.pool import Pool, Upstream
+from mpproxy.proxy.upstream.request_sender import Upload
 
 _PAGE_S = 1.0
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import structlog
 
-from mpproxy.front.upstream import Pool
+from mpproxy.proxy.upstream.pool import Pool
 
 _DOWN_S = 5.0
 _COMPLAINT_GAP_S = 30.0

@@ -2,17 +2,30 @@
 
 import errno
 
-from mpproxy.front.bodies import Body
-from mpproxy.front.gate import Pass
-from mpproxy.front.heads import HEAD_END, HIDES_REQUESTS, BadHead, Response, encode, parse_response
-from mpproxy.front.leg import Leg, Route, Unanswered
-from mpproxy.front.replies import Reply, page
-from mpproxy.front.rewrite import CHUNKS, CLOSE, UPGRADE, Translation, connection_field
-from mpproxy.front.splice import splice
-from mpproxy.front.stream import Broken, Garbled, Stream, TimedOut
-from mpproxy.front.turn import Turn
-from mpproxy.front.upload import Upload
-from mpproxy.front.upstream import IDLE_S, Upstream
+from mpproxy.gate.gate import Pass
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import (
+    HEAD_END,
+    HIDES_REQUESTS,
+    BadHead,
+    Response,
+    encode,
+    parse_response,
+)
+from mpproxy.http.replies import Reply, page
+from mpproxy.net.connection import Broken, Garbled, Stream, TimedOut
+from mpproxy.net.splice import splice
+from mpproxy.proxy.admission.permit import Turn
+from mpproxy.proxy.upstream.exchange import Leg, Route, Unanswered
+from mpproxy.proxy.upstream.header_rewriter import (
+    CHUNKS,
+    CLOSE,
+    UPGRADE,
+    Translation,
+    connection_field,
+)
+from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
+from mpproxy.proxy.upstream.request_sender import Upload
 
 # Servers close idle connections after 2 s or more. What cannot be repeated must not meet that.
 _SAFELY_IDLE_S = 1.0

@@ -4,11 +4,11 @@ from string import ascii_lowercase, ascii_uppercase
 
 from multidict import CIMultiDictProxy
 
-from mpproxy.front import cookies
-from mpproxy.front.carriers import unmarked
-from mpproxy.front.clients import Client
-from mpproxy.front.heads import CHUNKED, Request, Response, encode
-from mpproxy.front.names import Names, Visit
+from mpproxy.gate.token_carriers import unmarked
+from mpproxy.http import cookies
+from mpproxy.http.client_address import Client
+from mpproxy.http.h1_parser import CHUNKED, Request, Response, encode
+from mpproxy.http.virtual_hosts import Names, Visit
 
 CLOSE = b"Connection: close\r\n"
 CHUNKS = b"Transfer-Encoding: chunked\r\n"

@@ -5,16 +5,16 @@ import socket
 import struct
 import time
 
-from mpproxy.config.site import Site
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
-from mpproxy.core import pacing
-from mpproxy.core.ports import PortMap
-from mpproxy.core.senders import Standing
-from mpproxy.core.table import PACED, Row
-from mpproxy.core.units import SECOND
-from mpproxy.front.rows import RowFinder
-from mpproxy.front.streams import Streams
-from mpproxy.front.upstream import Pool, Upstream
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.link import upload_pacing
+from mpproxy.core.senders.identity import Standing
+from mpproxy.core.senders.port_map import PortMap
+from mpproxy.core.senders.table import PACED, Row
+from mpproxy.net.connection_set import Streams
+from mpproxy.proxy.row_client import RowFinder
+from mpproxy.proxy.upstream.pool import Pool, Upstream
 
 # What waits in the kernel is beyond our pacing, and is dropped if the share then falls.
 _UNSENT_BYTES = 16 * 1024
@@ -54,7 +54,7 @@ class TunnelledUpstream(Upstream):
     async def send(self, data: bytes, timeout_s: float) -> None:
         row = await self.identify()
         while row.flags & PACED and data and self.keeps_pace:
-            count, wait_ns = pacing.reserve(row, len(data), time.monotonic_ns())
+            count, wait_ns = upload_pacing.reserve(row, len(data), time.monotonic_ns())
             if wait_ns > 0:
                 await asyncio.sleep(wait_ns / SECOND)
             await super().send(data[:count], timeout_s)

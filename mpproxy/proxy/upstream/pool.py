@@ -7,12 +7,12 @@ import ssl
 from collections import deque
 from contextlib import suppress
 
-from mpproxy.config.certificates import origin_context
-from mpproxy.config.site import Site
+from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
-from mpproxy.core.senders import Standing
-from mpproxy.front.stream import Broken, Stream
-from mpproxy.front.streams import Streams
+from mpproxy.core.senders.identity import Standing
+from mpproxy.net.connection import Broken, Stream
+from mpproxy.net.connection_set import Streams
+from mpproxy.pki.certificates import origin_context
 
 IDLE_S = 30.0
 _MOST_IDLE = 256

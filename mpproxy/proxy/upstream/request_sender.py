@@ -3,11 +3,11 @@
 import asyncio
 import math
 
-from mpproxy.front.bodies import Body
-from mpproxy.front.heads import Request
-from mpproxy.front.stream import Broken
-from mpproxy.front.turn import Turn
-from mpproxy.front.upstream import Upstream
+from mpproxy.http.h1_body import Body
+from mpproxy.http.h1_parser import Request
+from mpproxy.net.connection import Broken
+from mpproxy.proxy.admission.permit import Turn
+from mpproxy.proxy.upstream.pool import Upstream
 
 _IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
 # An origin that was closing the connection shows it within a round trip. A copy is kept that long.

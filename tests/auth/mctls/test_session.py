@@ -13,20 +13,20 @@ from cryptography.x509.verification import Store
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpproxy.auth.contexts import frames, parts
-from mpproxy.auth.contexts.faults import ContextError
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.auth.contexts.knocks import Answer, Knock
-from mpproxy.auth.contexts.parts import BODY, Context, Part
-from mpproxy.auth.contexts.policy import Policy
-from mpproxy.auth.contexts.session import Head, Piece, Session
+from mpproxy.auth.mctls import frames, parts
+from mpproxy.auth.mctls.admission import Answer, Knock
+from mpproxy.auth.mctls.errors import ContextError
+from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.parts import BODY, Context, Part
+from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.session import Head, Piece, Session
 from mpproxy.client.trust import Trust
-from mpproxy.config.certificates import load_certificate
-from mpproxy.config.development import write_certificate
-from mpproxy.config.pinning import modern_context
-from mpproxy.front.tls import TlsSession
-from mpproxy.lab.plan import SITE
-from mpproxy.lab.three_parties import USUAL, ThreeParties
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.mctls import USUAL, ThreeParties
+from mpproxy.net.tls import TlsSession
+from mpproxy.pki.certificates import load_certificate
+from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.pki.pinning import modern_context
 
 NOW, ID = time.time(), bytes(16)
 LINE = [(b":method", b"POST"), (b":path", b"/private"), (b"Host", SITE.encode())]

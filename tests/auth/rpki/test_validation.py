@@ -9,7 +9,7 @@ from mpproxy.auth.rpki.checklists import peek
 from mpproxy.auth.rpki.delegations import AddressBlocks, AsIdentifiers, decode, encode
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources, merged
-from mpproxy.config.rpki_cache import Cache
+from mpproxy.pki.rpki_cache import Cache
 from tests.support.rpki import FILE, Hierarchy, held
 
 

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from mpproxy.core.allotment import Allotment, Tier
-from mpproxy.core.cobottleneck import BIN_NS, Trace, likeness
-from mpproxy.core.joint import MOST_SENDERS, Joint, Local
-from mpproxy.core.liaison import Heard, Liaison, Note
-from mpproxy.core.policies import per_as_per_sender
-from mpproxy.core.scatter import Scatter
-from mpproxy.core.table import Row
-from mpproxy.core.units import MS, SECOND
-from mpproxy.fleet.wire import Beat
+from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.fleet.bottleneck_group import Heard, Liaison, Note
+from mpproxy.core.fleet.correlation import BIN_NS, Trace, likeness
+from mpproxy.core.fleet.fleet_allocator import MOST_SENDERS, Joint, Local
+from mpproxy.core.senders.table import Row
+from mpproxy.core.shares.allocator import Allotment, Tier
+from mpproxy.core.shares.policies import per_as_per_sender
+from mpproxy.fleet.heartbeat import Beat
 
 SCATTER = Scatter(b"salt")
 

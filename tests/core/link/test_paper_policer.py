@@ -1,7 +1,7 @@
 import pytest
 
-from mpproxy.core.capability import BEST_EFFORT, Capability
-from mpproxy.core.units import MS, SECOND
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.link.capability import BEST_EFFORT, Capability
 from tests.support.tunnel import START, Ends, payload_of
 
 PERIOD = 4 * SECOND + MS

@@ -1,7 +1,7 @@
 import pytest
 
-from mpproxy.core.strangers import Lane
-from mpproxy.core.verdicts import Verdict
+from mpproxy.core.base.verdicts import Verdict
+from mpproxy.core.link.unverified import Lane
 from tests.support.link import Path, Stranger
 
 FORGED, NEWCOMER = Stranger(Lane.OTHER, None), Stranger(Lane.OPEN, 1000)

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from mpproxy.core.allotment import Allotment, Tier
-from mpproxy.core.policies import per_as_per_sender
+from mpproxy.core.shares.allocator import Allotment, Tier
+from mpproxy.core.shares.policies import per_as_per_sender
 from tests.support.simulation import Crowd, Simulation
 
 END = 14

@@ -5,11 +5,11 @@ from ipaddress import ip_address
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.core.owner import IDLE_S, RowOwner
-from mpproxy.core.ports import PortMap
-from mpproxy.core.senders import Grouping, Standing
-from mpproxy.core.table import LOSSY, Row, SenderTable
-from mpproxy.core.units import SECOND
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Grouping, Standing
+from mpproxy.core.senders.port_map import PortMap
+from mpproxy.core.senders.row_allocator import IDLE_S, RowOwner
+from mpproxy.core.senders.table import LOSSY, Row, SenderTable
 from tests.support.tunnel import START, sender
 
 IDLE = (IDLE_S + 1) * SECOND

@@ -5,10 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.core.allotment import Allotment, Guarded, Tier
-from mpproxy.core.policies import POLICIES, max_min, natural, per_as, per_as_per_sender, per_sender
-from mpproxy.core.senders import Grouping, Standing
-from mpproxy.core.table import SenderTable
+from mpproxy.core.senders.identity import Grouping, Standing
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.shares.allocator import Allotment, Guarded, Tier
+from mpproxy.core.shares.policies import (
+    POLICIES,
+    max_min,
+    natural,
+    per_as,
+    per_as_per_sender,
+    per_sender,
+)
 
 INF = float("inf")
 
@@ -161,5 +168,5 @@ def test_many_senders_get_what_sorting_them_all_would_give(monkeypatch, capacity
     demand = np.where(random.random(10_000) < hungry, np.inf, random.exponential(1, 10_000))
     arrays = demand.astype(np.float32), random.choice([1, 4], 10_000).astype(np.float32)
     quick = max_min(capacity, *arrays)
-    monkeypatch.setattr("mpproxy.core.policies._FEW", 10_000)
+    monkeypatch.setattr("mpproxy.core.shares.policies._FEW", 10_000)
     assert quick == pytest.approx(max_min(capacity, *arrays), rel=1e-4)

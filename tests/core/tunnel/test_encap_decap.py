@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.core import ip
-from mpproxy.core.capability import DISTINCT, Capability
-from mpproxy.core.path import HELLO_GAP_NS
-from mpproxy.core.units import MS, SECOND
-from mpproxy.core.verdicts import Refusal
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.base.verdicts import Refusal
+from mpproxy.core.link.capability import DISTINCT, Capability
+from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.wire import ip
 from tests.support.tunnel import START, Ends, payload_of
 
 

@@ -1,4 +1,4 @@
-from mpproxy.core.flow_memory import FlowMemory
+from mpproxy.core.tunnel.flow_cache import FlowMemory
 
 
 def test_ordinary_numbers_of_flows_are_all_kept_and_a_flood_displaces_the_oldest():

@@ -6,11 +6,11 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from mpproxy.core import ip
-from mpproxy.core.capability import Capability, Sealer, parse_inner
-from mpproxy.core.feedback import Feedback, Reading, Voucher
-from mpproxy.core.keys import CbcMac, TunnelKeys, derive
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.keys import CbcMac, TunnelKeys, derive
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.link.capability import Capability, Sealer, parse_inner
+from mpproxy.core.tunnel.feedback import Feedback, Reading, Voucher
+from mpproxy.core.wire import ip
 from tests.support.packets import word_sum
 
 

@@ -8,16 +8,16 @@ from ipaddress import ip_address
 import pytest
 
 from mpproxy.auth.tokens import Tokens
-from mpproxy.core import icmp, ip, tcp
-from mpproxy.core.capability import DISTINCT, PROBE, RETURN, STRANGER, Capability
-from mpproxy.core.chm_end import ChmEnd, Protection
-from mpproxy.core.keys import TunnelKeys
-from mpproxy.core.passage import Passage, Route
-from mpproxy.core.senders import Grouping, Standing
-from mpproxy.core.strangers import Strangers
-from mpproxy.core.units import MS, SECOND
-from mpproxy.core.verdicts import Refusal
-from mpproxy.packets.roster import Enroller, Roster
+from mpproxy.core.base.keys import TunnelKeys
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.base.verdicts import Refusal
+from mpproxy.core.link.capability import DISTINCT, PROBE, RETURN, STRANGER, Capability
+from mpproxy.core.link.unverified import Strangers
+from mpproxy.core.senders.identity import Grouping, Standing
+from mpproxy.core.tunnel.decap import ChmEnd, Protection
+from mpproxy.core.tunnel.passthrough import Passage, Route
+from mpproxy.core.wire import icmp, ip, tcp
+from mpproxy.dataplane.verified_sources import Enroller, Roster
 from tests.support.files import read_config
 from tests.support.packets import client_hello, datagram, mss, segment, too_big
 from tests.support.tunnel import SECRET, START, Ends, payload_of

@@ -2,11 +2,17 @@ import itertools
 
 import pytest
 
-from mpproxy.core.announcements import ANNOUNCEMENT, RECEIPT, Announcement, Follower, Pairs
-from mpproxy.core.keys import FilterKeys, TunnelKeys
-from mpproxy.core.rotation import Phase, Rotation, Schedule, State
-from mpproxy.core.units import MS, SECOND
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.keys import FilterKeys, TunnelKeys
+from mpproxy.core.base.units import MS, SECOND
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.tunnel.port_announcements import (
+    ANNOUNCEMENT,
+    RECEIPT,
+    Announcement,
+    Follower,
+    Pairs,
+)
+from mpproxy.core.tunnel.port_rotation import Phase, Rotation, Schedule, State
 from tests.support.tunnel import SECRET, START
 
 KEYS = FilterKeys(SECRET)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.core.client_hello import Hellos, server_name
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.wire.client_hello import Hellos, server_name
 from tests.support.packets import client_hello
 
 NAME = "a" * 32 + ".victim.test"

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.core import icmp, ip, tcp
-from mpproxy.core.verdicts import Malformed
+from mpproxy.core.base.verdicts import Malformed
+from mpproxy.core.wire import icmp, ip, tcp
 from tests.support.packets import datagram, mss, segment, too_big
 
 ports = st.integers(0, 65535)

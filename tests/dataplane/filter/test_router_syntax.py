@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from mpproxy.cli import filtering
-from mpproxy.core.announcements import Pairs
-from mpproxy.core.keys import FilterKeys
-from mpproxy.core.rotation import State
-from mpproxy.packets.state import write_state
+from mpproxy.core.base.keys import FilterKeys
+from mpproxy.core.tunnel.port_announcements import Pairs
+from mpproxy.core.tunnel.port_rotation import State
+from mpproxy.dataplane.port_store import write_state
 from tests.support.files import mpproxy, write_keys
 from tests.support.skips import skip_unless_root
 

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.overload import Overload, run_overload
+from mpproxy.lab.experiments.overload import Overload, run_overload
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
 from tests.support.wire import EVENTS, OK, request

@@ -13,18 +13,18 @@ import pytest
 from websockets.sync.client import connect
 from websockets.sync.server import serve
 
-from mpproxy.auth.contexts import parts
-from mpproxy.auth.contexts.frames import Frame, Kind
-from mpproxy.auth.contexts.knocks import Answer, Knock
-from mpproxy.auth.contexts.parts import Context
+from mpproxy.auth.mctls import parts
+from mpproxy.auth.mctls.admission import Answer, Knock
+from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.parts import Context
 from mpproxy.client import Client, ContextError, Refused
 from mpproxy.client.proxy import excuse
-from mpproxy.config.development import write_certificate
-from mpproxy.lab.contexts import run_contexts
-from mpproxy.lab.loopback import free_port
-from mpproxy.lab.namespaces import wait_until
-from mpproxy.lab.tampering import TRICKS, first_answer
-from mpproxy.lab.three_parties import USUAL, ThreeParties
+from mpproxy.lab.experiments.mctls import run_contexts
+from mpproxy.lab.experiments.tampering import TRICKS, first_answer
+from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.mctls import USUAL, ThreeParties
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.pki.dev_ca import write_certificate
 from tests.support.deployments import Multipath
 from tests.support.files import certificate_settings, mpproxy, problems, read_config
 from tests.support.mbox import SITE, log_lines, memory_mb

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from mpproxy.lab.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.mbox import HOME, SITE, memory_mb, statuses
 from tests.support.wire import OK, STREAM, request, response
 

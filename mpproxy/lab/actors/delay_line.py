@@ -7,7 +7,7 @@ import time
 from collections import deque
 from contextlib import suppress
 
-from mpproxy.lab.plan import LONGEST_RUN_S, require_testbed
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, require_testbed
 
 _ETH_P_ALL = 3
 _SOL_PACKET, _PACKET_VNET_HDR, _PACKET_IGNORE_OUTGOING = 263, 15, 23

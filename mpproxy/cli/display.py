@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from mpproxy.lab.namespaces import Report
+from mpproxy.lab.testbed.namespaces import Report
 
 _errors = Console(stderr=True, highlight=False)
 
