@@ -6,7 +6,7 @@ from ipaddress import ip_address
 
 from aiohttp import BasicAuth, web
 
-from mpproxy.core.senders.identity import unmapped
+from mpproxy.core.base.addresses import unmapped
 
 _RELAYED = "Forwarded", "X-Forwarded-For", "X-Real-IP"
 

@@ -131,7 +131,7 @@ class Api:
         return web.json_response(await self._aside(lambda: why(self._view, front, address)))
 
     async def _list(self, request: web.Request) -> web.Response:
-        return web.json_response({"blocks": list(map(_shown, self._view.book.in_force()))})
+        return web.json_response({"blocks": list(map(_shown, self._view.blocklist.in_force()))})
 
     async def _block(self, request: web.Request) -> web.Response:
         order = _Order.model_validate_json(await request.read())
@@ -148,8 +148,8 @@ class Api:
         site, targets = self._host(order.site), set(self._targets(order))
         found = [
             block
-            for block in self._view.book.in_force()
-            if block.target in targets and site in ("", self._view.book.host_of(block))
+            for block in self._view.blocklist.in_force()
+            if block.target in targets and site in ("", self._view.blocklist.host_of(block))
         ]
         lifted = [block.model_copy(update={"expires": 0}) for block in found]
         return await self._write(request, "unblocked", lifted, list(map(_shown, found)))
@@ -158,7 +158,7 @@ class Api:
         self, request: web.Request, verb: str, changes: list[Block], shown: object
     ) -> web.Response:
         try:
-            await self._view.book.write(changes)
+            await self._view.blocklist.write(changes)
         except OSError as error:
             return _error(
                 507, f"cannot write blocks_file ({error.strerror}), so nothing has changed"
@@ -176,9 +176,11 @@ class Api:
         return front
 
     def _targets(self, order: _Order) -> list[str]:
-        grouping = self._front.senders.grouping()
+        prefix_lengths = self._front.senders.prefix_lengths()
         return list(
-            dict.fromkeys(spell_target(parse_target(text, grouping)) for text in order.targets)
+            dict.fromkeys(
+                spell_target(parse_target(text, prefix_lengths)) for text in order.targets
+            )
         )
 
     def _host(self, name: str | None) -> str:

@@ -12,8 +12,8 @@ import structlog
 from pydantic import BaseModel, Field, model_validator
 
 from mpproxy.admin.targets import parse_target, spell_target
-from mpproxy.core.senders.blocklist import Blocks, Target
-from mpproxy.fleet.replication import Entry
+from mpproxy.core.senders.blocklist import Blocklist, Target
+from mpproxy.fleet.replication import ReplicatedEntry
 from mpproxy.system.atomic_write import replace
 
 MOST = 100_000  # In force. As many lifted ones are remembered.
@@ -53,18 +53,18 @@ class Block(BaseModel):
         return self.expires is None or self.expires > now_s
 
 
-class _File(BaseModel):
+class _BlocksFile(BaseModel):
     version: Literal[1]
     blocks: list[Block]
 
 
-class BlockBook:
+class BlocklistStore:
     """A `Shelf`."""
 
     name = "blocks"
 
     def __init__(
-        self, path: Path, enforce: Callable[[Blocks], None], aliases: Mapping[str, str]
+        self, path: Path, enforce: Callable[[Blocklist], None], aliases: Mapping[str, str]
     ) -> None:
         """Raises ValueError."""
         self._aliases = aliases
@@ -72,7 +72,7 @@ class BlockBook:
         self._path, self._enforce, self._lock = path, enforce, asyncio.Lock()
         self._next_expiry_s, self._is_unsaved = _NEVER_S, False
         try:
-            blocks = _File.model_validate_json(path.read_bytes()).blocks
+            blocks = _BlocksFile.model_validate_json(path.read_bytes()).blocks
         except FileNotFoundError:
             blocks = []
         except OSError as error:
@@ -125,11 +125,15 @@ class BlockBook:
     def keys(self) -> list[str]:
         return list(self._blocks)
 
-    def entry(self, key: str) -> Entry | None:
+    def entry(self, key: str) -> ReplicatedEntry | None:
         block = self._blocks.get(key)
-        return Entry(block.stamp, block.model_dump_json(), block.keep_until) if block else None
+        return (
+            ReplicatedEntry(block.stamp, block.model_dump_json(), block.keep_until)
+            if block
+            else None
+        )
 
-    async def take(self, entries: Mapping[str, Entry]) -> None:
+    async def take(self, entries: Mapping[str, ReplicatedEntry]) -> None:
         async with self._lock:
             for key, entry in entries.items():
                 with suppress(ValueError):
@@ -159,7 +163,11 @@ class BlockBook:
             _log.error("the fleet's blocks are in force, but cannot be stored", cause=str(error))
 
     def _save(self, blocks: Mapping[str, Block]) -> None:
-        replace(self._path, _File(version=1, blocks=list(blocks.values())).model_dump_json(), 0o600)
+        replace(
+            self._path,
+            _BlocksFile(version=1, blocks=list(blocks.values())).model_dump_json(),
+            0o600,
+        )
 
     def _publish(self, blocks: Mapping[str, Block]) -> None:
         now_s = time.time()
@@ -167,7 +175,7 @@ class BlockBook:
         self._next_expiry_s = min(
             (block.expires or _NEVER_S for block in holding), default=_NEVER_S
         )
-        self._enforce(Blocks((self.host_of(block), block.what) for block in holding))
+        self._enforce(Blocklist((self.host_of(block), block.what) for block in holding))
 
 
 def _within_bounds(blocks: Mapping[str, Block], now_s: float) -> dict[str, Block]:

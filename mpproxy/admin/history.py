@@ -43,8 +43,8 @@ class History:
                 name: round(max(total - old.get(name, total), 0) / (self._at - before), 3)
                 for name, total in self._totals[site.host].items()
             }
-            orders, link = self._view.shared.boards[number].orders, self._view.link_of(site)
-            point["origin_capacity"] = round(orders.capacity, 3) if orders.overloaded else None
+            limits, link = self._view.shared.boards[number].limits, self._view.link_of(site)
+            point["origin_capacity"] = round(limits.capacity, 3) if limits.overloaded else None
             if link:
                 point["link_capacity"] = round(link.capacity) if link.is_full else None
                 point["link_demand"] = round(link.demand)

@@ -117,7 +117,7 @@ class Metrics:
         )
         yield _family("senders_max", "senders.max.", "", table.size - table.sites)
         yield _family(
-            "blocks", "In force, from the API or the fleet.", "", len(view.book.in_force())
+            "blocks", "In force, from the API or the fleet.", "", len(view.blocklist.in_force())
         )
 
     def _origins(self) -> Iterator[Metric]:
@@ -126,13 +126,13 @@ class Metrics:
             s.host: view.shared.boards[n] for n, s in view.sites.items() if "requests" in s.police
         }
         for name, about, value in (
-            ("overloaded", "Its time is being divided.", lambda h: boards[h].orders.overloaded),
-            ("limit", "Requests that it may have at once.", lambda h: boards[h].orders.limit),
+            ("overloaded", "Its time is being divided.", lambda h: boards[h].limits.overloaded),
+            ("limit", "Requests that it may have at once.", lambda h: boards[h].limits.limit),
             ("in_flight", "Requests that it has.", lambda h: sum(boards[h].in_flight)),
             (
                 "capacity",
                 "Seconds of work a second. Only a bound until it is overloaded.",
-                lambda h: boards[h].orders.capacity,
+                lambda h: boards[h].limits.capacity,
             ),
             (
                 "demand",

@@ -10,18 +10,18 @@ import structlog
 import uvloop
 
 from mpproxy.admin.api import Api
-from mpproxy.admin.blocklist_store import BlockBook
+from mpproxy.admin.blocklist_store import BlocklistStore
 from mpproxy.admin.history import History
 from mpproxy.admin.listener import listen
 from mpproxy.admin.revocations import share_revocations
 from mpproxy.admin.view import View
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.core.senders.blocklist import Blocks
-from mpproxy.fleet.replication import Shelf
-from mpproxy.net.certificate_store import Identities
+from mpproxy.core.senders.blocklist import Blocklist
+from mpproxy.fleet.replication import ReplicatedMap
+from mpproxy.net.certificate_store import CertificateStore
 from mpproxy.proxy.credentials import Common
-from mpproxy.runtime.config_watcher import Following
+from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.shared import Shared
 
 _TURN_S, _TURNS_A_SAMPLE = 0.1, 10
@@ -29,7 +29,7 @@ _TURN_S, _TURNS_A_SAMPLE = 0.1, 10
 _log = structlog.get_logger()
 
 
-class Steward:
+class AdminProcess:
     def __init__(
         self,
         config: MboxConfig | ChmConfig,
@@ -44,35 +44,39 @@ class Steward:
             listeners,
         )
         self._token = ""
-        self._identities = Identities() if config.admin and config.admin.certificate else None
+        self._certificates = (
+            CertificateStore() if config.admin and config.admin.certificate else None
+        )
 
     def run(self, ready: Callable[[], None]) -> int:
         """Until it is killed. What it must keep is on disk already."""
         try:
-            self._take_up(self._config)
-            book = BlockBook(self._config.blocks_file, self._enforce, _aliases(self._config))
+            self._apply_config(self._config)
+            blocklist = BlocklistStore(
+                self._config.blocks_file, self._enforce, _aliases(self._config)
+            )
         except ValueError as error:
             _log.error("the admin process cannot start", cause=str(error))
             return 1
-        uvloop.run(self._main(View(self._config, self._shared, self._common, book), ready))
+        uvloop.run(self._main(View(self._config, self._shared, self._common, blocklist), ready))
         return 0
 
-    def _enforce(self, blocks: Blocks) -> None:
+    def _enforce(self, blocks: Blocklist) -> None:
         self._shared.blocks.publish(blocks)
         if self._common:
-            self._common.poke_all()
+            self._common.wake_all()
 
-    def _take_up(self, config: MboxConfig | ChmConfig) -> None:
+    def _apply_config(self, config: MboxConfig | ChmConfig) -> None:
         if admin := config.admin:
             self._token = admin.token(config.admin_secret)
-            if self._identities and admin.certificate:
-                self._identities.show([admin.certificate])
+            if self._certificates and admin.certificate:
+                self._certificates.show([admin.certificate])
 
     async def _main(self, view: View, ready: Callable[[], None]) -> None:
         history = History(view)
-        jobs = [view.book.run(), self._follow(view, history, ready), *self._fleet_jobs(view)]
+        jobs = [view.blocklist.run(), self._follow(view, history, ready), *self._fleet_jobs(view)]
         if self._listeners:
-            tls: ssl.SSLContext | None = self._identities.context if self._identities else None
+            tls: ssl.SSLContext | None = self._certificates.context if self._certificates else None
             jobs.append(
                 listen(Api(view, history, lambda: self._token).application(), self._listeners, tls)
             )
@@ -82,37 +86,37 @@ class Steward:
     def _fleet_jobs(self, view: View) -> list[Coroutine[Any, Any, None]]:
         if not (isinstance(config := view.config, MboxConfig) and config.fleet and self._common):
             return []
-        from mpproxy.fleet.member import Member
+        from mpproxy.fleet.member import FleetMember
         from mpproxy.fleet.registrations import Registrations
 
-        shelves: list[Shelf] = [view.book]
+        replicas: list[ReplicatedMap] = [view.blocklist]
         jobs = []
-        if config.source_as and self._common.registry_desk:
-            shelves.append(
-                registrations := Registrations(config.source_as, self._common.registry_desk)
+        if config.source_as and self._common.registration_endpoint:
+            replicas.append(
+                registrations := Registrations(config.source_as, self._common.registration_endpoint)
             )
             jobs.append(registrations.run())
-        member = view.member = Member(config, self._shared, shelves)
+        member = view.member = FleetMember(config, self._shared, replicas)
         return [
             *jobs,
             member.run(),
-            share_revocations(view.book, member.name, lambda: view.config.front),
+            share_revocations(view.blocklist, member.name, lambda: view.config.front),
         ]
 
     async def _follow(self, view: View, history: History, ready: Callable[[], None]) -> None:
-        following = Following(self._shared, ready)
+        config_watcher = ConfigWatcher(self._shared, ready)
         while True:
             history.sample()
-            if self._identities:
-                self._identities.refresh()
+            if self._certificates:
+                self._certificates.refresh()
             for _ in range(_TURNS_A_SAMPLE):
                 await asyncio.sleep(_TURN_S)
-                for view.config in following.news():
-                    view.book.rename(_aliases(view.config))
+                for view.config in config_watcher.news():
+                    view.blocklist.rename(_aliases(view.config))
                     try:
-                        self._take_up(view.config)
+                        self._apply_config(view.config)
                     except ValueError as error:
-                        following.fail("the admin listener keeps its old settings", error)
+                        config_watcher.fail("the admin listener keeps its old settings", error)
 
 
 def _aliases(config: MboxConfig | ChmConfig) -> dict[str, str]:

@@ -4,30 +4,32 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from mpproxy.admin.blocklist_store import Block, BlockBook
+from mpproxy.admin.blocklist_store import Block, BlocklistStore
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.pseudonyms import read_revoked
-from mpproxy.system.watched_file import Watched
+from mpproxy.system.watched_file import WatchedFile
 
 _LOOK_S = 1.0
 
 
 async def share_revocations(
-    book: BlockBook, name: str, config: Callable[[], MboxConfig | None]
+    blocklist: BlocklistStore, name: str, config: Callable[[], MboxConfig | None]
 ) -> None:
     known: MboxConfig | None = None
-    files: dict[str, Watched[set[bytes]]] = {}
+    files: dict[str, WatchedFile[set[bytes]]] = {}
     is_due = False
     while True:
         with suppress(ValueError, OSError):  # The workers say what is wrong with a file.
             if (front := config()) and front is not known:
                 paths = {site.host: site.pseudonyms.revoked_file for site in front.sites}
-                files = {host: Watched(read_revoked, path) for host, path in paths.items() if path}
+                files = {
+                    host: WatchedFile(read_revoked, path) for host, path in paths.items() if path
+                }
                 known, is_due = front, True
             is_due |= any([file.refresh() for file in files.values()])  # noqa: C419
             if is_due:
                 listed = {(host, each.hex()) for host, file in files.items() for each in file.value}
-                told = {(b.site, b.target) for b in book.in_force() if b.source == name}
+                told = {(b.site, b.target) for b in blocklist.in_force() if b.source == name}
                 changes = [
                     Block(
                         target=target,
@@ -38,6 +40,6 @@ async def share_revocations(
                     for host, target in listed ^ told
                 ]
                 if changes:
-                    await book.write(changes)
+                    await blocklist.write(changes)
                 is_due = False
         await asyncio.sleep(_LOOK_S)

@@ -10,12 +10,12 @@ from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
 from mpproxy.core.requests.usage import MEMORY_S
-from mpproxy.core.senders.identity import Grouping, Kind
+from mpproxy.core.senders.identity import PrefixLengths, SenderKind
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 
 TOP = 10
 _ACTIVE_S = 10
-_IPV4 = Kind.IPV4, Kind.WEAK_IPV4, Kind.IPV4_NETWORK
+_IPV4 = SenderKind.IPV4, SenderKind.WEAK_IPV4, SenderKind.IPV4_NETWORK
 
 
 class Use(NamedTuple):
@@ -30,11 +30,11 @@ class Use(NamedTuple):
 def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> Use:
     among = np.flatnonzero(table.array["site"] == site) if among is None else among
     now_ms = np.uint32(int(time.monotonic() * 1000) + 1000 & U32)
-    age_s = (now_ms - table.ledger["entered_ms"][among]).astype(np.float32) / 1000 - 1
-    entries = table.ledger[indices := among[age_s < _ACTIVE_S]]
-    demand = entries["asked"] * np.exp(-age_s[age_s < _ACTIVE_S] / MEMORY_S) / MEMORY_S
-    loss = np.clip(1 - entries["used"] / np.maximum(entries["asked"], 1e-9), 0, 1)
-    return Use(indices, demand, entries["share"], loss * (entries["asked"] > 0))
+    age_s = (now_ms - table.usage["flushed_ms"][among]).astype(np.float32) / 1000 - 1
+    usage_rows = table.usage[indices := among[age_s < _ACTIVE_S]]
+    demand = usage_rows["asked"] * np.exp(-age_s[age_s < _ACTIVE_S] / MEMORY_S) / MEMORY_S
+    loss = np.clip(1 - usage_rows["used"] / np.maximum(usage_rows["asked"], 1e-9), 0, 1)
+    return Use(indices, demand, usage_rows["share"], loss * (usage_rows["asked"] > 0))
 
 
 def link_use(table: SenderTable, site: int, settings: Site, among: Indices | None = None) -> Use:
@@ -58,13 +58,16 @@ def describe(use: Use, place: int, is_short: bool) -> dict[str, Any]:
 
 
 def tops(
-    use: Use, table: SenderTable, site: Site, grouping: Grouping, is_short: bool
+    use: Use, table: SenderTable, site: Site, prefix_lengths: PrefixLengths, is_short: bool
 ) -> dict[str, Any]:
     senders = []
     for place in _greatest(use.demand):
         row = table.rows[use.indices[place]]
         tier = [None, *site.premium][row.tier] if row.tier <= len(site.premium) else None
-        about = {"sender": _name(row.kind, bytes(row.key), site, grouping), "asn": row.asn or None}
+        about = {
+            "sender": _name(row.kind, bytes(row.key), site, prefix_lengths),
+            "asn": row.asn or None,
+        }
         senders.append(about | {"tier": tier} | describe(use, place, is_short))
     asns, group = np.unique(table.array["asn"][use.indices], return_inverse=True)
     demand, counts = np.bincount(group, use.demand), np.bincount(group)
@@ -84,16 +87,16 @@ def _greatest(values: Floats) -> list[int]:
     return [int(place) for place in places[np.argsort(-values[places])]]
 
 
-def _name(kind: int, key: bytes, site: Site, grouping: Grouping) -> str:
-    if kind == Kind.PSEUDONYM:
+def _name(kind: int, key: bytes, site: Site, prefix_lengths: PrefixLengths) -> str:
+    if kind == SenderKind.PSEUDONYM:
         return key.hex()
-    if kind in (Kind.STRANGERS, Kind.FREE):
+    if kind in (SenderKind.CATCH_ALL, SenderKind.FREE):
         return "strangers"
     address = ip_network(key[12:]).network_address if kind in _IPV4 else IPv6Address(key)
-    if kind in (Kind.IPV4_NETWORK, Kind.IPV6_NETWORK):
+    if kind in (SenderKind.IPV4_NETWORK, SenderKind.IPV6_NETWORK):
         listed = [
             n for n in (site.passthrough.networks if site.passthrough else ()) if address in n
         ]
         return str(max(listed, key=lambda network: network.prefixlen, default=address))
-    length = grouping.ipv4_prefix if kind in _IPV4 else grouping.ipv6_prefix
+    length = prefix_lengths.ipv4_prefix if kind in _IPV4 else prefix_lengths.ipv6_prefix
     return f"{address}/{length}" if length < address.max_prefixlen else str(address)

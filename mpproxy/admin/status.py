@@ -24,7 +24,7 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "reload_failed": bool(view.shared.reload_failed[0]),
         "engine": view.engine.engine or None,
         "connections": view.shared.connections.total,
-        "blocks": len(view.book.in_force()),
+        "blocks": len(view.blocklist.in_force()),
         "fleet": member
         and {"name": member.name, "connected": member.is_connected, "others": member.others},
         "multipath_down": view.mboxes_down,
@@ -42,7 +42,7 @@ def status_of(view: View, history: History) -> dict[str, Any]:
 def _site(view: View, history: History, number: int, site: Site) -> dict[str, Any]:
     assert view.config.front
     table, board, now = view.shared.table, view.shared.boards[number], history.latest(site.host)
-    grouping, orders = view.config.front.senders.grouping(), board.orders
+    prefix_lengths, limits = view.config.front.senders.prefix_lengths(), board.limits
     about: dict[str, Any] = {
         "host": site.host,
         "policy": site.policy.text,
@@ -54,14 +54,14 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
         "link": None,
     }
     if "requests" in site.police:
-        is_short = bool(orders.overloaded or orders.is_strict)
+        is_short = bool(limits.overloaded or limits.is_strict)
         about["origin"] = {
             "is_full": is_short,
-            "capacity": round(orders.capacity, 3) if orders.overloaded else None,
+            "capacity": round(limits.capacity, 3) if limits.overloaded else None,
             "demand": now.get("origin_demand", 0),
-            "limit": orders.limit,
+            "limit": limits.limit,
             "in_flight": sum(board.in_flight),
-        } | senders.tops(senders.origin_use(table, number), table, site, grouping, is_short)
+        } | senders.tops(senders.origin_use(table, number), table, site, prefix_lengths, is_short)
     if link := view.link_of(site):
         about["link"] = {
             "is_full": link.is_full,
@@ -75,7 +75,7 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             senders.link_use(table, number, site),
             table,
             site,
-            grouping,
+            prefix_lengths,
             link.is_full or site.profile == "paper",
         )
     return about

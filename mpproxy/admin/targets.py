@@ -7,12 +7,12 @@ from mpproxy.auth import pseudonyms
 from mpproxy.config.schema.policy import parse_asn
 from mpproxy.config.values import parse_network
 from mpproxy.core.senders.blocklist import Target
-from mpproxy.core.senders.identity import Grouping
+from mpproxy.core.senders.identity import PrefixLengths
 
 _SHORTEST = {4: 8, 6: 16}  # So that one slip of a detector does not close the site.
 
 
-def parse_target(text: str, grouping: Grouping | None = None) -> Target:
+def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Target:
     """With a grouping, an address stands for its whole sender. Raises ValueError."""
     if re.fullmatch(r"[0-9a-fA-F]{32}", text := text.strip()):
         return bytes.fromhex(text)
@@ -26,8 +26,8 @@ def parse_target(text: str, grouping: Grouping | None = None) -> Target:
     network = parse_network(text[:80])
     if network.prefixlen < _SHORTEST[network.version]:
         raise ValueError(f"{network} is too wide; if you mean it, put it under `block` in the file")
-    if grouping and "/" not in text:
-        length = grouping.ipv4_prefix if network.version == 4 else grouping.ipv6_prefix
+    if prefix_lengths and "/" not in text:
+        length = prefix_lengths.ipv4_prefix if network.version == 4 else prefix_lengths.ipv6_prefix
         return ip_network((network.network_address, length), strict=False)
     return network
 

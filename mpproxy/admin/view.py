@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mpproxy.admin.blocklist_store import BlockBook
+from mpproxy.admin.blocklist_store import BlocklistStore
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
@@ -14,7 +14,7 @@ from mpproxy.state.engine_report import EngineReport, LinkReport
 from mpproxy.state.shared import Shared
 
 if TYPE_CHECKING:
-    from mpproxy.fleet.member import Member
+    from mpproxy.fleet.member import FleetMember
 
 _SILENT_S = 3.0
 
@@ -24,8 +24,8 @@ class View:
     config: MboxConfig | ChmConfig
     shared: Shared
     common: Common | None
-    book: BlockBook
-    member: "Member | None" = None
+    blocklist: BlocklistStore
+    member: "FleetMember | None" = None
 
     @property
     def sites(self) -> dict[int, Site]:
@@ -42,7 +42,7 @@ class View:
     @property
     def mboxes_down(self) -> list[str]:
         """Of multipath's."""
-        return list(self.common.roll.down) if self.common else []
+        return list(self.common.liveness.down) if self.common else []
 
     def link_of(self, site: Site) -> LinkReport | None:
         return next((link for link in self.engine.links if site.host in link.sites), None)

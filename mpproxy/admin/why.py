@@ -11,10 +11,11 @@ from mpproxy.admin import senders
 from mpproxy.admin.view import View
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
+from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.blocklist import Target
-from mpproxy.core.senders.identity import Address, Sender
-from mpproxy.http.replies import PAGES
+from mpproxy.core.senders.identity import Sender
+from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.proxy.counters import NO_SITE
 
 _LATELY_S = 600
@@ -24,7 +25,7 @@ _Reasons = Iterator[tuple[str, str]]
 
 
 def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
-    sender = config.senders.grouping().sender(address)
+    sender = config.senders.prefix_lengths().sender(address)
     asn = config.as_table(address) if config.as_table else 0
     sites = []
     for number, site in view.sites.items():
@@ -47,8 +48,8 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
     for entry in config.block + site.block:
         if covers(entry.what):
             yield "blocked", f"The configuration blocks {entry}."
-    for block in view.book.in_force():
-        if view.book.host_of(block) in ("", site.host) and covers(block.what):
+    for block in view.blocklist.in_force():
+        if view.blocklist.host_of(block) in ("", site.host) and covers(block.what):
             until = (
                 block.expires and f"until {datetime.fromtimestamp(block.expires, UTC):%F %T} UTC"
             )
@@ -58,7 +59,10 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
 
 def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
     shared, limits = view.shared, config.limits
-    if shared.shuns and (left_ns := shared.shuns.until_ns(sender) - time.monotonic_ns()) > 0:
+    if (
+        shared.temp_drops
+        and (left_ns := shared.temp_drops.until_ns(sender) - time.monotonic_ns()) > 0
+    ):
         left_s = left_ns // SECOND + 1
         yield ("shunned", f"It was refused so often that its packets are dropped for {left_s} s.")
     if (count := shared.connections.of(sender)) >= limits.connections_per_sender:
@@ -71,13 +75,13 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
 
 
 def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
-    table, orders, link = view.shared.table, view.shared.boards[number].orders, view.link_of(site)
+    table, limits, link = view.shared.table, view.shared.boards[number].limits, view.link_of(site)
     index = table.find_sender(number, sender) or table.find_sender(number, sender.weakened())
     own = np.array([index] if index else [], np.intp)
     both = {
         "origin": (
             senders.origin_use(table, number, own),
-            bool(orders.overloaded or orders.is_strict),
+            bool(limits.overloaded or limits.is_strict),
         ),
         "link": (
             senders.link_use(table, number, site, own),
@@ -106,5 +110,5 @@ def _lately(view: View, number: int, sender: Sender) -> _Reasons:
     if view.common and (last := view.common.last_refusals.of(sender)):
         site, outcome, at = last
         if site in (number, NO_SITE) and (ago_s := time.monotonic() - at) < _LATELY_S:
-            status, text = PAGES[outcome]
+            status, text = ERROR_PAGES[outcome]
             yield outcome, f"{ago_s:.0f} s ago it got {status}: “{text}”"

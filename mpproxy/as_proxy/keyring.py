@@ -12,8 +12,8 @@ from mpproxy.auth.seals import ID_BYTES, SECRET_BYTES, SealingKey
 from mpproxy.auth.tickets import LIFETIME_S
 from mpproxy.config.schema.as_proxy import AsProxyConfig, Deployment
 from mpproxy.config.schema.source_as import LONGEST_KEY_S
-from mpproxy.net.connection import Garbled
-from mpproxy.net.peer_listener import Caller
+from mpproxy.net.connection import ProtocolError
+from mpproxy.net.peer_listener import UnauthenticatedPeer
 from mpproxy.peers import control
 
 _MOST_KEYS = 4096  # For one deployment. Each of its mboxes has one, and at times a few.
@@ -26,18 +26,18 @@ class Lease(NamedTuple):
 
 
 class Keyring:
-    def __init__(self, config: AsProxyConfig, complain: Callable[..., None]) -> None:
+    def __init__(self, config: AsProxyConfig, log_throttled: Callable[..., None]) -> None:
         self._deployments = {deployment.key: deployment for deployment in config.deployments}
         self._context = control.pinned_context(config.identity, self._deployments, is_server=True)
-        self._complain = complain
+        self._complain = log_throttled
         self._counts: Counter[bytes] = Counter()
         self.leases: dict[bytes, Lease] = {}
 
-    async def converse(self, caller: Caller) -> None:
+    async def converse(self, caller: UnauthenticatedPeer) -> None:
         deadline = caller.loop.time() + control.PATIENCE_S
         try:
             tls = await caller.start_tls(self._context, None, deadline)
-        except Garbled as error:
+        except ProtocolError as error:
             remedy = "if it is an mbox, each side must have the other's key"
             self._complain(
                 "a handshake failed", peer=caller.address, cause=str(error), remedy=remedy
@@ -55,7 +55,7 @@ class Keyring:
         key = SealingKey(secrets.token_bytes(ID_BYTES), secrets.token_bytes(SECRET_BYTES))
         await self._lend(caller, Lease(key, deployment, clock_s - time.monotonic()))
 
-    async def _lend(self, caller: Caller, lease: Lease) -> None:
+    async def _lend(self, caller: UnauthenticatedPeer, lease: Lease) -> None:
         self.leases[lease.key.id] = lease
         self._counts[lease.deployment.key] += 1
         try:

@@ -12,21 +12,21 @@ from mpproxy.auth.seals import key_id_of
 from mpproxy.config.schema.as_proxy import AsProxyConfig, Deployment
 from mpproxy.config.schema.limits import Limits
 from mpproxy.config.values import Endpoint
-from mpproxy.core.base.prefix_map import NetworkMap, network_set
-from mpproxy.core.senders.identity import Grouping
+from mpproxy.core.base.prefix_map import PrefixMap, prefix_set
+from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.gate.challenges import ARRIVAL_PATH
-from mpproxy.gate.cross_origin import onward
+from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.source_as import SEAL_PATH
-from mpproxy.http.client_address import Client, Clients
+from mpproxy.http.client_address import ClientInfo, ClientResolver
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, page
+from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.responding import body_of, respond
 from mpproxy.http.server import serve
-from mpproxy.http.server_context import Door
-from mpproxy.net.certificate_store import Identities
-from mpproxy.net.connection import Stream
-from mpproxy.net.peer_listener import open_lobby
-from mpproxy.state.sender_counters import Census
+from mpproxy.http.server_context import ServerContext
+from mpproxy.net.certificate_store import CertificateStore
+from mpproxy.net.connection import BufferedConnection
+from mpproxy.net.peer_listener import listen_for_peers
+from mpproxy.state.sender_counters import PerSenderCounters
 
 # A seal is nearly twice as long as the path in it. A client comes once, and is soon gone.
 _LIMITS = Limits.model_validate(
@@ -38,50 +38,59 @@ _RETURN_URL = re.compile(
 )
 
 
-class Service:
+class AsProxyService:
     def __init__(self, config: AsProxyConfig, listeners: Mapping[Endpoint, socket.socket]) -> None:
         self._config, self._listeners = config, listeners
-        self._prefixes = network_set(config.prefixes)
-        self._identities = Identities(config.tls.certificates) if config.tls else None
+        self._prefixes = prefix_set(config.prefixes)
+        self._certificates = CertificateStore(config.tls.certificates) if config.tls else None
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
         uvloop.run(self._main(ready))
 
     async def _main(self, ready: Callable[[], None]) -> None:
-        config, sockets, identities = self._config, self._listeners, self._identities
-        self._door = Door(_LIMITS, Clients(Grouping(), ()), (), _ACCESS_PER_SECOND, Census(1), 0)
-        self._keyring = Keyring(config, self._door.complain)
-        await open_lobby([sockets[e] for e in config.control.listen], self._keyring.converse)
+        config, sockets, certificates = self._config, self._listeners, self._certificates
+        self._server = ServerContext(
+            _LIMITS,
+            ClientResolver(PrefixLengths(), ()),
+            (),
+            _ACCESS_PER_SECOND,
+            PerSenderCounters(1),
+            0,
+        )
+        self._keyring = Keyring(config, self._server.log_throttled)
+        await listen_for_peers([sockets[e] for e in config.control.listen], self._keyring.converse)
         listeners = dict.fromkeys(sockets[endpoint] for endpoint in config.listen)
-        if config.tls and identities:
-            listeners |= {sockets[endpoint]: identities.context for endpoint in config.tls.listen}
-        refresh = identities.refresh if identities else lambda: None
-        await serve(self._door, self._answer, listeners, refresh, ready)
+        if config.tls and certificates:
+            listeners |= {sockets[endpoint]: certificates.context for endpoint in config.tls.listen}
+        refresh = certificates.refresh if certificates else lambda: None
+        await serve(self._server, self._answer, listeners, refresh, ready)
 
-    async def _answer(self, stream: Stream, request: Request, client: Client) -> bool:
+    async def _answer(
+        self, connection: BufferedConnection, request: Request, client: ClientInfo
+    ) -> bool:
         reply = judge(request, client, self._prefixes, self._keyring.leases, time.monotonic())
-        self._door.access_log.record(client, reply.status, reply.reason)
-        return respond(stream, request, body_of(stream, request), reply, int(time.time()))
+        self._server.access_log.record(client, reply.status, reply.reason)
+        return respond(connection, request, body_of(connection, request), reply, int(time.time()))
 
 
 def judge(
     request: Request,
-    client: Client,
-    prefixes: NetworkMap[bool],
+    client: ClientInfo,
+    prefixes: PrefixMap[bool],
     leases: Mapping[bytes, Lease],
     now: float,
 ) -> Reply:
     if client.address not in prefixes:
-        return page("wrong_address")
+        return error_response("wrong_address")
     sealed = request.target.removeprefix(SEAL_PATH)
     if not (lease := leases.get(key_id_of(sealed))) or not (seal := lease.key.open(sealed)):
-        return page("bad_proof")
+        return error_response("bad_proof")
     if seal.address != client.packed:
-        return page("wrong_address")
+        return error_response("wrong_address")
     location = b"%b.%b" % (seal.return_url, seal.share)
     if seal.expiry_s < now + lease.clock_lead_s or not _is_site(location, lease.deployment):
-        return page("bad_proof")
-    return onward(request, location)
+        return error_response("bad_proof")
+    return cors_redirect(request, location)
 
 
 def _is_site(location: bytes, deployment: Deployment) -> bool:

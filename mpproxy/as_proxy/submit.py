@@ -6,15 +6,15 @@ import ssl
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
 
-from mpproxy.auth.refusals import Check, Refusal
-from mpproxy.config.schema.registration import REGISTRATION_PATH, Upload
+from mpproxy.auth.refusals import Check, CheckFailed
+from mpproxy.config.schema.registration import REGISTRATION_PATH, RegistrationUpload
 from mpproxy.config.values import Origin
 
 _TIMEOUT_S = 30
 
 
 def submit_all(
-    upload: Upload, mboxes: list[Origin], context: ssl.SSLContext
+    upload: RegistrationUpload, mboxes: list[Origin], context: ssl.SSLContext
 ) -> dict[str, dict[str, str]]:
     """For each mbox, what went wrong there."""
     faults: dict[str, dict[str, str]] = {}
@@ -22,14 +22,14 @@ def submit_all(
         try:
             _submit(upload, mbox, context)
             faults[str(mbox)] = {}
-        except Refusal as refusal:
+        except CheckFailed as refusal:
             faults[str(mbox)] = {"check": refusal.check, "detail": refusal.detail}
         except OSError as error:
             faults[str(mbox)] = {"check": "connection", "detail": error.strerror or str(error)}
     return faults
 
 
-def _submit(upload: Upload, mbox: Origin, context: ssl.SSLContext) -> None:
+def _submit(upload: RegistrationUpload, mbox: Origin, context: ssl.SSLContext) -> None:
     host, port = mbox.endpoint.host, mbox.endpoint.port
     address = "localhost" if host.endswith(".localhost") else host  # As browsers and curl do.
     with closing(HTTPConnection(host, port)) as connection:
@@ -41,7 +41,7 @@ def _submit(upload: Upload, mbox: Origin, context: ssl.SSLContext) -> None:
             connection.request("POST", REGISTRATION_PATH.decode(), upload.encode(), fields)
             answer = json.loads(connection.getresponse().read(4096))
             if answer["accepted"] is not True:
-                raise Refusal(Check(answer["check"]), str(answer["detail"]))
+                raise CheckFailed(Check(answer["check"]), str(answer["detail"]))
         except ssl.SSLError as error:
             if error.reason == "WRONG_VERSION_NUMBER":
                 raise OSError("that port does not speak TLS; try http://") from None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from mpproxy.auth.base64url import spell, unspell
+from mpproxy.auth.base64url import b64url_decode, b64url_encode
 from mpproxy.core.base.keys import derive
 
 VERSION = 1
@@ -41,7 +41,7 @@ def issue(key: Ed25519PrivateKey, site: str, pseudonym: Pseudonym) -> str:
     body = _FIELDS.pack(VERSION, pseudonym.id, pseudonym.expiry_s) + pseudonym.tier.encode()
     signed = body + key.sign(_context("pseudonym", site) + body)
     raw = signed + _hint(key.public_key().public_bytes_raw(), site, signed)
-    return spell(raw).decode()
+    return b64url_encode(raw).decode()
 
 
 def read(text: str) -> Pseudonym | None:
@@ -100,7 +100,7 @@ def _decode(text: str) -> bytes | None:
     if len(text) > _LONGEST or not text.isascii():
         return None
     # Only one spelling, or each would take a signature check and a place in memory.
-    raw = unspell(text.encode())
+    raw = b64url_decode(text.encode())
     return raw if len(raw) >= _FIELDS.size + _TAIL_BYTES and raw[0] == VERSION else None
 
 

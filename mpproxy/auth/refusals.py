@@ -49,7 +49,7 @@ class Check(StrEnum):
     STORAGE = auto()
 
 
-class Refusal(Exception):
+class CheckFailed(Exception):
     """The one exception that reading or validating raises."""
 
     def __init__(self, check: Check, detail: str) -> None:
@@ -61,7 +61,7 @@ class Refusal(Exception):
 
 def require(condition: object, check: Check, detail: str) -> None:
     if not condition:
-        raise Refusal(check, detail)
+        raise CheckFailed(check, detail)
 
 
 @contextmanager
@@ -69,4 +69,4 @@ def reading(what: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE:
-        raise Refusal(Check.FORMAT, f"{what} is malformed") from None
+        raise CheckFailed(Check.FORMAT, f"{what} is malformed") from None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from mpproxy.auth.base64url import spell, unspell
+from mpproxy.auth.base64url import b64url_decode, b64url_encode
 
 ID_BYTES, SECRET_BYTES = 8, 64
 
@@ -29,10 +29,10 @@ class SealingKey(NamedTuple):
     def seal(self, seal: Seal) -> bytes:
         head, fields = _VERSION + self.id, _FIELDS.pack(seal.expiry_s, len(seal.address))
         plain = b"%b%b%b %b" % (fields, seal.address, seal.share, seal.return_url)
-        return spell(head + AESSIV(self.secret).encrypt(plain, [head]))
+        return b64url_encode(head + AESSIV(self.secret).encrypt(plain, [head]))
 
     def open(self, sealed: bytes) -> Seal | None:
-        data = unspell(sealed)
+        data = b64url_decode(sealed)
         try:
             plain = AESSIV(self.secret).decrypt(data[_HEAD_BYTES:], [data[:_HEAD_BYTES]])
             expiry_s, size = _FIELDS.unpack_from(plain)
@@ -44,5 +44,5 @@ class SealingKey(NamedTuple):
 
 
 def key_id_of(sealed: bytes) -> bytes:
-    head = unspell(sealed[: _HEAD_BYTES * 4 // 3])
+    head = b64url_decode(sealed[: _HEAD_BYTES * 4 // 3])
     return head[1:] if head[:1] == _VERSION else b""

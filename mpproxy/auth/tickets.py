@@ -12,7 +12,7 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from mpproxy.auth.base64url import spell, unspell
+from mpproxy.auth.base64url import b64url_decode, b64url_encode
 from mpproxy.auth.tokens import Proof
 from mpproxy.core.base.keys import derive
 from mpproxy.core.senders.identity import Sender
@@ -48,10 +48,12 @@ class Tickets:
         """Encrypted as well, since an AS's proxy has no need to know the path."""
         fields = _FIELDS.pack(*ticket[:4], *ticket.sender)
         texts = ",".join(ticket.witnesses).encode(), ticket.site.encode(), ticket.home, ticket.path
-        return spell(_VERSION + self._ciphers[0].encrypt(fields + b" ".join(texts), [_VERSION]))
+        return b64url_encode(
+            _VERSION + self._ciphers[0].encrypt(fields + b" ".join(texts), [_VERSION])
+        )
 
     def open(self, sealed: bytes) -> Ticket | None:
-        data = unspell(sealed)
+        data = b64url_decode(sealed)
         for cipher in self._ciphers if data[:1] == _VERSION and len(data) > _FIELDS.size else ():
             try:
                 plain = cipher.decrypt(data[1:], [_VERSION])
@@ -65,16 +67,18 @@ class Tickets:
             )
         return None
 
-    def share(self, sealed: bytes, witness: str) -> bytes:
-        return _share(self._keys[0], sealed, witness)
+    def share(self, sealed: bytes, attester: str) -> bytes:
+        return _share(self._keys[0], sealed, attester)
 
     def are_from(self, witnesses: Sequence[str], sealed: bytes, shares: Sequence[bytes]) -> bool:
         """Whether these are just those witnesses' shares, in order."""
         return len(shares) == len(witnesses) and all(
-            any(hmac.compare_digest(share, _share(key, sealed, witness)) for key in self._keys)
-            for witness, share in zip(witnesses, shares, strict=True)
+            any(hmac.compare_digest(share, _share(key, sealed, attester)) for key in self._keys)
+            for attester, share in zip(witnesses, shares, strict=True)
         )
 
 
-def _share(key: bytes, sealed: bytes, witness: str) -> bytes:
-    return spell(hmac.digest(key, b"%b %b" % (witness.encode(), sealed), "sha256")[:_SHARE_BYTES])
+def _share(key: bytes, sealed: bytes, attester: str) -> bytes:
+    return b64url_encode(
+        hmac.digest(key, b"%b %b" % (attester.encode(), sealed), "sha256")[:_SHARE_BYTES]
+    )

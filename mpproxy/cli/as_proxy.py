@@ -12,7 +12,7 @@ from mpproxy.cli.options import CONFIG, CaFile, Json, group, parse, refusals_fai
 from mpproxy.config import load
 from mpproxy.config.schema.as_proxy import AsProxyConfig
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.registration import Upload
+from mpproxy.config.schema.registration import RegistrationUpload
 from mpproxy.config.values import parse_duration, parse_public_key, parse_public_url
 from mpproxy.pki.certificates import origin_context
 from mpproxy.pki.rpki_authority import from_now
@@ -100,7 +100,9 @@ def submit(
             f"{paths[0]} does not exist; run `mpproxy rpki sign {registration}`"
         )
     with refusals_fail(registration, as_json):
-        upload = Upload.of(registration.read_bytes(), [path.read_bytes() for path in paths])
+        upload = RegistrationUpload.of(
+            registration.read_bytes(), [path.read_bytes() for path in paths]
+        )
     faults = submit_all(upload, mboxes, context)
     if as_json:
         print(json.dumps({url: {"accepted": not fault} | fault for url, fault in faults.items()}))

@@ -146,7 +146,7 @@ def paths(address: str, file: Annotated[Path, CONFIG], as_json: Json = False) ->
     config, parsed = load.load(file, MboxConfig), parse(parse_address, address, "ADDRESS")
     if not (settings := config.multipath):
         raise typer.BadParameter("it has no multipath section", param_hint="-c")
-    sender, table = config.senders.grouping().sender(parsed), config.as_table
+    sender, table = config.senders.prefix_lengths().sender(parsed), config.as_table
     hops = {
         name: [f"AS{hop}" if isinstance(hop, int) else str(hop) for hop in path]
         for name, path in settings.paths_to(sender, table).items()

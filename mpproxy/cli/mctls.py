@@ -15,11 +15,10 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.parts import Context
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.cli.options import CONFIG, CaFile, existing, group, parse
 from mpproxy.config import load
 from mpproxy.config.document import Document
-from mpproxy.config.listeners import bound_socket
 from mpproxy.config.schema.client import ClientConfig
 from mpproxy.config.schema.mctls import mbox_identity
 from mpproxy.config.values import parse_duration, parse_host, parse_public_key, read_secret
@@ -27,6 +26,7 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.pki.certificates import covering, load_certificate
 from mpproxy.runtime import logs
 from mpproxy.system.atomic_write import replace
+from mpproxy.system.sockets import bound_socket
 
 app = group("Keys and policies for multi-context TLS.")
 
@@ -71,7 +71,7 @@ def sign(
             direction, name = parse(_parse_part, text, f"--{context.name.lower()}")
             chosen[direction][name] = context
     try:
-        policy = Policy(
+        policy = ContextPolicy(
             host, expiry_s, tuple(sorted(set(keys))), request, chosen["response"]
         ).signed(
             load_pem_private_key(key_file.read_bytes(), None),
@@ -93,7 +93,7 @@ def _parse_part(text: str) -> tuple[str, bytes]:
     return direction, (f":{name}" if name in _NOT_HEADERS else name).encode()
 
 
-def _describe(policy: Policy) -> Iterator[str]:
+def _describe(policy: ContextPolicy) -> Iterator[str]:
     for context in Context:
         names = [
             f"{direction}:{parts.spell(name)}"
@@ -123,7 +123,7 @@ def client(
     ] = None,
 ) -> None:
     """Run a local HTTP proxy that reaches sites through multi-context TLS."""
-    from mpproxy.client.service import Service
+    from mpproxy.client.service import LocalProxy
 
     each = _given(
         connect_to=connect_to,
@@ -142,10 +142,12 @@ def client(
     else:
         raise typer.BadParameter("give either -c FILE, or --site NAME and other options")
     logs.start(config)
-    service = parse(lambda _: Service(config), "", "--certs or --ca-file")
+    service = parse(lambda _: LocalProxy(config), "", "--certs or --ca-file")
     about = _given(proxy=f"http://{config.listen[0]}", programs_must_trust=service.ca_file)
     with ExitStack() as stack:
-        listeners = [stack.enter_context(bound_socket(e, shared=False)) for e in config.listen]
+        listeners = [
+            stack.enter_context(bound_socket(e.host, e.port, shared=False)) for e in config.listen
+        ]
         service.run(listeners, partial(structlog.get_logger().info, "client ready", **about))
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from mpproxy.auth.refusals import Refusal
+from mpproxy.auth.refusals import CheckFailed
 
 _T = TypeVar("_T")
 
@@ -46,7 +46,7 @@ CaFile = Annotated[Path | None, existing("Trust these, not the system's authorit
 def refusals_fail(what: object, as_json: bool) -> Iterator[None]:
     try:
         yield
-    except Refusal as refusal:
+    except CheckFailed as refusal:
         if as_json:
             print(json.dumps({"valid": False, "check": refusal.check, "detail": refusal.detail}))
         typer.echo(f"{what}: refused: {refusal}", err=True)

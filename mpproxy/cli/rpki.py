@@ -9,17 +9,17 @@ from typing import Annotated
 
 import typer
 
-from mpproxy.auth.refusals import Check, Refusal, require
-from mpproxy.auth.rpki.certificates import Certificate
+from mpproxy.auth.refusals import Check, CheckFailed, require
+from mpproxy.auth.rpki.certificates import ResourceCertificate
 from mpproxy.auth.rpki.checklists import FILE_NAME, Checklist, peek
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.auth.rpki.validation import Validator
 from mpproxy.cli.options import Json, existing, group, parse, refusals_fail
-from mpproxy.config.schema.registration import Registration, Upload
+from mpproxy.config.schema.registration import Registration, RegistrationUpload
 from mpproxy.config.values import parse_duration
 from mpproxy.pki import rpki_authority as authorities
 from mpproxy.pki.rpki_authority import FOLDER, TAL
-from mpproxy.pki.rpki_cache import Cache, read_locator
+from mpproxy.pki.rpki_cache import RpkiCache, read_locator
 from mpproxy.system.atomic_write import replace
 
 app = group("RPKI signed checklists (RFC 9323), by which an AS registers its proxy.")
@@ -100,7 +100,7 @@ def sign(
             raise typer.BadParameter(f"{uri} is not an rsync:// URI")
     try:
         authority, certificate = authorities.open_authority(cert, key, cert_uri, crl_uri)
-    except (ValueError, Refusal) as error:
+    except (ValueError, CheckFailed) as error:
         raise typer.BadParameter(str(error)) from None
     claimed = _resources(resources, "--resources") or _registered(data, certificate.resources)
     if beyond := claimed.outside(certificate.resources.inheriting(claimed)):
@@ -130,7 +130,7 @@ def verify(
     """Validate up to a trust anchor. A registration must also lie within its checklists."""
     locators = [parse(lambda name: read_locator(Path(name)), str(path), "--tal") for path in tal]
     now = at.replace(tzinfo=UTC) if at else datetime.now(UTC)
-    validator, held = Validator(locators, Cache(cache), now), Resources()
+    validator, held = Validator(locators, RpkiCache(cache), now), Resources()
     signed = [path for path in files if path.suffix.lower() not in (".sig", ".cer")]
     if len(signed) == len(files):
         raise typer.BadParameter("none ends in .sig or .cer", param_hint="FILES")
@@ -150,7 +150,7 @@ def verify(
             require(its, Check.FILE_HASH, "no checklist lists it")
             if registration := _registration_in(data):
                 registration.check_terms(registration.deployment, now)
-                Upload.of(data, its).check_signatures(validator)
+                RegistrationUpload.of(data, its).check_signatures(validator)
     if checklists and not signed:
         typer.echo("No signed file was checked. To check one, name it too.", err=True)
     print(json.dumps({"valid": True} | _spell(held)) if as_json else f"valid, for {held}")
@@ -170,7 +170,7 @@ def revoke(checklist: _File, folder: _Folder = FOLDER) -> None:
     print(f"{crl} now lists it")
 
 
-def _open(file: Path) -> Checklist | Certificate:
+def _open(file: Path) -> Checklist | ResourceCertificate:
     data = file.read_bytes()
     is_other = file.suffix.lower() in (".crl", ".tal")
     require(not is_other, Check.FORMAT, "only a certificate or a checklist has resources")
@@ -192,7 +192,7 @@ def _resources(texts: list[str] | None, option: str) -> Resources:
 
 
 def _registration_in(data: bytes) -> Registration | None:
-    with suppress(Refusal):
+    with suppress(CheckFailed):
         return Registration.parse(data)
     return None
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from mpproxy.daemon.daemon import Config, Station
+from mpproxy.daemon.daemon import Config, Daemon
 from mpproxy.daemon.reloader import Reloader
 from mpproxy.runtime import logs
 from mpproxy.runtime.reloading import carry_over
@@ -17,13 +17,13 @@ def serve(read: Callable[[bool], Config], source: Path) -> None:
     """Until a signal to stop. `read` is told whether this is the start."""
     logs.start(config := read(True))
     with ExitStack() as stack:
-        station = Station(stack, config)
+        daemon = Daemon(stack, config)
 
         def reread(old: Any) -> tuple[Config, list[str]]:
             new: Any = read(False)
             return carry_over(new, old, source)
 
-        station.supervisor.on_hangup = Reloader(station, reread).reload
+        daemon.supervisor.on_hangup = Reloader(daemon, reread).reload
         del config  # It may hold large tables, which a reload replaces.
-        if not station.run():
+        if not daemon.run():
             raise typer.Exit(1)

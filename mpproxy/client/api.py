@@ -13,17 +13,17 @@ from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import MOST_DATA_BYTES
 from mpproxy.auth.mctls.session import Piece
-from mpproxy.client.connection_pool import Call, Switchboard
-from mpproxy.client.connector import Dialler
+from mpproxy.client.connection_pool import ConnectionPool, PooledRequest
+from mpproxy.client.connector import Connector
 from mpproxy.config.values import Endpoint, parse_authority
 from mpproxy.http.h1_parser import encode
-from mpproxy.net.connection_set import Streams
+from mpproxy.net.connection_set import ConnectionSet
 
 
 class Response:
     """Iterate over it for its body, piece by piece. Each piece has been verified."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: PooledRequest) -> None:
         self._call, head = call, call.head
         self.status = int(head.get(parts.STATUS))
         self.headers = CIMultiDict(
@@ -62,19 +62,21 @@ class Client:
         place = parse_authority(site)
         mbox: Endpoint = parse_authority(connect_to) if connect_to else place
         authorities = Path(ca_file) if ca_file else None
-        self._dialler = Dialler(place.host, mbox, authorities, credential.strip(), pseudonym.strip)
+        self._connector = Connector(
+            place.host, mbox, authorities, credential.strip(), pseudonym.strip
+        )
         self._port = b"" if place.port == 443 else b":%d" % place.port
         self._timeout = timeout
-        self._switchboard: Switchboard | None = None
+        self._pool: ConnectionPool | None = None
 
     async def __aenter__(self) -> Self:
-        self._streams = Streams()
-        self._switchboard = Switchboard(self._dialler, self._streams, self._timeout)
+        self._connections = ConnectionSet()
+        self._pool = ConnectionPool(self._connector, self._connections, self._timeout)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._switchboard = None
-        self._streams.close()
+        self._pool = None
+        self._connections.close()
         await asyncio.sleep(0)  # The loop closes the sockets on its next turn.
 
     @asynccontextmanager
@@ -87,7 +89,7 @@ class Client:
         body: bytes | AsyncIterable[bytes] | None = None,
     ) -> AsyncIterator[Response]:
         """Raises `ContextError`, as does reading the response, or ValueError for bad arguments."""
-        if not self._switchboard:
+        if not self._pool:
             raise RuntimeError("use the client inside `async with`")
         if not isinstance(body, bytes | AsyncIterable | None):
             raise ValueError("a body is bytes, or an async iterable of them")
@@ -104,7 +106,7 @@ class Client:
         if length and body is None:
             raise ValueError("there is a Content-Length, and no body")
         pieces = None if body is None or length == 0 else _pieces(body, length)
-        async with self._switchboard.call(fields, self._port, pieces) as call:
+        async with self._pool.call(fields, self._port, pieces) as call:
             yield Response(call)
 
 

@@ -5,12 +5,12 @@ import time
 from collections.abc import AsyncIterable
 from contextlib import suppress
 
-from mpproxy.auth.mctls.admission import Answer
+from mpproxy.auth.mctls.admission import AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.session import Head, Piece, Session
-from mpproxy.net.connection import Broken, Stream, TimedOut
-from mpproxy.net.connection_set import Streams
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut
+from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.mctls.framed import read_frame
 
 _PARTING_S = 1.0
@@ -26,21 +26,21 @@ class Refused(ContextError):
         self.may_have_arrived = False
 
 
-class Line(Stream):
+class SessionConnection(BufferedConnection):
     """Its methods raise `ContextError`."""
 
     session: Session
     host: bytes  # With the token that it was admitted by.
 
-    def __init__(self, streams: Streams, silence_s: float) -> None:
-        super().__init__(streams)
+    def __init__(self, connections: ConnectionSet, silence_s: float) -> None:
+        super().__init__(connections)
         self.silence_s = silence_s
         self.idle_since: float | None = None  # None until it has served a request.
         self.has_begun = False  # Something of the response has come.
         self._upload: asyncio.Task[None] | None = None
 
     def put(self, data: bytes) -> None:
-        with suppress(Broken):  # The next read finds out, and may find the reason too.
+        with suppress(ConnectionFailed):  # The next read finds out, and may find the reason too.
             self.write(data)
 
     async def next_frame(self) -> Frame:
@@ -48,15 +48,15 @@ class Line(Stream):
             return await read_frame(self, self.loop.time() + self.silence_s)
         except TimedOut:
             raise ContextError("timed_out") from None
-        except Broken:
+        except ConnectionFailed:
             raise ContextError("truncated") from None
 
     async def next_event(self, *, until_go: bool = False) -> Head | Piece | None:
         while True:
             frame = await self.next_frame()
-            if frame.kind is Kind.REPLY:
-                raise Refused(*Answer.read(frame.payload)[:2])
-            if frame.kind is Kind.GO and not self.has_begun:
+            if frame.kind is FrameKind.REPLY:
+                raise Refused(*AdmissionResponse.read(frame.payload)[:2])
+            if frame.kind is FrameKind.GO and not self.has_begun:
                 if until_go:
                     return None
             elif event := self.take_in(frame):
@@ -67,7 +67,7 @@ class Line(Stream):
         try:
             event = self.session.receive(frame, time.time())
         except ContextError as error:
-            if frame.kind is not Kind.ALERT:
+            if frame.kind is not FrameKind.ALERT:
                 self.put(self.session.alert(error))
             raise
         if owed := self.session.output():
@@ -86,7 +86,7 @@ class Line(Stream):
     @property
     def is_clean(self) -> bool:
         is_sent = not self._upload or (self._upload.done() and not self.upload_error)
-        is_spoilt = self.buffer or self.at_eof or self._abandoned or self._failure
+        is_spoilt = self.buffer or self.at_eof or self._is_peer_gone or self._failure
         return is_sent and not (is_spoilt or self.transport.is_closing())
 
     async def sent(self) -> None:
@@ -101,7 +101,7 @@ class Line(Stream):
                 self.read_deadline = self.loop.time() + self.silence_s  # It is not yet their turn.
                 try:
                     await self.send(frames, self.silence_s)
-                except Broken:
+                except ConnectionFailed:
                     return self.close(0)
         except Exception:
             self.reset()

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Kind
+from mpproxy.auth.mctls.frames import FrameKind
 from mpproxy.auth.mctls.parts import Field
 from mpproxy.auth.mctls.session import Head, Piece
-from mpproxy.client.connection import Line, Refused
-from mpproxy.client.connector import Dialler
-from mpproxy.net.connection_set import Streams
+from mpproxy.client.connection import Refused, SessionConnection
+from mpproxy.client.connector import Connector
+from mpproxy.net.connection_set import ConnectionSet
 
 _IDLE_S = 30.0  # Half of what an mbox allows by default.
 _MOST_IDLE = 16
@@ -20,8 +20,8 @@ _OURS = parts.HOST, b"expect", b"transfer-encoding"
 
 
 @dataclass(slots=True)
-class Call:
-    line: Line
+class PooledRequest:
+    line: SessionConnection
     head: Head
     is_done: bool
 
@@ -33,22 +33,22 @@ class Call:
             yield piece
 
 
-class Switchboard:
-    def __init__(self, dialler: Dialler, streams: Streams, silence_s: float) -> None:
-        self._dialler, self._streams, self._silence_s = dialler, streams, silence_s
-        self._idle: list[Line] = []
+class ConnectionPool:
+    def __init__(self, connector: Connector, connections: ConnectionSet, silence_s: float) -> None:
+        self._connector, self._connections, self._silence_s = connector, connections, silence_s
+        self._idle: list[SessionConnection] = []
 
     @asynccontextmanager
     async def call(
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
-    ) -> AsyncIterator[Call]:
+    ) -> AsyncIterator[PooledRequest]:
         """`port` is the one for Host, with its colon, or empty."""
         line, head = await self._place(fields, port, body)
-        call = Call(line, head, is_done=head.kind is Kind.WHOLE)
+        call = PooledRequest(line, head, is_done=head.kind is FrameKind.WHOLE)
         try:
             yield call
         finally:
-            closes = head.kind is Kind.SWITCH or head.get(b"connection") == b"close"
+            closes = head.kind is FrameKind.SWITCH or head.get(b"connection") == b"close"
             if call.is_done and line.is_clean and not closes and len(self._idle) < _MOST_IDLE:
                 line.idle_since, line.has_begun = line.loop.time(), False
                 self._idle.append(line)
@@ -57,15 +57,20 @@ class Switchboard:
 
     async def _place(
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
-    ) -> tuple[Line, Head]:
+    ) -> tuple[SessionConnection, Head]:
         is_safe = not body and dict(fields)[parts.METHOD] in _SAFE
         kept = await self._reuse()
         while True:
-            line, kept = kept or await self._dialler.dial(self._streams, self._silence_s), None
+            line, kept = (
+                kept or await self._connector.dial(self._connections, self._silence_s),
+                None,
+            )
             has_left = False
             may_repeat = line.idle_since is not None  # Its token, or the line, may have lapsed.
             try:
-                head = Head(Kind.HEAD if body else Kind.WHOLE, self._named(line, fields, port))
+                head = Head(
+                    FrameKind.HEAD if body else FrameKind.WHOLE, self._named(line, fields, port)
+                )
                 visible, sealed = line.session.send_head(head)
                 line.put(visible)
                 if may_repeat and not is_safe:
@@ -89,18 +94,18 @@ class Switchboard:
                 if not (may_repeat and _has_lapsed(error)):
                     raise
 
-    def _named(self, line: Line, fields: list[Field], port: bytes) -> list[Field]:
+    def _named(self, line: SessionConnection, fields: list[Field], port: bytes) -> list[Field]:
         own = [(parts.HOST, line.host + port)]
-        if pseudonym := self._dialler.pseudonym:
+        if pseudonym := self._connector.pseudonym:
             own.append((parts.PSEUDONYM, pseudonym))
         replaced = {*_OURS, *dict(own)}
         return own + [field for field in fields if field[0].lower() not in replaced]
 
-    async def _reuse(self) -> Line | None:
+    async def _reuse(self) -> SessionConnection | None:
         while self._idle:
             line = self._idle.pop()
             is_fresh = line.loop.time() - (line.idle_since or 0) < _IDLE_S
-            if is_fresh and line.is_clean and self._dialler.can_keep(line):
+            if is_fresh and line.is_clean and self._connector.can_keep(line):
                 return line
             await line.hang_up()
         return None

@@ -10,18 +10,18 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from mpproxy.auth.mctls import frames
-from mpproxy.auth.mctls.admission import STEPS, Answer, Knock
+from mpproxy.auth.mctls.admission import STEPS, AdmissionRequest, AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Kind
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.frames import FrameKind
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.mctls.session import Session
 from mpproxy.auth.peer_keys import key_in
 from mpproxy.auth.tokens import looks_like_token
-from mpproxy.client.connection import Line, Refused
+from mpproxy.client.connection import Refused, SessionConnection
 from mpproxy.client.trust import Trust
 from mpproxy.config.values import Endpoint
-from mpproxy.net.connection import Broken
-from mpproxy.net.connection_set import Streams
+from mpproxy.net.connection import ConnectionFailed
+from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.net.tls import TlsSession
 
 _OPENING_S = 30.0
@@ -31,7 +31,7 @@ _STEP = re.compile(re.escape(STEPS) + rb"[a-z]+\?[\w.-]*")
 _PSEUDONYM = re.compile(rb"[\w-]{1,1024}")
 
 
-class Dialler:
+class Connector:
     def __init__(
         self,
         site: str,
@@ -43,23 +43,25 @@ class Dialler:
         self._site, self._mbox, self._trust = site, mbox, Trust(ca_file)
         self._credential, self._given = credential.encode(), pseudonym
         self._host, self._traded, self._renew_at = site.encode(), b"", 0.0
-        self._known: tuple[bytes, Policy] | None = None
+        self._known: tuple[bytes, ContextPolicy] | None = None
 
     @property
     def pseudonym(self) -> bytes:
         return self._traded or self._given().encode()
 
-    def can_keep(self, line: Line) -> bool:
+    def can_keep(self, line: SessionConnection) -> bool:
         return not self._must_trade() and time.time() < line.session.policy.expiry_s
 
     def _must_trade(self) -> bool:
         return bool(self._credential) and time.monotonic() >= self._renew_at
 
-    async def dial(self, streams: Streams, silence_s: float) -> Line:
+    async def dial(self, connections: ConnectionSet, silence_s: float) -> SessionConnection:
         try:
             async with asyncio.timeout(min(silence_s, _OPENING_S)):
-                _, line = await streams.loop.create_connection(
-                    lambda: Line(streams, silence_s), self._mbox.host, self._mbox.port
+                _, line = await connections.loop.create_connection(
+                    lambda: SessionConnection(connections, silence_s),
+                    self._mbox.host,
+                    self._mbox.port,
                 )
                 try:
                     await self._get_in(line, await self._meet(line))
@@ -72,18 +74,18 @@ class Dialler:
             raise ContextError("unreachable", f"{self._mbox}: {error.strerror or error}") from None
         return line
 
-    async def _meet(self, line: Line) -> tuple[Policy, bytes]:
+    async def _meet(self, line: SessionConnection) -> tuple[ContextPolicy, bytes]:
         """So far the mbox has been told nothing but the site's name."""
         try:
             tls = await line.start_tls(self._trust.to_mbox, self._site, float("inf"))
-        except Broken as failure:
+        except ConnectionFailed as failure:
             raise ContextError("not_offered", str(failure)) from None
         if tls.protocol != frames.ALPN_CLIENT:
             raise ContextError("not_offered")
-        if (frame := await line.next_frame()).kind is not Kind.POLICY:
+        if (frame := await line.next_frame()).kind is not FrameKind.POLICY:
             raise ContextError("malformed", "no policy came")
         if not self._known or self._known[0] != frame.payload:
-            policy = Policy.decode(frame.payload)
+            policy = ContextPolicy.decode(frame.payload)
             policy.verify(self._site, self._trust.authorities, time.time())
             self._known = frame.payload, policy
         policy, key = self._known[1], key_in(tls.peer_certificate)
@@ -92,7 +94,7 @@ class Dialler:
             raise ContextError("wrong_mbox_key", key.hex())
         return policy, key
 
-    async def _get_in(self, line: Line, met: tuple[Policy, bytes]) -> None:
+    async def _get_in(self, line: SessionConnection, met: tuple[ContextPolicy, bytes]) -> None:
         inner = TlsSession(self._trust.to_victim, self._site)
         session_id = secrets.token_bytes(frames.SESSION_ID_BYTES)
         line.session = Session(inner, [met[0]], met[1], session_id, is_client=True)
@@ -100,26 +102,28 @@ class Dialler:
         for _ in range(_MOST_REDIRECTS):
             if self._must_trade() and not has_traded:
                 has_traded = await self._trade(line)
-            line.put(Knock(host, self.pseudonym, path, b"", session_id, hello).encode())
-            if (frame := await line.next_frame()).kind is not Kind.REPLY:
+            line.put(AdmissionRequest(host, self.pseudonym, path, b"", session_id, hello).encode())
+            if (frame := await line.next_frame()).kind is not FrameKind.REPLY:
                 line.take_in(frame)
                 if not line.session.can_send:
                     raise ContextError("malformed", "the victim's handshake is not whole")
                 line.host = self._host = host
                 return
-            if not (answer := Answer.read(frame.payload)).location:
+            if not (answer := AdmissionResponse.read(frame.payload)).location:
                 raise Refused(answer.status, answer.reason)
             if self._traded and not has_traded:
                 self._renew_at = 0  # The site no longer takes it.
             host, path = await self._follow(answer.location.decode("latin-1"))
         raise ContextError("no_proof")
 
-    async def _trade(self, line: Line) -> bool:
-        knock = Knock(self._site.encode(), path=STEPS + b"pseudonym", credential=self._credential)
-        line.put(knock.encode())
-        if (frame := await line.next_frame()).kind is not Kind.REPLY:
+    async def _trade(self, line: SessionConnection) -> bool:
+        admission = AdmissionRequest(
+            self._site.encode(), path=STEPS + b"pseudonym", credential=self._credential
+        )
+        line.put(admission.encode())
+        if (frame := await line.next_frame()).kind is not FrameKind.REPLY:
             raise ContextError("malformed", "the mbox cannot read the credential")
-        if (answer := Answer.read(frame.payload)).status != 200:
+        if (answer := AdmissionResponse.read(frame.payload)).status != 200:
             raise Refused(answer.status, answer.reason)
         try:
             said = json.loads(answer.body)

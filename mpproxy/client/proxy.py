@@ -9,18 +9,19 @@ import structlog
 
 from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Kind
+from mpproxy.auth.mctls.frames import FrameKind
 from mpproxy.auth.mctls.parts import Field
 from mpproxy.auth.mctls.session import Piece
 from mpproxy.client.connection import Refused
-from mpproxy.client.connection_pool import Call, Switchboard
+from mpproxy.client.connection_pool import ConnectionPool, PooledRequest
+from mpproxy.http.fields import CHUNKS, connection_field
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import UNTIL_CLOSE, Request
-from mpproxy.http.replies import CONTINUE, PAGES, Reply, page
+from mpproxy.http.replies import CONTINUE, ERROR_PAGES, Reply, error_response
 from mpproxy.http.responding import respond
-from mpproxy.net.connection import Broken, Stream
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
-from mpproxy.proxy.upstream.header_rewriter import CHUNKS, connection_field, hop_by_hop
+from mpproxy.proxy.upstream.header_rewriter import hop_by_hop
 
 SILENCE_S = 3600.0  # The mbox has the site's own timeouts.
 
@@ -32,26 +33,28 @@ def notice(status: int, text: str) -> Reply:
     return Reply(status, "", fields, f"mpproxy client: {text}\n".encode())
 
 
-async def forward(switchboard: Switchboard, port: bytes, stream: Stream, request: Request) -> bool:
+async def forward(
+    pool: ConnectionPool, port: bytes, connection: BufferedConnection, request: Request
+) -> bool:
     """True if the request's body has all been read."""
-    body, has_begun = Body(stream, request.length, chunk=False), False
-    if request.length and request.modern and "Expect" in request.headers:
-        stream.write(CONTINUE)
-    pieces = _pieces(stream, body) if request.length else None
+    body, has_begun = Body(connection, request.length, chunk=False), False
+    if request.length and request.is_http11 and "Expect" in request.headers:
+        connection.write(CONTINUE)
+    pieces = _pieces(connection, body) if request.length else None
     try:
-        async with switchboard.call(_fields(request), port, pieces) as call:
+        async with pool.call(_fields(request), port, pieces) as call:
             has_begun = True
-            stream.lead(call.line)
+            connection.link_to(call.line)
             try:
-                await _deliver(call, stream, request, body)
+                await _deliver(call, connection, request, body)
             finally:
-                stream.partner = None
+                connection.linked = None
     except ContextError as error:
-        if not stream.at_eof:
+        if not connection.at_eof:
             _log.warning("an exchange has failed", site=request.authority, cause=str(error))
         if has_begun:
-            raise Broken(stream) from None
-        return respond(stream, request, body, excuse(error), int(time.time()))
+            raise ConnectionFailed(connection) from None
+        return respond(connection, request, body, excuse(error), int(time.time()))
     return body.done
 
 
@@ -63,7 +66,9 @@ def excuse(error: ContextError) -> Reply:
     if error.may_have_arrived:
         return notice(502, f"{error}; the site may have got the request all the same")
     return (
-        page(error.reason) if PAGES.get(error.reason, (0,))[0] >= 400 else notice(502, str(error))
+        error_response(error.reason)
+        if ERROR_PAGES.get(error.reason, (0,))[0] >= 400
+        else notice(502, str(error))
     )
 
 
@@ -77,35 +82,39 @@ def _fields(request: Request) -> list[Field]:
 
 
 async def _pieces(
-    stream: Stream, body: Body, *, ends_with_stream: bool = False
+    connection: BufferedConnection, body: Body, *, ends_with_stream: bool = False
 ) -> AsyncIterator[Piece]:
     while not body.done:
         if (data := body.take()) or body.done:
             yield Piece(data, body.done, fields_in(body.trailers))
             await asyncio.sleep(0)
-        elif not await stream.fill(stream.loop.time() + SILENCE_S):
+        elif not await connection.fill(connection.loop.time() + SILENCE_S):
             if not ends_with_stream:
-                raise Broken(stream)
+                raise ConnectionFailed(connection)
             yield Piece(b"", is_last=True)
             return
 
 
-async def _deliver(call: Call, stream: Stream, request: Request, body: Body) -> None:
-    head, is_switch = call.head, call.head.kind is Kind.SWITCH
-    has_no_length = head.kind is Kind.HEAD and not head.get(parts.LENGTH)
-    is_chunked = has_no_length and request.modern
+async def _deliver(
+    call: PooledRequest, connection: BufferedConnection, request: Request, body: Body
+) -> None:
+    head, is_switch = call.head, call.head.kind is FrameKind.SWITCH
+    has_no_length = head.kind is FrameKind.HEAD and not head.get(parts.LENGTH)
+    is_chunked = has_no_length and request.is_http11
     request.keep_alive &= body.done and not is_switch and is_chunked == has_no_length
     start = b"HTTP/1.1 %b %b\r\n" % (head.get(parts.STATUS), head.get(parts.REASON))
     own = b"" if is_switch else connection_field(request) + CHUNKS * is_chunked
     lines = head_lines(head, without=b"" if is_switch else b"connection")
-    stream.write(start + lines + own + b"\r\n")
+    connection.write(start + lines + own + b"\r\n")
     if is_switch:
-        stream.partner = None  # Either side may finish first.
-        call.line.upload(_pieces(stream, Body(stream, UNTIL_CLOSE, False), ends_with_stream=True))
+        connection.linked = None  # Either side may finish first.
+        call.line.upload(
+            _pieces(connection, Body(connection, UNTIL_CLOSE, False), ends_with_stream=True)
+        )
     text = BodyText(is_chunked)
     async with aclosing(call.pieces()) as pieces:
         async for piece in pieces:
-            await stream.send(text.spell(piece), SILENCE_S)
+            await connection.send(text.spell(piece), SILENCE_S)
     if is_switch:
-        stream.finish()
+        connection.finish()
         await call.line.sent()

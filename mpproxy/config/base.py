@@ -1,6 +1,7 @@
 """The settings that every kind of configuration file has."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
@@ -79,3 +80,14 @@ def default(written: Any) -> Any:
 
 def under(section: Place, findings: Findings) -> Findings:
     return (((*section, *place), message) for place, message in findings)
+
+
+def paths_in(value: object) -> Iterator[Path]:
+    """The files that settings name, and that are read again. Keys and tables are read once."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Section | dict):
+        yield from paths_in(list(dict(value).values()))
+    elif isinstance(value, list):
+        for each in value:
+            yield from paths_in(each)

@@ -11,7 +11,7 @@ from ruamel.yaml.error import MarkedYAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 from ruamel.yaml.reader import ReaderError
 
-from mpproxy.config.problems import Place, Problem, spell
+from mpproxy.config.problems import Place, Problem, format_place
 
 _MAX_BYTES = 4 << 20
 _MAX_VALUES = 200_000  # Aliases can make a small file expand without end.
@@ -70,7 +70,7 @@ class Document:
     def problem(self, place: Place, message: str) -> Problem:
         """A problem at the line of `place`, or of the nearest setting around it."""
         known = (place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines)
-        return Problem(self.lines.get(next(known, ()), 0), spell(place), message)
+        return Problem(self.lines.get(next(known, ()), 0), format_place(place), message)
 
     def _without_tabs(self, text: str) -> str:
         lines = text.split("\n")
@@ -100,7 +100,7 @@ class Document:
                 merged |= self._plain(value_node, place)
             elif key in own:
                 message = f"already set on line {self.lines[here]}; remove one of the two"
-                self.problems.append(Problem(line, spell(here), message))
+                self.problems.append(Problem(line, format_place(here), message))
             else:
                 self.lines[here] = line
                 own[key] = self._plain(value_node, here)

@@ -1,44 +1,16 @@
 """Whether an address can be listened on, so that a port in use is reported with the rest."""
 
 import errno
-import socket
 from typing import Annotated
 
 from pydantic import AfterValidator, ValidationInfo
 
 from mpproxy.config.values import AS_TEXT, Endpoint, parse_endpoint, parsed
-
-BACKLOG = 4096
-
-
-def bound_socket(endpoint: Endpoint, *, shared: bool) -> socket.socket:
-    family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
-    sock = socket.socket(family)
-    try:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
-        if family == socket.AF_INET6:
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-        sock.bind((endpoint.host, endpoint.port))
-    except OSError:
-        sock.close()
-        raise
-    return sock
-
-
-def claim(name: str) -> socket.socket | None:
-    """A lock in this network namespace that dies with its holder; None if it is taken."""
-    lock = socket.socket(socket.AF_UNIX)
-    try:
-        lock.bind(f"\0mpproxy/{name}")
-    except OSError:
-        lock.close()
-        return None
-    return lock
+from mpproxy.system.sockets import bound_socket, try_lock
 
 
 def _has_mbox(endpoint: Endpoint) -> bool:
-    if lock := claim(str(endpoint)):
+    if lock := try_lock(str(endpoint)):
         lock.close()
     return lock is None
 
@@ -58,7 +30,7 @@ def _usable(endpoint: Endpoint, info: ValidationInfo) -> Endpoint:
     # A file may be checked on another machine, by another user, or while its mbox is running.
     starting = context.get("starting", False)
     try:
-        bound_socket(endpoint, shared=False).close()
+        bound_socket(endpoint.host, endpoint.port, shared=False).close()
     except OSError as error:
         if error.errno == errno.EADDRINUSE and (starting or not _has_mbox(endpoint)):
             raise ValueError(

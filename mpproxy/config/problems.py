@@ -31,6 +31,6 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def spell(place: Place) -> str:
+def format_place(place: Place) -> str:
     """("sites", 0, "host") as sites[0].host."""
     return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).removeprefix(".")

@@ -18,9 +18,8 @@ from pydantic import (
 )
 
 from mpproxy.config.document import read_text
-from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.base.addresses import Address, Network, unmapped
 from mpproxy.core.base.units import MS, SECOND
-from mpproxy.core.senders.identity import Address, unmapped
 from mpproxy.core.wire import ip
 
 _T = TypeVar("_T")

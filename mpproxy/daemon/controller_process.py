@@ -9,13 +9,13 @@ import structlog
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.fleet.bottleneck_group import Note
+from mpproxy.core.fleet.bottleneck_group import BottleneckReport
 from mpproxy.core.requests.admission import TICK_S
-from mpproxy.core.requests.controller import Governor
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.requests.controller import RequestController
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.proxy.credentials import Common
-from mpproxy.runtime.config_watcher import Following
-from mpproxy.runtime.fleet_setup import fleet_scatter, liaison_for, origin_topic
+from mpproxy.runtime.config_watcher import ConfigWatcher
+from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash, origin_topic
 from mpproxy.state.shared import Shared
 
 _DIVIDE_S = 0.1
@@ -27,15 +27,15 @@ _NOTE_LIFE_S = 3.0
 _log = structlog.get_logger()
 
 
-def run_governors(common: Common, channel: socket.socket, ready: Callable[[], None]) -> None:
+def run_controllers(common: Common, channel: socket.socket, ready: Callable[[], None]) -> None:
     """Runs until it is killed. It has nothing to tidy up."""
     shared, tell_at = common.shared, 0.0
-    following, sites = Following(shared, ready), _arrange(common.config, shared, {})
+    config_watcher, sites = ConfigWatcher(shared, ready), _arrange(common.config, shared, {})
     ready()
     while True:
         shared.governor_at[0] = time.monotonic()
         time.sleep(TICK_S)
-        for config in following.news():
+        for config in config_watcher.news():
             sites = _arrange(config.front, shared, sites)
         for site in sites.values():
             site.tick(time.monotonic())
@@ -44,46 +44,50 @@ def run_governors(common: Common, channel: socket.socket, ready: Callable[[], No
             shared.origin_notes.publish([n for site in sites.values() if (n := site.note(now))])
 
 
-def _arrange(config: MboxConfig, shared: Shared, old: dict[str, "_Site"]) -> dict[str, "_Site"]:
+def _arrange(
+    config: MboxConfig, shared: Shared, old: dict[str, "_ControlledSite"]
+) -> dict[str, "_ControlledSite"]:
     sites = {}
     for number, site in config.numbered.items():
         if "requests" in site.police:
-            sites[site.host] = old.get(site.host) or _Site(config, shared, number, site.host)
-            sites[site.host].take_up(config, site)
+            sites[site.host] = old.get(site.host) or _ControlledSite(
+                config, shared, number, site.host
+            )
+            sites[site.host].apply_config(config, site)
     return sites
 
 
-class _Site:
+class _ControlledSite:
     def __init__(self, config: MboxConfig, shared: Shared, number: int, host: str) -> None:
-        self._board, first_shares = shared.boards[number], shared.first_shares[number]
-        self._governor = Governor(
-            number, shared.table, self._board, first_shares, Allotment(), time.monotonic()
+        self._board, initial_shares = shared.boards[number], shared.initial_shares[number]
+        self._governor = RequestController(
+            number, shared.table, self._board, initial_shares, Allocator(), time.monotonic()
         )
-        self._liaison = liaison_for(config, (), None)
-        self._governor.joint = self._liaison.joint if self._liaison else None
+        self._group = bottleneck_group_for(config, (), None)
+        self._governor.fleet_allocator = self._group.fleet_allocator if self._group else None
         self._number, self._host, self._shared = number, host, shared
         self._divide_at = 0.0
         self._was_overloaded = False
         self._quiet_until = 0.0
 
-    def take_up(self, config: MboxConfig, site: Site) -> None:
-        self._governor.allotment = site.allotment(config.senders.ipv6_estate_shares)
+    def apply_config(self, config: MboxConfig, site: Site) -> None:
+        self._governor.allocator = site.allocator(config.senders.ipv6_estate_shares)
         self._governor.estimator.is_dry = config.dry_run
-        if self._liaison:
-            self._liaison.topics = [origin_topic(site)]
-            self._liaison.joint.scatter = fleet_scatter(config)
+        if self._group:
+            self._group.topics = [origin_topic(site)]
+            self._group.fleet_allocator.keyed_hash = fleet_hash(config)
 
-    def note(self, now: float) -> Note | None:
-        is_fresh = self._liaison and now - self._liaison.joint.due_s < _NOTE_LIFE_S
-        return self._liaison.note(0) if self._liaison and is_fresh else None
+    def note(self, now: float) -> BottleneckReport | None:
+        is_fresh = self._group and now - self._group.fleet_allocator.due_s < _NOTE_LIFE_S
+        return self._group.note(0) if self._group and is_fresh else None
 
     def tick(self, now: float) -> None:
         if now - max(self._board.alive_at) > _QUIET_S and not self._was_overloaded:
-            self._board.orders.is_strict = False
+            self._board.limits.is_strict = False
             return
         governor, estimator = self._governor, self._governor.estimator
-        if self._liaison:
-            self._liaison.hear(self._shared.heard.read(), int(now * SECOND), 0)
+        if self._group:
+            self._group.hear(self._shared.heard.read(), int(now * SECOND), 0)
         before = estimator.limit, estimator.heavy_limit
         governor.estimate(now)
         if (limits := (estimator.limit, estimator.heavy_limit)) != before:

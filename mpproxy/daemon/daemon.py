@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import structlog
 
+from mpproxy.config.base import paths_in
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.row_allocator import RowOwner
-from mpproxy.daemon.listeners import Ports
+from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.daemon.listeners import Listeners
 from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
 from mpproxy.net.connection_limiter import files_allow
 from mpproxy.state.shared import Shared
 from mpproxy.system.errors import SetupError
-from mpproxy.system.privileges import paths_in, shed
+from mpproxy.system.privileges import drop_capabilities
 
 if TYPE_CHECKING:  # A CHM with no gate loads none of the front end.
     from mpproxy.proxy.credentials import Common
@@ -43,16 +44,16 @@ class Tunnels(Protocol):
     def prepare(self, config: Any) -> Callable[[], bool]: ...
 
 
-class Station:
+class Daemon:
     def __init__(self, stack: ExitStack, config: Config) -> None:
         self.config, front = config, config.front
         self.tunnels = _tunnels(config)
         self.shared = self.tunnels.shared if self.tunnels else _own_memory(config)
-        self.owner = RowOwner(self.shared.table)
+        self.owner = RowAllocator(self.shared.table)
         self.common = _common(front, self.shared) if front else None
         health = front.multipath.listen if front and front.multipath else []
         admin = config.admin.listen if config.admin else []
-        self._ports = Ports(stack, (front.endpoints if front else []) + health + admin)
+        self._ports = Listeners(stack, (front.endpoints if front else []) + health + admin)
         self.engine = Child("engine", self._run_engine, self._ports.close) if self.tunnels else None
         self.health: Child | None = None
         first, last = [self.engine] if self.engine else [], []
@@ -78,22 +79,26 @@ class Station:
     def _keeping(
         self, listeners: Sequence[socket.socket] = (), writes: Sequence[Path] = ()
     ) -> Callable[[], None]:
-        def disinherit() -> None:
+        def after_fork() -> None:
             self._ports.close(listeners)
             if self.tunnels:
                 self.tunnels.let_go()
-            shed(paths_in(self.config), writes)
+            drop_capabilities(paths_in(self.config), writes)
 
-        return disinherit
+        return after_fork
 
     def _helpers(self, common: "Common") -> list[Child]:
-        from mpproxy.daemon.controller_process import run_governors
+        from mpproxy.daemon.controller_process import run_controllers
 
-        helpers = [Child("governor", partial(run_governors, common), self._keeping())]
-        if (settings := common.config.source_as) and common.directory and common.registry_desk:
+        helpers = [Child("governor", partial(run_controllers, common), self._keeping())]
+        if (
+            (settings := common.config.source_as)
+            and common.directory
+            and common.registration_endpoint
+        ):
             from mpproxy.peers.registrar import Registrar
 
-            registrar = Registrar(settings, common.directory, common.registry_desk)
+            registrar = Registrar(settings, common.directory, common.registration_endpoint)
             keeping = self._keeping(writes=[settings.folder])
             helpers.append(Child("registrar", registrar.run, keeping, follows=False))
         return helpers
@@ -117,9 +122,9 @@ class Station:
 
     def _steward(self, listeners: list[socket.socket]) -> Child:
         def run(channel: socket.socket, ready: Callable[[], None]) -> int:
-            from mpproxy.admin.process import Steward  # Its libraries are large.
+            from mpproxy.admin.process import AdminProcess
 
-            return Steward(self.config, self.shared, self.common, listeners).run(ready)
+            return AdminProcess(self.config, self.shared, self.common, listeners).run(ready)
 
         return Child("admin", run, self._keeping(listeners, [self.config.blocks_file.parent]))
 
@@ -155,9 +160,9 @@ class Station:
 
 def _tunnels(config: Config) -> Tunnels | None:
     if isinstance(config, ChmConfig) or config.links():
-        from mpproxy.dataplane.engines import Chm, Mbox  # Only a tunnel needs pyroute2.
+        from mpproxy.dataplane.engines import ChmDataplane, MboxDataplane
 
-        return Chm(config) if isinstance(config, ChmConfig) else Mbox(config)
+        return ChmDataplane(config) if isinstance(config, ChmConfig) else MboxDataplane(config)
     if any(name == "mpproxy0" for _, name in socket.if_nameindex()):
         from mpproxy.dataplane.mbox.engine import remove_leftovers
 
@@ -185,6 +190,6 @@ def _run_health(
     from mpproxy.peers.health import Health
 
     assert common.config.multipath
-    Health(common.config.multipath, common.config.secrets, common.roll, listeners).run(
+    Health(common.config.multipath, common.config.secrets, common.liveness, listeners).run(
         channel, ready
     )

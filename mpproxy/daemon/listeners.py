@@ -5,15 +5,15 @@ import socket
 from collections.abc import Container
 from contextlib import ExitStack
 
-from mpproxy.config.listeners import BACKLOG, bound_socket, claim
 from mpproxy.config.values import Endpoint
 from mpproxy.system.errors import SetupError
+from mpproxy.system.sockets import BACKLOG, bound_socket, try_lock
 
 # Finds a client that vanished in the middle of a silent stream, in about three minutes.
 _KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}
 
 
-class Ports:
+class Listeners:
     """The first process keeps every listener, so clients wait while a worker is replaced."""
 
     def __init__(self, stack: ExitStack, endpoints: list[Endpoint]) -> None:
@@ -22,12 +22,12 @@ class Ports:
         self._sockets: list[socket.socket] = []
         stack.callback(self.close)
         for endpoint in endpoints:
-            if not (lock := claim(str(endpoint))):
+            if not (lock := try_lock(str(endpoint))):
                 raise SetupError(f"another mbox listens on {endpoint}; stop it first")
             self._sockets.append(lock)
 
     def listen(self, endpoint: Endpoint) -> socket.socket:
-        self._sockets.append(listener := bound_socket(endpoint, shared=True))
+        self._sockets.append(listener := bound_socket(endpoint.host, endpoint.port, shared=True))
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in _KEEPALIVE.items():
             listener.setsockopt(socket.IPPROTO_TCP, option, value)

@@ -9,13 +9,13 @@ from typing import IO, Any
 
 import structlog
 
-from mpproxy.config.problems import ConfigError, spell
+from mpproxy.config.problems import ConfigError, format_place
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.core.senders.identity import Standing
-from mpproxy.daemon.daemon import Config, Station
+from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.daemon.daemon import Config, Daemon
 from mpproxy.daemon.supervisor import Child
 from mpproxy.runtime import logs
-from mpproxy.runtime.sender_classifier import Standings
+from mpproxy.runtime.sender_classifier import SenderClassifier
 from mpproxy.system.errors import SetupError
 from mpproxy.system.systemd import notify
 
@@ -29,20 +29,20 @@ _log = structlog.get_logger()
 
 
 class Reloader:
-    def __init__(self, station: Station, reread: Reread) -> None:
-        self._station, self._reread = station, reread
+    def __init__(self, daemon: Daemon, reread: Reread) -> None:
+        self._daemon, self._reread = daemon, reread
 
     def reload(self) -> Iterator[bool]:
         """The supervisor takes a step at each turn, and at once after one that gives True."""
         notify("RELOADING")
-        station = self._station
+        daemon = self._daemon
         with os.fdopen(os.memfd_create("settings"), "w+b") as file:
             loader = Child(
-                "loader", lambda channel, _: self._load(file, channel), station.close_ports
+                "loader", lambda channel, _: self._load(file, channel), daemon.close_ports
             )
-            station.supervisor.start(loader)
+            daemon.supervisor.start(loader)
             yield from _until(lambda: not loader.pid, _LOADING_S)
-            station.supervisor.end(loader)
+            daemon.supervisor.end(loader)
             file.seek(0)
             try:
                 outcome = pickle.load(file)
@@ -53,58 +53,58 @@ class Reloader:
                 raise ValueError(outcome)
             yield from self._change(*outcome)
         except (ValueError, SetupError) as error:
-            station.shared.reload_failed[0] = True
+            daemon.shared.reload_failed[0] = True
             _log.error("the reload has failed; the old settings stay", cause=str(error))
         notify("READY")
 
     def _load(self, file: IO[bytes], channel: socket.socket) -> None:
         try:
-            outcome: object = self._reread(self._station.config)
+            outcome: object = self._reread(self._daemon.config)
         except ConfigError as error:
             outcome = str(error)
         pickle.dump(outcome, file)
         file.flush()
 
     def _change(self, config: Config, kept: list[str]) -> Iterator[bool]:
-        station, supervisor, before = self._station, self._station.supervisor, self._station.config
-        commit = station.tunnels.prepare(config) if station.tunnels else None
+        daemon, supervisor, before = self._daemon, self._daemon.supervisor, self._daemon.config
+        commit = daemon.tunnels.prepare(config) if daemon.tunnels else None
         regarding: Iterator[None] = iter(())
-        if station.common and config.front and before.front:
-            station.common.take_up(config.front)
+        if daemon.common and config.front and before.front:
+            daemon.common.apply_config(config.front)
             regarding = self._carry_rows_over(before.front, config.front)
-            if station.health and _health(config.front) != _health(before.front):
-                supervisor.end(station.health)
-        if commit and commit() and station.engine:
-            supervisor.end(station.engine)  # As after a crash, the kernel carries on meanwhile.
+            if daemon.health and _health(config.front) != _health(before.front):
+                supervisor.end(daemon.health)
+        if commit and commit() and daemon.engine:
+            supervisor.end(daemon.engine)  # As after a crash, the kernel carries on meanwhile.
         for _ in zip(range(_PROMPT_STEPS), regarding, strict=False):
             pass
-        station.config, station.shared.reload_failed[0] = config, False
-        station.shared.settings.publish(config)
-        station.shared.settings.skip()
+        daemon.config, daemon.shared.reload_failed[0] = config, False
+        daemon.shared.settings.publish(config)
+        daemon.shared.settings.skip()
         logs.configure(config.log)
         waiting = supervisor.expect_news()
-        if station.common:
-            station.common.poke_all()
+        if daemon.common:
+            daemon.common.wake_all()
         yield from (True for _ in regarding)
         yield from _until(lambda: all(child.ready for child in waiting), _CHANGING_S)
         for place, message in config.warnings():
-            _log.warning(message, setting=spell(place))
+            _log.warning(message, setting=format_place(place))
         if kept:
             _log.warning("these settings stay as they were until a restart", settings=kept)
-        if station.shared.reload_failed[0] or not all(child.ready for child in waiting):
-            station.shared.reload_failed[0] = True
+        if daemon.shared.reload_failed[0] or not all(child.ready for child in waiting):
+            daemon.shared.reload_failed[0] = True
             remedy = "let the daemon's user read each file and reload, or else restart"
             _log.error("the reload has not reached every process", remedy=remedy)
         else:
             _log.info("reloaded")
 
     def _carry_rows_over(self, old: MboxConfig, new: MboxConfig) -> Iterator[None]:
-        owner, regarded = self._station.owner, {}
+        owner, regarded = self._daemon.owner, {}
         for number, site in new.numbered.items():
             if not (before := old.numbered.get(number)):
                 owner.clear_site(number)
-                assert self._station.common
-                self._station.common.tallies.clear(number)
+                assert self._daemon.common
+                self._daemon.common.tallies.clear(number)
                 continue
             numbers = {name: place for place, name in enumerate(site.premium, 1)}
             if list(before.premium) != list(numbers):
@@ -112,12 +112,12 @@ class Reloader:
                     number, [0, *(numbers.get(name, 0) for name in before.premium)]
                 )
             if before.premium != site.premium or new.asn_file or old.asn_file:
-                regarded[number] = Standings(new, site)
+                regarded[number] = SenderClassifier(new, site)
 
-        def standing_of(site: int, packed: bytes) -> Standing | None:
-            return regarded[site].blocks_aside(packed) if site in regarded else None
+        def profile_of(site: int, packed: bytes) -> SenderProfile | None:
+            return regarded[site].ignoring_blocks(packed) if site in regarded else None
 
-        return owner.regard_anew(standing_of) if regarded else iter(())
+        return owner.reclassify(profile_of) if regarded else iter(())
 
 
 def _until(condition: Callable[[], bool], most_s: float) -> Iterator[bool]:

@@ -33,7 +33,7 @@ class Child:
     #: each reload if it `follows` those. Ends on SIGTERM.
     run: Callable[[socket.socket, Callable[[], None]], int | None]
     #: Closes what the child has inherited and must not hold open.
-    disinherit: Callable[[], None]
+    after_fork: Callable[[], None]
     follows: bool = True
     pid: int = 0
     ready: bool = False
@@ -169,7 +169,7 @@ def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
         ctypes.CDLL(None).prctl(_PR_SET_NAME, f"mbox {child.name}".encode())  # For ps and top.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
-        child.disinherit()
+        child.after_fork()
         # The collector would write to every object from before the fork, and so copy its page.
         gc.freeze()
         return child.run(channel, ready) or 0

@@ -12,14 +12,14 @@ from pyroute2 import IPRoute
 
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
 from mpproxy.dataplane.bpf import devices
 from mpproxy.dataplane.bpf.libbpf import Unsupported
 from mpproxy.dataplane.chm.ebpf import ChmMaps, EbpfChm
 from mpproxy.dataplane.chm.engine import ChmEngine
 from mpproxy.dataplane.chm.nfqueue import NfqueueChm
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
-from mpproxy.dataplane.loop import take_machine
+from mpproxy.dataplane.loop import acquire_engine_lock
 from mpproxy.dataplane.mbox.ebpf import EbpfMbox
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.dataplane.mbox.engine import MboxEngine
@@ -34,7 +34,7 @@ _Maps = TypeVar("_Maps")
 _log = structlog.get_logger()
 
 
-class Mbox:
+class MboxDataplane:
     """Made before the fork, since with eBPF the memory that the workers share is the kernel's."""
 
     def __init__(self, config: MboxConfig) -> None:
@@ -78,7 +78,7 @@ class Mbox:
         return commit
 
 
-class Chm:
+class ChmDataplane:
     def __init__(self, config: ChmConfig) -> None:
         self._config, gate = config, config.gate
         sizes = (gate.senders.max, gate.site_room, gate.workers) if gate else (1, 1, 1)
@@ -143,7 +143,9 @@ def _choose(
     role: str, wanted: str, peers: Iterable[Address], load: Callable[[], _Maps]
 ) -> _Maps | None:
     with ExitStack() as stack:
-        take_machine(stack, role)  # Or we might take a running engine's maps for a dead one's.
+        acquire_engine_lock(
+            stack, role
+        )  # Or we might take a running engine's maps for a dead one's.
         if wanted == "nfqueue":
             return None
         try:

@@ -10,11 +10,11 @@ from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 from pathlib import Path
 
-from mpproxy.config.listeners import claim
+from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.identity import Address
-from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.system.errors import SetupError
+from mpproxy.system.sockets import try_lock
 
 _CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
 _IP_MTU, _IPV6_MTU = 14, 24  # Socket options that Python does not name.
@@ -78,7 +78,7 @@ class Loop:
         self._due_ns = self._tick(now_ns)
         return time.monotonic_ns()
 
-    def run(self, queues: Sequence[Queue]) -> None:
+    def run(self, queues: Sequence[Nfqueue]) -> None:
         with suppress(Stop):
             while True:
                 now_ns = self.now_ns()
@@ -119,10 +119,10 @@ def require_privilege() -> None:
         raise SetupError("a tunnel needs CAP_NET_ADMIN and CAP_NET_RAW; run as root, or grant them")
 
 
-def take_machine(stack: ExitStack, role: str) -> socket.socket:
+def acquire_engine_lock(stack: ExitStack, role: str) -> socket.socket:
     """Checks that an engine can run here, and that no other has the same role. Gives the lock."""
     require_privilege()
-    lock = claim(role)
+    lock = try_lock(role)
     if lock is None:
         raise SetupError(
             f"another {role} has tunnels on this machine; stop it, or use one file for both"

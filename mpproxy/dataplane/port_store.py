@@ -7,14 +7,14 @@ from pydantic import BaseModel, Field
 
 from mpproxy.core.base.keys import FilterKeys
 from mpproxy.core.tunnel.port_announcements import Pairs
-from mpproxy.core.tunnel.port_rotation import Phase, State
+from mpproxy.core.tunnel.port_rotation import Phase, RotationState
 from mpproxy.system.atomic_write import replace
 from mpproxy.system.errors import SetupError
 
 _Number = Annotated[int, Field(ge=0, lt=1 << 64)]
 
 
-class _File(BaseModel):
+class _StateFile(BaseModel):
     version: Literal[1]
     phase: Phase
     used: _Number
@@ -23,10 +23,10 @@ class _File(BaseModel):
     key_id: str
 
 
-def read_state(path: Path, keys: FilterKeys) -> State | None:
+def read_state(path: Path, keys: FilterKeys) -> RotationState | None:
     """None too if it was written under another key, whose ports would be wrong."""
     try:
-        file = _File.model_validate_json(path.read_bytes())
+        file = _StateFile.model_validate_json(path.read_bytes())
     except FileNotFoundError:
         return None
     except OSError as error:
@@ -37,11 +37,11 @@ def read_state(path: Path, keys: FilterKeys) -> State | None:
         ) from None
     if file.key_id != keys.name:
         return None
-    return State(file.phase, Pairs(file.used, file.also_open), file.since_ns)
+    return RotationState(file.phase, Pairs(file.used, file.also_open), file.since_ns)
 
 
-def write_state(path: Path, keys: FilterKeys, state: State) -> None:
-    file = _File(
+def write_state(path: Path, keys: FilterKeys, state: RotationState) -> None:
+    file = _StateFile(
         version=1,
         key_id=keys.name,
         phase=state.phase,

@@ -4,8 +4,8 @@ import asyncio
 from functools import partial
 from pathlib import Path
 
-from mpproxy.config.problems import spell
-from mpproxy.config.schema.admin import Fleet
+from mpproxy.config.problems import format_place
+from mpproxy.config.schema.admin import FleetSettings
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.dataplane.chm.ebpf import ChmMaps
@@ -23,7 +23,10 @@ def examine(config: MboxConfig | ChmConfig) -> Findings:
         if "certificates" not in place:  # They have checks of their own.
             detail, _, remedy = message.partition("; ")
             yield Finding(
-                "configuration", "warning", f"{spell(place)}: {detail}", remedy or "change that"
+                "configuration",
+                "warning",
+                f"{format_place(place)}: {detail}",
+                remedy or "change that",
             )
     is_tunnel_up = True
     if isinstance(config, ChmConfig):
@@ -80,7 +83,7 @@ def _check_services(config: ChmConfig) -> Findings:
             )
 
 
-async def _check_redis(settings: Fleet) -> Finding:
+async def _check_redis(settings: FleetSettings) -> Finding:
     from redis.exceptions import RedisError
 
     from mpproxy.fleet.member import connect

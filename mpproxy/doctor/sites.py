@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 from cryptography import x509
 
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.multipath import Multipath
+from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.doctor.findings import Finding, Findings, verdict
@@ -20,7 +20,7 @@ _SOON = timedelta(days=14)
 _PATIENCE_S = 5
 
 
-def check_mboxes(settings: Multipath) -> Findings:
+def check_mboxes(settings: MultipathSettings) -> Findings:
     for name, member in settings.mboxes.items():
         for host in dict.fromkeys(url.endpoint.host for url in (*member.url, *member.ipv6_url)):
             found = host.endswith(".localhost") or _addresses(host)

@@ -11,12 +11,12 @@ import structlog
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.tunnel.pmtu import KEEPALIVE_GAP_NS
 from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.loop import unix_offset_ns
 from mpproxy.dataplane.mbox import status_socket
-from mpproxy.dataplane.mbox.link import Kept, Link
+from mpproxy.dataplane.mbox.link import InheritedState, Link
 from mpproxy.doctor.findings import Finding, Findings, verdict
 from mpproxy.state.engine_report import LinkReport
 
@@ -76,24 +76,26 @@ def judge(link: LinkReport) -> Findings:
 def _greet(config: MboxConfig, number: int) -> LinkReport:
     # We say it in our own words.
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
-    link = Link(config, number, SenderTable(1, config.site_room, b""), Kept(), time.monotonic_ns())
-    link.end.unix_offset_ns, has_scouted = unix_offset_ns(), False
+    link = Link(
+        config, number, SenderTable(1, config.site_room, b""), InheritedState(), time.monotonic_ns()
+    )
+    link.encap.unix_offset_ns, has_scouted = unix_offset_ns(), False
     with ExitStack() as stack:
         sockets: dict[int, socket.socket] = {}
         for _ in range(_ROUNDS):
             link.move()
-            packets, outer = link.hellos(now_ns := time.monotonic_ns()), link.end.outer
+            packets, outer = link.keepalives(now_ns := time.monotonic_ns()), link.encap.outer
             if link.trouble == "silent" and not has_scouted:
-                packets, has_scouted = packets + link.end.scouts(now_ns), True
+                packets, has_scouted = packets + link.encap.clock_skew_probes(now_ns), True
             if outer.source_port not in sockets:
                 sockets[outer.source_port] = stack.enter_context(_bound(outer))
             for packet in packets:
                 with suppress(OSError):  # It is too large, or an earlier one drew an ICMP error.
                     sockets[outer.source_port].send(ip.udp_payload(packet, outer))
-            _listen(link, list(sockets.values()), now_ns + HELLO_GAP_NS)
+            _listen(link, list(sockets.values()), now_ns + KEEPALIVE_GAP_NS)
             link.report(time.monotonic_ns())
             link.mtu_changed()
-            if link.end.path.is_confirmed or link.trouble == "wrong_key":
+            if link.encap.path.is_confirmed or link.trouble == "wrong_key":
                 break
     return link.state()
 
@@ -114,5 +116,5 @@ def _listen(link: Link, sockets: list[socket.socket], until_ns: int) -> None:
         for sock in select.select(sockets, [], [], left_ns / SECOND)[0]:
             with suppress(OSError):
                 payload = sock.recv(1 << 16)
-                take = link.hear if payload.startswith(ANNOUNCEMENT) else link.end.receive
+                take = link.hear if payload.startswith(ANNOUNCEMENT) else link.encap.receive
                 take(payload, time.monotonic_ns())

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet import correlation, fleet_allocator
-from mpproxy.core.fleet.bottleneck_group import Note
+from mpproxy.core.fleet.bottleneck_group import BottleneckReport
 from mpproxy.core.fleet.correlation import BIN_NS, Series
 from mpproxy.core.fleet.fleet_allocator import SiteSummary, Summary
 
@@ -20,59 +20,61 @@ class _Model(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class _Site(_Model):
+class _SiteModel(_Model):
     senders: str
     marks: str
 
 
-class _Series(_Model):
+class _SeriesModel(_Model):
     last_bin: int
     delays_ms: str
     slrs: str
 
 
-class _Note(_Model):
+class _ReportModel(_Model):
     topics: list[str]
     capacity: Annotated[float, Field(gt=0, le=1e15)]
     is_full: bool
     level: _Amount
-    sites: dict[str, _Site]
-    series: _Series | None
+    sites: dict[str, _SiteModel]
+    series: _SeriesModel | None
     alike: list[str]
 
 
-class Beat(_Model):
+class Heartbeat(_Model):
     version: Literal[1]
     run: str  # Random for each start, so that two mboxes with one name notice.
     at: float  # By Redis's clock, as is all that follows.
     life_s: Annotated[float, Field(ge=0, le=10)]
-    notes: list[_Note]
+    notes: list[_ReportModel]
 
     @classmethod
-    def of(cls, run: str, at: float, life_s: float, notes: Sequence[Note], lead_s: float) -> "Beat":
+    def of(
+        cls, run: str, at: float, life_s: float, notes: Sequence[BottleneckReport], lead_s: float
+    ) -> "Heartbeat":
         """`lead_s` is that of Redis's clock over ours."""
         return cls(
             version=1, run=run, at=at, life_s=life_s, notes=[_spell(n, lead_s) for n in notes]
         )
 
-    def read_notes(self, lead_s: float) -> list[Note]:
+    def read_notes(self, lead_s: float) -> list[BottleneckReport]:
         """Raises ValueError."""
         return [_read(note, lead_s) for note in self.notes]
 
 
-def _spell(note: Note, lead_s: float) -> _Note:
+def _spell(note: BottleneckReport, lead_s: float) -> _ReportModel:
     summary, series = note.summary, note.series
-    return _Note(
+    return _ReportModel(
         topics=list(note.topics),
         capacity=summary.capacity,
         is_full=summary.is_full,
         level=summary.level,
         sites={
-            host: _Site(senders=_text(each.senders), marks=_text(each.marks))
+            host: _SiteModel(senders=_text(each.senders), marks=_text(each.marks))
             for host, each in summary.sites.items()
         },
         series=series
-        and _Series(
+        and _SeriesModel(
             last_bin=series.last_bin + _bins(lead_s),
             delays_ms=_text(series.delays_ms.astype("<f4")),
             slrs=_text(series.slrs.astype("<f4")),
@@ -81,7 +83,7 @@ def _spell(note: Note, lead_s: float) -> _Note:
     )
 
 
-def _read(note: _Note, lead_s: float) -> Note:
+def _read(note: _ReportModel, lead_s: float) -> BottleneckReport:
     sites = {host: _read_site(each) for host, each in note.sites.items()}
     series = None
     if said := note.series:
@@ -89,12 +91,12 @@ def _read(note: _Note, lead_s: float) -> Note:
         if (len(delays), len(slrs)) != (correlation.DELAY_BINS, correlation.SLR_POINTS):
             raise ValueError("a series has another length")
         series = Series(said.last_bin - _bins(lead_s), delays, slrs)
-    return Note(
+    return BottleneckReport(
         note.topics, Summary(note.capacity, note.is_full, note.level, sites), series, note.alike
     )
 
 
-def _read_site(site: _Site) -> SiteSummary:
+def _read_site(site: _SiteModel) -> SiteSummary:
     senders, marks = (
         _array(site.senders, fleet_allocator.SENDER),
         _array(site.marks, fleet_allocator.MARK),

@@ -14,12 +14,12 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
-from mpproxy.config.schema.admin import Fleet
+from mpproxy.config.schema.admin import FleetSettings
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.pseudonyms import read_value
-from mpproxy.core.fleet.bottleneck_group import Heard, Note
-from mpproxy.fleet.heartbeat import Beat
-from mpproxy.fleet.replication import Shelf, Shelves
+from mpproxy.core.fleet.bottleneck_group import BottleneckReport, PeerReports
+from mpproxy.fleet.heartbeat import Heartbeat
+from mpproxy.fleet.replication import ReplicatedMap, Replicator
 from mpproxy.state.shared import Shared
 
 _GAP_S, _LONGEST_GAP_S = 0.25, 2.0
@@ -34,12 +34,12 @@ def name_of(config: MboxConfig) -> str:
     assert config.fleet
     places = [
         *config.endpoints,
-        *(front for site in config.sites for front, _, _ in site.passages()),
+        *(front for site in config.sites for front, _, _ in site.passthrough_ports()),
     ]
     return config.fleet.name or f"{socket.gethostname()}@{places[0]}"
 
 
-def connect(settings: Fleet) -> Any:
+def connect(settings: FleetSettings) -> Any:
     """Raises ValueError. Nothing is sent until the first command."""
     url = settings.redis
     return Redis(
@@ -59,11 +59,13 @@ def connect(settings: Fleet) -> Any:
     )
 
 
-class Member:
-    def __init__(self, config: MboxConfig, shared: Shared, shelves: Sequence[Shelf]) -> None:
+class FleetMember:
+    def __init__(
+        self, config: MboxConfig, shared: Shared, replicas: Sequence[ReplicatedMap]
+    ) -> None:
         assert config.fleet
         self.name, self.is_connected, self.others = name_of(config), False, list[str]()
-        self._settings, self._shared, self._shelves = config.fleet, shared, shelves
+        self._settings, self._shared, self._replicas = config.fleet, shared, replicas
         self._prefix, self._run = f"{{{config.fleet.prefix}}}", secrets.token_hex(8)
         self._lead_s, self._gap_s = 0.0, _GAP_S
         self._trouble = ""
@@ -78,7 +80,7 @@ class Member:
                     about = {"redis": str(self._settings.redis), "cause": str(error) or trouble}
                     _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
                 self._trouble, self.is_connected, self.others = trouble, False, []
-                self._shared.heard.publish(Heard(float("-inf"), self.name, {}))
+                self._shared.heard.publish(PeerReports(float("-inf"), self.name, {}))
             await asyncio.sleep(_RETRY_S)
 
     async def _converse(self) -> None:
@@ -86,12 +88,12 @@ class Member:
         try:
             self._set_clock(await redis.time(), time.time())
             await redis.eval("return 1", 0)  # Without scripts, it would half work.
-            shelves, due, beats = Shelves(redis, self._prefix, self._shelves), 0.0, 0
+            replicas, due, beats = Replicator(redis, self._prefix, self._replicas), 0.0, 0
             while True:
                 if time.monotonic() >= due:
                     await self._beat(redis, is_first=not beats)
                     due, beats = time.monotonic() + self._gap_s, beats + 1
-                if not await shelves.step():
+                if not await replicas.step():
                     await asyncio.sleep(min(due - time.monotonic(), _GAP_S))
         finally:
             with suppress(RedisError, OSError):
@@ -104,7 +106,7 @@ class Member:
         key, shared, began = f"{self._prefix}:members", self._shared, time.time()
         is_engine_up = time.monotonic() - shared.engine_report.read().at_s < _LIFE_S
         notes = [*(shared.link_notes.read() if is_engine_up else ()), *shared.origin_notes.read()]
-        own = Beat.of(
+        own = Heartbeat.of(
             self._run, began + self._lead_s, _LIFE_S + 2 * self._gap_s, notes, self._lead_s
         )
         pipe = redis.pipeline().time().hgetall(key).hset(key, self.name, own.model_dump_json())
@@ -114,7 +116,7 @@ class Member:
         size = sum(map(len, beats.values()))
         self._gap_s = min(max(_GAP_S, size / _BYTES_A_SECOND), _LONGEST_GAP_S)
         heard, gone = self._read(beats, redis_time[0] + redis_time[1] / 1e6, is_first)
-        shared.heard.publish(Heard(time.monotonic(), self.name, heard))
+        shared.heard.publish(PeerReports(time.monotonic(), self.name, heard))
         if gone:
             await redis.hdel(key, *gone)
         if not self.is_connected or sorted(heard) != self.others:
@@ -123,11 +125,11 @@ class Member:
 
     def _read(
         self, beats: dict[str, str], now: float, is_first: bool
-    ) -> tuple[dict[str, list[Note]], list[str]]:
+    ) -> tuple[dict[str, list[BottleneckReport]], list[str]]:
         heard, gone = {}, []
         for name, text in beats.items():
             try:
-                beat = Beat.model_validate_json(text)
+                beat = Heartbeat.model_validate_json(text)
                 if name == self.name:
                     if beat.run != self._run and not is_first:
                         self._say_once("another mbox has this one's name", "give each a fleet.name")

@@ -6,18 +6,18 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
-from mpproxy.auth.refusals import Check, Refusal
-from mpproxy.config.schema.registration import Upload
-from mpproxy.config.schema.source_as import SourceAs
-from mpproxy.fleet.replication import Entry
-from mpproxy.gate.registration_endpoint import RegistryDesk
+from mpproxy.auth.refusals import Check, CheckFailed
+from mpproxy.config.schema.registration import RegistrationUpload
+from mpproxy.config.schema.source_as import SourceAsSettings
+from mpproxy.fleet.replication import ReplicatedEntry
+from mpproxy.gate.registration_endpoint import RegistrationEndpoint
 from mpproxy.peers.registry import MOST_FOR_ONE_AS
-from mpproxy.peers.store import Store
+from mpproxy.peers.store import RegistrationStore
 
 _LOOK_S, _RETRY_S = 0.5, 60.0
 
 #: By their text.
-_Uploads = dict[str, Upload]
+_Uploads = dict[str, RegistrationUpload]
 
 
 class Registrations:
@@ -25,9 +25,9 @@ class Registrations:
 
     name = "registrations"
 
-    def __init__(self, settings: SourceAs, desk: RegistryDesk) -> None:
+    def __init__(self, settings: SourceAsSettings, endpoint: RegistrationEndpoint) -> None:
         self.unsent: set[str] = set()
-        self._store, self._desk = Store(settings.folder), desk
+        self._store, self._endpoint = RegistrationStore(settings.folder), endpoint
         self._written: dict[int, int] = {}
         self._own: dict[str, _Uploads] = {}
         self._theirs: dict[str, tuple[int, _Uploads]] = {}
@@ -36,7 +36,7 @@ class Registrations:
     def keys(self) -> list[str]:
         return list(self._own)
 
-    def entry(self, key: str) -> Entry | None:
+    def entry(self, key: str) -> ReplicatedEntry | None:
         own, (stamp, theirs) = self._own.get(key, {}), self._theirs.get(key, (0, {}))
         others = sorted(
             theirs.keys() - own.keys(), key=lambda text: theirs[text].registration.serial
@@ -44,12 +44,17 @@ class Registrations:
         if not (both := {text: theirs[text] for text in others[-MOST_FOR_ONE_AS:]} | own):
             return None
         until = max(upload.registration.not_after for upload in both.values())
-        return Entry(max(time.time_ns(), stamp + 1), json.dumps(list(both)), until.timestamp())
+        return ReplicatedEntry(
+            max(time.time_ns(), stamp + 1), json.dumps(list(both)), until.timestamp()
+        )
 
-    async def take(self, entries: Mapping[str, Entry]) -> None:
+    async def take(self, entries: Mapping[str, ReplicatedEntry]) -> None:
         for key, entry in entries.items():
-            with suppress(ValueError, TypeError, AttributeError, Refusal):
-                uploads = {text: Upload.decode(text.encode()) for text in json.loads(entry.body)}
+            with suppress(ValueError, TypeError, AttributeError, CheckFailed):
+                uploads = {
+                    text: RegistrationUpload.decode(text.encode())
+                    for text in json.loads(entry.body)
+                }
                 self._theirs[key] = entry.stamp, uploads
                 self._compare(key)
 
@@ -64,8 +69,8 @@ class Registrations:
             self._due = {text: self._due.get(text, 0) for text in wanted}
             for text in [text for text, due in self._due.items() if due <= time.monotonic()]:
                 self._due[text] = time.monotonic() + _RETRY_S  # Our RPKI cache may be behind.
-                with suppress(Refusal):
-                    answer = json.loads(await self._desk.submit(text.encode()))
+                with suppress(CheckFailed):
+                    answer = json.loads(await self._endpoint.submit(text.encode()))
                     if answer.get("check") in (None, Check.SERIAL):
                         self._due[text] = float("inf")
             await asyncio.sleep(_LOOK_S)

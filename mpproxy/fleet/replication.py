@@ -26,69 +26,71 @@ end
 """
 
 
-class Entry(NamedTuple):
+class ReplicatedEntry(NamedTuple):
     stamp: int  # Of two entries with one key, the higher wins.
     body: str
     keep_until_s: float = 0  # Unix time.
 
 
-class Shelf(Protocol):
+class ReplicatedMap(Protocol):
     name: str
     #: The keys that have changed here.
     unsent: set[str]
 
     def keys(self) -> list[str]: ...
 
-    def entry(self, key: str) -> Entry | None: ...
+    def entry(self, key: str) -> ReplicatedEntry | None: ...
 
-    def take(self, entries: Mapping[str, Entry]) -> Awaitable[None]:
+    def take(self, entries: Mapping[str, ReplicatedEntry]) -> Awaitable[None]:
         """From other mboxes, or our own coming back."""
 
 
-class Shelves:
+class Replicator:
     """For one connection. On each new one, everything is sent and read again."""
 
-    def __init__(self, redis: Any, prefix: str, shelves: Sequence[Shelf]) -> None:
-        self._redis, self._shelves = redis, {shelf.name: shelf for shelf in shelves}
+    def __init__(self, redis: Any, prefix: str, replicas: Sequence[ReplicatedMap]) -> None:
+        self._redis, self._replicas = redis, {replica.name: replica for replica in replicas}
         self._keys = [f"{prefix}:{name}" for name in ("entries", "editions", "ends", "edition")]
-        self._epoch_key, self._epoch, self._edition = f"{prefix}:epoch", "", 0
+        self._epoch_key, self._epoch, self._version = f"{prefix}:epoch", "", 0
 
     async def step(self) -> bool:
         """True if more is left to do."""
         pipe = self._redis.pipeline()
         pipe.set(self._epoch_key, secrets.token_hex(8), nx=True).get(self._epoch_key)
-        pipe.zrangebyscore(self._keys[1], f"({self._edition}", "+inf", 0, _AT_ONCE, withscores=True)
+        pipe.zrangebyscore(self._keys[1], f"({self._version}", "+inf", 0, _AT_ONCE, withscores=True)
         _, epoch, changes, last = await pipe.get(self._keys[3]).execute()
-        if epoch == self._epoch and int(last or 0) < self._edition:  # It has lost some keys.
+        if epoch == self._epoch and int(last or 0) < self._version:  # It has lost some keys.
             await self._redis.delete(self._epoch_key, *self._keys)
             return True
-        changes = [(key, edition) for key, edition in changes if edition <= int(last or 0)]
+        changes = [(key, version) for key, version in changes if version <= int(last or 0)]
         if epoch != self._epoch:  # Or somebody has emptied it.
-            self._epoch, self._edition = epoch, 0
-            for shelf in self._shelves.values():
-                shelf.unsent.update(shelf.keys())
+            self._epoch, self._version = epoch, 0
+            for replica in self._replicas.values():
+                replica.unsent.update(replica.keys())
             return True
         if changes:
             await self._fetch([key for key, _ in changes])
-            self._edition = int(changes[-1][1])
-        for shelf in self._shelves.values():
-            await self._send(shelf)
-        return len(changes) == _AT_ONCE or any(shelf.unsent for shelf in self._shelves.values())
+            self._version = int(changes[-1][1])
+        for replica in self._replicas.values():
+            await self._send(replica)
+        return len(changes) == _AT_ONCE or any(
+            replica.unsent for replica in self._replicas.values()
+        )
 
     async def _fetch(self, keys: list[str]) -> None:
-        news: dict[str, dict[str, Entry]] = {}
+        news: dict[str, dict[str, ReplicatedEntry]] = {}
         for key, value in zip(keys, await self._redis.hmget(self._keys[0], keys), strict=True):
             name, _, own_key = key.partition(" ")
-            if name in self._shelves and value and value[:2] == "1 " and value[2:22].isdecimal():
-                news.setdefault(name, {})[own_key] = Entry(int(value[2:22]), value[23:])
+            if name in self._replicas and value and value[:2] == "1 " and value[2:22].isdecimal():
+                news.setdefault(name, {})[own_key] = ReplicatedEntry(int(value[2:22]), value[23:])
         for name, entries in news.items():
-            await self._shelves[name].take(entries)
+            await self._replicas[name].take(entries)
 
-    async def _send(self, shelf: Shelf) -> None:
+    async def _send(self, replica: ReplicatedMap) -> None:
         arguments: list[object] = []
-        for _ in range(min(len(shelf.unsent), _AT_ONCE)):
-            if entry := shelf.entry(key := shelf.unsent.pop()):
+        for _ in range(min(len(replica.unsent), _AT_ONCE)):
+            if entry := replica.entry(key := replica.unsent.pop()):
                 value = f"1 {entry.stamp:020} {entry.body}"
-                arguments += f"{shelf.name} {key}", entry.keep_until_s, value
+                arguments += f"{replica.name} {key}", entry.keep_until_s, value
         if arguments:
             await self._redis.eval(_PUT, len(self._keys), *self._keys, *arguments)

@@ -10,11 +10,11 @@ from mpproxy.auth.tokens import Proof, Tokens
 from mpproxy.config.base import Reachable
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
-from mpproxy.gate.cross_origin import Vouchers, onward
-from mpproxy.gate.token_carriers import CARRIERS, Attempt, Carrier
-from mpproxy.http.client_address import Client
-from mpproxy.http.replies import Reply, page
-from mpproxy.http.virtual_hosts import Names
+from mpproxy.gate.cross_origin import OriginVouchers, cors_redirect
+from mpproxy.gate.token_carriers import CARRIERS, Carrier, ChallengeAttempt
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.virtual_hosts import VirtualHosts
 
 ARRIVAL_PATH = b"/.well-known/mpproxy/arrive?"
 
@@ -29,13 +29,15 @@ class Strength(IntEnum):
     FULL = 2
 
 
-class Mechanism(Protocol):
-    def strength(self, token: str, client: Client, now_s: int) -> Strength: ...
+class Challenge(Protocol):
+    def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength: ...
 
-    def challenge(self, attempt: Attempt) -> Reply:
+    def challenge(self, attempt: ChallengeAttempt) -> Reply:
         """Sets the client on its way to a token, unless that has been tried too often."""
 
-    def arrive(self, attempt: Attempt, ticket: Ticket, sealed: bytes, shares: list[bytes]) -> Reply:
+    def arrive(
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+    ) -> Reply:
         """The client is back in time with its own ticket, and these shares."""
 
 
@@ -43,20 +45,22 @@ class Issuer:
     """One site's tokens and tickets."""
 
     def __init__(
-        self, site: Site, secrets: list[bytes], names: Names, carrier: Carrier | None = None
+        self, site: Site, secrets: list[bytes], names: VirtualHosts, carrier: Carrier | None = None
     ) -> None:
         self._host, self._lifetime_s = site.host, site.redirect.lifetime // SECOND
         self._tokens = Tokens(secrets)
         self.tickets = Tickets(secrets)
         self.carrier = carrier or CARRIERS[site.redirect.carrier](site)
         self._is_in_cookies = site.redirect.carrier == "cookie"
-        self.vouchers = Vouchers(site, self._tokens, names)
+        self.vouchers = OriginVouchers(site, self._tokens, names)
 
-    def accepts(self, token: str, client: Client, now_s: int, proof: Proof, by: str = "") -> bool:
+    def accepts(
+        self, token: str, client: ClientInfo, now_s: int, proof: Proof, by: str = ""
+    ) -> bool:
         scope = self._host if proof is Proof.REDIRECT else self._scope(client, by)
         return self._tokens.expiry_s(token, scope, client.sender, proof) > now_s
 
-    def grant(self, attempt: Attempt, proof: Proof, by: str = "") -> Reply:
+    def grant(self, attempt: ChallengeAttempt, proof: Proof, by: str = "") -> Reply:
         client, now_s, request = attempt.client, attempt.now_s, attempt.request
         scope = self._host if proof is Proof.REDIRECT else self._scope(client, by)
         token = self._tokens.issue(
@@ -64,10 +68,12 @@ class Issuer:
         )
         location, fields = self.carrier.grant(attempt, token)
         if self.carrier.changes_host and "Origin" in request.headers:
-            fields += self.vouchers.field(request, attempt.visit, client, now_s)
-        return onward(request, location, fields)
+            fields += self.vouchers.field(request, attempt.vhost, client, now_s)
+        return cors_redirect(request, location, fields)
 
-    def ticket(self, attempt: Attempt, proof: Proof, witnesses: tuple[str, ...]) -> bytes | None:
+    def ticket(
+        self, attempt: ChallengeAttempt, proof: Proof, witnesses: tuple[str, ...]
+    ) -> bytes | None:
         """None if the client has had its tries."""
         if attempt.hops >= min(_MOST_DETOURS, _MOST_REDIRECTS // (len(witnesses) + 2)):
             return None
@@ -85,32 +91,34 @@ class Issuer:
             )
         )
 
-    def detour(self, attempt: Attempt, location: bytes) -> Reply:
-        voucher = self.vouchers.field(attempt.request, attempt.visit, attempt.client, attempt.now_s)
-        return onward(attempt.request, location, voucher)
+    def detour(self, attempt: ChallengeAttempt, location: bytes) -> Reply:
+        voucher = self.vouchers.field(attempt.request, attempt.vhost, attempt.client, attempt.now_s)
+        return cors_redirect(attempt.request, location, voucher)
 
-    def _scope(self, client: Client, by: str) -> str:
+    def _scope(self, client: ClientInfo, by: str) -> str:
         """A strong token that has been out in the open must be no good under HTTPS."""
         is_hidden = client.scheme == b"https" and self._is_in_cookies
         return f"{self._host} {'hidden' if is_hidden else 'open'} {by}"
 
 
-class Redirect:
+class RedirectChallenge:
     """The sender receives what this one mbox sends to its address."""
 
     def __init__(self, issuer: Issuer) -> None:
         self._issuer = issuer
 
-    def strength(self, token: str, client: Client, now_s: int) -> Strength:
+    def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength:
         is_good = self._issuer.accepts(token, client, now_s, Proof.REDIRECT)
         return Strength.FULL if is_good else Strength.NONE
 
-    def challenge(self, attempt: Attempt) -> Reply:
+    def challenge(self, attempt: ChallengeAttempt) -> Reply:
         if attempt.hops >= _MOST_HOPS:
-            return page("address_changes")
+            return error_response("address_changes")
         return self._issuer.grant(attempt, Proof.REDIRECT)
 
-    def arrive(self, attempt: Attempt, ticket: Ticket, sealed: bytes, shares: list[bytes]) -> Reply:
+    def arrive(
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+    ) -> Reply:
         return self.challenge(attempt)  # The site has stopped asking for more.
 
 

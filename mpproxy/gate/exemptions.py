@@ -5,9 +5,9 @@ import unicodedata
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from mpproxy.config.schema.redirect import Exemption, Redirect
-from mpproxy.core.base.prefix_map import NetworkMap, network_set
-from mpproxy.core.senders.identity import Address
+from mpproxy.config.schema.redirect import Exemption, RedirectSettings
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.base.prefix_map import PrefixMap, prefix_set
 from mpproxy.http.h1_parser import Request
 
 _USUAL = [
@@ -27,7 +27,7 @@ class _Rule:
     paths: frozenset[bytes]
     prefixes: tuple[bytes, ...]
     methods: frozenset[str]
-    networks: NetworkMap[bool] | None
+    networks: PrefixMap[bool] | None
 
     @classmethod
     def of(cls, exemption: Exemption) -> "_Rule":
@@ -36,12 +36,12 @@ class _Rule:
             paths,
             tuple(path for path in paths if path.endswith(b"/")),
             frozenset(exemption.method),
-            network_set(exemption.network) if exemption.network else None,
+            prefix_set(exemption.network) if exemption.network else None,
         )
 
 
 class Exemptions:
-    def __init__(self, settings: Redirect) -> None:
+    def __init__(self, settings: RedirectSettings) -> None:
         self._usual = settings.usual_exemptions
         self._rules = [_Rule.of(e) for e in settings.exempt + _USUAL * self._usual]
 

@@ -6,29 +6,29 @@ from dataclasses import dataclass
 from mpproxy.config.schema import redirect
 from mpproxy.config.schema.multipath import MOST_SHARES
 from mpproxy.config.schema.site import Site
-from mpproxy.core.senders.identity import Kind, Standing
-from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Mechanism, Redirect, Strength
-from mpproxy.gate.cross_origin import onward
+from mpproxy.core.senders.identity import SenderKind, SenderProfile
+from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, RedirectChallenge, Strength
+from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.exemptions import Exemptions
-from mpproxy.gate.multipath import Multipath, Witness
+from mpproxy.gate.multipath import Attester, MultipathChallenge
 from mpproxy.gate.pseudonyms import TRADING_PATH
-from mpproxy.gate.source_as import SourceAs
-from mpproxy.gate.token_carriers import Attempt, HostCarrier, home, path_of
-from mpproxy.http.client_address import Client
+from mpproxy.gate.source_as import SourceAsChallenge
+from mpproxy.gate.token_carriers import ChallengeAttempt, HostCarrier, home, path_of
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, page
-from mpproxy.http.virtual_hosts import Names, Visit
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
 from mpproxy.proxy.credentials import Common
-from mpproxy.runtime.sender_classifier import Standings
+from mpproxy.runtime.sender_classifier import SenderClassifier
 
-_NO_EXEMPTIONS = redirect.Redirect(usual_exemptions=False)
+_NO_EXEMPTIONS = redirect.RedirectSettings(usual_exemptions=False)
 
 
 @dataclass(slots=True)
-class Pass:
+class Allow:
     """Leave to go to the origin."""
 
-    who: Standing
+    sender: SenderProfile
     is_proved: bool  # By more than a handshake.
     #: Anyone can ask for an upgrade. If the origin answers with a page, the client gets this.
     unless_upgraded: Reply | None = None
@@ -41,9 +41,9 @@ class Gate:
         common: Common,
         number: int,
         site: Site,
-        names: Names,
+        names: VirtualHosts,
         is_pressed: Callable[[], bool] | None,
-        would: Callable[[Client, Visit | None, str], None] | None,
+        would: Callable[[ClientInfo, HostMatch | None, str], None] | None,
     ) -> None:
         """With no `is_pressed` it is for multi-context TLS. There the token is in Host whatever
         the carrier, and nothing is exempt, since paths are private and clients follow redirects.
@@ -53,89 +53,95 @@ class Gate:
             site, config.secrets, names, None if is_pressed else HostCarrier(site)
         )
         self._carrier = self._issuer.carrier
-        self._mechanism = _mechanism(common, site, self._issuer)
+        self._challenge = _challenge_for(common, site, self._issuer)
         self._asks_more = config.asks_more_than_a_redirect(site)
         self._https_only = site.https_only
         self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
         self._exemptions = Exemptions(site.redirect if is_pressed else _NO_EXEMPTIONS)
-        self._standings = Standings(config, site, common.shared.blocks)
+        self._classifier = SenderClassifier(config, site, common.shared.blocks)
         self._pseudonyms = common.pseudonyms[number]
         self._is_pressed = is_pressed if site.redirect.when == "pressure" else None
 
-    def judge(self, request: Request, visit: Visit, client: Client, now_s: int) -> Pass | Reply:
+    def judge(
+        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+    ) -> Allow | Reply:
         pseudonyms = self._pseudonyms
-        if not (who := self._standings.of(client.packed)):
-            return self._unless_dry(page("blocked"), visit, client)
+        if not (sender := self._classifier.of(client.packed)):
+            return self._unless_dry(error_response("blocked"), vhost, client)
         if client.is_vouched_for:
-            return Pass(who, True)
+            return Allow(sender, True)
         if self._https_only and client.scheme != b"https":
-            port = visit.port and self._https_port
-            return onward(request, b"https://%b%b%b" % (visit.name, port, path_of(request)))
+            port = vhost.port and self._https_port
+            return cors_redirect(request, b"https://%b%b%b" % (vhost.name, port, path_of(request)))
         if pseudonyms.trades and request.target == TRADING_PATH:
             return pseudonyms.trade(request, now_s)
         if self._asks_more and request.target.startswith(ARRIVAL_PATH):
-            return self._arrive(request, visit, client, now_s)
+            return self._arrive(request, vhost, client, now_s)
         text = request.headers.get("X-Pseudonym")
         if text and (bearer := pseudonyms.bearer(text, now_s)):
-            return self._restore(request, visit, client, now_s) or Pass(bearer, True)
-        for token in self._carrier.presented(request, visit, client):
-            if strength := self._mechanism.strength(token, client, now_s):
-                who = who if strength is Strength.FULL else who.weakened()
-                return self._restore(request, visit, client, now_s) or Pass(who, True)
+            return self._restore(request, vhost, client, now_s) or Allow(bearer, True)
+        for token in self._carrier.presented(request, vhost, client):
+            if strength := self._challenge.strength(token, client, now_s):
+                sender = sender if strength is Strength.FULL else sender.weakened()
+                return self._restore(request, vhost, client, now_s) or Allow(sender, True)
         if self._asks_more and not self._exemptions.name_network_of(client.address):
-            who = who.weakened()
+            sender = sender.weakened()
         is_calm = self._is_pressed and not self._is_pressed()
         if is_calm or self._exemptions.cover(request, client.address):
-            return self._restore(request, visit, client, now_s) or Pass(who, False)
-        attempt = self._carrier.attempt(request, visit, client, now_s)
-        challenge = attempt if isinstance(attempt, Reply) else self._mechanism.challenge(attempt)
+            return self._restore(request, vhost, client, now_s) or Allow(sender, False)
+        attempt = self._carrier.attempt(request, vhost, client, now_s)
+        challenge = attempt if isinstance(attempt, Reply) else self._challenge.challenge(attempt)
         if request.upgrade and self._exemptions.cover_upgrade(request):
-            return Pass(who, False, None if self._would else challenge)
-        return self._unless_dry(challenge, visit, client)
+            return Allow(sender, False, None if self._would else challenge)
+        return self._unless_dry(challenge, vhost, client)
 
-    def _unless_dry(self, refusal: Reply, visit: Visit, client: Client) -> Pass | Reply:
+    def _unless_dry(self, refusal: Reply, vhost: HostMatch, client: ClientInfo) -> Allow | Reply:
         if not self._would:
             return refusal
-        self._would(client, visit, refusal.reason)
-        return Pass(self._standings.blocks_aside(client.packed), False)
+        self._would(client, vhost, refusal.reason)
+        return Allow(self._classifier.ignoring_blocks(client.packed), False)
 
-    def address_of(self, leave: Pass, client: Client) -> Standing | None:
+    def address_of(self, decision: Allow, client: ClientInfo) -> SenderProfile | None:
         """Whose packets it has earned a row for. A pseudonym says nothing of an address."""
-        if leave.who.sender.kind != Kind.PSEUDONYM:
-            return leave.who
+        if decision.sender.identity.kind != SenderKind.PSEUDONYM:
+            return decision.sender
         return self.unproved(client)
 
-    def unproved(self, client: Client) -> Standing | None:
+    def unproved(self, client: ClientInfo) -> SenderProfile | None:
         """What a finished handshake alone makes it. None if it is blocked."""
-        who = (self._standings.blocks_aside if self._would else self._standings.of)(client.packed)
-        return who.weakened() if who and self._asks_more else who
+        sender = (self._classifier.ignoring_blocks if self._would else self._classifier.of)(
+            client.packed
+        )
+        return sender.weakened() if sender and self._asks_more else sender
 
-    def _restore(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply | None:
+    def _restore(
+        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+    ) -> Reply | None:
         if request.headers.get("Origin") == "null":
-            self._issuer.vouchers.redeem(request, visit, client, now_s)
-        return self._carrier.restore(request, visit, client)
+            self._issuer.vouchers.redeem(request, vhost, client, now_s)
+        return self._carrier.restore(request, vhost, client)
 
-    def _arrive(self, request: Request, visit: Visit, client: Client, now_s: int) -> Reply:
+    def _arrive(self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int) -> Reply:
         """The end of a chain of redirects."""
         sealed, *shares = request.target[len(ARRIVAL_PATH) :].split(b".", MOST_SHARES)
         ticket = self._issuer.tickets.open(sealed)
-        if not ticket or (ticket.site, ticket.home) != (visit.site.host, home(visit, client)):
-            return page("bad_proof")
-        attempt = Attempt(request, visit, client, now_s, ticket.hops, ticket.path)
+        if not ticket or (ticket.site, ticket.home) != (vhost.site.host, home(vhost, client)):
+            return error_response("bad_proof")
+        attempt = ChallengeAttempt(request, vhost, client, now_s, ticket.hops, ticket.path)
         if ticket.sender == client.sender and now_s < ticket.expiry_s:
-            return self._mechanism.arrive(attempt, ticket, sealed, shares)
+            return self._challenge.arrive(attempt, ticket, sealed, shares)
         attempt.hops += 1
-        return self._mechanism.challenge(attempt)
+        return self._challenge.challenge(attempt)
 
 
-def _mechanism(common: Common, site: Site, issuer: Issuer) -> Mechanism:
+def _challenge_for(common: Common, site: Site, issuer: Issuer) -> Challenge:
     config = common.config
-    mechanism: Mechanism = Redirect(issuer)
+    challenge_type: Challenge = RedirectChallenge(issuer)
     if (settings := config.multipath) and site.multipath.enabled:
-        witness = Witness(settings, config.secrets)
-        mechanism = Multipath(
-            issuer, witness, common.roll, settings, site.multipath, config.as_table
+        attester = Attester(settings, config.secrets)
+        challenge_type = MultipathChallenge(
+            issuer, attester, common.liveness, settings, site.multipath, config.as_table
         )
     if common.directory and site.source_as.enabled:
-        mechanism = SourceAs(issuer, common.directory, site.source_as, mechanism)
-    return mechanism
+        challenge_type = SourceAsChallenge(issuer, common.directory, site.source_as, challenge_type)
+    return challenge_type

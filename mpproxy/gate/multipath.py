@@ -9,21 +9,21 @@ from mpproxy.config.schema import multipath as schema
 from mpproxy.core.base.memory import shared_array
 from mpproxy.core.senders.identity import Sender
 from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Strength, url_for
-from mpproxy.gate.cross_origin import onward
-from mpproxy.gate.token_carriers import Attempt
-from mpproxy.http.client_address import Client
+from mpproxy.gate.cross_origin import cors_redirect
+from mpproxy.gate.token_carriers import ChallengeAttempt
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, page
+from mpproxy.http.replies import Reply, error_response
 from mpproxy.routing.tables import AsTable
 
-SHARE_PATH = b"/.well-known/mpproxy/share?"
+ATTESTATION_PATH = b"/.well-known/mpproxy/share?"
 
 # In place of all the shares, from an mbox that saw another address. No mbox has such a name.
 _DIFFERS = "(differs)"
 _GRACE_S = 600  # So long after its time, a ticket still leads to the site, and to a new try.
 
 
-class Roll:
+class PeerLiveness:
     """Which mboxes are down. The health process writes it, and the workers read it."""
 
     def __init__(self, names: list[str]) -> None:
@@ -40,27 +40,27 @@ class Roll:
         return tuple(name for name, flag in zip(self._names, flags, strict=True) if flag)
 
 
-class Witness:
+class Attester:
     """This mbox as one link of a chain, for any site."""
 
-    def __init__(self, settings: schema.Multipath, secrets: list[bytes]) -> None:
+    def __init__(self, settings: schema.MultipathSettings, secrets: list[bytes]) -> None:
         self._settings, self._tickets = settings, Tickets(secrets)
 
-    def answer(self, request: Request, client: Client, now_s: int) -> Reply:
-        sealed, *shares = request.target[len(SHARE_PATH) :].split(b".", schema.MOST_SHARES)
+    def answer(self, request: Request, client: ClientInfo, now_s: int) -> Reply:
+        sealed, *shares = request.target[len(ATTESTATION_PATH) :].split(b".", schema.MOST_SHARES)
         if not (ticket := self._tickets.open(sealed)) or now_s > ticket.expiry_s + _GRACE_S:
-            return page("bad_proof")
+            return error_response("bad_proof")
         before, rest = ticket.witnesses[: len(shares)], ticket.witnesses[len(shares) :]
         if rest[:1] != (self._settings.name,) or not self._tickets.are_from(before, sealed, shares):
-            return page("bad_proof")
+            return error_response("bad_proof")
         if client.sender != ticket.sender:
             proof = b"%b.%b" % (sealed, self._tickets.share(sealed, _DIFFERS))
-            return onward(request, ticket.home + ARRIVAL_PATH + proof)
+            return cors_redirect(request, ticket.home + ARRIVAL_PATH + proof)
         location = self.next_step(ticket.home, ticket.witnesses, [sealed, *shares], client)
-        return onward(request, location) if location else page("too_few_mboxes")
+        return cors_redirect(request, location) if location else error_response("too_few_mboxes")
 
     def next_step(
-        self, home: bytes, witnesses: tuple[str, ...], parts: list[bytes], client: Client
+        self, home: bytes, witnesses: tuple[str, ...], parts: list[bytes], client: ClientInfo
     ) -> bytes | None:
         """Adds our share to a ticket and its shares if it is our turn, and says where they go."""
         if witnesses[len(parts) - 1] == self._settings.name:
@@ -69,52 +69,56 @@ class Witness:
             return home + ARRIVAL_PATH + b".".join(parts)
         member = self._settings.mboxes.get(witnesses[len(parts) - 1])
         url = member and url_for(member, home.partition(b":")[0], client.address.version)
-        return url + SHARE_PATH + b".".join(parts) if url else None
+        return url + ATTESTATION_PATH + b".".join(parts) if url else None
 
 
-class Multipath:
+class MultipathChallenge:
     def __init__(
         self,
         issuer: Issuer,
-        witness: Witness,
-        roll: Roll,
-        settings: schema.Multipath,
+        attester: Attester,
+        liveness: PeerLiveness,
+        settings: schema.MultipathSettings,
         site: schema.SiteMultipath,
         as_table: AsTable | None,
     ) -> None:
-        self._issuer, self._witness, self._roll = issuer, witness, roll
+        self._issuer, self._attester, self._liveness = issuer, attester, liveness
         self._settings, self._site, self._as_table = settings, site, as_table
         self._chain = lru_cache(4096)(self._choose)
 
-    def strength(self, token: str, client: Client, now_s: int) -> Strength:
+    def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength:
         accepts = self._issuer.accepts
         if accepts(token, client, now_s, Proof.MULTIPATH):
             return Strength.FULL
         if accepts(token, client, now_s, Proof.REDUCED):
-            proof, _ = self._chain(client.sender, self._roll.down)
+            proof, _ = self._chain(client.sender, self._liveness.down)
             return Strength.FULL if proof is Proof.REDUCED else Strength.NONE
         is_fallback = accepts(token, client, now_s, Proof.FALLBACK)
         return Strength.WEAK if is_fallback and self._site.fallback == "redirect" else Strength.NONE
 
-    def challenge(self, attempt: Attempt) -> Reply:
-        proof, names = self._chain(attempt.client.sender, self._roll.down)
+    def challenge(self, attempt: ChallengeAttempt) -> Reply:
+        proof, names = self._chain(attempt.client.sender, self._liveness.down)
         if len(names) < self._site.minimum:
-            return page("too_few_mboxes")
+            return error_response("too_few_mboxes")
         if not (sealed := self._issuer.ticket(attempt, proof, names)):
-            return page("address_changes")
-        location = self._witness.next_step(attempt.home, names, [sealed], attempt.client)
-        return self._issuer.detour(attempt, location) if location else page("too_few_mboxes")
+            return error_response("address_changes")
+        location = self._attester.next_step(attempt.home, names, [sealed], attempt.client)
+        return (
+            self._issuer.detour(attempt, location) if location else error_response("too_few_mboxes")
+        )
 
-    def arrive(self, attempt: Attempt, ticket: Ticket, sealed: bytes, shares: list[bytes]) -> Reply:
+    def arrive(
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+    ) -> Reply:
         are_from = self._issuer.tickets.are_from
         if ticket.proof not in (Proof.MULTIPATH, Proof.REDUCED):
             return self.challenge(attempt)  # The site has stopped asking for that.
         if are_from(ticket.witnesses, sealed, shares):
             return self._issuer.grant(attempt, ticket.proof)
         if not are_from((_DIFFERS,), sealed, shares):
-            return page("bad_proof")
+            return error_response("bad_proof")
         if self._site.fallback == "page":
-            return page("address_differs")
+            return error_response("address_differs")
         return self._issuer.grant(attempt, Proof.FALLBACK)
 
     def _choose(self, sender: Sender, down: tuple[str, ...]) -> tuple[Proof, tuple[str, ...]]:

@@ -7,12 +7,12 @@ from mpproxy.auth import pseudonyms
 from mpproxy.config.schema.pseudonyms import read_credentials, read_public_key, read_revoked
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.blocklist import Blocks
-from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.blocklist import Blocklist
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.http.h1_parser import Request, encode
-from mpproxy.http.replies import Reply, page
-from mpproxy.state.shared_value import Bulletin
-from mpproxy.system.watched_file import Watched
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.state.shared_value import SharedValue
+from mpproxy.system.watched_file import WatchedFile
 
 TRADING_PATH = b"/.well-known/mpproxy/pseudonym"
 
@@ -20,7 +20,7 @@ TRADING_PATH = b"/.well-known/mpproxy/pseudonym"
 class Pseudonyms:
     """Made before the fork, so that a new worker has the last good contents of the files."""
 
-    def __init__(self, site: Site, secrets: list[bytes], blocks: Bulletin[Blocks]) -> None:
+    def __init__(self, site: Site, secrets: list[bytes], blocks: SharedValue[Blocklist]) -> None:
         self._blocks = blocks
         self._host, settings = site.host, site.pseudonyms
         self._lifetime_s = max(settings.lifetime // SECOND, 1)
@@ -30,10 +30,10 @@ class Pseudonyms:
         public = public or [key.public_key() for key in (self._key, *others)]
         self._verifier = pseudonyms.Verifier(site.host, public)
         self._revoked = (
-            Watched(read_revoked, settings.revoked_file) if settings.revoked_file else None
+            WatchedFile(read_revoked, settings.revoked_file) if settings.revoked_file else None
         )
         self._credentials = {
-            name: Watched(read_credentials, tier.credentials_file)
+            name: WatchedFile(read_credentials, tier.credentials_file)
             for name, tier in site.premium.items()
             if tier.credentials_file
         }
@@ -44,11 +44,13 @@ class Pseudonyms:
             if file:
                 file.refresh()
 
-    def bearer(self, text: str, now_s: int) -> Standing | None:
+    def bearer(self, text: str, now_s: int) -> SenderProfile | None:
         pseudonym = self._verifier.verify(text, now_s)
         if not pseudonym or pseudonym.expiry_s <= now_s or self._is_revoked(pseudonym.id):
             return None
-        return Standing(Sender(Kind.PSEUDONYM, pseudonym.id), self._tiers.get(pseudonym.tier, 0))
+        return SenderProfile(
+            Sender(SenderKind.PSEUDONYM, pseudonym.id), self._tiers.get(pseudonym.tier, 0)
+        )
 
     def trade(self, request: Request, now_s: int) -> Reply:
         scheme, _, credential = request.headers.get("Authorization", "").partition(" ")
@@ -58,7 +60,7 @@ class Pseudonyms:
         )
         identifier = pseudonyms.id_for(self._host, digest)
         if scheme.lower() != "bearer" or tier is None or self._is_revoked(identifier):
-            return page("bad_credential")
+            return error_response("bad_credential")
         pseudonym = pseudonyms.Pseudonym(identifier, now_s + self._lifetime_s, tier)
         answer = {
             "pseudonym": pseudonyms.issue(self._key, self._host, pseudonym),

@@ -6,14 +6,14 @@ import json
 import socket
 import time
 
-from mpproxy.auth.refusals import Check, Refusal, require
+from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES
 from mpproxy.core.base.memory import shared_array
-from mpproxy.http.client_address import Client
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import CONTINUE, Reply
-from mpproxy.net.connection import Garbled, Stream, TimedOut
+from mpproxy.net.connection import BufferedConnection, ProtocolError, TimedOut
 
 _UPLOAD_S = _ANSWER_S = 10.0
 _BUCKETS = 4096
@@ -28,13 +28,13 @@ _STATUSES = {
 }
 
 
-def outcome(refusal: Refusal | None, **details: object) -> bytes:
+def outcome(refusal: CheckFailed | None, **details: object) -> bytes:
     if refusal:
         details = {"check": refusal.check, "detail": refusal.detail}
     return json.dumps({"accepted": not refusal} | details).encode() + b"\n"
 
 
-class RegistryDesk:
+class RegistrationEndpoint:
     """Made before the fork. Uploads wait in `listener` while a registrar is being replaced."""
 
     def __init__(self) -> None:
@@ -45,13 +45,15 @@ class RegistryDesk:
         # Workers write these unlocked. A lost write lets one more upload in.
         self._paid_until = shared_array(ctypes.c_double, _BUCKETS + 1)
 
-    async def receive(self, stream: Stream, request: Request, body: Body, client: Client) -> Reply:
+    async def receive(
+        self, connection: BufferedConnection, request: Request, body: Body, client: ClientInfo
+    ) -> Reply:
         try:
             require(request.method == "POST", Check.FORMAT, "an upload must be a POST")
             is_due = self._pay(hash(client.sender) % _BUCKETS, *_EACH) and self._pay(-1, *_ALL)
             require(is_due, Check.RATE, "too many uploads; wait a minute")
-            answer = await self.submit(await _read(stream, request, body))
-        except Refusal as refusal:
+            answer = await self.submit(await _read(connection, request, body))
+        except CheckFailed as refusal:
             answer = outcome(refusal)
         fields = b"Content-Type: application/json\r\nX-Content-Type-Options: nosniff\r\n"
         if not (check := json.loads(answer).get("check")):
@@ -66,13 +68,13 @@ class RegistryDesk:
         self._paid_until[bucket] = paid_until
         return True
 
-    async def submit(self, upload: bytes) -> bytes:
+    async def submit(self, request_sender: bytes) -> bytes:
         loop, answer = asyncio.get_running_loop(), b""
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as sock:
             try:
                 async with asyncio.timeout(_ANSWER_S):
                     sock.connect(self._address)
-                    await loop.sock_sendall(sock, upload)
+                    await loop.sock_sendall(sock, request_sender)
                     sock.shutdown(socket.SHUT_WR)
                     while piece := await loop.sock_recv(sock, 4096):
                         answer += piece
@@ -82,16 +84,16 @@ class RegistryDesk:
         return answer
 
 
-async def _read(stream: Stream, request: Request, body: Body) -> bytes:
+async def _read(connection: BufferedConnection, request: Request, body: Body) -> bytes:
     too_large = f"an upload has at most {MOST_UPLOAD_BYTES} bytes"
     require(request.length <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
-    if request.modern and request.headers.get("Expect", "").lower() == "100-continue":
-        stream.write(CONTINUE)
+    if request.is_http11 and request.headers.get("Expect", "").lower() == "100-continue":
+        connection.write(CONTINUE)
     try:
-        await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, stream.loop.time() + _UPLOAD_S)
-        upload = body.take()
-    except (Garbled, TimedOut):
-        raise Refusal(Check.FORMAT, "the upload is garbled, or too slow") from None
-    require(len(upload) <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
+        await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, connection.loop.time() + _UPLOAD_S)
+        request_sender = body.take()
+    except (ProtocolError, TimedOut):
+        raise CheckFailed(Check.FORMAT, "the upload is garbled, or too slow") from None
+    require(len(request_sender) <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
     require(body.done, Check.RATE, f"an upload must arrive within {_UPLOAD_S:g} s")
-    return upload
+    return request_sender

@@ -9,49 +9,51 @@ from mpproxy.auth.tickets import LIFETIME_S, Ticket
 from mpproxy.auth.tokens import Proof
 from mpproxy.config.base import Reachable
 from mpproxy.config.schema.source_as import SiteSourceAs
-from mpproxy.core.base.prefix_map import NetworkMap
-from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Mechanism, Strength, url_for
-from mpproxy.gate.token_carriers import Attempt
-from mpproxy.http.client_address import Client
-from mpproxy.http.replies import Reply, page
-from mpproxy.state.shared_value import Bulletin
+from mpproxy.core.base.prefix_map import PrefixMap
+from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength, url_for
+from mpproxy.gate.token_carriers import ChallengeAttempt
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.state.shared_value import SharedValue
 
 SEAL_PATH = b"/.well-known/mpproxy/seal?"
 
 _MOST_BYTES = 32 << 20  # Several times what a full registry takes. Untouched pages cost nothing.
 
 
-class Proxy(NamedTuple):
+class RegisteredProxy(NamedTuple):
     name: str  # Its AS and its key, so that its tokens end with either.
     place: Reachable
 
 
-class Directory:
+class AsProxyTable:
     """What the registrar tells the workers."""
 
     def __init__(self) -> None:
-        self.coverage: Bulletin[NetworkMap[Proxy]] = Bulletin(NetworkMap(()), _MOST_BYTES)
+        self.coverage: SharedValue[PrefixMap[RegisteredProxy]] = SharedValue(
+            PrefixMap(()), _MOST_BYTES
+        )
         #: By name. None for a proxy that is down. One that is yet to be tried is left out.
-        self.keys: Bulletin[dict[str, SealingKey | None]] = Bulletin({}, _MOST_BYTES)
+        self.keys: SharedValue[dict[str, SealingKey | None]] = SharedValue({}, _MOST_BYTES)
         self._coverage = self.coverage.read()
         self._look_up = lru_cache(4096)(lambda packed: self._coverage.get(ip_address(packed)))
 
-    def proxy_for(self, client: Client) -> Proxy | None:
+    def proxy_for(self, client: ClientInfo) -> RegisteredProxy | None:
         if (coverage := self.coverage.read()) is not self._coverage:
             self._coverage = coverage
             self._look_up.cache_clear()
         return self._look_up(client.packed)
 
 
-class SourceAs:
+class SourceAsChallenge:
     """Addresses that no registration covers are left to the other mechanism."""
 
     def __init__(
-        self, issuer: Issuer, directory: Directory, site: SiteSourceAs, other: Mechanism
+        self, issuer: Issuer, directory: AsProxyTable, site: SiteSourceAs, other: Challenge
     ) -> None:
         self._issuer, self._directory, self._site, self._other = issuer, directory, site, other
 
-    def strength(self, token: str, client: Client, now_s: int) -> Strength:
+    def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength:
         if not (proxy := self._directory.proxy_for(client)):
             return self._other.strength(token, client, now_s)
         if self._issuer.accepts(token, client, now_s, Proof.SOURCE_AS, proxy.name):
@@ -60,29 +62,31 @@ class SourceAs:
             return min(self._other.strength(token, client, now_s), Strength.WEAK)
         return Strength.NONE
 
-    def challenge(self, attempt: Attempt) -> Reply:
+    def challenge(self, attempt: ChallengeAttempt) -> Reply:
         client, issuer = attempt.client, self._issuer
         if not (proxy := self._directory.proxy_for(client)) or self._does_without(proxy, client):
             return self._other.challenge(attempt)
         key = self._directory.keys.read().get(proxy.name)
         if not (key and (url := url_for(proxy.place, client.scheme, client.address.version))):
-            return page("as_proxy_down")
+            return error_response("as_proxy_down")
         if attempt.request.length and self._site.bodies == "refuse":
-            return page("body_withheld")
+            return error_response("body_withheld")
         if not (sealed := issuer.ticket(attempt, Proof.SOURCE_AS, (proxy.name,))):
-            return page("address_changes")
+            return error_response("address_changes")
         share, back = issuer.tickets.share(sealed, proxy.name), attempt.home + ARRIVAL_PATH + sealed
         seal = Seal(client.packed, attempt.now_s + LIFETIME_S, share, back)
         return issuer.detour(attempt, url + SEAL_PATH + key.seal(seal))
 
-    def arrive(self, attempt: Attempt, ticket: Ticket, sealed: bytes, shares: list[bytes]) -> Reply:
+    def arrive(
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+    ) -> Reply:
         if ticket.proof is not Proof.SOURCE_AS:
             return self._other.arrive(attempt, ticket, sealed, shares)
         if not self._issuer.tickets.are_from(ticket.witnesses, sealed, shares):
-            return page("bad_proof")
+            return error_response("bad_proof")
         return self._issuer.grant(attempt, Proof.SOURCE_AS, ticket.witnesses[0])
 
-    def _does_without(self, proxy: Proxy, client: Client) -> bool:
+    def _does_without(self, proxy: RegisteredProxy, client: ClientInfo) -> bool:
         if self._site.when_down == "refuse":
             return False
         is_down = self._directory.keys.read().get(proxy.name, True) is None

@@ -9,34 +9,34 @@ from mpproxy.auth.tokens import hops_so_far
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.http import cookies
-from mpproxy.http.client_address import Client
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, page, redirect
-from mpproxy.http.virtual_hosts import Visit
+from mpproxy.http.replies import Reply, error_response, redirect
+from mpproxy.http.virtual_hosts import HostMatch
 
 _MOST_COOKIELESS_HOPS = 2
 _MARK = re.compile(rb"[?&]mpproxy_hop=([1-9])\Z")
 
 
 @dataclass(slots=True)
-class Attempt:
+class ChallengeAttempt:
     """One try at giving a client a token."""
 
     request: Request
-    visit: Visit
-    client: Client
+    vhost: HostMatch
+    client: ClientInfo
     now_s: int
     hops: int  # The tries that came just before it.
     path: bytes  # Where the client goes with the token.
 
     @property
     def home(self) -> bytes:
-        return home(self.visit, self.client)
+        return home(self.vhost, self.client)
 
 
-def home(visit: Visit, client: Client) -> bytes:
+def home(vhost: HostMatch, client: ClientInfo) -> bytes:
     """A redirect must begin with this, or a path that starts with // would name another host."""
-    return b"%b://%b%b" % (client.scheme, visit.name, visit.port)
+    return b"%b://%b%b" % (client.scheme, vhost.name, vhost.port)
 
 
 def path_of(request: Request) -> bytes:
@@ -57,18 +57,20 @@ class Carrier(ABC):
         self._lifetime_s = site.redirect.lifetime // SECOND
 
     @abstractmethod
-    def presented(self, request: Request, visit: Visit, client: Client) -> Sequence[str]: ...
+    def presented(
+        self, request: Request, vhost: HostMatch, client: ClientInfo
+    ) -> Sequence[str]: ...
 
     @abstractmethod
     def attempt(
-        self, request: Request, visit: Visit, client: Client, now_s: int
-    ) -> Attempt | Reply: ...
+        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+    ) -> ChallengeAttempt | Reply: ...
 
     @abstractmethod
-    def grant(self, attempt: Attempt, token: str) -> tuple[bytes, bytes]:
+    def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
         """Where to redirect the client to, and with what fields."""
 
-    def restore(self, request: Request, visit: Visit, client: Client) -> Reply | None:
+    def restore(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply | None:
         """Undoes what our redirect did to a request, or has the client undo it."""
         return None
 
@@ -76,15 +78,17 @@ class Carrier(ABC):
 class HostCarrier(Carrier):
     changes_host = True
 
-    def presented(self, request: Request, visit: Visit, client: Client) -> Sequence[str]:
-        return (visit.token,) if visit.token else ()
+    def presented(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Sequence[str]:
+        return (vhost.token,) if vhost.token else ()
 
-    def attempt(self, request: Request, visit: Visit, client: Client, now_s: int) -> Attempt:
-        hops = hops_so_far(visit.token, now_s, self._lifetime_s) if visit.token else 0
-        return Attempt(request, visit, client, now_s, hops, path_of(request))
+    def attempt(
+        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+    ) -> ChallengeAttempt:
+        hops = hops_so_far(vhost.token, now_s, self._lifetime_s) if vhost.token else 0
+        return ChallengeAttempt(request, vhost, client, now_s, hops, path_of(request))
 
-    def grant(self, attempt: Attempt, token: str) -> tuple[bytes, bytes]:
-        parts = attempt.client.scheme, token.encode(), attempt.visit.authority, attempt.path
+    def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
+        parts = attempt.client.scheme, token.encode(), attempt.vhost.authority, attempt.path
         return b"%b://%b.%b%b" % parts, b""
 
 
@@ -95,26 +99,26 @@ class CookieCarrier(Carrier):
 
     changes_host = False
 
-    def presented(self, request: Request, visit: Visit, client: Client) -> Sequence[str]:
-        return () if visit.token else cookies.values(request, cookies.TOKEN[client.scheme])
+    def presented(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Sequence[str]:
+        return () if vhost.token else cookies.values(request, cookies.TOKEN[client.scheme])
 
     def attempt(
-        self, request: Request, visit: Visit, client: Client, now_s: int
-    ) -> Attempt | Reply:
+        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+    ) -> ChallengeAttempt | Reply:
         path = path_of(request)
-        if visit.token:  # A link from when the site had the other carrier.
-            return redirect(request.method, b"%b://%b%b" % (client.scheme, visit.authority, path))
-        held, clean = self.presented(request, visit, client), unmarked(path)
+        if vhost.token:  # A link from when the site had the other carrier.
+            return redirect(request.method, b"%b://%b%b" % (client.scheme, vhost.authority, path))
+        held, clean = self.presented(request, vhost, client), unmarked(path)
         hops = int(path[-1:]) if clean != path else 0
         if held:
             hops = max(hops, hops_so_far(held[-1], now_s, self._lifetime_s))
         elif hops >= _MOST_COOKIELESS_HOPS:
-            return page("cookies_refused")
+            return error_response("cookies_refused")
         if not (held and _is_navigation(request)):  # A browser that sends cookies keeps them.
             clean += b"%bmpproxy_hop=%d" % (b"&" if b"?" in clean else b"?", hops + 1)
-        return Attempt(request, visit, client, now_s, hops, clean)
+        return ChallengeAttempt(request, vhost, client, now_s, hops, clean)
 
-    def grant(self, attempt: Attempt, token: str) -> tuple[bytes, bytes]:
+    def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
         scheme = attempt.client.scheme
         # It grants nothing that another site could misuse, so it may go with every request.
         reach = "; Secure; SameSite=None" if scheme == b"https" else ""
@@ -122,12 +126,12 @@ class CookieCarrier(Carrier):
         cookie = f"Set-Cookie: {name}={token}; Path=/; Max-Age={age_s}; HttpOnly{reach}\r\n"
         return attempt.home + attempt.path, cookie.encode()
 
-    def restore(self, request: Request, visit: Visit, client: Client) -> Reply | None:
+    def restore(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply | None:
         if (clean := unmarked(request.target)) == request.target:
             return None
         request.target = clean
         if request.method == "GET" and _is_navigation(request):  # Out of the address bar too.
-            return redirect("GET", home(visit, client) + clean)
+            return redirect("GET", home(vhost, client) + clean)
         return None
 
 

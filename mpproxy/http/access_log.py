@@ -7,11 +7,11 @@ from collections.abc import Callable
 import structlog
 
 from mpproxy.core.senders.identity import Sender
-from mpproxy.http.client_address import Client
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request, encode
-from mpproxy.http.replies import PAGES
-from mpproxy.http.virtual_hosts import Visit
-from mpproxy.proxy.counters import NO_SITE, LastRefusals, Tallies
+from mpproxy.http.replies import ERROR_PAGES
+from mpproxy.http.virtual_hosts import HostMatch
+from mpproxy.proxy.counters import NO_SITE, LastRefusals, RequestCounters
 
 _MOST_TEXT_BYTES = 200
 
@@ -22,7 +22,7 @@ class AccessLog:
     def __init__(self, per_second: int, worker: int) -> None:
         self.per_second = self._left = per_second
         self._worker = worker
-        self.tallies: Tallies | None = None
+        self.tallies: RequestCounters | None = None
         self.last_refusals: LastRefusals | None = None
         self._unlogged: Counter[str] = Counter()
         self._loop = asyncio.get_running_loop()
@@ -32,20 +32,20 @@ class AccessLog:
 
     def record(
         self,
-        client: Client,
+        client: ClientInfo,
         status: int,
         outcome: str,
         request: Request | None = None,
-        visit: Visit | None = None,
+        vhost: HostMatch | None = None,
         began: float = 0,
     ) -> None:
         if self.watcher and not client.trusted:
             self.watcher(client.sender, outcome)
         if self.tallies:
-            site = visit.number if visit else NO_SITE
+            site = vhost.number if vhost else NO_SITE
             seconds = self._loop.time() - began if outcome == "relayed" else -1
             self.tallies.count(self._worker, site, outcome, seconds)
-            if self.last_refusals and outcome in PAGES and outcome != "proved":
+            if self.last_refusals and outcome in ERROR_PAGES and outcome != "proved":
                 self.last_refusals.note(client.sender, site, outcome, self._loop.time())
         if not self._left:
             self._unlogged[outcome] += 1
@@ -54,7 +54,7 @@ class AccessLog:
         details: dict[str, object] = {}
         if request:
             details = {
-                "site": visit.site.host if visit else None,
+                "site": vhost.site.host if vhost else None,
                 "method": request.method,
                 # Queries hold secrets too often to be logged.
                 "path": _text(request.target.partition(b"?")[0]),
@@ -66,15 +66,15 @@ class AccessLog:
     def set_rate(self, per_second: int) -> None:
         self.per_second = self._left = per_second
 
-    def would(self, client: Client, visit: Visit | None, outcome: str) -> None:
+    def would(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:
         """In a dry run: what the client would have got."""
         if self.tallies:
-            self.tallies.count_waived(self._worker, visit.number if visit else NO_SITE, outcome)
+            self.tallies.count_waived(self._worker, vhost.number if vhost else NO_SITE, outcome)
         if not self._left:
             self._unlogged[f"would_{outcome}"] += 1
             return
         self._left -= 1
-        site = visit.site.host if visit else None
+        site = vhost.site.host if vhost else None
         _log.info("would refuse", client=str(client.address), outcome=outcome, site=site)
 
     def flush(self) -> None:

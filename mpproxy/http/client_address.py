@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from ipaddress import ip_address
 
-from mpproxy.core.base.prefix_map import Network, network_set
-from mpproxy.core.senders.identity import Address, Grouping, Sender, unmapped
+from mpproxy.core.base.addresses import Address, Network, unmapped
+from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.core.senders.identity import PrefixLengths, Sender
 from mpproxy.http.h1_parser import Request, encode
 
 # Some proxies add the port.
@@ -16,7 +17,7 @@ _MOST_HOPS = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Client:
+class ClientInfo:
     address: Address
     packed: bytes  # The same, and quick to hash.
     sender: Sender
@@ -26,18 +27,18 @@ class Client:
     is_vouched_for: bool = False  # An mbox has proved and policed it, in multi-context TLS.
 
 
-class Clients:
-    def __init__(self, grouping: Grouping, trusted: Iterable[Network]) -> None:
-        self._grouping = grouping
-        self._trusted = network_set(trusted)
+class ClientResolver:
+    def __init__(self, prefix_lengths: PrefixLengths, trusted: Iterable[Network]) -> None:
+        self._prefix_lengths = prefix_lengths
+        self._trusted = prefix_set(trusted)
         self.peer = lru_cache(4096)(self._peer)
 
-    def _peer(self, text: str, scheme: bytes) -> Client:
+    def _peer(self, text: str, scheme: bytes) -> ClientInfo:
         address = unmapped(ip_address(text.partition("%")[0]))
-        sender, trusted = self._grouping.sender(address), address in self._trusted
-        return Client(address, address.packed, sender, scheme, str(address).encode(), trusted)
+        sender, trusted = self._prefix_lengths.sender(address), address in self._trusted
+        return ClientInfo(address, address.packed, sender, scheme, str(address).encode(), trusted)
 
-    def behind(self, proxy: Client, request: Request) -> Client:
+    def behind(self, proxy: ClientInfo, request: Request) -> ClientInfo:
         """Each proxy adds its own peer on the right. Left of the first stranger, anyone may have
         written anything."""
         chain = ", ".join(filter(None, request.headers.getall("X-Forwarded-For", ())))

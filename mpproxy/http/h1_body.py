@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import cast
 
 from mpproxy.http.h1_parser import CHUNKED, UNTIL_CLOSE
-from mpproxy.net.connection import Broken, Garbled, Stream, TimedOut
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 
 _MAX_LINE_BYTES = 4096
 _CHUNKS_AT_ONCE = 64  # Tiny ones are costly, and other connections must have their turns.
@@ -78,7 +78,7 @@ class Body:
 
     __slots__ = ("_chunk", "_dechunker", "_gathered", "_left", "_source", "done", "taken_bytes")
 
-    def __init__(self, source: Stream, length: int, chunk: bool) -> None:
+    def __init__(self, source: BufferedConnection, length: int, chunk: bool) -> None:
         self.done = length == 0
         self.taken_bytes = 0
         self._gathered = b""
@@ -104,7 +104,7 @@ class Body:
                 if piece and source.buffer:
                     await asyncio.sleep(0)
                 elif not await source.fill(min(source.loop.time() + silence_s, until)):
-                    raise Broken(source)
+                    raise ConnectionFailed(source)
         except TimedOut:
             if source.loop.time() < until:
                 raise
@@ -124,7 +124,7 @@ class Body:
             try:
                 data, used = self._dechunker.feed(source.buffer)
             except BadChunk:
-                raise Garbled(source) from None
+                raise ProtocolError(source) from None
             source.take(used)
             self.done, trailers = self._dechunker.done, self._dechunker.trailers
         elif self._left == UNTIL_CLOSE:
@@ -149,10 +149,12 @@ class Body:
                     await asyncio.sleep(0)
             elif not self.done and not await source.fill(source.loop.time() + silence_s):
                 if self._left != UNTIL_CLOSE:
-                    raise Broken(source)
+                    raise ConnectionFailed(source)
                 self.done = True
                 if self._chunk:
                     await send(b"0\r\n\r\n")
 
 
-NO_BODY = Body(cast(Stream, None), 0, False)  # It is done, so it never looks at its source.
+NO_BODY = Body(
+    cast(BufferedConnection, None), 0, False
+)  # It is done, so it never looks at its source.

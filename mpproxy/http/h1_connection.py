@@ -6,17 +6,18 @@ import ssl
 import time
 from collections.abc import Awaitable, Callable
 
-from mpproxy.http.client_address import Client
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.fields import CLOSE
 from mpproxy.http.h1_parser import HEAD_END, BadHead, Request, parse_request
-from mpproxy.http.replies import page
+from mpproxy.http.replies import error_response
 from mpproxy.http.responding import CLIENT_FAULTS
-from mpproxy.http.server_context import Door
+from mpproxy.http.server_context import ServerContext
 from mpproxy.net import proxy_protocol
-from mpproxy.net.connection import Broken, Stream, TimedOut, TooLong
-from mpproxy.proxy.upstream.header_rewriter import CLOSE
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut, TooLong
 
-#: True if the request's body has all been read. Raises `Broken` if the answer is cut short.
-Answer = Callable[[Stream, Request, Client], Awaitable[bool]]
+#: Answers one request. Returns True if the request's body has all been read, and raises
+#: `ConnectionFailed` if the answer is cut short.
+RequestHandler = Callable[[BufferedConnection, Request, ClientInfo], Awaitable[bool]]
 
 _TLS_HANDSHAKE = b"\x16"
 _BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
@@ -25,12 +26,14 @@ _MOST_REFUSING = 64  # Past this, a refused client is not waited for, and may se
 _UNWANTED_BODY_S = 300.0  # A browser reads our answer only when it has sent everything.
 
 
-class Connection(Stream):
-    def __init__(self, door: Door, answer: Answer, context: ssl.SSLContext | None) -> None:
-        super().__init__(door.streams)
-        self._door, self._answer, self._context = door, answer, context
+class H1Connection(BufferedConnection):
+    def __init__(
+        self, server: ServerContext, answer: RequestHandler, context: ssl.SSLContext | None
+    ) -> None:
+        super().__init__(server.connections)
+        self._server, self._answer, self._context = server, answer, context
         self._request: Request | None = None  # The one being served.
-        self.peer: Client | None = None
+        self.peer: ClientInfo | None = None
         self._is_new = True
         self.is_idle = True  # No request is being served.
 
@@ -40,9 +43,9 @@ class Connection(Stream):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self._door.seats.leave(self)
+        self._server.limiter.release(self)
 
-    def wind_down(self, grace_s: float) -> None:
+    def begin_drain(self, grace_s: float) -> None:
         """Ends after the request in progress. One that is only now arriving has a moment."""
         if self._request:
             self._request.keep_alive = False
@@ -51,88 +54,91 @@ class Connection(Stream):
             self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
 
     async def _serve(self) -> None:
-        door = self._door
-        deadline = self.loop.time() + door.header_s
+        server = self._server
+        deadline = self.loop.time() + server.header_s
         try:
             peer = await self._identify(deadline)
             if self.lost:
                 return
-            self.peer, reason = peer, door.seats.take(self, peer.sender, is_proxy=peer.trusted)
-            if reason == "sender_connections" and door.is_dry:
-                door.access_log.would(peer, None, reason)
-                reason = door.seats.take(self, peer.sender, is_proxy=False, is_exempt=True)
+            self.peer, reason = (
+                peer,
+                server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted),
+            )
+            if reason == "sender_connections" and server.is_dry:
+                server.access_log.would(peer, None, reason)
+                reason = server.limiter.acquire(self, peer.sender, is_proxy=False, is_exempt=True)
             if reason:
-                await self._turn_away(peer, reason)
+                await self._reject(peer, reason)
             else:
                 await self._receive(peer, deadline)
-        except Broken:
+        except ConnectionFailed:
             self.reset()
         except Exception:
             self.reset()
-            door.complain("a connection met a bug in mpproxy", exc_info=True)
+            server.log_throttled("a connection met a bug in mpproxy", exc_info=True)
         finally:
             self.buffer = b""
-            self.close(door.body_s)
+            self.close(server.body_s)
             del self._task
 
-    async def _receive(self, peer: Client, deadline: float) -> None:
+    async def _receive(self, peer: ClientInfo, deadline: float) -> None:
         if self._context and not await self._secure(self._context, deadline):
             await self._refuse(peer, "not_tls")
         else:
-            await self._converse(peer, deadline)
+            await self._request_loop(peer, deadline)
 
-    async def _identify(self, deadline: float) -> Client:
-        door, scheme = self._door, b"https" if self._context else b"http"
+    async def _identify(self, deadline: float) -> ClientInfo:
+        server, scheme = self._server, b"https" if self._context else b"http"
         if not (name := self.transport.get_extra_info("peername")):
-            raise Broken(self)
-        peer = door.clients.peer(name[0], scheme)
-        if peer.address not in door.balancers:
+            raise ConnectionFailed(self)
+        peer = server.clients.peer(name[0], scheme)
+        if peer.address not in server.balancers:
             return peer
         try:
             while not (header := proxy_protocol.parse(self.buffer)):
                 if not await self.fill(deadline):
-                    raise Broken(self)
+                    raise ConnectionFailed(self)
         except proxy_protocol.BadProxyHeader:
             remedy = "have it send one, or take it out of proxy_protocol"
-            door.complain("a peer sent no PROXY header", peer=name[0], remedy=remedy)
-            raise Broken(self) from None
+            server.log_throttled("a peer sent no PROXY header", peer=name[0], remedy=remedy)
+            raise ConnectionFailed(self) from None
         self.take(header.size_bytes)
-        return door.clients.peer(str(header.source), scheme) if header.source else peer
+        return server.clients.peer(str(header.source), scheme) if header.source else peer
 
     async def _secure(self, context: ssl.SSLContext, deadline: float) -> bool:
         """False if the client does not speak TLS."""
         while not self.buffer:
             if not await self.fill(deadline):
-                raise Broken(self)
+                raise ConnectionFailed(self)
         if not self.buffer.startswith(_TLS_HANDSHAKE):
             return False
         await self.start_tls(context, None, deadline)
         return True
 
-    async def _turn_away(self, peer: Client, reason: str) -> None:
-        door = self._door
-        if door.refusing >= _MOST_REFUSING:
-            reply = page(reason)
-            door.access_log.record(peer, reply.status, reason)
+    async def _reject(self, peer: ClientInfo, reason: str) -> None:
+        server = self._server
+        if server.refusing >= _MOST_REFUSING:
+            reply = error_response(reason)
+            server.access_log.record(peer, reply.status, reason)
             if not self._context:
                 self.write(reply.encode(CLOSE, int(time.time())))
             return
-        door.refusing += 1
+        server.refusing += 1
         try:
             if self._context:
                 await self._secure(self._context, self.loop.time() + _REFUSAL_S)
             await self._refuse(peer, reason)
         finally:
-            door.refusing -= 1
+            server.refusing -= 1
 
-    async def _refuse(self, peer: Client, reason: str) -> None:
-        reply = page(reason)
-        self._door.access_log.record(peer, reply.status, reason)
+    async def _refuse(self, peer: ClientInfo, reason: str) -> None:
+        reply = error_response(reason)
+        self._server.access_log.record(peer, reply.status, reason)
         self.write(reply.encode(CLOSE, int(time.time())))
         await self.linger(self.loop.time() + _REFUSAL_S)
 
-    async def _converse(self, peer: Client, deadline: float) -> None:
-        door = self._door
+    async def _request_loop(self, peer: ClientInfo, deadline: float) -> None:
+        server = self._server
         while True:
             try:
                 while not self.buffer:
@@ -145,7 +151,8 @@ class Connection(Stream):
                             return None
                         continue
                 request = parse_request(
-                    self.take_until(HEAD_END, door.header_bytes) or await self._read_head(deadline)
+                    self.take_until(HEAD_END, server.header_bytes)
+                    or await self._read_head(deadline)
                 )
             except TimedOut:
                 return None  # It was idle, and is owed no answer.
@@ -153,28 +160,28 @@ class Connection(Stream):
                 return await self._refuse(peer, error.reason)
             self.is_idle = self._is_new = False
             self._request = request
-            request.keep_alive &= not door.draining
+            request.keep_alive &= not server.draining
             is_read = await self._answer(self, request, peer)
             keep_alive, self._request = request.keep_alive, None
             del request
             if self.is_stalled:
-                await self.drain(door.body_s)
+                await self.drain(server.body_s)
             self.is_idle = True
-            if not keep_alive or door.draining:
+            if not keep_alive or server.draining:
                 if self.buffer or not is_read:
                     await self.linger(self.loop.time() + _UNWANTED_BODY_S)
                 return None
             if self.buffer:
                 await asyncio.sleep(0)  # A client that pipelines gets no more turns for it.
-            deadline = self.loop.time() + door.idle_s
+            deadline = self.loop.time() + server.idle_s
 
     async def _read_head(self, deadline: float) -> bytes:
-        door = self._door
+        server = self._server
         if not _BEGINS_A_REQUEST.match(self.buffer):
             raise BadHead
         if not self._is_new:
-            deadline = self.loop.time() + door.header_s
+            deadline = self.loop.time() + server.header_s
         try:
-            return await self.read_until(HEAD_END, door.header_bytes, deadline)
+            return await self.read_until(HEAD_END, server.header_bytes, deadline)
         except (TimedOut, TooLong) as failure:
             raise BadHead(CLIENT_FAULTS[type(failure)]) from None

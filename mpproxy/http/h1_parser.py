@@ -41,7 +41,7 @@ class Request:
     fields: Fields
     headers: CIMultiDictProxy[str]  # The same fields, for looking up.
     length: int  # Of the body: a count or CHUNKED.
-    modern: bool  # HTTP/1.1
+    is_http11: bool  # HTTP/1.1
     keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
     head_bytes: int
     upgrade: bytes  # The protocols that it asks to change to, if we can relay those.
@@ -54,7 +54,7 @@ class Request:
 
 
 @dataclass(slots=True)
-class Response:
+class ResponseHead:
     status: int
     reason: bytes
     fields: Fields
@@ -102,7 +102,7 @@ def parse_request(head: bytes) -> Request:
     return Request(*(_recall_request if len(head) <= _RECALLED_BYTES else _read_request)(head))
 
 
-def parse_response(head: bytes, method: str) -> Response:
+def parse_response(head: bytes, method: str) -> ResponseHead:
     return (_recall_response if len(head) <= _RECALLED_BYTES else _read_response)(head, method)
 
 
@@ -116,8 +116,8 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
         # llhttp takes only the methods on its list, and only ASCII. Origins take more.
         message = _parse_request(b"GET /" + head[start.end() :])
         method, target = start[1].decode(), start[2]
-    headers, modern = message.headers, message.version == HttpVersion11
-    if not modern and message.version.major != 1:
+    headers, is_http11 = message.headers, message.version == HttpVersion11
+    if not is_http11 and message.version.major != 1:
         raise BadHead("http_version")
     if (
         len(options := headers.getall("Connection", ()))
@@ -133,9 +133,9 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
         authority, target = match[1].decode("latin-1"), match[2] or b""
         target = target if target.startswith(b"/") else b"/" + target
     length = _length(headers, 0)
-    if length == CHUNKED and not modern:
+    if length == CHUNKED and not is_http11:
         raise BadHead  # RFC 9112, section 6.1.
-    upgrade = headers.get("Upgrade", "") if message.upgrade and modern and not length else ""
+    upgrade = headers.get("Upgrade", "") if message.upgrade and is_http11 and not length else ""
     return (
         method,
         target,
@@ -143,14 +143,14 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
         message.raw_headers,
         headers,
         length,
-        modern,
+        is_http11,
         not message.should_close,
         len(head),
         encode(upgrade) if upgrade and not HIDES_REQUESTS.search(upgrade) else b"",
     )
 
 
-def _read_response(head: bytes, method: str) -> Response:
+def _read_response(head: bytes, method: str) -> ResponseHead:
     message = _parse_response(head)
     status = message.code
     if status < 100 or ((b" :" in head or b"\t:" in head) and _SPACE_IN_NAME.search(head)):
@@ -159,7 +159,7 @@ def _read_response(head: bytes, method: str) -> Response:
     length = 0 if bodiless else _length(message.headers, UNTIL_CLOSE)
     keep_alive = not message.should_close and length != UNTIL_CLOSE
     is_event_stream = message.headers.get("Content-Type", "").startswith("text/event-stream")
-    return Response(
+    return ResponseHead(
         status,
         encode(message.reason),
         message.raw_headers,

@@ -18,7 +18,7 @@ _PAGE = """\
 """
 _SOON = "Please try again shortly."
 # A reason is spelled the same on the page, in the access log and in the docs.
-PAGES = {
+ERROR_PAGES = {
     "proved": (200, "This site has checked your network address. Its services now know you."),
     "bad_request": (400, "The request is not valid HTTP."),
     "not_tls": (400, "This port speaks HTTPS. Begin the address with https://."),
@@ -98,8 +98,8 @@ class Reply:
 
 
 @cache
-def page(reason: str) -> Reply:
-    status, text = PAGES[reason]
+def error_response(reason: str) -> Reply:
+    status, text = ERROR_PAGES[reason]
     html = _PAGE.format(title=f"{status} {HTTPStatus(status).phrase}", text=text, reason=reason)
     fields = b"Content-Type: text/html; charset=utf-8\r\n"
     if status in (429, 503):

@@ -2,24 +2,32 @@
 
 from contextlib import suppress
 
+from mpproxy.http.fields import connection_field
 from mpproxy.http.h1_body import NO_BODY, Body
 from mpproxy.http.h1_parser import CHUNKED, Request
 from mpproxy.http.replies import Reply
-from mpproxy.net.connection import Garbled, Stream, TimedOut, TooLong
-from mpproxy.proxy.upstream.header_rewriter import connection_field
+from mpproxy.net.connection import BufferedConnection, ProtocolError, TimedOut, TooLong
 
-CLIENT_FAULTS = {TimedOut: "client_too_slow", TooLong: "head_too_large", Garbled: "bad_request"}
+CLIENT_FAULTS = {
+    TimedOut: "client_too_slow",
+    TooLong: "head_too_large",
+    ProtocolError: "bad_request",
+}
 
 
-def body_of(stream: Stream, request: Request) -> Body:
-    return Body(stream, request.length, request.length == CHUNKED) if request.length else NO_BODY
+def body_of(connection: BufferedConnection, request: Request) -> Body:
+    return (
+        Body(connection, request.length, request.length == CHUNKED) if request.length else NO_BODY
+    )
 
 
-def respond(stream: Stream, request: Request, body: Body, reply: Reply, now_s: int) -> bool:
+def respond(
+    connection: BufferedConnection, request: Request, body: Body, reply: Reply, now_s: int
+) -> bool:
     """True if the request's body has all been read."""
     if not body.done:
-        with suppress(Garbled):
+        with suppress(ProtocolError):
             body.take()
         request.keep_alive &= body.done
-    stream.write(reply.encode(connection_field(request), now_s, request.method != "HEAD"))
+    connection.write(reply.encode(connection_field(request), now_s, request.method != "HEAD"))
     return body.done

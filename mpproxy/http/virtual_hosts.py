@@ -19,7 +19,7 @@ _URL = re.compile(
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class HostMatch:
     """What a request's Host says."""
 
     number: int
@@ -31,7 +31,7 @@ class Visit:
     cookie_domain: bytes  # For the origin's cookies that name none. Empty leaves them alone.
 
 
-class Names:
+class VirtualHosts:
     def __init__(self, sites: Mapping[int, Site]) -> None:
         self._sites = {
             name: (number, site)
@@ -40,11 +40,11 @@ class Names:
         }
         self._resolve = lru_cache(4096)(self._parse)
 
-    def visit(self, authority: str) -> Visit | None:
+    def match(self, authority: str) -> HostMatch | None:
         """None for a name that is not ours."""
         return self._resolve(authority) if len(authority) <= _LONGEST_AUTHORITY else None
 
-    def _parse(self, authority: str) -> Visit | None:
+    def _parse(self, authority: str) -> HostMatch | None:
         if not authority.isascii() or not (match := _AUTHORITY.fullmatch(authority.lower())):
             return None
         token, name, port = "", match[1], (match[2] or "").encode()
@@ -57,35 +57,35 @@ class Names:
         # A browser refuses a Domain of one label, or one that the page is not under.
         shares = settings.carrier == "host" and settings.share_cookies and "." in site.host
         domain = host if shares and f".{name}".endswith(f".{site.host}") else b""
-        return Visit(number, site, token, name.encode(), port, host + port, domain)
+        return HostMatch(number, site, token, name.encode(), port, host + port, domain)
 
-    def site_of(self, url: bytes) -> Visit | None:
+    def site_of(self, url: bytes) -> HostMatch | None:
         """Which of our sites a URL is at."""
-        visit = self.visit(match[2].decode()) if (match := _URL.match(url)) else None
-        return visit if visit and (not visit.token or looks_like_token(visit.token)) else None
+        vhost = self.match(match[2].decode()) if (match := _URL.match(url)) else None
+        return vhost if vhost and (not vhost.token or looks_like_token(vhost.token)) else None
 
-    def for_origin(self, url: bytes, visit: Visit) -> bytes:
+    def for_origin(self, url: bytes, vhost: HostMatch) -> bytes:
         """An Origin or a Referer, without its token and in agreement with Host."""
         there = self.site_of(url)
-        if not there or not (there.token or there.number == visit.number):
+        if not there or not (there.token or there.number == vhost.number):
             return url
         match = _URL.match(url)
         assert match
         return url[: match.start(2)] + there.site.host.encode() + url[match.end(2) :]
 
-    def for_client(self, url: bytes, visit: Visit, scheme: bytes) -> bytes:
+    def for_client(self, url: bytes, vhost: HostMatch, scheme: bytes) -> bytes:
         """A Location, kept on the name that the visitor is using."""
         if not (match := _URL.match(url)):
             return url
         its_scheme, name = (match[1] or scheme).lower(), match[2].lower().decode().strip("[]")
         usual = USUAL_PORTS[its_scheme.decode()]
         port = int(match[3] or usual)
-        site, rest = visit.site, url[match.end() :]
-        here = b"%b://%b%b%b" % (scheme, visit.name, visit.port, rest)
+        site, rest = vhost.site, url[match.end() :]
+        here = b"%b://%b%b%b" % (scheme, vhost.name, vhost.port, rest)
         if name != site.host and name not in site.aliases:
             is_origin = any((o.endpoint.host, o.endpoint.port) == (name, port) for o in site.origin)
             return here if is_origin else url
         if its_scheme == b"https" != scheme:  # The origin wants the visitor on HTTPS.
-            return b"https://%b%b" % (visit.name, url[match.end(2) :].removeprefix(b"."))
-        ours = {usual, int(visit.port[1:] or usual), *(o.endpoint.port for o in site.origin)}
+            return b"https://%b%b" % (vhost.name, url[match.end(2) :].removeprefix(b"."))
+        ours = {usual, int(vhost.port[1:] or usual), *(o.endpoint.port for o in site.origin)}
         return here if port in ours else url  # On another port it is another service.

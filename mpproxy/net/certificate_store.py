@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from mpproxy.config.schema.tls import CertificateFiles
 from mpproxy.pki.certificates import covering, load_certificate, server_context
-from mpproxy.system.watched_file import Watched
+from mpproxy.system.watched_file import WatchedFile
 
 
-class Identities:
+class CertificateStore:
     """Made before the fork, so that every worker can resume a session that another began."""
 
     def __init__(self, files: Sequence[CertificateFiles] = ()) -> None:
@@ -17,7 +17,7 @@ class Identities:
         self.show(files)
 
     def show(self, files: Sequence[CertificateFiles]) -> None:
-        self._certificates = [Watched(load_certificate, f.cert_file, f.key_file) for f in files]
+        self._certificates = [WatchedFile(load_certificate, f.cert_file, f.key_file) for f in files]
         self._index()
 
     def refresh(self) -> None:

@@ -10,52 +10,54 @@ from collections.abc import Awaitable
 from contextlib import suppress
 from typing import cast
 
-from mpproxy.net.connection_set import SMALL_BYTES, Streams
+from mpproxy.net.connection_set import SMALL_BYTES, ConnectionSet
 from mpproxy.net.tls import Layer, TlsSession
 
-_PARTNER_GRACE_S = 2.0  # A client that has only finished sending still gets a prompt answer.
+_PEER_GONE_GRACE_S = 2.0  # A client that has only finished sending still gets a prompt answer.
 _LINGER_SILENCE_S = 2.0
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
-class Broken(Exception):
-    """The connection cannot go on. `stream` says whose fault that is."""
+class ConnectionFailed(Exception):
+    """The connection cannot go on. `connection` says whose fault that is."""
 
-    def __init__(self, stream: "Stream", cause: str = "the connection ended") -> None:
+    def __init__(
+        self, connection: "BufferedConnection", cause: str = "the connection ended"
+    ) -> None:
         super().__init__(cause)
-        self.stream = stream
+        self.connection = connection
 
 
-class TimedOut(Broken):
-    def __init__(self, stream: "Stream", cause: str = "timed out") -> None:
-        super().__init__(stream, cause)
+class TimedOut(ConnectionFailed):
+    def __init__(self, connection: "BufferedConnection", cause: str = "timed out") -> None:
+        super().__init__(connection, cause)
 
 
-class TooLong(Broken):
+class TooLong(ConnectionFailed):
     pass
 
 
-class Garbled(Broken):
+class ProtocolError(ConnectionFailed):
     pass
 
 
-class Stream(asyncio.BufferedProtocol):
+class BufferedConnection(asyncio.BufferedProtocol):
     """One task may read while another writes."""
 
-    def __init__(self, streams: Streams) -> None:
-        self.loop = streams.loop
+    def __init__(self, connections: ConnectionSet) -> None:
+        self.loop = connections.loop
         self.transport: asyncio.Transport
         self.buffer = b""
         self.at_eof = self.lost = False
         self.is_stalled = False  # The peer is not taking what we write.
         self.read_deadline = self.write_deadline = math.inf
         #: The stream that is being read for this one's sake, and need not be once this one ends.
-        self.partner: Stream | None = None
-        self._streams = streams
+        self.linked: BufferedConnection | None = None
+        self._connections = connections
         self._held = b""
         self._tls: Layer | None = None
-        self._abandoned = self._has_finished = False
-        self._failure: Broken | None = None
+        self._is_peer_gone = self._has_finished = False
+        self._failure: ConnectionFailed | None = None
         self._reader: asyncio.Future[bool] | None = None
         self._writer: asyncio.Future[bool] | None = None
         self._reading_paused = False
@@ -63,13 +65,13 @@ class Stream(asyncio.BufferedProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.transport.set_write_buffer_limits(high=1)  # The kernel's buffer is enough.
-        self._streams.open.add(self)
+        self._connections.open.add(self)
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._streams.scratch
+        return self._connections.scratch
 
     def buffer_updated(self, nbytes: int) -> None:
-        scratch = self._streams.scratch
+        scratch = self._connections.scratch
         if self._tls:
             self._decrypt(self._tls, scratch[:nbytes])
         else:
@@ -83,28 +85,28 @@ class Stream(asyncio.BufferedProtocol):
     def eof_received(self) -> bool:
         self.at_eof = True
         _wake(self._reader)
-        if self.partner:
-            self.partner.abandon()
+        if self.linked:
+            self.linked.peer_gone()
         return True  # Stay open for writing.
 
     def connection_lost(self, exc: Exception | None) -> None:
         if exc and not self.at_eof and not self._failure:  # It must not pass for a body's end.
-            self._failure = Broken(self, "the connection was reset")
+            self._failure = ConnectionFailed(self, "the connection was reset")
         self.at_eof = self.lost = True
-        self._streams.open.discard(self)
+        self._connections.open.discard(self)
         self.resume_writing()
         _wake(self._reader)
-        if self.partner:
-            self.partner.fail(Broken(self))
+        if self.linked:
+            self.linked.fail(ConnectionFailed(self))
 
     def pause_writing(self) -> None:
         self.is_stalled = True
-        self._streams.count_stalled(1)
+        self._connections.count_stalled(1)
 
     def resume_writing(self) -> None:
         if self.is_stalled:
             self.is_stalled = False
-            self._streams.count_stalled(-1)
+            self._connections.count_stalled(-1)
             _wake(self._writer)
 
     def expire(self, now: float) -> None:
@@ -117,19 +119,19 @@ class Stream(asyncio.BufferedProtocol):
             self.read_deadline = math.inf
             _wake(self._reader, TimedOut(self))
 
-    def lead(self, partner: "Stream") -> None:
-        self.partner = partner
+    def link_to(self, linked: "BufferedConnection") -> None:
+        self.linked = linked
         if self.lost:
-            partner.fail(Broken(self))
+            linked.fail(ConnectionFailed(self))
         elif self.at_eof:
-            partner.abandon()
+            linked.peer_gone()
 
-    def abandon(self) -> None:
+    def peer_gone(self) -> None:
         """Whoever wanted this stream's data has probably left: stop waiting long for it."""
-        self._abandoned = True
-        self.read_deadline = min(self.read_deadline, self.loop.time() + _PARTNER_GRACE_S)
+        self._is_peer_gone = True
+        self.read_deadline = min(self.read_deadline, self.loop.time() + _PEER_GONE_GRACE_S)
 
-    def fail(self, failure: Broken) -> None:
+    def fail(self, failure: ConnectionFailed) -> None:
         """Makes the current read, or the next that has to wait, raise this."""
         self._failure = failure
         _wake(self._reader)
@@ -146,16 +148,16 @@ class Stream(asyncio.BufferedProtocol):
             self._reading_paused = False
             self.transport.resume_reading()
         self.read_deadline = deadline
-        if self._abandoned:
-            self.abandon()
+        if self._is_peer_gone:
+            self.peer_gone()
         return reader
 
     def holds(self, size_bytes: int) -> None:
         """So much of a request is in memory while its client is waited for."""
         if size_bytes > SMALL_BYTES:
-            self._streams.hoards(self)
+            self._connections.add_large_buffer(self)
         else:
-            self._streams.hoards_no_more(self)
+            self._connections.remove_large_buffer(self)
 
     def time_out(self) -> None:
         self.buffer = self.buffer[:1]
@@ -179,7 +181,7 @@ class Stream(asyncio.BufferedProtocol):
                 self.holds(len(self.buffer))
                 searched = max(len(self.buffer) - 3, 0)
                 if not await self.fill(deadline):
-                    raise Broken(self)
+                    raise ConnectionFailed(self)
         finally:
             self.holds(0)
         return self.take(match.end())
@@ -187,7 +189,7 @@ class Stream(asyncio.BufferedProtocol):
     async def read_exactly(self, count: int, deadline: float) -> bytes:
         while len(self.buffer) < count:
             if not await self.fill(deadline):
-                raise Broken(self)
+                raise ConnectionFailed(self)
         return self.take(count)
 
     def take(self, count: int) -> bytes:
@@ -197,17 +199,17 @@ class Stream(asyncio.BufferedProtocol):
     def write(self, data: bytes) -> bool:
         """True if `drain` must be awaited before more is written."""
         if self.transport.is_closing():
-            raise Broken(self)
+            raise ConnectionFailed(self)
         if self._tls:
             try:
                 data = self._tls.encrypt(data)
             except ssl.SSLError as error:
-                raise Garbled(self, _tls_cause(error)) from None
+                raise ProtocolError(self, _tls_cause(error)) from None
         if self._held or len(data) > SMALL_BYTES:
             self._write_now(data)
         else:
             self._held = data
-            self._streams.flush_soon(self)
+            self._connections.flush_soon(self)
         return self.is_stalled
 
     def flush(self) -> None:
@@ -239,7 +241,7 @@ class Stream(asyncio.BufferedProtocol):
         self.wrap(tls := TlsSession(context, server_name), self.take(len(self.buffer)))
         while not tls.established:
             if not await self.fill(deadline):
-                raise Broken(self)
+                raise ConnectionFailed(self)
         return tls
 
     def wrap(self, layer: Layer, arrived: bytes) -> None:
@@ -250,7 +252,7 @@ class Stream(asyncio.BufferedProtocol):
         try:
             self.buffer += tls.decrypt(data)
         except ssl.SSLError as error:
-            self.fail(Garbled(self, _tls_cause(error)))
+            self.fail(ProtocolError(self, _tls_cause(error)))
             self._write_now(tls.output())
             self.close(_LINGER_SILENCE_S)
             return
@@ -266,7 +268,7 @@ class Stream(asyncio.BufferedProtocol):
         """Tells the peer that we have no more to say. It may still have."""
         if not (self._has_finished or self.transport.is_closing()):
             self._has_finished = True
-            self._write_now(self._tls.farewell() if self._tls else b"")
+            self._write_now(self._tls.close_notify() if self._tls else b"")
             if not self.transport.is_closing():
                 with suppress(OSError):  # It has just been reset.
                     self.transport.write_eof()
@@ -277,7 +279,7 @@ class Stream(asyncio.BufferedProtocol):
         self.finish()
         self._tls = self._failure = None
         self.buffer = b""
-        with suppress(Broken):
+        with suppress(ConnectionFailed):
             while await self.fill(min(self.loop.time() + _LINGER_SILENCE_S, deadline)):
                 self.buffer = b""
                 if self.loop.time() > deadline:
@@ -305,7 +307,7 @@ def _tls_cause(error: ssl.SSLError) -> str:
     return f"TLS: {getattr(error, 'verify_message', None) or getattr(error, 'reason', error)}"
 
 
-def _wake(waiter: asyncio.Future[bool] | None, failure: Broken | None = None) -> None:
+def _wake(waiter: asyncio.Future[bool] | None, failure: ConnectionFailed | None = None) -> None:
     if waiter is None or waiter.done():
         return
     if failure:

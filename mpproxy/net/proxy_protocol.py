@@ -5,7 +5,7 @@ import struct
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
 
 _V1_START = b"PROXY "
 _V1_MOST_BYTES = 107

@@ -2,17 +2,19 @@
 
 import asyncio
 
-from mpproxy.net.connection import Stream, TimedOut
+from mpproxy.net.connection import BufferedConnection, TimedOut
 
 _HALF_CLOSED_S = 60.0
 
 
-async def splice(client: Stream, upstream: Stream, silence_s: float) -> None:
+async def splice(
+    client: BufferedConnection, upstream: BufferedConnection, silence_s: float
+) -> None:
     """Raises `Broken` if either is cut, or if both are silent for that long."""
     loop = client.loop
     heard = loop.time()
 
-    async def pump(source: Stream, sink: Stream) -> None:
+    async def pump(source: BufferedConnection, sink: BufferedConnection) -> None:
         nonlocal heard, silence_s
         while True:
             if source.buffer:
@@ -29,7 +31,7 @@ async def splice(client: Stream, upstream: Stream, silence_s: float) -> None:
         heard, silence_s = loop.time(), min(silence_s, _HALF_CLOSED_S)
         sink.read_deadline = min(sink.read_deadline, heard + silence_s)
 
-    client.partner = None
+    client.linked = None
     pumps = loop.create_task(pump(client, upstream)), loop.create_task(pump(upstream, client))
     try:
         await asyncio.gather(*pumps)

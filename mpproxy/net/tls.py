@@ -21,7 +21,7 @@ class Layer(Protocol):
 
     def encrypt(self, data: bytes) -> bytes: ...
 
-    def farewell(self) -> bytes: ...
+    def close_notify(self) -> bytes: ...
 
     def output(self) -> bytes: ...
 
@@ -69,7 +69,7 @@ class TlsSession:
         self._ssl.write(data)
         return self._outgoing.read()
 
-    def farewell(self) -> bytes:
+    def close_notify(self) -> bytes:
         """The alert that tells an end from a cut. The peer's data can still be read after it."""
         with suppress(ssl.SSLError):
             self._ssl.unwrap()

@@ -11,10 +11,10 @@ import structlog
 from mpproxy.auth.peer_keys import key_in
 from mpproxy.auth.seals import SealingKey
 from mpproxy.config.schema.registration import Registration
-from mpproxy.config.schema.source_as import SourceAs
+from mpproxy.config.schema.source_as import SourceAsSettings
 from mpproxy.core.base.units import SECOND
 from mpproxy.peers import control
-from mpproxy.state.shared_value import Bulletin
+from mpproxy.state.shared_value import SharedValue
 
 _RETRY_S = 1.0
 _WRONG_KEY = "it does not have the key that it registered"
@@ -22,9 +22,9 @@ _WRONG_KEY = "it does not have the key that it registered"
 _log = structlog.get_logger()
 
 
-class Links:
+class AsProxyLinks:
     def __init__(
-        self, settings: SourceAs, bulletin: Bulletin[dict[str, SealingKey | None]]
+        self, settings: SourceAsSettings, bulletin: SharedValue[dict[str, SealingKey | None]]
     ) -> None:
         self._identity, self._rekey_s = settings.identity, settings.rekey / SECOND
         self._bulletin = bulletin

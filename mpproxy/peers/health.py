@@ -16,10 +16,10 @@ from contextlib import closing, suppress
 import structlog
 import uvloop
 
-from mpproxy.config.schema.multipath import Multipath
+from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.core.base.keys import derive
-from mpproxy.gate.multipath import Roll
-from mpproxy.net.peer_listener import Caller, open_lobby
+from mpproxy.gate.multipath import PeerLiveness
+from mpproxy.net.peer_listener import UnauthenticatedPeer, listen_for_peers
 
 _VERSION = b"\x01"
 _BYTES = 16  # Of a nonce, and of a tag.
@@ -33,9 +33,13 @@ _log = structlog.get_logger()
 
 class Health:
     def __init__(
-        self, settings: Multipath, secrets: list[bytes], roll: Roll, listeners: list[socket.socket]
+        self,
+        settings: MultipathSettings,
+        secrets: list[bytes],
+        liveness: PeerLiveness,
+        listeners: list[socket.socket],
     ) -> None:
-        self._settings, self._roll, self._listeners = settings, roll, listeners
+        self._settings, self._liveness, self._listeners = settings, liveness, listeners
         self._keys = [derive(secret, "health") for secret in secrets]
         self._timers: dict[str, asyncio.TimerHandle] = {}
         self._causes: dict[str, str] = {}
@@ -46,7 +50,7 @@ class Health:
 
     async def _main(self, ready: Callable[[], None]) -> None:
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._stop.set)
-        servers = await open_lobby(self._listeners, self._beat)
+        servers = await listen_for_peers(self._listeners, self._beat)
         others = [name for name in self._settings.mboxes if name != self._settings.name]
         async with asyncio.TaskGroup() as group:
             watches = [group.create_task(self._watch(name)) for name in others]
@@ -58,7 +62,7 @@ class Health:
                 watch.cancel()
         await asyncio.sleep(0.05)  # For the last beats to leave.
 
-    async def _beat(self, caller: Caller) -> None:
+    async def _beat(self, caller: UnauthenticatedPeer) -> None:
         challenge = _VERSION + secrets.token_bytes(_BYTES)
         caller.write(challenge)
         answer = await caller.read_exactly(2 * _BYTES, caller.loop.time() + _DOWN_AFTER_S)
@@ -103,8 +107,8 @@ class Health:
                         return
                     patience.reschedule(asyncio.get_running_loop().time() + _DOWN_AFTER_S)
                     self._expect(name)
-                    if name in self._roll.down:
-                        self._roll.mark(name, is_down=False)
+                    if name in self._liveness.down:
+                        self._liveness.mark(name, is_down=False)
                         _log.info("an mbox is up again", mbox=name)
 
     def _expect(self, name: str) -> None:
@@ -115,8 +119,8 @@ class Health:
         self._timers[name] = loop.call_later(_DOWN_AFTER_S, self._mark_down, name)
 
     def _mark_down(self, name: str) -> None:
-        if name not in self._roll.down:
-            self._roll.mark(name, is_down=True)
+        if name not in self._liveness.down:
+            self._liveness.mark(name, is_down=True)
             _log.warning("an mbox is down", mbox=name, cause=self._causes[name])
 
     def _is_ours(self, tag: bytes, purpose: bytes, message: bytes) -> bool:

@@ -12,15 +12,15 @@ from typing import TypeVar
 
 import structlog
 
-from mpproxy.auth.refusals import Check, Refusal
+from mpproxy.auth.refusals import Check, CheckFailed
 from mpproxy.config.base import Reachable
 from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES, Registration
-from mpproxy.config.schema.source_as import SourceAs
-from mpproxy.core.base.prefix_map import NetworkMap
+from mpproxy.config.schema.source_as import SourceAsSettings
+from mpproxy.core.base.prefix_map import PrefixMap
 from mpproxy.core.base.units import SECOND
-from mpproxy.gate.registration_endpoint import RegistryDesk, outcome
-from mpproxy.gate.source_as import Directory, Proxy
-from mpproxy.peers.as_proxy_links import Links
+from mpproxy.gate.registration_endpoint import RegistrationEndpoint, outcome
+from mpproxy.gate.source_as import AsProxyTable, RegisteredProxy
+from mpproxy.peers.as_proxy_links import AsProxyLinks
 from mpproxy.peers.registry import Registry
 
 _T = TypeVar("_T")
@@ -33,8 +33,10 @@ _log = structlog.get_logger()
 
 
 class Registrar:
-    def __init__(self, settings: SourceAs, directory: Directory, desk: RegistryDesk) -> None:
-        self._settings, self._directory, self._desk = settings, directory, desk
+    def __init__(
+        self, settings: SourceAsSettings, directory: AsProxyTable, endpoint: RegistrationEndpoint
+    ) -> None:
+        self._settings, self._directory, self._endpoint = settings, directory, endpoint
         self._registry = Registry(settings)
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
@@ -48,12 +50,12 @@ class Registrar:
         return await asyncio.wrap_future(self._thread.submit(job))
 
     async def _main(self, ready: Callable[[], None]) -> None:
-        self._links = Links(self._settings, self._directory.keys)
+        self._links = AsProxyLinks(self._settings, self._directory.keys)
         self._registry.load()
         self._revalidate()
         # Before any worker starts, or a weaker token would pass for a moment.
         await self._publish()
-        await asyncio.start_unix_server(self._receive, sock=self._desk.listener)
+        await asyncio.start_unix_server(self._receive, sock=self._endpoint.listener)
         _log.info("ASes may register", deployment=self._settings.identity.public.hex())
         ready()
         while True:
@@ -73,11 +75,11 @@ class Registrar:
 
     async def _register(self, upload: bytes) -> bytes:
         if self._waiting >= _MOST_WAITING:
-            return outcome(Refusal(Check.RATE, "too many uploads; wait a minute"))
+            return outcome(CheckFailed(Check.RATE, "too many uploads; wait a minute"))
         self._waiting += 1
         try:
             registration = await self._aside(lambda: self._accept(upload))
-        except Refusal as refusal:
+        except CheckFailed as refusal:
             _log.debug("a registration is refused", check=str(refusal.check), cause=refusal.detail)
             return outcome(refusal)
         finally:
@@ -91,7 +93,7 @@ class Registrar:
         began = time.thread_time()
         try:
             return self._registry.accept(upload, datetime.now(UTC))
-        except Refusal:
+        except CheckFailed:
             time.sleep(_REST_FACTOR * (time.thread_time() - began))
             raise
 
@@ -102,9 +104,11 @@ class Registrar:
         proxies = [
             (
                 each.prefixes,
-                Proxy(name, Reachable.model_construct(url=each.url, ipv6_url=each.ipv6_url)),
+                RegisteredProxy(
+                    name, Reachable.model_construct(url=each.url, ipv6_url=each.ipv6_url)
+                ),
             )
             for name, each in named
         ]
-        coverage = NetworkMap((prefix, proxy) for prefixes, proxy in proxies for prefix in prefixes)
+        coverage = PrefixMap((prefix, proxy) for prefixes, proxy in proxies for prefix in prefixes)
         self._directory.coverage.publish(coverage)

@@ -5,13 +5,13 @@ from datetime import datetime
 
 import structlog
 
-from mpproxy.auth.refusals import Check, Refusal, require
+from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.auth.rpki.validation import Validator
-from mpproxy.config.schema.registration import Registration, Upload
-from mpproxy.config.schema.source_as import SourceAs, read_pinned
-from mpproxy.core.base.prefix_map import network_set
-from mpproxy.peers.store import Record, Store
-from mpproxy.pki.rpki_cache import Cache, read_locator
+from mpproxy.config.schema.registration import Registration, RegistrationUpload
+from mpproxy.config.schema.source_as import SourceAsSettings, read_pinned
+from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.peers.store import Record, RegistrationStore
+from mpproxy.pki.rpki_cache import RpkiCache, read_locator
 
 MOST_FOR_ONE_AS = 32
 MOST_REGISTRATIONS = 1000
@@ -24,17 +24,17 @@ _log = structlog.get_logger()
 class Registry:
     """Made before the fork, while the configured files are known to be good."""
 
-    def __init__(self, settings: SourceAs) -> None:
+    def __init__(self, settings: SourceAsSettings) -> None:
         self._deployment = settings.identity.public
         self._locators = [read_locator(path) for path in settings.tals]
-        self._cache = Cache(settings.cache or settings.folder)
-        self._allowed = network_set(settings.allow_control)
+        self._cache = RpkiCache(settings.cache or settings.folder)
+        self._allowed = prefix_set(settings.allow_control)
         self._pinned = [read_pinned(path) for path in settings.pinned]
-        self._store = Store(settings.folder)
+        self._store = RegistrationStore(settings.folder)
         self._records: dict[int, Record] = {}
         self._unreadable: set[int] = set()
         #: What has been judged, and why it is not in force. A registration's file is its name.
-        self._faults: dict[bytes | int, Refusal | None] = {}
+        self._faults: dict[bytes | int, CheckFailed | None] = {}
 
     def load(self) -> None:
         for asn in self._store.asns():
@@ -52,8 +52,8 @@ class Registry:
         return pinned + sorted(uploaded, key=lambda r: (r.not_before, r.asn), reverse=True)
 
     def accept(self, data: bytes, now: datetime) -> Registration:
-        """It is on disk when this returns. Raises `Refusal`, and then nothing has changed."""
-        upload = Upload.decode(data)
+        """It is on disk when this returns. Raises `CheckFailed`, and then nothing has changed."""
+        upload = RegistrationUpload.decode(data)
         validator, asn = Validator(self._locators, self._cache, now), upload.registration.asn
         self._check(upload, validator, now)
         # However high a serial was used, by mistake or by a thief, a higher one is soon allowed.
@@ -61,7 +61,9 @@ class Registry:
         detail = f"the serial is over {most}, the Unix time in microseconds"
         require(upload.registration.serial <= most, Check.SERIAL, detail)
         if asn in self._unreadable and self._store.path(asn).exists():
-            raise Refusal(Check.STORAGE, f"the mbox's operator must repair its file for AS{asn}")
+            raise CheckFailed(
+                Check.STORAGE, f"the mbox's operator must repair its file for AS{asn}"
+            )
         old = self._records.get(asn, Record())
         for earlier in old.uploads:
             if earlier.file == upload.file:
@@ -72,7 +74,9 @@ class Registry:
             self._store.write(asn, new)
         except OSError as error:
             _log.error("a registration cannot be stored", cause=str(error))
-            raise Refusal(Check.STORAGE, f"the mbox cannot store it: {error.strerror}") from None
+            raise CheckFailed(
+                Check.STORAGE, f"the mbox cannot store it: {error.strerror}"
+            ) from None
         self._unreadable.discard(asn)
         self._records[asn] = new
         for replaced in (each for each in old.uploads if each not in new.uploads):
@@ -99,7 +103,7 @@ class Registry:
         self,
         name: bytes | int,
         registration: Registration,
-        upload: Upload | None,
+        upload: RegistrationUpload | None,
         validator: Validator,
         now: datetime,
     ) -> bool:
@@ -110,7 +114,7 @@ class Registry:
                 self._check(upload, validator, now, has_spares=True)
             else:
                 registration.check_terms(self._deployment, now)
-        except Refusal as refusal:
+        except CheckFailed as refusal:
             fault = refusal.with_traceback(None)
             if was_good or name not in self._faults:
                 _log.warning(
@@ -125,7 +129,12 @@ class Registry:
         return was_good != (fault is None)
 
     def _check(
-        self, upload: Upload, validator: Validator, now: datetime, *, has_spares: bool = False
+        self,
+        upload: RegistrationUpload,
+        validator: Validator,
+        now: datetime,
+        *,
+        has_spares: bool = False,
     ) -> None:
         registration = upload.registration
         registration.check_terms(self._deployment, now)
@@ -133,7 +142,7 @@ class Registry:
         upload.check_signatures(validator, has_spares=has_spares)
         address = registration.control_address
         require(
-            address in network_set(registration.prefixes) or address in self._allowed,
+            address in prefix_set(registration.prefixes) or address in self._allowed,
             Check.CONTROL_ADDRESS,
             f"{address} is outside the prefixes, and not under this mbox's allow_control",
         )
@@ -153,17 +162,19 @@ class Registry:
         ):
             require(count <= most, Check.CAPACITY, f"this mbox keeps at most {most} {what}")
 
-    def _uploads(self) -> Iterator[Upload]:
+    def _uploads(self) -> Iterator[RegistrationUpload]:
         return (upload for record in self._records.values() for upload in record.uploads)
 
-    def _fault_of(self, upload: Upload) -> Check | None:
+    def _fault_of(self, upload: RegistrationUpload) -> Check | None:
         return fault.check if (fault := self._faults.get(upload.file)) else None
 
     def _is_good(self, name: bytes | int) -> bool:
         return self._faults.get(name, True) is None
 
 
-def _succeed(record: Record, upload: Upload, revoked: Collection[Upload]) -> Record:
+def _succeed(
+    record: Record, upload: RegistrationUpload, revoked: Collection[RegistrationUpload]
+) -> Record:
     """The same file may come again, with new checklists."""
     new = upload.registration
     others = [each for each in record.uploads if each.file != upload.file]

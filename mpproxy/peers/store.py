@@ -7,25 +7,25 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from mpproxy.auth.refusals import Refusal
-from mpproxy.config.schema.registration import Upload
+from mpproxy.auth.refusals import CheckFailed
+from mpproxy.config.schema.registration import RegistrationUpload
 from mpproxy.system.atomic_write import replace
 
 
 @dataclass(frozen=True)
 class Record:
-    uploads: tuple[Upload, ...] = ()
+    uploads: tuple[RegistrationUpload, ...] = ()
     #: The highest serial that has been replaced. Nothing at or below it comes back.
     floor: int = -1
 
 
-class _File(BaseModel):
+class _RecordFile(BaseModel):
     version: Literal[1]
     floor: int
     uploads: list[str]
 
 
-class Store:
+class RegistrationStore:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
@@ -40,12 +40,14 @@ class Store:
     def read(self, asn: int) -> Record | None:
         """None if the file is damaged, or is from a later version."""
         try:
-            file = _File.model_validate_json(self.path(asn).read_bytes())
-            return Record(tuple(Upload.decode(text.encode()) for text in file.uploads), file.floor)
-        except (OSError, ValueError, Refusal):
+            file = _RecordFile.model_validate_json(self.path(asn).read_bytes())
+            return Record(
+                tuple(RegistrationUpload.decode(text.encode()) for text in file.uploads), file.floor
+            )
+        except (OSError, ValueError, CheckFailed):
             return None
 
     def write(self, asn: int, record: Record) -> None:
         uploads = [upload.encode().decode() for upload in record.uploads]
-        file = _File(version=1, floor=record.floor, uploads=uploads)
+        file = _RecordFile(version=1, floor=record.floor, uploads=uploads)
         replace(self.path(asn), file.model_dump_json(indent=1), 0o644)

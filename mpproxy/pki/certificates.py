@@ -10,7 +10,7 @@ from cryptography import x509
 
 
 @dataclass(frozen=True)
-class Certificate:
+class ServerCertificate:
     context: ssl.SSLContext
     names: frozenset[str]
     expires: datetime
@@ -36,7 +36,7 @@ def origin_context(ca_file: Path | None) -> ssl.SSLContext:
 
 def load_certificate(
     cert_file: Path, key_file: Path, into: ssl.SSLContext | None = None
-) -> Certificate:
+) -> ServerCertificate:
     """Raises ValueError, with the remedy."""
 
     def no_passphrase() -> str:
@@ -57,7 +57,7 @@ def load_certificate(
             f"cannot use {cert_file} with {key_file} ({reason.replace('_', ' ').lower()}); "
             "give the chain, and the PEM key that it was issued for"
         ) from None
-    return Certificate(context, names, leaf.not_valid_after_utc)
+    return ServerCertificate(context, names, leaf.not_valid_after_utc)
 
 
 def covering(names: Container[str], host: str) -> str | None:

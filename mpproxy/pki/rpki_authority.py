@@ -9,12 +9,12 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from mpproxy.auth.refusals import reading
-from mpproxy.auth.rpki.certificates import MANIFEST, Certificate
+from mpproxy.auth.rpki.certificates import MANIFEST, ResourceCertificate
 from mpproxy.auth.rpki.issuing import Authority, Dates, folder_of, name_for, new_key
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.pki.dev_ca import spell_key
-from mpproxy.pki.rpki_cache import Cache
+from mpproxy.pki.rpki_cache import RpkiCache
 from mpproxy.system.atomic_write import create, replace
 
 FOLDER = Path("certs/rpki")
@@ -31,17 +31,17 @@ def from_now(lifetime: timedelta) -> Dates:
     return now - _SKEW, now + lifetime
 
 
-def read_certificate(data: bytes, name: str) -> Certificate:
+def read_certificate(data: bytes, name: str) -> ResourceCertificate:
     """In DER or PEM."""
     if b"-----BEGIN" in data[:4096]:
         with reading(name):
             data = x509.load_pem_x509_certificate(data).public_bytes(serialization.Encoding.DER)
-    return Certificate(data, name)
+    return ResourceCertificate(data, name)
 
 
 def open_authority(
     cert_file: Path, key_file: Path, uri: str | None = None, crl_uri: str | None = None
-) -> tuple[Authority, Certificate]:
+) -> tuple[Authority, ResourceCertificate]:
     """By custom, a certificate lies beside its issuer's CRL, and a CRL is named as its manifest.
 
     Raises ValueError or `Refusal`.
@@ -72,7 +72,7 @@ def write_development(folder: Path, resources: Resources) -> None:
     if folder.exists() and any(folder.iterdir()):
         raise ValueError(f"{folder} is not empty; remove it, or choose another folder")
     anchor, ca = _authority("ta", "ta.cer"), _authority("ca", "ta/ca.cer")
-    dates, cache = from_now(_LIFETIME), Cache(folder / "cache")
+    dates, cache = from_now(_LIFETIME), RpkiCache(folder / "cache")
     files: dict[Path | None, bytes] = {}
     for subject, held in ((anchor, EVERYTHING | resources), (ca, resources)):
         key, manifest = subject.key.public_key(), subject.crl_uri.replace(".crl", ".mft")
@@ -82,7 +82,9 @@ def write_development(folder: Path, resources: Resources) -> None:
     anchor_der = files[cache.path(anchor.uri)]
     files[folder / "cache/ta" / Path(TAL).stem / "ta.cer"] = anchor_der
     files[folder / "ca.cer"] = files[cache.path(ca.uri)]
-    files[folder / TAL] = str(Locator((anchor.uri,), Certificate(anchor_der, "").key_info)).encode()
+    files[folder / TAL] = str(
+        Locator((anchor.uri,), ResourceCertificate(anchor_der, "").key_info)
+    ).encode()
     for path, content in files.items():
         assert path
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -91,12 +93,12 @@ def write_development(folder: Path, resources: Resources) -> None:
         create(folder / name, spell_key(authority.key), 0o600)
 
 
-def revoke(folder: Path, certificate: Certificate) -> Path:
+def revoke(folder: Path, certificate: ResourceCertificate) -> Path:
     """Adds it to the development CA's CRL, and returns that. Raises ValueError."""
     ca, ca_certificate = open_authority(folder / "ca.cer", folder / "ca.key")
     if certificate.issuer_key_id != ca_certificate.key_id:
         raise ValueError(f"the CA in {folder} did not issue it")
-    if not (path := Cache(folder / "cache").path(ca.crl_uri)):
+    if not (path := RpkiCache(folder / "cache").path(ca.crl_uri)):
         raise ValueError(f"{folder} is not from `mpproxy rpki init`")
     crl = x509.load_der_x509_crl(path.read_bytes())
     serials = {certificate.serial, *(entry.serial_number for entry in crl)}

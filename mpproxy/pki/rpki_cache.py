@@ -12,7 +12,7 @@ _URI = re.compile(r"(?:rsync|https)://((?:[!-\-0-~][!-.0-~]*/)+[!-\-0-~][!-.0-~]
 _MOST_BYTES = 8 << 20  # rpki-client takes no file of over 4 MB.
 
 
-class Cache:
+class RpkiCache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import Sender
-from mpproxy.state.temp_drops import Shuns
+from mpproxy.state.temp_drops import TempDrops
 
 _REFUSALS = {"over_share", "sender_connections", "sender_streams", "blocked"}
 _WINDOW_NS = 5 * SECOND
@@ -20,11 +20,11 @@ class _Record:
     served: int = 0
 
 
-class Shunning:
+class AutoBan:
     """One worker's."""
 
-    def __init__(self, shuns: Shuns, limits: Limits) -> None:
-        self._shuns, self._limits = shuns, limits
+    def __init__(self, temp_drops: TempDrops, limits: Limits) -> None:
+        self._temp_drops, self._limits = temp_drops, limits
         self._records: dict[Sender, _Record] = {}
         self._window_ends_ns = 0
 
@@ -42,4 +42,4 @@ class Shunning:
         record.refused += 1
         if record.refused >= max(self._limits.shun_after, _REFUSED_FOR_ONE_SERVED * record.served):
             del self._records[sender]
-            self._shuns.add(sender, now_ns + self._limits.shun_time)
+            self._temp_drops.add(sender, now_ns + self._limits.shun_time)

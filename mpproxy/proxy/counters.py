@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from mpproxy.core.base.memory import shared_array
 from mpproxy.core.senders.identity import Sender
-from mpproxy.http.replies import PAGES
+from mpproxy.http.replies import ERROR_PAGES
 
 _NOT_PAGES = "relayed redirect traded registered not_registered opened passed_on cut_short"
-OUTCOMES = (*_NOT_PAGES.split(), *PAGES)
+OUTCOMES = (*_NOT_PAGES.split(), *ERROR_PAGES)
 #: Of the mbox's own accord, and not for a fault of the client's or the origin's.
 REFUSALS = frozenset(("blocked", "over_share", "sender_connections", "sender_streams", "mbox_full"))
 BUCKETS_S = 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30
@@ -32,7 +32,7 @@ class Totals(NamedTuple):
     seconds: float
 
 
-class Tallies:
+class RequestCounters:
     """Each worker writes its own part, and a successor carries on in it."""
 
     def __init__(self, workers: int, sites: int) -> None:
@@ -60,7 +60,7 @@ class Tallies:
         return Totals(outcomes, would, whole[_BUCKETS:_SECONDS], float(sums[_SECONDS]))
 
 
-class _Slot(c.Structure):
+class _RefusalSlot(c.Structure):
     _fields_ = (
         ("key", c.c_uint8 * 16),
         ("at", c.c_double),
@@ -73,7 +73,7 @@ class LastRefusals:
     """Any worker writes it. Of two senders that fall on one slot, the later is remembered."""
 
     def __init__(self) -> None:
-        self._slots = shared_array(_Slot, _SLOTS)
+        self._slots = shared_array(_RefusalSlot, _SLOTS)
 
     def note(self, sender: Sender, site: int, outcome: str, now: float) -> None:
         slot = self._slots[hash(sender.key) % _SLOTS]

@@ -6,110 +6,117 @@ from typing import Protocol
 
 from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
-from mpproxy.gate.cross_origin import onward
-from mpproxy.gate.gate import Pass
-from mpproxy.gate.multipath import SHARE_PATH
+from mpproxy.gate.cross_origin import cors_redirect
+from mpproxy.gate.gate import Allow
+from mpproxy.gate.multipath import ATTESTATION_PATH
 from mpproxy.gate.token_carriers import path_of
-from mpproxy.http.client_address import Client
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, page
+from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.responding import CLIENT_FAULTS, body_of, respond
-from mpproxy.http.virtual_hosts import Visit
-from mpproxy.net.connection import Broken, Stream
-from mpproxy.proxy.admission.permit import UNPOLICED, PolicedTurn, Turn
-from mpproxy.proxy.sites import Front, SiteParts
-from mpproxy.proxy.upstream.h1_exchange import Exchange
-from mpproxy.proxy.upstream.header_rewriter import Translation
+from mpproxy.http.virtual_hosts import HostMatch
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed
+from mpproxy.proxy.admission.permit import UNPOLICED, Permit, PolicedPermit
+from mpproxy.proxy.sites import Front, SiteRuntime
+from mpproxy.proxy.upstream.h1_exchange import H1Exchange
+from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 
 
-class Errand(Protocol):
+class UpstreamCall(Protocol):
     """What takes an origin's time."""
 
     status: int
 
-    async def run(self, turn: Turn) -> Reply | None: ...
+    async def run(self, permit: Permit) -> Reply | None: ...
 
 
-async def answer(front: Front, stream: Stream, request: Request, peer: Client) -> bool:
-    """True if the request's body has all been read. Raises `Broken` if the answer is cut short."""
-    began, now_s = stream.loop.time(), int(time.time())
+async def answer(
+    front: Front, connection: BufferedConnection, request: Request, peer: ClientInfo
+) -> bool:
+    """A `RequestHandler`."""
+    began, now_s = connection.loop.time(), int(time.time())
     client = front.clients.behind(peer, request) if peer.trusted else peer
-    body, visit = body_of(stream, request), front.names.visit(request.authority)
-    verdict: Pass | Reply
+    body, vhost = body_of(connection, request), front.names.match(request.authority)
+    verdict: Allow | Reply
     # These two are for this very mbox, by whatever name it was reached.
-    if front.witness and request.target.startswith(SHARE_PATH):
-        verdict = front.witness.answer(request, client, now_s)
-    elif front.registry_desk and request.target == REGISTRATION_PATH:
-        body = Body(stream, request.length, chunk=False)
-        verdict = await front.registry_desk.receive(stream, request, body, client)
-    elif visit:
-        site = front.sites[visit.number]
-        verdict = site.gate.judge(request, visit, client, now_s)
-        if isinstance(verdict, Pass):
-            if site.enrols and (who := site.gate.address_of(verdict, client)):
-                await front.finder.find(visit.number, who)
+    if front.attester and request.target.startswith(ATTESTATION_PATH):
+        verdict = front.attester.answer(request, client, now_s)
+    elif front.registration_endpoint and request.target == REGISTRATION_PATH:
+        body = Body(connection, request.length, chunk=False)
+        verdict = await front.registration_endpoint.receive(connection, request, body, client)
+    elif vhost:
+        site = front.sites[vhost.number]
+        verdict = site.gate.judge(request, vhost, client, now_s)
+        if isinstance(verdict, Allow):
+            if site.enrols and (sender := site.gate.address_of(verdict, client)):
+                await front.row_client.find(vhost.number, sender)
             if client.is_vouched_for:
-                site, visit = site._replace(policing=None), replace(visit, cookie_domain=b"")
-            elif not visit.site.origin:
-                verdict = _send_on(front, request, visit, client)
+                site, vhost = site._replace(site_queue=None), replace(vhost, cookie_domain=b"")
+            elif not vhost.site.origin:
+                verdict = _send_on(front, request, vhost, client)
     else:
-        verdict = page("unknown_host")
-    if isinstance(verdict, Pass):
-        assert visit
-        heads = Translation(front.names, request, visit, client)
-        exchange = Exchange(stream, body, heads, verdict, site.route)
+        verdict = error_response("unknown_host")
+    if isinstance(verdict, Allow):
+        assert vhost
+        heads = HeaderRewriter(front.names, request, vhost, client)
+        exchange = H1Exchange(connection, body, heads, verdict, site.route)
         try:
-            reply = await in_turn(site, exchange, stream, request, body, verdict)
+            reply = await with_permit(site, exchange, connection, request, body, verdict)
             if verdict.waived:
-                front.access_log.would(client, visit, verdict.waived)
-        except Broken as failure:
-            fault = CLIENT_FAULTS.get(type(failure)) if failure.stream is stream else None
+                front.access_log.would(client, vhost, verdict.waived)
+        except ConnectionFailed as failure:
+            fault = CLIENT_FAULTS.get(type(failure)) if failure.connection is connection else None
             if exchange.status or not fault:
-                front.access_log.record(client, exchange.status, "cut_short", request, visit, began)
+                front.access_log.record(client, exchange.status, "cut_short", request, vhost, began)
                 raise
-            request.keep_alive, reply = False, page(fault)
+            request.keep_alive, reply = False, error_response(fault)
         if reply or exchange.status > 500:
-            front.note_trouble(visit, reply, exchange.status)
+            front.note_trouble(vhost, reply, exchange.status)
         if not reply:
-            front.access_log.record(client, exchange.status, "relayed", request, visit, began)
+            front.access_log.record(client, exchange.status, "relayed", request, vhost, began)
             return body.done
         verdict, now_s = reply, int(time.time())
-    front.access_log.record(client, verdict.status, verdict.reason, request, visit, began)
-    return respond(stream, request, body, verdict, now_s)
+    front.access_log.record(client, verdict.status, verdict.reason, request, vhost, began)
+    return respond(connection, request, body, verdict, now_s)
 
 
-def _send_on(front: Front, request: Request, visit: Visit, client: Client) -> Reply:
+def _send_on(front: Front, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply:
     """The site has no origin that we may talk to."""
-    site, tls = visit.site, front.common.config.tls
+    site, tls = vhost.site, front.common.config.tls
     if site.passthrough and Service("tcp", USUAL_PORTS["https"]) in site.passthrough.ports:
         port = b""
     elif tls and site.contexts and site.contexts.pass_https and client.scheme == b"http":
-        port = visit.port and b":%d" % tls.listen[0].port
+        port = vhost.port and b":%d" % tls.listen[0].port
     else:
-        return page("proved" if site.passthrough else "contexts_only")
-    name = site.host.encode() if visit.token else visit.name
-    return onward(request, b"https://%b%b%b" % (name, port, path_of(request)))
+        return error_response("proved" if site.passthrough else "contexts_only")
+    name = site.host.encode() if vhost.token else vhost.name
+    return cors_redirect(request, b"https://%b%b%b" % (name, port, path_of(request)))
 
 
-async def in_turn(
-    site: SiteParts, exchange: Errand, stream: Stream, request: Request, body: Body, leave: Pass
+async def with_permit(
+    site: SiteRuntime,
+    exchange: UpstreamCall,
+    connection: BufferedConnection,
+    request: Request,
+    body: Body,
+    decision: Allow,
 ) -> Reply | None:
-    if (policing := site.policing) is None:
+    if (site_queue := site.site_queue) is None:
         return await exchange.run(UNPOLICED)
-    account = policing.accounts.get(leave.who) or await policing.open_account(leave.who)
-    turn, status = PolicedTurn(policing, account, stream, request, body), 0
+    usage = site_queue.usages.get(decision.sender) or await site_queue.start_usage(decision.sender)
+    permit, status = PolicedPermit(site_queue, usage, connection, request, body), 0
     try:
         if request.length:
-            await turn.gather(site.route.client_s)
-            policing.wake()  # That may have taken so long that it has forgotten us.
-        if not policing.queue.arrive(turn, stream.loop.time()) and not await turn.wait():
-            return page("over_share")
-        if not body.done and not turn.becomes_stream(by_choice=True, state=None):
-            return page("sender_streams")
-        reply = await exchange.run(turn)
+            await permit.gather(site.route.client_s)
+            site_queue.wake()  # That may have taken so long that it has forgotten us.
+        if not site_queue.queue.arrive(permit, connection.loop.time()) and not await permit.wait():
+            return error_response("over_share")
+        if not body.done and not permit.becomes_stream(by_choice=True, state=None):
+            return error_response("sender_streams")
+        reply = await exchange.run(permit)
         status = reply.status if reply else exchange.status
         return reply
     finally:
-        turn.end(status)
-        leave.waived = turn.waived
+        permit.end(status)
+        decision.waived = permit.waived

@@ -6,14 +6,14 @@ import time
 from collections import deque
 
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.identity import Standing
-from mpproxy.core.senders.row_allocator import ANSWER, question
+from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.core.senders.row_allocator import ROW_REPLY, row_request
 from mpproxy.core.senders.table import SenderTable
 
 _IN_FLIGHT = 64  # Few enough that neither end's socket buffer can fill.
 
 
-class RowFinder:
+class RowClient:
     def __init__(self, table: SenderTable, channel: socket.socket) -> None:
         self.table = table
         self._channel = channel
@@ -22,21 +22,21 @@ class RowFinder:
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(channel, self._on_answer)
 
-    async def find(self, site: int, who: Standing) -> int:
-        index = self.table.find(site, who)
+    async def find(self, site: int, sender: SenderProfile) -> int:
+        index = self.table.find(site, sender)
         if index is not None:
             self.table.rows[index].requested_s = time.monotonic_ns() // SECOND
             return index
         await self._room.acquire()
         future: asyncio.Future[int] = self._loop.create_future()
         self._waiting.append(future)
-        self._channel.send(question(site, who))
+        self._channel.send(row_request(site, sender))
         return await future
 
     def _on_answer(self) -> None:
-        if not (data := self._channel.recv(ANSWER.size)):
+        if not (data := self._channel.recv(ROW_REPLY.size)):
             self._loop.remove_reader(self._channel)  # The supervisor is dead, and we are next.
             return
         self._room.release()
         if not (future := self._waiting.popleft()).done():
-            future.set_result(ANSWER.unpack(data)[0])
+            future.set_result(ROW_REPLY.unpack(data)[0])

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
 
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
 from mpproxy.core.wire.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable, lines_of, unwrapped
 from mpproxy.routing.mrt import Route, read_routes

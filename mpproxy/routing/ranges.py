@@ -6,8 +6,7 @@ from ipaddress import IPv6Address, summarize_address_range
 
 import numpy as np
 
-from mpproxy.core.base.prefix_map import Network
-from mpproxy.core.senders.identity import Address, unmapped
+from mpproxy.core.base.addresses import Address, Network, unmapped
 from mpproxy.core.wire.ip import IPV4_MAPPED
 
 # For each prefix length, the bits that it leaves to hosts.

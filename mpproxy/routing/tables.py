@@ -12,8 +12,7 @@ from typing import IO, Any, Protocol
 
 import maxminddb
 
-from mpproxy.core.base.prefix_map import Network
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address, Network
 from mpproxy.routing.files import BadTable, lines_of, unwrapped
 from mpproxy.routing.text import read_lines
 

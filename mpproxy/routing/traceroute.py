@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from ipaddress import ip_address, ip_network
 
-from mpproxy.core.base.prefix_map import network_set
-from mpproxy.core.senders.identity import Address, unmapped
+from mpproxy.core.base.addresses import Address, unmapped
+from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.routing.files import BadTable
 
 #: A router's address, or an AS number.
@@ -16,7 +16,7 @@ _TITLE = re.compile(r"traceroute6? (?:from \S+ )?to ([^\s,]+)(?: \((\S+)\))?")
 _HOP = re.compile(r"\s*[0-9]{1,3}\s|\s+\S+\s.*\bms\b")  # BSD gives each router its own line.
 _REMARK = re.compile(r"\s*(?:$|[#$]|traceroute6?:|MPLS |\[MPLS)")
 _ASN = re.compile(r"\[AS([1-9][0-9]{0,9})")
-_LOCAL = network_set(
+_LOCAL = prefix_set(
     ip_network(text)
     for text in (
         "10.0.0.0/8",

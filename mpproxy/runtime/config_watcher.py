@@ -9,7 +9,7 @@ from mpproxy.runtime import logs
 from mpproxy.state.shared import Shared
 
 
-class Following:
+class ConfigWatcher:
     def __init__(self, shared: Shared, tell: Callable[[], None]) -> None:
         self._shared, self._tell, self._known = shared, tell, shared.settings.known
 

@@ -7,23 +7,27 @@ from ipaddress import ip_address
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.keys import derive
-from mpproxy.core.fleet.bottleneck_group import Liaison
+from mpproxy.core.fleet.bottleneck_group import BottleneckGroup
 from mpproxy.core.fleet.correlation import Trace
-from mpproxy.core.fleet.fleet_allocator import Joint
+from mpproxy.core.fleet.fleet_allocator import FleetAllocator
 
 
-def liaison_for(config: MboxConfig, topics: Iterable[str], trace: Trace | None) -> Liaison | None:
+def bottleneck_group_for(
+    config: MboxConfig, topics: Iterable[str], trace: Trace | None
+) -> BottleneckGroup | None:
     if not (config.fleet and config.fleet.coordinate):
         return None
     size = config.site_room + config.senders.max
-    return Liaison(Joint(size, fleet_scatter(config), secrets.randbits(32)), list(topics), trace)
+    return BottleneckGroup(
+        FleetAllocator(size, fleet_hash(config), secrets.randbits(32)), list(topics), trace
+    )
 
 
-def fleet_scatter(config: MboxConfig) -> Scatter:
+def fleet_hash(config: MboxConfig) -> KeyedHash:
     """By the least of the secrets, on which the mboxes agree while those are being swapped."""
-    return Scatter(derive(min(config.secrets), "fleet marks"))
+    return KeyedHash(derive(min(config.secrets), "fleet marks"))
 
 
 def origin_topic(site: Site) -> str:

@@ -10,7 +10,7 @@ import structlog
 from structlog.typing import Processor
 
 from mpproxy.config.base import File, Log
-from mpproxy.config.problems import spell
+from mpproxy.config.problems import format_place
 
 
 class _Writer:
@@ -32,7 +32,7 @@ class _Writer:
 def start(config: File) -> None:
     configure(config.log)
     for place, message in config.warnings():
-        structlog.get_logger().warning(message, setting=spell(place))
+        structlog.get_logger().warning(message, setting=format_place(place))
 
 
 def configure(settings: Log) -> None:

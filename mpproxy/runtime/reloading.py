@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mpproxy.config.base import Section
-from mpproxy.config.problems import ConfigError, Problem, spell
+from mpproxy.config.problems import ConfigError, Problem, format_place
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 
@@ -44,7 +44,9 @@ def carry_over(new: _C, old: _C, source: Path) -> tuple[_C, list[str]]:
         admin = merged.admin.model_copy(update={"certificate": old.admin.certificate})
         merged = merged.model_copy(update={"admin": admin})
         kept.append("admin.certificate")
-    problems: list[Problem] = [Problem(0, spell(at), text) for at, text in merged.conflicts()]
+    problems: list[Problem] = [
+        Problem(0, format_place(at), text) for at, text in merged.conflicts()
+    ]
     if problems:
         why = Problem(0, "", f"these are with the old {', '.join(kept)}; restart to change that")
         raise ConfigError(str(source), [why, *problems])

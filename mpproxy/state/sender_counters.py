@@ -10,7 +10,7 @@ from mpproxy.core.senders.identity import Sender
 _BUCKETS = 1 << 16
 
 
-class Census:
+class PerSenderCounters:
     """Each worker writes its own column."""
 
     def __init__(self, workers: int) -> None:

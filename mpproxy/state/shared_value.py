@@ -11,14 +11,14 @@ _T = TypeVar("_T")
 _NO_RESERVE = 0x4000  # So that only the pages which are written count as memory.
 
 
-class Bulletin(Generic[_T]):
+class SharedValue(Generic[_T]):
     """Editions take turns on two pages, so a writer that dies leaves the last one whole."""
 
     def __init__(self, first: _T, most_bytes: int) -> None:
         self._pages = [mmap.mmap(-1, most_bytes, mmap.MAP_SHARED | _NO_RESERVE) for _ in range(2)]
         self._sizes = shared_array(ctypes.c_int64, 2)
         self._latest = shared_array(ctypes.c_int64, 1)
-        self._edition, self._value = 0, first
+        self._version, self._value = 0, first
 
     def publish(self, value: _T) -> None:
         data, page = pickle.dumps(value), (self._latest[0] + 1) % 2
@@ -34,11 +34,11 @@ class Bulletin(Generic[_T]):
 
     def skip(self) -> None:
         """For a writer that has the value already, so that those it forks take it for known."""
-        self._edition = self._latest[0]
+        self._version = self._latest[0]
 
     def read(self) -> _T:
-        while (edition := self._latest[0]) != self._edition:
-            data = self._pages[edition % 2][: self._sizes[edition % 2]]
-            if self._latest[0] == edition:
-                self._edition, self._value = edition, pickle.loads(data)
+        while (version := self._latest[0]) != self._version:
+            data = self._pages[version % 2][: self._sizes[version % 2]]
+            if self._latest[0] == version:
+                self._version, self._value = version, pickle.loads(data)
         return self._value

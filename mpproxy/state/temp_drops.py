@@ -2,22 +2,22 @@
 
 import ctypes as c
 
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.memory import Memory
 from mpproxy.core.senders.identity import Sender
 
 SLOTS = 65536
 
 
-class _Slot(c.Structure):
+class _DropSlot(c.Structure):
     _fields_ = (("key", c.c_uint8 * 16), ("until_ns", c.c_int64), ("kind", c.c_uint64))
 
 
-class Shuns:
+class TempDrops:
     """Any worker writes it. Of two senders that fall on one slot, the earlier is let off."""
 
-    def __init__(self, memory: Memory, scatter: Scatter) -> None:
-        self._slots, self._scatter = memory.array("shuns", _Slot, SLOTS), scatter
+    def __init__(self, memory: Memory, keyed_hash: KeyedHash) -> None:
+        self._slots, self._scatter = memory.array("shuns", _DropSlot, SLOTS), keyed_hash
 
     def until_ns(self, sender: Sender) -> int:
         slot = self._slots[self._scatter(sender.key, 0) % SLOTS]

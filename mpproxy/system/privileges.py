@@ -2,17 +2,15 @@
 
 import ctypes as c
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-
-from mpproxy.config.base import Section
 
 _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
 _VERSION_3 = 0x20080522
 _DAC_OVERRIDE, _DAC_READ_SEARCH = 1 << 1, 1 << 2
 
 
-def shed(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:
+def drop_capabilities(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:
     """All of them, unless this user could then not read those files or write those folders, as
     when root runs from somebody's home."""
     libc, header = c.CDLL(None, use_errno=True), (c.c_uint32 * 2)(_VERSION_3, 0)
@@ -34,17 +32,6 @@ def shed(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:
     sets[:] = [kept & permitted, kept & permitted, 0, 0, 0, 0]
     if libc.capset(header, sets):
         raise OSError(c.get_errno(), "cannot give up capabilities")
-
-
-def paths_in(value: object) -> Iterator[Path]:
-    """The files that settings name, and that are read again. Keys and tables are read once."""
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, Section | dict):
-        yield from paths_in(list(dict(value).values()))
-    elif isinstance(value, list):
-        for each in value:
-            yield from paths_in(each)
 
 
 def _may(path: Path, mode: int) -> bool:

@@ -11,7 +11,7 @@ _T = TypeVar("_T")
 _log = structlog.get_logger()
 
 
-class Watched(Generic[_T]):
+class WatchedFile(Generic[_T]):
     """`read` raises ValueError if the files are no good."""
 
     def __init__(self, read: Callable[..., _T], *paths: Path) -> None:

@@ -10,8 +10,9 @@ from contextlib import ExitStack
 import pytest
 from aiohttp.test_utils import make_mocked_request
 
+from mpproxy.admin import blocklist_store
 from mpproxy.admin.access import may_proceed
-from mpproxy.admin.blocklist_store import Block, BlockBook
+from mpproxy.admin.blocklist_store import Block, BlocklistStore
 from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import LabError, wait_until
 from mpproxy.pki.dev_ca import write_certificate
@@ -176,16 +177,18 @@ def test_a_block_follows_a_rename_and_holds_with_no_admin_listener(origin, tmp_p
         assert mbox.ask(SITE, source=AWAY).status == 403
 
 
-async def test_a_lifted_block_is_kept_for_the_fleet_when_the_book_is_full(tmp_path, monkeypatch):
-    monkeypatch.setattr(block_book, "MOST", 2)
-    book, other = (BlockBook(tmp_path / name, lambda _: None, {}) for name in "ab")
-    await book.write([Block(target="192.0.2.1/32"), Block(target="192.0.2.2/32")])
+async def test_a_lifted_block_is_kept_for_the_fleet_when_the_blocklist_is_full(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(blocklist_store, "MOST", 2)
+    blocklist, other = (BlocklistStore(tmp_path / name, lambda _: None, {}) for name in "ab")
+    await blocklist.write([Block(target="192.0.2.1/32"), Block(target="192.0.2.2/32")])
     await other.write([Block(target="192.0.2.3/32"), Block(target="192.0.2.4/32")])
-    await book.take({key: other.entry(key) for key in other.unsent})
-    await book.write([lifted := Block(target="192.0.2.1/32", expires=0)])
-    assert lifted.key in book.unsent and book.entry(lifted.key).stamp == lifted.stamp
+    await blocklist.take({key: other.entry(key) for key in other.unsent})
+    await blocklist.write([lifted := Block(target="192.0.2.1/32", expires=0)])
+    assert lifted.key in blocklist.unsent and blocklist.entry(lifted.key).stamp == lifted.stamp
     with pytest.raises(ValueError, match="over 2 blocks"):
-        await book.write([Block(target="192.0.2.5/32")])
+        await blocklist.write([Block(target="192.0.2.5/32")])
 
 
 def test_unfinished_handshakes_at_the_admin_listener_are_bounded(origin, tmp_path):

@@ -26,7 +26,7 @@ def test_a_sound_deployment_passes(origin, tmp_path):
 
 
 def test_each_fault_is_named(origin, tmp_path, monkeypatch):
-    monkeypatch.setattr(development, "_SITE_DAYS", 3)
+    monkeypatch.setattr(dev_ca, "_SITE_DAYS", 3)
     monkeypatch.setattr(
         sites, "_addresses", lambda name: {"192.0.2.1"} if name == "victim.test" else set()
     )
@@ -35,7 +35,7 @@ def test_each_fault_is_named(origin, tmp_path, monkeypatch):
     assert found["certificate", "failed"] == "none is for *.victim.test"
     assert "expires on" in found["certificate", "warning"]
     assert "refused" in found["origin", "failed"]
-    monkeypatch.setattr(development, "_SITE_DAYS", 0)
+    monkeypatch.setattr(dev_ca, "_SITE_DAYS", 0)
     origin.answer = response(503)
     found = findings(tmp_path, origin.url, ["victim.localhost"])
     assert f"expired on {datetime.now(UTC):%Y}" in found["certificate", "failed"]

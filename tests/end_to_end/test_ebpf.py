@@ -144,10 +144,12 @@ def maps(tmp_path, engine):
 def test_both_engines_give_a_lossy_sender_a_crowds_terms(maps, is_crowded, backlog_ms, passed):
     ends, packet = Ends(), segment(FLOW, tcp.ACK, data=bytes(1300))
     rows, now_ns = (maps.array("rows", Row, 10)[0], ends.row(1)), time.monotonic_ns()
-    for row, outlet in zip(rows, (maps.links[0].outlet, ends.policer.outlet), strict=True):
+    for row, link_state in zip(
+        rows, (maps.links[0].link_state, ends.policer.link_state), strict=True
+    ):
         row.share, row.flags = 3000, LOSSY
-        outlet.best_effort_open, outlet.is_crowded = True, is_crowded
-        outlet.busy_until_ns = now_ns + backlog_ms * MS
+        link_state.best_effort_open, link_state.is_crowded = True, is_crowded
+        link_state.busy_until_ns = now_ns + backlog_ms * MS
     for _ in range(10):
         maps.loaded.program("mbox_egress").run(ETHERNET + packet)
         ends.policer.judge(rows[1], len(packet) + 82, now_ns)

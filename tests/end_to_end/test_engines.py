@@ -172,7 +172,7 @@ def wire(request, site):
     wire.close()
 
 
-def has_shortcut(site, wire):
+def has_xdp_redirect(site, wire):
     """Whether a packet gets to the origin, and never to the mbox's outgoing queue."""
     with site.sockets["mbox"].tap("to-router") as tap:
         assert wire.send(datagram(udp(wire.flow), b"shortcut?"))
@@ -181,7 +181,7 @@ def has_shortcut(site, wire):
 
 def test_the_origin_gets_what_the_table_says(site, wire):
     if site.engines[0] == "ebpf":
-        wait_until(lambda: has_shortcut(site, wire), "XDP to take the shortcut")
+        wait_until(lambda: has_xdp_redirect(site, wire), "XDP to take the shortcut")
     for name, (sent, expected) in TABLE.items():
         bodies = [expected(wire.arrived, wire.room)[wire.at :]] if expected else []
         assert wire.send(sent(wire.flow, wire.room)) == bodies, name

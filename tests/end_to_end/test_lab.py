@@ -101,7 +101,8 @@ def test_where_namespaces_are_refused_the_lab_says_what_is_missing():
 )
 def test_load_refuses_to_run_outside_a_testbed(load):
     # In an empty namespace, so that nothing could leave even if it did run.
-    command = f"unshare --user --map-root-user --net {sys.executable} -m mpproxy.lab.actors.{load}".split()
+    actor = f"{sys.executable} -m mpproxy.lab.actors.{load}"
+    command = f"unshare --user --map-root-user --net {actor}".split()
     done = subprocess.run(
         command, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=60
     )

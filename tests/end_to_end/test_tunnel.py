@@ -11,7 +11,7 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.core.base.keys import Ports
+from mpproxy.core.base.keys import PortPair
 from mpproxy.core.link.capability import BEST_EFFORT, Capability
 from mpproxy.core.wire import ip
 from mpproxy.lab.testbed.namespaces import LabError, wait_until
@@ -169,7 +169,9 @@ def test_privileged_packets_overtake_best_effort_ones(bed, stack):
     bed.mbox.shell("tc class change dev mpproxy0 parent 1: classid 1:1 htb rate 1mbit")
     stamped = [bytes([0x11, flags]).ljust(1000, b"x") for flags in [BEST_EFFORT] * 30 + [0] * 30]
     tap, seen = Sockets(stack, bed.router).tap("to-victim"), []
-    send_in_tunnel(stack, bed, stamped, Ports(5000, 5001))  # Its own skip the queues, while calm.
+    send_in_tunnel(
+        stack, bed, stamped, PortPair(5000, 5001)
+    )  # Its own skip the queues, while calm.
     wait_until(lambda: seen.extend(capabilities_seen(tap)) or len(seen) >= 60, "them all")
     order = "".join("b" if c.flags & BEST_EFFORT else "P" for c in seen)
     assert re.fullmatch(r"b{1,10}P{30}b+", order)

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from mpproxy.auth import pseudonyms
-from mpproxy.config.schema.admin import Fleet
+from mpproxy.config.schema.admin import FleetSettings
 from mpproxy.fleet.member import connect
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
@@ -116,7 +116,7 @@ def test_a_registration_at_one_mbox_comes_into_force_at_another(origin, tmp_path
 
 
 def test_blocks_still_spread_after_redis_has_lost_a_key_or_gained_nonsense(fleet):
-    settings = Fleet.model_validate(fleet.redis.settings, context={"folder": Path()})
+    settings = FleetSettings.model_validate(fleet.redis.settings, context={"folder": Path()})
 
     async def spoil():
         async with connect(settings) as redis:

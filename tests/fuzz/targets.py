@@ -12,21 +12,21 @@ from typing import NamedTuple
 from mpproxy.admin.targets import parse_target
 from mpproxy.auth import pseudonyms, tokens
 from mpproxy.auth.mctls import frames
-from mpproxy.auth.mctls.admission import Answer, Knock
+from mpproxy.auth.mctls.admission import AdmissionRequest, AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.policy import Policy
-from mpproxy.auth.refusals import Refusal
+from mpproxy.auth.mctls.policy import ContextPolicy
+from mpproxy.auth.refusals import CheckFailed
 from mpproxy.auth.rpki.checklists import open_checklist
 from mpproxy.config.problems import ConfigError
 from mpproxy.config.schema.registration import Registration
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.link.capability import CAPABILITY_BYTES, Capability, Sealer, parse_inner
-from mpproxy.core.senders.identity import Kind, Sender
+from mpproxy.core.senders.identity import Sender, SenderKind
 from mpproxy.core.tunnel.feedback import Feedback
 from mpproxy.core.wire import icmp, ip, tcp
 from mpproxy.core.wire.client_hello import server_name
-from mpproxy.fleet.heartbeat import Beat
+from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.gate.exemptions import stays_in_place
 from mpproxy.http.h1_body import BadChunk, Dechunker
 from mpproxy.http.h1_parser import BadHead, parse_request, parse_response
@@ -41,7 +41,7 @@ from tests.support.rpki import Hierarchy
 
 _FLOWS = [ip.Flow(bytes(range(n)), bytes(n), ip.TCP, 1024, 80) for n in (4, 16)]
 _SYNS = [packets.segment(flow, 2, options=b"\1" + packets.mss(1460)) for flow in _FLOWS]
-_SENDER, _TOKENS = Sender(Kind.IPV4, bytes(16)), tokens.Tokens([bytes(32)])
+_SENDER, _TOKENS = Sender(SenderKind.IPV4, bytes(16)), tokens.Tokens([bytes(32)])
 _SEALER = Sealer(TunnelKeys(bytes(32)))
 _CONFIGS = ROOT / "configs"
 _REGISTRATION = {
@@ -130,7 +130,9 @@ def _tunnel(data):
 def _frame(data):
     if frame := frames.split(data)[0]:
         assert data.startswith(frame.encode())
-        (Knock if frame.kind == frames.Kind.KNOCK else Answer).read(frame.payload)
+        (AdmissionRequest if frame.kind == frames.FrameKind.KNOCK else AdmissionResponse).read(
+            frame.payload
+        )
 
 
 def _credential(data):
@@ -184,15 +186,19 @@ def targets(folder):
         "packet": Target(_packet, Malformed, _SYNS + icmps),
         "tunnel": Target(_tunnel, Malformed, [Feedback(0, 0).encode(_SEALER)]),
         "frame": Target(
-            _frame, ContextError, [Knock(b"a.test").encode(), Answer(403, "blocked").encode()]
+            _frame,
+            ContextError,
+            [AdmissionRequest(b"a.test").encode(), AdmissionResponse(403, "blocked").encode()],
         ),
-        "policy": Target(Policy.decode, ContextError, [json.dumps(_POLICY).encode()]),
+        "policy": Target(ContextPolicy.decode, ContextError, [json.dumps(_POLICY).encode()]),
         "checklist": Target(
-            open_checklist, Refusal, [Hierarchy(folder).publish().path.read_bytes()]
+            open_checklist, CheckFailed, [Hierarchy(folder).publish().path.read_bytes()]
         ),
-        "registration": Target(Registration.parse, Refusal, [json.dumps(_REGISTRATION).encode()]),
+        "registration": Target(
+            Registration.parse, CheckFailed, [json.dumps(_REGISTRATION).encode()]
+        ),
         "beat": Target(
-            lambda data: Beat.model_validate_json(data).read_notes(0),
+            lambda data: Heartbeat.model_validate_json(data).read_notes(0),
             ValueError,
             [json.dumps(beat).encode()],
         ),

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from mpproxy.http.replies import PAGES
+from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
@@ -159,7 +159,9 @@ def test_ten_thousand_unfinished_requests_leave_room_and_memory(origin, sent_byt
 
 def test_every_page_is_in_the_docs():
     text = (ROOT / "docs/front-end.md").read_text()
-    assert [r for r, (status, _) in PAGES.items() if f"| {status} | `{r}` |" not in text] == []
+    assert [
+        r for r, (status, _) in ERROR_PAGES.items() if f"| {status} | `{r}` |" not in text
+    ] == []
 
 
 def test_networks_and_ases_can_be_blocked(origin, tmp_path):

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from mpproxy.auth.rpki.checklists import peek
-from mpproxy.config.schema.registration import Upload
+from mpproxy.config.schema.registration import RegistrationUpload
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.pki import rpki_authority
 from tests.support.deployments import REGISTER, SourceAs
@@ -138,7 +138,7 @@ def test_revocation_takes_effect_on_the_timer(world):
     world.wait_for("plain")
     wait_until(lambda: world.mbox.events("a registration is suspended"), "the log")
     assert world.submit(upload) == "revoked"
-    assert world.submit(Upload.of(upload.file, [world.sign(upload.file)])) == "accepted"
+    assert world.submit(RegistrationUpload.of(upload.file, [world.sign(upload.file)])) == "accepted"
     world.wait_for("by p")
 
 
@@ -174,9 +174,9 @@ def test_a_file_that_is_sent_again_loses_no_good_checklist(world):
     assert world.submit(upload) == "accepted"
     others = [world.sign(upload.file), *(world.sign(upload.file, "64501") for _ in range(7))]
     assert world.submit(upload, checklists=others) == "accepted"
-    witness = world.upload("q", asn=64501, prefixes=["127.0.7.0/24"], control="127.0.7.1:1")
-    assert world.submit(witness) == "accepted"
-    for der in (*others, *witness.checklists):
+    attester = world.upload("q", asn=64501, prefixes=["127.0.7.0/24"], control="127.0.7.1:1")
+    assert world.submit(attester) == "accepted"
+    for der in (*others, *attester.checklists):
         rpki_authority.revoke(world.rpki, peek(der).signer)
     world.wait_for("plain", "127.0.7.1")  # So they have all been validated again.
     assert world.fate() == DOWN

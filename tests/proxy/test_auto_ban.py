@@ -1,15 +1,15 @@
 from mpproxy.config.schema.limits import Limits
-from mpproxy.proxy.auto_ban import Shunning
+from mpproxy.proxy.auto_ban import AutoBan
 from tests.support.tunnel import sender
 
 
 class Recorded(list):
-    def add(self, who, until_ns):
-        self.append(who)
+    def add(self, sender, until_ns):
+        self.append(sender)
 
 
 def test_a_sender_that_is_also_served_is_not_shunned():
-    shunning = Shunning(shunned := Recorded(), Limits(shun_after=100))
+    shunning = AutoBan(shunned := Recorded(), Limits(shun_after=100))
     for _ in range(200):
         for outcome in ("over_share", "over_share", "relayed"):
             shunning.note(sender(1), outcome)
@@ -19,7 +19,7 @@ def test_a_sender_that_is_also_served_is_not_shunned():
 
 
 def test_only_so_many_senders_are_watched():
-    shunning = Shunning(shunned := Recorded(), Limits(shun_after=2))
+    shunning = AutoBan(shunned := Recorded(), Limits(shun_after=2))
     for number in (*range(20_000), 19_999, 0):
         shunning.note(sender(number), "blocked")
     assert shunned == [sender(0)]

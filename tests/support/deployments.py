@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mpproxy.auth.peer_keys import Identity
-from mpproxy.config.schema.registration import Registration, Upload
+from mpproxy.config.schema.registration import Registration, RegistrationUpload
 from mpproxy.lab.testbed.loopback import Loopback, free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.lab.testbed.network import launch
@@ -157,7 +157,7 @@ class SourceAs(Deployment):
         return ca.sign({"registration.json": file}, resources, from_now(timedelta(1)))
 
     def upload(self, name="p", **changes):
-        return Upload.of(file := self.registration(name, **changes), [self.sign(file)])
+        return RegistrationUpload.of(file := self.registration(name, **changes), [self.sign(file)])
 
     def submit(self, upload, source="127.9.0.1", **changes):
         """`accepted`, or the check that failed."""

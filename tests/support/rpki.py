@@ -10,11 +10,11 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from mpproxy.auth.rpki import issuing
-from mpproxy.auth.rpki.certificates import Certificate
+from mpproxy.auth.rpki.certificates import ResourceCertificate
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.auth.rpki.validation import Validator
-from mpproxy.pki.rpki_cache import Cache, read_locator
+from mpproxy.pki.rpki_cache import RpkiCache, read_locator
 
 REPOSITORY = "rsync://rpki.test/repository"
 FILE = b"the signed file"
@@ -86,7 +86,7 @@ class Hierarchy:
         made = {name: self._certify(part, parts[part.issuer]) for name, part in parts.items()}
         for part in (self.anchor, self.region, self.ca):
             revoked = [n for n, p in parts.items() if p.is_revoked and p.issuer == part.name]
-            serials = [Certificate(made[name], name).serial for name in revoked]
+            serials = [ResourceCertificate(made[name], name).serial for name in revoked]
             authority = part.authority(part.crl_signer)
             crl = authority.forged(
                 authority.crl([7, *serials], 1, part.crl_dates),
@@ -110,7 +110,7 @@ class Hierarchy:
         return self
 
     def validate(self, der=None):
-        cache = Cache(self.folder / "cache")
+        cache = RpkiCache(self.folder / "cache")
         validator = Validator([read_locator(self.tal)], cache, datetime.now(UTC))
         return validator.checklist(self.path.read_bytes() if der is None else der)
 
@@ -125,6 +125,6 @@ class Hierarchy:
         )
 
     def _write(self, uri, data):
-        path = Cache(self.folder / "cache").path(uri)
+        path = RpkiCache(self.folder / "cache").path(uri)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)

@@ -6,13 +6,13 @@ import random
 from dataclasses import dataclass, field
 from functools import partial
 
-from mpproxy.core.requests.admission import TICK_S, Admission, Ticket
+from mpproxy.core.requests.admission import TICK_S, Admission, QueuedRequest
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED
-from mpproxy.core.requests.controller import Governor
-from mpproxy.core.requests.usage import Account
-from mpproxy.core.senders.identity import Kind, Sender, Standing
-from mpproxy.core.senders.row_allocator import RowOwner
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.requests.controller import RequestController
+from mpproxy.core.requests.usage import SenderUsage
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
+from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.state.shared import Shared
 
 START = 1000.0
@@ -23,7 +23,7 @@ class Crowd:
     count: int
     rate: float  # Each sender's requests a second.
     cost: object  # Seconds, or a function of a random generator and the time.
-    page: object = 1  # Or a function of the cost.
+    request_class: object = 1  # Or a function of the cost.
     start: float = 0
     standing: dict = field(default_factory=dict)
     fresh_addresses: bool = False
@@ -48,16 +48,18 @@ class Crowd:
 class Simulation:
     """`kind` is what the origin does past its workers: "queue", "barge", "fail" or "share" CPUs."""
 
-    def __init__(self, workers, crowds, seconds, kind="queue", backlog_s=0, allotment=None):
+    def __init__(self, workers, crowds, seconds, kind="queue", backlog_s=0, allocator=None):
         self.random, self.now = random.Random(1), START
         self._events, self._numbers = [], itertools.count(1)
         self._kind, self._workers, self._jobs = kind, workers, []
         self._free = [START + backlog_s] * workers
         self._shared = shared = Shared(100_000, 1, 2, b"salt")
-        self._owner, self._accounts = RowOwner(shared.table), {}
-        board, first = shared.boards[0], shared.first_shares[0]
-        self.governor = Governor(0, shared.table, board, first, allotment or Allotment(), START)
-        self._queues = [Admission(board, first, n, self._poke, self.random.random) for n in (0, 1)]
+        self._owner, self._accounts = RowAllocator(shared.table), {}
+        state, first = shared.boards[0], shared.initial_shares[0]
+        self.governor = RequestController(
+            0, shared.table, state, first, allocator or Allocator(), START
+        )
+        self._queues = [Admission(state, first, n, self._wake, self.random.random) for n in (0, 1)]
         self.limits = []
         for queue in self._queues:
             self._every(TICK_S, lambda queue=queue: queue.tick(self.now, 0))
@@ -88,8 +90,8 @@ class Simulation:
         estimator = self.governor.estimator
         self.limits.append((estimator.limit, estimator.heavy_limit, estimator.overloaded))
 
-    def _poke(self, worker):
-        self._at(self.now + 0.0002, lambda: self._queues[worker].pump(self.now))
+    def _wake(self, worker):
+        self._at(self.now + 0.0002, lambda: self._queues[worker].dispatch(self.now))
 
     def _ask(self, crowd, number, end):
         if (again := self.now + self.random.uniform(0.8, 1.2) / crowd.rate) < end:
@@ -97,14 +99,16 @@ class Simulation:
         number = next(self._numbers) if crowd.fresh_addresses else number
         queue, now = self.random.choice(self._queues), self.now
         if (queue, number) not in self._accounts:
-            who = Standing(Sender(Kind.IPV4, number.to_bytes(16)), **crowd.standing)
-            index = self._owner.assign(0, who, 0)
-            account = Account(who, self._shared.table, index, queue.orders.typical_s or 0.01)
-            self._accounts[queue, number] = account
+            sender = SenderProfile(Sender(SenderKind.IPV4, number.to_bytes(16)), **crowd.standing)
+            index = self._owner.assign(0, sender, 0)
+            usage = SenderUsage(sender, self._shared.table, index, queue.limits.typical_s or 0.01)
+            self._accounts[queue, number] = usage
         cost = crowd.cost(self.random, now - START) if callable(crowd.cost) else crowd.cost
         crowd.results.append(result := [now - START, cost, None])
-        page = crowd.page(cost) if callable(crowd.page) else crowd.page
-        ticket = Ticket(self._accounts[queue, number], page)
+        request_class = (
+            crowd.request_class(cost) if callable(crowd.request_class) else crowd.request_class
+        )
+        ticket = QueuedRequest(self._accounts[queue, number], request_class)
         ticket.bulk = 1
 
         def done(state):

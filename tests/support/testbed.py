@@ -2,7 +2,7 @@
 
 from mpproxy.config.schema.mbox import SPARE_SITES
 from mpproxy.config.values import Endpoint
-from mpproxy.core.link.capability import STRANGER, Capability, parse_inner
+from mpproxy.core.link.capability import UNVERIFIED, Capability, parse_inner
 from mpproxy.core.wire import ip
 from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
 from mpproxy.lab.testbed.namespaces import wait_until
@@ -49,7 +49,7 @@ class Watcher:
         (packet,) = (p for p in captured(self._tap) if p.endswith(b"who am I?"))
         payload = ip.udp_payload(packet, ip.parse_flow(packet))
         assert parse_inner(payload)[1].destination_port == 53
-        return bool(Capability.decode(payload).flags & STRANGER)
+        return bool(Capability.decode(payload).flags & UNVERIFIED)
 
     def wait_for_row(self, client):
         wait_until(lambda: not self.is_stranger(client), "the client's row")

@@ -8,16 +8,16 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.core.link.capability import Sealer
 from mpproxy.core.link.paper_policer import PaperPolicer
 from mpproxy.core.link.parameters import Parameters
-from mpproxy.core.link.token_bucket_policer import PacedPolicer
-from mpproxy.core.senders.identity import Kind, Sender, Standing
-from mpproxy.core.senders.row_allocator import RowOwner
+from mpproxy.core.link.token_bucket_policer import TokenBucketPolicer
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
+from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.policies import POLICIES
-from mpproxy.core.tunnel.decap import ChmEnd, Protection
-from mpproxy.core.tunnel.encap import MboxEnd
+from mpproxy.core.tunnel.decap import Protection, TunnelDecap
+from mpproxy.core.tunnel.encap import TunnelEncap
 from mpproxy.core.tunnel.feedback import Feedback
-from mpproxy.core.tunnel.pmtu import PathCheck
+from mpproxy.core.tunnel.pmtu import PmtuDiscovery
 from mpproxy.core.wire import ip
 
 START = 1000 * SECOND
@@ -26,7 +26,7 @@ ADDRESSES = {4: ("198.18.1.1", "198.18.2.1"), 6: ("2001:2::1", "2001:2::2")}
 
 
 def sender(number):
-    return Sender(Kind.IPV4, number.to_bytes(16))
+    return Sender(SenderKind.IPV4, number.to_bytes(16))
 
 
 def payload_of(packet):
@@ -45,26 +45,26 @@ class Ends:
     ):
         policies = policies or {0: "per_sender"}
         self.table = SenderTable(1000, len(policies), b"salt")
-        self.owner = RowOwner(self.table)
-        policies = {n: Allotment(POLICIES[name]) for n, name in policies.items()}
+        self.owner = RowAllocator(self.table)
+        policies = {n: Allocator(POLICIES[name]) for n, name in policies.items()}
         common = self.table, policies, Parameters(**parameters)
         self.policer = (
             PaperPolicer(*common)
             if profile == "paper"
-            else PacedPolicer(*common, random.Random(1).random)
+            else TokenBucketPolicer(*common, random.Random(1).random)
         )
         mbox, victim = (ip_address(address).packed for address in ADDRESSES[version])
         keys = TunnelKeys(SECRET)
         self.outer = ip.Flow(mbox, victim, ip.UDP, *keys.fixed_ports)
         self.flow = ip.Flow(mbox, victim, ip.UDP, 40000, 80)
-        self.mbox = MboxEnd(self.policer, keys, self.outer, PathCheck(1500, START), mbox_id)
-        self.chm = ChmEnd(TunnelKeys(chm_secret), Protection({mbox}, {(ip.UDP, 80)}), run=1)
+        self.mbox = TunnelEncap(self.policer, keys, self.outer, PmtuDiscovery(1500, START), mbox_id)
+        self.chm = TunnelDecap(TunnelKeys(chm_secret), Protection({mbox}, {(ip.UDP, 80)}), run=1)
 
     def read(self, payload):
         return Feedback.decode(payload, Sealer(TunnelKeys(SECRET)))
 
     def index(self, number, site=0):
-        return self.owner.assign(site, Standing(sender(number)), START)
+        return self.owner.assign(site, SenderProfile(sender(number)), START)
 
     def row(self, number, site=0):
         return self.table.rows[self.index(number, site)]

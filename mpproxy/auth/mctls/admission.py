@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from mpproxy.auth.mctls.errors import ContextError, word
-from mpproxy.auth.mctls.frames import Frame, Kind, pack, unpack
+from mpproxy.auth.mctls.frames import Frame, FrameKind, pack, unpack
 
 #: Under this path are the steps of a proof, and the trade of a credential.
 STEPS = b"/.well-known/mpproxy/"
 
 
-class Knock(NamedTuple):
+class AdmissionRequest(NamedTuple):
     """What is not wanted is empty."""
 
     host: bytes
@@ -20,17 +20,17 @@ class Knock(NamedTuple):
     hello: bytes = b""  # The inner session's.
 
     def encode(self) -> bytes:
-        return Frame(Kind.KNOCK, pack(*self)).encode()
+        return Frame(FrameKind.KNOCK, pack(*self)).encode()
 
     @classmethod
-    def read(cls, payload: bytes) -> "Knock":
-        knock = cls(*unpack(payload, len(cls._fields)))
-        if knock.path != b"/" and not knock.path.startswith(STEPS):
+    def read(cls, payload: bytes) -> "AdmissionRequest":
+        admission = cls(*unpack(payload, len(cls._fields)))
+        if admission.path != b"/" and not admission.path.startswith(STEPS):
             raise ContextError("malformed", "a knock has another path than the mbox's own")
-        return knock
+        return admission
 
 
-class Answer(NamedTuple):
+class AdmissionResponse(NamedTuple):
     """The mbox's own, which says nothing of the site."""
 
     status: int
@@ -40,9 +40,9 @@ class Answer(NamedTuple):
 
     def encode(self) -> bytes:
         strings = self.status.to_bytes(2), self.reason.encode(), self.location, self.body
-        return Frame(Kind.REPLY, pack(*strings)).encode()
+        return Frame(FrameKind.REPLY, pack(*strings)).encode()
 
     @classmethod
-    def read(cls, payload: bytes) -> "Answer":
+    def read(cls, payload: bytes) -> "AdmissionResponse":
         status, reason, location, body = unpack(payload, 4)
         return cls(int.from_bytes(status[:2]), word(reason), location, body)

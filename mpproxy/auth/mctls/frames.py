@@ -19,7 +19,7 @@ _HEADER = struct.Struct("!II")  # The kind in the first byte, and the length. Th
 HEADER_BYTES = _HEADER.size
 
 
-class Kind(IntEnum):
+class FrameKind(IntEnum):
     # Between neighbours, with no number.
     POLICY = 1
     KNOCK = 2
@@ -39,12 +39,12 @@ class Kind(IntEnum):
     ALERT = 38
 
 
-HEADS = Kind.HEAD, Kind.WHOLE, Kind.SWITCH
-_KINDS = {kind.value: kind for kind in Kind}
+HEADS = FrameKind.HEAD, FrameKind.WHOLE, FrameKind.SWITCH
+_KINDS = {kind.value: kind for kind in FrameKind}
 
 
 class Frame(NamedTuple):
-    kind: Kind
+    kind: FrameKind
     payload: bytes = b""
     number: int = 0
 
@@ -52,7 +52,7 @@ class Frame(NamedTuple):
         return _HEADER.pack(self.kind << 24 | len(self.payload), self.number) + self.payload
 
 
-def measure(data: bytes, at: int = 0, most_bytes: int = MOST_BYTES) -> tuple[Kind, int] | None:
+def measure(data: bytes, at: int = 0, most_bytes: int = MOST_BYTES) -> tuple[FrameKind, int] | None:
     """The kind of the frame that begins there and where it will end, if its header has arrived."""
     if len(data) < at + HEADER_BYTES:
         return None

@@ -32,7 +32,7 @@ _NEVER_WRITTEN = parts.HOST, parts.PSEUDONYM, parts.METHOD, parts.STATUS, parts.
 
 
 @dataclass(frozen=True)
-class Policy:
+class ContextPolicy:
     site: str
     expiry_s: int
     mboxes: tuple[bytes, ...]
@@ -70,7 +70,7 @@ class Policy:
     def _signed(self) -> bytes:
         return _SIGNED_AS + self.expiry_s.to_bytes(8) + self._terms
 
-    def signed(self, key: Any, chain: list[x509.Certificate]) -> "Policy":
+    def signed(self, key: Any, chain: list[x509.Certificate]) -> "ContextPolicy":
         """With the key of the site's own certificate."""
         signature = key.sign(self._signed, *_scheme(key.public_key()))
         return replace(self, chain=tuple(chain), signature=signature)
@@ -116,7 +116,7 @@ class Policy:
         return json.dumps(document, indent=1).encode() + b"\n"
 
     @classmethod
-    def decode(cls, data: bytes | str) -> "Policy":
+    def decode(cls, data: bytes | str) -> "ContextPolicy":
         """What it says, which may not be true."""
         try:
             document = json.loads(data)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import ALPN_INNER, MOST_BYTES, Frame, Kind
+from mpproxy.auth.mctls.frames import ALPN_INNER, MOST_BYTES, Frame, FrameKind
 from mpproxy.auth.mctls.parts import Context, Part
 from mpproxy.core.base.units import U32
 
@@ -33,7 +33,7 @@ class Cipher(Protocol):
 
 
 class Opened(NamedTuple):
-    kind: Kind
+    kind: FrameKind
     content: bytes
     #: The visible frames that came before it, each with whether the mbox has changed it.
     visible: list[tuple[bytes, bool]]
@@ -63,15 +63,17 @@ class Sealing:
             raise ContextError("wrong_victim", "it speaks another protocol")
         return self._tls.output()
 
-    def frame(self, kind: Kind, payload: bytes) -> bytes:
+    def frame(self, kind: FrameKind, payload: bytes) -> bytes:
         self._sent = self._sent + 1 & U32
         return Frame(kind, payload, self._sent).encode()
 
-    def seal(self, kind: Kind, content: bytes, visible: Iterable[Part] = ()) -> tuple[bytes, bytes]:
+    def seal(
+        self, kind: FrameKind, content: bytes, visible: Iterable[Part] = ()
+    ) -> tuple[bytes, bytes]:
         """The visible frames, and the sealed one that must follow them."""
         frames, seals = [], []
         for part in visible:
-            frames.append(self.frame(Kind.PART, payload := part.encode()))
+            frames.append(self.frame(FrameKind.PART, payload := part.encode()))
             seals.append(_SEAL.pack(self._sent, part.context, hashlib.sha256(payload).digest()))
         record = b"".join((_RECORD.pack(kind, len(seals), len(content)), *seals, content))
         try:
@@ -81,7 +83,7 @@ class Sealing:
 
     def count(self, frame: Frame) -> None:
         """The numbers prove nothing. They let a fault be named before the seals would find it."""
-        if frame.kind < Kind.HANDSHAKE:
+        if frame.kind < FrameKind.HANDSHAKE:
             raise ContextError("malformed", f"a {frame.kind.name} frame is out of place")
         due = self._received = self._received + 1 & U32
         if frame.number != due:

@@ -11,12 +11,12 @@ from mpproxy.auth.mctls.frames import (
     MOST_DATA_BYTES,
     MOST_HEAD_BYTES,
     Frame,
-    Kind,
+    FrameKind,
     pack,
     unpack,
 )
 from mpproxy.auth.mctls.parts import BODY, Context, Contexts, Field, Part
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.mctls.sealing import Cipher, Opened, Sealing
 
 _REQUEST_LINE, _STATUS_LINE = (parts.METHOD, parts.PATH), (parts.STATUS, parts.REASON)
@@ -24,7 +24,7 @@ _REQUEST_LINE, _STATUS_LINE = (parts.METHOD, parts.PATH), (parts.STATUS, parts.R
 
 @dataclass(slots=True)
 class Head:
-    kind: Kind
+    kind: FrameKind
     fields: list[Field]  # The first line's parts among them.
     changed: list[bytes] = field(default_factory=list)
 
@@ -46,7 +46,7 @@ class Session:
     def __init__(
         self,
         tls: Cipher,
-        policies: Sequence[Policy],
+        policies: Sequence[ContextPolicy],
         mbox_key: bytes,
         session_id: bytes,
         *,
@@ -72,7 +72,7 @@ class Session:
 
     def greet(self, hello: bytes) -> None:
         if answer := self._sealing.shake_hands(hello):
-            self._output += self._sealing.frame(Kind.HANDSHAKE, answer)
+            self._output += self._sealing.frame(FrameKind.HANDSHAKE, answer)
         elif not self._sealing.is_established:
             raise ContextError("malformed", "a flight of the handshake is not whole")
         if self._is_client and self._sealing.is_established:
@@ -97,7 +97,7 @@ class Session:
             else:
                 private.append((name, value))
         _refuse_copies(private, contexts)
-        if head.kind is Kind.SWITCH:
+        if head.kind is FrameKind.SWITCH:
             self._is_receiving, self._left = True, None
         return self._sealing.seal(head.kind, pack(*_flat(private)), visible.values())
 
@@ -106,8 +106,10 @@ class Session:
         frames: list[bytes] = []
         for at in range(0, len(data) or is_last, MOST_DATA_BYTES):
             piece, ends = data[at : at + MOST_DATA_BYTES], at + MOST_DATA_BYTES >= len(data)
-            kind = Kind.END if is_last and ends else Kind.DATA
-            content = pack(b"" if context else piece, *_flat(trailers if kind is Kind.END else ()))
+            kind = FrameKind.END if is_last and ends else FrameKind.DATA
+            content = pack(
+                b"" if context else piece, *_flat(trailers if kind is FrameKind.END else ())
+            )
             visible = [Part(context, BODY, [piece])] if context else []
             frames += filter(None, self._sealing.seal(kind, content, visible))
         return b"".join(frames)
@@ -117,8 +119,8 @@ class Session:
         cause = error.cause.encode()
         with suppress(ContextError):
             if self._sealing.is_established:
-                return self.output() + self._sealing.seal(Kind.ALERT, cause)[1]
-        return Frame(Kind.ALERT, cause).encode()
+                return self.output() + self._sealing.seal(FrameKind.ALERT, cause)[1]
+        return Frame(FrameKind.ALERT, cause).encode()
 
     def receive(self, frame: Frame, now_s: float) -> Head | Piece | None:
         if self._failure:
@@ -130,35 +132,35 @@ class Session:
             raise
 
     def _receive(self, frame: Frame, now_s: float) -> Head | Piece | None:
-        if frame.kind is Kind.ALERT and not frame.number:
+        if frame.kind is FrameKind.ALERT and not frame.number:
             raise _reported(frame.payload, "says the mbox")
         self._sealing.count(frame)
-        if frame.kind is Kind.HANDSHAKE and not self.is_confirmed:
+        if frame.kind is FrameKind.HANDSHAKE and not self.is_confirmed:
             self.greet(frame.payload)
-        elif frame.kind is Kind.PART:
+        elif frame.kind is FrameKind.PART:
             self._sealing.hold(frame)
         else:
             return self._take(self._sealing.open(frame), now_s)
         return None
 
     def _take(self, opened: Opened, now_s: float) -> Head | Piece | None:
-        if opened.kind is Kind.ALERT:
+        if opened.kind is FrameKind.ALERT:
             raise _reported(
                 opened.content, "says the site" if self._is_client else "says the client"
             )
-        if not self.is_confirmed and opened.kind is Kind.CONFIRM:
+        if not self.is_confirmed and opened.kind is FrameKind.CONFIRM:
             self._take_confirmation(opened, now_s)
             return None
         if self.is_confirmed and not self._is_receiving and opened.kind in HEADS:
             return self._take_head(opened, now_s)
-        if self._is_receiving and opened.kind in (Kind.DATA, Kind.END):
+        if self._is_receiving and opened.kind in (FrameKind.DATA, FrameKind.END):
             return self._take_piece(opened)
         raise ContextError("malformed", f"a {opened.kind.name} frame is out of place")
 
     def _confirm(self) -> None:
         if not self._has_confirmed:
             self._has_confirmed, content = True, pack(self.policy.digest, self._mbox_key, self._id)
-            self._output += self._sealing.seal(Kind.CONFIRM, content)[1]
+            self._output += self._sealing.seal(FrameKind.CONFIRM, content)[1]
 
     def _take_confirmation(self, opened: Opened, now_s: float) -> None:
         digest, mbox_key, session_id = unpack(opened.content, 3)
@@ -191,19 +193,21 @@ class Session:
         parts.check(head.fields, _REQUEST_LINE if is_request else _STATUS_LINE)
         length = head.get(parts.LENGTH)
         # The mbox must know when the origin has all of a request, since its time counts from then.
-        is_misframed = length and bool(int(length)) != (head.kind is Kind.HEAD)
-        if is_request and (head.kind is Kind.SWITCH or is_misframed):
+        is_misframed = length and bool(int(length)) != (head.kind is FrameKind.HEAD)
+        if is_request and (head.kind is FrameKind.SWITCH or is_misframed):
             raise ContextError("malformed", "a request's framing contradicts its head")
-        self._is_receiving = head.kind is not Kind.WHOLE
+        self._is_receiving = head.kind is not FrameKind.WHOLE
         may_change = self._is_receiving and contexts.get(BODY) is Context.WRITE
-        self._left = int(length) if length and head.kind is Kind.HEAD and not may_change else None
+        self._left = (
+            int(length) if length and head.kind is FrameKind.HEAD and not may_change else None
+        )
         head.fields = _without(head.fields, parts.MARK, *[parts.LENGTH] * may_change)
         return head
 
     def _take_piece(self, opened: Opened) -> Piece:
         contexts = self._contexts(is_request=not self._is_client)
         data, *rest = unpack(opened.content) or [b""]
-        piece = Piece(data, opened.kind is Kind.END)
+        piece = Piece(data, opened.kind is FrameKind.END)
         if BODY in contexts or opened.visible:
             names = [BODY] * (BODY in contexts)
             for part, piece.is_changed in _visible(opened, names, contexts):

@@ -40,7 +40,7 @@ class Role(Enum):
         return x509.KeyUsage(not is_ca, False, False, False, False, is_ca, is_ca, False, False)
 
 
-class Certificate:
+class ResourceCertificate:
     def __init__(self, der: bytes, name: str) -> None:
         """`name` is what refusals call it."""
         self.name = name

@@ -10,8 +10,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
-from mpproxy.auth.refusals import Check, Refusal, reading, require
-from mpproxy.auth.rpki.certificates import Certificate, Role
+from mpproxy.auth.refusals import Check, CheckFailed, reading, require
+from mpproxy.auth.rpki.certificates import ResourceCertificate, Role
 from mpproxy.auth.rpki.delegations import AddressBlocks, AsIdentifiers, decode
 from mpproxy.auth.rpki.resources import Resources
 
@@ -54,7 +54,7 @@ class Content(core.Sequence):
 
 @dataclass(frozen=True)
 class Checklist:
-    signer: Certificate
+    signer: ResourceCertificate
     resources: Resources
     entries: list[tuple[str | None, bytes]]  # Each file's name, if it has one, and its SHA-256.
 
@@ -77,7 +77,7 @@ def open_checklist(der: bytes) -> Checklist:
     return checklist
 
 
-def peek(der: bytes) -> Checklist | Certificate:
+def peek(der: bytes) -> Checklist | ResourceCertificate:
     """What a signed object says, with nothing verified. Of other kinds, only the certificate."""
     with reading("the object"):
         signed = _signed_data(der)
@@ -91,9 +91,9 @@ def _signed_data(der: bytes) -> cms.SignedData:
     return wrapper["content"]
 
 
-def _certificate(signed: cms.SignedData) -> Certificate:
+def _certificate(signed: cms.SignedData) -> ResourceCertificate:
     require(len(signed["certificates"]) == 1, Check.FORMAT, "it must hold one certificate")
-    return Certificate(signed["certificates"][0].chosen.dump(), _SIGNER)
+    return ResourceCertificate(signed["certificates"][0].chosen.dump(), _SIGNER)
 
 
 def _payload(signed: cms.SignedData) -> bytes:
@@ -118,7 +118,7 @@ def _read(signed: cms.SignedData) -> Checklist:
     return Checklist(_certificate(signed), resources, entries)
 
 
-def _check_wrapper(signed: cms.SignedData, certificate: Certificate) -> None:
+def _check_wrapper(signed: cms.SignedData, certificate: ResourceCertificate) -> None:
     (algorithm,), (signer,) = signed["digest_algorithms"], signed["signer_infos"]
     _check_sha256(algorithm)
     _check_sha256(signer["digest_algorithm"])
@@ -150,7 +150,7 @@ def _check_wrapper(signed: cms.SignedData, certificate: Certificate) -> None:
             hashes.SHA256(),
         )
     except InvalidSignature:
-        raise Refusal(Check.SIGNATURE, "the checklist's signature is wrong") from None
+        raise CheckFailed(Check.SIGNATURE, "the checklist's signature is wrong") from None
 
 
 def _check_sha256(algorithm: algos.DigestAlgorithm) -> None:

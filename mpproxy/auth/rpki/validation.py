@@ -9,8 +9,8 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from mpproxy.auth.refusals import Check, Refusal, reading, require
-from mpproxy.auth.rpki.certificates import Certificate, Role
+from mpproxy.auth.refusals import Check, CheckFailed, reading, require
+from mpproxy.auth.rpki.certificates import ResourceCertificate, Role
 from mpproxy.auth.rpki.checklists import Checklist, open_checklist
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
@@ -32,10 +32,10 @@ class Validator:
 
     def __init__(self, locators: Sequence[Locator], repository: Repository, now: datetime) -> None:
         self._repository, self._now = repository, now
-        self._anchors: dict[bytes | None, Certificate] = {}
-        self._issuers: dict[str, Certificate] = {}
-        self._held: dict[Certificate, Resources] = {}
-        self._crls: dict[tuple[str, Certificate], x509.CertificateRevocationList] = {}
+        self._anchors: dict[bytes | None, ResourceCertificate] = {}
+        self._issuers: dict[str, ResourceCertificate] = {}
+        self._held: dict[ResourceCertificate, Resources] = {}
+        self._crls: dict[tuple[str, ResourceCertificate], x509.CertificateRevocationList] = {}
         self._trusted = {locator.key_info for locator in locators}
         for locator in locators:
             self._find_anchor(locator)
@@ -45,19 +45,21 @@ class Validator:
         self._resources(checklist.signer, Role.SIGNER, _MOST_LINKS)
         return checklist
 
-    def authority(self, certificate: Certificate) -> Resources:
+    def authority(self, certificate: ResourceCertificate) -> Resources:
         """What a CA or an anchor holds, with what it inherits."""
         return self._resources(certificate, Role.CA, _MOST_LINKS)
 
     def _find_anchor(self, locator: Locator) -> None:
         for der in self._repository.anchors(locator):
-            with suppress(Refusal):
-                anchor = Certificate(der, f"the anchor {locator.uris[0]}")
+            with suppress(CheckFailed):
+                anchor = ResourceCertificate(der, f"the anchor {locator.uris[0]}")
                 if anchor.key_info == locator.key_info and anchor.is_self_issued:
                     self._anchors[anchor.key_id] = anchor
                     return
 
-    def _resources(self, certificate: Certificate, role: Role, links_left: int) -> Resources:
+    def _resources(
+        self, certificate: ResourceCertificate, role: Role, links_left: int
+    ) -> Resources:
         if held := self._held.get(certificate):
             return held
         name = certificate.name
@@ -83,15 +85,17 @@ class Validator:
             self._held[certificate] = held
         return held
 
-    def _issuer(self, certificate: Certificate) -> Certificate:
+    def _issuer(self, certificate: ResourceCertificate) -> ResourceCertificate:
         uri = certificate.issuer_uri
         if known := self._anchors.get(certificate.issuer_key_id) or self._issuers.get(uri):
             return known
         if (der := self._repository.get(uri)) is None:
-            raise Refusal(Check.CHAIN, f"the cache lacks the issuer {uri}")
-        return self._issuers.setdefault(uri, Certificate(der, uri))
+            raise CheckFailed(Check.CHAIN, f"the cache lacks the issuer {uri}")
+        return self._issuers.setdefault(uri, ResourceCertificate(der, uri))
 
-    def _check_link(self, certificate: Certificate, role: Role, issuer: Certificate) -> None:
+    def _check_link(
+        self, certificate: ResourceCertificate, role: Role, issuer: ResourceCertificate
+    ) -> None:
         name, (first, last) = certificate.name, certificate.dates
         if role is Role.ANCHOR:
             certificate.check_profile(role)
@@ -101,15 +105,15 @@ class Validator:
         try:
             certificate.x509.verify_directly_issued_by(issuer.x509)
         except (InvalidSignature, ValueError):
-            raise Refusal(Check.SIGNATURE, f"the signature on {name} is wrong") from None
+            raise CheckFailed(Check.SIGNATURE, f"the signature on {name} is wrong") from None
         require(first <= self._now, Check.DATES, f"{name} is not valid before {first}")
         require(self._now <= last, Check.DATES, f"{name} expired at {last}")
 
-    def _crl(self, uri: str, issuer: Certificate) -> x509.CertificateRevocationList:
+    def _crl(self, uri: str, issuer: ResourceCertificate) -> x509.CertificateRevocationList:
         if (uri, issuer) in self._crls:
             return self._crls[uri, issuer]
         if (der := self._repository.get(uri)) is None:
-            raise Refusal(Check.CRL, f"the cache lacks {uri}")
+            raise CheckFailed(Check.CRL, f"the cache lacks {uri}")
         assert isinstance(issuer.key, rsa.RSAPublicKey)  # By its profile.
         with reading(uri):
             crl = x509.load_der_x509_crl(der)

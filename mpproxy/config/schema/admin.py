@@ -92,7 +92,7 @@ def _is_a_name(text: str) -> str:
     return text
 
 
-class Fleet(Section):
+class FleetSettings(Section):
     redis: Annotated[RedisUrl, parsed(_parse_redis), AS_TEXT]
     """Redis or Valkey, like `redis://:PASSWORD@198.51.100.9:6379/0`. `rediss://` is TLS."""
     password_file: Annotated[FilePath, readable_by(read_value)] | None = None

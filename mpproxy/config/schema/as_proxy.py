@@ -22,7 +22,7 @@ from mpproxy.config.values import (
     PublicKey,
     Some,
 )
-from mpproxy.core.base.prefix_map import network_set
+from mpproxy.core.base.prefix_map import prefix_set
 
 _WITH_OR_WITHOUT_AS = BeforeValidator(
     lambda value: value.upper().removeprefix("AS") if isinstance(value, str) else value
@@ -100,7 +100,7 @@ class AsProxyConfig(File, Reachable):
             )
         if not self.is_secure:
             yield ("url",), "to HTTPS sites this proxy will seem to be down; add an https:// one"
-        if ip_address(self.control.address.host) not in network_set(self.prefixes):
+        if ip_address(self.control.address.host) not in prefix_set(self.prefixes):
             message = "it is outside prefixes, so each mbox must list it under allow_control"
             yield ("control", "address"), message
 

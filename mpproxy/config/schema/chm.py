@@ -29,7 +29,7 @@ def _not_ssh(service: Service) -> Service:
     return service
 
 
-class Gate(MboxConfig):
+class GateConfig(MboxConfig):
     def enrols(self, site: Site) -> bool:
         return True
 
@@ -84,7 +84,7 @@ class ChmConfig(File):
     """What handles the packets. `auto` is `ebpf` where the kernel has it."""
     xdp: bool = True
     """Whether eBPF also drops in the device's driver. Some devices pause as that is turned on."""
-    gate: Annotated[Gate | None, BeforeValidator(_with_defaults)] = None
+    gate: Annotated[GateConfig | None, BeforeValidator(_with_defaults)] = None
     """Runs the front end here, for mboxes that have no TLS key. It takes the settings of
     mbox.yaml, but for `tunnel`, and needs no `secret_file`."""
     filter: Filtering | None = None

@@ -42,7 +42,7 @@ def _words(command: Any) -> Any:
 FilterPoint = Annotated[Endpoint, parsed(_parse_point), AS_TEXT]
 
 
-class Allowance(Section):
+class AllowRule(Section):
     network: Many[IpNetwork] = Field(default_factory=list)
     """Whom this entry is for. With no other setting, they may send anything."""
     port: Many[ServicePort] = Field(default_factory=list)
@@ -69,7 +69,7 @@ class FilterConfig(File):
     """The address that the tunnel goes to."""
     addresses: Many[HostAddress] = Field(default_factory=list)
     """The victim's other addresses behind the same link. They are closed too."""
-    allow: Many[Allowance] = Field(default_factory=list)
+    allow: Many[AllowRule] = Field(default_factory=list)
     """What else may reach those addresses. Everything else is dropped."""
     port: int = Field(default=USUAL_PORT, ge=1, le=65535)
     """The UDP port on which it hears from the CHM."""

@@ -9,12 +9,12 @@ from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo
 
 from mpproxy.config.base import File, Findings, Log, Section, default, under
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.schema.admin import Admin, Fleet
+from mpproxy.config.schema.admin import Admin, FleetSettings
 from mpproxy.config.schema.limits import Limits
-from mpproxy.config.schema.multipath import Multipath
+from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.config.schema.policy import BlockList
 from mpproxy.config.schema.site import Site
-from mpproxy.config.schema.source_as import SourceAs
+from mpproxy.config.schema.source_as import SourceAsSettings
 from mpproxy.config.schema.tls import Tls
 from mpproxy.config.values import (
     AS_TEXT,
@@ -26,7 +26,8 @@ from mpproxy.config.values import (
     StatePath,
     resolve_path,
 )
-from mpproxy.core.senders.identity import Address, Grouping
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.routing.tables import AsTable, open_table
 
 SPARE_SITES = 32  # That reloads may add.
@@ -49,8 +50,8 @@ class Senders(Section):
     ipv6_estate_shares: int = Field(default=2, ge=1, le=1_000_000)
     """How many senders' shares they get between them, at most."""
 
-    def grouping(self) -> Grouping:
-        return Grouping(self.ipv4_prefix, self.ipv6_prefix, self.ipv6_estate_prefix)
+    def prefix_lengths(self) -> PrefixLengths:
+        return PrefixLengths(self.ipv4_prefix, self.ipv6_prefix, self.ipv6_estate_prefix)
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,9 @@ class MboxConfig(File):
     block: BlockList = Field(default_factory=list)
     """Addresses, networks and ASes (like `AS64500`) that get 403 at every site. The eBPF engine
     drops their packets instead."""
-    multipath: Multipath | None = None
+    multipath: MultipathSettings | None = None
     """Has several mboxes each see a sender before it gets a token."""
-    source_as: SourceAs | None = None
+    source_as: SourceAsSettings | None = None
     """Lets an AS register a proxy, which then hands out its senders' tokens."""
     limits: Limits = Field(default_factory=Limits)
     workers: int = Field(default_factory=lambda: len(os.sched_getaffinity(0)), ge=1, le=1024)
@@ -99,7 +100,7 @@ class MboxConfig(File):
     """Reports what would be refused, and refuses nothing."""
     admin: Admin | None = None
     """Metrics, the API and the dashboard."""
-    fleet: Fleet | None = None
+    fleet: FleetSettings | None = None
     """Has several mboxes act as one."""
     blocks_file: StatePath = default("blocks.json")
     """Where the blocks are kept that come from the API or the fleet."""
@@ -220,7 +221,7 @@ class MboxConfig(File):
             for number, site in enumerate(self.sites)
             for finding in under(("sites", number), site.conflicts())
         ]
-        yield from found or (*self._link_conflicts(), *self._passage_conflicts())
+        yield from found or (*self._link_conflicts(), *self._passthrough_conflicts())
         yield from self._proof_conflicts()
         yield from self._contexts_conflicts()
         yield from self.fleet.conflicts() if self.fleet else ()
@@ -280,12 +281,12 @@ class MboxConfig(File):
                 message = "an earlier site has this origin; give both the same tunnel"
                 yield ("sites", number, "origin"), message
 
-    def _passage_conflicts(self) -> Findings:
+    def _passthrough_conflicts(self) -> Findings:
         owners: dict[object, Site] = {}
         health = self.multipath.listen if self.multipath else []
         for number, site in enumerate(self.sites):
             place = "sites", number, "passthrough"
-            for front, origin, service in site.passages():
+            for front, origin, service in site.passthrough_ports():
                 if (other := owners.setdefault((front, service), site)) is not site:
                     yield place, f"{other.host} has {service} at {front}; use another address"
                 elif (other := owners.setdefault((site.chm, origin, service), site)) is not site:

@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.peer_keys import Identity
 from mpproxy.config.base import Findings, Section
 from mpproxy.config.document import read_text
@@ -21,10 +21,10 @@ def mbox_identity(secret: bytes) -> Identity:
     return Identity(secret, "contexts")
 
 
-def read_policy(path: Path) -> Policy:
+def read_policy(path: Path) -> ContextPolicy:
     """Raises ValueError."""
     try:
-        policy = Policy.decode(read_text(path))
+        policy = ContextPolicy.decode(read_text(path))
         policy.check_signature()
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}; {_SIGN} makes one") from None
@@ -33,13 +33,13 @@ def read_policy(path: Path) -> Policy:
     return policy
 
 
-def read_policy_for(host: str, path: Path) -> Policy:
+def read_policy_for(host: str, path: Path) -> ContextPolicy:
     if (policy := read_policy(path)).site != host:
         raise ValueError(f"{path} is for {policy.site!r}; sign one for {host}")
     return policy
 
 
-def listed_identity(policy: Policy, secrets: list[bytes]) -> Identity:
+def listed_identity(policy: ContextPolicy, secrets: list[bytes]) -> Identity:
     """Of any of the mbox's secrets, so that it can change them before or after the policy."""
     identities = list(map(mbox_identity, secrets))
     if listed := [identity for identity in identities if identity.public in policy.mboxes]:
@@ -48,7 +48,7 @@ def listed_identity(policy: Policy, secrets: list[bytes]) -> Identity:
     raise ValueError(f"the policy does not allow this mbox; have it signed with --mbox {key}")
 
 
-class Contexts(Section):
+class MctlsSettings(Section):
     policy_files: Some[Annotated[FilePath, readable_by(read_policy)]]
     """What `mpproxy contexts sign` wrote. An mbox shows the first, and the victim honours each.
     They are read again when they change."""

@@ -42,19 +42,19 @@ def _read_paths(value: Any, info: ValidationInfo) -> PathData:
     return PathData(path := resolve_path(value, info), open_paths(path))
 
 
-class Member(Reachable):
+class MultipathMember(Reachable):
     health: PeerAddress
     """Where the other mboxes reach its `multipath.listen`, like `203.0.113.5:7900`."""
     paths_file: Annotated[PathData, PlainValidator(_read_paths), AS_TEXT] | None = None
     """Its paths to senders: an MRT table dump or traceroute's output, plain or compressed."""
 
 
-class Multipath(Section):
+class MultipathSettings(Section):
     name: MboxName
     """Which of `mboxes` this one is."""
     listen: Some[ListenAddress]
     """Addresses for the other mboxes' health checks, like `0.0.0.0:7900`."""
-    mboxes: dict[MboxName, Member]
+    mboxes: dict[MboxName, MultipathMember]
     """Every mbox, this one too. All must have the same list, path data and `secret_file`."""
 
     def paths_to(self, sender: Sender, as_table: AsTable | None) -> dict[str, Hops]:

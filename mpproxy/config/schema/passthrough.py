@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field
 
 from mpproxy.config.base import Section, default
 from mpproxy.config.values import Fraction, HostAddress, IpNetwork, Many, ServicePort, Some
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
 
 
 def _one_of_each_version(addresses: list[Address]) -> list[Address]:

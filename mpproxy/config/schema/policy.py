@@ -24,7 +24,7 @@ from mpproxy.config.values import (
     readable_by,
     resolve_path,
 )
-from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.base.addresses import Network
 from mpproxy.core.shares.policies import POLICIES
 
 
@@ -123,6 +123,6 @@ class TierSettings(Section):
         return self
 
 
-Policy = Annotated[PolicyName, PlainValidator(_parse_policy), AS_TEXT]
+PolicySetting = Annotated[PolicyName, PlainValidator(_parse_policy), AS_TEXT]
 BlockList = Many[Annotated[Blocked, parsed(_parse_blocked), AS_TEXT]]
 TierName = Annotated[str, AfterValidator(_tier_name)]

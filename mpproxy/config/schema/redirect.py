@@ -39,7 +39,7 @@ class Exemption(Section):
         return self
 
 
-class Redirect(Section):
+class RedirectSettings(Section):
     carrier: Annotated[Literal["host", "cookie"], LOWER_CASE] = "host"
     """Where the token rides. `host` needs wildcard DNS, and for HTTPS a wildcard certificate."""
     when: Annotated[Literal["always", "pressure"], LOWER_CASE] = "always"

@@ -12,14 +12,14 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AwareDatetime, Field, ValidationError
 
-from mpproxy.auth.refusals import Check, Refusal, require
+from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.auth.rpki.resources import LAST_ASN, Resources
 from mpproxy.auth.rpki.validation import Validator
 from mpproxy.config.base import Reachable, Section
-from mpproxy.config.problems import spell
+from mpproxy.config.problems import format_place
 from mpproxy.config.values import IpNetwork, PeerAddress, PublicKey, Some
-from mpproxy.core.base.prefix_map import NetworkMap
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.base.prefix_map import PrefixMap
 
 REGISTRATION_PATH = b"/.well-known/mpproxy/registration"
 MOST_UPLOAD_BYTES = 128 << 10
@@ -64,7 +64,7 @@ class Registration(Reachable):
 
     def encloses(self, other: "Registration") -> bool:
         """Whether the other has a prefix inside one of ours."""
-        lengths = NetworkMap((prefix, prefix.prefixlen) for prefix in self.prefixes)
+        lengths = PrefixMap((prefix, prefix.prefixlen) for prefix in self.prefixes)
         found = ((lengths.get(each.network_address), each.prefixlen) for each in other.prefixes)
         return any(ours is not None and ours < theirs for ours, theirs in found)
 
@@ -83,7 +83,7 @@ class _Envelope(Section):
 
 
 @dataclass(frozen=True)
-class Upload:
+class RegistrationUpload:
     file: bytes
     checklists: Sequence[bytes]
     registration: Registration
@@ -103,7 +103,7 @@ class Upload:
                 for text in (envelope.registration, *envelope.checklists)
             )
         except ValueError:
-            raise Refusal(Check.FORMAT, "a file in the upload is not in base 64") from None
+            raise CheckFailed(Check.FORMAT, "a file in the upload is not in base 64") from None
         return cls.of(file, checklists)
 
     def encode(self) -> bytes:
@@ -123,7 +123,7 @@ class Upload:
         for der in self.checklists:
             try:
                 held |= self._signed_by(der, validator)
-            except Refusal as refusal:
+            except CheckFailed as refusal:
                 faults.append(refusal)
         beyond = self.registration.resources.outside(held)
         if faults and (beyond or not has_spares):
@@ -131,7 +131,7 @@ class Upload:
         require(not beyond.asns, Check.ASN, f"no checklist has AS{self.registration.asn}")
         require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
 
-    def joined_with(self, earlier: "Upload", validator: Validator) -> Self:
+    def joined_with(self, earlier: "RegistrationUpload", validator: Validator) -> Self:
         """Anyone can send a file again, so that must not take a good checklist from it."""
         result, wanted = replace(self, checklists=()), self.registration.resources
         for der in dict.fromkeys((*self.checklists, *earlier.checklists)):
@@ -139,7 +139,7 @@ class Upload:
             fits = (
                 len(more.checklists) <= MOST_CHECKLISTS and len(more.encode()) <= MOST_UPLOAD_BYTES
             )
-            with suppress(Refusal):
+            with suppress(CheckFailed):
                 if fits and self._signed_by(der, validator).overlaps(wanted):
                     result = more
         return result
@@ -161,10 +161,10 @@ def _read(kind: type[_S], data: bytes, what: str) -> _S:
         return kind.model_validate(json.loads(data.decode("utf-8-sig"), object_pairs_hook=_unique))
     except ValidationError as error:
         first = error.errors()[0]
-        cause = f"{spell(first['loc'])}: {first['msg'].removeprefix('Value error, ')}"
-        raise Refusal(Check.FORMAT, f"in {what}, {cause.removeprefix(': ')}") from None
+        cause = f"{format_place(first['loc'])}: {first['msg'].removeprefix('Value error, ')}"
+        raise CheckFailed(Check.FORMAT, f"in {what}, {cause.removeprefix(': ')}") from None
     except ValueError as error:
-        raise Refusal(Check.FORMAT, f"{what} is not JSON: {error}") from None
+        raise CheckFailed(Check.FORMAT, f"{what} is not JSON: {error}") from None
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -10,12 +10,12 @@ from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model
 from mpproxy.config.base import Findings, Section, default
 from mpproxy.config.problems import Place
 from mpproxy.config.schema.limits import Timeouts
-from mpproxy.config.schema.mctls import Contexts
+from mpproxy.config.schema.mctls import MctlsSettings
 from mpproxy.config.schema.multipath import SiteMultipath
 from mpproxy.config.schema.passthrough import Passthrough
-from mpproxy.config.schema.policy import BlockList, Policy, TierName, TierSettings
+from mpproxy.config.schema.policy import BlockList, PolicySetting, TierName, TierSettings
 from mpproxy.config.schema.pseudonyms import PseudonymSettings
-from mpproxy.config.schema.redirect import Redirect
+from mpproxy.config.schema.redirect import RedirectSettings
 from mpproxy.config.schema.source_as import SiteSourceAs
 from mpproxy.config.schema.tls import OriginTls
 from mpproxy.config.schema.tunnel import ParameterSettings, Tunnel
@@ -29,8 +29,8 @@ from mpproxy.config.values import (
     Some,
     parse_address,
 )
-from mpproxy.core.senders.identity import Address
-from mpproxy.core.shares.allocator import Allotment, Guarded, Tier
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.shares.allocator import Allocator, FallbackPolicy, Tier
 from mpproxy.core.shares.policies import POLICIES
 
 _MOST_TIERS = 255
@@ -65,7 +65,7 @@ class Site(Section):
     with `passthrough` or `contexts.victim` needs none."""
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
-    redirect: Redirect = Field(default_factory=Redirect)
+    redirect: RedirectSettings = Field(default_factory=RedirectSettings)
     https_only: bool = False
     """Answers every plain HTTP request with a redirect to HTTPS."""
     multipath: SiteMultipath = Field(default_factory=SiteMultipath)
@@ -74,13 +74,13 @@ class Site(Section):
     """Sends the site's traffic to a CHM, with capabilities."""
     passthrough: Passthrough | None = None
     """Ports that go through the tunnel packet by packet, unread."""
-    contexts: Contexts | None = None
+    contexts: MctlsSettings | None = None
     """Multi-context TLS, in which the mbox sees only the parts that the victim has chosen."""
     police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(
         default_factory=_usual_policing
     )
     """`requests` divides the origin's time. `packets` divides the link, and is on with a tunnel."""
-    policy: Policy = default("per_sender")
+    policy: PolicySetting = default("per_sender")
     """`natural`, `per_sender`, `per_as`, `per_as_per_sender`, or your own as `file.py:Class`."""
     premium: dict[TierName, TierSettings] = Field(default_factory=dict)
     pseudonyms: PseudonymSettings = Field(default_factory=PseudonymSettings)
@@ -115,7 +115,7 @@ class Site(Section):
         of_requests = [parse_address(origin.endpoint.host) for origin in self.upstreams]
         return of_requests + (self.passthrough.origins if self.passthrough else [])
 
-    def passages(self) -> Iterator[tuple[Address, Address, Service]]:
+    def passthrough_ports(self) -> Iterator[tuple[Address, Address, Service]]:
         """Each port that passes through, with the mbox's address and the origin's."""
         if settings := self.passthrough:
             for front in settings.addresses:
@@ -133,13 +133,13 @@ class Site(Section):
         token_hosts = [f"*.{self.host}"] if self.redirect.carrier == "host" else []
         return [self.host, *token_hosts, *self.aliases]
 
-    def allotment(self, estate_shares: int) -> Allotment:
+    def allocator(self, aggregate_shares: int) -> Allocator:
         tiers = [Tier(tier.reserve or 0, tier.weight or 1) for tier in self.premium.values()]
         if not self.policy.is_own:
-            return Allotment(POLICIES[self.policy.text], tiers, estate_shares)
+            return Allocator(POLICIES[self.policy.text], tiers, aggregate_shares)
         quiet_until = 0.0
 
-        def complain() -> None:
+        def log_throttled() -> None:
             nonlocal quiet_until
             if time.monotonic() >= quiet_until:
                 quiet_until = time.monotonic() + _COMPLAINT_GAP_S
@@ -149,8 +149,10 @@ class Site(Section):
                     policy=self.policy.text,
                 )
 
-        return Allotment(
-            Guarded(lambda: self.policy.own_class()().shares, complain), tiers, estate_shares
+        return Allocator(
+            FallbackPolicy(lambda: self.policy.own_class()().shares, log_throttled),
+            tiers,
+            aggregate_shares,
         )
 
     def uses_of_as_numbers(self) -> Iterator[Place]:

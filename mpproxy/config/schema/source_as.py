@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from mpproxy.auth.peer_keys import Identity
-from mpproxy.auth.refusals import Refusal
+from mpproxy.auth.refusals import CheckFailed
 from mpproxy.config.base import Findings, Section, default
 from mpproxy.config.schema.registration import Registration
 from mpproxy.config.values import (
@@ -31,7 +31,7 @@ def read_pinned(path: Path) -> Registration:
         return Registration.parse(path.read_bytes())
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}; correct the path") from None
-    except Refusal as refusal:
+    except CheckFailed as refusal:
         raise ValueError(f"{path}: {refusal.detail}; ask its AS for another") from None
 
 
@@ -47,7 +47,7 @@ def _is_sensible(interval_ns: int) -> int:
     return interval_ns
 
 
-class SourceAs(Section):
+class SourceAsSettings(Section):
     key_file: KeyFile
     """64 hex digits, the same on every mbox. ASes know the deployment by it, so never change it."""
     tals: Many[Annotated[FilePath, readable_by(read_locator)]] = Field(default_factory=list)

@@ -15,7 +15,7 @@ _U64 = (1 << 64) - 1
 _WORDS = struct.Struct("<4I")
 
 
-class Scatter:
+class KeyedHash:
     def __init__(self, salt: bytes) -> None:
         self.salts: tuple[int, ...] = struct.unpack("<6Q", hashlib.sha384(salt).digest())
 

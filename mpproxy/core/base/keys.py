@@ -46,7 +46,7 @@ class Cmac:
         return context.finalize()
 
 
-class Ports(NamedTuple):
+class PortPair(NamedTuple):
     """The tunnel's two UDP ports: the secret that a filter checks."""
 
     mbox: int
@@ -61,10 +61,10 @@ class FilterKeys:
         self.announcement = derive(key, "announcement")
         self.receipt = derive(key, "receipt")
 
-    def ports(self, number: int) -> Ports:
+    def ports(self, number: int) -> PortPair:
         """Number 0 is the fixed pair, which needs no announcement."""
         random = derive(self.key, f"ports {number}", 8)
-        return Ports(_port(random[:4]), _port(random[4:]))
+        return PortPair(_port(random[:4]), _port(random[4:]))
 
 
 class TunnelKeys:

@@ -4,14 +4,12 @@ from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, IPv6Network
 from typing import Generic, TypeVar
 
-from mpproxy.core.senders.identity import Address
-
-Network = IPv4Network | IPv6Network
+from mpproxy.core.base.addresses import Address, Network
 
 _T = TypeVar("_T")
 
 
-class NetworkMap(Generic[_T]):
+class PrefixMap(Generic[_T]):
     """A lookup costs one probe for each distinct prefix length, however long the list."""
 
     def __init__(self, entries: Iterable[tuple[Network, _T]]) -> None:
@@ -37,5 +35,5 @@ class NetworkMap(Generic[_T]):
         return self.get(address) is not None
 
 
-def network_set(networks: Iterable[Network]) -> NetworkMap[bool]:
-    return NetworkMap((network, True) for network in networks)
+def prefix_set(networks: Iterable[Network]) -> PrefixMap[bool]:
+    return PrefixMap((network, True) for network in networks)

@@ -4,17 +4,17 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.fleet.correlation import Series, Trace, likeness
-from mpproxy.core.fleet.fleet_allocator import Joint, Summary
+from mpproxy.core.fleet.correlation import Series, Trace, correlation
+from mpproxy.core.fleet.fleet_allocator import FleetAllocator, Summary
 
-HEARD_FOR_S = 3.0
+REPORT_LIFE_S = 3.0
 _JOIN, _LEAVE = 0.55, 0.2
 # Of a score, from one look to the next. An mbox with few probes sees a noisy delay.
 _RISING_MEMORY, _FALLING_MEMORY = 0.7, 0.9
 _FORGET_S = 300.0
 
 
-class Note(NamedTuple):
+class BottleneckReport(NamedTuple):
     """What one mbox says of one bottleneck."""
 
     topics: Sequence[str]  # Notes that have one in common may be of the same.
@@ -23,30 +23,34 @@ class Note(NamedTuple):
     alike: Sequence[str] = ()  # The mboxes whose series it finds like its own.
 
 
-class Heard(NamedTuple):
+class PeerReports(NamedTuple):
     at_s: float  # By the monotonic clock.
     name: str  # Our own.
-    notes: Mapping[str, Sequence[Note]]  # By mbox.
+    notes: Mapping[str, Sequence[BottleneckReport]]  # By mbox.
 
 
-class Liaison:
-    def __init__(self, joint: Joint, topics: Collection[str], trace: Trace | None) -> None:
-        self.joint, self.topics, self._trace = joint, sorted(topics), trace
+class BottleneckGroup:
+    def __init__(
+        self, fleet_allocator: FleetAllocator, topics: Collection[str], trace: Trace | None
+    ) -> None:
+        self.fleet_allocator, self.topics, self._trace = fleet_allocator, sorted(topics), trace
         self.shared_with: list[str] = []
         self.scores: dict[str, float] = {}
         self._alike: set[str] = set()
         self._seen_s: dict[str, float] = {}
-        self._heard: Heard | None = None
+        self._heard: PeerReports | None = None
 
-    def note(self, unix_ns: int) -> Note | None:
-        if not self.joint.summary:
+    def note(self, unix_ns: int) -> BottleneckReport | None:
+        if not self.fleet_allocator.summary:
             return None
         series = self._trace.series(unix_ns) if self._trace else None
-        return Note(self.topics, self.joint.summary, series, sorted(self._alike))
+        return BottleneckReport(
+            self.topics, self.fleet_allocator.summary, series, sorted(self._alike)
+        )
 
-    def hear(self, heard: Heard, now_ns: int, unix_ns: int) -> None:
-        if now_ns / SECOND - heard.at_s > HEARD_FOR_S:
-            self.joint.peers, self.shared_with = (), []  # They may all be there still.
+    def hear(self, heard: PeerReports, now_ns: int, unix_ns: int) -> None:
+        if now_ns / SECOND - heard.at_s > REPORT_LIFE_S:
+            self.fleet_allocator.peers, self.shared_with = (), []  # They may all be there still.
         elif heard is not self._heard:
             self._heard, topics = heard, set(self.topics)
             notes = {
@@ -58,17 +62,17 @@ class Liaison:
             if self._trace:
                 self._compare(notes, self._trace.series(unix_ns), heard.at_s)
                 notes = {name: notes[name] for name in self._group(heard.name, notes)}
-            for name, summary in zip(self.shared_with, self.joint.peers, strict=True):
+            for name, summary in zip(self.shared_with, self.fleet_allocator.peers, strict=True):
                 if name not in heard.notes:
-                    self.joint.inherit(summary)
+                    self.fleet_allocator.inherit(summary)
             self.shared_with = sorted(notes)
-            self.joint.peers = [notes[name].summary for name in self.shared_with]
+            self.fleet_allocator.peers = [notes[name].summary for name in self.shared_with]
 
-    def _compare(self, notes: Mapping[str, Note], ours: Series, now_s: float) -> None:
+    def _compare(self, notes: Mapping[str, BottleneckReport], ours: Series, now_s: float) -> None:
         """While the link is calm nothing can be told, and the last finding stands."""
         for name, note in notes.items():
             self._seen_s[name] = now_s
-            if note.series and (found := likeness(ours, note.series)) is not None:
+            if note.series and (found := correlation(ours, note.series)) is not None:
                 before = self.scores.get(name, 0)
                 memory = (
                     _FALLING_MEMORY if found < before and name in self._alike else _RISING_MEMORY
@@ -83,7 +87,7 @@ class Liaison:
             self.scores.pop(name, None)
             self._alike.discard(name)
 
-    def _group(self, own_name: str, notes: Mapping[str, Note]) -> set[str]:
+    def _group(self, own_name: str, notes: Mapping[str, BottleneckReport]) -> set[str]:
         """Everyone that a chain of findings leads to, so that all of them see one group."""
         group, size = {own_name, *self._alike}, 0
         while len(group) > size:

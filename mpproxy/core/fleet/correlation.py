@@ -49,7 +49,7 @@ class Trace:
         )
 
 
-def likeness(ours: Series, theirs: Series) -> float | None:
+def correlation(ours: Series, theirs: Series) -> float | None:
     """None if neither series shows enough to tell.
 
     Delay decides where it can. One attack gives the SLRs of separate links a common trend, so they

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.senders.table import Floats, Indices, Rows
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.claims import Claims
 from mpproxy.core.shares.policies import max_min
 
@@ -19,7 +19,7 @@ from mpproxy.core.shares.policies import max_min
 MOST_SENDERS = 1024
 MOST_MARKS = 1 << 17
 SENDER = np.dtype(
-    [("key", "u1", 16), ("kind", "u1"), ("tier", "u1"), ("asn", "<u4"), ("estate", "<u4")]
+    [("key", "u1", 16), ("kind", "u1"), ("tier", "u1"), ("asn", "<u4"), ("ipv6_aggregate", "<u4")]
     + [(name, "<f4") for name in ("demand", "delivered", "loss", "scale")]
 )
 #: A sender's hash, and how much of one whole share it wants here. Sorted by hash.
@@ -28,7 +28,7 @@ MARK = np.dtype([("hash", "<u4"), ("wants", "u1")])
 _WHOLE, _LEAST_MARKED = 255, 4
 _GAP_S, _GAP_PER_SENDER_S, _LONGEST_GAP_S = 0.25, 4e-6, 2.0
 _GAIN, _LONGEST_STEP = 0.3, 1.4
-_LEAST_WORTH = 1e-12
+_LEAST_SHARE = 1e-12
 
 
 class SiteSummary(NamedTuple):
@@ -43,55 +43,57 @@ class Summary(NamedTuple):
     sites: Mapping[str, SiteSummary]
 
 
-class Local(NamedTuple):
+class LocalSenders(NamedTuple):
     """One site's active senders at this mbox."""
 
     host: str
-    allotment: Allotment
+    allocator: Allocator
     claims: Claims
     indices: Indices  # In the table.
     shares: Floats
 
 
-class Joint:
-    def __init__(self, table_size: int, scatter: Scatter, seed: int) -> None:
-        """All the mboxes must have the same `scatter`."""
+class FleetAllocator:
+    def __init__(self, table_size: int, keyed_hash: KeyedHash, seed: int) -> None:
+        """All the mboxes must have the same `keyed_hash`."""
         self.peers: Sequence[Summary] = ()
         self.summary: Summary | None = None
         self.due_s = 0.0
-        self.scatter, self._random = scatter, np.random.default_rng(seed)
-        self._worth = np.zeros(table_size, np.float32)
+        self.keyed_hash, self._random = keyed_hash, np.random.default_rng(seed)
+        self._global_shares = np.zeros(table_size, np.float32)
         self._parts = np.zeros(table_size, np.float32)  # Of one share. Zero stands for all of it.
         self._known: list[Indices] = []
         self._typical: dict[int, float] = {}
-        self._site_worth: dict[int, float] = {}
+        self._site_global_shares: dict[int, float] = {}
         self._given = self._due = self._freed = 0.0
 
     @property
     def is_on(self) -> bool:
         return bool(self._typical)
 
-    def worth(self, site: int, indices: Indices) -> Floats:
-        known = self._worth[indices]
-        worth: Floats = np.where(known > 0, known, np.float32(self._typical.get(site, 1)))
-        return worth
+    def global_share(self, site: int, indices: Indices) -> Floats:
+        known = self._global_shares[indices]
+        global_share: Floats = np.where(known > 0, known, np.float32(self._typical.get(site, 1)))
+        return global_share
 
-    def site_worth(self, sites: Sequence[int]) -> Floats:
-        least = max(self._site_worth.values()) / 20 or 1  # For one that was idle a moment ago.
-        return np.array([self._site_worth.get(site) or least for site in sites], np.float32)
+    def site_global_shares(self, sites: Sequence[int]) -> Floats:
+        least = (
+            max(self._site_global_shares.values()) / 20 or 1
+        )  # For one that was idle a moment ago.
+        return np.array([self._site_global_shares.get(site) or least for site in sites], np.float32)
 
     def divide(self, site: int, capacity: float, indices: Indices, demand: Floats) -> Floats:
-        shares = max_min(capacity, demand, worth := self.worth(site, indices))
+        shares = max_min(capacity, demand, global_share := self.global_share(site, indices))
         self._given += float(shares.sum())
-        self._due += float(worth.sum())
+        self._due += float(global_share.sum())
         return shares
 
     def inherit(self, dead: Summary) -> None:
         """Its part is ours to share out. If it is only cut off, the link will soon say so."""
         self._freed += dead.capacity * dead.is_full
 
-    def confer(
-        self, now_s: float, capacity: float, is_full: bool, own: Mapping[int, Local]
+    def exchange(
+        self, now_s: float, capacity: float, is_full: bool, own: Mapping[int, LocalSenders]
     ) -> float:
         """Gives the factor by which this mbox's part should grow, so that all come to one level."""
         count = sum(len(local.claims) for local in own.values())
@@ -102,8 +104,8 @@ class Joint:
         sites = {own[site].host: self._abridged(each) for site, each in described.items()}
         self.summary = Summary(capacity, is_full, level, sites)
         for indices in self._known:
-            self._worth[indices] = 0
-        self._known, self._typical, self._site_worth = [], {}, {}
+            self._global_shares[indices] = 0
+        self._known, self._typical, self._site_global_shares = [], {}, {}
         self._given = self._due = 0.0
         if self.peers and own:
             self._appraise(capacity, own, {site: each.senders for site, each in described.items()})
@@ -116,15 +118,15 @@ class Joint:
         even = sum(e.capacity for e in levelled) / sum(e.capacity / e.level for e in levelled)
         return float(np.clip((even / level) ** _GAIN, 1 / _LONGEST_STEP, _LONGEST_STEP))
 
-    def _describe(self, local: Local) -> SiteSummary:
+    def _describe(self, local: LocalSenders) -> SiteSummary:
         claims, senders = local.claims, np.zeros(len(local.claims), SENDER)
         for name in ("key", "kind", "tier", "asn"):
             senders[name] = claims._column(name)
         for name in ("demand", "delivered", "loss"):
             senders[name] = getattr(claims, name)
-        hashes = self.scatter.each(senders["key"], senders["kind"])
+        hashes = self.keyed_hash.each(senders["key"], senders["kind"])
         before = self._parts[local.indices]
-        whole = np.maximum(local.shares, _LEAST_WORTH) / np.where(before > 0, before, 1)
+        whole = np.maximum(local.shares, _LEAST_SHARE) / np.where(before > 0, before, 1)
         marks = np.zeros(len(claims), MARK)
         marks["hash"] = hashes
         marks["wants"] = np.rint(np.minimum(claims.demand, whole) / whole * _WHOLE)
@@ -132,7 +134,7 @@ class Joint:
         self._parts[local.indices] = parts = _parts_here(hashes, theirs)
         # What a crowded IPv6 network does to its senders' weights is known only here.
         tier_weights = np.array(
-            [1, *(tier.weight for tier in local.allotment.tiers), 1], np.float32
+            [1, *(tier.weight for tier in local.allocator.tiers), 1], np.float32
         )
         senders["scale"] = parts * claims.weight / tier_weights.take(senders["tier"], mode="clip")
         return SiteSummary(senders, marks[marks["wants"] >= _LEAST_MARKED])
@@ -157,7 +159,7 @@ class Joint:
         return chosen
 
     def _appraise(
-        self, capacity: float, own: Mapping[int, Local], senders: dict[int, Rows]
+        self, capacity: float, own: Mapping[int, LocalSenders], senders: dict[int, Rows]
     ) -> None:
         everyone: dict[str, list[Rows]] = {own[site].host: [rows] for site, rows in senders.items()}
         for peer in self.peers:
@@ -167,19 +169,19 @@ class Joint:
         capacity += sum(peer.capacity for peer in self.peers)
         parts = max_min(capacity, np.array(wanted, np.float32), np.ones(len(wanted), np.float32))
         for (site, local), part in zip(own.items(), parts, strict=False):
-            rows, allotment = np.concatenate(everyone[local.host]), local.allotment
+            rows, allocator = np.concatenate(everyone[local.host]), local.allocator
             demand, delivered, loss, scale = (
                 rows[name].copy() for name in ("demand", "delivered", "loss", "scale")
             )
-            weight = allotment.claims(
+            weight = allocator.claims(
                 rows, members := np.arange(len(rows)), demand, delivered, loss
             ).weight
             claims = Claims(demand, delivered, loss, weight * scale, rows, members, scale)
-            shares = allotment.share_out(float(part), claims)[: len(local.claims)]
-            self._worth[local.indices] = shares = np.maximum(shares, _LEAST_WORTH)
+            shares = allocator.share_out(float(part), claims)[: len(local.claims)]
+            self._global_shares[local.indices] = shares = np.maximum(shares, _LEAST_SHARE)
             self._known.append(local.indices)
             self._typical[site] = float(np.median(shares))
-            self._site_worth[site] = float(np.minimum(shares, local.claims.demand).sum())
+            self._site_global_shares[site] = float(np.minimum(shares, local.claims.demand).sum())
 
 
 def _parts_here(hashes: Rows, theirs: Sequence[Rows]) -> Floats:

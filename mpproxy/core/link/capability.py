@@ -18,7 +18,7 @@ DISTINCT = 0x1  # The CHM returns it. Without this flag the capability is a comm
 PROBE = 0x2  # The CHM returns it at once, with readings of its clock and its byte count.
 BEST_EFFORT = 0x4  # Selects the mbox's second output queue.
 RETURN = 0x8  # The flow's replies must come back through the tunnel.
-STRANGER = 0x10  # The sender has no row. The CHM withholds this unless it has proved the sender.
+UNVERIFIED = 0x10  # The sender has no row. The CHM withholds this unless it has proved the sender.
 SHARED = 0x20  # Offload copied it to several segments. It is distinct only in the one with `byte`.
 
 _BODY = struct.Struct("!BBBBIQIHH")

@@ -90,7 +90,7 @@ class CapacityEstimator:
         self._knee *= factor
         self._knee_before *= factor
 
-    def pardon(self, now_ns: int) -> None:
+    def undo_recent_cuts(self, now_ns: int) -> None:
         """A flood from around the mbox may just have been shut out. It was no smaller link."""
         lately = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _PARDON_NS]
         self._knee = self._knee_before = max(self._knee, *lately, 0)

@@ -3,7 +3,7 @@
 import ctypes as c
 
 
-class Outlet(c.Structure):
+class LinkState(c.Structure):
     _fields_ = (
         # The packet step.
         ("busy_until_ns", c.c_int64),  # A model of the output queue: when it will be empty.

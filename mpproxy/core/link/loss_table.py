@@ -4,7 +4,7 @@ from mpproxy.core.link.capability import Capability
 from mpproxy.core.link.parameters import Parameters
 
 
-class CTable:
+class LossTable:
     """Fills with a batch of distinct capabilities, waits for them, and counts the missing.
 
     The paper's takes only senders' samples and waits until it is full, so its SLR freezes when

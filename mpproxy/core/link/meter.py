@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpproxy.core.base.units import MS, SECOND
-from mpproxy.core.tunnel.feedback import Reading
 
 _SAMPLE_NS = 100 * MS
 _SAMPLE_BYTES = 24_000  # Sixteen full packets. With fewer, one packet is too large an error.
@@ -14,6 +13,14 @@ _LONGEST_SAMPLE_NS = SECOND
 _DOUBT = 1.04
 _BASE_SLOT_NS = 5 * SECOND
 _BASE_SLOTS = 6  # In half a minute, clocks 100 ppm apart drift by 3 ms.
+
+
+class Reading(NamedTuple):
+    """The CHM's state when it sent a batch. A probe is sent as it arrives."""
+
+    run: int  # Random for each start of the CHM. Readings compare only within a run.
+    clock_ns: int
+    delivered_bytes: int
 
 
 class Probe(NamedTuple):

@@ -6,13 +6,13 @@ import numpy as np
 
 from mpproxy.core.base.units import MBIT, SECOND
 from mpproxy.core.base.verdicts import Verdict
-from mpproxy.core.link.link_state import Outlet
-from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.link_state import LinkState
+from mpproxy.core.link.loss_table import LossTable
 from mpproxy.core.link.parameters import Parameters
 from mpproxy.core.link.policer import FULL_PACKET_BYTES, Policer
 from mpproxy.core.senders.snapshot import Snapshot
 from mpproxy.core.senders.table import LOSSY, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.policies import natural
 
 _LEAST_CAPACITY = MBIT  # Of which strangers have their floor while nobody is proved.
@@ -24,11 +24,13 @@ class PaperPolicer(Policer):
     def __init__(
         self,
         table: SenderTable,
-        policies: Mapping[int, Allotment],
+        policies: Mapping[int, Allocator],
         parameters: Parameters,
-        outlet: Outlet | None = None,
+        link_state: LinkState | None = None,
     ) -> None:
-        super().__init__(table, policies, parameters, CTable(parameters, lively=False), outlet)
+        super().__init__(
+            table, policies, parameters, LossTable(parameters, lively=False), link_state
+        )
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.received_packets < row.share:
@@ -46,27 +48,27 @@ class PaperPolicer(Policer):
     def _allocate(self, rows: Snapshot, closed: Indices, now_ns: int) -> None:
         if not len(closed):
             if not len(rows):
-                self._allow_strangers(0)
+                self._allow_unverified(0)
             return
         recent = np.flatnonzero(rows["last_packet_ns"] > now_ns - 2 * self.parameters.period_ns)
         equal = rows["delivered"][recent].sum(dtype=np.float64) / max(len(recent), 1)
-        self._allow_strangers(float(equal * len(recent)))
-        for site, allotment in self.policies.items():
+        self._allow_unverified(float(equal * len(recent)))
+        for site, allocator in self.policies.items():
             own = recent[rows["site"][recent] == site]
             shares = delivered = rows["delivered"][own]
             # The paper's natural share is simply what the last period delivered.
-            if len(own) and (allotment.policy is not natural or allotment.tiers):
+            if len(own) and (allocator.policy is not natural or allocator.tiers):
                 demand = np.full(len(own), np.inf, np.float32)
                 capacity = float(equal * len(own))
-                shares = allotment.divide(capacity, rows, own, demand, delivered, rows["llr"][own])
+                shares = allocator.divide(capacity, rows, own, demand, delivered, rows["llr"][own])
             is_due = np.isin(own, closed)
             rows["share"][own[is_due]] = np.rint(shares[is_due])
 
-    def _allow_strangers(self, delivered_packets: float) -> None:
+    def _allow_unverified(self, delivered_packets: float) -> None:
         period_ns = self.parameters.period_ns
         rate = max(delivered_packets * FULL_PACKET_BYTES * SECOND / period_ns, _LEAST_CAPACITY)
-        for strangers in self.strangers.values():
-            strangers.allow(rate, 0, False, period_ns)
+        for unverified in self.unverified.values():
+            unverified.allow(rate, 0, False, period_ns)
 
 
 class Unpoliced(PaperPolicer):

@@ -8,14 +8,14 @@ import numpy as np
 from mpproxy.core.base.units import MS
 from mpproxy.core.base.verdicts import Refusal, Verdict
 from mpproxy.core.link.capability import Capability
-from mpproxy.core.link.link_state import Outlet
-from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.link_state import LinkState
+from mpproxy.core.link.loss_table import LossTable
 from mpproxy.core.link.meter import Sample
 from mpproxy.core.link.parameters import Parameters
-from mpproxy.core.link.unverified import Strangers
+from mpproxy.core.link.unverified import UnverifiedSources
 from mpproxy.core.senders.snapshot import Snapshot
 from mpproxy.core.senders.table import LOSSY, MAX_SAMPLES, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.allocator import Allocator
 
 FULL_PACKET_BYTES = 1514
 MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
@@ -23,7 +23,7 @@ MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router n
 _WRITTEN = "periods_closed", "flags", "share", "llr", "demand", "delivered", "ticked_bytes"
 _READ = (
     *_WRITTEN,
-    *("site", "tier", "estate", "offered_bytes", "paid_until_ns", "last_packet_ns"),
+    *("site", "tier", "ipv6_aggregate", "offered_bytes", "paid_until_ns", "last_packet_ns"),
     *("period_start_ns", "periods_opened"),
 )
 
@@ -41,10 +41,10 @@ class Policer(ABC):
     def __init__(
         self,
         table: SenderTable,
-        policies: Mapping[int, Allotment],
+        policies: Mapping[int, Allocator],
         parameters: Parameters,
-        ctable: CTable,
-        outlet: Outlet | None = None,
+        loss_table: LossTable,
+        link_state: LinkState | None = None,
     ) -> None:
         self.table = table
         self.policies = policies  # By site.
@@ -53,10 +53,10 @@ class Policer(ABC):
         self.is_alone = bool(self._is_ours.all())
         self.demand = 0.0  # Bytes a second, from all its senders.
         self.parameters = parameters
-        self.ctable = ctable
+        self.loss_table = loss_table
         #: By site, for those that pass packets through.
-        self.strangers: dict[int, Strangers] = {}
-        self.outlet = outlet or Outlet()
+        self.unverified: dict[int, UnverifiedSources] = {}
+        self.link_state = link_state or LinkState()
 
     def judge(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.periods_opened == row.periods_closed:
@@ -70,23 +70,23 @@ class Policer(ABC):
             row.dropped_packets += 1
         return verdict
 
-    def judge_stranger(
-        self, site: int, lane: int, cell: int, size_bytes: int, now_ns: int
+    def judge_unverified(
+        self, site: int, traffic_class: int, bucket: int, size_bytes: int, now_ns: int
     ) -> Verdict:
         """A stranger is never sampled, so its losses count toward neither loss rate."""
-        strangers, charge = self.strangers[site], max(size_bytes, MIN_CHARGE_BYTES)
-        if not strangers.has_room(lane, cell, charge):
+        unverified, charge = self.unverified[site], max(size_bytes, MIN_CHARGE_BYTES)
+        if not unverified.has_room(traffic_class, bucket, charge):
             return Verdict.DROP_STRANGER
-        if strangers.is_within_floor(lane, cell, charge, now_ns):
+        if unverified.is_within_floor(traffic_class, bucket, charge, now_ns):
             verdict = Verdict.PRIVILEGED
-        elif self._takes_strangers(now_ns):
+        elif self._takes_unverified(now_ns):
             # A small packet costs the victim no less work than a full one.
             verdict, charge = Verdict.BEST_EFFORT, max(size_bytes, FULL_PACKET_BYTES)
-            self.outlet.surcharge_bytes += charge - size_bytes
+            self.link_state.surcharge_bytes += charge - size_bytes
         else:
-            strangers.note_drop(lane, cell, charge)
+            unverified.note_drop(traffic_class, bucket, charge)
             return Verdict.DROP_STRANGER
-        strangers.charge(lane, cell, charge)
+        unverified.charge(traffic_class, bucket, charge)
         self._enqueue(size_bytes, now_ns)
         return verdict
 
@@ -120,7 +120,7 @@ class Policer(ABC):
         return None
 
     def tick(self, now_ns: int) -> None:
-        self.ctable.tick(now_ns)
+        self.loss_table.tick(now_ns)
         active = Snapshot(self.table.array, self._is_active, _READ)
         is_open = active["periods_opened"] != active["periods_closed"]
         ended = active["period_start_ns"] < now_ns - self.parameters.period_ns
@@ -161,15 +161,15 @@ class Policer(ABC):
     def observe(self, sample: Sample, now_ns: int) -> None:  # noqa: B027
         """Takes a measurement of the link, for a profile that uses them."""
 
-    def pardon(self, now_ns: int) -> None:  # noqa: B027
+    def undo_recent_cuts(self, now_ns: int) -> None:  # noqa: B027
         """The tunnel's ports have moved, so what the link has just lost may be a thief's doing."""
 
     _least_samples = 1
 
     def _takes_best_effort(self, now_ns: int) -> bool:
-        return self.ctable.slr < self.parameters.loss_threshold
+        return self.loss_table.slr < self.parameters.loss_threshold
 
-    def _takes_strangers(self, now_ns: int) -> bool:
+    def _takes_unverified(self, now_ns: int) -> bool:
         return self._takes_best_effort(now_ns)
 
     def _enqueue(self, size_bytes: int, now_ns: int) -> None:  # noqa: B027

@@ -7,17 +7,17 @@ import numpy as np
 
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.base.verdicts import Verdict
-from mpproxy.core.fleet.fleet_allocator import Joint, Local
+from mpproxy.core.fleet.fleet_allocator import FleetAllocator, LocalSenders
 from mpproxy.core.link.budget import Budget
 from mpproxy.core.link.capacity import CapacityEstimator
-from mpproxy.core.link.link_state import Outlet
-from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.link_state import LinkState
+from mpproxy.core.link.loss_table import LossTable
 from mpproxy.core.link.meter import Sample
 from mpproxy.core.link.parameters import Parameters
 from mpproxy.core.link.policer import FULL_PACKET_BYTES, MIN_CHARGE_BYTES, Policer
 from mpproxy.core.senders.snapshot import Snapshot, among
 from mpproxy.core.senders.table import LOSSY, PACED, Floats, Indices, Row, Rows, SenderTable
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.policies import max_min
 
 BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
@@ -36,28 +36,30 @@ _SAMPLE_GAP_NS, _SAMPLE_BURST_NS = 100_000, 200 * MS
 
 _DEMAND_MEMORY_NS = 40 * MS
 _DEMAND_MEMORY_PACKETS = 4  # At a share too small for the above to hold this many.
-_HUNGRY_DEBT_NS = 20 * MS
+_BACKLOGGED_DEBT_NS = 20 * MS
 
 
-class PacedPolicer(Policer):
+class TokenBucketPolicer(Policer):
     _least_samples = 5  # One loss in fewer would brand a sender that sends little.
 
     def __init__(
         self,
         table: SenderTable,
-        policies: Mapping[int, Allotment],
+        policies: Mapping[int, Allocator],
         parameters: Parameters,
         random: Callable[[], float],
-        outlet: Outlet | None = None,
+        link_state: LinkState | None = None,
     ) -> None:
-        super().__init__(table, policies, parameters, CTable(parameters, lively=True), outlet)
+        super().__init__(
+            table, policies, parameters, LossTable(parameters, lively=True), link_state
+        )
         self._random = random
         self.estimator, self._budget = CapacityEstimator(), Budget()
         self.newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
-        self.joint: Joint | None = None
+        self.fleet_allocator: FleetAllocator | None = None
         self.hosts: Mapping[int, str] = {}  # By which the fleet knows the sites.
-        self.outlet.best_effort_open = True
-        self.ceiling = self.outlet.ceiling or None  # The kernel may have kept an earlier run's.
+        self.link_state.best_effort_open = True
+        self.ceiling = self.link_state.ceiling or None  # The kernel may have kept an earlier run's.
         self._ticked_ns: int | None = None
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
@@ -72,7 +74,7 @@ class PacedPolicer(Policer):
         least_depth_ns = 2 * FULL_PACKET_BYTES * SECOND // share
         if row.paid_until_ns - now_ns > BUCKET_NS:  # A debt from when its share was tiny.
             row.paid_until_ns = min(row.paid_until_ns, now_ns + max(BUCKET_NS, least_depth_ns))
-        is_crowded = self.outlet.is_crowded
+        is_crowded = self.link_state.is_crowded
         if is_crowded and lossy and backlog_ns * _PULSE > least_depth_ns:
             least_depth_ns //= 2  # Two packets from each of a crowd are a queue that stalls TCP.
         paid_until_ns = max(row.paid_until_ns, now_ns) + charge * SECOND // share
@@ -89,42 +91,42 @@ class PacedPolicer(Policer):
 
     def _takes_best_effort(self, now_ns: int) -> bool:
         return (
-            bool(self.outlet.best_effort_open)
+            bool(self.link_state.best_effort_open)
             and self._backlog_ns(now_ns) < _BEST_EFFORT_BACKLOG_NS
         )
 
-    def _takes_strangers(self, now_ns: int) -> bool:
+    def _takes_unverified(self, now_ns: int) -> bool:
         # With only strangers about, the SLR is of a few hellos. One lost must not shut them out.
         return not self.ceiling or self._takes_best_effort(now_ns)
 
     def _enqueue(self, size_bytes: int, now_ns: int) -> None:
         if self.ceiling:
             takes_ns = int(size_bytes * SECOND / self.ceiling)
-            self.outlet.busy_until_ns = max(self.outlet.busy_until_ns, now_ns) + takes_ns
+            self.link_state.busy_until_ns = max(self.link_state.busy_until_ns, now_ns) + takes_ns
 
     def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
         # By lot, with odds that make the samples last the period at the sender's share.
         share = row.share or self.newcomer_shares[row.site]
         if self._random() * left_ns * share >= unissued * size_bytes * SECOND:
             return False
-        sampled_until_ns = max(self.outlet.sampled_until_ns, now_ns)
+        sampled_until_ns = max(self.link_state.sampled_until_ns, now_ns)
         if sampled_until_ns - now_ns > _SAMPLE_BURST_NS:
             return False
-        self.outlet.sampled_until_ns = sampled_until_ns + _SAMPLE_GAP_NS
+        self.link_state.sampled_until_ns = sampled_until_ns + _SAMPLE_GAP_NS
         return True
 
     def waits_ns(self, now_ns: int) -> int:
         return max(self._backlog_ns(now_ns) - BURST_NS, 0)
 
     def _backlog_ns(self, now_ns: int) -> int:
-        ahead_ns: int = self.outlet.busy_until_ns - now_ns
+        ahead_ns: int = self.link_state.busy_until_ns - now_ns
         return ahead_ns if ahead_ns > 0 else 0
 
     def observe(self, sample: Sample, now_ns: int) -> None:
         self.estimator.observe(sample, now_ns)
 
-    def pardon(self, now_ns: int) -> None:
-        self.estimator.pardon(now_ns)
+    def undo_recent_cuts(self, now_ns: int) -> None:
+        self.estimator.undo_recent_cuts(now_ns)
 
     def _delivered(self, rows: Rows, packets: Floats, arrived: Floats) -> Floats:
         period_s = self.parameters.period_ns / SECOND
@@ -144,7 +146,9 @@ class PacedPolicer(Policer):
         _hold_back(shares, before, np.flatnonzero(lossy & quiet & (before > 0)))
         active["share"] = np.clip(shares, 1, 2**31, out=shares) * present
         active["demand"] *= present
-        self.demand = float(active["demand"].sum()) + sum(s.demand for s in self.strangers.values())
+        self.demand = float(active["demand"].sum()) + sum(
+            s.demand for s in self.unverified.values()
+        )
         paced = present if self.estimator.limited else present & lossy
         active["flags"] = flags & (0xFF ^ PACED) | paced * np.uint8(PACED)
 
@@ -156,18 +160,18 @@ class PacedPolicer(Policer):
         ceiling = estimator.capacity if estimator.limited else None
         if ceiling != self.ceiling:
             stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
-            self.outlet.busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
-        self.ceiling, self.outlet.ceiling = ceiling, int(ceiling or 0)
-        self.outlet.ticked_ns = now_ns
-        clean = self.ctable.slr < self.parameters.loss_threshold
-        self.outlet.best_effort_open = clean and not estimator.congested
+            self.link_state.busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
+        self.ceiling, self.link_state.ceiling = ceiling, int(ceiling or 0)
+        self.link_state.ticked_ns = now_ns
+        clean = self.loss_table.slr < self.parameters.loss_threshold
+        self.link_state.best_effort_open = clean and not estimator.congested
 
     def _measure_demand(
         self, active: Snapshot, silent_ns: Floats, now_ns: int, gap_ns: int
     ) -> tuple[Floats, Rows]:
         """Each sender's demand, and whether it has stopped sending."""
-        for strangers in self.strangers.values():
-            strangers.measure(gap_ns)
+        for unverified in self.unverified.values():
+            unverified.measure(gap_ns)
         rate = (active["offered_bytes"] - active["ticked_bytes"]).astype(np.float32)  # They wrap.
         rate *= SECOND / gap_ns
         active["ticked_bytes"] = active["offered_bytes"]
@@ -179,7 +183,9 @@ class PacedPolicer(Policer):
         # While its bucket is refilling, a sender is using all of its share and may want more.
         debt_ns = (active["paid_until_ns"] - now_ns).astype(np.float32)
         demand: Floats = active["demand"] * ~quiet
-        demand[np.flatnonzero((debt_ns > np.maximum(packet_ns, _HUNGRY_DEBT_NS)) & ~quiet)] = np.inf
+        demand[np.flatnonzero((debt_ns > np.maximum(packet_ns, _BACKLOGGED_DEBT_NS)) & ~quiet)] = (
+            np.inf
+        )
         return demand, quiet
 
     def _divide(
@@ -191,9 +197,17 @@ class PacedPolicer(Policer):
         }
         demands = {site: among(demand, own) for site, own in members.items()}
         wanted = np.array([each.sum() for each in demands.values()], np.float32)
-        wanted += [self.strangers[site].demand if site in self.strangers else 0 for site in members]
-        joint = self.joint if self.joint and self.joint.is_on else None
-        worth = joint.site_worth(list(members)) if joint else np.ones_like(wanted)
+        wanted += [
+            self.unverified[site].demand if site in self.unverified else 0 for site in members
+        ]
+        fleet_allocator = (
+            self.fleet_allocator if self.fleet_allocator and self.fleet_allocator.is_on else None
+        )
+        worth = (
+            fleet_allocator.site_global_shares(list(members))
+            if fleet_allocator
+            else np.ones_like(wanted)
+        )
         packet_ns = FULL_PACKET_BYTES * SECOND / max(min(self.newcomer_shares.values()), 1)
         budget = self._budget.next(
             self.estimator.capacity,
@@ -202,29 +216,29 @@ class PacedPolicer(Policer):
             gap_ns,
             is_wanted=bool(np.isinf(wanted).any()),
         )
-        self.outlet.is_crowded = self._budget.is_crowded and self.estimator.limited
+        self.link_state.is_crowded = self._budget.is_crowded and self.estimator.limited
         parts = max_min(budget, wanted, worth)
         shares, claims = np.zeros_like(demand), {}
         for (site, own), part in zip(members.items(), parts, strict=True):
             typical, taken = float(part), 0.0
-            if strangers := self.strangers.get(site):
-                typical -= min(strangers.demand, strangers.floor * typical)
+            if unverified := self.unverified.get(site):
+                typical -= min(unverified.demand, unverified.floor * typical)
             if len(own):
                 history = among(active["delivered"], own), among(active["llr"], own)
                 claims[site] = self.policies[site].claims(active, own, demands[site], *history)
                 given = (
-                    joint.divide(site, typical, active.indices[own], demands[site])
-                    if joint
+                    fleet_allocator.divide(site, typical, active.indices[own], demands[site])
+                    if fleet_allocator
                     else self.policies[site].share_out(typical, claims[site])
                 )
                 shares[own if len(own) < len(shares) else slice(None)] = given
                 typical, taken = float(given.mean()), float(np.minimum(given, demands[site]).sum())
             self.newcomer_shares[site] = math.ceil(typical)
-            if strangers:
-                strangers.allow(float(part), taken, self.estimator.limited, gap_ns)
-        if self.joint and now_ns / SECOND >= self.joint.due_s:
+            if unverified:
+                unverified.allow(float(part), taken, self.estimator.limited, gap_ns)
+        if self.fleet_allocator and now_ns / SECOND >= self.fleet_allocator.due_s:
             sites = {
-                n: Local(
+                n: LocalSenders(
                     self.hosts[n],
                     self.policies[n],
                     c,
@@ -235,7 +249,9 @@ class PacedPolicer(Policer):
             }
             estimator = self.estimator
             estimator.rescale(
-                self.joint.confer(now_ns / SECOND, estimator.capacity, estimator.limited, sites)
+                self.fleet_allocator.exchange(
+                    now_ns / SECOND, estimator.capacity, estimator.limited, sites
+                )
             )
         return shares
 

@@ -18,7 +18,7 @@ ANSWERED, FAILED, PENDING = range(3)
 class Timing(NamedTuple):
     """One request at the origin."""
 
-    page: int  # A hash of its kind.
+    class_id: int  # A hash of its kind.
     began: float
     seconds: float
     state: int
@@ -30,7 +30,7 @@ class Timing(NamedTuple):
 _TIMING = struct.Struct("=qddb?ii")
 
 
-class Orders(c.Structure):
+class AdmissionLimits(c.Structure):
     """The governor writes these."""
 
     _fields_ = (
@@ -49,14 +49,14 @@ def _column(kind: Any, count: int) -> Any:
     return memoryview(shared_array(kind, count)).cast("B").cast(kind._type_)
 
 
-class Board:
+class AdmissionState:
     """In each column, a worker writes its own place."""
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
-        self.orders = shared_array(Orders, 1)[0]
-        self.orders.limit = self.orders.heavy_limit = FIRST_LIMIT
-        self.orders.slow_s = math.inf
+        self.limits = shared_array(AdmissionLimits, 1)[0]
+        self.limits.limit = self.limits.heavy_limit = FIRST_LIMIT
+        self.limits.slow_s = math.inf
         #: By page, from the governor. Time in the origin's queue is not the sender's to pay for.
         self.prices_s = _column(c.c_double, PRICES)
         self.in_flight = _column(c.c_int, workers)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED, FIRST_LIMIT, Timing
 from mpproxy.core.requests.headroom import Headroom
-from mpproxy.core.requests.latency_model import Page, Pages
+from mpproxy.core.requests.latency_model import LatencyModel, RequestClass
 
 _SLACK_S = 0.008  # A queue this short keeps the workers busy, and nobody notices it.
 
@@ -40,7 +40,7 @@ class _Epoch:
     """What was seen since the limit was last judged."""
 
     began: float
-    answers: Counter[Page] = field(default_factory=Counter)
+    answers: Counter[RequestClass] = field(default_factory=Counter)
     seconds: float = 0
     passed_over_s: float = 0
     first_answer: float = math.inf
@@ -71,7 +71,7 @@ class ConcurrencyEstimator:
         self._young_until = math.inf
         self._limit = self._cut_to = float(FIRST_LIMIT)
         self._headroom = Headroom()
-        self._pages = Pages()
+        self._latency_model = LatencyModel()
         self._shown_at: dict[int, float] = {}
         self._epoch = _Epoch(now)
         self._trial: _Trial | None = None
@@ -107,31 +107,33 @@ class ConcurrencyEstimator:
         """Gives the price of that page."""
         if timing.state == ANSWERED:
             self._learn(timing)
-        if not (page := self._pages.get(timing)):
+        if not (request_class := self._latency_model.get(timing)):
             return 0  # A page that has never worked says nothing of load.
         if timing.state == FAILED and timing.began >= self._cut_at:
             self._epoch.failed_ahead.append(timing.ahead)
-        if page.is_steady:
+        if request_class.is_steady:
             self._watched += 1
-            self._overdue += page.is_overdue(timing, self._slack_s)
-        return page.price_s
+            self._overdue += request_class.is_overdue(timing, self._slack_s)
+        return request_class.price_s
 
     def _learn(self, timing: Timing) -> None:
-        epoch, page, seconds = self._epoch, self._pages.of(timing), timing.seconds
-        is_late = page.excess_s(seconds, self._slack_s) > 0
+        epoch, request_class, seconds = self._epoch, self._latency_model.of(timing), timing.seconds
+        is_late = request_class.excess_s(seconds, self._slack_s) > 0
         if is_late and timing.ahead < _LEAST and not self.overloaded:
-            page.accept(seconds)  # It cannot have waited.
+            request_class.accept(seconds)  # It cannot have waited.
             self._trial = None
-        passed_over_s = page.observe(timing, self._slack_s, is_overloaded=self.overloaded)
+        passed_over_s = request_class.observe(timing, self._slack_s, is_overloaded=self.overloaded)
         if not is_late and timing.overtaken > 0:
             self._shown_at[min(timing.overtaken + 1, FIRST_LIMIT)] = timing.began + seconds
-        self._headroom.observe(timing, (self._pages.get(timing) or page).price_s, self._slack_s)
+        self._headroom.observe(
+            timing, (self._latency_model.get(timing) or request_class).price_s, self._slack_s
+        )
         if not self.typical_s:  # The first answer.
             self._young_until = timing.began + _YOUTH_S if seconds > _LONGEST_STEP_S else 0
         self.typical_s += (seconds - self.typical_s) / 8 if self.typical_s else seconds
         self._answered_at = max(self._answered_at, timing.began + seconds)
         if timing.began >= self._cut_at:
-            epoch.answers[page] += 1
+            epoch.answers[request_class] += 1
             epoch.seconds += seconds
             epoch.passed_over_s += passed_over_s
             epoch.first_answer = min(epoch.first_answer, self._answered_at)
@@ -177,9 +179,11 @@ class ConcurrencyEstimator:
 
     def _judge(self, epoch: _Epoch, now: float, is_held: bool) -> bool:
         """True if this is no time to raise the limit."""
-        pages = epoch.answers
-        usual_s = sum(count * page.usual_s for page, count in pages.items())
-        slowest_s = sum(n * page.usual_s**2 for page, n in pages.items()) / (usual_s or 1)
+        classes = epoch.answers
+        usual_s = sum(count * request_class.usual_s for request_class, count in classes.items())
+        slowest_s = sum(n * request_class.usual_s**2 for request_class, n in classes.items()) / (
+            usual_s or 1
+        )
         self._slowest_s = max(slowest_s, self._slowest_s * math.exp((epoch.began - now) / 2))
         if self._sheds_load(epoch):
             self._cut(min(epoch.failed_ahead), now)
@@ -187,13 +191,19 @@ class ConcurrencyEstimator:
             self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
             self.overloaded, self._overloaded_at = True, now
             return True
-        if now < self._young_until and is_held and any(page.fell for page in pages):
+        if (
+            now < self._young_until
+            and is_held
+            and any(request_class.fell for request_class in classes)
+        ):
             self.was_misled = True
             if not self.overloaded:
                 self._cut(self._limit / 2, now)
                 self.overloaded, self._overloaded_at = True, now
                 return True
-        waited_s = sum(count * page.wait_s(self._slack_s) for page, count in pages.items())
+        waited_s = sum(
+            count * request_class.wait_s(self._slack_s) for request_class, count in classes.items()
+        )
         if epoch.passed_over_s > (_WAITING + _PASSED_OVER) * epoch.seconds:
             # Out of order, the lucky show nothing of the queue, so all that is over usual counts.
             waited_s = epoch.seconds - usual_s
@@ -225,8 +235,8 @@ class ConcurrencyEstimator:
         trial = self._trial = self._trial or _Trial(self._limit, in_flight, seconds)
         is_tested = in_flight <= 0.7 * trial.in_flight or self.limit <= _LEAST
         if is_tested and seconds > 0.9 * trial.seconds:
-            for page in epoch.answers:
-                page.accept()
+            for request_class in epoch.answers:
+                request_class.accept()
             self._limit, self._trial, self._cut_at = trial.limit, None, now
             return
         if is_tested:
@@ -234,7 +244,7 @@ class ConcurrencyEstimator:
             self.overloaded, self._overloaded_at = True, now
         limit = in_flight * max(1 - waiting, _DEEPEST_CUT) + 1
         if is_first:
-            limit = max(limit, min(page.prompt_with for page in epoch.answers))
+            limit = max(limit, min(request_class.prompt_with for request_class in epoch.answers))
             limit = max(limit, 0 if self.overloaded else _LEAST_FIRST_CUT)
         self._cut(max(min(limit, self._limit - 1), self._least(now)), now)
 
@@ -250,9 +260,9 @@ class ConcurrencyEstimator:
 
     def _dip(self, epoch: _Epoch, now: float) -> bool:
         """Now and then halves the load for an epoch, in case we never saw the origin idle."""
-        fell = any(page.fell for page in epoch.answers)
-        for page in epoch.answers:
-            page.fell = False
+        fell = any(request_class.fell for request_class in epoch.answers)
+        for request_class in epoch.answers:
+            request_class.fell = False
         if self._dipping and fell:
             self._cut(0.6 * self._limit, now)
         elif not (self._dipping or fell or now - self._dip_at > _DIP_GAP_S):

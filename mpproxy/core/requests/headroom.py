@@ -8,7 +8,7 @@ import math
 from collections import deque
 
 from mpproxy.core.requests.admission_state import Timing
-from mpproxy.core.requests.latency_model import Pages
+from mpproxy.core.requests.latency_model import LatencyModel
 
 _SLOWER = 4  # How much slower the heavy senders' pages must be.
 _TARDY_S = 0.02
@@ -20,7 +20,7 @@ _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 10.0, 60.0
 class Headroom:
     def __init__(self) -> None:
         self.limit: int | None = None  # For heavy senders.
-        self._pages = Pages()  # As light senders find them.
+        self._latency_model = LatencyModel()  # As light senders find them.
         self.slow_s = math.inf  # Where slow pages begin, if there are both kinds.
         self._costs_s: deque[float] = deque([0], maxlen=64)
         self._heavy_s = 0.0
@@ -33,12 +33,15 @@ class Headroom:
         self._costs_s.append(price_s or timing.seconds)
         if not timing.is_light or price_s >= self.slow_s:
             return
-        page = self._pages.of(timing)
-        page.observe(timing, slack_s)
+        request_class = self._latency_model.of(timing)
+        request_class.observe(timing, slack_s)
         self._overtaken.append(timing.overtaken)
         if timing.began > self._settled_at:
             self._seen += 1
-            is_late = page.is_steady and 2 * page.price_s < timing.seconds - slack_s - _TARDY_S
+            is_late = (
+                request_class.is_steady
+                and 2 * request_class.price_s < timing.seconds - slack_s - _TARDY_S
+            )
             self._tardy += is_late and timing.ahead > self._shown
 
     def tick(self, now: float, *, has_queued: bool) -> None:

@@ -21,7 +21,7 @@ _NOISE_S = 0.005
 _MOST_PAGES = 1024
 
 
-class Page:
+class RequestClass:
     """One kind of request."""
 
     def __init__(self, seconds: float) -> None:
@@ -110,22 +110,22 @@ class Page:
         self._block.clear()
 
 
-class Pages:
+class LatencyModel:
     """The kinds of request that were seen last."""
 
     def __init__(self) -> None:
-        self._pages: dict[int, Page] = {}
-        self._unfamiliar: Page | None = None
+        self._latency_model: dict[int, RequestClass] = {}
+        self._unfamiliar: RequestClass | None = None
 
-    def get(self, timing: Timing) -> Page | None:
-        return self._pages.get(timing.page)
+    def get(self, timing: Timing) -> RequestClass | None:
+        return self._latency_model.get(timing.class_id)
 
-    def of(self, timing: Timing) -> Page:
+    def of(self, timing: Timing) -> RequestClass:
         """Those seen for the first time count as one, or random paths would teach nothing."""
-        page = self._pages.pop(timing.page, None)
-        self._pages[timing.page] = page or Page(timing.seconds)
-        if len(self._pages) > _MOST_PAGES:
-            del self._pages[next(iter(self._pages))]
-        if not page:
-            page = self._unfamiliar = self._unfamiliar or Page(timing.seconds)
-        return page
+        request_class = self._latency_model.pop(timing.class_id, None)
+        self._latency_model[timing.class_id] = request_class or RequestClass(timing.seconds)
+        if len(self._latency_model) > _MOST_PAGES:
+            del self._latency_model[next(iter(self._latency_model))]
+        if not request_class:
+            request_class = self._unfamiliar = self._unfamiliar or RequestClass(timing.seconds)
+        return request_class

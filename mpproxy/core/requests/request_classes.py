@@ -10,7 +10,7 @@ _MOST_COUNTED, _MOST_POPULAR = 2048, 512
 _POPULAR_AGES = 20
 
 
-class Kinds:
+class RequestClassifier:
     """A popular target is a kind of its own. The rest go by their shape."""
 
     def __init__(self) -> None:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from mpproxy.core.base.memory import shared_array
 from mpproxy.core.base.units import U32
-from mpproxy.core.senders.identity import Standing
-from mpproxy.core.senders.table import Entry, SenderTable
+from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.core.senders.table import SenderTable, UsageRow
 
 if TYPE_CHECKING:
-    from mpproxy.core.requests.admission import Ticket
+    from mpproxy.core.requests.admission import QueuedRequest
 
 #: Amounts fade by 1/e in this time, so a sender may also spend this many seconds' share at once.
 MEMORY_S = 8.0
@@ -24,14 +24,14 @@ SPENT = 2.0  # It has had its whole share.
 GROUPS = 1 << 12
 
 
-class FirstShares:
+class InitialShares:
     """What a newcomer gets until the governor has seen it: what its neighbours get."""
 
     def __init__(self) -> None:
         self.by_group = shared_array(ctypes.c_float, GROUPS)
 
-    def of(self, who: Standing) -> float:
-        share: float = self.by_group[group_of(who.tier, who.estate or who.asn)]
+    def of(self, sender: SenderProfile) -> float:
+        share: float = self.by_group[group_of(sender.tier, sender.ipv6_aggregate or sender.asn)]
         return share or 1.0
 
 
@@ -40,37 +40,39 @@ def group_of(tier: Any, number: Any) -> Any:
     return (number + 97 * tier) % GROUPS
 
 
-class Account:
+class SenderUsage:
     """One worker's view of one sender. It gathers charges, and enters them now and then."""
 
-    __slots__ = ("asked", "cost_s", "entry", "index", "luck", "seen_at", "used", "waiting", "who")
+    __slots__ = ("asked", "cost_s", "index", "luck", "row", "seen_at", "sender", "used", "waiting")
 
-    def __init__(self, who: Standing, table: SenderTable, index: int, cost_s: float) -> None:
-        self.who, self.index = who, index
-        self.entry: Entry = table.entries[index]
+    def __init__(
+        self, sender: SenderProfile, table: SenderTable, index: int, cost_s: float
+    ) -> None:
+        self.sender, self.index = sender, index
+        self.row: UsageRow = table.usage_rows[index]
         self.cost_s = cost_s  # What its next request is expected to take.
         self.asked = self.used = self.seen_at = 0.0
         self.luck = 0.5  # From 0 to 1, drawn whenever it joins the queue.
-        self.waiting: deque[Ticket] | None = None
+        self.waiting: deque[QueuedRequest] | None = None
 
-    def enter(self, now: float) -> None:
-        entry, now_ms = self.entry, int(now * 1000)
-        age_ms = now_ms - entry.entered_ms & U32
+    def flush(self, now: float) -> None:
+        row, now_ms = self.row, int(now * 1000)
+        age_ms = now_ms - row.flushed_ms & U32
         kept = math.exp(-age_ms / 1000 / MEMORY_S) if age_ms < U32 - 1000 else 1  # Or just ahead.
-        entry.asked = max(entry.asked * kept + self.asked, 0)
-        entry.used = max(entry.used * kept + self.used, 0)
-        entry.entered_ms = now_ms
+        row.asked = max(row.asked * kept + self.asked, 0)
+        row.used = max(row.used * kept + self.used, 0)
+        row.flushed_ms = now_ms
         self.asked = self.used = 0.0
         self.seen_at = now
 
-    def rank(self, now: float, first_shares: FirstShares, cost_s: float) -> float:
+    def rank(self, now: float, initial_shares: InitialShares, cost_s: float) -> float:
         """For its next request. Within their shares, those who ask least go first. Then come
         those who have had least."""
-        self.enter(now)
-        entry = self.entry
-        allowance = (entry.share or first_shares.of(self.who)) * MEMORY_S
+        self.flush(now)
+        row = self.row
+        allowance = (row.share or initial_shares.of(self.sender)) * MEMORY_S
         # A share that is less than one request is a chance of one.
         spared = max(cost_s - allowance / 2, 0) * self.luck
-        if (asked := max(entry.asked - spared, 0) / allowance) < OVER_SHARE:
+        if (asked := max(row.asked - spared, 0) / allowance) < OVER_SHARE:
             return float(asked)
-        return float(OVER_SHARE + (entry.used + cost_s - spared) / allowance)
+        return float(OVER_SHARE + (row.used + cost_s - spared) / allowance)

@@ -3,15 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from mpproxy.core.base.prefix_map import Network, network_set
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address, Network
+from mpproxy.core.base.prefix_map import prefix_set
 
 #: A network, an AS number, or a pseudonym's id.
 Target = Network | int | bytes
 EVERY_SITE = ""
 
 
-class Blocks:
+class Blocklist:
     def __init__(self, entries: Iterable[tuple[str, Target]] = ()) -> None:
         """Each has the host of the site that it is for."""
         networks: defaultdict[str, list[Network]] = defaultdict(list)
@@ -21,7 +21,7 @@ class Blocks:
                 self._others.add((site, target))
             else:
                 networks[site].append(target)
-        self._networks = {site: network_set(own) for site, own in networks.items()}
+        self._networks = {site: prefix_set(own) for site, own in networks.items()}
 
     def __bool__(self) -> bool:
         return bool(self._networks or self._others)

@@ -5,12 +5,12 @@ from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
-Address = IPv4Address | IPv6Address
+from mpproxy.core.base.addresses import Address, unmapped
 
 
-class Kind(IntEnum):
+class SenderKind(IntEnum):
     FREE = 0  # Marks a row that nobody has.
-    STRANGERS = 1  # Everyone who has no row of their own, as one sender.
+    CATCH_ALL = 1  # Everyone who has no row of their own, as one sender.
     IPV4 = 2
     IPV6 = 3
     PSEUDONYM = 4
@@ -29,55 +29,55 @@ class Sender(NamedTuple):
     @property
     def address(self) -> Address:
         """The first of an IPv4 or an IPv6 sender's."""
-        return IPv4Address(self.key[12:]) if self.kind == Kind.IPV4 else IPv6Address(self.key)
+        return IPv4Address(self.key[12:]) if self.kind == SenderKind.IPV4 else IPv6Address(self.key)
 
     def weakened(self) -> "Sender":
-        return Sender(Kind.WEAK_IPV4 if self.kind == Kind.IPV4 else Kind.WEAK_IPV6, self.key)
-
-
-class Standing(NamedTuple):
-    """A sender, as one site's policy sees it. In another tier, it is another sender."""
-
-    sender: Sender
-    tier: int = 0  # Its place in the site's `premium`, from 1. Zero for none.
-    asn: int = 0  # Zero if it is not known.
-    estate: int = 0  # The same for IPv6 senders that may well have one owner. Zero for others.
-
-    def weakened(self) -> "Standing":
-        """It takes nothing from the address's owner: neither its row, tier, AS nor estate."""
-        return Standing(
-            self.sender.weakened(), estate=self.estate and self.estate % 0xFFFF_FFFF + 1
+        return Sender(
+            SenderKind.WEAK_IPV4 if self.kind == SenderKind.IPV4 else SenderKind.WEAK_IPV6, self.key
         )
 
 
-STRANGERS = Standing(Sender(Kind.STRANGERS, bytes(16)))
+class SenderProfile(NamedTuple):
+    """A sender, as one site's policy sees it. In another tier, it is another sender."""
+
+    identity: Sender
+    tier: int = 0  # Its place in the site's `premium`, from 1. Zero for none.
+    asn: int = 0  # Zero if it is not known.
+    ipv6_aggregate: int = (
+        0  # The same for IPv6 senders that may well have one owner. Zero for others.
+    )
+
+    def weakened(self) -> "SenderProfile":
+        """It takes nothing from the address's owner: neither its row, tier, AS nor estate."""
+        return SenderProfile(
+            self.identity.weakened(),
+            ipv6_aggregate=self.ipv6_aggregate and self.ipv6_aggregate % 0xFFFF_FFFF + 1,
+        )
 
 
-def unmapped(address: Address) -> Address:
-    """An IPv4-mapped IPv6 address as the IPv4 address that it is."""
-    return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address
+CATCH_ALL = SenderProfile(Sender(SenderKind.CATCH_ALL, bytes(16)))
 
 
 @dataclass(frozen=True, slots=True)
-class Grouping:
+class PrefixLengths:
     """How many leading bits of an address name its sender."""
 
     ipv4_prefix: int = 32
     ipv6_prefix: int = 64
-    estate_prefix: int = 48
+    aggregate_prefix: int = 48
 
     def sender(self, address: Address) -> Sender:
         return self.sender_at(unmapped(address).packed)
 
     def sender_at(self, packed: bytes) -> Sender:
         if len(packed) == 4:
-            kind, host_bits = Kind.IPV4, 32 - self.ipv4_prefix
+            kind, host_bits = SenderKind.IPV4, 32 - self.ipv4_prefix
         else:
-            kind, host_bits = Kind.IPV6, 128 - self.ipv6_prefix
+            kind, host_bits = SenderKind.IPV6, 128 - self.ipv6_prefix
         return Sender(kind, (int.from_bytes(packed) >> host_bits << host_bits).to_bytes(16))
 
-    def estate(self, address: Address) -> int:
+    def ipv6_aggregate(self, address: Address) -> int:
         if address.version == 4:
             return 0
         # Python's hash of bytes is keyed, so nobody can choose whose estate to fall into.
-        return hash((int(address) >> 128 - self.estate_prefix).to_bytes(16)) % 0xFFFF_FFFF + 1
+        return hash((int(address) >> 128 - self.aggregate_prefix).to_bytes(16)) % 0xFFFF_FFFF + 1

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.identity import Kind, Sender, Standing
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.core.senders.table import LOSSY, SenderTable
 
 IDLE_S = 10
@@ -14,15 +14,15 @@ _SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one ea
 _SEARCH_FRACTION = 16
 _REGARDED_AT_ONCE = 1024
 _QUESTION = struct.Struct("=HB16sBII")
-ANSWER = struct.Struct("=I")
+ROW_REPLY = struct.Struct("=I")
 
 
-def question(site: int, who: Standing) -> bytes:
+def row_request(site: int, sender: SenderProfile) -> bytes:
     """What another process sends the owner, to be told a sender's row."""
-    return _QUESTION.pack(site, *who.sender, *who[1:])
+    return _QUESTION.pack(site, *sender.identity, *sender[1:])
 
 
-class RowOwner:
+class RowAllocator:
     """One process has this. A newcomer to a table with no idle row shares the strangers' row."""
 
     def __init__(self, table: SenderTable) -> None:
@@ -32,19 +32,19 @@ class RowOwner:
         self.evicted = 0
         self.turned_away = 0
 
-    def answer(self, question: bytes, now_ns: int) -> bytes:
-        site, kind, key, *rest = _QUESTION.unpack(question)
-        return ANSWER.pack(self.assign(site, Standing(Sender(kind, key), *rest), now_ns))
+    def answer(self, row_request: bytes, now_ns: int) -> bytes:
+        site, kind, key, *rest = _QUESTION.unpack(row_request)
+        return ROW_REPLY.pack(self.assign(site, SenderProfile(Sender(kind, key), *rest), now_ns))
 
-    def assign(self, site: int, who: Standing, now_ns: int) -> int:
+    def assign(self, site: int, sender: SenderProfile, now_ns: int) -> int:
         table, now_s = self._table, now_ns // SECOND
-        index = table.find(site, who)
+        index = table.find(site, sender)
         if index is None:
             index = self._free_row(now_s)
             if index is None:
                 self.turned_away += 1
                 return site
-            table.insert(index, site, who)
+            table.insert(index, site, sender)
         table.rows[index].requested_s = now_s
         return index
 
@@ -58,14 +58,16 @@ class RowOwner:
         own = np.flatnonzero(rows["site"] == site)
         rows["tier"][own] = np.array([*numbers, 0], np.uint8).take(rows["tier"][own], mode="clip")
 
-    def regard_anew(self, standing_of: Callable[[int, bytes], Standing | None]) -> Iterator[None]:
+    def reclassify(
+        self, profile_of: Callable[[int, bytes], SenderProfile | None]
+    ) -> Iterator[None]:
         """Gives addresses their tiers and ASes again, a few for each step. They keep their rows."""
         for index in range(self._table.sites, len(self._table.array)):
             row = self._table.rows[index]
-            if row.kind in (Kind.IPV4, Kind.IPV6):
-                packed = bytes(row.key)[12 if row.kind == Kind.IPV4 else 0 :]
-                if who := standing_of(row.site, packed):
-                    row.tier, row.asn = who.tier, who.asn
+            if row.kind in (SenderKind.IPV4, SenderKind.IPV6):
+                packed = bytes(row.key)[12 if row.kind == SenderKind.IPV4 else 0 :]
+                if sender := profile_of(row.site, packed):
+                    row.tier, row.asn = sender.tier, sender.asn
             if not index % _REGARDED_AT_ONCE:
                 yield
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.memory import Memory, shared_array
-from mpproxy.core.senders.identity import STRANGERS, Sender, Standing
+from mpproxy.core.senders.identity import CATCH_ALL, Sender, SenderProfile
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
 
@@ -27,7 +27,7 @@ class Row(c.Structure):
         ("kind", c.c_uint8),
         ("tier", c.c_uint8),
         ("asn", c.c_uint32),
-        ("estate", c.c_uint32),
+        ("ipv6_aggregate", c.c_uint32),
         # HTTP workers.
         ("written_until_ns", c.c_int64),
         ("requested_s", c.c_uint32),
@@ -53,14 +53,14 @@ class Row(c.Structure):
     )
 
 
-class Entry(c.Structure):
+class UsageRow(c.Structure):
     """The same sender's dealings with the origin. Apart, so that a row stays two cache lines."""
 
     _fields_ = (
-        # HTTP workers. Both amounts are seconds of origin time, and fade from `entered_ms` on.
+        # HTTP workers. Both amounts are seconds of origin time, and fade from `flushed_ms` on.
         ("asked", c.c_float),
         ("used", c.c_float),
-        ("entered_ms", c.c_uint32),  # Wraps.
+        ("flushed_ms", c.c_uint32),  # Wraps.
         ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
         # The governor. Seconds of origin time a second; zero until it has seen the sender.
         ("share", c.c_float),
@@ -91,17 +91,17 @@ class SenderTable:
         self.size = sites + max_senders
         self.rows = memory.array("rows", Row, self.size)
         self._array = np.frombuffer(self.rows, dtype=np.dtype(Row))
-        self.entries = shared_array(Entry, self.size)
-        self.ledger: Rows = np.frombuffer(self.entries, dtype=np.dtype(Entry))
+        self.usage_rows = shared_array(UsageRow, self.size)
+        self.usage: Rows = np.frombuffer(self.usage_rows, dtype=np.dtype(UsageRow))
         self._used = shared_array(c.c_uint32, 1)
         self._writes = shared_array(c.c_uint32, 1)
         self._mask = slots_for(max_senders) - 1
         self._slots = memory.array("slots", c.c_uint32, self._mask + 1)
-        self.scatter = Scatter(salt)
+        self.keyed_hash = KeyedHash(salt)
         if self.rows[0].generation:  # The kernel has kept an earlier run's.
             self._used[0] = np.flatnonzero(self._array["generation"])[-1] + 1
         for site in range(sites):
-            self._write(site, site, STRANGERS)
+            self._write(site, site, CATCH_ALL)
 
     @property
     def array(self) -> Rows:
@@ -109,13 +109,13 @@ class SenderTable:
         return self._array[: self._used[0]]
 
     @property
-    def edition(self) -> int:
+    def version(self) -> int:
         """Changes whenever a row gets a new sender."""
         return int(self._writes[0])
 
-    def find(self, site: int, who: Standing) -> int | None:
+    def find(self, site: int, sender: SenderProfile) -> int | None:
         """May miss a row while the owner is moving its slot, but never gives another's."""
-        return self.find_sender(site, who.sender, who.tier)
+        return self.find_sender(site, sender.identity, sender.tier)
 
     def find_sender(self, site: int, sender: Sender, tier: int | None = None) -> int | None:
         """An address has one tier, so whoever looks for one need not know which."""
@@ -127,9 +127,9 @@ class SenderTable:
             slot = (slot + 1) & self._mask
         return None
 
-    def insert(self, index: int, site: int, who: Standing) -> None:
-        self._write(index, site, who)
-        slot = self._home(site, who.sender.key)
+    def insert(self, index: int, site: int, sender: SenderProfile) -> None:
+        self._write(index, site, sender)
+        slot = self._home(site, sender.identity.key)
         while self._slots[slot]:
             slot = (slot + 1) & self._mask
         self._slots[slot] = index
@@ -147,14 +147,14 @@ class SenderTable:
             slot = (slot + 1) & self._mask
         self._slots[hole] = 0
         self.rows[index] = Row(generation=self.rows[index].generation)
-        self.entries[index] = Entry()
+        self.usage_rows[index] = UsageRow()
 
-    def _write(self, index: int, site: int, who: Standing) -> None:
+    def _write(self, index: int, site: int, sender: SenderProfile) -> None:
         row = self.rows[index]
         row.generation += 1
-        c.memmove(row.key, who.sender.key, len(row.key))
-        row.site, row.kind = site, who.sender.kind
-        row.tier, row.asn, row.estate = who.tier, who.asn, who.estate
+        c.memmove(row.key, sender.identity.key, len(row.key))
+        row.site, row.kind = site, sender.identity.kind
+        row.tier, row.asn, row.ipv6_aggregate = sender.tier, sender.asn, sender.ipv6_aggregate
         self._used[0] = max(self._used[0], index + 1)
         self._writes[0] += 1
 
@@ -163,4 +163,4 @@ class SenderTable:
         return self._home(row.site, bytes(row.key))
 
     def _home(self, site: int, key: bytes) -> int:
-        return self.scatter(key, site) & self._mask
+        return self.keyed_hash(key, site) & self._mask

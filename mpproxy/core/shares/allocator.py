@@ -9,7 +9,7 @@ import numpy as np
 from mpproxy.core.senders.snapshot import Snapshot
 from mpproxy.core.senders.table import Floats, Indices, Rows
 from mpproxy.core.shares.claims import Claims
-from mpproxy.core.shares.policies import Divider, per_sender
+from mpproxy.core.shares.policies import PolicyFn, per_sender
 
 
 class Tier(NamedTuple):
@@ -18,10 +18,10 @@ class Tier(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Allotment:
-    policy: Divider = per_sender
+class Allocator:
+    policy: PolicyFn = per_sender
     tiers: Sequence[Tier] = ()
-    estate_shares: float = 2
+    aggregate_shares: float = 2
 
     def divide(
         self,
@@ -71,19 +71,21 @@ class Allotment:
         # For a moment after a reload, a row may be in a tier that is no more.
         by_tier = np.array([1, *(t.weight for t in self.tiers), 1], np.float32)
         weight: Floats = by_tier.take(rows["tier"][members], mode="clip")
-        estate = rows["estate"][members]
-        if len(held := np.flatnonzero(estate)):
-            _, which, counts = np.unique(estate[held], return_inverse=True, return_counts=True)
-            weight[held] *= np.minimum(self.estate_shares / counts[which], 1)
+        ipv6_aggregate = rows["ipv6_aggregate"][members]
+        if len(held := np.flatnonzero(ipv6_aggregate)):
+            _, which, counts = np.unique(
+                ipv6_aggregate[held], return_inverse=True, return_counts=True
+            )
+            weight[held] *= np.minimum(self.aggregate_shares / counts[which], 1)
         return weight
 
 
-class Guarded:
+class FallbackPolicy:
     """A policy of the victim's own. Whenever it fails, `per_sender` stands in."""
 
-    def __init__(self, make: Callable[[], Divider], complain: Callable[[], None]) -> None:
+    def __init__(self, make: Callable[[], PolicyFn], complain: Callable[[], None]) -> None:
         self._make, self._complain = make, complain
-        self._policy: Divider | None = None
+        self._policy: PolicyFn | None = None
 
     def __call__(self, capacity: float, claims: Claims) -> Floats:
         for values in (claims.demand, claims.delivered, claims.loss, claims.weight):

@@ -6,7 +6,7 @@ from ipaddress import ip_network
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.senders.identity import Kind
+from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.snapshot import Snapshot
 from mpproxy.core.senders.table import Floats, Indices, Rows
 
@@ -40,9 +40,9 @@ class Claims:
         mask = np.frombuffer(int(parsed.netmask).to_bytes(16), np.uint8)
         start = np.frombuffer(int(parsed.network_address).to_bytes(16), np.uint8)
         kinds = (
-            (Kind.IPV4, Kind.IPV4_NETWORK)
+            (SenderKind.IPV4, SenderKind.IPV4_NETWORK)
             if parsed.version == 4
-            else (Kind.IPV6, Kind.IPV6_NETWORK)
+            else (SenderKind.IPV6, SenderKind.IPV6_NETWORK)
         )
         inside: Flags = (self._column("key") & mask == start).all(axis=1)
         return inside & np.isin(self._column("kind"), kinds)

@@ -11,7 +11,7 @@ from mpproxy.core.shares.claims import Claims
 _LEAST_WEIGHT = 0.05  # Of an equal share: enough for a sender to earn a better history.
 _FEW, _MOST_ROUNDS = 2000, 8
 
-Divider = Callable[[float, Claims], Floats]
+PolicyFn = Callable[[float, Claims], Floats]
 
 
 def max_min(capacity: float, demand: Floats, weight: Floats) -> Floats:
@@ -107,6 +107,6 @@ def _by_as(capacity: float, claims: Claims, weight: Floats) -> Floats:
     return _max_min_within(max_min(capacity, wanted, worth), group, claims.demand, weight)
 
 
-POLICIES: dict[str, Divider] = {
+POLICIES: dict[str, PolicyFn] = {
     policy.__name__: policy for policy in (natural, per_sender, per_as, per_as_per_sender)
 }

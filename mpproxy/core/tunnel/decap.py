@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.keys import PortPair, TunnelKeys
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.base.verdicts import Malformed, Refusal
 from mpproxy.core.link.capability import (
@@ -13,16 +13,16 @@ from mpproxy.core.link.capability import (
     PROBE,
     RETURN,
     SHARED,
-    STRANGER,
+    UNVERIFIED,
     Capability,
     Sealer,
     parse_inner,
 )
 from mpproxy.core.tunnel import port_announcements
-from mpproxy.core.tunnel.feedback import Feedback, Voucher
-from mpproxy.core.tunnel.flow_cache import FlowMemory
-from mpproxy.core.tunnel.port_rotation import Rotation
-from mpproxy.core.tunnel.return_path import WayBack
+from mpproxy.core.tunnel.feedback import Feedback, VerifiedSource
+from mpproxy.core.tunnel.flow_cache import FlowCache
+from mpproxy.core.tunnel.port_rotation import PortRotation
+from mpproxy.core.tunnel.return_path import ReturnPath
 from mpproxy.core.wire import icmp, ip, tcp
 
 _REMEMBERED = 1 << 15  # Distinct capabilities, and as many before those.
@@ -46,14 +46,18 @@ class Protection:
     addresses: Collection[bytes] = ()  # Origins, other than the address that the tunnel came to.
     max_age_ns: int = 10 * SECOND
     #: Whether the gate has proved a source, given the time.
-    is_proved: Callable[[bytes, int], bool] | None = None
+    is_verified: Callable[[bytes, int], bool] | None = None
 
 
-class ChmEnd:
+class TunnelDecap:
     """`now_ns` is a monotonic clock, and `unix_offset_ns` what to add to it for Unix time."""
 
     def __init__(
-        self, keys: TunnelKeys, protection: Protection, run: int, rotation: Rotation | None = None
+        self,
+        keys: TunnelKeys,
+        protection: Protection,
+        run: int,
+        rotation: PortRotation | None = None,
     ) -> None:
         self.unix_offset_ns = 0
         self.delivered = 0
@@ -65,13 +69,13 @@ class ChmEnd:
         self._sealer = Sealer(keys)
         self._protection, self._rotation = protection, rotation
         self._seen: tuple[set[Capability], set[Capability]] = set(), set()
-        self.ways = [
-            WayBack(number, self._sealer, keys.key_id, run)
+        self.return_paths = [
+            ReturnPath(number, self._sealer, keys.key_id, run)
             for number in range(len(protection.mboxes))
         ]
-        self.mboxes = dict(zip(protection.mboxes, self.ways, strict=True))
+        self.mboxes = dict(zip(protection.mboxes, self.return_paths, strict=True))
         # Which mbox each flow came by. Strangers' flows are apart, so a flood displaces only those.
-        self._flows, self._strangers_flows = FlowMemory(), FlowMemory()
+        self._flows, self._unverified_flows = FlowCache(), FlowCache()
         self._too_big = icmp.TooBig()
         self._no_key = Sealer(TunnelKeys(bytes(32)))
         self._next_notice_ns = dict.fromkeys(protection.mboxes, 0)
@@ -97,7 +101,7 @@ class ChmEnd:
         if self._rotation and payload.startswith(port_announcements.RECEIPT):
             self._rotation.take_receipt(payload, _ports(outer), outer.destination, now_ns)
             return None
-        if (way := self.mboxes.get(outer.source)) is None:
+        if (return_path := self.mboxes.get(outer.source)) is None:
             return Refusal.UNKNOWN_MBOX
         capability = Capability.decode(payload)
         inner, flow = parse_inner(payload)
@@ -109,24 +113,24 @@ class ChmEnd:
         is_distinct = _is_distinct(capability, inner)
         if is_distinct and not self._is_new(capability):
             return Refusal.REPEATED
-        way.outer, way.heard_ns = outer.reverse(), now_ns
+        return_path.outer, return_path.heard_ns = outer.reverse(), now_ns
         if flow is None:
-            way.mtu = capability.row
+            return_path.mtu = capability.row
         else:  # The link carried it, whatever becomes of it now.
-            way.delivered_bytes += len(packet) + ip.FRAME_BYTES
+            return_path.delivered_bytes += len(packet) + ip.FRAME_BYTES
         if is_distinct:
-            way.owe(capability, now_ns)
-            self._flush(way, now_ns)
+            return_path.owe(capability, now_ns)
+            self._flush(return_path, now_ns)
         if flow is None:
             return None
-        refusal = self._admit(way, capability, outer, flow)
+        refusal = self._admit(return_path, capability, outer, flow)
         # Anyone can send an ICMP error in a flow's name, with no need to forge an address.
         if not refusal and capability.flags & RETURN and not icmp.is_icmp(inner):
-            self._remember(way, capability, flow, now_ns)
+            self._remember(return_path, capability, flow, now_ns)
         return refusal or ip.inherit_ecn(packet, inner) or Refusal.CONGESTION_MARK
 
     def _admit(
-        self, way: WayBack, capability: Capability, outer: ip.Flow, flow: ip.Flow
+        self, return_path: ReturnPath, capability: Capability, outer: ip.Flow, flow: ip.Flow
     ) -> Refusal | None:
         protection, flags = self._protection, capability.flags
         if (flow.protocol, flow.destination_port) not in protection.services or (
@@ -134,27 +138,31 @@ class ChmEnd:
         ):
             return Refusal.UNPROTECTED
         if flow.source == outer.source:
-            way.returns_own = bool(flags & RETURN)
-            if way.returns_own:
+            return_path.returns_own = bool(flags & RETURN)
+            if return_path.returns_own:
                 self.returning.add(outer.source)
         elif not flags & RETURN:
             return Refusal.BEHIND_NAT
         return None
 
-    def _remember(self, way: WayBack, capability: Capability, flow: ip.Flow, now_ns: int) -> None:
-        if not capability.flags & STRANGER:
-            self._flows.put(flow, way.number)
+    def _remember(
+        self, return_path: ReturnPath, capability: Capability, flow: ip.Flow, now_ns: int
+    ) -> None:
+        if not capability.flags & UNVERIFIED:
+            self._flows.put(flow, return_path.number)
             return
-        self._strangers_flows.put(flow, way.number)
-        if self._flows.get(flow) not in (None, way.number):  # It has changed its mbox.
-            self._flows.put(flow, way.number)
-        self.vouch(way, Voucher(capability, flow.source), now_ns)
+        self._unverified_flows.put(flow, return_path.number)
+        if self._flows.get(flow) not in (None, return_path.number):  # It has changed its mbox.
+            self._flows.put(flow, return_path.number)
+        self.report_verified(return_path, VerifiedSource(capability, flow.source), now_ns)
 
-    def vouch(self, way: WayBack, voucher: Voucher, now_ns: int) -> None:
+    def report_verified(
+        self, return_path: ReturnPath, verified: VerifiedSource, now_ns: int
+    ) -> None:
         """Returns a stranger's capability, if the gate has proved its source."""
-        if (is_proved := self._protection.is_proved) and is_proved(voucher.source, now_ns):
-            way.vouch(voucher, now_ns)
-            self._flush(way, now_ns)
+        if (is_verified := self._protection.is_verified) and is_verified(verified.source, now_ns):
+            return_path.report_verified(verified, now_ns)
+            self._flush(return_path, now_ns)
 
     def take_reply(self, packet: bytes, now_ns: int) -> bool:
         """Tunnels what a protected service sends. False if the packet should go on as it is."""
@@ -167,29 +175,29 @@ class ChmEnd:
             return True
         if (flow.protocol, flow.source_port) not in self._protection.services:
             return False
-        if (way := self.mboxes.get(flow.destination)) and not way.returns_own:
+        if (return_path := self.mboxes.get(flow.destination)) and not return_path.returns_own:
             return False
-        way = way or self._way_of(flow.reverse())
-        if not way or not way.outer:
+        return_path = return_path or self._return_path_of(flow.reverse())
+        if not return_path or not return_path.outer:
             self.refused[Refusal.NO_WAY_BACK] += 1  # Sent straight, it would give our address away.
-        elif ip.size_bytes(packet) > way.inner_mtu:
+        elif ip.size_bytes(packet) > return_path.inner_mtu:
             self.refused[Refusal.OVERSIZED] += 1
-            self.tell_mtu(packet, way.inner_mtu, now_ns)
+            self.tell_mtu(packet, return_path.inner_mtu, now_ns)
         else:
-            self.outbox.append(way.packet(now_ns, self.time_s(now_ns), packet, flow))
+            self.outbox.append(return_path.packet(now_ns, self.time_s(now_ns), packet, flow))
         return True
 
     def tell_mtu(self, reply: bytes, mtu: int, now_ns: int) -> None:
         if notice := self._too_big.notice(reply, mtu, now_ns):
             self.outbox.append(notice)
 
-    def _way_of(self, flow: ip.Flow) -> WayBack | None:
-        if len(self.ways) == 1:
-            return self.ways[0]
+    def _return_path_of(self, flow: ip.Flow) -> ReturnPath | None:
+        if len(self.return_paths) == 1:
+            return self.return_paths[0]
         # No guess will do: the client would answer another mbox's address with a reset.
         if (number := self._flows.get(flow)) is None:
-            number = self._strangers_flows.get(flow)
-        return None if number is None else self.ways[number]
+            number = self._unverified_flows.get(flow)
+        return None if number is None else self.return_paths[number]
 
     def notice_wrong_key(self, packet: bytes, now_ns: int) -> bool:
         """Whether this packet, on other ports than ours, is a listed mbox's hello.
@@ -200,13 +208,13 @@ class ChmEnd:
         try:
             outer = ip.parse_flow(packet)
             payload = ip.udp_payload(packet, outer)
-            is_hello = Capability.decode(payload).flags == DISTINCT | PROBE
-            is_hello &= parse_inner(payload)[1] is None
+            is_keepalive = Capability.decode(payload).flags == DISTINCT | PROBE
+            is_keepalive &= parse_inner(payload)[1] is None
         except Malformed:
             return False
-        way = self.mboxes.get(outer.source)
+        return_path = self.mboxes.get(outer.source)
         # One that has just shown the right key has it, whatever is sent in its name.
-        if way is None or not is_hello or now_ns < way.heard_ns + SECOND:
+        if return_path is None or not is_keepalive or now_ns < return_path.heard_ns + SECOND:
             return False
         if self._sealer.is_genuine(payload[:CAPABILITY_BYTES], None):
             return True  # Only its ports are out of date.
@@ -218,8 +226,8 @@ class ChmEnd:
         return True
 
     def tick(self, now_ns: int) -> None:
-        for way in self.ways:
-            self._flush(way, now_ns)
+        for return_path in self.return_paths:
+            self._flush(return_path, now_ns)
 
     def _is_new(self, capability: Capability) -> bool:
         recent, earlier = self._seen
@@ -230,9 +238,9 @@ class ChmEnd:
             self._seen = set(), recent
         return True
 
-    def _flush(self, way: WayBack, now_ns: int) -> None:
-        if way.is_due(now_ns):
-            self.outbox.append(way.packet(now_ns, self.time_s(now_ns)))
+    def _flush(self, return_path: ReturnPath, now_ns: int) -> None:
+        if return_path.is_due(now_ns):
+            self.outbox.append(return_path.packet(now_ns, self.time_s(now_ns)))
 
     def time_s(self, now_ns: int) -> int:
         return (now_ns + self.unix_offset_ns) // SECOND
@@ -244,5 +252,5 @@ def _is_distinct(capability: Capability, inner: bytes) -> bool:
     return bool(capability.flags & DISTINCT)
 
 
-def _ports(outer: ip.Flow) -> Ports:
-    return Ports(outer.source_port, outer.destination_port)
+def _ports(outer: ip.Flow) -> PortPair:
+    return PortPair(outer.source_port, outer.destination_port)

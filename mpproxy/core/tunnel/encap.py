@@ -11,7 +11,7 @@ from mpproxy.core.link.capability import (
     DISTINCT,
     PROBE,
     RETURN,
-    STRANGER,
+    UNVERIFIED,
     Capability,
     Sealer,
     overhead_bytes,
@@ -19,7 +19,7 @@ from mpproxy.core.link.capability import (
 from mpproxy.core.link.meter import Meter, Probe
 from mpproxy.core.link.policer import Policer, period_id
 from mpproxy.core.tunnel.feedback import Feedback
-from mpproxy.core.tunnel.pmtu import PathCheck
+from mpproxy.core.tunnel.pmtu import PmtuDiscovery
 from mpproxy.core.wire import ip
 
 TICK_NS = 25 * MS
@@ -30,11 +30,11 @@ _SCOUTED_S = [*range(-900, 901, 15), *range(-14 * 3600, 14 * 3600 + 1, 1800)]  #
 _REPLY_LIFE_S = 10  # A captured reply's header serves its flow for no longer.
 
 
-class MboxEnd:
+class TunnelEncap:
     """`now_ns` is a monotonic clock, and `unix_offset_ns` what to add to it for Unix time."""
 
     def __init__(
-        self, policer: Policer, keys: TunnelKeys, outer: ip.Flow, path: PathCheck, mbox_id: int
+        self, policer: Policer, keys: TunnelKeys, outer: ip.Flow, path: PmtuDiscovery, mbox_id: int
     ) -> None:
         self.policer = policer
         self.path = path
@@ -52,7 +52,7 @@ class MboxEnd:
         self._overhead_bytes = overhead_bytes(outer.version)
         self._meter = Meter()
         self._probes: dict[Capability, Probe] = {}
-        self._outlet = policer.outlet
+        self._link_state = policer.link_state
         self._chm_lead_s: int | None = None
 
     @property
@@ -80,31 +80,33 @@ class MboxEnd:
             return self._issue(flags | more | DISTINCT, now_ns, serial, index, period_id(row))
         return self._issue(flags | more, now_ns)
 
-    def judge_stranger(
-        self, packet: bytes, site: int, lane: int, cell: int, now_ns: int
+    def judge_unverified(
+        self, packet: bytes, site: int, traffic_class: int, bucket: int, now_ns: int
     ) -> Capability | None:
         """What to `stamp` it with, or None to drop it. A flood is turned away with least work."""
-        verdict = self.policer.judge_stranger(site, lane, cell, self._on_the_link(packet), now_ns)
+        verdict = self.policer.judge_unverified(
+            site, traffic_class, bucket, self._on_the_link(packet), now_ns
+        )
         if (flags := self._flags_for(verdict, now_ns)) is None:
             return None
-        return self._issue(flags | RETURN | STRANGER, now_ns, row=site)
+        return self._issue(flags | RETURN | UNVERIFIED, now_ns, row=site)
 
-    def hellos(self, now_ns: int) -> list[bytes]:
+    def keepalives(self, now_ns: int) -> list[bytes]:
         """The packets that check the path, and keep feedback coming when nothing else is sent."""
         packets = []
-        for number, size_bytes in enumerate(self.path.hello_sizes(now_ns)):
+        for number, size_bytes in enumerate(self.path.keepalive_sizes(now_ns)):
             padding = bytes(max(size_bytes - self._overhead_bytes, 0))
             capability = self._issue(DISTINCT | PROBE, now_ns, row=self.path.mtu, period=number + 1)
             packets.append(self.stamp(capability, None, padding, now_ns))
         return packets
 
-    def scouts(self, now_ns: int) -> list[bytes]:
+    def clock_skew_probes(self, now_ns: int) -> list[bytes]:
         """Hellos with other times, for a CHM that is silent because its clock differs."""
-        hellos = (
+        keepalives = (
             self._issue(DISTINCT | PROBE, now_ns + s * SECOND, row=self.path.mtu)
             for s in _SCOUTED_S
         )
-        payloads = (self._sealer.seal(hello.encode(), None) for hello in hellos)
+        payloads = (self._sealer.seal(hello.encode(), None) for hello in keepalives)
         return [ip.udp_packet(self.outer, payload, 0, is_tunnel=True) for payload in payloads]
 
     def receive(self, payload: bytes, now_ns: int) -> Feedback | None:
@@ -147,8 +149,10 @@ class MboxEnd:
             flags = BEST_EFFORT
         else:
             return None
-        if now_ns >= self._outlet.next_probe_ns:  # A probe speaks of the link, and of no sender.
-            self._outlet.next_probe_ns = now_ns + _PROBE_GAP_NS
+        if (
+            now_ns >= self._link_state.next_probe_ns
+        ):  # A probe speaks of the link, and of no sender.
+            self._link_state.next_probe_ns = now_ns + _PROBE_GAP_NS
             flags |= DISTINCT | PROBE
         return flags
 
@@ -166,20 +170,24 @@ class MboxEnd:
             tos &= ip.ECN_BITS  # A client does not choose its class of service on our link.
         payload = self._sealer.seal(capability.encode(), flow) + inner
         packet = ip.udp_packet(self.outer, payload, tos, is_tunnel=True)
-        self.note_sent(capability, len(packet), now_ns, is_hello=flow is None)
+        self.note_sent(capability, len(packet), now_ns, is_keepalive=flow is None)
         return packet
 
     def note_sent(
-        self, capability: Capability, size_bytes: int, now_ns: int, *, is_hello: bool = False
+        self, capability: Capability, size_bytes: int, now_ns: int, *, is_keepalive: bool = False
     ) -> None:
-        outlet = self._outlet
-        if not is_hello:  # They are not counted: some are meant to be too large.
-            outlet.sent_bytes += size_bytes + ip.FRAME_BYTES
+        link_state = self._link_state
+        if not is_keepalive:  # They are not counted: some are meant to be too large.
+            link_state.sent_bytes += size_bytes + ip.FRAME_BYTES
         if capability.flags & DISTINCT:
             waits_ns = self.policer.waits_ns(now_ns)
-            probe = Probe(now_ns, waits_ns, outlet.sent_bytes, size_bytes, outlet.surcharge_bytes)
+            probe = Probe(
+                now_ns, waits_ns, link_state.sent_bytes, size_bytes, link_state.surcharge_bytes
+            )
             self.expect(
-                capability, probe, may_be_too_large=is_hello and size_bytes > self._overhead_bytes
+                capability,
+                probe,
+                may_be_too_large=is_keepalive and size_bytes > self._overhead_bytes,
             )
 
     def expect(
@@ -188,8 +196,8 @@ class MboxEnd:
         """A distinct capability has left."""
         if capability.flags & PROBE:
             self._probes[capability] = probe
-        if not (capability.flags & STRANGER or may_be_too_large):
-            self.policer.ctable.add(capability, probe.sent_ns)
+        if not (capability.flags & UNVERIFIED or may_be_too_large):
+            self.policer.loss_table.add(capability, probe.sent_ns)
 
     def _confirm(self, capability: Capability, message: Feedback, now_ns: int) -> Refusal | None:
         if capability.mbox != self.mbox_id:
@@ -205,6 +213,6 @@ class MboxEnd:
                 self.policer.observe(sample, now_ns)
             if self.trace:
                 left_ns = probe.sent_ns + probe.waits_ns + self.unix_offset_ns
-                self.trace.note(left_ns, self._meter.queue_ns, self.policer.ctable.slr)
-        self.policer.ctable.confirm(capability)
+                self.trace.note(left_ns, self._meter.queue_ns, self.policer.loss_table.slr)
+        self.policer.loss_table.confirm(capability)
         return self.policer.confirm(capability) if capability.serial else None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mpproxy.core.base.verdicts import Malformed, Refusal
 from mpproxy.core.link.capability import BODY_BYTES, Capability, Sealer
+from mpproxy.core.link.meter import Reading
 from mpproxy.core.wire import icmp, ip
 
 FIRST_BYTE = 0x21
@@ -15,18 +16,10 @@ _HEAD = struct.Struct("!BBBBI")
 _READING = struct.Struct("!IQQ")
 _TAG_BYTES = 16
 _BARE_BYTES = _HEAD.size + _TAG_BYTES
-_VOUCHER_BYTES = BODY_BYTES + 16
+_VERIFIED_SOURCE_BYTES = BODY_BYTES + 16
 
 
-class Reading(NamedTuple):
-    """The CHM's state when it sent a batch. A probe is sent as it arrives."""
-
-    run: int  # Random for each start of the CHM. Readings compare only within a run.
-    clock_ns: int
-    delivered_bytes: int
-
-
-class Voucher(NamedTuple):
+class VerifiedSource(NamedTuple):
     """A stranger's capability, returned because the gate at the victim has proved its sender."""
 
     capability: Capability
@@ -36,7 +29,7 @@ class Voucher(NamedTuple):
         return self.capability.encode() + (ip.IPV4_MAPPED + self.source)[-16:]
 
     @classmethod
-    def decode(cls, data: bytes) -> "Voucher":
+    def decode(cls, data: bytes) -> "VerifiedSource":
         return cls(Capability.decode(data), data[BODY_BYTES:].removeprefix(ip.IPV4_MAPPED))
 
 
@@ -45,18 +38,18 @@ class Feedback(NamedTuple):
     time_s: int  # Unix time.
     reading: Reading = Reading(0, 0, 0)
     capabilities: tuple[Capability, ...] = ()
-    vouchers: tuple[Voucher, ...] = ()
+    verified_sources: tuple[VerifiedSource, ...] = ()
     inner: bytes = b""  # The reply that the feedback rides with,
     flow: ip.Flow | None = None  # and its flow.
 
     def encode(self, sealer: Sealer) -> bytes:
-        entries = [each.encode() for each in self.capabilities + self.vouchers]
+        entries = [each.encode() for each in self.capabilities + self.verified_sources]
         body = _READING.pack(*self.reading) + b"".join(entries) if entries else b""
         return self.around(body, len(self.capabilities), sealer)
 
     def around(self, body: bytes, count: int, sealer: Sealer) -> bytes:
         """With a body that is encoded already, and has so many capabilities."""
-        head = _HEAD.pack(FIRST_BYTE, self.key_id, count, len(self.vouchers), self.time_s)
+        head = _HEAD.pack(FIRST_BYTE, self.key_id, count, len(self.verified_sources), self.time_s)
         return b"".join((head, sealer.feedback_tag(head, body, self.flow), body, self.inner))
 
     @classmethod
@@ -64,9 +57,9 @@ class Feedback(NamedTuple):
         """Raises `Malformed` unless it is genuine."""
         if len(data) < _BARE_BYTES:
             raise Malformed("truncated feedback")
-        first, _, count, vouchers, _ = _HEAD.unpack_from(data)
-        end = size_bytes(count, vouchers)
-        if first != FIRST_BYTE or count + vouchers > MAX_CAPABILITIES or end > len(data):
+        first, _, count, verified_sources, _ = _HEAD.unpack_from(data)
+        end = size_bytes(count, verified_sources)
+        if first != FIRST_BYTE or count + verified_sources > MAX_CAPABILITIES or end > len(data):
             raise Malformed("not feedback of version 1")
         body, inner = data[_BARE_BYTES:end], data[end:]
         flow = icmp.flow_of(inner) if inner else None
@@ -89,15 +82,15 @@ class Feedback(NamedTuple):
             time_s,
             Reading(*_READING.unpack_from(body)),
             tuple(map(Capability.decode, _pieces(body[_READING.size : middle], BODY_BYTES))),
-            tuple(map(Voucher.decode, _pieces(body[middle:], _VOUCHER_BYTES))),
+            tuple(map(VerifiedSource.decode, _pieces(body[middle:], _VERIFIED_SOURCE_BYTES))),
             inner,
             flow,
         )
 
 
-def size_bytes(capabilities: int, vouchers: int) -> int:
+def size_bytes(capabilities: int, verified_sources: int) -> int:
     """Of feedback with no reply in it."""
-    entries = capabilities * BODY_BYTES + vouchers * _VOUCHER_BYTES
+    entries = capabilities * BODY_BYTES + verified_sources * _VERIFIED_SOURCE_BYTES
     return _BARE_BYTES + (entries and _READING.size + entries)
 
 

@@ -9,7 +9,7 @@ _WAYS = 4
 _BUCKETS = 1 << 16  # 2 MB, in which 50,000 flows lose about one in a thousand.
 
 
-class FlowMemory:
+class FlowCache:
     """A newcomer to a full bucket displaces the one that was put longest ago."""
 
     def __init__(self) -> None:

@@ -7,14 +7,14 @@ from typing import Protocol
 from mpproxy.core.base.units import U32
 from mpproxy.core.base.verdicts import Malformed, Refusal
 from mpproxy.core.link.capability import RETURN
-from mpproxy.core.link.unverified import CELLS, Lane
-from mpproxy.core.tunnel.encap import MboxEnd
-from mpproxy.core.tunnel.flow_cache import FlowMemory
+from mpproxy.core.link.unverified import BUCKETS, TrafficClass
+from mpproxy.core.tunnel.encap import TunnelEncap
+from mpproxy.core.tunnel.flow_cache import FlowCache
 from mpproxy.core.wire import icmp, ip, tcp
-from mpproxy.core.wire.client_hello import Hellos
+from mpproxy.core.wire.client_hello import HelloReassembler
 
 
-class Roster(Protocol):
+class SourceTable(Protocol):
     """Who is who at one site."""
 
     def row_of(self, source: bytes, now_ns: int) -> int | Refusal | None:
@@ -30,7 +30,7 @@ class Roster(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class PassthroughPort:
     """One port, at one of the mbox's addresses."""
 
     front: bytes
@@ -38,23 +38,23 @@ class Route:
     protocol: int
     port: int
     site: int
-    roster: Roster
-    end: MboxEnd
+    sources: SourceTable
+    encap: TunnelEncap
 
 
-class Passage:
+class PassthroughForwarder:
     """It keeps nothing that a packet needs in order to be forwarded, so a restart cuts no flow."""
 
-    def __init__(self, routes: Iterable[Route]) -> None:
+    def __init__(self, routes: Iterable[PassthroughPort]) -> None:
         #: IP packets. The caller sends them and empties the list.
         self.outbox: list[bytes] = []
         self._inward = {(route.front, route.protocol, route.port): route for route in routes}
         every = self._inward.values()
-        self._outward = {(r.end, r.origin, r.protocol, r.port): r for r in every}
-        self._counts = next(iter(every)).end.counts
-        self._ours = {own for r in every for own in (r.front, r.origin, *r.end.outer[:2])}
-        self._answered, self._open = FlowMemory(), FlowMemory()
-        self._hellos, self._too_big = Hellos(), icmp.TooBig()
+        self._outward = {(r.encap, r.origin, r.protocol, r.port): r for r in every}
+        self._counts = next(iter(every)).encap.counts
+        self._ours = {own for r in every for own in (r.front, r.origin, *r.encap.outer[:2])}
+        self._answered, self._open = FlowCache(), FlowCache()
+        self._hellos, self._too_big = HelloReassembler(), icmp.TooBig()
 
     def take(self, packet: bytes, now_ns: int) -> bool:
         """A packet from outside. False if it is for the mbox itself."""
@@ -67,52 +67,63 @@ class Passage:
             return True
         route = self._inward.get((flow.destination, flow.protocol, flow.destination_port))
         if route and (refusal := self._forward(route, packet, flow, now_ns)):
-            route.end.counts[refusal] += 1
+            route.encap.counts[refusal] += 1
         return route is not None
 
-    def _forward(self, route: Route, packet: bytes, flow: ip.Flow, now_ns: int) -> Refusal | None:
-        end, source = route.end, flow.source
+    def _forward(
+        self, route: PassthroughPort, packet: bytes, flow: ip.Flow, now_ns: int
+    ) -> Refusal | None:
+        encap, source = route.encap, flow.source
         if source in self._ours or _is_martian(source):
             return Refusal.MARTIAN
-        if isinstance(index := route.roster.row_of(source, now_ns), Refusal):
+        if isinstance(index := route.sources.row_of(source, now_ns), Refusal):
             return index
         # An ICMP error has a source of its own, besides its flow's.
-        if icmp.is_icmp(packet) and route.roster.is_blocked(icmp.parts(packet)[0]):
+        if icmp.is_icmp(packet) and route.sources.is_blocked(icmp.parts(packet)[0]):
             return Refusal.BLOCKED
-        if ip.size_bytes(packet) > end.inner_mtu:
-            if notice := self._too_big.notice(packet, end.inner_mtu, now_ns):
+        if ip.size_bytes(packet) > encap.inner_mtu:
+            if notice := self._too_big.notice(packet, encap.inner_mtu, now_ns):
                 self.outbox.append(notice)
             return Refusal.OVERSIZED
         segment = tcp.parse(packet)
         if index is not None:
-            stamped = end.forward(*_inward(route, packet, flow, segment), index, now_ns, RETURN)
+            stamped = encap.forward(*_inward(route, packet, flow, segment), index, now_ns, RETURN)
         else:
-            lane = self._lane(route, packet, flow, segment, now_ns)
-            cell = hash(route.roster.key_of(source)) % CELLS
-            if not (capability := end.judge_stranger(packet, route.site, lane, cell, now_ns)):
+            traffic_class = self._traffic_class(route, packet, flow, segment, now_ns)
+            bucket = hash(route.sources.key_of(source)) % BUCKETS
+            if not (
+                capability := encap.judge_unverified(
+                    packet, route.site, traffic_class, bucket, now_ns
+                )
+            ):
                 return None
             inner, flow = _inward(route, packet, flow, segment)
-            stamped = end.stamp(capability, flow, inner, now_ns)
+            stamped = encap.stamp(capability, flow, inner, now_ns)
         if stamped:
             self.outbox.append(stamped)
         return None
 
-    def _lane(
-        self, route: Route, packet: bytes, flow: ip.Flow, segment: tcp.Segment | None, now_ns: int
-    ) -> Lane:
+    def _traffic_class(
+        self,
+        route: PassthroughPort,
+        packet: bytes,
+        flow: ip.Flow,
+        segment: tcp.Segment | None,
+        now_ns: int,
+    ) -> TrafficClass:
         """Follows a stranger's handshake, and the ClientHello after it."""
         if not segment:
-            return Lane.OTHER
+            return TrafficClass.OTHER
         if segment.flags & tcp.SYN:
-            return Lane.OPENING
+            return TrafficClass.OPENING
         if self._open.get(flow) is None:
             # Only someone who received the origin's SYN can acknowledge it.
             if (first_sequence := self._answered.get((flow, segment.acknowledged))) is None:
-                return Lane.OTHER
+                return TrafficClass.OTHER
             self._open.put(flow, 0)
             self._hellos.expect(flow, first_sequence)
         self._feed(route, packet, flow, segment, now_ns)
-        return Lane.OPEN
+        return TrafficClass.OPEN
 
     def read_hello(self, packet: bytes, first_sequence: int, now_ns: int) -> None:
         """For an engine that has followed the handshake itself."""
@@ -123,18 +134,23 @@ class Passage:
             self._feed(route, packet, flow, segment, now_ns)
 
     def _feed(
-        self, route: Route, packet: bytes, flow: ip.Flow, segment: tcp.Segment, now_ns: int
+        self,
+        route: PassthroughPort,
+        packet: bytes,
+        flow: ip.Flow,
+        segment: tcp.Segment,
+        now_ns: int,
     ) -> None:
         if name := self._hellos.feed(flow, segment.sequence, packet[segment.data_at :]):
-            route.roster.show(flow.source, name, now_ns)
+            route.sources.show(flow.source, name, now_ns)
 
-    def give_back(self, end: MboxEnd, reply: bytes, flow: ip.Flow) -> None:
+    def forward_reply(self, encap: TunnelEncap, reply: bytes, flow: ip.Flow) -> None:
         """A reply that has come out of this tunnel."""
-        if not (route := self._outward.get((end, flow.source, flow.protocol, flow.source_port))):
-            end.counts[Refusal.UNPROTECTED] += 1
+        if not (route := self._outward.get((encap, flow.source, flow.protocol, flow.source_port))):
+            encap.counts[Refusal.UNPROTECTED] += 1
             return
         if (segment := tcp.parse(reply)) and segment.flags & tcp.SYN:
-            reply = tcp.clamped(reply, segment, end.inner_mtu)
+            reply = tcp.clamped(reply, segment, encap.inner_mtu)
             asked = flow._replace(source=route.front).reverse()
             self._open.forget(asked)
             self._answered.put((asked, (segment.sequence + 1) & U32), segment.acknowledged)
@@ -142,10 +158,10 @@ class Passage:
 
 
 def _inward(
-    route: Route, packet: bytes, flow: ip.Flow, segment: tcp.Segment | None
+    route: PassthroughPort, packet: bytes, flow: ip.Flow, segment: tcp.Segment | None
 ) -> tuple[bytes, ip.Flow]:
     if segment and segment.flags & tcp.SYN:
-        packet = tcp.clamped(packet, segment, route.end.inner_mtu)
+        packet = tcp.clamped(packet, segment, route.encap.inner_mtu)
     inner = icmp.readdressed(packet, route.origin, is_source=False)
     return inner, ip.Flow(flow.source, route.origin, *flow[2:])
 

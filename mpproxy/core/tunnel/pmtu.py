@@ -2,14 +2,14 @@
 
 from mpproxy.core.base.units import SECOND
 
-HELLO_GAP_NS = SECOND // 2
+KEEPALIVE_GAP_NS = SECOND // 2
 _SILENCE_NS = 3 * SECOND
 _RECHECK_NS = 5 * SECOND
 _MISSES = 4
 _COMMON_MTUS = (1492, 1480, 1460, 1450, 1420, 1400, 1380, 1350, 1300, 1280, 1200, 1000, 576)
 
 
-class PathCheck:
+class PmtuDiscovery:
     """Plans hellos: probes that carry no packet. It needs no ICMP, which is often filtered."""
 
     def __init__(self, mtu: int, now_ns: int) -> None:
@@ -34,8 +34,8 @@ class PathCheck:
         if size_bytes >= self._full:
             self._full_heard_ns, self._misses, self.mtu = now_ns, 0, self._full
 
-    def hello_sizes(self, now_ns: int) -> list[int]:
-        """The IP packet sizes to send now, every `HELLO_GAP_NS`. Zero is the smallest hello."""
+    def keepalive_sizes(self, now_ns: int) -> list[int]:
+        """The IP packet sizes to send now, every `KEEPALIVE_GAP_NS`. Zero is the smallest hello."""
         answered, self._answered = self._answered, False
         if now_ns - self._full_heard_ns < _RECHECK_NS:
             return [0]

@@ -43,7 +43,7 @@ class Announcement(NamedTuple):
         return cls(time_ns, Pairs(used, also_open), recipient[:width])
 
 
-class Follower:
+class AnnouncementReceiver:
     """Believes each announcement that is later than the last, so a replay moves nobody back."""
 
     def __init__(self, key: bytes) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from mpproxy.core.base.keys import FilterKeys, Ports
+from mpproxy.core.base.keys import FilterKeys, PortPair
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.tunnel.port_announcements import RECEIPT, Announcement, Pairs
 
@@ -30,7 +30,7 @@ class Phase(StrEnum):
     CLOSING = "closing"
 
 
-class State(NamedTuple):
+class RotationState(NamedTuple):
     """What must outlive the CHM."""
 
     phase: Phase = Phase.STEADY
@@ -45,9 +45,9 @@ class Schedule:
     overlap_ns: int
 
 
-class Rotation:
+class PortRotation:
     def __init__(
-        self, keys: FilterKeys, schedule: Schedule, state: State, draw: Callable[[], int]
+        self, keys: FilterKeys, schedule: Schedule, state: RotationState, draw: Callable[[], int]
     ) -> None:
         self.unix_offset_ns = 0
         self.thefts = 0
@@ -60,7 +60,7 @@ class Rotation:
         self._stolen: set[int] = set()
         self._enter(state)
 
-    def suspect(self, ports: Ports | None, now_ns: int) -> None:
+    def suspect(self, ports: PortPair | None, now_ns: int) -> None:
         """A packet had these ports, or ones that we cannot read, and no valid capability."""
         if now_ns - self._counting_since_ns > SECOND:
             self._signs, self._counting_since_ns = {}, now_ns
@@ -71,7 +71,9 @@ class Rotation:
                 self._stolen.add(number)
                 self.thefts += 1
 
-    def take_receipt(self, payload: bytes, ports: Ports, own_address: bytes, now_ns: int) -> None:
+    def take_receipt(
+        self, payload: bytes, ports: PortPair, own_address: bytes, now_ns: int
+    ) -> None:
         """Raises `Malformed` unless it is genuine."""
         receipt = Announcement.decode(payload, RECEIPT, self._keys.receipt)
         if receipt.recipient not in self._schedule.filters or receipt.pairs != self.state.pairs:
@@ -87,7 +89,7 @@ class Rotation:
         lately_ns = now_ns - _SILENCE_NS
         return [f for f in self._schedule.filters if self._heard_ns.get(f, lately_ns) <= lately_ns]
 
-    def tick(self, now_ns: int, mboxes_on: Collection[Ports]) -> None:
+    def tick(self, now_ns: int, mboxes_on: Collection[PortPair]) -> None:
         """`mboxes_on` has the ports that each live mbox was last heard on."""
         phase, (used, also_open), since_ns = self.state
         unix_ns = now_ns + self.unix_offset_ns
@@ -97,17 +99,17 @@ class Rotation:
             if is_stolen:
                 self._next_theft_ns = now_ns + _THEFT_GAP_NS
             if is_stolen or age_ns >= self._schedule.every_ns:
-                self._enter(State(Phase.OPENING, Pairs(used, self._draw()), unix_ns))
+                self._enter(RotationState(Phase.OPENING, Pairs(used, self._draw()), unix_ns))
         elif phase is Phase.OPENING:
             if not self._awaited:
-                self._enter(State(Phase.CLOSING, Pairs(also_open, used), unix_ns))
+                self._enter(RotationState(Phase.CLOSING, Pairs(also_open, used), unix_ns))
             elif age_ns >= _REDRAW_NS:
-                self._enter(State(Phase.OPENING, Pairs(used, self._draw()), unix_ns))
+                self._enter(RotationState(Phase.OPENING, Pairs(used, self._draw()), unix_ns))
         else:
             all_moved = all(self.open.get(ports) == used for ports in mboxes_on)
             is_urgent = self._stolen and (all_moved or age_ns >= _THEFT_OVERLAP_NS)
             if is_urgent or age_ns >= self._schedule.overlap_ns:
-                self._enter(State(Phase.STEADY, Pairs(used, used), since_ns))
+                self._enter(RotationState(Phase.STEADY, Pairs(used, used), since_ns))
 
     def should_announce(self, now_ns: int) -> bool:
         """True a few times a second, so that whoever restarts soon agrees again."""
@@ -120,7 +122,7 @@ class Rotation:
     def announcement(self, recipient: bytes, now_ns: int) -> Announcement:
         return Announcement(now_ns + self.unix_offset_ns, self.state.pairs, recipient)
 
-    def _enter(self, state: State) -> None:
+    def _enter(self, state: RotationState) -> None:
         self.state = state
         #: The ports that filters let through, each with its number.
         self.open = {self._keys.ports(number): number for number in state.pairs}

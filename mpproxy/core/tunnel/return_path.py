@@ -2,14 +2,15 @@
 
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.link.capability import PROBE, Capability, Sealer, overhead_bytes
+from mpproxy.core.link.meter import Reading
 from mpproxy.core.tunnel import feedback
-from mpproxy.core.tunnel.feedback import MAX_CAPABILITIES, Feedback, Reading, Voucher
+from mpproxy.core.tunnel.feedback import MAX_CAPABILITIES, Feedback, VerifiedSource
 from mpproxy.core.wire import ip
 
 BATCH_NS = 20 * MS
 
 
-class WayBack:
+class ReturnPath:
     def __init__(self, number: int, sealer: Sealer, key_id: int, run: int) -> None:
         self.number = number
         self.outer: ip.Flow | None = None  # Its last genuine packet's flow, reversed.
@@ -20,7 +21,7 @@ class WayBack:
         self.returns_own = False
         self._sealer, self._key_id, self._run = sealer, key_id, run
         self._capabilities: list[Capability] = []
-        self._vouchers: dict[bytes, Voucher] = {}
+        self._verified_sources: dict[bytes, VerifiedSource] = {}
         self._due_ns: int | None = None
 
     @property
@@ -33,8 +34,8 @@ class WayBack:
         self._capabilities.append(capability)
         self._wait(now_ns, 0 if capability.flags & PROBE else BATCH_NS)
 
-    def vouch(self, voucher: Voucher, now_ns: int) -> None:
-        self._vouchers[voucher.source] = voucher
+    def report_verified(self, verified: VerifiedSource, now_ns: int) -> None:
+        self._verified_sources[verified.source] = verified
         self._wait(now_ns, BATCH_NS)
 
     def is_due(self, now_ns: int) -> bool:
@@ -50,9 +51,9 @@ class WayBack:
             message = message._replace(
                 reading=Reading(self._run, now_ns, self.delivered_bytes),
                 capabilities=tuple(self._capabilities),
-                vouchers=tuple(self._vouchers.values()),
+                verified_sources=tuple(self._verified_sources.values()),
             )
-            self._capabilities, self._vouchers, self._due_ns = [], {}, None
+            self._capabilities, self._verified_sources, self._due_ns = [], {}, None
         ecn = ip.traffic_class(reply) & ip.ECN_BITS if reply else 0
         return ip.udp_packet(self.outer, message.encode(self._sealer), ecn, is_tunnel=True)
 
@@ -64,12 +65,12 @@ class WayBack:
 
     def _has_room(self, reply: bytes) -> bool:
         assert self.outer
-        owed_bytes = feedback.size_bytes(len(self._capabilities), len(self._vouchers))
+        owed_bytes = feedback.size_bytes(len(self._capabilities), len(self._verified_sources))
         outer_bytes = ip.HEADER_BYTES[self.outer.version] + ip.UDP_HEADER_BYTES
         return outer_bytes + owed_bytes + len(reply) <= self.mtu
 
     def _wait(self, now_ns: int, wait_ns: int) -> None:
-        if len(self._capabilities) + len(self._vouchers) == MAX_CAPABILITIES:
+        if len(self._capabilities) + len(self._verified_sources) == MAX_CAPABILITIES:
             wait_ns = 0
         if self._due_ns is None or now_ns + wait_ns < self._due_ns:
             self._due_ns = now_ns + wait_ns

@@ -78,7 +78,7 @@ def _handshake_in(stream: bytes) -> bytes:
     return b"".join(pieces)
 
 
-class Hellos:
+class HelloReassembler:
     """The hellos that are on their way. When there are too many, the oldest is given up."""
 
     def __init__(self) -> None:

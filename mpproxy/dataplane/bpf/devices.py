@@ -9,7 +9,7 @@ from typing import Any
 
 from pyroute2 import NetlinkError
 
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
 from mpproxy.dataplane.bpf.libbpf import Unsupported
 
 #: Only a default route has them.

@@ -5,9 +5,9 @@ import struct
 from collections.abc import Iterable
 from enum import IntEnum
 
-from mpproxy.core.base.prefix_map import Network
-from mpproxy.core.link.link_state import Outlet
-from mpproxy.core.link.unverified import Allowance
+from mpproxy.core.base.addresses import Network
+from mpproxy.core.link.link_state import LinkState
+from mpproxy.core.link.unverified import UnverifiedAllowance
 from mpproxy.core.wire import ip
 
 PAIRS = 3
@@ -44,9 +44,9 @@ class MboxSettings(c.Structure):
     )
 
 
-class Link(c.Structure):
+class LinkEntry(c.Structure):
     _fields_ = (
-        ("outlet", Outlet),
+        ("link_state", LinkState),
         ("outer", _Flow),
         ("hop", _NextHop),
         ("open_ports", _U32 * PAIRS),
@@ -64,26 +64,26 @@ class Link(c.Structure):
                 "own_flags",
                 "max_samples",
                 "is_policed",
-                "has_shortcut",
+                "has_xdp_redirect",
                 "is_dry",
             )
         ),
     )
 
 
-class Site(c.Structure):
+class SiteEntry(c.Structure):
     _fields_ = (
         *((name, _U32) for name in ("link", "newcomer_share", "lifetime_s")),
         *((name, _U8) for name in ("asks_more", "blocks", "lists")),
-        ("strangers", Allowance),
+        ("unverified", UnverifiedAllowance),
     )
 
 
-class Route(c.Structure):
+class RouteEntry(c.Structure):
     _fields_ = (
         ("front", _Address),
         ("origin", _Address),
-        *((name, _U32) for name in ("site", "link", "device", "has_side_doors")),
+        *((name, _U32) for name in ("site", "link", "device", "has_alt_ingress")),
     )
 
 
@@ -100,7 +100,7 @@ class ChmSettings(c.Structure):
     )
 
 
-class Way(c.Structure):
+class ReturnPathEntry(c.Structure):
     _fields_ = (
         ("outer", _Flow),
         ("hop", _NextHop),

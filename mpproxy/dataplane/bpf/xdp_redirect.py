@@ -7,7 +7,7 @@ from pyroute2 import NetlinkError
 from pyroute2.netlink import NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
-from mpproxy.core.senders.identity import Address
+from mpproxy.core.base.addresses import Address
 from mpproxy.dataplane.bpf import devices
 
 _DEV_GET = 1

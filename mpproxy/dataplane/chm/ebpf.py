@@ -8,15 +8,15 @@ from enum import IntEnum
 from pyroute2 import IPRoute
 
 from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.link.capability import BODY_BYTES, Capability
-from mpproxy.core.senders.identity import Address
-from mpproxy.core.tunnel.feedback import Voucher
+from mpproxy.core.tunnel.feedback import VerifiedSource
 from mpproxy.dataplane.bpf import devices, hooks, layout, programs
 from mpproxy.dataplane.bpf.layout import NUMBER, Event, place
 from mpproxy.dataplane.chm.engine import ChmEngine
-from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
 from mpproxy.state.shared import Shared
 
@@ -27,7 +27,7 @@ _MOST_SIGNS = 16  # In one turn. It takes fewer to move the ports.
 _SURVEY_GAP_NS = 2 * SECOND
 
 
-class _Role(IntEnum):
+class _ChmRole(IntEnum):
     MBOX = 0
     ORIGIN = 1
     LOCAL = 2
@@ -41,10 +41,10 @@ class ChmMaps:
         """Raises `Unsupported`. A trial touches no other run's maps."""
         self.mboxes = mboxes = list(dict.fromkeys(config.mboxes))
         gate = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
-        places = {place(_Role.MBOX, mbox.packed): number for number, mbox in enumerate(mboxes)}
+        places = {place(_ChmRole.MBOX, mbox.packed): number for number, mbox in enumerate(mboxes)}
         for service in config.protect:
             is_gates = service.name == "tcp" and service.port in gate
-            places[place(_Role.SERVICE, b"", service.protocol, service.port)] = is_gates
+            places[place(_ChmRole.SERVICE, b"", service.protocol, service.port)] = is_gates
         flows = _FLOWS if len(mboxes) > 1 else 1
         sizes = dict.fromkeys(("ways", "batches"), len(mboxes)) | {
             "flows": flows,
@@ -59,22 +59,24 @@ class ChmMaps:
         keys, self.settings = TunnelKeys(config.key_file.value), own
         programs.install_keys(self.loaded, 0, keys)
         own.max_age_ns, own.mboxes, own.key_id = config.max_age, len(mboxes), keys.key_id
-        self.places, self.ways = (
+        self.places, self.return_paths = (
             self.loaded.map("places"),
-            self.loaded.map("ways").array(layout.Way),
+            self.loaded.map("ways").array(layout.ReturnPathEntry),
         )
         for key, value in places.items():
             self.places.put(key, NUMBER.pack(value))
-        for way in self.ways:
-            way.mtu = way.mtu or 1500
+        for return_path in self.return_paths:
+            return_path.mtu = return_path.mtu or 1500
         self._machine = programs.Entries(self.places)
 
     def have_addresses(self, own: Sequence[Address], origins: Mapping[Address, int]) -> None:
         """Each origin is given with the device that leads to it."""
         local = {
-            place(_Role.LOCAL, each.packed): 0 for each in (*own[:_MOST_OWN_ADDRESSES], *origins)
+            place(_ChmRole.LOCAL, each.packed): 0 for each in (*own[:_MOST_OWN_ADDRESSES], *origins)
         }
-        self._machine.become(local | {place(_Role.ORIGIN, o.packed): d for o, d in origins.items()})
+        self._machine.become(
+            local | {place(_ChmRole.ORIGIN, o.packed): d for o, d in origins.items()}
+        )
 
     def flush(self, mbox: int) -> None:
         self.loaded.program("chm_flush").run(NUMBER.pack(mbox).ljust(64, b"\0"))
@@ -87,7 +89,7 @@ class EbpfChm(ChmEngine):
         self._maps = maps
         super().__init__(stack, config, shared)
 
-    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
         maps = self._maps
         self._netlink = stack.enter_context(IPRoute(groups=0))
         needed = devices.needed(self._netlink, maps.mboxes)
@@ -109,17 +111,17 @@ class EbpfChm(ChmEngine):
         self._signs = list(own.signs)
 
     def _between_packets(self, now_ns: int) -> int:
-        maps, end = self._maps, self._end
-        maps.settings.unix_offset_ns = end.unix_offset_ns = unix_offset_ns()
-        for number, own in enumerate(maps.ways):
+        maps, decap = self._maps, self._decap
+        maps.settings.unix_offset_ns = decap.unix_offset_ns = unix_offset_ns()
+        for number, own in enumerate(maps.return_paths):
             if 0 < own.due_ns <= now_ns:
                 maps.flush(number)
             if own.has_returned:
-                end.returning.add(maps.mboxes[number].packed)
+                decap.returning.add(maps.mboxes[number].packed)
             self._follow(number)
         self._reader.drain()
         self._count_signs(now_ns)
-        if len(end.returning) != self._returning:
+        if len(decap.returning) != self._returning:
             self._apply_rules()
         if now_ns >= self._survey_due_ns:
             before = self._covered
@@ -129,46 +131,51 @@ class EbpfChm(ChmEngine):
         return super()._between_packets(now_ns)
 
     def _follow(self, number: int) -> None:
-        way, own = self._end.ways[number], self._maps.ways[number]
+        return_path, own = self._decap.return_paths[number], self._maps.return_paths[number]
         if outer := layout.read_flow(own.outer):
-            way.outer, way.heard_ns = outer, own.heard_ns
+            return_path.outer, return_path.heard_ns = outer, own.heard_ns
 
     def _count_signs(self, now_ns: int) -> None:
         before, self._signs = self._signs, list(self._maps.settings.signs)
-        if before != self._signs and self._herald:
+        if before != self._signs and self._announcer:
             for ports, new, old in zip(self._ports, self._signs, before, strict=False):
                 for _ in range(min(new - old, _MOST_SIGNS)):
-                    self._herald.rotation.suspect(ports, now_ns)
+                    self._announcer.rotation.suspect(ports, now_ns)
 
     def _publish(self, now_ns: int) -> None:
-        self._end.refused.update(self._reader.counts(0))
-        for way, own in zip(self._end.ways, self._maps.ways, strict=True):
-            way.delivered_bytes = own.delivered_bytes
+        self._decap.refused.update(self._reader.counts(0))
+        for return_path, own in zip(self._decap.return_paths, self._maps.return_paths, strict=True):
+            return_path.delivered_bytes = own.delivered_bytes
         super()._publish(now_ns)
 
     def _survey(self, now_ns: int) -> None:
         """Follows the machine's routes, addresses and devices."""
         netlink, maps, self._survey_due_ns = self._netlink, self._maps, now_ns + _SURVEY_GAP_NS
-        for mbox, own in zip(maps.mboxes, maps.ways, strict=True):
+        for mbox, own in zip(maps.mboxes, maps.return_paths, strict=True):
             layout.write(own.hop, devices.next_hop(netlink, mbox))
         addresses = devices.addresses(netlink)
         routes = {origin: devices.route_to(netlink, origin) for origin in self._config.origins}
-        maps.have_addresses(list(addresses), {o: way[0] if way else 0 for o, way in routes.items()})
+        maps.have_addresses(
+            list(addresses),
+            {o: return_path[0] if return_path else 0 for o, return_path in routes.items()},
+        )
         wanted = {*addresses.values(), *devices.needed(netlink, maps.mboxes)}
         self._covered = self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
 
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
-        end, now_ns = self._end, time.monotonic_ns()
-        if not (way := end.ways[number]).outer:
+        decap, now_ns = self._decap, time.monotonic_ns()
+        if not (return_path := decap.return_paths[number]).outer:
             self._follow(number)
         if kind == Event.BATCH:
-            end.outbox.append(way.packet_around(data, numbers[0], end.time_s(now_ns)))
+            decap.outbox.append(return_path.packet_around(data, numbers[0], decap.time_s(now_ns)))
         elif kind == Event.AT_GATE:
             source = data[-4:] if numbers[0] == 4 else data[BODY_BYTES:]
-            end.vouch(way, Voucher(Capability.decode(data), source), now_ns)
+            decap.report_verified(
+                return_path, VerifiedSource(Capability.decode(data), source), now_ns
+            )
         elif kind == Event.ODD:
-            end.tell_mtu(data, numbers[0], now_ns)
+            decap.tell_mtu(data, numbers[0], now_ns)
         elif kind == Event.STRAY:
-            end.notice_wrong_key(data, now_ns)
+            decap.notice_wrong_key(data, now_ns)
         else:
-            end.receive(data, now_ns)
+            decap.receive(data, now_ns)

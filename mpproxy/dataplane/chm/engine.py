@@ -11,21 +11,21 @@ from ipaddress import ip_address
 import structlog
 
 from mpproxy.config.schema.chm import ChmConfig
-from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.keys import PortPair, TunnelKeys
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.base.verdicts import Refusal
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.tunnel.decap import ChmEnd, Protection
+from mpproxy.core.tunnel.decap import Protection, TunnelDecap
 from mpproxy.core.tunnel.return_path import BATCH_NS
 from mpproxy.dataplane.background import Background
-from mpproxy.dataplane.chm.port_announcer import Herald
+from mpproxy.dataplane.chm.port_announcer import PortAnnouncer
 from mpproxy.dataplane.chm.rules import ChmRules
 from mpproxy.dataplane.linux.iptables import Firewall
-from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
-from mpproxy.dataplane.loop import Loop, RawSender, take_machine, unix_offset_ns
-from mpproxy.dataplane.verified_sources import Proved
-from mpproxy.runtime.config_watcher import Following
+from mpproxy.dataplane.loop import Loop, RawSender, acquire_engine_lock, unix_offset_ns
+from mpproxy.dataplane.verified_sources import VerifiedSources
+from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
 from mpproxy.state.shared import Shared
 
@@ -70,18 +70,18 @@ class ChmEngine(ABC):
 
     def __init__(self, stack: ExitStack, config: ChmConfig, shared: Shared) -> None:
         self._loop = Loop(self._between_packets)
-        take_machine(stack, "chm")
+        acquire_engine_lock(stack, "chm")
         refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
         self._config, self._keys = config, TunnelKeys(config.key_file.value)
         self._run = secrets.randbits(32)
-        self._herald = Herald(stack, config.filter, self._keys) if config.filter else None
-        self._end = ChmEnd(
+        self._announcer = PortAnnouncer(stack, config.filter, self._keys) if config.filter else None
+        self._decap = TunnelDecap(
             self._keys,
             _protection(config, shared.table),
             self._run,
-            self._herald.rotation if self._herald else None,
+            self._announcer.rotation if self._announcer else None,
         )
-        self._reported = self._end.refused.copy()
+        self._reported = self._decap.refused.copy()
         self._report_due_ns = self._publish_due_ns = self._returning = 0
         self._shared = shared
         self._sender = RawSender(stack)
@@ -95,34 +95,34 @@ class ChmEngine(ABC):
 
     def run(self, tell: Callable[[], None]) -> None:
         """Until SIGTERM or SIGINT. It calls `tell` whenever a reload is in force."""
-        self._following = Following(self._shared, tell)
+        self._config_watcher = ConfigWatcher(self._shared, tell)
         self._loop.run(self._queues)
 
     @abstractmethod
-    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
         """Sets the packet step up. Gives the queues that the main loop must serve."""
 
-    def _open_ports(self) -> list[Ports]:
+    def _open_ports(self) -> list[PortPair]:
         return sorted(
-            {self._keys.fixed_ports, *(self._herald.rotation.open if self._herald else ())}
+            {self._keys.fixed_ports, *(self._announcer.rotation.open if self._announcer else ())}
         )
 
     def _apply_rules(self) -> None:
-        rules = self._rules.all(self._open_ports(), self._end.returning, self._covered)
+        rules = self._rules.all(self._open_ports(), self._decap.returning, self._covered)
         self._background.run(partial(self._firewall.apply, rules))
-        self._returning = len(self._end.returning)
+        self._returning = len(self._decap.returning)
 
     def _between_packets(self, now_ns: int) -> int:
-        self._end.unix_offset_ns = unix_offset_ns()
-        self._end.tick(now_ns)
-        if self._herald and self._background.is_idle():
-            if self._herald.tick(self._end, now_ns):
-                self._background.run(self._herald.save)
+        self._decap.unix_offset_ns = unix_offset_ns()
+        self._decap.tick(now_ns)
+        if self._announcer and self._background.is_idle():
+            if self._announcer.tick(self._decap, now_ns):
+                self._background.run(self._announcer.save)
                 self._apply_rules()
             else:
-                self._herald.announce(self._end, now_ns)
-        self._sender.empty(self._end.outbox)
-        for _ in self._following.news():
+                self._announcer.announce(self._decap, now_ns)
+        self._sender.empty(self._decap.outbox)
+        for _ in self._config_watcher.news():
             pass  # It is started afresh for any change that concerns it, but for the log's.
         if now_ns >= self._publish_due_ns:
             self._publish(now_ns)
@@ -134,12 +134,12 @@ class ChmEngine(ABC):
         self._publish_due_ns = now_ns + _PUBLISH_GAP_NS
         mboxes = {
             str(ip_address(packed)): (
-                way.delivered_bytes,
-                (now_ns - way.heard_ns) / SECOND if way.outer else None,
+                return_path.delivered_bytes,
+                (now_ns - return_path.heard_ns) / SECOND if return_path.outer else None,
             )
-            for packed, way in self._end.mboxes.items()
+            for packed, return_path in self._decap.mboxes.items()
         }
-        refused = {str(reason): count for reason, count in self._end.refused.items()}
+        refused = {str(reason): count for reason, count in self._decap.refused.items()}
         queues = tuple(queue.number for queue in self._queues)
         self._shared.engine_report.publish(
             EngineReport(now_ns / SECOND, os.getpid(), self._name, queues, (), refused, mboxes)
@@ -147,21 +147,25 @@ class ChmEngine(ABC):
 
     def _report(self, now_ns: int) -> None:
         """Hostile traffic is counted, and the counts are logged at intervals."""
-        if new := self._end.refused - self._reported:
-            self._reported = self._end.refused.copy()
+        if new := self._decap.refused - self._reported:
+            self._reported = self._decap.refused.copy()
             self._report_due_ns = now_ns + _REPORT_GAP_NS
             _log.warning("packets refused", **{str(reason): count for reason, count in new.items()})
             causes = [_CAUSES[reason] for reason in new.keys() & _CAUSES.keys()]
-            for cause, remedy in causes + [_STOLEN] * (Refusal.FORGED in new and not self._herald):
+            for cause, remedy in causes + [_STOLEN] * (
+                Refusal.FORGED in new and not self._announcer
+            ):
                 _log.error(cause, remedy=remedy)
 
 
 def _protection(config: ChmConfig, table: SenderTable) -> Protection:
     sites = (
-        [Proved(gate, number, table) for number in gate.numbered] if (gate := config.gate) else []
+        [VerifiedSources(gate, number, table) for number in gate.numbered]
+        if (gate := config.gate)
+        else []
     )
 
-    def is_proved(source: bytes, now_ns: int) -> bool:
+    def is_verified(source: bytes, now_ns: int) -> bool:
         return any(site.own_row(source, now_ns) for site in sites)
 
     return Protection(
@@ -169,5 +173,5 @@ def _protection(config: ChmConfig, table: SenderTable) -> Protection:
         services={(service.protocol, service.port) for service in config.protect},
         addresses={address.packed for address in config.origins},
         max_age_ns=config.max_age,
-        is_proved=is_proved if sites else None,
+        is_verified=is_verified if sites else None,
     )

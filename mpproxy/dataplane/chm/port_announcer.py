@@ -9,11 +9,11 @@ import structlog
 
 from mpproxy.config.schema.chm import Filtering
 from mpproxy.config.values import parse_address
-from mpproxy.core.base.keys import Ports, TunnelKeys
+from mpproxy.core.base.keys import PortPair, TunnelKeys
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.tunnel.decap import ChmEnd
+from mpproxy.core.tunnel.decap import TunnelDecap
 from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
-from mpproxy.core.tunnel.port_rotation import Phase, Rotation, Schedule, State
+from mpproxy.core.tunnel.port_rotation import Phase, PortRotation, RotationState, Schedule
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.loop import route_to
 from mpproxy.dataplane.port_store import read_state, write_state
@@ -25,14 +25,16 @@ _CHECK_GAP_NS = 5 * SECOND
 _log = structlog.get_logger()
 
 
-class Herald:
+class PortAnnouncer:
     def __init__(self, stack: ExitStack, settings: Filtering, keys: TunnelKeys) -> None:
         self._keys, self._path = keys, settings.state_file
         self._points = {parse_address(point.host).packed: point for point in settings.points}
-        self._state = read_state(self._path, keys.filter) or State()
+        self._state = read_state(self._path, keys.filter) or RotationState()
         write_state(self._path, keys.filter, self._state)
         schedule = Schedule(self._points.keys(), settings.rotate, settings.overlap)
-        self.rotation = Rotation(keys.filter, schedule, self._state, lambda: secrets.randbits(64))
+        self.rotation = PortRotation(
+            keys.filter, schedule, self._state, lambda: secrets.randbits(64)
+        )
         kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
         self._sockets = {
             width: stack.enter_context(
@@ -43,21 +45,25 @@ class Herald:
         self._thefts = self._check_due_ns = 0
         self._silent: set[bytes] = set()
 
-    def tick(self, end: ChmEnd, now_ns: int) -> bool:
+    def tick(self, decap: TunnelDecap, now_ns: int) -> bool:
         """Whether the state has changed. It must then be saved, and in force, before it is told."""
         rotation = self.rotation
-        rotation.unix_offset_ns = end.unix_offset_ns
-        alive = (way.outer for way in end.mboxes.values() if now_ns - way.heard_ns < _ALIVE_NS)
-        rotation.tick(now_ns, [Ports(o.destination_port, o.source_port) for o in alive if o])
+        rotation.unix_offset_ns = decap.unix_offset_ns
+        alive = (
+            return_path.outer
+            for return_path in decap.mboxes.values()
+            if now_ns - return_path.heard_ns < _ALIVE_NS
+        )
+        rotation.tick(now_ns, [PortPair(o.destination_port, o.source_port) for o in alive if o])
         before, self._state = self._state, rotation.state
         if self._state != before and self._state.phase is Phase.CLOSING:
             self._log_move()
         return self._state != before
 
-    def announce(self, end: ChmEnd, now_ns: int) -> None:
+    def announce(self, decap: TunnelDecap, now_ns: int) -> None:
         if self.rotation.should_announce(now_ns):
             self._tell_filters(now_ns)
-            self._tell_mboxes(end, now_ns)
+            self._tell_mboxes(decap, now_ns)
         if now_ns >= self._check_due_ns:
             self._check_filters(now_ns)
 
@@ -83,16 +89,20 @@ class Herald:
                     (point.host, point.port),
                 )
 
-    def _tell_mboxes(self, end: ChmEnd, now_ns: int) -> None:
+    def _tell_mboxes(self, decap: TunnelDecap, now_ns: int) -> None:
         """One that has restarted listens on the fixed ports. One that runs may have a firewall."""
         fixed = self._keys.fixed_ports
-        for address, way in end.mboxes.items():
-            if not (source := way.outer.source if way.outer else self._source_for(address)):
+        for address, return_path in decap.mboxes.items():
+            if not (
+                source := return_path.outer.source
+                if return_path.outer
+                else self._source_for(address)
+            ):
                 continue
             news = self.rotation.announcement(address, now_ns)
             payload = news.encode(ANNOUNCEMENT, self._keys.announcement)
-            flows = {ip.Flow(source, address, ip.UDP, fixed.chm, fixed.mbox), way.outer}
-            end.outbox += [ip.udp_packet(flow, payload) for flow in flows if flow]
+            flows = {ip.Flow(source, address, ip.UDP, fixed.chm, fixed.mbox), return_path.outer}
+            decap.outbox += [ip.udp_packet(flow, payload) for flow in flows if flow]
 
     def _source_for(self, mbox: bytes) -> bytes | None:
         if (own := self.rotation.own_address) and len(own) == len(mbox):

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from mpproxy.config.schema.chm import ChmConfig
-from mpproxy.core.base.keys import Ports
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.base.keys import PortPair
 from mpproxy.core.link.capability import FLAGS_AT, RETURN, overhead_bytes
-from mpproxy.core.senders.identity import Address
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.linux import tun
 from mpproxy.dataplane.linux.iptables import Rules, by_version, icmp_errors, port_pair
-from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.linux.nfqueue import Nfqueue
 
 _LOCAL = "-m addrtype --dst-type LOCAL"
 _UNTRACKED = "-j CT --notrack"
@@ -22,12 +22,12 @@ _RETURNED_MARK, _EITHER_MARK = "0x4d500002", "0x4d500000/0xfffffffc"
 
 
 class ChmRules:
-    def __init__(self, config: ChmConfig, queues: Sequence[Queue]) -> None:
+    def __init__(self, config: ChmConfig, queues: Sequence[Nfqueue]) -> None:
         """The queues are for the tunnel, for strays and for replies. With eBPF there are none."""
         self._config, self._targets = config, [queue.target for queue in queues]
 
     def all(
-        self, pairs: Collection[Ports], returning: Collection[bytes], covered: Sequence[str]
+        self, pairs: Collection[PortPair], returning: Collection[bytes], covered: Sequence[str]
     ) -> Rules:
         # Both versions, even for mboxes on IPv4 alone: a port that is open over IPv6 is open.
         versions = (4, 6) if Path("/proc/net/if_inet6").exists() else (4,)
@@ -43,7 +43,7 @@ class ChmRules:
         )
 
     def _inbound(
-        self, version: int, pairs: Collection[Ports], direct: list[Address]
+        self, version: int, pairs: Collection[PortPair], direct: list[Address]
     ) -> Iterator[str]:
         config, outside = self._config, "! -i lo"
         if self._targets:
@@ -68,7 +68,7 @@ class ChmRules:
                 yield f"! -i lo -m frag --fragfirst {target} -j DROP"
 
     def _to_queues(
-        self, version: int, pairs: Collection[Ports], direct: list[Address]
+        self, version: int, pairs: Collection[PortPair], direct: list[Address]
     ) -> Iterator[str]:
         tunnel, strays, _ = self._targets
         mboxes = [mbox for mbox in self._config.mboxes if mbox.version == version]
@@ -106,7 +106,7 @@ class ChmRules:
             yield f"{onward} {match} -m u32 --u32 {quotes} {self._targets[2]} --queue-bypass"
 
     def _outbound(
-        self, version: int, pairs: Collection[Ports], direct: list[Address]
+        self, version: int, pairs: Collection[PortPair], direct: list[Address]
     ) -> Iterator[str]:
         yield "-o lo -j RETURN"
         if self._targets and any(mbox.version == version for mbox in self._config.mboxes):

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from ipaddress import ip_network
 from typing import NamedTuple
 
-from mpproxy.config.schema.filter import Allowance, FilterConfig
+from mpproxy.config.schema.filter import AllowRule, FilterConfig
+from mpproxy.core.base.addresses import Network
 from mpproxy.core.base.keys import FilterKeys
-from mpproxy.core.base.prefix_map import Network
 from mpproxy.core.tunnel.port_announcements import Pairs
 
 
-class Entry(NamedTuple):
+class AclEntry(NamedTuple):
     """The first that matches decides. A packet that matches none is not the victim's."""
 
     permits: bool
@@ -23,27 +23,29 @@ class Entry(NamedTuple):
     is_fragment: bool = False  # No tunnel packet is one, and a CHM might never see it.
 
 
-def entries(config: FilterConfig, pairs: Pairs) -> list[Entry]:
+def entries(config: FilterConfig, pairs: Pairs) -> list[AclEntry]:
     keys, result = FilterKeys(config.key_file.value), []
     for address in dict.fromkeys((config.chm, *config.addresses)):
         victim = ip_network(address)
         allowed = list(dict.fromkeys(e for each in config.allow for e in _allowed(each, victim)))
         result += [entry for entry in allowed if not entry.protocol]
-        result.append(Entry(False, victim, is_fragment=True))
+        result.append(AclEntry(False, victim, is_fragment=True))
         if address == config.chm:
             # Whatever the source: anyone can forge an mbox's.
-            result += [Entry(True, victim, None, "udp", *keys.ports(n)) for n in sorted({*pairs})]
+            result += [
+                AclEntry(True, victim, None, "udp", *keys.ports(n)) for n in sorted({*pairs})
+            ]
         result += [entry for entry in allowed if entry.protocol]
-        result.append(Entry(False, victim))
+        result.append(AclEntry(False, victim))
     return result
 
 
-def _allowed(allowance: Allowance, victim: Network) -> Iterator[Entry]:
+def _allowed(allowance: AllowRule, victim: Network) -> Iterator[AclEntry]:
     sources: list[Network | None] = [*allowance.network] or [None]
     for source in sources:
         if source and source.version != victim.version:
             continue
-        permit = Entry(True, victim, source)
+        permit = AclEntry(True, victim, source)
         kinds = [permit._replace(protocol=s.name, destination_port=s.port) for s in allowance.port]
         kinds += [
             permit._replace(protocol=s.name, source_port=s.port, is_established=s.name == "tcp")

@@ -15,8 +15,13 @@ import structlog
 from mpproxy.config.schema.filter import FilterConfig
 from mpproxy.core.base.keys import FilterKeys
 from mpproxy.core.base.verdicts import Malformed, Refusal
-from mpproxy.core.tunnel.port_announcements import RECEIPT, Announcement, Follower, Pairs
-from mpproxy.core.tunnel.port_rotation import State
+from mpproxy.core.tunnel.port_announcements import (
+    RECEIPT,
+    Announcement,
+    AnnouncementReceiver,
+    Pairs,
+)
+from mpproxy.core.tunnel.port_rotation import RotationState
 from mpproxy.dataplane.filter import acl, router_syntax
 from mpproxy.dataplane.port_store import read_state, write_state
 from mpproxy.system import programs
@@ -41,7 +46,7 @@ def run_filter(config: FilterConfig, ready: Callable[[], None]) -> None:
 class _Filter:
     def __init__(self, stack: ExitStack, config: FilterConfig) -> None:
         self._config, self._keys = config, FilterKeys(config.key_file.value)
-        self._follower = Follower(self._keys.announcement)
+        self._announcements = AnnouncementReceiver(self._keys.announcement)
         self._family = socket.AF_INET if config.chm.version == 4 else socket.AF_INET6
         self._listener = stack.enter_context(self._socket())
         try:
@@ -61,7 +66,7 @@ class _Filter:
         self._is_silent = False
         self._trouble = ""
         if not config.output_file:
-            table = f"table inet {dialects.name_of(acl.entries(config, Pairs()))}"
+            table = f"table inet {router_syntax.name_of(acl.entries(config, Pairs()))}"
             self._nft("list tables")  # Without the privilege, it is better to fail now.
             stack.callback(self._nft, f"add {table}\ndelete {table}")
         # With no state, it filters nothing until it is told: a guess could cut the site off.
@@ -84,7 +89,8 @@ class _Filter:
             for _ in range(_TURN_DATAGRAMS):
                 try:
                     news = (
-                        self._follower.hear(self._listener.recv(256), time.monotonic_ns()) or news
+                        self._announcements.hear(self._listener.recv(256), time.monotonic_ns())
+                        or news
                     )
                 except Malformed as error:
                     self._refused[error.reason] += 1
@@ -110,7 +116,9 @@ class _Filter:
 
     def _apply(self, pairs: Pairs) -> None:
         config = self._config
-        write_state(config.state_file, self._keys, State(pairs=pairs, since_ns=time.time_ns()))
+        write_state(
+            config.state_file, self._keys, RotationState(pairs=pairs, since_ns=time.time_ns())
+        )
         text = router_syntax.render(config.format, acl.entries(config, pairs))
         if not config.output_file:
             self._nft(text)

@@ -4,29 +4,29 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 
 from mpproxy.config.schema.filter import Format
-from mpproxy.core.base.prefix_map import Network
+from mpproxy.core.base.addresses import Network
 from mpproxy.core.wire import icmp, ip
-from mpproxy.dataplane.filter.acl import Entry
+from mpproxy.dataplane.filter.acl import AclEntry
 
 _LAST_SEQUENCE = 1_000_000
 
 
-def render(format: Format, entries: Sequence[Entry]) -> str:
+def render(format: Format, entries: Sequence[AclEntry]) -> str:
     return "".join(f"{line}\n" for line in _DIALECTS[format](entries))
 
 
-def name_of(entries: Sequence[Entry]) -> str:
+def name_of(entries: Sequence[AclEntry]) -> str:
     """After the CHM, so that one router can filter for several victims."""
     return "mpproxy_" + re.sub(r"\W", "_", str(entries[0].destination.network_address))
 
 
-def _by_version(entries: Sequence[Entry]) -> Iterator[tuple[int, list[Entry]]]:
+def _by_version(entries: Sequence[AclEntry]) -> Iterator[tuple[int, list[AclEntry]]]:
     for version in (4, 6):
         if own := [entry for entry in entries if entry.destination.version == version]:
             yield version, own
 
 
-def _nftables(entries: Sequence[Entry]) -> Iterator[str]:
+def _nftables(entries: Sequence[AclEntry]) -> Iterator[str]:
     table = f"inet {name_of(entries)}"
     yield f"add table {table}"
     yield f"add counter {table} denied"
@@ -50,7 +50,7 @@ def _nftables(entries: Sequence[Entry]) -> Iterator[str]:
         yield f"add rule {table} inbound {_joined(words)}"
 
 
-def _cisco(entries: Sequence[Entry]) -> Iterator[str]:
+def _cisco(entries: Sequence[AclEntry]) -> Iterator[str]:
     for version, own in _by_version(entries):
         family, number = ("ip", "") if version == 4 else ("ipv6", "sequence ")
         heading = (
@@ -83,7 +83,7 @@ def _cisco_network(network: Network | None) -> str:
     return f"{network.network_address} {network.hostmask}" if network.version == 4 else str(network)
 
 
-def _junos(entries: Sequence[Entry]) -> Iterator[str]:
+def _junos(entries: Sequence[AclEntry]) -> Iterator[str]:
     for version, own in _by_version(entries):
         family, field = ("inet", "protocol") if version == 4 else ("inet6", "next-header")
         place = f"firewall family {family} filter {name_of(entries)}_v{version}"
@@ -108,7 +108,7 @@ def _junos(entries: Sequence[Entry]) -> Iterator[str]:
         yield f"set {place} term others then accept"
 
 
-def _bird(entries: Sequence[Entry]) -> Iterator[str]:
+def _bird(entries: Sequence[AclEntry]) -> Iterator[str]:
     """A flow with more components goes first (RFC 8955, 5.1), and one with no action passes."""
     for version, own in _by_version(entries):
         kind, name = f"flow{version}", f"{name_of(entries)}_v{version}"
@@ -138,7 +138,7 @@ def _joined(words: Sequence[object]) -> str:
     return " ".join(str(word) for word in words if word)
 
 
-_DIALECTS: dict[str, Callable[[Sequence[Entry]], Iterator[str]]] = {
+_DIALECTS: dict[str, Callable[[Sequence[AclEntry]], Iterator[str]]] = {
     "nftables": _nftables,
     "cisco": _cisco,
     "junos": _junos,

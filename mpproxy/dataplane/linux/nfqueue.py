@@ -19,7 +19,7 @@ class _TurnOver(Exception):
     """The library has no other way to be told to return."""
 
 
-class Queue:
+class Nfqueue:
     """An NFQUEUE with the first free number. `handle` gives each packet its verdict."""
 
     def __init__(

@@ -13,16 +13,17 @@ import numpy as np
 from pyroute2 import IPSet, NetlinkError
 
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.core.base.prefix_map import Network, network_set
+from mpproxy.core.base.addresses import Network
+from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.identity import Kind
+from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.system.errors import SetupError
 
 # Two for each version, since the rules of a run that was killed still hold its set.
 _NAMES = {version: [f"mpproxy-proved{version}{run}" for run in "ab"] for version in (4, 6)}
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
-_KINDS = {4: (Kind.IPV4, Kind.WEAK_IPV4), 6: (Kind.IPV6, Kind.WEAK_IPV6)}
+_KINDS = {4: (SenderKind.IPV4, SenderKind.WEAK_IPV4), 6: (SenderKind.IPV6, SenderKind.WEAK_IPV6)}
 _LONGEST_TIMEOUT_S = 2_147_483
 _SCAN_GAP_S = 5  # For senders that are proved anew, in rows that they had.
 _ADDS_IN_A_TICK = 16  # Each takes a third of a millisecond.
@@ -39,13 +40,13 @@ def _destroy(netlink: Any, names: Iterable[str]) -> None:
             netlink.destroy(name)
 
 
-class FastLane:
+class VerifiedIpSet:
     def __init__(
         self, stack: ExitStack, config: MboxConfig, table: SenderTable, versions: Collection[int]
     ) -> None:
         sites = {n: site for n, site in config.numbered.items() if site.passthrough}
         listed = [net for s in sites.values() if s.passthrough for net in s.passthrough.networks]
-        self._listed, self._edition, self._next_scan_s = network_set(listed), -1, 0
+        self._listed, self._version, self._next_scan_s = prefix_set(listed), -1, 0
         self._table, self._sites, self._senders = table, list(sites), config.senders
         lifetime_s = max(site.redirect.lifetime for site in sites.values()) // SECOND
         self._lifetime_s = min(lifetime_s, _LONGEST_TIMEOUT_S // 2)
@@ -67,8 +68,8 @@ class FastLane:
             ) from None
 
     def tick(self, now_ns: int) -> None:
-        now_s, edition = now_ns // SECOND, self._table.edition
-        if edition == self._edition and now_s < self._next_scan_s:
+        now_s, version = now_ns // SECOND, self._table.version
+        if version == self._version and now_s < self._next_scan_s:
             return
         rows, self._next_scan_s = self._table.array, now_s + min(self._lifetime_s // 4, _SCAN_GAP_S)
         told, seen_s = self._told[: len(rows)], rows["requested_s"].astype(np.int64)
@@ -85,7 +86,7 @@ class FastLane:
         if len(waiting) > _ADDS_IN_A_TICK:  # The latest first.
             waiting = waiting[np.argpartition(-seen_s[waiting], _ADDS_IN_A_TICK)]
         chosen = waiting[:_ADDS_IN_A_TICK]
-        self._edition = edition if len(chosen) < _ADDS_IN_A_TICK else -1
+        self._version = version if len(chosen) < _ADDS_IN_A_TICK else -1
         for done in (due[~wanted], chosen):
             told["generation"][done], told["at_s"][done] = rows["generation"][done], seen_s[done]
         for index in chosen:

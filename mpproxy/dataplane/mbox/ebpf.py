@@ -11,19 +11,19 @@ from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.link.capability import Capability
 from mpproxy.core.link.meter import Probe
-from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.link.token_bucket_policer import TokenBucketPolicer
 from mpproxy.core.tunnel.feedback import Feedback
 from mpproxy.core.tunnel.port_announcements import Pairs
 from mpproxy.dataplane.bpf import devices, hooks, layout, xdp_redirect
 from mpproxy.dataplane.bpf.layout import Event
 from mpproxy.dataplane.bpf.programs import Reader
 from mpproxy.dataplane.linux.iptables import Rule
-from mpproxy.dataplane.linux.nfqueue import Queue
+from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.dataplane.mbox.engine import MboxEngine
-from mpproxy.dataplane.mbox.link import Kept
-from mpproxy.dataplane.mbox.prefix_maps import Lists
+from mpproxy.dataplane.mbox.link import InheritedState
+from mpproxy.dataplane.mbox.prefix_maps import PrefixMaps
 from mpproxy.state.shared import Shared
 
 _SURVEY_GAP_NS = 2 * SECOND
@@ -44,27 +44,29 @@ class EbpfMbox(MboxEngine):
         self._maps = maps
         super().__init__(stack, config, shared, channel)
 
-    def _kept(self, link: int) -> Kept:
+    def _kept(self, link: int) -> InheritedState:
         own, sites = self._maps.links[link], enumerate(self._maps.sites)
-        return Kept(own.outlet, {n: site.strangers for n, site in sites}, Pairs(*own.pair_numbers))
+        return InheritedState(
+            own.link_state, {n: site.unverified for n, site in sites}, Pairs(*own.pair_numbers)
+        )
 
-    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
         with_xdp = all(site.tunnel.xdp for site in self._config.sites if site.tunnel)
         needed = devices.needed(self._netlink, (link.chm for link in self.links))
         self._hooks = hooks.Hooks(self._maps.loaded, "mbox", needed, with_xdp=with_xdp)
         self._reader = Reader(self._maps.loaded, len(self.links), self._on_event)
         for link, own in zip(self.links, self._maps.links, strict=True):
-            parameters, end = link.end.policer.parameters, link.end
-            end.unix_offset_ns = unix_offset_ns()
-            own.mbox_id, own.key_id, own.own_flags = end.mbox_id, link.key_id, link.own_flags
+            parameters, encap = link.encap.policer.parameters, link.encap
+            encap.unix_offset_ns = unix_offset_ns()
+            own.mbox_id, own.key_id, own.own_flags = encap.mbox_id, link.key_id, link.own_flags
             own.first_site = next(iter(link.sites))
-            own.is_policed = isinstance(end.policer, PacedPolicer)
+            own.is_policed = isinstance(encap.policer, TokenBucketPolicer)
             own.max_samples = parameters.max_samples * own.is_policed
             own.sampling_ns = parameters.period_ns - parameters.feedback_wait_ns
         # An earlier run's samples will never be confirmed, and must not read as lost.
         rows = self._shared.table.array
         rows["issued"] = rows["returned"] = 0
-        self._lists, self._blocks = Lists(self._maps), self._shared.blocks.read()
+        self._lists, self._blocks = PrefixMaps(self._maps), self._shared.blocks.read()
         self._lists.become(self._config, self._blocks)
         self._publish()
         stack.callback(hooks.detach_all, self._netlink, "mbox")
@@ -73,15 +75,15 @@ class EbpfMbox(MboxEngine):
 
     def _own_rules(self) -> Iterator[Rule]:
         # What the programs cannot read, or do not see, must not draw a reset either.
-        for front, service in self._passing.ports if self._passing else ():
+        for front, service in self._passthrough.ports if self._passthrough else ():
             rule = f"-d {front} -p {service.name} --dport {service.port} -j DROP"
             yield front.version, "raw", "PREROUTING", rule
 
     def _collect(self) -> None:
         self._reader.drain()
 
-    def _take_up(self, config: MboxConfig) -> None:
-        super()._take_up(config)
+    def _apply_config(self, config: MboxConfig) -> None:
+        super()._apply_config(config)
         self._background.run(partial(self._lists.become, config, self._blocks))
 
     def _after_tick(self, now_ns: int) -> None:
@@ -97,20 +99,20 @@ class EbpfMbox(MboxEngine):
 
     def _check_paths(self, now_ns: int) -> None:
         for number, link in enumerate(self.links):
-            link.end.counts.update(self._reader.counts(number))
+            link.encap.counts.update(self._reader.counts(number))
         super()._check_paths(now_ns)
 
     def _publish(self) -> None:
         """What the control tick and the CHM have changed, besides the rows."""
         self._maps.settings.unix_offset_ns = unix_offset_ns()
         for link, own in zip(self.links, self._maps.links, strict=True):
-            end = link.end
+            encap = link.encap
             own.open_ports[:] = layout.port_words((p.chm, p.mbox) for p in link.open_ports)
-            layout.write_flow(own.outer, end.outer)
-            own.pair_numbers[:], own.is_dry = link.pairs, end.is_dry
-            own.inner_mtu, own.chm_lead_s = end.inner_mtu, end.chm_lead_s
-            if isinstance(end.policer, PacedPolicer):
-                for site, share in end.policer.newcomer_shares.items():
+            layout.write_flow(own.outer, encap.outer)
+            own.pair_numbers[:], own.is_dry = link.pairs, encap.is_dry
+            own.inner_mtu, own.chm_lead_s = encap.inner_mtu, encap.chm_lead_s
+            if isinstance(encap.policer, TokenBucketPolicer):
+                for site, share in encap.policer.newcomer_shares.items():
                     self._maps.sites[site].newcomer_share = min(share, U32)
 
     def _survey(self, now_ns: int) -> None:
@@ -118,9 +120,9 @@ class EbpfMbox(MboxEngine):
         netlink, self._survey_due_ns = self._netlink, now_ns + _SURVEY_GAP_NS
         for link, own in zip(self.links, self._maps.links, strict=True):
             layout.write(own.hop, devices.next_hop(netlink, link.chm))
-            if ethernet := self._passing and xdp_redirect.ethernet_to(netlink, link.chm):
+            if ethernet := self._passthrough and xdp_redirect.ethernet_to(netlink, link.chm):
                 layout.write(own.ethernet, ethernet)
-            own.has_shortcut = bool(ethernet)
+            own.has_xdp_redirect = bool(ethernet)
         addresses = devices.addresses(netlink)
         wanted = {*addresses.values(), *devices.needed(netlink, (link.chm for link in self.links))}
         self._maps.listen_at(addresses)
@@ -128,30 +130,30 @@ class EbpfMbox(MboxEngine):
         for address, device in addresses.items():
             way = (
                 devices.route_to(netlink, devices.ANYONE[address.version])
-                if self._passing
+                if self._passthrough
                 else None
             )
             doors[layout.address(address.packed)] = way[0] if way else device
         for route in self._maps.routes:
             route.device = doors.get(bytes(route.front), route.device)
         self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
-        for roster in self._passing.rosters.values() if self._passing else ():
-            roster.keep_networks()
+        for sources in self._passthrough.sources_by_site.values() if self._passthrough else ():
+            sources.keep_networks()
 
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
-        link, passing, now_ns = self.links[number], self._passing, time.monotonic_ns()
+        link, passthrough, now_ns = self.links[number], self._passthrough, time.monotonic_ns()
         if kind == Event.ISSUED:
-            if (capability := Capability.decode(data)).mbox == link.end.mbox_id:
-                link.end.expect(capability, Probe(*numbers))
+            if (capability := Capability.decode(data)).mbox == link.encap.mbox_id:
+                link.encap.expect(capability, Probe(*numbers))
         elif kind == Event.FEEDBACK:
             with suppress(Malformed):  # From a CHM of another version.
-                if message := link.end.take(Feedback.read(data), now_ns):
+                if message := link.encap.take(Feedback.read(data), now_ns):
                     self._unload(link, b"", message)
         elif kind == Event.ON_TUNNEL:
             self._open(data, now_ns)
-        elif passing and kind == Event.ODD:
-            passing.passage.take(data, now_ns)
-            self._sender.empty(passing.passage.outbox)
-        elif passing:
+        elif passthrough and kind == Event.ODD:
+            passthrough.forwarder.take(data, now_ns)
+            self._sender.empty(passthrough.forwarder.outbox)
+        elif passthrough:
             with suppress(Malformed):
-                passing.passage.read_hello(data, numbers[0], now_ns)
+                passthrough.forwarder.read_hello(data, numbers[0], now_ns)

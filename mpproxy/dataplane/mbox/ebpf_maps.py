@@ -9,16 +9,16 @@ from typing import Any
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import parse_address
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.memory import Memory
 from mpproxy.core.base.units import SECOND, U32
-from mpproxy.core.senders.identity import Address
 from mpproxy.core.senders.port_map import LEASES
 from mpproxy.core.senders.table import slots_for
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.bpf import layout, programs
-from mpproxy.dataplane.bpf.layout import NUMBER, Route, place
+from mpproxy.dataplane.bpf.layout import NUMBER, RouteEntry, place
 from mpproxy.dataplane.bpf.libbpf import Object, Unsupported
 from mpproxy.state import temp_drops
 
@@ -29,7 +29,7 @@ _MOST_PREFIXES = 1 << 22  # Only those that are there take memory.
 _MOST_LISTENERS = 4096  # Addresses times ports. At any others, a blocked sender gets its 403.
 
 
-class _Role(IntEnum):
+class _MboxRole(IntEnum):
     FRONT = 0
     ORIGIN = 1
     CHM = 2
@@ -78,9 +78,9 @@ class MboxMaps(Memory):
                 _KEPT,
                 None if is_trial else self._fingerprint(config),
             )
-        self.links = self.loaded.map("links").array(layout.Link)
-        self.sites = self.loaded.map("sites").array(layout.Site)
-        self.routes = self.loaded.map("routes").array(Route)
+        self.links = self.loaded.map("links").array(layout.LinkEntry)
+        self.sites = self.loaded.map("sites").array(layout.SiteEntry)
+        self.routes = self.loaded.map("routes").array(RouteEntry)
         for number, (route, places) in enumerate(routes):
             self.routes[number] = route
             for key in places:
@@ -91,7 +91,7 @@ class MboxMaps(Memory):
         self.by_chm = {_chm_of(sites): own for sites, own in zip(links, self.links, strict=True)}
         for chm in self.by_chm.keys() & before.by_chm.keys() if before else ():
             assert before
-            self.by_chm[chm].outlet = before.by_chm[chm].outlet
+            self.by_chm[chm].link_state = before.by_chm[chm].link_state
             self.by_chm[chm].pair_numbers = before.by_chm[chm].pair_numbers
 
     def restamp(self, config: MboxConfig) -> None:
@@ -107,7 +107,7 @@ class MboxMaps(Memory):
     def listen_at(self, addresses: Collection[Address]) -> None:
         """This machine's, which a listener on all of them has. What it only routes is not ours."""
         wanted = [
-            place(_Role.LISTENER, address.packed, ip.TCP, endpoint.port)
+            place(_MboxRole.LISTENER, address.packed, ip.TCP, endpoint.port)
             for endpoint in self._config.endpoints
             for address in addresses
             if (own := ip_address(endpoint.host)) == address
@@ -122,10 +122,10 @@ class MboxMaps(Memory):
         own, senders = self.settings, self._config.senders
         self.salt = bytes(own.salt) if any(own.salt) else secrets.token_bytes(16)
         layout.write(own.salt, self.salt)
-        own.salts[:] = Scatter(self.salt).salts
+        own.salts[:] = KeyedHash(self.salt).salts
         own.slot_mask = slots_for(senders.max) - 1
         for mask, width in zip(own.masks, (4, 16), strict=True):
-            layout.write(mask, senders.grouping().sender_at(b"\xff" * width).key)
+            layout.write(mask, senders.prefix_lengths().sender_at(b"\xff" * width).key)
 
     def _set_up_sites(self) -> None:
         config = self._config
@@ -144,23 +144,23 @@ class MboxMaps(Memory):
             programs.install_keys(self.loaded, number, TunnelKeys(tunnel.key_file.value))
 
 
-def _routes(config: MboxConfig) -> Iterator[tuple[Route, list[bytes]]]:
+def _routes(config: MboxConfig) -> Iterator[tuple[RouteEntry, list[bytes]]]:
     """Each with the places that lead to it."""
     for link, sites in enumerate(config.links()):
         for number, site in sites.items():
-            yield Route(link=link), [place(_Role.CHM, site.chm.packed)]
+            yield RouteEntry(link=link), [place(_MboxRole.CHM, site.chm.packed)]
             for origin in site.upstreams:
                 packed, port = parse_address(origin.endpoint.host).packed, origin.endpoint.port
                 yield (
-                    Route(link=link),
-                    [place(_Role.ORIGIN, packed, p, port) for p in (ip.TCP, ip.UDP)],
+                    RouteEntry(link=link),
+                    [place(_MboxRole.ORIGIN, packed, p, port) for p in (ip.TCP, ip.UDP)],
                 )
-            for front, behind, service in site.passages():
-                route, ends = Route(site=number, link=link), (service.protocol, service.port)
+            for front, behind, service in site.passthrough_ports():
+                route, ends = RouteEntry(site=number, link=link), (service.protocol, service.port)
                 layout.write(route.front, layout.address(front.packed))
                 layout.write(route.origin, layout.address(behind.packed))
-                inward = place(_Role.FRONT, front.packed, *ends)
-                yield route, [inward, place(_Role.BACK + link, behind.packed, *ends)]
+                inward = place(_MboxRole.FRONT, front.packed, *ends)
+                yield route, [inward, place(_MboxRole.BACK + link, behind.packed, *ends)]
 
 
 def _chm_of(sites: dict[int, Site]) -> tuple[Address, bytes]:

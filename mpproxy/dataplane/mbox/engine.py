@@ -16,20 +16,26 @@ from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.base.verdicts import Malformed, Refusal
 from mpproxy.core.tunnel.encap import TICK_NS
 from mpproxy.core.tunnel.feedback import Feedback
-from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.tunnel.pmtu import KEEPALIVE_GAP_NS
 from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.background import Background
 from mpproxy.dataplane.bpf import hooks
 from mpproxy.dataplane.linux import htb, verified_ipset
 from mpproxy.dataplane.linux.iptables import Firewall, Rule, by_version
-from mpproxy.dataplane.linux.nfqueue import Queue
-from mpproxy.dataplane.loop import Loop, RawSender, keep_freed_memory, take_machine, unix_offset_ns
-from mpproxy.dataplane.mbox.link import Kept, Link
-from mpproxy.dataplane.mbox.passthrough import Passing
-from mpproxy.dataplane.mbox.status_socket import Hatch
-from mpproxy.dataplane.verified_sources import Enroller
-from mpproxy.runtime.config_watcher import Following
+from mpproxy.dataplane.linux.nfqueue import Nfqueue
+from mpproxy.dataplane.loop import (
+    Loop,
+    RawSender,
+    acquire_engine_lock,
+    keep_freed_memory,
+    unix_offset_ns,
+)
+from mpproxy.dataplane.mbox.link import InheritedState, Link
+from mpproxy.dataplane.mbox.passthrough import PassthroughSetup
+from mpproxy.dataplane.mbox.status_socket import StatusSocket
+from mpproxy.dataplane.verified_sources import RowRequester
+from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
 from mpproxy.state.shared import Shared
 from mpproxy.system.errors import SetupError
@@ -41,7 +47,7 @@ _TELL_GAP_NS = 125 * MS
 def remove_leftovers() -> None:
     """Of an mbox that had a tunnel and was killed. They would cut us off from its origin."""
     with ExitStack() as stack, suppress(SetupError):  # Not ours to remove, or still in use.
-        take_machine(stack, "mbox")
+        acquire_engine_lock(stack, "mbox")
         Firewall("mbox").remove()
         verified_ipset.remove_unused()
         htb.remove_all(netlink := stack.enter_context(IPRoute(groups=0)))
@@ -59,7 +65,7 @@ class MboxEngine(ABC):
         self, stack: ExitStack, config: MboxConfig, shared: Shared, channel: socket.socket
     ) -> None:
         self._loop = Loop(self._between_packets)
-        self._hatch = Hatch(take_machine(stack, "mbox"))
+        self._status_socket = StatusSocket(acquire_engine_lock(stack, "mbox"))
         keep_freed_memory()
         self._config, self._shared = config, shared
         self.links = [
@@ -72,10 +78,10 @@ class MboxEngine(ABC):
             for link in self.links
             for origin in link.origins
         }
-        self._enroller, self._sender = Enroller(channel), RawSender(stack)
-        self._passing: Passing | None = None
+        self._row_requester, self._sender = RowRequester(channel), RawSender(stack)
+        self._passthrough: PassthroughSetup | None = None
         if any(site.passthrough for site in config.sites):
-            self._passing = Passing(config, self.links, shared, self._enroller)
+            self._passthrough = PassthroughSetup(config, self.links, shared, self._row_requester)
         self._tick_due_ns = self._hello_due_ns = self._tell_due_ns = 0
 
         self._netlink = netlink = stack.enter_context(IPRoute(groups=0))
@@ -84,7 +90,7 @@ class MboxEngine(ABC):
         self._queues = self._take_packets(stack)
         stack.callback(htb.remove_all, netlink)
         self._outputs = [
-            htb.OutputQueues(netlink, number, link.end.outer, str(link.chm))
+            htb.OutputQueues(netlink, number, link.encap.outer, str(link.chm))
             for number, link in enumerate(self.links)
         ]
         self._firewall = Firewall("mbox")
@@ -96,20 +102,23 @@ class MboxEngine(ABC):
 
     def run(self, tell: Callable[[], None]) -> None:
         """Until SIGTERM. It calls `tell` whenever a reload is in force."""
-        self._following = Following(self._shared, tell)
+        self._config_watcher = ConfigWatcher(self._shared, tell)
         self._loop.run(self._queues)
 
-    def _take_up(self, config: MboxConfig) -> None:
+    def _apply_config(self, config: MboxConfig) -> None:
         """It is started afresh if more has changed than who gets what."""
         self._config = config
-        for part in (*self.links, *(self._passing.rosters.values() if self._passing else ())):
-            part.take_up(config)
+        for part in (
+            *self.links,
+            *(self._passthrough.sources_by_site.values() if self._passthrough else ()),
+        ):
+            part.apply_config(config)
 
-    def _kept(self, link: int) -> Kept:
-        return Kept()
+    def _kept(self, link: int) -> InheritedState:
+        return InheritedState()
 
     @abstractmethod
-    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
+    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
         """Sets the packet step up. Gives the queues that the main loop must serve."""
 
     @abstractmethod
@@ -132,7 +141,7 @@ class MboxEngine(ABC):
             outer = ip.parse_flow(packet)
             payload = ip.udp_payload(packet, outer)
         except Malformed:
-            self.links[0].end.counts[Refusal.MALFORMED] += 1
+            self.links[0].encap.counts[Refusal.MALFORMED] += 1
             return None
         if not (link := self._by_chm.get(outer.source)):
             return None
@@ -140,23 +149,23 @@ class MboxEngine(ABC):
             if link.hear(payload, now_ns):
                 self._apply_rules()
             return None
-        message = link.end.receive(payload, now_ns)
+        message = link.encap.receive(payload, now_ns)
         return self._unload(link, packet, message) if message else None
 
     def _unload(self, link: Link, packet: bytes, message: Feedback) -> bytes | None:
-        passing, flow = self._passing, message.flow
-        if passing:
-            for voucher in message.vouchers:
-                passing.take(link, voucher)
+        passthrough, flow = self._passthrough, message.flow
+        if passthrough:
+            for verified in message.verified_sources:
+                passthrough.take(link, verified)
         if not flow:
             return None
         if not (reply := ip.inherit_ecn(packet, message.inner)):
-            link.end.counts[Refusal.CONGESTION_MARK] += 1
-        elif flow.destination == link.end.outer.source:
+            link.encap.counts[Refusal.CONGESTION_MARK] += 1
+        elif flow.destination == link.encap.outer.source:
             return reply if self._by_origin.get((flow.source, flow.source_port)) is link else None
-        elif passing:
-            passing.passage.give_back(link.end, reply, flow)
-            self._sender.empty(passing.passage.outbox)
+        elif passthrough:
+            passthrough.forwarder.forward_reply(link.encap, reply, flow)
+            self._sender.empty(passthrough.forwarder.outbox)
         return None
 
     def _between_packets(self, now_ns: int) -> int:
@@ -166,36 +175,36 @@ class MboxEngine(ABC):
                 link.move()
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
-            for config in self._following.news():
-                self._take_up(config)
+            for config in self._config_watcher.news():
+                self._apply_config(config)
             if self._config.fleet and now_ns >= self._tell_due_ns:
                 self._confer(now_ns, now_ns + offset_ns)
             for link, output in zip(self.links, self._outputs, strict=True):
-                link.end.unix_offset_ns = offset_ns
-                link.end.tick(time.monotonic_ns())
-                output.set_ceiling(None if link.end.is_dry else link.end.policer.ceiling)
-            self._enroller.tick()
+                link.encap.unix_offset_ns = offset_ns
+                link.encap.tick(time.monotonic_ns())
+                output.set_ceiling(None if link.encap.is_dry else link.encap.policer.ceiling)
+            self._row_requester.tick()
             self._after_tick(now_ns)
             spent_ns = time.monotonic_ns() - now_ns
             self._tick_due_ns = now_ns + max(TICK_NS, self._tick_share * spent_ns)
         if now_ns >= self._hello_due_ns:
-            self._hello_due_ns = now_ns + HELLO_GAP_NS
+            self._hello_due_ns = now_ns + KEEPALIVE_GAP_NS
             self._check_paths(time.monotonic_ns())
         return time.monotonic_ns() + _FEEDBACK_GAP_NS
 
     def _confer(self, now_ns: int, unix_ns: int) -> None:
         self._tell_due_ns = now_ns + _TELL_GAP_NS
-        liaisons = [link.liaison for link in self.links if link.liaison]
-        for liaison in liaisons:
-            liaison.hear(self._shared.heard.read(), now_ns, unix_ns)
-        self._shared.link_notes.publish([note for each in liaisons if (note := each.note(unix_ns))])
+        groups = [link.group for link in self.links if link.group]
+        for group in groups:
+            group.hear(self._shared.heard.read(), now_ns, unix_ns)
+        self._shared.link_notes.publish([note for each in groups if (note := each.note(unix_ns))])
 
     def _check_paths(self, now_ns: int) -> None:
         for link in self.links:
-            for hello in link.hellos(now_ns):
+            for hello in link.keepalives(now_ns):
                 self._sender.send(hello)
             link.report(now_ns)
-            if link.end.policer.ceiling:
+            if link.encap.policer.ceiling:
                 for site in link.sites:
                     self._shared.pressure.press(site, now_ns)
             if link.mtu_changed():
@@ -207,6 +216,8 @@ class MboxEngine(ABC):
         self._shared.engine_report.publish(
             EngineReport(now_ns / SECOND, os.getpid(), self._name, numbers, states)
         )
-        if self._hatch.answer(states):
+        if self._status_socket.answer(states):
             for link in self.links:
-                self._sender.empty(link.end.scouts(now_ns) if link.trouble == "silent" else [])
+                self._sender.empty(
+                    link.encap.clock_skew_probes(now_ns) if link.trouble == "silent" else []
+                )

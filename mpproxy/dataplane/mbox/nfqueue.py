@@ -10,26 +10,26 @@ from mpproxy.core.wire import ip, tcp
 from mpproxy.dataplane.bpf import hooks
 from mpproxy.dataplane.linux.htb import spent
 from mpproxy.dataplane.linux.iptables import Rule, icmp_errors, port_pair
-from mpproxy.dataplane.linux.nfqueue import Queue, may_replace
-from mpproxy.dataplane.linux.verified_ipset import FastLane
+from mpproxy.dataplane.linux.nfqueue import Nfqueue, may_replace
+from mpproxy.dataplane.linux.verified_ipset import VerifiedIpSet
 from mpproxy.dataplane.mbox.engine import MboxEngine
-from mpproxy.dataplane.mbox.passthrough import Passing
+from mpproxy.dataplane.mbox.passthrough import PassthroughSetup
 
 _OUR_OWN = "-m addrtype --src-type LOCAL"
 
 
 class NfqueueMbox(MboxEngine):
-    def _take_packets(self, stack: ExitStack) -> Sequence[Queue]:
-        self._packets = Queue(stack, self._on_packet)
-        self._feedback = Queue(stack, self._on_feedback)
+    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
+        self._packets = Nfqueue(stack, self._on_packet)
+        self._feedback = Nfqueue(stack, self._on_feedback)
         hooks.detach_all(self._netlink, "mbox")
-        if not self._passing:
+        if not self._passthrough:
             return [self._feedback, self._packets]
-        versions = {front.version for front, _ in self._passing.ports}
-        self._fast_lane = FastLane(stack, self._config, self._shared.table, versions)
-        self._proved = Queue(stack, self._on_client_packet)
+        versions = {front.version for front, _ in self._passthrough.ports}
+        self._verified_ipset = VerifiedIpSet(stack, self._config, self._shared.table, versions)
+        self._proved = Nfqueue(stack, self._on_client_packet)
         # As in the strangers' lanes: one kind of flood must not shut out another kind of packet.
-        minor = [Queue(stack, self._on_client_packet, is_minor=True) for _ in range(3)]
+        minor = [Nfqueue(stack, self._on_client_packet, is_minor=True) for _ in range(3)]
         self._syns, self._tcp, self._rest = minor
         return [self._feedback, self._packets, self._proved, *minor]
 
@@ -37,8 +37,8 @@ class NfqueueMbox(MboxEngine):
         self._feedback.drain()
 
     def _after_tick(self, now_ns: int) -> None:
-        if self._passing:
-            self._fast_lane.tick(now_ns)
+        if self._passthrough:
+            self._verified_ipset.tick(now_ns)
 
     def _own_rules(self) -> Iterator[Rule]:
         for link in self.links:
@@ -56,14 +56,14 @@ class NfqueueMbox(MboxEngine):
                 for protocol in ("tcp", "udp"):
                     match = f"-d {origin.host} -p {protocol} --dport {origin.port} {_OUR_OWN}"
                     yield version, "mangle", "POSTROUTING", f"{match} {self._packets.target}"
-        if self._passing:
-            yield from self._passing_rules(self._passing)
+        if self._passthrough:
+            yield from self._passthrough_rules(self._passthrough)
 
-    def _passing_rules(self, passing: Passing) -> Iterator[Rule]:
+    def _passthrough_rules(self, passthrough: PassthroughSetup) -> Iterator[Rule]:
         """In the raw table, so that connection tracking sees neither direction."""
-        for front, service in passing.ports:
+        for front, service in passthrough.ports:
             version, protocol = front.version, f"-p {service.name}"
-            sorts = [(f"-m set --match-set {self._fast_lane.sets[version]} src", self._proved)]
+            sorts = [(f"-m set --match-set {self._verified_ipset.sets[version]} src", self._proved)]
             is_tcp = service.name == "tcp"
             sorts += [("--syn", self._syns), ("", self._tcp)] if is_tcp else [("", self._rest)]
             for match, queue in sorts:
@@ -71,7 +71,7 @@ class NfqueueMbox(MboxEngine):
                 yield version, "raw", "PREROUTING", f"{rule} {queue.target}"
             rule = f"-s {front} {protocol} --sport {service.port}"
             yield version, "raw", "OUTPUT", f"{rule} -j CT --notrack"
-        for front in dict.fromkeys(front for front, _ in passing.ports):
+        for front in dict.fromkeys(front for front, _ in passthrough.ports):
             for match in icmp_errors(front.version):
                 rule = f"-d {front} {match} {self._rest.target} --queue-bypass"
                 yield front.version, "raw", "PREROUTING", rule
@@ -82,7 +82,7 @@ class NfqueueMbox(MboxEngine):
         try:
             flow = ip.parse_flow(packet)
         except Malformed:
-            self.links[0].end.counts[Refusal.MALFORMED] += 1
+            self.links[0].encap.counts[Refusal.MALFORMED] += 1
             queued.drop()
             return
         if not (link := self._by_origin.get((flow.destination, flow.destination_port))):
@@ -98,8 +98,8 @@ class NfqueueMbox(MboxEngine):
         ):
             index = next(iter(link.sites))  # The strangers' row.
         if segment and flags & tcp.SYN and link.own_flags:
-            packet = tcp.clamped(packet, segment, link.end.inner_mtu)
-        stamped = link.end.forward(packet, flow, index, now_ns, link.own_flags)
+            packet = tcp.clamped(packet, segment, link.encap.inner_mtu)
+        stamped = link.encap.forward(packet, flow, index, now_ns, link.own_flags)
         if stamped and flags & tcp.SYN:
             # Connection tracking keeps a connection only if its first packet is accepted.
             queued.set_payload(spent(packet))
@@ -110,9 +110,9 @@ class NfqueueMbox(MboxEngine):
 
     def _on_client_packet(self, queued: Any) -> None:
         now_ns = self._loop.now_ns()
-        if self._passing and self._passing.passage.take(queued.get_payload(), now_ns):
+        if self._passthrough and self._passthrough.forwarder.take(queued.get_payload(), now_ns):
             queued.drop()
-            self._sender.empty(self._passing.passage.outbox)
+            self._sender.empty(self._passthrough.forwarder.outbox)
         else:
             queued.accept()
 

@@ -5,41 +5,51 @@ from collections.abc import Sequence
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Service
-from mpproxy.core.senders.identity import Address
-from mpproxy.core.tunnel.feedback import Voucher
-from mpproxy.core.tunnel.passthrough import Passage, Route
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.tunnel.feedback import VerifiedSource
+from mpproxy.core.tunnel.passthrough import PassthroughForwarder, PassthroughPort
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
 from mpproxy.dataplane.mbox.link import Link
-from mpproxy.dataplane.verified_sources import Enroller, Roster
+from mpproxy.dataplane.verified_sources import PassthroughSources, RowRequester
 from mpproxy.state.shared import Shared
 from mpproxy.system.errors import SetupError
 
 
-class Passing:
+class PassthroughSetup:
     def __init__(
-        self, config: MboxConfig, links: Sequence[Link], shared: Shared, enroller: Enroller
+        self, config: MboxConfig, links: Sequence[Link], shared: Shared, row_requester: RowRequester
     ) -> None:
         self.ports = usable_ports(config)
-        self.rosters = {
-            number: Roster(config, number, shared.table, enroller, shared.blocks)
+        self.sources_by_site = {
+            number: PassthroughSources(config, number, shared.table, row_requester, shared.blocks)
             for number, site in config.numbered.items()
             if site.passthrough
         }
-        self.passage = Passage(
-            Route(front.packed, origin.packed, s.protocol, s.port, n, self.rosters[n], link.end)
+        self.forwarder = PassthroughForwarder(
+            PassthroughPort(
+                front.packed,
+                origin.packed,
+                s.protocol,
+                s.port,
+                n,
+                self.sources_by_site[n],
+                link.encap,
+            )
             for link in links
             for n, site in link.sites.items()
-            for front, origin, s in site.passages()
+            for front, origin, s in site.passthrough_ports()
         )
 
-    def take(self, link: Link, voucher: Voucher) -> None:
-        site = voucher.capability.row
-        if site in link.sites and site in self.rosters:  # A CHM speaks for its own sites alone.
-            self.rosters[site].enrol(voucher.source)
+    def take(self, link: Link, verified: VerifiedSource) -> None:
+        site = verified.capability.row
+        if (
+            site in link.sites and site in self.sources_by_site
+        ):  # A CHM speaks for its own sites alone.
+            self.sources_by_site[site].enrol(verified.source)
 
 
 def usable_ports(config: MboxConfig) -> list[tuple[Address, Service]]:
-    ports = [(front, port) for site in config.sites for front, _, port in site.passages()]
+    ports = [(front, port) for site in config.sites for front, _, port in site.passthrough_ports()]
     refuse_ssh_ports({s.port for _, s in ports if s.name == "tcp"}, "passthrough.ports")
     for front in {front for front, _ in ports}:
         _require_own(front)

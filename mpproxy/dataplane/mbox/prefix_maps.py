@@ -5,8 +5,8 @@ from enum import IntEnum
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.policy import Blocked
-from mpproxy.core.base.prefix_map import Network
-from mpproxy.core.senders.blocklist import EVERY_SITE, Blocks
+from mpproxy.core.base.addresses import Network
+from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
 from mpproxy.dataplane.bpf import layout, programs
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.dataplane.verified_sources import sender_of
@@ -21,12 +21,12 @@ class _List(IntEnum):
     TRUSTED = 3
 
 
-class Lists:
+class PrefixMaps:
     def __init__(self, maps: MboxMaps) -> None:
         trie = maps.loaded.map("prefixes")
         self._maps, self._entries = maps, programs.Entries(trie, trie.items())
 
-    def become(self, config: MboxConfig, live: Blocks) -> None:
+    def become(self, config: MboxConfig, live: Blocklist) -> None:
         def blocked(listed: list[Blocked], site: str) -> list[Network]:
             targets = [*(entry.what for entry in listed), *live.targets(site)]
             return [] if config.dry_run else list(_networks(config, targets))

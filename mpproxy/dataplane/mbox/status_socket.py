@@ -13,7 +13,7 @@ _NAME = "\0mpproxy/mbox"  # The engine's lock.
 _PEER = struct.Struct("=iII")
 
 
-class Hatch:
+class StatusSocket:
     def __init__(self, lock: socket.socket) -> None:
         self._lock = lock
         lock.setblocking(False)

@@ -14,7 +14,7 @@ from mpproxy.lab.testbed.addresses import (
     LONGEST_RUN_S,
     MBOX_PORT,
     SITE,
-    Plan,
+    AddressPlan,
     require_testbed,
 )
 
@@ -22,13 +22,13 @@ _PIECE = bytes(32 * 1024)
 _UPLOAD_BYTES = 1 << 40  # More than any run can send.
 
 
-class Way(NamedTuple):
-    plan: Plan
+class ClientPath(NamedTuple):
+    plan: AddressPlan
     tls: ssl.SSLContext | None  # To the gate at the victim, and not to the mbox's own front end.
 
 
 async def _request(
-    way: Way, number: int, line: str, host: str, fields: str = ""
+    way: ClientPath, number: int, line: str, host: str, fields: str = ""
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     reader, writer = await asyncio.open_connection(
         way.plan.front,
@@ -47,7 +47,7 @@ async def _field(reader: asyncio.StreamReader, name: str) -> str:
 
 
 async def _post(
-    way: Way, number: int, path: str
+    way: ClientPath, number: int, path: str
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     reader, writer = await _request(way, number, "GET /", SITE)
     with closing(writer):
@@ -55,7 +55,7 @@ async def _post(
     return await _request(way, number, f"POST {path}", host, f"Content-Length: {_UPLOAD_BYTES}\r\n")
 
 
-async def _upload(way: Way, number: int) -> None:
+async def _upload(way: ClientPath, number: int) -> None:
     while True:
         with suppress(OSError, asyncio.IncompleteReadError):
             _, writer = await _post(way, number, "/")
@@ -66,7 +66,7 @@ async def _upload(way: Way, number: int) -> None:
         await asyncio.sleep(0.1)
 
 
-async def _hold(way: Way, number: int) -> None:
+async def _hold(way: ClientPath, number: int) -> None:
     """Keeps an upstream connection leased to this bot, and prints the port that it has."""
     reader, writer = await _post(way, number, "/hold")
     print(way.plan.client(number), await _field(reader, "Peer-Port"), flush=True)
@@ -75,7 +75,7 @@ async def _hold(way: Way, number: int) -> None:
         writer.write(b"\0")
 
 
-async def _churn(way: Way, number: int) -> None:
+async def _churn(way: ClientPath, number: int) -> None:
     """Short connections of many kinds, some of them rude."""
     for turn in itertools.count(number):
         with suppress(OSError, asyncio.IncompleteReadError, TimeoutError):
@@ -90,7 +90,7 @@ async def _churn(way: Way, number: int) -> None:
         await asyncio.sleep(0.5)
 
 
-async def main(way: Way, job: str, numbers: range, flows: int) -> None:
+async def main(way: ClientPath, job: str, numbers: range, flows: int) -> None:
     require_testbed()
     work = {"upload": _upload, "hold": _hold, "churn": _churn}[job]
     print("ready", file=sys.stderr, flush=True)
@@ -103,4 +103,11 @@ async def main(way: Way, job: str, numbers: range, flows: int) -> None:
 if __name__ == "__main__":
     version, first, count, each = map(int, sys.argv[2:6])
     context = ssl.create_default_context(cafile=sys.argv[6]) if sys.argv[6:] else None
-    uvloop.run(main(Way(Plan(version), context), sys.argv[1], range(first, first + count), each))
+    uvloop.run(
+        main(
+            ClientPath(AddressPlan(version), context),
+            sys.argv[1],
+            range(first, first + count),
+            each,
+        )
+    )

@@ -9,7 +9,7 @@ from collections import Counter
 import uvloop
 from aiohttp import web
 
-from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, AddressPlan, require_testbed
 
 REPORT_GAP_S = 0.25
 LABEL_BYTES = 40  # A datagram begins with the address of the bot that it stands for.
@@ -44,7 +44,7 @@ class _Origin(asyncio.DatagramProtocol):
         return response
 
 
-async def main(plan: Plan) -> None:
+async def main(plan: AddressPlan) -> None:
     require_testbed()
     loop, origin = asyncio.get_running_loop(), _Origin()
     server = web.Server(origin.handle, access_log=None, handler_cancellation=True)
@@ -58,4 +58,4 @@ async def main(plan: Plan) -> None:
 
 
 if __name__ == "__main__":
-    uvloop.run(main(Plan(int(sys.argv[1]))))
+    uvloop.run(main(AddressPlan(int(sys.argv[1]))))

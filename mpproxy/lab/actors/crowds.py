@@ -41,7 +41,7 @@ class _Sender:
         self.loop = asyncio.get_running_loop()
         self.crowd, self.patience_s = crowd, patience_s
         self.host = SITE.encode()
-        self.idle: list[_Connection] = []
+        self.idle: list[_CrowdConnection] = []
         self.connections = 0
         self._address, self._port, self._until = address, port, until
         self._random = random.Random()
@@ -68,7 +68,10 @@ class _Sender:
         try:
             async with asyncio.timeout(self.patience_s):
                 _, connection = await self.loop.create_connection(
-                    lambda: _Connection(self), LOOPBACK, self._port, local_addr=(self._address, 0)
+                    lambda: _CrowdConnection(self),
+                    LOOPBACK,
+                    self._port,
+                    local_addr=(self._address, 0),
                 )
         except OSError:
             self.connections -= 1
@@ -77,7 +80,7 @@ class _Sender:
             connection.send(at, cost_s)
 
 
-class _Connection(asyncio.Protocol):
+class _CrowdConnection(asyncio.Protocol):
     def __init__(self, sender: _Sender) -> None:
         self._sender, self._buffer = sender, b""
         self._asked: tuple[float, float, asyncio.TimerHandle] | None = None

@@ -13,14 +13,14 @@ from contextlib import suppress
 from mpproxy.core.link.capability import overhead_bytes
 from mpproxy.core.wire import ip
 from mpproxy.lab.actors.counting_origin import LABEL_BYTES
-from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, Plan, require_testbed
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, ORIGIN_PORT, AddressPlan, require_testbed
 
 _MTU = 1500
 _TCP_HEADER_BYTES = 32  # With timestamps. A datagram carries as much as a full segment does.
 _STEP_S = 0.0004  # With longer gaps the queue drains a little, and lets TCP in undefended.
 
 
-def main(plan: Plan, rate_bit: int, on_s: float, off_s: float, bots: dict[str, int]) -> None:
+def main(plan: AddressPlan, rate_bit: int, on_s: float, off_s: float, bots: dict[str, int]) -> None:
     require_testbed()
     headers = overhead_bytes(plan.ip_version) + ip.HEADER_BYTES[plan.ip_version] + _TCP_HEADER_BYTES
     senders = []
@@ -46,4 +46,4 @@ def main(plan: Plan, rate_bit: int, on_s: float, off_s: float, bots: dict[str, i
 if __name__ == "__main__":
     version, rate, on, off, *pairs = sys.argv[1:]
     ports = {address: int(port) for address, port in map(str.split, pairs)}
-    main(Plan(int(version)), int(rate), float(on), float(off), ports)
+    main(AddressPlan(int(version)), int(rate), float(on), float(off), ports)

@@ -19,7 +19,7 @@ from mpproxy.lab.testbed.addresses import (
     GATE_PORT,
     LONGEST_RUN_S,
     ORIGIN_PORT,
-    Plan,
+    AddressPlan,
     require_testbed,
 )
 
@@ -32,14 +32,14 @@ _STEP_S = 0.002
 _MOST_AT_ONCE = 500
 
 
-def _stranger(plan: Plan, number: int) -> bytes:
+def _stranger(plan: AddressPlan, number: int) -> bytes:
     """Each is a sender of its own."""
     if plan.ip_version == 4:
         return (_FIRST_STRANGER[4] + number % (1 << 22)).to_bytes(4)
     return (_FIRST_STRANGER[6] + (number << 64)).to_bytes(16)
 
 
-def _datagrams(plan: Plan, bots: list[str]) -> Iterator[bytes]:
+def _datagrams(plan: AddressPlan, bots: list[str]) -> Iterator[bytes]:
     """Half from bots that have been proved, and half from new addresses."""
     front, version = ip_address(plan.front).packed, plan.ip_version
     size = _MTU - overhead_bytes(version) - ip.HEADER_BYTES[version] - 32  # As in a full segment.
@@ -54,7 +54,7 @@ def _datagrams(plan: Plan, bots: list[str]) -> Iterator[bytes]:
         yield datagram(_stranger(plan, number), STRANGERS)
 
 
-def _crowd(plan: Plan, count: int) -> Iterator[bytes]:
+def _crowd(plan: AddressPlan, count: int) -> Iterator[bytes]:
     """One small packet from each of so many addresses: a SYN, a bare ACK or a datagram."""
     front = ip_address(plan.front).packed
     for number in range(count):
@@ -68,7 +68,7 @@ def _crowd(plan: Plan, count: int) -> Iterator[bytes]:
         yield ip.header(source, front, ip.TCP, tcp.HEADER_BYTES) + head + struct.pack("!H2x", total)
 
 
-def _scan(plan: Plan) -> Iterator[bytes]:
+def _scan(plan: AddressPlan) -> Iterator[bytes]:
     """In the mbox's name, at random ports, until it is told the right ones."""
     ends = ip_address(plan.mbox).packed, ip_address(plan.victim).packed
     payload = MARK.ljust(_MTU - ip.HEADER_BYTES[plan.ip_version] - ip.UDP_HEADER_BYTES, b"\0")
@@ -80,7 +80,7 @@ def _scan(plan: Plan) -> Iterator[bytes]:
     yield from itertools.repeat(ip.udp_packet(stolen, payload))
 
 
-def main(plan: Plan, job: str, packets_per_s: int, arguments: list[str]) -> None:
+def main(plan: AddressPlan, job: str, packets_per_s: int, arguments: list[str]) -> None:
     require_testbed()
     if job == "scan":
         packets, target = _scan(plan), plan.victim
@@ -102,4 +102,4 @@ def main(plan: Plan, job: str, packets_per_s: int, arguments: list[str]) -> None
 
 
 if __name__ == "__main__":
-    main(Plan(int(sys.argv[1])), sys.argv[2], int(sys.argv[3]), sys.argv[4:])
+    main(AddressPlan(int(sys.argv[1])), sys.argv[2], int(sys.argv[3]), sys.argv[4:])

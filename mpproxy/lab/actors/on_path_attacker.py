@@ -23,7 +23,7 @@ _MOST_STEPS = 20
 _ALL_PROTOCOLS = 3
 
 
-class Thief:
+class OnPathAttacker:
     def __init__(self, folder: Path, url: str, entry: str) -> None:
         self._folder, self._url, self._entry = folder, url, entry
         self._context = ssl.create_default_context(cafile=folder / "ca.crt")
@@ -138,7 +138,7 @@ def main(folder: str, trick: str, *aim: str) -> None:
     if trick == "listen":
         listen(Path(folder))
     else:
-        getattr(Thief(Path(folder), *aim), trick)()
+        getattr(OnPathAttacker(Path(folder), *aim), trick)()
 
 
 if __name__ == "__main__":

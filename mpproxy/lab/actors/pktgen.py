@@ -14,7 +14,7 @@ from mpproxy.lab.testbed.addresses import (
     LONGEST_RUN_S,
     ORIGIN_PORT,
     SIDE_NET,
-    Plan,
+    AddressPlan,
     require_testbed,
 )
 
@@ -37,7 +37,7 @@ class _Load(c.Structure):
 def main(next_hop: bytes) -> None:
     require_testbed()
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    loaded, plan = Object("lab", {}, {}), Plan(4)
+    loaded, plan = Object("lab", {}, {}), AddressPlan(4)
     load, program = loaded.map("loads").array(_Load)[0], loaded.program("generate")
     load.device = socket.if_nametoindex("to-mbox")
     tap = socket.if_nametoindex("spout")

@@ -19,10 +19,10 @@ import structlog
 from mpproxy.config import load
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.units import MS, SECOND
-from mpproxy.core.link.token_bucket_policer import PacedPolicer
-from mpproxy.core.senders.identity import Kind, Sender, Standing
-from mpproxy.core.senders.row_allocator import RowOwner
-from mpproxy.dataplane.engines import Mbox
+from mpproxy.core.link.token_bucket_policer import TokenBucketPolicer
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
+from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.dataplane.engines import MboxDataplane
 from mpproxy.lab.testbed.addresses import FIRST_OF_MANY, require_testbed
 
 
@@ -30,16 +30,16 @@ def main(path: Path) -> None:
     require_testbed()
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     structlog.configure(logger_factory=structlog.PrintLoggerFactory(sys.stderr))
-    mbox = Mbox(load.load(path, MboxConfig))
+    mbox = MboxDataplane(load.load(path, MboxConfig))
     table, (ours, theirs) = mbox.shared.table, socket.socketpair(type=socket.SOCK_SEQPACKET)
-    owner, ticks_ms, proved = RowOwner(table), list[float](), 0
+    owner, ticks_ms, proved = RowAllocator(table), list[float](), 0
 
     def obey(line: str) -> None:
         nonlocal proved
         senders, capacity = map(int, line.split())
         for number in range(proved, senders):
             key = (int(FIRST_OF_MANY) + number).to_bytes(16)
-            table.insert(len(table.array), 0, Standing(Sender(Kind.IPV4, key)))
+            table.insert(len(table.array), 0, SenderProfile(Sender(SenderKind.IPV4, key)))
         proved = max(proved, senders)
         table.array["requested_s"] = time.monotonic_ns() // SECOND
         if capacity < 0:
@@ -60,8 +60,8 @@ def main(path: Path) -> None:
 
     with ExitStack() as stack:
         engine = mbox.engine(stack, ours)
-        first = engine.links[0].end.policer
-        assert isinstance(first, PacedPolicer)
+        first = engine.links[0].encap.policer
+        assert isinstance(first, TokenBucketPolicer)
         policer, tick = first, first.tick
         policer.tick = timed_tick  # type: ignore[method-assign]
         print("ready", file=sys.stderr, flush=True)

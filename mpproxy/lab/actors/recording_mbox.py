@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpproxy.auth.mctls import frames, parts
-from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.net import connection
 from mpproxy.net.tls import TlsSession
 
@@ -19,7 +19,7 @@ _READ_FIELDS = {b"user-agent": b"another", parts.STATUS: b"404"}
 _TARGET = 2  # Which of a body's frames.
 
 
-class _Nosy(TlsSession):
+class _RecordingSession(TlsSession):
     def __init__(self, context: ssl.SSLContext, server_name: str | None) -> None:
         super().__init__(context, server_name)
         toward, _, trick = (_FOLDER / "trick").read_text().partition(" ")
@@ -38,22 +38,22 @@ class _Nosy(TlsSession):
         self._unsent, sealed = self._unsent + data, b""
         while (found := frames.split(self._unsent))[0]:
             frame, self._unsent = found[0], found[1]
-            self._data_frames += frame.kind is Kind.DATA
+            self._data_frames += frame.kind is FrameKind.DATA
             if self._trick == "truncate" and self._data_frames >= _TARGET:
-                return sealed + self.farewell()
+                return sealed + self.close_notify()
             for each in self._tamper(frame):
                 sealed += super().encrypt(each.encode())
         return sealed
 
     def _tamper(self, frame: Frame) -> Iterator[Frame]:
         trick, _, how = self._trick.partition(" ")
-        if frame.kind is Kind.POLICY and trick == "policy":
+        if frame.kind is FrameKind.POLICY and trick == "policy":
             yield frame._replace(payload=(_FOLDER / how).read_bytes())
-        elif frame.kind is Kind.PART and trick == "change":
+        elif frame.kind is FrameKind.PART and trick == "change":
             name, *values = frames.unpack(frame.payload, at=1)
             values = [_READ_FIELDS[name]] if name in _READ_FIELDS else values
             yield frame._replace(payload=frame.payload[:1] + frames.pack(name, *values))
-        elif frame.kind is Kind.DATA and self._data_frames == _TARGET:
+        elif frame.kind is FrameKind.DATA and self._data_frames == _TARGET:
             yield from self._spoil(frame, trick, renumbers=bool(how))
         elif held := self._held:
             self._held = None
@@ -77,5 +77,5 @@ class _Nosy(TlsSession):
 
 
 if __name__ == "__main__":
-    connection.TlsSession = _Nosy  # type: ignore[attr-defined]
+    connection.TlsSession = _RecordingSession  # type: ignore[attr-defined]
     runpy.run_module("mpproxy", run_name="__main__")

@@ -18,7 +18,7 @@ _REQUEST = re.compile(rb"GET /(?:[a-z]+/([0-9]+)us)?.*?\r\n\r\n", re.DOTALL)
 _ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 
 
-class _Connection(asyncio.Protocol):
+class _OriginConnection(asyncio.Protocol):
     def __init__(self, free_at: list[float]) -> None:
         self._free_at, self._buffer = free_at, b""
         self._loop = asyncio.get_running_loop()
@@ -46,7 +46,7 @@ class _Connection(asyncio.Protocol):
 async def main(port: int, workers: int) -> None:
     free_at = [0.0] * workers
     loop = asyncio.get_running_loop()
-    await loop.create_server(lambda: _Connection(free_at), LOOPBACK, port, backlog=4096)
+    await loop.create_server(lambda: _OriginConnection(free_at), LOOPBACK, port, backlog=4096)
     await asyncio.sleep(LONGEST_RUN_S)
 
 

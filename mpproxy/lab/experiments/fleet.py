@@ -11,7 +11,7 @@ from mpproxy.config.values import Endpoint
 from mpproxy.core.base.units import MBIT
 from mpproxy.lab.experiments.floods import Watch, begin, jain, start_clients
 from mpproxy.lab.testbed.addresses import ADMIN, ROUTER_HOST, VICTIM_NET
-from mpproxy.lab.testbed.namespaces import Daemon, Report, require
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
 #: Each mbox's first client, and how many it has. The last mbox has a link of its own.
@@ -22,7 +22,7 @@ _FLOWS = 4
 _FREEING_S = 12
 
 
-class Fleet:
+class FleetScenario:
     def __init__(self, stack: ExitStack, network: Network, *, coordinate: bool) -> None:
         require({"redis-server": "redis-server", "curl": "curl"})
         self.bed = bed = Testbed(stack, network, _SPREADER + 1)
@@ -30,7 +30,9 @@ class Fleet:
         bed.second_link(self.beds["d"])
         redis = Endpoint(bed.plan.address(VICTIM_NET, ROUTER_HOST), 6379)  # Before the bottleneck.
         options = "--save", "", "--protected-mode", "no", "--logfile", "/dev/stderr"
-        Daemon(bed.router, bed.folder / "redis.log", "redis-server", *options).wait_for("Ready")
+        BackgroundProcess(bed.router, bed.folder / "redis.log", "redis-server", *options).wait_for(
+            "Ready"
+        )
         self.origin = bed.start_origin()
         self.chm = bed.start_chm(mboxes=[each.address for each in self.beds.values()])
         self.mboxes = {
@@ -43,7 +45,7 @@ class Fleet:
             for name, each in self.beds.items()
         }
 
-    def prepare_load(self) -> list[Daemon]:
+    def prepare_load(self) -> list[BackgroundProcess]:
         crowds = [*_CROWDS.items(), *((name, (_SPREADER, 1)) for name in _SHARING)]
         return [start_clients(self.beds[name], "upload", *own, _FLOWS) for name, own in crowds]
 
@@ -61,7 +63,7 @@ class Fleet:
 def run_fleet(network: Network, settle_s: int, measure_s: int, report: Report) -> dict[str, Any]:
     result = run_together(network, settle_s, measure_s, lambda done, text: report(0.6 * done, text))
     with ExitStack() as stack:
-        fleet = Fleet(stack, network, coordinate=False)
+        fleet = FleetScenario(stack, network, coordinate=False)
         load = fleet.prepare_load()
         watch = _watch(
             fleet, settle_s + measure_s, lambda done, text: report(0.6 + 0.4 * done, text)
@@ -75,7 +77,7 @@ def run_fleet(network: Network, settle_s: int, measure_s: int, report: Report) -
 
 def run_together(network: Network, settle_s: int, measure_s: int, report: Report) -> dict[str, Any]:
     with ExitStack() as stack:
-        fleet = Fleet(stack, network, coordinate=True)
+        fleet = FleetScenario(stack, network, coordinate=True)
         first, *load = fleet.prepare_load()
         watch = _watch(fleet, 7 + settle_s + measure_s + _FREEING_S, report)
         begin(first)
@@ -93,12 +95,12 @@ def run_together(network: Network, settle_s: int, measure_s: int, report: Report
         }
 
 
-def _watch(fleet: Fleet, total_s: int, report: Report) -> Watch:
+def _watch(fleet: FleetScenario, total_s: int, report: Report) -> Watch:
     others = [fleet.chm, *(mbox for name, mbox in fleet.mboxes.items() if name != "c")]
     return Watch(fleet.origin, others, [fleet.bed.plan.client(0)], total_s, report)
 
 
-def _kill_one(fleet: Fleet, watch: Watch, alone: float) -> float | None:
+def _kill_one(fleet: FleetScenario, watch: Watch, alone: float) -> float | None:
     """The seconds until the others use the link again, once the mbox with most of it has died."""
     fleet.mboxes["c"].process.kill()
     began = time.monotonic()
@@ -110,7 +112,7 @@ def _kill_one(fleet: Fleet, watch: Watch, alone: float) -> float | None:
     return None
 
 
-def _figures(fleet: Fleet, rates: Counter[str], alone: float) -> dict[str, Any]:
+def _figures(fleet: FleetScenario, rates: Counter[str], alone: float) -> dict[str, Any]:
     each = [rates[client] for client in fleet.clients(_SHARING)]
     fair = sum(each) / len(each)
     by_mbox = {name: [rates[client] for client in fleet.clients(name)[:-1]] for name in _SHARING}

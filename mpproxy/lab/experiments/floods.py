@@ -11,7 +11,7 @@ from typing import Any
 
 from mpproxy.core.base.units import MBIT
 from mpproxy.lab.actors.counting_origin import REPORT_GAP_S
-from mpproxy.lab.testbed.namespaces import Daemon, LabError, Report
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Report
 from mpproxy.lab.testbed.network import Network, Testbed
 
 OVERLOAD = 3
@@ -90,7 +90,7 @@ def jain(rates: Collection[float]) -> float:
 
 def start_clients(
     bed: Testbed, job: str, first: int, count: int, flows: int, *, tls: bool = False
-) -> Daemon:
+) -> BackgroundProcess:
     ca_file = [bed.ca_file] if tls else []
     arguments = map(str, (bed.network.ip_version, first, count, flows, *ca_file))
     pipe = subprocess.PIPE
@@ -99,7 +99,7 @@ def start_clients(
     )
 
 
-def prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
+def prepare_attack(bed: Testbed, flood: Flood) -> BackgroundProcess | None:
     if not flood.bots:
         return None
     if flood.attack == "reactive":
@@ -108,7 +108,9 @@ def prepare_attack(bed: Testbed, flood: Flood) -> Daemon | None:
     return start_datagrams(bed, OVERLOAD * flood.network.rate_bit, flood.attack, ports)
 
 
-def start_datagrams(bed: Testbed, rate_bit: int, attack: str, ports: list[str]) -> Daemon:
+def start_datagrams(
+    bed: Testbed, rate_bit: int, attack: str, ports: list[str]
+) -> BackgroundProcess:
     arguments = map(str, (bed.network.ip_version, rate_bit, *_ON_OFF_S[attack], *ports))
     return bed.daemon(bed.mbox, "datagrams", *arguments, stdin=subprocess.PIPE).wait_for("ready")
 
@@ -123,8 +125,8 @@ def prove(bed: Testbed, first: int, count: int, *, tls: bool = False) -> list[st
     return ports
 
 
-def begin(load: Daemon, *orders: object) -> None:
-    print(*orders, file=load.process.stdin, flush=True)
+def begin(load: BackgroundProcess, *limits: object) -> None:
+    print(*limits, file=load.process.stdin, flush=True)
 
 
 class Watch:
@@ -132,8 +134,8 @@ class Watch:
 
     def __init__(
         self,
-        origin: Daemon,
-        others: list[Daemon],
+        origin: BackgroundProcess,
+        others: list[BackgroundProcess],
         good: Collection[str],
         total_s: int,
         report: Report,
@@ -155,7 +157,7 @@ class Watch:
         before, self._last = self._last, self._read()
         return _between(before, self._last)
 
-    def alone(self, mbox: Daemon) -> int:
+    def alone(self, mbox: BackgroundProcess) -> int:
         """What the good client gets with the link to itself."""
         self.rates("alone", WARM_UP_S)
         if not (rate := self.rates("alone", ALONE_S).total()):
@@ -197,5 +199,8 @@ class Watch:
 def _between(start: Any, end: Any) -> Counter[str]:
     seconds = end["at"] - start["at"]
     return Counter(
-        {who: round((n - start["bytes"].get(who, 0)) / seconds) for who, n in end["bytes"].items()}
+        {
+            sender: round((n - start["bytes"].get(sender, 0)) / seconds)
+            for sender, n in end["bytes"].items()
+        }
     )

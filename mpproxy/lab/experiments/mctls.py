@@ -18,7 +18,7 @@ from mpproxy.lab.experiments import tampering
 from mpproxy.lab.experiments.tampering import TRICKS, Cable, Echo
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, free_port
-from mpproxy.lab.testbed.mctls import USUAL, ThreeParties
+from mpproxy.lab.testbed.mctls import USUAL, MctlsTestbed
 from mpproxy.lab.testbed.namespaces import Report, require
 from mpproxy.pki.dev_ca import write_certificate
 
@@ -29,7 +29,7 @@ _DELAY_S = 0.1
 _BULK_BYTES = 1 << 28
 
 
-class _World(ThreeParties):
+class _World(MctlsTestbed):
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack)
         self.sign(USUAL | {b"user-agent": Context.READ}, {parts.STATUS: Context.READ})

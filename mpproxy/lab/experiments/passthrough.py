@@ -23,7 +23,14 @@ from mpproxy.lab.experiments.floods import (
     start_clients,
 )
 from mpproxy.lab.testbed.addresses import GATE_PORT, IPERF_PORT, LONGEST_RUN_S, ORIGIN_PORT, SITE
-from mpproxy.lab.testbed.namespaces import Daemon, LabError, Namespace, Report, require, wait_until
+from mpproxy.lab.testbed.namespaces import (
+    BackgroundProcess,
+    LabError,
+    Namespace,
+    Report,
+    require,
+    wait_until,
+)
 from mpproxy.lab.testbed.network import Network, Testbed
 
 _BOTS, _FLOWS = 8, 20
@@ -102,12 +109,14 @@ def run_forged(
         }
 
 
-def start_forger(bed: Testbed, where: Namespace, *arguments: object) -> Daemon:
+def start_forger(bed: Testbed, where: Namespace, *arguments: object) -> BackgroundProcess:
     words = map(str, (bed.network.ip_version, *arguments))
     return bed.daemon(where, "forgeries", *words, stdin=subprocess.PIPE).wait_for("ready")
 
 
-def _start(bed: Testbed, total_s: int, report: Report) -> tuple[Watch, list[Daemon], int]:
+def _start(
+    bed: Testbed, total_s: int, report: Report
+) -> tuple[Watch, list[BackgroundProcess], int]:
     """The site, and one good client that uploads over TLS. Gives its goodput alone."""
     plan = bed.plan
     passthrough = {"ports": _PORTS, "addresses": plan.front, "networks": plan.client(_IPERF_CLIENT)}
@@ -166,7 +175,7 @@ def _tracked(side: Namespace) -> int:
     return int(side.shell("cat /proc/sys/net/netfilter/nf_conntrack_count"))
 
 
-def _memory_mb(daemon: Daemon) -> float:
+def _memory_mb(daemon: BackgroundProcess) -> float:
     """With its children's."""
     statuses = "".join(Path(f"/proc/{each}/status").read_text() for each in daemon.pids)
     return sum(map(int, re.findall(r"VmRSS:\s*(\d+)", statuses))) / 1000

@@ -12,7 +12,7 @@ from typing import Any
 from mpproxy.lab.experiments.floods import Watch, begin, prove, start_clients, start_datagrams
 from mpproxy.lab.experiments.passthrough import start_forger
 from mpproxy.lab.testbed.addresses import ADMIN, ORIGIN_PORT
-from mpproxy.lab.testbed.namespaces import Daemon, Report, require
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
 _SAMPLES = 40
@@ -55,7 +55,7 @@ def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
     return asdict(network) | {"seconds": seconds} | figures | {"series": series}
 
 
-def _operate(bed: Testbed, mbox: Daemon, number: int) -> None:
+def _operate(bed: Testbed, mbox: BackgroundProcess, number: int) -> None:
     order = {"targets": [f"100.{64 + number}.0.{host}" for host in range(100)], "for": "5s"}
     bed.ask_admin("api/v1/blocks", "-H", f"Authorization: Bearer {_TOKEN}", "-d", json.dumps(order))
     for path in ("metrics", "api/v1/status"):
@@ -64,7 +64,7 @@ def _operate(bed: Testbed, mbox: Daemon, number: int) -> None:
         mbox.process.send_signal(signal.SIGHUP)
 
 
-def _footprints(daemons: dict[str, Daemon]) -> list[tuple[str, float]]:
+def _footprints(daemons: dict[str, BackgroundProcess]) -> list[tuple[str, float]]:
     """Of all its processes. Memory that they share counts once, and mapped libraries not at all."""
     found = []
     for name, daemon in daemons.items():

@@ -10,13 +10,13 @@ from contextlib import suppress
 from aiohttp import web
 
 from mpproxy.auth.mctls import frames
-from mpproxy.auth.mctls.admission import Answer, Knock
-from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.admission import AdmissionRequest, AdmissionResponse
+from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.client import Client, ContextError
 from mpproxy.client.trust import Trust
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK
-from mpproxy.lab.testbed.mctls import ThreeParties
+from mpproxy.lab.testbed.mctls import MctlsTestbed
 from mpproxy.net.tls import TlsSession
 
 _IN_FRAMES = {
@@ -56,14 +56,14 @@ class Echo:
         return web.Response(body=body, headers={"Set-Cookie": f"s={self.cookie}"})
 
 
-def write_false_policies(world: ThreeParties) -> None:
+def write_false_policies(world: MctlsTestbed) -> None:
     world.sign(name="other-key.json", mbox_key=secrets.token_bytes(32))
     world.sign(name="expired.json", lifetime_s=-60)
     wider = world.policy_file.read_text().replace('"request": {', '"request": {"cookie": "read",')
     (world.folder / "altered.json").write_text(wider)
 
 
-async def try_trick(world: ThreeParties, port: int, origin: Echo, trick: str) -> str:
+async def try_trick(world: MctlsTestbed, port: int, origin: Echo, trick: str) -> str:
     """The cause that the client is told, or else what has gone wrong."""
     (world.folder / "trick").write_text(trick)
     body, answer = secrets.token_bytes(6 * frames.MOST_DATA_BYTES), b""
@@ -92,22 +92,22 @@ async def try_trick(world: ThreeParties, port: int, origin: Echo, trick: str) ->
     return "unnoticed"
 
 
-def unproved_openings(world: ThreeParties, port: int) -> list[bytes]:
+def unproved_openings(world: MctlsTestbed, port: int) -> list[bytes]:
     """Each is all that a client says after the policy."""
     hello = TlsSession(Trust(world.ca_file).to_victim, SITE)
     hello.decrypt(b"")
-    knock = Knock(SITE.encode(), session_id=bytes(16), hello=hello.output())
-    given = first_answer(port, knock.encode(), "127.0.0.9")
-    others = Answer.read(given.payload).location.split(b"/")[2]
+    admission = AdmissionRequest(SITE.encode(), session_id=bytes(16), hello=hello.output())
+    given = first_answer(port, admission.encode(), "127.0.0.9")
+    others = AdmissionResponse.read(given.payload).location.split(b"/")[2]
     forged = others[:20] + b"a" * 12 + others[32:]
     return [
-        knock.encode(),
-        knock._replace(host=forged).encode(),
-        knock._replace(host=others).encode(),
-        knock._replace(pseudonym=b"A" * 130).encode(),
-        knock._replace(path=b"/.well-known/mpproxy/anything").encode(),
-        Frame(Kind.OPEN, frames.pack(knock.session_id, knock.hello)).encode(),
-        Frame(Kind.HANDSHAKE, knock.hello, 1).encode(),
+        admission.encode(),
+        admission._replace(host=forged).encode(),
+        admission._replace(host=others).encode(),
+        admission._replace(pseudonym=b"A" * 130).encode(),
+        admission._replace(path=b"/.well-known/mpproxy/anything").encode(),
+        Frame(FrameKind.OPEN, frames.pack(admission.session_id, admission.hello)).encode(),
+        Frame(FrameKind.HANDSHAKE, admission.hello, 1).encode(),
     ]
 
 
@@ -121,11 +121,11 @@ def first_answer(port: int, said: bytes, source: str = LOOPBACK) -> Frame:
         heard = b""
         while True:
             frame, heard = frames.split(heard)
-            if frame and frame.kind is not Kind.POLICY:
+            if frame and frame.kind is not FrameKind.POLICY:
                 return frame
             if not frame:
                 if not (more := sock.recv(65536)):
-                    return Frame(Kind.ALERT)
+                    return Frame(FrameKind.ALERT)
                 heard += more
 
 

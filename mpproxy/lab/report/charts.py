@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mpproxy.lab.report.parts import Row
+from mpproxy.lab.report.parts import ReportRow
 from mpproxy.lab.simulator.studies import ATTACKS, PROFILES
 
 _OURS, _PAPERS, _OTHER, _BAD = "#1f6fb2", "#9aa3ab", "#e69f00", "#c0392b"
@@ -19,11 +19,11 @@ def _figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Fig
     return figure, panels
 
 
-def _having(rows: list[Row], **labels: object) -> list[Row]:
+def _having(rows: list[ReportRow], **labels: object) -> list[ReportRow]:
     return [row for row in rows if labels.items() <= row.labels.items()]
 
 
-def _attacks(rows: list[Row]) -> Figure:
+def _attacks(rows: list[ReportRow]) -> Figure:
     figure, panels = _figure(1, 3, 3.2)
     titles = {
         "jain": "Fairness (Jain's index)",
@@ -45,7 +45,7 @@ def _attacks(rows: list[Row]) -> Figure:
     return figure
 
 
-def _mboxes(rows: list[Row]) -> Figure:
+def _mboxes(rows: list[ReportRow]) -> Figure:
     figure, panel = _figure(1, 1, 3.2)
     for way, colour in (("coordinated", _OURS), ("apart", _OTHER), ("paper", _PAPERS)):
         points = [(row.labels["mboxes"], row.figures["jain"]) for row in _having(rows, way=way)]
@@ -55,14 +55,16 @@ def _mboxes(rows: list[Row]) -> Figure:
     return figure
 
 
-def _windows(rows: list[Row]) -> Figure:
+def _windows(rows: list[ReportRow]) -> Figure:
     figure, panels = _figure(4, 4, 8, sharex=True, sharey="row")
     for number, row in enumerate(rows):
         top, column = 2 * (number // 4), number % 4
         panels[top, column].set_title(", ".join(row.labels.values()), fontsize=10)
         for panel, name in zip(panels[top : top + 2, column], ("window", "loss"), strict=True):
-            for who, colour in (("good", _OURS), ("attacker", _BAD)):
-                panel.plot(row.figures["series"][f"{who}_{name}"], color=colour, label=f"{who} AS")
+            for sender, colour in (("good", _OURS), ("attacker", _BAD)):
+                panel.plot(
+                    row.figures["series"][f"{sender}_{name}"], color=colour, label=f"{sender} AS"
+                )
             panel.set_ylabel("" if column else name)
     figure.supxlabel("seconds")
     figure.legend(
@@ -74,7 +76,7 @@ def _windows(rows: list[Row]) -> Figure:
     return figure
 
 
-CHARTS: dict[str, Callable[[list[Row]], Figure]] = {
+CHARTS: dict[str, Callable[[list[ReportRow]], Figure]] = {
     "attacks": _attacks,
     "mboxes": _mboxes,
     "windows": _windows,

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from mpproxy.lab.report.charts import CHARTS
-from mpproxy.lab.report.parts import PARTS, Row
+from mpproxy.lab.report.parts import PARTS, ReportRow
 from mpproxy.system.atomic_write import replace
 
 _VERSION = 1
 
 
-def store(folder: Path, name: str, rows: list[Row]) -> None:
+def store(folder: Path, name: str, rows: list[ReportRow]) -> None:
     cores, system = len(os.sched_getaffinity(0)), platform.system()
     machine = f"{cores} cores, {system} {platform.release()}, Python {platform.python_version()}"
     document = {"version": _VERSION, "machine": machine, "rows": [row._asdict() for row in rows]}
@@ -31,7 +31,7 @@ def publish(folder: Path) -> Path:
             document = json.loads(path.read_text())
             if document["version"] != _VERSION:
                 raise ValueError
-            rows = [Row(**row) for row in document["rows"]]
+            rows = [ReportRow(**row) for row in document["rows"]]
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is not a part of a report; move it away") from None
         lines += (
@@ -49,7 +49,7 @@ def publish(folder: Path) -> Path:
     return page
 
 
-def _table(rows: list[Row], columns: list[str]) -> Iterator[str]:
+def _table(rows: list[ReportRow], columns: list[str]) -> Iterator[str]:
     titles = [*rows[0].labels, *(f"`{name}`" for name in columns)]
     cells = [[*row.labels.values(), *map(row.figures.get, columns)] for row in rows]
     lines: list[list[Any]] = [titles, ["---"] * len(titles), *cells]

@@ -24,15 +24,15 @@ _FAR = Network(delay_ms=100)
 _FULL_SIZE = 10  # Times the nodes of the other studies.
 
 
-class Row(NamedTuple):
+class ReportRow(NamedTuple):
     labels: dict[str, Any]
     figures: dict[str, Any]
 
 
-class Part(NamedTuple):
+class ReportPart(NamedTuple):
     title: str
     columns: str  # The figures that its table shows.
-    run: Callable[[int, Report], list[Row]]
+    run: Callable[[int, Report], list[ReportRow]]
 
 
 def _leave_signals_to_the_parent() -> None:
@@ -40,13 +40,13 @@ def _leave_signals_to_the_parent() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A handler may never run in one that is idle.
 
 
-def _simulated(study: Callable[[int], studies.Rows], nodes: int, report: Report) -> list[Row]:
+def _simulated(study: Callable[[int], studies.Rows], nodes: int, report: Report) -> list[ReportRow]:
     labels, scenarios = zip(*study(nodes), strict=True)
-    rows: list[Row] = []
+    rows: list[ReportRow] = []
     report(0, f"{len(labels)} simulations")
     with Pool(len(os.sched_getaffinity(0)), _leave_signals_to_the_parent) as pool:
         for own, figures in zip(labels, pool.imap(simulate, scenarios), strict=True):
-            rows.append(Row(own, figures))
+            rows.append(ReportRow(own, figures))
             report(len(rows) / len(labels), ", ".join(map(str, own.values())))
     return rows
 
@@ -54,11 +54,11 @@ def _simulated(study: Callable[[int], studies.Rows], nodes: int, report: Report)
 _Trials = Iterator[tuple[dict[str, Any], Callable[[Report], dict[str, Any]]]]
 
 
-def _tried(trials: Callable[[], _Trials], nodes: int, report: Report) -> list[Row]:
-    planned, rows = list(trials()), list[Row]()
+def _tried(trials: Callable[[], _Trials], nodes: int, report: Report) -> list[ReportRow]:
+    planned, rows = list(trials()), list[ReportRow]()
     for labels, experiment in planned:
         figures = experiment(lambda done, text: report((len(rows) + done) / len(planned), text))
-        rows.append(Row(labels, figures))
+        rows.append(ReportRow(labels, figures))
     return rows
 
 
@@ -77,9 +77,11 @@ def _windows() -> _Trials:
         yield {"profile": profile, "policy": policy, "attack": attack}, partial(run_windows, flood)
 
 
-def _upload(nodes: int, report: Report) -> list[Row]:
+def _upload(nodes: int, report: Report) -> list[ReportRow]:
     figures = run_upload(_FAR, report)
-    return [Row({"way": way}, figures[way]) for way in ("direct", "terminated", "passed_through")]
+    return [
+        ReportRow({"way": way}, figures[way]) for way in ("direct", "terminated", "passed_through")
+    ]
 
 
 def _premium() -> _Trials:
@@ -90,12 +92,12 @@ def _filter() -> _Trials:
     yield {}, partial(run_bypass, _FAR, 12)
 
 
-def _study(title: str, columns: str, study: Callable[[int], studies.Rows]) -> Part:
-    return Part(title, columns, partial(_simulated, study))
+def _study(title: str, columns: str, study: Callable[[int], studies.Rows]) -> ReportPart:
+    return ReportPart(title, columns, partial(_simulated, study))
 
 
-def _trial(title: str, columns: str, trials: Callable[[], _Trials]) -> Part:
-    return Part(title, columns, partial(_tried, trials))
+def _trial(title: str, columns: str, trials: Callable[[], _Trials]) -> ReportPart:
+    return ReportPart(title, columns, partial(_tried, trials))
 
 
 _SHARES = "good_share attacker_share link_use jain"
@@ -128,5 +130,5 @@ PARTS = SIMULATED | {
         _premium,
     ),
     "filter": _trial("The filter", "leaked_packets recovery_s good_share", _filter),
-    "upload": Part("A 100 KB upload", "ms added added_80_to_120_kb", _upload),
+    "upload": ReportPart("A 100 KB upload", "ms added added_80_to_120_kb", _upload),
 }

@@ -11,11 +11,11 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.core.base.verdicts import Verdict
 from mpproxy.core.link import budget, token_bucket_policer
 from mpproxy.core.link.capacity import CapacityEstimator
-from mpproxy.core.link.loss_table import CTable
+from mpproxy.core.link.loss_table import LossTable
 from mpproxy.core.link.meter import Sample
 from mpproxy.core.link.parameters import Parameters
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
-from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.link.token_bucket_policer import TokenBucketPolicer
 from mpproxy.core.senders.table import Row
 from mpproxy.lab.simulator.tcp import Relay
 
@@ -39,12 +39,12 @@ def _all_hungry(measure: Callable[..., Any]) -> Callable[..., Any]:
     return instead
 
 
-def _by_loss_alone(self: PacedPolicer, now_ns: int) -> bool:
-    return self.ctable.slr < self.parameters.loss_threshold
+def _by_loss_alone(self: TokenBucketPolicer, now_ns: int) -> bool:
+    return self.loss_table.slr < self.parameters.loss_threshold
 
 
 def _by_the_period(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
-    def instead(self: PacedPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+    def instead(self: TokenBucketPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         window = (row.share or self.newcomer_shares[row.site]) * _PERIOD_NS // SECOND
         row.paid_until_ns = now_ns + (0 if row.forwarded_bytes < window else _PERIOD_NS)
         verdict = classify(self, row, size_bytes, now_ns)
@@ -55,7 +55,7 @@ def _by_the_period(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
 
 
 def _nothing_at_first(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
-    def instead(self: PacedPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+    def instead(self: TokenBucketPolicer, row: Row, size_bytes: int, now_ns: int) -> Verdict:
         if row.periods_closed or not self.ceiling or self._takes_best_effort(now_ns):
             return classify(self, row, size_bytes, now_ns)
         return Verdict.DROP_OVER_SHARE
@@ -65,28 +65,34 @@ def _nothing_at_first(classify: Callable[..., Verdict]) -> Callable[..., Verdict
 
 #: Each gives what to replace, and with what.
 DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
-    "token bucket": lambda: [(PacedPolicer, "_classify", _by_the_period(PacedPolicer._classify))],
+    "token bucket": lambda: [
+        (TokenBucketPolicer, "_classify", _by_the_period(TokenBucketPolicer._classify))
+    ],
     "probing": lambda: [(CapacityEstimator, "observe", _last_deliveries)],
     "leftovers": lambda: [
-        (PacedPolicer, "_measure_demand", _all_hungry(PacedPolicer._measure_demand))
+        (TokenBucketPolicer, "_measure_demand", _all_hungry(TokenBucketPolicer._measure_demand))
     ],
-    "delay stops best effort": lambda: [(PacedPolicer, "_takes_best_effort", _by_loss_alone)],
+    "delay stops best effort": lambda: [(TokenBucketPolicer, "_takes_best_effort", _by_loss_alone)],
     "newcomer's share": lambda: [
-        (PacedPolicer, "_classify", _nothing_at_first(PacedPolicer._classify))
+        (TokenBucketPolicer, "_classify", _nothing_at_first(TokenBucketPolicer._classify))
     ],
-    "samples by lot": lambda: [(PacedPolicer, "_samples", lambda *_: True)],
+    "samples by lot": lambda: [(TokenBucketPolicer, "_samples", lambda *_: True)],
     "lively SLR": lambda: [
-        (paced, "CTable", lambda parameters, lively: CTable(parameters, lively=False))
+        (
+            token_bucket_policer,
+            "LossTable",
+            lambda parameters, lively: LossTable(parameters, lively=False),
+        )
     ],
-    "bytes": lambda: [(paced, "MIN_CHARGE_BYTES", FULL_PACKET_BYTES)],
+    "bytes": lambda: [(token_bucket_policer, "MIN_CHARGE_BYTES", FULL_PACKET_BYTES)],
     "front end's pacing": lambda: [(Relay, "paces", False)],
     "lossy senders' terms": lambda: [
-        (paced, "_LOSSY_BACKLOG_NS", 1 << 62),
-        (paced, "_hold_back", lambda *_: None),
+        (token_bucket_policer, "_LOSSY_BACKLOG_NS", 1 << 62),
+        (token_bucket_policer, "_hold_back", lambda *_: None),
     ],
     "a crowd's budget": lambda: [(budget, "_CROWDED_NS", 1 << 62)],
-    "a crowd's best effort": lambda: [(PacedPolicer, "_takes_best_effort", lambda *_: False)],
-    "a crowd's one packet": lambda: [(paced, "_PULSE", 0)],
+    "a crowd's best effort": lambda: [(TokenBucketPolicer, "_takes_best_effort", lambda *_: False)],
+    "a crowd's one packet": lambda: [(token_bucket_policer, "_PULSE", 0)],
 }
 
 

@@ -6,12 +6,13 @@ from typing import Protocol
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.link.capability import DISTINCT, Capability
+from mpproxy.core.link.meter import Reading
 from mpproxy.core.link.policer import Policer
-from mpproxy.core.senders.identity import Kind, Sender, Standing
-from mpproxy.core.senders.row_allocator import RowOwner
-from mpproxy.core.tunnel.encap import TICK_NS, MboxEnd
-from mpproxy.core.tunnel.feedback import Feedback, Reading
-from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS, PathCheck
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
+from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.core.tunnel.encap import TICK_NS, TunnelEncap
+from mpproxy.core.tunnel.feedback import Feedback
+from mpproxy.core.tunnel.pmtu import KEEPALIVE_GAP_NS, PmtuDiscovery
 from mpproxy.core.wire import ip
 from mpproxy.lab.simulator.clock import Clock
 
@@ -42,18 +43,18 @@ class Bottleneck:
         return self._free_ns
 
 
-class Mbox:
+class SimulatedMbox:
     def __init__(self, clock: Clock, policer: Policer, link: Bottleneck, phase_ns: int) -> None:
         self.policer, self.link, self._clock = policer, link, clock
-        self.end = MboxEnd(policer, _KEYS, _OUTER, PathCheck(1500, clock.now_ns), 1)
-        self._owner = RowOwner(policer.table)
+        self.end = TunnelEncap(policer, _KEYS, _OUTER, PmtuDiscovery(1500, clock.now_ns), 1)
+        self._owner = RowAllocator(policer.table)
         self._received_bytes = self._left_ns = 0  # The CHM's count; our last departure.
         clock.every(TICK_NS, lambda: self.end.tick(clock.now_ns), phase_ns + 1)
-        clock.every(HELLO_GAP_NS, self._say_hello, phase_ns + 1)
+        clock.every(KEEPALIVE_GAP_NS, self._say_hello, phase_ns + 1)
 
     def enrol(self, address: int) -> int:
-        who = Standing(Sender(Kind.IPV4, address.to_bytes(16)))
-        return self._owner.assign(0, who, self._clock.now_ns)
+        sender = SenderProfile(Sender(SenderKind.IPV4, address.to_bytes(16)))
+        return self._owner.assign(0, sender, self._clock.now_ns)
 
     def send(self, source: Source, row: int, on_ack: OnAck = None, number: int = 0) -> None:
         end, now_ns = self.end, self._clock.now_ns
@@ -62,7 +63,7 @@ class Mbox:
             self._queue(capability, source, on_ack, number)
 
     def _say_hello(self) -> None:
-        for hello in self.end.hellos(self._clock.now_ns):
+        for hello in self.end.keepalives(self._clock.now_ns):
             self._queue(Capability.decode(ip.udp_payload(hello, _OUTER)), None, None, 0)
 
     def _queue(

@@ -7,7 +7,7 @@ from mpproxy.core.link import upload_pacing
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
 from mpproxy.core.senders.table import PACED
 from mpproxy.lab.simulator.clock import Clock
-from mpproxy.lab.simulator.network import Mbox
+from mpproxy.lab.simulator.network import SimulatedMbox
 from mpproxy.lab.testbed.addresses import PAYLOAD_BYTES
 
 # As in Linux.
@@ -23,13 +23,13 @@ class Host:
     __slots__ = ("clock", "delivered", "mbox", "row", "size_bytes")
 
     def __init__(
-        self, clock: Clock, mbox: Mbox, address: int, size_bytes: int = FULL_PACKET_BYTES
+        self, clock: Clock, mbox: SimulatedMbox, address: int, size_bytes: int = FULL_PACKET_BYTES
     ) -> None:
         self.clock, self.mbox, self.size_bytes = clock, mbox, size_bytes
         self.row, self.delivered = mbox.enrol(address), 0
 
 
-class Flow:
+class TcpFlow:
     """What is lost is sent again as a new packet, so every one that arrives is goodput."""
 
     __slots__ = (
@@ -143,7 +143,7 @@ class Relay:
 
     paces = True
 
-    def __init__(self, host: Host, flow: Flow) -> None:
+    def __init__(self, host: Host, flow: TcpFlow) -> None:
         self._host, self._flow, flow.unsent = host, flow, 0
 
     def read(self) -> None:

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.units import MS, SECOND
-from mpproxy.core.fleet.bottleneck_group import Heard, Liaison
+from mpproxy.core.fleet.bottleneck_group import BottleneckGroup, PeerReports
 from mpproxy.core.fleet.correlation import Trace, delay_correlation, slr_correlation
-from mpproxy.core.fleet.fleet_allocator import Joint
+from mpproxy.core.fleet.fleet_allocator import FleetAllocator
 from mpproxy.core.link.paper_policer import PaperPolicer, Unpoliced
 from mpproxy.core.link.policer import FULL_PACKET_BYTES, Policer
-from mpproxy.core.link.token_bucket_policer import PacedPolicer
+from mpproxy.core.link.token_bucket_policer import TokenBucketPolicer
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.shares.allocator import Allotment
+from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.policies import POLICIES
 from mpproxy.core.tunnel.encap import TICK_NS
 from mpproxy.lab.experiments.floods import OVERLOAD, jain
 from mpproxy.lab.simulator import attacks, departures
 from mpproxy.lab.simulator.clock import Clock
-from mpproxy.lab.simulator.network import Bottleneck, Mbox
+from mpproxy.lab.simulator.network import Bottleneck, SimulatedMbox
 from mpproxy.lab.simulator.scenario import Scenario
-from mpproxy.lab.simulator.tcp import Flow, Host, Relay
+from mpproxy.lab.simulator.tcp import Host, Relay, TcpFlow
 from mpproxy.lab.testbed.namespaces import Report
 
 _BEAT_NS = 250 * MS
@@ -44,7 +44,7 @@ class World:
         self.capacity = (
             scenario.links * shape[0] / FULL_PACKET_BYTES - _LIGHT_RATE * scenario.light_senders
         )
-        self.liaisons: list[Liaison] = []
+        self.groups: list[BottleneckGroup] = []
         self._traces: list[Trace] = []
         self._correlations: dict[str, list[float]] = {}
         self.mboxes = [self._mbox(number) for number in range(scenario.mboxes)]
@@ -56,41 +56,44 @@ class World:
         for _ in range(scenario.light_senders):
             light = attacks.Flat([self._host()], 0, _LIGHT_RATE, scenario.parameters, self._random)
             self.clock.at(self.clock.now_ns + self._random.randrange(_ATTACK_NS), light.act)
-        if self.liaisons:
+        if self.groups:
             self.clock.every(_BEAT_NS, self._beat)
 
-    def _mbox(self, number: int) -> Mbox:
+    def _mbox(self, number: int) -> SimulatedMbox:
         scenario, random = self.scenario, self._random
         table = SenderTable(self._senders + scenario.light_senders + 1, 1, b"")
-        arguments = table, {0: Allotment(POLICIES[scenario.policy])}, scenario.parameters
+        arguments = table, {0: Allocator(POLICIES[scenario.policy])}, scenario.parameters
         policer: Policer = (
-            PacedPolicer(*arguments, random.random)
+            TokenBucketPolicer(*arguments, random.random)
             if scenario.profile == "default"
             else {"paper": PaperPolicer, "none": Unpoliced}[scenario.profile](*arguments)
         )
         phase_ns = random.randrange(TICK_NS) if number else 0
-        mbox = Mbox(self.clock, policer, self.links[number % scenario.links], phase_ns)
+        mbox = SimulatedMbox(self.clock, policer, self.links[number % scenario.links], phase_ns)
         mbox.end.trace = trace = Trace()
         self._traces.append(trace)
-        if scenario.coordinate and isinstance(policer, PacedPolicer):
-            policer.joint, policer.hosts = Joint(table.size, Scatter(b""), scenario.seed), {0: ""}
-            self.liaisons.append(Liaison(policer.joint, ["link"], trace))
+        if scenario.coordinate and isinstance(policer, TokenBucketPolicer):
+            policer.fleet_allocator, policer.hosts = (
+                FleetAllocator(table.size, KeyedHash(b""), scenario.seed),
+                {0: ""},
+            )
+            self.groups.append(BottleneckGroup(policer.fleet_allocator, ["link"], trace))
         return mbox
 
     def _beat(self) -> None:
         now_ns = self.clock.now_ns
         notes = {
-            str(n): [note] for n, each in enumerate(self.liaisons) if (note := each.note(now_ns))
+            str(n): [note] for n, each in enumerate(self.groups) if (note := each.note(now_ns))
         }
-        for number, liaison in enumerate(self.liaisons):
+        for number, group in enumerate(self.groups):
             others = {name: note for name, note in notes.items() if name != str(number)}
-            liaison.hear(Heard(now_ns / SECOND, str(number), others), now_ns, now_ns)
+            group.hear(PeerReports(now_ns / SECOND, str(number), others), now_ns, now_ns)
 
     def _host(self, size_bytes: int = FULL_PACKET_BYTES) -> Host:
         return Host(self.clock, self._random.choice(self.mboxes), next(self._addresses), size_bytes)
 
-    def _open(self, host: Host, after_ns: int) -> Flow:
-        flow = Flow(host)
+    def _open(self, host: Host, after_ns: int) -> TcpFlow:
+        flow = TcpFlow(host)
         begin = Relay(host, flow).read if self.scenario.is_terminated else flow.push
         self.clock.at(self.clock.now_ns + after_ns, begin)
         return flow
@@ -150,7 +153,7 @@ class World:
             "link_use": rates.sum() / self.capacity,
             "jain": jain(rates.tolist()),
             "clients_jain": jain(rates[:count].tolist()),
-            "slr": self.mboxes[0].policer.ctable.slr,
+            "slr": self.mboxes[0].policer.loss_table.slr,
             "good_window": fmean(window[:count]) / period_s / fair,
             "window_ratio": fmean(window[:count]) / (fmean(window[count:]) or 1e-9)
             if self.attackers
@@ -167,7 +170,7 @@ class World:
     def newcomer_s(self) -> float:
         """How long a client that comes now takes to send a few packets, up to half a minute."""
         host, began_ns = self._host(), self.clock.now_ns
-        flow = Flow(host)
+        flow = TcpFlow(host)
         flow.unsent = _LATE_PACKETS
         flow.push()
         while host.delivered < _LATE_PACKETS and self.clock.now_ns - began_ns < 30 * SECOND:
@@ -192,6 +195,6 @@ def simulate(scenario: Scenario, report: Report = lambda *_: None) -> dict[str, 
             figures = world.measure(report) | {"newcomer_s": world.newcomer_s()}
         finally:
             gc.enable()
-    if world.liaisons:
-        figures["grouped"] = round(fmean(len(each.shared_with) for each in world.liaisons), 1)
+    if world.groups:
+        figures["grouped"] = round(fmean(len(each.shared_with) for each in world.groups), 1)
     return asdict(scenario) | figures

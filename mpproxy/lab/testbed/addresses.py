@@ -22,7 +22,7 @@ FIRST_OF_MANY = IPv4Address("100.64.0.0")  # Of a /10, for more senders than the
 
 
 @dataclass(frozen=True)
-class Plan:
+class AddressPlan:
     ip_version: int
 
     def address(self, net: int, host: int) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from mpproxy.cli.starter import new_key
 from mpproxy.lab.testbed.addresses import ROUTER_HOST
 from mpproxy.lab.testbed.internet_addresses import DOMAIN, SITES, TREE, address_of
-from mpproxy.lab.testbed.namespaces import MODULE, Daemon, require
+from mpproxy.lab.testbed.namespaces import MODULE, BackgroundProcess, require
 from mpproxy.lab.testbed.network import cable, launch, marked_namespace
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.system.atomic_write import create
@@ -32,7 +32,7 @@ class Internet:
         for name in TREE:
             self._connect(name)
         log, command = self.folder / "origin.log", (*MODULE, "mpproxy.lab.actors.logging_origin")
-        self._origin = Daemon(self.machines["origin"], log, *command).wait_for("ready")
+        self._origin = BackgroundProcess(self.machines["origin"], log, *command).wait_for("ready")
 
     def _connect(self, name: str) -> None:
         parent, below = TREE[name][0], self.machines[name]
@@ -50,7 +50,7 @@ class Internet:
         tls = {"listen": "0.0.0.0:443", "certificates": [self._certificate]}
         return {"listen": "0.0.0.0:80", "tls": tls}
 
-    def start_mbox(self, name: str, **settings: Any) -> Daemon:
+    def start_mbox(self, name: str, **settings: Any) -> BackgroundProcess:
         sites = [
             {
                 "host": host,
@@ -82,7 +82,7 @@ class Internet:
     @contextmanager
     def eavesdropping(self) -> Iterator[None]:
         command, log = (*_THIEF, str(self.folder), "listen"), self.folder / "thief.log"
-        thief = Daemon(self.machines["thief"], log, *command, stdin=subprocess.PIPE)
+        thief = BackgroundProcess(self.machines["thief"], log, *command, stdin=subprocess.PIPE)
         thief.wait_for("ready")
         yield
         thief.process.communicate(timeout=10)

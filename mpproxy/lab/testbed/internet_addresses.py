@@ -5,7 +5,7 @@ client --+-- core --+-- thief --+-- mbox a
 origin --+          +-- mbox c
 """
 
-from mpproxy.lab.testbed.addresses import Plan
+from mpproxy.lab.testbed.addresses import AddressPlan
 
 #: Each machine but the core, with the one above it and the network between the two.
 TREE = {
@@ -23,4 +23,4 @@ DOMAIN = "lab.test"  # Each machine has its name under it.
 
 
 def address_of(machine: str, host: int = 1) -> str:
-    return Plan(4).address(TREE[machine][1], host)
+    return AddressPlan(4).address(TREE[machine][1], host)

@@ -10,10 +10,10 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from mpproxy.cli.starter import new_key
-from mpproxy.config.listeners import claim
 from mpproxy.lab.testbed.addresses import SITE
-from mpproxy.lab.testbed.namespaces import MODULE, Daemon, Place, require, wait_until
+from mpproxy.lab.testbed.namespaces import MODULE, BackgroundProcess, Place, require, wait_until
 from mpproxy.system.atomic_write import create
+from mpproxy.system.sockets import try_lock
 
 LOOPBACK = "127.0.0.1"
 _MOST_PROMISED = 64
@@ -76,14 +76,14 @@ def free_port() -> int:
     while True:
         with socket.socket() as sock, suppress(OSError):
             sock.bind((LOOPBACK, port := 10_000 + secrets.randbelow(22_000)))
-            if lock := claim(f"lab/{port}"):  # Or another run might be given it too.
+            if lock := try_lock(f"lab/{port}"):  # Or another run might be given it too.
                 _promised.append(lock)
                 if len(_promised) > _MOST_PROMISED:
                     _promised.pop(0).close()
                 return port
 
 
-class Server(Daemon):
+class Server(BackgroundProcess):
     """A daemon that is listening on `port`."""
 
     def __init__(self, where: Place, log: Path, port: int, *command: str, **options: Any) -> None:

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.parts import Context, Contexts
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.cli.starter import new_key
 from mpproxy.config.schema.mctls import mbox_identity
 from mpproxy.config.values import read_secret
@@ -26,7 +26,7 @@ USUAL = {
 }
 
 
-class ThreeParties(Loopback):
+class MctlsTestbed(Loopback):
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack)
         self.ca_file, self.cert_file, self.key_file = write_certificate(self.folder, [SITE])
@@ -42,9 +42,9 @@ class ThreeParties(Loopback):
         name: str = "policy.json",
         lifetime_s: int = 30 * 86400,
         mbox_key: bytes | None = None,
-    ) -> Policy:
+    ) -> ContextPolicy:
         expiry_s, keys = int(time.time()) + lifetime_s, (mbox_key or self.mbox_key,)
-        policy = Policy(SITE, expiry_s, keys, request, response or {}).signed(
+        policy = ContextPolicy(SITE, expiry_s, keys, request, response or {}).signed(
             load_pem_private_key(self.key_file.read_bytes(), None),
             x509.load_pem_x509_certificates(self.cert_file.read_bytes()),
         )

@@ -121,7 +121,7 @@ class Namespace(Place):
         self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
 
 
-class Daemon:
+class BackgroundProcess:
     """A process with its log in a file."""
 
     def __init__(self, where: Place, log: Path, *command: str, **options: Any) -> None:
@@ -139,7 +139,7 @@ class Daemon:
         pid = self.process.pid
         return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 
-    def wait_for(self, text: str, timeout_s: float = 20) -> "Daemon":
+    def wait_for(self, text: str, timeout_s: float = 20) -> "BackgroundProcess":
         what = f'"{text}" from the {self._log.stem}'
         wait_until(lambda: text in self.log or self.process.poll() is not None, what, timeout_s)
         if text not in self.log:

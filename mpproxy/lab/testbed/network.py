@@ -28,9 +28,9 @@ from mpproxy.lab.testbed.addresses import (
     SIDE_NET,
     SITE,
     VICTIM_NET,
-    Plan,
+    AddressPlan,
 )
-from mpproxy.lab.testbed.namespaces import MODULE, Daemon, Namespace, Place, require
+from mpproxy.lab.testbed.namespaces import MODULE, BackgroundProcess, Namespace, Place, require
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.system.atomic_write import create
 
@@ -54,7 +54,7 @@ class Testbed:
         require({"iptables": "iptables"})
         self.network, self._stack = network, stack
         self._numbers = itertools.count()
-        self.plan = Plan(network.ip_version)
+        self.plan = AddressPlan(network.ip_version)
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
         for name in ("mbox.key", "site.key"):
             create(self.folder / name, new_key(), 0o600)
@@ -98,18 +98,22 @@ class Testbed:
         tbf = f"tbf rate {rate_bit}bit burst {burst_bytes} limit {queue_bytes}"
         self.router.shell(f"tc qdisc replace dev {device} root {tbf}")
 
-    def daemon(self, where: Namespace, name: str, *arguments: str, **options: Any) -> Daemon:
+    def daemon(
+        self, where: Namespace, name: str, *arguments: str, **options: Any
+    ) -> BackgroundProcess:
         """Runs one of this package's modules."""
         log = self.folder / f"{name}.{next(self._numbers)}.log"
-        return Daemon(where, log, *MODULE, f"mpproxy.lab.actors.{name}", *arguments, **options)
+        return BackgroundProcess(
+            where, log, *MODULE, f"mpproxy.lab.actors.{name}", *arguments, **options
+        )
 
-    def start_origin(self) -> Daemon:
+    def start_origin(self) -> BackgroundProcess:
         version = str(self.network.ip_version)
         return self.daemon(
             self.victim, "counting_origin", version, stdout=subprocess.PIPE
         ).wait_for("ready")
 
-    def start_mbox(self, site: dict[str, Any] | None = None, **settings: Any) -> Daemon:
+    def start_mbox(self, site: dict[str, Any] | None = None, **settings: Any) -> BackgroundProcess:
         origin = f"http://{Endpoint(self.plan.victim, ORIGIN_PORT)}"
         usual = {
             "listen": [str(Endpoint(self.plan.front, MBOX_PORT))],
@@ -130,13 +134,13 @@ class Testbed:
         require({"curl": "curl"})
         return self.mbox.run("curl", "-sSfg", "--noproxy", "*", *options, f"{ADMIN}/{path}")
 
-    def start_chm(self, **settings: Any) -> Daemon:
+    def start_chm(self, **settings: Any) -> BackgroundProcess:
         protect = [f"tcp/{ORIGIN_PORT}", f"udp/{ORIGIN_PORT}"]
         usual = {"key_file": "site.key", "mboxes": [self.plan.mbox], "protect": protect}
         settings.setdefault("engine", self.network.engine)
         return self._start(self.victim, "chm", usual | settings)
 
-    def start_filter(self, **settings: Any) -> Daemon:
+    def start_filter(self, **settings: Any) -> BackgroundProcess:
         create(self.folder / "filter.key", self.keys.filter.key.hex(), 0o600)
         usual = {"key_file": "filter.key", "chm": self.plan.victim}
         return self._start(self.router, "filter", usual | settings)
@@ -174,7 +178,7 @@ class Testbed:
         side.ip(self._add(SIDE_NET, 1, "to-router"), self._route(self._everywhere, SIDE_NET))
         return side
 
-    def _start(self, where: Namespace, role: str, settings: dict[str, Any]) -> Daemon:
+    def _start(self, where: Namespace, role: str, settings: dict[str, Any]) -> BackgroundProcess:
         name = role if self.address == self.plan.mbox else f"{role}.{next(self._numbers)}"
         daemon = launch(where, role, self.folder / f"{name}.yaml", settings, self.wrapper)
         return daemon.wait_for(f"{role} ready")
@@ -229,10 +233,10 @@ def marked_namespace(stack: ExitStack, sibling: Namespace | None) -> Namespace:
 
 def launch(
     where: Place, role: str, path: Path, settings: dict[str, Any], wrapper: Sequence[str] = ()
-) -> Daemon:
+) -> BackgroundProcess:
     """Runs `mpproxy ROLE` from a file of these settings."""
     YAML().dump(settings, path)
-    return Daemon(
+    return BackgroundProcess(
         where, path.with_suffix(".log"), *wrapper, *MODULE, "mpproxy", role, "-c", str(path)
     )
 

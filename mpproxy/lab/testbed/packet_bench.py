@@ -21,7 +21,7 @@ from mpproxy.lab.testbed.addresses import (
     SIDE_NET,
     SITE,
 )
-from mpproxy.lab.testbed.namespaces import Daemon, LabError, Namespace, wait_until
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Namespace, wait_until
 from mpproxy.lab.testbed.network import Network, Testbed
 
 USUAL, MOST = 100_000, 1_000_000  # Senders.
@@ -81,7 +81,7 @@ class Bench:
         self.bed.router.ip("link set to-mbox xdpdrv off")
 
     @contextmanager
-    def mbox(self, engine: str) -> Iterator[Daemon]:
+    def mbox(self, engine: str) -> Iterator[BackgroundProcess]:
         bed, plan = self.bed, self.bed.plan
         # Its senders are listed too, so that NFQUEUE's set of proved sources has them at once.
         listed = [plan.client(0), f"{FIRST_OF_MANY}/10"]
@@ -138,13 +138,13 @@ class Bench:
         return float(json.loads(result)["end"]["sum_received"]["bits_per_second"]) / 8 / MBIT
 
 
-def order(mbox: Daemon, senders: int, capacity: int) -> float:
+def order(mbox: BackgroundProcess, senders: int, capacity: int) -> float:
     """See `crowded_mbox`."""
     begin(mbox, senders, capacity)
     return float(_answer(mbox))
 
 
-def _answer(daemon: Daemon) -> str:
+def _answer(daemon: BackgroundProcess) -> str:
     assert daemon.process.stdout
     if not (line := daemon.process.stdout.readline()):
         daemon.process.wait()

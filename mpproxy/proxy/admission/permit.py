@@ -2,14 +2,14 @@
 
 import math
 
-from mpproxy.core.requests.admission import Ticket
+from mpproxy.core.requests.admission import QueuedRequest
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED
-from mpproxy.core.requests.usage import Account
+from mpproxy.core.requests.usage import SenderUsage
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import CONTINUE
-from mpproxy.net.connection import Broken, Stream
-from mpproxy.proxy.admission.queue import Policing
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed
+from mpproxy.proxy.admission.queue import SiteQueue
 
 SMALL_BODY_BYTES = 64 * 1024
 _GATHER_S = 0.25
@@ -19,7 +19,7 @@ _LEAST_RATE = 2000  # Bytes a second.
 _FAILURES = (502, 503, 504)
 
 
-class Turn:
+class Permit:
     """Where requests are not policed: there is nothing to count."""
 
     __slots__ = ()
@@ -39,28 +39,48 @@ class Turn:
         """Zero if the origin's time says nothing of the origin."""
 
 
-UNPOLICED = Turn()
+UNPOLICED = Permit()
 
 
-class PolicedTurn(Ticket, Turn):
-    __slots__ = ("_body", "_is_stream", "_opened_at", "_policing", "_request", "_stream", "waived")
+class PolicedPermit(QueuedRequest, Permit):
+    __slots__ = (
+        "_body",
+        "_connection",
+        "_is_stream",
+        "_opened_at",
+        "_request",
+        "_site_queue",
+        "waived",
+    )
 
     def __init__(
-        self, policing: Policing, account: Account, stream: Stream, request: Request, body: Body
+        self,
+        site_queue: SiteQueue,
+        usage: SenderUsage,
+        connection: BufferedConnection,
+        request: Request,
+        body: Body,
     ) -> None:
-        Ticket.__init__(self, account, policing.kinds.of(request.method, request.target))
-        self._policing, self._stream, self._request, self._body = policing, stream, request, body
+        QueuedRequest.__init__(
+            self, usage, site_queue.classifier.of(request.method, request.target)
+        )
+        self._site_queue, self._connection, self._request, self._body = (
+            site_queue,
+            connection,
+            request,
+            body,
+        )
         self._is_stream = False
         self.waived = ""  # In a dry run, the refusal that it would have met.
 
     @property
     def is_overloaded(self) -> bool:
-        return bool(self._policing.queue.orders.overloaded)
+        return bool(self._site_queue.queue.limits.overloaded)
 
     async def gather(self, silence_s: float) -> None:
         """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
-        streams, now = self._policing.streams, self._stream.loop.time()
-        is_eager = streams.count(self.account.who.sender) < _EAGER_STREAMS
+        streams, now = self._site_queue.streams, self._connection.loop.time()
+        is_eager = streams.count(self.usage.sender.identity) < _EAGER_STREAMS
         must_wait = 0 < self._request.length <= SMALL_BODY_BYTES
         must_wait |= streams.was_pinned(now) or not is_eager
         if "Expect" in self._request.headers:
@@ -74,45 +94,48 @@ class PolicedTurn(Ticket, Turn):
     def _ask_for_the_body(self) -> None:
         request = self._request
         request.fields = tuple(field for field in request.fields if field[0].lower() != b"expect")
-        if request.modern and not self._stream.buffer:
-            self._stream.write(CONTINUE)
+        if request.is_http11 and not self._connection.buffer:
+            self._connection.write(CONTINUE)
 
     async def wait(self) -> bool:
         """Whether it is admitted."""
-        if self._policing.is_dry:
-            if self._policing.queue.wave_through(self, self._stream.loop.time()):
+        if self._site_queue.is_dry:
+            if self._site_queue.queue.admit_dry_run(self, self._connection.loop.time()):
                 self.waived = "over_share"
             return True
-        stream, held_bytes = self._stream, 3 * self._request.head_bytes + self._body.taken_bytes
-        if not await self._policing.wait(self, held_bytes):  # A head is held in three forms.
+        connection, held_bytes = (
+            self._connection,
+            3 * self._request.head_bytes + self._body.taken_bytes,
+        )
+        if not await self._site_queue.wait(self, held_bytes):  # A head is held in three forms.
             return False
-        if stream.lost or (stream.at_eof and self.began - self.since > _GAVE_UP_S):
-            raise Broken(stream)
+        if connection.lost or (connection.at_eof and self.began - self.since > _GAVE_UP_S):
+            raise ConnectionFailed(connection)
         return True
 
     def _has_room_for_a_stream(self) -> bool:
-        streams = self._policing.streams
+        streams = self._site_queue.streams
         is_heavy = self.is_overloaded and not self.is_light
-        allowance = streams.allowance(self._stream.loop.time(), is_heavy=is_heavy)
-        return streams.count(self.account.who.sender) < allowance
+        allowance = streams.allowance(self._connection.loop.time(), is_heavy=is_heavy)
+        return streams.count(self.usage.sender.identity) < allowance
 
     def uploaded(self) -> None:
         if not self.began:
-            self._policing.queue.resume(self, self._stream.loop.time())
+            self._site_queue.queue.resume(self, self._connection.loop.time())
 
     def becomes_stream(self, *, by_choice: bool, state: int | None = ANSWERED) -> bool:
         streams, sender, now = (
-            self._policing.streams,
-            self.account.who.sender,
-            self._stream.loop.time(),
+            self._site_queue.streams,
+            self.usage.sender.identity,
+            self._connection.loop.time(),
         )
         if self.began:
-            self._policing.queue.end(self, now, state)
+            self._site_queue.queue.end(self, now, state)
         if not self._is_stream:
             if not (
                 self._has_room_for_a_stream() if by_choice else streams.count(sender) < streams.most
             ):
-                if not self._policing.is_dry:
+                if not self._site_queue.is_dry:
                     return False
                 self.waived = "sender_streams"
             self._is_stream, self._opened_at = True, now
@@ -122,17 +145,17 @@ class PolicedTurn(Ticket, Turn):
     def end(self, status: int) -> None:
         if self.began:
             state = FAILED if status in _FAILURES else ANSWERED if status else None
-            self._policing.queue.end(self, self._stream.loop.time(), state)
+            self._site_queue.queue.end(self, self._connection.loop.time(), state)
         if self._is_stream:
-            self._policing.streams.discard(self)
+            self._site_queue.streams.discard(self)
 
     def may_pin_a_worker(self) -> bool:
         return not self._request.upgrade  # A server that takes upgrades is built for waiting.
 
-    def dribbles(self, now: float) -> bool:
+    def is_below_min_rate(self, now: float) -> bool:
         return not self._body.done and self._body.taken_bytes < _LEAST_RATE * (
             now - self._opened_at - 1
         )
 
     def cut(self) -> None:
-        self._stream.reset()
+        self._connection.reset()

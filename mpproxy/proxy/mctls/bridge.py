@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 from mpproxy.auth.mctls import frames, parts
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Kind
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.frames import FrameKind
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.mctls.session import Head, Piece, Session
+from mpproxy.http.fields import CHUNKS
 from mpproxy.http.h1_body import Dechunker
 from mpproxy.http.h1_parser import CHUNKED, HEAD_END, parse_response
 from mpproxy.net.tls import TlsSession
 from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
-from mpproxy.proxy.upstream.header_rewriter import CHUNKS
 
 
 class Bridge:
@@ -24,10 +24,10 @@ class Bridge:
         hop: TlsSession,
         session: Session,
         arrived: bytes,
-        policies: Callable[[], list[Policy]],
-        complain: Callable[[ContextError], None],
+        policies: Callable[[], list[ContextPolicy]],
+        log_throttled: Callable[[ContextError], None],
     ) -> None:
-        self._hop, self._session, self._complain = hop, session, complain
+        self._hop, self._session, self._complain = hop, session, log_throttled
         self._arrived, self._alert, self._policies = arrived, b"", policies
         self._incoming: BodyText | None = None
         self._method = ""  # Of the request that is owed a response.
@@ -92,9 +92,9 @@ class Bridge:
             raise ssl.SSLError(error.cause) from None
         return self._hop.encrypt(b"".join(sealed)) if any(sealed) else b""
 
-    def farewell(self) -> bytes:
+    def close_notify(self) -> bytes:
         end = self._session.send_body(b"", is_last=True) if self._is_switched else b""
-        return (self._hop.encrypt(end) if end else b"") + self._hop.farewell()
+        return (self._hop.encrypt(end) if end else b"") + self._hop.close_notify()
 
     def _spell(self, event: Head | Piece) -> bytes:
         if isinstance(event, Piece):
@@ -107,7 +107,7 @@ class Bridge:
             raise ContextError("malformed", "a request came before the last was answered")
         method, is_chunked = event.get(parts.METHOD), False
         self._method = method.decode()
-        if event.kind is Kind.HEAD:
+        if event.kind is FrameKind.HEAD:
             self._incoming = BodyText(is_chunked := not event.get(parts.LENGTH))
         start = b"%b %b HTTP/1.1\r\n" % (method, event.get(parts.PATH))
         return start + head_lines(event) + CHUNKS * is_chunked + b"\r\n"
@@ -118,15 +118,15 @@ class Bridge:
         response = parse_response(self._written[: match.end()], self._method)
         self._written = self._written[match.end() :]
         if response.status == 101:
-            kind, self._is_switched, self._incoming = Kind.SWITCH, True, BodyText(False)
+            kind, self._is_switched, self._incoming = FrameKind.SWITCH, True, BodyText(False)
         elif response.status < 200:
             return b""
         else:
-            kind = Kind.HEAD if response.length else Kind.WHOLE
+            kind = FrameKind.HEAD if response.length else FrameKind.WHOLE
         fields = [(parts.STATUS, b"%d" % response.status), (parts.REASON, response.reason)]
         fields += [f for f in response.fields if parts.fold(f[0]) != b"transfer-encoding"]
         self._left, self._dechunker = response.length, Dechunker()
-        if kind is Kind.WHOLE:
+        if kind is FrameKind.WHOLE:
             self._left, self._method = None, ""
         return b"".join(self._session.send_head(Head(kind, fields)))
 

@@ -5,32 +5,34 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from mpproxy.auth.mctls.frames import ALPN_CLIENT, ALPN_HOP, ALPN_INNER, Frame, Kind
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.frames import ALPN_CLIENT, ALPN_HOP, ALPN_INNER, Frame, FrameKind
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.mctls import listed_identity, read_policy_for
 from mpproxy.config.schema.site import Site
 from mpproxy.pki import pinning
 from mpproxy.pki.certificates import load_certificate, origin_context
-from mpproxy.system.watched_file import Watched
+from mpproxy.system.watched_file import WatchedFile
 
 
-class MiddleCredentials(NamedTuple):
-    policy: Policy
+class MiddleboxCredentials(NamedTuple):
+    policy: ContextPolicy
     shown: bytes  # The same, as a frame.
     to_clients: ssl.SSLContext
     to_victim: ssl.SSLContext
 
 
-class EndCredentials(NamedTuple):
-    policies: list[Policy]
+class EndpointCredentials(NamedTuple):
+    policies: list[ContextPolicy]
     to_mboxes: ssl.SSLContext
     to_clients: ssl.SSLContext
 
 
 def watch_credentials(
     config: MboxConfig,
-) -> tuple[dict[int, Watched[MiddleCredentials]], dict[int, Watched[EndCredentials]]]:
+) -> tuple[
+    dict[int, WatchedFile[MiddleboxCredentials]], dict[int, WatchedFile[EndpointCredentials]]
+]:
     """By the site's number: where we are the mbox, and where the victim's end."""
     middles, ends = {}, {}
     for number, site in config.numbered.items():
@@ -38,14 +40,14 @@ def watch_credentials(
             continue
         if settings.victim:
             read = partial(_at_mbox, site, config.secrets)
-            middles[number] = Watched(read, settings.policy_files[0])
+            middles[number] = WatchedFile(read, settings.policy_files[0])
         elif config.tls and (files := config.tls.files_for(site.host)):
             paths = files.cert_file, files.key_file, *settings.policy_files
-            ends[number] = Watched(partial(_at_victim, site), *paths)
+            ends[number] = WatchedFile(partial(_at_victim, site), *paths)
     return middles, ends
 
 
-def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleCredentials:
+def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleboxCredentials:
     identity = listed_identity(policy := read_policy_for(site.host, policy_file), secrets)
     to_clients = pinning.modern_context(is_server=True, protocol=ALPN_CLIENT)
     to_victim = origin_context(site.origin_tls.ca_file)
@@ -53,14 +55,16 @@ def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleCrede
     to_victim.set_alpn_protocols([ALPN_HOP])
     for context in (to_clients, to_victim):
         pinning.show(context, identity)
-    shown = Frame(Kind.POLICY, policy.encode()).encode()
-    return MiddleCredentials(policy, shown, to_clients, to_victim)
+    shown = Frame(FrameKind.POLICY, policy.encode()).encode()
+    return MiddleboxCredentials(policy, shown, to_clients, to_victim)
 
 
-def _at_victim(site: Site, cert_file: Path, key_file: Path, *policy_files: Path) -> EndCredentials:
+def _at_victim(
+    site: Site, cert_file: Path, key_file: Path, *policy_files: Path
+) -> EndpointCredentials:
     policies = [read_policy_for(site.host, path) for path in policy_files]
     contexts = [pinning.modern_context(is_server=True, protocol=p) for p in (ALPN_HOP, ALPN_INNER)]
     for context in contexts:
         load_certificate(cert_file, key_file, context)
     pinning.pin(contexts[0], {key for policy in policies for key in policy.mboxes})
-    return EndCredentials(policies, *contexts)
+    return EndpointCredentials(policies, *contexts)

@@ -5,144 +5,155 @@ import time
 from collections.abc import Iterable
 
 from mpproxy.auth.mctls import frames, parts
-from mpproxy.auth.mctls.admission import STEPS, Answer, Knock
+from mpproxy.auth.mctls.admission import STEPS, AdmissionRequest, AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import Field, Part
-from mpproxy.gate.gate import Pass
-from mpproxy.http.client_address import Client
+from mpproxy.gate.gate import Allow
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_body import NO_BODY
-from mpproxy.http.h1_connection import Connection
+from mpproxy.http.h1_connection import H1Connection
 from mpproxy.http.h1_parser import CHUNKED, BadHead, Request, parse_request
-from mpproxy.http.replies import Reply, page
-from mpproxy.http.virtual_hosts import Visit
-from mpproxy.net.connection import Broken, TimedOut
-from mpproxy.proxy.admission.permit import Turn
-from mpproxy.proxy.mctls.credentials import MiddleCredentials
-from mpproxy.proxy.mctls.encrypted_exchange import SealedLeg
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.virtual_hosts import HostMatch
+from mpproxy.net.connection import ConnectionFailed, TimedOut
+from mpproxy.proxy.admission.permit import Permit
+from mpproxy.proxy.mctls.credentials import MiddleboxCredentials
+from mpproxy.proxy.mctls.encrypted_exchange import EncryptedExchange
 from mpproxy.proxy.mctls.framed import FramedBody, read_frame
 from mpproxy.proxy.mctls.upstream import reach
-from mpproxy.proxy.pipeline import in_turn
+from mpproxy.proxy.pipeline import with_permit
 from mpproxy.proxy.sites import Front
 from mpproxy.proxy.upstream.pool import Upstream
 
-_MOST_KNOCKS = 24  # A browser's 20 redirects, and some trades.
+_MOST_ADMISSION_REQUESTS = 24  # A browser's 20 redirects, and some trades.
 _PARTING_S = 2.0
 _OF_USE = parts.HOST, parts.PSEUDONYM, b"user-agent"
 _LOCATION = re.compile(rb"^Location: (.*)\r$", re.MULTILINE)
-_GO = Frame(Kind.GO).encode()
+_GO = Frame(FrameKind.GO).encode()
 
 
-class Middle:
+class MiddleboxSession:
     def __init__(
-        self, front: Front, visit: Visit, stream: Connection, client: Client, own: MiddleCredentials
+        self,
+        front: Front,
+        vhost: HostMatch,
+        connection: H1Connection,
+        client: ClientInfo,
+        own: MiddleboxCredentials,
     ) -> None:
-        self._front, self._visit, self._stream, self._client = front, visit, stream, client
-        self._site, self._own, self._loop = front.middles[visit.number], own, stream.loop
+        self._front, self._vhost, self._connection, self._client = front, vhost, connection, client
+        self._site, self._own, self._loop = front.middles[vhost.number], own, connection.loop
         self._upstream: Upstream | None = None
 
     async def run(self, deadline: float) -> None:
-        stream = self._stream
+        connection = self._connection
         try:
-            stream.write(self._own.shown)
+            connection.write(self._own.shown)
             if await self._admit(deadline) and (upstream := self._upstream):
                 await self._finish_handshake(upstream)
                 while await self._exchange(upstream) and not self._front.draining:
-                    await stream.drain(self._front.body_s)
-                    stream.is_idle = True
+                    await connection.drain(self._front.body_s)
+                    connection.is_idle = True
         except ContextError as error:
             self._front.access_log.record(self._client, 400, "bad_request")
-            stream.write(Frame(Kind.ALERT, error.cause.encode()).encode())
-        except Broken as failure:
-            if failure.stream is stream and not isinstance(failure, TimedOut):
+            connection.write(Frame(FrameKind.ALERT, error.cause.encode()).encode())
+        except ConnectionFailed as failure:
+            if failure.connection is connection and not isinstance(failure, TimedOut):
                 raise
         finally:
             if self._upstream and not self._upstream.transport.is_closing():
                 self._upstream.close(_PARTING_S)
-        await stream.linger(self._loop.time() + _PARTING_S)
+        await connection.linger(self._loop.time() + _PARTING_S)
 
     async def _admit(self, deadline: float) -> bool:
         """Until it is true, the victim has heard nothing."""
-        for _ in range(_MOST_KNOCKS):
-            frame = await self._read(deadline, Kind.KNOCK, most_bytes=frames.MOST_EARLY_BYTES)
-            knock, began = Knock.read(frame.payload), self._loop.time()
-            bearer = knock.credential and b"Bearer " + knock.credential
+        for _ in range(_MOST_ADMISSION_REQUESTS):
+            frame = await self._read(deadline, FrameKind.KNOCK, most_bytes=frames.MOST_EARLY_BYTES)
+            admission, began = AdmissionRequest.read(frame.payload), self._loop.time()
+            bearer = admission.credential and b"Bearer " + admission.credential
             fields = {
-                parts.HOST: knock.host,
-                parts.PSEUDONYM: knock.pseudonym,
+                parts.HOST: admission.host,
+                parts.PSEUDONYM: admission.pseudonym,
                 b"authorization": bearer,
             }
-            request = _request(knock.path, (field for field in fields.items() if field[1]))
+            request = _request(admission.path, (field for field in fields.items() if field[1]))
             verdict = await self._judge(request)
-            if isinstance(verdict, Pass) and knock.hello:
-                self._stream.is_idle, request.target = False, STEPS + b"open"
-                opening = _Opening(self, knock, verdict)
-                reply = await in_turn(self._site, opening, self._stream, request, NO_BODY, verdict)
+            if isinstance(verdict, Allow) and admission.hello:
+                self._connection.is_idle, request.target = False, STEPS + b"open"
+                opening = _Opening(self, admission, verdict)
+                reply = await with_permit(
+                    self._site, opening, self._connection, request, NO_BODY, verdict
+                )
                 return not self._answer(reply, request, began, 0, "opened")
-            if knock.credential and (isinstance(verdict, Pass) or verdict.reason == "redirect"):
-                verdict = page("bad_credential")  # The site trades none.
-            reply = page("bad_request") if isinstance(verdict, Pass) else verdict
+            if admission.credential and (
+                isinstance(verdict, Allow) or verdict.reason == "redirect"
+            ):
+                verdict = error_response("bad_credential")  # The site trades none.
+            reply = error_response("bad_request") if isinstance(verdict, Allow) else verdict
             self._answer(reply, request, began)
             if reply.status >= 400:
                 break
         return False
 
-    async def open(self, knock: Knock, leave: Pass) -> Reply | None:
-        route, tls = self._site.route, (self._own.to_victim, self._visit.site.host)
-        if not (upstream := await reach(route, leave.who, self._client, tls)):
-            return page("origin_down")
-        self._upstream, opening = upstream, frames.pack(knock.session_id, knock.hello)
+    async def open(self, admission: AdmissionRequest, decision: Allow) -> Reply | None:
+        route, tls = self._site.route, (self._own.to_victim, self._vhost.site.host)
+        if not (upstream := await reach(route, decision.sender, self._client, tls)):
+            return error_response("origin_down")
+        self._upstream, opening = upstream, frames.pack(admission.session_id, admission.hello)
         try:
-            await upstream.send(Frame(Kind.OPEN, opening).encode(), route.connect_s)
+            await upstream.send(Frame(FrameKind.OPEN, opening).encode(), route.connect_s)
             frame = await read_frame(upstream, self._loop.time() + route.connect_s)
-        except (Broken, ContextError) as failure:
+        except (ConnectionFailed, ContextError) as failure:
             remedy = "see its log: it may not honour a policy with this mbox's key"
-            site, cause = self._visit.site.host, str(failure)
-            self._front.complain(
+            site, cause = self._vhost.site.host, str(failure)
+            self._front.log_throttled(
                 "the victim's end refuses us", site=site, cause=cause, remedy=remedy
             )
-            return page("origin_down")
-        self._stream.write(frame.encode())
+            return error_response("origin_down")
+        self._connection.write(frame.encode())
         return None
 
     async def _finish_handshake(self, upstream: Upstream) -> None:
-        deadline, self._stream.is_idle = self._loop.time() + self._front.header_s, True
-        for kind in (Kind.HANDSHAKE, Kind.CONFIRM):
+        deadline, self._connection.is_idle = self._loop.time() + self._front.header_s, True
+        for kind in (FrameKind.HANDSHAKE, FrameKind.CONFIRM):
             frame = await self._read(deadline, kind, most_bytes=frames.MOST_EARLY_BYTES)
             await upstream.send(frame.encode(), self._site.route.connect_s)
 
     async def _exchange(self, upstream: Upstream) -> bool:
         """Whether another may follow."""
-        stream, front = self._stream, self._front
+        connection, front = self._connection, self._front
         idle_until = self._loop.time() + front.idle_s
-        while not stream.buffer:
-            if not await stream.fill(idle_until):
+        while not connection.buffer:
+            if not await connection.fill(idle_until):
                 return False
         deadline = (began := self._loop.time()) + front.header_s
         head, seen = await self._read_visible(deadline)
         if upstream.at_eof:
-            stream.write(upstream.buffer)  # It may say why.
+            connection.write(upstream.buffer)  # It may say why.
             return False
         request = _request(b"/", (field for field in seen if field[0] in _OF_USE))
-        if isinstance(leave := await self._judge(request), Reply):
-            return not self._answer(leave, request, began)
-        stream.write(_GO)
-        sealed = await self._read(deadline, Kind.HEAD, Kind.WHOLE, held_bytes=len(head))
-        stream.is_idle, line = False, dict(seen)
+        if isinstance(decision := await self._judge(request), Reply):
+            return not self._answer(decision, request, began)
+        connection.write(_GO)
+        sealed = await self._read(deadline, FrameKind.HEAD, FrameKind.WHOLE, held_bytes=len(head))
+        connection.is_idle, line = False, dict(seen)
         request.method = line.get(parts.METHOD, b"-").decode()
         request.target = line.get(parts.PATH, b"-")
-        request.length = CHUNKED if sealed.kind is Kind.HEAD else 0
+        request.length = CHUNKED if sealed.kind is FrameKind.HEAD else 0
         request.head_bytes = len(head := head + sealed.encode())
-        body = FramedBody(stream, is_there=bool(request.length))
-        leg = SealedLeg(stream, upstream, request, head, body, leave, self._site.route)
+        body = FramedBody(connection, is_there=bool(request.length))
+        leg = EncryptedExchange(
+            connection, upstream, request, head, body, decision, self._site.route
+        )
         del head, seen, sealed, line
         try:
-            reply = await in_turn(self._site, leg, stream, request, body, leave)
-        except Broken:
-            front.access_log.record(self._client, 0, "cut_short", request, self._visit, began)
+            reply = await with_permit(self._site, leg, connection, request, body, decision)
+        except ConnectionFailed:
+            front.access_log.record(self._client, 0, "cut_short", request, self._vhost, began)
             raise
-        if leave.waived:
-            front.access_log.would(self._client, self._visit, leave.waived)
+        if decision.waived:
+            front.access_log.would(self._client, self._vhost, decision.waived)
         return not self._answer(reply, request, began, leg.visible_status) and leg.can_go_on
 
     async def _read_visible(self, deadline: float) -> tuple[bytes, list[Field]]:
@@ -152,7 +163,7 @@ class Middle:
         for name in parts.in_heads(policy.request):
             room_bytes = max(self._front.header_bytes - len(head), 0)
             frame = await self._read(
-                deadline, Kind.PART, most_bytes=room_bytes, held_bytes=len(head)
+                deadline, FrameKind.PART, most_bytes=room_bytes, held_bytes=len(head)
             )
             part = Part.read(frame.payload, name, policy.request)
             if name == parts.FORWARDED_FOR and part.context is parts.Context.WRITE:
@@ -165,27 +176,27 @@ class Middle:
     async def _read(
         self,
         deadline: float,
-        *kinds: Kind,
+        *classifier: FrameKind,
         most_bytes: int = frames.MOST_BYTES,
         held_bytes: int = 0,
     ) -> Frame:
-        frame = await read_frame(self._stream, deadline, most_bytes, held_bytes)
-        if frame.kind is Kind.ALERT and self._upstream:
+        frame = await read_frame(self._connection, deadline, most_bytes, held_bytes)
+        if frame.kind is FrameKind.ALERT and self._upstream:
             self._upstream.write(frame.encode())
-            raise Broken(self._upstream)
-        if frame.kind not in kinds:
+            raise ConnectionFailed(self._upstream)
+        if frame.kind not in classifier:
             raise ContextError("malformed", f"a {frame.kind.name} frame is out of place")
         return frame
 
-    async def _judge(self, request: Request) -> Pass | Reply:
-        visit = self._front.names.visit(request.authority)
-        if not visit or visit.number != self._visit.number or not visit.site.victim_ends:
-            return page("unknown_host")
-        site = self._site = self._front.middles[visit.number]  # It may have been reloaded.
-        verdict = site.gate.judge(request, visit, self._client, int(time.time()))
-        who = site.gate.address_of(verdict, self._client) if isinstance(verdict, Pass) else None
-        if who and site.enrols:
-            await self._front.finder.find(visit.number, who)
+    async def _judge(self, request: Request) -> Allow | Reply:
+        vhost = self._front.names.match(request.authority)
+        if not vhost or vhost.number != self._vhost.number or not vhost.site.victim_ends:
+            return error_response("unknown_host")
+        site = self._site = self._front.middles[vhost.number]  # It may have been reloaded.
+        verdict = site.gate.judge(request, vhost, self._client, int(time.time()))
+        sender = site.gate.address_of(verdict, self._client) if isinstance(verdict, Allow) else None
+        if sender and site.enrols:
+            await self._front.row_client.find(vhost.number, sender)
         return verdict
 
     def _answer(
@@ -197,13 +208,13 @@ class Middle:
         outcome: str = "relayed",
     ) -> Reply | None:
         """Sends it if there is one, and logs the exchange either way."""
-        self._front.note_trouble(self._visit, reply, status)
+        self._front.note_trouble(self._vhost, reply, status)
         if reply:
             status, outcome = reply.status, reply.reason
             location = match[1] if (match := _LOCATION.search(reply.fields)) else b""
             body = reply.body if status == 200 else b""
-            self._stream.write(Answer(status, outcome, location, body).encode())
-        self._front.access_log.record(self._client, status, outcome, request, self._visit, began)
+            self._connection.write(AdmissionResponse(status, outcome, location, body).encode())
+        self._front.access_log.record(self._client, status, outcome, request, self._vhost, began)
         return reply
 
 
@@ -212,11 +223,13 @@ class _Opening:
 
     status = 0  # They say nothing of the origin's load.
 
-    def __init__(self, middle: Middle, knock: Knock, leave: Pass) -> None:
-        self._middle, self._knock, self._leave = middle, knock, leave
+    def __init__(
+        self, middle: MiddleboxSession, admission: AdmissionRequest, decision: Allow
+    ) -> None:
+        self._middle, self._admission, self._decision = middle, admission, decision
 
-    async def run(self, turn: Turn) -> Reply | None:
-        return await self._middle.open(self._knock, self._leave)
+    async def run(self, permit: Permit) -> Reply | None:
+        return await self._middle.open(self._admission, self._decision)
 
 
 def _request(path: bytes, fields: Iterable[Field]) -> Request:

@@ -2,30 +2,25 @@
 
 import errno
 
-from mpproxy.gate.gate import Pass
+from mpproxy.gate.gate import Allow
+from mpproxy.http.fields import CHUNKS, CLOSE, UPGRADE, connection_field
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import (
     HEAD_END,
     HIDES_REQUESTS,
     BadHead,
-    Response,
+    ResponseHead,
     encode,
     parse_response,
 )
-from mpproxy.http.replies import Reply, page
-from mpproxy.net.connection import Broken, Garbled, Stream, TimedOut
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.net.splice import splice
-from mpproxy.proxy.admission.permit import Turn
-from mpproxy.proxy.upstream.exchange import Leg, Route, Unanswered
-from mpproxy.proxy.upstream.header_rewriter import (
-    CHUNKS,
-    CLOSE,
-    UPGRADE,
-    Translation,
-    connection_field,
-)
+from mpproxy.proxy.admission.permit import Permit
+from mpproxy.proxy.upstream.exchange import Exchange, Route, Unanswered
+from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
-from mpproxy.proxy.upstream.request_sender import Upload
+from mpproxy.proxy.upstream.request_sender import RequestSender
 
 # Servers close idle connections after 2 s or more. What cannot be repeated must not meet that.
 _SAFELY_IDLE_S = 1.0
@@ -34,108 +29,119 @@ _WITHOUT_BODY = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "DELETE"))
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
 
 
-class Exchange(Leg):
+class H1Exchange(Exchange):
     __slots__ = ("_heads",)
 
     def __init__(
-        self, stream: Stream, body: Body, heads: Translation, leave: Pass, route: Route
+        self,
+        connection: BufferedConnection,
+        body: Body,
+        heads: HeaderRewriter,
+        decision: Allow,
+        route: Route,
     ) -> None:
-        Leg.__init__(self, stream, body, leave, route)
+        Exchange.__init__(self, connection, body, decision, route)
         self._heads = heads
 
-    async def run(self, turn: Turn) -> Reply | None:
-        origins, loop, who = self._route.origins, self._stream.loop, self._leave.who
+    async def run(self, permit: Permit) -> Reply | None:
+        origins, loop, sender = self._route.origins, self._connection.loop, self._decision.sender
         request, reason = self._heads.request, "origin_down"
-        self._turn, self._is_private = turn, self._needs_its_own_connection()
+        self._permit, self._is_private = permit, self._needs_its_own_connection()
         head = self._heads.to_origin(CLOSE if self._is_private and request.length else b"")
-        upload = self._upload = Upload(request, head, self._body, self._turn)
+        request_sender = self._request_sender = RequestSender(
+            request, head, self._body, self._permit
+        )
         del head
         for pool in origins.in_order(loop.time()):
-            idle_s = IDLE_S if upload.is_safe else _SAFELY_IDLE_S
-            if not origins.is_down(pool) and (upstream := pool.reuse(who, idle_s)):
+            idle_s = IDLE_S if request_sender.is_safe else _SAFELY_IDLE_S
+            if not origins.is_down(pool) and (upstream := pool.reuse(sender, idle_s)):
                 try:
-                    return await self._over(upstream, pool.release)
+                    return await self._relay_on(upstream, pool.release)
                 except Unanswered:
-                    if not upload.can_repeat:
+                    if not request_sender.can_repeat:
                         break
             try:
-                upstream = await pool.connect(who, self._route.connect_s)
-            except (OSError, Broken) as error:
+                upstream = await pool.connect(sender, self._route.connect_s)
+            except (OSError, ConnectionFailed) as error:
                 if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
-                    return page("mbox_full")
+                    return error_response("mbox_full")
                 slow = isinstance(error, TimeoutError | TimedOut)
                 reason = "origin_too_slow" if slow else "origin_down"
                 origins.failed(pool, str(error) or "timed out", loop.time())
                 continue
             origins.worked(pool)
             try:
-                return await self._over(upstream, pool.release)
+                return await self._relay_on(upstream, pool.release)
             except Unanswered:  # The request may be what killed it, so it does not count as down.
-                if not upload.can_repeat:
+                if not request_sender.can_repeat:
                     break
-        return page(reason)
+        return error_response(reason)
 
     def _needs_its_own_connection(self) -> bool:
         """Some origins leave a body unread that they did not expect, and take it for the next
         request. NTLM and Negotiate log the connection in, not the request."""
         request = self._heads.request
-        if request.length and (not self._leave.is_proved or request.method in _WITHOUT_BODY):
+        if request.length and (not self._decision.is_proved or request.method in _WITHOUT_BODY):
             return True
         credentials = request.headers.get("Authorization")
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))
 
-    def _take_response(self, upstream: Upstream) -> Response | None:
+    def _take_response(self, upstream: Upstream) -> ResponseHead | None:
         """Interim ones are passed on."""
         request = self._heads.request
         while head := upstream.take_until(HEAD_END, _HEAD_BYTES):
             try:
                 response = parse_response(head, request.method)
             except BadHead:
-                raise Garbled(upstream) from None
-            if response.status == 408 and upstream.reused and self._upload.is_safe:
+                raise ProtocolError(upstream) from None
+            if response.status == 408 and upstream.reused and self._request_sender.is_safe:
                 raise Unanswered  # Some servers say this as they close an idle connection.
             if response.status >= 200 or (response.status == 101 and request.upgrade):
                 upstream.answer_by = 0
                 return response
             if response.status == 101:
-                raise Garbled(upstream)
-            if request.modern:
-                self._stream.write(self._heads.to_client(response, b""))
+                raise ProtocolError(upstream)
+            if request.is_http11:
+                self._connection.write(self._heads.to_client(response, b""))
         if len(upstream.buffer) >= _HEAD_BYTES:
-            raise Garbled(upstream)
+            raise ProtocolError(upstream)
         return None
 
-    def _instead_of(self, response: Response) -> Reply | None:
+    def _override(self, response: ResponseHead) -> Reply | None:
         if response.status == 101:
             hides_requests = HIDES_REQUESTS.search(",".join(response.headers.getall("Upgrade", ())))
             if hides_requests:
-                return page("origin_down")
+                return error_response("origin_down")
         elif response.status >= 300:
-            return page("origin_insists") if self._heads.would_loop(response) else None
-        elif self._leave.unless_upgraded:
-            return self._leave.unless_upgraded
+            return error_response("origin_insists") if self._heads.would_loop(response) else None
+        elif self._decision.unless_upgraded:
+            return self._decision.unless_upgraded
         elif not response.is_event_stream:
             return None
-        return None if self._turn.becomes_stream(by_choice=True) else page("sender_streams")
+        return (
+            None
+            if self._permit.becomes_stream(by_choice=True)
+            else error_response("sender_streams")
+        )
 
-    def _begin(self, upstream: Upstream, response: Response) -> Body | None:
+    def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
         request, length, self.status = self._heads.request, response.length, response.status
-        chunk = length < 0 and request.modern
+        chunk = length < 0 and request.is_http11
         if (length < 0 and not chunk) or not self._body.done:
             request.keep_alive = False
         head = self._heads.to_client(response, connection_field(request) + CHUNKS * chunk)
         if length == len(upstream.buffer):
-            self._stream.write(head + upstream.buffer)
+            self._connection.write(head + upstream.buffer)
             upstream.buffer = b""
             return None
         body = Body(upstream, length, chunk)
-        self._stream.write(head + body.take())
+        self._connection.write(head + body.take())
         return body
 
-    async def _switch(self, upstream: Upstream, response: Response) -> None:
+    async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
         self.status, self._heads.request.keep_alive = response.status, False
         protocol = encode(response.headers.get("Upgrade", ""))
-        self._stream.write(self._heads.to_client(response, UPGRADE % protocol))
-        self._upload.forget()
-        await splice(self._stream, upstream, self._route.stream_s)
+        self._connection.write(self._heads.to_client(response, UPGRADE % protocol))
+        self._request_sender.forget()
+        await splice(self._connection, upstream, self._route.stream_s)
         upstream.close(self._route.response_s)

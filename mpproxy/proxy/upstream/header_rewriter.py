@@ -6,13 +6,10 @@ from multidict import CIMultiDictProxy
 
 from mpproxy.gate.token_carriers import unmarked
 from mpproxy.http import cookies
-from mpproxy.http.client_address import Client
-from mpproxy.http.h1_parser import CHUNKED, Request, Response, encode
-from mpproxy.http.virtual_hosts import Names, Visit
-
-CLOSE = b"Connection: close\r\n"
-CHUNKS = b"Transfer-Encoding: chunked\r\n"
-UPGRADE = b"Connection: Upgrade\r\nUpgrade: %b\r\n"
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.fields import CHUNKS, UPGRADE
+from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead, encode
+from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
 
 # To CGI and its heirs, X_Forwarded_For and X-Forwarded-For are one field.
 _FOLD = bytes.maketrans(f"{ascii_uppercase}_".encode(), f"{ascii_lowercase}-".encode())
@@ -32,13 +29,15 @@ _MAPPED_TO_CLIENT = frozenset(
 )
 
 
-class Translation:
+class HeaderRewriter:
     """The heads of one exchange."""
 
-    __slots__ = ("_names", "_page_origin", "client", "request", "visit")
+    __slots__ = ("_names", "_page_origin", "client", "request", "vhost")
 
-    def __init__(self, names: Names, request: Request, visit: Visit, client: Client) -> None:
-        self.request, self.visit, self.client, self._names = request, visit, client, names
+    def __init__(
+        self, names: VirtualHosts, request: Request, vhost: HostMatch, client: ClientInfo
+    ) -> None:
+        self.request, self.vhost, self.client, self._names = request, vhost, client, names
         self._page_origin = b""
 
     def to_origin(self, own_fields: bytes) -> bytes:
@@ -46,7 +45,7 @@ class Translation:
         dropped, not_theirs = _REPLACED, () if client.trusted else _FOR_PROXIES_TO_SAY
         if "Connection" in request.headers:
             dropped = _with_options(dropped, request.headers)
-        start = request.method.encode(), request.target, self.visit.authority
+        start = request.method.encode(), request.target, self.vhost.authority
         lines = [b"%b %b HTTP/1.1\r\nHost: %b\r\n" % start]
         for name, value in request.fields:
             key = name.translate(_FOLD)
@@ -65,7 +64,7 @@ class Translation:
         lines += b"\r\nX-Forwarded-Proto: ", client.scheme, b"\r\n\r\n"
         return b"".join(lines)
 
-    def to_client(self, response: Response, own_fields: bytes) -> bytes:
+    def to_client(self, response: ResponseHead, own_fields: bytes) -> bytes:
         if response.relayed:
             return response.relayed + own_fields + b"\r\n"
         dropped, is_personal = _with_options(_HOP_BY_HOP, response.headers), False
@@ -82,40 +81,34 @@ class Translation:
             response.relayed = head
         return head + own_fields + b"\r\n"
 
-    def would_loop(self, response: Response) -> bool:
+    def would_loop(self, response: ResponseHead) -> bool:
         """Whether the origin sends this very request to one of the site's aliases."""
         if response.status not in (301, 302, 303, 307, 308) or "Set-Cookie" in response.headers:
             return False
-        location, visit = encode(response.headers.get("Location", "")), self.visit
+        location, vhost = encode(response.headers.get("Location", "")), self.vhost
         there = self._names.site_of(location)
-        if not there or there.name == visit.site.host.encode():
+        if not there or there.name == vhost.site.host.encode():
             return False
-        here = b"%b://%b%b%b" % (self.client.scheme, visit.name, visit.port, self.request.target)
+        here = b"%b://%b%b%b" % (self.client.scheme, vhost.name, vhost.port, self.request.target)
         return self.request.method == "GET" and self._outward(b"location", location) == here
 
     def _inward(self, key: bytes, value: bytes) -> bytes:
         if key == b"cookie":
             return cookies.without_ours(value)
-        mapped = self._names.for_origin(value, self.visit)
+        mapped = self._names.for_origin(value, self.vhost)
         if key == b"origin":
             self._page_origin = value if mapped != value else b""
         return unmarked(mapped)
 
     def _outward(self, key: bytes, value: bytes) -> bytes:
-        names, visit = self._names, self.visit
+        names, vhost = self._names, self.vhost
         if key == b"set-cookie":
-            return cookies.with_domain(value, visit.cookie_domain) if visit.cookie_domain else value
+            return cookies.with_domain(value, vhost.cookie_domain) if vhost.cookie_domain else value
         if key == b"access-control-allow-origin":
-            allowed = self._page_origin and value == names.for_origin(self._page_origin, visit)
+            allowed = self._page_origin and value == names.for_origin(self._page_origin, vhost)
             return self._page_origin if allowed else value
         start = value.find(b"=") + 1 if key == b"refresh" else 0  # As in "5; url=...".
-        return value[:start] + names.for_client(value[start:], visit, self.client.scheme)
-
-
-def connection_field(request: Request) -> bytes:
-    if not request.keep_alive:
-        return CLOSE
-    return b"" if request.modern else b"Connection: keep-alive\r\n"
+        return value[:start] + names.for_client(value[start:], vhost, self.client.scheme)
 
 
 def hop_by_hop(headers: CIMultiDictProxy[str]) -> frozenset[bytes]:

@@ -9,11 +9,11 @@ from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.link import upload_pacing
-from mpproxy.core.senders.identity import Standing
+from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import PACED, Row
-from mpproxy.net.connection_set import Streams
-from mpproxy.proxy.row_client import RowFinder
+from mpproxy.net.connection_set import ConnectionSet
+from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.upstream.pool import Pool, Upstream
 
 # What waits in the kernel is beyond our pacing, and is dropped if the share then falls.
@@ -21,28 +21,28 @@ _UNSENT_BYTES = 16 * 1024
 _TOTAL_RETRANSMITS = struct.Struct("=100xI")  # tcpi_total_retrans in struct tcp_info.
 
 
-class TunnelledUpstream(Upstream):
+class PolicedUpstream(Upstream):
     paced = True
 
     def __init__(
-        self, streams: Streams, finder: RowFinder, ports: PortMap, sock: socket.socket
+        self, connections: ConnectionSet, row_client: RowClient, ports: PortMap, sock: socket.socket
     ) -> None:
-        super().__init__(streams)
-        self._finder, self._ports = finder, ports
+        super().__init__(connections)
+        self._row_client, self._ports = row_client, ports
         self._version = 4 if sock.family == socket.AF_INET else 6
         self._port: int = sock.getsockname()[1]
         self.site: int
-        self.who: Standing
+        self.sender: SenderProfile
         self.keeps_pace = True
 
-    def charge_to(self, who: Standing) -> None:
-        self.who = who
+    def charge_to(self, sender: SenderProfile) -> None:
+        self.sender = sender
 
     async def identify(self) -> Row:
         """Charges the sender for the packets from here on. Its row may have changed in a pause."""
-        index = await self._finder.find(self.site, self.who)
+        index = await self._row_client.find(self.site, self.sender)
         self._ports.lease(self._version, self._port, index)
-        row: Row = self._finder.table.rows[index]
+        row: Row = self._row_client.table.rows[index]
         return row
 
     @property
@@ -63,40 +63,40 @@ class TunnelledUpstream(Upstream):
             await super().send(data, timeout_s)
 
 
-class TunnelledPool(Pool):
+class PolicedPool(Pool):
     def __init__(
         self,
         number: int,
         site: Site,
         origin: Origin,
-        streams: Streams,
-        finder: RowFinder,
+        connections: ConnectionSet,
+        row_client: RowClient,
         ports: PortMap,
         *,
         paces: bool,
     ) -> None:
-        super().__init__(number, site, origin, streams)
-        self._finder, self._ports, self._paces = finder, ports, paces
+        super().__init__(number, site, origin, connections)
+        self._row_client, self._ports, self._paces = row_client, ports, paces
 
-    def reuse(self, who: Standing, idle_s: float) -> Upstream | None:
-        while upstream := super().reuse(who, idle_s):
-            assert isinstance(upstream, TunnelledUpstream)
+    def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
+        while upstream := super().reuse(sender, idle_s):
+            assert isinstance(upstream, PolicedUpstream)
             # One sender must not inherit the congestion window that another has collapsed.
-            if upstream.who == who or not upstream.was_throttled:
-                upstream.who = who
+            if upstream.sender == sender or not upstream.was_throttled:
+                upstream.sender = sender
                 return upstream
             upstream.reset()
         return None
 
-    async def _open(self, who: Standing) -> Upstream:
-        endpoint, loop = self.origin.endpoint, self._streams.loop
+    async def _open(self, sender: SenderProfile) -> Upstream:
+        endpoint, loop = self.origin.endpoint, self._connections.loop
         sock = socket.socket(socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET)
         try:
             sock.setblocking(False)
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
-            upstream = TunnelledUpstream(self._streams, self._finder, self._ports, sock)
-            upstream.site, upstream.who, upstream.keeps_pace = self._number, who, self._paces
+            upstream = PolicedUpstream(self._connections, self._row_client, self._ports, sock)
+            upstream.site, upstream.sender, upstream.keeps_pace = self._number, sender, self._paces
             await upstream.identify()
             await loop.sock_connect(sock, (endpoint.host, endpoint.port))
             await loop.create_connection(lambda: upstream, sock=sock)

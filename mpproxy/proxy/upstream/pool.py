@@ -9,25 +9,25 @@ from contextlib import suppress
 
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
-from mpproxy.core.senders.identity import Standing
-from mpproxy.net.connection import Broken, Stream
-from mpproxy.net.connection_set import Streams
+from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.net.connection import BufferedConnection, ConnectionFailed
+from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.pki.certificates import origin_context
 
 IDLE_S = 30.0
 _MOST_IDLE = 256
-_SEE_OFF_S = 10.0
-_LAST_WORDS_BYTES = 64 * 1024
+_AFTER_ABORT_S = 10.0
+_PENDING_BYTES = 64 * 1024
 
 
-class Upstream(Stream):
+class Upstream(BufferedConnection):
     reused = idle = False
     paced = False  # Only `send` keeps to the pace.
     idle_since = 0.0
     #: When the response must have begun. Infinite while the request is being sent.
     answer_by = math.inf
 
-    def charge_to(self, who: Standing) -> None:
+    def charge_to(self, sender: SenderProfile) -> None:
         """For one whose packets are policed."""
 
     def expect_answer(self, timeout_s: float) -> None:
@@ -35,18 +35,18 @@ class Upstream(Stream):
             self.answer_by = self.loop.time() + timeout_s
             self.read_deadline = min(self.read_deadline, self.answer_by)
 
-    async def see_off(self, *, tell: bool) -> None:
+    async def wait_after_abort(self, *, tell: bool) -> None:
         """The client has left. The origin may be working on regardless, so waits for it to end."""
-        self._abandoned, self._failure = False, None
+        self._is_peer_gone, self._failure = False, None
         if tell:
             self.finish()
-        with suppress(Broken):
-            deadline = self.loop.time() + _SEE_OFF_S
+        with suppress(ConnectionFailed):
+            deadline = self.loop.time() + _AFTER_ABORT_S
             while not self.buffer and await self.fill(deadline):
                 pass
 
     def buffer_updated(self, nbytes: int) -> None:
-        Stream.buffer_updated(self, nbytes)
+        BufferedConnection.buffer_updated(self, nbytes)
         if self.idle and self.buffer:
             self.reset()  # Nobody asked, so this must not be taken for the next answer.
 
@@ -57,14 +57,14 @@ class Upstream(Stream):
 
     def connection_lost(self, exc: Exception | None) -> None:
         if exc and not self.at_eof:
-            self._read_last_words()
+            self._read_pending()
         super().connection_lost(exc)
 
-    def _read_last_words(self) -> None:
+    def _read_pending(self) -> None:
         """An origin that refuses an upload answers and closes. Our next write then fails, and
         the event loop gives the socket up with the answer unread."""
         with suppress(OSError, AttributeError):
-            words = os.read(self.transport.get_extra_info("socket").fileno(), _LAST_WORDS_BYTES)
+            words = os.read(self.transport.get_extra_info("socket").fileno(), _PENDING_BYTES)
             with suppress(ssl.SSLError):
                 self.buffer += self._tls.decrypt(words) if self._tls else words
 
@@ -77,7 +77,7 @@ class Upstream(Stream):
         return not (
             self.buffer
             or self.at_eof
-            or self._abandoned
+            or self._is_peer_gone
             or self._failure
             or self.is_stalled
             or self.transport.is_closing()
@@ -85,30 +85,30 @@ class Upstream(Stream):
 
 
 class Pool:
-    def __init__(self, number: int, site: Site, origin: Origin, streams: Streams) -> None:
+    def __init__(self, number: int, site: Site, origin: Origin, connections: ConnectionSet) -> None:
         self.origin = origin
-        self._number, self._streams = number, streams
+        self._number, self._connections = number, connections
         self._idle: deque[Upstream] = deque()
         self._context = (
             origin_context(site.origin_tls.ca_file) if origin.scheme == "https" else None
         )
         self._name = site.origin_tls.name or origin.endpoint.host
 
-    def reuse(self, who: Standing, idle_s: float) -> Upstream | None:
+    def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
         """A connection that has been idle for no longer than that."""
         idle = self._idle
         # The latest is the least likely to have been closed.
-        while idle and idle[-1].idle_since > self._streams.loop.time() - idle_s:
+        while idle and idle[-1].idle_since > self._connections.loop.time() - idle_s:
             if not (upstream := idle.pop()).transport.is_closing():
                 upstream.idle = False
                 return upstream
         return None
 
-    async def connect(self, who: Standing, timeout_s: float) -> Upstream:
-        """Raises OSError, of which TimeoutError is one, or `Broken` if TLS fails."""
-        deadline = self._streams.loop.time() + timeout_s
+    async def connect(self, sender: SenderProfile, timeout_s: float) -> Upstream:
+        """Raises OSError, of which TimeoutError is one, or `ConnectionFailed` if TLS fails."""
+        deadline = self._connections.loop.time() + timeout_s
         async with asyncio.timeout_at(deadline):
-            upstream = await self._open(who)
+            upstream = await self._open(sender)
         if self._context:
             try:
                 await upstream.start_tls(self._context, self._name, deadline)
@@ -117,10 +117,10 @@ class Pool:
                 raise
         return upstream
 
-    async def _open(self, who: Standing) -> Upstream:
+    async def _open(self, sender: SenderProfile) -> Upstream:
         endpoint = self.origin.endpoint
-        _, upstream = await self._streams.loop.create_connection(
-            lambda: Upstream(self._streams), endpoint.host, endpoint.port
+        _, upstream = await self._connections.loop.create_connection(
+            lambda: Upstream(self._connections), endpoint.host, endpoint.port
         )
         return upstream
 

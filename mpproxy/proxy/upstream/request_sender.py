@@ -5,8 +5,8 @@ import math
 
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
-from mpproxy.net.connection import Broken
-from mpproxy.proxy.admission.permit import Turn
+from mpproxy.net.connection import ConnectionFailed
+from mpproxy.proxy.admission.permit import Permit
 from mpproxy.proxy.upstream.pool import Upstream
 
 _IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
@@ -15,11 +15,11 @@ _COPY_BYTES = 64 * 1024
 _COPY_S = 1.0
 
 
-class Upload:
-    __slots__ = ("_body", "_copy", "_request", "_task", "_turn", "is_safe")
+class RequestSender:
+    __slots__ = ("_body", "_copy", "_permit", "_request", "_task", "is_safe")
 
-    def __init__(self, request: Request, head: bytes, body: Body, turn: Turn) -> None:
-        self._request, self._body, self._turn = request, body, turn
+    def __init__(self, request: Request, head: bytes, body: Body, permit: Permit) -> None:
+        self._request, self._body, self._permit = request, body, permit
         self._copy: bytes | None = head + body.take() if request.length else head
         self._task: asyncio.Task[None] | None = None
         #: Whether it is sure to be repeatable, whatever the origin does with it.
@@ -61,9 +61,9 @@ class Upload:
             await upstream.send(first.pop(), origin_s)  # From a list, so that we do not hold it.
             await self._body.copy(send, client_s)
             if upstream.answer_by:  # The response has not begun.
-                self._turn.uploaded()
+                self._permit.uploaded()
             upstream.expect_answer(origin_s)
-        except Broken as failure:
+        except ConnectionFailed as failure:
             upstream.fail(failure)
         finally:
             if timer:

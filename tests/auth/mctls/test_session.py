@@ -14,15 +14,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpproxy.auth.mctls import frames, parts
-from mpproxy.auth.mctls.admission import Answer, Knock
+from mpproxy.auth.mctls.admission import AdmissionRequest, AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import BODY, Context, Part
-from mpproxy.auth.mctls.policy import Policy
+from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.mctls.session import Head, Piece, Session
 from mpproxy.client.trust import Trust
 from mpproxy.lab.testbed.addresses import SITE
-from mpproxy.lab.testbed.mctls import USUAL, ThreeParties
+from mpproxy.lab.testbed.mctls import USUAL, MctlsTestbed
 from mpproxy.net.tls import TlsSession
 from mpproxy.pki.certificates import load_certificate
 from mpproxy.pki.dev_ca import write_certificate
@@ -35,7 +35,7 @@ LINE = [(b":method", b"POST"), (b":path", b"/private"), (b"Host", SITE.encode())
 @pytest.fixture(scope="module")
 def world():
     with ExitStack() as stack:
-        world = ThreeParties(stack)
+        world = MctlsTestbed(stack)
         world.policy, world.trust = world.sign(), Trust(world.ca_file)
         world.inner = modern_context(is_server=True, protocol=frames.ALPN_INNER)
         load_certificate(world.cert_file, world.key_file, world.inner)
@@ -69,7 +69,7 @@ def pair(world, body=None, inner=None, policy=None, key=None, session_id=ID):
 
 
 def message(client, pieces, fields=()):
-    said = b"".join(client.send_head(Head(Kind.HEAD, [*LINE, *fields])))
+    said = b"".join(client.send_head(Head(FrameKind.HEAD, [*LINE, *fields])))
     for number, piece in enumerate(pieces, 1):
         said += client.send_body(piece, is_last=number == len(pieces))
     return list(cut(said))
@@ -81,7 +81,7 @@ def cause_of(action, *arguments, **options):
     return caught.value.cause
 
 
-FRAMES = st.builds(Frame, st.sampled_from(Kind), st.binary(max_size=40), st.integers(0, 9))
+FRAMES = st.builds(Frame, st.sampled_from(FrameKind), st.binary(max_size=40), st.integers(0, 9))
 PIECES = st.lists(st.binary(min_size=1, max_size=30), min_size=1, max_size=4)
 CONTEXTS = st.sampled_from([None, *Context])
 
@@ -99,7 +99,12 @@ def test_frames_survive_any_segmentation(sent, step):
 
 @given(st.binary(max_size=60) | st.lists(st.binary(max_size=5)).map(lambda s: frames.pack(*s)))
 def test_parsers_raise_one_exception_and_take_one_spelling(data):
-    for parse in (frames.split, Knock.read, Answer.read, Policy.decode):
+    for parse in (
+        frames.split,
+        AdmissionRequest.read,
+        AdmissionResponse.read,
+        ContextPolicy.decode,
+    ):
         with suppress(ContextError):
             parse(data)
     with suppress(ContextError):
@@ -109,7 +114,7 @@ def test_parsers_raise_one_exception_and_take_one_spelling(data):
 
 
 def test_a_large_frame_is_refused_by_its_header():
-    assert cause_of(frames.split, Frame(Kind.DATA, bytes(200_000)).encode()[:8]) == "too_large"
+    assert cause_of(frames.split, Frame(FrameKind.DATA, bytes(200_000)).encode()[:8]) == "too_large"
 
 
 @settings(max_examples=30)
@@ -150,7 +155,7 @@ def test_whatever_the_mbox_does_only_a_true_prefix_is_delivered(world, pieces, c
         )()
         said.insert(data.draw(st.integers(0, len(said))), frame)
     elif trick == "kind":
-        said[at] = said[at]._replace(kind=data.draw(st.sampled_from(Kind)))
+        said[at] = said[at]._replace(kind=data.draw(st.sampled_from(FrameKind)))
     else:
         rest = bytes((payload[place] ^ 1,)) + payload[place + 1 :] if trick == "flip" else b""
         said[at] = said[at]._replace(payload=payload[:place] + rest)
@@ -178,7 +183,7 @@ def test_whole_records_cannot_be_cut_from_a_frame(world):
 
 def rewritten(said, name, *values):
     def change(frame):
-        if frame.kind is Kind.PART and frames.unpack(frame.payload, at=1)[0] == name:
+        if frame.kind is FrameKind.PART and frames.unpack(frame.payload, at=1)[0] == name:
             return frame._replace(payload=frame.payload[:1] + frames.pack(name, *values))
         return frame
 
@@ -210,15 +215,15 @@ def test_the_mbox_cannot_reach_beyond_its_contexts(world, name, value, cause):
 @pytest.mark.parametrize(
     ("kind", "fields", "cause"),
     [
-        (Kind.WHOLE, [b":path", b"/", b"Host", b"other.test"], "private_copy"),
-        (Kind.WHOLE, [b":path", b"/", b"X_Pseudonym", b"x"], "private_copy"),
-        (Kind.WHOLE, [b":path", b"http://other.test/"], "malformed"),
-        (Kind.WHOLE, [b":path", b"/", b":path", b"/"], "malformed"),
-        (Kind.WHOLE, [b":path", b"/", b"Content-Length", b"9"], "malformed"),
-        (Kind.HEAD, [b":path", b"/", b"Transfer-Encoding", b"chunked"], "malformed"),
-        (Kind.HEAD, [b":path", b"/", b"Content-Length", b"0"], "malformed"),
-        (Kind.SWITCH, [b":path", b"/"], "malformed"),
-        (Kind.DATA, [], "malformed"),
+        (FrameKind.WHOLE, [b":path", b"/", b"Host", b"other.test"], "private_copy"),
+        (FrameKind.WHOLE, [b":path", b"/", b"X_Pseudonym", b"x"], "private_copy"),
+        (FrameKind.WHOLE, [b":path", b"http://other.test/"], "malformed"),
+        (FrameKind.WHOLE, [b":path", b"/", b":path", b"/"], "malformed"),
+        (FrameKind.WHOLE, [b":path", b"/", b"Content-Length", b"9"], "malformed"),
+        (FrameKind.HEAD, [b":path", b"/", b"Transfer-Encoding", b"chunked"], "malformed"),
+        (FrameKind.HEAD, [b":path", b"/", b"Content-Length", b"0"], "malformed"),
+        (FrameKind.SWITCH, [b":path", b"/"], "malformed"),
+        (FrameKind.DATA, [], "malformed"),
     ],
 )
 def test_a_dishonest_client_cannot_show_the_victim_another_request(world, kind, fields, cause):
@@ -286,7 +291,7 @@ def test_one_end_tells_the_other_why(world):
 )
 def test_an_altered_policy_is_refused(world, change):
     def check(document):
-        Policy.decode(json.dumps(document)).verify(SITE, world.trust.authorities, NOW)
+        ContextPolicy.decode(json.dumps(document)).verify(SITE, world.trust.authorities, NOW)
 
     check(document := json.loads(world.policy.encode()))
     assert cause_of(check, document | change) == "policy_altered"
@@ -317,7 +322,7 @@ def test_an_rsa_site_under_a_plain_private_authority_can_sign(world, name):
     forged = world.policy.signed(ed25519.Ed25519PrivateKey.generate(), [leaf])
     assert cause_of(forged.verify, SITE, root, NOW) == "policy_altered"
     if name == SITE:
-        Policy.decode(world.policy.signed(key, [leaf]).encode()).verify(SITE, root, NOW)
+        ContextPolicy.decode(world.policy.signed(key, [leaf]).encode()).verify(SITE, root, NOW)
     else:
         assert (
             cause_of(world.policy.signed(key, [leaf]).verify, SITE, root, NOW) == "policy_altered"

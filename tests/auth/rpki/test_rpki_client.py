@@ -12,7 +12,7 @@ import pytest
 from asn1crypto import core
 from cryptography import x509
 
-from mpproxy.auth.refusals import Refusal
+from mpproxy.auth.refusals import CheckFailed
 from mpproxy.auth.rpki import issuing
 from mpproxy.auth.rpki.certificates import Role
 from mpproxy.auth.rpki.resources import Resources
@@ -178,7 +178,7 @@ def test_both_accept(folder, kind):
 def test_both_refuse(folder, kind):
     check, spoil = BROKEN[kind]
     spoil(h := Hierarchy(folder))
-    with pytest.raises(Refusal) as refusal:
+    with pytest.raises(CheckFailed) as refusal:
         h.publish().validate()
     assert refusal.value.check == check
     assert not accepted_by_rpki_client(h)

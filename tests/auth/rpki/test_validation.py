@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpproxy.auth.refusals import Refusal, reading
+from mpproxy.auth.refusals import CheckFailed, reading
 from mpproxy.auth.rpki.checklists import peek
 from mpproxy.auth.rpki.delegations import AddressBlocks, AsIdentifiers, decode, encode
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources, merged
-from mpproxy.pki.rpki_cache import Cache
+from mpproxy.pki.rpki_cache import RpkiCache
 from tests.support.rpki import FILE, Hierarchy, held
 
 
@@ -60,7 +60,7 @@ def test_one_set_is_within_another_if_each_number_is(inner, outer):
 def test_unsorted_unmerged_or_needless_ranges_are_refused(items):
     size = len(items) // 2
     der = bytes.fromhex(f"30{size + 8:02x}30{size + 6:02x}0402000130{size:02x}{items}")
-    with pytest.raises(Refusal, match="not sorted"), reading("it"):
+    with pytest.raises(CheckFailed, match="not sorted"), reading("it"):
         decode(None, AddressBlocks.load(der))
 
 
@@ -70,9 +70,9 @@ def test_a_damaged_checklist_is_refused_or_means_the_same(sound, data):
     der = bytearray(sound.path.read_bytes())
     at = data.draw(st.integers(0, 4095)) % len(der)
     der[at : at + data.draw(st.integers(0, 2))] = data.draw(st.binary(max_size=2))
-    with suppress(Refusal):
+    with suppress(CheckFailed):
         peek(bytes(der))
-    with suppress(Refusal):
+    with suppress(CheckFailed):
         checklist = sound.validate(bytes(der))
         assert (checklist.resources, checklist.lists(FILE)) == (sound.claimed, True)
 
@@ -81,7 +81,7 @@ def test_deep_nesting_is_refused_before_it_is_parsed(sound):
     der = b""
     for _ in range(3000):
         der = b"\x30\x82" + len(der).to_bytes(2) + der
-    with pytest.raises(Refusal, match=r"^nesting"):
+    with pytest.raises(CheckFailed, match=r"^nesting"):
         sound.validate(der)
 
 
@@ -94,7 +94,7 @@ def test_a_ca_inherits_each_kind_of_resource_apart(tmp_path):
 def test_a_chain_that_is_a_loop_ends(tmp_path):
     h = Hierarchy(tmp_path)
     h.region.issuer = "ca"
-    with pytest.raises(Refusal, match="loop"):
+    with pytest.raises(CheckFailed, match="loop"):
         h.publish().validate()
 
 
@@ -102,7 +102,7 @@ def test_a_chain_that_is_a_loop_ends(tmp_path):
     "uri", ["rsync://a/../../x", "rsync:///etc/passwd", "rsync://a/.rrdp/x", "file://a/b"]
 )
 def test_a_uri_stays_in_the_cache(tmp_path, uri):
-    assert Cache(tmp_path).path(uri) is None
+    assert RpkiCache(tmp_path).path(uri) is None
 
 
 def test_a_tal_may_have_comments_and_crlf(sound):

@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 
-from mpproxy.core.base.keyed_hash import Scatter
+from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.units import MS, SECOND
-from mpproxy.core.fleet.bottleneck_group import Heard, Liaison, Note
-from mpproxy.core.fleet.correlation import BIN_NS, Trace, likeness
-from mpproxy.core.fleet.fleet_allocator import MOST_SENDERS, Joint, Local
+from mpproxy.core.fleet.bottleneck_group import BottleneckGroup, BottleneckReport, PeerReports
+from mpproxy.core.fleet.correlation import BIN_NS, Trace, correlation
+from mpproxy.core.fleet.fleet_allocator import MOST_SENDERS, FleetAllocator, LocalSenders
 from mpproxy.core.senders.table import Row
-from mpproxy.core.shares.allocator import Allotment, Tier
+from mpproxy.core.shares.allocator import Allocator, Tier
 from mpproxy.core.shares.policies import per_as_per_sender
-from mpproxy.fleet.heartbeat import Beat
+from mpproxy.fleet.heartbeat import Heartbeat
 
-SCATTER = Scatter(b"salt")
+SCATTER = KeyedHash(b"salt")
 
 
 class Mbox:
@@ -22,32 +22,34 @@ class Mbox:
         self.rows["key"][:, 12:] = np.array(keys, ">u4").view("u1").reshape(-1, 4)
         self.rows["asn"], self.rows["tier"] = asn, tier
         self.demand = np.broadcast_to(np.float32(demand), len(keys)).copy()
-        self.joint = Joint(len(keys), SCATTER, 1)
+        self.fleet_allocator = FleetAllocator(len(keys), SCATTER, 1)
 
-    def turn(self, allotment):
+    def turn(self, allocator):
         everyone, zeros = np.arange(len(self.rows)), np.zeros(len(self.rows), "f4")
-        claims = allotment.claims(self.rows, everyone, self.demand, zeros, zeros)
-        if self.joint.is_on:
-            self.shares = self.joint.divide(0, self.capacity, everyone, self.demand)
+        claims = allocator.claims(self.rows, everyone, self.demand, zeros, zeros)
+        if self.fleet_allocator.is_on:
+            self.shares = self.fleet_allocator.divide(0, self.capacity, everyone, self.demand)
         else:
-            self.shares = allotment.share_out(self.capacity, claims)
-        own = {0: Local("site", allotment, claims, everyone, self.shares)}
-        self.capacity *= self.joint.confer(0, self.capacity, True, own)
+            self.shares = allocator.share_out(self.capacity, claims)
+        own = {0: LocalSenders("site", allocator, claims, everyone, self.shares)}
+        self.capacity *= self.fleet_allocator.exchange(0, self.capacity, True, own)
 
     def said(self):
-        beat = Beat.of("", 0, 1, [Note(["site"], self.joint.summary)], 0).model_dump_json()
-        return Beat.model_validate_json(beat).read_notes(0)[0].summary
+        beat = Heartbeat.of(
+            "", 0, 1, [BottleneckReport(["site"], self.fleet_allocator.summary)], 0
+        ).model_dump_json()
+        return Heartbeat.model_validate_json(beat).read_notes(0)[0].summary
 
 
-def settle(*mboxes, allotment=None):
+def settle(*mboxes, allocator=None):
     """What each sender gets at each. The link keeps the sum of their parts as it was."""
     total = sum(mbox.capacity for mbox in mboxes)
     for _ in range(40):
         for mbox in mboxes:
-            mbox.turn(allotment or Allotment())
+            mbox.turn(allocator or Allocator())
         said, scale = [mbox.said() for mbox in mboxes], total / sum(m.capacity for m in mboxes)
         for mbox, own in zip(mboxes, said, strict=True):
-            mbox.joint.peers, mbox.capacity = (
+            mbox.fleet_allocator.peers, mbox.capacity = (
                 [s for s in said if s is not own],
                 mbox.capacity * scale,
             )
@@ -67,11 +69,11 @@ def test_a_sender_has_one_share_over_all_mboxes_however_it_spreads():
 
 
 def test_the_sites_own_policy_holds_over_the_fleet():
-    allotment = Allotment(per_as_per_sender, [Tier(reserve=0.5)])
+    allocator = Allocator(per_as_per_sender, [Tier(reserve=0.5)])
     a, b = settle(
         Mbox([0, 1, 2], 500, asn=[1, 2, 3], tier=[1, 0, 0]),
         Mbox(range(3, 7), 500, asn=3),
-        allotment=allotment,
+        allocator=allocator,
     )
     assert [*a, *b] == pytest.approx([500, 250, 50, 50, 50, 50, 50], rel=0.02)
 
@@ -84,7 +86,7 @@ def test_a_crowd_is_summed_up_in_a_bounded_sample():
 
 def test_a_summary_with_amounts_out_of_range_is_refused():
     settle(mbox := Mbox([0], 1))
-    mbox.joint.summary.sites["site"].senders["scale"] = np.nan
+    mbox.fleet_allocator.summary.sites["site"].senders["scale"] = np.nan
     with pytest.raises(ValueError, match="out of range"):
         mbox.said()
 
@@ -110,7 +112,7 @@ def queue(seed):
 
 def test_one_queue_is_told_from_two_and_a_calm_link_tells_nothing():
     def found(one, other, late_ns=0):
-        return likeness(one.series(60 * SECOND), other.series(60 * SECOND - late_ns))
+        return correlation(one.series(60 * SECOND), other.series(60 * SECOND - late_ns))
 
     assert found(traced(queue(1)), traced(queue(1), seed=1), 300 * MS) > 0.9
     assert abs(found(traced(queue(1)), traced(queue(2)))) < 0.3
@@ -122,21 +124,22 @@ def test_one_queue_is_told_from_two_and_a_calm_link_tells_nothing():
 
 def test_a_group_is_joined_by_a_chain_and_inherits_from_the_dead():
     settle(mbox := Mbox([0], 100))
-    liaison, now_ns = Liaison(mbox.joint, ["site"], traced(queue(1))), 60 * SECOND
+    group, now_ns = BottleneckGroup(mbox.fleet_allocator, ["site"], traced(queue(1))), 60 * SECOND
 
     def hear(**others):
         notes = {
-            n: [Note(["site"], mbox.said(), traced(queue(seed)).series(now_ns), alike)]
+            n: [BottleneckReport(["site"], mbox.said(), traced(queue(seed)).series(now_ns), alike)]
             for n, (seed, alike) in others.items()
         }
-        liaison.hear(Heard(60, "a", notes), now_ns, now_ns)
-        return liaison.shared_with
+        group.hear(PeerReports(60, "a", notes), now_ns, now_ns)
+        return group.shared_with
 
     for _ in range(5):
-        group = hear(b=(1, ["c"]), c=(2, []), d=(3, []))
-    assert (group, hear(b=(1, []), d=(3, []))) == (["b", "c"], ["b"])
-    mbox.turn(Allotment())
+        members = hear(b=(1, ["c"]), c=(2, []), d=(3, []))
+    assert (members, hear(b=(1, []), d=(3, []))) == (["b", "c"], ["b"])
+    mbox.turn(Allocator())
     assert mbox.capacity == pytest.approx(150)
-    liaison.hear(Heard(50, "a", {}), now_ns, now_ns)  # Redis is out of reach, and nobody is dead.
-    mbox.turn(Allotment())
-    assert (mbox.capacity, liaison.shared_with) == (pytest.approx(150), [])
+    # Redis is out of reach, and nobody is dead.
+    group.hear(PeerReports(50, "a", {}), now_ns, now_ns)
+    mbox.turn(Allocator())
+    assert (mbox.capacity, group.shared_with) == (pytest.approx(150), [])

@@ -82,7 +82,7 @@ def test_the_slr_of_a_full_batch_opens_or_closes_best_effort_for_everyone(return
     ends = Ends("paper")
     ends.deliver(burst(ends, 1, 100, START)[:returned], START)
     ends.mbox.tick(START + SECOND)
-    assert ends.policer.ctable.slr == 0
+    assert ends.policer.loss_table.slr == 0
     ends.mbox.tick(now := START + SECOND + MS)
-    assert ends.policer.ctable.slr == pytest.approx(1 - returned / 100)
+    assert ends.policer.loss_table.slr == pytest.approx(1 - returned / 100)
     assert classes([ends.send(2, now)]) == verdict

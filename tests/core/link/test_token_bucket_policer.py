@@ -56,10 +56,10 @@ def test_a_longer_route_is_not_taken_for_a_queue():
 def test_the_slr_recovers_from_total_loss():
     path = Path(10, loss=1)
     path.run(5, {(0, 1): 0.05})
-    assert path.ends.policer.ctable.slr == 1
+    assert path.ends.policer.loss_table.slr == 1
     path.loss = 0
     path.run(5, {})
-    assert path.ends.policer.ctable.slr == 0
+    assert path.ends.policer.loss_table.slr == 0
 
 
 def test_a_newcomer_has_the_current_share_at_once():
@@ -108,5 +108,5 @@ def test_a_flood_that_came_around_the_mbox_is_pardoned_once_it_is_shut_out():
     path.run(0.8, FLOOD)
     assert path.estimate < 3
     path.mbit = 10
-    path.ends.policer.pardon(path.now)
+    path.ends.policer.undo_recent_cuts(path.now)
     assert path.estimate > 9

@@ -1,10 +1,10 @@
 import pytest
 
 from mpproxy.core.base.verdicts import Verdict
-from mpproxy.core.link.unverified import Lane
+from mpproxy.core.link.unverified import TrafficClass
 from tests.support.link import Path, Stranger
 
-FORGED, NEWCOMER = Stranger(Lane.OTHER, None), Stranger(Lane.OPEN, 1000)
+FORGED, NEWCOMER = Stranger(TrafficClass.OTHER, None), Stranger(TrafficClass.OPEN, 1000)
 PROVED = {(0, 1): 8, (0, 2): 8}
 
 
@@ -28,7 +28,7 @@ def test_strangers_have_what_the_proved_leave():
 
 
 def test_with_no_attack_strangers_lose_nothing():
-    path, got = settled({FORGED: 5, Stranger(Lane.OPEN, 1, payload=20): 0.5})
+    path, got = settled({FORGED: 5, Stranger(TrafficClass.OPEN, 1, payload=20): 0.5})
     assert sum(got.values()) == pytest.approx(5.5, rel=0.02)
     assert not path.ends.mbox.counts[Verdict.DROP_STRANGER]
 
@@ -37,8 +37,8 @@ def test_with_no_attack_strangers_lose_nothing():
     "flood",
     [
         {FORGED: 30},
-        {Stranger(Lane.OPENING, None, payload=0): 1.5},
-        {Stranger(Lane.OPEN, cell): 1 for cell in range(20)},
+        {Stranger(TrafficClass.OPENING, None, payload=0): 1.5},
+        {Stranger(TrafficClass.OPEN, bucket): 1 for bucket in range(20)},
     ],
     ids=["forged", "syns", "bots"],
 )
@@ -49,11 +49,11 @@ def test_a_newcomer_gets_through_a_flood_of_strangers(flood):
 
 def test_strangers_losses_are_not_in_the_slr():
     path = Path(10, loss=1)
-    path.ends.mbox.hellos = lambda now: []
+    path.ends.mbox.keepalives = lambda now: []
     path.run(5, {FORGED: 5})
-    assert path.ends.policer.ctable.slr == 0
+    assert path.ends.policer.loss_table.slr == 0
     path.run(5, {(0, 1): 5})
-    assert path.ends.policer.ctable.slr == 1
+    assert path.ends.policer.loss_table.slr == 1
 
 
 def test_under_the_papers_profile_strangers_are_best_effort_above_a_floor():
@@ -66,5 +66,5 @@ def test_under_the_papers_profile_strangers_are_best_effort_above_a_floor():
 def test_a_flood_of_small_packets_neither_lowers_nor_raises_the_estimate():
     path = Path(10)
     path.run(4, {(0, 1): 12})
-    path.run(5, {(0, 1): 6, Stranger(Lane.OTHER, None, payload=0): 5})
+    path.run(5, {(0, 1): 6, Stranger(TrafficClass.OTHER, None, payload=0): 5})
     assert path.estimate == pytest.approx(10, rel=0.3)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from mpproxy.core.shares.allocator import Allotment, Tier
+from mpproxy.core.shares.allocator import Allocator, Tier
 from mpproxy.core.shares.policies import per_as_per_sender
 from tests.support.simulation import Crowd, Simulation
 
@@ -17,7 +17,7 @@ def flood(name, workers=8, page_s=0.02, start=2, seconds=END, **origin):
     bots = {
         "loud": Crowd(20, 80 * scale, page_s, start=start),
         "quiet": Crowd(200, 8 * scale, page_s, start=start),
-        "costly": Crowd(40, scale, 20 * page_s, page=2, start=start),
+        "costly": Crowd(40, scale, 20 * page_s, request_class=2, start=start),
     }[name]
     Simulation(workers, [visitors, bots], seconds, **origin)
     since = start + 4 + origin.get("backlog_s", 0)
@@ -80,13 +80,13 @@ def test_one_client_may_have_nearly_all_of_the_origin():
     assert client.delay(0, 0.999) < 0.05
 
 
-def uses(crowds, **allotment):
-    Simulation(8, crowds, 24, allotment=Allotment(**allotment))
+def uses(crowds, **allocator):
+    Simulation(8, crowds, 24, allocator=Allocator(**allocator))
     return [crowd.use(14, 24) / 8 for crowd in crowds]
 
 
 def test_asking_more_often_or_for_slower_pages_gains_nothing():
-    crowds = [Crowd(4, 60, 0.02), Crowd(4, 200, 0.02), Crowd(4, 30, 0.06, page=2)]
+    crowds = [Crowd(4, 60, 0.02), Crowd(4, 200, 0.02), Crowd(4, 30, 0.06, request_class=2)]
     assert uses(crowds) == pytest.approx([1 / 3] * 3, abs=0.03)
 
 
@@ -105,6 +105,6 @@ def test_an_as_keeps_its_share_against_one_with_many_senders():
 
 
 def test_a_new_network_for_every_request_does_not_pass_for_newcomers():
-    bots = Crowd(10, 60, 0.02, standing={"estate": 7}, fresh_addresses=True)
+    bots = Crowd(10, 60, 0.02, standing={"ipv6_aggregate": 7}, fresh_addresses=True)
     client, _ = uses([Crowd(2, 200, 0.02), bots])
     assert client >= 0.45

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.core.senders.identity import Grouping, Standing
+from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.shares.allocator import Allotment, Guarded, Tier
+from mpproxy.core.shares.allocator import Allocator, FallbackPolicy, Tier
 from mpproxy.core.shares.policies import (
     POLICIES,
     max_min,
@@ -52,16 +52,16 @@ def divide(senders, policy=per_sender, tiers=(), capacity=100):
     """Each sender is a dictionary of what differs from a newcomer that wants all it can get."""
     table = SenderTable(len(senders), 1, b"salt")
     for index, about in enumerate(senders, 1):
-        address, grouping = ip_address(about.get("address", index)), Grouping()
-        who = grouping.sender(address), about.get("tier", 0), about.get("asn", 0)
-        table.insert(index, 0, Standing(*who, grouping.estate(address)))
+        address, prefix_lengths = ip_address(about.get("address", index)), PrefixLengths()
+        sender = prefix_lengths.sender(address), about.get("tier", 0), about.get("asn", 0)
+        table.insert(index, 0, SenderProfile(*sender, prefix_lengths.ipv6_aggregate(address)))
     columns = [
         floats(*(about.get(name, usual) for about in senders))
         for name, usual in (("demand", INF), ("delivered", 0), ("loss", 0))
     ]
     members = np.arange(1, len(senders) + 1)
     return pytest.approx(
-        list(Allotment(policy, tiers).divide(capacity, table.array, members, *columns)), rel=1e-3
+        list(Allocator(policy, tiers).divide(capacity, table.array, members, *columns)), rel=1e-3
     )
 
 
@@ -132,8 +132,8 @@ def test_every_reserve_is_met_and_the_capacity_is_used_and_not_exceeded(senders)
 
 
 def test_many_networks_from_one_ipv6_estate_buy_two_shares():
-    estate = [{"address": f"2001:db8:1:{number}::1"} for number in range(50)]
-    assert divide([*estate, {"address": "2001:db8:2::1"}, {}]) == [1] * 50 + [25, 25]
+    ipv6_aggregate = [{"address": f"2001:db8:1:{number}::1"} for number in range(50)]
+    assert divide([*ipv6_aggregate, {"address": "2001:db8:2::1"}, {}]) == [1] * 50 + [25, 25]
 
 
 def test_a_policy_can_ask_which_senders_are_in_a_network():
@@ -153,12 +153,15 @@ def test_a_policy_can_ask_which_senders_are_in_a_network():
 )
 def test_a_policy_that_fails_is_replaced_by_per_sender(broken):
     complaints = []
-    assert divide([{}, {}], Guarded(lambda: broken, lambda: complaints.append(1))) == [50, 50]
+    assert divide([{}, {}], FallbackPolicy(lambda: broken, lambda: complaints.append(1))) == [
+        50,
+        50,
+    ]
     assert complaints
 
 
 def test_a_policy_cannot_promise_more_than_there_is():
-    assert divide([{}, {}], Guarded(lambda: lambda *_: [100, 25], None)) == [80, 20]
+    assert divide([{}, {}], FallbackPolicy(lambda: lambda *_: [100, 25], None)) == [80, 20]
 
 
 @pytest.mark.parametrize("capacity", [1, 3000, 9000, 50_000])

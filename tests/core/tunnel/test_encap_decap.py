@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.base.verdicts import Refusal
 from mpproxy.core.link.capability import DISTINCT, Capability
-from mpproxy.core.tunnel.pmtu import HELLO_GAP_NS
+from mpproxy.core.tunnel.pmtu import KEEPALIVE_GAP_NS
 from mpproxy.core.wire import ip
 from tests.support.tunnel import START, Ends, payload_of
 
@@ -138,7 +138,7 @@ def test_feedback_from_an_earlier_period_is_stale():
 
 def test_both_ends_learn_of_a_wrong_key():
     ends = Ends(chm_secret=bytes(32))
-    hello = ends.mbox.hellos(START)[0]
+    hello = ends.mbox.keepalives(START)[0]
     assert [ends.chm.notice_wrong_key(hello, START) for _ in range(3)] == [True] * 3
     (notice,) = ends.feedback(START)
     assert len(notice) <= len(payload_of(hello))
@@ -155,8 +155,10 @@ def test_hellos_find_the_path_mtu_and_notice_when_it_is_mended():
     ends, now = Ends(), START
     for path_mtu, found in ((1500, 1500), (1410, 1400), (0, 1400), (1500, 1500)):
         for _ in range(20):
-            now += HELLO_GAP_NS
-            ends.deliver([hello for hello in ends.mbox.hellos(now) if len(hello) <= path_mtu], now)
+            now += KEEPALIVE_GAP_NS
+            ends.deliver(
+                [hello for hello in ends.mbox.keepalives(now) if len(hello) <= path_mtu], now
+            )
         assert ends.mbox.path.mtu == found
         assert ends.mbox.path.is_silent(now) == (path_mtu == 0)
 

@@ -1,8 +1,8 @@
-from mpproxy.core.tunnel.flow_cache import FlowMemory
+from mpproxy.core.tunnel.flow_cache import FlowCache
 
 
 def test_ordinary_numbers_of_flows_are_all_kept_and_a_flood_displaces_the_oldest():
-    memory = FlowMemory()
+    memory = FlowCache()
     keys = [b"%d" % number for number in range(10_000)]
     for value, key in enumerate(keys):
         memory.put(key, value)
@@ -15,7 +15,7 @@ def test_ordinary_numbers_of_flows_are_all_kept_and_a_flood_displaces_the_oldest
 
 
 def test_a_flow_can_be_changed_and_forgotten():
-    memory = FlowMemory()
+    memory = FlowCache()
     memory.put(b"flow", 1)
     memory.put(b"flow", 2)
     assert memory.get(b"flow") == 2

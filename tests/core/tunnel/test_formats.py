@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from mpproxy.core.base.keys import CbcMac, TunnelKeys, derive
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.link.capability import Capability, Sealer, parse_inner
-from mpproxy.core.tunnel.feedback import Feedback, Reading, Voucher
+from mpproxy.core.link.meter import Reading
+from mpproxy.core.tunnel.feedback import Feedback, VerifiedSource
 from mpproxy.core.wire import ip
 from tests.support.packets import word_sum
 
@@ -38,9 +39,13 @@ def feedbacks(draw):
     message = Feedback(draw(unsigned(8)), draw(unsigned(32)))
     returned = tuple(draw(st.lists(capabilities, max_size=12)))
     sources = st.sampled_from([b"\xc6\x13\0\1", b"\x20\1" + bytes(14)])
-    vouchers = tuple(draw(st.lists(st.builds(Voucher, capabilities, sources), max_size=3)))
-    if returned or vouchers:
-        message = message._replace(reading=draw(readings), capabilities=returned, vouchers=vouchers)
+    verified_sources = tuple(
+        draw(st.lists(st.builds(VerifiedSource, capabilities, sources), max_size=3))
+    )
+    if returned or verified_sources:
+        message = message._replace(
+            reading=draw(readings), capabilities=returned, verified_sources=verified_sources
+        )
     if inner := draw(st.none() | packets):
         message = message._replace(inner=inner, flow=ip.parse_flow(inner))
     return message

@@ -11,13 +11,13 @@ from mpproxy.auth.tokens import Tokens
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.base.verdicts import Refusal
-from mpproxy.core.link.capability import DISTINCT, PROBE, RETURN, STRANGER, Capability
-from mpproxy.core.link.unverified import Strangers
-from mpproxy.core.senders.identity import Grouping, Standing
-from mpproxy.core.tunnel.decap import ChmEnd, Protection
-from mpproxy.core.tunnel.passthrough import Passage, Route
+from mpproxy.core.link.capability import DISTINCT, PROBE, RETURN, UNVERIFIED, Capability
+from mpproxy.core.link.unverified import UnverifiedSources
+from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
+from mpproxy.core.tunnel.decap import Protection, TunnelDecap
+from mpproxy.core.tunnel.passthrough import PassthroughForwarder, PassthroughPort
 from mpproxy.core.wire import icmp, ip, tcp
-from mpproxy.dataplane.verified_sources import Enroller, Roster
+from mpproxy.dataplane.verified_sources import PassthroughSources, RowRequester
 from tests.support.files import read_config
 from tests.support.packets import client_hello, datagram, mss, segment, too_big
 from tests.support.tunnel import SECRET, START, Ends, payload_of
@@ -40,38 +40,39 @@ class Mbox:
         self.ends, self.front = Ends(profile, mbox_id=number), bytes((192, 0, 2, number))
         self.end = self.ends.mbox
         self.end.outer = self.end.outer._replace(source=bytes((198, 18, 1, number)))
-        self.end.policer.strangers = {0: Strangers(0.05)}
+        self.end.policer.unverified = {0: UnverifiedSources(0.05)}
         self.channel, self._theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        self.roster = Roster(config, 0, self.ends.table, Enroller(self._theirs))
-        self.passage = Passage(
-            Route(self.front, ORIGIN, *service, 0, self.roster, self.end) for service in SERVICES
+        self.sources = PassthroughSources(config, 0, self.ends.table, RowRequester(self._theirs))
+        self.forwarder = PassthroughForwarder(
+            PassthroughPort(self.front, ORIGIN, *service, 0, self.sources, self.end)
+            for service in SERVICES
         )
 
     def flow(self, protocol=ip.UDP, source=CLIENT, port=5000):
         return ip.Flow(source, self.front, protocol, port, 53 if protocol == ip.UDP else 443)
 
     def prove(self, source=CLIENT, now=START):
-        return self.ends.owner.assign(0, Standing(Grouping().sender_at(source)), now)
+        return self.ends.owner.assign(0, SenderProfile(PrefixLengths().sender_at(source)), now)
 
     def take(self, packet, now=START):
-        assert self.passage.take(packet, now)
+        assert self.forwarder.take(packet, now)
         self.channel.setblocking(False)
         with suppress(BlockingIOError):
             self.ends.owner.answer(self.channel.recv(64), now)
-        return self.passage.outbox.pop() if self.passage.outbox else None
+        return self.forwarder.outbox.pop() if self.forwarder.outbox else None
 
     def hear(self, packet, now=START):
         message = self.end.receive(payload_of(packet), now)
-        for voucher in message.vouchers if message else ():
-            self.roster.enrol(voucher.source)
+        for verified in message.verified_sources if message else ():
+            self.sources.enrol(verified.source)
         if message and message.flow:
-            self.passage.give_back(self.end, message.inner, message.flow)
-            return self.passage.outbox.pop()
+            self.forwarder.forward_reply(self.end, message.inner, message.flow)
+            return self.forwarder.outbox.pop()
         return None
 
     def is_stranger(self, source=CLIENT, now=START):
         stamped = self.take(datagram(self.flow(source=source)), now)
-        return bool(Capability.decode(payload_of(stamped)).flags & STRANGER)
+        return bool(Capability.decode(payload_of(stamped)).flags & UNVERIFIED)
 
 
 class World:
@@ -79,8 +80,8 @@ class World:
         self.mboxes = {m.end.outer.source: m for m in (Mbox(config, n, profile) for n in (1, 2))}
         self.a, self.b = self.mboxes.values()
         self.proved = set()
-        protection = Protection(self.mboxes, SERVICES, is_proved=lambda a, _: a in self.proved)
-        self.chm = ChmEnd(TunnelKeys(SECRET), protection, run=1)
+        protection = Protection(self.mboxes, SERVICES, is_verified=lambda a, _: a in self.proved)
+        self.chm = TunnelDecap(TunnelKeys(SECRET), protection, run=1)
 
     def send(self, mbox, packet, now=START):
         """What the origin gets."""
@@ -113,11 +114,11 @@ def at_origin(flow):
     return flow._replace(destination=ORIGIN)
 
 
-@pytest.mark.parametrize("is_proved", [False, True])
-def test_replies_leave_by_the_mbox_that_their_flow_came_by(world, is_proved):
+@pytest.mark.parametrize("is_verified", [False, True])
+def test_replies_leave_by_the_mbox_that_their_flow_came_by(world, is_verified):
     flows = {mbox: mbox.flow(port=port) for port, mbox in enumerate((world.a, world.b), 5000)}
     for mbox, flow in flows.items():
-        if is_proved:
+        if is_verified:
             mbox.prove()
         assert world.send(mbox, datagram(flow, b"ask")) == datagram(at_origin(flow), b"ask")
     for flow in flows.values():
@@ -227,16 +228,16 @@ def test_a_strangers_capability_is_withheld_until_the_gate_has_proved_it(world):
 
     now = START
     probe = Capability.decode(payload_of(world.a.take(datagram(world.a.flow()))))
-    assert (probe.flags & ~4, probe.serial) == (DISTINCT | PROBE | RETURN | STRANGER, 0)
+    assert (probe.flags & ~4, probe.serial) == (DISTINCT | PROBE | RETURN | UNVERIFIED, 0)
     assert returned() == []
     assert world.a.is_stranger()
     world.proved.add(CLIENT)
-    assert [voucher.source for voucher in returned()[0].vouchers] == [CLIENT]
+    assert [verified.source for verified in returned()[0].verified_sources] == [CLIENT]
     assert [world.a.is_stranger() for _ in range(2)] == [True, False]
 
 
 @pytest.mark.parametrize(
-    ("change", "is_proved"),
+    ("change", "is_verified"),
     [
         ({}, True),
         ({"secret": bytes.fromhex("a" * 64)}, True),  # The mbox's own.
@@ -247,10 +248,10 @@ def test_a_strangers_capability_is_withheld_until_the_gate_has_proved_it(world):
     ],
     ids=lambda value: "".join(value) if isinstance(value, dict) else None,
 )
-def test_a_token_in_the_sni_proves_its_owner(world, config, monkeypatch, change, is_proved):
+def test_a_token_in_the_sni_proves_its_owner(world, config, monkeypatch, change, is_verified):
     monkeypatch.setattr("time.time", lambda: 1_000_000 + change.get("age_s", 0))
     secret = change.get("secret", TunnelKeys(config.sites[0].tunnel.key_file.value).gate)
-    owner = Grouping().sender_at(change.get("owner", CLIENT))
+    owner = PrefixLengths().sender_at(change.get("owner", CLIENT))
     token = Tokens([secret]).issue("victim.test", owner, 1_000_000, 3600)
     hello, flow = client_hello(f"{token}.victim.test"), world.a.flow(ip.TCP)
     world.send(world.a, segment(flow, tcp.SYN, 99))
@@ -258,7 +259,7 @@ def test_a_token_in_the_sni_proves_its_owner(world, config, monkeypatch, change,
     middle = hello.index(token.encode()) + 9
     for start, data in ((middle, hello[middle:]), (0, hello[:middle])):
         world.a.take(segment(flow, tcp.ACK, 100 + start, change.get("acknowledged", 5000), data))
-    assert world.a.is_stranger() != is_proved
+    assert world.a.is_stranger() != is_verified
 
 
 def test_forged_sources_grow_nothing_and_displace_no_proved_flow(world):

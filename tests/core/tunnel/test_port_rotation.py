@@ -9,10 +9,10 @@ from mpproxy.core.tunnel.port_announcements import (
     ANNOUNCEMENT,
     RECEIPT,
     Announcement,
-    Follower,
+    AnnouncementReceiver,
     Pairs,
 )
-from mpproxy.core.tunnel.port_rotation import Phase, Rotation, Schedule, State
+from mpproxy.core.tunnel.port_rotation import Phase, PortRotation, RotationState, Schedule
 from tests.support.tunnel import SECRET, START
 
 KEYS = FilterKeys(SECRET)
@@ -27,11 +27,11 @@ class World:
         self.now, self._numbers = START, itertools.count(2)
         self.open = dict.fromkeys(FILTERS, frozenset({1}))
         self.mbox, self.down, self.used = 1, set(), [1]
-        self.start(State(Phase.STEADY, Pairs(1, 1), START))
+        self.start(RotationState(Phase.STEADY, Pairs(1, 1), START))
 
     def start(self, state):
         schedule = Schedule(FILTERS, every_ns=60 * SECOND, overlap_ns=10 * SECOND)
-        self.rotation = Rotation(KEYS, schedule, state, lambda: next(self._numbers))
+        self.rotation = PortRotation(KEYS, schedule, state, lambda: next(self._numbers))
 
     def run(self, seconds, thief=lambda: None):
         rotation = self.rotation
@@ -131,7 +131,7 @@ def test_a_follower_needs_no_common_clock_and_takes_no_replay(skew):
             ANNOUNCEMENT, b"k"
         )
 
-    follower = Follower(b"k")
+    follower = AnnouncementReceiver(b"k")
     assert follower.hear(told(START, 1), START).pairs.used == 1
     assert follower.hear(told(START + 1, 2), START).pairs.used == 2
     assert follower.hear(told(START, 1), START + SECOND) is None
@@ -145,4 +145,4 @@ def test_a_filters_key_gives_the_ports_and_steers_no_mbox():
     assert theirs.ports(0) == keys.fixed_ports != theirs.ports(1)
     forged = Announcement(START, Pairs(), b"aaaa").encode(ANNOUNCEMENT, theirs.announcement)
     with pytest.raises(Malformed, match="wrong tag"):
-        Follower(keys.announcement).hear(forged, START)
+        AnnouncementReceiver(keys.announcement).hear(forged, START)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpproxy.core.base.verdicts import Malformed
-from mpproxy.core.wire.client_hello import Hellos, server_name
+from mpproxy.core.wire.client_hello import HelloReassembler, server_name
 from tests.support.packets import client_hello
 
 NAME = "a" * 32 + ".victim.test"
@@ -25,31 +25,31 @@ def test_the_name_is_found_across_records_and_segments_in_any_order(records, cut
         HELLO[:3] + len(piece).to_bytes(2) + piece for _, piece in pieces(HELLO[5:], records)
     )
     segments = pieces(stream, cuts)
-    hellos = Hellos()
-    hellos.expect("flow", FIRST)
+    keepalives = HelloReassembler()
+    keepalives.expect("flow", FIRST)
     names = [
-        hellos.feed("flow", (FIRST + offset) % 2**32, piece)
+        keepalives.feed("flow", (FIRST + offset) % 2**32, piece)
         for offset, piece in data.draw(st.permutations(segments + segments[:2]))
     ]
     assert [name for name in names if name] == [NAME]
-    assert not len(hellos)
+    assert not len(keepalives)
 
 
 @pytest.mark.parametrize("stream", [b"GET / HTTP/1.1\r\n", client_hello(None)])
 def test_a_flow_with_no_name_is_given_up_at_once(stream):
-    hellos = Hellos()
-    hellos.expect("flow", 0)
-    assert (hellos.feed("flow", 0, stream), len(hellos)) == (None, 0)
+    keepalives = HelloReassembler()
+    keepalives.expect("flow", 0)
+    assert (keepalives.feed("flow", 0, stream), len(keepalives)) == (None, 0)
 
 
 def test_unfinished_hellos_are_bounded_in_number_and_in_segments():
-    hellos = Hellos()
+    keepalives = HelloReassembler()
     for flow in range(5000):
-        hellos.expect(flow, 0)
-    assert len(hellos) == 1024
+        keepalives.expect(flow, 0)
+    assert len(keepalives) == 1024
     for _ in range(24):
-        hellos.feed(4999, 50, b"never the start")
-    assert len(hellos) == 1023
+        keepalives.feed(4999, 50, b"never the start")
+    assert len(keepalives) == 1023
 
 
 @given(st.integers(0, len(HELLO)), st.binary(max_size=4), st.integers(0, len(HELLO)))

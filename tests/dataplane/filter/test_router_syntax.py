@@ -7,7 +7,7 @@ import pytest
 from mpproxy.cli import filtering
 from mpproxy.core.base.keys import FilterKeys
 from mpproxy.core.tunnel.port_announcements import Pairs
-from mpproxy.core.tunnel.port_rotation import State
+from mpproxy.core.tunnel.port_rotation import RotationState
 from mpproxy.dataplane.port_store import write_state
 from tests.support.files import mpproxy, write_keys
 from tests.support.skips import skip_unless_root
@@ -89,7 +89,7 @@ def test_the_ports_of_a_filter_that_runs_under_systemd_are_found(tmp_path, monke
     write_keys(tmp_path)
     (tmp_path / "filter.yaml").write_text(CONFIG)
     (units := tmp_path / "state").mkdir()
-    write_state(units / "filter-state.json", KEYS, State(pairs=Pairs(7, 7)))
+    write_state(units / "filter-state.json", KEYS, RotationState(pairs=Pairs(7, 7)))
     monkeypatch.setattr(filtering, "_UNITS_STATE", units)
     filtering.app(["-c", str(tmp_path / "filter.yaml"), "--print", "cisco"], standalone_mode=False)
     assert f"eq {KEYS.ports(7).mbox} " in capsys.readouterr().out

@@ -14,15 +14,15 @@ from websockets.sync.client import connect
 from websockets.sync.server import serve
 
 from mpproxy.auth.mctls import parts
-from mpproxy.auth.mctls.admission import Answer, Knock
-from mpproxy.auth.mctls.frames import Frame, Kind
+from mpproxy.auth.mctls.admission import AdmissionRequest, AdmissionResponse
+from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import Context
 from mpproxy.client import Client, ContextError, Refused
 from mpproxy.client.proxy import excuse
 from mpproxy.lab.experiments.mctls import run_contexts
 from mpproxy.lab.experiments.tampering import TRICKS, first_answer
 from mpproxy.lab.testbed.loopback import free_port
-from mpproxy.lab.testbed.mctls import USUAL, ThreeParties
+from mpproxy.lab.testbed.mctls import USUAL, MctlsTestbed
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.pki.dev_ca import write_certificate
 from tests.support.deployments import Multipath
@@ -33,7 +33,7 @@ from tests.support.wire import Wire, request, response
 CREDENTIAL = "a-credential-long-enough"
 
 
-class World(ThreeParties):
+class World(MctlsTestbed):
     def start(self, origin, site=None, **settings):
         self.end, self.end_port = self.start_end(origin)
         self.port = free_port()
@@ -249,14 +249,17 @@ async def test_bad_arguments_are_refused_before_they_are_sent(world, origin):
 
 
 def test_the_mbox_bounds_what_a_stranger_may_say(world):
-    large = Frame(Kind.KNOCK, bytes(20_000)).encode()[:100]
-    assert first_answer(world.port, large) == Frame(Kind.ALERT, b"too_large")
-    for knock, source, reason in (
-        (Knock(SITE.encode()), "127.0.0.66", "blocked"),
-        (Knock(b"other.test"), "127.0.0.2", "unknown_host"),
+    large = Frame(FrameKind.KNOCK, bytes(20_000)).encode()[:100]
+    assert first_answer(world.port, large) == Frame(FrameKind.ALERT, b"too_large")
+    for admission, source, reason in (
+        (AdmissionRequest(SITE.encode()), "127.0.0.66", "blocked"),
+        (AdmissionRequest(b"other.test"), "127.0.0.2", "unknown_host"),
     ):
         assert (
-            Answer.read(first_answer(world.port, knock.encode(), source).payload).reason == reason
+            AdmissionResponse.read(
+                first_answer(world.port, admission.encode(), source).payload
+            ).reason
+            == reason
         )
 
 

@@ -1,0 +1,31 @@
+"""Binds listening sockets, and takes locks that die with their holder."""
+
+import socket
+
+BACKLOG = 4096
+
+
+def bound_socket(host: str, port: int, *, shared: bool) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    sock = socket.socket(family)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        sock.bind((host, port))
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def try_lock(name: str) -> socket.socket | None:
+    """A lock in this network namespace that dies with its holder; None if it is taken."""
+    lock = socket.socket(socket.AF_UNIX)
+    try:
+        lock.bind(f"\0mpproxy/{name}")
+    except OSError:
+        lock.close()
+        return None
+    return lock
