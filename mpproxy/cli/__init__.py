@@ -1,1 +1,1 @@
-"""Arguments in, text out. Wires the other packages together."""
+"""The `mpproxy` command: parses arguments, calls the other packages, and prints the result."""

@@ -5,12 +5,13 @@ import secrets
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from mpproxy.cli import as_proxy, example, filtering, mctls, operating, plan, pseudonym, rpki
-from mpproxy.cli.lab import commands, demo, evaluation
+from mpproxy.cli.lab import ABOUT_LAB, demo
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.cli.starter import write_starter
 from mpproxy.config import load
@@ -22,10 +23,22 @@ from mpproxy.config.values import Secret, parse_address, parse_host, parse_origi
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.tables import open_table
 
-app = group("Keeps a site up for the people it wants, while others flood it.")
+
+class _Commands(TyperGroup):
+    """Loads the lab's commands only when one is run. Help needs just the empty group's text."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if name == "lab":
+            from mpproxy.cli.lab import commands
+
+            command = typer.main.get_command(commands.app)
+        return name, command, rest
+
+
+app = group("Keeps a site up for the people it wants, while others flood it.", _Commands)
 app.command()(demo.demo)
-evaluation.add_to(commands.app, commands.experiments)
-app.add_typer(commands.app, name="lab")
+app.add_typer(group(ABOUT_LAB), name="lab")
 app.add_typer(pseudonym.app, name="pseudonym")
 app.add_typer(filtering.app, name="filter")
 app.add_typer(rpki.app, name="rpki")

@@ -2,15 +2,13 @@
 
 import signal
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
-
-from mpproxy.lab.testbed.namespaces import Report
 
 _errors = Console(stderr=True, highlight=False)
 
@@ -20,7 +18,7 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def progress(title: str) -> Iterator[Report]:
+def progress(title: str) -> Iterator[Callable[[float, str], None]]:
     """A bar on a terminal, and a line for each report elsewhere."""
     # An experiment tidies up as it unwinds, so these must unwind it as Ctrl-C does.
     for number in (signal.SIGTERM, signal.SIGHUP):

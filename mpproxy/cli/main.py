@@ -12,7 +12,6 @@ def main() -> None:
     _import_structlog_alone()
     from mpproxy.cli.commands import app
     from mpproxy.config.problems import ConfigError
-    from mpproxy.lab.testbed.namespaces import LabError
     from mpproxy.system.errors import SetupError
 
     gc.freeze()
@@ -22,7 +21,7 @@ def main() -> None:
     except ConfigError as error:
         print(error, file=sys.stderr)
         sys.exit(2)
-    except (SetupError, LabError, OSError) as error:
+    except (SetupError, OSError) as error:
         sys.exit(f"mpproxy: {error}")
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperGroup
 
 from mpproxy.auth.refusals import CheckFailed
 
@@ -16,8 +17,9 @@ CONFIG = typer.Option("--config", "-c", metavar="FILE", help="The configuration 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
-def group(about: str) -> typer.Typer:
+def group(about: str, kind: type[TyperGroup] = TyperGroup) -> typer.Typer:
     return typer.Typer(
+        cls=kind,
         help=about,
         no_args_is_help=True,
         add_completion=False,

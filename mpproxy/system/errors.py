@@ -1,4 +1,4 @@
-"""The one error that setting up an engine raises."""
+"""The error for a machine that cannot do what a command needs."""
 
 
 class SetupError(Exception):

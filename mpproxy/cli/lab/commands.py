@@ -6,11 +6,12 @@ from typing import Annotated, Literal
 
 import typer
 
+from mpproxy.cli.lab import ABOUT_LAB, evaluation
 from mpproxy.cli.lab.testbed import Profile, conduct, parse_milliseconds, parse_rate, with_network
 from mpproxy.cli.options import Json, group, parse
 from mpproxy.lab.testbed.network import Network
 
-app = group("Experiments on real traffic, on loopback or in network namespaces of their own.")
+app = group(ABOUT_LAB)
 experiments = group("Run one experiment. `mpproxy lab list` names them.")
 app.add_typer(experiments, name="run", subcommand_metavar="NAME [OPTIONS]")
 
@@ -183,3 +184,6 @@ def contexts(
     from mpproxy.lab.experiments.mctls import run_contexts
 
     conduct("contexts", partial(run_contexts, rounds), as_json)
+
+
+evaluation.add_to(app, experiments)

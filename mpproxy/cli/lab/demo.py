@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from mpproxy.cli.options import Json
-from mpproxy.lab.testbed.namespaces import LabError, Namespace, require
 
 
 def demo(as_json: Json = False) -> None:
@@ -29,6 +28,8 @@ def demo(as_json: Json = False) -> None:
 
 
 def _what_packets_lack() -> str | None:
+    from mpproxy.lab.testbed.namespaces import LabError, Namespace, require
+
     if not (importlib.util.find_spec("netfilterqueue") or _has_ebpf()):
         return "eBPF cannot run, and NetfilterQueue is not installed. Add the `nfqueue` extra."
     try:

@@ -15,6 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from mpproxy.system.errors import SetupError
 from mpproxy.system.programs import PATH
 
 Process = subprocess.Popen[str]
@@ -26,7 +27,7 @@ _PACKAGES = {"unshare": "util-linux", "nsenter": "util-linux", "ip": "iproute2",
 _HOLD = ("setpriv", "--pdeathsig", "KILL", "sh", "-c", "echo; exec cat")
 
 
-class LabError(Exception):
+class LabError(SetupError):
     """An experiment cannot run. The message says what is missing."""
 
 
