@@ -15,8 +15,8 @@ struct row {
     u16 site;
     u8 kind, tier;
     u32 asn, estate;
-    s64 written_until_ns;
-    u32 requested_s, offered_bytes;
+    u32 spare[3];
+    u32 offered_bytes;
     s64 paid_until_ns, last_packet_ns, period_start_ns;
     u64 forwarded_bytes;
     u32 received_packets, dropped_packets;
@@ -26,6 +26,13 @@ struct row {
     u32 of_the_tick[4];
 };
 SHARED_ARRAY(rows, struct row);
+
+// What HTTP workers write about the sender with the same index. They cannot write a row.
+struct activity {
+    s64 written_until_ns;
+    u32 requested_s;
+};
+SHARED_ARRAY(activity, struct activity);
 
 struct slot_pair {  // An array's entries have 8 bytes at least.
     u32 index[2];

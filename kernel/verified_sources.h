@@ -104,8 +104,8 @@ INLINE bool is_martian(const struct flow *flow, const struct route *route, const
 
 INLINE u32 if_fresh(u32 index, const struct site *site, s64 now_ns)
 {
-    struct row *row = index ? at_index(&rows, index) : 0;
-    return row && (u64)now_ns / SECOND <= (u64)row->requested_s + site->lifetime_s ? index : 0;
+    struct activity *seen = index ? at_index(&activity, index) : 0;
+    return seen && (u64)now_ns / SECOND <= (u64)seen->requested_s + site->lifetime_s ? index : 0;
 }
 
 // Zero for a stranger.

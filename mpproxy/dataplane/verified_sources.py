@@ -57,7 +57,7 @@ class VerifiedSources:
 
     def _fresh_row(self, sender: Sender, now_ns: int) -> int | None:
         index = self._table.find_sender(self._number, sender)
-        if index and now_ns // SECOND - self._table.rows[index].requested_s <= self._lifetime_s:
+        if index and now_ns // SECOND - self._table.activity[index].requested_s <= self._lifetime_s:
             return index
         return None
 

@@ -25,7 +25,7 @@ class RowClient:
     async def find(self, site: int, sender: SenderProfile) -> int:
         index = self.table.find(site, sender)
         if index is not None:
-            self.table.rows[index].requested_s = time.monotonic_ns() // SECOND
+            self.table.activity[index].requested_s = time.monotonic_ns() // SECOND
             return index
         await self._room.acquire()
         future: asyncio.Future[int] = self._loop.create_future()

@@ -3,7 +3,7 @@
 import ctypes
 from typing import Any
 
-from mpproxy.core.base.memory import Memory, shared_array
+from mpproxy.core.base.memory import Memory, Process, shared_array
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport, PeerReports
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.usage import InitialShares
@@ -19,13 +19,18 @@ from mpproxy.state.temp_drops import TempDrops
 _MB = 1 << 20
 
 
+class Inherited(Memory):
+    def array(self, name: str, item: Any, count: int, writers: Process) -> Any:
+        return shared_array(item, count)
+
+
 class Shared:
     def __init__(
         self, max_senders: int, sites: int, workers: int, salt: bytes, kernel: Memory | None = None
     ) -> None:
         """`sites` counts those that a reload may add."""
-        self.table = SenderTable(max_senders, sites, salt, kernel)
-        self.ports = PortMap(self.table, kernel)
+        self.table = SenderTable(max_senders, sites, salt, kernel or Inherited())
+        self.ports = PortMap(self.table, kernel or Inherited())
         self.temp_drops = TempDrops(kernel, self.table.keyed_hash) if kernel else None
         self.pressure = Pressure(sites)
         self.connections = PerSenderCounters(workers)

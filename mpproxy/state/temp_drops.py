@@ -3,7 +3,7 @@
 import ctypes as c
 
 from mpproxy.core.base.keyed_hash import KeyedHash
-from mpproxy.core.base.memory import Memory
+from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.senders.identity import Sender
 
 SLOTS = 65536
@@ -17,7 +17,10 @@ class TempDrops:
     """Any worker writes it. Of two senders that fall on one slot, the earlier is let off."""
 
     def __init__(self, memory: Memory, keyed_hash: KeyedHash) -> None:
-        self._slots, self._scatter = memory.array("shuns", _DropSlot, SLOTS), keyed_hash
+        self._slots, self._scatter = (
+            memory.array("shuns", _DropSlot, SLOTS, Process.WORKER),
+            keyed_hash,
+        )
 
     def until_ns(self, sender: Sender) -> int:
         slot = self._slots[self._scatter(sender.key, 0) % SLOTS]

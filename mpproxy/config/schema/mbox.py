@@ -40,7 +40,7 @@ class MboxLog(Log):
 
 class Senders(Section):
     max: int = Field(default=1_000_000, ge=1, le=100_000_000)
-    """Rows in the sender table. One takes 150 bytes, once it is used."""
+    """Rows in the sender table. One takes 170 bytes, once it is used."""
     ipv4_prefix: int = Field(default=32, ge=8, le=32)
     """The leading bits of an IPv4 address that make one sender."""
     ipv6_prefix: int = Field(default=64, ge=16, le=128)

@@ -1,18 +1,40 @@
-"""Where the arrays live that an mbox's processes, and perhaps its programs in the kernel, share."""
+"""Allocates the arrays that a daemon's processes share, and says who may write each."""
 
 import ctypes
 import mmap
+from enum import Flag, auto
 from typing import Any
 
 
-def shared_array(item: Any, count: int) -> Any:
-    """A zeroed ctypes array that forked children share. A page costs memory once it is touched."""
-    array_type = item * count
-    return array_type.from_buffer(mmap.mmap(-1, ctypes.sizeof(array_type)))
+class Process(Flag):
+    """The kinds of process in a daemon."""
+
+    SUPERVISOR = 0  # It makes every array and forks the others, so it can always write.
+    ENGINE = auto()
+    WORKER = auto()
+    CONTROLLER = auto()
+    ADMIN = auto()
+    REGISTRAR = auto()
+    HEALTH = auto()
+    LOADER = auto()
 
 
 class Memory:
-    """Of processes alone."""
+    """Memory for one process alone. A daemon uses `state.regions.SharedMemory` in its place."""
 
-    def array(self, name: str, item: Any, count: int) -> Any:
-        return shared_array(item, count)
+    def array(self, name: str, item: Any, count: int, writers: Process) -> Any:
+        """A zeroed ctypes array. Its pages cost memory only once they are touched."""
+        array_type = item * count
+        return array_type.from_buffer(mmap.mmap(-1, ctypes.sizeof(array_type), mmap.MAP_PRIVATE))
+
+    def numbers(self, name: str, item: Any, count: int, writers: Process) -> Any:
+        """An array of numbers as a memoryview, which is quicker to index and to sum."""
+        return memoryview(self.array(name, item, count, writers)).cast("B").cast(item._type_)
+
+
+PRIVATE = Memory()
+
+
+def shared_array(item: Any, count: int) -> Any:
+    array_type = item * count
+    return array_type.from_buffer(mmap.mmap(-1, ctypes.sizeof(array_type)))

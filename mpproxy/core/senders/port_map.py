@@ -2,7 +2,7 @@
 
 import ctypes
 
-from mpproxy.core.base.memory import Memory
+from mpproxy.core.base.memory import PRIVATE, Memory, Process
 from mpproxy.core.base.units import U32
 from mpproxy.core.senders.table import SenderTable
 
@@ -12,9 +12,9 @@ LEASES = 2 << 16  # Each port of IPv4, and then of IPv6.
 class PortMap:
     """From an upstream socket's local port to a row. The worker that holds the port writes it."""
 
-    def __init__(self, table: SenderTable, memory: Memory | None = None) -> None:
+    def __init__(self, table: SenderTable, memory: Memory = PRIVATE) -> None:
         self._rows = table.rows
-        self._entries = (memory or Memory()).array("leases", ctypes.c_uint64, LEASES)
+        self._entries = memory.array("leases", ctypes.c_uint64, LEASES, Process.WORKER)
 
     def lease(self, ip_version: int, port: int, index: int) -> None:
         self._entries[(ip_version == 6) << 16 | port] = self._rows[index].generation << 32 | index

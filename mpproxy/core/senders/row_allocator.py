@@ -45,13 +45,12 @@ class RowAllocator:
                 self.turned_away += 1
                 return site
             table.insert(index, site, sender)
-        table.rows[index].requested_s = now_s
+        table.activity[index].requested_s = now_s
         return index
 
     def clear_site(self, site: int) -> None:
         """Its number goes to another site, at which its senders have proved nothing."""
-        rows = self._table.array
-        rows["requested_s"][rows["site"] == site] = 0
+        self._table.requested_s[self._table.array["site"] == site] = 0
 
     def renumber_tiers(self, site: int, numbers: list[int]) -> None:
         rows = self._table.array
@@ -80,8 +79,8 @@ class RowAllocator:
             self._candidates = self._search(now_s)
         while self._candidates:
             index = self._candidates.pop()
-            row = self._table.rows[index]
-            if max(row.requested_s, row.last_packet_ns // SECOND) <= now_s - IDLE_S:
+            last_packet_s = self._table.rows[index].last_packet_ns // SECOND
+            if max(self._table.activity[index].requested_s, last_packet_s) <= now_s - IDLE_S:
                 self._table.remove(index)
                 self.evicted += 1
                 return index
@@ -90,7 +89,9 @@ class RowAllocator:
     def _search(self, now_s: int) -> list[int]:
         """Some idle rows, the first to go last. Lossy ones only when no other is idle."""
         rows = self._table.array
-        seen_s = np.maximum(rows["requested_s"], (rows["last_packet_ns"] // SECOND).astype("u4"))
+        seen_s = np.maximum(
+            self._table.requested_s, (rows["last_packet_ns"] // SECOND).astype("u4")
+        )
         idle = seen_s <= now_s - IDLE_S
         idle[: self._table.sites] = False
         chosen = np.flatnonzero(idle & (rows["flags"] & LOSSY == 0))

@@ -1,4 +1,8 @@
-"""The iTable: one flat array of fixed-size rows, shared by every process forked from its maker."""
+"""The sender table (the paper's iTable): a fixed-size row for each sender, in shared memory.
+
+A sender has the same index in three arrays. They are apart because different processes write them,
+and an HTTP worker must not be able to write what the packet engine relies on.
+"""
 
 import ctypes as c
 from typing import Any
@@ -7,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpproxy.core.base.keyed_hash import KeyedHash
-from mpproxy.core.base.memory import Memory, shared_array
+from mpproxy.core.base.memory import PRIVATE, Memory, Process
 from mpproxy.core.senders.identity import CATCH_ALL, Sender, SenderProfile
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
@@ -17,10 +21,14 @@ PACED = 0x2  # The front end should hold the sender's uploads to its share.
 
 
 class Row(c.Structure):
-    """One sender at one site. Each group of fields has one kind of writer."""
+    """One sender at one site, and its use of the link. Workers can only read it.
+
+    With eBPF, several CPUs may update one row's datapath fields at once, with no lock. An update
+    that is lost then miscounts one packet.
+    """
 
     _fields_ = (
-        # The owner.
+        # Written by the row allocator.
         ("key", c.c_uint8 * 16),
         ("generation", c.c_uint32),  # Counts the senders that have had this row.
         ("site", c.c_uint16),
@@ -28,11 +36,9 @@ class Row(c.Structure):
         ("tier", c.c_uint8),
         ("asn", c.c_uint32),
         ("ipv6_aggregate", c.c_uint32),
-        # HTTP workers.
-        ("written_until_ns", c.c_int64),
-        ("requested_s", c.c_uint32),
-        # The packet step.
-        ("offered_bytes", c.c_uint32),  # Wraps. The tick takes differences.
+        ("spare", c.c_uint32 * 3),  # Makes a row exactly two cache lines.
+        # Written by the datapath.
+        ("offered_bytes", c.c_uint32),  # Wraps. The control loop takes differences.
         ("paid_until_ns", c.c_int64),  # The token bucket: it is full from this time on.
         ("last_packet_ns", c.c_int64),
         ("period_start_ns", c.c_int64),  # T_A
@@ -42,7 +48,7 @@ class Row(c.Structure):
         ("returned", c.c_uint64 * 2),  # W_V
         ("issued", c.c_uint8),  # P_id
         ("periods_opened", c.c_uint8),  # Wraps. A period is open while the two counts differ.
-        # The control tick.
+        # Written by the control loop.
         ("periods_closed", c.c_uint8),
         ("flags", c.c_uint8),
         ("share", c.c_uint32),  # W_R: bytes a second, or packets a period in the paper's profile.
@@ -53,16 +59,32 @@ class Row(c.Structure):
     )
 
 
-class UsageRow(c.Structure):
-    """The same sender's dealings with the origin. Apart, so that a row stays two cache lines."""
+class Activity(c.Structure):
+    """When a sender was last active at the front end. Any worker writes it, and the last wins.
+
+    The engine and the supervisor only compare these numbers with the time, so every value is safe.
+    """
 
     _fields_ = (
-        # HTTP workers. Both amounts are seconds of origin time, and fade from `flushed_ms` on.
+        ("written_until_ns", c.c_int64),  # How far ahead its uploads have been paced.
+        ("requested_s", c.c_uint32),  # When it last passed the gate, by the monotonic clock.
+    )
+
+
+class UsageRow(c.Structure):
+    """A sender's use of the origin.
+
+    Every worker adds to the amounts, with no lock. If two add at the same instant, one addition is
+    lost, and the sender is undercharged by what one worker gathered in one tick at most.
+    """
+
+    _fields_ = (
+        # Written by workers. Both amounts are seconds of origin time, and fade from `flushed_ms`.
         ("asked", c.c_float),
         ("used", c.c_float),
         ("flushed_ms", c.c_uint32),  # Wraps.
         ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
-        # The governor. Seconds of origin time a second; zero until it has seen the sender.
+        # Written by the controller: seconds of origin time a second, or zero for a newcomer.
         ("share", c.c_float),
     )
 
@@ -80,23 +102,23 @@ def slots_for(max_senders: int) -> int:
 class SenderTable:
     """Anyone may read it and `find` in it. Only the `RowOwner` calls `insert` and `remove`.
 
-    Row i, for i below the number of sites, is the one that site i's strangers share.
+    Row i, for i below the number of sites, is site i's catch-all row.
     """
 
-    def __init__(
-        self, max_senders: int, sites: int, salt: bytes, memory: Memory | None = None
-    ) -> None:
-        memory = memory or Memory()
+    def __init__(self, max_senders: int, sites: int, salt: bytes, memory: Memory = PRIVATE) -> None:
         self.sites = sites
         self.size = sites + max_senders
-        self.rows = memory.array("rows", Row, self.size)
+        self.rows = memory.array("rows", Row, self.size, Process.ENGINE)
         self._array = np.frombuffer(self.rows, dtype=np.dtype(Row))
-        self.usage_rows = shared_array(UsageRow, self.size)
+        self.activity = memory.array("activity", Activity, self.size, Process.WORKER)
+        self._requested_s = np.frombuffer(self.activity, dtype=np.dtype(Activity))["requested_s"]
+        writers = Process.WORKER | Process.CONTROLLER
+        self.usage_rows = memory.array("usage", UsageRow, self.size, writers)
         self.usage: Rows = np.frombuffer(self.usage_rows, dtype=np.dtype(UsageRow))
-        self._used = shared_array(c.c_uint32, 1)
-        self._writes = shared_array(c.c_uint32, 1)
+        self._used = memory.array("rows used", c.c_uint32, 1, Process.SUPERVISOR)
+        self._writes = memory.array("table version", c.c_uint32, 1, Process.SUPERVISOR)
         self._mask = slots_for(max_senders) - 1
-        self._slots = memory.array("slots", c.c_uint32, self._mask + 1)
+        self._slots = memory.array("slots", c.c_uint32, self._mask + 1, Process.SUPERVISOR)
         self.keyed_hash = KeyedHash(salt)
         if self.rows[0].generation:  # The kernel has kept an earlier run's.
             self._used[0] = np.flatnonzero(self._array["generation"])[-1] + 1
@@ -109,12 +131,17 @@ class SenderTable:
         return self._array[: self._used[0]]
 
     @property
+    def requested_s(self) -> Rows:
+        """`Activity.requested_s` for each row of `array`."""
+        return self._requested_s[: self._used[0]]
+
+    @property
     def version(self) -> int:
         """Changes whenever a row gets a new sender."""
         return int(self._writes[0])
 
     def find(self, site: int, sender: SenderProfile) -> int | None:
-        """May miss a row while the owner is moving its slot, but never gives another's."""
+        """May miss a row while the allocator is moving its slot, but never gives another's."""
         return self.find_sender(site, sender.identity, sender.tier)
 
     def find_sender(self, site: int, sender: Sender, tier: int | None = None) -> int | None:
@@ -148,6 +175,7 @@ class SenderTable:
         self._slots[hole] = 0
         self.rows[index] = Row(generation=self.rows[index].generation)
         self.usage_rows[index] = UsageRow()
+        self.activity[index] = Activity()
 
     def _write(self, index: int, site: int, sender: SenderProfile) -> None:
         row = self.rows[index]

@@ -72,7 +72,8 @@ class VerifiedIpSet:
         if version == self._version and now_s < self._next_scan_s:
             return
         rows, self._next_scan_s = self._table.array, now_s + min(self._lifetime_s // 4, _SCAN_GAP_S)
-        told, seen_s = self._told[: len(rows)], rows["requested_s"].astype(np.int64)
+        told = self._told[: len(rows)]
+        seen_s = self._table.requested_s[: len(rows)].astype(np.int64)
         is_news = (told["generation"] != rows["generation"]) | (
             seen_s > told["at_s"] + np.int64(self._lifetime_s // 2)
         )

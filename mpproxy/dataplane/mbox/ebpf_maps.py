@@ -12,7 +12,7 @@ from mpproxy.config.values import parse_address
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.keys import TunnelKeys
-from mpproxy.core.base.memory import Memory
+from mpproxy.core.base.memory import Memory, Process, shared_array
 from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.senders.port_map import LEASES
 from mpproxy.core.senders.table import slots_for
@@ -22,8 +22,8 @@ from mpproxy.dataplane.bpf.layout import NUMBER, RouteEntry, place
 from mpproxy.dataplane.bpf.libbpf import Object, Unsupported
 from mpproxy.state import temp_drops
 
-_KEPT = "rows", "slots", "links", "sites", "opened"
-_MAPPED = "rows", "slots", "leases", "shuns"
+_KEPT = "rows", "activity", "slots", "links", "sites", "opened"
+_MAPPED = "rows", "activity", "slots", "leases", "shuns"
 _FLOWS = 65536
 _MOST_PREFIXES = 1 << 22  # Only those that are there take memory.
 _MOST_LISTENERS = 4096  # Addresses times ports. At any others, a blocked sender gets its 403.
@@ -52,6 +52,7 @@ class MboxMaps(Memory):
         flows = _FLOWS if any(site.passthrough for site in config.sites) else 1
         self._sizes = sizes = {
             "rows": config.site_room + config.senders.max,
+            "activity": config.site_room + config.senders.max,
             "slots": slots_for(config.senders.max) // 2,
             "links": len(links),
             "sites": config.site_room,
@@ -115,8 +116,8 @@ class MboxMaps(Memory):
         ]
         self._listeners.become(dict.fromkeys(wanted[:_MOST_LISTENERS], 0))
 
-    def array(self, name: str, item: Any, count: int) -> Any:
-        return self.loaded.map(name).array(item)
+    def array(self, name: str, item: Any, count: int, writers: Process) -> Any:
+        return self.loaded.map(name).array(item) if name in _MAPPED else shared_array(item, count)
 
     def _set_up_senders(self) -> None:
         own, senders = self.settings, self._config.senders

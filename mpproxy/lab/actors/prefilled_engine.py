@@ -41,7 +41,7 @@ def main(path: Path) -> None:
             key = (int(FIRST_OF_MANY) + number).to_bytes(16)
             table.insert(len(table.array), 0, SenderProfile(Sender(SenderKind.IPV4, key)))
         proved = max(proved, senders)
-        table.array["requested_s"] = time.monotonic_ns() // SECOND
+        table.requested_s[:] = time.monotonic_ns() // SECOND
         if capacity < 0:
             policer.estimator.resume(-capacity, time.monotonic_ns())
         elif capacity:

@@ -152,7 +152,8 @@ class Relay:
         if self._flow.unsent >= _UNSENT_PACKETS:
             host.clock.at(now_ns + 5 * MS, self.read)
         elif row.flags & PACED and self.paces:
-            count, wait_ns = upload_pacing.reserve(row, _READ_BYTES, now_ns)
+            activity = host.mbox.policer.table.activity[host.row]
+            count, wait_ns = upload_pacing.reserve(row, activity, _READ_BYTES, now_ns)
             host.clock.at(now_ns + max(wait_ns, 0), self._write, count)
         else:
             self._write(_READ_BYTES)

@@ -72,9 +72,10 @@ class SiteQueue:
             self._loop.call_later(TICK_S, self._tick, now + TICK_S)
 
     def _forget_the_idle(self, now: float) -> None:
-        rows, self._forgotten_at = self._row_client.table.rows, now
+        activity = self._row_client.table.activity
+        self._forgotten_at = now
         for sender, usage in list(self.usages.items()):
             if usage.seen_at < now - _FORGET_S:
                 del self.usages[sender]
             else:
-                rows[usage.index].requested_s = int(now)
+                activity[usage.index].requested_s = int(now)

@@ -11,7 +11,7 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.core.link import upload_pacing
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.core.senders.port_map import PortMap
-from mpproxy.core.senders.table import PACED, Row
+from mpproxy.core.senders.table import PACED
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.upstream.pool import Pool, Upstream
@@ -38,12 +38,11 @@ class PolicedUpstream(Upstream):
     def charge_to(self, sender: SenderProfile) -> None:
         self.sender = sender
 
-    async def identify(self) -> Row:
+    async def identify(self) -> int:
         """Charges the sender for the packets from here on. Its row may have changed in a pause."""
         index = await self._row_client.find(self.site, self.sender)
         self._ports.lease(self._version, self._port, index)
-        row: Row = self._row_client.table.rows[index]
-        return row
+        return index
 
     @property
     def was_throttled(self) -> bool:
@@ -52,9 +51,12 @@ class PolicedUpstream(Upstream):
         return bool(_TOTAL_RETRANSMITS.unpack(info)[0])
 
     async def send(self, data: bytes, timeout_s: float) -> None:
-        row = await self.identify()
+        index, table = await self.identify(), self._row_client.table
+        row = table.rows[index]
         while row.flags & PACED and data and self.keeps_pace:
-            count, wait_ns = upload_pacing.reserve(row, len(data), time.monotonic_ns())
+            count, wait_ns = upload_pacing.reserve(
+                row, table.activity[index], len(data), time.monotonic_ns()
+            )
             if wait_ns > 0:
                 await asyncio.sleep(wait_ns / SECOND)
             await super().send(data[:count], timeout_s)

@@ -5,7 +5,7 @@ import pytest
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.base.verdicts import Verdict
 from mpproxy.core.link import upload_pacing
-from mpproxy.core.senders.table import Row
+from mpproxy.core.senders.table import Activity, Row
 from tests.support.link import Path
 from tests.support.tunnel import START, Ends
 
@@ -94,8 +94,8 @@ def test_tiny_packets_are_charged_a_minimum():
 
 
 def test_pacing_gives_some_credit_and_then_one_share_to_all_of_a_senders_connections():
-    row = Row(share=100_000)
-    turns = [upload_pacing.reserve(row, 1_000_000, START) for _ in range(100)]
+    row, activity = Row(share=100_000), Activity()
+    turns = [upload_pacing.reserve(row, activity, 1_000_000, START) for _ in range(100)]
     assert turns[0][1] <= 0
     written_before_last = sum(count for count, _ in turns[:-1])
     assert turns[-1][1] == pytest.approx(written_before_last * SECOND / row.share - 100 * MS)
