@@ -143,7 +143,7 @@ def maps(tmp_path, engine):
 )
 def test_both_engines_give_a_lossy_sender_a_crowds_terms(maps, is_crowded, backlog_ms, passed):
     ends, packet = Ends(), segment(FLOW, tcp.ACK, data=bytes(1300))
-    rows, now_ns = (maps.array("rows", Row, 10)[0], ends.row(1)), time.monotonic_ns()
+    rows, now_ns = (maps.loaded.map("rows").array(Row)[0], ends.row(1)), time.monotonic_ns()
     for row, link_state in zip(
         rows, (maps.links[0].link_state, ends.policer.link_state), strict=True
     ):
@@ -158,7 +158,7 @@ def test_both_engines_give_a_lossy_sender_a_crowds_terms(maps, is_crowded, backl
 
 @pytest.mark.parametrize("segment_bytes", [1, 100, 536, 1392])
 def test_offload_buys_a_sender_no_more_than_its_share(maps, segment_bytes):
-    row = maps.array("rows", Row, 10)[0]
+    row = maps.loaded.map("rows").array(Row)[0]
     frame = ETHERNET + segment(FLOW, tcp.ACK, data=bytes(2800))
     context = ctypes.create_string_buffer(struct.pack("=176xI12x", segment_bytes), 192)
     for number in range(300):

@@ -85,9 +85,9 @@ def source_as(origin, site):
 
 @pytest.mark.parametrize("carrier", ["host", "cookie"])
 @pytest.mark.parametrize("mechanism", [Multipath, source_as])
-def test_chromium_and_curl_get_through_the_stronger_proofs(shop, challenge_type, carrier):
+def test_chromium_and_curl_get_through_the_stronger_proofs(shop, mechanism, carrier):
     with (
-        challenge_type(shop, {"redirect": {"carrier": carrier, "lifetime": "2s"}}) as world,
+        mechanism(shop, {"redirect": {"carrier": carrier, "lifetime": "2s"}}) as world,
         browser_page(world) as page,
     ):
         steps = []

@@ -37,7 +37,7 @@ class Visitor:
             url = self.ask(url, **options)["Location"]
         return url
 
-    def match(self, url, source_for=lambda _: None, **options):
+    def visit(self, url, source_for=lambda _: None, **options):
         """`ok`, or the reason on the page at which it ends."""
         for _ in range(20):
             answer = self.ask(url, source_for(url), **options)

@@ -20,19 +20,19 @@ class Process(Flag):
 
 
 class Memory:
-    """Memory for one process alone. A daemon uses `state.regions.SharedMemory` in its place."""
+    """Memory with no protection. A daemon uses `state.regions.ProtectedMemory` instead."""
 
     def array(self, name: str, item: Any, count: int, writers: Process) -> Any:
         """A zeroed ctypes array. Its pages cost memory only once they are touched."""
         array_type = item * count
-        return array_type.from_buffer(mmap.mmap(-1, ctypes.sizeof(array_type), mmap.MAP_PRIVATE))
+        return array_type.from_buffer(mmap.mmap(-1, ctypes.sizeof(array_type)))
 
     def numbers(self, name: str, item: Any, count: int, writers: Process) -> Any:
         """An array of numbers as a memoryview, which is quicker to index and to sum."""
         return memoryview(self.array(name, item, count, writers)).cast("B").cast(item._type_)
 
 
-PRIVATE = Memory()
+UNPROTECTED = Memory()
 
 
 def shared_array(item: Any, count: int) -> Any:

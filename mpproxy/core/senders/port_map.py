@@ -2,7 +2,7 @@
 
 import ctypes
 
-from mpproxy.core.base.memory import PRIVATE, Memory, Process
+from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.base.units import U32
 from mpproxy.core.senders.table import SenderTable
 
@@ -12,7 +12,7 @@ LEASES = 2 << 16  # Each port of IPv4, and then of IPv6.
 class PortMap:
     """From an upstream socket's local port to a row. The worker that holds the port writes it."""
 
-    def __init__(self, table: SenderTable, memory: Memory = PRIVATE) -> None:
+    def __init__(self, table: SenderTable, memory: Memory = UNPROTECTED) -> None:
         self._rows = table.rows
         self._entries = memory.array("leases", ctypes.c_uint64, LEASES, Process.WORKER)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpproxy.core.base.keyed_hash import KeyedHash
-from mpproxy.core.base.memory import PRIVATE, Memory, Process
+from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.senders.identity import CATCH_ALL, Sender, SenderProfile
 
 MAX_SAMPLES = 128  # The bits in a row's verification window.
@@ -105,7 +105,9 @@ class SenderTable:
     Row i, for i below the number of sites, is site i's catch-all row.
     """
 
-    def __init__(self, max_senders: int, sites: int, salt: bytes, memory: Memory = PRIVATE) -> None:
+    def __init__(
+        self, max_senders: int, sites: int, salt: bytes, memory: Memory = UNPROTECTED
+    ) -> None:
         self.sites = sites
         self.size = sites + max_senders
         self.rows = memory.array("rows", Row, self.size, Process.ENGINE)
