@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from mpproxy.admin.blocklist_store import Block, BlocklistStore
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.pseudonyms import read_revoked
+from mpproxy.pki.credential_files import read_revoked
 from mpproxy.system.watched_file import WatchedFile
 
 _LOOK_S = 1.0

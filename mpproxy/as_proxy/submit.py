@@ -7,8 +7,9 @@ from contextlib import closing
 from http.client import HTTPConnection, HTTPException
 
 from mpproxy.auth.refusals import Check, CheckFailed
-from mpproxy.config.schema.registration import REGISTRATION_PATH, RegistrationUpload
+from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import Origin
+from mpproxy.peers.registration_upload import RegistrationUpload
 
 _TIMEOUT_S = 30
 

@@ -12,8 +12,8 @@ from mpproxy.cli.options import CONFIG, CaFile, Json, group, parse, refusals_fai
 from mpproxy.config import load
 from mpproxy.config.schema.as_proxy import AsProxyConfig
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.registration import RegistrationUpload
 from mpproxy.config.values import parse_duration, parse_public_key, parse_public_url
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.pki.certificates import origin_context
 from mpproxy.pki.rpki_authority import from_now
 from mpproxy.runtime import logs

@@ -20,10 +20,11 @@ from mpproxy.cli.options import CONFIG, CaFile, existing, group, parse
 from mpproxy.config import load
 from mpproxy.config.document import Document
 from mpproxy.config.schema.client import ClientConfig
-from mpproxy.config.schema.mctls import mbox_identity
-from mpproxy.config.values import parse_duration, parse_host, parse_public_key, read_secret
+from mpproxy.config.values import parse_duration, parse_host, parse_public_key
 from mpproxy.core.base.units import SECOND
 from mpproxy.pki.certificates import covering, load_certificate
+from mpproxy.pki.credential_files import read_secret
+from mpproxy.pki.mctls_policy import mbox_identity
 from mpproxy.runtime import logs
 from mpproxy.system.atomic_write import replace
 from mpproxy.system.sockets import bound_socket
@@ -38,7 +39,7 @@ _NOT_HEADERS = "method", "path", "status", "body"
 def key(secret_file: Annotated[Path, typer.Argument(help="The mbox's secret_file.")]) -> None:
     """Print an mbox's public key, for the victim to allow."""
     secret = parse(lambda _: read_secret(secret_file), "", "SECRET_FILE")
-    print(mbox_identity(secret.value).public.hex())
+    print(mbox_identity(secret).public.hex())
 
 
 @app.command()

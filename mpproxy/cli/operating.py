@@ -19,11 +19,11 @@ from mpproxy.cli import status_text
 from mpproxy.cli.options import CONFIG, CaFile, Json, existing, parse
 from mpproxy.config import load
 from mpproxy.config.problems import printable
-from mpproxy.config.schema.admin import read_token
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Endpoint, parse_public_url
 from mpproxy.pki.certificates import origin_context
+from mpproxy.pki.credential_files import read_token
 
 _File = Annotated[
     Path | None,

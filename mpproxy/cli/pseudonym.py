@@ -16,10 +16,10 @@ from mpproxy.auth import pseudonyms
 from mpproxy.cli.options import Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.pseudonyms import read_private_key, read_public_key
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import parse_duration, parse_host
 from mpproxy.core.base.units import SECOND
+from mpproxy.pki.credential_files import read_private_key, read_public_key
 from mpproxy.system.atomic_write import create
 
 app = group("Values for X-Pseudonym, by which a premium client is known at any address.")

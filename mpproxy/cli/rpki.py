@@ -15,8 +15,9 @@ from mpproxy.auth.rpki.checklists import FILE_NAME, Checklist, peek
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.auth.rpki.validation import Validator
 from mpproxy.cli.options import Json, existing, group, parse, refusals_fail
-from mpproxy.config.schema.registration import Registration, RegistrationUpload
+from mpproxy.config.schema.registration import Registration
 from mpproxy.config.values import parse_duration
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.pki import rpki_authority as authorities
 from mpproxy.pki.rpki_authority import FOLDER, TAL
 from mpproxy.pki.rpki_cache import RpkiCache, read_locator

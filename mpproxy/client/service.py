@@ -15,9 +15,8 @@ import uvloop
 from mpproxy.client.connection_pool import ConnectionPool
 from mpproxy.client.connector import Connector
 from mpproxy.client.proxy import SILENCE_S, forward, notice
-from mpproxy.config.schema.client import ClientConfig, ClientSite, read_optional
+from mpproxy.config.schema.client import ClientConfig, ClientSite
 from mpproxy.config.schema.limits import Limits
-from mpproxy.config.schema.pseudonyms import read_value
 from mpproxy.config.values import parse_authority
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.http.client_address import ClientInfo, ClientResolver
@@ -30,6 +29,7 @@ from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.pki.certificates import load_certificate
+from mpproxy.pki.credential_files import read_optional, read_value
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.state.sender_counters import PerSenderCounters
 from mpproxy.system.watched_file import WatchedFile

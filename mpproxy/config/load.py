@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from mpproxy.config.base import File, Section
-from mpproxy.config.document import Document, read_text
+from mpproxy.config.document import Document
 from mpproxy.config.problems import ConfigError, Place, Problem
 from mpproxy.config.schema.admin import Access
 from mpproxy.config.schema.as_proxy import AsProxyConfig
@@ -18,6 +18,7 @@ from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.client import ClientConfig
 from mpproxy.config.schema.filter import FilterConfig
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.system.text_files import read_text
 
 KINDS: dict[type[File], str] = {
     MboxConfig: "mbox",

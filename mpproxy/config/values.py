@@ -17,10 +17,10 @@ from pydantic import (
     ValidationInfo,
 )
 
-from mpproxy.config.document import read_text
 from mpproxy.core.base.addresses import Address, Network, unmapped
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.wire import ip
+from mpproxy.pki.credential_files import read_secret
 
 _T = TypeVar("_T")
 _TIME_UNITS = {"d": 86400 * SECOND, "h": 3600 * SECOND, "m": 60 * SECOND, "s": SECOND, "ms": MS}
@@ -244,20 +244,9 @@ def _resolve_state(value: Any, info: ValidationInfo) -> Path:
 
 
 def _read_secret(value: Any, info: ValidationInfo) -> Secret:
-    return value if isinstance(value, Secret) else read_secret(resolve_path(value, info))
-
-
-def read_secret(path: Path) -> Secret:
-    make = f"make one with: (umask 077; openssl rand -hex 32 > {path})"
-    try:
-        digits = read_text(path).strip()
-    except FileNotFoundError:
-        raise ValueError(f"{path} does not exist; correct the path, or {make}") from None
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}; check its permissions") from None
-    if not re.fullmatch(r"[0-9a-fA-F]{64}", digits):
-        raise ValueError(f"{path} does not hold 64 hex digits; {make}")
-    return Secret(path, bytes.fromhex(digits))
+    if isinstance(value, Secret):
+        return value
+    return Secret(path := resolve_path(value, info), read_secret(path))
 
 
 def _text(value: Any) -> str:

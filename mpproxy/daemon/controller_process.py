@@ -14,6 +14,7 @@ from mpproxy.core.requests.admission import TICK_S
 from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.shares.allocator import Allocator
 from mpproxy.proxy.credentials import Common
+from mpproxy.runtime.allocators import allocator_for
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash, origin_topic
 from mpproxy.state.shared import Shared
@@ -71,7 +72,7 @@ class _ControlledSite:
         self._quiet_until = 0.0
 
     def apply_config(self, config: MboxConfig, site: Site) -> None:
-        self._governor.allocator = site.allocator(config.senders.ipv6_estate_shares)
+        self._governor.allocator = allocator_for(config, site)
         self._governor.estimator.is_dry = config.dry_run
         if self._group:
             self._group.topics = [origin_topic(site)]

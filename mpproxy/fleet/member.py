@@ -16,10 +16,10 @@ from redis.exceptions import RedisError
 
 from mpproxy.config.schema.admin import FleetSettings
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.pseudonyms import read_value
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport, PeerReports
 from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.fleet.replication import ReplicatedMap, Replicator
+from mpproxy.pki.credential_files import read_value
 from mpproxy.state.shared import Shared
 
 _GAP_S, _LONGEST_GAP_S = 0.25, 2.0

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from mpproxy.auth.refusals import Check, CheckFailed
-from mpproxy.config.schema.registration import RegistrationUpload
 from mpproxy.config.schema.source_as import SourceAsSettings
 from mpproxy.fleet.replication import ReplicatedEntry
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.peers.registry import MOST_FOR_ONE_AS
 from mpproxy.peers.store import RegistrationStore
 

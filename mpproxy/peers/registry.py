@@ -7,9 +7,10 @@ import structlog
 
 from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.auth.rpki.validation import Validator
-from mpproxy.config.schema.registration import Registration, RegistrationUpload
+from mpproxy.config.schema.registration import Registration
 from mpproxy.config.schema.source_as import SourceAsSettings, read_pinned
 from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.peers.store import Record, RegistrationStore
 from mpproxy.pki.rpki_cache import RpkiCache, read_locator
 

@@ -8,7 +8,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from mpproxy.auth.refusals import CheckFailed
-from mpproxy.config.schema.registration import RegistrationUpload
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.system.atomic_write import replace
 
 

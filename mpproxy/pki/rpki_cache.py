@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpproxy.auth.rpki.locators import Locator
-from mpproxy.config.document import read_text
+from mpproxy.system.text_files import read_text
 
 # No part may begin with a dot: that could climb out, or into what a validator has not accepted.
 _URI = re.compile(r"(?:rsync|https)://((?:[!-\-0-~][!-.0-~]*/)+[!-\-0-~][!-.0-~]*)")

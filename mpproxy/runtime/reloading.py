@@ -57,8 +57,18 @@ def _front(new: Any, old: MboxConfig, kept: list[str]) -> Any:
     if bool(new.links()) != bool(old.links()) or new.engine != old.engine:
         raise ValueError("a first tunnel, the end of the last, or another engine needs a restart")
     merged = _keep(new, old, _FIXED_AT_MBOX, kept)
-    merged.number_after(old)
-    return merged
+    return merged.renumbered(_site_numbers(merged, old), old.site_room)
+
+
+def _site_numbers(new: MboxConfig, old: MboxConfig) -> list[int]:
+    """A site keeps its number, and with it its rows and counters. A new site gets a free one."""
+    known = {site.host: number for number, site in old.numbered.items()}
+    # A number above all those in use is the least likely to have rows left from a removed site.
+    last = max(known.values())
+    free = sorted(set(range(old.site_room)) - {*known.values()}, key=lambda n: (n < last, n))
+    if sum(site.host not in known for site in new.sites) > len(free):
+        raise ValueError(f"there is room for {len(free)} more sites; restart for more")
+    return [known[site.host] if site.host in known else free.pop(0) for site in new.sites]
 
 
 def _keep(new: _S, old: _S, fixed: dict[str, tuple[str, ...]], kept: list[str]) -> _S:

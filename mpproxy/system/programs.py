@@ -10,9 +10,14 @@ PATH = os.pathsep.join((os.environ.get("PATH", ""), "/usr/sbin", "/sbin"))
 _PATIENCE_S = 45
 
 
+def find(name: str) -> str | None:
+    """The program's path. It may be in an sbin folder that this user's PATH lacks."""
+    return shutil.which(name, path=PATH)
+
+
 def run(name: str, *arguments: str, package: str = "", stdin: str = "") -> str:
     """What it prints. Ctrl-C does not reach it, so it never stops half-way."""
-    if (command := shutil.which(name, path=PATH)) is None:
+    if (command := find(name)) is None:
         remedy = f"install the {package} package" if package else "correct the command"
         raise SetupError(f"{name} is not installed; {remedy}")
     try:

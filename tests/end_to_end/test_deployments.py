@@ -5,13 +5,14 @@ from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.config.schema.mctls import mbox_identity
-from mpproxy.config.values import Endpoint, read_secret
+from mpproxy.config.values import Endpoint
 from mpproxy.core.link.capability import Capability
 from mpproxy.core.wire import ip
 from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
 from mpproxy.lab.testbed.namespaces import LabError, wait_until
 from mpproxy.lab.testbed.network import Network, cable, launch, marked_namespace
+from mpproxy.pki.credential_files import read_secret
+from mpproxy.pki.mctls_policy import mbox_identity
 from tests.support.files import mpproxy
 from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
@@ -188,7 +189,7 @@ def test_the_origin_may_be_on_the_chms_own_network(bed, stack):
 def test_multi_context_tls_is_policed_through_the_tunnel_to_the_gate(bed, stack):
     bed.start_origin()
     gate, folder = bed.gate(contexts={"policy_files": "policy.json"}), bed.folder
-    key = mbox_identity(read_secret(folder / "mbox.key").value).public.hex()
+    key = mbox_identity(read_secret(folder / "mbox.key")).public.hex()
     files = "--cert-file", f"{SITE}.crt", "--key-file", f"{SITE}.key"
     mpproxy("contexts", "sign", "--site", SITE, "--mbox", key, *files, cwd=folder, check=True)
     bed.start_chm(protect="tcp/443", gate=gate)

@@ -5,8 +5,8 @@ import signal
 import pytest
 
 from mpproxy.auth.rpki.checklists import peek
-from mpproxy.config.schema.registration import RegistrationUpload
 from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.pki import rpki_authority
 from tests.support.deployments import REGISTER, SourceAs
 from tests.support.files import mpproxy

@@ -10,10 +10,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mpproxy.auth.peer_keys import Identity
-from mpproxy.config.schema.registration import Registration, RegistrationUpload
+from mpproxy.config.schema.registration import Registration
 from mpproxy.lab.testbed.loopback import Loopback, free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.lab.testbed.network import launch
+from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.pki import rpki_authority
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.pki.rpki_authority import from_now

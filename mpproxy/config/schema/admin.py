@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, field
 from ipaddress import ip_address
-from pathlib import Path
 from typing import Annotated
 from urllib.parse import unquote, urlsplit
 
@@ -11,21 +10,11 @@ from pydantic import AfterValidator
 
 from mpproxy.config.base import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.schema.pseudonyms import read_value
 from mpproxy.config.schema.tls import CertificateFiles
 from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, KeyFile, Some, parsed, readable_by
 from mpproxy.core.base.keys import derive
 from mpproxy.pki.certificates import origin_context
-
-_SHORTEST_TOKEN = 16
-
-
-def read_token(path: Path) -> str:
-    if len(token := read_value(path)) < _SHORTEST_TOKEN:
-        raise ValueError(
-            f"{path} is too short to be safe; write {_SHORTEST_TOKEN} characters or more"
-        )
-    return token
+from mpproxy.pki.credential_files import read_token, read_value
 
 
 class Admin(Section):

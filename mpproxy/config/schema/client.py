@@ -1,14 +1,12 @@
 """The schema of client.yaml."""
 
 from ipaddress import ip_address
-from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field
 
 from mpproxy.config.base import File, Findings, Section, default
 from mpproxy.config.listeners import ListenAddress
-from mpproxy.config.schema.pseudonyms import read_value
 from mpproxy.config.values import (
     AS_TEXT,
     Endpoint,
@@ -19,6 +17,7 @@ from mpproxy.config.values import (
     readable_by,
 )
 from mpproxy.pki.certificates import origin_context
+from mpproxy.pki.credential_files import read_value
 
 _Authority = Annotated[Endpoint, parsed(parse_authority), AS_TEXT]
 
@@ -56,7 +55,3 @@ class ClientConfig(File):
     def warnings(self) -> Findings:
         if any(not ip_address(endpoint.host).is_loopback for endpoint in self.listen):
             yield ("listen",), "anyone who reaches it can use your pseudonym; keep to 127.0.0.1"
-
-
-def read_optional(path: Path | None) -> str:
-    return read_value(path) if path else ""

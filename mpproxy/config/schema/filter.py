@@ -1,8 +1,6 @@
 """The schema of filter.yaml."""
 
-import os
 import shlex
-import shutil
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -24,6 +22,7 @@ from mpproxy.config.values import (
     parse_peer,
     parsed,
 )
+from mpproxy.system import programs
 
 USUAL_PORT = 7910
 
@@ -92,9 +91,7 @@ class FilterConfig(File):
             yield ("output_file",), "the ports would move before the router has them; add command"
 
     def warnings(self) -> Findings:
-        if self.command and not shutil.which(
-            self.command[0], path=f"{os.environ.get('PATH')}:/usr/sbin"
-        ):
+        if self.command and not programs.find(self.command[0]):
             yield ("command",), f"this machine has no {self.command[0]}"
         if not any(entry.covers(Service("tcp", 22)) for entry in self.allow):
             yield ("allow",), "SSH to the victim will be dropped; allow tcp/22, or its own port"

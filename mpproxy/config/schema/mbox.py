@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo
 
@@ -125,16 +125,11 @@ class MboxConfig(File):
     def site_room(self) -> int:
         return self._site_room or len(self.sites) + SPARE_SITES
 
-    def number_after(self, old: "MboxConfig") -> None:
-        """Raises ValueError."""
-        known = {site.host: number for number, site in old.numbered.items()}
-        # The least likely to have been used, and so to have rows, come first.
-        last = max(known.values())
-        free = sorted(set(range(old.site_room)) - {*known.values()}, key=lambda n: (n < last, n))
-        if sum(site.host not in known for site in self.sites) > len(free):
-            raise ValueError(f"there is room for {len(free)} more sites; restart for more")
-        self._numbers = [known[s.host] if s.host in known else free.pop(0) for s in self.sites]
-        self._site_room = old.site_room
+    def renumbered(self, numbers: list[int], site_room: int) -> Self:
+        """A copy whose sites have these numbers. `runtime.reloading` chooses them."""
+        copy = self.model_copy()
+        copy._numbers, copy._site_room = numbers, site_room
+        return copy
 
     @property
     def endpoints(self) -> list[Endpoint]:

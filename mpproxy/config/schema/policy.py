@@ -1,18 +1,14 @@
 """The schema of who gets what: a policy, tiers and a block list."""
 
-import importlib
 import re
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
 from mpproxy.auth.pseudonyms import LONGEST_TIER
 from mpproxy.config.base import Section
-from mpproxy.config.schema.pseudonyms import read_credentials
 from mpproxy.config.values import (
     AS_TEXT,
     FilePath,
@@ -26,6 +22,8 @@ from mpproxy.config.values import (
 )
 from mpproxy.core.base.addresses import Network
 from mpproxy.core.shares.policies import POLICIES
+from mpproxy.pki.credential_files import read_credentials
+from mpproxy.system.plugins import load_class
 
 
 @dataclass(frozen=True)
@@ -41,15 +39,6 @@ class PolicyName:
     def is_own(self) -> bool:
         return self.text not in POLICIES
 
-    def own_class(self) -> Any:
-        where, _, name = self.text.rpartition(":")
-        if not self.path:
-            return getattr(importlib.import_module(where), name)
-        module = ModuleType(f"own_policy_{self.path.stem}")
-        module.__file__, sys.modules[module.__name__] = str(self.path), module
-        exec(compile(self.source, self.path, "exec"), module.__dict__)
-        return getattr(module, name)
-
 
 def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
     if (text := str(value)).lower() in POLICIES:
@@ -61,9 +50,8 @@ def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
         )
     try:
         path = resolve_path(where, info) if where.endswith(".py") else None
-        own_class = (
-            policy := PolicyName(text, path, path.read_bytes() if path else b"")
-        ).own_class()
+        policy = PolicyName(text, path, path.read_bytes() if path else b"")
+        own_class = load_class(text, path, policy.source)
     except Exception as error:
         raise ValueError(f"cannot load {text} ({type(error).__name__}: {error}); mend it") from None
     if not isinstance(own_class, type) or not callable(getattr(own_class, "shares", None)):

@@ -1,97 +1,12 @@
-"""The schema of a site's pseudonyms, and the files that go with them."""
+"""The schema of a site's pseudonyms."""
 
-import hashlib
-import re
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from pydantic import Field
 
-from mpproxy.auth import pseudonyms
 from mpproxy.config.base import Section, default
-from mpproxy.config.document import read_text
 from mpproxy.config.values import Duration, FilePath, Many, readable_by
-
-_SHORTEST_CREDENTIAL = 16
-
-
-def read_credentials(path: Path) -> set[bytes]:
-    """Their SHA-256 digests. Raises ValueError, as do the other readers here."""
-    digests = set()
-    for number, line in _lines(path):
-        if re.fullmatch(r"sha256:[0-9a-fA-F]{64}", line):
-            digests.add(bytes.fromhex(line[7:]))
-        elif len(line) >= _SHORTEST_CREDENTIAL and re.fullmatch(r"(?!sha256:)[!-~]+", line):
-            digests.add(hashlib.sha256(line.encode()).digest())
-        else:
-            raise ValueError(
-                f"{path}, line {number}: write a credential of {_SHORTEST_CREDENTIAL} characters "
-                "or more with no spaces, or `sha256:` and its digest"
-            )
-    return digests
-
-
-def read_revoked(path: Path) -> set[bytes]:
-    ids = set()
-    for number, line in _lines(path):
-        if pseudonym := pseudonyms.read(line):
-            ids.add(pseudonym.id)
-        elif re.fullmatch(r"[0-9a-fA-F]{32}", line):
-            ids.add(bytes.fromhex(line))
-        else:
-            raise ValueError(
-                f"{path}, line {number}: write a pseudonym, or its id of 32 hex digits"
-            )
-    return ids
-
-
-def read_value(path: Path) -> str:
-    """A client's own credential or pseudonym."""
-    lines = [line for _, line in _lines(path)]
-    if len(lines) != 1 or not re.fullmatch(r"[!-~]{1,4096}", lines[0]):
-        raise ValueError(f"{path} must hold one value, with no spaces")
-    return lines[0]
-
-
-def read_public_key(path: Path) -> Ed25519PublicKey:
-    key: Ed25519PublicKey = _key(path, serialization.load_pem_public_key, Ed25519PublicKey)
-    return key
-
-
-def read_private_key(path: Path) -> Ed25519PrivateKey:
-    key: Ed25519PrivateKey = _key(
-        path, lambda pem: serialization.load_pem_private_key(pem, None), Ed25519PrivateKey
-    )
-    return key
-
-
-def _key(path: Path, load: Callable[[bytes], object], kind: type) -> Any:
-    pem = _read(path).encode()
-    try:
-        if isinstance(key := load(pem), kind):
-            return key
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        pass
-    half = "public" if kind is Ed25519PublicKey else "private"
-    raise ValueError(f"{path} is not an Ed25519 {half} key in PEM; see `mpproxy pseudonym keygen`")
-
-
-def _read(path: Path) -> str:
-    try:
-        return read_text(path)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise ValueError(f"cannot read {path}: {reason}; make it, or correct the path") from None
-
-
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(_read(path).split("\n"), 1):
-        if line := re.sub(r"(^|\s)#.*", "", line).strip():
-            yield number, line
+from mpproxy.pki.credential_files import read_public_key, read_revoked
 
 
 class PseudonymSettings(Section):

@@ -1,20 +1,15 @@
-"""The file in which an AS names its proxy, and the upload that carries it with its checklists."""
+"""The file in which an AS names its proxy."""
 
-import base64
 import json
 import re
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
 from datetime import datetime
 from ipaddress import ip_address
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AwareDatetime, Field, ValidationError
 
 from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.auth.rpki.resources import LAST_ASN, Resources
-from mpproxy.auth.rpki.validation import Validator
 from mpproxy.config.base import Reachable, Section
 from mpproxy.config.problems import format_place
 from mpproxy.config.values import IpNetwork, PeerAddress, PublicKey, Some
@@ -24,7 +19,6 @@ from mpproxy.core.base.prefix_map import PrefixMap
 REGISTRATION_PATH = b"/.well-known/mpproxy/registration"
 MOST_UPLOAD_BYTES = 128 << 10
 MOST_PREFIXES = 1024
-MOST_CHECKLISTS = 8
 
 _S = TypeVar("_S", bound=Section)
 _MOST_DEPTH = 4
@@ -45,7 +39,7 @@ class Registration(Reachable):
 
     @classmethod
     def parse(cls, file: bytes) -> "Registration":
-        registration = _read(cls, file, "the registration")
+        registration = parse_json(cls, file, "the registration")
         is_small = len(registration.prefixes) <= MOST_PREFIXES
         require(is_small, Check.SIZE, f"a registration has at most {MOST_PREFIXES} prefixes")
         return registration
@@ -76,82 +70,8 @@ class Registration(Reachable):
         require(now <= last, Check.DATES, f"the registration expired at {last}")
 
 
-class _Envelope(Section):
-    version: Literal[1]
-    registration: str
-    checklists: list[str]
-
-
-@dataclass(frozen=True)
-class RegistrationUpload:
-    file: bytes
-    checklists: Sequence[bytes]
-    registration: Registration
-
-    @classmethod
-    def of(cls, file: bytes, checklists: Sequence[bytes]) -> Self:
-        detail = f"an upload has from 1 to {MOST_CHECKLISTS} checklists"
-        require(0 < len(checklists) <= MOST_CHECKLISTS, Check.SIZE, detail)
-        return cls(file, checklists, Registration.parse(file))
-
-    @classmethod
-    def decode(cls, data: bytes) -> Self:
-        envelope = _read(_Envelope, data, "the upload")
-        try:
-            file, *checklists = (
-                base64.b64decode(text, validate=True)
-                for text in (envelope.registration, *envelope.checklists)
-            )
-        except ValueError:
-            raise CheckFailed(Check.FORMAT, "a file in the upload is not in base 64") from None
-        return cls.of(file, checklists)
-
-    def encode(self) -> bytes:
-        file, *checklists = (base64.b64encode(d).decode() for d in (self.file, *self.checklists))
-        return (
-            _Envelope(version=1, registration=file, checklists=checklists)
-            .model_dump_json()
-            .encode()
-        )
-
-    def check_signatures(self, validator: Validator, *, has_spares: bool = False) -> None:
-        """Between them, the checklists must speak for the AS number and for every prefix.
-
-        With `has_spares`, one may be bad if the rest suffice.
-        """
-        held, faults = Resources(), []
-        for der in self.checklists:
-            try:
-                held |= self._signed_by(der, validator)
-            except CheckFailed as refusal:
-                faults.append(refusal)
-        beyond = self.registration.resources.outside(held)
-        if faults and (beyond or not has_spares):
-            raise faults[0]
-        require(not beyond.asns, Check.ASN, f"no checklist has AS{self.registration.asn}")
-        require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
-
-    def joined_with(self, earlier: "RegistrationUpload", validator: Validator) -> Self:
-        """Anyone can send a file again, so that must not take a good checklist from it."""
-        result, wanted = replace(self, checklists=()), self.registration.resources
-        for der in dict.fromkeys((*self.checklists, *earlier.checklists)):
-            more = replace(self, checklists=(*result.checklists, der))
-            fits = (
-                len(more.checklists) <= MOST_CHECKLISTS and len(more.encode()) <= MOST_UPLOAD_BYTES
-            )
-            with suppress(CheckFailed):
-                if fits and self._signed_by(der, validator).overlaps(wanted):
-                    result = more
-        return result
-
-    def _signed_by(self, der: bytes, validator: Validator) -> Resources:
-        checklist = validator.checklist(der)
-        is_listed = checklist.lists(self.file)
-        require(is_listed, Check.FILE_HASH, "a checklist was made for another file")
-        return checklist.resources
-
-
-def _read(kind: type[_S], data: bytes, what: str) -> _S:
+def parse_json(kind: type[_S], data: bytes, what: str) -> _S:
+    """Validates JSON from a stranger, within bounds on size and depth. Raises `CheckFailed`."""
     require(len(data) <= MOST_UPLOAD_BYTES, Check.SIZE, f"{what} is over {MOST_UPLOAD_BYTES} bytes")
     depth = 0
     for bracket in _NOT_A_BRACKET.sub(b"", data):

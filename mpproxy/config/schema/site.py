@@ -1,10 +1,8 @@
 """The schema of one site."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal
 
-import structlog
 from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model_validator
 
 from mpproxy.config.base import Findings, Section, default
@@ -30,11 +28,8 @@ from mpproxy.config.values import (
     parse_address,
 )
 from mpproxy.core.base.addresses import Address
-from mpproxy.core.shares.allocator import Allocator, FallbackPolicy, Tier
-from mpproxy.core.shares.policies import POLICIES
 
 _MOST_TIERS = 255
-_COMPLAINT_GAP_S = 60
 _NO_ORIGIN = object()
 
 
@@ -132,28 +127,6 @@ class Site(Section):
         """What DNS and a certificate must cover."""
         token_hosts = [f"*.{self.host}"] if self.redirect.carrier == "host" else []
         return [self.host, *token_hosts, *self.aliases]
-
-    def allocator(self, aggregate_shares: int) -> Allocator:
-        tiers = [Tier(tier.reserve or 0, tier.weight or 1) for tier in self.premium.values()]
-        if not self.policy.is_own:
-            return Allocator(POLICIES[self.policy.text], tiers, aggregate_shares)
-        quiet_until = 0.0
-
-        def log_throttled() -> None:
-            nonlocal quiet_until
-            if time.monotonic() >= quiet_until:
-                quiet_until = time.monotonic() + _COMPLAINT_GAP_S
-                structlog.get_logger().exception(
-                    "the site's policy failed; per_sender stands in",
-                    site=self.host,
-                    policy=self.policy.text,
-                )
-
-        return Allocator(
-            FallbackPolicy(lambda: self.policy.own_class()().shares, log_throttled),
-            tiers,
-            aggregate_shares,
-        )
 
     def uses_of_as_numbers(self) -> Iterator[Place]:
         if self.policy.text.startswith("per_as") and not self.policy.is_own:

@@ -29,6 +29,7 @@ from mpproxy.core.tunnel.port_announcements import AnnouncementReceiver, Pairs
 from mpproxy.core.wire import ip, tcp
 from mpproxy.dataplane.linux.iptables import Rule
 from mpproxy.dataplane.loop import route_to
+from mpproxy.runtime.allocators import allocator_for
 from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash
 from mpproxy.state.engine_report import LinkReport
 from mpproxy.system.errors import SetupError
@@ -94,11 +95,8 @@ class Link:
     def apply_config(self, config: MboxConfig) -> None:
         """Settings that differ in nothing but who gets what."""
         policer, self.sites = self.encap.policer, config.links()[self._number]
-        aggregate_shares, hosts = (
-            config.senders.ipv6_estate_shares,
-            {n: s.host for n, s in self.sites.items()},
-        )
-        policer.policies = {n: site.allocator(aggregate_shares) for n, site in self.sites.items()}
+        hosts = {number: site.host for number, site in self.sites.items()}
+        policer.policies = {n: allocator_for(config, site) for n, site in self.sites.items()}
         policer.is_alone, self.encap.is_dry = len(config.links()) == 1, config.dry_run
         if self.group and isinstance(policer, TokenBucketPolicer):
             policer.hosts, self.group.topics = hosts, [f"link {host}" for host in hosts.values()]

@@ -11,12 +11,12 @@ from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.parts import Context, Contexts
 from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.cli.starter import new_key
-from mpproxy.config.schema.mctls import mbox_identity
-from mpproxy.config.values import read_secret
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback, Server, free_port
 from mpproxy.lab.testbed.namespaces import MODULE
+from mpproxy.pki.credential_files import read_secret
 from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.pki.mctls_policy import mbox_identity
 from mpproxy.system.atomic_write import create, replace
 
 USUAL = {
@@ -30,7 +30,7 @@ class MctlsTestbed(Loopback):
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack)
         self.ca_file, self.cert_file, self.key_file = write_certificate(self.folder, [SITE])
-        self.mbox_key = mbox_identity(read_secret(self.folder / "mbox.key").value).public
+        self.mbox_key = mbox_identity(read_secret(self.folder / "mbox.key")).public
         self.policy_file = self.folder / "policy.json"
         create(self.folder / "end.key", new_key(), 0o600)
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from mpproxy.auth.mctls.frames import ALPN_CLIENT, ALPN_HOP, ALPN_INNER, Frame, FrameKind
 from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.mctls import listed_identity, read_policy_for
 from mpproxy.config.schema.site import Site
 from mpproxy.pki import pinning
 from mpproxy.pki.certificates import load_certificate, origin_context
+from mpproxy.pki.mctls_policy import listed_identity, read_policy_for
 from mpproxy.system.watched_file import WatchedFile
 
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import structlog
 
 from mpproxy.proxy.upstream.pool import Pool
+from mpproxy.system.throttle import Throttle
 
 _DOWN_S = 5.0
-_COMPLAINT_GAP_S = 30.0
 
 _log = structlog.get_logger()
 
@@ -17,7 +17,7 @@ class Failover:
     def __init__(self, host: str, pools: list[Pool]) -> None:
         self._host, self._pools, self.loop = host, pools, asyncio.get_running_loop()
         self._retry_at: dict[Pool, float] = {}
-        self._logged_at: dict[Pool, float] = {}
+        self._throttle = Throttle()
         self._owed_good_news: set[Pool] = set()
 
     def in_order(self, now: float) -> Iterable[Pool]:
@@ -37,8 +37,7 @@ class Failover:
 
     def failed(self, pool: Pool, cause: str, now: float) -> None:
         self._retry_at[pool] = now + _DOWN_S
-        if now - self._logged_at.get(pool, -_COMPLAINT_GAP_S) >= _COMPLAINT_GAP_S:
-            self._logged_at[pool] = now
+        if self._throttle.allows(pool):
             self._owed_good_news.add(pool)
             _log.warning("an origin is down", site=self._host, origin=str(pool.origin), cause=cause)
 
