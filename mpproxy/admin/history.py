@@ -43,7 +43,7 @@ class History:
                 name: round(max(total - old.get(name, total), 0) / (self._at - before), 3)
                 for name, total in self._totals[site.host].items()
             }
-            limits, link = self._view.shared.boards[number].limits, self._view.link_of(site)
+            limits, link = self._view.state.origins[number].limits, self._view.link_of(site)
             point["origin_capacity"] = round(limits.capacity, 3) if limits.overloaded else None
             if link:
                 point["link_capacity"] = round(link.capacity) if link.is_full else None
@@ -51,15 +51,17 @@ class History:
             self.points[site.host].append(point | {"time": round(time.time())})
 
     def _totals_of(self, number: int, site: Site) -> dict[str, float]:
-        assert self._view.common
-        tallies, board = self._view.common.tallies.of(number), self._view.shared.boards[number]
+        counts, origin = (
+            self._view.state.request_counters.of(number),
+            self._view.state.origins[number],
+        )
         totals = {
-            "served": tallies.outcomes["relayed"],
-            "refused": sum(tallies.outcomes[reason] + tallies.would[reason] for reason in REFUSALS),
-            "redirected": tallies.outcomes["redirect"] + tallies.would["redirect"],
-            "failed": sum(tallies.outcomes[reason] for reason in _FAILURES),
-            "origin_demand": sum(board.asked_s),
-            "origin_use": sum(board.spent_s),
+            "served": counts.outcomes["relayed"],
+            "refused": sum(counts.outcomes[reason] + counts.spared[reason] for reason in REFUSALS),
+            "redirected": counts.outcomes["redirect"] + counts.spared["redirect"],
+            "failed": sum(counts.outcomes[reason] for reason in _FAILURES),
+            "origin_demand": sum(origin.asked_s),
+            "origin_use": sum(origin.spent_s),
         }
         if link := self._view.link_of(site):
             verdicts = Counter(link.verdicts)

@@ -45,7 +45,7 @@ class Metrics:
         )
         yield _family("healthy", "As /healthz.", "", not view.dead())
         yield _family(
-            "reload_failed", "The last reload has failed.", "", view.shared.reload_failed[0]
+            "reload_failed", "The last reload has failed.", "", view.state.config.reload_failed
         )
         drops = kernel_drops(engine.queues, len(engine.links))
         yield _family(
@@ -71,10 +71,12 @@ class Metrics:
             )
 
     def _front(self) -> Iterator[Metric]:
-        view, table, now_ns = self._view, self._view.shared.table, time.monotonic_ns()
-        assert view.common and view.config.front
+        view, table, now_ns = self._view, self._view.state.table, time.monotonic_ns()
+        assert view.config.front
         hosts = {number: site.host for number, site in view.sites.items()}
-        totals = {host: view.common.tallies.of(n) for n, host in (hosts | {NO_SITE: ""}).items()}
+        totals = {
+            host: view.state.request_counters.of(n) for n, host in (hosts | {NO_SITE: ""}).items()
+        }
         for name, about, part in (
             ("requests_total", "Requests, by the outcome that the access log has.", 0),
             (
@@ -83,7 +85,7 @@ class Metrics:
                 1,
             ),
         ):
-            counts = {host: (each.outcomes, each.would)[part] for host, each in totals.items()}
+            counts = {host: (each.outcomes, each.spared)[part] for host, each in totals.items()}
             values: _Values = {
                 (h, o): n for h in counts for o, n in counts[h].items() if n or (h and o in _ALWAYS)
             }
@@ -99,7 +101,7 @@ class Metrics:
             durations.add_metric([host], list(buckets), totals[host].seconds)
         yield durations
         pressed: _Values = {
-            (host,): view.shared.pressure.is_on(n, now_ns) for n, host in hosts.items()
+            (host,): view.state.pressure.is_on(n, now_ns) for n, host in hosts.items()
         }
         yield _family(
             "site_under_pressure",
@@ -108,7 +110,7 @@ class Metrics:
             pressed,
         )
         yield _family("dry_run", "Nothing is being refused.", "", view.config.front.dry_run)
-        yield _family("connections", "From clients.", "", view.shared.connections.total)
+        yield _family("connections", "From clients.", "", view.state.connections.total)
         yield _family(
             "connections_max", "limits.connections.", "", view.config.front.limits.connections
         )
@@ -122,17 +124,17 @@ class Metrics:
 
     def _origins(self) -> Iterator[Metric]:
         view, latest = self._view, self._history.latest
-        boards = {
-            s.host: view.shared.boards[n] for n, s in view.sites.items() if "requests" in s.police
+        origins = {
+            s.host: view.state.origins[n] for n, s in view.sites.items() if "requests" in s.police
         }
         for name, about, value in (
-            ("overloaded", "Its time is being divided.", lambda h: boards[h].limits.overloaded),
-            ("limit", "Requests that it may have at once.", lambda h: boards[h].limits.limit),
-            ("in_flight", "Requests that it has.", lambda h: sum(boards[h].in_flight)),
+            ("overloaded", "Its time is being divided.", lambda h: origins[h].limits.overloaded),
+            ("limit", "Requests that it may have at once.", lambda h: origins[h].limits.limit),
+            ("in_flight", "Requests that it has.", lambda h: sum(origins[h].in_flight)),
             (
                 "capacity",
                 "Seconds of work a second. Only a bound until it is overloaded.",
-                lambda h: boards[h].limits.capacity,
+                lambda h: origins[h].limits.capacity,
             ),
             (
                 "demand",
@@ -141,7 +143,7 @@ class Metrics:
             ),
         ):
             yield _family(
-                f"origin_{name}", about, "site", {(host,): value(host) for host in boards}
+                f"origin_{name}", about, "site", {(host,): value(host) for host in origins}
             )
 
     def _links(self) -> Iterator[Metric]:

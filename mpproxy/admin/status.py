@@ -21,9 +21,9 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "healthy": not dead,
         "dead": dead,
         "dry_run": bool(front and front.dry_run),
-        "reload_failed": bool(view.shared.reload_failed[0]),
+        "reload_failed": view.state.config.reload_failed,
         "engine": view.engine.engine or None,
-        "connections": view.shared.connections.total,
+        "connections": view.state.connections.total,
         "blocks": len(view.blocklist.in_force()),
         "fleet": member
         and {"name": member.name, "connected": member.is_connected, "others": member.others},
@@ -41,12 +41,12 @@ def status_of(view: View, history: History) -> dict[str, Any]:
 
 def _site(view: View, history: History, number: int, site: Site) -> dict[str, Any]:
     assert view.config.front
-    table, board, now = view.shared.table, view.shared.boards[number], history.latest(site.host)
-    prefix_lengths, limits = view.config.front.senders.prefix_lengths(), board.limits
+    table, origin, now = view.state.table, view.state.origins[number], history.latest(site.host)
+    prefix_lengths, limits = view.config.front.senders.prefix_lengths(), origin.limits
     about: dict[str, Any] = {
         "host": site.host,
         "policy": site.policy.text,
-        "under_pressure": view.shared.pressure.is_on(number, time.monotonic_ns()),
+        "under_pressure": view.state.pressure.is_on(number, time.monotonic_ns()),
         "per_second": {
             name: now.get(name, 0) for name in ("served", "refused", "redirected", "failed")
         },
@@ -60,7 +60,7 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             "capacity": round(limits.capacity, 3) if limits.overloaded else None,
             "demand": now.get("origin_demand", 0),
             "limit": limits.limit,
-            "in_flight": sum(board.in_flight),
+            "in_flight": sum(origin.in_flight),
         } | senders.tops(senders.origin_use(table, number), table, site, prefix_lengths, is_short)
     if link := view.link_of(site):
         about["link"] = {

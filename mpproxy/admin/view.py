@@ -9,21 +9,47 @@ from mpproxy.admin.blocklist_store import BlocklistStore
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
-from mpproxy.proxy.credentials import Common
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.proxy.counters import LastRefusals, RequestCounters
+from mpproxy.runtime.config_watcher import SharedConfig
 from mpproxy.state.engine_report import EngineReport, LinkReport
-from mpproxy.state.shared import Shared
+from mpproxy.state.peer_liveness import PeerLiveness
+from mpproxy.state.pressure import Pressure
+from mpproxy.state.sender_counters import PerSenderCounters
+from mpproxy.state.shared_value import SharedValue
+from mpproxy.state.temp_drops import TempDrops
+from mpproxy.state.watchdog import Watchdog
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Only a fleet needs the Redis library.
     from mpproxy.fleet.member import FleetMember
 
 _SILENT_S = 3.0
 
 
+@dataclass(frozen=True)
+class ObservedState:
+    """What the other processes write, and the admin process reports."""
+
+    config: SharedConfig
+    table: SenderTable
+    origins: list[AdmissionState]  # By site number.
+    connections: PerSenderCounters
+    long_lived: PerSenderCounters
+    pressure: Pressure
+    temp_drops: TempDrops | None
+    request_counters: RequestCounters
+    last_refusals: LastRefusals
+    liveness: PeerLiveness
+    engine_report: SharedValue[EngineReport]
+    controller_watchdog: Watchdog
+    worker_watchdog: Watchdog
+
+
 @dataclass
 class View:
     config: MboxConfig | ChmConfig
-    shared: Shared
-    common: Common | None
+    state: ObservedState
     blocklist: BlocklistStore
     member: "FleetMember | None" = None
 
@@ -37,24 +63,26 @@ class View:
 
     @property
     def engine(self) -> EngineReport:
-        return self.shared.engine_report.read()
+        return self.state.engine_report.read()
 
     @property
     def mboxes_down(self) -> list[str]:
-        """Of multipath's."""
-        return list(self.common.liveness.down) if self.common else []
+        """The other mboxes of a multipath deployment that fail their health checks."""
+        return list(self.state.liveness.down)
 
     def link_of(self, site: Site) -> LinkReport | None:
         return next((link for link in self.engine.links if site.host in link.sites), None)
 
     def dead(self) -> list[str]:
-        """The processes that it cannot do without, and that have stopped."""
-        now, front, dead = time.monotonic(), self.config.front, []
-        if self.has_engine and not (now - self.engine.at_s < _SILENT_S and _runs(self.engine.pid)):
+        """The processes that the daemon cannot do without, and that have stopped."""
+        front, engine, dead = self.config.front, self.engine, []
+        if self.has_engine and not (
+            time.monotonic() - engine.at_s < _SILENT_S and _runs(engine.pid)
+        ):
             dead.append("engine")
-        if front and now - self.shared.governor_at[0] > _SILENT_S:
+        if front and self.state.controller_watchdog.silent_s > _SILENT_S:
             dead.append("governor")
-        if front and front.endpoints and now - self.shared.worker_at[0] > _SILENT_S:
+        if front and front.endpoints and self.state.worker_watchdog.silent_s > _SILENT_S:
             dead.append("workers")
         return dead
 

@@ -58,24 +58,24 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
 
 
 def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
-    shared, limits = view.shared, config.limits
+    state, limits = view.state, config.limits
     if (
-        shared.temp_drops
-        and (left_ns := shared.temp_drops.until_ns(sender) - time.monotonic_ns()) > 0
+        state.temp_drops
+        and (left_ns := state.temp_drops.until_ns(sender) - time.monotonic_ns()) > 0
     ):
         left_s = left_ns // SECOND + 1
         yield ("shunned", f"It was refused so often that its packets are dropped for {left_s} s.")
-    if (count := shared.connections.of(sender)) >= limits.connections_per_sender:
+    if (count := state.connections.of(sender)) >= limits.connections_per_sender:
         yield (
             "sender_connections",
             f"It has {count} connections, which is limits.connections_per_sender.",
         )
-    if (count := shared.streams.of(sender)) >= limits.streams_per_sender:
+    if (count := state.long_lived.of(sender)) >= limits.streams_per_sender:
         yield "sender_streams", f"It has {count} streams, which is limits.streams_per_sender."
 
 
 def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
-    table, limits, link = view.shared.table, view.shared.boards[number].limits, view.link_of(site)
+    table, limits, link = view.state.table, view.state.origins[number].limits, view.link_of(site)
     index = table.find_sender(number, sender) or table.find_sender(number, sender.weakened())
     own = np.array([index] if index else [], np.intp)
     both = {
@@ -107,7 +107,7 @@ def _shares(uses: dict[str, Any]) -> _Reasons:
 
 
 def _lately(view: View, number: int, sender: Sender) -> _Reasons:
-    if view.common and (last := view.common.last_refusals.of(sender)):
+    if last := view.state.last_refusals.of(sender):
         site, outcome, at = last
         if site in (number, NO_SITE) and (ago_s := time.monotonic() - at) < _LATELY_S:
             status, text = ERROR_PAGES[outcome]

@@ -4,7 +4,6 @@ import asyncio
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable
 from typing import NamedTuple
 
 from mpproxy.auth.peer_keys import key_in
@@ -15,6 +14,7 @@ from mpproxy.config.schema.source_as import LONGEST_KEY_S
 from mpproxy.net.connection import ProtocolError
 from mpproxy.net.peer_listener import UnauthenticatedPeer
 from mpproxy.peers import control
+from mpproxy.system.throttle import log_throttled
 
 _MOST_KEYS = 4096  # For one deployment. Each of its mboxes has one, and at times a few.
 
@@ -26,10 +26,9 @@ class Lease(NamedTuple):
 
 
 class Keyring:
-    def __init__(self, config: AsProxyConfig, log_throttled: Callable[..., None]) -> None:
+    def __init__(self, config: AsProxyConfig) -> None:
         self._deployments = {deployment.key: deployment for deployment in config.deployments}
         self._context = control.pinned_context(config.identity, self._deployments, is_server=True)
-        self._complain = log_throttled
         self._counts: Counter[bytes] = Counter()
         self.leases: dict[bytes, Lease] = {}
 
@@ -39,7 +38,7 @@ class Keyring:
             tls = await caller.start_tls(self._context, None, deadline)
         except ProtocolError as error:
             remedy = "if it is an mbox, each side must have the other's key"
-            self._complain(
+            log_throttled(
                 "a handshake failed", peer=caller.address, cause=str(error), remedy=remedy
             )
             return
@@ -49,7 +48,7 @@ class Keyring:
         if not deployment or version != control.VERSION:
             return
         if self._counts[deployment.key] >= _MOST_KEYS:
-            self._complain("a deployment has too many keys", deployment=deployment.key.hex())
+            log_throttled("a deployment has too many keys", deployment=deployment.key.hex())
             return
         caller.is_known()
         key = SealingKey(secrets.token_bytes(ID_BYTES), secrets.token_bytes(SECRET_BYTES))

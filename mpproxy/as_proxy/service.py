@@ -13,11 +13,11 @@ from mpproxy.config.schema.as_proxy import AsProxyConfig, Deployment
 from mpproxy.config.schema.limits import Limits
 from mpproxy.config.values import Endpoint
 from mpproxy.core.base.prefix_map import PrefixMap, prefix_set
-from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.gate.challenges import ARRIVAL_PATH
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.source_as import SEAL_PATH
-from mpproxy.http.client_address import ClientInfo, ClientResolver
+from mpproxy.http.access_log import AccessLog
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.responding import body_of, respond
@@ -26,7 +26,6 @@ from mpproxy.http.server_context import ServerContext
 from mpproxy.net.certificate_store import CertificateStore
 from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.peer_listener import listen_for_peers
-from mpproxy.state.sender_counters import PerSenderCounters
 
 # A seal is nearly twice as long as the path in it. A client comes once, and is soon gone.
 _LIMITS = Limits.model_validate(
@@ -49,27 +48,22 @@ class AsProxyService:
 
     async def _main(self, ready: Callable[[], None]) -> None:
         config, sockets, certificates = self._config, self._listeners, self._certificates
-        self._server = ServerContext(
-            _LIMITS,
-            ClientResolver(PrefixLengths(), ()),
-            (),
-            _ACCESS_PER_SECOND,
-            PerSenderCounters(1),
-            0,
-        )
-        self._keyring = Keyring(config, self._server.log_throttled)
+        self._server = ServerContext(_LIMITS)
+        self._server.outcomes.observers.append(access_log := AccessLog(_ACCESS_PER_SECOND))
+        self._keyring = Keyring(config)
         await listen_for_peers([sockets[e] for e in config.control.listen], self._keyring.converse)
         listeners = dict.fromkeys(sockets[endpoint] for endpoint in config.listen)
         if config.tls and certificates:
             listeners |= {sockets[endpoint]: certificates.context for endpoint in config.tls.listen}
         refresh = certificates.refresh if certificates else lambda: None
         await serve(self._server, self._answer, listeners, refresh, ready)
+        access_log.flush()
 
     async def _answer(
         self, connection: BufferedConnection, request: Request, client: ClientInfo
     ) -> bool:
         reply = judge(request, client, self._prefixes, self._keyring.leases, time.monotonic())
-        self._server.access_log.record(client, reply.status, reply.reason)
+        self._server.outcomes.record(client, reply.status, reply.reason)
         return respond(connection, request, body_of(connection, request), reply, int(time.time()))
 
 

@@ -13,7 +13,6 @@ from typer.core import TyperGroup
 from mpproxy.cli import as_proxy, example, filtering, mctls, operating, plan, pseudonym, rpki
 from mpproxy.cli.lab import ABOUT_LAB, demo
 from mpproxy.cli.options import CONFIG, Json, group, parse
-from mpproxy.cli.starter import write_starter
 from mpproxy.config import load
 from mpproxy.config.document import Document
 from mpproxy.config.problems import ConfigError
@@ -22,6 +21,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Secret, parse_address, parse_host, parse_origin
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.tables import open_table
+from mpproxy.runtime.starter import write_starter
 
 
 class _Commands(TyperGroup):

@@ -7,9 +7,10 @@ from typing import Any
 
 import typer
 
-from mpproxy.daemon.daemon import Config, Daemon
+from mpproxy.daemon.daemon import Daemon
 from mpproxy.daemon.reloader import Reloader
 from mpproxy.runtime import logs
+from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.reloading import carry_over
 
 

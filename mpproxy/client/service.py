@@ -18,8 +18,7 @@ from mpproxy.client.proxy import SILENCE_S, forward, notice
 from mpproxy.config.schema.client import ClientConfig, ClientSite
 from mpproxy.config.schema.limits import Limits
 from mpproxy.config.values import parse_authority
-from mpproxy.core.senders.identity import PrefixLengths
-from mpproxy.http.client_address import ClientInfo, ClientResolver
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.fields import CLOSE
 from mpproxy.http.h1_connection import H1Connection
 from mpproxy.http.h1_parser import HEAD_END, Request
@@ -31,7 +30,7 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.pki.certificates import load_certificate
 from mpproxy.pki.credential_files import read_optional, read_value
 from mpproxy.pki.dev_ca import write_certificate
-from mpproxy.state.sender_counters import PerSenderCounters
+from mpproxy.system.throttle import log_throttled
 from mpproxy.system.watched_file import WatchedFile
 
 _LIMITS = Limits.model_validate({"drain_timeout": "2s"})
@@ -71,9 +70,7 @@ class LocalProxy:
         asyncio.get_running_loop().add_signal_handler(
             signal.SIGINT, signal.raise_signal, signal.SIGTERM
         )
-        server = _LocalContext(
-            _LIMITS, ClientResolver(PrefixLengths(), ()), (), 0, PerSenderCounters(1), 0
-        )
+        server = _LocalContext(_LIMITS)
         server.tls, server.hosts = self._tls, frozenset(self._connectors)
         self._pools = {
             host: ConnectionPool(connector, server.connections, SILENCE_S)
@@ -122,7 +119,7 @@ class _LocalConnection(H1Connection):
             is_listed = _host_in(head.split(b" ")[1].decode("latin-1")) in self._server.hosts
             if not (is_listed and self._server.tls):
                 reply = _NO_AUTHORITY if is_listed else _UNLISTED
-                self._server.log_throttled(reply.body.decode().partition(": ")[2].strip())
+                log_throttled(reply.body.decode().partition(": ")[2].strip())
                 self.write(reply.encode(CLOSE, int(time.time())))
                 return
             self.write(b"HTTP/1.1 200 OK\r\n\r\n")

@@ -1,143 +1,171 @@
-"""An mbox or a CHM: which processes it has, and what each may keep."""
+"""An mbox or a CHM: which processes it has, and what each of them keeps after the fork."""
 
 import os
-import secrets
 import socket
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING
 
 import structlog
 
 from mpproxy.config.base import paths_in
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.memory import Process
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.daemon.listeners import Listeners
+from mpproxy.daemon.shared_state import SharedState
 from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
 from mpproxy.net.connection_limiter import files_allow
-from mpproxy.state.shared import Shared
+from mpproxy.runtime.config_codec import Config
+from mpproxy.runtime.config_watcher import ConfigWatcher
+from mpproxy.state.regions import restrict_regions
 from mpproxy.system.errors import SetupError
 from mpproxy.system.privileges import drop_capabilities
 
-if TYPE_CHECKING:  # A CHM with no gate loads none of the front end.
-    from mpproxy.proxy.credentials import Common
-
-Config = MboxConfig | ChmConfig
+# These, like the admin process, are imported only where they are used. Their libraries are large.
+if TYPE_CHECKING:
+    from mpproxy.daemon.front_end import FrontEnd
+    from mpproxy.dataplane.engines import ChmDataplane, MboxDataplane
 
 _log = structlog.get_logger()
 
 
-class Tunnels(Protocol):
-    """`packets.engines` has one for each side."""
-
-    shared: Shared
-
-    def engine(self, stack: ExitStack, channel: socket.socket) -> Any: ...
-
-    def let_go(self) -> None: ...
-
-    def prepare(self, config: Any) -> Callable[[], bool]: ...
-
-
 class Daemon:
     def __init__(self, stack: ExitStack, config: Config) -> None:
-        self.config, front = config, config.front
-        self.tunnels = _tunnels(config)
-        self.shared = self.tunnels.shared if self.tunnels else _own_memory(config)
-        self.owner = RowAllocator(self.shared.table)
-        self.common = _common(front, self.shared) if front else None
+        front = config.front
+        self.dataplane = _dataplane(config)
+        self.state = SharedState(config, self.dataplane.maps if self.dataplane else None)
+        self.row_allocator = RowAllocator(self.state.table)
+        self.front_end = _front_end(front, self.state) if front else None
         health = front.multipath.listen if front and front.multipath else []
         admin = config.admin.listen if config.admin else []
-        self._ports = Listeners(stack, (front.endpoints if front else []) + health + admin)
-        self.engine = Child("engine", self._run_engine, self._ports.close) if self.tunnels else None
+        self._listeners = Listeners(stack, (front.endpoints if front else []) + health + admin)
+        self.engine: Child | None = None
         self.health: Child | None = None
-        first, last = [self.engine] if self.engine else [], []
-        if self.common:
-            first += self._helpers(self.common)
-            last += self._listeners(self.common)
+
+        # The first stage is ready before any client is served, and stops only after the last has.
+        first: list[Child] = []
+        serving: list[Child] = []
+        if self.dataplane:
+            self.engine = Child("engine", self._run_engine, self.privileged(Process.ENGINE))
+            first.append(self.engine)
+        if front and self.front_end:
+            first += self._helpers(front, self.front_end)
+            serving += self._servers(front, self.front_end)
         if config.admin or (front and (front.fleet or os.access(config.blocks_file, os.F_OK))):
-            first.append(self._steward([self._ports.listen(endpoint) for endpoint in admin]))
+            own = [self._listeners.listen(endpoint) for endpoint in admin]
+            after_fork = self._unprivileged(Process.ADMIN, own, [config.blocks_file.parent])
+            first.append(Child("admin", partial(self._run_admin, own), after_fork))
         self.supervisor = Supervisor(
-            [first, last],
-            lambda question: self.owner.answer(question, time.monotonic_ns()),
+            [first, serving],
+            lambda request: self.row_allocator.answer(request, time.monotonic_ns()),
             STOP_S + (front.limits.drain_timeout / SECOND if front else 0),
         )
 
+    @property
+    def config(self) -> Config:
+        """The settings in force."""
+        return self.state.config.known
+
     def run(self) -> bool:
-        """Until a signal to stop. False if it could not start."""
+        """Runs until a signal to stop. False if a process could not start."""
         # The ports are free while we drain, so that the next mbox can start at once.
-        return self.supervisor.run(self._announce, stopping=self._ports.close)
+        return self.supervisor.run(self._announce, stopping=self._listeners.close)
 
-    def close_ports(self) -> None:
-        self._ports.close()
+    def privileged(self, process: Process) -> Callable[[], None]:
+        """What a child that keeps its capabilities does after the fork."""
 
-    def _keeping(
-        self, listeners: Sequence[socket.socket] = (), writes: Sequence[Path] = ()
-    ) -> Callable[[], None]:
         def after_fork() -> None:
-            self._ports.close(listeners)
-            if self.tunnels:
-                self.tunnels.let_go()
+            self._listeners.close()
+            restrict_regions(process)
+
+        return after_fork
+
+    def _unprivileged(
+        self, process: Process, listeners: Sequence[socket.socket] = (), writes: Sequence[Path] = ()
+    ) -> Callable[[], None]:
+        """The same for any other child. It keeps these listeners, and may write these folders."""
+
+        def after_fork() -> None:
+            self._listeners.close(listeners)
+            restrict_regions(process)
+            if self.dataplane:
+                self.dataplane.close_maps()
             drop_capabilities(paths_in(self.config), writes)
 
         return after_fork
 
-    def _helpers(self, common: "Common") -> list[Child]:
-        from mpproxy.daemon.controller_process import run_controllers
-
-        helpers = [Child("governor", partial(run_controllers, common), self._keeping())]
-        if (
-            (settings := common.config.source_as)
-            and common.directory
-            and common.registration_endpoint
-        ):
-            from mpproxy.peers.registrar import Registrar
-
-            registrar = Registrar(settings, common.directory, common.registration_endpoint)
-            keeping = self._keeping(writes=[settings.folder])
-            helpers.append(Child("registrar", registrar.run, keeping, follows=False))
+    def _helpers(self, config: MboxConfig, front_end: "FrontEnd") -> list[Child]:
+        after_fork = self._unprivileged(Process.CONTROLLER)
+        helpers = [Child("governor", front_end.run_controller, after_fork)]
+        if config.source_as:
+            after_fork = self._unprivileged(Process.REGISTRAR, writes=[config.source_as.folder])
+            helpers.append(
+                Child("registrar", front_end.registrar(config), after_fork, follows=False)
+            )
         return helpers
 
-    def _listeners(self, common: "Common") -> list[Child]:
-        from mpproxy.proxy.worker import Worker
-
-        config, listen, children = common.config, self._ports.listen, []
+    def _servers(self, config: MboxConfig, front_end: "FrontEnd") -> list[Child]:
+        listen = self._listeners.listen
+        children = []
         if config.multipath:
             own = [listen(endpoint) for endpoint in config.multipath.listen]
+            after_fork = self._unprivileged(Process.HEALTH, own)
             self.health = Child(
-                "health", partial(_run_health, common, own), self._keeping(own), follows=False
+                "health", partial(front_end.run_health, own), after_fork, follows=False
             )
             children.append(self.health)
         for number in range(config.workers if config.endpoints else 0):
             plain = [listen(endpoint) for endpoint in config.listen]
             secure = [listen(endpoint) for endpoint in (config.tls.listen if config.tls else ())]
-            worker = Worker(common, number, plain, secure)
-            children.append(Child(f"worker {number}", worker.run, self._keeping(plain + secure)))
+            run = partial(front_end.run_worker, number, plain, secure)
+            after_fork = self._unprivileged(Process.WORKER, plain + secure)
+            children.append(Child(f"worker {number}", run, after_fork))
         return children
 
-    def _steward(self, listeners: list[socket.socket]) -> Child:
-        def run(channel: socket.socket, ready: Callable[[], None]) -> int:
-            from mpproxy.admin.process import AdminProcess
+    def _run_admin(
+        self, listeners: list[socket.socket], channel: socket.socket, ready: Callable[[], None]
+    ) -> int:
+        from mpproxy.admin.process import AdminProcess
+        from mpproxy.admin.view import ObservedState
 
-            return AdminProcess(self.config, self.shared, self.common, listeners).run(ready)
-
-        return Child("admin", run, self._keeping(listeners, [self.config.blocks_file.parent]))
+        state = self.state
+        observed = ObservedState(
+            config=state.config,
+            table=state.table,
+            origins=state.origins,
+            connections=state.connections,
+            long_lived=state.long_lived,
+            pressure=state.pressure,
+            temp_drops=state.temp_drops,
+            request_counters=state.request_counters,
+            last_refusals=state.last_refusals,
+            liveness=state.liveness,
+            engine_report=state.engine_report,
+            controller_watchdog=state.controller_watchdog,
+            worker_watchdog=state.worker_watchdog,
+        )
+        watcher = ConfigWatcher(state.config, ready)
+        registration = self.front_end.registration if self.front_end else None
+        return AdminProcess(
+            watcher, observed, state.publish_blocks, state.fleet, registration, listeners
+        ).run(ready)
 
     def _run_engine(self, channel: socket.socket, ready: Callable[[], None]) -> int:
-        assert self.tunnels
+        assert self.dataplane
         try:
             with ExitStack() as stack:
-                engine = self.tunnels.engine(stack, channel)
+                engine = self.dataplane.engine(stack, self.state.for_engine(), channel)
                 ready()
                 try:
-                    engine.run(ready)
+                    engine.run(ConfigWatcher(self.state.config, ready))
                 except Exception:
-                    stack.pop_all()  # As after any crash, the kernel carries on.
+                    stack.pop_all()  # Leave the kernel set up, as any other crash would.
                     raise
         except SetupError as error:
             _log.error("the packet engine cannot run", cause=str(error))
@@ -158,7 +186,7 @@ class Daemon:
         )
 
 
-def _tunnels(config: Config) -> Tunnels | None:
+def _dataplane(config: Config) -> "MboxDataplane | ChmDataplane | None":
     if isinstance(config, ChmConfig) or config.links():
         from mpproxy.dataplane.engines import ChmDataplane, MboxDataplane
 
@@ -170,26 +198,7 @@ def _tunnels(config: Config) -> Tunnels | None:
     return None
 
 
-def _common(config: MboxConfig, shared: Shared) -> "Common":
-    from mpproxy.proxy.credentials import Common
+def _front_end(config: MboxConfig, state: SharedState) -> "FrontEnd":
+    from mpproxy.daemon.front_end import FrontEnd
 
-    return Common(config, shared)
-
-
-def _own_memory(config: Config) -> Shared:
-    assert isinstance(config, MboxConfig)
-    return Shared(config.senders.max, config.site_room, config.workers, secrets.token_bytes(16))
-
-
-def _run_health(
-    common: "Common",
-    listeners: list[socket.socket],
-    channel: socket.socket,
-    ready: Callable[[], None],
-) -> None:
-    from mpproxy.peers.health import Health
-
-    assert common.config.multipath
-    Health(common.config.multipath, common.config.secrets, common.liveness, listeners).run(
-        channel, ready
-    )
+    return FrontEnd(config, state)

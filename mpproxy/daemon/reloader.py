@@ -1,123 +1,139 @@
-"""SIGHUP. The file is read in a process of its own, and then all change over in place."""
+"""Reloads the configuration on SIGHUP. The workers change over in place, and keep their clients."""
 
-import os
-import pickle
 import socket
 import time
-from collections.abc import Callable, Iterator
-from typing import IO, Any
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+from itertools import islice
+from typing import Any
 
 import structlog
 
 from mpproxy.config.problems import ConfigError, format_place
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.memory import Process
 from mpproxy.core.senders.identity import SenderProfile
-from mpproxy.daemon.daemon import Config, Daemon
+from mpproxy.daemon.daemon import Daemon
 from mpproxy.daemon.supervisor import Child
 from mpproxy.runtime import logs
+from mpproxy.runtime.config_codec import CONFIG_CODEC, MOST_CONFIG_BYTES, Config
 from mpproxy.runtime.sender_classifier import SenderClassifier
+from mpproxy.state.regions import ProtectedMemory
+from mpproxy.state.shared_value import SharedValue
 from mpproxy.system.errors import SetupError
 from mpproxy.system.systemd import notify
 
 _LOADING_S, _CHANGING_S = 120.0, 10.0
-_PROMPT_STEPS = 16  # Rows in so many steps have their new tiers before any worker looks for them.
+# This many batches of rows get their new tiers before the workers hear of the reload.
+_EARLY_BATCHES = 16
+_NO_RESULT = "reading the file crashed or hung; see whether `mpproxy check` does too"
 
-#: From the settings in force to the next, and the names of those that it has kept as they were.
-Reread = Callable[[Any], tuple[Config, list[str]]]
+#: The new settings, and the names of those that keep their old values until a restart.
+Loaded = tuple[Config, list[str]]
 
 _log = structlog.get_logger()
 
 
 class Reloader:
-    def __init__(self, daemon: Daemon, reread: Reread) -> None:
-        self._daemon, self._reread = daemon, reread
+    """A reload is a generator, so that the supervisor goes on with its other work between steps.
+
+    A step that yields True wants the next one at once. One that yields False is waiting.
+    """
+
+    def __init__(self, daemon: Daemon, reread: Callable[[Any], Loaded]) -> None:
+        """`reread` is given the settings in force, and raises `ConfigError`."""
+        self._daemon = daemon
+        self._reread = reread
 
     def reload(self) -> Iterator[bool]:
-        """The supervisor takes a step at each turn, and at once after one that gives True."""
         notify("RELOADING")
-        daemon = self._daemon
-        with os.fdopen(os.memfd_create("settings"), "w+b") as file:
-            loader = Child(
-                "loader", lambda channel, _: self._load(file, channel), daemon.close_ports
-            )
-            daemon.supervisor.start(loader)
-            yield from _until(lambda: not loader.pid, _LOADING_S)
-            daemon.supervisor.end(loader)
-            file.seek(0)
-            try:
-                outcome = pickle.load(file)
-            except (EOFError, pickle.UnpicklingError):
-                outcome = "reading the file crashed or hung; see whether `mpproxy check` does too"
+        result = yield from self._load()
         try:
-            if isinstance(outcome, str):
-                raise ValueError(outcome)
-            yield from self._change(*outcome)
+            if isinstance(result, str):
+                raise ValueError(result)
+            yield from self._change(*result)
         except (ValueError, SetupError) as error:
-            daemon.shared.reload_failed[0] = True
+            self._daemon.state.config.reload_failed = True
             _log.error("the reload has failed; the old settings stay", cause=str(error))
         notify("READY")
 
-    def _load(self, file: IO[bytes], channel: socket.socket) -> None:
-        try:
-            outcome: object = self._reread(self._daemon.config)
-        except ConfigError as error:
-            outcome = str(error)
-        pickle.dump(outcome, file)
-        file.flush()
+    def _load(self) -> Generator[bool, None, Loaded | str]:
+        """Reads the file in a child, since that can be slow or crash. A string is the error."""
+        supervisor = self._daemon.supervisor
+        result: SharedValue[Loaded | str] = SharedValue(
+            ProtectedMemory(), "loaded", Process.LOADER, CONFIG_CODEC, _NO_RESULT, MOST_CONFIG_BYTES
+        )
+        after_fork = self._daemon.privileged(Process.LOADER)
+        supervisor.start(loader := Child("loader", partial(self._run_loader, result), after_fork))
+        yield from _until(lambda: not loader.pid, _LOADING_S)
+        supervisor.end(loader)
+        return result.read()
 
-    def _change(self, config: Config, kept: list[str]) -> Iterator[bool]:
-        daemon, supervisor, before = self._daemon, self._daemon.supervisor, self._daemon.config
-        commit = daemon.tunnels.prepare(config) if daemon.tunnels else None
-        regarding: Iterator[None] = iter(())
-        if daemon.common and config.front and before.front:
-            daemon.common.apply_config(config.front)
-            regarding = self._carry_rows_over(before.front, config.front)
-            if daemon.health and _health(config.front) != _health(before.front):
+    def _run_loader(
+        self, result: SharedValue[Loaded | str], channel: socket.socket, ready: Callable[[], None]
+    ) -> None:
+        try:
+            result.publish(self._reread(self._daemon.config))
+        except ConfigError as error:
+            result.publish(str(error))
+
+    def _change(self, config: Any, kept: list[str]) -> Iterator[bool]:
+        daemon, supervisor, shared = (
+            self._daemon,
+            self._daemon.supervisor,
+            self._daemon.state.config,
+        )
+        old, new = daemon.config.front, config.front
+        commit = daemon.dataplane.prepare(config) if daemon.dataplane else None
+        batches: Iterator[None] = iter(())
+        if daemon.front_end and old and new:
+            daemon.front_end.credentials.apply_config(new)
+            batches = self._carry_rows_over(old, new)
+            if daemon.health and _health_settings(new) != _health_settings(old):
                 supervisor.end(daemon.health)
         if commit and commit() and daemon.engine:
-            supervisor.end(daemon.engine)  # As after a crash, the kernel carries on meanwhile.
-        for _ in zip(range(_PROMPT_STEPS), regarding, strict=False):
+            supervisor.end(daemon.engine)  # The kernel carries on until its replacement starts.
+        for _ in islice(batches, _EARLY_BATCHES):
             pass
-        daemon.config, daemon.shared.reload_failed[0] = config, False
-        daemon.shared.settings.publish(config)
-        daemon.shared.settings.skip()
+
+        shared.reload_failed = False
+        shared.publish(config)
         logs.configure(config.log)
         waiting = supervisor.expect_news()
-        if daemon.common:
-            daemon.common.wake_all()
-        yield from (True for _ in regarding)
+        daemon.state.wakeups.wake_all()
+        yield from (True for _ in batches)
         yield from _until(lambda: all(child.ready for child in waiting), _CHANGING_S)
+
         for place, message in config.warnings():
             _log.warning(message, setting=format_place(place))
         if kept:
             _log.warning("these settings stay as they were until a restart", settings=kept)
-        if daemon.shared.reload_failed[0] or not all(child.ready for child in waiting):
-            daemon.shared.reload_failed[0] = True
+        if shared.reload_failed or not all(child.ready for child in waiting):
+            shared.reload_failed = True
             remedy = "let the daemon's user read each file and reload, or else restart"
             _log.error("the reload has not reached every process", remedy=remedy)
         else:
             _log.info("reloaded")
 
     def _carry_rows_over(self, old: MboxConfig, new: MboxConfig) -> Iterator[None]:
-        owner, regarded = self._daemon.owner, {}
+        """Makes the rows fit the new tiers. The iterator does the slow part, a batch at a time."""
+        allocator, classifiers = self._daemon.row_allocator, {}
         for number, site in new.numbered.items():
             if not (before := old.numbered.get(number)):
-                owner.clear_site(number)
-                assert self._daemon.common
-                self._daemon.common.tallies.clear(number)
+                allocator.clear_site(number)
+                self._daemon.state.request_counters.clear(number)
                 continue
-            numbers = {name: place for place, name in enumerate(site.premium, 1)}
-            if list(before.premium) != list(numbers):
-                owner.renumber_tiers(
-                    number, [0, *(numbers.get(name, 0) for name in before.premium)]
-                )
+            tiers = {name: place for place, name in enumerate(site.premium, 1)}
+            if list(before.premium) != list(tiers):
+                renumbered = [0, *(tiers.get(name, 0) for name in before.premium)]
+                allocator.renumber_tiers(number, renumbered)
             if before.premium != site.premium or new.asn_file or old.asn_file:
-                regarded[number] = SenderClassifier(new, site)
+                classifiers[number] = SenderClassifier(new, site)
 
         def profile_of(site: int, packed: bytes) -> SenderProfile | None:
-            return regarded[site].ignoring_blocks(packed) if site in regarded else None
+            return classifiers[site].ignoring_blocks(packed) if site in classifiers else None
 
-        return owner.reclassify(profile_of) if regarded else iter(())
+        return allocator.reclassify(profile_of) if classifiers else iter(())
 
 
 def _until(condition: Callable[[], bool], most_s: float) -> Iterator[bool]:
@@ -126,6 +142,7 @@ def _until(condition: Callable[[], bool], most_s: float) -> Iterator[bool]:
         yield False
 
 
-def _health(config: MboxConfig) -> object:
+def _health_settings(config: MboxConfig) -> object:
+    """What the health process reads once, at its start."""
     members = config.multipath.mboxes.values() if config.multipath else ()
     return config.secrets, [member.health for member in members]

@@ -13,7 +13,9 @@ from dataclasses import dataclass
 
 import structlog
 
+from mpproxy.core.base.verdicts import Malformed
 from mpproxy.system.systemd import notify
+from mpproxy.system.throttle import log_throttled
 
 STOP_S = 5.0  # On top of any time to drain.
 
@@ -129,13 +131,22 @@ class Supervisor:
             if message == _READY:
                 child.ready = True
             elif message:
-                with suppress(OSError):  # It died while it waited.
-                    channel.send(self._answer(message), socket.MSG_DONTWAIT)
+                self._reply(child, channel, message)
             else:
                 self._selector.unregister(channel)
                 channel.close()
+                # The child has usually exited. One that only shut its channel must not hang us.
+                os.kill(child.pid, signal.SIGKILL)
                 os.waitpid(child.pid, 0)
                 child.pid = 0
+
+    def _reply(self, child: Child, channel: socket.socket, message: bytes) -> None:
+        try:
+            with suppress(OSError):  # The child died while it waited.
+                channel.send(self._answer(message), socket.MSG_DONTWAIT)
+        except Malformed as error:
+            log_throttled("a process sent a bad message", name=child.name, cause=str(error))
+            os.kill(child.pid, signal.SIGKILL)  # It is faulty or worse, so replace it.
 
     def start(self, child: Child) -> None:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -144,6 +155,9 @@ class Supervisor:
         child.pid, child.ready, child.started_at = os.fork(), False, time.monotonic()
         if not child.pid:
             ours.close()
+            for key in list(self._selector.get_map().values()):
+                key.data[1].close()  # Or this child could speak to its siblings in our name.
+            self._selector.close()
             os._exit(_be_child(child, theirs, parent))
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         theirs.close()

@@ -1,6 +1,5 @@
 """Chooses between the eBPF engine and the NFQUEUE one, and says what a reload does to it."""
 
-import secrets
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -18,6 +17,7 @@ from mpproxy.dataplane.bpf.libbpf import Unsupported
 from mpproxy.dataplane.chm.ebpf import ChmMaps, EbpfChm
 from mpproxy.dataplane.chm.engine import ChmEngine
 from mpproxy.dataplane.chm.nfqueue import NfqueueChm
+from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
 from mpproxy.dataplane.loop import acquire_engine_lock
 from mpproxy.dataplane.mbox.ebpf import EbpfMbox
@@ -26,7 +26,6 @@ from mpproxy.dataplane.mbox.engine import MboxEngine
 from mpproxy.dataplane.mbox.link import way_to
 from mpproxy.dataplane.mbox.nfqueue import NfqueueMbox
 from mpproxy.dataplane.mbox.passthrough import usable_ports
-from mpproxy.state.shared import Shared
 from mpproxy.system.errors import SetupError
 
 _Maps = TypeVar("_Maps")
@@ -40,15 +39,13 @@ class MboxDataplane:
     def __init__(self, config: MboxConfig) -> None:
         self._config = config
         self.maps = _choose("mbox", config.engine, _chms(config), partial(MboxMaps, config))
-        salt = self.maps.salt if self.maps else secrets.token_bytes(16)
-        self.shared = Shared(config.senders.max, config.site_room, config.workers, salt, self.maps)
 
-    def engine(self, stack: ExitStack, channel: socket.socket) -> MboxEngine:
+    def engine(self, stack: ExitStack, state: EngineState, channel: socket.socket) -> MboxEngine:
         make = partial(EbpfMbox, self.maps) if self.maps else NfqueueMbox
-        return make(stack, self._config, self.shared, channel)
+        return make(stack, self._config, state, channel)
 
-    def let_go(self) -> None:
-        """In a process that parses strangers' requests, and needs only the shared memory."""
+    def close_maps(self) -> None:
+        """Closes the eBPF programs and maps, in a process that must not change them."""
         if self.maps:
             self.maps.loaded.close()
 
@@ -69,7 +66,7 @@ class MboxDataplane:
 
         def commit() -> bool:
             if maps is not self.maps:
-                self.let_go()
+                self.close_maps()
             if maps:
                 maps.restamp(config)
             self._config, self.maps = config, maps
@@ -79,18 +76,18 @@ class MboxDataplane:
 
 
 class ChmDataplane:
-    def __init__(self, config: ChmConfig) -> None:
-        self._config, gate = config, config.gate
-        sizes = (gate.senders.max, gate.site_room, gate.workers) if gate else (1, 1, 1)
-        self.shared = Shared(*sizes, secrets.token_bytes(16))
+    maps = None  # Only the engine's own process loads the CHM's eBPF programs.
 
-    def engine(self, stack: ExitStack, channel: socket.socket) -> ChmEngine:
+    def __init__(self, config: ChmConfig) -> None:
+        self._config = config
+
+    def engine(self, stack: ExitStack, state: EngineState, channel: socket.socket) -> ChmEngine:
         config = self._config
         maps = _choose("chm", config.engine, config.mboxes, partial(ChmMaps, config))
-        return (partial(EbpfChm, maps) if maps else NfqueueChm)(stack, config, self.shared)
+        return (partial(EbpfChm, maps) if maps else NfqueueChm)(stack, config, state)
 
-    def let_go(self) -> None:
-        """Only the engine's process has anything of the kernel's."""
+    def close_maps(self) -> None:
+        """There are none to close."""
 
     def prepare(self, config: ChmConfig) -> Callable[[], bool]:
         """As for an mbox."""
@@ -143,9 +140,8 @@ def _choose(
     role: str, wanted: str, peers: Iterable[Address], load: Callable[[], _Maps]
 ) -> _Maps | None:
     with ExitStack() as stack:
-        acquire_engine_lock(
-            stack, role
-        )  # Or we might take a running engine's maps for a dead one's.
+        # Without the lock, we might take over the maps of an engine that is still running.
+        acquire_engine_lock(stack, role)
         if wanted == "nfqueue":
             return None
         try:

@@ -11,7 +11,6 @@ from mpproxy.core.base.addresses import Network
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.prefix_map import PrefixMap
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.base.verdicts import Refusal
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.core.senders.row_allocator import ROW_REPLY, row_request
@@ -78,7 +77,7 @@ class PassthroughSources(VerifiedSources):
     def apply_config(self, config: MboxConfig) -> None:
         site = config.numbered[self._number]
         assert site.passthrough and site.tunnel
-        self._host, self._is_dry = site.host, config.dry_run
+        self._host = site.host
         self._classifier = SenderClassifier(config, site, self._blocks)
         listed = site.passthrough.networks
         self._listed = list(map(self._profile_of, listed))
@@ -86,9 +85,7 @@ class PassthroughSources(VerifiedSources):
         self._own_tokens = Tokens(config.secrets)
         self._gates_tokens = Tokens([TunnelKeys(site.tunnel.key_file.value).gate])
 
-    def row_of(self, source: bytes, now_ns: int) -> int | Refusal | None:
-        if self.is_blocked(source):
-            return Refusal.BLOCKED
+    def row_of(self, source: bytes, now_ns: int) -> int | None:
         if (index := self.own_row(source, now_ns)) or not self._listed:
             return index
         if not (network := self._networks.get(ip_address(source))):
@@ -99,7 +96,7 @@ class PassthroughSources(VerifiedSources):
 
     def is_blocked(self, source: bytes) -> bool:
         classifier = self._classifier
-        return classifier.has_blocks and not self._is_dry and not classifier.of(source)
+        return classifier.has_blocks and not classifier.of(source)
 
     def keep_networks(self) -> None:
         """Asks for the rows that listed networks lack, for an engine that cannot ask."""

@@ -20,7 +20,9 @@ from mpproxy.core.fleet.bottleneck_group import BottleneckReport, PeerReports
 from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.fleet.replication import ReplicatedMap, Replicator
 from mpproxy.pki.credential_files import read_value
-from mpproxy.state.shared import Shared
+from mpproxy.state.engine_report import EngineReport
+from mpproxy.state.fleet_reports import FleetReports
+from mpproxy.state.shared_value import SharedValue
 
 _GAP_S, _LONGEST_GAP_S = 0.25, 2.0
 _BYTES_A_SECOND = 2 << 20  # Large summaries are exchanged less often.
@@ -61,11 +63,18 @@ def connect(settings: FleetSettings) -> Any:
 
 class FleetMember:
     def __init__(
-        self, config: MboxConfig, shared: Shared, replicas: Sequence[ReplicatedMap]
+        self,
+        config: MboxConfig,
+        reports: FleetReports,
+        engine_report: SharedValue[EngineReport],
+        replicas: Sequence[ReplicatedMap],
     ) -> None:
         assert config.fleet
         self.name, self.is_connected, self.others = name_of(config), False, list[str]()
-        self._settings, self._shared, self._replicas = config.fleet, shared, replicas
+        self._settings = config.fleet
+        self._reports = reports
+        self._engine_report = engine_report
+        self._replicas = replicas
         self._prefix, self._run = f"{{{config.fleet.prefix}}}", secrets.token_hex(8)
         self._lead_s, self._gap_s = 0.0, _GAP_S
         self._trouble = ""
@@ -80,7 +89,7 @@ class FleetMember:
                     about = {"redis": str(self._settings.redis), "cause": str(error) or trouble}
                     _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
                 self._trouble, self.is_connected, self.others = trouble, False, []
-                self._shared.heard.publish(PeerReports(float("-inf"), self.name, {}))
+                self._reports.peers.publish(PeerReports(float("-inf"), self.name, {}))
             await asyncio.sleep(_RETRY_S)
 
     async def _converse(self) -> None:
@@ -103,9 +112,9 @@ class FleetMember:
         self._lead_s = redis_time[0] + redis_time[1] / 1e6 - our_time
 
     async def _beat(self, redis: Any, *, is_first: bool) -> None:
-        key, shared, began = f"{self._prefix}:members", self._shared, time.time()
-        is_engine_up = time.monotonic() - shared.engine_report.read().at_s < _LIFE_S
-        notes = [*(shared.link_notes.read() if is_engine_up else ()), *shared.origin_notes.read()]
+        key, reports, began = f"{self._prefix}:members", self._reports, time.time()
+        is_engine_up = time.monotonic() - self._engine_report.read().at_s < _LIFE_S
+        notes = [*(reports.links.read() if is_engine_up else ()), *reports.origins.read()]
         own = Heartbeat.of(
             self._run, began + self._lead_s, _LIFE_S + 2 * self._gap_s, notes, self._lead_s
         )
@@ -116,7 +125,7 @@ class FleetMember:
         size = sum(map(len, beats.values()))
         self._gap_s = min(max(_GAP_S, size / _BYTES_A_SECOND), _LONGEST_GAP_S)
         heard, gone = self._read(beats, redis_time[0] + redis_time[1] / 1e6, is_first)
-        shared.heard.publish(PeerReports(time.monotonic(), self.name, heard))
+        reports.peers.publish(PeerReports(time.monotonic(), self.name, heard))
         if gone:
             await redis.hdel(key, *gone)
         if not self.is_connected or sorted(heard) != self.others:

@@ -1,75 +1,79 @@
-"""Decides whether a request goes to one site's origin, and as whom. No I/O."""
+"""Decides whether a request goes to one site's origin, and as which sender. No I/O."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpproxy.config.schema import redirect
+from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.multipath import MOST_SHARES
 from mpproxy.config.schema.site import Site
 from mpproxy.core.senders.identity import SenderKind, SenderProfile
-from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, RedirectChallenge, Strength
+from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.exemptions import Exemptions
-from mpproxy.gate.multipath import Attester, MultipathChallenge
-from mpproxy.gate.pseudonyms import TRADING_PATH
-from mpproxy.gate.source_as import SourceAsChallenge
-from mpproxy.gate.token_carriers import ChallengeAttempt, HostCarrier, home, path_of
+from mpproxy.gate.pseudonyms import TRADING_PATH, Pseudonyms
+from mpproxy.gate.token_carriers import ChallengeAttempt, home, path_of
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import Reply, error_response
-from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
-from mpproxy.proxy.credentials import Common
+from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.runtime.sender_classifier import SenderClassifier
-
-_NO_EXEMPTIONS = redirect.RedirectSettings(usual_exemptions=False)
 
 
 @dataclass(slots=True)
 class Allow:
-    """Leave to go to the origin."""
+    """The client's request may go to this site's origin, and is charged to this sender."""
 
+    client: ClientInfo
+    vhost: HostMatch
     sender: SenderProfile
-    is_proved: bool  # By more than a handshake.
-    #: Anyone can ask for an upgrade. If the origin answers with a page, the client gets this.
+    is_proved: bool  # By a token or a pseudonym, and not only by its TCP handshake.
+    #: A WebSocket handshake needs no token, but anyone can claim to make one. So if the origin
+    #: answers with an ordinary page, the client gets this challenge in its place.
     unless_upgraded: Reply | None = None
-    waived: str = ""  # In a dry run, the refusal that its turn would have met.
+
+
+@dataclass(slots=True)
+class Deny:
+    """The client is blocked, or has yet to prove its address."""
+
+    reply: Reply
 
 
 class Gate:
+    """One site's gate. `builder.GateBuilder` makes its parts."""
+
     def __init__(
         self,
-        common: Common,
-        number: int,
+        config: MboxConfig,
         site: Site,
-        names: VirtualHosts,
-        is_pressed: Callable[[], bool] | None,
-        would: Callable[[ClientInfo, HostMatch | None, str], None] | None,
+        classifier: SenderClassifier,
+        pseudonyms: Pseudonyms,
+        issuer: Issuer,
+        challenge: Challenge,
+        exemptions: Exemptions,
+        is_calm: Callable[[], bool] | None,
     ) -> None:
-        """With no `is_pressed` it is for multi-context TLS. There the token is in Host whatever
-        the carrier, and nothing is exempt, since paths are private and clients follow redirects.
-        With `would` it refuses nothing, and tells that instead."""
-        config, self._would = common.config, would
-        self._issuer = Issuer(
-            site, config.secrets, names, None if is_pressed else HostCarrier(site)
-        )
-        self._carrier = self._issuer.carrier
-        self._challenge = _challenge_for(common, site, self._issuer)
+        """With `is_calm`, nobody is challenged while it returns True."""
+        self._classifier = classifier
+        self._pseudonyms = pseudonyms
+        self._issuer = issuer
+        self._carrier = issuer.carrier
+        self._challenge = challenge
+        self._exemptions = exemptions
+        self._is_calm = is_calm
         self._asks_more = config.asks_more_than_a_redirect(site)
         self._https_only = site.https_only
         self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
-        self._exemptions = Exemptions(site.redirect if is_pressed else _NO_EXEMPTIONS)
-        self._classifier = SenderClassifier(config, site, common.shared.blocks)
-        self._pseudonyms = common.pseudonyms[number]
-        self._is_pressed = is_pressed if site.redirect.when == "pressure" else None
 
     def judge(
         self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
-    ) -> Allow | Reply:
+    ) -> Allow | Deny | Reply:
+        """A bare `Reply` is the gate's own answer to the request, and refuses nobody."""
         pseudonyms = self._pseudonyms
         if not (sender := self._classifier.of(client.packed)):
-            return self._unless_dry(error_response("blocked"), vhost, client)
+            return Deny(error_response("blocked"))
         if client.is_vouched_for:
-            return Allow(sender, True)
+            return Allow(client, vhost, sender, True)
         if self._https_only and client.scheme != b"https":
             port = vhost.port and self._https_port
             return cors_redirect(request, b"https://%b%b%b" % (vhost.name, port, path_of(request)))
@@ -77,52 +81,52 @@ class Gate:
             return pseudonyms.trade(request, now_s)
         if self._asks_more and request.target.startswith(ARRIVAL_PATH):
             return self._arrive(request, vhost, client, now_s)
+
         text = request.headers.get("X-Pseudonym")
         if text and (bearer := pseudonyms.bearer(text, now_s)):
-            return self._restore(request, vhost, client, now_s) or Allow(bearer, True)
+            return self._allow(request, Allow(client, vhost, bearer, True), now_s)
         for token in self._carrier.presented(request, vhost, client):
             if strength := self._challenge.strength(token, client, now_s):
                 sender = sender if strength is Strength.FULL else sender.weakened()
-                return self._restore(request, vhost, client, now_s) or Allow(sender, True)
+                return self._allow(request, Allow(client, vhost, sender, True), now_s)
+
         if self._asks_more and not self._exemptions.name_network_of(client.address):
             sender = sender.weakened()
-        is_calm = self._is_pressed and not self._is_pressed()
-        if is_calm or self._exemptions.cover(request, client.address):
-            return self._restore(request, vhost, client, now_s) or Allow(sender, False)
+        if (self._is_calm and self._is_calm()) or self._exemptions.cover(request, client.address):
+            return self._allow(request, Allow(client, vhost, sender, False), now_s)
         attempt = self._carrier.attempt(request, vhost, client, now_s)
         challenge = attempt if isinstance(attempt, Reply) else self._challenge.challenge(attempt)
         if request.upgrade and self._exemptions.cover_upgrade(request):
-            return Allow(sender, False, None if self._would else challenge)
-        return self._unless_dry(challenge, vhost, client)
+            return Allow(client, vhost, sender, False, challenge)
+        return Deny(challenge)
 
-    def _unless_dry(self, refusal: Reply, vhost: HostMatch, client: ClientInfo) -> Allow | Reply:
-        if not self._would:
-            return refusal
-        self._would(client, vhost, refusal.reason)
-        return Allow(self._classifier.ignoring_blocks(client.packed), False)
+    def allow_anyway(self, vhost: HostMatch, client: ClientInfo) -> Allow:
+        """What takes the place of a `Deny` that is not enforced."""
+        return Allow(client, vhost, self._classifier.ignoring_blocks(client.packed), False)
 
-    def address_of(self, decision: Allow, client: ClientInfo) -> SenderProfile | None:
-        """Whose packets it has earned a row for. A pseudonym says nothing of an address."""
+    def is_blocked(self, client: ClientInfo) -> bool:
+        return not self._classifier.of(client.packed)
+
+    def address_of(self, decision: Allow) -> SenderProfile:
+        """The sender whose packets now count as verified. A pseudonym proves no address."""
         if decision.sender.identity.kind != SenderKind.PSEUDONYM:
             return decision.sender
-        return self.unproved(client)
+        return self.unproved(decision.client)
 
-    def unproved(self, client: ClientInfo) -> SenderProfile | None:
-        """What a finished handshake alone makes it. None if it is blocked."""
-        sender = (self._classifier.ignoring_blocks if self._would else self._classifier.of)(
-            client.packed
-        )
-        return sender.weakened() if sender and self._asks_more else sender
+    def unproved(self, client: ClientInfo) -> SenderProfile:
+        """The sender that a client is on the strength of its TCP handshake alone."""
+        classifier = self._classifier
+        sender = classifier.of(client.packed) or classifier.ignoring_blocks(client.packed)
+        return sender.weakened() if self._asks_more else sender
 
-    def _restore(
-        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
-    ) -> Reply | None:
+    def _allow(self, request: Request, decision: Allow, now_s: int) -> Allow | Reply:
+        """First undoes what our redirect did to the request, which may take one more redirect."""
         if request.headers.get("Origin") == "null":
-            self._issuer.vouchers.redeem(request, vhost, client, now_s)
-        return self._carrier.restore(request, vhost, client)
+            self._issuer.vouchers.redeem(request, decision.vhost, decision.client, now_s)
+        return self._carrier.restore(request, decision.vhost, decision.client) or decision
 
     def _arrive(self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int) -> Reply:
-        """The end of a chain of redirects."""
+        """Answers a client that comes back from a chain of redirects, with its ticket."""
         sealed, *shares = request.target[len(ARRIVAL_PATH) :].split(b".", MOST_SHARES)
         ticket = self._issuer.tickets.open(sealed)
         if not ticket or (ticket.site, ticket.home) != (vhost.site.host, home(vhost, client)):
@@ -132,16 +136,3 @@ class Gate:
             return self._challenge.arrive(attempt, ticket, sealed, shares)
         attempt.hops += 1
         return self._challenge.challenge(attempt)
-
-
-def _challenge_for(common: Common, site: Site, issuer: Issuer) -> Challenge:
-    config = common.config
-    challenge_type: Challenge = RedirectChallenge(issuer)
-    if (settings := config.multipath) and site.multipath.enabled:
-        attester = Attester(settings, config.secrets)
-        challenge_type = MultipathChallenge(
-            issuer, attester, common.liveness, settings, site.multipath, config.as_table
-        )
-    if common.directory and site.source_as.enabled:
-        challenge_type = SourceAsChallenge(issuer, common.directory, site.source_as, challenge_type)
-    return challenge_type

@@ -1,12 +1,10 @@
 """The sender receives what each of several mboxes, far apart, sends to its address. No I/O."""
 
-import ctypes
 from functools import lru_cache
 
 from mpproxy.auth.tickets import Ticket, Tickets
 from mpproxy.auth.tokens import Proof
 from mpproxy.config.schema import multipath as schema
-from mpproxy.core.base.memory import shared_array
 from mpproxy.core.senders.identity import Sender
 from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Strength, url_for
 from mpproxy.gate.cross_origin import cors_redirect
@@ -15,29 +13,13 @@ from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.routing.tables import AsTable
+from mpproxy.state.peer_liveness import PeerLiveness
 
 ATTESTATION_PATH = b"/.well-known/mpproxy/share?"
 
 # In place of all the shares, from an mbox that saw another address. No mbox has such a name.
 _DIFFERS = "(differs)"
 _GRACE_S = 600  # So long after its time, a ticket still leads to the site, and to a new try.
-
-
-class PeerLiveness:
-    """Which mboxes are down. The health process writes it, and the workers read it."""
-
-    def __init__(self, names: list[str]) -> None:
-        self._names = names
-        self._flags = shared_array(ctypes.c_bool, len(names) or 1)
-
-    def mark(self, name: str, *, is_down: bool) -> None:
-        self._flags[self._names.index(name)] = is_down
-
-    @property
-    def down(self) -> tuple[str, ...]:
-        if not any(flags := bytes(self._flags)):
-            return ()
-        return tuple(name for name, flag in zip(self._names, flags, strict=True) if flag)
 
 
 class Attester:

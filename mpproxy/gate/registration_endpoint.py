@@ -8,7 +8,7 @@ import time
 
 from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES
-from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.memory import Memory, Process
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
@@ -37,13 +37,15 @@ def outcome(refusal: CheckFailed | None, **details: object) -> bytes:
 class RegistrationEndpoint:
     """Made before the fork. Uploads wait in `listener` while a registrar is being replaced."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: Memory) -> None:
         self.listener = socket.socket(socket.AF_UNIX)
         self.listener.bind("")  # The kernel picks a name, and no file is made.
         self.listener.listen(2 * _ALL[1])
         self._address = self.listener.getsockname()
-        # Workers write these unlocked. A lost write lets one more upload in.
-        self._paid_until = shared_array(ctypes.c_double, _BUCKETS + 1)
+        # Every worker updates these token buckets with no lock. A lost update lets one more in.
+        self._paid_until = memory.array(
+            "upload rates", ctypes.c_double, _BUCKETS + 1, Process.WORKER
+        )
 
     async def receive(
         self, connection: BufferedConnection, request: Request, body: Body, client: ClientInfo
@@ -68,13 +70,13 @@ class RegistrationEndpoint:
         self._paid_until[bucket] = paid_until
         return True
 
-    async def submit(self, request_sender: bytes) -> bytes:
+    async def submit(self, upload: bytes) -> bytes:
         loop, answer = asyncio.get_running_loop(), b""
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as sock:
             try:
                 async with asyncio.timeout(_ANSWER_S):
                     sock.connect(self._address)
-                    await loop.sock_sendall(sock, request_sender)
+                    await loop.sock_sendall(sock, upload)
                     sock.shutdown(socket.SHUT_WR)
                     while piece := await loop.sock_recv(sock, 4096):
                         answer += piece
@@ -91,9 +93,9 @@ async def _read(connection: BufferedConnection, request: Request, body: Body) ->
         connection.write(CONTINUE)
     try:
         await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, connection.loop.time() + _UPLOAD_S)
-        request_sender = body.take()
+        upload = body.take()
     except (ProtocolError, TimedOut):
         raise CheckFailed(Check.FORMAT, "the upload is garbled, or too slow") from None
-    require(len(request_sender) <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
+    require(len(upload) <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
     require(body.done, Check.RATE, f"an upload must arrive within {_UPLOAD_S:g} s")
-    return request_sender
+    return upload

@@ -1,60 +1,28 @@
 """The sender's own AS says that the address is the sender's. No I/O."""
 
-from functools import lru_cache
-from ipaddress import ip_address
-from typing import NamedTuple
-
-from mpproxy.auth.seals import Seal, SealingKey
+from mpproxy.auth.seals import Seal
 from mpproxy.auth.tickets import LIFETIME_S, Ticket
 from mpproxy.auth.tokens import Proof
-from mpproxy.config.base import Reachable
 from mpproxy.config.schema.source_as import SiteSourceAs
-from mpproxy.core.base.prefix_map import PrefixMap
+from mpproxy.gate.as_proxy_table import AsProxyTable, RegisteredProxy
 from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength, url_for
 from mpproxy.gate.token_carriers import ChallengeAttempt
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.replies import Reply, error_response
-from mpproxy.state.shared_value import SharedValue
 
 SEAL_PATH = b"/.well-known/mpproxy/seal?"
-
-_MOST_BYTES = 32 << 20  # Several times what a full registry takes. Untouched pages cost nothing.
-
-
-class RegisteredProxy(NamedTuple):
-    name: str  # Its AS and its key, so that its tokens end with either.
-    place: Reachable
-
-
-class AsProxyTable:
-    """What the registrar tells the workers."""
-
-    def __init__(self) -> None:
-        self.coverage: SharedValue[PrefixMap[RegisteredProxy]] = SharedValue(
-            PrefixMap(()), _MOST_BYTES
-        )
-        #: By name. None for a proxy that is down. One that is yet to be tried is left out.
-        self.keys: SharedValue[dict[str, SealingKey | None]] = SharedValue({}, _MOST_BYTES)
-        self._coverage = self.coverage.read()
-        self._look_up = lru_cache(4096)(lambda packed: self._coverage.get(ip_address(packed)))
-
-    def proxy_for(self, client: ClientInfo) -> RegisteredProxy | None:
-        if (coverage := self.coverage.read()) is not self._coverage:
-            self._coverage = coverage
-            self._look_up.cache_clear()
-        return self._look_up(client.packed)
 
 
 class SourceAsChallenge:
     """Addresses that no registration covers are left to the other mechanism."""
 
     def __init__(
-        self, issuer: Issuer, directory: AsProxyTable, site: SiteSourceAs, other: Challenge
+        self, issuer: Issuer, as_proxies: AsProxyTable, site: SiteSourceAs, other: Challenge
     ) -> None:
-        self._issuer, self._directory, self._site, self._other = issuer, directory, site, other
+        self._issuer, self._as_proxies, self._site, self._other = issuer, as_proxies, site, other
 
     def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength:
-        if not (proxy := self._directory.proxy_for(client)):
+        if not (proxy := self._as_proxies.proxy_for(client)):
             return self._other.strength(token, client, now_s)
         if self._issuer.accepts(token, client, now_s, Proof.SOURCE_AS, proxy.name):
             return Strength.FULL
@@ -64,9 +32,9 @@ class SourceAsChallenge:
 
     def challenge(self, attempt: ChallengeAttempt) -> Reply:
         client, issuer = attempt.client, self._issuer
-        if not (proxy := self._directory.proxy_for(client)) or self._does_without(proxy, client):
+        if not (proxy := self._as_proxies.proxy_for(client)) or self._does_without(proxy, client):
             return self._other.challenge(attempt)
-        key = self._directory.keys.read().get(proxy.name)
+        key = self._as_proxies.keys.read().get(proxy.name)
         if not (key and (url := url_for(proxy.place, client.scheme, client.address.version))):
             return error_response("as_proxy_down")
         if attempt.request.length and self._site.bodies == "refuse":
@@ -89,5 +57,5 @@ class SourceAsChallenge:
     def _does_without(self, proxy: RegisteredProxy, client: ClientInfo) -> bool:
         if self._site.when_down == "refuse":
             return False
-        is_down = self._directory.keys.read().get(proxy.name, True) is None
+        is_down = self._as_proxies.keys.read().get(proxy.name, True) is None
         return is_down or not url_for(proxy.place, client.scheme, client.address.version)

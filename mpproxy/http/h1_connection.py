@@ -14,6 +14,7 @@ from mpproxy.http.responding import CLIENT_FAULTS
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net import proxy_protocol
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut, TooLong
+from mpproxy.system.throttle import log_throttled
 
 #: Answers one request. Returns True if the request's body has all been read, and raises
 #: `ConnectionFailed` if the answer is cut short.
@@ -64,8 +65,7 @@ class H1Connection(BufferedConnection):
                 peer,
                 server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted),
             )
-            if reason == "sender_connections" and server.is_dry:
-                server.access_log.would(peer, None, reason)
+            if reason == "sender_connections" and not server.enforcer.enforce(reason, peer):
                 reason = server.limiter.acquire(self, peer.sender, is_proxy=False, is_exempt=True)
             if reason:
                 await self._reject(peer, reason)
@@ -75,7 +75,7 @@ class H1Connection(BufferedConnection):
             self.reset()
         except Exception:
             self.reset()
-            server.log_throttled("a connection met a bug in mpproxy", exc_info=True)
+            log_throttled("a connection met a bug in mpproxy", exc_info=True)
         finally:
             self.buffer = b""
             self.close(server.body_s)
@@ -100,7 +100,7 @@ class H1Connection(BufferedConnection):
                     raise ConnectionFailed(self)
         except proxy_protocol.BadProxyHeader:
             remedy = "have it send one, or take it out of proxy_protocol"
-            server.log_throttled("a peer sent no PROXY header", peer=name[0], remedy=remedy)
+            log_throttled("a peer sent no PROXY header", peer=name[0], remedy=remedy)
             raise ConnectionFailed(self) from None
         self.take(header.size_bytes)
         return server.clients.peer(str(header.source), scheme) if header.source else peer
@@ -119,7 +119,7 @@ class H1Connection(BufferedConnection):
         server = self._server
         if server.refusing >= _MOST_REFUSING:
             reply = error_response(reason)
-            server.access_log.record(peer, reply.status, reason)
+            server.outcomes.record(peer, reply.status, reason)
             if not self._context:
                 self.write(reply.encode(CLOSE, int(time.time())))
             return
@@ -133,7 +133,7 @@ class H1Connection(BufferedConnection):
 
     async def _refuse(self, peer: ClientInfo, reason: str) -> None:
         reply = error_response(reason)
-        self._server.access_log.record(peer, reply.status, reason)
+        self._server.outcomes.record(peer, reply.status, reason)
         self.write(reply.encode(CLOSE, int(time.time())))
         await self.linger(self.loop.time() + _REFUSAL_S)
 

@@ -11,6 +11,7 @@ from functools import partial
 from mpproxy.http.h1_connection import H1Connection, RequestHandler
 from mpproxy.http.server_context import ServerContext
 from mpproxy.system.sockets import BACKLOG
+from mpproxy.system.throttle import log_throttled
 
 _REFRESH_S = 1.0
 _ARRIVING_S = 1.0
@@ -22,14 +23,17 @@ async def serve(
     listeners: Mapping[socket.socket, ssl.SSLContext | None],
     refresh: Callable[[], None],
     ready: Callable[[], None],
-    kind: type[H1Connection] = H1Connection,
+    make_connection: Callable[..., H1Connection] = H1Connection,
 ) -> None:
+    """`listeners` has each socket's TLS context, if any. `refresh` is called once a second."""
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     _keep_fresh(refresh, loop)
-    _bound_complaints(server, loop)
+    _throttle_error_reports(loop)
     accepting = [
-        await loop.create_server(partial(kind, server, answer, tls), sock=sock, backlog=BACKLOG)
+        await loop.create_server(
+            partial(make_connection, server, answer, tls), sock=sock, backlog=BACKLOG
+        )
         for sock, tls in listeners.items()
     ]
     ready()
@@ -37,7 +41,6 @@ async def serve(
     for listener in accepting:
         listener.close()
     await _drain(server, loop.time() + server.drain_s)
-    server.access_log.flush()
 
 
 def _keep_fresh(refresh: Callable[[], None], loop: asyncio.AbstractEventLoop) -> None:
@@ -45,13 +48,11 @@ def _keep_fresh(refresh: Callable[[], None], loop: asyncio.AbstractEventLoop) ->
     refresh()
 
 
-def _bound_complaints(server: ServerContext, loop: asyncio.AbstractEventLoop) -> None:
+def _throttle_error_reports(loop: asyncio.AbstractEventLoop) -> None:
     """Python prints some errors itself, such as a TLS server name that is not ASCII."""
-    sys.unraisablehook = lambda u: server.log_throttled(
-        "an error was ignored", cause=repr(u.exc_value)
-    )
+    sys.unraisablehook = lambda u: log_throttled("an error was ignored", cause=repr(u.exc_value))
     loop.set_exception_handler(
-        lambda _, context: server.log_throttled(
+        lambda _, context: log_throttled(
             "the event loop met an error",
             cause=context["message"],
             exc_info=context.get("exception"),

@@ -14,9 +14,9 @@ class CertificateStore:
     def __init__(self, files: Sequence[CertificateFiles] = ()) -> None:
         self.context = server_context()
         self.context.sni_callback = self._choose
-        self.show(files)
+        self.load(files)
 
-    def show(self, files: Sequence[CertificateFiles]) -> None:
+    def load(self, files: Sequence[CertificateFiles]) -> None:
         self._certificates = [WatchedFile(load_certificate, f.cert_file, f.key_file) for f in files]
         self._index()
 

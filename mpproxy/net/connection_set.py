@@ -1,10 +1,7 @@
 """What a worker's streams have in common: one timer, and a bound on the memory that they hold."""
 
 import asyncio
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from mpproxy.net.connection import BufferedConnection
+from typing import Protocol
 
 SMALL_BYTES = 4096
 _SWEEP_S = 0.2
@@ -13,19 +10,34 @@ _STALLED_BYTES = 8 << 20
 _MOST_LARGE_BUFFERS = 128
 
 
+class OpenConnection(Protocol):
+    """What the set needs of a `BufferedConnection`."""
+
+    read_deadline: float
+    write_deadline: float
+
+    def expire(self, now: float) -> None: ...
+
+    def flush(self) -> None: ...
+
+    def time_out(self) -> None: ...
+
+    def reset(self) -> None: ...
+
+
 class ConnectionSet:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
-        self.open: set[BufferedConnection] = set()
+        self.open: set[OpenConnection] = set()
         self._scratch = memoryview(bytearray(_MOST_READ_BYTES))
         #: Every read goes here, and is copied out at once.
         self.scratch = self._scratch
         self._stalled = 0
-        self._large_buffers: dict[BufferedConnection, None] = {}
-        self._unflushed: list[BufferedConnection] = []
+        self._large_buffers: dict[OpenConnection, None] = {}
+        self._unflushed: list[OpenConnection] = []
         self._sweep()
 
-    def flush_soon(self, connection: "BufferedConnection") -> None:
+    def flush_soon(self, connection: OpenConnection) -> None:
         """Small writes go out together, since each system call leaves the CPU's caches cold."""
         if not self._unflushed:
             self.loop.call_soon(self._flush)
@@ -41,14 +53,14 @@ class ConnectionSet:
         self._stalled += change
         self.scratch = self._scratch[: max(_STALLED_BYTES // (self._stalled or 1), SMALL_BYTES)]
 
-    def add_large_buffer(self, connection: "BufferedConnection") -> None:
+    def add_large_buffer(self, connection: OpenConnection) -> None:
         """It holds a large, unfinished request. Of too many such, the oldest has had its time."""
         self._large_buffers[connection] = None
         if len(self._large_buffers) > _MOST_LARGE_BUFFERS:
             self.remove_large_buffer(oldest := next(iter(self._large_buffers)))
             oldest.time_out()
 
-    def remove_large_buffer(self, connection: "BufferedConnection") -> None:
+    def remove_large_buffer(self, connection: OpenConnection) -> None:
         self._large_buffers.pop(connection, None)
 
     def close(self) -> None:

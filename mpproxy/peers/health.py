@@ -18,8 +18,8 @@ import uvloop
 
 from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.core.base.keys import derive
-from mpproxy.gate.multipath import PeerLiveness
 from mpproxy.net.peer_listener import UnauthenticatedPeer, listen_for_peers
+from mpproxy.state.peer_liveness import PeerLiveness
 
 _VERSION = b"\x01"
 _BYTES = 16  # Of a nonce, and of a tag.

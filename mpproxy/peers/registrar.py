@@ -18,8 +18,8 @@ from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES, Registration
 from mpproxy.config.schema.source_as import SourceAsSettings
 from mpproxy.core.base.prefix_map import PrefixMap
 from mpproxy.core.base.units import SECOND
+from mpproxy.gate.as_proxy_table import AsProxyTable, Coverage, RegisteredProxy
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint, outcome
-from mpproxy.gate.source_as import AsProxyTable, RegisteredProxy
 from mpproxy.peers.as_proxy_links import AsProxyLinks
 from mpproxy.peers.registry import Registry
 
@@ -34,9 +34,9 @@ _log = structlog.get_logger()
 
 class Registrar:
     def __init__(
-        self, settings: SourceAsSettings, directory: AsProxyTable, endpoint: RegistrationEndpoint
+        self, settings: SourceAsSettings, as_proxies: AsProxyTable, endpoint: RegistrationEndpoint
     ) -> None:
-        self._settings, self._directory, self._endpoint = settings, directory, endpoint
+        self._settings, self._as_proxies, self._endpoint = settings, as_proxies, endpoint
         self._registry = Registry(settings)
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
@@ -50,7 +50,7 @@ class Registrar:
         return await asyncio.wrap_future(self._thread.submit(job))
 
     async def _main(self, ready: Callable[[], None]) -> None:
-        self._links = AsProxyLinks(self._settings, self._directory.keys)
+        self._links = AsProxyLinks(self._settings, self._as_proxies.keys)
         self._registry.load()
         self._revalidate()
         # Before any worker starts, or a weaker token would pass for a moment.
@@ -102,13 +102,10 @@ class Registrar:
         named = [(f"AS{each.asn}:{each.key.hex()}", each) for each in in_force]
         self._links.keep(dict(reversed(named)))  # Of two with one name, the first has the link.
         proxies = [
-            (
-                each.prefixes,
-                RegisteredProxy(
-                    name, Reachable.model_construct(url=each.url, ipv6_url=each.ipv6_url)
-                ),
-            )
+            RegisteredProxy(name, Reachable.model_construct(url=each.url, ipv6_url=each.ipv6_url))
             for name, each in named
         ]
-        coverage = PrefixMap((prefix, proxy) for prefixes, proxy in proxies for prefix in prefixes)
-        self._directory.coverage.publish(coverage)
+        prefixes = PrefixMap(
+            (prefix, index) for index, each in enumerate(in_force) for prefix in each.prefixes
+        )
+        self._as_proxies.coverage.publish(Coverage(proxies, prefixes))

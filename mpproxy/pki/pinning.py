@@ -5,6 +5,7 @@ import ssl
 from collections.abc import Iterable
 
 from mpproxy.auth.peer_keys import Identity
+from mpproxy.system import memfd
 
 
 def modern_context(*, is_server: bool, protocol: str | None = None) -> ssl.SSLContext:
@@ -20,7 +21,7 @@ def modern_context(*, is_server: bool, protocol: str | None = None) -> ssl.SSLCo
 
 
 def show(context: ssl.SSLContext, identity: Identity) -> None:
-    with os.fdopen(os.memfd_create("identity"), "wb") as file:  # The module reads only files.
+    with os.fdopen(memfd.create("identity"), "wb") as file:  # The module reads only files.
         file.write(identity.chain())
         file.flush()
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")

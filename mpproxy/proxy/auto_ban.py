@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import Sender
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.outcomes import OutcomeObserver
+from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.state.temp_drops import TempDrops
 
 _REFUSALS = {"over_share", "sender_connections", "sender_streams", "blocked"}
@@ -20,13 +24,25 @@ class _Record:
     served: int = 0
 
 
-class AutoBan:
-    """One worker's."""
+class AutoBan(OutcomeObserver):
+    """Each worker counts by itself, in windows of a few seconds."""
 
     def __init__(self, temp_drops: TempDrops, limits: Limits) -> None:
         self._temp_drops, self._limits = temp_drops, limits
         self._records: dict[Sender, _Record] = {}
         self._window_ends_ns = 0
+
+    def on_outcome(
+        self,
+        client: ClientInfo,
+        status: int,
+        outcome: str,
+        request: Request | None,
+        vhost: HostMatch | None,
+        began: float,
+    ) -> None:
+        if not client.trusted:  # Behind a trusted proxy, the packets are not the client's own.
+            self.note(client.sender, outcome)
 
     def note(self, sender: Sender, outcome: str) -> None:
         if outcome not in _REFUSALS:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.senders.identity import Sender
 from mpproxy.http.replies import ERROR_PAGES
 
@@ -19,7 +19,7 @@ BUCKETS_S = 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30
 NO_SITE = -1
 
 _PLACES = {outcome: place for place, outcome in enumerate(OUTCOMES)}
-_WOULD, _BUCKETS = len(OUTCOMES), 2 * len(OUTCOMES)
+_SPARED, _BUCKETS = len(OUTCOMES), 2 * len(OUTCOMES)
 _SECONDS = _BUCKETS + len(BUCKETS_S) + 1
 _WIDTH = _SECONDS + 1
 _SLOTS = 1 << 16
@@ -27,7 +27,7 @@ _SLOTS = 1 << 16
 
 class Totals(NamedTuple):
     outcomes: dict[str, int]
-    would: dict[str, int]  # In a dry run.
+    spared: dict[str, int]  # Refusals that were counted, and not enforced.
     buckets: list[int]  # Of relayed requests, by how long they took.
     seconds: float
 
@@ -35,8 +35,9 @@ class Totals(NamedTuple):
 class RequestCounters:
     """Each worker writes its own part, and a successor carries on in it."""
 
-    def __init__(self, workers: int, sites: int) -> None:
-        array = shared_array(c.c_double, workers * (sites + 1) * _WIDTH)
+    def __init__(self, workers: int, sites: int, memory: Memory) -> None:
+        count = workers * (sites + 1) * _WIDTH
+        array = memory.array("request counters", c.c_double, count, Process.WORKER)
         self._counts, self._sites = memoryview(array).cast("B").cast("d"), sites
         self._grid: NDArray[Any] = np.frombuffer(array).reshape(workers, sites + 1, _WIDTH)
 
@@ -47,8 +48,8 @@ class RequestCounters:
             counts[start + _BUCKETS + bisect_left(BUCKETS_S, seconds)] += 1
             counts[start + _SECONDS] += seconds
 
-    def count_waived(self, worker: int, site: int, outcome: str) -> None:
-        self._grid[worker, site + 1, _WOULD + _PLACES[outcome]] += 1
+    def count_spared(self, worker: int, site: int, outcome: str) -> None:
+        self._grid[worker, site + 1, _SPARED + _PLACES[outcome]] += 1
 
     def clear(self, site: int) -> None:
         self._grid[:, site + 1] = 0
@@ -56,8 +57,8 @@ class RequestCounters:
     def of(self, site: int) -> Totals:
         sums = self._grid[:, site + 1].sum(axis=0)
         whole = sums.astype(np.int64).tolist()
-        outcomes, would = (dict(zip(OUTCOMES, whole[at:], strict=False)) for at in (0, _WOULD))
-        return Totals(outcomes, would, whole[_BUCKETS:_SECONDS], float(sums[_SECONDS]))
+        outcomes, spared = (dict(zip(OUTCOMES, whole[at:], strict=False)) for at in (0, _SPARED))
+        return Totals(outcomes, spared, whole[_BUCKETS:_SECONDS], float(sums[_SECONDS]))
 
 
 class _RefusalSlot(c.Structure):
@@ -70,10 +71,10 @@ class _RefusalSlot(c.Structure):
 
 
 class LastRefusals:
-    """Any worker writes it. Of two senders that fall on one slot, the later is remembered."""
+    """Any worker writes any slot. If two senders hash to one slot, the later is remembered."""
 
-    def __init__(self) -> None:
-        self._slots = shared_array(_RefusalSlot, _SLOTS)
+    def __init__(self, memory: Memory) -> None:
+        self._slots = memory.array("last refusals", _RefusalSlot, _SLOTS, Process.WORKER)
 
     def note(self, sender: Sender, site: int, outcome: str, now: float) -> None:
         slot = self._slots[hash(sender.key) % _SLOTS]
@@ -83,5 +84,7 @@ class LastRefusals:
     def of(self, sender: Sender) -> tuple[int, str, float] | None:
         """Its site, its outcome, and when by the monotonic clock."""
         slot = self._slots[hash(sender.key) % _SLOTS]
-        is_theirs = slot.at and bytes(slot.key) == sender.key
-        return (slot.site, OUTCOMES[slot.outcome], slot.at) if is_theirs else None
+        if not slot.at or bytes(slot.key) != sender.key:
+            return None
+        outcome = OUTCOMES[slot.outcome % len(OUTCOMES)]
+        return (slot.site, outcome, slot.at) if outcome in ERROR_PAGES else None

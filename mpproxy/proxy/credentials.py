@@ -1,56 +1,41 @@
-"""What every worker starts from. It is made before they are forked."""
-
-import os
-import time
+"""The certificates, keys and lists that workers read from files, and read again on a change."""
 
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.gate.multipath import PeerLiveness
+from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.gate.pseudonyms import Pseudonyms
-from mpproxy.gate.registration_endpoint import RegistrationEndpoint
-from mpproxy.gate.source_as import AsProxyTable
 from mpproxy.net.certificate_store import CertificateStore
-from mpproxy.proxy.counters import LastRefusals, RequestCounters
-from mpproxy.proxy.mctls.credentials import watch_credentials
-from mpproxy.state.shared import Shared
+from mpproxy.proxy.mctls_credentials import watch_credentials
+from mpproxy.state.shared_value import SharedValue
 
 
-class Common:
-    def __init__(self, config: MboxConfig, shared: Shared) -> None:
-        self.shared = shared
+class Credentials:
+    """The supervisor loads these before it forks, so a new worker starts from files that were good.
+
+    The dictionaries are by site number.
+    """
+
+    def __init__(self, config: MboxConfig, blocklist: SharedValue[Blocklist]) -> None:
+        self._blocklist = blocklist
         self.certificates = CertificateStore() if config.tls else None
-        self.liveness = PeerLiveness(list(config.multipath.mboxes) if config.multipath else [])
-        self.directory = AsProxyTable() if config.source_as else None
-        self.registration_endpoint = RegistrationEndpoint() if config.source_as else None
-        self.bells = [os.eventfd(0, os.EFD_NONBLOCK) for _ in range(config.workers)]
-        self.tallies, self.last_refusals = (
-            RequestCounters(config.workers, config.site_room),
-            LastRefusals(),
-        )
         self.apply_config(config)
 
     def apply_config(self, config: MboxConfig) -> None:
         """Raises ValueError if a file has gone bad, and then nothing has changed."""
         pseudonyms = {
-            number: Pseudonyms(site, config.secrets, self.shared.blocks)
+            number: Pseudonyms(site, config.secrets, self._blocklist)
             for number, site in config.numbered.items()
         }
-        credentials = watch_credentials(config)
+        middleboxes, endpoints = watch_credentials(config)
         if self.certificates and config.tls:
-            self.certificates.show(config.tls.certificates)
-        self.config, self.pseudonyms, (self.middles, self.ends) = config, pseudonyms, credentials
-
-    def wake(self, worker: int) -> None:
-        os.eventfd_write(self.bells[worker], 1)
-
-    def wake_all(self) -> None:
-        for worker in range(len(self.bells)):
-            self.wake(worker)
+            self.certificates.load(config.tls.certificates)
+        self.pseudonyms = pseudonyms
+        self.middleboxes = middleboxes  # For multi-context TLS, where this is the mbox,
+        self.endpoints = endpoints  # and where this is the victim's end.
 
     def refresh(self) -> None:
-        """Takes up the files that have changed. Each worker calls it once a second."""
-        self.shared.worker_at[0] = time.monotonic()
+        """Reads the files that have changed."""
         if self.certificates:
             self.certificates.refresh()
-        for parts in (self.pseudonyms, self.middles, self.ends):
-            for part in parts.values():
+        for by_site in (self.pseudonyms, self.middleboxes, self.endpoints):
+            for part in by_site.values():
                 part.refresh()

@@ -1,54 +1,167 @@
-"""An HTTP worker process."""
+"""An HTTP worker process: builds the pipeline from its parts, and keeps it up with reloads."""
 
 import asyncio
 import gc
-import os
 import socket
-from collections.abc import Callable
+import ssl
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import uvloop
 
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
+from mpproxy.core.senders.port_map import PortMap
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.gate.builder import GateBuilder
+from mpproxy.gate.registration_endpoint import RegistrationEndpoint
+from mpproxy.http.access_log import AccessLog
+from mpproxy.http.client_address import ClientResolver
+from mpproxy.http.h1_connection import H1Connection
 from mpproxy.http.server import serve
-from mpproxy.proxy.credentials import Common
+from mpproxy.http.server_context import ServerContext
+from mpproxy.proxy.admission.queue import SiteQueues
+from mpproxy.proxy.auto_ban import AutoBan
+from mpproxy.proxy.counters import LastRefusals, RequestCounters
+from mpproxy.proxy.credentials import Credentials
 from mpproxy.proxy.mctls.alpn_dispatcher import AlpnDispatcher
-from mpproxy.proxy.pipeline import answer
+from mpproxy.proxy.outcome_counter import OutcomeCounter
+from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.proxy.row_client import RowClient
-from mpproxy.proxy.sites import Front
+from mpproxy.proxy.sites import Sites
+from mpproxy.proxy.upstream.routes import RouteBuilder
 from mpproxy.runtime.config_watcher import ConfigWatcher
+from mpproxy.state.pressure import Pressure
+from mpproxy.state.sender_counters import PerSenderCounters
+from mpproxy.state.shared_value import SharedValue
+from mpproxy.state.temp_drops import TempDrops
+from mpproxy.state.wakeups import Wakeups
+from mpproxy.state.watchdog import Watchdog
+from mpproxy.system.throttle import log_throttled
 
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000  # More than the requests of one turn of the loop make.
 
 
-@dataclass
-class Worker:
-    common: Common
-    number: int
-    plain: list[socket.socket]
-    secure: list[socket.socket]
+@dataclass(frozen=True)
+class WorkerState:
+    """What workers inherit. Only this module sees all of it, and hands each part its own piece."""
 
-    def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
+    table: SenderTable
+    ports: PortMap
+    origins: list[AdmissionState]  # By site number.
+    connections: PerSenderCounters
+    long_lived: PerSenderCounters
+    pressure: Pressure
+    blocklist: SharedValue[Blocklist]
+    temp_drops: TempDrops | None
+    request_counters: RequestCounters
+    last_refusals: LastRefusals
+    wakeups: Wakeups
+    watchdog: Watchdog
+    credentials: Credentials
+    gates: GateBuilder
+    registration: RegistrationEndpoint | None
+
+
+class Worker:
+    def __init__(self, number: int, state: WorkerState, watcher: ConfigWatcher) -> None:
+        self._number = number
+        self._state = state
+        self._watcher = watcher
+
+    def run(
+        self,
+        plain: list[socket.socket],
+        secure: list[socket.socket],
+        channel: socket.socket,
+        ready: Callable[[], None],
+    ) -> None:
+        """Serves HTTP on the `plain` listeners, and HTTPS on the `secure` ones, until SIGTERM."""
         # With Python's usual ratios, a million objects would then pass between full collections.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 1, 1)
-        uvloop.run(self._main(channel, ready))
+        certificates = self._state.credentials.certificates
+        tls = certificates.context if certificates else None
+        uvloop.run(self._main(dict.fromkeys(plain) | dict.fromkeys(secure, tls), channel, ready))
 
-    async def _main(self, channel: socket.socket, ready: Callable[[], None]) -> None:
-        common = self.common
-        self._config_watcher = ConfigWatcher(common.shared, ready)
-        self._front = front = Front(common, RowClient(common.shared.table, channel), self.number)
-        asyncio.get_running_loop().add_reader(common.bells[self.number], self._on_bell)
-        tls = common.certificates.context if common.certificates else None
-        listeners = dict.fromkeys(self.plain) | dict.fromkeys(self.secure, tls)
-        await serve(front, partial(answer, front), listeners, common.refresh, ready, AlpnDispatcher)
+    async def _main(
+        self,
+        listeners: Mapping[socket.socket, ssl.SSLContext | None],
+        channel: socket.socket,
+        ready: Callable[[], None],
+    ) -> None:
+        state = self._state
+        pipeline = self._build(RowClient(state.table, channel))
+        self._apply_config(self._watcher.config.front)
+        self._blocks = state.blocklist.read()
+        asyncio.get_running_loop().add_reader(state.wakeups.wake_fds[self._number], self._on_wake)
+        make_connection = partial(AlpnDispatcher, pipeline, state.credentials)
+        await serve(self._server, pipeline.answer, listeners, self._refresh, ready, make_connection)
+        self._access_log.flush()
 
-    def _on_bell(self) -> None:
-        os.eventfd_read(self.common.bells[self.number])
-        self._front.on_poke()
-        for config in self._config_watcher.news():
+    def _build(self, row_client: RowClient) -> Pipeline:
+        """Makes the parts that outlast a reload."""
+        state, number, limits = self._state, self._number, self._watcher.config.front.limits
+        server = self._server = ServerContext(limits, state.connections, number, self._on_full)
+        self._access_log = AccessLog(0)
+        self._counter = OutcomeCounter(state.request_counters, state.last_refusals, number)
+        self._queues = SiteQueues(
+            number, state.origins, state.long_lived, state.wakeups.wake, row_client, server.enforcer
+        )
+        routes = RouteBuilder(server.connections, row_client, state.ports, server.enforcer)
+        self._sites = Sites(state.gates, self._queues, routes)
+        return Pipeline(server, self._sites, row_client, state.pressure, state.registration)
+
+    def _apply_config(self, config: MboxConfig) -> None:
+        server, temp_drops = self._server, self._state.temp_drops
+        self._as_table = config.as_table
+        server.enforcer.is_enforcing = not config.dry_run
+        server.set_limits(config.limits)
+        server.clients = ClientResolver(config.senders.prefix_lengths(), config.trusted_proxies)
+        server.balancers = prefix_set(config.proxy_protocol)
+        self._access_log.set_rate(config.log.access_per_second)
+        server.outcomes.observers = [self._counter, self._access_log]
+        if temp_drops and config.limits.shun_after and server.enforcer.is_enforcing:
+            server.outcomes.observers.append(AutoBan(temp_drops, config.limits))
+        self._sites.rebuild(config, self._state.credentials.pseudonyms)
+
+    def _refresh(self) -> None:
+        self._state.watchdog.reset()
+        self._state.credentials.refresh()
+
+    def _on_wake(self) -> None:
+        """Another process has freed a place at an origin, or published blocks or settings."""
+        state = self._state
+        state.wakeups.acknowledge(self._number)
+        self._queues.dispatch(self._server.connections.loop.time())
+        if (blocks := state.blocklist.read()) is not self._blocks:
+            self._blocks = blocks
+            if self._server.enforcer.is_enforcing:
+                self._cut_blocked_connections()
+        for config in self._watcher.poll():
             try:
-                self.common.apply_config(config.front)
-                self._front.arrange()
-                gc.collect()  # The old settings' caches are large, and few objects.
+                state.credentials.apply_config(config.front)
+                self._apply_config(config.front)
+                gc.collect()  # The old caches are large, but too few objects to trigger it.
             except ValueError as error:
-                self._config_watcher.fail("a worker keeps its old settings", error)
+                self._watcher.fail("a worker keeps its old settings", error)
+
+    def _cut_blocked_connections(self) -> None:
+        """An upload or a WebSocket in progress makes no further request for the gate to refuse."""
+        for connection in list(self._server.connections.open):
+            if not isinstance(connection, H1Connection) or connection.is_idle:
+                continue
+            if (peer := connection.peer) and not peer.trusted:
+                asn = self._as_table(peer.address) if self._as_table else 0
+                if self._blocks.has_address(EVERY_SITE, peer.address, asn):
+                    connection.reset()
+
+    def _on_full(self) -> None:
+        self._state.pressure.press_all(time.monotonic_ns())
+        log_throttled(
+            "the mbox is full of connections",
+            remedy="if they are wanted, raise limits.connections and `ulimit -Hn`",
+        )

@@ -1,6 +1,5 @@
 """Opens an IP-to-AS table. Its format is recognised by content."""
 
-import io
 import mmap
 import os
 import re
@@ -15,6 +14,7 @@ import maxminddb
 from mpproxy.core.base.addresses import Address, Network
 from mpproxy.routing.files import BadTable, lines_of, unwrapped
 from mpproxy.routing.text import read_lines
+from mpproxy.system import memfd
 
 
 class AsTable(Protocol):
@@ -27,17 +27,18 @@ class AsTable(Protocol):
 def open_table(path: Path) -> AsTable:
     """Raises `BadTable`. The file is not needed afterwards, and may be replaced."""
     with unwrapped(path) as file:
-        return read_lines(lines) if (lines := lines_of(file)) else _read_mmdb(file)
+        return read_lines(lines) if (lines := lines_of(file)) else read_mmdb(file)
 
 
-def _read_mmdb(file: IO[bytes]) -> AsTable:
+def read_mmdb(file: IO[bytes]) -> AsTable:
     # The library maps its file, and would crash if that were then overwritten. It gets a copy.
-    with os.fdopen(os.memfd_create("as-table"), "wb") as copy:
+    with os.fdopen(memfd.create("as-table"), "wb") as copy:
         shutil.copyfileobj(file, copy)
         copy.flush()
+        memfd.seal(copy.fileno())  # The workers inherit it, and the packet engine parses it too.
         try:
             reader = maxminddb.open_database(f"/proc/self/fd/{copy.fileno()}")
-            content = mmap.mmap(copy.fileno(), 0)
+            content = mmap.mmap(copy.fileno(), 0, prot=mmap.PROT_READ)
         except (maxminddb.InvalidDatabaseError, ValueError):
             raise BadTable(
                 "it is neither text nor an mmdb file; give an mmdb, iptoasn, DB-IP, pfx2as or "
@@ -46,15 +47,13 @@ def _read_mmdb(file: IO[bytes]) -> AsTable:
     kind = reader.metadata().database_type
     if re.search("city|country", kind, re.IGNORECASE) and not re.search("asn|isp", kind, re.I):
         raise BadTable(f"a {kind!r} database has no AS numbers; give the ASN edition")
-    return _Mmdb(reader, content)
+    return MmdbTable(reader, content)
 
 
-class _Mmdb:
+class MmdbTable:
     def __init__(self, reader: Any, content: mmap.mmap) -> None:
-        self._reader, self._content = reader, content
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _read_mmdb, (io.BytesIO(self._content[:]),)
+        self._reader = reader
+        self.content = content
 
     def __call__(self, address: Address) -> int:
         try:

@@ -1,26 +1,54 @@
-"""How a forked process keeps up with reloads."""
+"""Carries the configuration from the supervisor to the processes that it has forked."""
 
+import ctypes
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import structlog
 
+from mpproxy.core.base.memory import Memory, Process
 from mpproxy.runtime import logs
-from mpproxy.state.shared import Shared
+from mpproxy.runtime.config_codec import CONFIG_CODEC, MOST_CONFIG_BYTES, Config
+from mpproxy.state.shared_value import SharedValue
+
+
+class SharedConfig(SharedValue[Config]):
+    """The configuration in force, and whether the last reload failed."""
+
+    def __init__(self, first: Config, memory: Memory) -> None:
+        writer = Process.SUPERVISOR
+        super().__init__(memory, "config", writer, CONFIG_CODEC, first, MOST_CONFIG_BYTES)
+        writers = Process.WORKER | Process.ADMIN
+        self._failed = memory.numbers("reload failed", ctypes.c_uint8, 1, writers)
+
+    @property
+    def reload_failed(self) -> bool:
+        return bool(self._failed[0])
+
+    @reload_failed.setter
+    def reload_failed(self, has_failed: bool) -> None:
+        self._failed[0] = has_failed
 
 
 class ConfigWatcher:
-    def __init__(self, shared: Shared, tell: Callable[[], None]) -> None:
-        self._shared, self._tell, self._known = shared, tell, shared.settings.known
+    """One child process's view of the configuration."""
 
-    def news(self) -> Iterator[Any]:
-        """The configuration, if it is new. When the loop goes on, it counts as in force."""
-        if (config := self._shared.settings.read()) is not self._known:
-            self._known = config
+    def __init__(self, shared: SharedConfig, ready: Callable[[], None]) -> None:
+        """`ready` tells the supervisor that a new configuration is in force here."""
+        self._shared = shared
+        self._ready = ready
+        #: An `MboxConfig` or a `ChmConfig`, whichever this daemon has.
+        self.config: Any = shared.known
+
+    def poll(self) -> Iterator[Any]:
+        """Yields the configuration if it is new. Once the loop's body has run, it is in force."""
+        if (config := self._shared.read()) is not self.config:
+            self.config = config
             logs.configure(config.log)
             yield config
-            self._tell()
+            self._ready()
 
     def fail(self, event: str, cause: Exception) -> None:
-        self._shared.reload_failed[0] = True
+        """Reports that this process could not apply the new configuration."""
+        self._shared.reload_failed = True
         structlog.get_logger().error(event, cause=str(cause))

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+from mpproxy.core.base.memory import Memory, Process
+from mpproxy.state.shared_value import MB, SharedValue, json_codec
+
 
 class LinkReport(NamedTuple):
     """Rates are bytes a second."""
@@ -30,3 +33,8 @@ class EngineReport(NamedTuple):
     refused: dict[str, int] = {}  # noqa: RUF012
     #: By address: the bytes that each mbox has delivered, and the seconds since it was heard.
     mboxes: dict[str, tuple[int, float | None]] = {}  # noqa: RUF012
+
+
+def shared_engine_report(memory: Memory) -> SharedValue[EngineReport]:
+    codec, never = json_codec(EngineReport), EngineReport(float("-inf"))
+    return SharedValue(memory, "engine report", Process.ENGINE, codec, never, 16 * MB)

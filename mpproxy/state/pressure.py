@@ -1,17 +1,20 @@
-"""Which sites are short of something. Every process sees it, and any may raise it."""
+"""Which sites are under pressure: short of origin time, of link capacity or of connections."""
 
 import ctypes
 
-from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.base.units import SECOND
 
-# The redirect may be the very thing that relieves the site, so it outlasts its cause.
+# With `when: pressure` the redirect may be what relieves the site, so pressure outlasts its cause.
 HOLD_NS = 60 * SECOND
 
 
 class Pressure:
-    def __init__(self, sites: int) -> None:
-        self._until_ns = shared_array(ctypes.c_int64, sites)
+    """Several processes may mark one site at once. Each stores a whole deadline, so any may win."""
+
+    def __init__(self, sites: int, memory: Memory) -> None:
+        writers = Process.WORKER | Process.CONTROLLER | Process.ENGINE
+        self._until_ns = memory.numbers("pressure", ctypes.c_int64, sites, writers)
 
     def press(self, site: int, now_ns: int) -> None:
         self._until_ns[site] = now_ns + HOLD_NS

@@ -2,7 +2,7 @@
 
 import ctypes
 
-from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.senders.identity import Sender
 
 # Senders that meet in a bucket share a count. That matters only beside one that is near its limit,
@@ -11,12 +11,12 @@ _BUCKETS = 1 << 16
 
 
 class PerSenderCounters:
-    """Each worker writes its own column."""
+    """Each worker writes only its own column, and a count is the sum of the columns."""
 
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, memory: Memory = UNPROTECTED) -> None:
         self._workers = workers
-        array = shared_array(ctypes.c_int32, (_BUCKETS + 1) * workers)
-        self._counts = memoryview(array).cast("B").cast("i")
+        count = (_BUCKETS + 1) * workers  # The first bucket holds the totals.
+        self._counts = memory.numbers("sender counters", ctypes.c_int32, count, Process.WORKER)
 
     def add(self, worker: int, sender: Sender, count: int) -> None:
         self._counts[worker] += count

@@ -1,44 +1,93 @@
-"""A value that one process publishes and its siblings read, with no lock."""
+"""A value that one process publishes and the others read, with no lock."""
 
-import ctypes
-import mmap
-import pickle
-from typing import Generic, TypeVar
+import ctypes as c
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-from mpproxy.core.base.memory import shared_array
+from pydantic import ConfigDict, TypeAdapter
+
+from mpproxy.core.base.memory import Memory, Process
+from mpproxy.system.throttle import log_throttled
+
+MB = 1 << 20
 
 _T = TypeVar("_T")
-_NO_RESERVE = 0x4000  # So that only the pages which are written count as memory.
+_JSON = ConfigDict(
+    ser_json_inf_nan="constants", ser_json_bytes="base64", val_json_bytes="base64", defer_build=True
+)
+_MOST_TRIES = 4  # A writer that never stops publishing must not hold a reader up.
+
+
+@dataclass(frozen=True)
+class Codec(Generic[_T]):
+    """How a value travels between processes. `decode` raises ValueError, and never runs code."""
+
+    encode: Callable[[_T], bytes]
+    decode: Callable[[bytes], _T]
+
+
+def json_codec(
+    kind: Any,
+    to_plain: Callable[[Any], Any] = lambda value: value,
+    from_plain: Callable[[Any], Any] = lambda plain: plain,
+) -> Codec[Any]:
+    """JSON that is checked against the type `kind`. The two functions convert to and from it."""
+    adapter = TypeAdapter(kind, config=_JSON)
+    return Codec(
+        lambda value: adapter.dump_json(to_plain(value)),
+        lambda data: from_plain(adapter.validate_json(data)),
+    )
 
 
 class SharedValue(Generic[_T]):
-    """Editions take turns on two pages, so a writer that dies leaves the last one whole."""
+    """Versions alternate between two buffers, so a writer that dies leaves the last one whole."""
 
-    def __init__(self, first: _T, most_bytes: int) -> None:
-        self._pages = [mmap.mmap(-1, most_bytes, mmap.MAP_SHARED | _NO_RESERVE) for _ in range(2)]
-        self._sizes = shared_array(ctypes.c_int64, 2)
-        self._latest = shared_array(ctypes.c_int64, 1)
-        self._version, self._value = 0, first
+    def __init__(
+        self,
+        memory: Memory,
+        name: str,
+        writer: Process,
+        codec: Codec[_T],
+        first: _T,
+        most_bytes: int,
+    ) -> None:
+        self._name = name
+        self._codec = codec
+        self._buffers = [memory.numbers(name, c.c_uint8, most_bytes, writer) for _ in range(2)]
+        self._sizes = memory.numbers(name, c.c_uint64, 2, writer)
+        self._latest = memory.numbers(name, c.c_uint64, 1, writer)
+        self._version = 0
+        #: The value that this process, or the one that forked it, last read or published.
+        self.known = first
 
     def publish(self, value: _T) -> None:
-        data, page = pickle.dumps(value), (self._latest[0] + 1) % 2
-        if len(data) > len(self._pages[page]):
-            raise ValueError(f"{len(data) >> 20} MB is too much to pass between processes")
-        self._pages[page][: len(data)], self._sizes[page] = data, len(data)
-        self._latest[0] += 1
-
-    @property
-    def known(self) -> _T:
-        """What this process, or the one that forked it, last read."""
-        return self._value
-
-    def skip(self) -> None:
-        """For a writer that has the value already, so that those it forks take it for known."""
-        self._version = self._latest[0]
+        """Raises ValueError if the value is too large."""
+        data = self._codec.encode(value)
+        version = self._latest[0] + 1
+        if len(data) > len(buffer := self._buffers[version % 2]):
+            raise ValueError(f"{len(data) // MB} MB is too much to pass between processes")
+        buffer[: len(data)] = data
+        self._sizes[version % 2] = len(data)
+        self.known = value
+        self._latest[0] = self._version = version
 
     def read(self) -> _T:
-        while (version := self._latest[0]) != self._version:
-            data = self._pages[version % 2][: self._sizes[version % 2]]
-            if self._latest[0] == version:
-                self._version, self._value = version, pickle.loads(data)
-        return self._value
+        """The latest value. It is the same object until another is published."""
+        if self._latest[0] != self._version:
+            self._update()
+        return self.known
+
+    def _update(self) -> None:
+        for _ in range(_MOST_TRIES):
+            version = self._latest[0]
+            data = bytes(self._buffers[version % 2][: self._sizes[version % 2]])
+            if self._latest[0] != version:
+                continue  # The writer may have begun to reuse this buffer.
+            self._version = version
+            try:
+                self.known = self._codec.decode(data)
+            except ValueError as error:
+                event = "another process published a bad value; the last one stays"
+                log_throttled(event, value=self._name, cause=str(error)[:200])
+            return

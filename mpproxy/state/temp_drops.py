@@ -14,7 +14,7 @@ class _DropSlot(c.Structure):
 
 
 class TempDrops:
-    """Any worker writes it. Of two senders that fall on one slot, the earlier is let off."""
+    """Any worker writes any slot. If two senders hash to one slot, the earlier drop ends early."""
 
     def __init__(self, memory: Memory, keyed_hash: KeyedHash) -> None:
         self._slots, self._scatter = (

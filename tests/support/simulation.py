@@ -6,14 +6,14 @@ import random
 from dataclasses import dataclass, field
 from functools import partial
 
-from mpproxy.core.requests.admission import TICK_S, Admission, QueuedRequest
-from mpproxy.core.requests.admission_state import ANSWERED, FAILED
+from mpproxy.core.requests.admission import TICK_S, Admission
+from mpproxy.core.requests.admission_state import ANSWERED, FAILED, AdmissionState
 from mpproxy.core.requests.controller import RequestController
-from mpproxy.core.requests.usage import SenderUsage
+from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
-from mpproxy.state.shared import Shared
 
 START = 1000.0
 
@@ -53,13 +53,10 @@ class Simulation:
         self._events, self._numbers = [], itertools.count(1)
         self._kind, self._workers, self._jobs = kind, workers, []
         self._free = [START + backlog_s] * workers
-        self._shared = shared = Shared(100_000, 1, 2, b"salt")
-        self._owner, self._accounts = RowAllocator(shared.table), {}
-        state, first = shared.boards[0], shared.initial_shares[0]
-        self.governor = RequestController(
-            0, shared.table, state, first, allocator or Allocator(), START
-        )
-        self._queues = [Admission(state, first, n, self._wake, self.random.random) for n in (0, 1)]
+        self._table, state = SenderTable(100_000, 1, b"salt"), AdmissionState(2)
+        self._owner, self._accounts = RowAllocator(self._table), {}
+        self.governor = RequestController(0, self._table, state, allocator or Allocator(), START)
+        self._queues = [Admission(state, n, self._wake, self.random.random) for n in (0, 1)]
         self.limits = []
         for queue in self._queues:
             self._every(TICK_S, lambda queue=queue: queue.tick(self.now, 0))
@@ -101,7 +98,7 @@ class Simulation:
         if (queue, number) not in self._accounts:
             sender = SenderProfile(Sender(SenderKind.IPV4, number.to_bytes(16)), **crowd.standing)
             index = self._owner.assign(0, sender, 0)
-            usage = SenderUsage(sender, self._shared.table, index, queue.limits.typical_s or 0.01)
+            usage = SenderUsage(sender, self._table, index, queue.limits.typical_s or 0.01)
             self._accounts[queue, number] = usage
         cost = crowd.cost(self.random, now - START) if callable(crowd.cost) else crowd.cost
         crowd.results.append(result := [now - START, cost, None])

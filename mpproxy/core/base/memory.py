@@ -33,8 +33,3 @@ class Memory:
 
 
 UNPROTECTED = Memory()
-
-
-def shared_array(item: Any, count: int) -> Any:
-    array_type = item * count
-    return array_type.from_buffer(mmap.mmap(-1, ctypes.sizeof(array_type)))

@@ -7,7 +7,13 @@ from collections import deque
 from collections.abc import Callable
 
 from mpproxy.core.requests.admission_state import ANSWERED, PENDING, PRICES, RING, AdmissionState
-from mpproxy.core.requests.usage import LIGHT, OVER_SHARE, SPENT, InitialShares, SenderUsage
+from mpproxy.core.requests.usage import (
+    LIGHT,
+    OVER_SHARE,
+    SPENT,
+    QueuedRequest,
+    SenderUsage,
+)
 
 TICK_S = 0.025
 
@@ -26,42 +32,10 @@ _NEAR = 0.97  # Ranks this close are not worth waking another worker for.
 _GONE_S = 0.25  # A worker that has been silent for this long is not waited for.
 
 
-class QueuedRequest:
-    """One request. `began` is set while it counts as in flight."""
-
-    __slots__ = (
-        "ahead",
-        "began",
-        "bulk",
-        "charged_s",
-        "class_id",
-        "finished",
-        "is_light",
-        "price_s",
-        "since",
-        "tell",
-        "usage",
-    )
-
-    tell: Callable[[bool], None]  # For one that waits: whether it is admitted.
-    since: float
-    bulk: int  # Grows with the memory that it holds.
-    ahead: int
-    finished: int  # The count when it began, if it is timed for the governor. Otherwise -1.
-    price_s: float  # Zero if it is charged by the clock.
-    charged_s: float
-
-    def __init__(self, usage: SenderUsage, class_id: int) -> None:
-        self.usage, self.class_id = usage, class_id
-        self.began = 0.0
-        self.is_light = True
-
-
 class Admission:
     def __init__(
         self,
         shared: AdmissionState,
-        initial_shares: InitialShares,
         worker: int,
         wake: Callable[[int], None],
         random: Callable[[], float],
@@ -69,7 +43,7 @@ class Admission:
         self.limits = shared.limits
         self._samples_left, self._prices_s = _SAMPLES, shared.prices_s
         self.active: set[SenderUsage] = set()
-        self._shared, self._initial_shares, self._worker = shared, initial_shares, worker
+        self._shared, self._initial_shares, self._worker = shared, shared.initial_shares, worker
         self._wake, self._random = wake, random
         self._in_flight, self._ranks = shared.in_flight, shared.best_rank
         self._flying: dict[QueuedRequest, None] = {}
@@ -101,8 +75,8 @@ class Admission:
         self.begin(ticket, now, ahead)
         return True
 
-    def admit_dry_run(self, ticket: QueuedRequest, now: float) -> bool:
-        """In place of `wait`, in a dry run. True if it would probably have been refused."""
+    def admit_at_once(self, ticket: QueuedRequest, now: float) -> bool:
+        """Admits the request in place of `wait`. True if `wait` would probably have refused it."""
         rank = self._rank(ticket.usage, now, ticket.charged_s)
         self._shared.held_at[self._worker], ticket.is_light = now, rank < LIGHT
         self.begin(ticket, now, ahead := sum(self._in_flight))

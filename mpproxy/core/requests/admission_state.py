@@ -1,4 +1,4 @@
-"""Where one site's HTTP workers and its governor meet: a little shared memory, and no locks."""
+"""The shared memory through which one site's HTTP workers and its controller work together."""
 
 import ctypes as c
 import math
@@ -6,7 +6,8 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
+from mpproxy.core.requests.usage import InitialShares
 
 FIRST_LIMIT = 8
 RING = 128
@@ -31,57 +32,61 @@ _TIMING = struct.Struct("=qddb?ii")
 
 
 class AdmissionLimits(c.Structure):
-    """The governor writes these."""
+    """What the controller tells the workers."""
 
     _fields_ = (
         ("limit", c.c_int32),  # Requests in flight.
         ("heavy_limit", c.c_int32),  # The same, for a request whose sender is not light.
         ("overloaded", c.c_bool),
         ("stalled", c.c_bool),
-        ("is_strict", c.c_bool),  # Room may be other mboxes' senders' due, so shares are limits.
+        # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
+        ("is_strict", c.c_bool),
         ("capacity", c.c_double),  # Seconds of origin time a second.
         ("slow_s", c.c_double),  # A request that is expected to take this long is not light.
         ("typical_s", c.c_double),  # What to expect of a sender's first request.
     )
 
 
-def _column(kind: Any, count: int) -> Any:
-    return memoryview(shared_array(kind, count)).cast("B").cast(kind._type_)
-
-
 class AdmissionState:
-    """In each column, a worker writes its own place."""
+    """It needs no lock: each worker writes only its own entry of each per-worker array."""
 
-    def __init__(self, workers: int) -> None:
-        self.workers = workers
-        self.limits = shared_array(AdmissionLimits, 1)[0]
+    def __init__(self, workers: int, memory: Memory = UNPROTECTED) -> None:
+        def per_worker(item: Any) -> Any:
+            return memory.numbers("admission", item, workers, Process.WORKER)
+
+        self.limits = memory.array("limits", AdmissionLimits, 1, Process.CONTROLLER)[0]
         self.limits.limit = self.limits.heavy_limit = FIRST_LIMIT
         self.limits.slow_s = math.inf
-        #: By page, from the governor. Time in the origin's queue is not the sender's to pay for.
-        self.prices_s = _column(c.c_double, PRICES)
-        self.in_flight = _column(c.c_int, workers)
-        self.finished = _column(c.c_long, workers)
-        self.spent_s = _column(c.c_double, workers)  # All that it has charged.
-        self.asked_s = _column(c.c_double, workers)  # The same, had it refused nothing.
-        self.best_rank = _column(c.c_double, workers)  # Of its waiting requests.
-        self.alive_at = _column(c.c_double, workers)
-        self.held_at = _column(c.c_double, workers)  # When it last kept a request waiting.
-        self.lag_s = _column(c.c_double, workers)  # How late its own event loop runs.
-        self._written = _column(c.c_long, workers)
+        #: What each request class usually takes, so that senders do not pay for time in a queue.
+        self.prices_s = memory.numbers("prices", c.c_double, PRICES, Process.CONTROLLER)
+        self.initial_shares = InitialShares(memory)
+        self.in_flight = per_worker(c.c_int)
+        self.finished = per_worker(c.c_long)
+        self.spent_s = per_worker(c.c_double)  # All the origin time that it has charged.
+        self.asked_s = per_worker(c.c_double)  # The same, had it refused nothing.
+        self.best_rank = per_worker(c.c_double)  # Of its waiting requests.
+        self.alive_at = per_worker(c.c_double)
+        self.held_at = per_worker(c.c_double)  # When it last kept a request waiting.
+        self.lag_s = per_worker(c.c_double)  # How late its own event loop runs.
+        self._written = per_worker(c.c_long)
         self._read = [0] * workers
-        self._rings = shared_array(c.c_char, workers * RING * _TIMING.size)
+        ring_bytes = workers * RING * _TIMING.size
+        self._rings = memory.array("timings", c.c_char, ring_bytes, Process.WORKER)
         for worker in range(workers):
             self.forget(worker)
 
     def forget(self, worker: int) -> None:
-        self.in_flight[worker], self.best_rank[worker] = 0, math.inf
+        """A new worker calls this, since the one that it replaces has no requests any longer."""
+        self.in_flight[worker] = 0
+        self.best_rank[worker] = math.inf
 
     def post(self, worker: int, *timing: float) -> None:
+        """Adds the fields of a `Timing` to the worker's ring buffer."""
         _TIMING.pack_into(self._rings, self._offset(worker, self._written[worker]), *timing)
         self._written[worker] += 1
 
     def collect(self) -> Iterator[Timing]:
-        """What was posted since the last call, or the latest of it."""
+        """The timings posted since the last call, or the latest of them if there are many."""
         for worker, read in enumerate(self._read):
             written = self._read[worker] = self._written[worker]
             for number in range(max(read, written - RING // 2), written):

@@ -66,8 +66,8 @@ class ConcurrencyEstimator:
         self.typical_s = 0.0
         #: It began in the middle of a flood, and took time in the origin's queue for work.
         self.was_misled = False
-        #: Nobody keeps to the limit, so a cut can prove nothing.
-        self.is_dry = False
+        #: False if workers ignore the limit. A cut then changes nothing, so it proves nothing.
+        self.is_enforced = True
         self._young_until = math.inf
         self._limit = self._cut_to = float(FIRST_LIMIT)
         self._headroom = Headroom()
@@ -225,7 +225,7 @@ class ConcurrencyEstimator:
 
     def _relieve(self, epoch: _Epoch, waiting: float, now: float) -> None:
         in_flight = sum(epoch.served_ahead) / len(epoch.served_ahead) + 1
-        if self.is_dry:
+        if not self.is_enforced:
             self._limit = self._cut_to = max(in_flight * (1 - waiting) + 1, _LEAST)
             self.overloaded, self._overloaded_at = True, now
             return

@@ -8,7 +8,7 @@ from mpproxy.core.base.units import U32
 from mpproxy.core.fleet.fleet_allocator import FleetAllocator, LocalSenders
 from mpproxy.core.requests.admission_state import FIRST_LIMIT, PRICES, AdmissionState
 from mpproxy.core.requests.concurrency_limit import ConcurrencyEstimator
-from mpproxy.core.requests.usage import MEMORY_S, InitialShares, group_of
+from mpproxy.core.requests.usage import MEMORY_S, group_of
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 from mpproxy.core.shares.allocator import Allocator
 
@@ -26,7 +26,6 @@ class RequestController:
         site: int,
         table: SenderTable,
         shared: AdmissionState,
-        initial_shares: InitialShares,
         allocator: Allocator,
         now: float,
     ) -> None:
@@ -38,7 +37,7 @@ class RequestController:
         self.allocator = allocator
         self.fleet_allocator: FleetAllocator | None = None
         self._site, self._table, self._shared = site, table, shared
-        self._initial_shares = np.frombuffer(initial_shares.by_group, np.float32)
+        self._initial_shares = np.frombuffer(shared.initial_shares.by_group, np.float32)
 
     def held_for(self, now: float) -> float:
         """How long ago a request last had to wait."""

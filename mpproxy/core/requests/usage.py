@@ -3,15 +3,13 @@
 import ctypes
 import math
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
-from mpproxy.core.base.memory import shared_array
+from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.base.units import U32
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.core.senders.table import SenderTable, UsageRow
-
-if TYPE_CHECKING:
-    from mpproxy.core.requests.admission import QueuedRequest
 
 #: Amounts fade by 1/e in this time, so a sender may also spend this many seconds' share at once.
 MEMORY_S = 8.0
@@ -27,8 +25,8 @@ GROUPS = 1 << 12
 class InitialShares:
     """What a newcomer gets until the governor has seen it: what its neighbours get."""
 
-    def __init__(self) -> None:
-        self.by_group = shared_array(ctypes.c_float, GROUPS)
+    def __init__(self, memory: Memory) -> None:
+        self.by_group = memory.array("initial shares", ctypes.c_float, GROUPS, Process.CONTROLLER)
 
     def of(self, sender: SenderProfile) -> float:
         share: float = self.by_group[group_of(sender.tier, sender.ipv6_aggregate or sender.asn)]
@@ -76,3 +74,34 @@ class SenderUsage:
         if (asked := max(row.asked - spared, 0) / allowance) < OVER_SHARE:
             return float(asked)
         return float(OVER_SHARE + (row.used + cost_s - spared) / allowance)
+
+
+class QueuedRequest:
+    """One request. `began` is set while it counts as in flight."""
+
+    __slots__ = (
+        "ahead",
+        "began",
+        "bulk",
+        "charged_s",
+        "class_id",
+        "finished",
+        "is_light",
+        "price_s",
+        "since",
+        "tell",
+        "usage",
+    )
+
+    tell: Callable[[bool], None]  # For one that waits: whether it is admitted.
+    since: float
+    bulk: int  # Grows with the memory that it holds.
+    ahead: int
+    finished: int  # The count when it began, if it is timed for the governor. Otherwise -1.
+    price_s: float  # Zero if it is charged by the clock.
+    charged_s: float
+
+    def __init__(self, usage: SenderUsage, class_id: int) -> None:
+        self.usage, self.class_id = usage, class_id
+        self.began = 0.0
+        self.is_light = True

@@ -2,18 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Self
 
 from mpproxy.core.base.addresses import Address, Network
-from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.core.base.prefix_map import PrefixMap, PrefixTable, prefix_set
+from mpproxy.core.base.units import U32
 
 #: A network, an AS number, or a pseudonym's id.
 Target = Network | int | bytes
 EVERY_SITE = ""
+#: A blocklist as plain data: each site's networks, then (site, AS), then (site, pseudonym's id).
+PlainBlocklist = tuple[
+    dict[str, list[PrefixTable[bool]]], list[tuple[str, int]], list[tuple[str, bytes]]
+]
 
 
 class Blocklist:
     def __init__(self, entries: Iterable[tuple[str, Target]] = ()) -> None:
-        """Each has the host of the site that it is for."""
+        """Each entry is a site's host, or `EVERY_SITE`, and a target that is blocked there."""
         networks: defaultdict[str, list[Network]] = defaultdict(list)
         self._others: set[tuple[str, int | bytes]] = set()
         for site, target in entries:
@@ -22,6 +28,23 @@ class Blocklist:
             else:
                 networks[site].append(target)
         self._networks = {site: prefix_set(own) for site, own in networks.items()}
+
+    @classmethod
+    def from_plain(cls, plain: PlainBlocklist) -> Self:
+        """Raises ValueError."""
+        networks, asns, pseudonyms = plain
+        if not all(0 < asn <= U32 for _, asn in asns):
+            raise ValueError("an AS number is out of range")
+        result = cls([*asns, *pseudonyms])
+        result._networks = {site: PrefixMap.from_tables(own) for site, own in networks.items()}
+        return result
+
+    def to_plain(self) -> PlainBlocklist:
+        return (
+            {site: own.tables() for site, own in self._networks.items()},
+            [(site, target) for site, target in self._others if isinstance(target, int)],
+            [(site, target) for site, target in self._others if isinstance(target, bytes)],
+        )
 
     def __bool__(self) -> bool:
         return bool(self._networks or self._others)

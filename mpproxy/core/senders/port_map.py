@@ -23,4 +23,6 @@ class PortMap:
         """None if the port was never leased, or the row has since gone to another sender."""
         entry: int = self._entries[(ip_version == 6) << 16 | port]
         index = entry & U32
-        return index if entry and self._rows[index].generation == entry >> 32 else None
+        if not entry or index >= len(self._rows):  # The engine must not trust what a worker wrote.
+            return None
+        return index if self._rows[index].generation == entry >> 32 else None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mpproxy.core.base.units import SECOND
+from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.core.senders.table import LOSSY, SenderTable
 
@@ -13,13 +14,14 @@ IDLE_S = 10
 _SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one each.
 _SEARCH_FRACTION = 16
 _REGARDED_AT_ONCE = 1024
-_QUESTION = struct.Struct("=HB16sBII")
+_ROW_REQUEST = struct.Struct("=HB16sBII")
+_OWN_ROW_KINDS = set(SenderKind) - {SenderKind.FREE, SenderKind.CATCH_ALL}
 ROW_REPLY = struct.Struct("=I")
 
 
 def row_request(site: int, sender: SenderProfile) -> bytes:
     """What another process sends the owner, to be told a sender's row."""
-    return _QUESTION.pack(site, *sender.identity, *sender[1:])
+    return _ROW_REQUEST.pack(site, *sender.identity, *sender[1:])
 
 
 class RowAllocator:
@@ -32,8 +34,13 @@ class RowAllocator:
         self.evicted = 0
         self.turned_away = 0
 
-    def answer(self, row_request: bytes, now_ns: int) -> bytes:
-        site, kind, key, *rest = _QUESTION.unpack(row_request)
+    def answer(self, request: bytes, now_ns: int) -> bytes:
+        """Answers a `row_request`. It comes from a less privileged process: raises `Malformed`."""
+        if len(request) != _ROW_REQUEST.size:
+            raise Malformed("a row request of the wrong length")
+        site, kind, key, *rest = _ROW_REQUEST.unpack(request)
+        if site >= self._table.sites or kind not in _OWN_ROW_KINDS:
+            raise Malformed("a row request for no such site or kind of sender")
         return ROW_REPLY.pack(self.assign(site, SenderProfile(Sender(kind, key), *rest), now_ns))
 
     def assign(self, site: int, sender: SenderProfile, now_ns: int) -> int:

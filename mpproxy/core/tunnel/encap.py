@@ -42,8 +42,8 @@ class TunnelEncap:
         self.unix_offset_ns = 0
         self.counts: Counter[Verdict | Refusal] = Counter()
         self.trace: Trace | None = None
-        #: What the policer would drop is counted, and sent all the same.
-        self.is_dry = False
+        #: False in a dry run: what the policer would drop is then counted, and sent all the same.
+        self.is_enforcing = True
         #: Of the CHM's Unix time over ours, as the last feedback showed it.
         self.clock_lead_s: int | None = None
         self._keys = keys
@@ -145,7 +145,7 @@ class TunnelEncap:
         self.counts[verdict] += 1
         if verdict is Verdict.PRIVILEGED:
             flags = 0
-        elif verdict is Verdict.BEST_EFFORT or self.is_dry:
+        elif verdict is Verdict.BEST_EFFORT or not self.is_enforcing:
             flags = BEST_EFFORT
         else:
             return None

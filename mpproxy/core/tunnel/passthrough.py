@@ -17,8 +17,8 @@ from mpproxy.core.wire.client_hello import HelloReassembler
 class SourceTable(Protocol):
     """Who is who at one site."""
 
-    def row_of(self, source: bytes, now_ns: int) -> int | Refusal | None:
-        """None for a stranger."""
+    def row_of(self, source: bytes, now_ns: int) -> int | None:
+        """The index of the source's row, or None if the source is unverified."""
 
     def is_blocked(self, source: bytes) -> bool: ...
 
@@ -76,11 +76,9 @@ class PassthroughForwarder:
         encap, source = route.encap, flow.source
         if source in self._ours or _is_martian(source):
             return Refusal.MARTIAN
-        if isinstance(index := route.sources.row_of(source, now_ns), Refusal):
-            return index
-        # An ICMP error has a source of its own, besides its flow's.
-        if icmp.is_icmp(packet) and route.sources.is_blocked(icmp.parts(packet)[0]):
+        if encap.is_enforcing and _is_blocked(route.sources, packet, source):
             return Refusal.BLOCKED
+        index = route.sources.row_of(source, now_ns)
         if ip.size_bytes(packet) > encap.inner_mtu:
             if notice := self._too_big.notice(packet, encap.inner_mtu, now_ns):
                 self.outbox.append(notice)
@@ -164,6 +162,13 @@ def _inward(
         packet = tcp.clamped(packet, segment, route.encap.inner_mtu)
     inner = icmp.readdressed(packet, route.origin, is_source=False)
     return inner, ip.Flow(flow.source, route.origin, *flow[2:])
+
+
+def _is_blocked(sources: SourceTable, packet: bytes, source: bytes) -> bool:
+    """An ICMP error has a source of its own, besides that of the flow which it quotes."""
+    if sources.is_blocked(source):
+        return True
+    return icmp.is_icmp(packet) and sources.is_blocked(icmp.parts(packet)[0])
 
 
 def _is_martian(source: bytes) -> bool:

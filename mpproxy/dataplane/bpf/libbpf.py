@@ -8,6 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mpproxy.core.base.memory import Process
+from mpproxy.state.regions import Region
+
 _P, _I, _U32, _SIZE = c.c_void_p, c.c_int, c.c_uint32, c.c_size_t
 _PRINT = c.CFUNCTYPE(_I, _I, c.c_char_p, _P)
 _ON_SAMPLE = c.CFUNCTYPE(_I, _P, _P, _SIZE)
@@ -122,13 +125,13 @@ class Map:
         self._info = _describe(descriptor, _MapInfo())
         self.name: str = self._info.name.decode()
 
-    def array(self, item: Any) -> Any:
-        """Its memory, which the programs and every forked process see too."""
+    def array(self, item: Any, writers: Process = Process.ENGINE) -> Any:
+        """Maps its memory, which the programs and every forked process see too."""
         size = self._info.value_size * self._info.entries
         if self._info.value_size % c.sizeof(item):
             raise Unsupported(f"the object's {self.name} are of another build; install it again")
-        memory = mmap.mmap(self.descriptor, -(-size // mmap.PAGESIZE) * mmap.PAGESIZE)
-        return (item * (size // c.sizeof(item))).from_buffer(memory)
+        region = Region(os.dup(self.descriptor), size + -size % mmap.PAGESIZE, writers)
+        return (item * (size // c.sizeof(item))).from_buffer(region)
 
     def put(self, key: bytes, value: bytes) -> None:
         assert (len(key), len(value)) == (self._info.key_size, self._info.value_size)

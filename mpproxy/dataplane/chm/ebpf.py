@@ -16,9 +16,9 @@ from mpproxy.core.tunnel.feedback import VerifiedSource
 from mpproxy.dataplane.bpf import devices, hooks, layout, programs
 from mpproxy.dataplane.bpf.layout import NUMBER, Event, place
 from mpproxy.dataplane.chm.engine import ChmEngine
+from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
-from mpproxy.state.shared import Shared
 
 _KEPT = "ways", "flows", "strangers_flows"
 _FLOWS, _SEEN, _CUT = 1 << 17, 1 << 17, 256
@@ -85,9 +85,11 @@ class ChmMaps:
 class EbpfChm(ChmEngine):
     _name, _turn_ns = "ebpf", 4 * MS
 
-    def __init__(self, maps: ChmMaps, stack: ExitStack, config: ChmConfig, shared: Shared) -> None:
+    def __init__(
+        self, maps: ChmMaps, stack: ExitStack, config: ChmConfig, state: EngineState
+    ) -> None:
         self._maps = maps
-        super().__init__(stack, config, shared)
+        super().__init__(stack, config, state)
 
     def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
         maps = self._maps

@@ -3,7 +3,7 @@
 import os
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from ipaddress import ip_address
@@ -20,6 +20,7 @@ from mpproxy.core.tunnel.return_path import BATCH_NS
 from mpproxy.dataplane.background import Background
 from mpproxy.dataplane.chm.port_announcer import PortAnnouncer
 from mpproxy.dataplane.chm.rules import ChmRules
+from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.iptables import Firewall
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
@@ -27,7 +28,6 @@ from mpproxy.dataplane.loop import Loop, RawSender, acquire_engine_lock, unix_of
 from mpproxy.dataplane.verified_sources import VerifiedSources
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
-from mpproxy.state.shared import Shared
 
 _REPORT_GAP_NS, _PUBLISH_GAP_NS = 5 * SECOND, SECOND // 2
 _CAUSES = {
@@ -68,7 +68,7 @@ class ChmEngine(ABC):
     #: The names of the devices that have eBPF programs.
     _covered: Sequence[str] = ()
 
-    def __init__(self, stack: ExitStack, config: ChmConfig, shared: Shared) -> None:
+    def __init__(self, stack: ExitStack, config: ChmConfig, state: EngineState) -> None:
         self._loop = Loop(self._between_packets)
         acquire_engine_lock(stack, "chm")
         refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
@@ -77,13 +77,13 @@ class ChmEngine(ABC):
         self._announcer = PortAnnouncer(stack, config.filter, self._keys) if config.filter else None
         self._decap = TunnelDecap(
             self._keys,
-            _protection(config, shared.table),
+            _protection(config, state.table),
             self._run,
             self._announcer.rotation if self._announcer else None,
         )
         self._reported = self._decap.refused.copy()
         self._report_due_ns = self._publish_due_ns = self._returning = 0
-        self._shared = shared
+        self._state = state
         self._sender = RawSender(stack)
         self._queues = self._take_packets(stack)
         self._rules = ChmRules(config, self._queues)
@@ -93,9 +93,9 @@ class ChmEngine(ABC):
         self._apply_rules()
         self._background.wait()
 
-    def run(self, tell: Callable[[], None]) -> None:
-        """Until SIGTERM or SIGINT. It calls `tell` whenever a reload is in force."""
-        self._config_watcher = ConfigWatcher(self._shared, tell)
+    def run(self, config_watcher: ConfigWatcher) -> None:
+        """Until SIGTERM or SIGINT."""
+        self._config_watcher = config_watcher
         self._loop.run(self._queues)
 
     @abstractmethod
@@ -122,7 +122,7 @@ class ChmEngine(ABC):
             else:
                 self._announcer.announce(self._decap, now_ns)
         self._sender.empty(self._decap.outbox)
-        for _ in self._config_watcher.news():
+        for _ in self._config_watcher.poll():
             pass  # It is started afresh for any change that concerns it, but for the log's.
         if now_ns >= self._publish_due_ns:
             self._publish(now_ns)
@@ -141,7 +141,7 @@ class ChmEngine(ABC):
         }
         refused = {str(reason): count for reason, count in self._decap.refused.items()}
         queues = tuple(queue.number for queue in self._queues)
-        self._shared.engine_report.publish(
+        self._state.report.publish(
             EngineReport(now_ns / SECOND, os.getpid(), self._name, queues, (), refused, mboxes)
         )
 

@@ -17,6 +17,7 @@ from mpproxy.core.tunnel.port_announcements import Pairs
 from mpproxy.dataplane.bpf import devices, hooks, layout, xdp_redirect
 from mpproxy.dataplane.bpf.layout import Event
 from mpproxy.dataplane.bpf.programs import Reader
+from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.iptables import Rule
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
@@ -24,7 +25,6 @@ from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.dataplane.mbox.engine import MboxEngine
 from mpproxy.dataplane.mbox.link import InheritedState
 from mpproxy.dataplane.mbox.prefix_maps import PrefixMaps
-from mpproxy.state.shared import Shared
 
 _SURVEY_GAP_NS = 2 * SECOND
 
@@ -38,11 +38,11 @@ class EbpfMbox(MboxEngine):
         maps: MboxMaps,
         stack: ExitStack,
         config: MboxConfig,
-        shared: Shared,
+        state: EngineState,
         channel: socket.socket,
     ) -> None:
         self._maps = maps
-        super().__init__(stack, config, shared, channel)
+        super().__init__(stack, config, state, channel)
 
     def _kept(self, link: int) -> InheritedState:
         own, sites = self._maps.links[link], enumerate(self._maps.sites)
@@ -64,9 +64,9 @@ class EbpfMbox(MboxEngine):
             own.max_samples = parameters.max_samples * own.is_policed
             own.sampling_ns = parameters.period_ns - parameters.feedback_wait_ns
         # An earlier run's samples will never be confirmed, and must not read as lost.
-        rows = self._shared.table.array
+        rows = self._state.table.array
         rows["issued"] = rows["returned"] = 0
-        self._lists, self._blocks = PrefixMaps(self._maps), self._shared.blocks.read()
+        self._lists, self._blocks = PrefixMaps(self._maps), self._state.blocklist.read()
         self._lists.become(self._config, self._blocks)
         self._publish()
         stack.callback(hooks.detach_all, self._netlink, "mbox")
@@ -90,7 +90,7 @@ class EbpfMbox(MboxEngine):
         self._publish()
         if (
             self._background.is_idle()
-            and (blocks := self._shared.blocks.read()) is not self._blocks
+            and (blocks := self._state.blocklist.read()) is not self._blocks
         ):
             self._blocks = blocks
             self._background.run(partial(self._lists.become, self._config, blocks))
@@ -109,7 +109,7 @@ class EbpfMbox(MboxEngine):
             encap = link.encap
             own.open_ports[:] = layout.port_words((p.chm, p.mbox) for p in link.open_ports)
             layout.write_flow(own.outer, encap.outer)
-            own.pair_numbers[:], own.is_dry = link.pairs, encap.is_dry
+            own.pair_numbers[:], own.is_dry = link.pairs, not encap.is_enforcing
             own.inner_mtu, own.chm_lead_s = encap.inner_mtu, encap.chm_lead_s
             if isinstance(encap.policer, TokenBucketPolicer):
                 for site, share in encap.policer.newcomer_shares.items():

@@ -12,7 +12,7 @@ from mpproxy.config.values import parse_address
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.keys import TunnelKeys
-from mpproxy.core.base.memory import Memory, Process, shared_array
+from mpproxy.core.base.memory import Process
 from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.senders.port_map import LEASES
 from mpproxy.core.senders.table import slots_for
@@ -21,6 +21,7 @@ from mpproxy.dataplane.bpf import layout, programs
 from mpproxy.dataplane.bpf.layout import NUMBER, RouteEntry, place
 from mpproxy.dataplane.bpf.libbpf import Object, Unsupported
 from mpproxy.state import temp_drops
+from mpproxy.state.regions import ProtectedMemory
 
 _KEPT = "rows", "activity", "slots", "links", "sites", "opened"
 _MAPPED = "rows", "activity", "slots", "leases", "shuns"
@@ -37,7 +38,9 @@ class _MboxRole(IntEnum):
     BACK = 4  # Plus the link.
 
 
-class MboxMaps(Memory):
+class MboxMaps(ProtectedMemory):
+    """As a `Memory`, it takes the arrays that the programs need too from their maps."""
+
     loaded: Object
     salt: bytes
 
@@ -46,6 +49,7 @@ class MboxMaps(Memory):
     ) -> None:
         """Raises `Unsupported`. After a reload, it has the memory that the workers have. A trial
         touches no other run's."""
+        super().__init__()
         if any(site.tunnel and site.profile == "paper" for site in config.sites):
             raise Unsupported("the paper's profile runs only on NFQUEUE")
         self._config, links, routes = config, config.links(), list(_routes(config))
@@ -117,7 +121,9 @@ class MboxMaps(Memory):
         self._listeners.become(dict.fromkeys(wanted[:_MOST_LISTENERS], 0))
 
     def array(self, name: str, item: Any, count: int, writers: Process) -> Any:
-        return self.loaded.map(name).array(item) if name in _MAPPED else shared_array(item, count)
+        if name in _MAPPED:
+            return self.loaded.map(name).array(item, writers)
+        return super().array(name, item, count, writers)
 
     def _set_up_senders(self) -> None:
         own, senders = self.settings, self._config.senders

@@ -4,7 +4,7 @@ import os
 import socket
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
@@ -21,6 +21,7 @@ from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.background import Background
 from mpproxy.dataplane.bpf import hooks
+from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux import htb, verified_ipset
 from mpproxy.dataplane.linux.iptables import Firewall, Rule, by_version
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
@@ -37,7 +38,6 @@ from mpproxy.dataplane.mbox.status_socket import StatusSocket
 from mpproxy.dataplane.verified_sources import RowRequester
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
-from mpproxy.state.shared import Shared
 from mpproxy.system.errors import SetupError
 
 _FEEDBACK_GAP_NS = 5 * MS
@@ -62,14 +62,14 @@ class MboxEngine(ABC):
     _name = "nfqueue"
 
     def __init__(
-        self, stack: ExitStack, config: MboxConfig, shared: Shared, channel: socket.socket
+        self, stack: ExitStack, config: MboxConfig, state: EngineState, channel: socket.socket
     ) -> None:
         self._loop = Loop(self._between_packets)
         self._status_socket = StatusSocket(acquire_engine_lock(stack, "mbox"))
         keep_freed_memory()
-        self._config, self._shared = config, shared
+        self._config, self._state = config, state
         self.links = [
-            Link(config, number, shared.table, self._kept(number), time.monotonic_ns())
+            Link(config, number, state.table, self._kept(number), time.monotonic_ns())
             for number in range(len(config.links()))
         ]
         self._by_chm = {link.chm.packed: link for link in self.links}
@@ -81,7 +81,7 @@ class MboxEngine(ABC):
         self._row_requester, self._sender = RowRequester(channel), RawSender(stack)
         self._passthrough: PassthroughSetup | None = None
         if any(site.passthrough for site in config.sites):
-            self._passthrough = PassthroughSetup(config, self.links, shared, self._row_requester)
+            self._passthrough = PassthroughSetup(config, self.links, state, self._row_requester)
         self._tick_due_ns = self._hello_due_ns = self._tell_due_ns = 0
 
         self._netlink = netlink = stack.enter_context(IPRoute(groups=0))
@@ -100,9 +100,9 @@ class MboxEngine(ABC):
         self._background.wait()
         verified_ipset.remove_unused()
 
-    def run(self, tell: Callable[[], None]) -> None:
-        """Until SIGTERM. It calls `tell` whenever a reload is in force."""
-        self._config_watcher = ConfigWatcher(self._shared, tell)
+    def run(self, config_watcher: ConfigWatcher) -> None:
+        """Until SIGTERM."""
+        self._config_watcher = config_watcher
         self._loop.run(self._queues)
 
     def _apply_config(self, config: MboxConfig) -> None:
@@ -175,14 +175,14 @@ class MboxEngine(ABC):
                 link.move()
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
-            for config in self._config_watcher.news():
+            for config in self._config_watcher.poll():
                 self._apply_config(config)
             if self._config.fleet and now_ns >= self._tell_due_ns:
                 self._confer(now_ns, now_ns + offset_ns)
             for link, output in zip(self.links, self._outputs, strict=True):
                 link.encap.unix_offset_ns = offset_ns
                 link.encap.tick(time.monotonic_ns())
-                output.set_ceiling(None if link.encap.is_dry else link.encap.policer.ceiling)
+                output.set_ceiling(link.encap.policer.ceiling if link.encap.is_enforcing else None)
             self._row_requester.tick()
             self._after_tick(now_ns)
             spent_ns = time.monotonic_ns() - now_ns
@@ -196,8 +196,8 @@ class MboxEngine(ABC):
         self._tell_due_ns = now_ns + _TELL_GAP_NS
         groups = [link.group for link in self.links if link.group]
         for group in groups:
-            group.hear(self._shared.heard.read(), now_ns, unix_ns)
-        self._shared.link_notes.publish([note for each in groups if (note := each.note(unix_ns))])
+            group.hear(self._state.fleet.peers.read(), now_ns, unix_ns)
+        self._state.fleet.links.publish([note for each in groups if (note := each.note(unix_ns))])
 
     def _check_paths(self, now_ns: int) -> None:
         for link in self.links:
@@ -206,14 +206,14 @@ class MboxEngine(ABC):
             link.report(now_ns)
             if link.encap.policer.ceiling:
                 for site in link.sites:
-                    self._shared.pressure.press(site, now_ns)
+                    self._state.pressure.press(site, now_ns)
             if link.mtu_changed():
                 self._apply_rules()
         states, numbers = (
             tuple(link.state() for link in self.links),
             tuple(q.number for q in self._queues),
         )
-        self._shared.engine_report.publish(
+        self._state.report.publish(
             EngineReport(now_ns / SECOND, os.getpid(), self._name, numbers, states)
         )
         if self._status_socket.answer(states):

@@ -97,7 +97,8 @@ class Link:
         policer, self.sites = self.encap.policer, config.links()[self._number]
         hosts = {number: site.host for number, site in self.sites.items()}
         policer.policies = {n: allocator_for(config, site) for n, site in self.sites.items()}
-        policer.is_alone, self.encap.is_dry = len(config.links()) == 1, config.dry_run
+        policer.is_alone = len(config.links()) == 1
+        self.encap.is_enforcing = not config.dry_run
         if self.group and isinstance(policer, TokenBucketPolicer):
             policer.hosts, self.group.topics = hosts, [f"link {host}" for host in hosts.values()]
             self.group.fleet_allocator.keyed_hash = fleet_hash(config)

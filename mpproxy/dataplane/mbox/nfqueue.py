@@ -26,7 +26,7 @@ class NfqueueMbox(MboxEngine):
         if not self._passthrough:
             return [self._feedback, self._packets]
         versions = {front.version for front, _ in self._passthrough.ports}
-        self._verified_ipset = VerifiedIpSet(stack, self._config, self._shared.table, versions)
+        self._verified_ipset = VerifiedIpSet(stack, self._config, self._state.table, versions)
         self._proved = Nfqueue(stack, self._on_client_packet)
         # As in the strangers' lanes: one kind of flood must not shut out another kind of packet.
         minor = [Nfqueue(stack, self._on_client_packet, is_minor=True) for _ in range(3)]
@@ -88,14 +88,10 @@ class NfqueueMbox(MboxEngine):
         if not (link := self._by_origin.get((flow.destination, flow.destination_port))):
             queued.drop()  # The rules of a run that was killed have sent it here.
             return
-        index = self._shared.ports.row_of(flow.version, flow.source_port)
+        index = self._state.ports.row_of(flow.version, flow.source_port)
         flags = segment.flags if (segment := tcp.parse(packet)) else 0
         # Anyone who forges the origin's address can draw a reset from a port that a sender has had.
-        if (
-            index is None
-            or flags & tcp.RST
-            or self._shared.table.rows[index].site not in link.sites
-        ):
+        if index is None or flags & tcp.RST or self._state.table.rows[index].site not in link.sites:
             index = next(iter(link.sites))  # The strangers' row.
         if segment and flags & tcp.SYN and link.own_flags:
             packet = tcp.clamped(packet, segment, link.encap.inner_mtu)

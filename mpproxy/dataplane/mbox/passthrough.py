@@ -8,20 +8,24 @@ from mpproxy.config.values import Service
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.tunnel.feedback import VerifiedSource
 from mpproxy.core.tunnel.passthrough import PassthroughForwarder, PassthroughPort
+from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
 from mpproxy.dataplane.mbox.link import Link
 from mpproxy.dataplane.verified_sources import PassthroughSources, RowRequester
-from mpproxy.state.shared import Shared
 from mpproxy.system.errors import SetupError
 
 
 class PassthroughSetup:
     def __init__(
-        self, config: MboxConfig, links: Sequence[Link], shared: Shared, row_requester: RowRequester
+        self,
+        config: MboxConfig,
+        links: Sequence[Link],
+        state: EngineState,
+        row_requester: RowRequester,
     ) -> None:
         self.ports = usable_ports(config)
         self.sources_by_site = {
-            number: PassthroughSources(config, number, shared.table, row_requester, shared.blocks)
+            number: PassthroughSources(config, number, state.table, row_requester, state.blocklist)
             for number, site in config.numbered.items()
             if site.passthrough
         }

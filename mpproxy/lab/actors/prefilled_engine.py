@@ -22,16 +22,19 @@ from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.link.token_bucket_policer import TokenBucketPolicer
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.daemon.shared_state import SharedState
 from mpproxy.dataplane.engines import MboxDataplane
 from mpproxy.lab.testbed.addresses import FIRST_OF_MANY, require_testbed
+from mpproxy.runtime.config_watcher import ConfigWatcher
 
 
 def main(path: Path) -> None:
     require_testbed()
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     structlog.configure(logger_factory=structlog.PrintLoggerFactory(sys.stderr))
-    mbox = MboxDataplane(load.load(path, MboxConfig))
-    table, (ours, theirs) = mbox.shared.table, socket.socketpair(type=socket.SOCK_SEQPACKET)
+    mbox = MboxDataplane(config := load.load(path, MboxConfig))
+    state = SharedState(config, mbox.maps)
+    table, (ours, theirs) = state.table, socket.socketpair(type=socket.SOCK_SEQPACKET)
     owner, ticks_ms, proved = RowAllocator(table), list[float](), 0
 
     def obey(line: str) -> None:
@@ -59,13 +62,13 @@ def main(path: Path) -> None:
                 obey(sys.stdin.readline() or sys.exit())
 
     with ExitStack() as stack:
-        engine = mbox.engine(stack, ours)
+        engine = mbox.engine(stack, state.for_engine(), ours)
         first = engine.links[0].encap.policer
         assert isinstance(first, TokenBucketPolicer)
         policer, tick = first, first.tick
         policer.tick = timed_tick  # type: ignore[method-assign]
         print("ready", file=sys.stderr, flush=True)
-        engine.run(lambda: None)
+        engine.run(ConfigWatcher(state.config, lambda: None))
 
 
 if __name__ == "__main__":

@@ -7,12 +7,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mpproxy.cli.starter import new_key
 from mpproxy.lab.testbed.addresses import ROUTER_HOST
 from mpproxy.lab.testbed.internet_addresses import DOMAIN, SITES, TREE, address_of
 from mpproxy.lab.testbed.namespaces import MODULE, BackgroundProcess, require
 from mpproxy.lab.testbed.network import cable, launch, marked_namespace
 from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.runtime.starter import new_key
 from mpproxy.system.atomic_write import create
 
 _CURL = "curl", "-qsL", "--noproxy", "*", "--max-time", "10"

@@ -9,9 +9,9 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from mpproxy.cli.starter import new_key
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.namespaces import MODULE, BackgroundProcess, Place, require, wait_until
+from mpproxy.runtime.starter import new_key
 from mpproxy.system.atomic_write import create
 from mpproxy.system.sockets import try_lock
 

@@ -10,13 +10,13 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.parts import Context, Contexts
 from mpproxy.auth.mctls.policy import ContextPolicy
-from mpproxy.cli.starter import new_key
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback, Server, free_port
 from mpproxy.lab.testbed.namespaces import MODULE
 from mpproxy.pki.credential_files import read_secret
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.pki.mctls_policy import mbox_identity
+from mpproxy.runtime.starter import new_key
 from mpproxy.system.atomic_write import create, replace
 
 USUAL = {

@@ -12,7 +12,6 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from mpproxy.cli.starter import new_key
 from mpproxy.config.values import Endpoint
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.lab.testbed.addresses import (
@@ -32,6 +31,7 @@ from mpproxy.lab.testbed.addresses import (
 )
 from mpproxy.lab.testbed.namespaces import MODULE, BackgroundProcess, Namespace, Place, require
 from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.runtime.starter import new_key
 from mpproxy.system.atomic_write import create
 
 

@@ -1,77 +1,86 @@
-"""One site's request policing in one worker: the event loop's side of `core.admission`."""
+"""One worker's admission queues: the timers and futures around `core.requests.admission`."""
 
 import asyncio
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from mpproxy.core.requests.admission import TICK_S, Admission, QueuedRequest
+from mpproxy.core.requests.admission import TICK_S, Admission
+from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.request_classes import RequestClassifier
-from mpproxy.core.requests.usage import SenderUsage
+from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.http.enforcer import Enforcer
 from mpproxy.net.connection_set import SMALL_BYTES
 from mpproxy.proxy.admission.long_lived import LongLivedRequests
 from mpproxy.proxy.row_client import RowClient
-from mpproxy.state.shared import Shared
+from mpproxy.state.sender_counters import PerSenderCounters
 
-_FORGET_S = 3.0  # Less than half the time after which an idle row can be taken.
-_FIRST_COST_S = 0.01
+_FORGET_S = 3.0  # Less than half the time after which an idle sender's row may be given away.
+_FIRST_COST_S = 0.01  # What a request is expected to take, until the origin has answered one.
 _TIMER_S = 0.001  # The event loop's clock is no finer.
 
 
 class SiteQueue:
+    """One site's queue in one worker."""
+
     def __init__(
         self,
         site: int,
-        shared: Shared,
+        admission: Admission,
+        long_lived: LongLivedRequests,
         row_client: RowClient,
-        worker: int,
-        wake: Callable[[int], None],
-        streams: LongLivedRequests,
+        enforcer: Enforcer,
     ) -> None:
-        board, initial_shares = shared.boards[site], shared.initial_shares[site]
-        self.queue = Admission(board, initial_shares, worker, wake, random.Random().random)
-        self.streams, self.classifier = streams, RequestClassifier()
+        self.admission = admission
+        self.long_lived = long_lived
+        self.enforcer = enforcer
+        self.classifier = RequestClassifier()
+        #: The senders that this worker has seen lately.
         self.usages: dict[SenderProfile, SenderUsage] = {}
-        self._site, self._row_client, self._loop = site, row_client, asyncio.get_running_loop()
-        self._is_ticking = self.is_dry = False
+        self._site = site
+        self._row_client = row_client
+        self._loop = asyncio.get_running_loop()
+        self._is_ticking = False
         self._forgotten_at = 0.0
 
     async def start_usage(self, sender: SenderProfile) -> SenderUsage:
+        """For a sender that is not in `usages`. It may have to wait for a row."""
         index = await self._row_client.find(self._site, sender)
-        usage = SenderUsage(
-            sender, self._row_client.table, index, self.queue.limits.typical_s or _FIRST_COST_S
-        )
+        cost_s = self.admission.limits.typical_s or _FIRST_COST_S
+        usage = SenderUsage(sender, self._row_client.table, index, cost_s)
         usage.seen_at = self._loop.time()
         usage = self.usages.setdefault(sender, usage)
-        self.wake()
+        self.keep_ticking()
         return usage
 
-    def wake(self) -> None:
-        """The tick runs only while there is something to look after."""
+    def keep_ticking(self) -> None:
+        """Starts the timer, which runs only while the site has requests or recent senders."""
         if not self._is_ticking:
             self._is_ticking = True
             self._loop.call_later(TICK_S, self._tick, self._loop.time() + TICK_S)
 
-    async def wait(self, ticket: QueuedRequest, held_bytes: int) -> bool:
-        """Whether it is admitted."""
+    async def wait(self, request: QueuedRequest, held_bytes: int) -> bool:
+        """Queues the request. True once it is admitted, or False if it is refused."""
         answer: asyncio.Future[bool] = self._loop.create_future()
-        ticket.tell, ticket.bulk = answer.set_result, 1 + held_bytes // SMALL_BYTES
-        self.queue.wait(ticket, self._loop.time())
+        request.tell = answer.set_result
+        request.bulk = 1 + held_bytes // SMALL_BYTES
+        self.admission.wait(request, self._loop.time())
         return await asyncio.shield(answer)
 
     def _tick(self, due: float) -> None:
-        now, queue = self._loop.time(), self.queue
-        queue.tick(now, max(now - due - _TIMER_S, 0))
-        if queue.limits.stalled and not self.is_dry:
-            self.streams.free_the_origin(now)
+        now, admission = self._loop.time(), self.admission
+        admission.tick(now, max(now - due - _TIMER_S, 0))
+        if admission.limits.stalled and self.enforcer.is_enforcing:
+            self.long_lived.free_the_origin(now)
         if now - self._forgotten_at >= _FORGET_S:
-            self._forget_the_idle(now)
+            self._forget_idle_senders(now)
             self.classifier.age()
-        self._is_ticking = bool(self.usages or self.streams) or not queue.is_idle
+        self._is_ticking = bool(self.usages or self.long_lived) or not admission.is_idle
         if self._is_ticking:
             self._loop.call_later(TICK_S, self._tick, now + TICK_S)
 
-    def _forget_the_idle(self, now: float) -> None:
+    def _forget_idle_senders(self, now: float) -> None:
+        """Also marks the others as active, so that their rows are not given away."""
         activity = self._row_client.table.activity
         self._forgotten_at = now
         for sender, usage in list(self.usages.items()):
@@ -79,3 +88,44 @@ class SiteQueue:
                 del self.usages[sender]
             else:
                 activity[usage.index].requested_s = int(now)
+
+
+class SiteQueues:
+    """All of one worker's queues. A queue outlasts a reload, with the requests that wait in it."""
+
+    def __init__(
+        self,
+        worker: int,
+        states: Sequence[AdmissionState],
+        long_lived_counters: PerSenderCounters,
+        wake_worker: Callable[[int], None],
+        row_client: RowClient,
+        enforcer: Enforcer,
+    ) -> None:
+        self._worker = worker
+        self._states = states
+        self._long_lived_counters = long_lived_counters
+        self._wake_worker = wake_worker
+        self._row_client = row_client
+        self._enforcer = enforcer
+        self._queues: dict[int, SiteQueue] = {}
+        long_lived_counters.forget(worker)
+
+    def for_site(self, site: int, most_long_lived: int) -> SiteQueue:
+        if not (queue := self._queues.get(site)):
+            worker = self._worker
+            queue = self._queues[site] = SiteQueue(
+                site,
+                Admission(self._states[site], worker, self._wake_worker, random.Random().random),
+                LongLivedRequests(self._long_lived_counters, worker, most_long_lived),
+                self._row_client,
+                self._enforcer,
+            )
+        queue.long_lived.most = most_long_lived
+        return queue
+
+    def dispatch(self, now: float) -> None:
+        """Admits waiting requests into any places that other workers have freed."""
+        for queue in self._queues.values():
+            if not queue.admission.is_idle:
+                queue.admission.dispatch(now)

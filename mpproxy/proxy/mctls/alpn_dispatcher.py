@@ -13,42 +13,58 @@ from mpproxy.auth.peer_keys import key_in
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.wire.client_hello import first_protocol, server_name
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_connection import H1Connection
+from mpproxy.http.h1_connection import H1Connection, RequestHandler
 from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.server_context import ServerContext
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError
 from mpproxy.net.tls import TlsSession
+from mpproxy.proxy.credentials import Credentials
 from mpproxy.proxy.mctls.bridge import Bridge
 from mpproxy.proxy.mctls.framed import read_frame
 from mpproxy.proxy.mctls.middlebox import MiddleboxSession
 from mpproxy.proxy.mctls.upstream import pass_on
-from mpproxy.proxy.pipeline import answer
-from mpproxy.proxy.sites import Front
+from mpproxy.proxy.pipeline import Pipeline
+from mpproxy.system.throttle import log_throttled
 
 _MOST_HELLO_BYTES = 16 * 1024
 _PARTING_S = 2.0
 
 
 class AlpnDispatcher(H1Connection):
-    _server: Front
+    """A connection to the mbox. Unless the ClientHello asks for more, it is an `H1Connection`."""
+
     _bridge: Bridge | None = None
 
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        credentials: Credentials,
+        server: ServerContext,
+        answer: RequestHandler,
+        context: ssl.SSLContext | None,
+    ) -> None:
+        super().__init__(server, answer, context)
+        self._pipeline = pipeline
+        self._credentials = credentials
+
     async def _receive(self, peer: ClientInfo, deadline: float) -> None:
-        front, common = self._server, self._server.common
-        if not (self._context and (common.middles or common.ends)):
+        pipeline, credentials = self._pipeline, self._credentials
+        if not (self._context and (credentials.middleboxes or credentials.endpoints)):
             return await super()._receive(peer, deadline)
         name, protocol = await self._read_hello(deadline)
-        if not (vhost := front.names.match(name)) or not (settings := vhost.site.contexts):
+        if not (vhost := pipeline.sites.hosts.match(name)) or not (settings := vhost.site.contexts):
             return await super()._receive(peer, deadline)
         if settings.victim and protocol == frames.ALPN_CLIENT:
-            credentials = common.middles[vhost.number].value
-            await self.start_tls(credentials.to_clients, None, deadline)
-            return await MiddleboxSession(front, vhost, self, peer, credentials).run(deadline)
+            own = credentials.middleboxes[vhost.number].value
+            await self.start_tls(own.to_clients, None, deadline)
+            return await MiddleboxSession(pipeline, vhost, self, peer, own).run(deadline)
         if not settings.victim and protocol == frames.ALPN_HOP:
-            return await self._be_the_end(vhost, peer, deadline)
-        is_ours = vhost.site.origin and common.certificates and common.certificates.covers(name)
+            return await self._serve_as_endpoint(vhost, peer, deadline)
+        certificates = credentials.certificates
+        is_ours = vhost.site.origin and certificates and certificates.covers(name)
         if settings.victim and settings.pass_https and not is_ours:
-            return await pass_on(front, vhost, self, peer)
+            return await pass_on(pipeline, vhost, self, peer)
         return await super()._receive(peer, deadline)
 
     async def _read_hello(self, deadline: float) -> tuple[str, str]:
@@ -62,9 +78,9 @@ class AlpnDispatcher(H1Connection):
                     raise ConnectionFailed(self)
         return "", ""
 
-    async def _be_the_end(self, vhost: HostMatch, peer: ClientInfo, deadline: float) -> None:
-        front, own = self._server, self._server.common.ends[vhost.number].value
-        log_throttled = partial(_complain, front, vhost)
+    async def _serve_as_endpoint(self, vhost: HostMatch, peer: ClientInfo, deadline: float) -> None:
+        own = self._credentials.endpoints[vhost.number].value
+        log_failure = partial(_log_failure, vhost)
         try:
             hop = await self.start_tls(own.to_mboxes, None, deadline)
             frame = await read_frame(self, deadline, frames.MOST_EARLY_BYTES)
@@ -75,16 +91,17 @@ class AlpnDispatcher(H1Connection):
             session = Session(inner, own.policies, key, session_id, is_client=False)
             session.greet(hello)
         except ProtocolError as failure:
-            return log_throttled(ContextError("wrong_mbox_key", str(failure)))
+            return log_failure(ContextError("wrong_mbox_key", str(failure)))
         except ContextError as error:
             self.write(frames.Frame(frames.FrameKind.ALERT, error.cause.encode()).encode())
-            return log_throttled(error)
+            return log_failure(error)
 
         def policies() -> list[ContextPolicy]:
-            current = front.common.ends.get(vhost.number)  # A reload may have removed the site.
+            # A reload may have removed the site.
+            current = self._credentials.endpoints.get(vhost.number)
             return current.value.policies if current else []
 
-        self._bridge = Bridge(hop, session, self.take(len(self.buffer)), policies, log_throttled)
+        self._bridge = Bridge(hop, session, self.take(len(self.buffer)), policies, log_failure)
         self._answer = partial(self._answer_vouched, vhost, self._bridge)
         self.wrap(bridge := self._bridge, b"")
         try:
@@ -110,7 +127,7 @@ class AlpnDispatcher(H1Connection):
         request: Request,
         peer: ClientInfo,
     ) -> bool:
-        vhost = self._server.names.match(request.authority)
+        vhost = self._pipeline.sites.hosts.match(request.authority)
         # The mbox's word is for one site. The client has seen no token, so none is put back.
         is_ours = vhost and vhost.number == session.number
         request.authority = vhost.authority.decode() if vhost and is_ours else ""
@@ -119,7 +136,7 @@ class AlpnDispatcher(H1Connection):
         client = replace(
             peer, forwarded_for=encode(written or mbox), trusted=False, is_vouched_for=True
         )
-        return await answer(self._server, connection, request, client)
+        return await self._pipeline.answer(connection, request, client)
 
     def eof_received(self) -> bool:
         if self._bridge and self._bridge.is_cut_short():
@@ -129,7 +146,5 @@ class AlpnDispatcher(H1Connection):
         return super().eof_received()
 
 
-def _complain(front: Front, vhost: HostMatch, error: ContextError) -> None:
-    front.log_throttled(
-        f"a session has failed: {error.cause}", site=vhost.site.host, cause=str(error)
-    )
+def _log_failure(vhost: HostMatch, error: ContextError) -> None:
+    log_throttled(f"a session has failed: {error.cause}", site=vhost.site.host, cause=str(error))

@@ -25,9 +25,9 @@ class Bridge:
         session: Session,
         arrived: bytes,
         policies: Callable[[], list[ContextPolicy]],
-        log_throttled: Callable[[ContextError], None],
+        log_failure: Callable[[ContextError], None],
     ) -> None:
-        self._hop, self._session, self._complain = hop, session, log_throttled
+        self._hop, self._session, self._log_failure = hop, session, log_failure
         self._arrived, self._alert, self._policies = arrived, b"", policies
         self._incoming: BodyText | None = None
         self._method = ""  # Of the request that is owed a response.
@@ -71,7 +71,7 @@ class Bridge:
     def _give_up(self, error: ContextError) -> None:
         self._arrived, self._incoming, self.has_failed = b"", None, True
         self._alert = self._session.alert(error)
-        self._complain(error)
+        self._log_failure(error)
 
     def output(self) -> bytes:
         owed, self._alert = self._session.output() + self._alert, b""
@@ -88,7 +88,7 @@ class Bridge:
                 if len(self._written) == before:
                     break
         except ContextError as error:
-            self._complain(error)
+            self._log_failure(error)
             raise ssl.SSLError(error.cause) from None
         return self._hop.encrypt(b"".join(sealed)) if any(sealed) else b""
 

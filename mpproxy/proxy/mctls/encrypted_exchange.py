@@ -13,9 +13,10 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed, Protoco
 from mpproxy.net.splice import splice
 from mpproxy.proxy.admission.permit import Permit
 from mpproxy.proxy.mctls.framed import FramedBody
-from mpproxy.proxy.upstream.exchange import Exchange, Route, Unanswered
+from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
+from mpproxy.proxy.upstream.routes import Route
 
 _NO_HEADERS = CIMultiDictProxy(CIMultiDict[str]())
 _STATUS = frames.pack(parts.STATUS)
@@ -87,7 +88,7 @@ class EncryptedExchange(Exchange):
         self._request.upgrade = b"unseen"
         return (
             None
-            if self._permit.becomes_stream(by_choice=True)
+            if self._permit.become_long_lived(by_choice=True)
             else error_response("sender_streams")
         )
 

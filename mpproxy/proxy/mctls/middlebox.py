@@ -11,20 +11,20 @@ from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import Field, Part
 from mpproxy.gate.gate import Allow
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_body import NO_BODY
+from mpproxy.http.h1_body import NO_BODY, Body
 from mpproxy.http.h1_connection import H1Connection
 from mpproxy.http.h1_parser import CHUNKED, BadHead, Request, parse_request
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.connection import ConnectionFailed, TimedOut
-from mpproxy.proxy.admission.permit import Permit
-from mpproxy.proxy.mctls.credentials import MiddleboxCredentials
+from mpproxy.proxy.admission.permit import Permit, UpstreamCall, with_permit
 from mpproxy.proxy.mctls.encrypted_exchange import EncryptedExchange
 from mpproxy.proxy.mctls.framed import FramedBody, read_frame
 from mpproxy.proxy.mctls.upstream import reach
-from mpproxy.proxy.pipeline import with_permit
-from mpproxy.proxy.sites import Front
+from mpproxy.proxy.mctls_credentials import MiddleboxCredentials
+from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.system.throttle import log_throttled
 
 _MOST_ADMISSION_REQUESTS = 24  # A browser's 20 redirects, and some trades.
 _PARTING_S = 2.0
@@ -36,14 +36,20 @@ _GO = Frame(FrameKind.GO).encode()
 class MiddleboxSession:
     def __init__(
         self,
-        front: Front,
+        pipeline: Pipeline,
         vhost: HostMatch,
         connection: H1Connection,
         client: ClientInfo,
         own: MiddleboxCredentials,
     ) -> None:
-        self._front, self._vhost, self._connection, self._client = front, vhost, connection, client
-        self._site, self._own, self._loop = front.middles[vhost.number], own, connection.loop
+        self._pipeline = pipeline
+        self._server = pipeline.server
+        self._vhost = vhost
+        self._connection = connection
+        self._client = client
+        self._own = own
+        self._site = pipeline.sites.mctls[vhost.number]
+        self._loop = connection.loop
         self._upstream: Upstream | None = None
 
     async def run(self, deadline: float) -> None:
@@ -52,11 +58,11 @@ class MiddleboxSession:
             connection.write(self._own.shown)
             if await self._admit(deadline) and (upstream := self._upstream):
                 await self._finish_handshake(upstream)
-                while await self._exchange(upstream) and not self._front.draining:
-                    await connection.drain(self._front.body_s)
+                while await self._exchange(upstream) and not self._server.draining:
+                    await connection.drain(self._server.body_s)
                     connection.is_idle = True
         except ContextError as error:
-            self._front.access_log.record(self._client, 400, "bad_request")
+            self._server.outcomes.record(self._client, 400, "bad_request")
             connection.write(Frame(FrameKind.ALERT, error.cause.encode()).encode())
         except ConnectionFailed as failure:
             if failure.connection is connection and not isinstance(failure, TimedOut):
@@ -82,9 +88,7 @@ class MiddleboxSession:
             if isinstance(verdict, Allow) and admission.hello:
                 self._connection.is_idle, request.target = False, STEPS + b"open"
                 opening = _Opening(self, admission, verdict)
-                reply = await with_permit(
-                    self._site, opening, self._connection, request, NO_BODY, verdict
-                )
+                reply = await self._with_permit(opening, request, NO_BODY, verdict)
                 return not self._answer(reply, request, began, 0, "opened")
             if admission.credential and (
                 isinstance(verdict, Allow) or verdict.reason == "redirect"
@@ -107,27 +111,25 @@ class MiddleboxSession:
         except (ConnectionFailed, ContextError) as failure:
             remedy = "see its log: it may not honour a policy with this mbox's key"
             site, cause = self._vhost.site.host, str(failure)
-            self._front.log_throttled(
-                "the victim's end refuses us", site=site, cause=cause, remedy=remedy
-            )
+            log_throttled("the victim's end refuses us", site=site, cause=cause, remedy=remedy)
             return error_response("origin_down")
         self._connection.write(frame.encode())
         return None
 
     async def _finish_handshake(self, upstream: Upstream) -> None:
-        deadline, self._connection.is_idle = self._loop.time() + self._front.header_s, True
+        deadline, self._connection.is_idle = self._loop.time() + self._server.header_s, True
         for kind in (FrameKind.HANDSHAKE, FrameKind.CONFIRM):
             frame = await self._read(deadline, kind, most_bytes=frames.MOST_EARLY_BYTES)
             await upstream.send(frame.encode(), self._site.route.connect_s)
 
     async def _exchange(self, upstream: Upstream) -> bool:
         """Whether another may follow."""
-        connection, front = self._connection, self._front
-        idle_until = self._loop.time() + front.idle_s
+        connection, server = self._connection, self._server
+        idle_until = self._loop.time() + server.idle_s
         while not connection.buffer:
             if not await connection.fill(idle_until):
                 return False
-        deadline = (began := self._loop.time()) + front.header_s
+        deadline = (began := self._loop.time()) + server.header_s
         head, seen = await self._read_visible(deadline)
         if upstream.at_eof:
             connection.write(upstream.buffer)  # It may say why.
@@ -143,25 +145,25 @@ class MiddleboxSession:
         request.length = CHUNKED if sealed.kind is FrameKind.HEAD else 0
         request.head_bytes = len(head := head + sealed.encode())
         body = FramedBody(connection, is_there=bool(request.length))
-        leg = EncryptedExchange(
+        exchange = EncryptedExchange(
             connection, upstream, request, head, body, decision, self._site.route
         )
         del head, seen, sealed, line
         try:
-            reply = await with_permit(self._site, leg, connection, request, body, decision)
+            reply = await self._with_permit(exchange, request, body, decision)
         except ConnectionFailed:
-            front.access_log.record(self._client, 0, "cut_short", request, self._vhost, began)
+            server.outcomes.record(self._client, 0, "cut_short", request, self._vhost, began)
             raise
-        if decision.waived:
-            front.access_log.would(self._client, self._vhost, decision.waived)
-        return not self._answer(reply, request, began, leg.visible_status) and leg.can_go_on
+        return (
+            not self._answer(reply, request, began, exchange.visible_status) and exchange.can_go_on
+        )
 
     async def _read_visible(self, deadline: float) -> tuple[bytes, list[Field]]:
         """A request's visible frames as they go on, and the fields in them."""
         policy, head, seen = self._own.policy, b"", []
         policy.check_date(time.time())
         for name in parts.in_heads(policy.request):
-            room_bytes = max(self._front.header_bytes - len(head), 0)
+            room_bytes = max(self._server.header_bytes - len(head), 0)
             frame = await self._read(
                 deadline, FrameKind.PART, most_bytes=room_bytes, held_bytes=len(head)
             )
@@ -176,7 +178,7 @@ class MiddleboxSession:
     async def _read(
         self,
         deadline: float,
-        *classifier: FrameKind,
+        *kinds: FrameKind,
         most_bytes: int = frames.MOST_BYTES,
         held_bytes: int = 0,
     ) -> Frame:
@@ -184,20 +186,25 @@ class MiddleboxSession:
         if frame.kind is FrameKind.ALERT and self._upstream:
             self._upstream.write(frame.encode())
             raise ConnectionFailed(self._upstream)
-        if frame.kind not in classifier:
+        if frame.kind not in kinds:
             raise ContextError("malformed", f"a {frame.kind.name} frame is out of place")
         return frame
 
     async def _judge(self, request: Request) -> Allow | Reply:
-        vhost = self._front.names.match(request.authority)
+        vhost = self._pipeline.sites.hosts.match(request.authority)
         if not vhost or vhost.number != self._vhost.number or not vhost.site.victim_ends:
             return error_response("unknown_host")
-        site = self._site = self._front.middles[vhost.number]  # It may have been reloaded.
-        verdict = site.gate.judge(request, vhost, self._client, int(time.time()))
-        sender = site.gate.address_of(verdict, self._client) if isinstance(verdict, Allow) else None
-        if sender and site.enrols:
-            await self._front.row_client.find(vhost.number, sender)
+        site = self._site = self._pipeline.sites.mctls[vhost.number]  # It may have been reloaded.
+        verdict = self._pipeline.judge(site, request, vhost, self._client, int(time.time()))
+        if site.enrols and isinstance(verdict, Allow):
+            await self._pipeline.enrol(site, verdict)
         return verdict
+
+    async def _with_permit(
+        self, call: UpstreamCall, request: Request, body: Body, decision: Allow
+    ) -> Reply | None:
+        queue, client_s = self._site.queue, self._site.route.client_s
+        return await with_permit(queue, call, self._connection, request, body, decision, client_s)
 
     def _answer(
         self,
@@ -208,13 +215,13 @@ class MiddleboxSession:
         outcome: str = "relayed",
     ) -> Reply | None:
         """Sends it if there is one, and logs the exchange either way."""
-        self._front.note_trouble(self._vhost, reply, status)
+        self._pipeline.note_trouble(self._vhost, reply, status)
         if reply:
             status, outcome = reply.status, reply.reason
             location = match[1] if (match := _LOCATION.search(reply.fields)) else b""
             body = reply.body if status == 200 else b""
             self._connection.write(AdmissionResponse(status, outcome, location, body).encode())
-        self._front.access_log.record(self._client, status, outcome, request, self._vhost, began)
+        self._server.outcomes.record(self._client, status, outcome, request, self._vhost, began)
         return reply
 
 

@@ -9,9 +9,9 @@ from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net import proxy_protocol
 from mpproxy.net.connection import ConnectionFailed
 from mpproxy.net.splice import splice
-from mpproxy.proxy.sites import Front
-from mpproxy.proxy.upstream.exchange import Route
+from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.routes import Route
 
 
 async def reach(
@@ -37,15 +37,15 @@ async def reach(
 
 
 async def pass_on(
-    front: Front, vhost: HostMatch, connection: H1Connection, client: ClientInfo
+    pipeline: Pipeline, vhost: HostMatch, connection: H1Connection, client: ClientInfo
 ) -> None:
     """Ordinary HTTPS that we have no key for. The gate at the victim does the redirect."""
-    site = front.middles[vhost.number]
-    if not (sender := site.gate.unproved(client)):
-        return front.access_log.record(client, 0, "blocked", None, vhost)
-    if not (upstream := await reach(site.route, sender, client, None)):
-        return front.access_log.record(client, 0, "origin_down", None, vhost)
-    front.access_log.record(client, 0, "passed_on", None, vhost)
+    site, outcomes = pipeline.sites.mctls[vhost.number], pipeline.server.outcomes
+    if site.gate.is_blocked(client) and pipeline.server.enforcer.is_enforcing:
+        return outcomes.record(client, 0, "blocked", None, vhost)
+    if not (upstream := await reach(site.route, site.gate.unproved(client), client, None)):
+        return outcomes.record(client, 0, "origin_down", None, vhost)
+    outcomes.record(client, 0, "passed_on", None, vhost)
     connection.is_idle = False
     try:
         await splice(connection, upstream, site.route.stream_s)

@@ -2,37 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from mpproxy.config.schema.site import Site
-from mpproxy.core.base.units import SECOND
 from mpproxy.gate.gate import Allow
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import ResponseHead
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut
 from mpproxy.proxy.admission.permit import UNPOLICED, Permit
-from mpproxy.proxy.upstream.failover import Failover
-from mpproxy.proxy.upstream.pool import Pool, Upstream
+from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
+from mpproxy.proxy.upstream.routes import Route
 
 _PAGE_S = 1.0
-
-
-@dataclass(slots=True)
-class Route:
-    """The way to one site, with its timeouts in seconds."""
-
-    origins: Failover
-    connect_s: float
-    response_s: float
-    stream_s: float
-    client_s: float
-
-    @classmethod
-    def to(cls, site: Site, pools: list[Pool], client_ns: int) -> "Route":
-        timeouts = site.timeouts.connect, site.timeouts.response, site.timeouts.stream, client_ns
-        return cls(Failover(site.host, pools), *(timeout / SECOND for timeout in timeouts))
 
 
 class Unanswered(Exception):
@@ -145,7 +126,7 @@ class Exchange(ABC):
         self._request_sender.forget()
 
         def let_go() -> None:
-            if not self._permit.becomes_stream(by_choice=False):
+            if not self._permit.become_long_lived(by_choice=False):
                 connection.reset()
 
         async def send(piece: bytes) -> None:

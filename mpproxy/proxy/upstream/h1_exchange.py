@@ -17,10 +17,11 @@ from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.net.splice import splice
 from mpproxy.proxy.admission.permit import Permit
-from mpproxy.proxy.upstream.exchange import Exchange, Route, Unanswered
+from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
+from mpproxy.proxy.upstream.routes import Route
 
 # Servers close idle connections after 2 s or more. What cannot be repeated must not meet that.
 _SAFELY_IDLE_S = 1.0
@@ -120,7 +121,7 @@ class H1Exchange(Exchange):
             return None
         return (
             None
-            if self._permit.becomes_stream(by_choice=True)
+            if self._permit.become_long_lived(by_choice=True)
             else error_response("sender_streams")
         )
 

@@ -1,0 +1,79 @@
+"""The processes that serve HTTP, with their helpers. A CHM with no gate has none of them."""
+
+import socket
+from collections.abc import Callable
+
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.daemon.controller_process import ControllerState, run_controllers
+from mpproxy.daemon.shared_state import SharedState
+from mpproxy.gate.as_proxy_table import AsProxyTable
+from mpproxy.gate.builder import GateBuilder
+from mpproxy.gate.registration_endpoint import RegistrationEndpoint
+from mpproxy.proxy.credentials import Credentials
+from mpproxy.proxy.worker import Worker, WorkerState
+from mpproxy.runtime.config_watcher import ConfigWatcher
+
+_Ready = Callable[[], None]
+
+
+class FrontEnd:
+    """It is made before the fork. Each `run_` method is the main function of one child."""
+
+    def __init__(self, config: MboxConfig, state: SharedState) -> None:
+        self._state = state
+        self.credentials = Credentials(config, state.blocklist)
+        self._as_proxies = AsProxyTable(state.memory) if config.source_as else None
+        self.registration = RegistrationEndpoint(state.memory) if config.source_as else None
+
+    def run_worker(
+        self,
+        number: int,
+        plain: list[socket.socket],
+        secure: list[socket.socket],
+        channel: socket.socket,
+        ready: _Ready,
+    ) -> None:
+        state = self._state
+        own = WorkerState(
+            table=state.table,
+            ports=state.ports,
+            origins=state.origins,
+            connections=state.connections,
+            long_lived=state.long_lived,
+            pressure=state.pressure,
+            blocklist=state.blocklist,
+            temp_drops=state.temp_drops,
+            request_counters=state.request_counters,
+            last_refusals=state.last_refusals,
+            wakeups=state.wakeups,
+            watchdog=state.worker_watchdog,
+            credentials=self.credentials,
+            gates=GateBuilder(state.blocklist, state.pressure, state.liveness, self._as_proxies),
+            registration=self.registration,
+        )
+        Worker(number, own, ConfigWatcher(state.config, ready)).run(plain, secure, channel, ready)
+
+    def run_controller(self, channel: socket.socket, ready: _Ready) -> None:
+        state = self._state
+        own = ControllerState(
+            state.table, state.origins, state.pressure, state.fleet, state.controller_watchdog
+        )
+        run_controllers(own, ConfigWatcher(state.config, ready), ready)
+
+    def registrar(self, config: MboxConfig) -> Callable[[socket.socket, _Ready], None]:
+        """The registrar's main function. Its files are read now, while they are known good."""
+        from mpproxy.peers.registrar import Registrar
+
+        assert config.source_as and self._as_proxies and self.registration
+        return Registrar(config.source_as, self._as_proxies, self.registration).run
+
+    def run_health(
+        self, listeners: list[socket.socket], channel: socket.socket, ready: _Ready
+    ) -> None:
+        from mpproxy.peers.health import Health
+
+        config = self._state.config.known.front
+        assert config and config.multipath
+        Health(config.multipath, config.secrets, self._state.liveness, listeners).run(
+            channel, ready
+        )

@@ -1,0 +1,71 @@
+"""Makes all the memory that a daemon's processes share, before they are forked.
+
+No other package sees this whole. Each process is handed the parts that it uses, and can write only
+those that name it as a writer.
+"""
+
+import secrets
+from typing import TYPE_CHECKING
+
+from mpproxy.core.base.memory import Process
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.senders.blocklist import Blocklist
+from mpproxy.core.senders.port_map import PortMap
+from mpproxy.core.senders.table import SenderTable
+from mpproxy.dataplane.engine_state import EngineState
+from mpproxy.proxy.counters import LastRefusals, RequestCounters
+from mpproxy.runtime.config_codec import Config
+from mpproxy.runtime.config_watcher import SharedConfig
+from mpproxy.state.engine_report import shared_engine_report
+from mpproxy.state.fleet_reports import FleetReports
+from mpproxy.state.peer_liveness import PeerLiveness
+from mpproxy.state.pressure import Pressure
+from mpproxy.state.regions import ProtectedMemory
+from mpproxy.state.sender_counters import PerSenderCounters
+from mpproxy.state.shared_blocklist import shared_blocklist
+from mpproxy.state.temp_drops import TempDrops
+from mpproxy.state.wakeups import Wakeups
+from mpproxy.state.watchdog import Watchdog
+
+if TYPE_CHECKING:
+    from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
+
+
+class SharedState:
+    def __init__(self, config: Config, maps: "MboxMaps | None" = None) -> None:
+        """With `maps`, the arrays that the eBPF programs use too are the kernel's."""
+        front = config.front  # A CHM with no gate has none, and gets the smallest tables.
+        senders, sites, workers = (
+            (front.senders.max, front.site_room, front.workers) if front else (1, 1, 1)
+        )
+        mboxes = list(front.multipath.mboxes) if front and front.multipath else []
+        memory = self.memory = maps or ProtectedMemory()
+
+        self.config = SharedConfig(config, memory)
+        self.table = SenderTable(
+            senders, sites, maps.salt if maps else secrets.token_bytes(16), memory
+        )
+        self.ports = PortMap(self.table, memory)
+        self.temp_drops = TempDrops(memory, self.table.keyed_hash) if maps else None
+        self.blocklist = shared_blocklist(memory)
+        self.pressure = Pressure(sites, memory)
+        self.origins = [AdmissionState(workers, memory) for _ in range(sites)]
+        self.connections = PerSenderCounters(workers, memory)
+        self.long_lived = PerSenderCounters(workers, memory)
+        self.request_counters = RequestCounters(workers, sites, memory)
+        self.last_refusals = LastRefusals(memory)
+        self.liveness = PeerLiveness(mboxes, memory)
+        self.engine_report = shared_engine_report(memory)
+        self.fleet = FleetReports(memory)
+        self.controller_watchdog = Watchdog(memory, Process.CONTROLLER)
+        self.worker_watchdog = Watchdog(memory, Process.WORKER)
+        self.wakeups = Wakeups(workers)
+
+    def for_engine(self) -> EngineState:
+        return EngineState(
+            self.table, self.engine_report, self.ports, self.blocklist, self.pressure, self.fleet
+        )
+
+    def publish_blocks(self, blocks: Blocklist) -> None:
+        self.blocklist.publish(blocks)
+        self.wakeups.wake_all()

@@ -1,0 +1,74 @@
+"""Builds each site's gate from its settings. This is where a site's challenge is chosen."""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.redirect import RedirectSettings
+from mpproxy.config.schema.site import Site
+from mpproxy.core.senders.blocklist import Blocklist
+from mpproxy.gate.as_proxy_table import AsProxyTable
+from mpproxy.gate.challenges import Challenge, Issuer, RedirectChallenge
+from mpproxy.gate.exemptions import Exemptions
+from mpproxy.gate.gate import Gate
+from mpproxy.gate.multipath import Attester, MultipathChallenge
+from mpproxy.gate.pseudonyms import Pseudonyms
+from mpproxy.gate.source_as import SourceAsChallenge
+from mpproxy.gate.token_carriers import HostCarrier
+from mpproxy.http.virtual_hosts import VirtualHosts
+from mpproxy.runtime.sender_classifier import SenderClassifier
+from mpproxy.state.peer_liveness import PeerLiveness
+from mpproxy.state.pressure import Pressure
+from mpproxy.state.shared_value import SharedValue
+
+_NO_EXEMPTIONS = RedirectSettings(usual_exemptions=False)
+
+
+@dataclass(frozen=True)
+class GateBuilder:
+    """Holds what gates learn from other processes."""
+
+    blocklist: SharedValue[Blocklist]
+    pressure: Pressure
+    liveness: PeerLiveness
+    as_proxies: AsProxyTable | None
+
+    def gate(
+        self,
+        config: MboxConfig,
+        number: int,
+        site: Site,
+        hosts: VirtualHosts,
+        pseudonyms: Pseudonyms,
+        *,
+        for_mctls: bool,
+    ) -> Gate:
+        """Under multi-context TLS, paths and cookies are private and clients follow redirects. So
+        the token is always in the host name, and no request is exempt."""
+        issuer = Issuer(site, config.secrets, hosts, HostCarrier(site) if for_mctls else None)
+        waits_for_pressure = site.redirect.when == "pressure" and not for_mctls
+        return Gate(
+            config,
+            site,
+            SenderClassifier(config, site, self.blocklist),
+            pseudonyms,
+            issuer,
+            self._challenge(config, site, issuer),
+            Exemptions(_NO_EXEMPTIONS if for_mctls else site.redirect),
+            partial(self._is_calm, number) if waits_for_pressure else None,
+        )
+
+    def _challenge(self, config: MboxConfig, site: Site, issuer: Issuer) -> Challenge:
+        challenge: Challenge = RedirectChallenge(issuer)
+        if (settings := config.multipath) and site.multipath.enabled:
+            attester = Attester(settings, config.secrets)
+            challenge = MultipathChallenge(
+                issuer, attester, self.liveness, settings, site.multipath, config.as_table
+            )
+        if self.as_proxies and site.source_as.enabled:
+            challenge = SourceAsChallenge(issuer, self.as_proxies, site.source_as, challenge)
+        return challenge
+
+    def _is_calm(self, site: int) -> bool:
+        return not self.pressure.is_on(site, time.monotonic_ns())

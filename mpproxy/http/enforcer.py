@@ -1,0 +1,23 @@
+"""The one place that decides whether a verdict against a client is carried out.
+
+The gate, admission and the connection limiter judge in the same way whether or not this is a dry
+run. Whoever is about to act on a verdict asks here first.
+"""
+
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.outcomes import Outcomes
+from mpproxy.http.virtual_hosts import HostMatch
+
+
+class Enforcer:
+    def __init__(self, outcomes: Outcomes) -> None:
+        self._outcomes = outcomes
+        #: False in a dry run. Measures that are no outcome of their own check this: holding a
+        #: request in the queue, pacing an upload, cutting a connection and banning a sender.
+        self.is_enforcing = True
+
+    def enforce(self, outcome: str, client: ClientInfo, vhost: HostMatch | None = None) -> bool:
+        """True if the caller must refuse the client. If not, the refusal has been counted."""
+        if not self.is_enforcing:
+            self._outcomes.record_spared(client, vhost, outcome)
+        return self.is_enforcing

@@ -1,0 +1,45 @@
+"""Tells a list of observers how each request ended: the access log, the metrics, auto-ban."""
+
+from abc import ABC, abstractmethod
+
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.virtual_hosts import HostMatch
+
+
+class OutcomeObserver(ABC):
+    @abstractmethod
+    def on_outcome(
+        self,
+        client: ClientInfo,
+        status: int,
+        outcome: str,
+        request: Request | None,
+        vhost: HostMatch | None,
+        began: float,
+    ) -> None:
+        """There is no request if a whole connection was refused. `began` is by the loop's clock."""
+
+    def on_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:  # noqa: B027
+        """A client would have met this outcome, but the refusal was not enforced."""
+
+
+class Outcomes:
+    def __init__(self) -> None:
+        self.observers: list[OutcomeObserver] = []
+
+    def record(
+        self,
+        client: ClientInfo,
+        status: int,
+        outcome: str,
+        request: Request | None = None,
+        vhost: HostMatch | None = None,
+        began: float = 0,
+    ) -> None:
+        for observer in self.observers:
+            observer.on_outcome(client, status, outcome, request, vhost, began)
+
+    def record_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:
+        for observer in self.observers:
+            observer.on_spared(client, vhost, outcome)

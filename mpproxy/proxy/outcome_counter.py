@@ -1,0 +1,36 @@
+"""Counts each outcome, for the metrics and for the admin API's `why`."""
+
+import asyncio
+
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.outcomes import OutcomeObserver
+from mpproxy.http.replies import ERROR_PAGES
+from mpproxy.http.virtual_hosts import HostMatch
+from mpproxy.proxy.counters import NO_SITE, LastRefusals, RequestCounters
+
+
+class OutcomeCounter(OutcomeObserver):
+    def __init__(self, counters: RequestCounters, last_refusals: LastRefusals, worker: int) -> None:
+        self._counters = counters
+        self._last_refusals = last_refusals
+        self._worker = worker
+        self._loop = asyncio.get_running_loop()
+
+    def on_outcome(
+        self,
+        client: ClientInfo,
+        status: int,
+        outcome: str,
+        request: Request | None,
+        vhost: HostMatch | None,
+        began: float,
+    ) -> None:
+        site = vhost.number if vhost else NO_SITE
+        seconds = self._loop.time() - began if outcome == "relayed" else -1
+        self._counters.count(self._worker, site, outcome, seconds)
+        if outcome in ERROR_PAGES and outcome != "proved":
+            self._last_refusals.note(client.sender, site, outcome, self._loop.time())
+
+    def on_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:
+        self._counters.count_spared(self._worker, vhost.number if vhost else NO_SITE, outcome)
