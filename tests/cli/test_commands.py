@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import socket
 
@@ -101,3 +102,15 @@ def test_an_example_is_printed_as_it_is_stored():
     assert {unit, "alerts.yml", "minimal.yaml"} <= {*mpproxy("example").stdout.split()}
     assert mpproxy("example", unit).stdout == (ROOT / "configs/systemd" / unit).read_text()
     assert mpproxy("example", "../README.md").returncode == 2
+
+
+@pytest.mark.parametrize("command", ["--help", "example", "mbox --help", "plan --help"])
+def test_only_the_labs_own_commands_import_it(command):
+    def imports_lab(words):
+        environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+        done = mpproxy(*words.split(), env=environment)
+        assert done.returncode == 0
+        return " mpproxy.lab" in done.stderr
+
+    assert not imports_lab(command)
+    assert command != "--help" or imports_lab("lab list")

@@ -2,6 +2,7 @@ import ctypes
 import os
 from ipaddress import ip_address
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -129,3 +130,10 @@ def test_a_weak_proof_takes_nothing_from_the_addresss_owner():
     assert (own.tier, own.asn, own.ipv6_aggregate) == (1, 64500, 7)
     assert (weak.tier, weak.asn) == (0, 0)
     assert weak.ipv6_aggregate not in (0, 7)
+
+
+@pytest.mark.parametrize("lease", [33, 0xFFFF_FFFF, 2**64 - 1])
+def test_a_lease_of_a_row_beyond_the_table_is_no_lease(lease):
+    ports = PortMap(full_table()[0])
+    ports._entries[40000] = lease
+    assert ports.row_of(4, 40000) is None

@@ -1,0 +1,61 @@
+"""A configuration that has gone from one process to another is the same configuration."""
+
+import json
+from ipaddress import ip_address
+
+import pytest
+
+from mpproxy.routing.paths import open_paths
+from mpproxy.runtime.config_codec import CONFIG_CODEC
+from tests.support.as_tables import ANSWERS, TABLES, mmdb
+from tests.support.files import read_config
+from tests.support.routes import table_dump
+
+MBOX = """\
+listen: 127.0.0.1:1
+secret_file: mbox.key
+sites: [{host: a.example, origin: "http://[::1]"}]
+"""
+
+
+def passed_on(config):
+    return CONFIG_CODEC.decode(CONFIG_CODEC.encode(config))
+
+
+@pytest.mark.parametrize("kind", ["mmdb", "pyasn"])
+def test_an_as_table_needs_its_file_no_longer(tmp_path, kind):
+    (table := tmp_path / "asn").write_bytes(
+        mmdb(tmp_path) if kind == "mmdb" else TABLES[kind].encode()
+    )
+    config = read_config(tmp_path, MBOX + "asn_file: asn")
+    table.unlink()
+    look_up = passed_on(config).as_table
+    assert {address: look_up(ip_address(address)) for address in ANSWERS} == ANSWERS
+
+
+def test_sites_keep_their_numbers(tmp_path):
+    config = passed_on(read_config(tmp_path, MBOX).renumbered([5], 40))
+    assert (list(config.numbered), config.site_room) == ([5], 40)
+
+
+@pytest.mark.parametrize("tree", [["os.system", "true"], ["eval", "1"], [], ["Endpoint"]])
+def test_only_the_types_of_settings_are_built(tree):
+    text = json.dumps(tree).encode()
+    with pytest.raises(ValueError):
+        CONFIG_CODEC.decode(len(text).to_bytes(8) + text)
+
+
+@pytest.mark.parametrize(
+    ("content", "hop"),
+    [
+        (table_dump({"192.0.2.0/24": [[64500]]}), 64500),
+        (
+            b"traceroute to 192.0.2.9 (192.0.2.9)\n 1  203.0.113.1  1 ms\n",
+            ip_address("203.0.113.1"),
+        ),
+    ],
+    ids=["mrt", "traceroute"],
+)
+def test_path_data_gives_the_same_paths(tmp_path, content, hop):
+    (path := tmp_path / "paths").write_bytes(content)
+    assert passed_on(open_paths(path)).to(ip_address("192.0.2.9"), None) == (hop,)
