@@ -1,4 +1,5 @@
-# Example rules for Prometheus, for mboxes and CHMs that it scrapes under the job "mpproxy".
+# Example alert rules for Prometheus. They assume that the job "mpproxy" scrapes the admin listener
+# of each mbox and CHM. docs/operating.md explains each metric.
 groups:
   - name: mpproxy
     rules:

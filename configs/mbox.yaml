@@ -1,4 +1,5 @@
-# Two sites behind one CHM (chm.yaml), whose link is divided among their senders.
+# An mbox (middlebox) for two sites on one machine, which runs chm.yaml. The mbox tunnels their
+# packets, and divides that machine's inbound link among the senders of both sites.
 listen: ["0.0.0.0:8080", "[::]:8080"]
 secret_file: mbox.key
 sites:

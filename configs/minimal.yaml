@@ -1,4 +1,5 @@
-# The redirect and the relay, with no privilege. `mpproxy init` makes the key.
+# The smallest mbox (middlebox). It protects the origin from floods of requests, and needs no root.
+# `mpproxy init` writes mbox.key. Then run `mpproxy mbox -c minimal.yaml`.
 listen: ["127.0.0.1:8080"]
 secret_file: mbox.key
 sites:

@@ -1,9 +1,10 @@
-# One of three mboxes, each of which must see a sender. The others' files differ only in `name`.
+# A multipath proof: three mboxes (middleboxes) must each see a sender before it gets a token.
+# This is the file of the mbox named east. The other two files differ only in `name`.
 listen: ["0.0.0.0:8080"]
 secret_file: mbox.key
 multipath:
   name: east
-  listen: ["0.0.0.0:7900"]
+  listen: ["0.0.0.0:7900"]  # The other mboxes send their health checks here.
   mboxes:
     east: {url: "http://east.shop.example:8080", health: "192.0.2.5:7900"}
     west: {url: "http://west.shop.example:8080", health: "198.51.100.5:7900"}

@@ -1,4 +1,8 @@
-"""A site's own policy: the office is worth ten visitors, and the greedy are worth less."""
+"""A custom policy, which premium.yaml uses.
+
+Each sender in the office's network has ten times the usual weight. Any other sender's weight falls
+as its loss rate rises, down to half.
+"""
 
 import numpy as np
 

@@ -1,4 +1,5 @@
-# The paper's Algorithm 1, with the values of its parameter table written out.
+# An mbox (middlebox) that runs Algorithm 1 of the MiddlePolice paper, for comparison with the
+# default profile. The parameters are the paper's values, which are also the defaults.
 listen: ["0.0.0.0:8080"]
 secret_file: mbox.key
 sites:

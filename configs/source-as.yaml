@@ -1,9 +1,10 @@
-# ASes may register a proxy (as-proxy.yaml). `mpproxy rpki init` makes this trust anchor.
+# An mbox (middlebox) at which an AS (autonomous system) may register a proxy, such as
+# as-proxy.yaml, to vouch for its customers' addresses.
 listen: ["0.0.0.0:8080"]
 secret_file: mbox.key
 source_as:
   key_file: deployment.key
-  tals: [certs/rpki/development.tal]
+  tals: [certs/rpki/development.tal]  # `mpproxy rpki init` writes this trust anchor locator.
   cache: certs/rpki/cache
 sites:
   - host: shop.example
