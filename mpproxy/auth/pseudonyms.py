@@ -15,7 +15,8 @@ VERSION = 1
 ID_BYTES = 16
 LONGEST_TIER = 32
 _FIELDS = struct.Struct(f"!B{ID_BYTES}sQ")  # Version, id, expiry in Unix seconds. The tier follows.
-_SIGNATURE_BYTES, _HINT_BYTES = 64, 8
+_SIGNATURE_BYTES = 64
+_HINT_BYTES = 8
 _TAIL_BYTES = _SIGNATURE_BYTES + _HINT_BYTES
 _LONGEST = (_FIELDS.size + LONGEST_TIER + _TAIL_BYTES) * 4 // 3 + 1
 _REMEMBERED = 16384
@@ -64,7 +65,8 @@ class Verifier:
         if not (raw := _decode(text)) or (pseudonym := _fields(raw)).expiry_s <= now_s:
             return None
         if now_s != self._second:
-            self._second, self._forgeries = now_s, 0
+            self._second = now_s
+            self._forgeries = 0
         if self._forgeries >= _FORGERIES_A_SECOND or not self._is_signed(raw):
             return None
         if len(self._genuine) >= _REMEMBERED:

@@ -8,7 +8,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 from mpproxy.auth.base64url import b64url_decode, b64url_encode
 
-ID_BYTES, SECRET_BYTES = 8, 64
+ID_BYTES = 8
+SECRET_BYTES = 64
 
 _VERSION = b"\x01"
 _HEAD_BYTES = 1 + ID_BYTES
@@ -27,7 +28,8 @@ class SealingKey(NamedTuple):
     secret: bytes
 
     def seal(self, seal: Seal) -> bytes:
-        head, fields = _VERSION + self.id, _FIELDS.pack(seal.expiry_s, len(seal.address))
+        head = _VERSION + self.id
+        fields = _FIELDS.pack(seal.expiry_s, len(seal.address))
         plain = b"%b%b%b %b" % (fields, seal.address, seal.share, seal.return_url)
         return b64url_encode(head + AESSIV(self.secret).encrypt(plain, [head]))
 

@@ -61,7 +61,8 @@ class Tickets:
                 continue
             nonce, expiry_s, hops, proof, kind, key = _FIELDS.unpack_from(plain)
             witnesses, site, home, path = plain[_FIELDS.size :].split(b" ", 3)
-            names, sender = tuple(witnesses.decode().split(",")), Sender(kind, key)
+            names = tuple(witnesses.decode().split(","))
+            sender = Sender(kind, key)
             return Ticket(
                 nonce, expiry_s, hops, Proof(proof), sender, names, site.decode(), home, path
             )

@@ -24,7 +24,8 @@ class Response:
     """Iterate over it for its body, piece by piece. Each piece has been verified."""
 
     def __init__(self, call: PooledRequest) -> None:
-        self._call, head = call, call.head
+        self._call = call
+        head = call.head
         self.status = int(head.get(parts.STATUS))
         self.headers = CIMultiDict(
             (name.decode(), value.decode("utf-8", "surrogateescape"))
@@ -95,7 +96,8 @@ class Client:
             raise ValueError("a body is bytes, or an async iterable of them")
         given = CIMultiDict[str](headers)
         if isinstance(body, bytes):
-            given["Content-Length"], body = str(len(body)), _slices(body) if body else None
+            given["Content-Length"] = str(len(body))
+            body = _slices(body) if body else None
         fields = [(parts.METHOD, method.upper().encode()), (parts.PATH, encode(path))]
         fields += [(encode(name), encode(value)) for name, value in given.items()]
         try:

@@ -35,7 +35,9 @@ class PooledRequest:
 
 class ConnectionPool:
     def __init__(self, connector: Connector, connections: ConnectionSet, silence_s: float) -> None:
-        self._connector, self._connections, self._silence_s = connector, connections, silence_s
+        self._connector = connector
+        self._connections = connections
+        self._silence_s = silence_s
         self._idle: list[SessionConnection] = []
 
     @asynccontextmanager
@@ -50,7 +52,8 @@ class ConnectionPool:
         finally:
             closes = head.kind is FrameKind.SWITCH or head.get(b"connection") == b"close"
             if call.is_done and line.is_clean and not closes and len(self._idle) < _MOST_IDLE:
-                line.idle_since, line.has_begun = line.loop.time(), False
+                line.idle_since = line.loop.time()
+                line.has_begun = False
                 self._idle.append(line)
             else:
                 await line.hang_up()
@@ -61,10 +64,8 @@ class ConnectionPool:
         is_safe = not body and dict(fields)[parts.METHOD] in _SAFE
         kept = await self._reuse()
         while True:
-            line, kept = (
-                kept or await self._connector.dial(self._connections, self._silence_s),
-                None,
-            )
+            line = kept or await self._connector.dial(self._connections, self._silence_s)
+            kept = None
             has_left = False
             may_repeat = line.idle_since is not None  # Its token, or the line, may have lapsed.
             try:

@@ -40,9 +40,14 @@ class Connector:
         credential: str,
         pseudonym: Callable[[], str],
     ) -> None:
-        self._site, self._mbox, self._trust = site, mbox, Trust(ca_file)
-        self._credential, self._given = credential.encode(), pseudonym
-        self._host, self._traded, self._renew_at = site.encode(), b"", 0.0
+        self._site = site
+        self._mbox = mbox
+        self._trust = Trust(ca_file)
+        self._credential = credential.encode()
+        self._given = pseudonym
+        self._host = site.encode()
+        self._traded = b""
+        self._renew_at = 0.0
         self._known: tuple[bytes, ContextPolicy] | None = None
 
     @property
@@ -88,7 +93,8 @@ class Connector:
             policy = ContextPolicy.decode(frame.payload)
             policy.verify(self._site, self._trust.authorities, time.time())
             self._known = frame.payload, policy
-        policy, key = self._known[1], key_in(tls.peer_certificate)
+        policy = self._known[1]
+        key = key_in(tls.peer_certificate)
         policy.check_date(time.time())
         if key not in policy.mboxes:
             raise ContextError("wrong_mbox_key", key.hex())
@@ -98,7 +104,10 @@ class Connector:
         inner = TlsSession(self._trust.to_victim, self._site)
         session_id = secrets.token_bytes(frames.SESSION_ID_BYTES)
         line.session = Session(inner, [met[0]], met[1], session_id, is_client=True)
-        hello, host, path, has_traded = line.session.hello(), self._host, b"/", False
+        hello = line.session.hello()
+        host = self._host
+        path = b"/"
+        has_traded = False
         for _ in range(_MOST_REDIRECTS):
             if self._must_trade() and not has_traded:
                 has_traded = await self._trade(line)
@@ -127,7 +136,8 @@ class Connector:
             raise Refused(answer.status, answer.reason)
         try:
             said = json.loads(answer.body)
-            traded, left_s = said["pseudonym"].encode(), said["expires"] - time.time()
+            traded = said["pseudonym"].encode()
+            left_s = said["expires"] - time.time()
             if not _PSEUDONYM.fullmatch(traded):
                 raise ValueError
         except (
@@ -152,7 +162,8 @@ class Connector:
                 url = urlsplit(location)
             except ValueError:
                 break
-            name, path = url.hostname or "", f"{url.path}?{url.query}".removesuffix("?").encode()
+            name = url.hostname or ""
+            path = f"{url.path}?{url.query}".removesuffix("?").encode()
             token, _, rest = name.partition(".")
             if name == self._site or (rest == self._site and looks_like_token(token)):
                 return name.encode(), path

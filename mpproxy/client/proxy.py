@@ -37,7 +37,8 @@ async def forward(
     pool: ConnectionPool, port: bytes, connection: BufferedConnection, request: Request
 ) -> bool:
     """True if the request's body has all been read."""
-    body, has_begun = Body(connection, request.length, chunk=False), False
+    body = Body(connection, request.length, chunk=False)
+    has_begun = False
     if request.length and request.is_http11 and "Expect" in request.headers:
         connection.write(CONTINUE)
     pieces = _pieces(connection, body) if request.length else None
@@ -98,7 +99,8 @@ async def _pieces(
 async def _deliver(
     call: PooledRequest, connection: BufferedConnection, request: Request, body: Body
 ) -> None:
-    head, is_switch = call.head, call.head.kind is FrameKind.SWITCH
+    head = call.head
+    is_switch = call.head.kind is FrameKind.SWITCH
     has_no_length = head.kind is FrameKind.HEAD and not head.get(parts.LENGTH)
     is_chunked = has_no_length and request.is_http11
     request.keep_alive &= body.done and not is_switch and is_chunked == has_no_length

@@ -70,7 +70,9 @@ def _prefix(address: bytes, length: int, size: int) -> tuple[bytes, int]:
 
 @lru_cache(1024)
 def _attributes(data: bytes, asn_format: str) -> tuple[tuple[int, int], tuple[int, ...]]:
-    at, preference, length = 0, _USUAL_PREFERENCE, 0
+    at = 0
+    preference = _USUAL_PREFERENCE
+    length = 0
     path: list[int] = []
     while at < len(data):
         kind, start = data[at + 1], at + (4 if data[at] & _EXTENDED_LENGTH else 3)
@@ -90,7 +92,8 @@ def _extend(path: list[int], segments: bytes, asn_format: str) -> int:
     """Adds the ASes, but for a confederation's own. Returns the length as BGP counts it."""
     at = length = 0
     while at < len(segments):
-        kind, layout = segments[at], f"!{segments[at + 1]}{asn_format}"
+        kind = segments[at]
+        layout = f"!{segments[at + 1]}{asn_format}"
         asns = struct.unpack_from(layout, segments, at + 2)
         at += 2 + struct.calcsize(layout)
         if kind in (_AS_SET, _AS_SEQUENCE):

@@ -48,8 +48,11 @@ def read_topology(path: Path) -> Topology:
             raise BadTable("it is not text; give an as-rel file, plain or compressed")
         ends, is_peering = _links(lines)
     asns, places = np.unique(np.frombuffer(ends, np.uint32), return_inverse=True)
-    pairs, peering = places.astype(np.int32).reshape(-1, 2), np.frombuffer(is_peering, np.bool_)
-    (above, below), peers, count = pairs[~peering].T, pairs[peering], len(asns)
+    pairs = places.astype(np.int32).reshape(-1, 2)
+    peering = np.frombuffer(is_peering, np.bool_)
+    (above, below) = pairs[~peering].T
+    peers = pairs[peering]
+    count = len(asns)
     both_ways = Neighbours(count, peers.ravel(), peers[:, ::-1].ravel())
     return Topology(
         asns, Neighbours(count, below, above), Neighbours(count, above, below), both_ways
@@ -57,7 +60,9 @@ def read_topology(path: Path) -> Topology:
 
 
 def _links(lines: Iterable[str]) -> tuple["array[int]", bytearray]:
-    ends, is_peering, is_cut = array("I"), bytearray(), False
+    ends = array("I")
+    is_peering = bytearray()
+    is_cut = False
     number = 0
     for line in lines:
         # A long comment, such as the list of exchanges, comes in several pieces.

@@ -31,7 +31,8 @@ def hops_to(topology: Topology, destination: int) -> Numbers:
 
 def _spread(hops: Numbers, offers: Numbers, to: Neighbours) -> None:
     """Gives the routes in `offers` to neighbours that have none, the shortest first."""
-    length, longest = 0, int(offers.max())
+    length = 0
+    longest = int(offers.max())
     while length <= longest:
         takers = to.of(np.flatnonzero(offers == length))
         hops[takers := takers[hops[takers] == _NO_ROUTE]] = length = length + 1
@@ -41,7 +42,8 @@ def _spread(hops: Numbers, offers: Numbers, to: Neighbours) -> None:
 
 def sample_victims(topology: Topology, cloud: int, count: int, seed: int) -> dict[str, list[int]]:
     """Half are stubs and half have customers, as far as there are so many."""
-    random, is_stub = np.random.default_rng(seed), topology.customers.counts == 0
+    random = np.random.default_rng(seed)
+    is_stub = topology.customers.counts == 0
     kinds = {"stub": np.flatnonzero(is_stub), "transit": np.flatnonzero(~is_stub)}
     return {
         kind: random.permutation(own[own != cloud])[: -(-count // 2)].tolist()
@@ -53,7 +55,8 @@ def cost_of(
     topology: Topology, cloud: int, victims: Sequence[int], step: Callable[[], None]
 ) -> Cost | None:
     """Over every source but the cloud and the victim. None if none has both routes."""
-    to_cloud, totals = hops_to(topology, cloud), np.zeros(4, np.int64)
+    to_cloud = hops_to(topology, cloud)
+    totals = np.zeros(4, np.int64)
     for victim in victims:
         direct = hops_to(topology, victim)
         is_routed = (direct > 0) & (to_cloud > 0) & (direct[cloud] > 0)

@@ -63,7 +63,8 @@ def _parse(line: str) -> tuple[bytes, bytes, int, int]:
     start, end, digits = match.groups()
     if (number := int(digits)) >> 32:
         raise ValueError
-    first, is_prefix = _pack(start), len(end) <= 3 and end.isdigit() and not start.isdigit()
+    first = _pack(start)
+    is_prefix = len(end) <= 3 and end.isdigit() and not start.isdigit()
     # After a prefix and a tab, it is pfx2as's set of ASes.
     if _THOUSANDS.match(line, before := match.start(3) - 1) and (
         line[before] == '"' or not is_prefix

@@ -68,7 +68,8 @@ def spell(name: bytes) -> str:
 
 def check(fields: Iterable[Field], line: Iterable[bytes] = ()) -> None:
     """That they make one HTTP head with one meaning, whose first line has these parts."""
-    missing, has_length = set(line), False
+    missing = set(line)
+    has_length = False
     for name, value in fields:
         if name in missing:
             missing.remove(name)

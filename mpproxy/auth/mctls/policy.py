@@ -22,7 +22,9 @@ from mpproxy.auth.mctls.frames import pack
 from mpproxy.auth.mctls.parts import Context, Contexts
 
 VERSION = 1
-_MOST_PARTS, _MOST_MBOXES, _LONGEST_CHAIN = 32, 64, 8
+_MOST_PARTS = 32
+_MOST_MBOXES = 64
+_LONGEST_CHAIN = 8
 # As in RFC 9345, so that a TLS handshake can never be made to sign a policy.
 _SIGNED_AS = b" " * 64 + b"mpproxy context policy v1\0"
 _LINE = {"request": (parts.METHOD, parts.PATH), "response": (parts.STATUS,)}

@@ -55,8 +55,11 @@ class Session:
         """A client has the one policy that it has verified, the victim all that it honours."""
         self.policy = policies[0]
         self.is_confirmed = False
-        self._sealing, self.policies, self._is_client = Sealing(tls), policies, is_client
-        self._mbox_key, self._id = mbox_key, session_id
+        self._sealing = Sealing(tls)
+        self.policies = policies
+        self._is_client = is_client
+        self._mbox_key = mbox_key
+        self._id = session_id
         self._output = b""
         self._failure: ContextError | None = None
         self._has_confirmed = self._is_receiving = False
@@ -98,14 +101,16 @@ class Session:
                 private.append((name, value))
         _refuse_copies(private, contexts)
         if head.kind is FrameKind.SWITCH:
-            self._is_receiving, self._left = True, None
+            self._is_receiving = True
+            self._left = None
         return self._sealing.seal(head.kind, pack(*_flat(private)), visible.values())
 
     def send_body(self, data: bytes, *, is_last: bool, trailers: Sequence[Field] = ()) -> bytes:
         context = self._contexts(is_request=self._is_client).get(BODY)
         frames: list[bytes] = []
         for at in range(0, len(data) or is_last, MOST_DATA_BYTES):
-            piece, ends = data[at : at + MOST_DATA_BYTES], at + MOST_DATA_BYTES >= len(data)
+            piece = data[at : at + MOST_DATA_BYTES]
+            ends = at + MOST_DATA_BYTES >= len(data)
             kind = FrameKind.END if is_last and ends else FrameKind.DATA
             content = pack(
                 b"" if context else piece, *_flat(trailers if kind is FrameKind.END else ())
@@ -159,7 +164,8 @@ class Session:
 
     def _confirm(self) -> None:
         if not self._has_confirmed:
-            self._has_confirmed, content = True, pack(self.policy.digest, self._mbox_key, self._id)
+            self._has_confirmed = True
+            content = pack(self.policy.digest, self._mbox_key, self._id)
             self._output += self._sealing.seal(FrameKind.CONFIRM, content)[1]
 
     def _take_confirmation(self, opened: Opened, now_s: float) -> None:
@@ -180,7 +186,8 @@ class Session:
 
     def _take_head(self, opened: Opened, now_s: float) -> Head:
         is_request = not self._is_client
-        contexts, private = self._contexts(is_request=is_request), _pairs(unpack(opened.content))
+        contexts = self._contexts(is_request=is_request)
+        private = _pairs(unpack(opened.content))
         if is_request:
             self._agree_on(self.policy.digest, now_s)  # The victim may since have withdrawn it.
         _refuse_copies(private, contexts)

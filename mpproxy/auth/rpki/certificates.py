@@ -46,7 +46,8 @@ class ResourceCertificate:
         self.name = name
         with reading(name):
             self.x509 = parsed = x509.load_der_x509_certificate(der)
-            self.key, self.serial = parsed.public_key(), parsed.serial_number
+            self.key = parsed.public_key()
+            self.serial = parsed.serial_number
             self.key_info = self.key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
             self.subject, self.issuer = parsed.subject, parsed.issuer
             self.dates = parsed.not_valid_before_utc, parsed.not_valid_after_utc
@@ -89,7 +90,9 @@ class ResourceCertificate:
             require(holds, Check.PROFILE, f"{self.name} cannot be {role.value}: {fault}")
 
     def _rules(self, role: Role) -> Iterable[tuple[object, str]]:
-        found, key, is_ca = self._extensions, self.key, role is not Role.SIGNER
+        found = self._extensions
+        key = self.key
+        is_ca = role is not Role.SIGNER
         yield self.x509.version is x509.Version.v3 and self.serial > 0, "its version or serial"
         yield (
             isinstance(key, rsa.RSAPublicKey)

@@ -160,7 +160,8 @@ def _check_sha256(algorithm: algos.DigestAlgorithm) -> None:
 
 def _check_nesting(der: bytes) -> None:
     """Walks the headers before any parser recurses into them."""
-    ends, at = [len(der)], 0
+    ends = [len(der)]
+    at = 0
     while at < len(der):
         tag, length, at = der[at], der[at + 1], at + 2
         require(length != 0x80, Check.FORMAT, "the checklist is BER, and must be DER")

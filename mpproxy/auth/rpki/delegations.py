@@ -105,7 +105,8 @@ def _span(item: core.Choice, bits: int | None) -> Span:
 
 def _prefix(string: core.BitString, bits: int) -> Span:
     unused, data = string.contents[0], string.contents[1:]
-    host_bits, value = bits - 8 * len(data) + unused, int.from_bytes(data)
+    host_bits = bits - 8 * len(data) + unused
+    value = int.from_bytes(data)
     if unused > (7 if data else 0) or host_bits < 0 or value % (1 << unused):
         raise ValueError
     first = value >> unused << host_bits

@@ -31,7 +31,8 @@ class Validator:
     """For one moment. It remembers the CAs and CRLs that it has found good."""
 
     def __init__(self, locators: Sequence[Locator], repository: Repository, now: datetime) -> None:
-        self._repository, self._now = repository, now
+        self._repository = repository
+        self._now = now
         self._anchors: dict[bytes | None, ResourceCertificate] = {}
         self._issuers: dict[str, ResourceCertificate] = {}
         self._held: dict[ResourceCertificate, Resources] = {}
@@ -96,7 +97,8 @@ class Validator:
     def _check_link(
         self, certificate: ResourceCertificate, role: Role, issuer: ResourceCertificate
     ) -> None:
-        name, (first, last) = certificate.name, certificate.dates
+        name = certificate.name
+        (first, last) = certificate.dates
         if role is Role.ANCHOR:
             certificate.check_profile(role)
         is_named = certificate.issuer == issuer.subject

@@ -57,7 +57,8 @@ class FilterKeys:
     """All that a filtering point derives from its key."""
 
     def __init__(self, key: bytes) -> None:
-        self.key, self.name = key, derive(key, "name", 8).hex()
+        self.key = key
+        self.name = derive(key, "name", 8).hex()
         self.announcement = derive(key, "announcement")
         self.receipt = derive(key, "receipt")
 
@@ -76,7 +77,8 @@ class TunnelKeys:
         self.aes_keys = capability, flow4, flow6, feedback = [
             derive(secret, p, 16) for p in purposes
         ]
-        self.capability, self.feedback = CbcMac(capability, blocks=2), Cmac(feedback)
+        self.capability = CbcMac(capability, blocks=2)
+        self.feedback = Cmac(feedback)
         self.flow4, self.flow6 = CbcMac(flow4, blocks=1), CbcMac(flow6, blocks=3)
         self.announcement = derive(secret, "announcement")  # A filter cannot steer an mbox.
         self.gate = derive(secret, "gate")

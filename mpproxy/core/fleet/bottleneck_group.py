@@ -33,7 +33,9 @@ class BottleneckGroup:
     def __init__(
         self, fleet_allocator: FleetAllocator, topics: Collection[str], trace: Trace | None
     ) -> None:
-        self.fleet_allocator, self.topics, self._trace = fleet_allocator, sorted(topics), trace
+        self.fleet_allocator = fleet_allocator
+        self.topics = sorted(topics)
+        self._trace = trace
         self.shared_with: list[str] = []
         self.scores: dict[str, float] = {}
         self._alike: set[str] = set()
@@ -50,9 +52,11 @@ class BottleneckGroup:
 
     def hear(self, heard: PeerReports, now_ns: int, unix_ns: int) -> None:
         if now_ns / SECOND - heard.at_s > REPORT_LIFE_S:
-            self.fleet_allocator.peers, self.shared_with = (), []  # They may all be there still.
+            self.fleet_allocator.peers = ()
+            self.shared_with = []  # They may all be there still.
         elif heard is not self._heard:
-            self._heard, topics = heard, set(self.topics)
+            self._heard = heard
+            topics = set(self.topics)
             notes = {
                 name: note
                 for name, own in heard.notes.items()
@@ -89,7 +93,8 @@ class BottleneckGroup:
 
     def _group(self, own_name: str, notes: Mapping[str, BottleneckReport]) -> set[str]:
         """Everyone that a chain of findings leads to, so that all of them see one group."""
-        group, size = {own_name, *self._alike}, 0
+        group = {own_name, *self._alike}
+        size = 0
         while len(group) > size:
             size = len(group)
             for name, note in notes.items():

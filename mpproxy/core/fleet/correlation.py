@@ -10,10 +10,12 @@ from mpproxy.core.senders.table import Floats
 
 BIN_NS = 100 * MS
 DELAY_BINS = 300  # Over fewer, the probing of two separate links is often in step by chance.
-SLR_STEP, SLR_POINTS = 10, 60  # An SLR batch takes a second or two.
+SLR_STEP = 10
+SLR_POINTS = 60  # An SLR batch takes a second or two.
 
 _BINS = SLR_STEP * SLR_POINTS
-_LEAST_BINS, _TRUSTED_BINS = 40, 100
+_LEAST_BINS = 40
+_TRUSTED_BINS = 100
 _LEAST_SPREAD_MS = 0.7
 _HIGHEST_WAVE_MS = 5.0  # So that one deep queue, as an attack begins everywhere, cannot decide it.
 _TREND_BINS = 13
@@ -38,7 +40,8 @@ class Trace:
     def note(self, unix_ns: int, queue_ns: int, slr: float) -> None:
         at = (number := unix_ns // BIN_NS) % _BINS
         if self._bins[at] != number or queue_ns / MS < self._values[0, at]:
-            self._bins[at], self._values[:, at] = number, (queue_ns / MS, slr)
+            self._bins[at] = number
+            self._values[:, at] = (queue_ns / MS, slr)
 
     def series(self, unix_ns: int) -> Series:
         numbers = np.arange((last := unix_ns // BIN_NS) - _BINS + 1, last + 1)

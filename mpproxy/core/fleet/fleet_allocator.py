@@ -25,9 +25,13 @@ SENDER = np.dtype(
 #: A sender's hash, and how much of one whole share it wants here. Sorted by hash.
 MARK = np.dtype([("hash", "<u4"), ("wants", "u1")])
 
-_WHOLE, _LEAST_MARKED = 255, 4
-_GAP_S, _GAP_PER_SENDER_S, _LONGEST_GAP_S = 0.25, 4e-6, 2.0
-_GAIN, _LONGEST_STEP = 0.3, 1.4
+_WHOLE = 255
+_LEAST_MARKED = 4
+_GAP_S = 0.25
+_GAP_PER_SENDER_S = 4e-6
+_LONGEST_GAP_S = 2.0
+_GAIN = 0.3
+_LONGEST_STEP = 1.4
 _LEAST_SHARE = 1e-12
 
 
@@ -59,7 +63,8 @@ class FleetAllocator:
         self.peers: Sequence[Summary] = ()
         self.summary: Summary | None = None
         self.due_s = 0.0
-        self.keyed_hash, self._random = keyed_hash, np.random.default_rng(seed)
+        self.keyed_hash = keyed_hash
+        self._random = np.random.default_rng(seed)
         self._global_shares = np.zeros(table_size, np.float32)
         self._parts = np.zeros(table_size, np.float32)  # Of one share. Zero stands for all of it.
         self._known: list[Indices] = []
@@ -105,7 +110,9 @@ class FleetAllocator:
         self.summary = Summary(capacity, is_full, level, sites)
         for indices in self._known:
             self._global_shares[indices] = 0
-        self._known, self._typical, self._site_global_shares = [], {}, {}
+        self._known = []
+        self._typical = {}
+        self._site_global_shares = {}
         self._given = self._due = 0.0
         if self.peers and own:
             self._appraise(capacity, own, {site: each.senders for site, each in described.items()})
@@ -119,7 +126,8 @@ class FleetAllocator:
         return float(np.clip((even / level) ** _GAIN, 1 / _LONGEST_STEP, _LONGEST_STEP))
 
     def _describe(self, local: LocalSenders) -> SiteSummary:
-        claims, senders = local.claims, np.zeros(len(local.claims), SENDER)
+        claims = local.claims
+        senders = np.zeros(len(local.claims), SENDER)
         for name in ("key", "kind", "tier", "asn"):
             senders[name] = claims._column(name)
         for name in ("demand", "delivered", "loss"):
@@ -169,7 +177,8 @@ class FleetAllocator:
         capacity += sum(peer.capacity for peer in self.peers)
         parts = max_min(capacity, np.array(wanted, np.float32), np.ones(len(wanted), np.float32))
         for (site, local), part in zip(own.items(), parts, strict=False):
-            rows, allocator = np.concatenate(everyone[local.host]), local.allocator
+            rows = np.concatenate(everyone[local.host])
+            allocator = local.allocator
             demand, delivered, loss, scale = (
                 rows[name].copy() for name in ("demand", "delivered", "loss", "scale")
             )

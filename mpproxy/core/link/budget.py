@@ -23,7 +23,8 @@ _STEEPEST_FALL = 3
 
 class Budget:
     def __init__(self) -> None:
-        self._rate, self._booking = 0.0, 1.0
+        self._rate = 0.0
+        self._booking = 1.0
         self.is_crowded = False
 
     def next(

@@ -73,18 +73,21 @@ class CapacityEstimator:
 
     def tick(self, now_ns: int) -> None:
         if now_ns - self._congested_ns > _FORGET_NS:
-            self.limited, self._episode = False, None
+            self.limited = False
+            self._episode = None
 
     def resume(self, capacity: float, now_ns: int) -> None:
         """From an earlier run's estimate of a full link."""
         self.capacity = self._knee = self._knee_before = capacity
-        self.limited, self._congested_ns = True, now_ns
+        self.limited = True
+        self._congested_ns = now_ns
 
     def rescale(self, factor: float) -> None:
         """Other mboxes on this bottleneck are taking some of it over from us, or giving it up."""
         factor = max(factor, min(_LEAST / self.capacity, 1))
         if factor > _LEAP:  # So that the probing, which has begun, does not multiply it.
-            self._knee, self._pressed_ns = min(self._knee, self.capacity), 0
+            self._knee = min(self._knee, self.capacity)
+            self._pressed_ns = 0
             self.capacity = self._knee
         self.capacity *= factor
         self._knee *= factor
@@ -95,7 +98,9 @@ class CapacityEstimator:
         lately = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _PARDON_NS]
         self._knee = self._knee_before = max(self._knee, *lately, 0)
         self.capacity = max(self.capacity, self._knee * _curve(0))
-        self._suspect, self._episode, self._pardoned_ns = False, None, now_ns
+        self._suspect = False
+        self._episode = None
+        self._pardoned_ns = now_ns
 
     def observe(self, sample: Sample, now_ns: int) -> None:
         if sample.start_ns < self._pardoned_ns:
@@ -108,7 +113,8 @@ class CapacityEstimator:
             self._background_loss += (loss - self._background_loss) / 10
 
         if not lossy and queue_ns < _QUEUE_NS:
-            self._suspect, self._episode = False, None
+            self._suspect = False
+            self._episode = None
             self._raise(sample)
         elif self._suspect or (self.limited and sample.delivered_rate > 0.9 * self.capacity):
             self._cut(sample, queue_ns, lossy, now_ns)
@@ -163,11 +169,14 @@ class CapacityEstimator:
                 return
             episode.checked_ns, episode.checked_queue_ns = now_ns, queue_ns
         self.capacity = self._knee * min(1 - min(queue_ns / _DRAIN_NS, _DEEPEST_DIP), _curve(0))
-        self.limited, self._suspect = True, True
-        self._congested_ns, self._pressed_ns = now_ns, 0
+        self.limited = True
+        self._suspect = True
+        self._congested_ns = now_ns
+        self._pressed_ns = 0
 
     def _accept_delay(self, sample: Sample) -> None:
         """The delay did not drain, so it is a longer route or somebody else's queue."""
         self._background_queue_ns = sample.queue_ns
         self.capacity = self._knee = max(self._knee, self._knee_before)
-        self._suspect, self._episode = False, None
+        self._suspect = False
+        self._episode = None

@@ -74,7 +74,8 @@ class Meter:
         self._latest_ns = probe.sent_ns
         if self._start is None or self._start[1].run != reading.run:
             self._bases.clear()
-            self._start, self._least_queue_ns = (probe, reading), None
+            self._start = (probe, reading)
+            self._least_queue_ns = None
         # It includes the clocks' offset, and so does the base.
         delay_ns = reading.clock_ns - probe.sent_ns
         own_ns = int(probe.waits_ns * _DOUBT)
@@ -102,7 +103,8 @@ class Meter:
             queue_ns=self._least_queue_ns,
             weight=weight,
         )
-        self._start, self._least_queue_ns = (probe, reading), None
+        self._start = (probe, reading)
+        self._least_queue_ns = None
         return sample if sent_bytes >= _SAMPLE_BYTES else None
 
     def _base_ns(self, delay_ns: int, now_ns: int) -> int:

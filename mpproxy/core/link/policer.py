@@ -74,14 +74,16 @@ class Policer(ABC):
         self, site: int, traffic_class: int, bucket: int, size_bytes: int, now_ns: int
     ) -> Verdict:
         """A stranger is never sampled, so its losses count toward neither loss rate."""
-        unverified, charge = self.unverified[site], max(size_bytes, MIN_CHARGE_BYTES)
+        unverified = self.unverified[site]
+        charge = max(size_bytes, MIN_CHARGE_BYTES)
         if not unverified.has_room(traffic_class, bucket, charge):
             return Verdict.DROP_STRANGER
         if unverified.is_within_floor(traffic_class, bucket, charge, now_ns):
             verdict = Verdict.PRIVILEGED
         elif self._takes_unverified(now_ns):
             # A small packet costs the victim no less work than a full one.
-            verdict, charge = Verdict.BEST_EFFORT, max(size_bytes, FULL_PACKET_BYTES)
+            verdict = Verdict.BEST_EFFORT
+            charge = max(size_bytes, FULL_PACKET_BYTES)
             self.link_state.surcharge_bytes += charge - size_bytes
         else:
             unverified.note_drop(traffic_class, bucket, charge)
@@ -134,7 +136,8 @@ class Policer(ABC):
         return is_active if self.is_alone else is_active & self._is_ours[rows["site"]]
 
     def _close_periods(self, active: Snapshot, closing: Indices) -> None:
-        parameters, rows = self.parameters, active.whole(closing)
+        parameters = self.parameters
+        rows = active.whole(closing)
         received, issued = (
             rows[name].astype(np.float32) for name in ("received_packets", "issued")
         )

@@ -32,7 +32,8 @@ _MAX_BACKLOG_NS = 700 * MS  # Room for every bucket to be emptied at once.
 _PULSE = 5  # A backlog of a fifth of a bucket shows that a crowd is sending all at once.
 
 # Among very many senders each packet would be a sample, and each costs both ends some Python.
-_SAMPLE_GAP_NS, _SAMPLE_BURST_NS = 100_000, 200 * MS
+_SAMPLE_GAP_NS = 100_000
+_SAMPLE_BURST_NS = 200 * MS
 
 _DEMAND_MEMORY_NS = 40 * MS
 _DEMAND_MEMORY_PACKETS = 4  # At a share too small for the above to hold this many.
@@ -54,7 +55,8 @@ class TokenBucketPolicer(Policer):
             table, policies, parameters, LossTable(parameters, lively=True), link_state
         )
         self._random = random
-        self.estimator, self._budget = CapacityEstimator(), Budget()
+        self.estimator = CapacityEstimator()
+        self._budget = Budget()
         self.newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
         self.fleet_allocator: FleetAllocator | None = None
         self.hosts: Mapping[int, str] = {}  # By which the fleet knows the sites.
@@ -141,7 +143,8 @@ class TokenBucketPolicer(Policer):
         present = silent_ns <= self.parameters.period_ns
         demand, quiet = self._measure_demand(active, silent_ns, now_ns, gap_ns)
         shares = self._divide(active, present, demand, now_ns, gap_ns)
-        flags, before = active["flags"], active["share"]
+        flags = active["flags"]
+        before = active["share"]
         lossy = flags & LOSSY != 0
         _hold_back(shares, before, np.flatnonzero(lossy & quiet & (before > 0)))
         active["share"] = np.clip(shares, 1, 2**31, out=shares) * present
@@ -161,7 +164,8 @@ class TokenBucketPolicer(Policer):
         if ceiling != self.ceiling:
             stretch = self.ceiling / ceiling if self.ceiling and ceiling else 0
             self.link_state.busy_until_ns = now_ns + int(self._backlog_ns(now_ns) * stretch)
-        self.ceiling, self.link_state.ceiling = ceiling, int(ceiling or 0)
+        self.ceiling = ceiling
+        self.link_state.ceiling = int(ceiling or 0)
         self.link_state.ticked_ns = now_ns
         clean = self.loss_table.slr < self.parameters.loss_threshold
         self.link_state.best_effort_open = clean and not estimator.congested
@@ -218,9 +222,11 @@ class TokenBucketPolicer(Policer):
         )
         self.link_state.is_crowded = self._budget.is_crowded and self.estimator.limited
         parts = max_min(budget, wanted, worth)
-        shares, claims = np.zeros_like(demand), {}
+        shares = np.zeros_like(demand)
+        claims = {}
         for (site, own), part in zip(members.items(), parts, strict=True):
-            typical, taken = float(part), 0.0
+            typical = float(part)
+            taken = 0.0
             if unverified := self.unverified.get(site):
                 typical -= min(unverified.demand, unverified.floor * typical)
             if len(own):
@@ -232,7 +238,8 @@ class TokenBucketPolicer(Policer):
                     else self.policies[site].share_out(typical, claims[site])
                 )
                 shares[own if len(own) < len(shares) else slice(None)] = given
-                typical, taken = float(given.mean()), float(np.minimum(given, demands[site]).sum())
+                typical = float(given.mean())
+                taken = float(np.minimum(given, demands[site]).sum())
             self.newcomer_shares[site] = math.ceil(typical)
             if unverified:
                 unverified.allow(float(part), taken, self.estimator.limited, gap_ns)

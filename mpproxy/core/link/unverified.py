@@ -51,7 +51,9 @@ class UnverifiedSources:
         self.floor = floor  # Of the site's capacity.
         self.demand = self._taken = 0.0  # Bytes a second.
         self._own = own = allowance or UnverifiedAllowance()
-        self._buckets, self._rooms, self._depths = own.buckets, own.class_room, own.bucket_depths
+        self._buckets = own.buckets
+        self._rooms = own.class_room
+        self._depths = own.bucket_depths
         self._grid = np.frombuffer(self._buckets, np.int64).reshape(len(TrafficClass), BUCKETS)
         self._measured_bytes = own.offered_bytes
         if not own.floor_rate:
@@ -66,10 +68,8 @@ class UnverifiedSources:
         self, traffic_class: int, bucket: int, size_bytes: int, now_ns: int
     ) -> bool:
         """If so, it is charged. Half of the bucket is kept for the quiet, in a lane with room."""
-        own, depth_ns = (
-            self._own,
-            _FLOOR_NS if self._is_quiet(traffic_class, bucket, 4) else _FLOOR_NS // 2,
-        )
+        own = self._own
+        depth_ns = _FLOOR_NS if self._is_quiet(traffic_class, bucket, 4) else _FLOOR_NS // 2
         if own.paid_until_ns - now_ns > depth_ns:
             return False
         cost_ns = min(size_bytes * SECOND // own.floor_rate, _FLOOR_NS)

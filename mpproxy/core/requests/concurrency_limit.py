@@ -18,10 +18,12 @@ _SLACK_S = 0.008  # A queue this short keeps the workers busy, and nobody notice
 _LEAST, _MOST = 2, 1 << 20
 _EPOCH_S = 0.05
 _EPOCH_ANSWERS = 4
-_BLIND_S, _LONGEST_STEP_S = 0.3, 1.0
+_BLIND_S = 0.3
+_LONGEST_STEP_S = 1.0
 # Past these, steps that no answer supports are slow. An origin that has never answered may be
 # working off a flood from before we started.
-_BLIND_LIMIT, _FIRST_BLIND_LIMIT = 256, 32
+_BLIND_LIMIT = 256
+_FIRST_BLIND_LIMIT = 32
 _STUCK_STEP = 4
 _WAITING = 0.08  # Of the time in flight.
 _PASSED_OVER = 0.25  # So much more may be the tail of an origin that keeps up.
@@ -117,7 +119,9 @@ class ConcurrencyEstimator:
         return request_class.price_s
 
     def _learn(self, timing: Timing) -> None:
-        epoch, request_class, seconds = self._epoch, self._latency_model.of(timing), timing.seconds
+        epoch = self._epoch
+        request_class = self._latency_model.of(timing)
+        seconds = timing.seconds
         is_late = request_class.excess_s(seconds, self._slack_s) > 0
         if is_late and timing.ahead < _LEAST and not self.overloaded:
             request_class.accept(seconds)  # It cannot have waited.
@@ -148,7 +152,9 @@ class ConcurrencyEstimator:
         is_stuck = now - self._stuck_at < min(max(3 * _EPOCH_S, self.typical_s), _LONGEST_STEP_S)
         self.stalled = is_stuck and now - self._answered_at > _STALL_S
         self._overdue = self._watched = 0
-        gap_s, self._ticked_at, epoch = now - self._ticked_at, now, self._epoch
+        gap_s = now - self._ticked_at
+        self._ticked_at = now
+        epoch = self._epoch
         self._remember(now, is_held)
         if epoch.answers.total() >= _EPOCH_ANSWERS and now - epoch.first_answer >= _EPOCH_S:
             self._epoch = _Epoch(now)
@@ -174,7 +180,9 @@ class ConcurrencyEstimator:
         if is_held and (self._headroom.limit or self.overloaded) and not has_outgrown:
             self.overloaded, self._overloaded_at = True, now
         elif self.overloaded and (has_outgrown or now - self._overloaded_at > _MEMORY_S):
-            self.overloaded, self._dipping, self._pause_s = False, False, _FIRST_PAUSE_S
+            self.overloaded = False
+            self._dipping = False
+            self._pause_s = _FIRST_PAUSE_S
             self._headroom.lift()
 
     def _judge(self, epoch: _Epoch, now: float, is_held: bool) -> bool:
@@ -237,7 +245,9 @@ class ConcurrencyEstimator:
         if is_tested and seconds > 0.9 * trial.seconds:
             for request_class in epoch.answers:
                 request_class.accept()
-            self._limit, self._trial, self._cut_at = trial.limit, None, now
+            self._limit = trial.limit
+            self._trial = None
+            self._cut_at = now
             return
         if is_tested:
             self._trial = _Trial(self._limit, in_flight, seconds)
@@ -256,7 +266,8 @@ class ConcurrencyEstimator:
     def _cut(self, limit: float, now: float) -> None:
         self._limit = self._cut_to = max(min(limit, self._limit), _LEAST)
         self._cut_at = self._step_from = now
-        self._rises, self._dipping = 0, False
+        self._rises = 0
+        self._dipping = False
 
     def _dip(self, epoch: _Epoch, now: float) -> bool:
         """Now and then halves the load for an epoch, in case we never saw the origin idle."""
@@ -278,17 +289,20 @@ class ConcurrencyEstimator:
             self._followed_at = self._step_from = now
 
     def _raise(self, now: float, is_stuck: bool) -> None:
-        held_s, is_answering = now - self._step_from, self._answered_at > self._step_from
+        held_s = now - self._step_from
+        is_answering = self._answered_at > self._step_from
         if is_stuck:
             if held_s > _LONGEST_STEP_S and now - self._answered_at > _LONGEST_STEP_S:
-                self._limit, self._step_from = self._limit + _STUCK_STEP, now
+                self._limit = self._limit + _STUCK_STEP
+                self._step_from = now
         elif not self.overloaded:
             most = _BLIND_LIMIT if self.typical_s else _FIRST_BLIND_LIMIT
             quickest_s = _BLIND_S if is_answering or self._limit < most else _LONGEST_STEP_S
             if held_s > min(
                 max(quickest_s, 1.5 * self.typical_s, 1.5 * self._slowest_s), _LONGEST_STEP_S
             ):
-                self._limit, self._step_from = min(2 * self._limit, _MOST), now
+                self._limit = min(2 * self._limit, _MOST)
+                self._step_from = now
         elif (
             held_s > max(_EPOCH_S, 1.5 * self._slowest_s)
             and (self._headroom.limit or _MOST) + 2 > self._limit

@@ -74,9 +74,13 @@ class Headroom:
             self._seen = self._tardy = 0
 
     def lift(self) -> None:
-        self.limit, self._pause_s, self.slow_s = None, _FIRST_PAUSE_S, math.inf
+        self.limit = None
+        self._pause_s = _FIRST_PAUSE_S
+        self.slow_s = math.inf
 
     def _change(self, now: float, limit: int) -> None:
         is_lower = limit < (self.limit or math.inf)
         self._settled_at = now + self._heavy_s * is_lower
-        self.limit, self._seen, self._tardy = limit, 0, 0
+        self.limit = limit
+        self._seen = 0
+        self._tardy = 0

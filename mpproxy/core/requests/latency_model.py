@@ -16,7 +16,8 @@ _BLOCK = 5
 _YOUNG = 50
 _TRUSTED = 5
 _FAR_OUT = 3  # Times its price.
-_SETTLED, _SETTLED_S = 30, 2.5
+_SETTLED = 30
+_SETTLED_S = 2.5
 _NOISE_S = 0.005
 _MOST_PAGES = 1024
 
@@ -46,7 +47,8 @@ class RequestClass:
         self._prompts += is_prompt
         if is_prompt or (is_young and timing.overtaken >= max(timing.ahead / 3, 2)):
             if began > self._prompt_at:
-                self._prompt_at, self.prompt_with = began, timing.ahead + 1
+                self._prompt_at = began
+                self.prompt_with = timing.ahead + 1
             self._run.clear()
         is_suspect = self._is_suspect(timing, is_overloaded)
         if not is_suspect:

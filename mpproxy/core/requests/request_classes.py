@@ -6,7 +6,8 @@ _TARGET_BYTES = 96
 # Numbers and ids. Long ones count as alike, and short ones by their length.
 _VARIABLE = re.compile(rb"[0-9][\w%-]{3,}|[0-9]")
 _POPULAR = 3  # Requests between two calls of `age`.
-_MOST_COUNTED, _MOST_POPULAR = 2048, 512
+_MOST_COUNTED = 2048
+_MOST_POPULAR = 512
 _POPULAR_AGES = 20
 
 

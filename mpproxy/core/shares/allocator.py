@@ -45,21 +45,25 @@ class Allocator:
         return Claims(demand, delivered, loss, self._weights(rows, members), rows, members)
 
     def share_out(self, capacity: float, claims: Claims) -> Floats:
-        shares, demand = self.policy(capacity, claims), claims.demand
+        shares = self.policy(capacity, claims)
+        demand = claims.demand
         if not (
             reserved := {n: t.reserve * capacity for n, t in enumerate(self.tiers, 1) if t.reserve}
         ):
             return shares
         # A reservation is a floor. A tier that the policy leaves under it is served apart, and the
         # rest divide what it does not use. That may in turn leave another tier under its own.
-        tier, others, left = claims._column("tier"), np.ones(len(claims), bool), capacity
+        tier = claims._column("tier")
+        others = np.ones(len(claims), bool)
+        left = capacity
         while short := [
             number
             for number, amount in reserved.items()
             if (own := tier == number).any() and np.minimum(shares, demand)[own].sum() < amount
         ]:
             for number in short:
-                own, amount = tier == number, reserved.pop(number)
+                own = tier == number
+                amount = reserved.pop(number)
                 shares[own] = self.policy(amount, claims._only(own))
                 left -= float(np.minimum(shares, demand)[own].sum())
                 others &= ~own
@@ -84,7 +88,8 @@ class FallbackPolicy:
     """A policy of the victim's own. Whenever it fails, `per_sender` stands in."""
 
     def __init__(self, make: Callable[[], PolicyFn], complain: Callable[[], None]) -> None:
-        self._make, self._complain = make, complain
+        self._make = make
+        self._complain = complain
         self._policy: PolicyFn | None = None
 
     def __call__(self, capacity: float, claims: Claims) -> Floats:

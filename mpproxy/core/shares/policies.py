@@ -9,7 +9,8 @@ from mpproxy.core.senders.table import Floats, Indices
 from mpproxy.core.shares.claims import Claims
 
 _LEAST_WEIGHT = 0.05  # Of an equal share: enough for a sender to earn a better history.
-_FEW, _MOST_ROUNDS = 2000, 8
+_FEW = 2000
+_MOST_ROUNDS = 8
 
 PolicyFn = Callable[[float, Claims], Floats]
 
@@ -85,7 +86,8 @@ def per_as_per_sender(capacity: float, claims: Claims) -> Floats:
 
 
 def _earned(capacity: float, claims: Claims) -> Floats:
-    equal, loss = max(capacity / len(claims), 1e-12), claims.loss
+    equal = max(capacity / len(claims), 1e-12)
+    loss = claims.loss
     earned = np.maximum(claims.delivered * (1 - loss) / equal, _LEAST_WEIGHT)
     weight = np.where(claims.delivered > 0, earned, 1 - loss + _LEAST_WEIGHT * loss)
     # A sender with a weight of its own is measured against the ordinary ones. If its weight

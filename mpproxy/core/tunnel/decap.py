@@ -67,7 +67,8 @@ class TunnelDecap:
         #: The mboxes that have ever wanted replies to their own address to go through the tunnel.
         self.returning: set[bytes] = set()
         self._sealer = Sealer(keys)
-        self._protection, self._rotation = protection, rotation
+        self._protection = protection
+        self._rotation = rotation
         self._seen: tuple[set[Capability], set[Capability]] = set(), set()
         self.return_paths = [
             ReturnPath(number, self._sealer, keys.key_id, run)
@@ -75,7 +76,8 @@ class TunnelDecap:
         ]
         self.mboxes = dict(zip(protection.mboxes, self.return_paths, strict=True))
         # Which mbox each flow came by. Strangers' flows are apart, so a flood displaces only those.
-        self._flows, self._unverified_flows = FlowCache(), FlowCache()
+        self._flows = FlowCache()
+        self._unverified_flows = FlowCache()
         self._too_big = icmp.TooBig()
         self._no_key = Sealer(TunnelKeys(bytes(32)))
         self._next_notice_ns = dict.fromkeys(protection.mboxes, 0)
@@ -113,7 +115,8 @@ class TunnelDecap:
         is_distinct = _is_distinct(capability, inner)
         if is_distinct and not self._is_new(capability):
             return Refusal.REPEATED
-        return_path.outer, return_path.heard_ns = outer.reverse(), now_ns
+        return_path.outer = outer.reverse()
+        return_path.heard_ns = now_ns
         if flow is None:
             return_path.mtu = capability.row
         else:  # The link carried it, whatever becomes of it now.
@@ -132,7 +135,8 @@ class TunnelDecap:
     def _admit(
         self, return_path: ReturnPath, capability: Capability, outer: ip.Flow, flow: ip.Flow
     ) -> Refusal | None:
-        protection, flags = self._protection, capability.flags
+        protection = self._protection
+        flags = capability.flags
         if (flow.protocol, flow.destination_port) not in protection.services or (
             flow.destination != outer.destination and flow.destination not in protection.addresses
         ):

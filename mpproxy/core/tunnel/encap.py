@@ -73,7 +73,8 @@ class TunnelEncap:
 
     def judge(self, size_bytes: int, index: int, now_ns: int, flags: int = 0) -> Capability | None:
         """What to stamp a packet with that takes so much of the link, or None to drop it."""
-        policer, row = self.policer, self.policer.table.rows[index]
+        policer = self.policer
+        row = self.policer.table.rows[index]
         if (more := self._flags_for(policer.judge(row, size_bytes, now_ns), now_ns)) is None:
             return None
         if serial := policer.take_sample(row, size_bytes, now_ns):

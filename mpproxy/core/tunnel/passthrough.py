@@ -53,8 +53,10 @@ class PassthroughForwarder:
         self._outward = {(r.encap, r.origin, r.protocol, r.port): r for r in every}
         self._counts = next(iter(every)).encap.counts
         self._ours = {own for r in every for own in (r.front, r.origin, *r.encap.outer[:2])}
-        self._answered, self._open = FlowCache(), FlowCache()
-        self._hellos, self._too_big = HelloReassembler(), icmp.TooBig()
+        self._answered = FlowCache()
+        self._open = FlowCache()
+        self._hellos = HelloReassembler()
+        self._too_big = icmp.TooBig()
 
     def take(self, packet: bytes, now_ns: int) -> bool:
         """A packet from outside. False if it is for the mbox itself."""
@@ -125,7 +127,8 @@ class PassthroughForwarder:
 
     def read_hello(self, packet: bytes, first_sequence: int, now_ns: int) -> None:
         """For an engine that has followed the handshake itself."""
-        flow, segment = ip.parse_flow(packet, may_be_cut=True), tcp.parse(packet)
+        flow = ip.parse_flow(packet, may_be_cut=True)
+        segment = tcp.parse(packet)
         route = self._inward.get((flow.destination, flow.protocol, flow.destination_port))
         self._hellos.expect(flow, first_sequence)
         if route and segment:

@@ -29,10 +29,13 @@ class PmtuDiscovery:
         return now_ns - self._heard_ns > _SILENCE_NS
 
     def returned(self, size_bytes: int, now_ns: int) -> None:
-        self._heard_ns, self._answered = now_ns, True
+        self._heard_ns = now_ns
+        self._answered = True
         self._largest = max(self._largest, size_bytes)
         if size_bytes >= self._full:
-            self._full_heard_ns, self._misses, self.mtu = now_ns, 0, self._full
+            self._full_heard_ns = now_ns
+            self._misses = 0
+            self.mtu = self._full
 
     def keepalive_sizes(self, now_ns: int) -> list[int]:
         """The IP packet sizes to send now, every `KEEPALIVE_GAP_NS`. Zero is the smallest hello."""
@@ -49,5 +52,6 @@ class PmtuDiscovery:
             return [0, self._full, *smaller]
         if self._largest >= _COMMON_MTUS[-1]:
             self.mtu = self._largest
-        self._full_heard_ns, self._misses = now_ns, 0
+        self._full_heard_ns = now_ns
+        self._misses = 0
         return [0]

@@ -56,7 +56,8 @@ class AnnouncementReceiver:
         # After a silence, the CHM's clock may have been set back.
         if announcement.time_ns <= self._latest_ns and not self.is_silent(now_ns):
             return None
-        self._latest_ns, self._heard_ns = announcement.time_ns, now_ns
+        self._latest_ns = announcement.time_ns
+        self._heard_ns = now_ns
         return announcement
 
     def is_silent(self, now_ns: int) -> bool:

@@ -53,7 +53,9 @@ class PortRotation:
         self.thefts = 0
         #: Where the filters reach us, and so the mboxes too.
         self.own_address: bytes | None = None
-        self._keys, self._schedule, self._draw = keys, schedule, draw
+        self._keys = keys
+        self._schedule = schedule
+        self._draw = draw
         self._heard_ns: dict[bytes, int] = {}
         self._signs: dict[int, int] = {}
         self._counting_since_ns = self._next_theft_ns = self._announce_ns = 0
@@ -63,7 +65,8 @@ class PortRotation:
     def suspect(self, ports: PortPair | None, now_ns: int) -> None:
         """A packet had these ports, or ones that we cannot read, and no valid capability."""
         if now_ns - self._counting_since_ns > SECOND:
-            self._signs, self._counting_since_ns = {}, now_ns
+            self._signs = {}
+            self._counting_since_ns = now_ns
         number = self.open.get(ports) if ports else self.state.pairs.used
         if number is not None and number not in self._stolen:
             self._signs[number] = self._signs.get(number, 0) + 1

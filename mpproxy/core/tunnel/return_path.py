@@ -19,7 +19,9 @@ class ReturnPath:
         self.delivered_bytes = 0
         #: Whether the replies to its own connections go through the tunnel.
         self.returns_own = False
-        self._sealer, self._key_id, self._run = sealer, key_id, run
+        self._sealer = sealer
+        self._key_id = key_id
+        self._run = run
         self._capabilities: list[Capability] = []
         self._verified_sources: dict[bytes, VerifiedSource] = {}
         self._due_ns: int | None = None
@@ -53,7 +55,9 @@ class ReturnPath:
                 capabilities=tuple(self._capabilities),
                 verified_sources=tuple(self._verified_sources.values()),
             )
-            self._capabilities, self._verified_sources, self._due_ns = [], {}, None
+            self._capabilities = []
+            self._verified_sources = {}
+            self._due_ns = None
         ecn = ip.traffic_class(reply) & ip.ECN_BITS if reply else 0
         return ip.udp_packet(self.outer, message.encode(self._sealer), ecn, is_tunnel=True)
 

@@ -10,8 +10,11 @@ _MOST_SEGMENTS = 24
 _MOST_RECORDS = 16
 _MOST_EXTENSIONS = 48  # Browsers send about 20.
 _MOST_FLOWS = 1024  # A hello follows its handshake at once, so few are ever awaited.
-_HANDSHAKE, _CLIENT_HELLO = 22, 1
-_SERVER_NAME, _HOST_NAME, _ALPN = b"\0\0", b"\0", b"\0\x10"
+_HANDSHAKE = 22
+_CLIENT_HELLO = 1
+_SERVER_NAME = b"\0\0"
+_HOST_NAME = b"\0"
+_ALPN = b"\0\x10"
 
 
 class _NeedsMore(Exception):
@@ -20,7 +23,8 @@ class _NeedsMore(Exception):
 
 class _Reader:
     def __init__(self, data: bytes) -> None:
-        self._data, self.at = data, 0
+        self._data = data
+        self.at = 0
 
     def take(self, count: int) -> bytes:
         self.at += count

@@ -58,7 +58,8 @@ class TooBig:
         paid_until_ns = max(self._paid_until_ns, now_ns) + _NOTICE_GAP_NS
         if is_icmp(packet) or paid_until_ns - now_ns > _NOTICE_BURST * _NOTICE_GAP_NS:
             return None
-        self._paid_until_ns, version = paid_until_ns, packet[0] >> 4
+        self._paid_until_ns = paid_until_ns
+        version = packet[0] >> 4
         room = min(_LARGEST_BYTES[version], mtu) - ip.HEADER_BYTES[version] - _HEAD_BYTES
         body = _TOO_BIG[version] + mtu.to_bytes(6) + packet[:room]
         source, destination, _ = parts(packet)

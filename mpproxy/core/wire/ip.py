@@ -74,7 +74,8 @@ def udp_packet(
 ) -> bytes:
     """UDP's checksum is left out where IP allows: in IPv4, and in a tunnel (RFC 6935)."""
     source, destination, _, sport, dport = flow
-    length, total = UDP_HEADER_BYTES + len(payload), 0
+    length = UDP_HEADER_BYTES + len(payload)
+    total = 0
     head = header(source, destination, UDP, length, traffic_class)
     if len(source) == 16 and not is_tunnel:
         covered = _UDP.pack(sport, dport, length, 0) + payload

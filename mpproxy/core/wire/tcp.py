@@ -31,7 +31,8 @@ def parse(packet: bytes) -> Segment | None:
 def clamped(packet: bytes, segment: Segment, mtu: int) -> bytes:
     """A SYN that asks for no segment too large for this MTU."""
     start = ip.HEADER_BYTES[packet[0] >> 4]
-    most, result = mtu - start - HEADER_BYTES, bytearray(packet)
+    most = mtu - start - HEADER_BYTES
+    result = bytearray(packet)
     at, end = start + HEADER_BYTES, min(segment.data_at, len(packet))
     while at + 4 <= end and packet[at] != _END:
         if packet[at] == _NO_OPERATION:
