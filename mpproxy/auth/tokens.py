@@ -54,8 +54,8 @@ class Tokens:
 
     def __init__(self, secrets: Sequence[bytes]) -> None:
         self._keys = [derive(secret, "token") for secret in secrets]
-        self._spell = lru_cache(_REMEMBERED)(self._sign)
-        self._check = lru_cache(_REMEMBERED)(self._verify)
+        self._cached_sign = lru_cache(_REMEMBERED)(self._sign)
+        self._cached_verify = lru_cache(_REMEMBERED)(self._verify)
 
     def issue(
         self,
@@ -71,11 +71,13 @@ class Tokens:
         step_s = lifetime_s // _STEPS or 1
         if hops:
             step_s = min(step_s, _HOP_S)
-        return self._spell(site, sender, now_s - now_s % step_s + step_s + lifetime_s, hops, proof)
+        return self._cached_sign(
+            site, sender, now_s - now_s % step_s + step_s + lifetime_s, hops, proof
+        )
 
     def expiry_s(self, token: str, site: str, sender: Sender, proof: Proof = Proof.REDIRECT) -> int:
         """When this token expires; 0 if it was not issued to this sender, site and proof."""
-        return self._check(token, site, sender, proof) if len(token) == LENGTH else 0
+        return self._cached_verify(token, site, sender, proof) if len(token) == LENGTH else 0
 
     def _sign(self, site: str, sender: Sender, expiry_s: int, hops: int, proof: Proof) -> str:
         fields = _FIELDS.pack(VERSION << 4 | proof, expiry_s, hops)

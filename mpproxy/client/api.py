@@ -23,9 +23,9 @@ from mpproxy.net.connection_set import ConnectionSet
 class Response:
     """Iterate over it for its body, piece by piece. Each piece has been verified."""
 
-    def __init__(self, call: PooledRequest) -> None:
-        self._call = call
-        head = call.head
+    def __init__(self, pooled: PooledRequest) -> None:
+        self._request = pooled
+        head = pooled.head
         self.status = int(head.get(parts.STATUS))
         self.headers = CIMultiDict(
             (name.decode(), value.decode("utf-8", "surrogateescape"))
@@ -36,7 +36,7 @@ class Response:
         self.changed = set(map(parts.spell, head.changed))
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
-        async for piece in self._call.pieces():
+        async for piece in self._request.pieces():
             if piece.is_changed:
                 self.changed.add("body")
             if piece.data:
@@ -108,8 +108,8 @@ class Client:
         if length and body is None:
             raise ValueError("there is a Content-Length, and no body")
         pieces = None if body is None or length == 0 else _pieces(body, length)
-        async with self._pool.call(fields, self._port, pieces) as call:
-            yield Response(call)
+        async with self._pool.call(fields, self._port, pieces) as pooled:
+            yield Response(pooled)
 
 
 async def _slices(body: bytes) -> AsyncIterator[bytes]:

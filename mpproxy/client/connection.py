@@ -13,7 +13,7 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOu
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.mctls.framed import read_frame
 
-_PARTING_S = 1.0
+_CLOSE_S = 1.0
 
 
 class Refused(ContextError):
@@ -86,8 +86,8 @@ class SessionConnection(BufferedConnection):
     @property
     def is_clean(self) -> bool:
         is_sent = not self._upload or (self._upload.done() and not self.upload_error)
-        is_spoilt = self.buffer or self.at_eof or self._is_peer_gone or self._failure
-        return is_sent and not (is_spoilt or self.transport.is_closing())
+        is_unusable = self.buffer or self.at_eof or self._is_peer_gone or self._failure
+        return is_sent and not (is_unusable or self.transport.is_closing())
 
     async def sent(self) -> None:
         if self._upload:
@@ -109,6 +109,6 @@ class SessionConnection(BufferedConnection):
 
     async def hang_up(self) -> None:
         """Afterwards nothing of ours reads the request's body."""
-        self.close(_PARTING_S)
+        self.close(_CLOSE_S)
         if self._upload and self._upload.cancel():
             await asyncio.wait([self._upload])

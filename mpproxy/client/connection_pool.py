@@ -45,58 +45,62 @@ class ConnectionPool:
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
     ) -> AsyncIterator[PooledRequest]:
         """`port` is the one for Host, with its colon, or empty."""
-        line, head = await self._place(fields, port, body)
-        call = PooledRequest(line, head, is_done=head.kind is FrameKind.WHOLE)
+        connection, head = await self._send_request(fields, port, body)
+        call = PooledRequest(connection, head, is_done=head.kind is FrameKind.WHOLE)
         try:
             yield call
         finally:
             closes = head.kind is FrameKind.SWITCH or head.get(b"connection") == b"close"
-            if call.is_done and line.is_clean and not closes and len(self._idle) < _MOST_IDLE:
-                line.idle_since = line.loop.time()
-                line.has_begun = False
-                self._idle.append(line)
+            if call.is_done and connection.is_clean and not closes and len(self._idle) < _MOST_IDLE:
+                connection.idle_since = connection.loop.time()
+                connection.has_begun = False
+                self._idle.append(connection)
             else:
-                await line.hang_up()
+                await connection.hang_up()
 
-    async def _place(
+    async def _send_request(
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
     ) -> tuple[SessionConnection, Head]:
         is_safe = not body and dict(fields)[parts.METHOD] in _SAFE
-        kept = await self._reuse()
+        reused = await self._reuse()
         while True:
-            line = kept or await self._connector.dial(self._connections, self._silence_s)
-            kept = None
-            has_left = False
-            may_repeat = line.idle_since is not None  # Its token, or the line, may have lapsed.
+            connection = reused or await self._connector.dial(self._connections, self._silence_s)
+            reused = None
+            was_sent = False
+            # A reused connection may have been closed, or its token may have expired.
+            may_repeat = connection.idle_since is not None
             try:
                 head = Head(
-                    FrameKind.HEAD if body else FrameKind.WHOLE, self._named(line, fields, port)
+                    FrameKind.HEAD if body else FrameKind.WHOLE,
+                    self._with_own_fields(connection, fields, port),
                 )
-                visible, sealed = line.session.send_head(head)
-                line.put(visible)
+                visible, sealed = connection.session.send_head(head)
+                connection.put(visible)
                 if may_repeat and not is_safe:
                     # An mbox can lie about what it has delivered, but not deliver what it lacks.
-                    if await line.next_event(until_go=True):
+                    if await connection.next_event(until_go=True):
                         raise ContextError("malformed", "an answer came before its request")
                     may_repeat = False
-                line.put(sealed)
-                has_left = True
+                connection.put(sealed)
+                was_sent = True
                 if body:
-                    line.upload(body)
-                response = await line.next_event()
+                    connection.upload(body)
+                response = await connection.next_event()
                 assert isinstance(response, Head)
-                return line, response
+                return connection, response
             except BaseException as error:
-                await line.hang_up()
-                if line.upload_error:
-                    raise line.upload_error from None
+                await connection.hang_up()
+                if connection.upload_error:
+                    raise connection.upload_error from None
                 if isinstance(error, Refused):
-                    error.may_have_arrived = has_left and not is_safe
-                if not (may_repeat and _has_lapsed(error)):
+                    error.may_have_arrived = was_sent and not is_safe
+                if not (may_repeat and _is_retryable(error)):
                     raise
 
-    def _named(self, line: SessionConnection, fields: list[Field], port: bytes) -> list[Field]:
-        own = [(parts.HOST, line.host + port)]
+    def _with_own_fields(
+        self, connection: SessionConnection, fields: list[Field], port: bytes
+    ) -> list[Field]:
+        own = [(parts.HOST, connection.host + port)]
         if pseudonym := self._connector.pseudonym:
             own.append((parts.PSEUDONYM, pseudonym))
         replaced = {*_OURS, *dict(own)}
@@ -104,15 +108,15 @@ class ConnectionPool:
 
     async def _reuse(self) -> SessionConnection | None:
         while self._idle:
-            line = self._idle.pop()
-            is_fresh = line.loop.time() - (line.idle_since or 0) < _IDLE_S
-            if is_fresh and line.is_clean and self._connector.can_keep(line):
-                return line
-            await line.hang_up()
+            connection = self._idle.pop()
+            is_fresh = connection.loop.time() - (connection.idle_since or 0) < _IDLE_S
+            if is_fresh and connection.is_clean and self._connector.can_keep(connection):
+                return connection
+            await connection.hang_up()
         return None
 
 
-def _has_lapsed(error: BaseException) -> bool:
+def _is_retryable(error: BaseException) -> bool:
     if isinstance(error, Refused):
         return error.reason == "redirect"
     return isinstance(error, ContextError) and error.cause == "truncated"

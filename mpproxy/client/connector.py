@@ -54,8 +54,8 @@ class Connector:
     def pseudonym(self) -> bytes:
         return self._traded or self._given().encode()
 
-    def can_keep(self, line: SessionConnection) -> bool:
-        return not self._must_trade() and time.time() < line.session.policy.expiry_s
+    def can_keep(self, connection: SessionConnection) -> bool:
+        return not self._must_trade() and time.time() < connection.session.policy.expiry_s
 
     def _must_trade(self) -> bool:
         return bool(self._credential) and time.monotonic() >= self._renew_at
@@ -63,31 +63,34 @@ class Connector:
     async def dial(self, connections: ConnectionSet, silence_s: float) -> SessionConnection:
         try:
             async with asyncio.timeout(min(silence_s, _OPENING_S)):
-                _, line = await connections.loop.create_connection(
+                _, connection = await connections.loop.create_connection(
                     lambda: SessionConnection(connections, silence_s),
                     self._mbox.host,
                     self._mbox.port,
                 )
                 try:
-                    await self._get_in(line, await self._meet(line))
+                    policy, mbox_key = await self._authenticate_mbox(connection)
+                    await self._pass_gate(connection, policy, mbox_key)
                 except BaseException:
-                    await line.hang_up()
+                    await connection.hang_up()
                     raise
         except TimeoutError:
             raise ContextError("timed_out", f"on the way in at {self._mbox}") from None
         except OSError as error:
             raise ContextError("unreachable", f"{self._mbox}: {error.strerror or error}") from None
-        return line
+        return connection
 
-    async def _meet(self, line: SessionConnection) -> tuple[ContextPolicy, bytes]:
+    async def _authenticate_mbox(
+        self, connection: SessionConnection
+    ) -> tuple[ContextPolicy, bytes]:
         """So far the mbox has been told nothing but the site's name."""
         try:
-            tls = await line.start_tls(self._trust.to_mbox, self._site, float("inf"))
+            tls = await connection.start_tls(self._trust.to_mbox, self._site, float("inf"))
         except ConnectionFailed as failure:
             raise ContextError("not_offered", str(failure)) from None
         if tls.protocol != frames.ALPN_CLIENT:
             raise ContextError("not_offered")
-        if (frame := await line.next_frame()).kind is not FrameKind.POLICY:
+        if (frame := await connection.next_frame()).kind is not FrameKind.POLICY:
             raise ContextError("malformed", "no policy came")
         if not self._known or self._known[0] != frame.payload:
             policy = ContextPolicy.decode(frame.payload)
@@ -100,23 +103,27 @@ class Connector:
             raise ContextError("wrong_mbox_key", key.hex())
         return policy, key
 
-    async def _get_in(self, line: SessionConnection, met: tuple[ContextPolicy, bytes]) -> None:
+    async def _pass_gate(
+        self, connection: SessionConnection, policy: ContextPolicy, mbox_key: bytes
+    ) -> None:
         inner = TlsSession(self._trust.to_victim, self._site)
         session_id = secrets.token_bytes(frames.SESSION_ID_BYTES)
-        line.session = Session(inner, [met[0]], met[1], session_id, is_client=True)
-        hello = line.session.hello()
+        connection.session = Session(inner, [policy], mbox_key, session_id, is_client=True)
+        hello = connection.session.hello()
         host = self._host
         path = b"/"
         has_traded = False
         for _ in range(_MOST_REDIRECTS):
             if self._must_trade() and not has_traded:
-                has_traded = await self._trade(line)
-            line.put(AdmissionRequest(host, self.pseudonym, path, b"", session_id, hello).encode())
-            if (frame := await line.next_frame()).kind is not FrameKind.REPLY:
-                line.take_in(frame)
-                if not line.session.can_send:
+                has_traded = await self._trade(connection)
+            connection.put(
+                AdmissionRequest(host, self.pseudonym, path, b"", session_id, hello).encode()
+            )
+            if (frame := await connection.next_frame()).kind is not FrameKind.REPLY:
+                connection.take_in(frame)
+                if not connection.session.can_send:
                     raise ContextError("malformed", "the victim's handshake is not whole")
-                line.host = self._host = host
+                connection.host = self._host = host
                 return
             if not (answer := AdmissionResponse.read(frame.payload)).location:
                 raise Refused(answer.status, answer.reason)
@@ -125,19 +132,19 @@ class Connector:
             host, path = await self._follow(answer.location.decode("latin-1"))
         raise ContextError("no_proof")
 
-    async def _trade(self, line: SessionConnection) -> bool:
+    async def _trade(self, connection: SessionConnection) -> bool:
         admission = AdmissionRequest(
             self._site.encode(), path=STEPS + b"pseudonym", credential=self._credential
         )
-        line.put(admission.encode())
-        if (frame := await line.next_frame()).kind is not FrameKind.REPLY:
+        connection.put(admission.encode())
+        if (frame := await connection.next_frame()).kind is not FrameKind.REPLY:
             raise ContextError("malformed", "the mbox cannot read the credential")
         if (answer := AdmissionResponse.read(frame.payload)).status != 200:
             raise Refused(answer.status, answer.reason)
         try:
-            said = json.loads(answer.body)
-            traded = said["pseudonym"].encode()
-            left_s = said["expires"] - time.time()
+            document = json.loads(answer.body)
+            traded = document["pseudonym"].encode()
+            left_s = document["expires"] - time.time()
             if not _PSEUDONYM.fullmatch(traded):
                 raise ValueError
         except (

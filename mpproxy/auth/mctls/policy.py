@@ -110,8 +110,8 @@ class ContextPolicy:
             "site": self.site,
             "expires": self.expiry_s,
             "mboxes": [key.hex() for key in self.mboxes],
-            "request": _spelled(self.request),
-            "response": _spelled(self.response),
+            "request": _to_json(self.request),
+            "response": _to_json(self.response),
             "chain": [base64.b64encode(c.public_bytes(Encoding.DER)).decode() for c in self.chain],
             "signature": base64.b64encode(self.signature).decode(),
         }
@@ -131,8 +131,8 @@ class ContextPolicy:
                 site,
                 expiry_s,
                 tuple(map(bytes.fromhex, document["mboxes"])),
-                _unspelled(document["request"]),
-                _unspelled(document["response"]),
+                _from_json(document["request"]),
+                _from_json(document["response"]),
                 chain=tuple(
                     x509.load_der_x509_certificate(base64.b64decode(each))
                     for each in document["chain"]
@@ -145,11 +145,11 @@ class ContextPolicy:
             raise ContextError("policy_altered", "its chain cannot be read") from None
 
 
-def _spelled(contexts: Contexts) -> dict[str, str]:
+def _to_json(contexts: Contexts) -> dict[str, str]:
     return {name.decode(): context.name.lower() for name, context in contexts.items()}
 
 
-def _unspelled(contexts: Any) -> Contexts:
+def _from_json(contexts: Any) -> Contexts:
     return {name.encode(): Context[text.upper()] for name, text in contexts.items()}
 
 

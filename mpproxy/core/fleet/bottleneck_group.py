@@ -38,7 +38,7 @@ class BottleneckGroup:
         self._trace = trace
         self.shared_with: list[str] = []
         self.scores: dict[str, float] = {}
-        self._alike: set[str] = set()
+        self._correlated: set[str] = set()
         self._seen_s: dict[str, float] = {}
         self._heard: PeerReports | None = None
 
@@ -47,7 +47,7 @@ class BottleneckGroup:
             return None
         series = self._trace.series(unix_ns) if self._trace else None
         return BottleneckReport(
-            self.topics, self.fleet_allocator.summary, series, sorted(self._alike)
+            self.topics, self.fleet_allocator.summary, series, sorted(self._correlated)
         )
 
     def hear(self, heard: PeerReports, now_ns: int, unix_ns: int) -> None:
@@ -57,47 +57,49 @@ class BottleneckGroup:
         elif heard is not self._heard:
             self._heard = heard
             topics = set(self.topics)
-            notes = {
-                name: note
+            reports = {
+                name: report
                 for name, own in heard.notes.items()
-                for note in own
-                if topics.intersection(note.topics)
+                for report in own
+                if topics.intersection(report.topics)
             }
             if self._trace:
-                self._compare(notes, self._trace.series(unix_ns), heard.at_s)
-                notes = {name: notes[name] for name in self._group(heard.name, notes)}
+                self._compare(reports, self._trace.series(unix_ns), heard.at_s)
+                reports = {name: reports[name] for name in self._group(heard.name, reports)}
             for name, summary in zip(self.shared_with, self.fleet_allocator.peers, strict=True):
                 if name not in heard.notes:
                     self.fleet_allocator.inherit(summary)
-            self.shared_with = sorted(notes)
-            self.fleet_allocator.peers = [notes[name].summary for name in self.shared_with]
+            self.shared_with = sorted(reports)
+            self.fleet_allocator.peers = [reports[name].summary for name in self.shared_with]
 
-    def _compare(self, notes: Mapping[str, BottleneckReport], ours: Series, now_s: float) -> None:
+    def _compare(self, reports: Mapping[str, BottleneckReport], ours: Series, now_s: float) -> None:
         """While the link is calm nothing can be told, and the last finding stands."""
-        for name, note in notes.items():
+        for name, report in reports.items():
             self._seen_s[name] = now_s
-            if note.series and (found := correlation(ours, note.series)) is not None:
+            if report.series and (found := correlation(ours, report.series)) is not None:
                 before = self.scores.get(name, 0)
                 memory = (
-                    _FALLING_MEMORY if found < before and name in self._alike else _RISING_MEMORY
+                    _FALLING_MEMORY
+                    if found < before and name in self._correlated
+                    else _RISING_MEMORY
                 )
                 score = self.scores[name] = memory * before + (1 - memory) * found
                 if score >= _JOIN:
-                    self._alike.add(name)
+                    self._correlated.add(name)
                 elif score < _LEAVE:
-                    self._alike.discard(name)
+                    self._correlated.discard(name)
         for name in [name for name, seen_s in self._seen_s.items() if now_s - seen_s > _FORGET_S]:
             del self._seen_s[name]
             self.scores.pop(name, None)
-            self._alike.discard(name)
+            self._correlated.discard(name)
 
-    def _group(self, own_name: str, notes: Mapping[str, BottleneckReport]) -> set[str]:
+    def _group(self, own_name: str, reports: Mapping[str, BottleneckReport]) -> set[str]:
         """Everyone that a chain of findings leads to, so that all of them see one group."""
-        group = {own_name, *self._alike}
+        group = {own_name, *self._correlated}
         size = 0
         while len(group) > size:
             size = len(group)
-            for name, note in notes.items():
-                if name in group or group.intersection(note.alike):
-                    group.update((name, *note.alike))
-        return group & notes.keys()
+            for name, report in reports.items():
+                if name in group or group.intersection(report.alike):
+                    group.update((name, *report.alike))
+        return group & reports.keys()

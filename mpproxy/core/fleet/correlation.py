@@ -17,7 +17,9 @@ _BINS = SLR_STEP * SLR_POINTS
 _LEAST_BINS = 40
 _TRUSTED_BINS = 100
 _LEAST_SPREAD_MS = 0.7
-_HIGHEST_WAVE_MS = 5.0  # So that one deep queue, as an attack begins everywhere, cannot decide it.
+_LARGEST_RESIDUAL_MS = (
+    5.0  # So that one deep queue, as an attack begins everywhere, cannot decide it.
+)
 _TREND_BINS = 13
 _LEAST_SLR_CHANGES = 15
 
@@ -69,12 +71,14 @@ def delay_correlation(one: Floats, other: Floats) -> float | None:
     """Of the waves about each one's trend. It is marked down while the series are short."""
     if len(one) < _LEAST_BINS:
         return None
-    waves = []
+    residuals = []
     for delays in (one, other):
         window = np.ones(_TREND_BINS)
         known = np.maximum(np.convolve(~np.isnan(delays), window, "same"), 1)
-        waves.append(delays - np.convolve(np.nan_to_num(delays), window, "same") / known)
-    one, other = (np.clip(w, -_HIGHEST_WAVE_MS, _HIGHEST_WAVE_MS) for w in _common(*waves))
+        residuals.append(delays - np.convolve(np.nan_to_num(delays), window, "same") / known)
+    one, other = (
+        np.clip(r, -_LARGEST_RESIDUAL_MS, _LARGEST_RESIDUAL_MS) for r in _common(*residuals)
+    )
     if len(one) < _LEAST_BINS or max(one.std(), other.std()) < _LEAST_SPREAD_MS:
         return None
     return _pearson(one, other) * math.sqrt(min(len(one) / _TRUSTED_BINS, 1))

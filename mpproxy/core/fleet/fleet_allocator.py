@@ -82,9 +82,8 @@ class FleetAllocator:
         return global_share
 
     def site_global_shares(self, sites: Sequence[int]) -> Floats:
-        least = (
-            max(self._site_global_shares.values()) / 20 or 1
-        )  # For one that was idle a moment ago.
+        # A site that was idle at the last exchange gets a twentieth of the largest weight.
+        least = max(self._site_global_shares.values()) / 20 or 1
         return np.array([self._site_global_shares.get(site) or least for site in sites], np.float32)
 
     def divide(self, site: int, capacity: float, indices: Indices, demand: Floats) -> Floats:
@@ -115,14 +114,16 @@ class FleetAllocator:
         self._site_global_shares = {}
         self._given = self._due = 0.0
         if self.peers and own:
-            self._appraise(capacity, own, {site: each.senders for site, each in described.items()})
-        levelled = [each for each in (self.summary, *self.peers) if each.level and each.is_full]
+            self._compute_global_shares(
+                capacity, own, {site: each.senders for site, each in described.items()}
+            )
+        full = [each for each in (self.summary, *self.peers) if each.level and each.is_full]
         freed, self._freed = self._freed, 0
         if freed:
             return 1 + freed / (capacity + sum(peer.capacity for peer in self.peers))
         if not (level and is_full):
             return 1
-        even = sum(e.capacity for e in levelled) / sum(e.capacity / e.level for e in levelled)
+        even = sum(e.capacity for e in full) / sum(e.capacity / e.level for e in full)
         return float(np.clip((even / level) ** _GAIN, 1 / _LONGEST_STEP, _LONGEST_STEP))
 
     def _describe(self, local: LocalSenders) -> SiteSummary:
@@ -166,7 +167,7 @@ class FleetAllocator:
             chosen[name] *= len(senders) / most
         return chosen
 
-    def _appraise(
+    def _compute_global_shares(
         self, capacity: float, own: Mapping[int, LocalSenders], senders: dict[int, Rows]
     ) -> None:
         everyone: dict[str, list[Rows]] = {own[site].host: [rows] for site, rows in senders.items()}

@@ -13,19 +13,19 @@ from mpproxy.core.base.units import MBIT, MS, SECOND
 from mpproxy.core.link.meter import Sample
 
 _FIRST_GUESS = 10.0 * MBIT  # Binds nobody: best effort is open until the link is seen full.
-_LEAST = 0.25 * MBIT
+_LEAST_CAPACITY = 0.25 * MBIT
 _HEADROOM = 1.25  # The estimate never rises further than this over what was delivered.
-_PRESSED = 0.8  # Used this fully, the estimate may be what holds the senders back.
+_BUSY_FRACTION = 0.8  # Used this fully, the estimate may be what holds the senders back.
 _FORGET_NS = 10 * SECOND
 _KNEE_SAMPLES = 4
-_RETRIAL_STEP = 1.07
-_LEAP = 1.5
-_PARDON_NS = 3 * SECOND
+_RECOVERY_STEP = 1.07
+_LARGE_RESCALE = 1.5
+_UNDO_NS = 3 * SECOND
 
 _QUEUE_NS = 8 * MS
 _DRAIN_NS = 500 * MS
 _DEEPEST_DIP = 0.25
-_PATIENCE_NS = 1500 * MS
+_DRAIN_CHECK_NS = 1500 * MS
 
 _LOSS = 0.01
 _LOST_BYTES = 3000  # Two packets may only have changed places with a probe.
@@ -61,11 +61,11 @@ class CapacityEstimator:
         self._episode: _Episode | None = None
         self._suspect = False
         self._congested_ns = 0
-        self._pressed_ns = 0
+        self._busy_ns = 0
         self._background_loss = 0.0
         self._background_queue_ns = 0
         self._earlier_knees: deque[tuple[int, float]] = deque(maxlen=64)  # Each, and when it ended.
-        self._pardoned_ns = 0
+        self._undone_ns = 0
 
     @property
     def congested(self) -> bool:
@@ -84,10 +84,10 @@ class CapacityEstimator:
 
     def rescale(self, factor: float) -> None:
         """Other mboxes on this bottleneck are taking some of it over from us, or giving it up."""
-        factor = max(factor, min(_LEAST / self.capacity, 1))
-        if factor > _LEAP:  # So that the probing, which has begun, does not multiply it.
+        factor = max(factor, min(_LEAST_CAPACITY / self.capacity, 1))
+        if factor > _LARGE_RESCALE:  # So that the probing, which has begun, does not multiply it.
             self._knee = min(self._knee, self.capacity)
-            self._pressed_ns = 0
+            self._busy_ns = 0
             self.capacity = self._knee
         self.capacity *= factor
         self._knee *= factor
@@ -95,15 +95,15 @@ class CapacityEstimator:
 
     def undo_recent_cuts(self, now_ns: int) -> None:
         """A flood from around the mbox may just have been shut out. It was no smaller link."""
-        lately = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _PARDON_NS]
-        self._knee = self._knee_before = max(self._knee, *lately, 0)
+        recent = [knee for ended_ns, knee in self._earlier_knees if now_ns - ended_ns < _UNDO_NS]
+        self._knee = self._knee_before = max(self._knee, *recent, 0)
         self.capacity = max(self.capacity, self._knee * _curve(0))
         self._suspect = False
         self._episode = None
-        self._pardoned_ns = now_ns
+        self._undone_ns = now_ns
 
     def observe(self, sample: Sample, now_ns: int) -> None:
-        if sample.start_ns < self._pardoned_ns:
+        if sample.start_ns < self._undone_ns:
             return
         self._background_queue_ns = min(self._background_queue_ns, sample.queue_ns)
         queue_ns = sample.queue_ns - self._background_queue_ns
@@ -133,12 +133,12 @@ class CapacityEstimator:
         if not self.limited:
             self.capacity = most
             return
-        probing = self._knee * _curve(self._pressed_ns / SECOND)
-        if sample.delivered_rate > _PRESSED * self.capacity:
-            self._pressed_ns += sample.end_ns - sample.start_ns
+        probing = self._knee * _curve(self._busy_ns / SECOND)
+        if sample.delivered_rate > _BUSY_FRACTION * self.capacity:
+            self._busy_ns += sample.end_ns - sample.start_ns
             # A stall on the path looks like a smaller link. The last knee but one gets a retrial.
             probing = max(
-                probing, min(self.capacity * _RETRIAL_STEP, self._knee_before * _curve(0))
+                probing, min(self.capacity * _RECOVERY_STEP, self._knee_before * _curve(0))
             )
         self.capacity = max(self.capacity, min(probing, max(most, self._knee)))
 
@@ -148,7 +148,7 @@ class CapacityEstimator:
             self._knee_before = self._knee if self.limited else self.capacity / _HEADROOM
             self._earlier_knees.append((now_ns, self._knee_before))
         episode.samples.append(sample)
-        rate = max(episode.delivered_rate(), _LEAST)
+        rate = max(episode.delivered_rate(), _LEAST_CAPACITY)
         # A victim may run out of packets a second before bytes. Strangers' small ones must not make
         # its link look slow. Congestion shuts them out, so later samples are without them.
         rate = max(
@@ -163,7 +163,7 @@ class CapacityEstimator:
         else:
             # Deliveries that only follow our own dip say nothing against the knee.
             self._knee = max(self._knee, rate)
-        if now_ns - episode.checked_ns > _PATIENCE_NS:
+        if now_ns - episode.checked_ns > _DRAIN_CHECK_NS:
             if queue_ns > 0.75 * episode.checked_queue_ns:
                 self._accept_delay(sample)
                 return
@@ -172,7 +172,7 @@ class CapacityEstimator:
         self.limited = True
         self._suspect = True
         self._congested_ns = now_ns
-        self._pressed_ns = 0
+        self._busy_ns = 0
 
     def _accept_delay(self, sample: Sample) -> None:
         """The delay did not drain, so it is a longer route or somebody else's queue."""

@@ -10,7 +10,7 @@ _SAMPLE_NS = 100 * MS
 _SAMPLE_BYTES = 24_000  # Sixteen full packets. With fewer, one packet is too large an error.
 _LONGEST_SAMPLE_NS = SECOND
 # A wait in our own queue is foretold, and the ceiling may move by this much before it is over.
-_DOUBT = 1.04
+_OWN_WAIT_MARGIN = 1.04
 _BASE_SLOT_NS = 5 * SECOND
 _BASE_SLOTS = 6  # In half a minute, clocks 100 ppm apart drift by 3 ms.
 
@@ -78,7 +78,7 @@ class Meter:
             self._least_queue_ns = None
         # It includes the clocks' offset, and so does the base.
         delay_ns = reading.clock_ns - probe.sent_ns
-        own_ns = int(probe.waits_ns * _DOUBT)
+        own_ns = int(probe.waits_ns * _OWN_WAIT_MARGIN)
         queue_ns = max(delay_ns - own_ns - self._base_ns(delay_ns, probe.sent_ns), 0)
         self.queue_ns = queue_ns
         if self._least_queue_ns is None or queue_ns < self._least_queue_ns:

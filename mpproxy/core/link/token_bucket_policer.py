@@ -207,7 +207,7 @@ class TokenBucketPolicer(Policer):
         fleet_allocator = (
             self.fleet_allocator if self.fleet_allocator and self.fleet_allocator.is_on else None
         )
-        worth = (
+        site_weights = (
             fleet_allocator.site_global_shares(list(members))
             if fleet_allocator
             else np.ones_like(wanted)
@@ -221,7 +221,7 @@ class TokenBucketPolicer(Policer):
             is_wanted=bool(np.isinf(wanted).any()),
         )
         self.link_state.is_crowded = self._budget.is_crowded and self.estimator.limited
-        parts = max_min(budget, wanted, worth)
+        parts = max_min(budget, wanted, site_weights)
         shares = np.zeros_like(demand)
         claims = {}
         for (site, own), part in zip(members.items(), parts, strict=True):

@@ -54,7 +54,9 @@ class UnverifiedSources:
         self._buckets = own.buckets
         self._rooms = own.class_room
         self._depths = own.bucket_depths
-        self._grid = np.frombuffer(self._buckets, np.int64).reshape(len(TrafficClass), BUCKETS)
+        self._buckets_by_class = np.frombuffer(self._buckets, np.int64).reshape(
+            len(TrafficClass), BUCKETS
+        )
         self._measured_bytes = own.offered_bytes
         if not own.floor_rate:
             self.allow(0, 0, False, 0)
@@ -104,16 +106,20 @@ class UnverifiedSources:
         # A flood that leapt into each of their pauses would make the pauses longer.
         self._taken = max(taken, self._taken * math.exp(-gap_ns / _TAKEN_MEMORY_NS))
         if not is_limited:
-            self._grid.fill(0)
+            self._buckets_by_class.fill(0)
             self._rooms[:] = self._depths[:] = [_NO_LIMIT] * len(TrafficClass)
             return
         rate = max(capacity - self._taken, self._own.floor_rate) * _FIXED_POINT
         depth = self._own.class_depth = int(
             max(rate * _CLASS_DEPTH_NS / SECOND, _LEAST_CLASS_BYTES * _FIXED_POINT)
         )
-        held = self._grid.astype(np.float32)  # A copy, since the kernel may be adding to it.
+        held = self._buckets_by_class.astype(
+            np.float32
+        )  # A copy, since the kernel may be adding to it.
         parts = _evenly(rate * gap_ns / SECOND, held.sum(axis=1))
-        for traffic_class, (buckets, part) in enumerate(zip(self._grid, parts, strict=True)):
+        for traffic_class, (buckets, part) in enumerate(
+            zip(self._buckets_by_class, parts, strict=True)
+        ):
             if len(used := np.flatnonzero(held[traffic_class])):
                 drained = _evenly(part, held[traffic_class, used]).astype(np.int64)
                 buckets[used] = np.maximum(buckets[used] - drained, 0)

@@ -34,7 +34,7 @@ _DIP_GAP_S = 30.0
 _MEMORY_S = 10.0  # How long an overload is remembered.
 _STALL_S = 2.0
 _RELAX_S = 60.0
-_YOUTH_S = 15.0
+_STARTUP_S = 15.0
 
 
 @dataclass(slots=True)
@@ -133,7 +133,7 @@ class ConcurrencyEstimator:
             timing, (self._latency_model.get(timing) or request_class).price_s, self._slack_s
         )
         if not self.typical_s:  # The first answer.
-            self._young_until = timing.began + _YOUTH_S if seconds > _LONGEST_STEP_S else 0
+            self._young_until = timing.began + _STARTUP_S if seconds > _LONGEST_STEP_S else 0
         self.typical_s += (seconds - self.typical_s) / 8 if self.typical_s else seconds
         self._answered_at = max(self._answered_at, timing.began + seconds)
         if timing.began >= self._cut_at:

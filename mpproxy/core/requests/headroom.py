@@ -11,7 +11,7 @@ from mpproxy.core.requests.admission_state import Timing
 from mpproxy.core.requests.latency_model import LatencyModel
 
 _SLOWER = 4  # How much slower the heavy senders' pages must be.
-_TARDY_S = 0.02
+_LATE_S = 0.02
 _JUDGED_ON = 12
 _TRIAL_S = 2.0
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 10.0, 60.0
@@ -27,7 +27,7 @@ class Headroom:
         self._overtaken: deque[int] = deque([0], maxlen=32)
         self._settled_at = self._raise_at = 0.0
         self._pause_s = _FIRST_PAUSE_S
-        self._seen = self._tardy = self._lowered_to = self._shown = self._before = 0
+        self._seen = self._late = self._lowered_to = self._shown = self._before = 0
 
     def observe(self, timing: Timing, price_s: float, slack_s: float) -> None:
         self._costs_s.append(price_s or timing.seconds)
@@ -40,15 +40,15 @@ class Headroom:
             self._seen += 1
             is_late = (
                 request_class.is_steady
-                and 2 * request_class.price_s < timing.seconds - slack_s - _TARDY_S
+                and 2 * request_class.price_s < timing.seconds - slack_s - _LATE_S
             )
-            self._tardy += is_late and timing.ahead > self._shown
+            self._late += is_late and timing.ahead > self._shown
 
     def tick(self, now: float, *, has_queued: bool) -> None:
         # Not the very most: a request on a new connection can be overtaken on its way.
         self._shown = sorted(self._overtaken)[-1 - len(self._overtaken) // 12]
         costs_s = sorted(self._costs_s)
-        quick_s = costs_s[len(costs_s) // 16] + _TARDY_S / _SLOWER
+        quick_s = costs_s[len(costs_s) // 16] + _LATE_S / _SLOWER
         self._heavy_s = sum(cost_s**2 for cost_s in costs_s) / (sum(costs_s) or 1)
         is_mixed = self._heavy_s > _SLOWER * quick_s
         self.slow_s = math.sqrt(self._heavy_s * quick_s) if is_mixed else math.inf
@@ -57,7 +57,7 @@ class Headroom:
         is_judged = has_worked or now > self._settled_at + _TRIAL_S
         if not is_mixed:
             self.limit = None
-        elif has_queued and self._tardy >= (1 if is_trying else max(2, self._seen / 12)):
+        elif has_queued and self._late >= (1 if is_trying else max(2, self._seen / 12)):
             self._lowered_to = max(self._shown, self._before if is_trying else 1)
             self._change(now, self._lowered_to)
             if is_trying:  # Until a trial has failed, the count of workers may be short.
@@ -71,7 +71,7 @@ class Headroom:
             if self.limit > 2 * self._lowered_to + 2:
                 self.lift()
         elif self._seen > 3 * _JUDGED_ON:
-            self._seen = self._tardy = 0
+            self._seen = self._late = 0
 
     def lift(self) -> None:
         self.limit = None
@@ -83,4 +83,4 @@ class Headroom:
         self._settled_at = now + self._heavy_s * is_lower
         self.limit = limit
         self._seen = 0
-        self._tardy = 0
+        self._late = 0

@@ -15,11 +15,11 @@ _LONGEST_RUN = 8
 _BLOCK = 5
 _YOUNG = 50
 _TRUSTED = 5
-_FAR_OUT = 3  # Times its price.
+_OUTLIER_FACTOR = 3  # Times its price.
 _SETTLED = 30
 _SETTLED_S = 2.5
 _NOISE_S = 0.005
-_MOST_PAGES = 1024
+_MOST_CLASSES = 1024
 
 
 class RequestClass:
@@ -30,7 +30,7 @@ class RequestClass:
         self.fell = False  # It has just done much better, so what we took for usual was a queue.
         self._spread_s = 0.0  # How much longer it takes on average, with no queue.
         self._answers = self._prompts = 0
-        self._prompt_at = self._latest = self._born_at = self._usual_ahead = 0.0
+        self._prompt_at = self._latest = self._first_began = self._usual_ahead = 0.0
         self.prompt_with = 0  # Requests in flight, when it was last prompt.
         self._run: deque[float] = deque(maxlen=_LONGEST_RUN)
         self._block: list[float] = []
@@ -40,7 +40,7 @@ class RequestClass:
         waited_s = 0.0
         began, seconds = timing.began, timing.seconds
         self._answers += 1
-        self._born_at = self._born_at or began
+        self._first_began = self._first_began or began
         # The first answers are the quickest, so at first one that overtakes many counts as prompt.
         is_young = self._answers < _YOUNG and not self.is_steady
         is_prompt = seconds <= self.usual_s * _MARGIN + slack_s
@@ -54,7 +54,7 @@ class RequestClass:
         if not is_suspect:
             self._usual_ahead += (timing.ahead - self._usual_ahead) / min(self._answers, 500)
         if is_suspect and began < self._prompt_at and not is_prompt:
-            waited_s = max(seconds - _FAR_OUT * self.price_s - slack_s, 0)
+            waited_s = max(seconds - _OUTLIER_FACTOR * self.price_s - slack_s, 0)
         elif began <= self._prompt_at:
             self._spread_s += (max(seconds - self.usual_s, 0) - self._spread_s) / 16
         else:
@@ -87,15 +87,16 @@ class RequestClass:
         if timing.began > self._prompt_at:
             return self.excess_s(timing.seconds, slack_s) > 0
         return (
-            self._is_suspect(timing, False) and timing.seconds > _FAR_OUT * self.price_s + slack_s
+            self._is_suspect(timing, False)
+            and timing.seconds > _OUTLIER_FACTOR * self.price_s + slack_s
         )
 
     def _is_suspect(self, timing: Timing, is_overloaded: bool) -> bool:
         """Not every origin serves in order. A page that has long been steady, and turns uneven
         just as the origin has far more in flight, is more likely waiting than changed."""
-        is_settled = self._prompts >= _SETTLED and self._latest - self._born_at > _SETTLED_S
-        is_crowded = timing.ahead >= max(FIRST_LIMIT, 2 * self._usual_ahead)
-        return self.price_s > 0 and (is_overloaded or (is_settled and is_crowded))
+        is_settled = self._prompts >= _SETTLED and self._latest - self._first_began > _SETTLED_S
+        is_busy = timing.ahead >= max(FIRST_LIMIT, 2 * self._usual_ahead)
+        return self.price_s > 0 and (is_overloaded or (is_settled and is_busy))
 
     def wait_s(self, slack_s: float) -> float:
         """How long the queue is that even its luckiest requests have lately stood in."""
@@ -116,18 +117,18 @@ class LatencyModel:
     """The kinds of request that were seen last."""
 
     def __init__(self) -> None:
-        self._latency_model: dict[int, RequestClass] = {}
+        self._classes: dict[int, RequestClass] = {}
         self._unfamiliar: RequestClass | None = None
 
     def get(self, timing: Timing) -> RequestClass | None:
-        return self._latency_model.get(timing.class_id)
+        return self._classes.get(timing.class_id)
 
     def of(self, timing: Timing) -> RequestClass:
         """Those seen for the first time count as one, or random paths would teach nothing."""
-        request_class = self._latency_model.pop(timing.class_id, None)
-        self._latency_model[timing.class_id] = request_class or RequestClass(timing.seconds)
-        if len(self._latency_model) > _MOST_PAGES:
-            del self._latency_model[next(iter(self._latency_model))]
+        request_class = self._classes.pop(timing.class_id, None)
+        self._classes[timing.class_id] = request_class or RequestClass(timing.seconds)
+        if len(self._classes) > _MOST_CLASSES:
+            del self._classes[next(iter(self._classes))]
         if not request_class:
             request_class = self._unfamiliar = self._unfamiliar or RequestClass(timing.seconds)
         return request_class

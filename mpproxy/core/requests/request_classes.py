@@ -20,8 +20,8 @@ class RequestClassifier:
         self._ages = 0
 
     def of(self, method: str, target: bytes) -> int:
-        if kind := self._popular.get(key := (method, target[:_TARGET_BYTES])):
-            return kind
+        if class_id := self._popular.get(key := (method, target[:_TARGET_BYTES])):
+            return class_id
         if count := self._counts.get(key):
             self._counts[key] = count + 1
             if count + 1 >= _POPULAR and len(self._popular) < _MOST_POPULAR:

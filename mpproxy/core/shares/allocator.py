@@ -87,9 +87,9 @@ class Allocator:
 class FallbackPolicy:
     """A policy of the victim's own. Whenever it fails, `per_sender` stands in."""
 
-    def __init__(self, make: Callable[[], PolicyFn], complain: Callable[[], None]) -> None:
+    def __init__(self, make: Callable[[], PolicyFn], on_failure: Callable[[], None]) -> None:
         self._make = make
-        self._complain = complain
+        self._on_failure = on_failure
         self._policy: PolicyFn | None = None
 
     def __call__(self, capacity: float, claims: Claims) -> Floats:
@@ -101,7 +101,7 @@ class FallbackPolicy:
             if shares.shape != claims.demand.shape or not (shares >= 0).all():
                 raise ValueError("a policy must give a number from 0 up for each sender")
         except (Exception, SystemExit):
-            self._complain()
+            self._on_failure()
             return per_sender(capacity, claims)
         shares = np.minimum(shares, np.float32(capacity))
         promised = float(np.minimum(shares, claims.demand).sum())

@@ -104,9 +104,9 @@ def _by_as(capacity: float, claims: Claims, weight: Floats) -> Floats:
     tier = claims._column("tier")
     _, group = np.unique(tier.astype(np.uint64) << 32 | claims.asn, return_inverse=True)
     wanted = np.bincount(group, claims.demand).astype(np.float32)
-    worth = np.zeros_like(wanted)
-    np.maximum.at(worth, group, np.where(tier > 0, claims._own_weight, np.float32(1)))
-    return _max_min_within(max_min(capacity, wanted, worth), group, claims.demand, weight)
+    group_weight = np.zeros_like(wanted)
+    np.maximum.at(group_weight, group, np.where(tier > 0, claims._own_weight, np.float32(1)))
+    return _max_min_within(max_min(capacity, wanted, group_weight), group, claims.demand, weight)
 
 
 POLICIES: dict[str, PolicyFn] = {

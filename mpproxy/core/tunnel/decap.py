@@ -27,7 +27,7 @@ from mpproxy.core.wire import icmp, ip, tcp
 
 _REMEMBERED = 1 << 15  # Distinct capabilities, and as many before those.
 # No mbox sends these, so whoever did has found the ports.
-_SIGNS_OF_THEFT = {
+_SIGNS_OF_LEAKED_PORTS = {
     Refusal.MALFORMED,
     Refusal.FRAGMENT,
     Refusal.UNKNOWN_MBOX,
@@ -94,7 +94,7 @@ class TunnelDecap:
             self.delivered += result is not None
             return result
         self.refused[result] += 1
-        if self._rotation and result in _SIGNS_OF_THEFT:
+        if self._rotation and result in _SIGNS_OF_LEAKED_PORTS:
             self._rotation.suspect(outer and _ports(outer), now_ns)
         return None
 

@@ -26,7 +26,10 @@ TICK_NS = 25 * MS
 
 _PROBE_GAP_NS = 10 * MS
 _PROBE_LIFE_NS = 5 * SECOND  # With the gap, this bounds the probes that are remembered.
-_SCOUTED_S = [*range(-900, 901, 15), *range(-14 * 3600, 14 * 3600 + 1, 1800)]  # Time zones too.
+_SKEW_OFFSETS_S = [
+    *range(-900, 901, 15),
+    *range(-14 * 3600, 14 * 3600 + 1, 1800),
+]  # Time zones too.
 _REPLY_LIFE_S = 10  # A captured reply's header serves its flow for no longer.
 
 
@@ -68,25 +71,29 @@ class TunnelEncap:
         self, packet: bytes, flow: ip.Flow, index: int, now_ns: int, flags: int = 0
     ) -> bytes | None:
         """The tunnel packet to send in place of this one of row `index`, or None to drop it."""
-        capability = self.judge(self._on_the_link(packet), index, now_ns, flags)
+        capability = self.judge(self._wire_bytes(packet), index, now_ns, flags)
         return self.stamp(capability, flow, packet, now_ns) if capability else None
 
     def judge(self, size_bytes: int, index: int, now_ns: int, flags: int = 0) -> Capability | None:
         """What to stamp a packet with that takes so much of the link, or None to drop it."""
         policer = self.policer
         row = self.policer.table.rows[index]
-        if (more := self._flags_for(policer.judge(row, size_bytes, now_ns), now_ns)) is None:
+        if (
+            verdict_flags := self._flags_for(policer.judge(row, size_bytes, now_ns), now_ns)
+        ) is None:
             return None
         if serial := policer.take_sample(row, size_bytes, now_ns):
-            return self._issue(flags | more | DISTINCT, now_ns, serial, index, period_id(row))
-        return self._issue(flags | more, now_ns)
+            return self._issue(
+                flags | verdict_flags | DISTINCT, now_ns, serial, index, period_id(row)
+            )
+        return self._issue(flags | verdict_flags, now_ns)
 
     def judge_unverified(
         self, packet: bytes, site: int, traffic_class: int, bucket: int, now_ns: int
     ) -> Capability | None:
         """What to `stamp` it with, or None to drop it. A flood is turned away with least work."""
         verdict = self.policer.judge_unverified(
-            site, traffic_class, bucket, self._on_the_link(packet), now_ns
+            site, traffic_class, bucket, self._wire_bytes(packet), now_ns
         )
         if (flags := self._flags_for(verdict, now_ns)) is None:
             return None
@@ -105,9 +112,9 @@ class TunnelEncap:
         """Hellos with other times, for a CHM that is silent because its clock differs."""
         keepalives = (
             self._issue(DISTINCT | PROBE, now_ns + s * SECOND, row=self.path.mtu)
-            for s in _SCOUTED_S
+            for s in _SKEW_OFFSETS_S
         )
-        payloads = (self._sealer.seal(hello.encode(), None) for hello in keepalives)
+        payloads = (self._sealer.seal(keepalive.encode(), None) for keepalive in keepalives)
         return [ip.udp_packet(self.outer, payload, 0, is_tunnel=True) for payload in payloads]
 
     def receive(self, payload: bytes, now_ns: int) -> Feedback | None:
@@ -139,7 +146,7 @@ class TunnelEncap:
             del self._probes[oldest]
         self.policer.tick(now_ns)
 
-    def _on_the_link(self, packet: bytes) -> int:
+    def _wire_bytes(self, packet: bytes) -> int:
         return len(packet) + self._overhead_bytes + ip.FRAME_BYTES
 
     def _flags_for(self, verdict: Verdict, now_ns: int) -> int | None:
@@ -150,9 +157,8 @@ class TunnelEncap:
             flags = BEST_EFFORT
         else:
             return None
-        if (
-            now_ns >= self._link_state.next_probe_ns
-        ):  # A probe speaks of the link, and of no sender.
+        # A probe measures the link. Being a probe does not make a packet a sample of its sender.
+        if now_ns >= self._link_state.next_probe_ns:
             self._link_state.next_probe_ns = now_ns + _PROBE_GAP_NS
             flags |= DISTINCT | PROBE
         return flags

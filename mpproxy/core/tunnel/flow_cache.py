@@ -16,26 +16,26 @@ class FlowCache:
         self._slots = array("Q", bytes(8 * _WAYS * _BUCKETS))
 
     def get(self, key: Hashable) -> int | None:
-        start, mark = _place(key)
+        start, fingerprint = _locate(key)
         for slot in self._slots[start : start + _WAYS]:
-            if slot >> 32 == mark:
+            if slot >> 32 == fingerprint:
                 return slot & U32
         return None
 
     def put(self, key: Hashable, value: int) -> None:
-        start, mark = _place(key)
-        if self._slots[start] != (entry := mark << 32 | value):
-            self._rewrite(start, mark, [entry])
+        start, fingerprint = _locate(key)
+        if self._slots[start] != (entry := fingerprint << 32 | value):
+            self._rewrite(start, fingerprint, [entry])
 
     def forget(self, key: Hashable) -> None:
-        self._rewrite(*_place(key), [])
+        self._rewrite(*_locate(key), [])
 
-    def _rewrite(self, start: int, mark: int, first: list[int]) -> None:
-        others = [slot for slot in self._slots[start : start + _WAYS] if slot >> 32 != mark]
+    def _rewrite(self, start: int, fingerprint: int, first: list[int]) -> None:
+        others = [slot for slot in self._slots[start : start + _WAYS] if slot >> 32 != fingerprint]
         self._slots[start : start + _WAYS] = array("Q", (*first, *others, 0)[:_WAYS])
 
 
-def _place(key: Hashable) -> tuple[int, int]:
+def _locate(key: Hashable) -> tuple[int, int]:
     # A flow has bytes in it, and Python's hash of bytes is keyed.
     number = hash(key)
     return (number >> 32) % _BUCKETS * _WAYS, number & U32 or 1

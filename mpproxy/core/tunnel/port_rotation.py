@@ -14,13 +14,13 @@ from mpproxy.core.base.keys import FilterKeys, PortPair
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.tunnel.port_announcements import RECEIPT, Announcement, Pairs
 
-_SIGNS = 5  # In one second. Fewer may be damage on the wire, or a scanner's lucky guess.
-_THEFT_GAP_NS = 2 * SECOND  # Whoever can watch the tunnel can steal each new pair as well.
-_THEFT_OVERLAP_NS = 500 * MS  # For an mbox that has not been seen on the new pair.
+_LEAK_THRESHOLD = 5  # In one second. Fewer may be damage on the wire, or a scanner's lucky guess.
+_LEAK_GAP_NS = 2 * SECOND  # Whoever can watch the tunnel can steal each new pair as well.
+_LEAK_OVERLAP_NS = 500 * MS  # For an mbox that has not been seen on the new pair.
 _REDRAW_NS = 60 * SECOND  # A pair may be one that some filter cannot send its receipt on.
-_GAP_NS = 250 * MS
-_HURRIED_GAP_NS = 20 * MS  # Receipts must cross the very link that a thief is flooding.
-_HURRY_NS = 3 * SECOND
+_ANNOUNCE_GAP_NS = 250 * MS
+_FAST_ANNOUNCE_GAP_NS = 20 * MS  # Receipts must cross the very link that a thief is flooding.
+_FAST_ANNOUNCE_NS = 3 * SECOND
 _SILENCE_NS = 5 * SECOND
 
 
@@ -57,21 +57,21 @@ class PortRotation:
         self._schedule = schedule
         self._draw = draw
         self._heard_ns: dict[bytes, int] = {}
-        self._signs: dict[int, int] = {}
-        self._counting_since_ns = self._next_theft_ns = self._announce_ns = 0
-        self._stolen: set[int] = set()
+        self._invalid_counts: dict[int, int] = {}
+        self._counting_since_ns = self._next_leak_rotation_ns = self._announce_ns = 0
+        self._leaked: set[int] = set()
         self._enter(state)
 
     def suspect(self, ports: PortPair | None, now_ns: int) -> None:
         """A packet had these ports, or ones that we cannot read, and no valid capability."""
         if now_ns - self._counting_since_ns > SECOND:
-            self._signs = {}
+            self._invalid_counts = {}
             self._counting_since_ns = now_ns
         number = self.open.get(ports) if ports else self.state.pairs.used
-        if number is not None and number not in self._stolen:
-            self._signs[number] = self._signs.get(number, 0) + 1
-            if self._signs[number] >= _SIGNS:
-                self._stolen.add(number)
+        if number is not None and number not in self._leaked:
+            self._invalid_counts[number] = self._invalid_counts.get(number, 0) + 1
+            if self._invalid_counts[number] >= _LEAK_THRESHOLD:
+                self._leaked.add(number)
                 self.thefts += 1
 
     def take_receipt(
@@ -89,8 +89,8 @@ class PortRotation:
             self._awaited.discard(receipt.recipient)
 
     def silent_filters(self, now_ns: int) -> list[bytes]:
-        lately_ns = now_ns - _SILENCE_NS
-        return [f for f in self._schedule.filters if self._heard_ns.get(f, lately_ns) <= lately_ns]
+        cutoff_ns = now_ns - _SILENCE_NS
+        return [f for f in self._schedule.filters if self._heard_ns.get(f, cutoff_ns) <= cutoff_ns]
 
     def tick(self, now_ns: int, mboxes_on: Collection[PortPair]) -> None:
         """`mboxes_on` has the ports that each live mbox was last heard on."""
@@ -98,10 +98,10 @@ class PortRotation:
         unix_ns = now_ns + self.unix_offset_ns
         age_ns = abs(unix_ns - since_ns)
         if phase is Phase.STEADY:
-            is_stolen = used in self._stolen and now_ns >= self._next_theft_ns
-            if is_stolen:
-                self._next_theft_ns = now_ns + _THEFT_GAP_NS
-            if is_stolen or age_ns >= self._schedule.every_ns:
+            is_leaked = used in self._leaked and now_ns >= self._next_leak_rotation_ns
+            if is_leaked:
+                self._next_leak_rotation_ns = now_ns + _LEAK_GAP_NS
+            if is_leaked or age_ns >= self._schedule.every_ns:
                 self._enter(RotationState(Phase.OPENING, Pairs(used, self._draw()), unix_ns))
         elif phase is Phase.OPENING:
             if not self._awaited:
@@ -110,7 +110,7 @@ class PortRotation:
                 self._enter(RotationState(Phase.OPENING, Pairs(used, self._draw()), unix_ns))
         else:
             all_moved = all(self.open.get(ports) == used for ports in mboxes_on)
-            is_urgent = self._stolen and (all_moved or age_ns >= _THEFT_OVERLAP_NS)
+            is_urgent = self._leaked and (all_moved or age_ns >= _LEAK_OVERLAP_NS)
             if is_urgent or age_ns >= self._schedule.overlap_ns:
                 self._enter(RotationState(Phase.STEADY, Pairs(used, used), since_ns))
 
@@ -118,8 +118,8 @@ class PortRotation:
         """True a few times a second, so that whoever restarts soon agrees again."""
         if now_ns < self._announce_ns:
             return False
-        is_news = abs(now_ns + self.unix_offset_ns - self.state.since_ns) < _HURRY_NS
-        self._announce_ns = now_ns + (_HURRIED_GAP_NS if is_news else _GAP_NS)
+        is_recent = abs(now_ns + self.unix_offset_ns - self.state.since_ns) < _FAST_ANNOUNCE_NS
+        self._announce_ns = now_ns + (_FAST_ANNOUNCE_GAP_NS if is_recent else _ANNOUNCE_GAP_NS)
         return True
 
     def announcement(self, recipient: bytes, now_ns: int) -> Announcement:
@@ -130,5 +130,5 @@ class PortRotation:
         #: The ports that filters let through, each with its number.
         self.open = {self._keys.ports(number): number for number in state.pairs}
         self._awaited = set(self._schedule.filters)
-        self._stolen &= set(state.pairs)
+        self._leaked &= set(state.pairs)
         self._announce_ns = 0
