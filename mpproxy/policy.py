@@ -11,8 +11,11 @@ __all__ = ["Claims", "Policy", "max_min"]
 
 
 class Policy(ABC):
-    """Is made with no arguments, once for requests and once for packets."""
+    """The base class of a custom policy.
+
+    mpproxy constructs it with no arguments, once for requests and once for packets.
+    """
 
     @abstractmethod
     def shares(self, capacity: float, claims: Claims) -> ArrayLike:
-        """A share for each sender, in the unit of the capacity."""
+        """Returns a share for each sender in `claims`, in the unit of `capacity`."""

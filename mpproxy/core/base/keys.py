@@ -1,4 +1,4 @@
-"""One key for each purpose, derived from a configured secret, and the MAC of the capabilities."""
+"""Derives a separate key for each purpose from a configured secret, and computes the AES MACs."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ FIRST_UNPRIVILEGED_PORT = 1024
 
 
 def derive(secret: bytes, purpose: str, length: int = 32) -> bytes:
-    """HKDF-SHA256 with no salt: the secret is already uniform."""
+    """Returns the key for `purpose`, by HKDF-SHA256. The secret is uniform, so there is no salt."""
     info = f"mpproxy v1 {purpose}".encode()
     return HKDF(hashes.SHA256(), length, salt=None, info=info).derive(secret)
 
 
 class CbcMac:
-    """AES-128 CBC-MAC. It can be forged across lengths, so each key serves a single length."""
+    """AES-128 CBC-MAC. Each key serves one message length, since mixing lengths allows forgery."""
 
     def __init__(self, key: bytes, blocks: int) -> None:
         # Chaining by hand over one ECB context saves a key schedule for each packet.
@@ -35,7 +35,7 @@ class CbcMac:
 
 
 class Cmac:
-    """AES-128 CMAC, for messages of any length. eBPF has AES, and no hash."""
+    """AES-128 CMAC, for messages of any length. Unlike HMAC, it can be computed in eBPF."""
 
     def __init__(self, key: bytes) -> None:
         self._fresh = cmac.CMAC(algorithms.AES128(key))
@@ -54,7 +54,7 @@ class PortPair(NamedTuple):
 
 
 class FilterKeys:
-    """All that a filtering point derives from its key."""
+    """The keys and port pairs that an upstream filter derives from its own key."""
 
     def __init__(self, key: bytes) -> None:
         self.key = key
@@ -63,13 +63,13 @@ class FilterKeys:
         self.receipt = derive(key, "receipt")
 
     def ports(self, number: int) -> PortPair:
-        """Number 0 is the fixed pair, which needs no announcement."""
+        """Returns the port pair with this number. Pair 0 is fixed, and needs no announcement."""
         random = derive(self.key, f"ports {number}", 8)
         return PortPair(_port(random[:4]), _port(random[4:]))
 
 
 class TunnelKeys:
-    """All that an mbox and a CHM derive from the key they share."""
+    """The keys that an mbox and a CHM derive from their shared secret."""
 
     def __init__(self, secret: bytes) -> None:
         self.key_id = derive(secret, "key id", 1)[0]
@@ -80,7 +80,8 @@ class TunnelKeys:
         self.capability = CbcMac(capability, blocks=2)
         self.feedback = Cmac(feedback)
         self.flow4, self.flow6 = CbcMac(flow4, blocks=1), CbcMac(flow6, blocks=3)
-        self.announcement = derive(secret, "announcement")  # A filter cannot steer an mbox.
+        # This differs from the filters' key, so a filter cannot forge an announcement to an mbox.
+        self.announcement = derive(secret, "announcement")
         self.gate = derive(secret, "gate")
         self.filter = FilterKeys(derive(secret, "filter"))
         self.fixed_ports = self.filter.ports(0)

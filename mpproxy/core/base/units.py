@@ -2,5 +2,5 @@
 
 MS = 1_000_000
 SECOND = 1_000_000_000
-MBIT = 125_000
-U32 = 0xFFFF_FFFF
+MBIT = 125_000  # One megabit a second, in bytes a second.
+U32 = 0xFFFF_FFFF  # A mask for counters that wrap at 32 bits.

@@ -10,11 +10,12 @@ class Verdict(StrEnum):
     BEST_EFFORT = "best_effort"
     DROP_OVER_SHARE = "drop_over_share"
     DROP_QUEUE_FULL = "drop_queue_full"
+    # From an unverified source, and over the allowance that such sources share.
     DROP_STRANGER = "drop_stranger"
 
 
 class Refusal(StrEnum):
-    """Why a packet, a capability or a piece of feedback was not believed."""
+    """Why a packet, a capability or a feedback message was rejected."""
 
     MALFORMED = "malformed"
     UNKNOWN_MBOX = "unknown_mbox"
@@ -22,15 +23,16 @@ class Refusal(StrEnum):
     FORGED = "forged"
     STALE = "stale"
     REPEATED = "repeated"
-    UNPROTECTED = "unprotected"
+    UNPROTECTED = "unprotected"  # For an address or a port that the tunnel does not serve.
+    # Marked by ECN in the tunnel, but the inner packet does not use ECN.
     CONGESTION_MARK = "congestion_mark"
-    BEHIND_NAT = "behind_nat"
-    NO_WAY_BACK = "no_way_back"
+    BEHIND_NAT = "behind_nat"  # The inner and outer sources differ, and replies are not tunnelled.
+    NO_WAY_BACK = "no_way_back"  # The CHM knows no return path for this reply.
     FRAGMENT = "fragment"
     OVERSIZED = "oversized"
-    MARTIAN = "martian"
+    MARTIAN = "martian"  # The source address cannot be a client's.
     BLOCKED = "blocked"
-    # The eBPF engine's alone.
+    # Only the eBPF engine gives these reasons.
     SHUNNED = "shunned"
     WRONG_PORTS = "wrong_ports"
     DIRECT_HIT = "direct_hit"
@@ -38,7 +40,7 @@ class Refusal(StrEnum):
 
 
 class Malformed(ValueError):
-    """The one exception that a parser in this package raises."""
+    """The only exception that the parsers in `mpproxy.core` raise for bad input."""
 
     def __init__(self, message: str, reason: Refusal = Refusal.MALFORMED) -> None:
         super().__init__(message)

@@ -1,4 +1,4 @@
-"""One bottleneck's dealings with the fleet: what to say of it, and with whom to divide it."""
+"""Decides which other mboxes share one of our bottlenecks, and builds our report on it."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -7,29 +7,38 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet.correlation import Series, Trace, correlation
 from mpproxy.core.fleet.fleet_allocator import FleetAllocator, Summary
 
-REPORT_LIFE_S = 3.0
-_JOIN, _LEAVE = 0.55, 0.2
-# Of a score, from one look to the next. An mbox with few probes sees a noisy delay.
+REPORT_LIFE_S = 3.0  # Reports that were fetched longer ago than this are not used.
+_JOIN, _LEAVE = 0.55, 0.2  # The scores at which a peer joins the group, and under which it leaves.
+# The old score's weight in the moving average of correlations. A member's score falls more slowly,
+# because an mbox with few probes sees a noisy delay.
 _RISING_MEMORY, _FALLING_MEMORY = 0.7, 0.9
-_FORGET_S = 300.0
+_FORGET_S = 300.0  # A peer's score is dropped after this long with no report from it.
 
 
 class BottleneckReport(NamedTuple):
-    """What one mbox says of one bottleneck."""
+    """What one mbox publishes about one of its bottlenecks."""
 
-    topics: Sequence[str]  # Notes that have one in common may be of the same.
+    topics: Sequence[str]  # Reports with a topic in common may describe the same bottleneck.
     summary: Summary
-    series: Series | None = None  # A link's. An origin is the same wherever it has that name.
-    alike: Sequence[str] = ()  # The mboxes whose series it finds like its own.
+    series: Series | None = None  # For a link only. Origins are matched by their topics alone.
+    alike: Sequence[str] = ()  # The mboxes whose series correlate with the reporter's.
 
 
 class PeerReports(NamedTuple):
+    """The other mboxes' reports, as they were last fetched."""
+
     at_s: float  # By the monotonic clock.
-    name: str  # Our own.
-    notes: Mapping[str, Sequence[BottleneckReport]]  # By mbox.
+    name: str  # This mbox's own name.
+    notes: Mapping[str, Sequence[BottleneckReport]]  # Each mbox's reports, by its name.
 
 
 class BottleneckGroup:
+    """Tracks the mboxes that share one bottleneck, and gives their summaries to the allocator.
+
+    A link has a `trace`, and a peer must correlate with it to join. An origin has none, and a
+    common topic is enough.
+    """
+
     def __init__(
         self, fleet_allocator: FleetAllocator, topics: Collection[str], trace: Trace | None
     ) -> None:
@@ -37,12 +46,13 @@ class BottleneckGroup:
         self.topics = sorted(topics)
         self._trace = trace
         self.shared_with: list[str] = []
-        self.scores: dict[str, float] = {}
+        self.scores: dict[str, float] = {}  # Each peer's smoothed correlation with our trace.
         self._correlated: set[str] = set()
         self._seen_s: dict[str, float] = {}
         self._heard: PeerReports | None = None
 
     def note(self, unix_ns: int) -> BottleneckReport | None:
+        """Returns our report to publish, or None until the allocator has made a summary."""
         if not self.fleet_allocator.summary:
             return None
         series = self._trace.series(unix_ns) if self._trace else None
@@ -51,9 +61,11 @@ class BottleneckGroup:
         )
 
     def hear(self, heard: PeerReports, now_ns: int, unix_ns: int) -> None:
+        """Updates the group from the peers' reports, and inherits from members that have gone."""
         if now_ns / SECOND - heard.at_s > REPORT_LIFE_S:
+            # Our copy is stale. The peers may still be alive, so do not inherit their capacity.
             self.fleet_allocator.peers = ()
-            self.shared_with = []  # They may all be there still.
+            self.shared_with = []
         elif heard is not self._heard:
             self._heard = heard
             topics = set(self.topics)
@@ -73,7 +85,7 @@ class BottleneckGroup:
             self.fleet_allocator.peers = [reports[name].summary for name in self.shared_with]
 
     def _compare(self, reports: Mapping[str, BottleneckReport], ours: Series, now_s: float) -> None:
-        """While the link is calm nothing can be told, and the last finding stands."""
+        """Updates each peer's score. An uncongested link gives no evidence, so its scores stay."""
         for name, report in reports.items():
             self._seen_s[name] = now_s
             if report.series and (found := correlation(ours, report.series)) is not None:
@@ -94,7 +106,7 @@ class BottleneckGroup:
             self._correlated.discard(name)
 
     def _group(self, own_name: str, reports: Mapping[str, BottleneckReport]) -> set[str]:
-        """Everyone that a chain of findings leads to, so that all of them see one group."""
+        """Returns the peers joined to us by any chain of correlations, so all see one group."""
         group = {own_name, *self._correlated}
         size = 0
         while len(group) > size:

@@ -1,7 +1,8 @@
-"""Lets mboxes that share a bottleneck divide it as one.
+"""Lets the mboxes that share a bottleneck divide it as if they were one.
 
-A few times a second each sums its senders up, and runs the sites' own policies over everyone's.
-What its own senders get there is their worth, by which it divides its part until the next time.
+Up to four times a second, each mbox summarises its senders, and runs its sites' policies over the
+senders of the whole group. What a local sender gets there is its global share. Until the next
+exchange, the mbox divides its own part of the bottleneck with the global shares as weights.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,36 +16,42 @@ from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.claims import Claims
 from mpproxy.core.shares.policies import max_min
 
-#: Past so many, a site's senders are a sample, in which each stands for several.
+#: A site with more senders publishes a sample of them, in which each entry stands for several.
 MOST_SENDERS = 1024
-MOST_MARKS = 1 << 17
+MOST_MARKS = 1 << 17  # For one site. The marks that want least are left out first.
+# A sender in a summary. `scale` multiplies its weight: see `Claims._scale`.
 SENDER = np.dtype(
     [("key", "u1", 16), ("kind", "u1"), ("tier", "u1"), ("asn", "<u4"), ("ipv6_aggregate", "<u4")]
     + [(name, "<f4") for name in ("demand", "delivered", "loss", "scale")]
 )
-#: A sender's hash, and how much of one whole share it wants here. Sorted by hash.
+#: A mark is a sender's hash, and the fraction of one whole share that it wants at this mbox. Peers
+#: use marks to find the senders that they have in common. They are sorted by hash.
 MARK = np.dtype([("hash", "<u4"), ("wants", "u1")])
 
-_WHOLE = 255
-_LEAST_MARKED = 4
-_GAP_S = 0.25
+_WHOLE = 255  # The value of `wants` for one whole share.
+_LEAST_MARKED = 4  # A sender that wants less than this gets no mark.
+_GAP_S = 0.25  # The time between exchanges. It grows with the number of senders, up to a cap.
 _GAP_PER_SENDER_S = 4e-6
 _LONGEST_GAP_S = 2.0
-_GAIN = 0.3
-_LONGEST_STEP = 1.4
-_LEAST_SHARE = 1e-12
+_GAIN = 0.3  # The exponent that damps each step toward the group's level.
+_LONGEST_STEP = 1.4  # The largest factor by which such a step changes our part.
+_LEAST_SHARE = 1e-12  # Keeps shares above zero, since zero stands for "unknown".
 
 
 class SiteSummary(NamedTuple):
+    """One site's senders at one mbox, as arrays of `SENDER` and of `MARK`."""
+
     senders: Rows
     marks: Rows
 
 
 class Summary(NamedTuple):
+    """What one mbox tells the others about its use of a bottleneck."""
+
     capacity: float  # This mbox's part of the bottleneck.
     is_full: bool
-    level: float  # What its senders get, over their worth. Zero if it does not know.
-    sites: Mapping[str, SiteSummary]
+    level: float  # Its senders' actual shares divided by their global shares. Zero if unknown.
+    sites: Mapping[str, SiteSummary]  # By host name.
 
 
 class LocalSenders(NamedTuple):
@@ -53,53 +60,67 @@ class LocalSenders(NamedTuple):
     host: str
     allocator: Allocator
     claims: Claims
-    indices: Indices  # In the table.
+    indices: Indices  # The senders' rows in the sender table.
     shares: Floats
 
 
 class FleetAllocator:
+    """Computes the global shares of this mbox's senders at one bottleneck."""
+
     def __init__(self, table_size: int, keyed_hash: KeyedHash, seed: int) -> None:
         """All the mboxes must have the same `keyed_hash`."""
         self.peers: Sequence[Summary] = ()
         self.summary: Summary | None = None
-        self.due_s = 0.0
+        self.due_s = 0.0  # When `exchange` should next be called.
         self.keyed_hash = keyed_hash
         self._random = np.random.default_rng(seed)
         self._global_shares = np.zeros(table_size, np.float32)
-        self._parts = np.zeros(table_size, np.float32)  # Of one share. Zero stands for all of it.
-        self._known: list[Indices] = []
-        self._typical: dict[int, float] = {}
+        # By row, the fraction of a sender's one share that belongs at this mbox. Zero means all.
+        self._parts = np.zeros(table_size, np.float32)
+        self._known: list[Indices] = []  # The rows that have an entry in `_global_shares`.
+        self._typical: dict[int, float] = {}  # By site, the median global share.
         self._site_global_shares: dict[int, float] = {}
         self._given = self._due = self._freed = 0.0
 
     @property
     def is_on(self) -> bool:
+        """Whether the last exchange gave global shares, which takes peers and local senders."""
         return bool(self._typical)
 
     def global_share(self, site: int, indices: Indices) -> Floats:
+        """Returns these rows' global shares. A row that has none yet gets its site's median."""
         known = self._global_shares[indices]
         global_share: Floats = np.where(known > 0, known, np.float32(self._typical.get(site, 1)))
         return global_share
 
     def site_global_shares(self, sites: Sequence[int]) -> Floats:
+        """Returns each site's weight: its local senders' global shares, as far as they use them."""
         # A site that was idle at the last exchange gets a twentieth of the largest weight.
         least = max(self._site_global_shares.values()) / 20 or 1
         return np.array([self._site_global_shares.get(site) or least for site in sites], np.float32)
 
     def divide(self, site: int, capacity: float, indices: Indices, demand: Floats) -> Floats:
+        """Returns max-min shares of a local capacity, weighted by the senders' global shares."""
         shares = max_min(capacity, demand, global_share := self.global_share(site, indices))
         self._given += float(shares.sum())
         self._due += float(global_share.sum())
         return shares
 
     def inherit(self, dead: Summary) -> None:
-        """Its part is ours to share out. If it is only cut off, the link will soon say so."""
+        """Frees a dead peer's capacity for the next exchange, if that peer's part was full.
+
+        If the peer is only cut off from the fleet, congestion will soon correct the estimate.
+        """
         self._freed += dead.capacity * dead.is_full
 
     def exchange(
         self, now_s: float, capacity: float, is_full: bool, own: Mapping[int, LocalSenders]
     ) -> float:
-        """Gives the factor by which this mbox's part should grow, so that all come to one level."""
+        """Rebuilds `summary`, and recomputes the global shares from the peers' summaries.
+
+        Returns the factor by which to scale this mbox's part of the bottleneck. The factor takes up
+        capacity that dead peers have freed, or else moves our level toward that of the group.
+        """
         count = sum(len(local.claims) for local in own.values())
         self.due_s = now_s + min(_GAP_S + count * _GAP_PER_SENDER_S, _LONGEST_GAP_S)
         level = self._given / self._due if self._due else 0
@@ -127,6 +148,7 @@ class FleetAllocator:
         return float(np.clip((even / level) ** _GAIN, 1 / _LONGEST_STEP, _LONGEST_STEP))
 
     def _describe(self, local: LocalSenders) -> SiteSummary:
+        """Summarises all of a site's senders, and updates the part of each share that is ours."""
         claims = local.claims
         senders = np.zeros(len(local.claims), SENDER)
         for name in ("key", "kind", "tier", "asn"):
@@ -141,7 +163,8 @@ class FleetAllocator:
         marks["wants"] = np.rint(np.minimum(claims.demand, whole) / whole * _WHOLE)
         theirs = [peer.sites[local.host].marks for peer in self.peers if local.host in peer.sites]
         self._parts[local.indices] = parts = _parts_here(hashes, theirs)
-        # What a crowded IPv6 network does to its senders' weights is known only here.
+        # Only this mbox knows how far an IPv6 aggregate has lowered its senders' weights, so that
+        # goes into `scale`. Peers apply the tiers' weights themselves.
         tier_weights = np.array(
             [1, *(tier.weight for tier in local.allocator.tiers), 1], np.float32
         )
@@ -149,9 +172,10 @@ class FleetAllocator:
         return SiteSummary(senders, marks[marks["wants"] >= _LEAST_MARKED])
 
     def _abridged(self, whole: SiteSummary) -> SiteSummary:
+        """Returns the summary cut down to the size that is published."""
         senders, marks = whole
         if len(senders) > MOST_SENDERS:
-            # Premium senders are few and weigh much, so they must not be left to chance.
+            # Premium senders are few and have large weights, so they are sampled separately.
             premium, plain = senders[senders["tier"] > 0], senders[senders["tier"] == 0]
             premium = self._sample(premium, MOST_SENDERS // 2)
             senders = np.concatenate((premium, self._sample(plain, MOST_SENDERS - len(premium))))
@@ -170,6 +194,7 @@ class FleetAllocator:
     def _compute_global_shares(
         self, capacity: float, own: Mapping[int, LocalSenders], senders: dict[int, Rows]
     ) -> None:
+        """Divides the group's capacity among its sites, then runs each local site's policy."""
         everyone: dict[str, list[Rows]] = {own[site].host: [rows] for site, rows in senders.items()}
         for peer in self.peers:
             for host, each in peer.sites.items():
@@ -195,7 +220,11 @@ class FleetAllocator:
 
 
 def _parts_here(hashes: Rows, theirs: Sequence[Rows]) -> Floats:
-    """A sender's one share goes evenly to the mboxes that it uses, as far as it wants at each."""
+    """Returns the fraction of each sender's one share that belongs at this mbox.
+
+    The share is split by max-min among the mboxes that the sender uses. `theirs` has each peer's
+    marks.
+    """
     elsewhere = []
     for marks in filter(len, theirs):
         found = marks[np.minimum(np.searchsorted(marks["hash"], hashes), len(marks) - 1)]
@@ -203,7 +232,8 @@ def _parts_here(hashes: Rows, theirs: Sequence[Rows]) -> Floats:
     parts = np.ones(len(hashes), np.float32)
     if elsewhere and len(spread := np.flatnonzero(np.any(elsewhere, axis=0))):
         wants = np.sort(np.array([each[spread] for each in elsewhere]) / _WHOLE, axis=0)
-        # As in max-min: the best of giving the i least all that they want, and sharing the rest.
+        # Candidate i satisfies the i mboxes that want least, and splits the rest evenly. The
+        # largest candidate is the max-min level.
         taken = np.vstack((np.zeros(len(spread)), np.cumsum(wants, axis=0)))
         sharing = np.arange(len(wants) + 1, 0, -1)[:, None]
         parts[spread] = ((1 - taken) / sharing).max(axis=0)

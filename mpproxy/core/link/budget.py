@@ -1,27 +1,33 @@
-"""How much to share out. It differs from the capacity so as to keep our own queue short, and busy.
+"""Sets the budget: the total rate that is divided into shares.
 
-In a crowd, a share is a few packets a second or less, and a bucket is two packets deep. A smaller
-share then makes the bucket deeper in time, and so lets more in at first. So the budget must move
-slowly there. Much of such a share also goes unused, by TCP in its timeouts or by design, and that
-is given out again.
+The budget differs from the link's capacity so as to keep the mbox's own output queue short but not
+empty.
+
+In the sub-packet regime, a share is a few packets a second or less, and a token bucket is two
+packets deep. Lowering a share then makes the bucket deeper in time, which lets more in at first, so
+the budget must move slowly. Much of such a share also goes unused, because TCP is in a timeout or
+the sender holds back on purpose. The budget is overbooked to hand that part out again.
 """
 
 import math
 
 from mpproxy.core.base.units import MS, SECOND
 
-_TARGET_BACKLOG_NS = 10 * MS  # Keeps the link busy between ticks.
-_DRAIN_NS = 400 * MS
-_LEAST_FACTOR = 0.5
+_TARGET_BACKLOG_NS = 10 * MS  # Enough queued traffic to keep the link busy between ticks.
+_DRAIN_NS = 400 * MS  # The time over which an excess backlog is drained.
+_LEAST_FACTOR = 0.5  # Draining a backlog scales the budget by no less than this.
 
-_CROWDED_NS = 50 * MS  # For a packet, at a typical share.
-_LONGEST_TARGET_NS = 150 * MS
-_MOST_OVERBOOKING = 8.0
-_LEAST_ADAPT_NS = 2 * SECOND
-_STEEPEST_FALL = 3
+# The sub-packet regime begins where a typical share takes this long to send one packet.
+_CROWDED_NS = 50 * MS
+_LONGEST_TARGET_NS = 150 * MS  # The largest target backlog in that regime.
+_MOST_OVERBOOKING = 8.0  # As a multiple of the capacity.
+_LEAST_ADAPT_NS = 2 * SECOND  # The shortest time constant with which overbooking changes.
+_STEEPEST_FALL = 3  # Overbooking falls at most this many times as fast as it can rise.
 
 
 class Budget:
+    """The budget of one link. `is_crowded` is true in the sub-packet regime."""
+
     def __init__(self) -> None:
         self._rate = 0.0
         self._overbooking = 1.0
@@ -30,7 +36,12 @@ class Budget:
     def next(
         self, capacity: float, backlog_ns: int, packet_ns: float, gap_ns: int, *, is_wanted: bool
     ) -> float:
-        """`is_wanted`: some sender would use more than it has."""
+        """Returns the budget for this tick, in bytes a second.
+
+        `backlog_ns` is the length of our output queue, `packet_ns` the time that a full packet
+        takes at a typical share, and `gap_ns` the time since the last call. `is_wanted` says that
+        some sender is backlogged.
+        """
         self.is_crowded = packet_ns * self._overbooking >= _CROWDED_NS
         if not self.is_crowded:
             self._overbooking = 1

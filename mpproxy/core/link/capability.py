@@ -1,4 +1,4 @@
-"""The 40 bytes that show a packet came through an mbox: 24 of fields, then their MAC."""
+"""The capability: 24 bytes of fields and a 16-byte MAC that show a packet came through an mbox."""
 
 import hmac
 import struct
@@ -14,12 +14,14 @@ FLAGS_AT = 1
 BODY_BYTES = 24
 CAPABILITY_BYTES = 40
 
-DISTINCT = 0x1  # The CHM returns it. Without this flag the capability is a common one.
+DISTINCT = 0x1  # The CHM returns this capability. One without the flag is called common.
 PROBE = 0x2  # The CHM returns it at once, with readings of its clock and its byte count.
 BEST_EFFORT = 0x4  # Selects the mbox's second output queue.
 RETURN = 0x8  # The flow's replies must come back through the tunnel.
-UNVERIFIED = 0x10  # The sender has no row. The CHM withholds this unless it has proved the sender.
-SHARED = 0x20  # Offload copied it to several segments. It is distinct only in the one with `byte`.
+UNVERIFIED = 0x10  # The source has no row. The CHM reports it once the gate there verifies it.
+# Segmentation offload copied the capability to several segments. It counts as distinct only in the
+# segment that contains the sequence number `Capability.byte`.
+SHARED = 0x20
 
 _BODY = struct.Struct("!BBBBIQIHH")
 _NO_FLOW = bytes(8)
@@ -27,14 +29,16 @@ _CACHED_FLOWS = 4096
 
 
 class Capability(NamedTuple):
+    """A capability's fields, without the MAC. P_id, f and T_A are the paper's names."""
+
     flags: int
     key_id: int
     serial: int  # P_id, from 1. Zero when the packet is not a sample of its sender's loss.
-    mbox: int
+    mbox: int  # Random for each start of the mbox.
     time_us: int  # Unix time.
-    row: int  # f. A stranger's has the site's number, and a hello's the tunnel's MTU.
-    period: int  # T_A
-    byte: int = 0  # The low half of a TCP sequence number.
+    row: int  # f. An unverified source has its site here, and a keepalive the tunnel's MTU.
+    period: int  # T_A: identifies the sender's detection period.
+    byte: int = 0  # With SHARED, the low 16 bits of a TCP sequence number.
 
     def encode(self) -> bytes:
         return _BODY.pack(FIRST_BYTE, *self)
@@ -50,13 +54,14 @@ class Capability(NamedTuple):
 
 
 class Sealer:
-    """Binds a capability to a flow, so that a captured one serves no other."""
+    """Computes the tunnel's MACs. Each covers the inner flow, so it is useless for another flow."""
 
     def __init__(self, keys: TunnelKeys) -> None:
         self._keys = keys
         self._digest = lru_cache(_CACHED_FLOWS)(self._compute_digest)
 
     def seal(self, body: bytes, flow: ip.Flow | None) -> bytes:
+        """Returns an encoded capability with its MAC appended. A keepalive's `flow` is None."""
         return body + self._keys.capability(body + self._digest(flow))
 
     def is_genuine(self, sealed: bytes, flow: ip.Flow | None) -> bool:
@@ -65,10 +70,11 @@ class Sealer:
         )
 
     def feedback_tag(self, head: bytes, body: bytes, flow: ip.Flow | None) -> bytes:
+        """Returns the MAC of a feedback message. `flow` is that of the reply in it, if any."""
         return self._keys.feedback(head + self._digest(flow) + body)
 
     def _compute_digest(self, flow: ip.Flow | None) -> bytes:
-        # Keyed, because anyone can find two flows that an unkeyed 64-bit digest confuses.
+        # The digest is keyed, because anyone can find a collision in an unkeyed 64-bit digest.
         if flow is None:
             return _NO_FLOW
         fields = flow.source + flow.destination + struct.pack("!BHH", *flow[2:])
@@ -78,12 +84,15 @@ class Sealer:
 
 
 def overhead_bytes(ip_version: int) -> int:
-    """What the tunnel adds to a packet."""
+    """Returns the bytes that the tunnel adds to a packet."""
     return ip.HEADER_BYTES[ip_version] + ip.UDP_HEADER_BYTES + CAPABILITY_BYTES
 
 
 def parse_inner(payload: bytes) -> tuple[bytes, ip.Flow | None]:
-    """What follows the capability in a tunnel packet. A hello has only zeros, and no flow."""
+    """Returns the inner packet of a tunnel's UDP payload, and its flow.
+
+    A keepalive has only zeros inside, and its flow is None. Raises `Malformed`.
+    """
     inner = payload[CAPABILITY_BYTES:]
     if len(payload) < CAPABILITY_BYTES:
         raise Malformed("a truncated capability")

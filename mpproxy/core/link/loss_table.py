@@ -1,14 +1,15 @@
-"""The cTable, which gives the short-term loss rate (SLR) of all traffic to one victim."""
+"""The paper's cTable, which measures the short-term loss rate (SLR) of all traffic to a victim."""
 
 from mpproxy.core.link.capability import Capability
 from mpproxy.core.link.parameters import Parameters
 
 
 class LossTable:
-    """Fills with a batch of distinct capabilities, waits for them, and counts the missing.
+    """Collects a batch of distinct capabilities, waits for feedback, and counts the missing.
 
-    The paper's takes only senders' samples and waits until it is full, so its SLR freezes when
-    every packet is being dropped. A `lively` one also takes probes, and closes on a timeout.
+    The paper's table takes only senders' samples and closes a batch only when it is full, so its
+    SLR freezes when every packet is being dropped. With `lively`, the table also takes probes, and
+    also closes a batch after a timeout.
     """
 
     def __init__(self, parameters: Parameters, *, lively: bool) -> None:
@@ -17,10 +18,11 @@ class LossTable:
         self._lively = lively
         self._returned: dict[Capability, bool] = {}
         self._first_ns = 0
-        self._closed_ns: int | None = None  # T_slr
+        self._closed_ns: int | None = None  # When the batch closed: the paper's T_slr.
         self.slr = 0.0
 
     def add(self, capability: Capability, now_ns: int) -> None:
+        """Adds a capability that has just been sent, unless the batch is closed."""
         if self._closed_ns is not None or not (capability.serial or self._lively):
             return
         if not self._returned:
@@ -30,10 +32,12 @@ class LossTable:
             self._closed_ns = now_ns
 
     def confirm(self, capability: Capability) -> None:
+        """Records that the CHM has returned this capability."""
         if capability in self._returned:
             self._returned[capability] = True
 
     def tick(self, now_ns: int) -> None:
+        """Closes an overdue batch, or updates `slr` once a closed batch's feedback is due."""
         if self._closed_ns is None:
             overdue = self._returned and now_ns - self._first_ns > self._wait_ns
             if overdue and self._lively:

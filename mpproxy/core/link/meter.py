@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 from mpproxy.core.base.units import MS, SECOND
 
-_SAMPLE_NS = 100 * MS
+_SAMPLE_NS = 100 * MS  # The shortest time that a sample covers.
 _SAMPLE_BYTES = 24_000  # Sixteen full packets. With fewer, one packet is too large an error.
-_LONGEST_SAMPLE_NS = SECOND
-# A wait in our own queue is foretold, and the ceiling may move by this much before it is over.
+_LONGEST_SAMPLE_NS = SECOND  # A sample that still has too few bytes after this long is discarded.
+# A probe's wait in our own queue is a prediction, and the queue's rate may change by this factor
+# before the probe leaves.
 _OWN_WAIT_MARGIN = 1.04
+# The base delay is the least delay in the last few slots of this length.
 _BASE_SLOT_NS = 5 * SECOND
 _BASE_SLOTS = 6  # In half a minute, clocks 100 ppm apart drift by 3 ms.
 
 
 class Reading(NamedTuple):
-    """The CHM's state when it sent a batch. A probe is sent as it arrives."""
+    """The CHM's clock and byte count when it sent feedback, which for a probe is on arrival."""
 
     run: int  # Random for each start of the CHM. Readings compare only within a run.
     clock_ns: int
@@ -24,26 +26,26 @@ class Reading(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """The mbox's state when a probe left."""
+    """The mbox's clock and byte counts when it sent a probe."""
 
     sent_ns: int
-    waits_ns: int  # In the mbox's own queue.
-    sent_bytes: int  # In all, this packet included.
-    size_bytes: int  # Of the IP packet.
-    surcharge_bytes: int = 0  # In all.
+    waits_ns: int  # The predicted wait in the mbox's own output queue.
+    sent_bytes: int  # The running total for the link, this packet included.
+    size_bytes: int  # The size of the probe's IP packet.
+    surcharge_bytes: int = 0  # The running total of `LinkState.surcharge_bytes`.
 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """The link between two probes."""
+    """A measurement of the link over the interval between two probes."""
 
     start_ns: int
     end_ns: int
     sent_bytes: int
     lost_bytes: int
     delivered_ns: int  # How long the CHM took to receive what was not lost.
-    queue_ns: int  # The least one-way delay beyond the base, so a passing spike does not show.
-    weight: float = 1  # With strangers' small packets counted as full ones, over their size.
+    queue_ns: int  # The least one-way delay above the base, so a brief spike does not show.
+    weight: float = 1  # Charged bytes over real bytes. Small unverified packets raise it above 1.
 
     @property
     def sent_rate(self) -> float:
@@ -59,24 +61,25 @@ class Sample:
 
 
 class Meter:
-    """Uses one-way delay and the CHM's byte count, so trouble on the way back does not show."""
+    """Measures by one-way delay and the CHM's byte count, so the return path has no effect."""
 
     def __init__(self) -> None:
         self._start: tuple[Probe, Reading] | None = None
         self._latest_ns = 0
-        self.queue_ns = 0  # That the latest probe met.
+        self.queue_ns = 0  # The queueing delay of the latest probe.
         self._least_queue_ns: int | None = None
         self._bases: deque[tuple[int, int]] = deque(maxlen=_BASE_SLOTS)  # (slot, least delay)
 
     def measure(self, probe: Probe, reading: Reading) -> Sample | None:
+        """Takes a returned probe, and returns a sample if this probe completes one."""
         if probe.sent_ns < self._latest_ns:
-            return None  # Overtaken, so the two byte counts do not describe the same packets.
+            return None  # Reordered, so the two byte counts do not cover the same packets.
         self._latest_ns = probe.sent_ns
         if self._start is None or self._start[1].run != reading.run:
             self._bases.clear()
             self._start = (probe, reading)
             self._least_queue_ns = None
-        # It includes the clocks' offset, and so does the base.
+        # This includes the offset between the two clocks, which cancels against the base.
         delay_ns = reading.clock_ns - probe.sent_ns
         own_ns = int(probe.waits_ns * _OWN_WAIT_MARGIN)
         queue_ns = max(delay_ns - own_ns - self._base_ns(delay_ns, probe.sent_ns), 0)
@@ -108,6 +111,7 @@ class Meter:
         return sample if sent_bytes >= _SAMPLE_BYTES else None
 
     def _base_ns(self, delay_ns: int, now_ns: int) -> int:
+        """Records a delay, and returns the recent minimum: the path's delay with no queue."""
         slot = now_ns // _BASE_SLOT_NS
         if self._bases and self._bases[-1][0] == slot:
             delay_ns = min(delay_ns, self._bases.pop()[1])

@@ -15,11 +15,12 @@ from mpproxy.core.senders.table import LOSSY, Floats, Indices, Row, Rows, Sender
 from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.policies import natural
 
-_LEAST_CAPACITY = MBIT  # Of which strangers have their floor while nobody is proved.
+# The least capacity that is assumed, so unverified sources have a floor when no sender is verified.
+_LEAST_CAPACITY = MBIT
 
 
 class PaperPolicer(Policer):
-    """A share is a window of packets for one period, set from what the last one delivered."""
+    """Gives each sender a window of packets for a period, based on the last period's deliveries."""
 
     def __init__(
         self,

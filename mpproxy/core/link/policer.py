@@ -1,4 +1,9 @@
-"""What both profiles share: detection periods, the verification window and the two loss rates."""
+"""The base of both policer profiles: detection periods, sampling and the two loss rates.
+
+In each detection period, some of a sender's packets get distinct capabilities. The row's
+verification window has one bit for each, which is set when the CHM returns it. When the period
+closes, the missing bits and the policer's own drops update the sender's LLR.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -20,6 +25,7 @@ from mpproxy.core.shares.allocator import Allocator
 FULL_PACKET_BYTES = 1514
 MIN_CHARGE_BYTES = 128  # About a tunnelled ACK. Smaller packets cost a router no less.
 
+# The columns of the sender table that the control loop writes, and those that it reads.
 _WRITTEN = "periods_closed", "flags", "share", "llr", "demand", "delivered", "ticked_bytes"
 _READ = (
     *_WRITTEN,
@@ -31,8 +37,8 @@ _READ = (
 class Policer(ABC):
     """Polices one link to a victim, for all the sites behind it.
 
-    The packet step (`judge`, `take_sample`, `confirm`) touches one row. The control tick does
-    the rest, over all rows.
+    The datapath (`judge`, `take_sample`, `confirm`) touches one row at a time. The control loop
+    (`tick`) works on all of the link's active rows.
     """
 
     #: The rate of the output queues, or None to leave them unshaped.
@@ -49,16 +55,17 @@ class Policer(ABC):
         self.table = table
         self.policies = policies  # By site.
         self._is_ours = np.isin(np.arange(table.sites), list(policies))
-        #: No other link has rows in the table.
+        #: Whether this is the only link that has rows in the table.
         self.is_alone = bool(self._is_ours.all())
-        self.demand = 0.0  # Bytes a second, from all its senders.
+        self.demand = 0.0  # Bytes a second, from all the link's senders.
         self.parameters = parameters
         self.loss_table = loss_table
-        #: By site, for those that pass packets through.
+        #: The unverified sources of each pass-through site, by site number.
         self.unverified: dict[int, UnverifiedSources] = {}
         self.link_state = link_state or LinkState()
 
     def judge(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+        """Returns the verdict on a verified sender's packet, and counts it in the sender's row."""
         if row.periods_opened == row.periods_closed:
             _open_period(row, now_ns)
         row.received_packets += 1
@@ -73,7 +80,10 @@ class Policer(ABC):
     def judge_unverified(
         self, site: int, traffic_class: int, bucket: int, size_bytes: int, now_ns: int
     ) -> Verdict:
-        """A stranger is never sampled, so its losses count toward neither loss rate."""
+        """Returns the verdict on a packet from an unverified source.
+
+        Such packets are never sampled, so their losses count toward neither loss rate.
+        """
         unverified = self.unverified[site]
         charge = max(size_bytes, MIN_CHARGE_BYTES)
         if not unverified.has_room(traffic_class, bucket, charge):
@@ -93,7 +103,7 @@ class Policer(ABC):
         return verdict
 
     def take_sample(self, row: Row, size_bytes: int, now_ns: int) -> int:
-        """The serial of the distinct capability that this packet gets, or 0 for a common one."""
+        """Returns the serial of this packet's distinct capability, or 0 if it is not sampled."""
         parameters = self.parameters
         # Feedback needs time to come back before the period ends.
         left_ns = row.period_start_ns + parameters.period_ns - parameters.feedback_wait_ns - now_ns
@@ -108,7 +118,7 @@ class Policer(ABC):
         return int(row.issued)
 
     def confirm(self, capability: Capability) -> Refusal | None:
-        """Marks a returned sample in its sender's verification window."""
+        """Marks a returned sample in its sender's verification window, or says why it cannot."""
         if capability.row >= len(self.table.array):
             return Refusal.STALE
         row = self.table.rows[capability.row]
@@ -122,6 +132,7 @@ class Policer(ABC):
         return None
 
     def tick(self, now_ns: int) -> None:
+        """Runs the control loop once: closes the periods that have ended, and sets the shares."""
         self.loss_table.tick(now_ns)
         active = Snapshot(self.table.array, self._is_active, _READ)
         is_open = active["periods_opened"] != active["periods_closed"]
@@ -136,6 +147,7 @@ class Policer(ABC):
         return is_active if self.is_alone else is_active & self._is_ours[rows["site"]]
 
     def _close_periods(self, active: Snapshot, closing: Indices) -> None:
+        """Updates the LLR, the LOSSY flag and `delivered` of each row whose period has ended."""
         parameters = self.parameters
         rows = active.whole(closing)
         received, issued = (
@@ -146,7 +158,8 @@ class Policer(ABC):
         )
         arrived = np.where(issued >= self._least_samples, returned / np.maximum(issued, 1), 1)
         delivered = (received - rows["dropped_packets"].astype(np.float32)) * arrived
-        # The low-pass: a few probes by a TCP that is timing out say nothing of its manners.
+        # The paper's low-pass filter: a few retransmissions by a TCP that is timing out do not show
+        # that the sender ignores congestion.
         recent = np.where(
             received < parameters.min_packets, 0, 1 - delivered / np.maximum(received, 1)
         )
@@ -158,16 +171,19 @@ class Policer(ABC):
         active["periods_closed"][closing] = rows["periods_opened"]
 
     def waits_ns(self, now_ns: int) -> int:
-        """How long a packet sent now waits in the mbox's own output queue."""
+        """Returns how long a packet sent now would wait in the mbox's own output queue."""
         return 0
 
     def observe(self, sample: Sample, now_ns: int) -> None:  # noqa: B027
         """Takes a measurement of the link, for a profile that uses them."""
 
     def undo_recent_cuts(self, now_ns: int) -> None:  # noqa: B027
-        """The tunnel's ports have moved, so what the link has just lost may be a thief's doing."""
+        """Undoes recent cuts of the capacity estimate, after the tunnel's ports have changed.
 
-    _least_samples = 1
+        The loss behind those cuts may have come from an attacker who had learned the old ports.
+        """
+
+    _least_samples = 1  # With fewer samples in a period, all of them are taken to have arrived.
 
     def _takes_best_effort(self, now_ns: int) -> bool:
         return self.loss_table.slr < self.parameters.loss_threshold
@@ -179,7 +195,8 @@ class Policer(ABC):
         """Notes a packet that goes to the output queues, for a profile that shapes them."""
 
     @abstractmethod
-    def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict: ...
+    def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
+        """Returns the verdict on a verified sender's packet, by this profile's rules."""
 
     @abstractmethod
     def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
@@ -187,15 +204,19 @@ class Policer(ABC):
 
     @abstractmethod
     def _delivered(self, rows: Rows, packets: Floats, arrived: Floats) -> Floats:
-        """What the closing periods delivered, in the unit of this profile's shares."""
+        """Returns what the closing periods delivered, in the unit of this profile's shares.
+
+        `packets` is the estimated count of delivered packets, and `arrived` the fraction of samples
+        that came back.
+        """
 
     @abstractmethod
     def _allocate(self, active: Snapshot, closed: Indices, now_ns: int) -> None:
-        """Writes the shares."""
+        """Writes the shares into `active`. `closed` lists the rows whose period just ended."""
 
 
 def period_id(row: Row) -> int:
-    """T_A as a capability carries it."""
+    """Returns the low 16 bits of the period's start in milliseconds: T_A in a capability."""
     return int(row.period_start_ns // MS & 0xFFFF)
 
 

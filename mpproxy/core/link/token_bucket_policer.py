@@ -20,28 +20,34 @@ from mpproxy.core.senders.table import LOSSY, PACED, Floats, Indices, Row, Rows,
 from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.policies import max_min
 
-BUCKET_NS = 500 * MS  # Outlasts a TCP timeout, so that a stalled sender loses no tokens.
+# A bucket's depth, as time at the sender's share. It outlasts a TCP timeout, so that a stalled
+# sender loses no tokens.
+BUCKET_NS = 500 * MS
 
 #: How far the output queue may run ahead of its ceiling, to make up for a late timer.
 BURST_NS = 15 * MS
 
-# Thresholds on the backlog: the time that what was admitted still needs at the ceiling.
-_BEST_EFFORT_BACKLOG_NS = 5 * MS  # More, and the two classes would reorder one flow.
-_LOSSY_BACKLOG_NS = 60 * MS  # Here a lossy sender's bucket has shrunk to two packets.
-_MAX_BACKLOG_NS = 700 * MS  # Room for every bucket to be emptied at once.
-_PULSE = 5  # A backlog of a fifth of a bucket shows that a crowd is sending all at once.
+# Thresholds on the backlog, which is the time that the output queue needs to drain at its ceiling.
+_BEST_EFFORT_BACKLOG_NS = 5 * MS  # With more, the two output queues would reorder a flow.
+_LOSSY_BACKLOG_NS = 60 * MS  # At this backlog, a lossy sender's bucket is only two packets.
+_MAX_BACKLOG_NS = 700 * MS  # Enough for every sender to empty its bucket at once.
+# In the sub-packet regime, a backlog over 1/_PULSE of a bucket shows a synchronised burst.
+_PULSE = 5
 
-# Among very many senders each packet would be a sample, and each costs both ends some Python.
+# A rate limit on the link's samples. With very many senders, every packet would be a sample, and
+# each sample is handled in Python at both ends.
 _SAMPLE_GAP_NS = 100_000
 _SAMPLE_BURST_NS = 200 * MS
 
-_DEMAND_MEMORY_NS = 40 * MS
-_DEMAND_MEMORY_PACKETS = 4  # At a share too small for the above to hold this many.
-_BACKLOGGED_DEBT_NS = 20 * MS
+_DEMAND_MEMORY_NS = 40 * MS  # The time constant of the moving average of a sender's demand.
+_DEMAND_MEMORY_PACKETS = 4  # At a small share, the average spans at least this many packets.
+_BACKLOGGED_DEBT_NS = 20 * MS  # A sender whose bucket is further from full counts as backlogged.
 
 
 class TokenBucketPolicer(Policer):
-    _least_samples = 5  # One loss in fewer would brand a sender that sends little.
+    """Divides the estimated capacity on every tick, and gives each sender a token bucket."""
+
+    _least_samples = 5  # With fewer samples, one loss would mark a slow sender as lossy.
 
     def __init__(
         self,
@@ -57,11 +63,13 @@ class TokenBucketPolicer(Policer):
         self._random = random
         self.estimator = CapacityEstimator()
         self._budget = Budget()
+        # By site, the share of a sender that the control loop has not yet seen.
         self.newcomer_shares = dict.fromkeys(policies, int(self.estimator.capacity))
         self.fleet_allocator: FleetAllocator | None = None
-        self.hosts: Mapping[int, str] = {}  # By which the fleet knows the sites.
+        self.hosts: Mapping[int, str] = {}  # The host names by which the fleet knows the sites.
         self.link_state.best_effort_open = True
-        self.ceiling = self.link_state.ceiling or None  # The kernel may have kept an earlier run's.
+        # The kernel may have kept it from an earlier run.
+        self.ceiling = self.link_state.ceiling or None
         self._ticked_ns: int | None = None
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:
@@ -74,16 +82,17 @@ class TokenBucketPolicer(Policer):
         lossy = row.flags & LOSSY
         depth_ns = BUCKET_NS - BUCKET_NS * backlog_ns // _LOSSY_BACKLOG_NS if lossy else BUCKET_NS
         least_depth_ns = 2 * FULL_PACKET_BYTES * SECOND // share
-        if row.paid_until_ns - now_ns > BUCKET_NS:  # A debt from when its share was tiny.
+        if row.paid_until_ns - now_ns > BUCKET_NS:  # Cap a debt left from a much smaller share.
             row.paid_until_ns = min(row.paid_until_ns, now_ns + max(BUCKET_NS, least_depth_ns))
         is_crowded = self.link_state.is_crowded
         if is_crowded and lossy and backlog_ns * _PULSE > least_depth_ns:
-            least_depth_ns //= 2  # Two packets from each of a crowd are a queue that stalls TCP.
+            # Two packets from each of so many senders would make a queue that times TCP out.
+            least_depth_ns //= 2
         paid_until_ns = max(row.paid_until_ns, now_ns) + charge * SECOND // share
         if paid_until_ns - now_ns <= max(depth_ns, least_depth_ns):
             row.paid_until_ns = paid_until_ns
             verdict = Verdict.PRIVILEGED
-        # In a crowd even TCP is lossy, since it cannot send so slowly.
+        # In the sub-packet regime even well-behaved TCP is lossy, since it cannot send so slowly.
         elif (is_crowded or not lossy) and self._takes_best_effort(now_ns):
             verdict = Verdict.BEST_EFFORT
         else:
@@ -98,7 +107,8 @@ class TokenBucketPolicer(Policer):
         )
 
     def _takes_unverified(self, now_ns: int) -> bool:
-        # With only strangers about, the SLR is of a few hellos. One lost must not shut them out.
+        # With only unverified traffic, the SLR comes from a few keepalives. One lost keepalive must
+        # not shut that traffic out, so the SLR counts only once the link has been seen full.
         return not self.ceiling or self._takes_best_effort(now_ns)
 
     def _enqueue(self, size_bytes: int, now_ns: int) -> None:
@@ -107,7 +117,8 @@ class TokenBucketPolicer(Policer):
             self.link_state.busy_until_ns = max(self.link_state.busy_until_ns, now_ns) + takes_ns
 
     def _samples(self, row: Row, size_bytes: int, unissued: int, left_ns: int, now_ns: int) -> bool:
-        # By lot, with odds that make the samples last the period at the sender's share.
+        # Sample at random, with a probability that spreads the remaining samples over the rest of
+        # the period if the sender uses its whole share.
         share = row.share or self.newcomer_shares[row.site]
         if self._random() * left_ns * share >= unissued * size_bytes * SECOND:
             return False
@@ -156,6 +167,7 @@ class TokenBucketPolicer(Policer):
         active["flags"] = flags & (0xFF ^ PACED) | paced * np.uint8(PACED)
 
     def _follow_estimate(self, now_ns: int) -> None:
+        """Sets the output queues' ceiling from the estimate, and opens or closes best effort."""
         estimator = self.estimator
         if self._ticked_ns is None and self.ceiling:
             estimator.resume(self.ceiling, now_ns)
@@ -173,10 +185,11 @@ class TokenBucketPolicer(Policer):
     def _measure_demand(
         self, active: Snapshot, silent_ns: Floats, now_ns: int, gap_ns: int
     ) -> tuple[Floats, Rows]:
-        """Each sender's demand, and whether it has stopped sending."""
+        """Returns each sender's demand (infinite if backlogged), and whether it has gone quiet."""
         for unverified in self.unverified.values():
             unverified.measure(gap_ns)
-        rate = (active["offered_bytes"] - active["ticked_bytes"]).astype(np.float32)  # They wrap.
+        # Both counters wrap at 32 bits, so their unsigned difference is still right.
+        rate = (active["offered_bytes"] - active["ticked_bytes"]).astype(np.float32)
         rate *= SECOND / gap_ns
         active["ticked_bytes"] = active["offered_bytes"]
         share = active["share"].astype(np.float32)
@@ -195,7 +208,7 @@ class TokenBucketPolicer(Policer):
     def _divide(
         self, active: Snapshot, present: Rows, demand: Floats, now_ns: int, gap_ns: int
     ) -> Floats:
-        """Divides the link evenly among the sites that want it, then each part by its policy."""
+        """Returns the shares: max-min among the sites first, then by each site's policy."""
         members = {
             site: np.flatnonzero(present & (active["site"] == site)) for site in self.policies
         }
@@ -264,5 +277,5 @@ class TokenBucketPolicer(Policer):
 
 
 def _hold_back(shares: Floats, before: Rows, places: Indices) -> None:
-    """A lossy sender gains nothing by pausing: it comes back to the share that it left."""
+    """Keeps the shares at `places` from rising, so a lossy sender gains nothing by pausing."""
     shares[places] = np.minimum(shares[places], before[places])

@@ -1,8 +1,12 @@
-"""The one allowance that a site's unproved sources share. Any of them may be forged.
+"""The allowance that all of a site's unverified sources share. Their addresses may be forged.
 
-It is a fair queue that holds no packets: fixed counters fill with what is let through, and the
-tick drains them evenly. Lanes keep one kind of flood from shutting out another kind of packet, and
-within a lane each source falls into a cell, so a few loud ones cannot shut out a newcomer.
+It works like stochastic fair queueing, but holds no packets: a fixed set of counters fills with the
+bytes that are let through, and the control loop drains the counters evenly. Traffic classes keep a
+flood of one kind of packet from shutting out another kind. Within a class, each source maps to a
+hash bucket, so a few heavy sources cannot shut out a newcomer.
+
+The floor is the part of the site's capacity in which these packets are privileged. Beyond the floor
+they are best effort.
 """
 
 import ctypes as c
@@ -15,25 +19,30 @@ from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.senders.table import Floats
 from mpproxy.core.shares.policies import max_min
 
-BUCKETS = 1024
-_FIXED_POINT = 256  # In a byte. A tick may drain less than a byte from a cell.
+BUCKETS = 1024  # Hash buckets in each traffic class.
+_FIXED_POINT = 256  # Units in a byte. One tick may drain less than a byte from a hash bucket.
 _NO_LIMIT = 1 << 56
-_CLASS_DEPTH_NS = 500 * MS
+_CLASS_DEPTH_NS = 500 * MS  # A traffic class holds this much time at the allowed rate.
 _LEAST_CLASS_BYTES = 256 * 1024
 _LEAST_BUCKET_BYTES = 4096  # About what a client sends to finish TLS and ask for a page.
-_FLOOR_NS = 500 * MS
-_DEMAND_MEMORY_NS = 200 * MS
-_TAKEN_MEMORY_NS = 2 * SECOND
+_FLOOR_NS = 500 * MS  # The depth of the floor's token bucket.
+_DEMAND_MEMORY_NS = 200 * MS  # The time constant of the moving average of demand.
+_TAKEN_MEMORY_NS = 2 * SECOND  # The time constant with which verified senders' peak use fades.
 
 
 class TrafficClass(IntEnum):
+    """The kinds of unverified packet that are queued apart."""
+
     OPENING = 0  # SYNs.
     OPEN = 1  # TCP flows that finished their handshake, and so are not forged.
     OTHER = 2
 
 
 class UnverifiedAllowance(c.Structure):
-    """With eBPF, the kernel has the same memory. Depths, rooms and cells are in grains."""
+    """The counters, which the kernel shares under eBPF.
+
+    `class_depth`, `class_room`, `bucket_depths` and `buckets` are in fixed-point units.
+    """
 
     _fields_ = (
         ("paid_until_ns", c.c_int64),  # The floor's token bucket.
@@ -47,8 +56,10 @@ class UnverifiedAllowance(c.Structure):
 
 
 class UnverifiedSources:
+    """Applies one site's allowance to packets, and refills it from the control loop."""
+
     def __init__(self, floor: float, allowance: UnverifiedAllowance | None = None) -> None:
-        self.floor = floor  # Of the site's capacity.
+        self.floor = floor  # A fraction of the site's capacity.
         self.demand = self._taken = 0.0  # Bytes a second.
         self._own = own = allowance or UnverifiedAllowance()
         self._buckets = own.buckets
@@ -62,6 +73,7 @@ class UnverifiedSources:
             self.allow(0, 0, False, 0)
 
     def has_room(self, traffic_class: int, bucket: int, size_bytes: int) -> bool:
+        """Counts a packet as offered, and returns whether its class and hash bucket have room."""
         self._own.offered_bytes += size_bytes
         held = self._buckets[traffic_class * BUCKETS + bucket] + size_bytes * _FIXED_POINT
         return bool(self._rooms[traffic_class] > 0 and held <= self._depths[traffic_class])
@@ -69,7 +81,10 @@ class UnverifiedSources:
     def is_within_floor(
         self, traffic_class: int, bucket: int, size_bytes: int, now_ns: int
     ) -> bool:
-        """If so, it is charged. Half of the bucket is kept for the quiet, in a lane with room."""
+        """Returns whether the floor's token bucket covers a packet, and if so charges it.
+
+        Half of the token bucket is reserved for quiet sources.
+        """
         own = self._own
         depth_ns = _FLOOR_NS if self._is_quiet(traffic_class, bucket, 4) else _FLOOR_NS // 2
         if own.paid_until_ns - now_ns > depth_ns:
@@ -79,16 +94,25 @@ class UnverifiedSources:
         return True
 
     def charge(self, traffic_class: int, bucket: int, size_bytes: int) -> None:
+        """Adds a packet to its hash bucket and its traffic class."""
         self._buckets[traffic_class * BUCKETS + bucket] += size_bytes * _FIXED_POINT
         self._rooms[traffic_class] -= size_bytes * _FIXED_POINT
 
     def note_drop(self, traffic_class: int, bucket: int, size_bytes: int) -> None:
-        """A flood must not seem quiet for being dropped, nor lose what it might yet be let send."""
+        """Charges a dropped packet, until its hash bucket or its class is nearly full.
+
+        Uncharged, a flood that is being dropped would count as quiet. Charged in full, it would
+        have no room left when the link has capacity to spare.
+        """
         if self._is_quiet(traffic_class, bucket, 7):
             self.charge(traffic_class, bucket, size_bytes)
 
     def _is_quiet(self, traffic_class: int, bucket: int, quarters: int) -> bool:
-        """With four quarters: under half of the least cell, in a lane that is a quarter empty."""
+        """Whether a hash bucket and its class are both lightly used.
+
+        The hash bucket must hold under `quarters` / 8 of the least depth, and over 1 / `quarters`
+        of the class must be free.
+        """
         return bool(
             self._buckets[traffic_class * BUCKETS + bucket] * 8
             < quarters * _LEAST_BUCKET_BYTES * _FIXED_POINT
@@ -96,14 +120,20 @@ class UnverifiedSources:
         )
 
     def measure(self, gap_ns: int) -> None:
+        """Updates `demand` from the bytes that were offered in the last `gap_ns`."""
         before, self._measured_bytes = self._measured_bytes, self._own.offered_bytes
         rate = (self._measured_bytes - before) * SECOND / gap_ns
         self.demand = rate + (self.demand - rate) * math.exp(-gap_ns / _DEMAND_MEMORY_NS)
 
     def allow(self, capacity: float, taken: float, is_limited: bool, gap_ns: int) -> None:
-        """`taken` is what proved senders use of the capacity. Strangers may have the rest."""
+        """Sets the floor's rate, and drains the hash buckets for a tick of length `gap_ns`.
+
+        `taken` is the part of `capacity` that verified senders use. Unverified sources may have the
+        rest. Unless `is_limited` says that the link is full, the hash buckets have no limit.
+        """
         self._own.floor_rate = max(int(self.floor * capacity), 1)
-        # A flood that leapt into each of their pauses would make the pauses longer.
+        # Let the peak fade slowly. A flood that filled each pause of the verified senders would
+        # make those pauses longer.
         self._taken = max(taken, self._taken * math.exp(-gap_ns / _TAKEN_MEMORY_NS))
         if not is_limited:
             self._buckets_by_class.fill(0)

@@ -1,8 +1,9 @@
-"""Discovers how many requests an origin can work on at once.
+"""Estimates an origin's concurrency limit: how many requests it can work on at once.
 
-The limit doubles while it is needed and answers stay prompt. When a queue stands at the origin, it
-is cut by the part of the time that requests spend in that queue, and then creeps up again. If a cut
-brings no relief, there was no queue: the pages have become slower, and the cut is undone.
+The limit doubles while requests wait for it and responses stay prompt. When there is a standing
+queue at the origin, the limit is cut by the fraction of their time that requests spend in that
+queue, and then rises slowly. If a cut does not lower the latency, there was no queue: the requests
+themselves have become slower, and the cut is undone.
 """
 
 import math
@@ -13,60 +14,66 @@ from mpproxy.core.requests.admission_state import ANSWERED, FAILED, FIRST_LIMIT,
 from mpproxy.core.requests.headroom import Headroom
 from mpproxy.core.requests.latency_model import LatencyModel, RequestClass
 
-_SLACK_S = 0.008  # A queue this short keeps the workers busy, and nobody notices it.
+_SLACK_S = 0.008  # The queueing delay that we tolerate. It keeps the origin's workers busy.
 
-_LEAST, _MOST = 2, 1 << 20
-_EPOCH_S = 0.05
-_EPOCH_ANSWERS = 4
-_BLIND_S = 0.3
-_LONGEST_STEP_S = 1.0
-# Past these, steps that no answer supports are slow. An origin that has never answered may be
-# working off a flood from before we started.
+_LEAST, _MOST = 2, 1 << 20  # The bounds of the limit.
+_EPOCH_S = 0.05  # The least time from an epoch's first response until it is judged.
+_EPOCH_ANSWERS = 4  # The fewest responses on which an epoch is judged.
+_BLIND_S = 0.3  # The least time between blind doublings: those that no measurement supports.
+_LONGEST_STEP_S = 1.0  # The most time between blind doublings.
+# Past these limits, doubling slows down while no responses come. The lower one applies until the
+# first response, since the origin may be working off a flood from before we started.
 _BLIND_LIMIT = 256
 _FIRST_BLIND_LIMIT = 32
-_STUCK_STEP = 4
-_WAITING = 0.08  # Of the time in flight.
-_PASSED_OVER = 0.25  # So much more may be the tail of an origin that keeps up.
-_DEEPEST_CUT = 0.3
-_LEAST_FIRST_CUT = 6  # A handful of answers is too little to go lower on.
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 30.0  # After an origin has failed requests.
-_DIP_GAP_S = 30.0
+_STUCK_STEP = 4  # Added to the limit at each step while requests are overdue and none returns.
+_WAITING = 0.08  # If requests spend over this fraction of their time queued, the limit is cut.
+# The further fraction that is allowed for requests served out of order, since that may be only the
+# latency tail of an origin that keeps up.
+_PASSED_OVER = 0.25
+_DEEPEST_CUT = 0.3  # A cut for queueing keeps at least this fraction of the requests in flight.
+_LEAST_FIRST_CUT = 6  # A first cut goes no lower, since it rests on only a few responses.
+# The exponential backoff before the limit rises again, after the origin has shed load.
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 30.0
+_DIP_GAP_S = 30.0  # The time between dips during an overload: see `_dip`.
 _MEMORY_S = 10.0  # How long an overload is remembered.
-_STALL_S = 2.0
-_RELAX_S = 60.0
-_STARTUP_S = 15.0
+_STALL_S = 2.0  # With overdue requests and no response for this long, the origin has stalled.
+_RELAX_S = 60.0  # The time constant with which an unused limit decays.
+_STARTUP_S = 15.0  # After a slow first response, how long we suspect that we started in a flood.
 
 
 @dataclass(slots=True)
 class _Epoch:
-    """What was seen since the limit was last judged."""
+    """The responses that were seen since the limit was last judged."""
 
     began: float
     answers: Counter[RequestClass] = field(default_factory=Counter)
-    seconds: float = 0
-    passed_over_s: float = 0
+    seconds: float = 0  # The sum of their response times.
+    passed_over_s: float = 0  # The time that they waited while later requests were served.
     first_answer: float = math.inf
-    on_time_with: int = 0  # The most in flight with which an answer was not late.
+    on_time_with: int = 0  # The highest concurrency at which a response was not late.
+    # For each served request, and each failed one, the number in flight when it began.
     served_ahead: list[int] = field(default_factory=list)
     failed_ahead: deque[int] = field(default_factory=lambda: deque(maxlen=256))
 
 
 @dataclass(slots=True)
 class _Trial:
-    """How things stood before a series of cuts."""
+    """The state before a series of cuts, kept to test whether the cuts lower the latency."""
 
     limit: float
     in_flight: float
-    seconds: float
+    seconds: float  # The mean response time.
 
 
 class ConcurrencyEstimator:
+    """Sets one origin's concurrency limit from the timings of requests. Times are in seconds."""
+
     def __init__(self, now: float) -> None:
         self.overloaded = False
-        #: Nothing is being answered, not even what is usually quick.
+        #: The origin answers nothing, not even the request classes that are usually quick.
         self.stalled = False
-        self.typical_s = 0.0
-        #: It began in the middle of a flood, and took time in the origin's queue for work.
+        self.typical_s = 0.0  # A moving average of response times.
+        #: We started during a flood, and mistook time in the origin's queue for service time.
         self.was_misled = False
         #: False if workers ignore the limit. A cut then changes nothing, so it proves nothing.
         self.is_enforced = True
@@ -74,11 +81,11 @@ class ConcurrencyEstimator:
         self._limit = self._cut_to = float(FIRST_LIMIT)
         self._headroom = Headroom()
         self._latency_model = LatencyModel()
-        self._shown_at: dict[int, float] = {}
+        self._shown_at: dict[int, float] = {}  # When the origin last showed each count of workers.
         self._epoch = _Epoch(now)
         self._trial: _Trial | None = None
         self._slack_s = _SLACK_S
-        self._slowest_s = 0.0  # What the pages that take most of the time usually take.
+        self._slowest_s = 0.0  # The usual latency of the classes that take most of the time.
         self._pause_s = _FIRST_PAUSE_S
         self._overdue = self._watched = self._rises = 0
         self._step_from = self._answered_at = self._ticked_at = now
@@ -88,11 +95,14 @@ class ConcurrencyEstimator:
 
     @property
     def limit(self) -> int:
-        # Light senders must have room, or they would wait here in place of at the origin.
+        """The most requests that may be in flight."""
+        # Leave room above the heavy senders' limit, or light senders would just wait here instead
+        # of at the origin.
         return max(int(self._limit), (self._headroom.limit or 0) + 2)
 
     @property
     def heavy_limit(self) -> int:
+        """The same limit for a request whose sender is not light. It keeps room for light ones."""
         if self._headroom.limit:
             return min(self._headroom.limit, int(self._limit) + 1)
         return max(self._usual_heavy_limit // 2, 1) if self._dipping else self._usual_heavy_limit
@@ -103,14 +113,15 @@ class ConcurrencyEstimator:
 
     @property
     def slow_s(self) -> float:
+        """The cost from which a request counts as slow, and so not as light."""
         return self._headroom.slow_s
 
     def observe(self, timing: Timing) -> float:
-        """Gives the price of that page."""
+        """Takes one request's timing. Returns the price of its class in seconds, or 0 for none."""
         if timing.state == ANSWERED:
             self._learn(timing)
         if not (request_class := self._latency_model.get(timing)):
-            return 0  # A page that has never worked says nothing of load.
+            return 0  # A class that has never been answered says nothing about load.
         if timing.state == FAILED and timing.began >= self._cut_at:
             self._epoch.failed_ahead.append(timing.ahead)
         if request_class.is_steady:
@@ -124,7 +135,7 @@ class ConcurrencyEstimator:
         seconds = timing.seconds
         is_late = request_class.excess_s(seconds, self._slack_s) > 0
         if is_late and timing.ahead < _LEAST and not self.overloaded:
-            request_class.accept(seconds)  # It cannot have waited.
+            request_class.accept(seconds)  # With so few in flight, it cannot have been queued.
             self._trial = None
         passed_over_s = request_class.observe(timing, self._slack_s, is_overloaded=self.overloaded)
         if not is_late and timing.overtaken > 0:
@@ -145,7 +156,11 @@ class ConcurrencyEstimator:
             epoch.on_time_with = max(epoch.on_time_with, 0 if is_late else timing.ahead + 1)
 
     def tick(self, now: float, in_flight: int, is_held: bool, lag_s: float) -> None:
-        """`is_held`: requests are waiting for the limit. `lag_s`: our part in response times."""
+        """Adjusts the limit.
+
+        `is_held` says that requests are waiting for the limit. `lag_s` is the delay that the mbox's
+        own event loops add to response times.
+        """
         self._slack_s = _SLACK_S + 2 * lag_s
         if self._overdue >= max(2, self._watched / 4):
             self._stuck_at = now
@@ -172,6 +187,7 @@ class ConcurrencyEstimator:
             self._limit += (enough - self._limit) * min(gap_s / _RELAX_S, 1)
 
     def _remember(self, now: float, is_held: bool) -> None:
+        """Ticks the headroom, keeps `overloaded` set while requests wait, and clears it later."""
         if not self.overloaded:
             self._dip_at = now
         if is_held:
@@ -186,7 +202,7 @@ class ConcurrencyEstimator:
             self._headroom.lift()
 
     def _judge(self, epoch: _Epoch, now: float, is_held: bool) -> bool:
-        """True if this is no time to raise the limit."""
+        """Cuts the limit if the epoch shows overload. Returns True if it must not be raised now."""
         classes = epoch.answers
         usual_s = sum(count * request_class.usual_s for request_class, count in classes.items())
         slowest_s = sum(n * request_class.usual_s**2 for request_class, n in classes.items()) / (
@@ -213,7 +229,8 @@ class ConcurrencyEstimator:
             count * request_class.wait_s(self._slack_s) for request_class, count in classes.items()
         )
         if epoch.passed_over_s > (_WAITING + _PASSED_OVER) * epoch.seconds:
-            # Out of order, the lucky show nothing of the queue, so all that is over usual counts.
+            # The origin serves out of order, so the minimum latency does not show its queue. Count
+            # all time above the usual latency as waiting.
             waited_s = epoch.seconds - usual_s
         if (waiting := waited_s / (epoch.seconds or 1)) > _WAITING:
             self._relieve(epoch, waiting, now)
@@ -232,6 +249,10 @@ class ConcurrencyEstimator:
         return len(failed) >= 2 and min(failed) >= max(served[len(served) // 2], _LEAST)
 
     def _relieve(self, epoch: _Epoch, waiting: float, now: float) -> None:
+        """Cuts the limit for a queue, or undoes earlier cuts if they did not lower the latency.
+
+        `waiting` is the fraction of their time that the epoch's requests spent queued.
+        """
         in_flight = sum(epoch.served_ahead) / len(epoch.served_ahead) + 1
         if not self.is_enforced:
             self._limit = self._cut_to = max(in_flight * (1 - waiting) + 1, _LEAST)
@@ -259,8 +280,11 @@ class ConcurrencyEstimator:
         self._cut(max(min(limit, self._limit - 1), self._least(now)), now)
 
     def _least(self, now: float) -> int:
-        """A prompt answer that overtook others shows so many workers. It is believed only so far,
-        since it may be a file that no worker had to serve."""
+        """Returns the number of workers that the origin has recently shown, as a floor for cuts.
+
+        A prompt response that overtook n requests shows n + 1 workers. The count is capped at
+        `FIRST_LIMIT`, since the response may be a static file that needed no worker.
+        """
         return max((n for n, at in self._shown_at.items() if now - at < _STALL_S), default=0)
 
     def _cut(self, limit: float, now: float) -> None:
@@ -270,7 +294,11 @@ class ConcurrencyEstimator:
         self._dipping = False
 
     def _dip(self, epoch: _Epoch, now: float) -> bool:
-        """Now and then halves the load for an epoch, in case we never saw the origin idle."""
+        """Now and then halves the heavy limit for an epoch. Returns True if a dip began or ended.
+
+        Like BBR's ProbeRTT, this drains any queue that we have mistaken for the usual latency. If
+        the latency falls during the dip, the limit is cut.
+        """
         fell = any(request_class.fell for request_class in epoch.answers)
         for request_class in epoch.answers:
             request_class.fell = False
@@ -283,12 +311,17 @@ class ConcurrencyEstimator:
         return True
 
     def _follow(self, in_flight: int, now: float) -> None:
-        """So many were served with no queue, so twice as many may be tried."""
+        """Raises the limit to twice `in_flight`, a concurrency that was served with no queue."""
         if 2 * in_flight > self._limit:
             self._limit = min(2 * in_flight, _MOST)
             self._followed_at = self._step_from = now
 
     def _raise(self, now: float, is_stuck: bool) -> None:
+        """Raises the limit while requests wait for it.
+
+        It doubles if the origin is not overloaded, grows by small but increasing steps if it is,
+        and grows by a fixed step if requests are overdue and none returns.
+        """
         held_s = now - self._step_from
         is_answering = self._answered_at > self._step_from
         if is_stuck:

@@ -1,18 +1,18 @@
-"""Sorts requests into kinds that probably cost the origin about the same. No I/O."""
+"""Sorts requests into classes whose members probably cost the origin about the same."""
 
 import re
 
-_TARGET_BYTES = 96
-# Numbers and ids. Long ones count as alike, and short ones by their length.
+_TARGET_BYTES = 96  # Only this much of a request's target is looked at.
+# Matches numbers and ids. Long ones all have one shape, and short numbers one for each length.
 _VARIABLE = re.compile(rb"[0-9][\w%-]{3,}|[0-9]")
-_POPULAR = 3  # Requests between two calls of `age`.
+_POPULAR = 3  # A target is popular after this many requests between two calls of `age`.
 _MOST_COUNTED = 2048
 _MOST_POPULAR = 512
-_POPULAR_AGES = 20
+_POPULAR_AGES = 20  # The popular targets are forgotten after this many calls of `age`.
 
 
 class RequestClassifier:
-    """A popular target is a kind of its own. The rest go by their shape."""
+    """Gives each popular target its own class, and groups the rest by shape, with ids masked."""
 
     def __init__(self) -> None:
         self._popular: dict[tuple[str, bytes], int] = {}
@@ -20,6 +20,7 @@ class RequestClassifier:
         self._ages = 0
 
     def of(self, method: str, target: bytes) -> int:
+        """Counts a request, and returns the id of its class."""
         if class_id := self._popular.get(key := (method, target[:_TARGET_BYTES])):
             return class_id
         if count := self._counts.get(key):
@@ -31,6 +32,7 @@ class RequestClassifier:
         return hash((method, _VARIABLE.sub(b"0", key[1])))
 
     def age(self) -> None:
+        """Starts a new counting interval. Call it every few seconds."""
         self._counts.clear()
         self._ages += 1
         if not self._ages % _POPULAR_AGES:

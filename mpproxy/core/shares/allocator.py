@@ -13,15 +13,19 @@ from mpproxy.core.shares.policies import PolicyFn, per_sender
 
 
 class Tier(NamedTuple):
-    reserve: float = 0  # Of the capacity.
+    """The terms of one group of premium senders."""
+
+    reserve: float = 0  # The fraction of the capacity that is guaranteed to the tier.
     weight: float = 1
 
 
 @dataclass(frozen=True)
 class Allocator:
+    """Applies a site's tiers and policy. Tiers are numbered from 1, and 0 means no tier."""
+
     policy: PolicyFn = per_sender
     tiers: Sequence[Tier] = ()
-    aggregate_shares: float = 2
+    aggregate_shares: float = 2  # One IPv6 aggregate weighs at most as much as this many senders.
 
     def divide(
         self,
@@ -32,6 +36,7 @@ class Allocator:
         delivered: Floats,
         loss: Floats,
     ) -> Floats:
+        """Returns a share of `capacity` for each of the rows that `members` lists."""
         return self.share_out(capacity, self.claims(rows, members, demand, delivered, loss))
 
     def claims(
@@ -42,17 +47,20 @@ class Allocator:
         delivered: Floats,
         loss: Floats,
     ) -> Claims:
+        """Returns the policy's input for the rows that `members` lists, with their weights."""
         return Claims(demand, delivered, loss, self._weights(rows, members), rows, members)
 
     def share_out(self, capacity: float, claims: Claims) -> Floats:
+        """Runs the policy, and then enforces the tiers' reservations. Returns the shares."""
         shares = self.policy(capacity, claims)
         demand = claims.demand
         if not (
             reserved := {n: t.reserve * capacity for n, t in enumerate(self.tiers, 1) if t.reserve}
         ):
             return shares
-        # A reservation is a floor. A tier that the policy leaves under it is served apart, and the
-        # rest divide what it does not use. That may in turn leave another tier under its own.
+        # A reservation is a minimum. A tier that the policy leaves under it divides the reservation
+        # on its own, and the other senders divide what that tier does not use. That may in turn
+        # leave another tier under its reservation.
         tier = claims._column("tier")
         others = np.ones(len(claims), bool)
         left = capacity
@@ -72,7 +80,7 @@ class Allocator:
         return shares
 
     def _weights(self, rows: Rows | Snapshot, members: Indices) -> Floats:
-        # For a moment after a reload, a row may be in a tier that is no more.
+        # The last entry is for a row whose tier a reload has just removed.
         by_tier = np.array([1, *(t.weight for t in self.tiers), 1], np.float32)
         weight: Floats = by_tier.take(rows["tier"][members], mode="clip")
         ipv6_aggregate = rows["ipv6_aggregate"][members]
@@ -85,7 +93,10 @@ class Allocator:
 
 
 class FallbackPolicy:
-    """A policy of the victim's own. Whenever it fails, `per_sender` stands in."""
+    """Wraps a site's custom policy. If that fails, `on_failure` is called and `per_sender` used.
+
+    Shares that would let the senders use more than the capacity are scaled down.
+    """
 
     def __init__(self, make: Callable[[], PolicyFn], on_failure: Callable[[], None]) -> None:
         self._make = make

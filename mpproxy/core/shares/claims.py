@@ -15,15 +15,16 @@ Flags = NDArray[np.bool_]
 
 @dataclass(frozen=True, slots=True)
 class Claims:
-    """One entry for each active sender. Rates have the unit of the capacity."""
+    """Arrays with one entry for each active sender. Rates are in the unit of the capacity."""
 
-    demand: Floats  # Infinite for a sender that would use more than it has.
-    delivered: Floats  # What it has lately been getting; zero for a newcomer.
+    demand: Floats  # The rate that it asks for. Infinite if it would use more than it has.
+    delivered: Floats  # The rate that it has recently been getting. Zero for a newcomer.
     loss: Floats  # The fraction of its traffic that has lately been lost or refused.
-    weight: Floats  # 1, unless its tier or a crowded IPv6 network says otherwise.
+    weight: Floats  # 1, unless its tier or an IPv6 aggregate with many senders changes it.
     _rows: Rows | Snapshot
     _indices: Indices
-    #: How many senders each stands for: part of one that also uses other mboxes, or many of theirs.
+    #: In a fleet, how many senders each entry stands for: under 1 for a sender that also uses other
+    #: mboxes, and over 1 for an entry in a peer's sample.
     _scale: Floats | None = None
 
     def __len__(self) -> int:
@@ -31,11 +32,11 @@ class Claims:
 
     @property
     def asn(self) -> NDArray[np.uint32]:
-        """Zero where it is not known."""
+        """Each sender's AS number, or zero if it is not known."""
         return self._column("asn")
 
     def within(self, network: str) -> Flags:
-        """Which senders are in a network, such as "198.51.100.0/24"."""
+        """Returns a mask of the senders that are in a network, such as "198.51.100.0/24"."""
         parsed = ip_network(network)
         mask = np.frombuffer(int(parsed.netmask).to_bytes(16), np.uint8)
         start = np.frombuffer(int(parsed.network_address).to_bytes(16), np.uint8)
@@ -49,6 +50,7 @@ class Claims:
 
     @property
     def _own_weight(self) -> Floats:
+        """The weights without the fleet's scaling."""
         return self.weight if self._scale is None else self.weight / self._scale
 
     def _column(self, name: str) -> Rows:

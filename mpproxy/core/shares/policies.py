@@ -1,4 +1,4 @@
-"""The victim's policies: functions from arrays that describe senders to an array of shares."""
+"""The built-in policies: functions from a capacity and the senders' claims to their shares."""
 
 from collections.abc import Callable
 
@@ -8,27 +8,27 @@ from numpy.typing import NDArray
 from mpproxy.core.senders.table import Floats, Indices
 from mpproxy.core.shares.claims import Claims
 
-_LEAST_WEIGHT = 0.05  # Of an equal share: enough for a sender to earn a better history.
-_FEW = 2000
-_MOST_ROUNDS = 8
+_LEAST_WEIGHT = 0.05  # A fraction of an equal share: enough for a sender to earn a better history.
+_FEW = 2000  # Up to this many senders are simply sorted.
+_MOST_ROUNDS = 8  # The most passes that shorten a longer list before it is sorted.
 
 PolicyFn = Callable[[float, Claims], Floats]
 
 
 def max_min(capacity: float, demand: Floats, weight: Floats) -> Floats:
-    """Weighted max-min shares: what light senders leave goes to the others.
+    """Returns weighted max-min fair shares: capacity that one sender leaves goes to the others.
 
-    A light sender's share is not cut down to its demand. It is what the sender would get by
-    asking for more, so that it can speed up without waiting for the next tick.
+    A share is not cut down to the sender's demand. It is what the sender would get by asking for
+    more, so that it can speed up without waiting for the next tick.
     """
     shares: Floats = np.minimum(weight * _level(capacity, demand, weight), capacity)
     return shares.astype(np.float32, copy=False)
 
 
 def _level(capacity: float, demand: Floats, weight: Floats) -> float:
-    """What a unit of weight may have."""
+    """Returns the water-filling level: the share for one unit of weight."""
     needs = demand / weight
-    # Sorting a million takes long. Whoever is content with an even part can be set aside first.
+    # Sorting a million senders is slow, so first set aside those that an even split satisfies.
     for _ in range(_MOST_ROUNDS if len(needs) > _FEW else 0):
         level = capacity / float(weight.sum(dtype=np.float64))
         if len(heavy := np.flatnonzero(needs > level)) == len(needs):
@@ -47,7 +47,7 @@ def _level(capacity: float, demand: Floats, weight: Floats) -> float:
 
 
 def _max_min_within(parts: Floats, group: Indices, demand: Floats, weight: Floats) -> Floats:
-    """The same for each group at once, with a part of the capacity for each."""
+    """Runs `max_min` within every group at once. `parts` has each group's capacity."""
     demand = np.minimum(demand, parts[group])
     order = np.lexsort((demand / weight, group))
     ordered = group[order]
@@ -66,32 +66,33 @@ def _max_min_within(parts: Floats, group: Indices, demand: Floats, weight: Float
 
 
 def per_sender(capacity: float, claims: Claims) -> Floats:
-    """Every sender is worth the same."""
+    """Gives every sender an equal share, apart from its weight."""
     return max_min(capacity, claims.demand, claims.weight)
 
 
 def natural(capacity: float, claims: Claims) -> Floats:
-    """A sender is worth what it has been delivering, less its record of loss."""
+    """Weights each sender by the rate that it has been delivering, discounted by its loss."""
     return max_min(capacity, claims.demand, _earned(capacity, claims))
 
 
 def per_as(capacity: float, claims: Claims) -> Floats:
-    """Every AS is worth the same. Within one, senders fare as under `natural`."""
+    """Gives every AS an equal part, and divides each part as `natural` does."""
     return _by_as(capacity, claims, _earned(capacity, claims))
 
 
 def per_as_per_sender(capacity: float, claims: Claims) -> Floats:
-    """Every AS is worth the same, and so is every sender within one."""
+    """Gives every AS an equal part, and divides each part as `per_sender` does."""
     return _by_as(capacity, claims, claims.weight)
 
 
 def _earned(capacity: float, claims: Claims) -> Floats:
+    """Returns the weights of the `natural` policy."""
     equal = max(capacity / len(claims), 1e-12)
     loss = claims.loss
     earned = np.maximum(claims.delivered * (1 - loss) / equal, _LEAST_WEIGHT)
     weight = np.where(claims.delivered > 0, earned, 1 - loss + _LEAST_WEIGHT * loss)
-    # A sender with a weight of its own is measured against the ordinary ones. If its weight
-    # multiplied what it delivers, the two would compound from tick to tick.
+    # A sender whose weight is not 1 gets that multiple of the ordinary backlogged senders' mean. If
+    # its weight multiplied its own deliveries, the two would compound from tick to tick.
     is_plain = claims._own_weight == 1
     wanting = is_plain & np.isinf(claims.demand)
     typical = weight[wanting].mean() if wanting.any() else 1

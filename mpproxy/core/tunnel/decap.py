@@ -25,8 +25,8 @@ from mpproxy.core.tunnel.port_rotation import PortRotation
 from mpproxy.core.tunnel.return_path import ReturnPath
 from mpproxy.core.wire import icmp, ip, tcp
 
-_REMEMBERED = 1 << 15  # Distinct capabilities, and as many before those.
-# No mbox sends these, so whoever did has found the ports.
+_REMEMBERED = 1 << 15  # The replay cache has two generations of this many distinct capabilities.
+# No mbox sends packets with these faults, so they suggest that an attacker knows the ports.
 _SIGNS_OF_LEAKED_PORTS = {
     Refusal.MALFORMED,
     Refusal.FRAGMENT,
@@ -39,18 +39,21 @@ _SIGNS_OF_LEAKED_PORTS = {
 
 @dataclass(frozen=True, slots=True)
 class Protection:
-    """What a CHM guards, and from whom it takes packets."""
+    """The services that a CHM protects, and the mboxes from which it accepts packets."""
 
     mboxes: Collection[bytes]
     services: Collection[tuple[int, int]]  # (protocol, port)
-    addresses: Collection[bytes] = ()  # Origins, other than the address that the tunnel came to.
-    max_age_ns: int = 10 * SECOND
-    #: Whether the gate has proved a source, given the time.
+    addresses: Collection[bytes] = ()  # Origins, besides the tunnel's own destination address.
+    max_age_ns: int = 10 * SECOND  # The most that a capability's time may differ from our clock.
+    #: Takes a source and the time, and says whether the victim's gate has verified that source.
     is_verified: Callable[[bytes, int], bool] | None = None
 
 
 class TunnelDecap:
-    """`now_ns` is a monotonic clock, and `unix_offset_ns` what to add to it for Unix time."""
+    """Unwraps the packets of all of a CHM's mboxes, and sends them feedback and replies.
+
+    `now_ns` is a monotonic clock. Adding `unix_offset_ns` to it gives Unix time.
+    """
 
     def __init__(
         self,
@@ -64,7 +67,7 @@ class TunnelDecap:
         self.refused: Counter[Refusal] = Counter()
         #: IP packets. The caller sends them and empties the list.
         self.outbox: list[bytes] = []
-        #: The mboxes that have ever wanted replies to their own address to go through the tunnel.
+        #: The mboxes that have ever asked for replies to their own address to be tunnelled.
         self.returning: set[bytes] = set()
         self._sealer = Sealer(keys)
         self._protection = protection
@@ -75,7 +78,8 @@ class TunnelDecap:
             for number in range(len(protection.mboxes))
         ]
         self.mboxes = dict(zip(protection.mboxes, self.return_paths, strict=True))
-        # Which mbox each flow came by. Strangers' flows are apart, so a flood displaces only those.
+        # The mbox that each flow came through. Unverified flows have their own cache, so that a
+        # flood evicts no verified flow.
         self._flows = FlowCache()
         self._unverified_flows = FlowCache()
         self._too_big = icmp.TooBig()
@@ -83,7 +87,7 @@ class TunnelDecap:
         self._next_notice_ns = dict.fromkeys(protection.mboxes, 0)
 
     def receive(self, packet: bytes, now_ns: int) -> bytes | None:
-        """The inner packet to deliver in place of this tunnel packet, if there is one."""
+        """Takes a tunnel packet, and returns the inner packet to deliver, if there is one."""
         outer = None
         try:
             outer = ip.parse_flow(packet)
@@ -99,6 +103,7 @@ class TunnelDecap:
         return None
 
     def _open(self, packet: bytes, outer: ip.Flow, now_ns: int) -> bytes | Refusal | None:
+        """Returns the inner packet, the reason to drop it, or None for a keepalive or a receipt."""
         payload = ip.udp_payload(packet, outer)
         if self._rotation and payload.startswith(port_announcements.RECEIPT):
             self._rotation.take_receipt(payload, _ports(outer), outer.destination, now_ns)
@@ -119,7 +124,7 @@ class TunnelDecap:
         return_path.heard_ns = now_ns
         if flow is None:
             return_path.mtu = capability.row
-        else:  # The link carried it, whatever becomes of it now.
+        else:  # The link has carried the packet, so count it even if it is refused below.
             return_path.delivered_bytes += len(packet) + ip.FRAME_BYTES
         if is_distinct:
             return_path.owe(capability, now_ns)
@@ -127,7 +132,8 @@ class TunnelDecap:
         if flow is None:
             return None
         refusal = self._admit(return_path, capability, outer, flow)
-        # Anyone can send an ICMP error in a flow's name, with no need to forge an address.
+        # An ICMP error must not set a flow's return path: anyone can send one that quotes the flow,
+        # without forging a source address.
         if not refusal and capability.flags & RETURN and not icmp.is_icmp(inner):
             self._remember(return_path, capability, flow, now_ns)
         return refusal or ip.inherit_ecn(packet, inner) or Refusal.CONGESTION_MARK
@@ -135,6 +141,7 @@ class TunnelDecap:
     def _admit(
         self, return_path: ReturnPath, capability: Capability, outer: ip.Flow, flow: ip.Flow
     ) -> Refusal | None:
+        """Returns the reason to refuse an authentic packet, if any. Also updates `returns_own`."""
         protection = self._protection
         flags = capability.flags
         if (flow.protocol, flow.destination_port) not in protection.services or (
@@ -152,24 +159,25 @@ class TunnelDecap:
     def _remember(
         self, return_path: ReturnPath, capability: Capability, flow: ip.Flow, now_ns: int
     ) -> None:
+        """Records which mbox a flow came through, so that its replies go back the same way."""
         if not capability.flags & UNVERIFIED:
             self._flows.put(flow, return_path.number)
             return
         self._unverified_flows.put(flow, return_path.number)
-        if self._flows.get(flow) not in (None, return_path.number):  # It has changed its mbox.
+        if self._flows.get(flow) not in (None, return_path.number):  # It moved to another mbox.
             self._flows.put(flow, return_path.number)
         self.report_verified(return_path, VerifiedSource(capability, flow.source), now_ns)
 
     def report_verified(
         self, return_path: ReturnPath, verified: VerifiedSource, now_ns: int
     ) -> None:
-        """Returns a stranger's capability, if the gate has proved its source."""
+        """Tells the mbox about one of its unverified sources, if our gate has verified it."""
         if (is_verified := self._protection.is_verified) and is_verified(verified.source, now_ns):
             return_path.report_verified(verified, now_ns)
             self._flush(return_path, now_ns)
 
     def take_reply(self, packet: bytes, now_ns: int) -> bool:
-        """Tunnels what a protected service sends. False if the packet should go on as it is."""
+        """Tunnels or drops a protected service's reply. Returns False to let it pass untouched."""
         try:
             flow = icmp.flow_of(packet, may_be_cut=True)
         except Malformed as error:
@@ -183,7 +191,8 @@ class TunnelDecap:
             return False
         return_path = return_path or self._return_path_of(flow.reverse())
         if not return_path or not return_path.outer:
-            self.refused[Refusal.NO_WAY_BACK] += 1  # Sent straight, it would give our address away.
+            # Sending the reply directly would reveal the victim's address.
+            self.refused[Refusal.NO_WAY_BACK] += 1
         elif ip.size_bytes(packet) > return_path.inner_mtu:
             self.refused[Refusal.OVERSIZED] += 1
             self.tell_mtu(packet, return_path.inner_mtu, now_ns)
@@ -192,22 +201,24 @@ class TunnelDecap:
         return True
 
     def tell_mtu(self, reply: bytes, mtu: int, now_ns: int) -> None:
+        """Queues a rate-limited ICMP "packet too big" error for the sender of `reply`."""
         if notice := self._too_big.notice(reply, mtu, now_ns):
             self.outbox.append(notice)
 
     def _return_path_of(self, flow: ip.Flow) -> ReturnPath | None:
         if len(self.return_paths) == 1:
             return self.return_paths[0]
-        # No guess will do: the client would answer another mbox's address with a reset.
+        # Do not guess: the client would reset a reply that came from another mbox's address.
         if (number := self._flows.get(flow)) is None:
             number = self._unverified_flows.get(flow)
         return None if number is None else self.return_paths[number]
 
     def notice_wrong_key(self, packet: bytes, now_ns: int) -> bool:
-        """Whether this packet, on other ports than ours, is a listed mbox's hello.
+        """Takes a packet that came on the wrong ports. Returns True for a known mbox's keepalive.
 
-        Ports come from the key, so that mbox has another key. It gets an answer that it cannot
-        verify, which tells it so: one a second at most, and no larger than the hello.
+        The ports derive from the key, so that mbox probably has another key. If so, it gets
+        feedback that it cannot verify, which is how it learns of the mismatch. To prevent
+        reflection, we send one a second at most, and none larger than the keepalive.
         """
         try:
             outer = ip.parse_flow(packet)
@@ -217,11 +228,12 @@ class TunnelDecap:
         except Malformed:
             return False
         return_path = self.mboxes.get(outer.source)
-        # One that has just shown the right key has it, whatever is sent in its name.
+        # An mbox that sent a valid packet in the last second has the right key, whatever else
+        # arrives with its address.
         if return_path is None or not is_keepalive or now_ns < return_path.heard_ns + SECOND:
             return False
         if self._sealer.is_genuine(payload[:CAPABILITY_BYTES], None):
-            return True  # Only its ports are out of date.
+            return True  # The mbox has the right key, and only its ports are out of date.
         self.refused[Refusal.WRONG_KEY] += 1
         if now_ns >= self._next_notice_ns[outer.source]:
             self._next_notice_ns[outer.source] = now_ns + SECOND
@@ -230,10 +242,12 @@ class TunnelDecap:
         return True
 
     def tick(self, now_ns: int) -> None:
+        """Queues the feedback that is due."""
         for return_path in self.return_paths:
             self._flush(return_path, now_ns)
 
     def _is_new(self, capability: Capability) -> bool:
+        """Adds a capability to the replay cache. Returns False if it was already there."""
         recent, earlier = self._seen
         if capability in recent or capability in earlier:
             return False
@@ -247,10 +261,12 @@ class TunnelDecap:
             self.outbox.append(return_path.packet(now_ns, self.time_s(now_ns)))
 
     def time_s(self, now_ns: int) -> int:
+        """Returns the Unix time in seconds."""
         return (now_ns + self.unix_offset_ns) // SECOND
 
 
 def _is_distinct(capability: Capability, inner: bytes) -> bool:
+    """Whether to return this capability. A SHARED one counts only in the segment with its byte."""
     if capability.flags & SHARED and any(inner) and (segment := tcp.parse(inner)):
         return (capability.byte - segment.sequence) & 0xFFFF < len(inner) - segment.data_at
     return bool(capability.flags & DISTINCT)

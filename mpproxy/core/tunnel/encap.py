@@ -22,19 +22,24 @@ from mpproxy.core.tunnel.feedback import Feedback
 from mpproxy.core.tunnel.pmtu import PmtuDiscovery
 from mpproxy.core.wire import ip
 
-TICK_NS = 25 * MS
+TICK_NS = 25 * MS  # The interval of the control loop.
 
-_PROBE_GAP_NS = 10 * MS
-_PROBE_LIFE_NS = 5 * SECOND  # With the gap, this bounds the probes that are remembered.
+_PROBE_GAP_NS = 10 * MS  # One forwarded packet in each such interval is marked as a probe.
+_PROBE_LIFE_NS = 5 * SECOND  # A probe that has not returned by then is forgotten.
+# The offsets that clock-skew probes try: up to 15 minutes either way, then each half-hour time
+# zone.
 _SKEW_OFFSETS_S = [
     *range(-900, 901, 15),
     *range(-14 * 3600, 14 * 3600 + 1, 1800),
 ]  # Time zones too.
-_REPLY_LIFE_S = 10  # A captured reply's header serves its flow for no longer.
+_REPLY_LIFE_S = 10  # Older feedback is stale, which limits the replay of a captured header.
 
 
 class TunnelEncap:
-    """`now_ns` is a monotonic clock, and `unix_offset_ns` what to add to it for Unix time."""
+    """Polices, stamps and wraps the packets for one CHM, and processes that CHM's feedback.
+
+    `now_ns` is a monotonic clock. Adding `unix_offset_ns` to it gives Unix time.
+    """
 
     def __init__(
         self, policer: Policer, keys: TunnelKeys, outer: ip.Flow, path: PmtuDiscovery, mbox_id: int
@@ -47,7 +52,7 @@ class TunnelEncap:
         self.trace: Trace | None = None
         #: False in a dry run: what the policer would drop is then counted, and sent all the same.
         self.is_enforcing = True
-        #: Of the CHM's Unix time over ours, as the last feedback showed it.
+        #: The CHM's Unix time minus ours, as the last feedback showed it.
         self.clock_lead_s: int | None = None
         self._keys = keys
         self._sealer = Sealer(keys)
@@ -64,18 +69,21 @@ class TunnelEncap:
 
     @property
     def chm_lead_s(self) -> int:
-        """Of its Unix time over our clock, as the last probe showed it."""
+        """The CHM's Unix time minus our monotonic clock, as the last returned probe showed it."""
         return self.unix_offset_ns // SECOND if self._chm_lead_s is None else self._chm_lead_s
 
     def forward(
         self, packet: bytes, flow: ip.Flow, index: int, now_ns: int, flags: int = 0
     ) -> bytes | None:
-        """The tunnel packet to send in place of this one of row `index`, or None to drop it."""
+        """Judges and stamps a packet from the sender in row `index`. Returns None to drop it."""
         capability = self.judge(self._wire_bytes(packet), index, now_ns, flags)
         return self.stamp(capability, flow, packet, now_ns) if capability else None
 
     def judge(self, size_bytes: int, index: int, now_ns: int, flags: int = 0) -> Capability | None:
-        """What to stamp a packet with that takes so much of the link, or None to drop it."""
+        """Returns the capability for a packet, or None to drop it.
+
+        `size_bytes` is the packet's size on the link, with the tunnel's and Ethernet's headers.
+        """
         policer = self.policer
         row = self.policer.table.rows[index]
         if (
@@ -91,7 +99,10 @@ class TunnelEncap:
     def judge_unverified(
         self, packet: bytes, site: int, traffic_class: int, bucket: int, now_ns: int
     ) -> Capability | None:
-        """What to `stamp` it with, or None to drop it. A flood is turned away with least work."""
+        """Returns the capability for an unverified source's packet, or None to drop it.
+
+        The caller calls `stamp` separately, so a dropped packet is never rewritten or signed.
+        """
         verdict = self.policer.judge_unverified(
             site, traffic_class, bucket, self._wire_bytes(packet), now_ns
         )
@@ -100,7 +111,7 @@ class TunnelEncap:
         return self._issue(flags | RETURN | UNVERIFIED, now_ns, row=site)
 
     def keepalives(self, now_ns: int) -> list[bytes]:
-        """The packets that check the path, and keep feedback coming when nothing else is sent."""
+        """Returns the keepalives to send now. They test the path, and keep feedback coming."""
         packets = []
         for number, size_bytes in enumerate(self.path.keepalive_sizes(now_ns)):
             padding = bytes(max(size_bytes - self._overhead_bytes, 0))
@@ -109,7 +120,7 @@ class TunnelEncap:
         return packets
 
     def clock_skew_probes(self, now_ns: int) -> list[bytes]:
-        """Hellos with other times, for a CHM that is silent because its clock differs."""
+        """Returns keepalives with shifted times, for a CHM that finds ours stale by its clock."""
         keepalives = (
             self._issue(DISTINCT | PROBE, now_ns + s * SECOND, row=self.path.mtu)
             for s in _SKEW_OFFSETS_S
@@ -118,7 +129,7 @@ class TunnelEncap:
         return [ip.udp_packet(self.outer, payload, 0, is_tunnel=True) for payload in payloads]
 
     def receive(self, payload: bytes, now_ns: int) -> Feedback | None:
-        """Takes the UDP payload of what claims to be feedback. Returns it, if it is fresh."""
+        """Verifies a UDP payload as feedback and processes it. Returns it if valid and fresh."""
         try:
             message = Feedback.decode(payload, self._sealer)
         except Malformed as error:
@@ -127,7 +138,7 @@ class TunnelEncap:
         return self.take(message, now_ns)
 
     def take(self, message: Feedback, now_ns: int) -> Feedback | None:
-        """The same for feedback that has been verified."""
+        """Processes feedback whose MAC has been verified. Returns it if it is fresh."""
         for capability in message.capabilities:
             if capability.mbox == self.mbox_id:
                 self.clock_lead_s = message.time_s - (now_ns + self.unix_offset_ns) // SECOND
@@ -139,6 +150,7 @@ class TunnelEncap:
         return None
 
     def tick(self, now_ns: int) -> None:
+        """Forgets the probes that are overdue, and runs the policer's control loop."""
         while self._probes:
             oldest = next(iter(self._probes))
             if now_ns - self._probes[oldest].sent_ns < _PROBE_LIFE_NS:
@@ -172,9 +184,10 @@ class TunnelEncap:
     def stamp(
         self, capability: Capability, flow: ip.Flow | None, inner: bytes, now_ns: int
     ) -> bytes:
+        """Returns `inner` in a tunnel packet with this capability, and counts it as sent."""
         tos = ip.traffic_class(inner) if flow else 0
         if flow and flow.source != self.outer.source:
-            tos &= ip.ECN_BITS  # A client does not choose its class of service on our link.
+            tos &= ip.ECN_BITS  # Clear the DSCP: a client must not choose its priority on our link.
         payload = self._sealer.seal(capability.encode(), flow) + inner
         packet = ip.udp_packet(self.outer, payload, tos, is_tunnel=True)
         self.note_sent(capability, len(packet), now_ns, is_keepalive=flow is None)
@@ -183,8 +196,9 @@ class TunnelEncap:
     def note_sent(
         self, capability: Capability, size_bytes: int, now_ns: int, *, is_keepalive: bool = False
     ) -> None:
+        """Counts a tunnel packet as sent, and expects its capability back if that is distinct."""
         link_state = self._link_state
-        if not is_keepalive:  # They are not counted: some are meant to be too large.
+        if not is_keepalive:  # Some keepalives are too large on purpose, and would look like loss.
             link_state.sent_bytes += size_bytes + ip.FRAME_BYTES
         if capability.flags & DISTINCT:
             waits_ns = self.policer.waits_ns(now_ns)
@@ -200,15 +214,16 @@ class TunnelEncap:
     def expect(
         self, capability: Capability, probe: Probe, *, may_be_too_large: bool = False
     ) -> None:
-        """A distinct capability has left."""
+        """Records that a distinct capability was sent, so that its return or loss is measured."""
         if capability.flags & PROBE:
             self._probes[capability] = probe
         if not (capability.flags & UNVERIFIED or may_be_too_large):
             self.policer.loss_table.add(capability, probe.sent_ns)
 
     def _confirm(self, capability: Capability, message: Feedback, now_ns: int) -> Refusal | None:
+        """Processes one returned capability. Returns the reason to ignore it, if there is one."""
         if capability.mbox != self.mbox_id:
-            return Refusal.STALE  # Another mbox's, or this one's before it was restarted.
+            return Refusal.STALE  # Issued by another mbox, or by this one before a restart.
         if capability.flags & PROBE:
             probe = self._probes.pop(capability, None)
             if probe is None:

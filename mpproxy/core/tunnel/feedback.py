@@ -1,4 +1,4 @@
-"""What a CHM sends back: up to 15 capabilities, with its own readings, and perhaps a reply."""
+"""The format of feedback: up to 15 returned capabilities, the CHM's reading, and maybe a reply."""
 
 import hmac
 import struct
@@ -12,15 +12,15 @@ from mpproxy.core.wire import icmp, ip
 FIRST_BYTE = 0x21
 MAX_CAPABILITIES = 15
 
-_HEAD = struct.Struct("!BBBBI")
+_HEAD = struct.Struct("!BBBBI")  # First byte, key id, the two counts of entries, Unix time.
 _READING = struct.Struct("!IQQ")
 _TAG_BYTES = 16
-_BARE_BYTES = _HEAD.size + _TAG_BYTES
+_BARE_BYTES = _HEAD.size + _TAG_BYTES  # Feedback with no entries and no reply.
 _VERIFIED_SOURCE_BYTES = BODY_BYTES + 16
 
 
 class VerifiedSource(NamedTuple):
-    """A stranger's capability, returned because the gate at the victim has proved its sender."""
+    """The CHM's report that the victim's gate has verified a source, with its capability."""
 
     capability: Capability
     source: bytes
@@ -34,13 +34,15 @@ class VerifiedSource(NamedTuple):
 
 
 class Feedback(NamedTuple):
+    """One message from a CHM to an mbox."""
+
     key_id: int
     time_s: int  # Unix time.
     reading: Reading = Reading(0, 0, 0)
     capabilities: tuple[Capability, ...] = ()
     verified_sources: tuple[VerifiedSource, ...] = ()
-    inner: bytes = b""  # The reply that the feedback rides with,
-    flow: ip.Flow | None = None  # and its flow.
+    inner: bytes = b""  # The reply packet that this feedback carries, if any.
+    flow: ip.Flow | None = None  # That reply's flow.
 
     def encode(self, sealer: Sealer) -> bytes:
         entries = [each.encode() for each in self.capabilities + self.verified_sources]
@@ -48,13 +50,13 @@ class Feedback(NamedTuple):
         return self.around(body, len(self.capabilities), sealer)
 
     def around(self, body: bytes, count: int, sealer: Sealer) -> bytes:
-        """With a body that is encoded already, and has so many capabilities."""
+        """Encodes the message around a ready-made body that holds `count` capabilities."""
         head = _HEAD.pack(FIRST_BYTE, self.key_id, count, len(self.verified_sources), self.time_s)
         return b"".join((head, sealer.feedback_tag(head, body, self.flow), body, self.inner))
 
     @classmethod
     def decode(cls, data: bytes, sealer: Sealer) -> "Feedback":
-        """Raises `Malformed` unless it is genuine."""
+        """Parses a message and verifies its MAC. Raises `Malformed` if either fails."""
         if len(data) < _BARE_BYTES:
             raise Malformed("truncated feedback")
         first, _, count, verified_sources, _ = _HEAD.unpack_from(data)
@@ -65,14 +67,14 @@ class Feedback(NamedTuple):
         flow = icmp.flow_of(inner) if inner else None
         tag = sealer.feedback_tag(data[: _HEAD.size], body, flow)
         if not hmac.compare_digest(tag, data[_HEAD.size : _BARE_BYTES]):
-            # A CHM that cannot verify our hellos answers them with nothing inside.
+            # A CHM that has another key answers our keepalives with empty feedback.
             reason = Refusal.FORGED if body or inner else Refusal.WRONG_KEY
             raise Malformed("feedback with a wrong tag", reason)
         return cls.read(data[: _HEAD.size] + body, inner, flow)
 
     @classmethod
     def read(cls, verified: bytes, inner: bytes = b"", flow: ip.Flow | None = None) -> "Feedback":
-        """From its head and its body."""
+        """Parses a message's head and body, whose MAC has already been verified."""
         _, key_id, count, _, time_s = _HEAD.unpack_from(verified)
         if not (body := verified[_HEAD.size :]):
             return cls(key_id, time_s, inner=inner, flow=flow)
@@ -89,7 +91,7 @@ class Feedback(NamedTuple):
 
 
 def size_bytes(capabilities: int, verified_sources: int) -> int:
-    """Of feedback with no reply in it."""
+    """Returns the size of feedback that has these numbers of entries and no reply."""
     entries = capabilities * BODY_BYTES + verified_sources * _VERIFIED_SOURCE_BYTES
     return _BARE_BYTES + (entries and _READING.size + entries)
 

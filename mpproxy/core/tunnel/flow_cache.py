@@ -1,16 +1,19 @@
-"""Remembers a number for each recent flow, in a space that no flood can grow."""
+"""A fixed-size cache from flows to 32-bit numbers, which a flood cannot grow."""
 
 from array import array
 from collections.abc import Hashable
 
 from mpproxy.core.base.units import U32
 
-_WAYS = 4
-_BUCKETS = 1 << 16  # 2 MB, in which 50,000 flows lose about one in a thousand.
+_WAYS = 4  # Slots in each hash bucket.
+_BUCKETS = 1 << 16  # 2 MB. With 50,000 flows, about one in a thousand is evicted.
 
 
 class FlowCache:
-    """A newcomer to a full bucket displaces the one that was put longest ago."""
+    """A set-associative cache. A full hash bucket evicts the entry that was put longest ago.
+
+    A slot holds the value and a 32-bit fingerprint of the key, not the key itself.
+    """
 
     def __init__(self) -> None:
         self._slots = array("Q", bytes(8 * _WAYS * _BUCKETS))
@@ -36,6 +39,7 @@ class FlowCache:
 
 
 def _locate(key: Hashable) -> tuple[int, int]:
-    # A flow has bytes in it, and Python's hash of bytes is keyed.
+    """Returns the index of the key's first slot, and its fingerprint, which is never zero."""
+    # A flow contains bytes, which Python hashes with a secret key, so collisions cannot be chosen.
     number = hash(key)
     return (number >> 32) % _BUCKETS * _WAYS, number & U32 or 1

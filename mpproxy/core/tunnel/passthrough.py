@@ -1,4 +1,4 @@
-"""Pass-through at the mbox: clients' packets to the origin, and its replies back, one by one."""
+"""Pass-through at the mbox: forwards clients' packets to the origin, and its replies back."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from mpproxy.core.wire.client_hello import HelloReassembler
 
 
 class SourceTable(Protocol):
-    """Who is who at one site."""
+    """Maps one site's source addresses to senders."""
 
     def row_of(self, source: bytes, now_ns: int) -> int | None:
         """The index of the source's row, or None if the source is unverified."""
@@ -23,17 +23,17 @@ class SourceTable(Protocol):
     def is_blocked(self, source: bytes) -> bool: ...
 
     def key_of(self, source: bytes) -> bytes:
-        """The same for all the addresses of one sender."""
+        """Returns a key that is the same for all the addresses of one sender."""
 
     def show(self, source: bytes, server_name: str, now_ns: int) -> None:
-        """The source has asked for this name, which may hold its token."""
+        """Reports the server name in a source's ClientHello. A token in it verifies the source."""
 
 
 @dataclass(frozen=True, slots=True)
 class PassthroughPort:
-    """One port, at one of the mbox's addresses."""
+    """One port at one of the mbox's addresses, and the origin to which it is forwarded."""
 
-    front: bytes
+    front: bytes  # The mbox's address, to which clients connect.
     origin: bytes
     protocol: int
     port: int
@@ -43,7 +43,11 @@ class PassthroughPort:
 
 
 class PassthroughForwarder:
-    """It keeps nothing that a packet needs in order to be forwarded, so a restart cuts no flow."""
+    """Rewrites addresses and forwards packets, with no need for per-flow state.
+
+    So a restart cuts no flow. The flow caches serve only to choose the traffic class of unverified
+    packets, and to find their tokens.
+    """
 
     def __init__(self, routes: Iterable[PassthroughPort]) -> None:
         #: IP packets. The caller sends them and empties the list.
@@ -53,13 +57,15 @@ class PassthroughForwarder:
         self._outward = {(r.encap, r.origin, r.protocol, r.port): r for r in every}
         self._counts = next(iter(every)).encap.counts
         self._ours = {own for r in every for own in (r.front, r.origin, *r.encap.outer[:2])}
+        # Maps a flow and the acknowledgement that would complete its handshake to the sequence
+        # number at which the client's data starts.
         self._answered = FlowCache()
-        self._open = FlowCache()
+        self._open = FlowCache()  # The flows that have completed their handshake.
         self._hellos = HelloReassembler()
         self._too_big = icmp.TooBig()
 
     def take(self, packet: bytes, now_ns: int) -> bool:
-        """A packet from outside. False if it is for the mbox itself."""
+        """Forwards or drops a packet from outside. Returns False if it is for the mbox itself."""
         try:
             flow = icmp.flow_of(packet, may_be_cut=True)
         except Malformed as error:
@@ -111,13 +117,13 @@ class PassthroughForwarder:
         segment: tcp.Segment | None,
         now_ns: int,
     ) -> TrafficClass:
-        """Follows a stranger's handshake, and the ClientHello after it."""
+        """Classifies an unverified packet by its TCP handshake, and reads any ClientHello."""
         if not segment:
             return TrafficClass.OTHER
         if segment.flags & tcp.SYN:
             return TrafficClass.OPENING
         if self._open.get(flow) is None:
-            # Only someone who received the origin's SYN can acknowledge it.
+            # Only a client that received the origin's SYN-ACK knows the number to acknowledge.
             if (first_sequence := self._answered.get((flow, segment.acknowledged))) is None:
                 return TrafficClass.OTHER
             self._open.put(flow, 0)
@@ -126,7 +132,7 @@ class PassthroughForwarder:
         return TrafficClass.OPEN
 
     def read_hello(self, packet: bytes, first_sequence: int, now_ns: int) -> None:
-        """For an engine that has followed the handshake itself."""
+        """Reads a segment of a ClientHello, for an engine that tracks handshakes itself (eBPF)."""
         flow = ip.parse_flow(packet, may_be_cut=True)
         segment = tcp.parse(packet)
         route = self._inward.get((flow.destination, flow.protocol, flow.destination_port))
@@ -146,7 +152,7 @@ class PassthroughForwarder:
             route.sources.show(flow.source, name, now_ns)
 
     def forward_reply(self, encap: TunnelEncap, reply: bytes, flow: ip.Flow) -> None:
-        """A reply that has come out of this tunnel."""
+        """Forwards a reply from this tunnel to its client, from the mbox's own address."""
         if not (route := self._outward.get((encap, flow.source, flow.protocol, flow.source_port))):
             encap.counts[Refusal.UNPROTECTED] += 1
             return
@@ -161,6 +167,7 @@ class PassthroughForwarder:
 def _inward(
     route: PassthroughPort, packet: bytes, flow: ip.Flow, segment: tcp.Segment | None
 ) -> tuple[bytes, ip.Flow]:
+    """Returns a client's packet and flow readdressed to the origin, with a SYN's MSS clamped."""
     if segment and segment.flags & tcp.SYN:
         packet = tcp.clamped(packet, segment, route.encap.inner_mtu)
     inner = icmp.readdressed(packet, route.origin, is_source=False)
@@ -175,7 +182,10 @@ def _is_blocked(sources: SourceTable, packet: bytes, source: bytes) -> bool:
 
 
 def _is_martian(source: bytes) -> bool:
-    """Unspecified, loopback, link-local or multicast. The tunnel must not make it look local."""
+    """Whether a source is unspecified, loopback, link-local, multicast or reserved.
+
+    Such a packet could look local to the origin once it has left the tunnel.
+    """
     if len(source) == 4:
         return source[0] in (0, 127) or source[0] >= 224 or source.startswith(b"\xa9\xfe")
     return source[0] in (0, 0xFF) or (source[0] == 0xFE and source[1] >= 0x80)

@@ -1,4 +1,4 @@
-"""How a CHM tells its mboxes and filters which ports are the secret, and hears that they know."""
+"""The messages by which a CHM announces the tunnel's ports, and filters acknowledge them."""
 
 import hmac
 import struct
@@ -15,18 +15,18 @@ _SILENCE_NS = 5 * SECOND
 
 
 class Pairs(NamedTuple):
-    """The numbers from which two pairs of ports are derived. They say nothing without the key."""
+    """The numbers from which the two open port pairs are derived, with the filters' key."""
 
-    used: int = 0  # What mboxes send on.
-    also_open: int = 0  # The next pair or the last; between moves, the same again.
+    used: int = 0  # The pair on which mboxes send.
+    also_open: int = 0  # During a rotation, the next or the previous pair. Otherwise, `used`.
 
 
 class Announcement(NamedTuple):
-    """A filter's receipt is the same again, under another key."""
+    """An announcement. A filter's receipt has the same fields, with another kind and key."""
 
-    time_ns: int  # Only ever compared with the same CHM's, so no clocks need agree.
+    time_ns: int  # Compared only with times from the same CHM, so clocks need not agree.
     pairs: Pairs
-    recipient: bytes
+    recipient: bytes  # The address of the mbox or the filter.
 
     def encode(self, kind: bytes, key: bytes) -> bytes:
         message = kind + _BODY.pack(self.time_ns, *self.pairs, len(self.recipient), self.recipient)
@@ -34,6 +34,7 @@ class Announcement(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes, kind: bytes, key: bytes) -> "Announcement":
+        """Parses a message of this kind and verifies its MAC. Raises `Malformed`."""
         message, tag = data[:-_TAG_BYTES], data[-_TAG_BYTES:]
         if len(message) != len(kind) + _BODY.size or not message.startswith(kind):
             raise Malformed("not an announcement of version 1")
@@ -44,16 +45,16 @@ class Announcement(NamedTuple):
 
 
 class AnnouncementReceiver:
-    """Believes each announcement that is later than the last, so a replay moves nobody back."""
+    """Accepts only an announcement that is newer than the last, so that replays have no effect."""
 
     def __init__(self, key: bytes) -> None:
         self._key = key
         self._latest_ns = self._heard_ns = 0
 
     def hear(self, data: bytes, now_ns: int) -> Announcement | None:
-        """None for one that is not news. Raises `Malformed` unless it is genuine."""
+        """Returns the announcement, or None if it is not newer. Raises `Malformed` if invalid."""
         announcement = Announcement.decode(data, ANNOUNCEMENT, self._key)
-        # After a silence, the CHM's clock may have been set back.
+        # After a silence accept any time, since the CHM's clock may have been set back.
         if announcement.time_ns <= self._latest_ns and not self.is_silent(now_ns):
             return None
         self._latest_ns = announcement.time_ns

@@ -1,4 +1,4 @@
-"""What a CHM keeps for one mbox: the capabilities that it owes, and how to reach it."""
+"""The CHM's state for one mbox: how to reach it, and the feedback that is waiting to be sent."""
 
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.link.capability import PROBE, Capability, Sealer, overhead_bytes
@@ -7,17 +7,19 @@ from mpproxy.core.tunnel import feedback
 from mpproxy.core.tunnel.feedback import MAX_CAPABILITIES, Feedback, VerifiedSource
 from mpproxy.core.wire import ip
 
-BATCH_NS = 20 * MS
+BATCH_NS = 20 * MS  # How long a capability may wait for others to share its feedback packet.
 
 
 class ReturnPath:
+    """Batches the feedback for one mbox, and wraps the replies that go back through it."""
+
     def __init__(self, number: int, sealer: Sealer, key_id: int, run: int) -> None:
         self.number = number
-        self.outer: ip.Flow | None = None  # Its last genuine packet's flow, reversed.
+        self.outer: ip.Flow | None = None  # The flow of the mbox's last valid packet, reversed.
         self.heard_ns = -SECOND
-        self.mtu = 1500  # Until its first hello.
+        self.mtu = 1500  # Until the mbox's first keepalive gives the tunnel's MTU.
         self.delivered_bytes = 0
-        #: Whether the replies to its own connections go through the tunnel.
+        #: Whether replies to the mbox's own connections go through the tunnel.
         self.returns_own = False
         self._sealer = sealer
         self._key_id = key_id
@@ -28,15 +30,17 @@ class ReturnPath:
 
     @property
     def inner_mtu(self) -> int:
-        """The same as the other way, so that one MSS serves both."""
+        """The largest reply. It equals the mbox's inner MTU, so one MSS serves both directions."""
         assert self.outer
         return self.mtu - overhead_bytes(self.outer.version)
 
     def owe(self, capability: Capability, now_ns: int) -> None:
+        """Queues a capability to be returned. A probe makes the feedback due at once."""
         self._capabilities.append(capability)
         self._wait(now_ns, 0 if capability.flags & PROBE else BATCH_NS)
 
     def report_verified(self, verified: VerifiedSource, now_ns: int) -> None:
+        """Queues a report that the victim's gate has verified a source."""
         self._verified_sources[verified.source] = verified
         self._wait(now_ns, BATCH_NS)
 
@@ -46,7 +50,7 @@ class ReturnPath:
     def packet(
         self, now_ns: int, time_s: int, reply: bytes = b"", flow: ip.Flow | None = None
     ) -> bytes:
-        """All that is owed; or a reply, with what is owed if there is room for it."""
+        """Returns a feedback packet. With a reply, the queued entries go too only if they fit."""
         assert self.outer
         message = Feedback(self._key_id, time_s, inner=reply, flow=flow)
         if self._due_ns is not None and (not reply or self._has_room(reply)):
@@ -62,7 +66,7 @@ class ReturnPath:
         return ip.udp_packet(self.outer, message.encode(self._sealer), ecn, is_tunnel=True)
 
     def packet_around(self, body: bytes, count: int, time_s: int) -> bytes:
-        """For a batch that the kernel has collected."""
+        """Returns a feedback packet for a batch of capabilities that the kernel has encoded."""
         assert self.outer
         payload = Feedback(self._key_id, time_s).around(body, count, self._sealer)
         return ip.udp_packet(self.outer, payload, is_tunnel=True)
@@ -74,6 +78,7 @@ class ReturnPath:
         return outer_bytes + owed_bytes + len(reply) <= self.mtu
 
     def _wait(self, now_ns: int, wait_ns: int) -> None:
+        """Makes the feedback due within `wait_ns`, or at once if the batch is full."""
         if len(self._capabilities) + len(self._verified_sources) == MAX_CAPABILITIES:
             wait_ns = 0
         if self._due_ns is None or now_ns + wait_ns < self._due_ns:

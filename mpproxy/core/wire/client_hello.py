@@ -1,27 +1,29 @@
-"""Reads what a TLS ClientHello (RFC 8446) asks for. It may span packets and records."""
+"""Reads the server name and ALPN from a TLS ClientHello (RFC 8446), across packets and records."""
 
 from collections.abc import Hashable, Iterator
 
 from mpproxy.core.base.units import U32
 from mpproxy.core.base.verdicts import Malformed
 
-_MOST_BYTES = 8192  # One with post-quantum key shares has under 3,000.
+_MOST_BYTES = 8192  # A ClientHello with post-quantum key shares has under 3,000 bytes.
 _MOST_SEGMENTS = 24
 _MOST_RECORDS = 16
 _MOST_EXTENSIONS = 48  # Browsers send about 20.
-_MOST_FLOWS = 1024  # A hello follows its handshake at once, so few are ever awaited.
-_HANDSHAKE = 22
-_CLIENT_HELLO = 1
-_SERVER_NAME = b"\0\0"
-_HOST_NAME = b"\0"
-_ALPN = b"\0\x10"
+_MOST_FLOWS = 1024  # A ClientHello directly follows the TCP handshake, so few flows wait.
+_HANDSHAKE = 22  # The TLS record type.
+_CLIENT_HELLO = 1  # The handshake message type.
+_SERVER_NAME = b"\0\0"  # The extension type of SNI.
+_HOST_NAME = b"\0"  # The name type within SNI.
+_ALPN = b"\0\x10"  # The extension type of ALPN.
 
 
 class _NeedsMore(Exception):
-    pass
+    """The data ends before the field that is being read."""
 
 
 class _Reader:
+    """A cursor over bytes."""
+
     def __init__(self, data: bytes) -> None:
         self._data = data
         self.at = 0
@@ -37,7 +39,10 @@ class _Reader:
 
 
 def server_name(stream: bytes) -> str | None:
-    """From the start of what a client sent. None if more is needed. Raises `Malformed`."""
+    """Returns the SNI name in lower case, or None if more of the client's stream is needed.
+
+    Raises `Malformed` if the stream does not start with a ClientHello that has a server name.
+    """
     try:
         for kind, body in _extensions(stream):
             if kind == _SERVER_NAME and body[2:3] == _HOST_NAME:
@@ -48,7 +53,10 @@ def server_name(stream: bytes) -> str | None:
 
 
 def first_protocol(stream: bytes) -> str | None:
-    """The same for the first that ALPN offers. Empty if it offers none."""
+    """Returns the first protocol that ALPN offers, "" if none, or None if more data is needed.
+
+    Raises `Malformed` if the stream does not start with a ClientHello.
+    """
     try:
         body = next((body for kind, body in _extensions(stream) if kind == _ALPN), b"")
     except _NeedsMore:
@@ -57,10 +65,11 @@ def first_protocol(stream: bytes) -> str | None:
 
 
 def _extensions(stream: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yields the type and the body of each extension."""
     reader = _Reader(_handshake_in(stream))
     if reader.number(1) != _CLIENT_HELLO:
         raise Malformed("not a ClientHello")
-    reader.take(3 + 2 + 32)  # Its length, the version and the random.
+    reader.take(3 + 2 + 32)  # The length, the version and the random.
     for width in (1, 2, 1):  # The session id, the ciphers and the compression methods.
         reader.take(reader.number(width))
     end = reader.number(2) + reader.at
@@ -71,6 +80,7 @@ def _extensions(stream: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _handshake_in(stream: bytes) -> bytes:
+    """Returns the joined payloads of the handshake records at the start of the stream."""
     pieces: list[bytes] = []
     at = 0
     while at < len(stream) and stream[at] == _HANDSHAKE and len(pieces) < _MOST_RECORDS:
@@ -83,7 +93,7 @@ def _handshake_in(stream: bytes) -> bytes:
 
 
 class HelloReassembler:
-    """The hellos that are on their way. When there are too many, the oldest is given up."""
+    """Reassembles ClientHellos from TCP segments. When full, it forgets the oldest flow."""
 
     def __init__(self) -> None:
         self._flows: dict[Hashable, tuple[int, list[tuple[int, bytes]]]] = {}
@@ -92,13 +102,18 @@ class HelloReassembler:
         return len(self._flows)
 
     def expect(self, flow: Hashable, first_sequence: int) -> None:
+        """Starts to collect a flow's ClientHello, which begins at this TCP sequence number."""
         if flow not in self._flows or self._flows[flow][0] != first_sequence:
             self._flows[flow] = first_sequence, []
         if len(self._flows) > _MOST_FLOWS:
             del self._flows[next(iter(self._flows))]
 
     def feed(self, flow: Hashable, sequence: int, data: bytes) -> str | None:
-        """The name, once it has come. Segments may be repeated, or out of order."""
+        """Adds a segment, and returns the server name once it is known.
+
+        Segments may be repeated or out of order. The flow is forgotten once its name is read, or if
+        its data is malformed or exceeds the limits.
+        """
         if not data or not (expected := self._flows.get(flow)):
             return None
         first_sequence, segments = expected

@@ -1,11 +1,11 @@
-"""ICMP errors. One belongs to the flow that it quotes, and travels as that flow's replies do."""
+"""ICMP errors. An error counts as a reply in the flow of the packet that it quotes."""
 
 from mpproxy.core.base.units import MS
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.wire import ip
 
-PROTOCOLS = {4: 1, 6: 58}
-#: Unreachable or too big, out of time, and a bad parameter. Never a redirect.
+PROTOCOLS = {4: 1, 6: 58}  # The protocol number of ICMP, by IP version.
+#: The accepted types: unreachable, too big, time exceeded and parameter problem. Not redirects.
 ERRORS = {4: (3, 11, 12), 6: (1, 2, 3, 4)}
 
 _HEAD_BYTES = 8
@@ -20,7 +20,11 @@ def is_icmp(packet: bytes) -> bool:
 
 
 def flow_of(packet: bytes, *, may_be_cut: bool = False) -> ip.Flow:
-    """Of anything that a tunnel carries: TCP, UDP, or an error about one of those."""
+    """Returns the flow of a TCP or UDP packet, or of an ICMP error about one.
+
+    An error's flow is the reverse of the quoted packet's. `may_be_cut` allows a truncated TCP or
+    UDP packet. Raises `Malformed` for anything that the tunnel does not carry.
+    """
     if not is_icmp(packet):
         return ip.parse_flow(packet, may_be_cut=may_be_cut)
     version = packet[0] >> 4
@@ -39,7 +43,7 @@ def flow_of(packet: bytes, *, may_be_cut: bool = False) -> ip.Flow:
 
 
 def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:
-    """Whatever `flow_of` reads, with another address at one end of its flow."""
+    """Like `ip.readdressed`, but also rewrites an ICMP error and the packet that it quotes."""
     if not is_icmp(packet):
         return ip.readdressed(packet, address, is_source=is_source)
     source, destination, body = parts(packet)
@@ -49,12 +53,17 @@ def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:
 
 
 class TooBig:
-    """Tells senders of the tunnel's MTU: at a bounded rate, and in fewer bytes than they sent."""
+    """Builds rate-limited "packet too big" errors, which tell senders the tunnel's MTU.
+
+    An error is never larger than `mtu`, so it is smaller than the oversized packet that caused it
+    and cannot amplify an attack.
+    """
 
     def __init__(self) -> None:
         self._paid_until_ns = 0
 
     def notice(self, packet: bytes, mtu: int, now_ns: int) -> bytes | None:
+        """Returns the error to send, or None if over the rate or if `packet` is itself ICMP."""
         paid_until_ns = max(self._paid_until_ns, now_ns) + _NOTICE_GAP_NS
         if is_icmp(packet) or paid_until_ns - now_ns > _NOTICE_BURST * _NOTICE_GAP_NS:
             return None
@@ -67,7 +76,7 @@ class TooBig:
 
 
 def parts(packet: bytes) -> tuple[bytes, bytes, bytes]:
-    """Its source, its destination and its body."""
+    """Returns an IP packet's source address, destination address and payload."""
     if packet[0] >> 4 == 4:
         return packet[12:16], packet[16:20], packet[20:]
     return packet[8:24], packet[24:40], packet[40:]

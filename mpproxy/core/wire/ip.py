@@ -1,4 +1,4 @@
-"""The little of IPv4, IPv6 and UDP that the tunnel reads and writes."""
+"""The parts of IPv4, IPv6 and UDP that the tunnel reads and writes."""
 
 import struct
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from mpproxy.core.base.verdicts import Malformed, Refusal
 TCP = 6
 UDP = 17
 UDP_HEADER_BYTES = 8
-HEADER_BYTES = {4: 20, 6: 40}
-PROTOCOL_AT = {4: 9, 6: 6}
+HEADER_BYTES = {4: 20, 6: 40}  # By IP version.
+PROTOCOL_AT = {4: 9, 6: 6}  # The offset of the protocol field, by IP version.
 ECN_BITS = 3
 IPV4_MAPPED = bytes(10) + b"\xff\xff"
 FRAME_BYTES = 14  # Queueing disciplines count the Ethernet header, so we do too.
@@ -18,14 +18,15 @@ _HOP_LIMIT = 64
 _DONT_FRAGMENT = 0x4000
 _FRAGMENT_BITS = 0x3FFF
 _FRAGMENT_HEADER = 44
-_V4 = struct.Struct("!BBHHHBBH4s4sHH")  # Both end with the transport's two ports.
+# Each of these is an IP header followed by the two ports of TCP or UDP.
+_V4 = struct.Struct("!BBHHHBBH4s4sHH")
 _V6 = struct.Struct("!IHBB16s16sHH")
 _UDP = struct.Struct("!HHHH")
 _NOT_ECT, _ECT1, _ECT0, _CE = range(4)
 
 
 class Flow(NamedTuple):
-    """Who a packet is from and for. Addresses are 4 or 16 bytes."""
+    """A packet's 5-tuple. Addresses are 4 or 16 bytes."""
 
     source: bytes
     destination: bytes
@@ -44,7 +45,10 @@ class Flow(NamedTuple):
 
 
 def parse_flow(packet: bytes, *, may_be_cut: bool = False) -> Flow:
-    """The flow of a TCP or UDP packet that has no IP options or extension headers."""
+    """Returns the flow of a TCP or UDP packet that has no IP options or extension headers.
+
+    `may_be_cut` allows a packet that is shorter than its header says. Raises `Malformed`.
+    """
     size = len(packet)
     if size >= 28 and packet[0] == 0x45:
         _, _, length, _, fragment, _, protocol, _, src, dst, sport, dport = _V4.unpack_from(packet)
@@ -65,14 +69,14 @@ def parse_flow(packet: bytes, *, may_be_cut: bool = False) -> Flow:
 
 
 def size_bytes(packet: bytes) -> int:
-    """By its header. We may have been handed only the start of it."""
+    """Returns the packet's size according to its IP header, even if `packet` is truncated."""
     return int.from_bytes(packet[2:4]) if packet[0] >> 4 == 4 else int.from_bytes(packet[4:6]) + 40
 
 
 def udp_packet(
     flow: Flow, payload: bytes, traffic_class: int = 0, *, is_tunnel: bool = False
 ) -> bytes:
-    """UDP's checksum is left out where IP allows: in IPv4, and in a tunnel (RFC 6935)."""
+    """Builds a UDP packet. It has no UDP checksum in IPv4, or in an IPv6 tunnel (RFC 6935)."""
     source, destination, _, sport, dport = flow
     length = UDP_HEADER_BYTES + len(payload)
     total = 0
@@ -86,7 +90,7 @@ def udp_packet(
 def header(
     source: bytes, destination: bytes, protocol: int, body_bytes: int, traffic_class: int = 0
 ) -> bytes:
-    """Of a packet that may not be fragmented."""
+    """Builds an IP header. In IPv4 it sets Don't Fragment."""
     if len(source) == 4:
         fields = (0x45, traffic_class, 20 + body_bytes, 0, _DONT_FRAGMENT, _HOP_LIMIT, protocol, 0)
         return _with_checksum(struct.pack("!BBHHHBBH", *fields) + source + destination)
@@ -95,7 +99,7 @@ def header(
 
 
 def pseudo_header(source: bytes, destination: bytes, protocol: int, body_bytes: int) -> bytes:
-    """It sums to what that of either IP version does."""
+    """Returns bytes that have the same checksum as the IPv4 or IPv6 pseudo-header."""
     return source + destination + struct.pack("!HH", protocol, body_bytes)
 
 
@@ -112,12 +116,15 @@ def checksum(data: bytes) -> int:
 
 
 def traffic_class(packet: bytes) -> int:
-    """The byte that holds DSCP and ECN."""
+    """Returns the byte that holds DSCP and ECN: IPv4's TOS, or IPv6's Traffic Class."""
     return packet[1] if packet[0] >> 4 == 4 else (packet[0] << 4 | packet[1] >> 4) & 0xFF
 
 
 def inherit_ecn(outer: bytes, inner: bytes) -> bytes | None:
-    """The inner packet as RFC 6040, section 4.2, has it leave a tunnel; None to drop it."""
+    """Copies the outer ECN mark to the inner packet, by RFC 6040, section 4.2.
+
+    Returns the inner packet, or None if it must be dropped.
+    """
     outer_ecn = traffic_class(outer) & ECN_BITS
     if outer_ecn in (_NOT_ECT, _ECT0):
         return inner
@@ -140,9 +147,9 @@ def protocol_of(packet: bytes) -> int:
 
 
 def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:
-    """A TCP or UDP packet, or the start of one, with another source or destination.
+    """Returns a TCP or UDP packet, which may be truncated, with a new source or destination.
 
-    Checksums are adjusted and not computed anew, so a damaged packet stays damaged.
+    Checksums are updated incrementally, not recomputed, so a damaged packet stays damaged.
     """
     width = len(address)
     body_at = HEADER_BYTES[4 if width == 4 else 6]
@@ -154,12 +161,17 @@ def readdressed(packet: bytes, address: bytes, *, is_source: bool) -> bytes:
         adjust_checksum(result, 10, change)
     if protocol_of(packet) == TCP:
         adjust_checksum(result, body_at + 16, change)
-    elif any(packet[body_at + 6 : body_at + 8]):  # Zero means that UDP has none.
+    elif any(packet[body_at + 6 : body_at + 8]):  # A zero field means that UDP has no checksum.
         adjust_checksum(result, body_at + 6, change, zero=0xFFFF)
     return bytes(result)
 
 
 def adjust_checksum(packet: bytearray, at: int, old_less_new: int, zero: int = 0) -> None:
+    """Updates the checksum at offset `at` in place, unless the packet ends before it.
+
+    `old_less_new` is the changed field's old value minus its new value. A result of 0 is written as
+    `zero`, which UDP needs to be 0xFFFF.
+    """
     if at + 2 <= len(packet):
         total = (int.from_bytes(packet[at : at + 2]) + old_less_new) % 0xFFFF
         packet[at : at + 2] = (total or zero).to_bytes(2)

@@ -1,4 +1,4 @@
-"""The little of TCP that a packet's path depends on: flags, numbers and the segment size."""
+"""The parts of TCP that forwarding depends on: flags, sequence numbers and the MSS option."""
 
 import struct
 from typing import NamedTuple
@@ -13,14 +13,16 @@ _END, _NO_OPERATION, _MSS = 0, 1, 2
 
 
 class Segment(NamedTuple):
+    """The fields that we use from a TCP header."""
+
     sequence: int
     acknowledged: int
     flags: int
-    data_at: int  # From the start of the IP packet.
+    data_at: int  # The payload's offset from the start of the IP packet.
 
 
 def parse(packet: bytes) -> Segment | None:
-    """None for another protocol, or a header that is cut short."""
+    """Returns an IP packet's TCP header, or None if it is not TCP or the header is truncated."""
     at = ip.HEADER_BYTES[packet[0] >> 4]
     if ip.protocol_of(packet) != ip.TCP or len(packet) < at + HEADER_BYTES:
         return None
@@ -29,7 +31,7 @@ def parse(packet: bytes) -> Segment | None:
 
 
 def clamped(packet: bytes, segment: Segment, mtu: int) -> bytes:
-    """A SYN that asks for no segment too large for this MTU."""
+    """Returns the SYN with its MSS option lowered, if need be, to fit this MTU (MSS clamping)."""
     start = ip.HEADER_BYTES[packet[0] >> 4]
     most = mtu - start - HEADER_BYTES
     result = bytearray(packet)
@@ -41,7 +43,7 @@ def clamped(packet: bytes, segment: Segment, mtu: int) -> bytes:
         excess = int.from_bytes(packet[at + 2 : at + 4]) - most
         if packet[at : at + 2] == bytes((_MSS, 4)) and excess > 0:
             result[at + 2 : at + 4] = most.to_bytes(2)
-            # At an odd offset, its two bytes fall in each other's halves of the sum.
+            # At an odd offset the MSS spans two 16-bit words, so its bytes swap in the sum.
             ip.adjust_checksum(result, start + 16, excess << 8 * (at & 1))
         at += max(packet[at + 1], 2)
     return bytes(result)
