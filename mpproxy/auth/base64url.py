@@ -1,4 +1,4 @@
-"""Bytes as they stand in a URL."""
+"""URL-safe base 64 with no padding (RFC 4648, section 5)."""
 
 import base64
 
@@ -8,7 +8,7 @@ def b64url_encode(data: bytes) -> bytes:
 
 
 def b64url_decode(text: bytes) -> bytes:
-    """Empty, unless this is the one way to spell some bytes."""
+    """Returns the decoded bytes, or b"" unless `text` is their canonical encoding."""
     try:
         data = base64.urlsafe_b64decode(text + b"==")
     except ValueError:

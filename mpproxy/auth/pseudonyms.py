@@ -1,4 +1,4 @@
-"""A pseudonym: a site's signed word that its bearer is one particular sender, in some tier."""
+"""Pseudonyms: a site's signed statement that the bearer is one particular sender, in some tier."""
 
 import hashlib
 import hmac
@@ -18,12 +18,16 @@ _FIELDS = struct.Struct(f"!B{ID_BYTES}sQ")  # Version, id, expiry in Unix second
 _SIGNATURE_BYTES = 64
 _HINT_BYTES = 8
 _TAIL_BYTES = _SIGNATURE_BYTES + _HINT_BYTES
-_LONGEST = (_FIELDS.size + LONGEST_TIER + _TAIL_BYTES) * 4 // 3 + 1
-_REMEMBERED = 16384
-_FORGERIES_A_SECOND = 100  # Bounds the cost even to someone who knows the public key.
+_LONGEST = (_FIELDS.size + LONGEST_TIER + _TAIL_BYTES) * 4 // 3 + 1  # In characters of base 64.
+_REMEMBERED = 16384  # The verified pseudonyms that are cached.
+# The most failed signature checks in a second. This bounds the CPU that an attacker can use up,
+# even one who knows the public key and so can compute hints.
+_FORGERIES_A_SECOND = 100
 
 
 class Pseudonym(NamedTuple):
+    """The signed fields of a pseudonym."""
+
     id: bytes
     expiry_s: int
     tier: str
@@ -34,11 +38,12 @@ def signing_key(secret: bytes) -> Ed25519PrivateKey:
 
 
 def id_for(site: str, credential_digest: bytes) -> bytes:
-    """It depends on no key, so a revocation outlasts a change of key."""
+    """Returns a credential's pseudonym id. It uses no key, so revocations survive a key change."""
     return hashlib.sha256(_context("id", site) + credential_digest).digest()[:ID_BYTES]
 
 
 def issue(key: Ed25519PrivateKey, site: str, pseudonym: Pseudonym) -> str:
+    """Returns the signed pseudonym as text."""
     body = _FIELDS.pack(VERSION, pseudonym.id, pseudonym.expiry_s) + pseudonym.tier.encode()
     signed = body + key.sign(_context("pseudonym", site) + body)
     raw = signed + _hint(key.public_key().public_bytes_raw(), site, signed)
@@ -46,12 +51,12 @@ def issue(key: Ed25519PrivateKey, site: str, pseudonym: Pseudonym) -> str:
 
 
 def read(text: str) -> Pseudonym | None:
-    """What it says, which may not be true. None if it has not the form of one."""
+    """Returns a pseudonym's fields without verifying them, or None if it is malformed."""
     return _fields(raw) if (raw := _decode(text)) else None
 
 
 class Verifier:
-    """For one site. Says nothing of expiry or revocation."""
+    """Verifies one site's pseudonyms, with a cache. The caller must check expiry and revocation."""
 
     def __init__(self, site: str, keys: list[Ed25519PublicKey]) -> None:
         self._site = site
@@ -60,6 +65,11 @@ class Verifier:
         self._second = self._forgeries = 0
 
     def verify(self, text: str, now_s: int) -> Pseudonym | None:
+        """Returns the pseudonym if its signature is valid, and otherwise None.
+
+        One that is not yet cached is also refused if it has expired, or if too many signatures have
+        failed in this second.
+        """
         if known := self._genuine.get(text):
             return known
         if not (raw := _decode(text)) or (pseudonym := _fields(raw)).expiry_s <= now_s:
@@ -89,19 +99,23 @@ class Verifier:
 
 
 def _hint(public_key: bytes, site: str, signed: bytes) -> bytes:
-    """Proves nothing. It saves the cost of a signature check on what strangers make up, as
-    WireGuard's first MAC does."""
+    """Returns a cheap MAC that is keyed with the public key, like WireGuard's first MAC.
+
+    It proves nothing, but saves a signature check on forgeries by anyone who lacks that key.
+    """
     return hmac.digest(public_key, _context("hint", site) + signed, "sha256")[:_HINT_BYTES]
 
 
 def _context(purpose: str, site: str) -> bytes:
+    """Returns the prefix that ties a hash or a signature to one purpose and one site."""
     return f"mpproxy v{VERSION} {purpose}\0{site}\0".encode()
 
 
 def _decode(text: str) -> bytes | None:
     if len(text) > _LONGEST or not text.isascii():
         return None
-    # Only one spelling, or each would take a signature check and a place in memory.
+    # Accept only the canonical encoding, or each variant would cost a signature check and a place
+    # in the cache.
     raw = b64url_decode(text.encode())
     return raw if len(raw) >= _FIELDS.size + _TAIL_BYTES and raw[0] == VERSION else None
 

@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 
 _LONGEST_DETAIL = 400
-# What the ASN.1 libraries raise when they meet damage, which they may do at any later access.
+# What the ASN.1 libraries raise for malformed input. They parse lazily, so any access may raise.
 _DAMAGE = (
     ValueError,
     TypeError,
@@ -24,7 +24,7 @@ _DAMAGE = (
 
 
 class Check(StrEnum):
-    """Spelled the same in answers, logs and the docs."""
+    """The check that failed. The values are spelled the same in responses, logs and the docs."""
 
     RATE = auto()
     SIZE = auto()
@@ -50,22 +50,24 @@ class Check(StrEnum):
 
 
 class CheckFailed(Exception):
-    """The one exception that reading or validating raises."""
+    """The only exception that reading or validating a signed object or a registration raises."""
 
     def __init__(self, check: Check, detail: str) -> None:
         self.check = check
-        # It may quote a stranger.
+        # The detail may quote untrusted input, so keep it short and printable.
         self.detail = "".join(c if " " <= c <= "~" else "?" for c in detail[:_LONGEST_DETAIL])
         super().__init__(f"{check}: {self.detail}")
 
 
 def require(condition: object, check: Check, detail: str) -> None:
+    """Raises `CheckFailed` unless `condition` is true."""
     if not condition:
         raise CheckFailed(check, detail)
 
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
+    """Turns the parsing libraries' exceptions into a `CheckFailed` that names `what`."""
     try:
         yield
     except _DAMAGE:

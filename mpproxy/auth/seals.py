@@ -1,4 +1,4 @@
-"""What an mbox sends to an AS's proxy by way of the client, under a key that only the two have."""
+"""Seals: encrypted messages that a client carries from an mbox to an AS's proxy."""
 
 import struct
 from typing import NamedTuple
@@ -13,27 +13,33 @@ SECRET_BYTES = 64
 
 _VERSION = b"\x01"
 _HEAD_BYTES = 1 + ID_BYTES
-_FIELDS = struct.Struct("!IB")
+_FIELDS = struct.Struct("!IB")  # The expiry, and the length of the address.
 
 
 class Seal(NamedTuple):
-    address: bytes  # The only one that may have the share.
+    """The content of a seal: an attestation for the proxy to release to one client."""
+
+    address: bytes  # The only client address to which the proxy may release the attestation.
     expiry_s: int
-    share: bytes
-    return_url: bytes  # The share goes at its end, after a dot.
+    share: bytes  # The attestation.
+    return_url: bytes  # The proxy redirects here, with a dot and the attestation appended.
 
 
 class SealingKey(NamedTuple):
+    """An AES-SIV key that only one mbox and one proxy have."""
+
     id: bytes
     secret: bytes
 
     def seal(self, seal: Seal) -> bytes:
+        """Returns the seal encrypted, in URL-safe base 64."""
         head = _VERSION + self.id
         fields = _FIELDS.pack(seal.expiry_s, len(seal.address))
         plain = b"%b%b%b %b" % (fields, seal.address, seal.share, seal.return_url)
         return b64url_encode(head + AESSIV(self.secret).encrypt(plain, [head]))
 
     def open(self, sealed: bytes) -> Seal | None:
+        """Returns the decrypted seal, or None if it is invalid. It does not check the expiry."""
         data = b64url_decode(sealed)
         try:
             plain = AESSIV(self.secret).decrypt(data[_HEAD_BYTES:], [data[:_HEAD_BYTES]])
@@ -46,5 +52,6 @@ class SealingKey(NamedTuple):
 
 
 def key_id_of(sealed: bytes) -> bytes:
+    """Returns the id of the key that an encrypted seal names, or b"" if it is malformed."""
     head = b64url_decode(sealed[: _HEAD_BYTES * 4 // 3])
     return head[1:] if head[:1] == _VERSION else b""

@@ -1,7 +1,8 @@
-"""What a client carries through a chain of redirects, so that no mbox need remember it.
+"""Tickets: state that a client carries through a chain of redirects, so that no mbox stores it.
 
-A ticket names those who must each see the client's address. Each adds a share, which is good with
-that ticket alone. The site trades the ticket and all its shares for a token.
+A ticket names the attesters, which must each see the client's address. Each adds an attestation
+(`share` in the code and in URLs), which is valid only with that ticket. The site exchanges the
+ticket and all its attestations for a token.
 """
 
 import hmac
@@ -21,31 +22,33 @@ LIFETIME_S = 60
 NONCE_BYTES = 8
 
 _VERSION = b"\x01"
-_FIELDS = struct.Struct(f"!{NONCE_BYTES}sIBBB16s")
+_FIELDS = struct.Struct(f"!{NONCE_BYTES}sIBBB16s")  # Nonce, expiry, hops, proof, sender.
 _SHARE_BYTES = 15
 
 
 class Ticket(NamedTuple):
+    """The content of a ticket."""
+
     nonce: bytes
     expiry_s: int
-    hops: int  # The tries that came just before this one.
+    hops: int  # The number of attempts that came directly before this one.
     proof: Proof
     sender: Sender
-    witnesses: tuple[str, ...]
+    witnesses: tuple[str, ...]  # The attesters' names, in order.
     site: str
-    home: bytes  # The scheme, name and port that the client came by.
+    home: bytes  # The scheme, host and port that the client first asked for.
     path: bytes
 
 
 class Tickets:
-    """Issues with the first secret, and accepts what any of them issued."""
+    """Issues tickets and attestations with the first secret, and accepts those of any secret."""
 
     def __init__(self, secrets: Sequence[bytes]) -> None:
         self._ciphers = [AESSIV(derive(secret, "ticket", 64)) for secret in secrets]
         self._keys = [derive(secret, "share") for secret in secrets]
 
     def seal(self, ticket: Ticket) -> bytes:
-        """Encrypted as well, since an AS's proxy has no need to know the path."""
+        """Returns the ticket as encrypted text, since an AS's proxy need not see the path."""
         fields = _FIELDS.pack(*ticket[:4], *ticket.sender)
         texts = ",".join(ticket.witnesses).encode(), ticket.site.encode(), ticket.home, ticket.path
         return b64url_encode(
@@ -53,6 +56,7 @@ class Tickets:
         )
 
     def open(self, sealed: bytes) -> Ticket | None:
+        """Returns the decrypted ticket, or None if it is invalid. It does not check the expiry."""
         data = b64url_decode(sealed)
         for cipher in self._ciphers if data[:1] == _VERSION and len(data) > _FIELDS.size else ():
             try:
@@ -69,10 +73,11 @@ class Tickets:
         return None
 
     def share(self, sealed: bytes, attester: str) -> bytes:
+        """Returns the named attester's attestation for an encrypted ticket."""
         return _share(self._keys[0], sealed, attester)
 
     def are_from(self, witnesses: Sequence[str], sealed: bytes, shares: Sequence[bytes]) -> bool:
-        """Whether these are just those witnesses' shares, in order."""
+        """Whether `shares` are exactly these attesters' attestations for the ticket, in order."""
         return len(shares) == len(witnesses) and all(
             any(hmac.compare_digest(share, _share(key, sealed, attester)) for key in self._keys)
             for attester, share in zip(witnesses, shares, strict=True)

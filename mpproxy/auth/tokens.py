@@ -1,4 +1,4 @@
-"""The redirect's token: proof that a sender receives what is sent to its address."""
+"""Tokens: proof, obtained by a redirect, that a sender receives what is sent to its address."""
 
 import base64
 import hmac
@@ -12,24 +12,25 @@ from mpproxy.core.base.keys import derive
 from mpproxy.core.senders.identity import Sender
 
 VERSION = 1
-LENGTH = 32
-# Version and proof, the expiry in Unix seconds, and the redirects just before the one with it.
+LENGTH = 32  # In characters of base 32.
+# The version and the proof, the expiry in Unix seconds, and the count of earlier redirects in a
+# row.
 _FIELDS = struct.Struct("!BIB")
 _TAG_BYTES = 14
-# One DNS label, and in lower case because browsers and resolvers do not keep case.
+# A token is one DNS label, in lower case because browsers and resolvers do not preserve case.
 _SHAPE = re.compile(r"[a-z2-7]{32}")
-_STEPS = 4
-_HOP_S = 5  # Long enough for a DNS lookup and two handshakes on a poor network.
-_REMEMBERED = 4096
+_STEPS = 4  # The expiry is rounded up to a multiple of the lifetime divided by this.
+_HOP_S = 5  # The time for one redirect: a DNS lookup and two handshakes on a poor network.
+_REMEMBERED = 4096  # The size of the caches of issued and verified tokens.
 
 
 class Proof(IntEnum):
-    """How strongly a sender was proved. A token names its own, under its MAC."""
+    """How a sender's address was verified. A token carries this value under its MAC."""
 
     HANDSHAKE = 1
     REDIRECT = 2
-    FALLBACK = 3  # Stands in for MULTIPATH, where the mboxes saw different addresses.
-    REDUCED = 4  # MULTIPATH, around an mbox that was down.
+    FALLBACK = 3  # Given in place of MULTIPATH when the mboxes saw different addresses.
+    REDUCED = 4  # MULTIPATH, but avoiding an mbox that was down.
     MULTIPATH = 5
     SOURCE_AS = 6
 
@@ -39,9 +40,10 @@ def looks_like_token(text: str) -> bool:
 
 
 def hops_so_far(token: str, now_s: int, lifetime_s: int) -> int:
-    """How many redirects in a row a client has had, going by a token that was no good to it.
+    """Returns how many redirects in a row a client has had, judging by its rejected token.
 
-    This cannot be verified, and need not be: a client that lies only cuts its own tries short.
+    This detects redirect loops. The count cannot be verified, and need not be: a client that lies
+    only cuts its own attempts short.
     """
     if not looks_like_token(token):
         return 0
@@ -50,7 +52,7 @@ def hops_so_far(token: str, now_s: int, lifetime_s: int) -> int:
 
 
 class Tokens:
-    """Issues with the first secret, and accepts what any of them issued."""
+    """Issues tokens with the first secret, and accepts those of any secret."""
 
     def __init__(self, secrets: Sequence[bytes]) -> None:
         self._keys = [derive(secret, "token") for secret in secrets]
@@ -66,6 +68,7 @@ class Tokens:
         hops: int = 0,
         proof: Proof = Proof.REDIRECT,
     ) -> str:
+        """Returns a token for this sender at this site, valid for at least `lifetime_s`."""
         # Expiry moves in steps, so that a sender's requests agree on one host name for a while.
         # Within a chain of redirects the steps are short, so that it also tells the time of issue.
         step_s = lifetime_s // _STEPS or 1
@@ -76,7 +79,7 @@ class Tokens:
         )
 
     def expiry_s(self, token: str, site: str, sender: Sender, proof: Proof = Proof.REDIRECT) -> int:
-        """When this token expires; 0 if it was not issued to this sender, site and proof."""
+        """Returns the token's expiry, or 0 if it was not issued for this sender, site and proof."""
         return self._cached_verify(token, site, sender, proof) if len(token) == LENGTH else 0
 
     def _sign(self, site: str, sender: Sender, expiry_s: int, hops: int, proof: Proof) -> str:

@@ -21,7 +21,7 @@ from mpproxy.net.connection_set import ConnectionSet
 
 
 class Response:
-    """Iterate over it for its body, piece by piece. Each piece has been verified."""
+    """A site's response. Iterate over it to read the body in pieces, each already verified."""
 
     def __init__(self, pooled: PooledRequest) -> None:
         self._request = pooled
@@ -32,7 +32,7 @@ class Response:
             for name, value in head.fields
             if not name.startswith(b":")
         )
-        #: The parts that the mbox has changed. `body` joins them as such a piece is read.
+        #: The parts that the mbox has changed. "body" is added when a changed piece is read.
         self.changed = set(map(parts.spell, head.changed))
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
@@ -43,11 +43,12 @@ class Response:
                 yield piece.data
 
     async def read(self) -> bytes:
+        """Returns the rest of the body."""
         return b"".join([piece async for piece in self])
 
 
 class Client:
-    """One site's connections. Use it with `async with`."""
+    """An mcTLS client for one site, with a pool of connections. Use it with `async with`."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Client:
         pseudonym: str = "",
         timeout: float = 120,
     ) -> None:
-        """Raises ValueError."""
+        """Raises ValueError for a bad `site`, `connect_to` or `ca_file`."""
         place = parse_authority(site)
         mbox: Endpoint = parse_authority(connect_to) if connect_to else place
         authorities = Path(ca_file) if ca_file else None
@@ -89,7 +90,11 @@ class Client:
         headers: Mapping[str, str] | Iterable[tuple[str, str]] = (),
         body: bytes | AsyncIterable[bytes] | None = None,
     ) -> AsyncIterator[Response]:
-        """Raises `ContextError`, as does reading the response, or ValueError for bad arguments."""
+        """Sends a request, and gives the response once its head has arrived.
+
+        Raises ValueError for bad arguments. Both this call and reading the response raise
+        `ContextError` if the session fails.
+        """
         if not self._pool:
             raise RuntimeError("use the client inside `async with`")
         if not isinstance(body, bytes | AsyncIterable | None):
@@ -118,12 +123,13 @@ async def _slices(body: bytes) -> AsyncIterator[bytes]:
 
 
 async def _pieces(body: AsyncIterable[bytes], left: int | None) -> AsyncIterator[Piece]:
+    """Yields the body as pieces. `left` is its Content-Length, if any, which is enforced."""
     last = b""
     async for data in body:
         if left is not None and (left := left - len(data)) < 0:
             raise ValueError("the body is longer than its Content-Length")
         if left == 0:
-            last += data  # It must not go until we know that nothing follows.
+            last += data  # Hold the last bytes back until we know that the body is not too long.
         elif data:
             yield Piece(data, is_last=False)
     if left:

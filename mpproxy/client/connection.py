@@ -13,34 +13,36 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOu
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.mctls.framed import read_frame
 
-_CLOSE_S = 1.0
+_CLOSE_S = 1.0  # The time that a connection is given to close.
 
 
 class Refused(ContextError):
-    """The mbox has answered in the site's place, with one of its own pages."""
+    """The mbox has refused the request with its own error response, in place of the site."""
 
     def __init__(self, status: int, reason: str) -> None:
         super().__init__("refused", f"{status} {reason}")
         self.status, self.reason = status, reason
-        #: The request is not safe to repeat, and only the mbox says that it was not delivered.
+        #: True if an unsafe request was already sent. Only the mbox claims that it was not
+        #: delivered, so repeating it may run it twice.
         self.may_have_arrived = False
 
 
 class SessionConnection(BufferedConnection):
-    """Its methods raise `ContextError`."""
+    """A connection to an mbox, and its mcTLS session. Its methods raise `ContextError`."""
 
     session: Session
-    host: bytes  # With the token that it was admitted by.
+    host: bytes  # The host name with which it was admitted, including any token.
 
     def __init__(self, connections: ConnectionSet, silence_s: float) -> None:
         super().__init__(connections)
         self.silence_s = silence_s
         self.idle_since: float | None = None  # None until it has served a request.
-        self.has_begun = False  # Something of the response has come.
+        self.has_begun = False  # Part of the response has arrived.
         self._upload: asyncio.Task[None] | None = None
 
     def put(self, data: bytes) -> None:
-        with suppress(ConnectionFailed):  # The next read finds out, and may find the reason too.
+        """Writes data, and ignores a failed connection."""
+        with suppress(ConnectionFailed):  # The next read reports it, perhaps with the peer's alert.
             self.write(data)
 
     async def next_frame(self) -> Frame:
@@ -52,6 +54,7 @@ class SessionConnection(BufferedConnection):
             raise ContextError("truncated") from None
 
     async def next_event(self, *, until_go: bool = False) -> Head | Piece | None:
+        """Returns the next head or piece. With `until_go`, returns None at the mbox's GO frame."""
         while True:
             frame = await self.next_frame()
             if frame.kind is FrameKind.REPLY:
@@ -64,6 +67,7 @@ class SessionConnection(BufferedConnection):
                 return event
 
     def take_in(self, frame: Frame) -> Head | Piece | None:
+        """Passes a frame to the session, and sends any answer or alert that results."""
         try:
             event = self.session.receive(frame, time.time())
         except ContextError as error:
@@ -75,7 +79,7 @@ class SessionConnection(BufferedConnection):
         return event
 
     def upload(self, body: AsyncIterable[Piece]) -> None:
-        """In the background, since a site may answer before it has read everything."""
+        """Sends a body in the background, since a site may answer before it has read all of it."""
         self._upload = self.loop.create_task(self._send(body))
 
     @property
@@ -85,11 +89,13 @@ class SessionConnection(BufferedConnection):
 
     @property
     def is_clean(self) -> bool:
+        """Whether the connection is reusable: it is open, with nothing left to send or read."""
         is_sent = not self._upload or (self._upload.done() and not self.upload_error)
         is_unusable = self.buffer or self.at_eof or self._is_peer_gone or self._failure
         return is_sent and not (is_unusable or self.transport.is_closing())
 
     async def sent(self) -> None:
+        """Waits until the upload has ended."""
         if self._upload:
             await asyncio.wait([self._upload])
 
@@ -98,7 +104,8 @@ class SessionConnection(BufferedConnection):
             async for piece in body:
                 data, is_last, trailers = piece.data, piece.is_last, piece.trailers
                 frames = self.session.send_body(data, is_last=is_last, trailers=trailers)
-                self.read_deadline = self.loop.time() + self.silence_s  # It is not yet their turn.
+                # The site need not answer while we are still sending, so extend the read timeout.
+                self.read_deadline = self.loop.time() + self.silence_s
                 try:
                     await self.send(frames, self.silence_s)
                 except ConnectionFailed:
@@ -108,7 +115,7 @@ class SessionConnection(BufferedConnection):
             raise
 
     async def hang_up(self) -> None:
-        """Afterwards nothing of ours reads the request's body."""
+        """Closes the connection and stops the upload, so nothing reads the request's body later."""
         self.close(_CLOSE_S)
         if self._upload and self._upload.cancel():
             await asyncio.wait([self._upload])

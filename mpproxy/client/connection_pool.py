@@ -1,4 +1,4 @@
-"""Puts one site's requests on its lines, and keeps the lines for reuse."""
+"""Sends one site's requests over mcTLS connections, and keeps idle connections for reuse."""
 
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator
 from contextlib import asynccontextmanager
@@ -13,19 +13,22 @@ from mpproxy.client.connection import Refused, SessionConnection
 from mpproxy.client.connector import Connector
 from mpproxy.net.connection_set import ConnectionSet
 
-_IDLE_S = 30.0  # Half of what an mbox allows by default.
+_IDLE_S = 30.0  # Half of an mbox's default idle timeout.
 _MOST_IDLE = 16
 _SAFE = b"GET", b"HEAD", b"OPTIONS"
-_OURS = parts.HOST, b"expect", b"transfer-encoding"
+_OURS = parts.HOST, b"expect", b"transfer-encoding"  # Fields that a caller may not set.
 
 
 @dataclass(slots=True)
 class PooledRequest:
+    """A request whose response has begun. `head` is the response's head."""
+
     line: SessionConnection
     head: Head
     is_done: bool
 
     async def pieces(self) -> AsyncGenerator[Piece, None]:
+        """Yields the rest of the response's body."""
         while not self.is_done:
             piece = await self.line.next_event()
             assert isinstance(piece, Piece)
@@ -34,6 +37,8 @@ class PooledRequest:
 
 
 class ConnectionPool:
+    """The connections to one site. Each carries one request at a time."""
+
     def __init__(self, connector: Connector, connections: ConnectionSet, silence_s: float) -> None:
         self._connector = connector
         self._connections = connections
@@ -44,7 +49,10 @@ class ConnectionPool:
     async def call(
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
     ) -> AsyncIterator[PooledRequest]:
-        """`port` is the one for Host, with its colon, or empty."""
+        """Sends a request, gives its response, and then keeps or closes the connection.
+
+        `port` is the suffix for the Host field, such as b":8443", or empty.
+        """
         connection, head = await self._send_request(fields, port, body)
         call = PooledRequest(connection, head, is_done=head.kind is FrameKind.WHOLE)
         try:
@@ -61,6 +69,7 @@ class ConnectionPool:
     async def _send_request(
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
     ) -> tuple[SessionConnection, Head]:
+        """Sends a request and reads the response's head. Retries after a stale connection."""
         is_safe = not body and dict(fields)[parts.METHOD] in _SAFE
         reused = await self._reuse()
         while True:
@@ -77,7 +86,9 @@ class ConnectionPool:
                 visible, sealed = connection.session.send_head(head)
                 connection.put(visible)
                 if may_repeat and not is_safe:
-                    # An mbox can lie about what it has delivered, but not deliver what it lacks.
+                    # Hold the sealed frame back until the mbox admits the request. An mbox could
+                    # lie about what it has delivered, but cannot deliver without that frame, so a
+                    # retry is safe until then.
                     if await connection.next_event(until_go=True):
                         raise ContextError("malformed", "an answer came before its request")
                     may_repeat = False
@@ -100,6 +111,7 @@ class ConnectionPool:
     def _with_own_fields(
         self, connection: SessionConnection, fields: list[Field], port: bytes
     ) -> list[Field]:
+        """Adds our Host and pseudonym, and removes the fields that a caller may not set."""
         own = [(parts.HOST, connection.host + port)]
         if pseudonym := self._connector.pseudonym:
             own.append((parts.PSEUDONYM, pseudonym))
@@ -117,6 +129,7 @@ class ConnectionPool:
 
 
 def _is_retryable(error: BaseException) -> bool:
+    """Whether the error may only mean that a reused connection, or its token, has expired."""
     if isinstance(error, Refused):
         return error.reason == "redirect"
     return isinstance(error, ContextError) and error.cause == "truncated"

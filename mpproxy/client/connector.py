@@ -1,4 +1,4 @@
-"""Opens lines: checks the mbox and the policy, and then gets past the gate."""
+"""Opens mcTLS connections: verifies the mbox and the policy, and then passes the gate."""
 
 import asyncio
 import json
@@ -24,14 +24,16 @@ from mpproxy.net.connection import ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.net.tls import TlsSession
 
-_OPENING_S = 30.0
+_OPENING_S = 30.0  # The most time to connect and pass the gate.
 _MOST_REDIRECTS = 20
-_LONGEST_KEPT_S = 3600.0
+_LONGEST_KEPT_S = 3600.0  # A pseudonym is renewed at half its lifetime, or after this long.
 _STEP = re.compile(re.escape(STEPS) + rb"[a-z]+\?[\w.-]*")
 _PSEUDONYM = re.compile(rb"[\w-]{1,1024}")
 
 
 class Connector:
+    """Opens connections to one site, and remembers its policy, token and pseudonym between them."""
+
     def __init__(
         self,
         site: str,
@@ -52,15 +54,18 @@ class Connector:
 
     @property
     def pseudonym(self) -> bytes:
+        """The pseudonym that the credential was exchanged for, or else the one that was given."""
         return self._traded or self._given().encode()
 
     def can_keep(self, connection: SessionConnection) -> bool:
+        """Whether a connection may be reused: its policy is valid and no pseudonym is due."""
         return not self._must_trade() and time.time() < connection.session.policy.expiry_s
 
     def _must_trade(self) -> bool:
         return bool(self._credential) and time.monotonic() >= self._renew_at
 
     async def dial(self, connections: ConnectionSet, silence_s: float) -> SessionConnection:
+        """Returns a new connection that is ready for a request. Raises `ContextError`."""
         try:
             async with asyncio.timeout(min(silence_s, _OPENING_S)):
                 _, connection = await connections.loop.create_connection(
@@ -83,7 +88,10 @@ class Connector:
     async def _authenticate_mbox(
         self, connection: SessionConnection
     ) -> tuple[ContextPolicy, bytes]:
-        """So far the mbox has been told nothing but the site's name."""
+        """Starts TLS, and returns the verified policy and the mbox's key, which it must list.
+
+        Until this returns, the mbox has been told nothing but the site's name.
+        """
         try:
             tls = await connection.start_tls(self._trust.to_mbox, self._site, float("inf"))
         except ConnectionFailed as failure:
@@ -106,6 +114,7 @@ class Connector:
     async def _pass_gate(
         self, connection: SessionConnection, policy: ContextPolicy, mbox_key: bytes
     ) -> None:
+        """Follows the gate's redirects until it admits us, and completes the inner handshake."""
         inner = TlsSession(self._trust.to_victim, self._site)
         session_id = secrets.token_bytes(frames.SESSION_ID_BYTES)
         connection.session = Session(inner, [policy], mbox_key, session_id, is_client=True)
@@ -128,11 +137,12 @@ class Connector:
             if not (answer := AdmissionResponse.read(frame.payload)).location:
                 raise Refused(answer.status, answer.reason)
             if self._traded and not has_traded:
-                self._renew_at = 0  # The site no longer takes it.
+                self._renew_at = 0  # The site no longer accepts our pseudonym.
             host, path = await self._follow(answer.location.decode("latin-1"))
         raise ContextError("no_proof")
 
     async def _trade(self, connection: SessionConnection) -> bool:
+        """Exchanges the credential for a pseudonym. Returns True, or raises `ContextError`."""
         admission = AdmissionRequest(
             self._site.encode(), path=STEPS + b"pseudonym", credential=self._credential
         )
@@ -163,7 +173,10 @@ class Connector:
         return True
 
     async def _follow(self, location: str) -> tuple[bytes, bytes]:
-        """Takes the steps that are at other mboxes or at an AS. Gives the next knock's."""
+        """Follows redirects through other mboxes or an AS's proxy, until one leads to the site.
+
+        Returns the host and the path for the next `AdmissionRequest`.
+        """
         for _ in range(_MOST_REDIRECTS):
             try:
                 url = urlsplit(location)

@@ -1,4 +1,4 @@
-"""One request of a local program, through multi-context TLS."""
+"""Forwards one HTTP request from a local program through multi-context TLS."""
 
 import asyncio
 import time
@@ -23,12 +23,13 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
 from mpproxy.proxy.upstream.header_rewriter import hop_by_hop
 
-SILENCE_S = 3600.0  # The mbox has the site's own timeouts.
+SILENCE_S = 3600.0  # Long, because the mbox enforces the site's own timeouts.
 
 _log = structlog.get_logger()
 
 
 def notice(status: int, text: str) -> Reply:
+    """Returns a plain-text response from the local proxy itself."""
     fields = b"Content-Type: text/plain; charset=utf-8\r\nX-Content-Type-Options: nosniff\r\n"
     return Reply(status, "", fields, f"mpproxy client: {text}\n".encode())
 
@@ -36,7 +37,7 @@ def notice(status: int, text: str) -> Reply:
 async def forward(
     pool: ConnectionPool, port: bytes, connection: BufferedConnection, request: Request
 ) -> bool:
-    """True if the request's body has all been read."""
+    """Forwards a request and relays its response. Returns True if its body was read to the end."""
     body = Body(connection, request.length, chunk=False)
     has_begun = False
     if request.length and request.is_http11 and "Expect" in request.headers:
@@ -60,8 +61,11 @@ async def forward(
 
 
 def excuse(error: ContextError) -> Reply:
-    """An mbox may choose among our pages. It must not write one in the site's name, nor have a
-    program repeat what it has delivered, as a browser does after a 408."""
+    """Returns the response that tells the local program about an error.
+
+    An mbox may only choose among our own error pages. It must not be able to write a page in the
+    site's name, or make the program repeat a delivered request, as a browser does after a 408.
+    """
     if not isinstance(error, Refused):
         return notice(502, str(error))
     if error.may_have_arrived:
@@ -99,6 +103,7 @@ async def _pieces(
 async def _deliver(
     call: PooledRequest, connection: BufferedConnection, request: Request, body: Body
 ) -> None:
+    """Writes the response to the local program. After a 101, it relays in both directions."""
     head = call.head
     is_switch = call.head.kind is FrameKind.SWITCH
     has_no_length = head.kind is FrameKind.HEAD and not head.get(parts.LENGTH)

@@ -1,4 +1,4 @@
-"""Whom a client believes."""
+"""The TLS contexts and certificate authorities that a client trusts."""
 
 import ssl
 import warnings
@@ -15,10 +15,12 @@ from mpproxy.pki.pinning import modern_context
 
 
 class Trust:
+    """Verifies the victim and the policy's signer by CA, and leaves the mbox to the policy."""
+
     def __init__(self, ca_file: Path | None) -> None:
-        """That file's authorities, or else the system's. Raises ValueError."""
+        """Trusts the CAs in `ca_file`, or else the system's. Raises ValueError."""
         self._ca_file = ca_file
-        #: The policy vouches for the mbox's key, once the handshake has shown that it has it.
+        #: No CA vouches for an mbox. After the handshake, its key must be found in the policy.
         self.to_mbox = modern_context(is_server=False, protocol=ALPN_CLIENT)
         self.to_victim = origin_context(ca_file)
         self.to_victim.minimum_version = ssl.TLSVersion.TLSv1_3
@@ -26,12 +28,12 @@ class Trust:
         self.authorities = _store(self.to_victim, ca_file)
 
     async def take_step(self, url: str) -> str:
-        """Of a proof, by ordinary HTTPS. Gives where it leads."""
+        """Requests one step of a challenge by ordinary HTTPS, and returns where it redirects."""
         import aiohttp
         from yarl import URL
 
         context = origin_context(self._ca_file)
-        context.load_default_certs()  # The other mboxes and the AS are not the site.
+        context.load_default_certs()  # Other mboxes and the AS's proxy may not use the site's CA.
         try:
             async with (
                 aiohttp.ClientSession() as http,
@@ -50,7 +52,7 @@ def _store(context: ssl.SSLContext, ca_file: Path | None) -> Store:
         for der in context.get_ca_certs(binary_form=True):
             with suppress(ValueError):
                 certificates.append(x509.load_der_x509_certificate(der))
-        # OpenSSL reads a folder of them only as it needs each.
+        # OpenSSL loads a CA directory lazily, so its certificates are not in the list above.
         folder = None if ca_file or certificates else ssl.get_default_verify_paths().capath
         for path in Path(folder).glob("*.0") if folder else ():
             with suppress(ValueError, OSError):

@@ -9,14 +9,17 @@ from operator import and_
 
 from mpproxy.routing.paths import Hops
 
-_MOST_TRIED = 2000  # Sets, for one choice. That covers 3 of 23 mboxes, or 4 of 16.
+_MOST_TRIED = 2000  # Up to this many sets are all tried. That covers 3 of 23 mboxes, or 4 of 16.
 
 _Choice = tuple[int, ...]
 
 
 def choose(paths: Mapping[str, Hops], count: int, sender: bytes) -> list[str]:
-    """Ties, and what the data leaves open, go by lot. A sender always draws the same lots, so
-    that the loss of one mbox changes only the choices that had it."""
+    """Returns the names of the `count` mboxes whose paths to the sender overlap least.
+
+    Mboxes with a known path are preferred. Ties are broken by a hash of the sender and each mbox's
+    name, as in rendezvous hashing, so losing one mbox changes only the choices that included it.
+    """
     lots = {
         name: int.from_bytes(hashlib.sha256(sender + name.encode()).digest()[:8]) for name in paths
     }
@@ -29,17 +32,21 @@ def choose(paths: Mapping[str, Hops], count: int, sender: bytes) -> list[str]:
 
 
 def _as_bits(paths: list[Hops]) -> tuple[int, ...]:
-    """One bit for each hop. Many senders' paths are then the same, and are compared once."""
+    """Returns each path as a bit set of hops, so that many senders share one cached result."""
     bits: dict[object, int] = {}
     return tuple(sum(bits.setdefault(hop, 1 << len(bits)) for hop in path) for path in paths)
 
 
 @lru_cache(256)
 def _least_overlapping(paths: tuple[int, ...], count: int) -> list[_Choice]:
+    """Returns the best sets of `count` paths. The search is greedy if there are too many to try."""
     shared = [[(one & other).bit_count() for other in paths] for one in paths]
 
     def overlap(choice: _Choice) -> tuple[int, int]:
-        """Whoever is on every path could forge the proof alone, so those count first."""
+        """Counts the hops on all the paths, then those on each pair.
+
+        The first count matters most: an attacker at such a hop could forge the proof alone.
+        """
         on_all = reduce(and_, (paths[n] for n in choice)).bit_count()
         return on_all, sum(shared[one][other] for one, other in combinations(choice, 2))
 

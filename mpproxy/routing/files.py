@@ -20,16 +20,17 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     b"\xfd7zXZ": lzma.open,
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
-_MOST_LAYERS = 3
+_MOST_LAYERS = 3  # Of compression and archiving. A .tar.gz has two.
 _LONGEST_LINE = 4096
 
 
 class BadTable(ValueError):
-    """The one exception that reading a table raises. It says where, and what to do."""
+    """The only exception that reading a table raises. Its message gives the place and a remedy."""
 
 
 @contextmanager
 def unwrapped(path: Path) -> Iterator[IO[bytes]]:
+    """Opens a file, and removes any compression and archiving. Read errors become `BadTable`."""
     try:
         with ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -48,7 +49,7 @@ def unwrapped(path: Path) -> Iterator[IO[bytes]]:
 
 
 def lines_of(file: IO[bytes]) -> Iterator[str] | None:
-    """None if it is not text."""
+    """Returns the lines of a UTF-8 or UTF-16 file, with long ones split, or None if binary."""
     start = _peek(file)
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"

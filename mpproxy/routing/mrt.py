@@ -8,15 +8,15 @@ from typing import IO
 from mpproxy.core.wire.ip import IPV4_MAPPED
 from mpproxy.routing.files import BadTable
 
-#: The first address as 16 bytes, the prefix's length among 128 bits, a rank, and an AS path.
+#: A prefix's first address as 16 bytes, its length out of 128 bits, a rank, and an AS path.
 Route = tuple[bytes, int, tuple[int, int], tuple[int, ...]]
 
 _HEADER = struct.Struct("!4xHHI")
 _TABLE_DUMP, _TABLE_DUMP_V2 = 12, 13
 _TYPES = {11, _TABLE_DUMP, _TABLE_DUMP_V2, 16, 17, 32, 33, 48, 49}
-# For each kind of unicast record: the bytes of an address, and of an entry before its attributes.
+# For each unicast subtype of TABLE_DUMP_V2: the bytes in an address, and in an entry's header.
 _RIBS = {2: (4, 8), 4: (16, 8), 8: (4, 12), 10: (16, 12)}
-_OLD_RIBS = {1: 4, 2: 16}
+_OLD_RIBS = {1: 4, 2: 16}  # For each subtype of TABLE_DUMP: the bytes in an address.
 _AS_PATH, _LOCAL_PREF, _AS4_PATH = 2, 5, 17
 _AS_SET, _AS_SEQUENCE = 1, 2
 _EXTENDED_LENGTH = 0x10
@@ -26,7 +26,11 @@ _MOST_RECORD_BYTES = 1 << 24
 
 
 def read_routes(file: IO[bytes]) -> Iterator[Route]:
-    """Of one prefix's routes, that with the lowest rank is the one that BGP would choose."""
+    """Yields every unicast route in an MRT file. Raises `BadTable`.
+
+    Among one prefix's routes, the lowest rank has the highest local preference, and then the
+    shortest AS path, as BGP prefers.
+    """
     number = 0
     while header := file.read(_HEADER.size):
         number += 1
@@ -70,6 +74,7 @@ def _prefix(address: bytes, length: int, size: int) -> tuple[bytes, int]:
 
 @lru_cache(1024)
 def _attributes(data: bytes, asn_format: str) -> tuple[tuple[int, int], tuple[int, ...]]:
+    """Returns a route's rank, and its AS path without repeats or AS_TRANS."""
     at = 0
     preference = _USUAL_PREFERENCE
     length = 0
@@ -89,7 +94,7 @@ def _attributes(data: bytes, asn_format: str) -> tuple[tuple[int, int], tuple[in
 
 
 def _extend(path: list[int], segments: bytes, asn_format: str) -> int:
-    """Adds the ASes, but for a confederation's own. Returns the length as BGP counts it."""
+    """Appends the ASes, except confederation segments. Returns the length as BGP counts it."""
     at = length = 0
     while at < len(segments):
         kind = segments[at]

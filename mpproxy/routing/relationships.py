@@ -20,7 +20,7 @@ Numbers = NDArray[np.int32]
 
 
 class Neighbours:
-    """Each AS's, end to end in one array."""
+    """An adjacency list for all ASes, stored in one array (compressed sparse rows)."""
 
     def __init__(self, count: int, owners: Numbers, others: Numbers) -> None:
         self._others = others[np.argsort(owners, kind="stable")]
@@ -28,6 +28,7 @@ class Neighbours:
         self._starts = np.cumsum(self.counts) - self.counts
 
     def of(self, owners: NDArray[np.intp]) -> Numbers:
+        """Returns the neighbours of all these ASes, joined into one array."""
         counts = self.counts[owners := owners[self.counts[owners] > 0]]
         offsets = np.repeat(self._starts[owners] - np.cumsum(counts) + counts, counts)
         found: Numbers = self._others[offsets + np.arange(len(offsets))]
@@ -35,14 +36,16 @@ class Neighbours:
 
 
 class Topology(NamedTuple):
-    asns: NDArray[np.uint32]  # In order. Elsewhere an AS is its place here.
+    """The graph of ASes, by type of relationship."""
+
+    asns: NDArray[np.uint32]  # Sorted. Everywhere else, an AS is its index in this array.
     providers: Neighbours
     customers: Neighbours
     peers: Neighbours
 
 
 def read_topology(path: Path) -> Topology:
-    """Raises `BadTable`."""
+    """Reads an as-rel file, which may be compressed. Raises `BadTable`."""
     with unwrapped(path) as file:
         if not (lines := lines_of(file)):
             raise BadTable("it is not text; give an as-rel file, plain or compressed")
@@ -60,12 +63,13 @@ def read_topology(path: Path) -> Topology:
 
 
 def _links(lines: Iterable[str]) -> tuple["array[int]", bytearray]:
+    """Returns the two AS numbers of each link in one flat array, and whether each is a peering."""
     ends = array("I")
     is_peering = bytearray()
     is_cut = False
     number = 0
     for line in lines:
-        # A long comment, such as the list of exchanges, comes in several pieces.
+        # `lines_of` splits a long line, such as the comment that lists the exchanges.
         was_cut, is_cut = is_cut, not line.endswith("\n")
         number += not was_cut
         if was_cut or not (line := line.partition("#")[0]).strip(" \t\n\x1a"):

@@ -11,16 +11,21 @@ _NO_ROUTE = -1
 
 
 class Cost(NamedTuple):
+    """The length of the paths through the cloud, compared with the direct paths."""
+
     mean_extra_hops: float
     fraction_shorter: float
     fraction_equal: float
-    pairs: int  # Of a source and a victim, that have both routes.
+    pairs: int  # The pairs of a source and a victim that have both routes.
     pairs_without_route: int
 
 
 def hops_to(topology: Topology, destination: int) -> Numbers:
-    """From every AS. Each takes a customer's route before a peer's, and that before a provider's,
-    and then the shortest. Only a customer's route is passed on to peers and providers."""
+    """Returns the AS hops from every AS to `destination`, or -1 where there is no route.
+
+    Routing is valley-free (Gao-Rexford). An AS prefers a customer's route to a peer's, a peer's to
+    a provider's, and then the shortest. It exports only customers' routes to peers and providers.
+    """
     hops = np.full(len(topology.asns), _NO_ROUTE, np.int32)
     hops[destination] = 0
     _spread(hops, hops, topology.providers)
@@ -41,7 +46,7 @@ def _spread(hops: Numbers, offers: Numbers, to: Neighbours) -> None:
 
 
 def sample_victims(topology: Topology, cloud: int, count: int, seed: int) -> dict[str, list[int]]:
-    """Half are stubs and half have customers, as far as there are so many."""
+    """Picks random victims: half stub ASes and half transit ASes, or as many as there are."""
     random = np.random.default_rng(seed)
     is_stub = topology.customers.counts == 0
     kinds = {"stub": np.flatnonzero(is_stub), "transit": np.flatnonzero(~is_stub)}
@@ -54,7 +59,10 @@ def sample_victims(topology: Topology, cloud: int, count: int, seed: int) -> dic
 def cost_of(
     topology: Topology, cloud: int, victims: Sequence[int], step: Callable[[], None]
 ) -> Cost | None:
-    """Over every source but the cloud and the victim. None if none has both routes."""
+    """Returns the cost over all sources but the cloud and the victim, or None if none is routed.
+
+    `step` is called after each victim, to report progress.
+    """
     to_cloud = hops_to(topology, cloud)
     totals = np.zeros(4, np.int64)
     for victim in victims:

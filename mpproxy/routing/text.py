@@ -16,19 +16,22 @@ from mpproxy.routing.files import BadTable
 from mpproxy.routing.ranges import RangeTable
 
 _GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
-# Of an origin that is several ASes (1_2 or {1,2}), the first counts.
+# If a prefix has several origin ASes (1_2 or {1,2}), the first one counts.
 _LINE = re.compile(
     rf"""\s*["']?([0-9a-fA-F:.]+)(?:/|{_GAP})([0-9a-fA-F:.]+){_GAP}\{{?(?:[Aa][Ss])?"""
     r"""([0-9]{1,10})(?![^\s,;|"'_}]|[\xa0\u2009\u202f'][0-9])"""
 )
-_THOUSANDS = re.compile(r'[\t"][0-9]{1,3}[, ][0-9]{3}')  # As a spreadsheet writes 13335.
-_NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")
+# An AS number with a thousands separator, as a spreadsheet may write 13335. It is refused.
+_THOUSANDS = re.compile(r'[\t"][0-9]{1,3}[, ][0-9]{3}')
+_NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")  # A blank line or a comment.
+# The start of a line that is meant as data, and so is not a heading.
 _DATA = re.compile(r"""[\s"']*(?:[0-9]+[.:,\s]|[0-9a-fA-F]*:[0-9a-fA-F]*:)""")
-_MOST_TITLES = 5
-_MOST_REPORTED = 5
+_MOST_TITLES = 5  # The heading lines that may come before the first entry.
+_MOST_REPORTED = 5  # Reading stops after this many bad lines.
 
 
 def read_lines(lines: Iterable[str]) -> RangeTable:
+    """Returns the table that these lines describe. Raises `BadTable`."""
     firsts, lasts, lengths, numbers = bytearray(), bytearray(), bytearray(), array("I")
     problems: list[str] = []
     titles = 0
@@ -58,6 +61,10 @@ def read_lines(lines: Iterable[str]) -> RangeTable:
 
 
 def _parse(line: str) -> tuple[bytes, bytes, int, int]:
+    """Returns a line's first and last address, prefix length out of 128, and AS number.
+
+    For a prefix, both addresses are its start. For a range, the length is 128.
+    """
     if not (match := _LINE.match(line)):
         raise ValueError
     start, end, digits = match.groups()
@@ -65,7 +72,7 @@ def _parse(line: str) -> tuple[bytes, bytes, int, int]:
         raise ValueError
     first = _pack(start)
     is_prefix = len(end) <= 3 and end.isdigit() and not start.isdigit()
-    # After a prefix and a tab, it is pfx2as's set of ASes.
+    # After a prefix, an unquoted 13,335 is pfx2as's set of two ASes, and so is allowed.
     if _THOUSANDS.match(line, before := match.start(3) - 1) and (
         line[before] == '"' or not is_prefix
     ):

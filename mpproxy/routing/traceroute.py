@@ -31,7 +31,7 @@ _LOCAL = prefix_set(
 
 
 def read_traces(lines: Iterable[str]) -> Iterator[tuple[Address, list[Hop]]]:
-    """Each destination, and what was seen on the way to it."""
+    """Yields each destination with the hops that were seen on the way. Raises `BadTable`."""
     traces: list[tuple[Address, list[Hop]]] = []
     for number, line in enumerate(lines, 1):
         if (title := _TITLE.match(line.strip())) and (found := _addresses(title[2] or title[1])):
@@ -57,6 +57,9 @@ def _addresses(line: str) -> list[Address]:
 
 
 def _beyond_home(hops: list[Hop]) -> list[Hop]:
-    """Two mboxes may each have a gateway at 10.0.0.1, and have no router in common."""
+    """Drops the private addresses at the start of a path, unless it has no others.
+
+    Two mboxes may each have a gateway at 10.0.0.1, and yet have no router in common.
+    """
     public = (n for n, hop in enumerate(hops) if isinstance(hop, int) or hop not in _LOCAL)
     return hops[next(public, 0) :]

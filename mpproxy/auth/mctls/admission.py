@@ -1,23 +1,23 @@
-"""What a client and an mbox say to each other before the victim hears of it."""
+"""The messages by which a client passes the mbox's gate, before the victim is contacted."""
 
 from typing import NamedTuple
 
 from mpproxy.auth.mctls.errors import ContextError, word
 from mpproxy.auth.mctls.frames import Frame, FrameKind, pack, unpack
 
-#: Under this path are the steps of a proof, and the trade of a credential.
+#: The prefix of the paths for a challenge's steps, and for exchanging a credential for a pseudonym.
 STEPS = b"/.well-known/mpproxy/"
 
 
 class AdmissionRequest(NamedTuple):
-    """What is not wanted is empty."""
+    """A client's request to be admitted, sent in a KNOCK frame. Unused fields are empty."""
 
     host: bytes
     pseudonym: bytes = b""
     path: bytes = b"/"
     credential: bytes = b""
     session_id: bytes = b""
-    hello: bytes = b""  # The inner session's.
+    hello: bytes = b""  # The ClientHello of the inner session.
 
     def encode(self) -> bytes:
         return Frame(FrameKind.KNOCK, pack(*self)).encode()
@@ -31,7 +31,7 @@ class AdmissionRequest(NamedTuple):
 
 
 class AdmissionResponse(NamedTuple):
-    """The mbox's own, which says nothing of the site."""
+    """The mbox's own response, sent in a REPLY frame. It is not authenticated by the site."""
 
     status: int
     reason: str

@@ -27,7 +27,7 @@ _WORD = re.compile(rb"[a-z_]{1,32}")
 
 
 class ContextError(Exception):
-    """The one exception that this package raises. `cause` is a key of `CAUSES`."""
+    """The only exception for a failed mcTLS session. `cause` is a key of `CAUSES`."""
 
     def __init__(self, cause: str, detail: str = "") -> None:
         super().__init__(f"{cause}: {CAUSES[cause]}" + (f" ({detail})" if detail else ""))
@@ -35,5 +35,5 @@ class ContextError(Exception):
 
 
 def word(text: bytes) -> str:
-    """A peer's name for a cause or a reason, if it is fit to be shown."""
+    """Returns a cause or a reason that a peer sent, or "malformed" if it is not safe to display."""
     return text.decode() if _WORD.fullmatch(text) else "malformed"

@@ -11,7 +11,7 @@ from mpproxy.auth.mctls.frames import pack, unpack
 METHOD, PATH, STATUS, REASON, BODY = b":method", b":path", b":status", b":reason", b":body"
 HOST, PSEUDONYM, FORWARDED_FOR = b"host", b"x-pseudonym", b"x-forwarded-for"
 LENGTH = b"content-length"
-#: Names the parts that the mbox has changed. Only the receiving end may add it.
+#: The header that lists the parts that the mbox has changed. Only the receiving end may add it.
 MARK = b"Mpproxy-Changed"
 
 NAME = re.compile(rb"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
@@ -28,6 +28,8 @@ Field = tuple[bytes, bytes]
 
 
 class Context(IntEnum):
+    """What the mbox may do with a visible part."""
+
     READ = 1
     WRITE = 2
 
@@ -37,16 +39,18 @@ Contexts = Mapping[bytes, Context]
 
 
 class Part(NamedTuple):
+    """A part that the mbox may see: the payload of a PART frame."""
+
     context: Context
     name: bytes
-    values: list[bytes]  # None for a field that the message lacks.
+    values: list[bytes]  # Empty if the message lacks this field.
 
     def encode(self) -> bytes:
         return bytes((self.context,)) + pack(self.name, *self.values)
 
     @classmethod
     def read(cls, payload: bytes, name: bytes, contexts: Contexts) -> "Part":
-        """The one that the policy puts in this place."""
+        """Parses a PART frame, which must have this name and the policy's context for it."""
         strings = unpack(payload, 2 if name == BODY else None, at=1)
         if strings[:1] != [name] or payload[0] != contexts[name]:
             raise ContextError("malformed", f"the frame for {spell(name)} is another's")
@@ -54,20 +58,25 @@ class Part(NamedTuple):
 
 
 def in_heads(contexts: Contexts) -> list[bytes]:
+    """Returns the names of the visible parts other than the body."""
     return [name for name in contexts if name != BODY]
 
 
 def fold(name: bytes) -> bytes:
-    """To CGI and its heirs, X_Pseudonym and X-Pseudonym are one field."""
+    """Normalises a field name. CGI and similar interfaces read X_Pseudonym as X-Pseudonym."""
     return name.lower().replace(b"_", b"-")
 
 
 def spell(name: bytes) -> str:
+    """Returns a part's name for display, without a leading colon."""
     return name.decode().removeprefix(":")
 
 
 def check(fields: Iterable[Field], line: Iterable[bytes] = ()) -> None:
-    """That they make one HTTP head with one meaning, whose first line has these parts."""
+    """Raises `ContextError` unless the fields make a valid, unambiguous HTTP head.
+
+    `line` names the pseudo-fields of the first line, each of which must appear exactly once.
+    """
     missing = set(line)
     has_length = False
     for name, value in fields:

@@ -1,4 +1,4 @@
-"""A site's signed word on which mboxes may stand before it, and on what they may see."""
+"""The context policy: a site's signed list of its mboxes, and of what they may read or change."""
 
 import base64
 import hashlib
@@ -25,26 +25,29 @@ VERSION = 1
 _MOST_PARTS = 32
 _MOST_MBOXES = 64
 _LONGEST_CHAIN = 8
-# As in RFC 9345, so that a TLS handshake can never be made to sign a policy.
+# The prefix of what is signed. As in RFC 9345, it keeps a TLS handshake's signature from ever being
+# valid for a policy.
 _SIGNED_AS = b" " * 64 + b"mpproxy context policy v1\0"
 _LINE = {"request": (parts.METHOD, parts.PATH), "response": (parts.STATUS,)}
 _NEVER_VISIBLE = b"connection", b"transfer-encoding", b"upgrade", parts.fold(parts.MARK)
-# These say whose message it is, or where it ends.
+# These parts say whose message it is or where it ends, so an mbox may not change them.
 _NEVER_WRITTEN = parts.HOST, parts.PSEUDONYM, parts.METHOD, parts.STATUS, parts.LENGTH
 
 
 @dataclass(frozen=True)
 class ContextPolicy:
+    """One site's policy. Constructing or decoding it does not verify its signature."""
+
     site: str
     expiry_s: int
-    mboxes: tuple[bytes, ...]
+    mboxes: tuple[bytes, ...]  # The mboxes' raw Ed25519 public keys.
     request: Contexts
     response: Contexts
     chain: tuple[x509.Certificate, ...] = ()
     signature: bytes = b""
 
     def __post_init__(self) -> None:
-        """Raises ValueError."""
+        """Sorts the parts by name. Raises ValueError if the policy is not valid."""
         if not 0 < len(self.mboxes) <= _MOST_MBOXES or {len(key) for key in self.mboxes} != {32}:
             raise ValueError(f"it needs from 1 to {_MOST_MBOXES} mboxes' keys")
         if not 0 <= self.expiry_s < 1 << 37 or len(self.chain) > _LONGEST_CHAIN:
@@ -65,7 +68,10 @@ class ContextPolicy:
 
     @cached_property
     def digest(self) -> bytes:
-        """It leaves the expiry out, so the parties need not renew their copies at one moment."""
+        """The hash by which the ends agree on a policy.
+
+        It leaves out the expiry, so that the parties need not renew their copies at the same time.
+        """
         return hashlib.sha256(self._terms).digest()
 
     @property
@@ -73,11 +79,12 @@ class ContextPolicy:
         return _SIGNED_AS + self.expiry_s.to_bytes(8) + self._terms
 
     def signed(self, key: Any, chain: list[x509.Certificate]) -> "ContextPolicy":
-        """With the key of the site's own certificate."""
+        """Returns a copy that is signed with `key`, the private key of the site's certificate."""
         signature = key.sign(self._signed, *_scheme(key.public_key()))
         return replace(self, chain=tuple(chain), signature=signature)
 
     def check_signature(self) -> None:
+        """Checks the signature against the first certificate, but not whether that is trusted."""
         try:
             key: Any = self.chain[0].public_key()
             key.verify(self.signature, self._signed, *_scheme(key))
@@ -89,6 +96,7 @@ class ContextPolicy:
             raise ContextError("policy_expired", str(datetime.fromtimestamp(self.expiry_s, UTC)))
 
     def verify(self, site: str, authorities: verification.Store, now_s: float) -> None:
+        """Checks the site, the signature, the expiry and the chain. Raises `ContextError`."""
         if self.site != site:
             raise ContextError("policy_altered", f"it is not for {site}")
         self.check_signature()
@@ -119,7 +127,7 @@ class ContextPolicy:
 
     @classmethod
     def decode(cls, data: bytes | str) -> "ContextPolicy":
-        """What it says, which may not be true."""
+        """Parses a policy without verifying it. Raises `ContextError`."""
         try:
             document = json.loads(data)
             if document["version"] != VERSION:
@@ -164,6 +172,7 @@ def _check(contexts: Contexts, others: tuple[bytes, ...]) -> None:
 
 
 def _scheme(key: object) -> tuple[Any, ...]:
+    """Returns the further arguments that `sign` and `verify` take for this type of key."""
     if isinstance(key, ec.EllipticCurvePublicKey):
         return (ec.ECDSA(hashes.SHA256()),)
     if isinstance(key, rsa.RSAPublicKey) and key.key_size >= 2048:
@@ -188,7 +197,8 @@ def _is_an_authority(_: object, __: object, constraints: x509.BasicConstraints) 
         raise ValueError("not an authority")
 
 
-# The library's own rules are those for public authorities, which most private ones break.
+# The library's default rules are for public CAs, and most private CAs break them. These are looser,
+# like the checks of a TLS client.
 _ANY = verification.Criticality.AGNOSTIC
 _EVERY = verification.ExtensionPolicy.permit_all().may_be_present(
     x509.ExtendedKeyUsage, _ANY, _is_for_servers

@@ -1,4 +1,9 @@
-"""One end of the inner session: numbers the frames, and binds visible ones to sealed ones."""
+"""One end of the inner session: the TLS session between the client and the victim.
+
+A sealed frame is encrypted in that session. It also holds a seal for each visible frame since the
+last sealed one: that frame's number, context and hash. So the receiver can tell what the mbox
+changed.
+"""
 
 import hashlib
 import ssl
@@ -13,12 +18,12 @@ from mpproxy.core.base.units import U32
 
 _RECORD = struct.Struct("!BBI")  # The frame's kind, the count of seals, the content's length.
 _SEAL = struct.Struct("!IB32s")  # A visible frame's number, context and hash.
-_MOST_UNSEALED = 32
-_MOST_HANDSHAKES = 8
+_MOST_UNSEALED = 32  # The visible frames that may wait for their seals.
+_MOST_HANDSHAKES = 8  # The flights of the handshake that are accepted.
 
 
 class Cipher(Protocol):
-    """A TLS session on bytes in and bytes out."""
+    """A TLS session that works on memory buffers, with no socket."""
 
     established: bool
 
@@ -33,13 +38,17 @@ class Cipher(Protocol):
 
 
 class Opened(NamedTuple):
+    """A decrypted frame."""
+
     kind: FrameKind
     content: bytes
-    #: The visible frames that came before it, each with whether the mbox has changed it.
+    #: The payloads of the visible frames that it seals, each with whether the mbox changed it.
     visible: list[tuple[bytes, bool]]
 
 
 class Sealing:
+    """Numbers, seals and opens the frames of one session. Its methods raise `ContextError`."""
+
     def __init__(self, tls: Cipher) -> None:
         self._tls = tls
         self._sent = self._received = self._handshakes = 0
@@ -50,7 +59,7 @@ class Sealing:
         return self._tls.established and self._tls.protocol == ALPN_INNER
 
     def shake_hands(self, data: bytes) -> bytes:
-        """What the peer is owed, not yet in a frame."""
+        """Takes the peer's handshake data, and returns the unframed TLS data to send back."""
         self._handshakes += 1
         try:
             if self._handshakes > _MOST_HANDSHAKES or self._tls.decrypt(data):
@@ -64,13 +73,14 @@ class Sealing:
         return self._tls.output()
 
     def frame(self, kind: FrameKind, payload: bytes) -> bytes:
+        """Returns an encoded frame with the next number."""
         self._sent = self._sent + 1 & U32
         return Frame(kind, payload, self._sent).encode()
 
     def seal(
         self, kind: FrameKind, content: bytes, visible: Iterable[Part] = ()
     ) -> tuple[bytes, bytes]:
-        """The visible frames, and the sealed one that must follow them."""
+        """Returns the encoded visible frames, and the sealed frame that must follow them."""
         frames, seals = [], []
         for part in visible:
             frames.append(self.frame(FrameKind.PART, payload := part.encode()))
@@ -82,7 +92,11 @@ class Sealing:
             raise ContextError("frame_altered", "the inner session has failed") from None
 
     def count(self, frame: Frame) -> None:
-        """The numbers prove nothing. They let a fault be named before the seals would find it."""
+        """Checks that a received frame has the next number.
+
+        The numbers are not authenticated. They only give an earlier and more exact error than the
+        seals would.
+        """
         if frame.kind < FrameKind.HANDSHAKE:
             raise ContextError("malformed", f"a {frame.kind.name} frame is out of place")
         due = self._received = self._received + 1 & U32
@@ -91,18 +105,20 @@ class Sealing:
             raise ContextError(cause, f"number {frame.number} came in place of {due}")
 
     def hold(self, frame: Frame) -> None:
-        """A visible frame means nothing until its seal has come."""
+        """Keeps a visible frame until the sealed frame that authenticates it arrives."""
         self._unsealed.append(frame)
         held_bytes = sum(len(each.payload) for each in self._unsealed)
         if len(self._unsealed) > _MOST_UNSEALED or held_bytes > MOST_BYTES:
             raise ContextError("too_large", "visible frames with no seal")
 
     def open(self, frame: Frame) -> Opened:
+        """Decrypts a sealed frame, and checks the held visible frames against its seals."""
         try:
             record = self._tls.decrypt(frame.payload) if self.is_established else b""
         except ssl.SSLError:
             raise ContextError("frame_altered") from None
-        # TLS would let the mbox move whole records from one frame to the next. The length does not.
+        # TLS alone would let the mbox move whole records from one frame to the next. The encrypted
+        # length detects that.
         kind, count, size = _RECORD.unpack(record[: _RECORD.size].ljust(_RECORD.size, b"\0"))
         start = _RECORD.size + count * _SEAL.size
         if kind != frame.kind or len(record) != start + size:
@@ -120,6 +136,7 @@ class Sealing:
 
 
 def _is_changed(frame: Frame, number: int, context: int, digest: bytes) -> bool:
+    """Whether a visible frame differs from its seal. Raises if the mbox may not change it."""
     if frame.number != number:
         raise ContextError("frame_missing", f"number {frame.number} is sealed as {number}")
     is_changed = hashlib.sha256(frame.payload).digest() != digest

@@ -24,9 +24,11 @@ _REQUEST_LINE, _STATUS_LINE = (parts.METHOD, parts.PATH), (parts.STATUS, parts.R
 
 @dataclass(slots=True)
 class Head:
+    """The head of an HTTP request or response."""
+
     kind: FrameKind
-    fields: list[Field]  # The first line's parts among them.
-    changed: list[bytes] = field(default_factory=list)
+    fields: list[Field]  # Includes the first line, as pseudo-fields such as `:method`.
+    changed: list[bytes] = field(default_factory=list)  # The parts that the mbox changed.
 
     def get(self, name: bytes) -> bytes:
         return next((value for key, value in self.fields if key.lower() == name), b"")
@@ -34,6 +36,8 @@ class Head:
 
 @dataclass(slots=True)
 class Piece:
+    """A piece of a body. `is_changed` says that the mbox changed it."""
+
     data: bytes
     is_last: bool
     trailers: Sequence[Field] = ()
@@ -41,7 +45,7 @@ class Piece:
 
 
 class Session:
-    """After a `ContextError` it is of no more use, but for its `alert`."""
+    """One end of an mcTLS session. After a `ContextError`, only `alert` may be used."""
 
     def __init__(
         self,
@@ -52,7 +56,7 @@ class Session:
         *,
         is_client: bool,
     ) -> None:
-        """A client has the one policy that it has verified, the victim all that it honours."""
+        """A client passes the one policy that it has verified. A victim passes all it honours."""
         self.policy = policies[0]
         self.is_confirmed = False
         self._sealing = Sealing(tls)
@@ -63,17 +67,18 @@ class Session:
         self._output = b""
         self._failure: ContextError | None = None
         self._has_confirmed = self._is_receiving = False
-        self._left: int | None = None  # Of the body that is being received.
+        self._left: int | None = None  # The bytes still due in the incoming body, if that is known.
 
     @property
     def can_send(self) -> bool:
         return self._has_confirmed and not self._failure
 
     def hello(self) -> bytes:
-        """A client's first flight. It rides in the knock."""
+        """Returns a client's inner ClientHello, which goes in the `AdmissionRequest`."""
         return self._sealing.shake_hands(b"")
 
     def greet(self, hello: bytes) -> None:
+        """Takes one flight of the peer's handshake. Any answer is added to `output`."""
         if answer := self._sealing.shake_hands(hello):
             self._output += self._sealing.frame(FrameKind.HANDSHAKE, answer)
         elif not self._sealing.is_established:
@@ -82,12 +87,15 @@ class Session:
             self._confirm()
 
     def output(self) -> bytes:
-        """What the peer is owed after a `receive`."""
+        """Returns and clears the bytes that `greet` and `receive` have queued for the peer."""
         output, self._output = self._output, b""
         return output
 
     def send_head(self, head: Head) -> tuple[bytes, bytes]:
-        """What the mbox sees, and what it cannot. Without the second, nothing is delivered."""
+        """Returns a head's visible frames, and its sealed frame.
+
+        The peer delivers nothing until the sealed frame arrives.
+        """
         contexts = self._contexts(is_request=self._is_client)
         parts.check(head.fields, _REQUEST_LINE if self._is_client else _STATUS_LINE)
         if sum(len(name) + len(value) + 6 for name, value in head.fields) > MOST_HEAD_BYTES:
@@ -106,6 +114,7 @@ class Session:
         return self._sealing.seal(head.kind, pack(*_flat(private)), visible.values())
 
     def send_body(self, data: bytes, *, is_last: bool, trailers: Sequence[Field] = ()) -> bytes:
+        """Returns the encoded frames for a piece of a body."""
         context = self._contexts(is_request=self._is_client).get(BODY)
         frames: list[bytes] = []
         for at in range(0, len(data) or is_last, MOST_DATA_BYTES):
@@ -120,7 +129,10 @@ class Session:
         return b"".join(frames)
 
     def alert(self, error: ContextError) -> bytes:
-        """Tells the peer why. Once the inner session has failed, that is only our word for it."""
+        """Returns the frame that tells the peer the cause of an error.
+
+        If the inner session cannot be used, the frame is not sealed, so the peer cannot verify it.
+        """
         cause = error.cause.encode()
         with suppress(ContextError):
             if self._sealing.is_established:
@@ -128,6 +140,7 @@ class Session:
         return Frame(FrameKind.ALERT, cause).encode()
 
     def receive(self, frame: Frame, now_s: float) -> Head | Piece | None:
+        """Takes a frame, and returns the verified head or piece that it completes, if any."""
         if self._failure:
             raise self._failure
         try:
@@ -163,6 +176,7 @@ class Session:
         raise ContextError("malformed", f"a {opened.kind.name} frame is out of place")
 
     def _confirm(self) -> None:
+        """Sends CONFIRM once, with our view of the policy, the mbox's key and the session id."""
         if not self._has_confirmed:
             self._has_confirmed = True
             content = pack(self.policy.digest, self._mbox_key, self._id)
@@ -179,6 +193,7 @@ class Session:
         self.is_confirmed = True
 
     def _agree_on(self, digest: bytes, now_s: float) -> None:
+        """Selects the latest-expiring policy with this digest. Raises if none is valid."""
         if not (alike := [policy for policy in self.policies if policy.digest == digest]):
             raise ContextError("policy_differs")
         self.policy = max(alike, key=lambda policy: policy.expiry_s)
@@ -199,7 +214,7 @@ class Session:
         head.fields += private
         parts.check(head.fields, _REQUEST_LINE if is_request else _STATUS_LINE)
         length = head.get(parts.LENGTH)
-        # The mbox must know when the origin has all of a request, since its time counts from then.
+        # The mbox times the origin from the end of the request, so the framing must show that end.
         is_misframed = length and bool(int(length)) != (head.kind is FrameKind.HEAD)
         if is_request and (head.kind is FrameKind.SWITCH or is_misframed):
             raise ContextError("malformed", "a request's framing contradicts its head")
@@ -227,7 +242,7 @@ class Session:
             piece.trailers = _without(trailers, parts.MARK)
         if self._left is not None:
             self._left -= len(piece.data)
-            # So the last byte is delivered only with the frame that ends the message.
+            # The last byte must come in the END frame, so a truncated message never looks complete.
             if self._left < 0 or piece.is_last != (self._left == 0):
                 raise ContextError("malformed", "a body differs from its length")
         self._is_receiving = not piece.is_last
@@ -247,12 +262,14 @@ def _visible(opened: Opened, names: list[bytes], contexts: Contexts) -> list[tup
 
 
 def _refuse_copies(private: list[Field], contexts: Contexts) -> None:
+    """Refuses a private field with a visible part's name, which would evade the mbox's checks."""
     for name, _ in private:
         if (folded := parts.fold(name)) in contexts:
             raise ContextError("private_copy", f"of {parts.spell(folded)}")
 
 
 def _reported(text: bytes, by: str) -> ContextError:
+    """Returns the error for a received alert. `by` says who sent the alert."""
     return ContextError(cause if (cause := word(text)) in CAUSES else "malformed", by)
 
 

@@ -20,6 +20,7 @@ REPOSITORY = x509.ObjectIdentifier("1.3.6.1.5.5.7.48.5")
 MANIFEST = x509.ObjectIdentifier("1.3.6.1.5.5.7.48.10")
 KEY_BITS, KEY_EXPONENT = 2048, 65537
 
+# The extensions that must be critical. No other may be.
 _CRITICAL = {
     ExtensionOID.BASIC_CONSTRAINTS,
     ExtensionOID.KEY_USAGE,
@@ -30,6 +31,8 @@ _CRITICAL = {
 
 
 class Role(Enum):
+    """A certificate's place in a chain. The value is its name in error messages."""
+
     ANCHOR = "a trust anchor"
     CA = "a CA"
     SIGNER = "a checklist's signer"
@@ -41,8 +44,10 @@ class Role(Enum):
 
 
 class ResourceCertificate:
+    """A parsed certificate, which is not yet validated."""
+
     def __init__(self, der: bytes, name: str) -> None:
-        """`name` is what refusals call it."""
+        """`name` identifies the certificate in error messages. Raises `CheckFailed`."""
         self.name = name
         with reading(name):
             self.x509 = parsed = x509.load_der_x509_certificate(der)
@@ -82,14 +87,16 @@ class ResourceCertificate:
         return _rsync(points[0].full_name or ()) if len(points) == 1 else ""
 
     def published(self, what: x509.ObjectIdentifier) -> str:
-        """Where its subject has its REPOSITORY or its MANIFEST."""
+        """Returns the rsync URI of the subject's `REPOSITORY` or `MANIFEST`, or else ""."""
         return self._access(ExtensionOID.SUBJECT_INFORMATION_ACCESS, what)
 
     def check_profile(self, role: Role) -> None:
+        """Raises `CheckFailed` unless the certificate fits the RPKI's profile for this role."""
         for holds, fault in self._rules(role):
             require(holds, Check.PROFILE, f"{self.name} cannot be {role.value}: {fault}")
 
     def _rules(self, role: Role) -> Iterable[tuple[object, str]]:
+        """Yields each rule's result, with the message to give if that is false."""
         found = self._extensions
         key = self.key
         is_ca = role is not Role.SIGNER

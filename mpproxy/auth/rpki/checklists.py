@@ -19,7 +19,7 @@ CONTENT_TYPE = "1.2.840.113549.1.9.16.1.48"
 FILE_NAME = re.compile(r"[A-Za-z0-9._-]+")
 
 _Fields = list[tuple[Any, ...]]
-_MOST_DEPTH = 16  # A real one has 10.
+_MOST_DEPTH = 16  # Of ASN.1 nesting. A real checklist is 10 deep.
 _NEEDED_ATTRIBUTES = {"content_type", "message_digest"}
 _TIME_ATTRIBUTES = {"signing_time", "1.2.840.113549.1.9.16.2.46"}
 _SIGNER = "the checklist's certificate"
@@ -44,6 +44,8 @@ class _Entries(core.SequenceOf):
 
 
 class Content(core.Sequence):
+    """The ASN.1 structure of a checklist's content."""
+
     _fields: ClassVar[_Fields] = [
         ("version", core.Integer, {"explicit": 0, "optional": True}),
         ("resources", _ResourceBlock),
@@ -54,16 +56,19 @@ class Content(core.Sequence):
 
 @dataclass(frozen=True)
 class Checklist:
+    """A parsed checklist: the resources that it is signed with, and the hashes of its files."""
+
     signer: ResourceCertificate
     resources: Resources
     entries: list[tuple[str | None, bytes]]  # Each file's name, if it has one, and its SHA-256.
 
     def lists(self, file: bytes) -> bool:
+        """Whether the checklist has the hash of a file with this content."""
         return hashlib.sha256(file).digest() in (digest for _, digest in self.entries)
 
 
 def open_checklist(der: bytes) -> Checklist:
-    """Checks all that needs no other object."""
+    """Parses a checklist, and checks its format, signature and resources, but not its chain."""
     with reading("the checklist"):
         _check_nesting(der)
         signed = _signed_data(der)
@@ -78,7 +83,7 @@ def open_checklist(der: bytes) -> Checklist:
 
 
 def peek(der: bytes) -> Checklist | ResourceCertificate:
-    """What a signed object says, with nothing verified. Of other kinds, only the certificate."""
+    """Parses a signed object without verifying it. For a non-checklist, returns its certificate."""
     with reading("the object"):
         signed = _signed_data(der)
         is_checklist = signed["encap_content_info"]["content_type"].dotted == CONTENT_TYPE
@@ -141,7 +146,7 @@ def _check_wrapper(signed: cms.SignedData, certificate: ResourceCertificate) -> 
     require(is_same_type, Check.FORMAT, "what was signed is not a checklist")
     is_intact = attributes["message_digest"][0].native == hashlib.sha256(_payload(signed)).digest()
     require(is_intact, Check.DIGEST, "the checklist's content is not what was signed")
-    assert isinstance(certificate.key, rsa.RSAPublicKey)  # By its profile.
+    assert isinstance(certificate.key, rsa.RSAPublicKey)  # `check_profile` has ensured it.
     try:
         certificate.key.verify(
             signer["signature"].native,
@@ -159,7 +164,7 @@ def _check_sha256(algorithm: algos.DigestAlgorithm) -> None:
 
 
 def _check_nesting(der: bytes) -> None:
-    """Walks the headers before any parser recurses into them."""
+    """Bounds the depth of the DER without recursion, before a recursive parser reads it."""
     ends = [len(der)]
     at = 0
     while at < len(der):

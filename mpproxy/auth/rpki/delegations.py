@@ -1,4 +1,4 @@
-"""Resources in DER, as RFC 3779 has them."""
+"""Encodes and decodes resources in the DER structures of RFC 3779."""
 
 from typing import Any, ClassVar
 
@@ -8,7 +8,7 @@ from mpproxy.auth.refusals import Check, require
 from mpproxy.auth.rpki.resources import LAST_ASN, Resources, Span, Spans, merged, prefix_length
 
 _Fields = list[tuple[Any, ...]]
-_FAMILIES = {b"\0\1": 32, b"\0\2": 128}
+_FAMILIES = {b"\0\1": 32, b"\0\2": 128}  # The bits in an address, by address family identifier.
 _NOT_CANONICAL = "resources are not sorted, merged, and written as prefixes where they can be"
 
 
@@ -33,6 +33,8 @@ class _Family(core.Sequence):
 
 
 class AddressBlocks(core.SequenceOf):
+    """RFC 3779's IPAddrBlocks."""
+
     _child_spec = _Family
 
 
@@ -53,11 +55,13 @@ class _AsChoice(core.Choice):
 
 
 class AsIdentifiers(core.Sequence):
+    """RFC 3779's ASIdentifiers, without routing domain identifiers."""
+
     _fields: ClassVar[_Fields] = [("asnum", _AsChoice, {"explicit": 0})]
 
 
 def decode(asns: AsIdentifiers | None, blocks: AddressBlocks | None) -> Resources:
-    """Call it while `reading`."""
+    """Returns the resources. Call it inside `reading`, which converts the parser's exceptions."""
     by_bits: dict[int, Spans] = {}
     for block in blocks or ():
         bits = _FAMILIES.get(block["family"].native, 0)
@@ -71,6 +75,7 @@ def decode(asns: AsIdentifiers | None, blocks: AddressBlocks | None) -> Resource
 
 
 def encode(resources: Resources) -> tuple[AsIdentifiers | None, AddressBlocks | None]:
+    """Returns the structures for the AS numbers and the addresses. Each is None if it is empty."""
     blocks = [
         {"family": family, "choice": _choice(spans, bits)}
         for (family, bits), spans in zip(_FAMILIES.items(), list(resources)[1:], strict=True)
@@ -81,7 +86,7 @@ def encode(resources: Resources) -> tuple[AsIdentifiers | None, AddressBlocks | 
 
 
 def _spans(choice: core.Choice, bits: int | None) -> Spans:
-    """`bits` is the length of an address, or None for AS numbers."""
+    """Decodes a list of ranges. `bits` is the length of an address, or None for AS numbers."""
     if choice.name == "inherit":
         return None
     spans = tuple(_span(item, bits) for item in choice.chosen)

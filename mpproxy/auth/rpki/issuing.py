@@ -18,22 +18,26 @@ from mpproxy.auth.rpki.delegations import encode
 from mpproxy.auth.rpki.resources import Resources
 
 Dates = tuple[datetime, datetime]
-#: Each, and whether it is critical.
+#: Each extension, with whether it is critical.
 Extensions = list[tuple[x509.ExtensionType, bool]]
 
 _Uri = x509.UniformResourceIdentifier
-# With no parameters. The library would add a NULL, which rpki-client refuses in a checklist.
+# SHA-256 with no parameters. The library would add a NULL, which rpki-client refuses in a
+# checklist.
 _SHA256 = algos.DigestAlgorithm.load(bytes.fromhex("300b0609608648016503040201"))
 
 
 @dataclass(frozen=True)
 class Authority:
+    """An RPKI certificate authority, with its private key."""
+
     key: rsa.RSAPrivateKey
     name: x509.Name
     uri: str  # Where its certificate is published.
-    crl_uri: str  # Where the CRL that it issues is.
+    crl_uri: str  # Where its CRL is published.
 
     def certify(self, key: rsa.RSAPublicKey, extensions: Extensions, dates: Dates) -> bytes:
+        """Returns a certificate for `key`, in DER."""
         serial = x509.random_serial_number()
         builder = x509.CertificateBuilder(self.name, name_for(key), key, serial, *dates)
         for extension, is_critical in extensions:
@@ -41,6 +45,7 @@ class Authority:
         return builder.sign(self.key, hashes.SHA256()).public_bytes(Encoding.DER)
 
     def crl(self, serials: Iterable[int], number: int, dates: Dates) -> bytes:
+        """Returns a CRL that revokes these serial numbers, in DER."""
         revoked = [x509.RevokedCertificateBuilder(serial, dates[0]).build() for serial in serials]
         return (
             x509.CertificateRevocationListBuilder(self.name, *dates, [], revoked)
@@ -53,7 +58,11 @@ class Authority:
     def extensions_for(
         self, key: rsa.RSAPublicKey, resources: Resources, manifest_uri: str | None = None
     ) -> Extensions:
-        """With a manifest, for a CA. With the authority's own key, for an anchor."""
+        """Returns the extensions of a certificate for `key`.
+
+        With `manifest_uri` the certificate is a CA's, and a trust anchor's if `key` is also the
+        authority's own. Without `manifest_uri` it is a checklist signer's.
+        """
         role = profile.Role.CA if manifest_uri else profile.Role.SIGNER
         extensions: Extensions = [
             (x509.SubjectKeyIdentifier.from_public_key(key), False),
@@ -85,7 +94,7 @@ class Authority:
         return extensions
 
     def sign(self, files: Mapping[str, bytes], resources: Resources, dates: Dates) -> bytes:
-        """A checklist, under a key that is used this once."""
+        """Returns a checklist of these files in DER, signed with a new single-use key."""
         key = new_key()
         extensions = self.extensions_for(key.public_key(), resources)
         certificate = self.certify(key.public_key(), extensions, dates)
@@ -101,7 +110,10 @@ def new_key() -> rsa.RSAPrivateKey:
 
 
 def name_for(key: rsa.RSAPublicKey) -> x509.Name:
-    """An RPKI name says nothing of its subject, and is a PrintableString."""
+    """Returns a subject name made from the key's hash, as a PrintableString.
+
+    An RPKI name is not meant to identify its subject.
+    """
     digits = x509.SubjectKeyIdentifier.from_public_key(key).digest.hex()
     name = asn1_x509.Name.build({"common_name": digits}, use_printable=True)
     return x509.Name.from_bytes(name.dump())
@@ -112,6 +124,7 @@ def folder_of(uri: str) -> str:
 
 
 def content(files: Mapping[str, bytes], resources: Resources) -> Content:
+    """Returns the unsigned content of a checklist of these files."""
     asns, addresses = encode(resources)
     entries = [{"name": name, "hash": hashlib.sha256(files[name]).digest()} for name in files]
     block = {"asns": asns, "addresses": addresses}
@@ -121,6 +134,7 @@ def content(files: Mapping[str, bytes], resources: Resources) -> Content:
 def wrap(
     payload: bytes, certificate: bytes, key: rsa.RSAPrivateKey, now: datetime
 ) -> cms.ContentInfo:
+    """Signs a checklist's encoded content, and returns the CMS object (RFC 6488)."""
     attributes = cms.CMSAttributes(
         [
             {"type": "content_type", "values": [CONTENT_TYPE]},

@@ -10,12 +10,14 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat,
 
 @dataclass(frozen=True)
 class Locator:
+    """A TAL: where a trust anchor's certificate is published, and the key that it must have."""
+
     uris: tuple[str, ...]
-    key_info: bytes
+    key_info: bytes  # The SubjectPublicKeyInfo, in DER.
 
     @classmethod
     def parse(cls, text: str) -> "Locator":
-        """Raises ValueError."""
+        """Parses the text of a TAL file. Raises ValueError."""
         lines = [line for line in map(str.strip, text.splitlines()) if not line.startswith("#")]
         uris = tuple(line for line in lines if line.startswith(("rsync://", "https://")))
         digits = "".join(line for line in lines if line not in uris)

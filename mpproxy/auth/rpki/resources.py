@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
-Span = tuple[int, int]  # The first and the last.
-#: Sorted and merged. None stands for whatever the issuer has.
+Span = tuple[int, int]  # An inclusive range: its first and last numbers.
+#: Sorted and merged ranges. None means "inherit": whatever the issuer has.
 Spans = tuple[Span, ...] | None
 
 LAST_ASN = 2**32 - 1
@@ -16,13 +16,15 @@ _ASNS = re.compile(r"(?:AS)?([0-9]{1,10})(?:-(?:AS)?([0-9]{1,10}))?", re.IGNOREC
 
 @dataclass(frozen=True, slots=True)
 class Resources:
+    """The AS numbers and the addresses of a certificate or a checklist."""
+
     asns: Spans = ()
     ipv4: Spans = ()
     ipv6: Spans = ()
 
     @classmethod
     def parse(cls, items: Iterable[str]) -> "Resources":
-        """From AS numbers, prefixes and ranges of either. Raises ValueError."""
+        """Parses AS numbers, prefixes, and ranges of either. Raises ValueError."""
         found: tuple[list[Span], ...] = [], [], []
         for item in items:
             kind, span = _parse(item.strip())
@@ -48,10 +50,11 @@ class Resources:
         return None in self
 
     def inheriting(self, issuer: "Resources") -> "Resources":
+        """Returns these resources with each "inherit" replaced by the issuer's."""
         return Resources(*(b if a is None else a for a, b in zip(self, issuer, strict=True)))
 
     def outside(self, other: "Resources") -> "Resources":
-        """Those of our spans that the other does not wholly have."""
+        """Returns the spans of these resources that `other` does not wholly contain."""
         pairs = zip(self, other, strict=True)
         return Resources(*(tuple(s for s in a or () if not _has(b or (), s)) for a, b in pairs))
 
@@ -62,11 +65,13 @@ class Resources:
         )
 
     def spell_asns(self) -> list[str]:
+        """Returns each AS number or range as text, without the letters "AS"."""
         if self.asns is None:
             return ["inherit"]
         return [str(first) if first == last else f"{first}-{last}" for first, last in self.asns]
 
     def spell_addresses(self) -> list[str]:
+        """Returns each span of addresses as text: a prefix where possible, or else a range."""
         texts = []
         for spans, kind, bits in ((self.ipv4, IPv4Address, 32), (self.ipv6, IPv6Address, 128)):
             for first, last in spans or ():
@@ -78,6 +83,7 @@ class Resources:
 
 
 def merged(spans: Iterable[Span]) -> tuple[Span, ...]:
+    """Returns the spans sorted, with overlapping and adjacent ones joined."""
     result: list[Span] = []
     for first, last in sorted(spans):
         if result and first <= result[-1][1] + 1:
@@ -88,7 +94,7 @@ def merged(spans: Iterable[Span]) -> tuple[Span, ...]:
 
 
 def prefix_length(span: Span, bits: int) -> int | None:
-    """None if no one prefix is this span."""
+    """Returns the length of the prefix that is exactly this span, or None if there is none."""
     first, last = span
     host_bits = (last - first).bit_length()
     is_prefix = last - first + 1 == 1 << host_bits and first % (1 << host_bits) == 0
@@ -105,6 +111,7 @@ def _has(spans: tuple[Span, ...], span: Span) -> bool:
 
 
 def _parse(text: str) -> tuple[int, Span]:
+    """Returns the kind (0 for AS numbers, 1 for IPv4, 2 for IPv6) and the span."""
     try:
         if match := _ASNS.fullmatch(text):
             span = int(match[1]), int(match[2] or match[1])

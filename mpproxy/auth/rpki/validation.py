@@ -1,4 +1,4 @@
-"""Follows a certificate up to a trust anchor."""
+"""Validates a certificate's chain up to a trust anchor."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -15,20 +15,20 @@ from mpproxy.auth.rpki.checklists import Checklist, open_checklist
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
 
-_MOST_LINKS = 12  # As in rpki-client.
+_MOST_LINKS = 12  # The longest chain, as in rpki-client.
 
 
 class Repository(Protocol):
-    """What the operator's own validator has fetched. Nothing in it is taken on trust."""
+    """The files that the operator's own RPKI validator has fetched. We validate them again."""
 
     def get(self, uri: str) -> bytes | None: ...
 
     def anchors(self, locator: Locator) -> Iterable[bytes]:
-        """Files that may be this locator's anchor."""
+        """Yields the files that may be this locator's trust anchor."""
 
 
 class Validator:
-    """For one moment. It remembers the CAs and CRLs that it has found good."""
+    """Validates as of the time `now`. It caches valid CAs and CRLs, so it must be short-lived."""
 
     def __init__(self, locators: Sequence[Locator], repository: Repository, now: datetime) -> None:
         self._repository = repository
@@ -42,12 +42,13 @@ class Validator:
             self._find_anchor(locator)
 
     def checklist(self, der: bytes) -> Checklist:
+        """Returns the checklist if it and its whole chain are valid. Raises `CheckFailed`."""
         checklist = open_checklist(der)
         self._resources(checklist.signer, Role.SIGNER, _MOST_LINKS)
         return checklist
 
     def authority(self, certificate: ResourceCertificate) -> Resources:
-        """What a CA or an anchor holds, with what it inherits."""
+        """Validates a CA or an anchor, and returns its resources, including inherited ones."""
         return self._resources(certificate, Role.CA, _MOST_LINKS)
 
     def _find_anchor(self, locator: Locator) -> None:
@@ -61,6 +62,7 @@ class Validator:
     def _resources(
         self, certificate: ResourceCertificate, role: Role, links_left: int
     ) -> Resources:
+        """Validates a certificate and its issuers, and returns the resources that it holds."""
         if held := self._held.get(certificate):
             return held
         name = certificate.name
@@ -97,6 +99,7 @@ class Validator:
     def _check_link(
         self, certificate: ResourceCertificate, role: Role, issuer: ResourceCertificate
     ) -> None:
+        """Checks a certificate's issuer name, signature and dates."""
         name = certificate.name
         (first, last) = certificate.dates
         if role is Role.ANCHOR:
@@ -116,7 +119,7 @@ class Validator:
             return self._crls[uri, issuer]
         if (der := self._repository.get(uri)) is None:
             raise CheckFailed(Check.CRL, f"the cache lacks {uri}")
-        assert isinstance(issuer.key, rsa.RSAPublicKey)  # By its profile.
+        assert isinstance(issuer.key, rsa.RSAPublicKey)  # `check_profile` has ensured it.
         with reading(uri):
             crl = x509.load_der_x509_crl(der)
             is_issuers = crl.issuer == issuer.subject and crl.is_signature_valid(issuer.key)
