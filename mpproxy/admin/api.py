@@ -16,7 +16,7 @@ from mpproxy.admin.blocklist_store import MOST, Block
 from mpproxy.admin.history import History
 from mpproxy.admin.metrics import Metrics
 from mpproxy.admin.status import status_of
-from mpproxy.admin.targets import parse_target, spell_target
+from mpproxy.admin.targets import format_target, parse_target
 from mpproxy.admin.view import View
 from mpproxy.admin.why import why
 from mpproxy.config.schema.mbox import MboxConfig
@@ -179,7 +179,7 @@ class Api:
         prefix_lengths = self._front.senders.prefix_lengths()
         return list(
             dict.fromkeys(
-                spell_target(parse_target(text, prefix_lengths)) for text in order.targets
+                format_target(parse_target(text, prefix_lengths)) for text in order.targets
             )
         )
 

@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 import structlog
 from pydantic import BaseModel, Field, model_validator
 
-from mpproxy.admin.targets import parse_target, spell_target
+from mpproxy.admin.targets import format_target, parse_target
 from mpproxy.core.senders.blocklist import Blocklist, Target
 from mpproxy.fleet.replication import ReplicatedEntry
 from mpproxy.system.atomic_write import replace
@@ -41,7 +41,7 @@ class Block(BaseModel):
 
     @model_validator(mode="after")
     def _names_something(self) -> "Block":
-        if spell_target(self.what) != self.target:
+        if format_target(self.what) != self.target:
             raise ValueError("the target is not in its usual spelling")
         return self
 

@@ -32,7 +32,7 @@ def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Targ
     return network
 
 
-def spell_target(target: Target) -> str:
+def format_target(target: Target) -> str:
     if isinstance(target, bytes):
         return target.hex()
     return f"AS{target}" if isinstance(target, int) else str(target)

@@ -81,7 +81,7 @@ def judge(
         return error_response("bad_proof")
     if seal.address != client.packed:
         return error_response("wrong_address")
-    location = b"%b.%b" % (seal.return_url, seal.share)
+    location = b"%b.%b" % (seal.return_url, seal.attestation)
     if seal.expiry_s < now + lease.clock_lead_s or not _is_site(location, lease.deployment):
         return error_response("bad_proof")
     return cors_redirect(request, location)

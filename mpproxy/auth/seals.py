@@ -21,7 +21,7 @@ class Seal(NamedTuple):
 
     address: bytes  # The only client address to which the proxy may release the attestation.
     expiry_s: int
-    share: bytes  # The attestation.
+    attestation: bytes
     return_url: bytes  # The proxy redirects here, with a dot and the attestation appended.
 
 
@@ -35,7 +35,7 @@ class SealingKey(NamedTuple):
         """Returns the seal encrypted, in URL-safe base 64."""
         head = _VERSION + self.id
         fields = _FIELDS.pack(seal.expiry_s, len(seal.address))
-        plain = b"%b%b%b %b" % (fields, seal.address, seal.share, seal.return_url)
+        plain = b"%b%b%b %b" % (fields, seal.address, seal.attestation, seal.return_url)
         return b64url_encode(head + AESSIV(self.secret).encrypt(plain, [head]))
 
     def open(self, sealed: bytes) -> Seal | None:
@@ -47,8 +47,8 @@ class SealingKey(NamedTuple):
         except (InvalidTag, ValueError, struct.error):
             return None
         end = _FIELDS.size + size
-        share, _, return_url = plain[end:].partition(b" ")
-        return Seal(plain[_FIELDS.size : end], expiry_s, share, return_url)
+        attestation, _, return_url = plain[end:].partition(b" ")
+        return Seal(plain[_FIELDS.size : end], expiry_s, attestation, return_url)
 
 
 def key_id_of(sealed: bytes) -> bytes:

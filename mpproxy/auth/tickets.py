@@ -1,7 +1,7 @@
 """Tickets: state that a client carries through a chain of redirects, so that no mbox stores it.
 
 A ticket names the attesters, which must each see the client's address. Each adds an attestation
-(`share` in the code and in URLs), which is valid only with that ticket. The site exchanges the
+(`share` in URLs), which is valid only with that ticket. The site exchanges the
 ticket and all its attestations for a token.
 """
 
@@ -34,7 +34,7 @@ class Ticket(NamedTuple):
     hops: int  # The number of attempts that came directly before this one.
     proof: Proof
     sender: Sender
-    witnesses: tuple[str, ...]  # The attesters' names, in order.
+    attesters: tuple[str, ...]  # The attesters' names, in order.
     site: str
     home: bytes  # The scheme, host and port that the client first asked for.
     path: bytes
@@ -50,7 +50,7 @@ class Tickets:
     def seal(self, ticket: Ticket) -> bytes:
         """Returns the ticket as encrypted text, since an AS's proxy need not see the path."""
         fields = _FIELDS.pack(*ticket[:4], *ticket.sender)
-        texts = ",".join(ticket.witnesses).encode(), ticket.site.encode(), ticket.home, ticket.path
+        texts = ",".join(ticket.attesters).encode(), ticket.site.encode(), ticket.home, ticket.path
         return b64url_encode(
             _VERSION + self._ciphers[0].encrypt(fields + b" ".join(texts), [_VERSION])
         )
@@ -64,27 +64,32 @@ class Tickets:
             except InvalidTag:
                 continue
             nonce, expiry_s, hops, proof, kind, key = _FIELDS.unpack_from(plain)
-            witnesses, site, home, path = plain[_FIELDS.size :].split(b" ", 3)
-            names = tuple(witnesses.decode().split(","))
+            attesters, site, home, path = plain[_FIELDS.size :].split(b" ", 3)
+            names = tuple(attesters.decode().split(","))
             sender = Sender(kind, key)
             return Ticket(
                 nonce, expiry_s, hops, Proof(proof), sender, names, site.decode(), home, path
             )
         return None
 
-    def share(self, sealed: bytes, attester: str) -> bytes:
+    def attest(self, sealed: bytes, attester: str) -> bytes:
         """Returns the named attester's attestation for an encrypted ticket."""
-        return _share(self._keys[0], sealed, attester)
+        return _attestation(self._keys[0], sealed, attester)
 
-    def are_from(self, witnesses: Sequence[str], sealed: bytes, shares: Sequence[bytes]) -> bool:
-        """Whether `shares` are exactly these attesters' attestations for the ticket, in order."""
-        return len(shares) == len(witnesses) and all(
-            any(hmac.compare_digest(share, _share(key, sealed, attester)) for key in self._keys)
-            for attester, share in zip(witnesses, shares, strict=True)
+    def are_from(
+        self, attesters: Sequence[str], sealed: bytes, attestations: Sequence[bytes]
+    ) -> bool:
+        """Whether exactly these attesters made the attestations for the ticket, in this order."""
+        return len(attestations) == len(attesters) and all(
+            any(
+                hmac.compare_digest(attestation, _attestation(key, sealed, attester))
+                for key in self._keys
+            )
+            for attester, attestation in zip(attesters, attestations, strict=True)
         )
 
 
-def _share(key: bytes, sealed: bytes, attester: str) -> bytes:
+def _attestation(key: bytes, sealed: bytes, attester: str) -> bytes:
     return b64url_encode(
         hmac.digest(key, b"%b %b" % (attester.encode(), sealed), "sha256")[:_SHARE_BYTES]
     )

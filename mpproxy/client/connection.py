@@ -114,7 +114,7 @@ class SessionConnection(BufferedConnection):
             self.reset()
             raise
 
-    async def hang_up(self) -> None:
+    async def aclose(self) -> None:
         """Closes the connection and stops the upload, so nothing reads the request's body later."""
         self.close(_CLOSE_S)
         if self._upload and self._upload.cancel():

@@ -64,7 +64,7 @@ class ConnectionPool:
                 connection.has_begun = False
                 self._idle.append(connection)
             else:
-                await connection.hang_up()
+                await connection.aclose()
 
     async def _send_request(
         self, fields: list[Field], port: bytes, body: AsyncIterable[Piece] | None
@@ -100,7 +100,7 @@ class ConnectionPool:
                 assert isinstance(response, Head)
                 return connection, response
             except BaseException as error:
-                await connection.hang_up()
+                await connection.aclose()
                 if connection.upload_error:
                     raise connection.upload_error from None
                 if isinstance(error, Refused):
@@ -124,7 +124,7 @@ class ConnectionPool:
             is_fresh = connection.loop.time() - (connection.idle_since or 0) < _IDLE_S
             if is_fresh and connection.is_clean and self._connector.can_keep(connection):
                 return connection
-            await connection.hang_up()
+            await connection.aclose()
         return None
 
 

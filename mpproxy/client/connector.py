@@ -77,7 +77,7 @@ class Connector:
                     policy, mbox_key = await self._authenticate_mbox(connection)
                     await self._pass_gate(connection, policy, mbox_key)
                 except BaseException:
-                    await connection.hang_up()
+                    await connection.aclose()
                     raise
         except TimeoutError:
             raise ContextError("timed_out", f"on the way in at {self._mbox}") from None

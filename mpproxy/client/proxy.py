@@ -56,11 +56,11 @@ async def forward(
             _log.warning("an exchange has failed", site=request.authority, cause=str(error))
         if has_begun:
             raise ConnectionFailed(connection) from None
-        return respond(connection, request, body, excuse(error), int(time.time()))
+        return respond(connection, request, body, error_reply(error), int(time.time()))
     return body.done
 
 
-def excuse(error: ContextError) -> Reply:
+def error_reply(error: ContextError) -> Reply:
     """Returns the response that tells the local program about an error.
 
     An mbox may only choose among our own error pages. It must not be able to write a page in the

@@ -92,7 +92,7 @@ def parse_duration(text: str) -> int:
     return duration_ns
 
 
-def spell_duration(duration_ns: int) -> str:
+def format_duration(duration_ns: int) -> str:
     unit = next((u for u, ns in _TIME_UNITS.items() if duration_ns % ns == 0), None)
     return f"{duration_ns // _TIME_UNITS[unit]}{unit}" if unit else f"{duration_ns / MS:f}ms"
 
@@ -101,7 +101,7 @@ def parse_size(text: str) -> int:
     return quantity(text, _SIZE_UNITS, "KB MB")
 
 
-def spell_size(size_bytes: int) -> str:
+def format_size(size_bytes: int) -> str:
     unit = next(unit for unit, size in _SIZE_UNITS.items() if size_bytes % size == 0)
     return f"{size_bytes // _SIZE_UNITS[unit]}{unit.upper()}"
 
@@ -279,8 +279,8 @@ LOWER_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, st
 #: One value in place of a list means a list of that one.
 Many = Annotated[list[_T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 Some = Annotated[Many[_T], AfterValidator(not_empty)]
-Duration = Annotated[int, parsed(parse_duration), PlainSerializer(spell_duration)]
-Size = Annotated[int, parsed(parse_size), PlainSerializer(spell_size)]
+Duration = Annotated[int, parsed(parse_duration), PlainSerializer(format_duration)]
+Size = Annotated[int, parsed(parse_size), PlainSerializer(format_size)]
 IpNetwork = Annotated[Network, parsed(parse_network), AS_TEXT]
 FilePath = Annotated[Path, PlainValidator(resolve_path), AS_TEXT]
 StatePath = Annotated[Path, PlainValidator(_resolve_state), AS_TEXT]

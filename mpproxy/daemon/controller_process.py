@@ -100,7 +100,7 @@ class _ControlledSite:
     def report(self, now: float) -> BottleneckReport | None:
         """What to tell the fleet about the origin, if it was divided lately."""
         is_fresh = self._group and now - self._group.fleet_allocator.due_s < _REPORT_LIFE_S
-        return self._group.note(0) if self._group and is_fresh else None
+        return self._group.report(0) if self._group and is_fresh else None
 
     def tick(self, now: float) -> None:
         if now - max(self._origin.alive_at) > _IDLE_S and not self._was_overloaded:
@@ -108,7 +108,7 @@ class _ControlledSite:
             return
         controller, estimator = self._controller, self._controller.estimator
         if self._group:
-            self._group.hear(self._state.fleet.peers.read(), int(now * SECOND), 0)
+            self._group.update(self._state.fleet.peers.read(), int(now * SECOND), 0)
         before = estimator.limit, estimator.heavy_limit
         controller.estimate(now)
         if (limits := (estimator.limit, estimator.heavy_limit)) != before:

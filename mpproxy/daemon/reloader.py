@@ -99,7 +99,7 @@ class Reloader:
         shared.reload_failed = False
         shared.publish(config)
         logs.configure(config.log)
-        waiting = supervisor.expect_news()
+        waiting = supervisor.expect_reload()
         daemon.state.wakeups.wake_all()
         yield from (True for _ in batches)
         yield from _until(lambda: all(child.ready for child in waiting), _CHANGING_S)

@@ -87,7 +87,7 @@ class Supervisor:
             self._poll()
         child.ready, child.started_at = False, -_RESTART_GAP_S
 
-    def expect_news(self) -> list[Child]:
+    def expect_reload(self) -> list[Child]:
         """The children that will be ready again once a reload is in force."""
         children = [child for stage in self._stages for child in stage]
         for child in children:

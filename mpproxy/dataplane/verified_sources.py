@@ -107,7 +107,7 @@ class PassthroughSources(VerifiedSources):
     def key_of(self, source: bytes) -> bytes:
         return self._prefix_lengths.sender_at(source).key
 
-    def show(self, source: bytes, server_name: str, now_ns: int) -> None:
+    def report_server_name(self, source: bytes, server_name: str, now_ns: int) -> None:
         token, _, host = server_name.removesuffix(".").partition(".")
         sender, now_s = self._prefix_lengths.sender_at(source), int(time.time())
         # The gate may serve more names than we know of.

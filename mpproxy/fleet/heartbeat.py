@@ -25,6 +25,6 @@ class Heartbeat(FiniteModel):
         notes = [ReportModel.of(report, lead_s) for report in reports]
         return cls(version=1, run=run, at=at, life_s=life_s, notes=notes)
 
-    def read_notes(self, lead_s: float) -> list[BottleneckReport]:
+    def read_reports(self, lead_s: float) -> list[BottleneckReport]:
         """Raises ValueError."""
         return [note.read(lead_s) for note in self.notes]

@@ -143,7 +143,7 @@ class FleetMember:
                     if beat.run != self._run and not is_first:
                         self._say_once("another mbox has this one's name", "give each a fleet.name")
                 elif now - beat.at < beat.life_s:
-                    heard[name] = beat.read_notes(self._lead_s)
+                    heard[name] = beat.read_reports(self._lead_s)
                 elif now - beat.at > _FORGET_S:
                     gone.append(name)
             except ValueError:

@@ -36,7 +36,7 @@ class Challenge(Protocol):
         """Sets the client on its way to a token, unless that has been tried too often."""
 
     def arrive(
-        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, attestations: list[bytes]
     ) -> Reply:
         """The client is back in time with its own ticket, and these shares."""
 
@@ -72,10 +72,10 @@ class Issuer:
         return cors_redirect(request, location, fields)
 
     def ticket(
-        self, attempt: ChallengeAttempt, proof: Proof, witnesses: tuple[str, ...]
+        self, attempt: ChallengeAttempt, proof: Proof, attesters: tuple[str, ...]
     ) -> bytes | None:
         """None if the client has had its tries."""
-        if attempt.hops >= min(_MOST_DETOURS, _MOST_REDIRECTS // (len(witnesses) + 2)):
+        if attempt.hops >= min(_MOST_DETOURS, _MOST_REDIRECTS // (len(attesters) + 2)):
             return None
         return self.tickets.seal(
             Ticket(
@@ -84,7 +84,7 @@ class Issuer:
                 attempt.hops,
                 proof,
                 attempt.client.sender,
-                witnesses,
+                attesters,
                 self._host,
                 attempt.home,
                 attempt.path,
@@ -117,7 +117,7 @@ class RedirectChallenge:
         return self._issuer.grant(attempt, Proof.REDIRECT)
 
     def arrive(
-        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, attestations: list[bytes]
     ) -> Reply:
         return self.challenge(attempt)  # The site has stopped asking for more.
 

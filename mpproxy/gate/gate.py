@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.multipath import MOST_SHARES
+from mpproxy.config.schema.multipath import MOST_ATTESTATIONS
 from mpproxy.config.schema.site import Site
 from mpproxy.core.senders.identity import SenderKind, SenderProfile
 from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength
@@ -127,12 +127,12 @@ class Gate:
 
     def _arrive(self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int) -> Reply:
         """Answers a client that comes back from a chain of redirects, with its ticket."""
-        sealed, *shares = request.target[len(ARRIVAL_PATH) :].split(b".", MOST_SHARES)
+        sealed, *attestations = request.target[len(ARRIVAL_PATH) :].split(b".", MOST_ATTESTATIONS)
         ticket = self._issuer.tickets.open(sealed)
         if not ticket or (ticket.site, ticket.home) != (vhost.site.host, home(vhost, client)):
             return error_response("bad_proof")
         attempt = ChallengeAttempt(request, vhost, client, now_s, ticket.hops, ticket.path)
         if ticket.sender == client.sender and now_s < ticket.expiry_s:
-            return self._challenge.arrive(attempt, ticket, sealed, shares)
+            return self._challenge.arrive(attempt, ticket, sealed, attestations)
         attempt.hops += 1
         return self._challenge.challenge(attempt)

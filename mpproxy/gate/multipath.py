@@ -29,27 +29,31 @@ class Attester:
         self._settings, self._tickets = settings, Tickets(secrets)
 
     def answer(self, request: Request, client: ClientInfo, now_s: int) -> Reply:
-        sealed, *shares = request.target[len(ATTESTATION_PATH) :].split(b".", schema.MOST_SHARES)
+        sealed, *attestations = request.target[len(ATTESTATION_PATH) :].split(
+            b".", schema.MOST_ATTESTATIONS
+        )
         if not (ticket := self._tickets.open(sealed)) or now_s > ticket.expiry_s + _GRACE_S:
             return error_response("bad_proof")
-        before, rest = ticket.witnesses[: len(shares)], ticket.witnesses[len(shares) :]
-        if rest[:1] != (self._settings.name,) or not self._tickets.are_from(before, sealed, shares):
+        before, rest = ticket.attesters[: len(attestations)], ticket.attesters[len(attestations) :]
+        if rest[:1] != (self._settings.name,) or not self._tickets.are_from(
+            before, sealed, attestations
+        ):
             return error_response("bad_proof")
         if client.sender != ticket.sender:
-            proof = b"%b.%b" % (sealed, self._tickets.share(sealed, _DIFFERS))
+            proof = b"%b.%b" % (sealed, self._tickets.attest(sealed, _DIFFERS))
             return cors_redirect(request, ticket.home + ARRIVAL_PATH + proof)
-        location = self.next_step(ticket.home, ticket.witnesses, [sealed, *shares], client)
+        location = self.next_step(ticket.home, ticket.attesters, [sealed, *attestations], client)
         return cors_redirect(request, location) if location else error_response("too_few_mboxes")
 
     def next_step(
-        self, home: bytes, witnesses: tuple[str, ...], parts: list[bytes], client: ClientInfo
+        self, home: bytes, attesters: tuple[str, ...], parts: list[bytes], client: ClientInfo
     ) -> bytes | None:
         """Adds our share to a ticket and its shares if it is our turn, and says where they go."""
-        if witnesses[len(parts) - 1] == self._settings.name:
-            parts = [*parts, self._tickets.share(parts[0], self._settings.name)]
-        if len(parts) > len(witnesses):
+        if attesters[len(parts) - 1] == self._settings.name:
+            parts = [*parts, self._tickets.attest(parts[0], self._settings.name)]
+        if len(parts) > len(attesters):
             return home + ARRIVAL_PATH + b".".join(parts)
-        member = self._settings.mboxes.get(witnesses[len(parts) - 1])
+        member = self._settings.mboxes.get(attesters[len(parts) - 1])
         url = member and url_for(member, home.partition(b":")[0], client.address.version)
         return url + ATTESTATION_PATH + b".".join(parts) if url else None
 
@@ -90,14 +94,14 @@ class MultipathChallenge:
         )
 
     def arrive(
-        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, attestations: list[bytes]
     ) -> Reply:
         are_from = self._issuer.tickets.are_from
         if ticket.proof not in (Proof.MULTIPATH, Proof.REDUCED):
             return self.challenge(attempt)  # The site has stopped asking for that.
-        if are_from(ticket.witnesses, sealed, shares):
+        if are_from(ticket.attesters, sealed, attestations):
             return self._issuer.grant(attempt, ticket.proof)
-        if not are_from((_DIFFERS,), sealed, shares):
+        if not are_from((_DIFFERS,), sealed, attestations):
             return error_response("bad_proof")
         if self._site.fallback == "page":
             return error_response("address_differs")

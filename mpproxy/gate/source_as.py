@@ -41,18 +41,21 @@ class SourceAsChallenge:
             return error_response("body_withheld")
         if not (sealed := issuer.ticket(attempt, Proof.SOURCE_AS, (proxy.name,))):
             return error_response("address_changes")
-        share, back = issuer.tickets.share(sealed, proxy.name), attempt.home + ARRIVAL_PATH + sealed
-        seal = Seal(client.packed, attempt.now_s + LIFETIME_S, share, back)
+        attestation, back = (
+            issuer.tickets.attest(sealed, proxy.name),
+            attempt.home + ARRIVAL_PATH + sealed,
+        )
+        seal = Seal(client.packed, attempt.now_s + LIFETIME_S, attestation, back)
         return issuer.detour(attempt, url + SEAL_PATH + key.seal(seal))
 
     def arrive(
-        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, shares: list[bytes]
+        self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, attestations: list[bytes]
     ) -> Reply:
         if ticket.proof is not Proof.SOURCE_AS:
-            return self._other.arrive(attempt, ticket, sealed, shares)
-        if not self._issuer.tickets.are_from(ticket.witnesses, sealed, shares):
+            return self._other.arrive(attempt, ticket, sealed, attestations)
+        if not self._issuer.tickets.are_from(ticket.attesters, sealed, attestations):
             return error_response("bad_proof")
-        return self._issuer.grant(attempt, Proof.SOURCE_AS, ticket.witnesses[0])
+        return self._issuer.grant(attempt, Proof.SOURCE_AS, ticket.attesters[0])
 
     def _does_without(self, proxy: RegisteredProxy, client: ClientInfo) -> bool:
         if self._site.when_down == "refuse":

@@ -21,5 +21,5 @@ def pinned_context(identity: Identity, pins: Iterable[bytes], *, is_server: bool
     """Mutual TLS 1.3. The caller must still see which key the peer has shown."""
     context = pinning.modern_context(is_server=is_server)
     pinning.pin(context, pins)
-    pinning.show(context, identity)
+    pinning.present(context, identity)
     return context

@@ -20,7 +20,7 @@ def modern_context(*, is_server: bool, protocol: str | None = None) -> ssl.SSLCo
     return context
 
 
-def show(context: ssl.SSLContext, identity: Identity) -> None:
+def present(context: ssl.SSLContext, identity: Identity) -> None:
     with os.fdopen(memfd.create("identity"), "wb") as file:  # The module reads only files.
         file.write(identity.chain())
         file.flush()

@@ -54,7 +54,7 @@ def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleboxCr
     to_victim.minimum_version = ssl.TLSVersion.TLSv1_3
     to_victim.set_alpn_protocols([ALPN_HOP])
     for context in (to_clients, to_victim):
-        pinning.show(context, identity)
+        pinning.present(context, identity)
     shown = Frame(FrameKind.POLICY, policy.encode()).encode()
     return MiddleboxCredentials(policy, shown, to_clients, to_victim)
 

@@ -198,7 +198,7 @@ def targets(folder):
             Registration.parse, CheckFailed, [json.dumps(_REGISTRATION).encode()]
         ),
         "beat": Target(
-            lambda data: Heartbeat.model_validate_json(data).read_notes(0),
+            lambda data: Heartbeat.model_validate_json(data).read_reports(0),
             ValueError,
             [json.dumps(beat).encode()],
         ),

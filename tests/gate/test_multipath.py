@@ -40,7 +40,7 @@ def tickets_of(deployment):
 def test_a_visitor_passes_every_mbox_and_its_token_is_good_at_all(three, origin, entry, scheme):
     visitor = three.visitor()
     assert visitor.visit(three.url(entry, scheme), method="POST", body=b"form") == "ok"
-    assert sorted(entry + three.witnesses(visitor)) == list("abc")
+    assert sorted(entry + three.attesters(visitor)) == list("abc")
     assert all(url.startswith(f"{scheme}:") for url in visitor.urls)
     assert [(seen.target, seen.body) for seen in origin.seen] == [("/page?x=1", b"form")]
     for address in three.addresses.values():
@@ -55,8 +55,8 @@ def test_a_chain_may_end_at_another_mbox_than_it_began(three):
 
 @pytest.mark.parametrize("order", ["", "0", "01", "02", "011", "000", "021", "0122", "210"])
 def test_no_share_may_be_skipped_repeated_or_moved(three, origin, order):
-    start, ticket, *shares = arrival(three)
-    url = start + ".".join([ticket, *(shares[int(n)] for n in order)])
+    start, ticket, *attestations = arrival(three)
+    url = start + ".".join([ticket, *(attestations[int(n)] for n in order)])
     assert three.visitor().visit(url) == "bad_proof"
     assert not origin.seen
 
@@ -80,7 +80,7 @@ def test_an_old_chain_begins_again(three):
     tickets = tickets_of(three)
     ticket = tickets.open(sealed.encode())
     old = tickets.seal(ticket._replace(expiry_s=int(time.time()) - 1))
-    query = b".".join([old, *(tickets.share(old, name) for name in ticket.witnesses)])
+    query = b".".join([old, *(tickets.attest(old, name) for name in ticket.attesters)])
     assert "/share?" in three.visitor().ask(start + query.decode())["Location"]
 
 
@@ -127,7 +127,7 @@ def test_the_paths_choose_the_set_wherever_the_client_enters(origin):
             for number in range(1, 6):
                 visitor = deployment.visitor(f"127.0.5.{number}")
                 assert visitor.visit(deployment.url(entry)) == "ok"
-                assert "".join(sorted(deployment.witnesses(visitor))) == further
+                assert "".join(sorted(deployment.attesters(visitor))) == further
 
 
 def test_a_dead_mbox_is_routed_around_down_to_the_minimum(origin):
@@ -141,7 +141,7 @@ def test_a_dead_mbox_is_routed_around_down_to_the_minimum(origin):
         assert [metric(text, "multipath_mbox_up", mbox=name) for name in "abc"] == [1, 1, 0]
         visitor = deployment.visitor()
         assert visitor.visit(deployment.url()) == "ok"
-        assert deployment.witnesses(visitor) == "b"
+        assert deployment.attesters(visitor) == "b"
         reduced = visitor.urls[-1]
 
         deployment.mboxes["b"].server.stop()
@@ -170,4 +170,4 @@ def test_strangers_cannot_make_an_mbox_seem_dead(three):
         while sock.recv(100):
             pass
     assert (visitor := three.visitor()).visit(three.url()) == "ok"
-    assert sorted(three.witnesses(visitor)) == ["b", "c"]
+    assert sorted(three.attesters(visitor)) == ["b", "c"]

@@ -96,7 +96,7 @@ class Multipath(Deployment):
 
         wait_until(lambda: down() == set(names), f"{watcher} to miss {names!r}")
 
-    def witnesses(self, visitor):
+    def attesters(self, visitor):
         """The mboxes that it was sent to."""
         return "".join(url.split("//")[1][0] for url in visitor.urls if "/share?" in url)
 

@@ -105,18 +105,18 @@ class Simulation:
         request_class = (
             crowd.request_class(cost) if callable(crowd.request_class) else crowd.request_class
         )
-        ticket = QueuedRequest(self._accounts[queue, number], request_class)
-        ticket.bulk = 1
+        request = QueuedRequest(self._accounts[queue, number], request_class)
+        request.size_units = 1
 
         def done(state):
-            queue.end(ticket, self.now, state)
+            queue.end(request, self.now, state)
             result[2] = self.now - now if state == ANSWERED else None
 
-        ticket.tell = lambda admitted: admitted and self._work(cost, done)
-        if queue.arrive(ticket, now):
+        request.on_decided = lambda admitted: admitted and self._work(cost, done)
+        if queue.arrive(request, now):
             self._work(cost, done)
         else:
-            queue.wait(ticket, now)
+            queue.wait(request, now)
 
     def _work(self, cost, done):
         trip_s = self.random.uniform(0.0003, 0.001)

@@ -17,7 +17,7 @@ from mpproxy.routing.paths import Hops, Paths, open_paths
 from mpproxy.routing.tables import AsTable
 
 MOST_MBOXES = 64
-MOST_SHARES = 7  # Two tries then stay under the 20 redirects at which browsers give up.
+MOST_ATTESTATIONS = 7  # Two tries then stay under the 20 redirects at which browsers give up.
 
 
 def _parse_name(text: str) -> str:
@@ -86,9 +86,9 @@ class MultipathSettings(Section):
 class SiteMultipath(Section):
     enabled: bool = True
     """Whether this site uses the mbox's `multipath`."""
-    count: int = Field(default=3, ge=2, le=MOST_SHARES)
+    count: int = Field(default=3, ge=2, le=MOST_ATTESTATIONS)
     """How many mboxes must each see a sender. By default 3, or 2 if there are only 2."""
-    minimum: int = Field(default=2, ge=1, le=MOST_SHARES)
+    minimum: int = Field(default=2, ge=1, le=MOST_ATTESTATIONS)
     """How few will do while the others are down. Below it, a sender with no token gets 503."""
     fallback: Annotated[Literal["page", "redirect"], LOWER_CASE] = "page"
     """For a client whose address differs between mboxes: 403, or a weak token."""

@@ -5,7 +5,14 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from mpproxy.config.base import Engine, Section, default
-from mpproxy.config.values import LOWER_CASE, Duration, Fraction, IpAddress, KeyFile, spell_duration
+from mpproxy.config.values import (
+    LOWER_CASE,
+    Duration,
+    Fraction,
+    IpAddress,
+    KeyFile,
+    format_duration,
+)
 from mpproxy.core.link.parameters import Parameters
 from mpproxy.core.senders.table import MAX_SAMPLES
 
@@ -28,11 +35,11 @@ class Tunnel(Section):
 
 
 class ParameterSettings(Section):
-    period: Duration = default(spell_duration(_PAPER.period_ns))
+    period: Duration = default(format_duration(_PAPER.period_ns))
     """D_p: the detection period, over which a sender's loss is counted."""
     max_samples: int = Field(default=_PAPER.max_samples, ge=1, le=MAX_SAMPLES)
     """Th_cap: distinct capabilities for one sender in one period."""
-    feedback_wait: Duration = default(spell_duration(_PAPER.feedback_wait_ns))
+    feedback_wait: Duration = default(format_duration(_PAPER.feedback_wait_ns))
     """Th_rtt: a capability that is not back by then is lost."""
     loss_threshold: Fraction = _PAPER.loss_threshold
     """Th_slr^drop: an SLR or LLR from which best-effort packets are dropped."""

@@ -29,7 +29,7 @@ class PeerReports(NamedTuple):
 
     at_s: float  # By the monotonic clock.
     name: str  # This mbox's own name.
-    notes: Mapping[str, Sequence[BottleneckReport]]  # Each mbox's reports, by its name.
+    reports: Mapping[str, Sequence[BottleneckReport]]  # Each mbox's reports, by its name.
 
 
 class BottleneckGroup:
@@ -51,7 +51,7 @@ class BottleneckGroup:
         self._seen_s: dict[str, float] = {}
         self._heard: PeerReports | None = None
 
-    def note(self, unix_ns: int) -> BottleneckReport | None:
+    def report(self, unix_ns: int) -> BottleneckReport | None:
         """Returns our report to publish, or None until the allocator has made a summary."""
         if not self.fleet_allocator.summary:
             return None
@@ -60,7 +60,7 @@ class BottleneckGroup:
             self.topics, self.fleet_allocator.summary, series, sorted(self._correlated)
         )
 
-    def hear(self, heard: PeerReports, now_ns: int, unix_ns: int) -> None:
+    def update(self, heard: PeerReports, now_ns: int, unix_ns: int) -> None:
         """Updates the group from the peers' reports, and inherits from members that have gone."""
         if now_ns / SECOND - heard.at_s > REPORT_LIFE_S:
             # Our copy is stale. The peers may still be alive, so do not inherit their capacity.
@@ -71,7 +71,7 @@ class BottleneckGroup:
             topics = set(self.topics)
             reports = {
                 name: report
-                for name, own in heard.notes.items()
+                for name, own in heard.reports.items()
                 for report in own
                 if topics.intersection(report.topics)
             }
@@ -79,7 +79,7 @@ class BottleneckGroup:
                 self._compare(reports, self._trace.series(unix_ns), heard.at_s)
                 reports = {name: reports[name] for name in self._group(heard.name, reports)}
             for name, summary in zip(self.shared_with, self.fleet_allocator.peers, strict=True):
-                if name not in heard.notes:
+                if name not in heard.reports:
                     self.fleet_allocator.inherit(summary)
             self.shared_with = sorted(reports)
             self.fleet_allocator.peers = [reports[name].summary for name in self.shared_with]

@@ -41,7 +41,7 @@ class Trace:
         self._bins = np.full(_BINS, -1, np.int64)
         self._values = np.zeros((2, _BINS), np.float32)
 
-    def note(self, unix_ns: int, queue_ns: int, slr: float) -> None:
+    def record(self, unix_ns: int, queue_ns: int, slr: float) -> None:
         """Records a measurement. Each bin keeps the one with the least queueing delay."""
         at = (number := unix_ns // BIN_NS) % _BINS
         if self._bins[at] != number or queue_ns / MS < self._values[0, at]:

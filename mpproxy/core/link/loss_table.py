@@ -8,14 +8,14 @@ class LossTable:
     """Collects a batch of distinct capabilities, waits for feedback, and counts the missing.
 
     The paper's table takes only senders' samples and closes a batch only when it is full, so its
-    SLR freezes when every packet is being dropped. With `lively`, the table also takes probes, and
-    also closes a batch after a timeout.
+    SLR freezes when every packet is being dropped. With `closes_on_timeout`, the table also takes
+    probes, and also closes a batch after a timeout.
     """
 
-    def __init__(self, parameters: Parameters, *, lively: bool) -> None:
+    def __init__(self, parameters: Parameters, *, closes_on_timeout: bool) -> None:
         self._size = parameters.slr_batch
         self._wait_ns = parameters.feedback_wait_ns
-        self._lively = lively
+        self._lively = closes_on_timeout
         self._returned: dict[Capability, bool] = {}
         self._first_ns = 0
         self._closed_ns: int | None = None  # When the batch closed: the paper's T_slr.

@@ -30,7 +30,7 @@ class PaperPolicer(Policer):
         link_state: LinkState | None = None,
     ) -> None:
         super().__init__(
-            table, policies, parameters, LossTable(parameters, lively=False), link_state
+            table, policies, parameters, LossTable(parameters, closes_on_timeout=False), link_state
         )
 
     def _classify(self, row: Row, size_bytes: int, now_ns: int) -> Verdict:

@@ -58,7 +58,7 @@ class TokenBucketPolicer(Policer):
         link_state: LinkState | None = None,
     ) -> None:
         super().__init__(
-            table, policies, parameters, LossTable(parameters, lively=True), link_state
+            table, policies, parameters, LossTable(parameters, closes_on_timeout=True), link_state
         )
         self._random = random
         self.estimator = CapacityEstimator()

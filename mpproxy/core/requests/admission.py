@@ -49,7 +49,7 @@ class Admission:
         self._flying: dict[QueuedRequest, None] = {}
         self._heap: list[tuple[float, int, SenderUsage]] = []
         self._order = itertools.count()
-        self._bulk = 0
+        self._size_units = 0
         self._charged_at = self._flood_until = self._spent_s = self._asked_s = 0.0
         shared.forget(worker)
 
@@ -57,11 +57,11 @@ class Admission:
     def is_idle(self) -> bool:
         return not (self._flying or self._heap or self.active)
 
-    def arrive(self, ticket: QueuedRequest, now: float) -> bool:
+    def arrive(self, request: QueuedRequest, now: float) -> bool:
         """True if it may go at once. If not, it must `wait`."""
-        usage = ticket.usage
-        ticket.price_s = self._prices_s[ticket.class_id % PRICES]
-        ticket.charged_s = cost_s = ticket.price_s or usage.cost_s
+        usage = request.usage
+        request.price_s = self._prices_s[request.class_id % PRICES]
+        request.charged_s = cost_s = request.price_s or usage.cost_s
         usage.asked += cost_s
         self._asked_s += cost_s
         self.active.add(usage)
@@ -71,69 +71,70 @@ class Admission:
         if self.limits.overloaded or self.limits.is_strict:
             if self._is_over_limit(rank := self._rank(usage, now, cost_s)):
                 return False
-            ticket.is_light = rank < LIGHT
-        self.begin(ticket, now, ahead)
+            request.is_light = rank < LIGHT
+        self.begin(request, now, ahead)
         return True
 
-    def admit_at_once(self, ticket: QueuedRequest, now: float) -> bool:
+    def admit_at_once(self, request: QueuedRequest, now: float) -> bool:
         """Admits the request in place of `wait`. True if `wait` would probably have refused it."""
-        rank = self._rank(ticket.usage, now, ticket.charged_s)
-        self._shared.held_at[self._worker], ticket.is_light = now, rank < LIGHT
-        self.begin(ticket, now, ahead := sum(self._in_flight))
+        rank = self._rank(request.usage, now, request.charged_s)
+        self._shared.held_at[self._worker], request.is_light = now, rank < LIGHT
+        self.begin(request, now, ahead := sum(self._in_flight))
         limits = self.limits
-        wait_s = (ahead - limits.limit) * ticket.charged_s / (limits.capacity or 1)
+        wait_s = (ahead - limits.limit) * request.charged_s / (limits.capacity or 1)
         return bool(limits.overloaded and rank >= (LIGHT if wait_s > _BURST_S else OVER_SHARE))
 
-    def wait(self, ticket: QueuedRequest, now: float) -> None:
-        """Its `tell` is called once, perhaps at once."""
-        usage = ticket.usage
+    def wait(self, request: QueuedRequest, now: float) -> None:
+        """Its `on_decided` is called once, perhaps at once."""
+        usage = request.usage
         if not usage.waiting:
-            usage.luck = self._random()
-        rank, ticket.since = self._rank(usage, now, ticket.charged_s), now
+            usage.lottery_draw = self._random()
+        rank, request.since = self._rank(usage, now, request.charged_s), now
         if not self._is_over_limit(rank):  # Or the limit would be raised for it, without end.
             self._shared.held_at[self._worker] = now
         if usage.waiting:
             usage.row.queued_ms = int(now * 1000)
         has_enough = len(usage.waiting or ()) > 1 + usage.row.share
         if (rank >= OVER_SHARE and has_enough and now < self._flood_until) or (
-            self._bulk + ticket.bulk > _MOST_WAITING and not self._make_room(rank, ticket.bulk)
+            self._size_units + request.size_units > _MOST_WAITING
+            and not self._make_room(rank, request.size_units)
         ):
             self._flood_until = now + _FLOOD_MEMORY_S
-            ticket.tell(False)
+            request.on_decided(False)
             return
         if usage.waiting is None:
             usage.waiting = deque()
             heapq.heappush(self._heap, (rank, next(self._order), usage))
-        usage.waiting.append(ticket)
-        self._bulk += ticket.bulk
+        usage.waiting.append(request)
+        self._size_units += request.size_units
         self.dispatch(now)
 
-    def begin(self, ticket: QueuedRequest, now: float, ahead: int) -> None:
-        ticket.began, ticket.ahead = now, ahead
-        ticket.usage.used += ticket.charged_s
-        self._spent_s += ticket.charged_s
-        ticket.finished = sum(self._shared.finished) if self._samples_left > 0 else -1
+    def begin(self, request: QueuedRequest, now: float, ahead: int) -> None:
+        request.began, request.ahead = now, ahead
+        request.usage.used += request.charged_s
+        self._spent_s += request.charged_s
+        request.finished = sum(self._shared.finished) if self._samples_left > 0 else -1
         self._samples_left -= 1
-        self._flying[ticket] = None
+        self._flying[request] = None
         self._in_flight[self._worker] += 1
 
-    def resume(self, ticket: QueuedRequest, now: float) -> None:
+    def resume(self, request: QueuedRequest, now: float) -> None:
         """For one that was admitted, and has since been waiting on its client."""
-        ticket.price_s = 0
-        self.begin(ticket, now, sum(self._in_flight))
+        request.price_s = 0
+        self.begin(request, now, sum(self._in_flight))
 
-    def end(self, ticket: QueuedRequest, now: float, state: int | None = ANSWERED) -> None:
+    def end(self, request: QueuedRequest, now: float, state: int | None = ANSWERED) -> None:
         """With no state, its time says nothing of the origin."""
-        usage, shared, seconds = ticket.usage, self._shared, now - ticket.began
-        if ticket.finished >= 0 and state is not None:
-            overtaken = ticket.ahead - (sum(shared.finished) - ticket.finished)
-            timing = ticket.began, seconds, state, ticket.is_light, ticket.ahead, overtaken
-            shared.post(self._worker, ticket.class_id, *timing)
-        if not ticket.price_s or state != ANSWERED:
-            self._charge(ticket, seconds)
+        usage, shared, seconds = request.usage, self._shared, now - request.began
+        if request.finished >= 0 and state is not None:
+            overtaken = request.ahead - (sum(shared.finished) - request.finished)
+            timing = request.began, seconds, state, request.is_light, request.ahead, overtaken
+            shared.post(self._worker, request.class_id, *timing)
+        if not request.price_s or state != ANSWERED:
+            self._charge(request, seconds)
             usage.cost_s += (seconds - usage.cost_s) / 2
-        ticket.began = ticket.charged_s = 0.0
-        del self._flying[ticket]
+        request.began = request.charged_s = 0.0
+        del self._flying[request]
         self._in_flight[self._worker] -= 1
         shared.finished[self._worker] += 1
         if min(self._ranks) < math.inf:
@@ -161,10 +162,10 @@ class Admission:
             usage = heapq.heappop(heap)[2]
             # A rank in the heap is as old as its sender's last turn.
             if usage.waiting and (fresh := self._rank(usage, now)) <= rank + 0.05:
-                ticket = self._take(usage)
-                ticket.is_light = fresh < LIGHT
-                self.begin(ticket, now, ahead)
-                ticket.tell(True)
+                request = self._take(usage)
+                request.is_light = fresh < LIGHT
+                self.begin(request, now, ahead)
+                request.on_decided(True)
                 fresh = self._rank(usage, now) if usage.waiting else 0
             if usage.waiting:
                 heapq.heappush(heap, (fresh, next(self._order), usage))
@@ -195,16 +196,16 @@ class Admission:
         return bool(rank >= SPENT and self.limits.is_strict)
 
     def _charge_the_unfinished(self, now: float) -> None:
-        for ticket in self._flying:
-            if not ticket.price_s and (seconds := now - ticket.began) > ticket.charged_s:
-                self._charge(ticket, seconds)
-                ticket.usage.cost_s = max(ticket.usage.cost_s, seconds)
-        for ticket in list(self._flying)[:: len(self._flying) // _PENDING_SAMPLES + 1]:
-            timing = ticket.began, now - ticket.began, PENDING, ticket.is_light, ticket.ahead, 0
-            self._shared.post(self._worker, ticket.class_id, *timing)
+        for request in self._flying:
+            if not request.price_s and (seconds := now - request.began) > request.charged_s:
+                self._charge(request, seconds)
+                request.usage.cost_s = max(request.usage.cost_s, seconds)
+        for request in list(self._flying)[:: len(self._flying) // _PENDING_SAMPLES + 1]:
+            timing = request.began, now - request.began, PENDING, request.is_light, request.ahead, 0
+            self._shared.post(self._worker, request.class_id, *timing)
 
-    def _charge(self, ticket: QueuedRequest, seconds: float) -> None:
-        usage, owed_s, ticket.charged_s = ticket.usage, seconds - ticket.charged_s, seconds
+    def _charge(self, request: QueuedRequest, seconds: float) -> None:
+        usage, owed_s, request.charged_s = request.usage, seconds - request.charged_s, seconds
         usage.asked += owed_s
         usage.used += owed_s
         self._spent_s += owed_s
@@ -227,22 +228,22 @@ class Admission:
             earliest = now - (over_share_s if rank >= OVER_SHARE else within_share_s)
             while usage.waiting and usage.waiting[0].since < earliest:
                 self._flood_until = now + _FLOOD_MEMORY_S
-                self._take(usage).tell(False)
+                self._take(usage).on_decided(False)
 
-    def _make_room(self, rank: float, bulk: int) -> bool:
+    def _make_room(self, rank: float, size_units: int) -> bool:
         """The end of a heap is among its worst."""
         for worse, _, usage in sorted(self._heap[-16:], reverse=True):
-            while worse > rank and usage.waiting and self._bulk + bulk > _MOST_WAITING:
-                self._take(usage).tell(False)
+            while worse > rank and usage.waiting and self._size_units + size_units > _MOST_WAITING:
+                self._take(usage).on_decided(False)
         while self._heap and not self._heap[-1][2].waiting:
             self._heap.pop()[2].waiting = None
-        return self._bulk + bulk <= _MOST_WAITING
+        return self._size_units + size_units <= _MOST_WAITING
 
     def _take(self, usage: SenderUsage) -> QueuedRequest:
         assert usage.waiting
-        ticket = usage.waiting.popleft()
-        self._bulk -= ticket.bulk
-        return ticket
+        request = usage.waiting.popleft()
+        self._size_units -= request.size_units
+        return request
 
     def _rank(self, usage: SenderUsage, now: float, cost_s: float = 0) -> float:
         cost_s = usage.waiting[0].charged_s if usage.waiting else cost_s

@@ -41,7 +41,17 @@ def group_of(tier: Any, number: Any) -> Any:
 class SenderUsage:
     """One worker's view of one sender. It gathers charges, and enters them now and then."""
 
-    __slots__ = ("asked", "cost_s", "index", "luck", "row", "seen_at", "sender", "used", "waiting")
+    __slots__ = (
+        "asked",
+        "cost_s",
+        "index",
+        "lottery_draw",
+        "row",
+        "seen_at",
+        "sender",
+        "used",
+        "waiting",
+    )
 
     def __init__(
         self, sender: SenderProfile, table: SenderTable, index: int, cost_s: float
@@ -50,7 +60,7 @@ class SenderUsage:
         self.row: UsageRow = table.usage_rows[index]
         self.cost_s = cost_s  # What its next request is expected to take.
         self.asked = self.used = self.seen_at = 0.0
-        self.luck = 0.5  # From 0 to 1, drawn whenever it joins the queue.
+        self.lottery_draw = 0.5  # From 0 to 1, drawn whenever it joins the queue.
         self.waiting: deque[QueuedRequest] | None = None
 
     def flush(self, now: float) -> None:
@@ -70,7 +80,7 @@ class SenderUsage:
         row = self.row
         allowance = (row.share or initial_shares.of(self.sender)) * MEMORY_S
         # A share that is less than one request is a chance of one.
-        spared = max(cost_s - allowance / 2, 0) * self.luck
+        spared = max(cost_s - allowance / 2, 0) * self.lottery_draw
         if (asked := max(row.asked - spared, 0) / allowance) < OVER_SHARE:
             return float(asked)
         return float(OVER_SHARE + (row.used + cost_s - spared) / allowance)
@@ -82,20 +92,20 @@ class QueuedRequest:
     __slots__ = (
         "ahead",
         "began",
-        "bulk",
         "charged_s",
         "class_id",
         "finished",
         "is_light",
+        "on_decided",
         "price_s",
         "since",
-        "tell",
+        "size_units",
         "usage",
     )
 
-    tell: Callable[[bool], None]  # For one that waits: whether it is admitted.
+    on_decided: Callable[[bool], None]  # For one that waits: whether it is admitted.
     since: float
-    bulk: int  # Grows with the memory that it holds.
+    size_units: int  # Grows with the memory that it holds.
     ahead: int
     finished: int  # The count when it began, if it is timed for the governor. Otherwise -1.
     price_s: float  # Zero if it is charged by the clock.

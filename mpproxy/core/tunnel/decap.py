@@ -127,7 +127,7 @@ class TunnelDecap:
         else:  # The link has carried the packet, so count it even if it is refused below.
             return_path.delivered_bytes += len(packet) + ip.FRAME_BYTES
         if is_distinct:
-            return_path.owe(capability, now_ns)
+            return_path.queue_capability(capability, now_ns)
             self._flush(return_path, now_ns)
         if flow is None:
             return None

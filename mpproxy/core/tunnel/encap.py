@@ -235,6 +235,6 @@ class TunnelEncap:
                 self.policer.observe(sample, now_ns)
             if self.trace:
                 left_ns = probe.sent_ns + probe.waits_ns + self.unix_offset_ns
-                self.trace.note(left_ns, self._meter.queue_ns, self.policer.loss_table.slr)
+                self.trace.record(left_ns, self._meter.queue_ns, self.policer.loss_table.slr)
         self.policer.loss_table.confirm(capability)
         return self.policer.confirm(capability) if capability.serial else None

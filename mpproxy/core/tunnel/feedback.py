@@ -47,9 +47,9 @@ class Feedback(NamedTuple):
     def encode(self, sealer: Sealer) -> bytes:
         entries = [each.encode() for each in self.capabilities + self.verified_sources]
         body = _READING.pack(*self.reading) + b"".join(entries) if entries else b""
-        return self.around(body, len(self.capabilities), sealer)
+        return self.encode_with_body(body, len(self.capabilities), sealer)
 
-    def around(self, body: bytes, count: int, sealer: Sealer) -> bytes:
+    def encode_with_body(self, body: bytes, count: int, sealer: Sealer) -> bytes:
         """Encodes the message around a ready-made body that holds `count` capabilities."""
         head = _HEAD.pack(FIRST_BYTE, self.key_id, count, len(self.verified_sources), self.time_s)
         return b"".join((head, sealer.feedback_tag(head, body, self.flow), body, self.inner))

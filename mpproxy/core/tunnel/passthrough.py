@@ -25,7 +25,7 @@ class SourceTable(Protocol):
     def key_of(self, source: bytes) -> bytes:
         """Returns a key that is the same for all the addresses of one sender."""
 
-    def show(self, source: bytes, server_name: str, now_ns: int) -> None:
+    def report_server_name(self, source: bytes, server_name: str, now_ns: int) -> None:
         """Reports the server name in a source's ClientHello. A token in it verifies the source."""
 
 
@@ -149,7 +149,7 @@ class PassthroughForwarder:
         now_ns: int,
     ) -> None:
         if name := self._hellos.feed(flow, segment.sequence, packet[segment.data_at :]):
-            route.sources.show(flow.source, name, now_ns)
+            route.sources.report_server_name(flow.source, name, now_ns)
 
     def forward_reply(self, encap: TunnelEncap, reply: bytes, flow: ip.Flow) -> None:
         """Forwards a reply from this tunnel to its client, from the mbox's own address."""

@@ -62,7 +62,7 @@ class PortRotation:
         self, keys: FilterKeys, schedule: Schedule, state: RotationState, draw: Callable[[], int]
     ) -> None:
         self.unix_offset_ns = 0
-        self.thefts = 0  # The count of pairs that were found to have leaked.
+        self.leaks = 0  # The count of pairs that were found to have leaked.
         #: The CHM's address, learned from the filters' receipts. Mboxes send to the same address.
         self.own_address: bytes | None = None
         self._keys = keys
@@ -87,7 +87,7 @@ class PortRotation:
             self._invalid_counts[number] = self._invalid_counts.get(number, 0) + 1
             if self._invalid_counts[number] >= _LEAK_THRESHOLD:
                 self._leaked.add(number)
-                self.thefts += 1
+                self.leaks += 1
 
     def take_receipt(
         self, payload: bytes, ports: PortPair, own_address: bytes, now_ns: int

@@ -34,7 +34,7 @@ class ReturnPath:
         assert self.outer
         return self.mtu - overhead_bytes(self.outer.version)
 
-    def owe(self, capability: Capability, now_ns: int) -> None:
+    def queue_capability(self, capability: Capability, now_ns: int) -> None:
         """Queues a capability to be returned. A probe makes the feedback due at once."""
         self._capabilities.append(capability)
         self._wait(now_ns, 0 if capability.flags & PROBE else BATCH_NS)
@@ -68,7 +68,7 @@ class ReturnPath:
     def packet_around(self, body: bytes, count: int, time_s: int) -> bytes:
         """Returns a feedback packet for a batch of capabilities that the kernel has encoded."""
         assert self.outer
-        payload = Feedback(self._key_id, time_s).around(body, count, self._sealer)
+        payload = Feedback(self._key_id, time_s).encode_with_body(body, count, self._sealer)
         return ip.udp_packet(self.outer, payload, is_tunnel=True)
 
     def _has_room(self, reply: bytes) -> bool:

@@ -42,7 +42,7 @@ class PortAnnouncer:
             )
             for width in set(map(len, self._points))
         }
-        self._thefts = self._check_due_ns = 0
+        self._leaks = self._check_due_ns = 0
         self._silent: set[bytes] = set()
 
     def tick(self, decap: TunnelDecap, now_ns: int) -> bool:
@@ -74,8 +74,8 @@ class PortAnnouncer:
             _log.error("the ports in use are not saved", cause=str(error))
 
     def _log_move(self) -> None:
-        if self.rotation.thefts > self._thefts:
-            self._thefts = self.rotation.thefts
+        if self.rotation.leaks > self._leaks:
+            self._leaks = self.rotation.leaks
             _log.warning("the tunnel's ports were stolen, and have moved")
         else:
             _log.info("the tunnel's ports have moved")

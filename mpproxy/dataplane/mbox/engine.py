@@ -196,8 +196,10 @@ class MboxEngine(ABC):
         self._tell_due_ns = now_ns + _TELL_GAP_NS
         groups = [link.group for link in self.links if link.group]
         for group in groups:
-            group.hear(self._state.fleet.peers.read(), now_ns, unix_ns)
-        self._state.fleet.links.publish([note for each in groups if (note := each.note(unix_ns))])
+            group.update(self._state.fleet.peers.read(), now_ns, unix_ns)
+        self._state.fleet.links.publish(
+            [report for each in groups if (report := each.report(unix_ns))]
+        )
 
     def _check_paths(self, now_ns: int) -> None:
         for link in self.links:

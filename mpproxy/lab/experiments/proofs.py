@@ -31,12 +31,12 @@ def run_multipath(report: Report) -> dict[str, Any]:
         report(0.1, "the client comes by each mbox")
         honest = [net.visit(url, entry) for url in _URLS.values() for entry in MBOXES]
         tricks = "follow", "as_itself", "ask_another", "skip", "repeat", "mix", "lend"
-        thefts, replays = _rob(net, tricks, report)
+        leaks, replays = _rob(net, tricks, report)
         everywhere = [net.steal("follow", url, "a", where="core") for url in _URLS.values()]
     return {
         "honest_admitted": fmean(honest),
-        "partial_path_admitted": fmean(thefts),
-        "partial_path_attempts": len(thefts),
+        "partial_path_admitted": fmean(leaks),
+        "partial_path_attempts": len(leaks),
         "every_path_admitted": fmean(everywhere),
         "replay_admitted": replays,
     }
@@ -63,12 +63,12 @@ def run_source_as(report: Report) -> dict[str, Any]:
         mpproxy("rpki sign registration.json")
         mpproxy(f"as-proxy submit registration.json --to http://{address_of('a')}")
         mbox.wait_for("proxy gave a key")
-        thefts, replays = _rob(net, ("follow", "as_itself", "ask_another", "skip", "lend"), report)
+        leaks, replays = _rob(net, ("follow", "as_itself", "ask_another", "skip", "lend"), report)
         inside = [net.visit(url, "a") for url in _URLS.values() for _ in range(3)]
     return {
         "inside_admitted": fmean(inside),
-        "outside_admitted": fmean(thefts),
-        "outside_attempts": len(thefts),
+        "outside_admitted": fmean(leaks),
+        "outside_attempts": len(leaks),
         "unregistered_admitted": fmean(unregistered),
         "replay_admitted": replays,
     }
@@ -91,11 +91,11 @@ def _rob(
     net: Internet, tricks: tuple[str, ...], report: Report
 ) -> tuple[list[bool], dict[str, float]]:
     """The outcome of each attempt that ought to fail, and of a replay in each way of visiting."""
-    thefts, replays = [], {}
+    leaks, replays = [], {}
     for number, (way, url) in enumerate(_URLS.items(), 1):
         report(0.2 * number, f"the thief tries {url}")
-        thefts += [net.steal(trick, url, "a") for trick in tricks]
+        leaks += [net.steal(trick, url, "a") for trick in tricks]
         with net.eavesdropping():
             net.visit(url, "a")
         replays[way] = float(net.steal("replay", url, "a"))
-    return [*thefts, bool(replays[_HIDDEN])], replays
+    return [*leaks, bool(replays[_HIDDEN])], replays

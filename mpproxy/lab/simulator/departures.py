@@ -81,7 +81,7 @@ DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
         (
             token_bucket_policer,
             "LossTable",
-            lambda parameters, lively: LossTable(parameters, lively=False),
+            lambda parameters, closes_on_timeout: LossTable(parameters, closes_on_timeout=False),
         )
     ],
     "bytes": lambda: [(token_bucket_policer, "MIN_CHARGE_BYTES", FULL_PACKET_BYTES)],

@@ -83,11 +83,13 @@ class World:
     def _beat(self) -> None:
         now_ns = self.clock.now_ns
         notes = {
-            str(n): [note] for n, each in enumerate(self.groups) if (note := each.note(now_ns))
+            str(n): [report]
+            for n, each in enumerate(self.groups)
+            if (report := each.report(now_ns))
         }
         for number, group in enumerate(self.groups):
             others = {name: note for name, note in notes.items() if name != str(number)}
-            group.hear(PeerReports(now_ns / SECOND, str(number), others), now_ns, now_ns)
+            group.update(PeerReports(now_ns / SECOND, str(number), others), now_ns, now_ns)
 
     def _host(self, size_bytes: int = FULL_PACKET_BYTES) -> Host:
         return Host(self.clock, self._random.choice(self.mboxes), next(self._addresses), size_bytes)

@@ -62,8 +62,8 @@ class SiteQueue:
     async def wait(self, request: QueuedRequest, held_bytes: int) -> bool:
         """Queues the request. True once it is admitted, or False if it is refused."""
         answer: asyncio.Future[bool] = self._loop.create_future()
-        request.tell = answer.set_result
-        request.bulk = 1 + held_bytes // SMALL_BYTES
+        request.on_decided = answer.set_result
+        request.size_units = 1 + held_bytes // SMALL_BYTES
         self.admission.wait(request, self._loop.time())
         return await asyncio.shield(answer)
 

@@ -38,7 +38,7 @@ class Mbox:
         beat = Heartbeat.of(
             "", 0, 1, [BottleneckReport(["site"], self.fleet_allocator.summary)], 0
         ).model_dump_json()
-        return Heartbeat.model_validate_json(beat).read_notes(0)[0].summary
+        return Heartbeat.model_validate_json(beat).read_reports(0)[0].summary
 
 
 def settle(*mboxes, allocator=None):
@@ -101,7 +101,7 @@ def test_the_hash_of_many_is_the_hash_of_each():
 def traced(queue_ms, slrs=None, seed=0):
     trace, noise = Trace(), np.random.default_rng(seed).uniform(0, 1, len(queue_ms))
     for number, delay in enumerate(queue_ms + noise):
-        trace.note(number * BIN_NS, int(delay * MS), 0 if slrs is None else slrs[number])
+        trace.record(number * BIN_NS, int(delay * MS), 0 if slrs is None else slrs[number])
     return trace
 
 
@@ -131,7 +131,7 @@ def test_a_group_is_joined_by_a_chain_and_inherits_from_the_dead():
             n: [BottleneckReport(["site"], mbox.said(), traced(queue(seed)).series(now_ns), alike)]
             for n, (seed, alike) in others.items()
         }
-        group.hear(PeerReports(60, "a", notes), now_ns, now_ns)
+        group.update(PeerReports(60, "a", notes), now_ns, now_ns)
         return group.shared_with
 
     for _ in range(5):
@@ -140,6 +140,6 @@ def test_a_group_is_joined_by_a_chain_and_inherits_from_the_dead():
     mbox.turn(Allocator())
     assert mbox.capacity == pytest.approx(150)
     # Redis is out of reach, and nobody is dead.
-    group.hear(PeerReports(50, "a", {}), now_ns, now_ns)
+    group.update(PeerReports(50, "a", {}), now_ns, now_ns)
     mbox.turn(Allocator())
     assert (mbox.capacity, group.shared_with) == (pytest.approx(150), [])

@@ -18,7 +18,7 @@ from mpproxy.auth.mctls.admission import AdmissionRequest, AdmissionResponse
 from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import Context
 from mpproxy.client import Client, ContextError, Refused
-from mpproxy.client.proxy import excuse
+from mpproxy.client.proxy import error_reply
 from mpproxy.lab.experiments.mctls import run_contexts
 from mpproxy.lab.experiments.tampering import TRICKS, first_answer
 from mpproxy.lab.testbed.loopback import free_port
@@ -162,9 +162,9 @@ def test_a_request_that_is_given_up_does_not_spoil_the_next(world, origin):
 
 def test_the_refusal_of_a_post_that_has_left_does_not_invite_a_repeat():
     refusal = Refused(408, "client_too_slow")
-    assert excuse(refusal).status == 408
+    assert error_reply(refusal).status == 408
     refusal.may_have_arrived = True
-    assert (excuse(refusal).status, excuse(Refused(200, "proved")).status) == (502, 502)
+    assert (error_reply(refusal).status, error_reply(Refused(200, "proved")).status) == (502, 502)
 
 
 def test_the_local_proxy_serves_only_its_sites(world):
