@@ -1,0 +1,2 @@
+# No more than it needs, so that the defaults take effect.
+reach: {site: victim.test}
