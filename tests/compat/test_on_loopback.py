@@ -82,18 +82,6 @@ def test_a_token_in_a_host_name_admits_its_sender(release, plain, version):
     assert outcome(ask(plain, "198.51.100.8", host=host)) == "redirect"
 
 
-@pytest.mark.parametrize("proof", ["multipath", "fallback", "reduced"])
-def test_a_token_in_a_cookie_admits_its_sender(release, multipath, proof):
-    if proof == "reduced":
-        wait_until(lambda: multipath.events("an mbox is down"), "an mbox to be missed")
-    for version in ("IPv4", "IPv6"):
-        for scheme, cookie in COOKIES.items():
-            stored = release.load("tokens")[f"{proof} {version} {scheme}"]
-            fields = f"X-Forwarded-Proto: {scheme}", f"Cookie: {cookie}={stored['token']}"
-            assert outcome(ask(multipath, stored["address"], *fields)) == "relayed", stored
-            assert outcome(ask(multipath, "198.51.100.8", *fields)) != "relayed"
-
-
 @pytest.mark.parametrize("version", ["IPv4", "IPv6"])
 def test_a_ticket_is_attested_and_traded_for_a_token(release, multipath, version):
     stored = release.load("messages")[f"ticket {version}"]
@@ -198,3 +186,15 @@ def test_a_client_program_reaches_a_site_under_the_released_policy(release, site
     ):
         asyncio.run(program())
     assert (site.seen[-1].target, site.seen[-1]["A"], site.seen[-1].body) == ("/form", "b", b"text")
+
+
+@pytest.mark.parametrize("proof", ["multipath", "fallback", "reduced"])
+def test_a_token_in_a_cookie_admits_its_sender(release, multipath, proof):
+    if proof == "reduced":
+        wait_until(lambda: multipath.events("an mbox is down"), "an mbox to be missed")
+    for version in ("IPv4", "IPv6"):
+        for scheme, cookie in COOKIES.items():
+            stored = release.load("tokens")[f"{proof} {version} {scheme}"]
+            fields = f"X-Forwarded-Proto: {scheme}", f"Cookie: {cookie}={stored['token']}"
+            assert outcome(ask(multipath, stored["address"], *fields)) == "relayed", stored
+            assert outcome(ask(multipath, "198.51.100.8", *fields)) != "relayed"
