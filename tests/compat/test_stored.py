@@ -150,7 +150,7 @@ def test_a_port_announcement_is_read_and_written_alike(release, version):
 
 def test_a_heartbeat_is_read_and_written_alike(release):
     stored = release.load("messages")["heartbeat"]
-    (report,) = internals.Heartbeat.model_validate_json(stored["text"]).read_notes(0)
+    (report,) = internals.Heartbeat.model_validate_json(stored["text"]).read_reports(0)
     topics, (capacity, is_full, level, sites), (last_bin, delays_ms, slrs), alike = report
     assert (topics, alike) == (["link 198.18.2.1"], ["b"])
     assert (capacity, is_full, level) == (2.5e6, True, 1.5)

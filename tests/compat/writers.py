@@ -252,7 +252,7 @@ def _chain():
         home, names = f"http://{HOST}", ("a", "b")
         fields = b"a nonce!", ISSUED_S, 1, Proof(5), _sender(address), names, HOST
         sealed = tickets.seal(internals.Ticket(*fields, home.encode(), b"/page?x=1"))
-        shares = [tickets.share(sealed, name).decode() for name in names]
+        shares = [tickets.attest(sealed, name).decode() for name in names]
         messages[f"ticket IPv{version}"] = {
             "sealed": sealed.decode(),
             "shares": shares,

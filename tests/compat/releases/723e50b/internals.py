@@ -28,3 +28,6 @@ from mpproxy.front.tallies import OUTCOMES
 from mpproxy.lab.loopback import free_port
 from mpproxy.lab.namespaces import Daemon as BackgroundProcess, LabError, wait_until
 from mpproxy.lab.testbed import Network, Testbed, launch
+
+Heartbeat.read_reports = Heartbeat.read_notes
+Tickets.attest = Tickets.share
