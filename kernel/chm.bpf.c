@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// The CHM's packet step, as in core/chm_end.py. Python sends the feedback that finds no reply.
+// The CHM's datapath, as in core/tunnel/decap.py. Feedback rides on a reply when there is one, and
+// otherwise Python sends it. tests/dataplane/bpf/test_chm_datapaths.py compares the two datapaths.
 
 #include "mac.h"
 #include "tunnel.h"
@@ -7,37 +8,39 @@
 #define RECEIPT_FIRST_BYTE 0x41
 #define BATCH_NS (20 * MS)
 #define SEEN_SLOTS (1 << 17)
-#define CUT_SLOTS 256
+#define DROPPED_FRAG_SLOTS 256
 #define NOT_OURS TC_ACT_UNSPEC
 
-// They show the firewall what has come out of the tunnel, and it clears them at once.
+// Marks on packets that have come out of the tunnel. dataplane/chm/rules.py clears them.
 #define MARK_DIRECT 0x4D500001
 #define MARK_RETURNED 0x4D500002
 
 struct settings {
-    u8 fingerprint[16];  // For the next run, to know whether these maps suit it.
+    u8 fingerprint[16];  // Tells the next run whether it can reuse these maps.
     s64 unix_offset_ns, max_age_ns;
-    u64 signs[PAIRS];  // Of theft.
+    u64 signs[PAIRS];  // Invalid packets on each pair of ports: signs that an attacker knows them.
     u32 open_ports[PAIRS];
     u32 run, mboxes;
     u8 key_id;
 };
 SHARED_ARRAY(settings, struct settings);
 
-struct way {
+// What the CHM keeps for one mbox. See core/tunnel/return_path.py.
+struct return_path {
     struct flow outer;
     struct next_hop hop;
     s64 heard_ns, due_ns;
     u64 delivered_bytes;
     u32 mtu;
-    u8 returns_own, has_returned;
+    u8 returns_own;   // Replies to the mbox's own connections go through the tunnel.
+    u8 has_returned;  // That has been so at some time.
 };
-SHARED_ARRAY(ways, struct way);
+SHARED_ARRAY(return_paths, struct return_path);
 
 struct batch {
     struct bpf_spin_lock lock;
     u32 count;
-    u32 words[MOST_CAPABILITIES * BODY_BYTES / 4];
+    u32 words[MAX_CAPABILITIES * BODY_BYTES / 4];
 };
 MAP(batches, ARRAY, u32, struct batch, 0);
 
@@ -49,13 +52,14 @@ struct place {
     u8 protocol, version;
     u32 role;
 };
-MAP(places, HASH, struct place, u32, 0);  // An mbox's number, an origin's device, or whether a
-                                          // port is the gate's.
+// The value is an MBOX's number, the device toward an ORIGIN, or whether a SERVICE is the gate.
+MAP(places, HASH, struct place, u32, 0);
 
-MAP(seen, ARRAY, u32, u64, 0);  // Half of each recent distinct capability's MAC.
+MAP(seen, ARRAY, u32, u64, 0);  // Against replays: half of each recent distinct capability's MAC.
+// The mbox that each flow came through. Unverified flows are apart, so a flood evicts only those.
 MAP(flows, LRU_HASH, struct flow, u32, 0);
-MAP(strangers_flows, LRU_HASH, struct flow, u32, 0);
-MAP(cut, ARRAY, u32, u64, 0);  // Replies whose first fragment was dropped.
+MAP(unverif_flows, LRU_HASH, struct flow, u32, 0);
+MAP(dropped_frags, ARRAY, u32, u64, 0);  // Replies whose first fragment was dropped.
 
 INLINE u32 *as_role(enum role role, const struct address *address, u8 version)
 {
@@ -77,15 +81,16 @@ INLINE int pair_of(const struct settings *own, const struct packet *packet)
     return -1;
 }
 
-// Moves what is owed to an mbox into `scratch->message`, as feedback's body. Gives the count.
+// Moves what is owed to an mbox into `scratch->message`, as feedback's body. Returns the number of
+// capabilities, or 0 if there are more than `most`.
 __noinline u32 take_batch(u32 number, u32 most, u32 unread_bytes)
 {
     struct scratch *scratch = at_index(&scratches, 0);
     struct settings *own = at_index(&settings, 0);
     struct batch *batch = at_index(&batches, number);
-    struct way *way = at_index(&ways, number);
+    struct return_path *path = at_index(&return_paths, number);
 
-    if (!scratch || !own || !batch || !way || !batch->count)
+    if (!scratch || !own || !batch || !path || !batch->count)
         return 0;
     u32 *body = (u32 *)&scratch->message[2];
     bpf_spin_lock(&batch->lock);
@@ -93,10 +98,10 @@ __noinline u32 take_batch(u32 number, u32 most, u32 unread_bytes)
     if (taken) {
         for (u32 word = 0; word < sizeof(batch->words) / 4; word++)
             body[READING_BYTES / 4 + word] = batch->words[word];
-        batch->count = way->due_ns = 0;
+        batch->count = path->due_ns = 0;
     }
     bpf_spin_unlock(&batch->lock);
-    u64 now_ns = bpf_ktime_get_ns(), delivered = way->delivered_bytes - unread_bytes;
+    u64 now_ns = bpf_ktime_get_ns(), delivered = path->delivered_bytes - unread_bytes;
     body[0] = bpf_htonl(own->run);
     body[1] = bpf_htonl(now_ns >> 32);
     body[2] = bpf_htonl(now_ns);
@@ -108,14 +113,14 @@ __noinline u32 take_batch(u32 number, u32 most, u32 unread_bytes)
 INLINE void flush(u32 number, u32 unread_bytes)
 {
     struct scratch *scratch = at_index(&scratches, 0);
-    u32 taken = take_batch(number, MOST_CAPABILITIES, unread_bytes);
+    u32 taken = take_batch(number, MAX_CAPABILITIES, unread_bytes);
 
     if (!scratch || !taken)
         return;
-    for (u32 word = 0; word < (READING_BYTES + MOST_CAPABILITIES * BODY_BYTES + 7) / 8; word++)
+    for (u32 word = 0; word < (READING_BYTES + MAX_CAPABILITIES * BODY_BYTES + 7) / 8; word++)
         ((u64 *)scratch->event.data)[word] = scratch->message[2 + word];
     scratch->event.numbers[0] = taken;
-    tell(&trusted, &scratch->event, BATCH, number, READING_BYTES + taken * BODY_BYTES);
+    emit_event(&verified, &scratch->event, BATCH, number, READING_BYTES + taken * BODY_BYTES);
 }
 
 // Python runs this when an mbox's batch is due. The frame begins with the mbox's number.
@@ -128,8 +133,10 @@ int chm_flush(struct __sk_buff *skb)
     return 0;
 }
 
-// `unread_bytes` came in this buffer after the segment that the capability speaks for.
-INLINE void owe(struct way *way, u32 number, const struct capability *capability, u32 unread_bytes)
+// Adds a capability to the mbox's batch. `unread_bytes` is the rest of an offloaded buffer after
+// its first segment, which a probe's reading must leave out.
+INLINE void owe(struct return_path *path, u32 number, const struct capability *capability,
+                u32 unread_bytes)
 {
     struct batch *batch = at_index(&batches, number);
     if (!batch)
@@ -137,16 +144,16 @@ INLINE void owe(struct way *way, u32 number, const struct capability *capability
     bpf_spin_lock(&batch->lock);
     u64 place = batch->count;
     barrier_var(place);
-    if (place < MOST_CAPABILITIES) {
+    if (place < MAX_CAPABILITIES) {
         u64 *body = (u64 *)&batch->words[place * BODY_BYTES / 4];
         for (int word = 0; word < 3; word++)
             body[word] = capability->body[word];
         batch->count = place + 1;
     }
     if (!place)
-        way->due_ns = way->heard_ns + BATCH_NS;
+        path->due_ns = path->heard_ns + BATCH_NS;
     bpf_spin_unlock(&batch->lock);
-    if (capability->flags & PROBE || place + 1 >= MOST_CAPABILITIES)
+    if (capability->flags & PROBE || place + 1 >= MAX_CAPABILITIES)
         flush(number, unread_bytes);
 }
 
@@ -165,32 +172,32 @@ INLINE void remember(void *memory, const struct flow *flow, u32 number, bool onl
         bpf_map_update_elem(memory, flow, &number, BPF_ANY);
 }
 
-// Zero, or why a packet with a good capability is not delivered.
-INLINE enum reason admit(const struct settings *own, struct way *way, u32 number,
+// Zero, or why a packet with a valid capability is not delivered.
+INLINE enum reason admit(const struct settings *own, struct return_path *path, u32 number,
                          const struct capability *capability, const struct flow *outer,
                          const struct packet *inner, struct event *event)
 {
     const struct flow *flow = &inner->flow;
-    u32 *is_gates = service(flow->protocol, flow->destination_port);
+    u32 *is_gate_port = service(flow->protocol, flow->destination_port);
     u8 flags = capability->flags;
 
-    if (!is_gates || (!same(&flow->destination, &outer->destination) &&
+    if (!is_gate_port || (!same_address(&flow->destination, &outer->destination) &&
                       !as_role(ORIGIN, &flow->destination, flow->version)))
         return UNPROTECTED;
-    if (same(&flow->source, &outer->source))
-        way->has_returned |= way->returns_own = flags & RETURN;
+    if (same_address(&flow->source, &outer->source))
+        path->has_returned |= path->returns_own = flags & RETURN;
     else if (!(flags & RETURN))
         return BEHIND_NAT;
     if (flags & RETURN && own->mboxes > 1 && !inner->is_icmp) {
-        remember(&flows, flow, number, flags & STRANGER);
-        if (flags & STRANGER)
-            remember(&strangers_flows, flow, number, false);
+        remember(&flows, flow, number, flags & UNVERIFIED);
+        if (flags & UNVERIFIED)
+            remember(&unverif_flows, flow, number, false);
     }
-    if (flags & STRANGER && *is_gates && !(inner->tcp_flags & TCP_SYN)) {
+    if (flags & UNVERIFIED && *is_gate_port && !(inner->tcp_flags & TCP_SYN)) {
         event->numbers[0] = flow->version;
         __builtin_memcpy((u64 *)event->data, capability->body, BODY_BYTES);
         __builtin_memcpy((u64 *)event->data + 3, &flow->source, 16);
-        tell(&proofs, event, AT_GATE, number, VOUCHER_BYTES);
+        emit_event(&client_hellos, event, AT_GATE, number, VERIFIED_SOURCE_BYTES);
     }
     return 0;
 }
@@ -211,14 +218,16 @@ __noinline int open_tunnel(struct __sk_buff *skb, struct packet *outer)
     if (outer->fault)
         return outer->fault;
     u32 at = ETH_HLEN + outer->header_bytes, end = ETH_HLEN + outer->size;
-    bool is_whole = at + CAPABILITY_BYTES <= end && !bpf_skb_load_bytes(skb, at, &capability, CAPABILITY_BYTES);
+    bool is_whole = at + CAPABILITY_BYTES <= end &&
+                    !bpf_skb_load_bytes(skb, at, &capability, CAPABILITY_BYTES);
     if (is_whole && capability.first == RECEIPT_FIRST_BYTE) {
-        copy_up(&control, skb, outer->size, ON_TUNNEL, 0, 0);
+        emit_packet(&control, skb, outer->size, ON_TUNNEL, 0, 0);
         return NOTHING_INSIDE;
     }
-    u32 *known = as_role(MBOX, &outer->flow.source, outer->flow.version), number = known ? *known : 0;
-    struct way *way = at_index(&ways, number);
-    if (!known || !way)
+    u32 *known = as_role(MBOX, &outer->flow.source, outer->flow.version);
+    u32 number = known ? *known : 0;
+    struct return_path *path = at_index(&return_paths, number);
+    if (!known || !path)
         return UNKNOWN_MBOX;
     if (!is_whole || capability.first != CAPABILITY_FIRST_BYTE)
         return MALFORMED;
@@ -235,31 +244,32 @@ __noinline int open_tunnel(struct __sk_buff *skb, struct packet *outer)
         return STALE;
     bool is_distinct = capability.flags & DISTINCT;
     if (capability.flags & SHARED)
-        is_distinct &= (u16)(bpf_ntohs(capability.byte) - inner->sequence) < inner->size - inner->header_bytes;
+        is_distinct &= (u16)(bpf_ntohs(capability.byte) - inner->sequence) <
+                       inner->size - inner->header_bytes;
     if (is_distinct && !is_new(&capability))
         return REPEATED;
 
     struct segments segments = segments_of(skb->gso_size, inner);
     u32 each = overhead_bytes(outer->flow.version) + FRAME_BYTES;
     u32 bytes = segments.bytes + segments.count * each;
-    way->outer = reversed(&outer->flow);
-    way->heard_ns = now_ns;
+    path->outer = reversed(&outer->flow);
+    path->heard_ns = now_ns;
     if (has_flow)
-        __sync_fetch_and_add(&way->delivered_bytes, bytes);
+        __sync_fetch_and_add(&path->delivered_bytes, bytes);
     else
-        way->mtu = bpf_ntohl(capability.row);
+        path->mtu = bpf_ntohl(capability.row);
     if (is_distinct)
-        owe(way, number, &capability, bytes - segments.first_bytes - each);
+        owe(path, number, &capability, bytes - segments.first_bytes - each);
     if (!has_flow)
         return NOTHING_INSIDE;
     skb->mark = capability.flags & RETURN ? MARK_RETURNED : MARK_DIRECT;
-    return admit(own, way, number, &capability, &outer->flow, inner, &scratch->event)
+    return admit(own, path, number, &capability, &outer->flow, inner, &scratch->event)
                ?: unwrap(skb, outer, inner, at);
 }
 
 // Zero, or why a packet that is not on the tunnel's ports is dropped.
-INLINE enum reason bar(void *context, bool is_xdp, const struct settings *own,
-                       const struct packet *packet)
+INLINE enum reason filter_untunnelled(void *context, bool is_xdp, const struct settings *own,
+                                      const struct packet *packet)
 {
     const struct flow *flow = &packet->flow;
     u8 start[3] = {};
@@ -267,15 +277,17 @@ INLINE enum reason bar(void *context, bool is_xdp, const struct settings *own,
     if (packet->is_icmp)
         return 0;
     bool is_protected = service(flow->protocol, flow->destination_port);
-    if (!is_protected && (flow->protocol != IPPROTO_UDP || !as_role(MBOX, &flow->source, flow->version)))
+    if (!is_protected &&
+        (flow->protocol != IPPROTO_UDP || !as_role(MBOX, &flow->source, flow->version)))
         return 0;
     if (!as_role(LOCAL, &flow->destination, flow->version))
         return 0;
     if (is_protected)
         return DIRECT_HIT;
-    // An mbox may have other business here, so only what looks like the tunnel is dropped.
+    // An mbox may send this machine other UDP, so drop only what looks like a tunnel packet.
     u32 bare_bytes = overhead_bytes(flow->version);
-    if (packet->size < bare_bytes || load(context, is_xdp, ETH_HLEN + packet->header_bytes, start, 3) ||
+    if (packet->size < bare_bytes ||
+        load_bytes(context, is_xdp, ETH_HLEN + packet->header_bytes, start, 3) ||
         start[0] != CAPABILITY_FIRST_BYTE)
         return 0;
     if (packet->size == bare_bytes && start[1] == (DISTINCT | PROBE))
@@ -284,14 +296,14 @@ INLINE enum reason bar(void *context, bool is_xdp, const struct settings *own,
 }
 
 SEC("xdp.frags")
-int chm_early(struct xdp_md *frame)
+int chm_xdp(struct xdp_md *frame)
 {
     struct settings *own = at_index(&settings, 0);
     struct packet packet = {};
 
     if (!own || !parse_xdp(frame, &packet) || pair_of(own, &packet) >= 0)
         return XDP_PASS;
-    enum reason refusal = bar(frame, true, own, &packet);
+    enum reason refusal = filter_untunnelled(frame, true, own, &packet);
     if (!refusal || refusal == WRONG_KEY)
         return XDP_PASS;
     count(0, refusal, 1);
@@ -308,10 +320,10 @@ int chm_ingress(struct __sk_buff *skb)
         return NOT_OURS;
     s64 pair = pair_of(own, &packet);
     if (pair < 0) {
-        enum reason refusal = bar(skb, false, own, &packet);
+        enum reason refusal = filter_untunnelled(skb, false, own, &packet);
         if (refusal != WRONG_KEY)
             return refusal ? refuse(0, refusal) : NOT_OURS;
-        copy_up(&doubtful, skb, packet.size, STRAY, 0, 0);
+        emit_packet(&slow_path, skb, packet.size, STRAY, 0, 0);
         return TC_ACT_SHOT;
     }
     enum reason refusal = open_tunnel(skb, &packet);
@@ -323,27 +335,28 @@ int chm_ingress(struct __sk_buff *skb)
 }
 
 // The mbox that this reply must go through; -1 if it is not known, or -2 if it goes straight.
-INLINE int way_of(const struct settings *own, const struct flow *reply)
+INLINE int return_path_of(const struct settings *own, const struct flow *reply)
 {
     u32 *number = as_role(MBOX, &reply->destination, reply->version);
-    struct way *way = number ? at_index(&ways, *number) : 0;
+    struct return_path *path = number ? at_index(&return_paths, *number) : 0;
     struct flow asked = reversed(reply);
 
-    if (way)
-        return way->returns_own ? *number : -2;
+    if (path)
+        return path->returns_own ? *number : -2;
     if (own->mboxes == 1)
         return 0;
-    number = bpf_map_lookup_elem(&flows, &asked) ?: bpf_map_lookup_elem(&strangers_flows, &asked);
+    number = bpf_map_lookup_elem(&flows, &asked) ?: bpf_map_lookup_elem(&unverif_flows, &asked);
     return number ? *number : -1;
 }
 
-// The origin's stack fragments before we see a packet. Sent on, a piece would give us away.
-INLINE bool is_cut(const struct packet *packet, bool is_now)
+// The origin's stack fragments a reply before we see it, and only the first fragment has ports. If
+// the later ones went out directly, they would reveal the origin's address.
+INLINE bool is_dropped_datagram(const struct packet *packet, bool drop_now)
 {
     const struct address *to = &packet->flow.destination;
     u64 name = (to->halves[0] ^ to->halves[1]) + packet->fragment_id;
-    u64 *slot = at_index(&cut, packet->fragment_id * 0x9E3779B1 >> 24);
-    if (slot && is_now)
+    u64 *slot = at_index(&dropped_frags, packet->fragment_id * 0x9E3779B1 >> 24);
+    if (slot && drop_now)
         *slot = name;
     return slot && *slot == name;
 }
@@ -359,38 +372,39 @@ int chm_egress(struct __sk_buff *skb)
     if (!own || !scratch || !parse_skb(skb, &reply))
         return NOT_OURS;
     if (reply.is_later_fragment)
-        return is_cut(&reply, false) ? TC_ACT_STOLEN : NOT_OURS;
+        return is_dropped_datagram(&reply, false) ? TC_ACT_STOLEN : NOT_OURS;
     if (!service(flow->protocol, flow->source_port))
         return NOT_OURS;
-    struct packet turned = {.flow = reversed(flow), .is_icmp = reply.is_icmp};
-    if (pair_of(own, &turned) >= 0)
+    struct packet mirrored = {.flow = reversed(flow), .is_icmp = reply.is_icmp};
+    if (pair_of(own, &mirrored) >= 0)
         return NOT_OURS;  // Feedback, whose port happens to be a protected one.
     if (skb->ingress_ifindex) {
         u32 *device = as_role(ORIGIN, &flow->source, flow->version);
         if (!device || *device != skb->ingress_ifindex)
-            return NOT_OURS;  // Somebody else's, or a forger's, which this machine routes.
+            return NOT_OURS;  // This machine only routes it, and it is not from an origin.
     }
-    int number = way_of(own, flow);
+    int number = return_path_of(own, flow);
     if (number == -2)
         return NOT_OURS;
     if (reply.fault == FRAGMENT)
-        is_cut(&reply, true);
-    struct way *way = number >= 0 ? at_index(&ways, number) : 0;
-    if (!way || !way->outer.version) {
+        is_dropped_datagram(&reply, true);
+    struct return_path *path = number >= 0 ? at_index(&return_paths, number) : 0;
+    if (!path || !path->outer.version) {
         count(0, NO_WAY_BACK, 1);
         return TC_ACT_STOLEN;
     }
     struct segments segments = segments_of(skb->gso_size, &reply);
-    u32 inner_mtu = way->mtu - overhead_bytes(way->outer.version);
+    u32 inner_mtu = path->mtu - overhead_bytes(path->outer.version);
     if (reply.fault || segments.first_bytes > inner_mtu) {
         count(0, reply.fault ?: OVERSIZED, 1);
         if (!reply.fault)
-            copy_up(&doubtful, skb, reply.size, ODD, number, inner_mtu);
+            emit_packet(&slow_path, skb, reply.size, PUNT, number, inner_mtu);
         return TC_ACT_STOLEN;
     }
 
-    s64 room = (s64)inner_mtu + CAPABILITY_BYTES - sizeof(struct feedback) - READING_BYTES - reply.size;
-    bool may_ride = way->due_ns && !skb->gso_size && room >= BODY_BYTES;
+    s64 room = (s64)inner_mtu + CAPABILITY_BYTES - sizeof(struct feedback) -
+               READING_BYTES - reply.size;
+    bool may_ride = path->due_ns && !skb->gso_size && room >= BODY_BYTES;
     u64 taken = may_ride ? take_batch(number, (u64)room / BODY_BYTES, 0) : 0;
     u64 bytes = taken ? READING_BYTES + taken * BODY_BYTES : 0;
     struct feedback feedback = {
@@ -400,14 +414,15 @@ int chm_egress(struct __sk_buff *skb)
         .time_s = bpf_htonl((bpf_ktime_get_coarse_ns() + own->unix_offset_ns) / SECOND),
     };
     barrier_var(bytes);
-    if (bytes > MOST_BODY_BYTES || !feedback_tag(scratch, 0, feedback.head, bytes, flow, true))
+    if (bytes > MAX_BODY_BYTES || !feedback_tag(scratch, 0, feedback.head, bytes, flow, true))
         return TC_ACT_SHOT;
     feedback.tag[0] = scratch->block[0];
     feedback.tag[1] = scratch->block[1];
-    u32 at = wrap(skb, &way->outer, reply.traffic_class & ECN_BITS, sizeof(feedback) + bytes, reply.size);
+    u32 at = wrap(skb, &path->outer, reply.traffic_class & ECN_BITS,
+                  sizeof(feedback) + bytes, reply.size);
     if (!at || bpf_skb_store_bytes(skb, at, &feedback, sizeof(feedback), BPF_F_RECOMPUTE_CSUM) ||
         (bytes >= 1 && bpf_skb_store_bytes(skb, at + sizeof(feedback), &scratch->message[2], bytes,
                                            BPF_F_RECOMPUTE_CSUM)))
         return TC_ACT_SHOT;
-    return send_to(&way->hop);
+    return send_to(&path->hop);
 }

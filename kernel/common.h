@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// What the mbox's and the CHM's programs share: reasons, counters, and the ways to Python.
+// What the mbox's and the CHM's programs share: reasons, counters, and the rings to Python.
+//
+// Python paths in these files are under mpproxy/. A struct that Python also reads has a mirror with
+// the same field names, and tests/dataplane/bpf/test_layout.py compares the two.
 #pragma once
 
 #include <stdbool.h>
@@ -44,7 +47,7 @@ INLINE void *at_index(void *array, u32 index)
     return bpf_map_lookup_elem(array, &index);
 }
 
-// In the order of `Verdict` and then `Refusal`, in core/verdicts.py.
+// In the order of `Verdict` and then `Refusal`, in core/base/verdicts.py.
 enum reason {
     PRIVILEGED,
     BEST_EFFORT,
@@ -72,18 +75,18 @@ enum reason {
     REASONS,
 };
 
-struct tally {
+struct counter_set {
     u64 packets[REASONS];
 };
-MAP(tallies, PERCPU_ARRAY, u32, struct tally, 0);  // One for each link.
+MAP(counters, PERCPU_ARRAY, u32, struct counter_set, 0);  // One for each link.
 
 INLINE void count(u32 link, enum reason reason, u32 packets)
 {
-    struct tally *tally = at_index(&tallies, link);
+    struct counter_set *set = at_index(&counters, link);
     u64 index = reason;
     barrier_var(index);  // Or the compiler checks one copy of it and uses another.
-    if (tally && index < REASONS)
-        tally->packets[index] += packets;
+    if (set && index < REASONS)
+        set->packets[index] += packets;
 }
 
 INLINE int refuse(u32 link, enum reason reason)
@@ -92,66 +95,69 @@ INLINE int refuse(u32 link, enum reason reason)
     return TC_ACT_SHOT;
 }
 
-// Several rings, so that what strangers can cause never crowds out what they cannot.
-RING(trusted, 1 << 21);
-RING(control, 1 << 16);  // On the tunnel's ports, and not yet verified.
-RING(proofs, 1 << 18);   // From strangers who may be about to get a row.
-RING(doubtful, 1 << 18);
+// Separate rings, so that the events which anyone can cause never displace authenticated ones.
+RING(verified, 1 << 21);       // Capabilities that we issued, and what has passed a MAC check.
+RING(control, 1 << 16);        // Port announcements and receipts, whose MACs Python checks.
+RING(client_hellos, 1 << 18);  // Events that may verify a source: CLIENT_HELLO and AT_GATE.
+RING(slow_path, 1 << 18);      // Rare packets that Python handles: PUNT and STRAY.
 
+// Each comment says what the event's data is.
 enum event_kind {
-    ISSUED,      // A distinct capability. The numbers are those of a `Probe`.
-    FEEDBACK,    // Verified: its head, and its body.
-    ON_TUNNEL,   // A whole packet, for Python to open.
-    ODD,         // A whole packet that is rare enough for Python to handle.
-    HELLO_PART,  // A stranger's packet that may have part of a ClientHello.
-    BATCH,       // The body of feedback that is due.
-    AT_GATE,     // A stranger's capability, and its source.
-    STRAY,       // What may be the hello of an mbox that has another key.
+    ISSUED,        // The body of a distinct capability. The numbers are the fields of a `Probe`.
+    FEEDBACK,      // The head and the body of feedback whose tag is right.
+    ON_TUNNEL,     // A packet on the tunnel's ports, for Python to open.
+    PUNT,          // An ICMP error or an oversized packet. At a CHM, numbers[0] is the inner MTU.
+    CLIENT_HELLO,  // An unverified source's segment. numbers[0] is its flow's first sequence.
+    BATCH,         // The body of feedback that is due. numbers[0] counts its capabilities.
+    AT_GATE,       // An unverified source's capability and address. numbers[0] is the IP version.
+    STRAY,         // A packet that may be the keepalive of an mbox with another key.
 };
 
-#define MOST_COPIED 4016  // As NFQUEUE does.
+#define MAX_COPIED_BYTES 4016  // The most of a packet that the NFQUEUE engine sees, too.
 
 struct event {
     u32 kind;
-    u32 which;  // The link, or the mbox.
+    u32 peer;  // At an mbox, the link's number. At a CHM, the mbox's.
     s64 numbers[5];
-    u8 data[MOST_COPIED];
+    u8 data[MAX_COPIED_BYTES];
 };
 
+// Working memory for one packet.
 struct scratch {
     u64 block[2];  // AES reads and writes only a map's memory.
     u64 message[80];
-    u64 last_link, last_block[2], last_result[2];
-    u64 outer[20], inner[8];  // For parsed packets. The stack has 512 bytes for all calls at once.
+    u64 last_link, last_block[2], last_result[2];  // The cache in `capability_mac`.
+    u64 outer[20], inner[8];  // Parsed packets, which would not fit in the 512-byte stack.
     struct event event;
 };
 MAP(scratches, PERCPU_ARRAY, u32, struct scratch, 0);
 
-INLINE void tell(void *ring, struct event *event, enum event_kind kind, u32 which, u64 bytes)
+INLINE void emit_event(void *ring, struct event *event, enum event_kind kind, u32 peer, u64 bytes)
 {
     event->kind = kind;
-    event->which = which;
+    event->peer = peer;
     barrier_var(bytes);
-    if (bytes > MOST_COPIED)
+    if (bytes > MAX_COPIED_BYTES)
         return;
-    // Python looks every few milliseconds, and a wake-up would cost more than the packet.
-    if (bpf_ringbuf_output(ring, event, sizeof(*event) - MOST_COPIED + bytes, BPF_RB_NO_WAKEUP))
+    // Python polls every few milliseconds, and a wake-up would cost more than the packet.
+    u64 event_bytes = sizeof(*event) - MAX_COPIED_BYTES + bytes;
+    if (bpf_ringbuf_output(ring, event, event_bytes, BPF_RB_NO_WAKEUP))
         count(0, ENGINE_BUSY, 1);
 }
 
 // Hands Python a copy of the IP packet.
-INLINE void copy_up(void *ring, struct __sk_buff *skb, u32 size, enum event_kind kind, u32 which,
-                    s64 number)
+INLINE void emit_packet(void *ring, struct __sk_buff *skb, u32 size, enum event_kind kind, u32 peer,
+                        s64 number)
 {
     struct scratch *scratch = at_index(&scratches, 0);
     u64 bytes = size;
     barrier_var(bytes);
-    if (bytes > MOST_COPIED)
-        bytes = MOST_COPIED;
+    if (bytes > MAX_COPIED_BYTES)
+        bytes = MAX_COPIED_BYTES;
     if (!scratch || bytes < 1 || bpf_skb_load_bytes(skb, ETH_HLEN, scratch->event.data, bytes))
         return;
     scratch->event.numbers[0] = number;
-    tell(ring, &scratch->event, kind, which, bytes);
+    emit_event(ring, &scratch->event, kind, peer, bytes);
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// The lab's many senders: gives each small packet from one socket another source, and passes it on
-// as a network card would, with no socket buffer around it.
+// The lab's packet generator. It gives each small packet from one socket another source address,
+// and redirects it with no socket buffer, as if from a network card. See lab/actors/pktgen.py.
 
 #include "common.h"
 
@@ -33,7 +33,7 @@ int generate(struct xdp_md *context)
     return bpf_redirect(load->device, 0);
 }
 
-// Takes frames as a network card would. Python cannot, and nftables would need a socket buffer.
+// A sink for redirected frames. Dropping them with nftables would cost a socket buffer each.
 SEC("xdp.frags")
 int discard(void)
 {

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// The tunnel's MACs, as in core/keys.py and core/capability.py, on the kernel's own AES.
+// The tunnel's MACs, on the kernel's own AES. See core/base/keys.py and core/link/capability.py.
 #pragma once
 
 #include "packet.h"
@@ -29,19 +29,19 @@ enum purpose { FOR_CAPABILITY, FOR_FLOW4, FOR_FLOW6, FOR_FEEDBACK, PURPOSES };
 
 struct cipher {
     struct bpf_crypto_ctx KPTR *context;
-    u64 subkeys[2][2];  // CMAC's.
+    u64 subkeys[2][2];  // CMAC's K1 and K2.
 };
 MAP(ciphers, ARRAY, u32, struct cipher, 0);  // For each link, one for each purpose.
 
-struct key {
+struct key_context {
     u8 bytes[16];
     u64 subkeys[2][2];
-    u32 number;
+    u32 number;  // Its index in `ciphers`.
 };
 
 // Python runs this once for each key.
 SEC("syscall")
-int install_key(struct key *key)
+int install_key(struct key_context *key)
 {
     struct bpf_crypto_params params = {.type = "skcipher", .algo = "ecb(aes)", .key_len = 16};
     struct cipher *cipher = at_index(&ciphers, key->number);
@@ -114,7 +114,14 @@ INLINE bool digest(struct scratch *scratch, u32 link, const struct flow *flow)
 #define CAPABILITY_FIRST_BYTE 0x11
 #define BODY_BYTES 24
 
-enum { DISTINCT = 1, PROBE = 2, IS_BEST_EFFORT = 4, RETURN = 8, STRANGER = 16, SHARED = 32 };
+enum capability_flag {
+    DISTINCT = 1,
+    PROBE = 2,
+    IS_BEST_EFFORT = 4,  // Python's BEST_EFFORT. Here that name is a verdict.
+    RETURN = 8,
+    UNVERIFIED = 16,
+    SHARED = 32,
+};
 
 struct capability {
     union {
@@ -130,7 +137,7 @@ struct capability {
     u64 mac[2];
 };
 
-// A capability's MAC, in `scratch->block`. A hello has no flow.
+// A capability's MAC, in `scratch->block`. A keepalive has no flow.
 INLINE bool capability_mac(struct scratch *scratch, u32 link, const struct capability *capability,
                            const struct flow *flow, bool has_flow)
 {
@@ -141,7 +148,7 @@ INLINE bool capability_mac(struct scratch *scratch, u32 link, const struct capab
     u64 flow_digest = has_flow ? scratch->block[0] : 0;
     if (!chain_begin(&chain, scratch, link, FOR_CAPABILITY))
         return false;
-    // A millisecond's common capabilities have the same first block.
+    // Common capabilities of one millisecond have the same first block, so its result is cached.
     if (scratch->last_link == link + 1 && scratch->last_block[0] == capability->body[0] &&
         scratch->last_block[1] == capability->body[1]) {
         chain.state[0] = scratch->last_result[0];
@@ -162,15 +169,15 @@ INLINE bool is_block(const struct scratch *scratch, const u64 *tag)
 }
 
 #define FEEDBACK_FIRST_BYTE 0x21
-#define MOST_CAPABILITIES 15
+#define MAX_CAPABILITIES 15
 #define READING_BYTES 20
-#define VOUCHER_BYTES 40
-#define MOST_BODY_BYTES (READING_BYTES + MOST_CAPABILITIES * VOUCHER_BYTES)
+#define VERIFIED_SOURCE_BYTES 40
+#define MAX_BODY_BYTES (READING_BYTES + MAX_CAPABILITIES * VERIFIED_SOURCE_BYTES)
 
 struct feedback {
     union {
         struct {
-            u8 first, key_id, capabilities, vouchers;
+            u8 first, key_id, capabilities, verified_sources;
             __be32 time_s;
         };
         u64 head;
@@ -187,7 +194,7 @@ __noinline int cmac(u32 link, u32 bytes)
     u64 end = bytes;
 
     barrier_var(end);
-    if (!scratch || end < 16 || end > 16 + MOST_BODY_BYTES ||
+    if (!scratch || end < 16 || end > 16 + MAX_BODY_BYTES ||
         !(cipher = chain_begin(&chain, scratch, link, FOR_FEEDBACK)))
         return 1;
     u8 *message = (u8 *)scratch->message;

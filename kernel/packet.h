@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Reads a packet's flow, as core/ip.py and core/icmp.py do, and rewrites its fields.
+// Reads a packet's flow, as core/wire/ip.py and icmp.py do, and rewrites its fields.
 #pragma once
 
 #include "common.h"
@@ -12,6 +12,7 @@
 // An IPv4 address is in the last word, as it is in a row's key.
 struct address {
     union {
+        u8 bytes[16];
         u32 words[4];
         u64 halves[2];
     };
@@ -21,17 +22,17 @@ struct flow {
     struct address source, destination;
     __be16 source_port, destination_port;
     u8 protocol, version;
-    u16 zero;
+    u16 padding;  // Always zero, since a flow is a hash key.
 };
 
 struct packet {
-    struct flow flow;  // For an ICMP error, that of its quote, reversed.
+    struct flow flow;  // For an ICMP error, the flow of the packet that it quotes, reversed.
     u32 size;          // By its IP header.
     u32 sequence, acknowledged;
     u32 fragment_id;
-    u16 header_bytes;  // IP's and the transport's.
+    u16 header_bytes;  // The IP and transport headers together.
     u8 traffic_class, tcp_flags;
-    u8 fault;  // MALFORMED or FRAGMENT, for one that no tunnel carries.
+    u8 fault;  // MALFORMED or FRAGMENT, if the tunnel cannot carry this packet.
     bool is_icmp, is_later_fragment;
 };
 
@@ -41,7 +42,7 @@ INLINE struct packet *blank_packet(struct scratch *scratch)
     return __builtin_memset(scratch->inner, 0, sizeof(struct packet));
 }
 
-INLINE bool same(const struct address *a, const struct address *b)
+INLINE bool same_address(const struct address *a, const struct address *b)
 {
     return !((a->halves[0] ^ b->halves[0]) | (a->halves[1] ^ b->halves[1]));
 }
@@ -57,13 +58,13 @@ INLINE struct flow reversed(const struct flow *flow)
                          flow->source_port, flow->protocol, flow->version};
 }
 
-INLINE long load(void *context, bool is_xdp, u32 at, void *to, u32 bytes)
+INLINE long load_bytes(void *context, bool is_xdp, u32 at, void *to, u32 bytes)
 {
     return is_xdp ? bpf_xdp_load_bytes(context, at, to, bytes)
                   : bpf_skb_load_bytes(context, at, to, bytes);
 }
 
-// Gives the length of the IP header, or 0. It reads the two ports too.
+// Reads the IP header and the two ports. Returns the header's length, or 0 if it is unreadable.
 INLINE u32 read_ip(void *context, bool is_xdp, u32 at, struct packet *packet)
 {
     struct flow *flow = &packet->flow;
@@ -74,7 +75,7 @@ INLINE u32 read_ip(void *context, bool is_xdp, u32 at, struct packet *packet)
     } head __attribute__((aligned(8)));
     u32 length, ports;
 
-    if (load(context, is_xdp, at, &head, 24))
+    if (load_bytes(context, is_xdp, at, &head, 24))
         return 0;
     flow->version = head.bytes[0] >> 4;
     if (flow->version == 4) {
@@ -87,14 +88,14 @@ INLINE u32 read_ip(void *context, bool is_xdp, u32 at, struct packet *packet)
         ports = head.words[5];
         if (length != 20) {
             packet->fault = MALFORMED;
-            load(context, is_xdp, at + length, &ports, 4);
+            load_bytes(context, is_xdp, at + length, &ports, 4);
         }
         if (head.shorts[3] & bpf_htons(0x3FFF)) {
             packet->fault = FRAGMENT;
             packet->fragment_id = head.shorts[2];
             packet->is_later_fragment = head.shorts[3] & bpf_htons(0x1FFF);
         }
-    } else if (flow->version == 6 && !load(context, is_xdp, at, &head, 48)) {
+    } else if (flow->version == 6 && !load_bytes(context, is_xdp, at, &head, 48)) {
         length = 40;
         packet->size = head.shorts[2] ? bpf_ntohs(head.shorts[2]) + 40 : 0;
         packet->traffic_class = bpf_ntohs(head.shorts[0]) >> 4;
@@ -106,7 +107,7 @@ INLINE u32 read_ip(void *context, bool is_xdp, u32 at, struct packet *packet)
             packet->fault = FRAGMENT;
             packet->fragment_id = head.words[11];
             packet->is_later_fragment = head.shorts[21] & bpf_htons(0xFFF8);
-            load(context, is_xdp, at + 48, &ports, 4);
+            load_bytes(context, is_xdp, at + 48, &ports, 4);
         }
     } else {
         return 0;
@@ -123,7 +124,7 @@ INLINE bool is_icmp_error(const struct flow *flow)
     return flow->protocol == 58 && type >= 1 && type <= 4;
 }
 
-// False unless it is TCP, UDP or an ICMP error about one. `end` is the frame's length.
+// False unless the packet is TCP, UDP or an ICMP error about either. `end` is the frame's length.
 INLINE bool parse(void *context, bool is_xdp, u32 at, u32 end, struct packet *packet)
 {
     struct flow *flow = &packet->flow;
@@ -131,7 +132,7 @@ INLINE bool parse(void *context, bool is_xdp, u32 at, u32 end, struct packet *pa
 
     if (!length)
         return false;
-    if (!packet->size && end - at > 0xFFFF)  // Segmentation offload of more than IP can say.
+    if (!packet->size && end - at > 0xFFFF)  // BIG TCP: too long for the length field.
         packet->size = end - at;
     packet->header_bytes = length + 8;
     if (flow->protocol == IPPROTO_TCP && !packet->fault) {
@@ -139,7 +140,7 @@ INLINE bool parse(void *context, bool is_xdp, u32 at, u32 end, struct packet *pa
             __be32 sequence, acknowledged;
             u8 offset, flags;
         } __attribute__((aligned(4))) tcp;
-        if (!load(context, is_xdp, at + length + 4, &tcp, 10)) {
+        if (!load_bytes(context, is_xdp, at + length + 4, &tcp, 10)) {
             packet->sequence = bpf_ntohl(tcp.sequence);
             packet->acknowledged = bpf_ntohl(tcp.acknowledged);
             packet->tcp_flags = tcp.flags;
@@ -148,7 +149,8 @@ INLINE bool parse(void *context, bool is_xdp, u32 at, u32 end, struct packet *pa
     } else if (!is_xdp && is_icmp_error(flow) && !packet->fault) {
         struct packet quote = {};
         if (!read_ip(context, is_xdp, at + length + ICMP_BYTES, &quote) ||
-            quote.flow.version != flow->version || !same(&quote.flow.source, &flow->destination))
+            quote.flow.version != flow->version ||
+            !same_address(&quote.flow.source, &flow->destination))
             return false;
         *flow = reversed(&quote.flow);
         packet->is_icmp = true;
@@ -172,15 +174,15 @@ INLINE bool parse_xdp(struct xdp_md *frame, struct packet *packet)
     if ((void *)(ethernet + 1) > (void *)(long)frame->data_end ||
         (ethernet->h_proto != bpf_htons(ETH_P_IP) && ethernet->h_proto != bpf_htons(ETH_P_IPV6)))
         return false;
-    // The later program has the frame's true length, and decides again.
+    // The length is not checked here. The tc program has the frame's true length, and checks it.
     return parse(frame, true, ETH_HLEN, 0xFFFF, packet);
 }
 
 // The packets that one buffer becomes on the wire.
 struct segments {
     u32 count;
-    u32 first_bytes;  // No other is larger.
-    u32 bytes;        // Of them all.
+    u32 first_bytes;  // The first packet's size. No later one is larger.
+    u32 bytes;        // The total, with every packet's headers.
 };
 
 INLINE struct segments segments_of(u32 gso_size, const struct packet *packet)
@@ -193,7 +195,7 @@ INLINE struct segments segments_of(u32 gso_size, const struct packet *packet)
                              data_bytes + count * packet->header_bytes};
 }
 
-// Of the TCP or UDP packet that follows the Ethernet header.
+// Rewrites one address of the TCP or UDP packet after the Ethernet header, and its checksums.
 INLINE void readdress(struct __sk_buff *skb, struct flow *flow, struct address *to, bool is_source)
 {
     struct address *old = is_source ? &flow->source : &flow->destination, new = *to;
@@ -212,7 +214,7 @@ INLINE void readdress(struct __sk_buff *skb, struct flow *flow, struct address *
     *old = new;
 }
 
-// Has a SYN ask for no segment too large for this MTU. Global, so that it is verified only once.
+// Lowers a SYN's MSS option to fit this MTU. It is global so that the verifier checks it only once.
 __noinline int clamp_mss(struct __sk_buff *skb, u32 version, u32 header_bytes, u32 mtu)
 {
     u32 start = ETH_HLEN + ip_bytes(version), at = start + 20;
@@ -228,7 +230,7 @@ __noinline int clamp_mss(struct __sk_buff *skb, u32 version, u32 header_bytes, u
         if (option.kind == 2 && option.length == 4 && bpf_ntohs(option.value) > most) {
             __be16 old = option.value, new = bpf_htons(most);
             bpf_skb_store_bytes(skb, at + 2, &new, 2, 0);
-            if (at & 1) {  // Its two bytes fall in each other's halves of the sum.
+            if (at & 1) {  // At an odd offset, the value adds to the checksum byte-swapped.
                 old = __builtin_bswap16(old);
                 new = __builtin_bswap16(new);
             }

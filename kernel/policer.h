@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// The default profile's packet step. core/paced.py and core/strangers.py give the reasons.
+// The default profile's datapath. core/link/token_bucket_policer.py and unverified.py explain its
+// rules and constants. tests/dataplane/bpf/test_mbox_datapaths.py compares it with them.
 #pragma once
 
 #include "table.h"
@@ -15,17 +16,17 @@
 #define PULSE 5
 #define SAMPLE_GAP_NS 100000
 #define SAMPLE_BURST_NS (200 * MS)
-#define MOST_DEBT_BYTES 72000  // 64 KB of offload, with each segment's headers.
+#define MAX_DEBT_BYTES 72000  // 64 KB of offload, with each segment's headers.
 
-#define CELLS 1024
-#define GRAINS 256
-#define LEAST_CELL_BYTES 4096
+#define BUCKETS 1024
+#define FIXED_POINT 256
+#define LEAST_BUCKET_BYTES 4096
 #define FLOOR_NS (500 * MS)
 #define UNTICKED_NS (2 * SECOND)
 
-enum lane { OPENING, OPEN, OTHER, LANES };
+enum traffic_class { OPENING, OPEN, OTHER, TRAFFIC_CLASSES };
 
-struct outlet {
+struct link_state {
     s64 busy_until_ns, next_probe_ns, sampled_until_ns;
     u64 sent_bytes, surcharge_bytes;
     u64 ceiling;
@@ -34,33 +35,34 @@ struct outlet {
 };
 
 struct link {
-    struct outlet outlet;
+    struct link_state link_state;
     struct flow outer;
     struct next_hop hop;
-    u32 open_ports[PAIRS];  // As feedback has them.
+    u32 open_ports[PAIRS];  // In the order of a packet from the CHM: its port, then ours.
     u32 mbox_id;
-    u64 pair_numbers[2];  // For the next run.
+    u64 pair_numbers[2];  // Those of the announced ports. Only the next run reads them.
     s64 sampling_ns, chm_lead_s;
     u32 inner_mtu, first_site;
-    u16 ethernet[6];  // The next hop's address, and ours.
-    u8 key_id, own_flags, max_samples, is_policed, has_shortcut, is_dry;
+    u16 ethernet[6];  // The next hop's MAC address, then ours.
+    u8 key_id, own_flags, max_samples, is_policed, has_xdp_redirect, is_dry;
 };
 SHARED_ARRAY(links, struct link);
 
-struct allowance {
-    s64 paid_until_ns, offered_bytes, floor_rate, lane_depth;
-    s64 lane_room[LANES], cell_depths[LANES];
-    s64 cells[LANES * CELLS];
+struct unverified_allowance {
+    s64 paid_until_ns, offered_bytes, floor_rate, class_depth;
+    s64 class_room[TRAFFIC_CLASSES], bucket_depths[TRAFFIC_CLASSES];
+    s64 buckets[TRAFFIC_CLASSES * BUCKETS];
 };
 
 struct site {
     u32 link, newcomer_share, lifetime_s;
-    u8 asks_more, blocks, lists;
-    struct allowance strangers;
+    u8 asks_more;      // The gate asks for more than a redirect, so a sender may have a weak row.
+    u8 blocks, lists;  // Whether `prefixes` has blocked networks for this site, and listed ones.
+    struct unverified_allowance unverified;
 };
 SHARED_ARRAY(sites, struct site);
 
-// What a buffer takes of the link.
+// A buffer's size on the link, with the tunnel's overhead. Offload makes it several packets.
 struct load {
     u32 packets, first_bytes, bytes;
 };
@@ -74,7 +76,7 @@ INLINE struct load load_of(const struct link *link, struct segments segments)
 
 INLINE s64 backlog_ns(const struct link *link, s64 now_ns)
 {
-    s64 ahead_ns = link->outlet.busy_until_ns - now_ns;
+    s64 ahead_ns = link->link_state.busy_until_ns - now_ns;
     return MAX(ahead_ns, 0);
 }
 
@@ -94,23 +96,23 @@ INLINE void spend(s64 *paid_until_ns, s64 cost_ns, s64 now_ns)
 
 INLINE bool takes_best_effort(const struct link *link, s64 now_ns)
 {
-    return link->outlet.best_effort_open && backlog_ns(link, now_ns) < BEST_EFFORT_BACKLOG_NS;
+    return link->link_state.best_effort_open && backlog_ns(link, now_ns) < BEST_EFFORT_BACKLOG_NS;
 }
 
 INLINE void enqueue(struct link *link, u32 bytes, s64 now_ns)
 {
-    u64 ceiling = link->outlet.ceiling;
+    u64 ceiling = link->link_state.ceiling;
     if (ceiling)
-        spend(&link->outlet.busy_until_ns, takes_ns(bytes, ceiling), now_ns);
+        spend(&link->link_state.busy_until_ns, takes_ns(bytes, ceiling), now_ns);
 }
 
-// A buffer passes if the bucket has `first_bytes`. Otherwise one that is larger than a small bucket
-// never could. The rest is a debt, of at most what `judge` allows.
+// A buffer passes if the token bucket has `first_bytes`, or else an offloaded buffer larger than
+// the bucket could never pass. The rest becomes a debt, which `judge` limits to MAX_DEBT_BYTES.
 INLINE enum reason classify(const struct link *link, struct row *row, u64 share, u32 first_bytes,
                             s64 now_ns)
 {
     s64 waits_ns = backlog_ns(link, now_ns), owed_ns = row->paid_until_ns - now_ns;
-    bool is_lossy = row->flags & LOSSY, is_crowded = link->outlet.is_crowded;
+    bool is_lossy = row->flags & LOSSY, is_crowded = link->link_state.is_crowded;
 
     if (waits_ns > MAX_BACKLOG_NS)
         return DROP_QUEUE_FULL;
@@ -119,8 +121,8 @@ INLINE enum reason classify(const struct link *link, struct row *row, u64 share,
     s64 least_ns = takes_ns(2 * FULL_PACKET_BYTES, share), depth_ns = BUCKET_NS;
     if (is_lossy)
         depth_ns -= (u64)(BUCKET_NS * waits_ns) / LOSSY_BACKLOG_NS;
-    if (owed_ns > BUCKET_NS) {  // It may be from when its share was tiny.
-        s64 most_ns = MAX(BUCKET_NS, least_ns) + takes_ns(MOST_DEBT_BYTES, share);
+    if (owed_ns > BUCKET_NS) {  // Cap a debt that dates from a much smaller share.
+        s64 most_ns = MAX(BUCKET_NS, least_ns) + takes_ns(MAX_DEBT_BYTES, share);
         if (owed_ns > most_ns)
             row->paid_until_ns = now_ns + (owed_ns = most_ns);
     }
@@ -139,13 +141,14 @@ INLINE u64 share_of(const struct site *site, const struct row *row)
     return row->share ?: site->newcomer_share ?: 1;
 }
 
-// Unless it `is_last`, a packet that passes leaves no trace: a later program will judge it again.
+// `is_last` is false at XDP if the tc program will judge the packet again. A packet that passes is
+// then not charged, and only a drop is recorded.
 INLINE enum reason judge(struct link *link, const struct site *site, struct row *row,
                          struct load load, s64 now_ns, bool is_last)
 {
     u64 share = share_of(site, row);
     u32 charge = MAX(load.bytes, load.packets * MIN_CHARGE_BYTES);
-    u32 first_bytes = MAX((s64)charge - MOST_DEBT_BYTES, (s64)load.first_bytes);
+    u32 first_bytes = MAX((s64)charge - MAX_DEBT_BYTES, (s64)load.first_bytes);
     enum reason verdict =
         link->is_policed ? classify(link, row, share, first_bytes, now_ns) : PRIVILEGED;
 
@@ -174,7 +177,8 @@ INLINE enum reason judge(struct link *link, const struct site *site, struct row 
 // In a dry run, what the policer would drop has been counted, and is sent all the same.
 INLINE enum reason in_effect(const struct link *link, enum reason verdict)
 {
-    return link->is_dry && verdict > BEST_EFFORT && verdict <= DROP_STRANGER ? BEST_EFFORT : verdict;
+    return link->is_dry && verdict > BEST_EFFORT && verdict <= DROP_STRANGER ? BEST_EFFORT
+                                                                             : verdict;
 }
 
 // The serial of the distinct capability that this buffer gets, or 0 for a common one.
@@ -185,35 +189,41 @@ INLINE u8 take_sample(struct link *link, const struct site *site, struct row *ro
     u8 issued = *(volatile u8 *)&row->issued;  // Another CPU may be sampling too.
 
     if (left_ns <= 0 || issued >= link->max_samples ||
-        link->outlet.sampled_until_ns - now_ns > SAMPLE_BURST_NS)
+        link->link_state.sampled_until_ns - now_ns > SAMPLE_BURST_NS)
         return 0;
     u64 left_bytes = (u64)left_ns / MS * share_of(site, row) / 1000;
     if ((bpf_get_prandom_u32() >> 12) * left_bytes >> 20 >=
         (u64)(link->max_samples - issued) * bytes)
         return 0;
-    spend(&link->outlet.sampled_until_ns, SAMPLE_GAP_NS, now_ns);
+    spend(&link->link_state.sampled_until_ns, SAMPLE_GAP_NS, now_ns);
     return row->issued = issued + 1;
 }
 
-INLINE bool is_quiet(const struct allowance *own, s64 held, s64 room, s64 quarters)
+// Whether a hash bucket holds little, in a traffic class that has room. More quarters is laxer.
+INLINE bool is_quiet(const struct unverified_allowance *own, s64 held, s64 room, s64 quarters)
 {
-    return held * 8 < quarters * LEAST_CELL_BYTES * GRAINS && room * quarters > own->lane_depth;
+    return held * 8 < quarters * LEAST_BUCKET_BYTES * FIXED_POINT &&
+           room * quarters > own->class_depth;
 }
 
-INLINE enum reason judge_stranger(struct link *link, struct allowance *own, u64 lane, u32 cell,
-                                  struct load load, s64 now_ns, bool is_last)
+INLINE enum reason judge_unverified(struct link *link, struct unverified_allowance *own,
+                                    u64 traffic_class, u32 bucket, struct load load, s64 now_ns,
+                                    bool is_last)
 {
     s64 charge = MAX(load.bytes, load.packets * MIN_CHARGE_BYTES);
     s64 first = MAX(load.first_bytes, MIN_CHARGE_BYTES);
     enum reason verdict = PRIVILEGED;
 
-    barrier_var(lane);
-    if (lane >= LANES || !link->is_policed)
+    barrier_var(traffic_class);
+    if (traffic_class >= TRAFFIC_CLASSES || !link->is_policed)
         return verdict;
-    s64 *held = &own->cells[lane * CELLS + cell % CELLS], *room = &own->lane_room[lane];
-    // With Python gone nothing drains the cells, and the floor and the ceiling must do.
-    bool is_ticked = now_ns - link->outlet.ticked_ns < UNTICKED_NS;
-    bool has_room = !is_ticked || (*room > 0 && *held + first * GRAINS <= own->cell_depths[lane]);
+    s64 *held = &own->buckets[traffic_class * BUCKETS + bucket % BUCKETS];
+    s64 *room = &own->class_room[traffic_class];
+    // Only the control loop drains the hash buckets. If it has stopped, ignore them, and limit
+    // unverified sources by the floor and the ceiling alone.
+    bool is_ticked = now_ns - link->link_state.ticked_ns < UNTICKED_NS;
+    bool has_room = !is_ticked ||
+                    (*room > 0 && *held + first * FIXED_POINT <= own->bucket_depths[traffic_class]);
     if (has_room && !is_last)
         return verdict;
     own->offered_bytes += charge;
@@ -222,16 +232,16 @@ INLINE enum reason judge_stranger(struct link *link, struct allowance *own, u64 
     if (own->paid_until_ns - now_ns <= (is_quiet(own, *held, *room, 4) ? FLOOR_NS : FLOOR_NS / 2)) {
         s64 cost_ns = takes_ns(charge, own->floor_rate ?: 1);
         spend(&own->paid_until_ns, MIN(cost_ns, FLOOR_NS * load.packets), now_ns);
-    } else if (!link->outlet.ceiling || takes_best_effort(link, now_ns)) {
+    } else if (!link->link_state.ceiling || takes_best_effort(link, now_ns)) {
         verdict = BEST_EFFORT;
         charge = MAX(load.bytes, load.packets * FULL_PACKET_BYTES);
-        __sync_fetch_and_add(&link->outlet.surcharge_bytes, charge - load.bytes);
+        __sync_fetch_and_add(&link->link_state.surcharge_bytes, charge - load.bytes);
     } else {
         verdict = DROP_STRANGER;
     }
     if (is_ticked && (verdict != DROP_STRANGER || is_quiet(own, *held, *room, 7))) {
-        *held += charge * GRAINS;
-        *room -= charge * GRAINS;
+        *held += charge * FIXED_POINT;
+        *room -= charge * FIXED_POINT;
     }
     if (verdict != DROP_STRANGER)
         enqueue(link, load.bytes, now_ns);

@@ -1,20 +1,20 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// The sender table, which Python maps into its own memory. See core/table.py.
+// The sender table, which Python maps into its own memory. See core/senders/table.py.
 #pragma once
 
 #include "packet.h"
 
 #define LOSSY 1
-#define MOST_PROBES 48  // In an index that is at most half full, next to no run is longer.
+#define MAX_SLOT_PROBES 48  // The index is at most half full, so longer runs are very rare.
 
-enum kind { IPV4 = 2, IPV6, PSEUDONYM, WEAK_IPV4, WEAK_IPV6, IPV4_NETWORK, IPV6_NETWORK };
+enum sender_kind { IPV4 = 2, IPV6, PSEUDONYM, WEAK_IPV4, WEAK_IPV6, IPV4_NETWORK, IPV6_NETWORK };
 
 struct row {
     struct address key;
     u32 generation;
     u16 site;
     u8 kind, tier;
-    u32 asn, estate;
+    u32 asn, ipv6_aggregate;
     u32 spare[3];
     u32 offered_bytes;
     s64 paid_until_ns, last_packet_ns, period_start_ns;
@@ -23,7 +23,8 @@ struct row {
     u64 returned[2];
     u8 issued, periods_opened, periods_closed, flags;
     u32 share;
-    u32 of_the_tick[4];
+    float llr, demand, delivered;  // Only the control loop uses these and the next.
+    u32 ticked_bytes;
 };
 SHARED_ARRAY(rows, struct row);
 
@@ -34,15 +35,16 @@ struct activity {
 };
 SHARED_ARRAY(activity, struct activity);
 
-struct slot_pair {  // An array's entries have 8 bytes at least.
+struct slot_pair {  // The hash index. Slots are paired since an array pads entries to 8 bytes.
     u32 index[2];
 };
 SHARED_ARRAY(slots, struct slot_pair);
 
 struct settings {
-    u64 salts[6];
-    struct address masks[2];  // What makes one sender, for IPv4 and for IPv6.
-    u8 fingerprint[16], salt[16];  // For the next run, if these rows suit it.
+    u64 salts[6];             // The multipliers of `keyed_hash`.
+    struct address masks[2];  // The address bits that identify a sender, for IPv4 and for IPv6.
+    u8 fingerprint[16];       // Tells the next run whether it can reuse these maps.
+    u8 salt[16];              // The seed of `salts`, which the next run needs to find these rows.
     s64 unix_offset_ns;
     u32 slot_mask;
     u32 blocks_all;  // Whether any network is blocked at every site.
@@ -56,8 +58,8 @@ INLINE struct address sender_of(const struct settings *own, const struct flow *f
                                        flow->source.halves[1] & mask->halves[1]}};
 }
 
-// See core/scatter.py.
-INLINE u32 scatter(const struct settings *own, const struct address *key, u32 site)
+// See core/base/keyed_hash.py.
+INLINE u32 keyed_hash(const struct settings *own, const struct address *key, u32 site)
 {
     u64 sum = own->salts[0] * key->words[0] + own->salts[1] * key->words[1] +
               own->salts[2] * key->words[2] + own->salts[3] * key->words[3] +
@@ -65,21 +67,21 @@ INLINE u32 scatter(const struct settings *own, const struct address *key, u32 si
     return (sum ^ sum >> 32) * 0x9E3779B97F4A7C15 >> 32;
 }
 
-// The sender's row, or 0.
-__noinline u32 find(const struct address *key, u32 site, u32 kind)
+// The index of the sender's row, or 0 if it has none.
+__noinline u32 find_row(const struct address *key, u32 site, u32 kind)
 {
     struct settings *own = at_index(&settings, 0);
 
     if (!own || !key)
         return 0;
-    u32 slot = scatter(own, key, site);
-    for (int probe = 0; probe < MOST_PROBES; probe++, slot++) {
+    u32 slot = keyed_hash(own, key, site);
+    for (int probe = 0; probe < MAX_SLOT_PROBES; probe++, slot++) {
         struct slot_pair *pair = at_index(&slots, (slot & own->slot_mask) / 2);
         u32 index = pair ? pair->index[slot & 1] : 0;
         struct row *row = index ? at_index(&rows, index) : 0;
         if (!row)
             break;
-        if (row->site == site && row->kind == kind && same(&row->key, key))
+        if (row->site == site && row->kind == kind && same_address(&row->key, key))
             return index;
     }
     return 0;

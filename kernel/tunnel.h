@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Puts a packet into UDP, and takes it out.
+// UDP encapsulation and decapsulation.
 #pragma once
 
 #include "packet.h"
@@ -28,6 +28,7 @@ INLINE u32 ports_of(const struct flow *flow)
     return *(const u32 *)&flow->source_port;
 }
 
+// The 16-bit one's complement sum.
 INLINE u16 folded(u64 sum)
 {
     sum = (sum & 0xFFFFFFFF) + (sum >> 32);
@@ -36,11 +37,11 @@ INLINE u16 folded(u64 sum)
     return sum + (sum >> 16);
 }
 
-// IP's and UDP's, for a datagram of this length.
+// Writes the outer IP and UDP headers for a datagram of this length.
 INLINE void write_headers(u32 *head, const struct flow *outer, bool is_v4, u8 traffic_class,
                           u32 length)
 {
-    bool is_too_long = length + 20 > 0xFFFF;  // The lengths are written as it is cut up.
+    bool is_too_long = length + 20 > 0xFFFF;  // Segmentation will then fill in the lengths.
     u32 udp_length = is_too_long ? 0 : bpf_htonl(length << 16);
 
     if (is_v4) {
@@ -61,8 +62,8 @@ INLINE void write_headers(u32 *head, const struct flow *outer, bool is_v4, u8 tr
     }
 }
 
-// Makes room for the outer headers and `more` bytes, and writes the former. Gives the latter's
-// offset, or 0. Segmentation offload copies all of it before each segment.
+// Prepends the outer headers, followed by room for `more` bytes. Returns the offset of that room,
+// or 0 on failure. Segmentation offload copies the headers and those bytes to every segment.
 INLINE u32 wrap(struct __sk_buff *skb, const struct flow *outer, u8 traffic_class, u32 more,
                 u32 inner_bytes)
 {
@@ -80,7 +81,7 @@ INLINE u32 wrap(struct __sk_buff *skb, const struct flow *outer, u8 traffic_clas
     return ETH_HLEN + head_bytes;
 }
 
-// Leaves the inner packet, as RFC 6040, section 4.2, has it. Zero, or else why it is refused.
+// Strips the outer headers, and sets ECN by RFC 6040, section 4.2. Returns 0 or a refusal.
 INLINE enum reason unwrap(struct __sk_buff *skb, const struct packet *outer,
                           const struct packet *inner, u32 inner_at)
 {
@@ -108,7 +109,7 @@ INLINE enum reason unwrap(struct __sk_buff *skb, const struct packet *outer,
     return 0;
 }
 
-// With no need for the machine to forward packets.
+// Bypasses routing, so it works with IP forwarding turned off.
 INLINE int send_to(struct next_hop *hop)
 {
     return bpf_redirect_neigh(hop->device, &hop->neighbour, sizeof(hop->neighbour), 0);

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Who is who at the mbox: its ports, its lists, and strangers' handshakes. See packets/roster.py.
+// The mbox's lookups: routes, prefix lists, senders' rows, and unverified sources' handshakes.
+// See dataplane/verified_sources.py and core/tunnel/passthrough.py.
 #pragma once
 
 #include "policer.h"
 
-#define SHUN_SLOTS 65536
-#define HELLO_BYTES 8192
-#define HELLO_PARTS 24
+#define TEMP_DROP_SLOTS 65536
+#define CLIENT_HELLO_BYTES 8192
+#define CLIENT_HELLO_PARTS 24
 
-// What an address and a port can be to us.
+// The role of an address and port. It is part of the key of `places`.
 enum role {
-    FRONT,     // Clients send to it, to pass through.
-    ORIGIN,    // The front end connects to it.
-    CHM,       // With no port.
-    LISTENER,  // The front end's own.
-    BACK,      // Plus the link: replies that pass through come from it.
+    FRONT,     // A pass-through port of the mbox.
+    ORIGIN,    // An origin that the front end connects to.
+    CHM,       // A CHM's address. Its port and protocol are zero.
+    LISTENER,  // A port that the front end listens on.
+    BACK,      // A pass-through port of an origin. The link's number is added to this role.
 };
 
 struct place {
@@ -27,10 +28,10 @@ struct place {
 struct route {
     struct address front, origin;
     u32 site, link;
-    u32 device;  // Where its clients are, unless `side_doors` has them.
-    u32 has_side_doors;
+    u32 device;  // The device that leads to its clients, except those in `alt_ingress`.
+    u32 has_alt_ingress;
 };
-MAP(places, HASH, struct place, u32, 0);
+MAP(places, HASH, struct place, u32, 0);  // To an index in `routes`.
 SHARED_ARRAY(routes, struct route);
 
 INLINE struct route *route_at(const struct address *address, __be16 port, u8 protocol, u8 version,
@@ -43,7 +44,8 @@ INLINE struct route *route_at(const struct address *address, __be16 port, u8 pro
 
 INLINE struct route *route_to(const struct flow *flow, u32 role)
 {
-    return route_at(&flow->destination, flow->destination_port, flow->protocol, flow->version, role);
+    return route_at(&flow->destination, flow->destination_port, flow->protocol, flow->version,
+                    role);
 }
 
 enum list { BLOCKS, LISTED, BLOCKS_ALL, TRUSTED };
@@ -56,23 +58,24 @@ struct prefix {
 };
 MAP(prefixes, LPM_TRIE, struct prefix, struct address, BPF_F_NO_PREALLOC);
 
-// For a listed network, it gives the key of its row.
+// Null unless the source is on the list. For LISTED, the result is the key of the network's row.
 INLINE struct address *on_list(enum list list, u16 site, const struct flow *flow)
 {
     const u32 *words = flow->source.words;
-    struct prefix prefix = {160, site, list, flow->version, {words[0], words[1], words[2], words[3]}};
+    struct prefix prefix = {160, site, list, flow->version,
+                            {words[0], words[1], words[2], words[3]}};
     return bpf_map_lookup_elem(&prefixes, &prefix);
 }
 
-struct shun {
+struct temp_drop {
     struct address key;
     s64 until_ns;
     u64 kind;
 };
-SHARED_ARRAY(shuns, struct shun);
+SHARED_ARRAY(temp_drops, struct temp_drop);
 
 // Zero, or why this packet is not to reach the front end.
-INLINE enum reason bar_from_front_end(const struct flow *flow)
+INLINE enum reason filter_for_front_end(const struct flow *flow)
 {
     struct settings *own = at_index(&settings, 0);
     enum reason reason = 0;
@@ -80,9 +83,10 @@ INLINE enum reason bar_from_front_end(const struct flow *flow)
     if (!own || flow->protocol != IPPROTO_TCP)
         return 0;
     struct address key = sender_of(own, flow);
-    struct shun *shun = at_index(&shuns, scatter(own, &key, 0) % SHUN_SLOTS);
-    if (shun && same(&shun->key, &key) && shun->kind == (flow->version == 4 ? IPV4 : IPV6) &&
-        shun->until_ns > (s64)bpf_ktime_get_ns())
+    struct temp_drop *drop = at_index(&temp_drops, keyed_hash(own, &key, 0) % TEMP_DROP_SLOTS);
+    if (drop && same_address(&drop->key, &key) &&
+        drop->kind == (flow->version == 4 ? IPV4 : IPV6) &&
+        drop->until_ns > (s64)bpf_ktime_get_ns())
         reason = SHUNNED;
     else if (own->blocks_all && on_list(BLOCKS_ALL, 0, flow))
         reason = BLOCKED;
@@ -94,8 +98,8 @@ INLINE bool is_martian(const struct flow *flow, const struct route *route, const
     const struct address *source = &flow->source;
     u32 first = bpf_ntohl(flow->version == 4 ? source->words[3] : source->words[0]) >> 16;
 
-    if (same(source, &route->front) || same(source, &route->origin) ||
-        same(source, &link->outer.source) || same(source, &link->outer.destination))
+    if (same_address(source, &route->front) || same_address(source, &route->origin) ||
+        same_address(source, &link->outer.source) || same_address(source, &link->outer.destination))
         return true;
     if (flow->version == 4)
         return first < 0x100 || first >> 8 == 127 || first >= 0xE000 || first == 0xA9FE;
@@ -108,31 +112,33 @@ INLINE u32 if_fresh(u32 index, const struct site *site, s64 now_ns)
     return seen && (u64)now_ns / SECOND <= (u64)seen->requested_s + site->lifetime_s ? index : 0;
 }
 
-// Zero for a stranger.
+// The index of the source's row, or 0 if the source is unverified.
 INLINE u32 row_of(const struct site *site, u32 number, const struct address *key,
                   const struct flow *flow, s64 now_ns)
 {
-    u32 v6 = flow->version == 6, index = if_fresh(find(key, number, IPV4 + v6), site, now_ns);
+    u32 v6 = flow->version == 6, index = if_fresh(find_row(key, number, IPV4 + v6), site, now_ns);
     struct address *network;
 
     if (!index && site->asks_more)
-        index = if_fresh(find(key, number, WEAK_IPV4 + v6), site, now_ns);
+        index = if_fresh(find_row(key, number, WEAK_IPV4 + v6), site, now_ns);
     if (!index && site->lists && (network = on_list(LISTED, number, flow)))
-        index = find(network, number, IPV4_NETWORK + v6);
+        index = find_row(network, number, IPV4_NETWORK + v6);
     return index;
 }
 
+// The origin has sent its SYN-ACK. Only the real owner of the source address can acknowledge that.
 struct handshake {
     u32 first_sequence, acknowledged;
 };
 MAP(answered, LRU_HASH, struct flow, struct handshake, 0);
 
+// The client has acknowledged the SYN-ACK. Its first segments are searched for a ClientHello.
 struct opening {
     u32 first_sequence, parts_read;
 };
 MAP(opened, LRU_HASH, struct flow, struct opening, 0);
 
-INLINE enum lane lane_of(const struct packet *packet, struct opening **opening)
+INLINE enum traffic_class traffic_class_of(const struct packet *packet, struct opening **opening)
 {
     if (packet->flow.protocol != IPPROTO_TCP)
         return OTHER;
@@ -149,23 +155,23 @@ INLINE enum lane lane_of(const struct packet *packet, struct opening **opening)
     return OPEN;
 }
 
-// The device of each client that does not come by its route's usual one.
-MAP(side_doors, LRU_HASH, struct address, u32, 0);
+// The ingress device of each client that does not arrive on its route's usual device.
+MAP(alt_ingress, LRU_HASH, struct address, u32, 0);
 
-INLINE void note_door(struct route *route, const struct flow *flow, u32 device)
+INLINE void learn_ingress(struct route *route, const struct flow *flow, u32 device)
 {
     if (device != route->device) {
-        u32 *known = bpf_map_lookup_elem(&side_doors, &flow->source);
+        u32 *known = bpf_map_lookup_elem(&alt_ingress, &flow->source);
         if (!known || *known != device)
-            bpf_map_update_elem(&side_doors, &flow->source, &device, BPF_ANY);
-        route->has_side_doors = true;
-    } else if (route->has_side_doors && bpf_map_lookup_elem(&side_doors, &flow->source)) {
-        bpf_map_delete_elem(&side_doors, &flow->source);
+            bpf_map_update_elem(&alt_ingress, &flow->source, &device, BPF_ANY);
+        route->has_alt_ingress = true;
+    } else if (route->has_alt_ingress && bpf_map_lookup_elem(&alt_ingress, &flow->source)) {
+        bpf_map_delete_elem(&alt_ingress, &flow->source);
     }
 }
 
-INLINE u32 door_of(const struct route *route, const struct address *client)
+INLINE u32 ingress_ifindex_of(const struct route *route, const struct address *client)
 {
-    u32 *device = route->has_side_doors ? bpf_map_lookup_elem(&side_doors, client) : 0;
+    u32 *device = route->has_alt_ingress ? bpf_map_lookup_elem(&alt_ingress, client) : 0;
     return device ? *device : route->device;
 }

@@ -18,18 +18,19 @@ INLINE u16 *checksum_in(struct xdp_md *frame, const struct flow *flow)
     return (void *)(checksum + 1) <= (void *)(long)frame->data_end ? checksum : 0;
 }
 
-INLINE bool has_shortcut(struct xdp_md *frame, const struct link *link, const struct packet *packet)
+INLINE bool may_redirect(struct xdp_md *frame, const struct link *link, const struct packet *packet)
 {
     const struct flow *flow = &packet->flow;
 
-    if (!link->has_shortcut || link->outlet.ceiling || packet->tcp_flags & TCP_SYN ||
+    if (!link->has_xdp_redirect || link->link_state.ceiling || packet->tcp_flags & TCP_SYN ||
         ETH_HLEN + packet->size > frame->data_end - frame->data)
         return false;
-    // A virtual device may leave the checksum for later, with the pseudo-header's sum in its place.
-    // Only a socket buffer can say so to the next device.
+    // With checksum offload, a virtual device leaves only the pseudo-header's sum in the field.
+    // Such a packet needs a socket buffer, which tells the next device to finish the checksum.
     u16 *checksum = checksum_in(frame, flow);
     u64 rest = bpf_htons(flow->protocol) + bpf_htons(packet->size - ip_bytes(flow->version));
-    return checksum && *checksum != folded(sum_of(&flow->source) + sum_of(&flow->destination) + rest);
+    return checksum &&
+           *checksum != folded(sum_of(&flow->source) + sum_of(&flow->destination) + rest);
 }
 
 INLINE void readdress_frame(struct xdp_md *frame, struct flow *flow, const struct address *to)

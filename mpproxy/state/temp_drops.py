@@ -18,7 +18,7 @@ class TempDrops:
 
     def __init__(self, memory: Memory, keyed_hash: KeyedHash) -> None:
         self._slots, self._scatter = (
-            memory.array("shuns", _DropSlot, SLOTS, Process.WORKER),
+            memory.array("temp_drops", _DropSlot, SLOTS, Process.WORKER),
             keyed_hash,
         )
 

@@ -1,4 +1,4 @@
-"""Which network devices the programs go on, and the way to a peer."""
+"""Which network devices the programs go on, and the next hop toward a peer."""
 
 import socket
 import struct
@@ -12,7 +12,7 @@ from pyroute2 import NetlinkError
 from mpproxy.core.base.addresses import Address
 from mpproxy.dataplane.bpf.libbpf import Unsupported
 
-#: Only a default route has them.
+#: Documentation addresses, which only a default route matches.
 ANYONE = {4: ip_address("192.0.2.1"), 6: ip_address("2001:db8::1")}
 
 _ETHERNET = 1
@@ -36,7 +36,7 @@ def next_hop(netlink: Any, address: Address) -> bytes:
 
 
 def addresses(netlink: Any) -> dict[Address, int]:
-    """This machine's, but for those of one link, each with its device."""
+    """This machine's addresses of global scope, each with its device."""
     return {
         ip_address(entry.get("IFA_LOCAL") or entry.get("IFA_ADDRESS")): entry["index"]
         for entry in netlink.get_addr()

@@ -1,8 +1,12 @@
 """Attaches our programs to devices, where they outlive us, and takes only ours off again.
 
-They are classic tc filters with a preference of our own, since a link would die with its process.
-Their handles are records for a later run. The ingress one says whether the clsact qdisc is ours.
-The egress one has our XDP program's id, since asking for a program's name needs CAP_SYS_ADMIN.
+They are classic tc filters, since a BPF link would be detached when its process dies. A later run
+recognises them by their preference, and reads two facts from their handles. The ingress handle says
+whether we made the clsact qdisc. The egress handle is our XDP program's id, since asking for a
+program's name needs CAP_SYS_ADMIN.
+
+So programs may be renamed freely. The preferences and handles must not change, or a new version
+would not find what a killed older one left.
 """
 
 import ctypes as c
@@ -39,14 +43,17 @@ class Hooks:
     def __init__(
         self, loaded: Object, role: str, needed: Collection[int], *, with_xdp: bool
     ) -> None:
-        """It is no use starting if one of the `needed` devices cannot be covered."""
+        """The first `cover` raises `SetupError` if it cannot attach to a `needed` device."""
         self._needed = needed
         self._loaded, self._role, self._with_xdp = loaded, role, with_xdp
         self._tried: set[int] | None = None
         self._failed: set[int] = set()
 
     def cover(self, netlink: Any, devices: Collection[int]) -> list[str]:
-        """An earlier run's programs are replaced with no gap. Gives the covered devices' names."""
+        """Attaches to the devices, and returns the names of those that have the programs.
+
+        An earlier run's programs are replaced with no gap, or removed if their device is not given.
+        """
         names, is_start = dict(socket.if_nameindex()), self._tried is None
         for device in names.keys() - {*devices} if is_start else ():
             _detach(netlink, self._role, device)
@@ -75,14 +82,12 @@ class Hooks:
         if not (found := _find(role, device)):
             made = lib.bpf_tc_hook_create(c.byref(_Hook(device=device, point=_INGRESS | _EGRESS)))
             check(0 if made == -errno.EEXIST else made)
-        early, earlier = (
-            self._loaded.program(f"{role}_early"),
-            _egress_handles(netlink, role, device),
-        )
+        xdp = self._loaded.program(f"{role}_xdp")
+        earlier = _egress_handles(netlink, role, device)
         ownership = found.handle if found else _SHARED_QDISC if made else _OWN_QDISC
         for point, name, handle in (
             (_INGRESS, "ingress", ownership),
-            (_EGRESS, "egress", early.id),
+            (_EGRESS, "egress", xdp.id),
         ):
             program = self._loaded.program(f"{role}_{name}").descriptor
             place = {"handle": handle, "preference": _PREFERENCES[role]}
@@ -90,14 +95,14 @@ class Hooks:
             check(lib.bpf_tc_attach(c.byref(_Hook(device=device, point=point)), c.byref(wanted)))
         is_ours = _xdp_id(device) in earlier
         if self._with_xdp:
-            self._attach_xdp(early, device, _IN_DRIVER | (0 if is_ours else _ONLY_IF_FREE))
+            self._attach_xdp(xdp, device, _IN_DRIVER | (0 if is_ours else _ONLY_IF_FREE))
         elif is_ours:
             lib.bpf_xdp_detach(device, _IN_DRIVER, None)
-        for handle in earlier - {early.id, _xdp_id(device)}:
+        for handle in earlier - {xdp.id, _xdp_id(device)}:
             _remove(role, device, _EGRESS, handle)
 
-    def _attach_xdp(self, early: Program, device: int, flags: int) -> None:
-        if error := -library().bpf_xdp_attach(device, early.descriptor, flags, None):
+    def _attach_xdp(self, xdp: Program, device: int, flags: int) -> None:
+        if error := -library().bpf_xdp_attach(device, xdp.descriptor, flags, None):
             is_taken = error in (errno.EBUSY, errno.EEXIST)
             _log.info(
                 "floods are dropped a little later, since XDP is not to be had",
@@ -107,7 +112,7 @@ class Hooks:
 
 
 def maps_left_by(role: str) -> dict[str, Map]:
-    """Those of a run that was killed, if we have CAP_SYS_ADMIN. The caller closes them."""
+    """The maps of a killed run, by name. It needs CAP_SYS_ADMIN. The caller closes them."""
     for device in _all_devices():
         if found := _find(role, device):
             with suppress(OSError):

@@ -25,8 +25,8 @@ class Event(IntEnum):
     ISSUED = 0
     FEEDBACK = 1
     ON_TUNNEL = 2
-    ODD = 3
-    HELLO_PART = 4
+    PUNT = 3
+    CLIENT_HELLO = 4
     BATCH = 5
     AT_GATE = 6
     STRAY = 7

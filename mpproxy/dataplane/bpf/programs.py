@@ -1,4 +1,4 @@
-"""What the mbox's and the CHM's programs both need from Python: a start, keys, and a reader."""
+"""What the mbox's and the CHM's programs both need: loading, keys, map updates and events."""
 
 import ctypes as c
 import hashlib
@@ -20,10 +20,10 @@ from mpproxy.dataplane.bpf.libbpf import Map, Object, Ring, Unsupported, path_of
 #: In the order of `enum reason`.
 REASONS: list[Verdict | Refusal] = [*Verdict, *Refusal]
 PURPOSES = 4
-# Records in one turn. Strangers can fill all but the first ring.
-_TURNS = {"trusted": 2048, "control": 64, "proofs": 64, "doubtful": 64}
+# The most events that one drain takes from each ring. An attacker can fill all but the first.
+_DRAIN_LIMITS = {"verified": 2048, "control": 64, "client_hellos": 64, "slow_path": 64}
 
-#: Is told the kind of event, its link or its mbox, its numbers and its data.
+#: Called with an event's kind, its link's or its mbox's number, its numbers and its data.
 Handler = Callable[[Event, int, list[int], bytes], None]
 
 
@@ -34,8 +34,10 @@ def load(
     kept: Collection[str],
     fingerprint: bytes | None,
 ) -> tuple[Object, Any]:
-    """The programs, and their settings. They get the maps that a killed run left, if those have the
-    same fingerprint."""
+    """Loads a role's programs, and returns them with their settings.
+
+    They reuse the `kept` maps of a killed run that had the same fingerprint.
+    """
     left, fingerprint = (hooks.maps_left_by(role), fingerprint) if fingerprint else ({}, b"")
     try:
         is_ours = "settings" in left and fingerprint in bytes(left["settings"].array(c.c_uint8))
@@ -54,6 +56,7 @@ def load(
 def fingerprint_of(
     role: str, sizes: Mapping[str, int], kept: Collection[str], identity: object
 ) -> bytes:
+    """It covers the compiled object, so no build ever reads the maps of another."""
     about = path_of(role).read_bytes() + repr(([sizes[name] for name in kept], identity)).encode()
     return hashlib.sha256(about).digest()[:16]
 
@@ -79,7 +82,7 @@ def _cmac_subkeys(key: bytes) -> bytes:
 
 
 class Entries:
-    """Those of a map that change while the programs run."""
+    """Keeps some of a map's entries equal to a mapping, by writing only the differences."""
 
     def __init__(self, table: Map, present: Iterable[tuple[bytes, bytes]] = ()) -> None:
         self._map, self._present = table, dict(present)
@@ -91,26 +94,28 @@ class Entries:
         for key in self._present.keys() - values.keys():
             self._map.remove(key)
         for key, value in values.items() - self._present.items():
-            with suppress(OSError):  # It is full of what an engine that died has left.
+            with suppress(OSError):  # The map is full of a dead engine's entries.
                 self._map.put(key, value)
         self._present = values
 
 
 class Reader:
-    """Of what the programs tell, and count."""
+    """Reads the programs' event rings and counters."""
 
     def __init__(self, loaded: Object, links: int, handle: Handler) -> None:
-        self._handle, self._tallies = handle, loaded.map("tallies")
-        self._rings = {Ring(loaded.map(name), self._on_record): n for name, n in _TURNS.items()}
-        self._counted = [self._tallies.sums(link) for link in range(links)]
+        self._handle, self._counters = handle, loaded.map("counters")
+        self._rings = {
+            Ring(loaded.map(name), self._on_record): n for name, n in _DRAIN_LIMITS.items()
+        }
+        self._counted = [self._counters.sums(link) for link in range(links)]
 
     def drain(self) -> None:
         for ring, most in self._rings.items():
             ring.drain(most)
 
     def counts(self, link: int) -> Counter[Any]:
-        """Since it was last asked."""
-        before, self._counted[link] = self._counted[link], self._tallies.sums(link)
+        """The link's packets by reason, since the last call."""
+        before, self._counted[link] = self._counted[link], self._counters.sums(link)
         each = zip(REASONS, self._counted[link], before, strict=True)
         return Counter({reason: new - old for reason, new, old in each if new > old})
 

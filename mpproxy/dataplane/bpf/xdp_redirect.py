@@ -26,12 +26,12 @@ class _Device(genlmsg):
 
 
 def ethernet_to(netlink: Any, chm: Address) -> bytes | None:
-    """The frame's two addresses, if there is a shortcut."""
+    """The destination and source MAC addresses, or None if XDP cannot redirect to the CHM."""
     if not (route := devices.route_to(netlink, chm)):
         return None
     device, via = route
     with suppress(NetlinkError, OSError):
-        # The shortcut passes every qdisc by, and one with a handle is the operator's own.
+        # A redirect bypasses every qdisc, and a root qdisc with a handle is the operator's own.
         is_shaped = any(q["parent"] == _ROOT and q["handle"] for q in netlink.get_qdiscs(device))
         if is_shaped or not _features(device) & _TRANSMITS_FRAMES:
             return None

@@ -20,7 +20,7 @@ from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
 
-_KEPT = "ways", "flows", "strangers_flows"
+_KEPT = "return_paths", "flows", "unverif_flows"
 _FLOWS, _SEEN, _CUT = 1 << 17, 1 << 17, 256
 _MOST_OWN_ADDRESSES = 1024  # The firewall drops direct hits on any others.
 _MOST_SIGNS = 16  # In one turn. It takes fewer to move the ports.
@@ -46,12 +46,12 @@ class ChmMaps:
             is_gates = service.name == "tcp" and service.port in gate
             places[place(_ChmRole.SERVICE, b"", service.protocol, service.port)] = is_gates
         flows = _FLOWS if len(mboxes) > 1 else 1
-        sizes = dict.fromkeys(("ways", "batches"), len(mboxes)) | {
+        sizes = dict.fromkeys(("return_paths", "batches"), len(mboxes)) | {
             "flows": flows,
-            "strangers_flows": flows,
+            "unverif_flows": flows,
             "places": len(places) + 2 * len(config.origins) + _MOST_OWN_ADDRESSES,
             "seen": _SEEN,
-            "cut": _CUT,
+            "dropped_frags": _CUT,
             "ciphers": programs.PURPOSES,
         }
         fingerprint = None if is_trial else programs.fingerprint_of("chm", sizes, _KEPT, mboxes)
@@ -61,7 +61,7 @@ class ChmMaps:
         own.max_age_ns, own.mboxes, own.key_id = config.max_age, len(mboxes), keys.key_id
         self.places, self.return_paths = (
             self.loaded.map("places"),
-            self.loaded.map("ways").array(layout.ReturnPathEntry),
+            self.loaded.map("return_paths").array(layout.ReturnPathEntry),
         )
         for key, value in places.items():
             self.places.put(key, NUMBER.pack(value))
@@ -175,7 +175,7 @@ class EbpfChm(ChmEngine):
             decap.report_verified(
                 return_path, VerifiedSource(Capability.decode(data), source), now_ns
             )
-        elif kind == Event.ODD:
+        elif kind == Event.PUNT:
             decap.tell_mtu(data, numbers[0], now_ns)
         elif kind == Event.STRAY:
             decap.notice_wrong_key(data, now_ns)

@@ -151,7 +151,7 @@ class EbpfMbox(MboxEngine):
                     self._unload(link, b"", message)
         elif kind == Event.ON_TUNNEL:
             self._open(data, now_ns)
-        elif passthrough and kind == Event.ODD:
+        elif passthrough and kind == Event.PUNT:
             passthrough.forwarder.take(data, now_ns)
             self._sender.empty(passthrough.forwarder.outbox)
         elif passthrough:

@@ -24,7 +24,7 @@ from mpproxy.state import temp_drops
 from mpproxy.state.regions import ProtectedMemory
 
 _KEPT = "rows", "activity", "slots", "links", "sites", "opened"
-_MAPPED = "rows", "activity", "slots", "leases", "shuns"
+_MAPPED = "rows", "activity", "slots", "leases", "temp_drops"
 _FLOWS = 65536
 _MOST_PREFIXES = 1 << 22  # Only those that are there take memory.
 _MOST_LISTENERS = 4096  # Addresses times ports. At any others, a blocked sender gets its 403.
@@ -62,11 +62,11 @@ class MboxMaps(ProtectedMemory):
             "sites": config.site_room,
             "opened": flows,
             "answered": flows,
-            "side_doors": flows,
-            "tallies": len(links),
+            "alt_ingress": flows,
+            "counters": len(links),
             "ciphers": len(links) * programs.PURPOSES,
             "leases": LEASES,
-            "shuns": temp_drops.SLOTS,
+            "temp_drops": temp_drops.SLOTS,
             "routes": len(routes),
             "places": 2 * len(routes) + _MOST_LISTENERS,
             "prefixes": _MOST_PREFIXES,
