@@ -27,26 +27,28 @@ def find_clang() -> str | None:
     return None
 
 
+def clang_options() -> list[str]:
+    return [
+        *_OPTIONS.split(),
+        f"-ffile-prefix-map={SOURCES}=kernel",
+        "-fdebug-compilation-dir=.",
+        "-idirafter",
+        f"/usr/include/{sysconfig.get_config_var('MULTIARCH')}",
+    ]
+
+
 def build() -> str | None:
-    """Why there are no objects, if so."""
+    """Returns None, or else the reason why the programs cannot be compiled."""
     for stale in TARGET.glob("*.o"):
         stale.unlink()
     if sys.byteorder != "little":
         return "they are written for little-endian machines"
     if not (clang := find_clang()):
         return f"they need clang {_OLDEST_CLANG} or later"
-    headers = f"/usr/include/{sysconfig.get_config_var('MULTIARCH')}"
-    options = [
-        *_OPTIONS.split(),
-        f"-ffile-prefix-map={SOURCES}=kernel",
-        "-fdebug-compilation-dir=.",
-        "-idirafter",
-        headers,
-    ]
     for source in sorted(SOURCES.glob("*.bpf.c")):
         target = TARGET / source.with_suffix(".o").name
         done = subprocess.run(
-            [clang, *options, "-c", source, "-o", target], capture_output=True, text=True
+            [clang, *clang_options(), "-c", source, "-o", target], capture_output=True, text=True
         )
         sys.stderr.write(done.stderr)
         if done.returncode:

@@ -8,7 +8,10 @@
 #define STRIDE 2654435761  // A prime, so that one sender's row is far from the last one's.
 
 struct load {
-    u64 frame[FRAME_WORDS];  // Ethernet, IPv4 and UDP, from the first sender.
+    union {  // Ethernet, IPv4 and UDP, from the first sender.
+        u8 frame[FRAME_WORDS * 8];
+        u64 words[FRAME_WORDS];
+    };
     u64 sent;
     u32 senders, device;
 };
@@ -23,7 +26,7 @@ int generate(struct xdp_md *context)
     if (!load || !load->senders || frame + FRAME_WORDS > (u64 *)(long)context->data_end)
         return XDP_ABORTED;
     for (int word = 0; word < FRAME_WORDS; word++)
-        frame[word] = load->frame[word];
+        frame[word] = load->words[word];
     u32 *header = (void *)frame + ETH_HLEN;
     header[3] = bpf_htonl(bpf_ntohl(header[3]) + load->sent++ * STRIDE % load->senders);
     u64 sum = (u64)header[0] + header[1] + (header[2] & 0xFFFF) + header[3] + header[4];

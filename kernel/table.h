@@ -7,7 +7,18 @@
 #define LOSSY 1
 #define MAX_SLOT_PROBES 48  // The index is at most half full, so longer runs are very rare.
 
-enum sender_kind { IPV4 = 2, IPV6, PSEUDONYM, WEAK_IPV4, WEAK_IPV6, IPV4_NETWORK, IPV6_NETWORK };
+// See core/senders/identity.py.
+enum sender_kind {
+    FREE,
+    CATCH_ALL,
+    IPV4,
+    IPV6,
+    PSEUDONYM,
+    WEAK_IPV4,
+    WEAK_IPV6,
+    IPV4_NETWORK,
+    IPV6_NETWORK,
+};
 
 struct row {
     struct address key;

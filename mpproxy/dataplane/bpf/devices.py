@@ -1,7 +1,6 @@
 """Which network devices the programs go on, and the next hop toward a peer."""
 
 import socket
-import struct
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from ipaddress import ip_address
@@ -10,6 +9,7 @@ from typing import Any
 from pyroute2 import NetlinkError
 
 from mpproxy.core.base.addresses import Address
+from mpproxy.dataplane.bpf import layout
 from mpproxy.dataplane.bpf.libbpf import Unsupported
 
 #: Documentation addresses, which only a default route matches.
@@ -31,8 +31,10 @@ def route_to(netlink: Any, address: Address) -> tuple[int, Address] | None:
 def next_hop(netlink: Any, address: Address) -> bytes:
     """As `struct next_hop` has it."""
     device, via = route_to(netlink, address) or (0, address)
-    family = socket.AF_INET if via.version == 4 else socket.AF_INET6
-    return struct.pack("=II16s", device, family, via.packed)
+    hop = layout.NextHop(device)
+    hop.neighbour.nh_family = socket.AF_INET if via.version == 4 else socket.AF_INET6
+    layout.write(hop.neighbour.ipv6_nh, via.packed)
+    return bytes(hop)
 
 
 def addresses(netlink: Any) -> dict[Address, int]:

@@ -1,9 +1,14 @@
-"""The structures that the programs in kernel/ have too, and the keys of their maps."""
+"""Mirrors of the structs in kernel/, and the keys of their maps.
+
+A field has the same name here and in C, where its comment is. tests/dataplane/bpf/test_layout.py
+compares every mirror with the compiled objects.
+"""
 
 import ctypes as c
 import struct
 from collections.abc import Iterable
 from enum import IntEnum
+from typing import Any
 
 from mpproxy.core.base.addresses import Network
 from mpproxy.core.link.link_state import LinkState
@@ -11,17 +16,17 @@ from mpproxy.core.link.unverified import UnverifiedAllowance
 from mpproxy.core.wire import ip
 
 PAIRS = 3
-EVENT = struct.Struct("=II5q")  # Its kind, its link or its mbox, and numbers. Then its data.
-NUMBER = struct.Struct("=I")
+NUMBER = struct.Struct("=I")  # The value of a map that holds one number.
 
-_U8, _U32, _U64, _I64 = c.c_uint8, c.c_uint32, c.c_uint64, c.c_int64
-_FLOW = struct.Struct("!16s16sHHBBxx")
-_Flow = _U8 * _FLOW.size
-_Address = _U8 * 16
-_NextHop = _U8 * 24
+_PREFIX_BITS = 160  # All of a `PrefixKey` after `bits`.
+_U8, _U16, _U32, _U64, _I64 = c.c_uint8, c.c_uint16, c.c_uint32, c.c_uint64, c.c_int64
+_Port = _U16.__ctype_be__
+_Address = _U8 * 16  # An IPv4 address is in the last four bytes.
 
 
 class Event(IntEnum):
+    """kernel/common.h says what data and numbers each kind has."""
+
     ISSUED = 0
     FEEDBACK = 1
     ON_TUNNEL = 2
@@ -30,6 +35,60 @@ class Event(IntEnum):
     BATCH = 5
     AT_GATE = 6
     STRAY = 7
+
+
+class EventHeader(c.Structure):
+    """`struct event` up to its data, whose length varies."""
+
+    _fields_ = (("kind", _U32), ("peer", _U32), ("numbers", _I64 * 5))
+
+
+class FlowEntry(c.Structure):
+    _fields_ = (
+        ("source", _Address),
+        ("destination", _Address),
+        ("source_port", _Port),
+        ("destination_port", _Port),
+        ("protocol", _U8),
+        ("version", _U8),
+        ("padding", _U16),
+    )
+
+
+class Neighbour(c.Structure):
+    """Linux's `struct bpf_redir_neigh`. Here an IPv4 address is in the first four bytes."""
+
+    _fields_ = (("nh_family", _U32), ("ipv6_nh", _U32 * 4))
+
+
+class NextHop(c.Structure):
+    _fields_ = (("device", _U32), ("neighbour", Neighbour))
+
+
+class PlaceKey(c.Structure):
+    _fields_ = (
+        ("address", _Address),
+        ("port", _Port),
+        ("protocol", _U8),
+        ("version", _U8),
+        ("role", _U32),
+    )
+
+
+class PrefixKey(c.Structure):
+    _fields_ = (
+        ("bits", _U32),  # How many bits of the fields below must match.
+        ("site", _U16),
+        ("list", _U8),
+        ("version", _U8),
+        ("address", _U32 * 4),
+    )
+
+
+class KeyContext(c.Structure):
+    """The argument of the program `install_key`."""
+
+    _fields_ = (("bytes", _U8 * 16), ("subkeys", _U64 * 2 * 2), ("number", _U32))
 
 
 class MboxSettings(c.Structure):
@@ -47,8 +106,8 @@ class MboxSettings(c.Structure):
 class LinkEntry(c.Structure):
     _fields_ = (
         ("link_state", LinkState),
-        ("outer", _Flow),
-        ("hop", _NextHop),
+        ("outer", FlowEntry),
+        ("hop", NextHop),
         ("open_ports", _U32 * PAIRS),
         ("mbox_id", _U32),
         ("pair_numbers", _U64 * 2),
@@ -56,7 +115,7 @@ class LinkEntry(c.Structure):
         ("chm_lead_s", _I64),
         ("inner_mtu", _U32),
         ("first_site", _U32),
-        ("ethernet", _U8 * 12),
+        ("ethernet", _U16 * 6),
         *(
             (name, _U8)
             for name in (
@@ -102,8 +161,8 @@ class ChmSettings(c.Structure):
 
 class ReturnPathEntry(c.Structure):
     _fields_ = (
-        ("outer", _Flow),
-        ("hop", _NextHop),
+        ("outer", FlowEntry),
+        ("hop", NextHop),
         ("heard_ns", _I64),
         ("due_ns", _I64),
         ("delivered_bytes", _U64),
@@ -117,23 +176,32 @@ def address(packed: bytes) -> bytes:
     return packed.rjust(16, b"\0")
 
 
-def write_flow(field: "c.Array[c.c_uint8]", flow: ip.Flow) -> None:
-    ends = address(flow.source), address(flow.destination)
-    write(
-        field,
-        _FLOW.pack(*ends, flow.source_port, flow.destination_port, flow.protocol, flow.version),
+def write_flow(field: FlowEntry, flow: ip.Flow) -> None:
+    entry = FlowEntry(
+        source_port=flow.source_port,
+        destination_port=flow.destination_port,
+        protocol=flow.protocol,
+        version=flow.version,
     )
+    write(entry.source, address(flow.source))
+    write(entry.destination, address(flow.destination))
+    write(field, bytes(entry))
 
 
-def read_flow(field: "c.Array[c.c_uint8]") -> ip.Flow | None:
-    source, destination, *ports, protocol, version = _FLOW.unpack(field)
-    width = 4 if version == 4 else 16
-    return ip.Flow(source[-width:], destination[-width:], protocol, *ports) if version else None
+def read_flow(field: FlowEntry) -> ip.Flow | None:
+    """None if no flow was ever written there."""
+    entry = FlowEntry.from_buffer_copy(field)  # A program may be writing the original.
+    if not entry.version:
+        return None
+    width = 4 if entry.version == 4 else 16
+    source, destination = bytes(entry.source)[-width:], bytes(entry.destination)[-width:]
+    return ip.Flow(source, destination, entry.protocol, entry.source_port, entry.destination_port)
 
 
-def write(field: "c.Array[c.c_uint8]", data: bytes) -> None:
-    if bytes(field) != data:  # Every CPU reads these lines.
-        c.memmove(field, data, len(data))
+def write(field: "c.Array[Any] | c.Structure", data: bytes) -> None:
+    """Fills the start of a field."""
+    if bytes(field) != data:  # A needless write would evict the line from every CPU's cache.
+        c.memmove(c.byref(field), data, len(data))
 
 
 def port_words(pairs: Iterable[tuple[int, int]]) -> list[int]:
@@ -143,11 +211,16 @@ def port_words(pairs: Iterable[tuple[int, int]]) -> list[int]:
 
 
 def place(role: int, packed: bytes = b"", protocol: int = 0, port: int = 0) -> bytes:
+    """A key of the map `places`."""
     version = {0: 0, 4: 4, 16: 6}[len(packed)]
-    return address(packed) + struct.pack("!HBB", port, protocol, version) + NUMBER.pack(role)
+    key = PlaceKey(port=port, protocol=protocol, version=version, role=role)
+    write(key.address, address(packed))
+    return bytes(key)
 
 
 def prefix(kind: int, site: int, network: Network) -> bytes:
-    bits = 160 - network.max_prefixlen + network.prefixlen
-    head = struct.pack("=IHBB", bits, site, kind, network.version)
-    return head + address(network.network_address.packed)
+    """A key of the map `prefixes`."""
+    host_bits = network.max_prefixlen - network.prefixlen
+    key = PrefixKey(_PREFIX_BITS - host_bits, site, kind, network.version)
+    write(key.address, address(network.network_address.packed))
+    return bytes(key)

@@ -3,7 +3,6 @@
 import ctypes as c
 import hashlib
 import os
-import struct
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
@@ -14,7 +13,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.verdicts import Refusal, Verdict
 from mpproxy.dataplane.bpf import hooks, layout
-from mpproxy.dataplane.bpf.layout import EVENT, Event
+from mpproxy.dataplane.bpf.layout import Event, EventHeader, KeyContext
 from mpproxy.dataplane.bpf.libbpf import Map, Object, Ring, Unsupported, path_of
 
 #: In the order of `enum reason`.
@@ -63,9 +62,10 @@ def fingerprint_of(
 
 def install_keys(loaded: Object, link: int, keys: TunnelKeys) -> None:
     for purpose, key in enumerate(keys.aes_keys):
-        context = struct.pack("=16s32sI4x", key, _cmac_subkeys(key), link * PURPOSES + purpose)
-        buffer = c.create_string_buffer(context, len(context))
-        if loaded.program("install_key").run(context=buffer)[0]:
+        context = KeyContext(number=link * PURPOSES + purpose)
+        layout.write(context.bytes, key)
+        layout.write(context.subkeys, _cmac_subkeys(key))
+        if loaded.program("install_key").run(context=context)[0]:
             raise Unsupported("the kernel cannot make an AES cipher for eBPF")
 
 
@@ -120,5 +120,5 @@ class Reader:
         return Counter({reason: new - old for reason, new, old in each if new > old})
 
     def _on_record(self, record: bytes) -> None:
-        kind, which, *numbers = EVENT.unpack_from(record)
-        self._handle(kind, which, numbers, record[EVENT.size :])
+        header = EventHeader.from_buffer_copy(record)
+        self._handle(header.kind, header.peer, header.numbers[:], record[c.sizeof(header) :])
