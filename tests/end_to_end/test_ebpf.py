@@ -1,6 +1,7 @@
 """What only the eBPF engine does."""
 
 import ctypes
+import json
 import math
 import re
 import signal
@@ -23,6 +24,7 @@ from mpproxy.dataplane.bpf.programs import REASONS
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
 from mpproxy.lab.testbed.namespaces import wait_until
+from tests.support.bpf_build import compile_bpf
 from tests.support.files import read_config, write_keys
 from tests.support.packets import segment
 from tests.support.skips import require_ebpf
@@ -32,6 +34,13 @@ from tests.support.tunnel import Ends
 
 FLOW = ip.Flow(bytes((198, 18, 1, 1)), bytes((198, 18, 2, 1)), ip.TCP, 5000, 80)
 ETHERNET = bytes(12) + b"\x08\0"
+# Stands for another version's programs. They have other names and settings, and drop everything.
+OLD_PROGRAMS = """
+#include "common.h"
+SHARED_ARRAY(settings, u64);
+SEC("xdp.frags") int old_xdp(void) { return XDP_DROP; }
+SEC("tc") int old_tc(void) { return at_index(&settings, 0) ? TC_ACT_SHOT : TC_ACT_STOLEN; }
+"""
 
 
 @pytest.fixture
@@ -73,6 +82,43 @@ def test_with_python_dead_packets_flow_and_a_restart_has_the_rows(bed, stack):
     mbox.stop(signal.SIGKILL)
     tunnel = {"tunnel": {"key_file": "site.key", "engine": "nfqueue"}}
     daemons = bed.start_chm(engine="nfqueue"), bed.start_mbox(tunnel, workers=1)
+    assert upload(bed)[0] == "200000"
+    assert [daemon.stop() for daemon in daemons] == [0, 0]
+    assert kernel_state(bed) == before
+
+
+def leave_old_programs(machine, device, preference, path):
+    """Attaches them as every released version does, and as a killed run leaves them."""
+    machine.ip(f"link set {device} xdpdrv object {path} section xdp.frags")
+    (link,) = json.loads(machine.shell(f"ip -json link show {device}"))
+    machine.shell(f"tc qdisc add dev {device} clsact")
+    for hook, handle in (("ingress", 2), ("egress", link["xdp"]["prog"]["id"])):
+        place = f"dev {device} {hook} protocol all pref {preference} handle {handle}"
+        machine.shell(f"tc filter add {place} bpf direct-action object-file {path} section tc")
+
+
+@pytest.mark.parametrize("successor", ["ebpf", "nfqueue"])
+def test_programs_that_another_version_left_are_replaced_or_removed(bed, tmp_path, successor):
+    def attached(machine):
+        hooks = [(d, hook) for d in ("to-router", "unused") for hook in ("ingress", "egress")]
+        filters = [f"tc filter show dev {device} {hook}" for device, hook in hooks]
+        return machine.shell("; ".join(["ip -details link", *filters]))
+
+    machines = {"mbox": (bed.mbox, 0x4D40), "chm": (bed.victim, 0x4D41)}
+    for machine, _ in machines.values():
+        machine.ip("link add unused type veth peer name peer")
+    before, path = kernel_state(bed), compile_bpf(OLD_PROGRAMS, tmp_path / "old.o")
+    for machine, preference in machines.values():
+        for device in ("to-router", "unused"):
+            leave_old_programs(machine, device, preference, path)
+        assert attached(machine).count("name old_") == 6
+
+    bed.start_origin()
+    tunnel = {"tunnel": {"key_file": "site.key", "engine": successor}}
+    daemons = bed.start_chm(engine=successor), bed.start_mbox(tunnel, workers=1)
+    for role, (machine, _) in machines.items():
+        assert "old_" not in attached(machine)
+        assert (f"{role}_xdp" in attached(machine)) == (successor == "ebpf")
     assert upload(bed)[0] == "200000"
     assert [daemon.stop() for daemon in daemons] == [0, 0]
     assert kernel_state(bed) == before
@@ -141,7 +187,9 @@ def maps(tmp_path, engine):
 @pytest.mark.parametrize(
     ("is_crowded", "backlog_ms", "passed"), [(0, 0, 2), (0, 650, 2), (1, 0, 10), (1, 650, 1)]
 )
-def test_both_engines_give_a_lossy_sender_a_crowds_terms(maps, is_crowded, backlog_ms, passed):
+def test_both_datapaths_treat_a_lossy_sender_alike_in_the_sub_packet_regime(
+    maps, is_crowded, backlog_ms, passed
+):
     ends, packet = Ends(), segment(FLOW, tcp.ACK, data=bytes(1300))
     rows, now_ns = (maps.loaded.map("rows").array(Row)[0], ends.row(1)), time.monotonic_ns()
     for row, link_state in zip(
