@@ -2,7 +2,8 @@
 
 Both get one seeded stream of tunnel packets, valid and damaged, and of the origin's replies, on a
 simulated clock. After each step they must have delivered the same packet, counted the same refusal,
-sent the same feedback, and hold the same return paths.
+sent the same feedback, and hold the same return paths. The stream leaves out three kinds of damage
+on which they differ, and the last test here states those.
 """
 
 import random
@@ -166,7 +167,7 @@ class Comparison:
         self.inputs.now_ns = START
         self.keys, self.max_age_us = TunnelKeys(config.key_file.value), config.max_age // 1000
         self.sealer, self.other_sealer = Sealer(self.keys), Sealer(TunnelKeys(bytes(32)))
-        self.sent = []
+        self.sent, self.asked = [], []
 
     def run(self, steps, *, is_burst):
         """In a burst the clock stands still, and there is no probe or reply, so batches fill."""
@@ -231,6 +232,8 @@ class Comparison:
         if fault == "replayed" and self.sent:
             return rng.choice(self.sent)
         capability, flow, inner = self.contents(mbox, fault, may_probe)
+        if flow:
+            self.asked = [*self.asked[-50:], (mbox, flow)]
         sealer = self.other_sealer if fault == "other key" else self.sealer
         sealed = sealer.seal(capability.encode(), flow)
         version = 4 if len(mbox) == 4 else 6
@@ -260,14 +263,17 @@ class Comparison:
 
     def reply(self):
         rng, mbox = self.rng, packed(self.rng.choice(MBOXES))
-        flow = self.inner_flow(mbox).reverse()
+        flow = self.inner_flow(mbox)
+        if self.asked and rng.random() < 0.8:
+            mbox, flow = rng.choice(self.asked)
+        flow = flow.reverse()
         if rng.random() < 0.05:
             flow = flow._replace(source_port=22)
         if rng.random() < 0.05:
             return error_about(rng, flow)
-        inner_mtu = rng.choice([1280, 1500]) - overhead_bytes(rng.choice([4, 6]))
+        inner_mtu = self.python.decap.mboxes[mbox].mtu - overhead_bytes(4 if len(mbox) == 4 else 6)
         # A batch rides on a reply that leaves 4 bytes free, and 24 more for each capability.
-        spare_bytes = rng.choice([0, 4 + 24 * rng.randrange(1, 4)])
+        spare_bytes = rng.choice([0, 4 + 24, 4 + 2 * 24, 4 + 3 * 24])
         return random_packet(rng, flow, inner_mtu - spare_bytes + rng.randrange(2))
 
     def step(self, method, *packet, fault=None):
@@ -292,10 +298,15 @@ class Comparison:
         return "full batch" if len(message.capabilities) == MAX_CAPABILITIES else "batch"
 
 
+@pytest.fixture(scope="module")
+def controlled_object(tmp_path_factory):
+    return bpf.build("chm", tmp_path_factory.mktemp("bpf"))
+
+
 @pytest.fixture
-def comparison(tmp_path):
+def comparison(controlled_object, tmp_path):
     config = read_config(tmp_path, CONFIG)
-    with bpf.loading(bpf.build("chm", tmp_path)):
+    with bpf.loading(controlled_object):
         maps = ChmMaps(config, is_trial=True)
     yield Comparison(config, maps)
     maps.loaded.close()
@@ -315,3 +326,23 @@ def test_both_datapaths_agree_on_every_packet(comparison):
         ("tick", "batch"),
     ]
     assert [each for each in wanted if not comparison.seen[each]] == []
+
+
+def test_only_python_reads_a_keepalives_padding_and_an_icmp_errors_checksum(comparison):
+    """The programs tell a keepalive by one zero byte, and leave checksums to the receiver."""
+
+    def outcomes(flow, inner):
+        keys, time_us = comparison.keys, (START + UNIX_OFFSET_NS) // 1000
+        body = Capability(RETURN, keys.key_id, 0, 1, time_us, 1500, 0).encode()
+        outer = ip.Flow(packed(MBOXES[0]), CHM[4], ip.UDP, *keys.fixed_ports)
+        packet = ip.udp_packet(outer, comparison.sealer.seal(body, flow) + inner)
+        both = comparison.python, comparison.kernel
+        return [(chm.from_tunnel(packet), list(chm.take_counts())) for chm in both]
+
+    rng, flow = comparison.rng, ip.Flow(OUTSIDER[4], CHM[4], ip.TCP, 5000, 80)
+    malformed = [], [Refusal.MALFORMED]
+    assert outcomes(None, b"\0\0\1") == [malformed, ([], [])]
+    zeroed = b"\0" + random_packet(rng, flow, 100)[1:]
+    assert outcomes(flow, zeroed) == [malformed, ([], [Refusal.FORGED])]
+    bad_checksum = with_bit_flipped(rng, error_about(rng, flow), 22, 24)
+    assert outcomes(flow, bad_checksum) == [malformed, ([bad_checksum], [])]

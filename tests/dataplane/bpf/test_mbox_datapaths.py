@@ -2,8 +2,8 @@
 
 Both get one seeded stream of packets, feedback and control-loop ticks, on a simulated clock. After
 each step they must have sent the same bytes, counted the same verdicts, and hold the same state.
-tests/support/mbox_datapaths.py cancels the differences in rounding and hashing. The one difference
-in policy, the cap on an old debt, has its own test here.
+tests/support/mbox_datapaths.py cancels the differences in rounding and hashing. The two also cap an
+old debt differently, which the last test here states.
 """
 
 import random
