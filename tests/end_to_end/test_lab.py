@@ -6,20 +6,49 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 import pytest
 
+from mpproxy.lab.experiments import floods
 from mpproxy.lab.experiments.fleet import run_together
 from mpproxy.lab.experiments.floods import Flood, run_flood
 from mpproxy.lab.experiments.proofs import run_multipath, run_source_as
+from mpproxy.lab.testbed.addresses import AddressPlan
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.lab.testbed.network import Network
 from tests.support.skips import require_tun
+
+# An eavesdropper can replay a token unless it travels in a cookie under HTTPS.
+REPLAYS_ADMITTED = {"http_host": 1, "http_cookie": 1, "https_host": 1, "https_cookie": 0}
 
 
 def run(attack, network=None, **options):
     return run_flood(
         Flood(attack, network or Network(), settle_s=5, measure_s=4, **options), lambda *_: None
+    )
+
+
+@pytest.fixture
+def measured_steps(monkeypatch):
+    """Each sender's goodput in every quarter of a second of a flood's measuring phase."""
+    steps = []
+
+    class RecordingWatch(floods.Watch):
+        def rates(self, phase, seconds):
+            return super().rates(phase, seconds, steps.append if phase == "measuring" else len)
+
+    monkeypatch.setattr(floods, "Watch", RecordingWatch)
+    return steps
+
+
+def good_share_while_bots_send(steps, good, senders):
+    """Leaves out the first and last step of each burst, which include part of a pause."""
+    are_sending = [step.total() > 2 * step[good] for step in steps]
+    return median(
+        steps[at][good] * senders / steps[at].total()
+        for at in range(1, len(steps) - 1)
+        if all(are_sending[at - 1 : at + 2])
     )
 
 
@@ -43,23 +72,30 @@ def processes_with(marker):
     ],
     ids=["reactive", "flat", "shrew"],
 )
-def test_the_good_client_keeps_its_share(attack, network, engine):
+def test_the_good_client_keeps_its_share(attack, network, engine, measured_steps):
     require_tun(network.ip_version)
     result = run(attack, replace(network, engine=engine))
     assert result["good_share"] > 0.6
     assert result["link_use"] > 0.6
+    # With no defence at all, the pauses of `shrew` can be enough to pass the checks above.
+    good = AddressPlan(network.ip_version).client(0)
+    assert good_share_while_bots_send(measured_steps, good, result["bots"] + 1) > 0.5
 
 
 @pytest.mark.alone
 def test_a_fleet_divides_one_bottleneck_as_one_and_leaves_another_alone():
     result = run_together(Network(), 12, 4, lambda *_: None)
     assert result["jain"] > 0.85
+    assert result["link_use"] > 0.6  # Equal shares of an idle link would be fair too.
+    assert result["spreader_share"] < 1.6  # One share at each mbox would make it nearly 3.
     assert result["shared_with"]["a"] == ["b", "c"] and not result["fourth_grouped"]
     assert result["freed_s"]
 
 
 def test_without_policing_the_flood_wins():
-    assert run("flat", defended=False)["good_share"] < 0.3
+    result = run("flat", defended=False)
+    assert result["good_share"] < 0.3
+    assert result["link_use"] > 0.5  # A broken tunnel would starve the good client too.
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
@@ -110,13 +146,15 @@ def test_load_refuses_to_run_outside_a_testbed(load):
     assert "only inside the testbed" in done.stderr
 
 
-def test_a_thief_on_some_paths_does_not_get_past_multipath():
+def test_an_attacker_on_some_paths_does_not_get_past_multipath():
     result = run_multipath(lambda *_: None)
     assert (result["honest_admitted"], result["partial_path_admitted"]) == (1, 0)
     assert result["every_path_admitted"] == result["replay_admitted"]["http_host"] == 1
+    assert result["replay_admitted"] == REPLAYS_ADMITTED
 
 
-def test_a_thief_outside_the_as_does_not_get_past_its_proxy():
+def test_an_attacker_outside_the_as_does_not_get_past_its_proxy():
     result = run_source_as(lambda *_: None)
     assert (result["inside_admitted"], result["outside_admitted"]) == (1, 0)
     assert result["unregistered_admitted"] == result["replay_admitted"]["http_host"] == 1
+    assert result["replay_admitted"] == REPLAYS_ADMITTED

@@ -33,32 +33,45 @@ def test_tcp_fills_a_link_and_many_flows_win_it_unless_they_are_policed():
 @pytest.mark.parametrize("attack", ["sampled", "ticked", "turncoat", "careful"])
 def test_knowing_the_algorithm_wins_no_more_than_a_share(attack):
     figures = simulate(replace(SMALL, attack=attack))
-    assert figures["attacker_share"] < 1.05 and figures["good_share"] > 0.85
+    assert figures["attacker_share"] < 1.05 and figures["good_share"] > 0.95
 
 
-def test_a_crowds_unused_shares_are_given_out_again():
-    crowd = at_scale(1e6, 110, attack="flat", measure_s=20)
-    with_it, without = simulate(crowd), simulate(replace(crowd, without="a crowd's budget"))
+def test_unused_shares_are_given_out_again_in_the_sub_packet_regime():
+    scenario = at_scale(1e6, 110, attack="flat", measure_s=20)
+    with_it, without = simulate(scenario), simulate(replace(scenario, without="a crowd's budget"))
     assert with_it["link_use"] > max(0.95, without["link_use"] + 0.03)
+    assert with_it["good_share"] > 0.9  # The flood would fill an unpoliced link too.
 
 
-def test_a_crowd_that_pulses_leaves_its_pauses_to_the_clients():
+def test_a_botnet_that_pulses_leaves_its_pauses_to_the_clients():
     figures = simulate(at_scale(1e6, 110, attack="shrew", settle_s=12, measure_s=8))
     assert figures["good_share"] > 0.4 and figures["link_use"] > 0.8
+    assert figures["clients_jain"] > 0.9  # Unpoliced, a few clients would take the pauses.
 
 
 def test_a_long_wait_in_our_own_queue_is_not_taken_for_a_smaller_link():
-    assert simulate(at_scale(1e7, 220, attack="shrew", settle_s=50, measure_s=10))["link_use"] > 0.8
+    figures = simulate(at_scale(1e7, 220, attack="shrew", settle_s=50, measure_s=10))
+    assert figures["link_use"] > 0.8
+    assert figures["clients_jain"] > 0.55  # Unpoliced, the link would be full and unfair.
 
 
 def test_every_departure_has_a_trial():
     assert {scenario.without for _, scenario in departures(110)} == {"", *DEPARTURES}
 
 
+@pytest.mark.parametrize("departure", DEPARTURES)
+def test_every_departure_can_be_switched_off(departure):
+    # The switches patch private names in `core`, so a rename there can break them.
+    figures = simulate(replace(SMALL, settle_s=1, measure_s=3, without=departure))
+    assert figures["link_use"] > 0
+
+
 @pytest.mark.parametrize("links", [1, 2])
 def test_mboxes_divide_a_link_as_one_only_if_they_share_it(links):
-    crowd = at_scale(1e6, 110, mboxes=2, links=links, coordinate=True, settle_s=20, measure_s=8)
-    assert simulate(crowd)["grouped"] == (links == 1)
+    scenario = at_scale(1e6, 110, mboxes=2, links=links, coordinate=True, settle_s=20, measure_s=8)
+    figures = simulate(scenario)
+    assert figures["grouped"] == (links == 1)
+    assert figures["jain"] > 0.97  # Mboxes that share a link and do not coordinate reach 0.92.
 
 
 def test_the_report_keeps_its_parts_and_draws_them(tmp_path, monkeypatch):
