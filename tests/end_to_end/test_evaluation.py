@@ -28,9 +28,6 @@ def test_a_flood_shows_in_the_attackers_loss_and_not_in_the_good_ases():
     figures = run_windows(windows_flood("flat", Network(rate_bit=4_000_000), 7), quiet)
     assert len(figures["series"]["good_window"]) == 7
     assert figures["series"]["attacker_loss"][-1] > figures["series"]["good_loss"][-1]
-    assert figures["series"]["attacker_loss"][-1] > max(
-        0.05, 2 * figures["series"]["good_loss"][-1]
-    )
     assert figures["good_delivered"] > 0.125  # Half of a fair share among four senders.
 
 

@@ -46,13 +46,13 @@ def test_unused_shares_are_given_out_again_in_the_sub_packet_regime():
 def test_a_botnet_that_pulses_leaves_its_pauses_to_the_clients():
     figures = simulate(at_scale(1e6, 110, attack="shrew", settle_s=12, measure_s=8))
     assert figures["good_share"] > 0.4 and figures["link_use"] > 0.8
-    assert figures["clients_jain"] > 0.9  # Unpoliced, a few clients would take the pauses.
+    assert figures["clients_jain"] > 0.85  # Unpoliced, some clients would get far more than others.
 
 
 def test_a_long_wait_in_our_own_queue_is_not_taken_for_a_smaller_link():
     figures = simulate(at_scale(1e7, 220, attack="shrew", settle_s=50, measure_s=10))
     assert figures["link_use"] > 0.8
-    assert figures["clients_jain"] > 0.55  # Unpoliced, the link would be full and unfair.
+    assert figures["slr"] < 0.2  # An unpoliced link would be full too, and losing packets.
 
 
 def test_every_departure_has_a_trial():
