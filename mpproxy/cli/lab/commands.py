@@ -7,7 +7,13 @@ from typing import Annotated, Literal
 import typer
 
 from mpproxy.cli.lab import ABOUT_LAB, evaluation
-from mpproxy.cli.lab.testbed import Profile, conduct, parse_milliseconds, parse_rate, with_network
+from mpproxy.cli.lab.testbed import (
+    Profile,
+    parse_milliseconds,
+    parse_rate,
+    run_and_print,
+    with_network,
+)
 from mpproxy.cli.options import Json, group, parse
 from mpproxy.lab.testbed.network import Network
 
@@ -62,7 +68,7 @@ def packet_flood(
         rate_after_bit=parse(parse_rate, rate_after, "--rate-after") if rate_after else None,
         measure_s=measure,
     )
-    conduct(flood.attack, partial(run_flood, flood), as_json)
+    run_and_print(flood.attack, partial(run_flood, flood), as_json)
 
 
 @experiments.command("premium", help="A tier that reserves half the link, as bots are added.")
@@ -72,7 +78,7 @@ def waves(context: typer.Context, network: Network, as_json: Json = False) -> No
     from mpproxy.lab.experiments.waves import run_waves
 
     name = str(context.info_name)
-    conduct(name, partial(run_waves, name, network), as_json)
+    run_and_print(name, partial(run_waves, name, network), as_json)
 
 
 @experiments.command(help="A UDP flood, then many flows, against TLS and iperf3 that pass through.")
@@ -82,7 +88,7 @@ def passthrough(
 ) -> None:
     from mpproxy.lab.experiments.passthrough import run_passthrough
 
-    conduct("passthrough", partial(run_passthrough, network, settle, measure), as_json)
+    run_and_print("passthrough", partial(run_passthrough, network, settle, measure), as_json)
 
 
 @experiments.command(help="One packet from each of a million forged sources, against pass-through.")
@@ -90,12 +96,14 @@ def passthrough(
 def forged(
     network: Network,
     sources: Annotated[int, typer.Option(min=1, max=4_000_000)] = 1_000_000,
-    packet_rate: Annotated[int, typer.Option(min=3000, max=200_000, help="A second.")] = 20_000,
+    packet_rate: Annotated[
+        int, typer.Option(min=3000, max=200_000, help="Packets a second.")
+    ] = 20_000,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.experiments.passthrough import run_forged
 
-    conduct("forged", partial(run_forged, network, sources, packet_rate), as_json)
+    run_and_print("forged", partial(run_forged, network, sources, packet_rate), as_json)
 
 
 @experiments.command(help="6 sources go around the mbox, scan ports, then steal the right ones.")
@@ -103,17 +111,19 @@ def forged(
 def bypass(network: Network, measure: Seconds = 12, as_json: Json = False) -> None:
     from mpproxy.lab.experiments.bypass import run_bypass
 
-    conduct("bypass", partial(run_bypass, network, measure), as_json)
+    run_and_print("bypass", partial(run_bypass, network, measure), as_json)
 
 
 @experiments.command("packet-rate", help="Packets a second on one core, for both engines.")
 def packet_rate(
-    rounds: Annotated[int, typer.Option(min=1, max=20, help="Each figure is their median.")] = 7,
+    rounds: Annotated[
+        int, typer.Option(min=1, max=20, help="Each figure is the rounds' median.")
+    ] = 7,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.experiments.packet_rate import run_packet_rate
 
-    conduct("packet-rate", partial(run_packet_rate, rounds), as_json)
+    run_and_print("packet-rate", partial(run_packet_rate, rounds), as_json)
 
 
 @experiments.command("mixed", help="No attack: pages that take from 1 ms to 2 s.")
@@ -124,7 +134,8 @@ def packet_rate(
 def request_flood(
     context: typer.Context,
     workers: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="The origin's. [default: 8; mixed: 128]")
+        int | None,
+        typer.Option(min=1, max=1000, help="The origin's workers. [default: 8; mixed: 128]"),
     ] = None,
     page: Annotated[str, typer.Option(help="How long a page takes. Rates scale to suit.")] = "20ms",
     measure: Annotated[int, typer.Option(min=2, max=600, help="Seconds to measure for.")] = 10,
@@ -142,28 +153,32 @@ def request_flood(
     overload = Overload(name, workers, page_ms, 0 if cold else 2, measure_s=measure)
     require({"nginx": "nginx-light", "haproxy": "haproxy"} if peers else {})
     defences = ["mpproxy", "nginx", "haproxy"] if peers else ["mpproxy"]
-    conduct(name, partial(run_overload, overload, defences), as_json)
+    run_and_print(name, partial(run_overload, overload, defences), as_json)
 
 
 @experiments.command("http-rate", help="Requests a second on one core, beside nginx and HAProxy.")
 def http_rate(
     connections: Annotated[int, typer.Option(min=1, max=1000)] = 64,
-    seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each turn.")] = 1,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="The length of each turn.")] = 1,
     rounds: Annotated[int, typer.Option(min=1, max=20)] = 5,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.experiments.http_rate import run_http_rate
 
-    conduct("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
+    run_and_print("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
 
 
-@experiments.command("source-as", help="A thief of an address, against its AS's proxy.")
-@experiments.command("multipath", help="A thief of an address, on the path of two mboxes of three.")
+@experiments.command(
+    "source-as", help="An on-path attacker takes an address, against its AS's proxy."
+)
+@experiments.command(
+    "multipath", help="An attacker takes an address, on the path to two mboxes of three."
+)
 def proofs(context: typer.Context, as_json: Json = False) -> None:
     from mpproxy.lab.experiments.proofs import run_multipath, run_source_as
 
     name = str(context.info_name)
-    conduct(name, run_multipath if name == "multipath" else run_source_as, as_json)
+    run_and_print(name, run_multipath if name == "multipath" else run_source_as, as_json)
 
 
 @experiments.command(help="Three mboxes with 1, 3 and 12 senders share a link; a fourth does not.")
@@ -173,17 +188,17 @@ def fleet(
 ) -> None:
     from mpproxy.lab.experiments.fleet import run_fleet
 
-    conduct("fleet", partial(run_fleet, network, settle, measure), as_json)
+    run_and_print("fleet", partial(run_fleet, network, settle, measure), as_json)
 
 
 @experiments.command(help="Multi-context TLS, through an mbox that records and tampers.")
 def contexts(
-    rounds: Annotated[int, typer.Option(min=0, max=20, help="Of the bulk transfers.")] = 5,
+    rounds: Annotated[int, typer.Option(min=0, max=20, help="Repeats of each bulk transfer.")] = 5,
     as_json: Json = False,
 ) -> None:
     from mpproxy.lab.experiments.mctls import run_contexts
 
-    conduct("contexts", partial(run_contexts, rounds), as_json)
+    run_and_print("contexts", partial(run_contexts, rounds), as_json)
 
 
 evaluation.add_to(app, experiments)

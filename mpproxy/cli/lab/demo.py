@@ -14,8 +14,8 @@ def demo(as_json: Json = False) -> None:
     from mpproxy.cli import display
 
     results: dict[str, Any] = {}
-    if lack := _what_packets_lack():
-        display.say(f"The flood of packets is left out: {lack}\n")
+    if obstacle := _why_packet_flood_cannot_run():
+        display.say(f"The flood of packets is left out: {obstacle}\n")
     else:
         results |= _flood_the_link()
     requests = _flood_the_origin()
@@ -27,7 +27,7 @@ def demo(as_json: Json = False) -> None:
     display.origin_table(requests)
 
 
-def _what_packets_lack() -> str | None:
+def _why_packet_flood_cannot_run() -> str | None:
     from mpproxy.lab.testbed.namespaces import LabError, Namespace, require
 
     if not (importlib.util.find_spec("netfilterqueue") or _has_ebpf()):
@@ -55,7 +55,8 @@ def _flood_the_link() -> dict[str, Any]:
     from mpproxy.cli import display
     from mpproxy.lab.experiments.floods import Flood, run_flood
 
-    flood, results = Flood("reactive", settle_s=7, measure_s=7), {}
+    flood = Flood("reactive", settle_s=7, measure_s=7)
+    results = {}
     display.say(
         f"One good client uploads over a 20 Mbit/s link. Then {flood.bots} bots, which also pass "
         f"the redirect, run {flood.flows} uploads each."
@@ -70,7 +71,8 @@ def _flood_the_origin() -> dict[str, Any]:
     from mpproxy.cli import display
     from mpproxy.lab.experiments.overload import Overload, run_overload
 
-    overload, results = Overload("quiet", calm_s=0, settle_s=2, measure_s=3), {}
+    overload = Overload("quiet", calm_s=0, settle_s=2, measure_s=3)
+    results = {}
     display.say(
         "60 visitors use an origin with 8 workers, while 200 bots ask four times its capacity."
     )

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from mpproxy.cli.lab.testbed import Engine, Profile, conduct, with_network
+from mpproxy.cli.lab.testbed import Engine, Profile, run_and_print, with_network
 from mpproxy.cli.options import Json
 from mpproxy.lab.testbed.network import Network
 
@@ -22,23 +22,27 @@ def add_to(lab: typer.Typer, experiments: typer.Typer) -> None:
 
 
 def scale(
-    millions: Annotated[int, typer.Option(min=1, max=10, help="Of attackers.")] = 1,
+    millions: Annotated[
+        int, typer.Option(min=1, max=10, help="Millions of attackers to stand for.")
+    ] = 1,
     attack: _Attack = "reactive",
     policy: Literal["per_sender", "natural"] = "per_sender",
     profile: Profile = "default",
-    nodes: Annotated[int, typer.Option(min=110, max=20_000, help="That stand for them.")] = 5000,
+    nodes: Annotated[
+        int, typer.Option(min=110, max=20_000, help="Senders that are really simulated.")
+    ] = 5000,
     mboxes: Annotated[int, typer.Option(min=1, max=20)] = 1,
-    coordinate: Annotated[bool, typer.Option(help="With several mboxes.")] = True,
+    coordinate: Annotated[bool, typer.Option(help="Whether several mboxes coordinate.")] = True,
     seed: int = 1,
     as_json: Json = False,
 ) -> None:
-    """Simulate millions of attackers on 40 Gbit/s. It needs no privilege."""
+    """Simulate a scaled-down botnet of millions on 40 Gbit/s. It needs no privilege."""
     from mpproxy.lab.simulator.scenario import at_scale
     from mpproxy.lab.simulator.world import simulate
 
     scenario = at_scale(millions * 1e6, nodes, attack=attack, policy=policy, profile=profile)
     scenario = replace(scenario, mboxes=mboxes, coordinate=coordinate and mboxes > 1, seed=seed)
-    conduct("scale", partial(simulate, scenario), as_json)
+    run_and_print("scale", partial(simulate, scenario), as_json)
 
 
 @with_network(delay="100ms")
@@ -54,7 +58,7 @@ def windows(
     from mpproxy.lab.experiments.windows import run_windows, windows_flood
 
     flood = windows_flood(attack, network, measure)
-    conduct(
+    run_and_print(
         "windows", partial(run_windows, replace(flood, policy=policy, profile=profile)), as_json
     )
 
@@ -64,7 +68,7 @@ def upload(network: Network, as_json: Json = False) -> None:
     """How long 100 KB take to send, with and without an mbox."""
     from mpproxy.lab.experiments.upload import run_upload
 
-    conduct("upload", partial(run_upload, network), as_json)
+    run_and_print("upload", partial(run_upload, network), as_json)
 
 
 def soak(
@@ -75,16 +79,18 @@ def soak(
     """A mixed flood, with reloads and blocks. It reports memory and files."""
     from mpproxy.lab.experiments.soak import run_soak
 
-    conduct("soak", partial(run_soak, Network(engine=engine), 60 * minutes), as_json)
+    run_and_print("soak", partial(run_soak, Network(engine=engine), 60 * minutes), as_json)
 
 
 def report(
     out: Annotated[Path, typer.Option(metavar="FOLDER", file_okay=False)] = Path("report"),
     only: Annotated[
-        list[str] | None, typer.Option(metavar="PART", help="Or `simulated`. It can be repeated.")
+        list[str] | None,
+        typer.Option(metavar="PART", help="A part's name, or `simulated`. Repeatable."),
     ] = None,
     nodes: Annotated[
-        int, typer.Option(min=110, max=5000, help="In a simulation. `scale` has ten times as many.")
+        int,
+        typer.Option(min=110, max=5000, help="Simulated senders. `scale` has ten times as many."),
     ] = 500,
 ) -> None:
     """Repeat the paper's evaluation, and write tables and charts. It takes about 20 minutes."""

@@ -14,7 +14,9 @@ from mpproxy.core.base.units import MS, SECOND
 from mpproxy.lab.testbed.namespaces import Report
 from mpproxy.lab.testbed.network import Network
 
-Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], typer.Option(help="At both ends.")]
+Engine = Annotated[
+    Literal["auto", "ebpf", "nfqueue"], typer.Option(help="For both the mbox and the CHM.")
+]
 Profile = Literal["default", "paper"]
 
 _Command = Callable[..., None]
@@ -63,7 +65,7 @@ def with_network(delay: str = "0ms") -> Callable[[_Command], _Command]:
     return decorate
 
 
-def conduct(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
+def run_and_print(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
     from mpproxy.cli import display
 
     with display.progress(name) as report:

@@ -24,7 +24,7 @@ _UPLOAD_BYTES = 1 << 40  # More than any run can send.
 
 class ClientPath(NamedTuple):
     plan: AddressPlan
-    tls: ssl.SSLContext | None  # To the gate at the victim, and not to the mbox's own front end.
+    tls: ssl.SSLContext | None  # If set, requests go to the victim's gate, not the front end.
 
 
 async def _request(
@@ -67,7 +67,7 @@ async def _upload(way: ClientPath, number: int) -> None:
 
 
 async def _hold(way: ClientPath, number: int) -> None:
-    """Keeps an upstream connection leased to this bot, and prints the port that it has."""
+    """Keeps an upstream connection leased to this bot, and prints its source port."""
     reader, writer = await _post(way, number, "/hold")
     print(way.plan.client(number), await _field(reader, "Peer-Port"), flush=True)
     while True:
@@ -76,15 +76,23 @@ async def _hold(way: ClientPath, number: int) -> None:
 
 
 async def _churn(way: ClientPath, number: int) -> None:
-    """Short connections of many kinds, some of them rude."""
+    """Opens short connections in turn: normal, pipelined, truncated, malformed and abandoned."""
     for turn in itertools.count(number):
         with suppress(OSError, asyncio.IncompleteReadError, TimeoutError):
             async with asyncio.timeout(5):
                 reader, writer = await _request(way, number, f"GET /{turn}", SITE)
                 with closing(writer):
                     host = (await _field(reader, "Location")).split("/")[2]
-                    page = f"GET /{turn:x}/x HTTP/1.1\r\nHost: {host}\r\n\r\n".encode()
-                    writer.write((page, page * 3, page[:-9], b"\0" + page, page)[turn % 5])
+                    request_bytes = f"GET /{turn:x}/x HTTP/1.1\r\nHost: {host}\r\n\r\n".encode()
+                    writer.write(
+                        (
+                            request_bytes,
+                            request_bytes * 3,
+                            request_bytes[:-9],
+                            b"\0" + request_bytes,
+                            request_bytes,
+                        )[turn % 5]
+                    )
                     if turn % 5 < 4:
                         await reader.read(1)
         await asyncio.sleep(0.5)

@@ -25,12 +25,13 @@ class _Origin(asyncio.DatagramProtocol):
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         """Answers with the peer's port and the body's size. On /hold, the head goes at once.
 
-        On /echo, it answers with the body.
+        On /echo, the answer is the request's body.
         """
         assert request.transport
         if request.path == "/echo":
             return web.Response(body=await request.content.read())
-        client, size = request.headers.get("X-Forwarded-For", ""), 0
+        client = request.headers.get("X-Forwarded-For", "")
+        size = 0
         response = web.StreamResponse(
             headers={"Peer-Port": str(request.transport.get_extra_info("peername")[1])}
         )
@@ -46,7 +47,8 @@ class _Origin(asyncio.DatagramProtocol):
 
 async def main(plan: AddressPlan) -> None:
     require_testbed()
-    loop, origin = asyncio.get_running_loop(), _Origin()
+    loop = asyncio.get_running_loop()
+    origin = _Origin()
     server = web.Server(origin.handle, access_log=None, handler_cancellation=True)
     await loop.create_server(server, port=ORIGIN_PORT, backlog=1024)
     await loop.create_datagram_endpoint(lambda: origin, (plan.victim, ORIGIN_PORT))

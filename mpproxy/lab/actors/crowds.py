@@ -1,4 +1,7 @@
-"""Senders that ask at their own pace, whatever the answers. Each has a loopback address."""
+"""An open-loop HTTP load: each sender keeps its request rate, however slow the answers are.
+
+A crowd is a group of senders with one rate. Each sender has a loopback address of its own.
+"""
 
 import asyncio
 import random
@@ -18,7 +21,7 @@ _MOST_CONNECTIONS = 100  # For each sender.
 class Outcome(NamedTuple):
     at: float
     cost_s: float
-    status: int  # Zero if it gave up.
+    status: int  # Zero if the sender got no answer.
     seconds: float
 
 
@@ -30,20 +33,23 @@ class Crowd:
     cost_s: Callable[[random.Random], float]
     outcomes: list[Outcome] = field(default_factory=list)
 
-    def start(self, number: int, server: Server, until: float, patience_s: float) -> None:
+    def start(self, number: int, server: Server, until: float, timeout_s: float) -> None:
         for member in range(self.count):
             address = f"127.{number + 1}.{member // 250}.{member % 250 + 1}"
-            _Sender(self, address, server.port, until, patience_s)
+            _Sender(self, address, server.port, until, timeout_s)
 
 
 class _Sender:
-    def __init__(self, crowd: Crowd, address: str, port: int, until: float, patience_s: float):
+    def __init__(self, crowd: Crowd, address: str, port: int, until: float, timeout_s: float):
         self.loop = asyncio.get_running_loop()
-        self.crowd, self.patience_s = crowd, patience_s
+        self.crowd = crowd
+        self.timeout_s = timeout_s
         self.host = SITE.encode()
         self.idle: list[_CrowdConnection] = []
         self.connections = 0
-        self._address, self._port, self._until = address, port, until
+        self._address = address
+        self._port = port
+        self._until = until
         self._random = random.Random()
         self._tasks: set[asyncio.Task[None]] = set()
         due = self.loop.time() + self._random.random() / crowd.rate
@@ -66,7 +72,7 @@ class _Sender:
 
     async def _connect(self, at: float, cost_s: float) -> None:
         try:
-            async with asyncio.timeout(self.patience_s):
+            async with asyncio.timeout(self.timeout_s):
                 _, connection = await self.loop.create_connection(
                     lambda: _CrowdConnection(self),
                     LOOPBACK,
@@ -82,15 +88,20 @@ class _Sender:
 
 class _CrowdConnection(asyncio.Protocol):
     def __init__(self, sender: _Sender) -> None:
-        self._sender, self._buffer = sender, b""
-        self._asked: tuple[float, float, asyncio.TimerHandle] | None = None
+        self._sender = sender
+        self._buffer = b""
+        self._pending: tuple[float, float, asyncio.TimerHandle] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
     def send(self, at: float, cost_s: float) -> None:
         sender = self._sender
-        self._asked = at, cost_s, sender.loop.call_at(at + sender.patience_s, self._transport.close)
+        self._pending = (
+            at,
+            cost_s,
+            sender.loop.call_at(at + sender.timeout_s, self._transport.close),
+        )
         path = b"/page/%dus" % round(cost_s * 1e6)
         if self._transport.is_closing():
             self._finish(0)
@@ -103,8 +114,8 @@ class _CrowdConnection(asyncio.Protocol):
         if not found or ((length := _LENGTH.search(head)) and len(body) < int(length[1])):
             return
         self._buffer = b""
-        if (location := _LOCATION.search(head)) and self._asked:
-            at, cost_s, timer = self._asked
+        if (location := _LOCATION.search(head)) and self._pending:
+            at, cost_s, timer = self._pending
             timer.cancel()
             self._sender.host = location[1]
             self.send(at, cost_s)
@@ -122,8 +133,8 @@ class _CrowdConnection(asyncio.Protocol):
             self._sender.idle.remove(self)
 
     def _finish(self, status: int) -> None:
-        if self._asked:
-            (at, cost_s, timer), self._asked = self._asked, None
+        if self._pending:
+            (at, cost_s, timer), self._pending = self._pending, None
             timer.cancel()
             seconds = self._sender.loop.time() - at
             self._sender.crowd.outcomes.append(Outcome(at, cost_s, status, seconds))

@@ -29,7 +29,8 @@ def main(plan: AddressPlan, rate_bit: int, on_s: float, off_s: float, bots: dict
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
         sock.bind((plan.mbox, port))
         senders.append((sock, address.ljust(LABEL_BYTES).encode().ljust(_MTU - headers, b"\0")))
-    turns, sent = itertools.cycle(senders), 0
+    turns = itertools.cycle(senders)
+    sent = 0
     print("ready", file=sys.stderr, flush=True)
     sys.stdin.readline()  # The signal to begin.
     start = time.monotonic()

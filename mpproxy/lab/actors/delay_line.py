@@ -1,4 +1,4 @@
-"""A long cable: copies frames between two devices after a delay, for kernels with no netem."""
+"""Adds latency by copying frames between two devices after a delay, for kernels with no netem."""
 
 import select
 import socket
@@ -10,7 +10,9 @@ from contextlib import suppress
 from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, require_testbed
 
 _ETH_P_ALL = 3
-_SOL_PACKET, _PACKET_VNET_HDR, _PACKET_IGNORE_OUTGOING = 263, 15, 23
+_SOL_PACKET = 263
+_PACKET_VNET_HDR = 15
+_PACKET_IGNORE_OUTGOING = 23
 _BUFFER_BYTES = 4 << 20
 
 
@@ -26,7 +28,8 @@ def _tap(device: str) -> socket.socket:
 
 def main(delay_s: float) -> None:
     require_testbed()
-    one, other = _tap("to-mbox"), _tap("to-router")
+    one = _tap("to-mbox")
+    other = _tap("to-router")
     in_flight: deque[tuple[float, socket.socket, bytes]] = deque()
     print("ready", file=sys.stderr, flush=True)
     end = time.monotonic() + LONGEST_RUN_S

@@ -24,43 +24,45 @@ from mpproxy.lab.testbed.addresses import (
 )
 
 MARK = b"LEAK"  # What a scan's datagrams begin with.
-STRANGERS = "strangers"
+UNVERIFIED_LABEL = "unverified"  # The origin counts all the forged sources under this name.
 
-_FIRST_STRANGER = {4: int(FIRST_OF_MANY), 6: int(ip_address("2001:db8::1"))}
+_FIRST_FORGED = {4: int(FIRST_OF_MANY), 6: int(ip_address("2001:db8::1"))}
 _MTU = 1500
 _STEP_S = 0.002
 _MOST_AT_ONCE = 500
 
 
-def _stranger(plan: AddressPlan, number: int) -> bytes:
-    """Each is a sender of its own."""
+def _forged_address(plan: AddressPlan, number: int) -> bytes:
+    """Each number gives the address of a different sender: for IPv6, a different /64."""
     if plan.ip_version == 4:
-        return (_FIRST_STRANGER[4] + number % (1 << 22)).to_bytes(4)
-    return (_FIRST_STRANGER[6] + (number << 64)).to_bytes(16)
+        return (_FIRST_FORGED[4] + number % (1 << 22)).to_bytes(4)
+    return (_FIRST_FORGED[6] + (number << 64)).to_bytes(16)
 
 
 def _datagrams(plan: AddressPlan, bots: list[str]) -> Iterator[bytes]:
-    """Half from bots that have been proved, and half from new addresses."""
-    front, version = ip_address(plan.front).packed, plan.ip_version
+    """Yields full-size datagrams, half from verified bots and half from new addresses."""
+    front = ip_address(plan.front).packed
+    version = plan.ip_version
     size = _MTU - overhead_bytes(version) - ip.HEADER_BYTES[version] - 32  # As in a full segment.
 
     def datagram(source: bytes, label: str) -> bytes:
         payload = label.ljust(LABEL_BYTES).encode().ljust(size, b"\0")
         return ip.udp_packet(ip.Flow(source, front, ip.UDP, 40000, ORIGIN_PORT), payload)
 
-    proved = [datagram(ip_address(bot).packed, bot) for bot in bots]
+    verified = [datagram(ip_address(bot).packed, bot) for bot in bots]
     for number in itertools.count():
-        yield proved[number % len(proved)]
-        yield datagram(_stranger(plan, number), STRANGERS)
+        yield verified[number % len(verified)]
+        yield datagram(_forged_address(plan, number), UNVERIFIED_LABEL)
 
 
-def _crowd(plan: AddressPlan, count: int) -> Iterator[bytes]:
-    """One small packet from each of so many addresses: a SYN, a bare ACK or a datagram."""
+def _one_packet_each(plan: AddressPlan, count: int) -> Iterator[bytes]:
+    """One small packet from each of `count` addresses: a SYN, a bare ACK or a datagram."""
     front = ip_address(plan.front).packed
     for number in range(count):
-        source, port = _stranger(plan, number), 1024 + number % 60000
+        source = _forged_address(plan, number)
+        port = 1024 + number % 60000
         if not (flags := (tcp.SYN, tcp.ACK, 0)[number % 3]):
-            label = STRANGERS.ljust(LABEL_BYTES).encode()
+            label = UNVERIFIED_LABEL.ljust(LABEL_BYTES).encode()
             yield ip.udp_packet(ip.Flow(source, front, ip.UDP, port, ORIGIN_PORT), label)
             continue
         head = struct.pack("!HHIIBBH", port, GATE_PORT, number, number, 0x50, flags, 65535)
@@ -69,7 +71,7 @@ def _crowd(plan: AddressPlan, count: int) -> Iterator[bytes]:
 
 
 def _scan(plan: AddressPlan) -> Iterator[bytes]:
-    """In the mbox's name, at random ports, until it is told the right ones."""
+    """Forges the mbox's address, and tries random ports until standard input gives the tunnel's."""
     ends = ip_address(plan.mbox).packed, ip_address(plan.victim).packed
     payload = MARK.ljust(_MTU - ip.HEADER_BYTES[plan.ip_version] - ip.UDP_HEADER_BYTES, b"\0")
     while not select.select([sys.stdin], [], [], 0)[0]:
@@ -83,14 +85,20 @@ def _scan(plan: AddressPlan) -> Iterator[bytes]:
 def main(plan: AddressPlan, job: str, packets_per_s: int, arguments: list[str]) -> None:
     require_testbed()
     if job == "scan":
-        packets, target = _scan(plan), plan.victim
+        packets = _scan(plan)
+        target = plan.victim
     else:
-        packets = _crowd(plan, int(*arguments)) if job == "crowd" else _datagrams(plan, arguments)
+        packets = (
+            _one_packet_each(plan, int(*arguments))
+            if job == "sources"
+            else _datagrams(plan, arguments)
+        )
         target = plan.front
     sock = socket.socket(plan.family, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_RAW)
     print("ready", file=sys.stderr, flush=True)
     sys.stdin.readline()  # The signal to begin.
-    start, sent = time.monotonic(), 0
+    start = time.monotonic()
+    sent = 0
     while (elapsed_s := time.monotonic() - start) < LONGEST_RUN_S:
         for _ in range(min(int(elapsed_s * packets_per_s) - sent, _MOST_AT_ONCE)):
             if not (packet := next(packets, None)):

@@ -1,4 +1,4 @@
-"""An origin that writes down whom each request is from, as the mbox has it."""
+"""An origin that logs each request's client address, as the mbox gives it in X-Forwarded-For."""
 
 import signal
 import sys

@@ -1,4 +1,7 @@
-"""A router that has taken the client's address, and knows how the proofs work."""
+"""A router that has taken the client's address, and knows how the proofs work.
+
+Each public method of `OnPathAttacker` is one attack, which the command line names.
+"""
 
 import json
 import re
@@ -16,8 +19,9 @@ from urllib.parse import urlsplit
 from mpproxy.lab.testbed.addresses import require_testbed
 from mpproxy.lab.testbed.internet_addresses import DOMAIN, TREE, address_of
 
-_STOLEN, _OWN = address_of("client"), address_of("thief")
-_PATIENCE_S = 0.5
+_STOLEN = address_of("client")
+_OWN = address_of("attacker")
+_CONNECT_TIMEOUT_S = 0.5
 _LONGEST_RUN_S = 60
 _MOST_STEPS = 20
 _ALL_PROTOCOLS = 3
@@ -25,36 +29,41 @@ _ALL_PROTOCOLS = 3
 
 class OnPathAttacker:
     def __init__(self, folder: Path, url: str, entry: str) -> None:
-        self._folder, self._url, self._entry = folder, url, entry
+        self._folder = folder
+        self._url = url
+        self._entry = entry
         self._context = ssl.create_default_context(cafile=folder / "ca.crt")
         self._cookie = ""
 
     def follow(self) -> None:
-        """As a client would."""
+        """Follows the redirects, as an honest client would."""
         self._walk(self._url)
 
     def as_itself(self) -> None:
-        """Takes the step that the stolen address cannot from its own."""
-        self._walk(self._ask(self._stuck_at(), _OWN))
+        """Uses the attacker's own address for the step that the stolen address cannot take."""
+        self._walk(self._ask(self._last_reachable_url(), _OWN))
 
     def ask_another(self) -> None:
-        """Has the mbox that it can hear stand in for the machine that it cannot."""
-        self._walk(self._ask(self._stuck_at(), machine=self._entry))
+        """Sends the step that is out of the attacker's reach to an mbox that is within it."""
+        self._walk(self._ask(self._last_reachable_url(), machine=self._entry))
 
     def skip(self) -> None:
-        self._arrive(self._held())
+        """Presents an incomplete chain of attestations."""
+        self._arrive(self._collect_proofs())
 
     def repeat(self) -> None:
-        parts = self._held()
+        """Fills the gap in the chain with copies of the last attestation."""
+        parts = self._collect_proofs()
         self._arrive([*parts, *parts[-1:] * 2][:4])
 
     def lend(self) -> None:
-        """Gets a token under its own address, and shows it under the other."""
+        """Gets a token for the attacker's own address, and presents it from the stolen one."""
         self._walk(self._walk(self._url, _OWN))
 
     def mix(self) -> None:
-        """Fills the gap from a chain that it has finished under its own address."""
-        parts, own = self._held(), self._walk(self._url, _OWN, until="/arrive?")
+        """Fills the gap from a chain that was completed with the attacker's own address."""
+        parts = self._collect_proofs()
+        own = self._walk(self._url, _OWN, until="/arrive?")
         self._arrive(parts + urlsplit(own).query.split(".")[len(parts) :])
 
     def replay(self) -> None:
@@ -63,28 +72,32 @@ class OnPathAttacker:
         for source, destination, port, data in streams:
             if source == _STOLEN:
                 there, here = (destination, port), (_STOLEN, 0)
-                with suppress(OSError), socket.create_connection(there, _PATIENCE_S, here) as sock:
+                with (
+                    suppress(OSError),
+                    socket.create_connection(there, _CONNECT_TIMEOUT_S, here) as sock,
+                ):
                     sock.sendall(data.encode("latin-1"))
                     while sock.recv(65536):
                         pass
-        heard, url = " ".join(stream[3] for stream in streams), urlsplit(self._url)
+        heard = " ".join(stream[3] for stream in streams)
+        url = urlsplit(self._url)
         for token in set(re.findall(r"(?=([a-z2-7]{32})[.;\r])", heard)):
             self._cookie = f"mpproxy={token}; __Host-mpproxy={token}"
             self._ask(self._url)
             self._ask(f"{url.scheme}://{token}.{url.netloc}/")
 
-    def _stuck_at(self) -> str:
+    def _last_reachable_url(self) -> str:
         return self._walk(self._url)
 
-    def _held(self) -> list[str]:
-        """The ticket and the shares that it has, or else the seal."""
-        return urlsplit(self._stuck_at()).query.split(".")
+    def _collect_proofs(self) -> list[str]:
+        """The ticket and attestations that the stolen address can collect, or else the seal."""
+        return urlsplit(self._last_reachable_url()).query.split(".")
 
     def _arrive(self, parts: list[str]) -> None:
         self._walk(f"{self._url}.well-known/mpproxy/arrive?{'.'.join(parts)}")
 
     def _walk(self, url: str, source: str = _STOLEN, until: str = " ") -> str:
-        """Follows redirects as far as it can. Returns the last URL."""
+        """Follows redirects until one fails. Returns the last URL."""
         for _ in range(_MOST_STEPS):
             if not url or until in url or not (further := self._ask(url, source)):
                 break
@@ -92,14 +105,14 @@ class OnPathAttacker:
         return url
 
     def _ask(self, url: str, source: str = _STOLEN, machine: str = "") -> str:
-        """Where that redirects to, if it does."""
+        """Requests the URL. Returns the redirect's target, or an empty string."""
         parts = urlsplit(url)
         named = parts.netloc.removesuffix(f".{DOMAIN}")
         address = address_of(machine or (named if named in TREE else self._entry))
         target = parts._replace(scheme="", netloc="").geturl()
         with suppress(OSError, HTTPException), closing(HTTPConnection(parts.netloc)) as connection:
             there = address, 443 if parts.scheme == "https" else 80
-            connection.sock = socket.create_connection(there, _PATIENCE_S, (source, 0))
+            connection.sock = socket.create_connection(there, _CONNECT_TIMEOUT_S, (source, 0))
             if parts.scheme == "https":
                 connection.sock = self._context.wrap_socket(
                     connection.sock, server_hostname=parts.netloc
@@ -132,13 +145,13 @@ def listen(folder: Path) -> None:
     (folder / "heard.json").write_text(json.dumps(heard))
 
 
-def main(folder: str, trick: str, *aim: str) -> None:
+def main(folder: str, trick: str, *target: str) -> None:
     require_testbed()
     signal.alarm(_LONGEST_RUN_S)
     if trick == "listen":
         listen(Path(folder))
     else:
-        getattr(OnPathAttacker(Path(folder), *aim), trick)()
+        getattr(OnPathAttacker(Path(folder), *target), trick)()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Small packets from many senders. Each line of input orders one burst."""
+"""Generates small packets from many senders, with the XDP program in kernel/lab.bpf.c.
+
+Each line of input starts one burst. It gives the target, the number of senders, the seconds, and
+the most packets a second (0 for no limit). The answer is the seconds taken and the packets sent.
+"""
 
 import ctypes as c
 import os

@@ -1,8 +1,9 @@
-"""The mbox's real engine with no front end. It is told how many senders have been proved.
+"""The mbox's real engine with no front end, and with verified senders written into its table.
 
-A million redirects would take minutes. Each line of input has a count of senders, and a capacity in
-bytes a second to take for granted, or 0. A negative one also has the output queues shape to it.
-The answer is the median time of the ticks since the last.
+Verifying a million senders by redirect would take minutes. Each line of input has a count of
+senders, and a capacity in bytes a second that replaces the estimate (0 keeps the estimate). A
+negative capacity also marks the link as full, so that packets go through the output queues.
+The answer is the control loop's median time in milliseconds since the previous line.
 """
 
 import os

@@ -1,6 +1,7 @@
-"""The real mbox, but it keeps all that it can decrypt, and tampers as it is told.
+"""The real mbox, altered to record all that it decrypts and to tamper with frames.
 
-Beside its configuration, `trick` says what to do to the next connection, and `seen` is the record.
+Two files are in the configuration's folder. `trick` names the tampering for the next connection,
+and `seen` receives the decrypted bytes.
 """
 
 import runpy
@@ -16,7 +17,7 @@ from mpproxy.net.tls import TlsSession
 
 _FOLDER = Path(sys.argv[-1]).parent
 _READ_FIELDS = {b"user-agent": b"another", parts.STATUS: b"404"}
-_TARGET = 2  # Which of a body's frames.
+_TARGET = 2  # The DATA frame to tamper with, counted from 1.
 
 
 class _RecordingSession(TlsSession):
@@ -24,7 +25,9 @@ class _RecordingSession(TlsSession):
         super().__init__(context, server_name)
         toward, _, trick = (_FOLDER / "trick").read_text().partition(" ")
         self._trick = trick if toward == ("victim" if server_name else "client") else ""
-        self._unsent, self._data_frames, self._shift = b"", 0, 0
+        self._unsent = b""
+        self._data_frames = 0
+        self._shift = 0
         self._held: Frame | None = None
 
     def decrypt(self, data: bytes | memoryview) -> bytes:
@@ -35,9 +38,11 @@ class _RecordingSession(TlsSession):
     def encrypt(self, data: bytes) -> bytes:
         if not self._trick:
             return super().encrypt(data)
-        self._unsent, sealed = self._unsent + data, b""
+        self._unsent = self._unsent + data
+        sealed = b""
         while (found := frames.split(self._unsent))[0]:
-            frame, self._unsent = found[0], found[1]
+            frame = found[0]
+            self._unsent = found[1]
             self._data_frames += frame.kind is FrameKind.DATA
             if self._trick == "truncate" and self._data_frames >= _TARGET:
                 return sealed + self.close_notify()

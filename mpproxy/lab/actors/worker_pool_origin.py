@@ -1,6 +1,6 @@
-"""An origin with so many workers and one queue. A request's path says how long it takes.
+"""An origin with a fixed pool of workers and one queue. A request's path gives its service time.
 
-Like most real ones, it finishes a request whose client has gone.
+Like most real servers, this origin finishes a request whose client has gone.
 """
 
 import asyncio
@@ -20,7 +20,8 @@ _ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 
 class _OriginConnection(asyncio.Protocol):
     def __init__(self, free_at: list[float]) -> None:
-        self._free_at, self._buffer = free_at, b""
+        self._free_at = free_at
+        self._buffer = b""
         self._loop = asyncio.get_running_loop()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

@@ -15,7 +15,8 @@ from mpproxy.lab.testbed.addresses import ROUTER_HOST, VICTIM_NET
 from mpproxy.lab.testbed.namespaces import Report, require, wait_until
 from mpproxy.lab.testbed.network import Network, Testbed
 
-_GOOD, _SCANNERS = 3, 6
+_GOOD = 3
+_SCANNERS = 6
 _JOIN_S = 2
 _RECOVERED = 0.85
 _COUNT_LEAKS = f"""
@@ -26,21 +27,20 @@ add rule inet lab leaks meta l4proto udp @th,64,32 0x{MARK.hex()} counter
 
 
 def run_bypass(network: Network, seconds: int, report: Report) -> dict[str, Any]:
-    """The scan lasts so many seconds, and so does the flood on the stolen ports."""
+    """The scan lasts `seconds`, and so does the flood on the stolen ports."""
     require({"nft": "nftables"})
     with ExitStack() as stack:
         bed = Testbed(stack, network, _GOOD)
-        side, filtering = bed.side_road(), bed.start_filter()
+        side = bed.side_road()
+        filtering = bed.start_filter()
         bed.victim.run("nft", "-f", "-", stdin=_COUNT_LEAKS)
         point = bed.plan.address(VICTIM_NET, ROUTER_HOST)
         daemons = [bed.start_chm(filter={"points": point, "overlap": "1s"}), bed.start_mbox()]
         packets_per_s = OVERLOAD * network.rate_bit // 8 // 1500 // _SCANNERS
         scanners = [start_forger(bed, side, "scan", packets_per_s) for _ in range(_SCANNERS)]
         origin = bed.start_origin()
-        first, others = (
-            start_clients(bed, "upload", 0, 1, 1),
-            start_clients(bed, "upload", 1, _GOOD - 1, 1),
-        )
+        first = start_clients(bed, "upload", 0, 1, 1)
+        others = start_clients(bed, "upload", 1, _GOOD - 1, 1)
         good = [bed.plan.client(number) for number in range(_GOOD)]
         total_s = WARM_UP_S + ALONE_S + _JOIN_S + 2 * seconds
         watch = Watch(
@@ -55,26 +55,28 @@ def run_bypass(network: Network, seconds: int, report: Report) -> dict[str, Any]
         for scanner in scanners:
             begin(scanner)
         scanned = watch.rates("scan", seconds).total()
-        leaked, denied, (stolen,) = _leaks(bed), _denied(bed), _open_pairs(bed)
+        leaked = _leaks(bed)
+        denied = _denied(bed)
+        (stolen,) = _open_pairs(bed)
         steps: list[tuple[float, int]] = []
 
-        def note(rates: Counter[str]) -> None:
+        def record_step(rates: Counter[str]) -> None:
             steps.append((rates.total() / alone, _leaks(bed)))
 
         for scanner in scanners:
             begin(scanner, *stolen)
-        robbed = watch.rates("stolen", seconds, note).total()
+        after_theft = watch.rates("stolen", seconds, record_step).total()
     return asdict(network) | {
         "denied_packets": denied,
         "leaked_packets": leaked,
         "leaked_after_theft": steps[-1][1] - leaked,
         "recovery_s": _recovery_s(steps),
-        "good_share": round((scanned + robbed) / 2 / alone, 3),
+        "good_share": round((scanned + after_theft) / 2 / alone, 3),
     }
 
 
 def _recovery_s(steps: list[tuple[float, int]]) -> float | None:
-    """Until nothing more leaks, and a second begins in which the good senders have their share."""
+    """The time until leaks have stopped and the good senders have their share for a second."""
     window = round(1 / REPORT_GAP_S)
     for start in range(1, len(steps) - window + 1):
         is_closed = steps[start - 1][1] == steps[-1][1]

@@ -15,11 +15,11 @@ from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
 #: Each mbox's first client, and how many it has. The last mbox has a link of its own.
-_CROWDS = {"a": (0, 1), "b": (1, 3), "c": (4, 12), "d": (16, 4)}
+_CLIENTS_BY_MBOX = {"a": (0, 1), "b": (1, 3), "c": (4, 12), "d": (16, 4)}
 _SHARING = "abc"
-_SPREADER = 20  # It uses all three.
+_SPREADER = 20  # The client that sends through all three of the sharing mboxes.
 _FLOWS = 4
-_FREEING_S = 12
+_LONGEST_RECOVERY_S = 12
 
 
 class FleetScenario:
@@ -46,17 +46,19 @@ class FleetScenario:
         }
 
     def prepare_load(self) -> list[BackgroundProcess]:
-        crowds = [*_CROWDS.items(), *((name, (_SPREADER, 1)) for name in _SHARING)]
-        return [start_clients(self.beds[name], "upload", *own, _FLOWS) for name, own in crowds]
+        groups = [*_CLIENTS_BY_MBOX.items(), *((name, (_SPREADER, 1)) for name in _SHARING)]
+        return [start_clients(self.beds[name], "upload", *own, _FLOWS) for name, own in groups]
 
     def shared_with(self, name: str) -> list[str]:
         text = self.beds[name].ask_admin("api/v1/status")
         return list(json.loads(text)["sites"][0]["link"]["shared_with"])
 
     def clients(self, names: str) -> list[str]:
-        crowds = (range(first, first + count) for first, count in map(_CROWDS.__getitem__, names))
+        groups = (
+            range(first, first + count) for first, count in map(_CLIENTS_BY_MBOX.__getitem__, names)
+        )
         return [
-            self.bed.plan.client(number) for crowd in (*crowds, [_SPREADER]) for number in crowd
+            self.bed.plan.client(number) for group in (*groups, [_SPREADER]) for number in group
         ]
 
 
@@ -79,14 +81,14 @@ def run_together(network: Network, settle_s: int, measure_s: int, report: Report
     with ExitStack() as stack:
         fleet = FleetScenario(stack, network, coordinate=True)
         first, *load = fleet.prepare_load()
-        watch = _watch(fleet, 7 + settle_s + measure_s + _FREEING_S, report)
+        watch = _watch(fleet, 7 + settle_s + measure_s + _LONGEST_RECOVERY_S, report)
         begin(first)
         alone = watch.alone(fleet.mboxes["a"])
         for each in load:
             begin(each)
         watch.rates("together", settle_s)
         figures = _figures(fleet, watch.rates("measuring", measure_s), alone)
-        groups = {name: fleet.shared_with(name) for name in _CROWDS}
+        groups = {name: fleet.shared_with(name) for name in _CLIENTS_BY_MBOX}
         is_grouped = bool(groups["d"]) or any("d" in group for group in groups.values())
         figures |= {"shared_with": groups, "fourth_grouped": is_grouped}
         return figures | {
@@ -101,11 +103,11 @@ def _watch(fleet: FleetScenario, total_s: int, report: Report) -> Watch:
 
 
 def _kill_one(fleet: FleetScenario, watch: Watch, alone: float) -> float | None:
-    """The seconds until the others use the link again, once the mbox with most of it has died."""
+    """Kills the busiest mbox. Returns the seconds until the other two fill the link again."""
     fleet.mboxes["c"].process.kill()
     began = time.monotonic()
     watch.catch_up()
-    for _ in range(_FREEING_S):
+    for _ in range(_LONGEST_RECOVERY_S):
         rates = watch.rates("one dead", 1)
         if sum(rates[client] for client in fleet.clients("ab")) > 0.85 * alone:
             return round(time.monotonic() - began, 1)

@@ -35,7 +35,7 @@ class Flood:
 
     @property
     def fair_fraction(self) -> float:
-        """Of the link. While the bots pause, all of it is the good client's fair share."""
+        """The good client's fair part of the link, which is all of it while the bots pause."""
         on_s, off_s = _ON_OFF_S.get(self.attack, (1, 0))
         return (on_s / (self.bots + 1) + off_s) / (on_s + off_s)
 
@@ -49,7 +49,8 @@ def run_flood(flood: Flood, report: Report) -> dict[str, Any]:
             bed.start_mbox({"profile": flood.profile, "policy": flood.policy, "police": police})
         )
         origin = bed.start_origin()
-        good, bots = start_clients(bed, "upload", 0, 1, 1), prepare_attack(bed, flood)
+        good = start_clients(bed, "upload", 0, 1, 1)
+        bots = prepare_attack(bed, flood)
         settles = 2 if flood.rate_after_bit else 1
         total_s = WARM_UP_S + ALONE_S + settles * flood.settle_s + flood.measure_s
         watch = Watch(origin, [*daemons, good], [bed.plan.client(0)], total_s, report)
@@ -116,7 +117,7 @@ def start_datagrams(
 
 
 def prove(bed: Testbed, first: int, count: int, *, tls: bool = False) -> list[str]:
-    """Has these clients pass the redirect. Gives each one's address and its port at the origin."""
+    """Has these clients pass the redirect. Returns each address and its upstream port."""
     holder = start_clients(bed, "hold", first, count, 1, tls=tls)
     begin(holder)
     assert holder.process.stdout
@@ -140,13 +141,16 @@ class Watch:
         total_s: int,
         report: Report,
     ) -> None:
-        self._origin, self._others, self._good = origin, others, good
-        self._total_s, self._report = total_s, report
+        self._origin = origin
+        self._others = others
+        self._good = good
+        self._total_s = total_s
+        self._report = report
         self._elapsed_s = 0
         self.catch_up()
 
     def catch_up(self) -> None:
-        """Skips the reports that came while we were busy elsewhere."""
+        """Skips the reports that queued up while the experiment was not reading them."""
         now = time.monotonic()
         while (last := self._read())["at"] < now:
             pass
@@ -154,7 +158,8 @@ class Watch:
 
     def _step(self) -> Counter[str]:
         """Each client's goodput until the next report."""
-        before, self._last = self._last, self._read()
+        before = self._last
+        self._last = self._read()
         return _between(before, self._last)
 
     def alone(self, mbox: BackgroundProcess) -> int:
@@ -167,9 +172,9 @@ class Watch:
     def rates(
         self, phase: str, seconds: int, each: Callable[[Counter[str]], object] = len
     ) -> Counter[str]:
-        """Each client's goodput, in bytes a second, over the next so many seconds.
+        """Each client's goodput, in bytes a second, over the next `seconds`.
 
-        `each` is told the same for each report on the way.
+        `each` is called with the goodputs of every report in that time.
         """
         start = self._last
         for _ in range(seconds):

@@ -17,7 +17,7 @@ from mpproxy.lab.testbed.namespaces import LabError, Report, require
 
 _PAGE_BYTES = 1024
 _TOKEN_HOST = f"http://{'a' * tokens.LENGTH}.{SITE}"
-# The mbox remembers the heads that it has just parsed. In the jobs called unique, none repeats.
+# The mbox caches parsed request heads. The jobs called unique defeat the cache: no head repeats.
 _UNIQUE_REQUESTS = """
 init = function() rest = wrk.format():sub(6) end
 count = 0
@@ -32,19 +32,19 @@ _ORIGIN = f"""
 def run_http_rate(connections: int, seconds: int, rounds: int, report: Report) -> dict[str, Any]:
     require({"wrk": "wrk", "nginx": "nginx-light", "haproxy": "haproxy", "taskset": "util-linux"})
     *others, own = sorted(os.sched_getaffinity(0))
-    alone = "taskset", "-c", str(own)
-    apart = "taskset", "-c", ",".join(map(str, others or [own]))
+    pin_server = "taskset", "-c", str(own)
+    pin_load = "taskset", "-c", ",".join(map(str, others or [own]))
     rates: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
     with ExitStack() as stack:
         bed = Loopback(stack)
-        contenders = _start(bed, alone, apart)
+        contenders = _start(bed, pin_server, pin_load)
         (script := bed.folder / "unique.lua").write_text(_UNIQUE_REQUESTS)
         for turn, ((job, name), (server, host)) in enumerate([*contenders.items()] * rounds):
             if _get(server, host).status != (200 if job.startswith("proxied") else 302):
                 raise LabError(f"{name} does not answer as it should:\n{server.log}")
             cpu_s = -sum(map(_cpu_s, server.pids))
             output = bed.place.run(
-                *(*apart, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s"),
+                *(*pin_load, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s"),
                 *(("-s", str(script)) if job.endswith("unique") else ()),
                 *("-H", f"Host: {host}", f"http://{LOOPBACK}:{server.port}/"),
                 timeout_s=seconds + 30,
@@ -59,18 +59,20 @@ def run_http_rate(connections: int, seconds: int, rounds: int, report: Report) -
 
 
 def _start(
-    bed: Loopback, alone: tuple[str, ...], apart: tuple[str, ...]
+    bed: Loopback, pin_server: tuple[str, ...], pin_load: tuple[str, ...]
 ) -> dict[tuple[str, str], tuple[Server, str]]:
     """For each job and contender, a server and the host to ask it for."""
-    port = bed.start_nginx(_ORIGIN, pin=apart).port
-    mbox = bed.start_mbox({"origin": f"http://{LOOPBACK}:{port}"}, alone)
+    port = bed.start_nginx(_ORIGIN, pin=pin_load).port
+    mbox = bed.start_mbox({"origin": f"http://{LOOPBACK}:{port}"}, pin_server)
     peers = {
-        ("proxied", "nginx"): bed.start_nginx(NGINX_PROXY, NGINX_UPSTREAM.format(port=port), alone),
-        ("proxied", "haproxy"): bed.start_haproxy(f"server origin {LOOPBACK}:{port}", alone),
-        ("redirects", "nginx"): bed.start_nginx(
-            f"return 302 {_TOKEN_HOST}$request_uri;", "", alone
+        ("proxied", "nginx"): bed.start_nginx(
+            NGINX_PROXY, NGINX_UPSTREAM.format(port=port), pin_server
         ),
-        ("redirects", "haproxy"): bed.start_haproxy(f"redirect prefix {_TOKEN_HOST}", alone),
+        ("proxied", "haproxy"): bed.start_haproxy(f"server origin {LOOPBACK}:{port}", pin_server),
+        ("redirects", "nginx"): bed.start_nginx(
+            f"return 302 {_TOKEN_HOST}$request_uri;", "", pin_server
+        ),
+        ("redirects", "haproxy"): bed.start_haproxy(f"redirect prefix {_TOKEN_HOST}", pin_server),
     }
     contenders = {key: (server, SITE) for key, server in peers.items()}
     contenders["proxied", "mpproxy"] = mbox, urlsplit(_get(mbox, SITE).headers["Location"]).netloc
@@ -105,8 +107,11 @@ def _cpu_s(pid: int) -> float:
 
 
 def _figures(rates: dict[tuple[str, str], list[tuple[float, float]]]) -> dict[str, float]:
-    """Medians. With few cores wrk may be what holds a fast server back, so the ratio is also
-    given for each second of the server's own CPU time."""
+    """Gives median rates and ratios.
+
+    With few cores, wrk may be what limits a fast server. So each ratio is also given by requests
+    for each second of the server's own CPU time.
+    """
     figures: dict[str, float] = {}
     for (job, name), runs in rates.items():
         figures[f"{job}_{name}"] = round(median(rate for rate, _ in runs))

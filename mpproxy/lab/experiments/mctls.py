@@ -15,7 +15,7 @@ from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.parts import Context
 from mpproxy.client import Client
 from mpproxy.lab.experiments import tampering
-from mpproxy.lab.experiments.tampering import TRICKS, Cable, Echo
+from mpproxy.lab.experiments.tampering import TRICKS, DelayProxy, Echo
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, free_port
 from mpproxy.lab.testbed.mctls import USUAL, MctlsTestbed
@@ -29,7 +29,7 @@ _DELAY_S = 0.1
 _BULK_BYTES = 1 << 28
 
 
-class _World(MctlsTestbed):
+class _ExperimentTestbed(MctlsTestbed):
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack)
         self.sign(USUAL | {b"user-agent": Context.READ}, {parts.STATUS: Context.READ})
@@ -38,7 +38,7 @@ class _World(MctlsTestbed):
         (self.folder / "credential").write_text(secrets.token_hex(16))
         _, self._open_cert, self._open_key = write_certificate(self.folder, [_OPEN_SITE])
 
-    def start_middle(self, end_port: int, origin: str, module: str) -> int:
+    def start_middlebox(self, end_port: int, origin: str, module: str) -> int:
         tier = {"weight": 2, "credentials_file": "credential"}
         sites = [self.site_at_mbox(end_port) | {"premium": {"gold": tier}}]
         sites.append({"host": _OPEN_SITE, "origin": origin})
@@ -59,63 +59,68 @@ def run_contexts(rounds: int, report: Report) -> dict[str, Any]:
     """With no rounds, speed is not measured."""
     require({"curl": "curl"})
     with ExitStack() as stack:
-        world = _World(stack)
-        result = asyncio.run(_probe(world, report, with_round_trips=bool(rounds)))
+        bed = _ExperimentTestbed(stack)
+        result = asyncio.run(_probe(bed, report, with_round_trips=bool(rounds)))
         report(0.7, "bulk throughput")
-        return result | (_bulk(world, rounds) if rounds else {})
+        return result | (_bulk(bed, rounds) if rounds else {})
 
 
-async def _probe(world: _World, report: Report, *, with_round_trips: bool) -> dict[str, Any]:
-    loop, echo = asyncio.get_running_loop(), Echo()
-    near, far, plain = Cable(), Cable(), Cable()
+async def _probe(
+    bed: _ExperimentTestbed, report: Report, *, with_round_trips: bool
+) -> dict[str, Any]:
+    loop = asyncio.get_running_loop()
+    echo = Echo()
+    near = DelayProxy()
+    far = DelayProxy()
+    plain = DelayProxy()
     async with AsyncExitStack() as stack:
         server = await loop.create_server(web.Server(echo.handle, access_log=None), LOOPBACK)
         stack.callback(server.close)
         origin_port = server.sockets[0].getsockname()[1]
-        stack.callback((await plain.lay(origin_port)).close)
+        stack.callback((await plain.listen(origin_port)).close)
         stack.callback(
-            (await far.lay(world.start_end(f"http://{LOOPBACK}:{origin_port}")[1])).close
+            (await far.listen(bed.start_end(f"http://{LOOPBACK}:{origin_port}")[1])).close
         )
-        port = world.start_middle(
+        port = bed.start_middlebox(
             far.port, f"http://{LOOPBACK}:{plain.port}", "mpproxy.lab.actors.recording_mbox"
         )
-        stack.callback((await near.lay(port)).close)
+        stack.callback((await near.listen(port)).close)
         report(0.1, "clients with no proof")
-        openings = await asyncio.to_thread(tampering.unproved_openings, world, port)
-        for said in openings:
-            await asyncio.to_thread(tampering.first_answer, port, said)
+        openings = await asyncio.to_thread(tampering.unproved_openings, bed, port)
+        for sent in openings:
+            await asyncio.to_thread(tampering.first_answer, port, sent)
         result: dict[str, Any] = {
             "unproved_attempts": len(openings),
             "unproved_reached_victim": far.connections,
         }
         report(0.2, "an mbox that records")
-        result |= await asyncio.to_thread(_eavesdrop, world, port, echo)
+        result |= await asyncio.to_thread(_eavesdrop, bed, port, echo)
         report(0.3, "an mbox that tampers")
-        causes = {trick: await tampering.try_trick(world, port, echo, trick) for trick in TRICKS}
+        causes = {trick: await tampering.try_trick(bed, port, echo, trick) for trick in TRICKS}
         result["tamper_detected"] = sum(causes[t] == TRICKS[t] for t in TRICKS) / len(TRICKS)
         result["causes"] = causes
         if with_round_trips:
             report(0.5, "round trips")
-            result["added_round_trips"] = await _round_trips(world, near, [far, plain])
+            result["added_round_trips"] = await _round_trips(bed, near, [far, plain])
     return result
 
 
-def _eavesdrop(world: _World, port: int, echo: Echo) -> dict[str, Any]:
-    proxy = world.start_client(port, "--credential-file", str(world.folder / "credential"))
+def _eavesdrop(bed: _ExperimentTestbed, port: int, echo: Echo) -> dict[str, Any]:
+    proxy = bed.start_client(port, "--credential-file", str(bed.folder / "credential"))
     path, cookie, agent, body = (secrets.token_hex(size) for size in (32, 32, 16, 50_000))
     options = "-b", f"c={cookie}", "-A", agent, "--data-binary", "@-"
 
     def record(way: tuple[str, ...]) -> tuple[bytes, int]:
-        (world.folder / "seen").write_bytes(b"")
-        if world.place.run(*_CURL, *options, *way, stdin=body) != body:
+        (bed.folder / "seen").write_bytes(b"")
+        if bed.place.run(*_CURL, *options, *way, stdin=body) != body:
             raise RuntimeError("the echo differs")
-        seen = (world.folder / "seen").read_bytes()
+        seen = (bed.folder / "seen").read_bytes()
         windows = {seen[at : at + _BLOCK] for at in range(len(seen))}
         private = "".join((path, cookie, echo.cookie, body)).encode()
         blocks = (private[at : at + _BLOCK] for at in range(0, len(private), _BLOCK))
         return seen, _BLOCK * sum(block in windows for block in blocks)
 
-    seen, private_bytes = record(world.by_proxy(proxy.port, f"/{path}"))
+    seen, private_bytes = record(bed.by_proxy(proxy.port, f"/{path}"))
     readable = {
         "host": SITE.encode() in seen,
         "x-pseudonym": parts.PSEUDONYM + b"\0\0" in seen,  # A value's length follows.
@@ -125,14 +130,18 @@ def _eavesdrop(world: _World, port: int, echo: Echo) -> dict[str, Any]:
     return {
         "private_bytes_seen": private_bytes,
         "readable_fields_seen": [name for name, is_seen in readable.items() if is_seen],
-        "bytes_seen_under_ordinary_https": record(world.by_https(_OPEN_SITE, port, f"/{path}"))[1],
+        "bytes_seen_under_ordinary_https": record(bed.by_https(_OPEN_SITE, port, f"/{path}"))[1],
     }
 
 
-async def _round_trips(world: _World, near: Cable, far: list[Cable]) -> dict[str, Any]:
-    """Over HTTPS that the mbox terminates, with a token in hand. Delay is added to one leg."""
-    context, where = ssl.create_default_context(cafile=world.ca_file), f"{LOOPBACK}:{near.port}"
-    client, host = Client(SITE, connect_to=where, ca_file=world.ca_file), _OPEN_SITE
+async def _round_trips(
+    bed: _ExperimentTestbed, near: DelayProxy, far: list[DelayProxy]
+) -> dict[str, Any]:
+    """Counts the round trips added to terminated HTTPS, by delaying one leg at a time."""
+    context = ssl.create_default_context(cafile=bed.ca_file)
+    where = f"{LOOPBACK}:{near.port}"
+    client = Client(SITE, connect_to=where, ca_file=bed.ca_file)
+    host = _OPEN_SITE
 
     async def by_contexts(methods: list[str]) -> None:
         async with client:
@@ -171,21 +180,20 @@ async def _round_trips(world: _World, near: Cable, far: list[Cable]) -> dict[str
     return result
 
 
-def _bulk(world: _World, rounds: int) -> dict[str, Any]:
-    with (world.folder / "bulk").open("wb") as file:
+def _bulk(bed: _ExperimentTestbed, rounds: int) -> dict[str, Any]:
+    with (bed.folder / "bulk").open("wb") as file:
         file.truncate(_BULK_BYTES)
-    origin = f"http://{LOOPBACK}:{world.start_nginx(f'root {world.folder};', 'sendfile on;').port}"
-    port = world.start_middle(world.start_end(origin)[1], origin, "mpproxy")
+    origin = f"http://{LOOPBACK}:{bed.start_nginx(f'root {bed.folder};', 'sendfile on;').port}"
+    port = bed.start_middlebox(bed.start_end(origin)[1], origin, "mpproxy")
     ways = {
-        "contexts": world.by_proxy(world.start_client(port).port, "/bulk"),
-        "https_terminated": world.by_https(_OPEN_SITE, port, "/bulk"),
-        "https_passed_on": world.by_https(SITE, port, "/bulk"),
+        "contexts": bed.by_proxy(bed.start_client(port).port, "/bulk"),
+        "https_terminated": bed.by_https(_OPEN_SITE, port, "/bulk"),
+        "https_passed_on": bed.by_https(SITE, port, "/bulk"),
     }
 
     def mbit(way: tuple[str, ...]) -> float:
         return (
-            float(world.place.run(*_CURL, "-o", "/dev/null", "-w", "%{speed_download}", *way))
-            * 8e-6
+            float(bed.place.run(*_CURL, "-o", "/dev/null", "-w", "%{speed_download}", *way)) * 8e-6
         )
 
     turns = [{name: mbit(way) for name, way in ways.items()} for _ in range(rounds)]

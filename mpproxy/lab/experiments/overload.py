@@ -22,11 +22,13 @@ from mpproxy.lab.testbed.loopback import (
 )
 from mpproxy.lab.testbed.namespaces import MODULE, Report
 
-_COSTLIER = 20
-_MOST_RATE = 6000  # More, and two cores would measure the load's own limit.
-_PACES_S = (0.001, 0.01, 0.1, 0.5, 2.0)
+_COSTLY_FACTOR = 20
+_MOST_RATE = 6000  # Requests a second. Above this, two cores cannot generate the load.
+_MIXED_COSTS_S = (0.001, 0.01, 0.1, 0.5, 2.0)
+# At the default rates, the `quiet` and `costly` bots stay under this limit.
 _NGINX_ZONE = "limit_req_zone $binary_remote_addr zone=senders:10m rate=10r/s;"
 _NGINX_LIMIT = "limit_req zone=senders burst=20 nodelay; limit_req_status 429;"
+# HAProxy is given the number of workers, and serves the addresses with the lowest rates first.
 _HAPROXY = """stick-table type ip size 100k expire 30s store http_req_rate(10s)
     http-request track-sc0 src
     http-request set-priority-class sc_http_req_rate(0)
@@ -39,7 +41,7 @@ class Overload:
     scenario: str
     workers: int = 8
     page_ms: float = 20
-    calm_s: int = 2  # Of visitors alone. With none, the defence starts in the middle of the attack.
+    calm_s: int = 2  # Visitors alone, before the bots. With 0, the defence starts in mid-attack.
     settle_s: int = 4
     measure_s: int = 10
 
@@ -54,26 +56,26 @@ class Overload:
         if self.scenario == "busy":
             return crowd("client", 1, 200), None
         if self.scenario == "mixed":
-            rate = self.workers / 2 / (sum(_PACES_S) / len(_PACES_S)) / 10
-            return Crowd("clients", 10, rate, _any_pace), None
+            rate = self.workers / 2 / (sum(_MIXED_COSTS_S) / len(_MIXED_COSTS_S)) / 10
+            return Crowd("clients", 10, rate, _mixed_cost_s), None
         bots = {
             "loud": crowd("bots", 20, 80),
             "quiet": crowd("bots", 200, 8),
-            "costly": crowd("bots", 40, 1, _COSTLIER * page_s),
+            "costly": crowd("bots", 40, 1, _COSTLY_FACTOR * page_s),
         }
         return crowd("visitors", 60, 0.5), bots[self.scenario]
 
     @property
-    def patience_s(self) -> float:
-        return 2 + _PACES_S[-1] if self.scenario == "mixed" else max(2, self.page_ms / 125)
+    def timeout_s(self) -> float:
+        return 2 + _MIXED_COSTS_S[-1] if self.scenario == "mixed" else max(2, self.page_ms / 125)
 
 
-def _any_pace(lots: random.Random) -> float:
-    return lots.choice(_PACES_S)
+def _mixed_cost_s(generator: random.Random) -> float:
+    return generator.choice(_MIXED_COSTS_S)
 
 
 def run_overload(overload: Overload, defences: Sequence[str], report: Report) -> dict[str, Any]:
-    """The first defence's figures are at the top, and each other's under its name."""
+    """The first defence's figures are top-level keys. Each other's are under its name."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     results = {}
@@ -103,19 +105,20 @@ def _start(bed: Loopback, defence: str, workers: int) -> Server:
 
 
 async def _drive(overload: Overload, server: Server, report: Report) -> dict[str, Any]:
-    loop, (good, bots) = asyncio.get_running_loop(), overload.crowds()
+    loop = asyncio.get_running_loop()
+    good, bots = overload.crowds()
     total_s = overload.calm_s + overload.settle_s + overload.measure_s
     began = loop.time()
-    good.start(0, server, began + total_s, overload.patience_s)
+    good.start(0, server, began + total_s, overload.timeout_s)
     for second in range(total_s):
         if bots and second == overload.calm_s:
-            bots.start(1, server, began + total_s, overload.patience_s)
+            bots.start(1, server, began + total_s, overload.timeout_s)
         before = len(good.outcomes)
         await asyncio.sleep(began + second + 1 - loop.time())
         latest = good.outcomes[before:]
         served = sum(outcome.status == 200 for outcome in latest)
         report((second + 1) / total_s, f"{good.name} served {served:4} of {len(latest):4}")
-    await asyncio.sleep(overload.patience_s + 0.1)
+    await asyncio.sleep(overload.timeout_s + 0.1)
     end = began + total_s
     return _figures(
         good.outcomes,

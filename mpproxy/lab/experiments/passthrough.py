@@ -12,7 +12,7 @@ from typing import Any
 
 from mpproxy.config.values import Endpoint
 from mpproxy.core.base.units import MBIT
-from mpproxy.lab.actors.forgeries import STRANGERS
+from mpproxy.lab.actors.forgeries import UNVERIFIED_LABEL
 from mpproxy.lab.experiments.floods import (
     ALONE_S,
     OVERLOAD,
@@ -33,8 +33,10 @@ from mpproxy.lab.testbed.namespaces import (
 )
 from mpproxy.lab.testbed.network import Network, Testbed
 
-_BOTS, _FLOWS = 8, 20
-_IPERF_CLIENT, _FIRST_BOT = 1, 2
+_BOTS = 8
+_FLOWS = 20
+_IPERF_CLIENT = 1
+_FIRST_BOT = 2
 _FIRST_NEWCOMER = _FIRST_BOT + _BOTS
 _FILE_BYTES = 200_000
 _PORTS = [f"tcp/{GATE_PORT}", f"tcp/{IPERF_PORT}", f"udp/{ORIGIN_PORT}"]
@@ -57,18 +59,20 @@ def run_passthrough(
             "udp": start_forger(bed, bed.clients, "datagrams", packets_per_s, *bots),
             "flows": start_clients(bed, "upload", _FIRST_BOT, _BOTS, _FLOWS, tls=True),
         }
-        fair, results = alone / (_BOTS + 2), {}
+        fair = alone / (_BOTS + 2)
+        results = {}
         for number, (name, attack) in enumerate(attacks.items()):
             begin(attack)
             watch.catch_up()
             watch.rates(name, settle_s)
             iperf.rate()
-            rates, iperf_rate = watch.rates("measuring", measure_s), iperf.rate()
+            rates = watch.rates("measuring", measure_s)
+            iperf_rate = iperf.rate()
             results[name] = {
                 "tls_share": round(rates[bed.plan.client(0)] / fair, 3),
                 "iperf3_share": round(iperf_rate / fair, 3),
                 "link_use": round((rates.total() + iperf_rate) / alone, 3),
-                "strangers_use": round(rates[STRANGERS] / alone, 3),
+                "strangers_use": round(rates[UNVERIFIED_LABEL] / alone, 3),
             } | _newcomer(bed, _FIRST_NEWCOMER + number)
             attack.stop()
     each = results.values()
@@ -94,8 +98,9 @@ def run_forged(
             side.shell(_TRACK.format("iptables" if network.ip_version == 4 else "ip6tables"))
         seconds = max(sources // packets_per_s, 1)
         watch, daemons, alone = _start(bed, WARM_UP_S + ALONE_S + seconds, report)
-        flood = start_forger(bed, bed.clients, "crowd", packets_per_s, sources)
-        entries, memory_mb = sum(map(_tracked, sides)), sum(map(_memory_mb, daemons))
+        flood = start_forger(bed, bed.clients, "sources", packets_per_s, sources)
+        entries = sum(map(_tracked, sides))
+        memory_mb = sum(map(_memory_mb, daemons))
         watch.catch_up()
         begin(flood)
         rates = watch.rates("forged", seconds)
@@ -117,14 +122,15 @@ def start_forger(bed: Testbed, where: Namespace, *arguments: object) -> Backgrou
 def _start(
     bed: Testbed, total_s: int, report: Report
 ) -> tuple[Watch, list[BackgroundProcess], int]:
-    """The site, and one good client that uploads over TLS. Gives its goodput alone."""
+    """Starts the site and one client that uploads over TLS, and measures its goodput alone."""
     plan = bed.plan
     passthrough = {"ports": _PORTS, "addresses": plan.front, "networks": plan.client(_IPERF_CLIENT)}
     daemons = [
         bed.start_chm(protect=[*_PORTS, f"tcp/{ORIGIN_PORT}"], gate=bed.gate(police=[])),
         bed.start_mbox({"passthrough": passthrough}, workers=1),
     ]
-    origin, good = bed.start_origin(), start_clients(bed, "upload", 0, 1, 1, tls=True)
+    origin = bed.start_origin()
+    good = start_clients(bed, "upload", 0, 1, 1, tls=True)
     watch = Watch(origin, [*daemons, good], [plan.client(0)], total_s, report)
     begin(good)
     return watch, daemons, watch.alone(daemons[1])
@@ -134,7 +140,8 @@ class _Iperf:
     """One TCP flow from a listed address. Its rate is the server's own figure."""
 
     def __init__(self, bed: Testbed) -> None:
-        self._log, self._counted = bed.folder / "iperf3.log", 0
+        self._log = bed.folder / "iperf3.log"
+        self._counted = 0
         port = "--port", str(IPERF_PORT)
         with self._log.open("w") as log:
             options = "--server", "--interval", "0.25", "--format", "k", "--forceflush"
@@ -147,15 +154,17 @@ class _Iperf:
         wait_until(lambda: "bits/sec" in self._log.read_text(), "iperf3's traffic")
 
     def rate(self) -> float:
-        """In bytes a second, since it was last asked."""
+        """The mean goodput since the previous call, in bytes a second."""
         kilobits = re.findall(r"([0-9.]+) Kbits/sec", self._log.read_text())
-        new, self._counted = kilobits[self._counted :], len(kilobits)
+        new = kilobits[self._counted :]
+        self._counted = len(kilobits)
         return fmean(map(float, new or [0])) * MBIT / 1000
 
 
 def _newcomer(bed: Testbed, number: int) -> dict[str, float]:
-    """curl, from an address that nobody knows, sends a file and gets it back in mid-attack."""
-    sent, received = bed.folder / "sent", bed.folder / f"received.{number}"
+    """Has curl send a file and get it back in mid-attack, from an unverified address."""
+    sent = bed.folder / "sent"
+    received = bed.folder / f"received.{number}"
     sent.write_bytes(secrets.token_bytes(_FILE_BYTES))
     start = time.monotonic()
     try:
@@ -176,6 +185,6 @@ def _tracked(side: Namespace) -> int:
 
 
 def _memory_mb(daemon: BackgroundProcess) -> float:
-    """With its children's."""
+    """The resident memory of the daemon and its children."""
     statuses = "".join(Path(f"/proc/{each}/status").read_text() for each in daemon.pids)
     return sum(map(int, re.findall(r"VmRSS:\s*(\d+)", statuses))) / 1000

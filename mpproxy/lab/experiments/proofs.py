@@ -1,4 +1,4 @@
-"""Whether a thief of an address gets past multipath and source-AS proofs, and its owner does."""
+"""Checks that multipath and source-AS proofs stop an on-path attacker, and admit the client."""
 
 from contextlib import ExitStack
 from statistics import fmean
@@ -15,8 +15,9 @@ _URLS = {
     for scheme in ("http", "https")
     for carrier, host in SITES.items()
 }
-_HIDDEN = "https_cookie"  # The one way in which an eavesdropper learns nothing.
-_HEALTH_PORT, _CONTROL_PORT = 7900, 7901
+_ENCRYPTED_TOKEN = "https_cookie"  # The only case that hides the token from an eavesdropper.
+_HEALTH_PORT = 7900
+_CONTROL_PORT = 7901
 
 
 def run_multipath(report: Report) -> dict[str, Any]:
@@ -31,12 +32,12 @@ def run_multipath(report: Report) -> dict[str, Any]:
         report(0.1, "the client comes by each mbox")
         honest = [net.visit(url, entry) for url in _URLS.values() for entry in MBOXES]
         tricks = "follow", "as_itself", "ask_another", "skip", "repeat", "mix", "lend"
-        leaks, replays = _rob(net, tricks, report)
-        everywhere = [net.steal("follow", url, "a", where="core") for url in _URLS.values()]
+        attempts, replays = _attack(net, tricks, report)
+        everywhere = [net.impersonate("follow", url, "a", where="core") for url in _URLS.values()]
     return {
         "honest_admitted": fmean(honest),
-        "partial_path_admitted": fmean(leaks),
-        "partial_path_attempts": len(leaks),
+        "partial_path_admitted": fmean(attempts),
+        "partial_path_attempts": len(attempts),
         "every_path_admitted": fmean(everywhere),
         "replay_admitted": replays,
     }
@@ -57,18 +58,20 @@ def run_source_as(report: Report) -> dict[str, Any]:
         proxy = launch(net.machines["proxy"], "as-proxy", net.folder / "proxy.yaml", _proxy(net))
         mbox.wait_for("mbox ready")
         proxy.wait_for("as-proxy ready")
-        unregistered = [net.steal("follow", url, "a") for url in _URLS.values()]
+        unregistered = [net.impersonate("follow", url, "a") for url in _URLS.values()]
         report(0.1, "the AS registers its proxy")
         mpproxy("as-proxy register -c proxy.yaml")
         mpproxy("rpki sign registration.json")
         mpproxy(f"as-proxy submit registration.json --to http://{address_of('a')}")
         mbox.wait_for("proxy gave a key")
-        leaks, replays = _rob(net, ("follow", "as_itself", "ask_another", "skip", "lend"), report)
+        attempts, replays = _attack(
+            net, ("follow", "as_itself", "ask_another", "skip", "lend"), report
+        )
         inside = [net.visit(url, "a") for url in _URLS.values() for _ in range(3)]
     return {
         "inside_admitted": fmean(inside),
-        "outside_admitted": fmean(leaks),
-        "outside_attempts": len(leaks),
+        "outside_admitted": fmean(attempts),
+        "outside_attempts": len(attempts),
         "unregistered_admitted": fmean(unregistered),
         "replay_admitted": replays,
     }
@@ -87,15 +90,16 @@ def _proxy(net: Internet) -> dict[str, Any]:
     }
 
 
-def _rob(
+def _attack(
     net: Internet, tricks: tuple[str, ...], report: Report
 ) -> tuple[list[bool], dict[str, float]]:
-    """The outcome of each attempt that ought to fail, and of a replay in each way of visiting."""
-    leaks, replays = [], {}
+    """Returns whether each attempt that should fail got in, and each replay's result by name."""
+    attempts = []
+    replays = {}
     for number, (way, url) in enumerate(_URLS.items(), 1):
-        report(0.2 * number, f"the thief tries {url}")
-        leaks += [net.steal(trick, url, "a") for trick in tricks]
+        report(0.2 * number, f"the attacker tries {url}")
+        attempts += [net.impersonate(trick, url, "a") for trick in tricks]
         with net.eavesdropping():
             net.visit(url, "a")
-        replays[way] = float(net.steal("replay", url, "a"))
-    return [*leaks, bool(replays[_HIDDEN])], replays
+        replays[way] = float(net.impersonate("replay", url, "a"))
+    return [*attempts, bool(replays[_ENCRYPTED_TOKEN])], replays

@@ -30,7 +30,8 @@ def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
         site = {"passthrough": passing, "redirect": {"lifetime": "1m"}}
         limits = {"header_timeout": "3s"}
         daemons = {"chm": bed.start_chm(), "mbox": bed.start_mbox(site, admin=admin, limits=limits)}
-        origin, flat = bed.start_origin(), prove(bed, 1, 4)
+        origin = bed.start_origin()
+        flat = prove(bed, 1, 4)
         load = [
             start_clients(bed, "upload", 0, 1, 1),
             start_clients(bed, "upload", 5, 5, 10),
@@ -47,7 +48,7 @@ def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
             for name, value in (("good_bytes_s", good), *_footprints(daemons)):
                 series.setdefault(name, []).append(value)
             _operate(bed, daemons["mbox"], number)
-    quarter = _SAMPLES // 4  # The first is for warming up.
+    quarter = _SAMPLES // 4  # The first quarter is warm-up, and is left out.
     figures = {
         name: {"early": median(values[quarter : 2 * quarter]), "late": median(values[-quarter:])}
         for name, values in series.items()
@@ -56,6 +57,7 @@ def run_soak(network: Network, seconds: int, report: Report) -> dict[str, Any]:
 
 
 def _operate(bed: Testbed, mbox: BackgroundProcess, number: int) -> None:
+    """Acts as an operator: blocks 100 addresses, reads the status, and reloads every other time."""
     order = {"targets": [f"100.{64 + number}.0.{host}" for host in range(100)], "for": "5s"}
     bed.ask_admin("api/v1/blocks", "-H", f"Authorization: Bearer {_TOKEN}", "-d", json.dumps(order))
     for path in ("metrics", "api/v1/status"):
@@ -65,12 +67,12 @@ def _operate(bed: Testbed, mbox: BackgroundProcess, number: int) -> None:
 
 
 def _footprints(daemons: dict[str, BackgroundProcess]) -> list[tuple[str, float]]:
-    """Of all its processes. Memory that they share counts once, and mapped libraries not at all."""
+    """Each daemon's memory and open files. Shared memory counts once, and libraries not at all."""
     found = []
     for name, daemon in daemons.items():
         memory_kb = files = 0
         for pid in daemon.pids:
-            with suppress(OSError):  # It was only reading the configuration.
+            with suppress(OSError):  # A reload's loader process may have exited by now.
                 rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()
                 memory_kb += sum(map(int, re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollup)))
                 files += len(list(Path(f"/proc/{pid}/fd").iterdir()))

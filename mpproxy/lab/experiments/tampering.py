@@ -30,7 +30,7 @@ _IN_FRAMES = {
     "reorder renumbered": "frame_altered",
     "truncate": "truncated",
 }
-#: Each with the cause that must be named.
+#: Each kind of tampering, with the cause that the client must be given.
 TRICKS = {
     "client policy other-key.json": "wrong_mbox_key",
     "client policy expired.json": "policy_expired",
@@ -43,7 +43,7 @@ class Echo:
 
     def __init__(self) -> None:
         self.cookie = secrets.token_hex(32)
-        # By path, since what was sound of one request may come after its client has begun the next.
+        # Kept by path, since a request's last bytes may arrive after the next request has begun.
         self.received: defaultdict[str, bytes] = defaultdict(bytes)
         self.completed: set[str] = set()
 
@@ -56,22 +56,24 @@ class Echo:
         return web.Response(body=body, headers={"Set-Cookie": f"s={self.cookie}"})
 
 
-def write_false_policies(world: MctlsTestbed) -> None:
-    world.sign(name="other-key.json", mbox_key=secrets.token_bytes(32))
-    world.sign(name="expired.json", lifetime_s=-60)
-    wider = world.policy_file.read_text().replace('"request": {', '"request": {"cookie": "read",')
-    (world.folder / "altered.json").write_text(wider)
+def write_false_policies(bed: MctlsTestbed) -> None:
+    bed.sign(name="other-key.json", mbox_key=secrets.token_bytes(32))
+    bed.sign(name="expired.json", lifetime_s=-60)
+    wider = bed.policy_file.read_text().replace('"request": {', '"request": {"cookie": "read",')
+    (bed.folder / "altered.json").write_text(wider)
 
 
-async def try_trick(world: MctlsTestbed, port: int, origin: Echo, trick: str) -> str:
-    """The cause that the client is told, or else what has gone wrong."""
-    (world.folder / "trick").write_text(trick)
-    body, answer = secrets.token_bytes(6 * frames.MOST_DATA_BYTES), b""
-    path, options = f"/{secrets.token_hex(8)}", {"headers": {"User-Agent": "lab"}, "body": body}
+async def try_trick(bed: MctlsTestbed, port: int, origin: Echo, trick: str) -> str:
+    """Returns the cause that the client is given, or else "delivered" or "unnoticed"."""
+    (bed.folder / "trick").write_text(trick)
+    body = secrets.token_bytes(6 * frames.MOST_DATA_BYTES)
+    answer = b""
+    path = f"/{secrets.token_hex(8)}"
+    options = {"headers": {"User-Agent": "lab"}, "body": body}
     try:
         async with (
             Client(
-                SITE, connect_to=f"{LOOPBACK}:{port}", ca_file=world.ca_file, timeout=10
+                SITE, connect_to=f"{LOOPBACK}:{port}", ca_file=bed.ca_file, timeout=10
             ) as client,
             client.request("POST", path, **options) as response,  # type: ignore[arg-type]
         ):
@@ -88,13 +90,13 @@ async def try_trick(world: MctlsTestbed, port: int, origin: Echo, trick: str) ->
             else "delivered"
         )
     finally:
-        (world.folder / "trick").write_text("")
+        (bed.folder / "trick").write_text("")
     return "unnoticed"
 
 
-def unproved_openings(world: MctlsTestbed, port: int) -> list[bytes]:
-    """Each is all that a client says after the policy."""
-    hello = TlsSession(Trust(world.ca_file).to_victim, SITE)
+def unproved_openings(bed: MctlsTestbed, port: int) -> list[bytes]:
+    """Opening messages from clients that have no valid proof. None may reach the victim."""
+    hello = TlsSession(Trust(bed.ca_file).to_victim, SITE)
     hello.decrypt(b"")
     admission = AdmissionRequest(SITE.encode(), session_id=bytes(16), hello=hello.output())
     given = first_answer(port, admission.encode(), "127.0.0.9")
@@ -111,38 +113,41 @@ def unproved_openings(world: MctlsTestbed, port: int) -> list[bytes]:
     ]
 
 
-def first_answer(port: int, said: bytes, source: str = LOOPBACK) -> Frame:
+def first_answer(port: int, sent: bytes, source: str = LOOPBACK) -> Frame:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
     context.set_alpn_protocols([frames.ALPN_CLIENT])
     plain = socket.create_connection((LOOPBACK, port), 10, (source, 0))
     with context.wrap_socket(plain, server_hostname=SITE) as sock:
-        sock.sendall(said)
-        heard = b""
+        sock.sendall(sent)
+        received = b""
         while True:
-            frame, heard = frames.split(heard)
+            frame, received = frames.split(received)
             if frame and frame.kind is not FrameKind.POLICY:
                 return frame
             if not frame:
                 if not (more := sock.recv(65536)):
                     return Frame(FrameKind.ALERT)
-                heard += more
+                received += more
 
 
-class Cable:
+class DelayProxy:
     """Passes connections on to a port, counts them, and adds `delay_s` to their round trip."""
 
     def __init__(self) -> None:
         self.port = self.connections = 0
         self.delay_s = 0.0
 
-    async def lay(self, target: int) -> asyncio.Server:
+    async def listen(self, target: int) -> asyncio.Server:
         async def join(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
             self.connections += 1
             await asyncio.sleep(self.delay_s)  # For TCP's own handshake, which ends here.
             with suppress(OSError, asyncio.CancelledError):
                 far_reader, far_writer = await asyncio.open_connection(LOOPBACK, target)
-                await asyncio.gather(self._pump(reader, far_writer), self._pump(far_reader, writer))
+                await asyncio.gather(
+                    self._relay(reader, far_writer), self._relay(far_reader, writer)
+                )
                 far_writer.close()
             writer.close()
 
@@ -150,13 +155,14 @@ class Cable:
         self.port = server.sockets[0].getsockname()[1]
         return server
 
-    async def _pump(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _relay(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         def deliver(data: bytes) -> None:
             with suppress(OSError):
                 if not writer.is_closing():
                     writer.write(data) if data else writer.write_eof()
 
-        loop, data = asyncio.get_running_loop(), b"."
+        loop = asyncio.get_running_loop()
+        data = b"."
         while data:
             try:
                 data = await reader.read(1 << 16)

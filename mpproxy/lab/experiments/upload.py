@@ -10,8 +10,9 @@ from mpproxy.lab.testbed.addresses import MBOX_PORT, ORIGIN_PORT, SITE
 from mpproxy.lab.testbed.namespaces import Report, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
-_SIZE_BYTES, _TURNS = 100 * 1024, 9
-# Slow start goes by whole round trips, so one size may fall just either side of one.
+_SIZE_BYTES = 100 * 1024
+_TURNS = 9
+# Slow start takes whole round trips, so a single size could be lucky or unlucky by one of them.
 _NEARBY_BYTES = range(80 * 1024, 120 * 1024 + 1, 4 * 1024)
 
 

@@ -10,8 +10,10 @@ from mpproxy.lab.testbed.network import Network, Testbed
 
 _WAVES = (3, 12, 48)
 _FLOWS = 4
-_GOOD_AS, _BOT_ASES = 64500, 3
-_SETTLE_S, _MEASURE_S = 6, 6
+_GOOD_AS = 64500
+_BOT_ASES = 3
+_SETTLE_S = 6
+_MEASURE_S = 6
 _RESERVE = 0.5
 
 
@@ -26,9 +28,11 @@ def run_waves(name: str, network: Network, report: Report) -> dict[str, Any]:
         site: dict[str, Any] = {"policy": "per_as"}
         fair = 1 / (1 + _BOT_ASES)
         if name == "premium":
-            site, fair = {"premium": {"gold": {"reserve": _RESERVE, "asns": _GOOD_AS}}}, _RESERVE
+            site = {"premium": {"gold": {"reserve": _RESERVE, "asns": _GOOD_AS}}}
+            fair = _RESERVE
         daemons = [bed.start_chm(), bed.start_mbox(site, asn_file="asns.tsv")]
-        origin, good = bed.start_origin(), start_clients(bed, "upload", 0, 1, 1)
+        origin = bed.start_origin()
+        good = start_clients(bed, "upload", 0, 1, 1)
         waves = {
             count: start_clients(bed, "upload", 1 + before, count - before, _FLOWS)
             for before, count in zip((0, *_WAVES), _WAVES, strict=False)
@@ -37,7 +41,8 @@ def run_waves(name: str, network: Network, report: Report) -> dict[str, Any]:
         watch = Watch(origin, [*daemons, good], addresses[:1], total_s, report)
         begin(good)
         alone = watch.alone(daemons[1])
-        shares, uses = {}, []
+        shares = {}
+        uses = []
         for count, bots in waves.items():
             begin(bots)
             watch.rates(f"{count} bots", _SETTLE_S)

@@ -12,7 +12,8 @@ from mpproxy.lab.testbed.addresses import ADMIN, PAYLOAD_BYTES
 from mpproxy.lab.testbed.namespaces import Report, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
-_ATTACKERS, _FLOWS = 3, 50
+_ATTACKERS = 3
+_FLOWS = 50
 
 
 def windows_flood(attack: str, network: Network, seconds: int) -> Flood:
@@ -28,12 +29,14 @@ def run_windows(flood: Flood, report: Report) -> dict[str, Any]:
         (bed.folder / "asns.tsv").write_text(
             "".join(f"{a}\t{a}\t{64500 + n}\n" for n, a in enumerate(addresses))
         )
-        site, admin = {"policy": flood.policy, "profile": flood.profile}, {"listen": ADMIN}
+        site = {"policy": flood.policy, "profile": flood.profile}
+        admin = {"listen": ADMIN}
         daemons = [
             bed.start_chm(),
             bed.start_mbox(site, asn_file="asns.tsv", admin=admin, workers=1),
         ]
-        origin, bots = bed.start_origin(), prepare_attack(bed, flood)
+        origin = bed.start_origin()
+        bots = prepare_attack(bed, flood)
         good = start_clients(bed, "upload", 0, 1, 1)
         watch = Watch(origin, [*daemons, good], addresses[:1], flood.measure_s, report)
         for load in filter(None, (bots, good)):

@@ -15,7 +15,8 @@ _VERSION = 1
 
 
 def store(folder: Path, name: str, rows: list[ReportRow]) -> None:
-    cores, system = len(os.sched_getaffinity(0)), platform.system()
+    cores = len(os.sched_getaffinity(0))
+    system = platform.system()
     machine = f"{cores} cores, {system} {platform.release()}, Python {platform.python_version()}"
     document = {"version": _VERSION, "machine": machine, "rows": [row._asdict() for row in rows]}
     replace(folder / f"{name}.json", json.dumps(document), 0o644)
@@ -54,10 +55,10 @@ def _table(rows: list[ReportRow], columns: list[str]) -> Iterator[str]:
     cells = [[*row.labels.values(), *map(row.figures.get, columns)] for row in rows]
     lines: list[list[Any]] = [titles, ["---"] * len(titles), *cells]
     for line in lines:
-        yield f"| {' | '.join(map(_spell, line))} |"
+        yield f"| {' | '.join(map(_format_cell, line))} |"
 
 
-def _spell(value: object) -> str:
+def _format_cell(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} {own}" for name, own in value.items())
     if isinstance(value, float):

@@ -21,7 +21,7 @@ from mpproxy.lab.testbed.namespaces import Report
 from mpproxy.lab.testbed.network import Network
 
 _FAR = Network(delay_ms=100)
-_FULL_SIZE = 10  # Times the nodes of the other studies.
+_FULL_SIZE = 10  # The `scale` study has this many times the nodes of the others.
 
 
 class ReportRow(NamedTuple):
@@ -37,7 +37,8 @@ class ReportPart(NamedTuple):
 
 def _leave_signals_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A handler may never run in one that is idle.
+    # An inherited Python handler might never run in an idle pool worker.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _simulated(study: Callable[[int], studies.Rows], nodes: int, report: Report) -> list[ReportRow]:
@@ -55,7 +56,8 @@ _Trials = Iterator[tuple[dict[str, Any], Callable[[Report], dict[str, Any]]]]
 
 
 def _tried(trials: Callable[[], _Trials], nodes: int, report: Report) -> list[ReportRow]:
-    planned, rows = list(trials()), list[ReportRow]()
+    planned = list(trials())
+    rows = list[ReportRow]()
     for labels, experiment in planned:
         figures = experiment(lambda done, text: report((len(rows) + done) / len(planned), text))
         rows.append(ReportRow(labels, figures))
@@ -112,7 +114,7 @@ SIMULATED = {
         "A shared bottleneck", "slr_correlation delay_correlation", studies.correlation
     ),
     "parameters": _study("Parameters", "good_window good_share", studies.parameters),
-    "cunning": _study("Attackers that know the algorithm", _SHARES, studies.cunning),
+    "cunning": _study("Attackers that know the algorithm", _SHARES, studies.adaptive),
     "departures": _study(
         "Departures from the paper", f"{_SHARES} newcomer_s slr", studies.departures
     ),

@@ -1,4 +1,4 @@
-"""Attackers that ignore loss. The cunning ones may read their own row, which no real one can."""
+"""Attackers that ignore loss. Adaptive ones may read their own row, which no real one can."""
 
 from random import Random
 
@@ -8,17 +8,22 @@ from mpproxy.core.tunnel.encap import TICK_NS
 from mpproxy.lab.simulator.clock import START_NS
 from mpproxy.lab.simulator.tcp import Host
 
-ADDRESSES = 4  # Of each attacker that changes identity.
+ADDRESSES = 4  # How many addresses a `turncoat` attacker takes turns at.
 
 
 class Flat:
-    """`fair` and `flood` are one attacker's packets a second."""
+    """Floods steadily. `fair` and `flood` are rates of one attacker, in packets a second."""
 
     def __init__(
         self, hosts: list[Host], fair: float, flood: float, parameters: Parameters, random: Random
     ) -> None:
-        self._hosts, self._host, self._clock = hosts, hosts[0], hosts[0].clock
-        self._fair, self._flood, self._parameters, self._random = fair, flood, parameters, random
+        self._hosts = hosts
+        self._host = hosts[0]
+        self._clock = hosts[0].clock
+        self._fair = fair
+        self._flood = flood
+        self._parameters = parameters
+        self._random = random
         self._row = self._host.mbox.policer.table.rows[self._host.row]
 
     def act(self) -> None:
@@ -37,7 +42,7 @@ class Flat:
 
 
 class Shrew(Flat):
-    """A second on and a second off, all together."""
+    """Floods for a second and pauses for a second, in step with the other attackers."""
 
     def act(self) -> None:
         if (phase_ns := (self._clock.now_ns - START_NS) % (2 * SECOND)) < SECOND:
@@ -50,7 +55,8 @@ class Sampled(Flat):
     """Keeps to its share while its packets may be samples, and floods for the period's rest."""
 
     def _rate(self) -> float:
-        row, own = self._row, self._parameters
+        row = self._row
+        own = self._parameters
         left_ns = row.period_start_ns + own.period_ns - self._clock.now_ns
         is_unseen = left_ns > 0 and (
             row.issued >= own.max_samples or left_ns < own.feedback_wait_ns
@@ -59,7 +65,7 @@ class Sampled(Flat):
 
 
 class Ticked(Flat):
-    """Is silent until it counts as idle, and then all burst just after a tick."""
+    """Stays silent until it counts as idle, then bursts just after the control loop has run."""
 
     def act(self) -> None:
         gap_ns = max(8 * TICK_NS, int(5 * SECOND / self._fair) // TICK_NS * TICK_NS)
@@ -69,8 +75,8 @@ class Ticked(Flat):
         self._pause(gap_ns - phase_ns + MS + self._random.randrange(10 * MS))
 
 
-class Turncoat(Flat):
-    """Floods from one address until its record is about to show, and then takes the next."""
+class AddressRotating(Flat):
+    """Floods from one address for half a period, and moves on before its loss is recorded."""
 
     def _rate(self) -> float:
         turn = (self._clock.now_ns - START_NS) // (self._parameters.period_ns // 2)
@@ -84,7 +90,8 @@ class Careful(Flat):
     _pace = _judged_ns = 0.0
 
     def _rate(self) -> float:
-        row, most = self._row, self._parameters.loss_threshold
+        row = self._row
+        most = self._parameters.loss_threshold
         self._pace = self._pace or self._fair
         if self._clock.now_ns - self._judged_ns > 100 * MS:
             is_near = max(row.dropped_packets / (row.received_packets or 1), row.llr) > 0.8 * most
@@ -100,6 +107,6 @@ ATTACKS = {
     "shrew": Shrew,
     "sampled": Sampled,
     "ticked": Ticked,
-    "turncoat": Turncoat,
+    "turncoat": AddressRotating,
     "careful": Careful,
 }

@@ -27,7 +27,9 @@ class Clock:
         self.at(self.now_ns + (first_ns or gap_ns), again)
 
     def run(self, for_ns: int) -> None:
-        events, pop, end_ns = self._events, heapq.heappop, self.now_ns + for_ns
+        events = self._events
+        pop = heapq.heappop
+        end_ns = self.now_ns + for_ns
         while events and events[0][0] < end_ns:
             self.now_ns, _, action, arguments = pop(events)
             action(*arguments)

@@ -28,10 +28,11 @@ def _last_deliveries(self: Any, sample: Sample, now_ns: int) -> None:
     ]
     delivered = sum(each.sent_bytes - each.lost_bytes for each in self.samples)
     self.capacity = delivered * SECOND / sum(each.delivered_ns for each in self.samples)
-    self.limited, self._congested_ns = True, now_ns
+    self.limited = True
+    self._congested_ns = now_ns
 
 
-def _all_hungry(measure: Callable[..., Any]) -> Callable[..., Any]:
+def _all_backlogged(measure: Callable[..., Any]) -> Callable[..., Any]:
     def instead(*arguments: Any) -> Any:
         demand, quiet = measure(*arguments)
         return np.full_like(demand, np.inf), quiet
@@ -48,7 +49,7 @@ def _by_the_period(classify: Callable[..., Verdict]) -> Callable[..., Verdict]:
         window = (row.share or self.newcomer_shares[row.site]) * _PERIOD_NS // SECOND
         row.paid_until_ns = now_ns + (0 if row.forwarded_bytes < window else _PERIOD_NS)
         verdict = classify(self, row, size_bytes, now_ns)
-        row.paid_until_ns = now_ns + token_bucket_policer.BUCKET_NS  # It counts as wanting more.
+        row.paid_until_ns = now_ns + token_bucket_policer.BUCKET_NS  # Marks it as backlogged.
         return verdict
 
     return instead
@@ -63,14 +64,15 @@ def _nothing_at_first(classify: Callable[..., Verdict]) -> Callable[..., Verdict
     return instead
 
 
-#: Each gives what to replace, and with what.
+#: For each departure, the patches that undo it: an object, an attribute, and the replacement.
+#: The keys are labels in the report, where "a crowd" is the sub-packet regime.
 DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
     "token bucket": lambda: [
         (TokenBucketPolicer, "_classify", _by_the_period(TokenBucketPolicer._classify))
     ],
     "probing": lambda: [(CapacityEstimator, "observe", _last_deliveries)],
     "leftovers": lambda: [
-        (TokenBucketPolicer, "_measure_demand", _all_hungry(TokenBucketPolicer._measure_demand))
+        (TokenBucketPolicer, "_measure_demand", _all_backlogged(TokenBucketPolicer._measure_demand))
     ],
     "delay stops best effort": lambda: [(TokenBucketPolicer, "_takes_best_effort", _by_loss_alone)],
     "newcomer's share": lambda: [

@@ -10,9 +10,10 @@ from mpproxy.lab.simulator.scenario import Scenario, at_scale
 
 Rows = Iterator[tuple[dict[str, object], Scenario]]
 
-PROFILES, ATTACKS = ("default", "paper"), ("flat", "shrew", "reactive")
+PROFILES = "default", "paper"
+ATTACKS = "flat", "shrew", "reactive"
 _POLICIES = "natural", "per_sender"
-_CUNNING = "sampled", "ticked", "turncoat", "careful"
+_ADAPTIVE_ATTACKS = "sampled", "ticked", "turncoat", "careful"
 _VARIANTS = {
     "defaults": Parameters(),
     "period 2s": Parameters(period_ns=2 * SECOND),
@@ -58,7 +59,7 @@ def correlation(nodes: int) -> Rows:
 
 
 def parameters(nodes: int) -> Rows:
-    """Of a third as many nodes, since there are 84 rows."""
+    """Uses a third of the nodes to save time, since there are 84 rows."""
     for profile, policy, attack, name in product(PROFILES, _POLICIES, ATTACKS, _VARIANTS):
         scenario = at_scale(1e6, nodes // 3, profile=profile, policy=policy, attack=attack)
         labels: dict[str, object] = {
@@ -70,15 +71,15 @@ def parameters(nodes: int) -> Rows:
         yield labels, replace(scenario, parameters=_VARIANTS[name], measure_s=32)
 
 
-def cunning(nodes: int) -> Rows:
-    for attack, profile in product(_CUNNING, PROFILES):
+def adaptive(nodes: int) -> Rows:
+    for attack, profile in product(_ADAPTIVE_ATTACKS, PROFILES):
         for size, scenario in (("9", Scenario()), ("1 million", at_scale(1e6, nodes))):
             labels: dict[str, object] = {"attack": attack, "attackers": size, "profile": profile}
             yield labels, replace(scenario, attack=attack, profile=profile)
 
 
 def departures(nodes: int) -> Rows:
-    """Each in the scenario that it is there for."""
+    """Runs each departure from the paper on and off, in the scenario that needs it."""
     trials = {
         "token bucket": Scenario(),
         "probing": Scenario(),

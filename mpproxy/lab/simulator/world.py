@@ -28,18 +28,21 @@ from mpproxy.lab.simulator.scenario import Scenario
 from mpproxy.lab.simulator.tcp import Host, Relay, TcpFlow
 from mpproxy.lab.testbed.namespaces import Report
 
-_BEAT_NS = 250 * MS
+_HEARTBEAT_NS = 250 * MS
 _ATTACK_NS = 2 * SECOND  # The clients begin before this, and the attackers as long after.
-_LIGHT_RATE, _LATE_PACKETS = 5, 10
+_LIGHT_RATE = 5
+_NEWCOMER_PACKETS = 10
 
 
 class World:
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.clock, self._random = scenario, Clock(), Random(scenario.seed)
+        self.scenario = scenario
+        self.clock = Clock()
+        self._random = Random(scenario.seed)
         shape = scenario.rate_bit / 8, int(scenario.buffer_ms * MS), scenario.round_trip_ms * MS
         self.links = [Bottleneck(*shape) for _ in range(scenario.links)]
-        self._each = attacks.ADDRESSES if scenario.attack == "turncoat" else 1
-        self._senders = scenario.clients + scenario.attackers * self._each
+        self._addresses_per_attacker = attacks.ADDRESSES if scenario.attack == "turncoat" else 1
+        self._senders = scenario.clients + scenario.attackers * self._addresses_per_attacker
         #: Packets a second that the busy senders have between them.
         self.capacity = (
             scenario.links * shape[0] / FULL_PACKET_BYTES - _LIGHT_RATE * scenario.light_senders
@@ -57,10 +60,11 @@ class World:
             light = attacks.Flat([self._host()], 0, _LIGHT_RATE, scenario.parameters, self._random)
             self.clock.at(self.clock.now_ns + self._random.randrange(_ATTACK_NS), light.act)
         if self.groups:
-            self.clock.every(_BEAT_NS, self._beat)
+            self.clock.every(_HEARTBEAT_NS, self._exchange_heartbeats)
 
     def _mbox(self, number: int) -> SimulatedMbox:
-        scenario, random = self.scenario, self._random
+        scenario = self.scenario
+        random = self._random
         table = SenderTable(self._senders + scenario.light_senders + 1, 1, b"")
         arguments = table, {0: Allocator(POLICIES[scenario.policy])}, scenario.parameters
         policer: Policer = (
@@ -70,17 +74,15 @@ class World:
         )
         phase_ns = random.randrange(TICK_NS) if number else 0
         mbox = SimulatedMbox(self.clock, policer, self.links[number % scenario.links], phase_ns)
-        mbox.end.trace = trace = Trace()
+        mbox.encap.trace = trace = Trace()
         self._traces.append(trace)
         if scenario.coordinate and isinstance(policer, TokenBucketPolicer):
-            policer.fleet_allocator, policer.hosts = (
-                FleetAllocator(table.size, KeyedHash(b""), scenario.seed),
-                {0: ""},
-            )
+            policer.fleet_allocator = FleetAllocator(table.size, KeyedHash(b""), scenario.seed)
+            policer.hosts = {0: ""}
             self.groups.append(BottleneckGroup(policer.fleet_allocator, ["link"], trace))
         return mbox
 
-    def _beat(self) -> None:
+    def _exchange_heartbeats(self) -> None:
         now_ns = self.clock.now_ns
         notes = {
             str(n): [report]
@@ -101,16 +103,15 @@ class World:
         return flow
 
     def _attacker(self) -> list[Host]:
-        scenario, random = self.scenario, self._random
-        hosts = [self._host() for _ in range(self._each)]
+        scenario = self.scenario
+        random = self._random
+        hosts = [self._host() for _ in range(self._addresses_per_attacker)]
         if scenario.attack == "reactive":
             for _ in range(scenario.flows):
                 self._open(hosts[0], _ATTACK_NS + random.randrange(_ATTACK_NS))
         else:
-            fair, flood = (
-                self.capacity / self._senders,
-                OVERLOAD * self.capacity / scenario.attackers,
-            )
+            fair = self.capacity / self._senders
+            flood = OVERLOAD * self.capacity / scenario.attackers
             attacker = attacks.ATTACKS[scenario.attack](
                 hosts, fair, flood, scenario.parameters, random
             )
@@ -120,15 +121,19 @@ class World:
         return hosts
 
     def measure(self, report: Report) -> dict[str, Any]:
-        scenario, hosts, count = self.scenario, [*self.clients, *self.attackers], len(self.clients)
-        total_s, outage = scenario.settle_s + scenario.measure_s, scenario.settle_s // 2
+        scenario = self.scenario
+        hosts = [*self.clients, *self.attackers]
+        count = len(self.clients)
+        total_s = scenario.settle_s + scenario.measure_s
+        outage = scenario.settle_s // 2
         for second in range(scenario.settle_s):
             self.links[0].is_down = outage <= second < outage + scenario.outage_s
             self.clock.run(SECOND)
             report(second / total_s, "settling")
         self.links[0].is_down = False
         sizes = np.array([host.size_bytes for host in hosts]) / FULL_PACKET_BYTES
-        counts, windows = [np.array([host.delivered for host in hosts])], []
+        counts = [np.array([host.delivered for host in hosts])]
+        windows = []
         period_s = max(scenario.parameters.period_ns // SECOND, 1)
         for second in range(1, scenario.measure_s + 1):
             self.clock.run(SECOND)
@@ -142,10 +147,8 @@ class World:
                     )
                 )
             report((scenario.settle_s + second) / total_s, "measuring")
-        rates, window = (
-            (counts[-1] - counts[0]) * sizes / scenario.measure_s,
-            np.mean(windows, axis=0),
-        )
+        rates = (counts[-1] - counts[0]) * sizes / scenario.measure_s
+        window = np.mean(windows, axis=0)
         fair = self.capacity / self._senders
         # While the attackers pause, all of the link is the clients' fair share.
         due = (fair + self.capacity / count) / 2 if scenario.attack == "shrew" else fair
@@ -165,17 +168,18 @@ class World:
         return {name: round(float(value), 3) for name, value in figures.items()}
 
     def _window(self, host: Host, period_s: int) -> float:
-        """W_R, in packets a period."""
+        """The sender's share in packets a period, which the paper calls W_R."""
         share: int = host.mbox.policer.table.rows[host.row].share
         return share * period_s / FULL_PACKET_BYTES if self.scenario.profile == "default" else share
 
     def newcomer_s(self) -> float:
         """How long a client that comes now takes to send a few packets, up to half a minute."""
-        host, began_ns = self._host(), self.clock.now_ns
+        host = self._host()
+        began_ns = self.clock.now_ns
         flow = TcpFlow(host)
-        flow.unsent = _LATE_PACKETS
+        flow.unsent = _NEWCOMER_PACKETS
         flow.push()
-        while host.delivered < _LATE_PACKETS and self.clock.now_ns - began_ns < 30 * SECOND:
+        while host.delivered < _NEWCOMER_PACKETS and self.clock.now_ns - began_ns < 30 * SECOND:
             self.clock.run(50 * MS)
         return (self.clock.now_ns - began_ns + host.mbox.link.round_trip_ns) / SECOND
 

@@ -18,7 +18,7 @@ LONGEST_RUN_S = 1500
 CLIENTS_NET, MBOX_NET, VICTIM_NET, SIDE_NET = 0, 1, 2, 3
 FIRST_SPARE_NET = 10
 ROUTER_HOST = 254
-FIRST_OF_MANY = IPv4Address("100.64.0.0")  # Of a /10, for more senders than the above has.
+FIRST_OF_MANY = IPv4Address("100.64.0.0")  # Starts a /10, for floods from millions of sources.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class AddressPlan:
         return f"198.18.{net}.{host}" if self.ip_version == 4 else f"2001:2:0:{net}::{host}"
 
     def client(self, number: int) -> str:
-        """Client 0 is the good one. Each is a sender of its own."""
+        """Client 0 is the good client. Each address counts as a different sender."""
         return (
             f"198.19.0.{number + 1}" if self.ip_version == 4 else f"2001:2:0:{0x100 + number:x}::1"
         )
@@ -54,6 +54,6 @@ class AddressPlan:
 
 
 def require_testbed() -> None:
-    """Load takes no target: it goes to the addresses above, and only inside a testbed."""
+    """Exits unless this is a testbed's namespace, so that no flood can reach a real network."""
     if MARKER not in (name for _, name in socket.if_nameindex()):
         sys.exit("this runs only inside the testbed that `mpproxy lab` builds")

@@ -1,4 +1,4 @@
-"""Builds the testbed for proofs, and counts at its origin who gets in."""
+"""Builds the testbed for proofs, and reads the origin's log to see whose requests arrive."""
 
 import subprocess
 import tempfile
@@ -16,7 +16,7 @@ from mpproxy.runtime.starter import new_key
 from mpproxy.system.atomic_write import create
 
 _CURL = "curl", "-qsL", "--noproxy", "*", "--max-time", "10"
-_THIEF = *MODULE, "mpproxy.lab.actors.on_path_attacker"
+_ATTACKER = *MODULE, "mpproxy.lab.actors.on_path_attacker"
 
 
 class Internet:
@@ -31,12 +31,15 @@ class Internet:
         self.machines = {"core": core} | {name: marked_namespace(stack, core) for name in TREE}
         for name in TREE:
             self._connect(name)
-        log, command = self.folder / "origin.log", (*MODULE, "mpproxy.lab.actors.logging_origin")
+        log = self.folder / "origin.log"
+        command = *MODULE, "mpproxy.lab.actors.logging_origin"
         self._origin = BackgroundProcess(self.machines["origin"], log, *command).wait_for("ready")
 
     def _connect(self, name: str) -> None:
-        parent, below = TREE[name][0], self.machines[name]
-        above, gateway = self.machines[parent], address_of(name, ROUTER_HOST)
+        parent = TREE[name][0]
+        below = self.machines[name]
+        above = self.machines[parent]
+        gateway = address_of(name, ROUTER_HOST)
         cable(above, f"to-{name}", below, "uplink")
         above.ip(f"address add {gateway}/24 dev to-{name}")
         above.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
@@ -63,29 +66,35 @@ class Internet:
         return launch(self.machines[name], "mbox", self.folder / f"{name}.yaml", usual | settings)
 
     def visit(self, url: str, entry: str) -> bool:
-        """Whether curl, at the client and with no token, gets in by that mbox."""
+        """Whether curl, at the client and with no token, reaches the origin by the `entry` mbox."""
         routes = [f"{name}.{DOMAIN}::{address_of(name)}:" for name in TREE]
         options = [f for r in (*routes, f"::{address_of(entry)}:") for f in ("--connect-to", r)]
         curl = *_CURL, "--cookie", "", "--cacert", str(self._ca_file), *options, url
         client = self.machines["client"]
         return self._gets_in(lambda: client.start(*curl, stdout=subprocess.DEVNULL).wait())
 
-    def steal(self, trick: str, url: str, entry: str, where: str = "thief") -> bool:
-        """Whether a router that takes the client's address for its own gets in."""
-        router, address = self.machines[where], f"{address_of('client')}/32 dev lo"
+    def impersonate(self, trick: str, url: str, entry: str, where: str = "attacker") -> bool:
+        """Whether a router that takes the client's address for its own reaches the origin."""
+        router = self.machines[where]
+        address = f"{address_of('client')}/32 dev lo"
         router.ip(f"address add {address}")
         try:
-            return self._gets_in(lambda: router.run(*_THIEF, str(self.folder), trick, url, entry))
+            return self._gets_in(
+                lambda: router.run(*_ATTACKER, str(self.folder), trick, url, entry)
+            )
         finally:
             router.ip(f"address del {address}")
 
     @contextmanager
     def eavesdropping(self) -> Iterator[None]:
-        command, log = (*_THIEF, str(self.folder), "listen"), self.folder / "thief.log"
-        thief = BackgroundProcess(self.machines["thief"], log, *command, stdin=subprocess.PIPE)
-        thief.wait_for("ready")
+        command = *_ATTACKER, str(self.folder), "listen"
+        log = self.folder / "attacker.log"
+        attacker = BackgroundProcess(
+            self.machines["attacker"], log, *command, stdin=subprocess.PIPE
+        )
+        attacker.wait_for("ready")
         yield
-        thief.process.communicate(timeout=10)
+        attacker.process.communicate(timeout=10)
 
     def _gets_in(self, attempt: Callable[[], object]) -> bool:
         """Whether the origin gets a request in the client's name."""

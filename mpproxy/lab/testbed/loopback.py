@@ -16,9 +16,9 @@ from mpproxy.system.atomic_write import create
 from mpproxy.system.sockets import try_lock
 
 LOOPBACK = "127.0.0.1"
-_MOST_PROMISED = 64
+_MOST_PORT_LOCKS = 64
 
-_promised: list[socket.socket] = []
+_port_locks: list[socket.socket] = []
 
 _NGINX = """\
 daemon off;
@@ -72,14 +72,14 @@ listen site
 
 
 def free_port() -> int:
-    """Below the kernel's own range, so that no outgoing connection takes it in the meantime."""
+    """Picks a port below the ephemeral range, where no outgoing connection can take it."""
     while True:
         with socket.socket() as sock, suppress(OSError):
             sock.bind((LOOPBACK, port := 10_000 + secrets.randbelow(22_000)))
-            if lock := try_lock(f"lab/{port}"):  # Or another run might be given it too.
-                _promised.append(lock)
-                if len(_promised) > _MOST_PROMISED:
-                    _promised.pop(0).close()
+            if lock := try_lock(f"lab/{port}"):  # Keeps a parallel run from picking this port.
+                _port_locks.append(lock)
+                if len(_port_locks) > _MOST_PORT_LOCKS:
+                    _port_locks.pop(0).close()
                 return port
 
 
@@ -98,7 +98,7 @@ class Server(BackgroundProcess):
 
 
 class Loopback:
-    """`pin` is a command to run a server under, such as taskset."""
+    """Starts servers on loopback. `pin` is a command to run a server under, such as taskset."""
 
     def __init__(self, stack: ExitStack) -> None:
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))

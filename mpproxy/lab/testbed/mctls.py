@@ -1,4 +1,4 @@
-"""Multi-context TLS on loopback: the victim's end, an mbox with no key of the site's, a client."""
+"""Multi-context TLS on loopback: the victim's end, an mbox without the site's key, a client."""
 
 import time
 from contextlib import ExitStack
@@ -43,7 +43,8 @@ class MctlsTestbed(Loopback):
         lifetime_s: int = 30 * 86400,
         mbox_key: bytes | None = None,
     ) -> ContextPolicy:
-        expiry_s, keys = int(time.time()) + lifetime_s, (mbox_key or self.mbox_key,)
+        expiry_s = int(time.time()) + lifetime_s
+        keys = (mbox_key or self.mbox_key,)
         policy = ContextPolicy(SITE, expiry_s, keys, request, response or {}).signed(
             load_pem_private_key(self.key_file.read_bytes(), None),
             x509.load_pem_x509_certificates(self.cert_file.read_bytes()),
@@ -54,7 +55,7 @@ class MctlsTestbed(Loopback):
     def start_end(
         self, origin: str, policy: str = "policy.json", **settings: Any
     ) -> tuple[Server, int]:
-        """With its HTTPS port."""
+        """Starts the victim's end. Returns the server and its HTTPS port."""
         files = {"cert_file": str(self.cert_file), "key_file": str(self.key_file)}
         tls = {"listen": f"{LOOPBACK}:{(port := free_port())}", "certificates": [files]}
         site = {"origin": origin, "contexts": {"policy_files": policy}}

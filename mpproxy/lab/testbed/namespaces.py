@@ -19,7 +19,7 @@ from mpproxy.system.errors import SetupError
 from mpproxy.system.programs import PATH
 
 Process = subprocess.Popen[str]
-#: Told the fraction of an experiment that is done, and what is happening.
+#: A progress callback. It takes the fraction of an experiment that is done, and a description.
 Report = Callable[[float, str], None]
 MODULE = (sys.executable, "-m")
 
@@ -59,7 +59,7 @@ def wait_until(condition: Callable[[], object], what: str, timeout_s: float = 20
 
 
 class Place:
-    """Where processes run. This one is the machine as it is."""
+    """Where processes run. The base class uses the current network namespace."""
 
     def __init__(self, stack: ExitStack) -> None:
         require({"setpriv": "util-linux"})
@@ -85,7 +85,7 @@ class Place:
 
 class Namespace(Place):
     def __init__(self, stack: ExitStack, sibling: "Namespace | None" = None) -> None:
-        """Without the privilege, the first makes a user namespace and its siblings join that."""
+        """Without root, the first namespace is made in a user namespace, which siblings join."""
         super().__init__(stack)
         self._user: tuple[str, ...] = sibling._user if sibling else ()
         if sibling:
@@ -136,7 +136,7 @@ class BackgroundProcess:
 
     @property
     def pids(self) -> list[int]:
-        """Its own, and its children's."""
+        """The process's own id, and its children's."""
         pid = self.process.pid
         return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 

@@ -52,7 +52,8 @@ class Testbed:
 
     def __init__(self, stack: ExitStack, network: Network, clients: int) -> None:
         require({"iptables": "iptables"})
-        self.network, self._stack = network, stack
+        self.network = network
+        self._stack = stack
         self._numbers = itertools.count()
         self.plan = AddressPlan(network.ip_version)
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpproxy-lab-")))
@@ -75,13 +76,15 @@ class Testbed:
 
     def another_mbox(self, clients: int) -> "Testbed":
         """The same testbed, as it looks from a further mbox with clients of its own."""
-        other, net = copy.copy(self), next(self._more_nets)
+        other = copy.copy(self)
+        net = next(self._more_nets)
         other._add_mbox(net, f"to-mbox{net}", clients)
         return other
 
     def second_link(self, user: "Testbed") -> None:
-        """To the victim, as fast as the first, for that mbox's packets alone."""
-        net, version = next(self._more_nets), f"-{self.network.ip_version}"
+        """Adds a link to the victim, as fast as the first, that only `user`'s mbox uses."""
+        net = next(self._more_nets)
+        version = f"-{self.network.ip_version}"
         cable(self.router, "to-victim2", self.victim, "to-router2")
         self.victim.ip(self._add(net, 1, "to-router2"))
         self.victim.shell("for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 > $f; done")
@@ -101,7 +104,7 @@ class Testbed:
     def daemon(
         self, where: Namespace, name: str, *arguments: str, **options: Any
     ) -> BackgroundProcess:
-        """Runs one of this package's modules."""
+        """Runs the module of that name from `mpproxy.lab.actors`."""
         log = self.folder / f"{name}.{next(self._numbers)}.log"
         return BackgroundProcess(
             where, log, *MODULE, f"mpproxy.lab.actors.{name}", *arguments, **options
@@ -130,7 +133,7 @@ class Testbed:
         return self._start(self.mbox, "mbox", settings)
 
     def ask_admin(self, path: str, *options: str) -> str:
-        """Of an mbox that has its admin listener at `ADMIN`."""
+        """Requests a path from the mbox's admin listener, which must be at `ADMIN`."""
         require({"curl": "curl"})
         return self.mbox.run("curl", "-sSfg", "--noproxy", "*", *options, f"{ADMIN}/{path}")
 
@@ -161,7 +164,7 @@ class Testbed:
         }
 
     def route_clients_past_the_mbox(self) -> None:
-        """Its machine then also forwards, as a plain router would."""
+        """Makes the mbox's machine forward packets too, as a plain router would."""
         self._forward(self.mbox)
         self.router.ip(self._route(self._everywhere, MBOX_NET, 1))
 
@@ -170,7 +173,7 @@ class Testbed:
         where.shell(f"echo 1 > /proc/sys/net/{setting}")
 
     def side_road(self) -> Namespace:
-        """Another way to the router, around the mbox."""
+        """Adds a namespace that reaches the router without passing the mbox."""
         side = marked_namespace(self._stack, self.router)
         cable(side, "to-router", self.router, "to-side")
         self.router.ip(self._add(SIDE_NET, ROUTER_HOST, "to-side"))
@@ -184,10 +187,12 @@ class Testbed:
         return daemon.wait_for(f"{role} ready")
 
     def _add_mbox(self, net: int, device: str, clients: int) -> None:
-        """`device` is the router's."""
-        plan, stack, delay_ms = self.plan, self._stack, self.network.delay_ms
+        """Adds an mbox and its clients. `device` names the router's interface toward them."""
+        plan = self.plan
+        stack = self._stack
+        delay_ms = self.network.delay_ms
         self.clients, self.mbox = (marked_namespace(stack, self.router) for _ in range(2))
-        #: The mbox's, as the victim sees it.
+        #: The mbox's address, as the victim sees it.
         self.address = plan.address(net, 1)
         cable(self.clients, "to-mbox", self.mbox, "to-clients")
         if delay_ms:

@@ -1,4 +1,8 @@
-"""A testbed for small packets. The sender's core also does all that the kernel does to them."""
+"""A testbed that times small packets.
+
+The kernel handles each packet on the generator's core, so a burst's duration includes the cost
+of the path under test.
+"""
 
 import json
 import re
@@ -24,11 +28,12 @@ from mpproxy.lab.testbed.addresses import (
 from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Namespace, wait_until
 from mpproxy.lab.testbed.network import Network, Testbed
 
-USUAL, MOST = 100_000, 1_000_000  # Senders.
+USUAL_SENDERS = 100_000
+MOST_SENDERS = 1_000_000
 PORTS = [f"udp/{ORIGIN_PORT}", f"tcp/{IPERF_PORT}"]
 
 _TURN_S = 0.15
-_KEEP_ACTIVE = 30_000  # A second, so each of the usual senders sends in each period.
+_KEEP_ACTIVE = 30_000  # Packets a second: enough for every sender to send in each period.
 _SINK = """
 add table netdev lab
 add chain netdev lab sink { type filter hook ingress device to-mbox priority 0; }
@@ -36,18 +41,23 @@ add rule netdev lab sink meta protocol ip drop
 """
 _LIMIT = f"""
 add table ip limits
-add set ip limits senders {{ type ipv4_addr; size {2 * USUAL}; flags dynamic; }}
+add set ip limits senders {{ type ipv4_addr; size {2 * USUAL_SENDERS}; flags dynamic; }}
 add chain ip limits early {{ type filter hook prerouting priority -300; }}
 add rule ip limits early add @senders {{ ip saddr limit rate over 1/hour burst 1 packets }} drop
 """
 
 
 class Bench:
-    def __init__(self, stack: ExitStack, *, is_deaf: bool = False) -> None:
-        """A deaf one takes no frames, so they are freed at once, and only the sender is timed."""
+    def __init__(self, stack: ExitStack, *, is_generator_baseline: bool = False) -> None:
+        """A generator baseline times the generator alone.
+
+        With GRO off, its veth refuses redirected frames, so the kernel frees them at once.
+        """
         self.bed = bed = Testbed(stack, Network(rate_bit=10**9, buffer_ms=20), 1)
         self._target = "victim"
-        bed.mbox.run("ethtool", "--features", "to-clients", "gro", "off" if is_deaf else "on")
+        bed.mbox.run(
+            "ethtool", "--features", "to-clients", "gro", "off" if is_generator_baseline else "on"
+        )
         bed.mbox.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
         bed.router.ip(f"route add default via {bed.plan.mbox}")
         bed.router.run("nft", "-f", "-", stdin=_SINK)
@@ -62,11 +72,11 @@ class Bench:
         bed.mbox.ip(f"neighbour replace {router} lladdr {sink['address']} dev to-router")
         (device,) = json.loads(bed.mbox.shell("ip -j link show to-clients"))
         pipe = subprocess.PIPE
-        self._blaster = bed.daemon(
+        self._generator = bed.daemon(
             bed.clients, "pktgen", device["address"], stdin=pipe, stdout=pipe
         )
         try:
-            self._blaster.wait_for("ready")
+            self._generator.wait_for("ready")
         except LabError as error:
             raise LabError(f"this needs eBPF: {str(error).splitlines()[-1]}") from None
 
@@ -75,23 +85,32 @@ class Bench:
 
     @contextmanager
     def frame_sink(self) -> Iterator[None]:
-        """Each path ends in the cheapest sink for it: this one, or nftables for socket buffers."""
+        """Drops packets at the router's XDP hook, in place of its nftables rule.
+
+        Each path ends in its cheapest sink. An XDP frame would need a socket buffer to reach
+        nftables, and a plainly forwarded packet already has one.
+        """
         self.bed.router.ip(f"link set to-mbox xdpdrv object {path_of('lab')} section xdp.frags")
         yield
         self.bed.router.ip("link set to-mbox xdpdrv off")
 
     @contextmanager
     def mbox(self, engine: str) -> Iterator[BackgroundProcess]:
-        bed, plan = self.bed, self.bed.plan
-        # Its senders are listed too, so that NFQUEUE's set of proved sources has them at once.
+        bed = self.bed
+        plan = self.bed.plan
+        # Listing the senders' network puts them in NFQUEUE's set of verified sources at once.
         listed = [plan.client(0), f"{FIRST_OF_MANY}/10"]
         site = {
             "host": SITE,
             "tunnel": {"key_file": "site.key", "chm": plan.victim, "engine": engine},
             "passthrough": {"ports": PORTS, "addresses": plan.front, "networks": listed},
         }
-        settings = {"secret_file": "mbox.key", "senders": {"max": MOST + 9}, "sites": [site]}
-        YAML().dump(settings, path := bed.folder / "crowded.yaml")
+        settings = {
+            "secret_file": "mbox.key",
+            "senders": {"max": MOST_SENDERS + 9},
+            "sites": [site],
+        }
+        YAML().dump(settings, path := bed.folder / "prefilled.yaml")
         pipe = subprocess.PIPE
         mbox = bed.daemon(bed.mbox, "prefilled_engine", str(path), stdin=pipe, stdout=pipe)
         self._target = "front"
@@ -100,46 +119,49 @@ class Bench:
         mbox.stop()
 
     def sent_s(self) -> float:
-        """The time for each packet, as all of these give it."""
-        seconds, sent = self.blast(USUAL, _TURN_S)
+        """Seconds for each packet sent. `forwarded_s` and `dropped_s` have the same unit."""
+        seconds, sent = self.send_burst(USUAL_SENDERS, _TURN_S)
         return seconds / sent
 
-    def forwarded_s(self, senders: int = USUAL, most_per_s: int = 0) -> float:
+    def forwarded_s(self, senders: int = USUAL_SENDERS, most_per_s: int = 0) -> float:
         before = _received(self.bed.router, "to-mbox")
-        seconds, _ = self.blast(senders, _TURN_S * (4 if most_per_s else 1), most_per_s)
+        seconds, _ = self.send_burst(senders, _TURN_S * (4 if most_per_s else 1), most_per_s)
         return seconds / max(_received(self.bed.router, "to-mbox") - before, 1)
 
     def dropped_s(self) -> float:
         before = _received(self.bed.mbox, "to-clients")
-        seconds, _ = self.blast(USUAL, _TURN_S)
+        seconds, _ = self.send_burst(USUAL_SENDERS, _TURN_S)
         return seconds / max(_received(self.bed.mbox, "to-clients") - before, 1)
 
     def wait_until_all_are_dropped(self) -> None:
         wait_until(lambda: self.forwarded_s() > _TURN_S / 500, "every sender's bucket to be empty")
 
-    def blast(self, senders: int, seconds: float, most_per_s: int = 0) -> tuple[float, int]:
-        begin(self._blaster, self._target, senders, seconds, most_per_s)
-        took_s, sent = _answer(self._blaster).split()
+    def send_burst(self, senders: int, seconds: float, most_per_s: int = 0) -> tuple[float, int]:
+        begin(self._generator, self._target, senders, seconds, most_per_s)
+        took_s, sent = _answer(self._generator).split()
         return float(took_s), int(sent)
 
     def tcp_mbit(self) -> float:
         """One flow's goodput at the server, while the usual senders each send a little."""
-        bed, target, warm_s, seconds = self.bed, self._target, 4, 5
+        bed = self.bed
+        target = self._target
+        warm_s = 4
+        seconds = 5
         bed.router.shell("nft delete table netdev lab")
         server = bed.victim.start(
             "iperf3", "-s1", "-p", str(IPERF_PORT), "--forceflush", stdout=subprocess.PIPE
         )
         assert server.stdout
         wait_until(lambda: server.stdout and "listening" in server.stdout.readline(), "iperf3")
-        begin(self._blaster, target, USUAL, warm_s + seconds, _KEEP_ACTIVE)
+        begin(self._generator, target, USUAL_SENDERS, warm_s + seconds, _KEEP_ACTIVE)
         ends = "-c", getattr(bed.plan, target), "-B", bed.plan.client(0), "-p", str(IPERF_PORT)
         result = bed.clients.run("iperf3", *ends, "-O", str(warm_s), "-t", str(seconds), "--json")
-        _answer(self._blaster)
+        _answer(self._generator)
         return float(json.loads(result)["end"]["sum_received"]["bits_per_second"]) / 8 / MBIT
 
 
-def order(mbox: BackgroundProcess, senders: int, capacity: int) -> float:
-    """See `crowded_mbox`."""
+def prefill(mbox: BackgroundProcess, senders: int, capacity: int) -> float:
+    """Sends one line to `actors.prefilled_engine`, which explains the arguments and result."""
     begin(mbox, senders, capacity)
     return float(_answer(mbox))
 
