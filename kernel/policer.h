@@ -30,7 +30,7 @@ struct link_state {
     s64 busy_until_ns, next_probe_ns, sampled_until_ns;
     u64 sent_bytes, surcharge_bytes;
     u64 ceiling;
-    u32 best_effort_open, is_crowded;
+    u32 best_effort_open, is_sub_packet;
     s64 ticked_ns;
 };
 
@@ -112,7 +112,7 @@ INLINE enum reason classify(const struct link *link, struct row *row, u64 share,
                             s64 now_ns)
 {
     s64 waits_ns = backlog_ns(link, now_ns), owed_ns = row->paid_until_ns - now_ns;
-    bool is_lossy = row->flags & LOSSY, is_crowded = link->link_state.is_crowded;
+    bool is_lossy = row->flags & LOSSY, is_sub_packet = link->link_state.is_sub_packet;
 
     if (waits_ns > MAX_BACKLOG_NS)
         return DROP_QUEUE_FULL;
@@ -127,11 +127,11 @@ INLINE enum reason classify(const struct link *link, struct row *row, u64 share,
             row->paid_until_ns = now_ns + (owed_ns = most_ns);
     }
     s64 cost_ns = takes_ns(MAX(first_bytes, MIN_CHARGE_BYTES), share);
-    if (is_crowded && is_lossy && waits_ns * PULSE > least_ns)
+    if (is_sub_packet && is_lossy && waits_ns * PULSE > least_ns)
         least_ns = (u64)least_ns / 2;
     if (MAX(owed_ns, 0) + cost_ns <= MAX(depth_ns, least_ns))
         return PRIVILEGED;
-    if (is_lossy && !is_crowded)
+    if (is_lossy && !is_sub_packet)
         return DROP_OVER_SHARE;
     return takes_best_effort(link, now_ns) ? BEST_EFFORT : DROP_OVER_SHARE;
 }

@@ -185,10 +185,10 @@ def maps(tmp_path, engine):
 
 
 @pytest.mark.parametrize(
-    ("is_crowded", "backlog_ms", "passed"), [(0, 0, 2), (0, 650, 2), (1, 0, 10), (1, 650, 1)]
+    ("is_sub_packet", "backlog_ms", "passed"), [(0, 0, 2), (0, 650, 2), (1, 0, 10), (1, 650, 1)]
 )
 def test_both_datapaths_treat_a_lossy_sender_alike_in_the_sub_packet_regime(
-    maps, is_crowded, backlog_ms, passed
+    maps, is_sub_packet, backlog_ms, passed
 ):
     ends, packet = Ends(), segment(FLOW, tcp.ACK, data=bytes(1300))
     rows, now_ns = (maps.loaded.map("rows").array(Row)[0], ends.row(1)), time.monotonic_ns()
@@ -196,7 +196,7 @@ def test_both_datapaths_treat_a_lossy_sender_alike_in_the_sub_packet_regime(
         rows, (maps.links[0].link_state, ends.policer.link_state), strict=True
     ):
         row.share, row.flags = 3000, LOSSY
-        link_state.best_effort_open, link_state.is_crowded = True, is_crowded
+        link_state.best_effort_open, link_state.is_sub_packet = True, is_sub_packet
         link_state.busy_until_ns = now_ns + backlog_ms * MS
     for _ in range(10):
         maps.loaded.program("mbox_egress").run(ETHERNET + packet)

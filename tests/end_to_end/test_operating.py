@@ -9,8 +9,7 @@ import sys
 import pytest
 from ruamel.yaml import YAML
 
-from mpproxy.lab.experiments.floods import begin
-from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.lab.testbed.namespaces import begin, wait_until
 from mpproxy.lab.testbed.network import Network, Testbed
 from tests.support.admin import TOKEN, check_documented, metric, promtool
 from tests.support.files import ROOT

@@ -1,12 +1,15 @@
 """A configuration that has gone from one process to another is the same configuration."""
 
 import json
+import socket
 from ipaddress import ip_address
 
 import pytest
 
+from mpproxy.config import load
 from mpproxy.routing.paths import open_paths
 from mpproxy.runtime.config_codec import CONFIG_CODEC
+from tests.compat.release import Release
 from tests.support.as_tables import ANSWERS, TABLES, mmdb
 from tests.support.files import read_config
 from tests.support.routes import table_dump
@@ -59,3 +62,13 @@ def test_only_the_types_of_settings_are_built(tree):
 def test_path_data_gives_the_same_paths(tmp_path, content, hop):
     (path := tmp_path / "paths").write_bytes(content)
     assert passed_on(open_paths(path)).to(ip_address("192.0.2.9"), None) == (hop,)
+
+
+@pytest.mark.parametrize("name", ["every-mbox", "every-victim", "every-chm"])
+def test_every_setting_arrives_unchanged(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(socket.socket, "bind", lambda *_: None)  # The files' ports may be in use.
+    folder = Release("723e50b", tmp_path).folder
+    document = load.read(path := folder / f"{name}.yaml")
+    config = load.validate(document, load.kind_of(document), path)
+    assert passed_on(config) == config
+    assert passed_on(config).model_fields_set == config.model_fields_set

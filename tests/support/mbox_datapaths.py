@@ -204,7 +204,7 @@ class KernelMbox(_Mbox):
 
     def tick(self):
         super().tick()
-        self._link.is_dry, self._link.own_flags = self.encap.is_dry, self.own_flags
+        self._link.is_dry, self._link.own_flags = not self.encap.is_enforcing, self.own_flags
         for site, share in self.policer.newcomer_shares.items():
             self._maps.sites[site].newcomer_share = min(share, U32)
 

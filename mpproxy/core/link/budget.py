@@ -18,7 +18,7 @@ _DRAIN_NS = 400 * MS  # The time over which an excess backlog is drained.
 _LEAST_FACTOR = 0.5  # Draining a backlog scales the budget by no less than this.
 
 # The sub-packet regime begins where a typical share takes this long to send one packet.
-_CROWDED_NS = 50 * MS
+_SUB_PACKET_NS = 50 * MS
 _LONGEST_TARGET_NS = 150 * MS  # The largest target backlog in that regime.
 _MOST_OVERBOOKING = 8.0  # As a multiple of the capacity.
 _LEAST_ADAPT_NS = 2 * SECOND  # The shortest time constant with which overbooking changes.
@@ -26,12 +26,12 @@ _STEEPEST_FALL = 3  # Overbooking falls at most this many times as fast as it ca
 
 
 class Budget:
-    """The budget of one link. `is_crowded` is true in the sub-packet regime."""
+    """The budget of one link. `is_sub_packet` is true in the sub-packet regime."""
 
     def __init__(self) -> None:
         self._rate = 0.0
         self._overbooking = 1.0
-        self.is_crowded = False
+        self.is_sub_packet = False
 
     def next(
         self, capacity: float, backlog_ns: int, packet_ns: float, gap_ns: int, *, is_wanted: bool
@@ -42,8 +42,8 @@ class Budget:
         takes at a typical share, and `gap_ns` the time since the last call. `is_wanted` says that
         some sender is backlogged.
         """
-        self.is_crowded = packet_ns * self._overbooking >= _CROWDED_NS
-        if not self.is_crowded:
+        self.is_sub_packet = packet_ns * self._overbooking >= _SUB_PACKET_NS
+        if not self.is_sub_packet:
             self._overbooking = 1
             self._rate = capacity * max(
                 1 - (backlog_ns - _TARGET_BACKLOG_NS) / _DRAIN_NS, _LEAST_FACTOR

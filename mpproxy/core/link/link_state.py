@@ -16,6 +16,6 @@ class LinkState(c.Structure):
         # Written by the control loop.
         ("ceiling", c.c_uint64),  # Bytes a second. Zero leaves the output queues unshaped.
         ("best_effort_open", c.c_uint32),
-        ("is_crowded", c.c_uint32),  # The link is full, and in the sub-packet regime.
+        ("is_sub_packet", c.c_uint32),  # The link is full, and in the sub-packet regime.
         ("ticked_ns", c.c_int64),
     )

@@ -84,8 +84,8 @@ class TokenBucketPolicer(Policer):
         least_depth_ns = 2 * FULL_PACKET_BYTES * SECOND // share
         if row.paid_until_ns - now_ns > BUCKET_NS:  # Cap a debt left from a much smaller share.
             row.paid_until_ns = min(row.paid_until_ns, now_ns + max(BUCKET_NS, least_depth_ns))
-        is_crowded = self.link_state.is_crowded
-        if is_crowded and lossy and backlog_ns * _PULSE > least_depth_ns:
+        is_sub_packet = self.link_state.is_sub_packet
+        if is_sub_packet and lossy and backlog_ns * _PULSE > least_depth_ns:
             # Two packets from each of so many senders would make a queue that times TCP out.
             least_depth_ns //= 2
         paid_until_ns = max(row.paid_until_ns, now_ns) + charge * SECOND // share
@@ -93,7 +93,7 @@ class TokenBucketPolicer(Policer):
             row.paid_until_ns = paid_until_ns
             verdict = Verdict.PRIVILEGED
         # In the sub-packet regime even well-behaved TCP is lossy, since it cannot send so slowly.
-        elif (is_crowded or not lossy) and self._takes_best_effort(now_ns):
+        elif (is_sub_packet or not lossy) and self._takes_best_effort(now_ns):
             verdict = Verdict.BEST_EFFORT
         else:
             return Verdict.DROP_OVER_SHARE  # Not charged, so a sender that slows down recovers.
@@ -233,7 +233,7 @@ class TokenBucketPolicer(Policer):
             gap_ns,
             is_wanted=bool(np.isinf(wanted).any()),
         )
-        self.link_state.is_crowded = self._budget.is_crowded and self.estimator.limited
+        self.link_state.is_sub_packet = self._budget.is_sub_packet and self.estimator.limited
         parts = max_min(budget, wanted, site_weights)
         shares = np.zeros_like(demand)
         claims = {}

@@ -113,11 +113,11 @@ class OnPathAttacker:
         with suppress(OSError, HTTPException), closing(HTTPConnection(parts.netloc)) as connection:
             there = address, 443 if parts.scheme == "https" else 80
             connection.sock = socket.create_connection(there, _CONNECT_TIMEOUT_S, (source, 0))
+            connection.sock.settimeout(10)  # A busy mbox may be slow to finish the TLS handshake.
             if parts.scheme == "https":
                 connection.sock = self._context.wrap_socket(
                     connection.sock, server_hostname=parts.netloc
                 )
-            connection.sock.settimeout(10)
             connection.request("GET", target, headers={"Cookie": self._cookie})
             response = connection.getresponse()
             self._cookie = response.getheader("Set-Cookie", self._cookie).partition(";")[0]

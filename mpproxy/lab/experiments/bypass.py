@@ -9,10 +9,10 @@ from typing import Any
 
 from mpproxy.lab.actors.counting_origin import REPORT_GAP_S
 from mpproxy.lab.actors.forgeries import MARK
-from mpproxy.lab.experiments.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, begin, start_clients
+from mpproxy.lab.experiments.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, start_clients
 from mpproxy.lab.experiments.passthrough import start_forger
 from mpproxy.lab.testbed.addresses import ROUTER_HOST, VICTIM_NET
-from mpproxy.lab.testbed.namespaces import Report, require, wait_until
+from mpproxy.lab.testbed.namespaces import Report, begin, require, wait_until
 from mpproxy.lab.testbed.network import Network, Testbed
 
 _GOOD = 3

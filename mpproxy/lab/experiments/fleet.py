@@ -9,9 +9,9 @@ from typing import Any
 
 from mpproxy.config.values import Endpoint
 from mpproxy.core.base.units import MBIT
-from mpproxy.lab.experiments.floods import Watch, begin, jain, start_clients
+from mpproxy.lab.experiments.floods import Watch, jain, start_clients
 from mpproxy.lab.testbed.addresses import ADMIN, ROUTER_HOST, VICTIM_NET
-from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, require
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, begin, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
 #: Each mbox's first client, and how many it has. The last mbox has a link of its own.

@@ -11,7 +11,7 @@ from typing import Any
 
 from mpproxy.core.base.units import MBIT
 from mpproxy.lab.actors.counting_origin import REPORT_GAP_S
-from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Report
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Report, begin
 from mpproxy.lab.testbed.network import Network, Testbed
 
 OVERLOAD = 3
@@ -124,10 +124,6 @@ def prove(bed: Testbed, first: int, count: int, *, tls: bool = False) -> list[st
     ports = [holder.process.stdout.readline().strip() for _ in range(count)]
     holder.check()
     return ports
-
-
-def begin(load: BackgroundProcess, *limits: object) -> None:
-    print(*limits, file=load.process.stdin, flush=True)
 
 
 class Watch:

@@ -13,21 +13,14 @@ from typing import Any
 from mpproxy.config.values import Endpoint
 from mpproxy.core.base.units import MBIT
 from mpproxy.lab.actors.forgeries import UNVERIFIED_LABEL
-from mpproxy.lab.experiments.floods import (
-    ALONE_S,
-    OVERLOAD,
-    WARM_UP_S,
-    Watch,
-    begin,
-    prove,
-    start_clients,
-)
+from mpproxy.lab.experiments.floods import ALONE_S, OVERLOAD, WARM_UP_S, Watch, prove, start_clients
 from mpproxy.lab.testbed.addresses import GATE_PORT, IPERF_PORT, LONGEST_RUN_S, ORIGIN_PORT, SITE
 from mpproxy.lab.testbed.namespaces import (
     BackgroundProcess,
     LabError,
     Namespace,
     Report,
+    begin,
     require,
     wait_until,
 )

@@ -9,10 +9,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from mpproxy.lab.experiments.floods import Watch, begin, prove, start_clients, start_datagrams
+from mpproxy.lab.experiments.floods import Watch, prove, start_clients, start_datagrams
 from mpproxy.lab.experiments.passthrough import start_forger
 from mpproxy.lab.testbed.addresses import ADMIN, ORIGIN_PORT
-from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, require
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, Report, begin, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
 _SAMPLES = 40

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
-from mpproxy.lab.experiments.floods import ALONE_S, WARM_UP_S, Watch, begin, start_clients
-from mpproxy.lab.testbed.namespaces import Report
+from mpproxy.lab.experiments.floods import ALONE_S, WARM_UP_S, Watch, start_clients
+from mpproxy.lab.testbed.namespaces import Report, begin
 from mpproxy.lab.testbed.network import Network, Testbed
 
 _WAVES = (3, 12, 48)

@@ -7,9 +7,9 @@ from statistics import fmean
 from typing import Any
 
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
-from mpproxy.lab.experiments.floods import Flood, Watch, begin, prepare_attack, start_clients
+from mpproxy.lab.experiments.floods import Flood, Watch, prepare_attack, start_clients
 from mpproxy.lab.testbed.addresses import ADMIN, PAYLOAD_BYTES
-from mpproxy.lab.testbed.namespaces import Report, require
+from mpproxy.lab.testbed.namespaces import Report, begin, require
 from mpproxy.lab.testbed.network import Network, Testbed
 
 _ATTACKERS = 3

@@ -92,7 +92,7 @@ DEPARTURES: dict[str, Callable[[], list[tuple[Any, str, Any]]]] = {
         (token_bucket_policer, "_LOSSY_BACKLOG_NS", 1 << 62),
         (token_bucket_policer, "_hold_back", lambda *_: None),
     ],
-    "a crowd's budget": lambda: [(budget, "_CROWDED_NS", 1 << 62)],
+    "a crowd's budget": lambda: [(budget, "_SUB_PACKET_NS", 1 << 62)],
     "a crowd's best effort": lambda: [(TokenBucketPolicer, "_takes_best_effort", lambda *_: False)],
     "a crowd's one packet": lambda: [(token_bucket_policer, "_PULSE", 0)],
 }

@@ -154,3 +154,7 @@ class BackgroundProcess:
     def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
         self.process.send_signal(how)
         return self.process.wait(timeout=20)
+
+
+def begin(load: BackgroundProcess, *limits: object) -> None:
+    print(*limits, file=load.process.stdin, flush=True)

@@ -15,7 +15,6 @@ from ruamel.yaml import YAML
 
 from mpproxy.core.base.units import MBIT
 from mpproxy.dataplane.bpf.libbpf import path_of
-from mpproxy.lab.experiments.floods import begin
 from mpproxy.lab.testbed.addresses import (
     FIRST_OF_MANY,
     IPERF_PORT,
@@ -25,7 +24,7 @@ from mpproxy.lab.testbed.addresses import (
     SIDE_NET,
     SITE,
 )
-from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Namespace, wait_until
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Namespace, begin, wait_until
 from mpproxy.lab.testbed.network import Network, Testbed
 
 USUAL_SENDERS = 100_000

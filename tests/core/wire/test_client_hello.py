@@ -25,31 +25,31 @@ def test_the_name_is_found_across_records_and_segments_in_any_order(records, cut
         HELLO[:3] + len(piece).to_bytes(2) + piece for _, piece in pieces(HELLO[5:], records)
     )
     segments = pieces(stream, cuts)
-    keepalives = HelloReassembler()
-    keepalives.expect("flow", FIRST)
+    hellos = HelloReassembler()
+    hellos.expect("flow", FIRST)
     names = [
-        keepalives.feed("flow", (FIRST + offset) % 2**32, piece)
+        hellos.feed("flow", (FIRST + offset) % 2**32, piece)
         for offset, piece in data.draw(st.permutations(segments + segments[:2]))
     ]
     assert [name for name in names if name] == [NAME]
-    assert not len(keepalives)
+    assert not len(hellos)
 
 
 @pytest.mark.parametrize("stream", [b"GET / HTTP/1.1\r\n", client_hello(None)])
 def test_a_flow_with_no_name_is_given_up_at_once(stream):
-    keepalives = HelloReassembler()
-    keepalives.expect("flow", 0)
-    assert (keepalives.feed("flow", 0, stream), len(keepalives)) == (None, 0)
+    hellos = HelloReassembler()
+    hellos.expect("flow", 0)
+    assert (hellos.feed("flow", 0, stream), len(hellos)) == (None, 0)
 
 
 def test_unfinished_hellos_are_bounded_in_number_and_in_segments():
-    keepalives = HelloReassembler()
+    hellos = HelloReassembler()
     for flow in range(5000):
-        keepalives.expect(flow, 0)
-    assert len(keepalives) == 1024
+        hellos.expect(flow, 0)
+    assert len(hellos) == 1024
     for _ in range(24):
-        keepalives.feed(4999, 50, b"never the start")
-    assert len(keepalives) == 1023
+        hellos.feed(4999, 50, b"never the start")
+    assert len(hellos) == 1023
 
 
 @given(st.integers(0, len(HELLO)), st.binary(max_size=4), st.integers(0, len(HELLO)))

@@ -142,7 +142,7 @@ class Comparison:
     def run(self, phase):
         self.phase = phase
         for mbox in self.both:
-            mbox.encap.is_dry = phase.is_dry
+            mbox.encap.is_enforcing = not phase.is_dry
             mbox.own_flags ^= RETURN
         self.tick()
         for _ in range(phase.packets):
@@ -165,7 +165,7 @@ class Comparison:
             "busy_until_ns": self.inputs.now_ns + rng.choice(BACKLOGS_NS),
             "sampled_until_ns": self.inputs.now_ns + rng.choice([0, 200 * MS, 200 * MS + 1]),
             "best_effort_open": rng.random() < 0.8,
-            "is_crowded": rng.random() < 0.5,
+            "is_sub_packet": rng.random() < 0.5,
         }
         for _ in range(6):
             self.set_link_state(state)
@@ -289,8 +289,8 @@ class Comparison:
 
     def step(self, kind, method, packet):
         link = "full" if self.python.link_state.ceiling else "idle"
-        link = "crowded" if self.python.link_state.is_crowded else link
-        link = "dry" if self.python.encap.is_dry else link
+        link = "crowded" if self.python.link_state.is_sub_packet else link
+        link = link if self.python.encap.is_enforcing else "dry"
         about = f"{kind} packet {packet[:64].hex()} by {self.kernel.entry} at {self.inputs.now_ns}"
         # Python goes first, since it may replace a random number that rounding would decide.
         sent, sent_by_kernel = (getattr(mbox, method)(packet) for mbox in self.both)
