@@ -1,10 +1,15 @@
 BIN := .venv/bin
 
-.PHONY: demo test lint fuzz docs
+.PHONY: demo quick test lint fuzz docs
 
 demo:
 	@scripts/install demo
 	@$(BIN)/mpproxy demo
+
+# The tests that need neither a network nor root.
+quick:
+	@scripts/install quick
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root'
 
 test:
 	@scripts/install test

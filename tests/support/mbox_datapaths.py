@@ -189,7 +189,7 @@ class KernelMbox(_Mbox):
         self.entry = "tc"
         self.xdp_results = Counter()
         self._reader = Reader(maps.loaded, 1, self._on_event)
-        PrefixMaps(maps).become(config, Blocklist())
+        self._config, self._prefix_maps = config, PrefixMaps(maps)
         link = self._link
         link.mbox_id, link.key_id, link.is_policed = self.encap.mbox_id, self.keys.key_id, True
         link.max_samples = PARAMETERS.max_samples
@@ -205,6 +205,8 @@ class KernelMbox(_Mbox):
     def tick(self):
         super().tick()
         self._link.is_dry, self._link.own_flags = not self.encap.is_enforcing, self.own_flags
+        config = self._config.model_copy(update={"dry_run": not self.encap.is_enforcing})
+        self._prefix_maps.become(config, Blocklist())
         for site, share in self.policer.newcomer_shares.items():
             self._maps.sites[site].newcomer_share = min(share, U32)
 
