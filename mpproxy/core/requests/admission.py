@@ -1,4 +1,9 @@
-"""One worker's queue for one site's origin. All the workers' queues act as one."""
+"""One worker's queue for one site's origin. All the workers' queues act as one.
+
+Each sender's waiting requests form a FIFO queue, and senders are served in order of rank, lowest
+first: see `SenderUsage.rank`. Each worker publishes its best rank and its number of requests in
+flight. So all keep to one concurrency limit, and leave a free place to the best rank among them.
+"""
 
 import heapq
 import itertools
@@ -17,22 +22,30 @@ from mpproxy.core.requests.usage import (
 
 TICK_S = 0.025
 
-# How long a request may wait. A burst that the origin can clear in a second is not a flood. Once
-# one has waited that long in vain, those over their share are refused quickly.
-_PATIENCE_S = 10.0
+# How long a request may wait, while the origin is not overloaded.
+_LONGEST_WAIT_S = 10.0
+# How long a request over its share may wait in an overload. A burst that the origin can clear in
+# this time is not a flood.
 _BURST_S = 1.0
-_QUICK_S = 0.15
-_FLOOD_MEMORY_S = 2.0
+_QUICK_S = 0.15  # The same during a flood, so that such requests are refused quickly.
+_FLOOD_MEMORY_S = 2.0  # A flood is assumed for this long after any request is refused.
 
-_MOST_WAITING = 4096  # In units of `Ticket.bulk`.
-_SAMPLES = RING // 4  # In one tick.
-_PENDING_SAMPLES = 16
-_CHARGE_GAP_S = 0.1
-_NEAR = 0.97  # Ranks this close are not worth waking another worker for.
+_MOST_WAITING = 4096  # The queue's capacity, in `QueuedRequest.size_units`.
+_SAMPLES = RING // 4  # The most requests in one tick that are timed for the controller.
+_PENDING_SAMPLES = 16  # The most unfinished requests that are reported to the controller at once.
+_CHARGE_GAP_S = 0.1  # How often unfinished requests are charged, and ranks are recomputed.
+_NEAR = 0.97  # Another worker goes first only if its best rank is below this fraction of ours.
 _GONE_S = 0.25  # A worker that has been silent for this long is not waited for.
 
 
 class Admission:
+    """Decides when each request goes to the origin, and charges its sender for the time. No I/O.
+
+    A request calls `arrive`, then `wait` if it must, and `end` when the origin is done with it.
+    `tick` must be called every `TICK_S` while there is work. `wake` asks another worker to
+    `dispatch`.
+    """
+
     def __init__(
         self,
         shared: AdmissionState,
@@ -41,12 +54,19 @@ class Admission:
         random: Callable[[], float],
     ) -> None:
         self.limits = shared.limits
-        self._samples_left, self._prices_s = _SAMPLES, shared.prices_s
+        self._samples_left = _SAMPLES
+        self._prices_s = shared.prices_s
+        # The senders with charges that are yet to be flushed.
         self.active: set[SenderUsage] = set()
-        self._shared, self._initial_shares, self._worker = shared, shared.initial_shares, worker
-        self._wake, self._random = wake, random
-        self._in_flight, self._ranks = shared.in_flight, shared.best_rank
-        self._flying: dict[QueuedRequest, None] = {}
+        self._shared = shared
+        self._initial_shares = shared.initial_shares
+        self._worker = worker
+        self._wake = wake
+        self._random = random
+        self._in_flight = shared.in_flight
+        self._ranks = shared.best_rank
+        self._admitted: dict[QueuedRequest, None] = {}  # This worker's requests in flight.
+        # One entry for each waiting sender: its rank, a tie-breaker and its usage.
         self._heap: list[tuple[float, int, SenderUsage]] = []
         self._order = itertools.count()
         self._size_units = 0
@@ -55,10 +75,10 @@ class Admission:
 
     @property
     def is_idle(self) -> bool:
-        return not (self._flying or self._heap or self.active)
+        return not (self._admitted or self._heap or self.active)
 
     def arrive(self, request: QueuedRequest, now: float) -> bool:
-        """True if it may go at once. If not, it must `wait`."""
+        """Counts a new request, and admits it if it need not queue. If False, call `wait`."""
         usage = request.usage
         request.price_s = self._prices_s[request.class_id % PRICES]
         request.charged_s = cost_s = request.price_s or usage.cost_s
@@ -76,21 +96,28 @@ class Admission:
         return True
 
     def admit_at_once(self, request: QueuedRequest, now: float) -> bool:
-        """Admits the request in place of `wait`. True if `wait` would probably have refused it."""
+        """Admits the request in place of `wait`, for a dry run.
+
+        Returns True if `wait` would probably have refused it.
+        """
         rank = self._rank(request.usage, now, request.charged_s)
-        self._shared.held_at[self._worker], request.is_light = now, rank < LIGHT
+        self._shared.held_at[self._worker] = now
+        request.is_light = rank < LIGHT
         self.begin(request, now, ahead := sum(self._in_flight))
         limits = self.limits
         wait_s = (ahead - limits.limit) * request.charged_s / (limits.capacity or 1)
         return bool(limits.overloaded and rank >= (LIGHT if wait_s > _BURST_S else OVER_SHARE))
 
     def wait(self, request: QueuedRequest, now: float) -> None:
-        """Its `on_decided` is called once, perhaps at once."""
+        """Queues the request. Its `on_decided` is called once, perhaps before this returns."""
         usage = request.usage
         if not usage.waiting:
             usage.lottery_draw = self._random()
-        rank, request.since = self._rank(usage, now, request.charged_s), now
-        if not self._is_over_limit(rank):  # Or the limit would be raised for it, without end.
+        rank = self._rank(usage, now, request.charged_s)
+        request.since = now
+        # A request that waits because of its share is not held by the concurrency limit. If it were
+        # reported as held, the controller would raise that limit without end.
+        if not self._is_over_limit(rank):
             self._shared.held_at[self._worker] = now
         if usage.waiting:
             usage.row.queued_ms = int(now * 1000)
@@ -110,22 +137,29 @@ class Admission:
         self.dispatch(now)
 
     def begin(self, request: QueuedRequest, now: float, ahead: int) -> None:
-        request.began, request.ahead = now, ahead
+        """Counts the request as in flight. `ahead` is the number in flight already."""
+        request.began = now
+        request.ahead = ahead
         request.usage.used += request.charged_s
         self._spent_s += request.charged_s
         request.finished = sum(self._shared.finished) if self._samples_left > 0 else -1
         self._samples_left -= 1
-        self._flying[request] = None
+        self._admitted[request] = None
         self._in_flight[self._worker] += 1
 
     def resume(self, request: QueuedRequest, now: float) -> None:
-        """For one that was admitted, and has since been waiting on its client."""
+        """Counts an admitted request as in flight again, after it has waited on its client."""
         request.price_s = 0
         self.begin(request, now, sum(self._in_flight))
 
     def end(self, request: QueuedRequest, now: float, state: int | None = ANSWERED) -> None:
-        """With no state, its time says nothing of the origin."""
-        usage, shared, seconds = request.usage, self._shared, now - request.began
+        """Frees the request's place, settles its charge, and admits the next request.
+
+        `state` is ANSWERED or FAILED, or None if the request's time says nothing about the origin.
+        """
+        usage = request.usage
+        shared = self._shared
+        seconds = now - request.began
         if request.finished >= 0 and state is not None:
             overtaken = request.ahead - (sum(shared.finished) - request.finished)
             timing = request.began, seconds, state, request.is_light, request.ahead, overtaken
@@ -134,15 +168,16 @@ class Admission:
             self._charge(request, seconds)
             usage.cost_s += (seconds - usage.cost_s) / 2
         request.began = request.charged_s = 0.0
-        del self._flying[request]
+        del self._admitted[request]
         self._in_flight[self._worker] -= 1
         shared.finished[self._worker] += 1
         if min(self._ranks) < math.inf:
             self.dispatch(now)
 
     def dispatch(self, now: float) -> None:
-        """Gives free places to the best requests, here or by waking the worker that has them."""
-        heap, limits = self._heap, self.limits
+        """Gives free places to the best-ranked requests, waking the workers that have them."""
+        heap = self._heap
+        limits = self.limits
         woken: list[int] = []
         while True:
             can_go = bool(heap) and not self._is_over_limit(heap[0][0])
@@ -160,7 +195,8 @@ class Admission:
             if room <= 0 or not can_go:
                 return
             usage = heapq.heappop(heap)[2]
-            # A rank in the heap is as old as its sender's last turn.
+            # The rank in the heap may be stale. If it has since grown much, the sender is queued
+            # again.
             if usage.waiting and (fresh := self._rank(usage, now)) <= rank + 0.05:
                 request = self._take(usage)
                 request.is_light = fresh < LIGHT
@@ -173,7 +209,12 @@ class Admission:
                 usage.waiting = None
 
     def tick(self, now: float, lag_s: float) -> None:
-        shared, worker = self._shared, self._worker
+        """Flushes charges to shared memory, refuses requests that waited too long, and dispatches.
+
+        `lag_s` is how late the event loop ran this call.
+        """
+        shared = self._shared
+        worker = self._worker
         self._samples_left = _SAMPLES
         shared.lag_s[worker] = max(lag_s, 0.8 * shared.lag_s[worker])
         if now - self._charged_at >= _CHARGE_GAP_S:
@@ -193,19 +234,24 @@ class Admission:
         self.dispatch(now)
 
     def _is_over_limit(self, rank: float) -> bool:
+        """Whether a sender of this rank must wait even if the origin has room."""
         return bool(rank >= SPENT and self.limits.is_strict)
 
     def _charge_the_unfinished(self, now: float) -> None:
-        for request in self._flying:
+        """Charges unpriced requests in flight for their time so far, and reports some timings."""
+        for request in self._admitted:
             if not request.price_s and (seconds := now - request.began) > request.charged_s:
                 self._charge(request, seconds)
                 request.usage.cost_s = max(request.usage.cost_s, seconds)
-        for request in list(self._flying)[:: len(self._flying) // _PENDING_SAMPLES + 1]:
+        for request in list(self._admitted)[:: len(self._admitted) // _PENDING_SAMPLES + 1]:
             timing = request.began, now - request.began, PENDING, request.is_light, request.ahead, 0
             self._shared.post(self._worker, request.class_id, *timing)
 
     def _charge(self, request: QueuedRequest, seconds: float) -> None:
-        usage, owed_s, request.charged_s = request.usage, seconds - request.charged_s, seconds
+        """Corrects the request's total charge to `seconds`."""
+        usage = request.usage
+        owed_s = seconds - request.charged_s
+        request.charged_s = seconds
         usage.asked += owed_s
         usage.used += owed_s
         self._spent_s += owed_s
@@ -213,17 +259,18 @@ class Admission:
         self.active.add(usage)
 
     def _rerank(self, now: float) -> None:
-        """Shares change, and amounts fade."""
+        """Recomputes every waiting sender's rank, since shares change and usage decays."""
         for _, _, usage in self._heap:
             usage.waiting = usage.waiting or None
-        self._heap[:] = [(self._rank(a, now), n, a) for _, n, a in self._heap if a.waiting]
+        self._heap[:] = [(self._rank(u, now), n, u) for _, n, u in self._heap if u.waiting]
         heapq.heapify(self._heap)
 
     def _expire(self, now: float) -> None:
-        over_share_s = within_share_s = _PATIENCE_S
+        """Refuses the requests that have waited too long."""
+        over_share_s = within_share_s = _LONGEST_WAIT_S
         if self.limits.overloaded or self.limits.is_strict:
             over_share_s = _QUICK_S if now < self._flood_until else _BURST_S
-            within_share_s = min(_BURST_S + 8 * self.limits.typical_s, _PATIENCE_S)
+            within_share_s = min(_BURST_S + 8 * self.limits.typical_s, _LONGEST_WAIT_S)
         for rank, _, usage in self._heap:
             earliest = now - (over_share_s if rank >= OVER_SHARE else within_share_s)
             while usage.waiting and usage.waiting[0].since < earliest:
@@ -231,7 +278,11 @@ class Admission:
                 self._take(usage).on_decided(False)
 
     def _make_room(self, rank: float, size_units: int) -> bool:
-        """The end of a heap is among its worst."""
+        """Refuses waiting requests of worse rank until a new one fits. Returns True if it does.
+
+        Only the end of the heap's array is searched. Those entries are leaves, so they tend to be
+        among the worst.
+        """
         for worse, _, usage in sorted(self._heap[-16:], reverse=True):
             while worse > rank and usage.waiting and self._size_units + size_units > _MOST_WAITING:
                 self._take(usage).on_decided(False)
@@ -246,6 +297,7 @@ class Admission:
         return request
 
     def _rank(self, usage: SenderUsage, now: float, cost_s: float = 0) -> float:
+        """Returns the sender's rank for its next request. A slow request never ranks as light."""
         cost_s = usage.waiting[0].charged_s if usage.waiting else cost_s
         rank = usage.rank(now, self._initial_shares, cost_s)
         return LIGHT + rank / 100 if rank < LIGHT and cost_s >= self.limits.slow_s else rank

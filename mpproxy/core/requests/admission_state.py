@@ -9,23 +9,24 @@ from typing import Any, NamedTuple
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.requests.usage import InitialShares
 
-FIRST_LIMIT = 8
-RING = 128
-PRICES = 4096
+FIRST_LIMIT = 8  # The concurrency limit before anything has been measured.
+RING = 128  # The number of timings in each worker's ring buffer.
+PRICES = 4096  # The size of the table of prices, which is indexed by a class's id modulo this.
 
+#: The states of a `Timing`. PENDING is a request that is still in flight.
 ANSWERED, FAILED, PENDING = range(3)
 
 
 class Timing(NamedTuple):
-    """One request at the origin."""
+    """A sample of one request's time at the origin, which a worker posts to the controller."""
 
-    class_id: int  # A hash of its kind.
+    class_id: int  # The id of its request class.
     began: float
     seconds: float
     state: int
     is_light: bool
-    ahead: int  # Requests in flight when it began.
-    overtaken: int  # At least so many of those still were when it ended.
+    ahead: int  # The number of requests in flight when it began.
+    overtaken: int  # At least this many of those were still in flight when it ended.
 
 
 _TIMING = struct.Struct("=qddb?ii")
@@ -35,10 +36,10 @@ class AdmissionLimits(c.Structure):
     """What the controller tells the workers."""
 
     _fields_ = (
-        ("limit", c.c_int32),  # Requests in flight.
+        ("limit", c.c_int32),  # The most requests that may be in flight.
         ("heavy_limit", c.c_int32),  # The same, for a request whose sender is not light.
         ("overloaded", c.c_bool),
-        ("stalled", c.c_bool),
+        ("stalled", c.c_bool),  # The origin has stopped answering.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),
         ("capacity", c.c_double),  # Seconds of origin time a second.
@@ -48,7 +49,10 @@ class AdmissionLimits(c.Structure):
 
 
 class AdmissionState:
-    """It needs no lock: each worker writes only its own entry of each per-worker array."""
+    """One site's concurrency limits, prices and per-worker counters.
+
+    It needs no lock: each worker writes only its own entry of each per-worker array.
+    """
 
     def __init__(self, workers: int, memory: Memory = UNPROTECTED) -> None:
         def per_worker(item: Any) -> Any:
@@ -61,13 +65,14 @@ class AdmissionState:
         self.prices_s = memory.numbers("prices", c.c_double, PRICES, Process.CONTROLLER)
         self.initial_shares = InitialShares(memory)
         self.in_flight = per_worker(c.c_int)
-        self.finished = per_worker(c.c_long)
-        self.spent_s = per_worker(c.c_double)  # All the origin time that it has charged.
+        self.finished = per_worker(c.c_long)  # The count of requests that have ended.
+        self.spent_s = per_worker(c.c_double)  # All the origin time that the worker has charged.
         self.asked_s = per_worker(c.c_double)  # The same, had it refused nothing.
-        self.best_rank = per_worker(c.c_double)  # Of its waiting requests.
-        self.alive_at = per_worker(c.c_double)
-        self.held_at = per_worker(c.c_double)  # When it last kept a request waiting.
-        self.lag_s = per_worker(c.c_double)  # How late its own event loop runs.
+        # The lowest rank that waits for a place, or infinity.
+        self.best_rank = per_worker(c.c_double)
+        self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
+        self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
+        self.lag_s = per_worker(c.c_double)  # How late the worker's event loop runs.
         self._written = per_worker(c.c_long)
         self._read = [0] * workers
         ring_bytes = workers * RING * _TIMING.size
@@ -76,7 +81,7 @@ class AdmissionState:
             self.forget(worker)
 
     def forget(self, worker: int) -> None:
-        """A new worker calls this, since the one that it replaces has no requests any longer."""
+        """Clears a worker's requests. A new worker calls this, as it may replace a dead one."""
         self.in_flight[worker] = 0
         self.best_rank[worker] = math.inf
 
@@ -86,7 +91,7 @@ class AdmissionState:
         self._written[worker] += 1
 
     def collect(self) -> Iterator[Timing]:
-        """The timings posted since the last call, or the latest of them if there are many."""
+        """Yields the timings posted since the last call, up to half a ring from each worker."""
         for worker, read in enumerate(self._read):
             written = self._read[worker] = self._written[worker]
             for number in range(max(read, written - RING // 2), written):

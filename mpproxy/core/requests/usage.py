@@ -1,4 +1,4 @@
-"""What a sender has asked of the origin and been given, lately, against its share."""
+"""Tracks the origin time that a sender has lately asked for and used, and ranks it by its share."""
 
 import ctypes
 import math
@@ -11,19 +11,24 @@ from mpproxy.core.base.units import U32
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.core.senders.table import SenderTable, UsageRow
 
-#: Amounts fade by 1/e in this time, so a sender may also spend this many seconds' share at once.
+#: The time constant of the exponential decay of usage. It is also the burst: a sender may spend
+#: this many seconds of its share at once.
 MEMORY_S = 8.0
 
-# Ranks. The lowest is served first.
-LIGHT = 0.5
-OVER_SHARE = 1.0
-SPENT = 2.0  # It has had its whole share.
+# Thresholds of rank. The lowest rank is served first.
+LIGHT = 0.5  # Below this, the sender asks for less than half of its share.
+OVER_SHARE = 1.0  # From here up, it asks for its whole share or more.
+SPENT = 2.0  # From here up, this request would also use up its whole share.
 
-GROUPS = 1 << 12
+GROUPS = 1 << 12  # The number of hash buckets in `InitialShares`.
 
 
 class InitialShares:
-    """What a newcomer gets until the governor has seen it: what its neighbours get."""
+    """The shares that new senders get, until the controller has given them their own.
+
+    A new sender gets the largest share in its group: the senders with the same tier, and the same
+    IPv6 aggregate or AS.
+    """
 
     def __init__(self, memory: Memory) -> None:
         self.by_group = memory.array("initial shares", ctypes.c_float, GROUPS, Process.CONTROLLER)
@@ -34,12 +39,12 @@ class InitialShares:
 
 
 def group_of(tier: Any, number: Any) -> Any:
-    """Of numbers, or of arrays of them."""
+    """Hashes a tier and an IPv6 aggregate or AS number to a group. It also takes NumPy arrays."""
     return (number + 97 * tier) % GROUPS
 
 
 class SenderUsage:
-    """One worker's view of one sender. It gathers charges, and enters them now and then."""
+    """One worker's view of one sender. Charges collect here until they are flushed to its row."""
 
     __slots__ = (
         "asked",
@@ -56,17 +61,22 @@ class SenderUsage:
     def __init__(
         self, sender: SenderProfile, table: SenderTable, index: int, cost_s: float
     ) -> None:
-        self.sender, self.index = sender, index
+        self.sender = sender
+        self.index = index
         self.row: UsageRow = table.usage_rows[index]
         self.cost_s = cost_s  # What its next request is expected to take.
         self.asked = self.used = self.seen_at = 0.0
-        self.lottery_draw = 0.5  # From 0 to 1, drawn whenever it joins the queue.
+        # From 0 to 1, drawn whenever the sender joins the queue. See `rank`.
+        self.lottery_draw = 0.5
         self.waiting: deque[QueuedRequest] | None = None
 
     def flush(self, now: float) -> None:
-        row, now_ms = self.row, int(now * 1000)
+        """Decays the amounts in the shared row to `now`, and adds this worker's new charges."""
+        row = self.row
+        now_ms = int(now * 1000)
         age_ms = now_ms - row.flushed_ms & U32
-        kept = math.exp(-age_ms / 1000 / MEMORY_S) if age_ms < U32 - 1000 else 1  # Or just ahead.
+        # An age that has wrapped means that another worker's flush is slightly ahead of `now`.
+        kept = math.exp(-age_ms / 1000 / MEMORY_S) if age_ms < U32 - 1000 else 1
         row.asked = max(row.asked * kept + self.asked, 0)
         row.used = max(row.used * kept + self.used, 0)
         row.flushed_ms = now_ms
@@ -74,12 +84,16 @@ class SenderUsage:
         self.seen_at = now
 
     def rank(self, now: float, initial_shares: InitialShares, cost_s: float) -> float:
-        """For its next request. Within their shares, those who ask least go first. Then come
-        those who have had least."""
+        """Returns the sender's rank for a request that is expected to cost `cost_s`.
+
+        Senders within their shares go first, ordered by the fraction of their share that they ask
+        for. The rest follow, ordered by the fraction that they would have used with this request.
+        """
         self.flush(now)
         row = self.row
         allowance = (row.share or initial_shares.of(self.sender)) * MEMORY_S
-        # A share that is less than one request is a chance of one.
+        # If one request is large beside the share, a random part of its cost is ignored. So a share
+        # smaller than one request still gives a chance of being served.
         spared = max(cost_s - allowance / 2, 0) * self.lottery_draw
         if (asked := max(row.asked - spared, 0) / allowance) < OVER_SHARE:
             return float(asked)
@@ -87,7 +101,7 @@ class SenderUsage:
 
 
 class QueuedRequest:
-    """One request. `began` is set while it counts as in flight."""
+    """One request's state in `Admission`. `began` is non-zero while it counts as in flight."""
 
     __slots__ = (
         "ahead",
@@ -103,15 +117,16 @@ class QueuedRequest:
         "usage",
     )
 
-    on_decided: Callable[[bool], None]  # For one that waits: whether it is admitted.
-    since: float
-    size_units: int  # Grows with the memory that it holds.
-    ahead: int
-    finished: int  # The count when it began, if it is timed for the governor. Otherwise -1.
-    price_s: float  # Zero if it is charged by the clock.
-    charged_s: float
+    on_decided: Callable[[bool], None]  # Tells a waiting request whether it is admitted.
+    since: float  # When it joined the queue.
+    size_units: int  # Its size in the queue, which grows with the memory that it holds.
+    ahead: int  # The number of requests in flight when it began.
+    finished: int  # How many requests had ended when it began, or -1 if it is not being timed.
+    price_s: float  # Its request class's fixed charge, or zero if it pays for its actual time.
+    charged_s: float  # What its sender has been charged for it so far.
 
     def __init__(self, usage: SenderUsage, class_id: int) -> None:
-        self.usage, self.class_id = usage, class_id
+        self.usage = usage
+        self.class_id = class_id
         self.began = 0.0
         self.is_light = True
