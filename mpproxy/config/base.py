@@ -12,12 +12,16 @@ from mpproxy.config.values import LOWER_CASE, PublicUrls, not_empty
 
 VERSION = 1
 
-Findings = Iterator[tuple[Place, str]]
+Findings = Iterator[tuple[Place, str]]  # Each problem or warning, with the place of its setting.
 Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], LOWER_CASE]
 
 
 class Section(BaseModel):
-    """A field's docstring is its entry in the configuration reference."""
+    """One mapping in a configuration file.
+
+    A field's docstring is its entry in the configuration reference, and is quoted in the error for
+    a missing setting.
+    """
 
     model_config = ConfigDict(
         extra="forbid",
@@ -25,32 +29,39 @@ class Section(BaseModel):
         validate_default=True,
         use_attribute_docstrings=True,
         serialize_by_alias=True,
-        defer_build=True,  # A process reads one kind of file.
+        defer_build=True,  # Build validators on first use: a process reads only one kind of file.
     )
 
     @classmethod
     def settings(cls) -> dict[str, FieldInfo]:
-        """By the names that a file has for them."""
+        """Returns the fields by the names that they have in a file."""
         return {field.alias or name: field for name, field in cls.model_fields.items()}
 
 
 class Reachable(Section):
+    """The public URLs of a server that browsers are redirected to: an mbox or an AS's proxy."""
+
     url: Annotated[PublicUrls, AfterValidator(not_empty)]
-    """Where browsers reach it and no other, like `https://a.example.com`. One for each scheme."""
+    """Browsers reach this server, and no other, at these URLs, like `https://a.example.com`. Give
+    at most one for `http` and one for `https`."""
     ipv6_url: PublicUrls = Field(default_factory=list)
-    """The same for IPv6 visitors, who could otherwise come by IPv4, from another address."""
+    """IPv6 visitors are sent to these URLs instead. Otherwise they might connect over IPv4, and so
+    be seen at another address."""
 
     @property
     def is_secure(self) -> bool:
+        """Whether `url` has an https URL, and `ipv6_url` too if it is set."""
         lists = filter(None, (self.url, self.ipv6_url))
         return all(any(url.scheme == "https" for url in urls) for urls in lists)
 
 
 class Log(Section):
+    """How a daemon logs."""
+
     level: Annotated[Literal["debug", "info", "warning", "error"], LOWER_CASE] = "info"
-    """The least important line that is written to standard error."""
+    """Lines of this level and above are written to standard error."""
     format: Annotated[Literal["auto", "json", "text"], LOWER_CASE] = "auto"
-    """`auto` is text on a terminal, and JSON elsewhere."""
+    """Log lines are written in this format. `auto` is text on a terminal, and JSON elsewhere."""
 
 
 def _known_version(version: int) -> int:
@@ -60,30 +71,36 @@ def _known_version(version: int) -> int:
 
 
 class File(Section):
+    """The top level of a configuration file."""
+
     version: Annotated[int, AfterValidator(_known_version)] = VERSION
-    """The version of this file's format."""
+    """The file is written in this version of the format."""
     log: Log = Field(default_factory=Log)
 
     def conflicts(self) -> Findings:
-        """Settings that are each valid, but not together."""
+        """Yields the settings that are each valid, but not together."""
         yield from ()
 
     def warnings(self) -> Findings:
-        """Settings that work, but perhaps not as the operator expects."""
+        """Yields the settings that work, but perhaps not as the operator expects."""
         yield from ()
 
 
 def default(written: Any) -> Any:
-    """A default as the operator would write it. It goes through the field's own parser."""
+    """Declares a default as an operator would write it, like "10s". The field's parser reads it."""
     return Field(default=written)
 
 
 def under(section: Place, findings: Findings) -> Findings:
+    """Prefixes the place of each finding with the place of its section."""
     return (((*section, *place), message) for place, message in findings)
 
 
 def paths_in(value: object) -> Iterator[Path]:
-    """The files that settings name, and that are read again. Keys and tables are read once."""
+    """Yields the files that settings name and that a process may read again.
+
+    Key files and routing tables are left out, since they are read only during validation.
+    """
     if isinstance(value, Path):
         yield value
     elif isinstance(value, Section | dict):

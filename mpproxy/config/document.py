@@ -1,4 +1,4 @@
-"""From a file's bytes to plain data that remembers its line numbers."""
+"""Parses YAML text into plain data, and records the line number of each setting."""
 
 import re
 from dataclasses import dataclass, field
@@ -11,13 +11,17 @@ from ruamel.yaml.reader import ReaderError
 
 from mpproxy.config.problems import Place, Problem, format_place
 
-_MAX_VALUES = 200_000  # Aliases can make a small file expand without end.
+_MAX_VALUES = 200_000  # YAML aliases can make a small file expand without end.
+# Matches a tab in the indentation, or between a key or a dash and its value.
 _BARE_TAB = re.compile(r"^ *\t\s*[^\s#]|^[^#\"']*[:-] *\t\s*[^\s#]")
 
 
 @dataclass
 class Document:
-    """Every scalar stays text, so that the schema decides what `no` or `1:30` means."""
+    """A parsed file, before validation.
+
+    Every scalar stays a string, so that the schema and not YAML decides what `no` or `1:30` means.
+    """
 
     data: Any = None
     lines: dict[Place, int] = field(default_factory=dict)
@@ -26,6 +30,7 @@ class Document:
 
     @classmethod
     def parse(cls, text: str) -> "Document":
+        """Parses YAML. Syntax errors are collected in `problems`, not raised."""
         document = cls()
         text = document._without_tabs(text)
         try:
@@ -43,11 +48,12 @@ class Document:
         return document
 
     def problem(self, place: Place, message: str) -> Problem:
-        """A problem at the line of `place`, or of the nearest setting around it."""
+        """Returns a problem at the line of `place`, or else of the nearest section around it."""
         known = (place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines)
         return Problem(self.lines.get(next(known, ()), 0), format_place(place), message)
 
     def _without_tabs(self, text: str) -> str:
+        """Reports misplaced tabs, and replaces all tabs so that parsing can find more problems."""
         lines = text.split("\n")
         for number, line in enumerate(lines, 1):
             if _BARE_TAB.match(line):
@@ -66,11 +72,13 @@ class Document:
         return [self._plain(item, (*place, i)) for i, item in enumerate(node.value)]
 
     def _mapping(self, node: MappingNode, place: Place) -> dict[str, Any]:
+        """Converts a mapping: applies `<<` merge keys, reports duplicates and omits null values."""
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key_node, value_node in node.value:
             key = key_node.value if isinstance(key_node, ScalarNode) else "?"
-            here, line = (*place, key), key_node.start_mark.line + 1
+            here = (*place, key)
+            line = key_node.start_mark.line + 1
             if key == "<<" and isinstance(value_node, MappingNode):
                 merged |= self._plain(value_node, place)
             elif key in own:

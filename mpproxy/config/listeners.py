@@ -1,4 +1,4 @@
-"""Whether an address can be listened on, so that a port in use is reported with the rest."""
+"""Test-binds each listen address, so that a port in use is reported with the other problems."""
 
 import errno
 from typing import Annotated
@@ -10,12 +10,14 @@ from mpproxy.system.sockets import bound_socket, try_lock
 
 
 def _has_mbox(endpoint: Endpoint) -> bool:
+    """Whether a running mpproxy daemon holds the lock for this address."""
     if lock := try_lock(str(endpoint)):
         lock.close()
     return lock is None
 
 
 def _usable(endpoint: Endpoint, info: ValidationInfo) -> Endpoint:
+    """Rejects an address that overlaps an earlier one in the file, or that cannot be bound."""
     context = info.context or {}
     for other in context.setdefault("listeners", []):
         hosts = {other.host, endpoint.host}
@@ -27,7 +29,8 @@ def _usable(endpoint: Endpoint, info: ValidationInfo) -> Endpoint:
         ):
             raise ValueError(f"{other} is already listed and overlaps it; remove one of the two")
     context["listeners"].append(endpoint)
-    # A file may be checked on another machine, by another user, or while its mbox is running.
+    # A file may be checked on another machine, by another user, or while its mbox is running. So
+    # most failures to bind are errors only when the daemon is starting.
     starting = context.get("starting", False)
     try:
         bound_socket(endpoint.host, endpoint.port, shared=False).close()

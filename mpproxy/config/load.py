@@ -29,6 +29,7 @@ KINDS: dict[type[File], str] = {
 }
 
 _F = TypeVar("_F", bound=File)
+# Our message for each of pydantic's error types.
 _ADVICE = {
     "model_type": "expected settings under it; write them indented, as `name: value`",
     "dict_type": "expected names under it; write them indented, as `name: {{setting: value}}`",
@@ -43,6 +44,7 @@ _ADVICE = {
 
 
 def read(path: Path) -> Document:
+    """Parses a file without validating it. Raises `ConfigError` if it holds no settings."""
     start = "`mpproxy init` writes one to start from"
     try:
         document = Document.parse(read_text(path))
@@ -58,12 +60,15 @@ def read(path: Path) -> Document:
 
 
 def kind_of(document: Document) -> type[File]:
-    """The kind of file that has most of the document's settings."""
+    """Guesses the kind of file, as the schema that has most of the top-level settings."""
     return max(KINDS, key=lambda kind: len(kind.settings().keys() & document.data.keys()))
 
 
 def load(path: Path, kind: type[_F], *, starting: bool = False) -> _F:
-    """`starting` also requires that this process can listen where the file says."""
+    """Reads and validates a file. Raises `ConfigError`.
+
+    With `starting`, this process must also be able to bind each listen address.
+    """
     document = read(path)
     found = kind_of(document)
     if (
@@ -78,13 +83,17 @@ def load(path: Path, kind: type[_F], *, starting: bool = False) -> _F:
 
 
 def access(path: Path) -> Access:
-    """Only the way to the admin listener, which must work while the rest of the file is broken."""
+    """Loads only the settings that a command needs to reach the admin listener.
+
+    Commands such as `mpproxy status` must work while the rest of the file is broken.
+    """
     document = read(path)
     own = {name: value for name, value in document.data.items() if name in Access.settings()}
     return validate(replace(document, data=own, problems=[]), Access, path)
 
 
 def validate(document: Document, kind: type[_F], source: Path, *, starting: bool = False) -> _F:
+    """Builds the settings from a parsed document. Raises `ConfigError` with every problem."""
     context = {"folder": source.absolute().parent, "starting": starting}
     try:
         config = kind.model_validate(document.data, context=context)
@@ -97,16 +106,21 @@ def validate(document: Document, kind: type[_F], source: Path, *, starting: bool
 
 
 def section_in(annotation: Any) -> type[Section] | None:
-    """The section that a field holds, whether alone, optionally or in a list."""
+    """Returns the section class in a field's type, looking inside optionals, lists and dicts."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(section_in, get_args(annotation))), None)
 
 
 def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Place, str]]:
+    """Turns pydantic's errors into places and messages.
+
+    Missing settings are handled last, so that a misspelt one is not also reported as missing.
+    """
     misspelt: set[Place] = set()
     for error in sorted(errors, key=lambda error: error["type"] == "missing"):
-        place, name = tuple(part for part in error["loc"] if part != "[key]"), error["type"]
+        place = tuple(part for part in error["loc"] if part != "[key]")
+        name = error["type"]
         if name == "extra_forbidden":
             known = _section_at(kind, place[:-1]).settings()
             close = difflib.get_close_matches(str(place[-1]).lower(), known, n=1)
@@ -114,7 +128,7 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
             hint = (
                 f'did you mean "{close[0]}"?' if close else f"here you can set {', '.join(known)}"
             )
-            if home := _home_of(str(place[-1]), _section_at(kind, place[:-1])):
+            if home := _nested_section_with(str(place[-1]), _section_at(kind, place[:-1])):
                 hint = f"it belongs under {home}"
             yield place, f"no such setting; {hint}"
         elif name == "missing":
@@ -129,8 +143,8 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
             )
 
 
-def _home_of(name: str, section: type[Section]) -> str:
-    """Where further in there is a setting of that name, if there is just one such place."""
+def _nested_section_with(name: str, section: type[Section]) -> str:
+    """Returns the path of the only nested section that has this setting, or else ""."""
 
     def homes(outer: type[Section], path: tuple[str, ...]) -> Iterator[str]:
         for key, field in outer.settings().items():
@@ -144,11 +158,12 @@ def _home_of(name: str, section: type[Section]) -> str:
 
 
 def _section_at(section: type[Section], place: Place) -> type[Section]:
+    """Returns the class of the section at `place`."""
     names = iter(place)
     for name in names:
         if isinstance(name, str):
             annotation = section.settings()[name].annotation
             section = section_in(annotation) or section
             if get_origin(annotation) is dict:
-                next(names, None)  # The user's own name for it.
+                next(names, None)  # Skip the key, which is a name that the operator chose.
     return section

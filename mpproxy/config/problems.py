@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-Place = tuple[str | int, ...]
+Place = tuple[str | int, ...]  # The path to a setting, like ("sites", 0, "host").
 
 
 class Problem(NamedTuple):
+    """One error or warning, with its line and its setting."""
+
     line: int  # Zero for the file as a whole.
     setting: str
     message: str
@@ -18,7 +20,7 @@ class Problem(NamedTuple):
 
 
 class ConfigError(Exception):
-    """Every problem that was found, not only the first."""
+    """A file is invalid. `problems` has every problem that was found, not only the first."""
 
     def __init__(self, source: str, problems: Iterable[Problem]) -> None:
         self.problems = sorted(set(problems))
@@ -28,9 +30,10 @@ class ConfigError(Exception):
 
 
 def printable(text: str) -> str:
+    """Escapes unprintable characters, so that untrusted text cannot control a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def format_place(place: Place) -> str:
-    """("sites", 0, "host") as sites[0].host."""
+    """Formats ("sites", 0, "host") as sites[0].host."""
     return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).removeprefix(".")

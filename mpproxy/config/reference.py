@@ -9,27 +9,39 @@ from pydantic.fields import FieldInfo
 from mpproxy.config.base import File, Section
 from mpproxy.config.load import KINDS, section_in
 
+# What the reference appends to the name of a list or a mapping of sections.
 _EACH: dict[Any, str] = {list: "[]", dict: ".NAME"}
 _INTRODUCTION = """\
 # Configuration
 
 <!-- Written from the schema by `make docs`. -->
 
-`mpproxy init` writes starter files. `mpproxy check FILE` reports every problem in one, each with
-its line and a remedy, and `--json` prints the effective settings.
+This page lists every setting of mpproxy's five configuration files. `mbox.yaml` is for the mbox
+(middlebox), which stands in front of your sites. `chm.yaml` is for the CHM (capability handling
+module), which runs on the victim, the machine that is protected. The other three are for
+[the upstream filter](filter.md), [the proxy of a source AS](proofs.md#source-as) (autonomous
+system) and [the multi-context TLS client](contexts.md). [The glossary](glossary.md) defines the
+other terms.
 
-- Paths are relative to the file. Those that a daemon writes to are relative to `$STATE_DIRECTORY`,
-  if systemd has set it. One value may stand in place of a list.
+`mpproxy init` writes starter files. `mpproxy check FILE` reports every problem in a file, each with
+its line and a remedy. With `--json`, it prints the effective settings.
+
+- In a setting's name, `[]` stands for each entry of a list, and `NAME` for a name that you choose.
+  A setting marked "required" inside an optional section is needed only if you use that section.
+- Paths are relative to the configuration file. Paths that a daemon writes to are relative to
+  `$STATE_DIRECTORY` instead, if systemd has set it.
+- You may write a single value in place of a list.
 - Durations need a unit: `ms`, `s`, `m`, `h` or `d`. Sizes are in `B`, `KB` (1,024) or `MB`.
   Fractions are `0.05` or `5%`.
 - Files may be UTF-8, UTF-16 or Windows-1252. Case and a trailing dot in a host do not matter.
-- `check` reports a port that is in use, unless an mbox is what uses it.
-- Sites with the same CHM share its link equally, as far as they need it, and must agree on
+- `check` reports a port that is in use, unless a running mpproxy daemon holds it.
+- Sites with the same CHM get equal parts of its link, up to what each needs. They must agree on
   `tunnel`, `police`, `profile` and `parameters`.
 """
 
 
 def render() -> str:
+    """Returns the text of docs/configuration.md."""
     lines = [_INTRODUCTION]
     for kind, name in KINDS.items():
         lines += [f"## {name}.yaml", "", "| Setting | Default | Meaning |", "| --- | --- | --- |"]
@@ -38,6 +50,7 @@ def render() -> str:
 
 
 def _rows(section: type[Section], prefix: str) -> Iterator[str]:
+    """Yields a table row for each documented setting, the required ones first."""
     for name, field in sorted(
         section.settings().items(), key=lambda item: not item[1].is_required()
     ):
@@ -59,6 +72,7 @@ def _default(field: FieldInfo) -> str:
 
 
 def _bounds(field: FieldInfo) -> str:
+    """Returns a sentence with a setting's choices or its range, or "" if it has neither."""
     if choices := _choices(field.annotation):
         return f" Choices: {', '.join(f'`{choice}`' for choice in choices)}."
     limits = [getattr(m, side) for side in ("ge", "le") for m in field.metadata if hasattr(m, side)]

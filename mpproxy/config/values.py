@@ -1,4 +1,4 @@
-"""The kinds of value that settings take. Each parser's error says what to write instead."""
+"""The types of value that settings take. Each parser's ValueError says what to write instead."""
 
 import os
 import re
@@ -32,6 +32,8 @@ _PROTOCOLS = {"tcp": ip.TCP, "udp": ip.UDP}
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
+    """A host, which is a name or an IP address, and a port."""
+
     host: str
     port: int
 
@@ -41,6 +43,8 @@ class Endpoint:
 
 @dataclass(frozen=True, slots=True)
 class Origin:
+    """A URL with no path: a scheme, a host and a port."""
+
     scheme: str
     endpoint: Endpoint
 
@@ -49,16 +53,20 @@ class Origin:
 
     @property
     def for_browsers(self) -> bytes:
+        """The URL as a browser writes it, without the scheme's default port."""
         return str(self).removesuffix(f":{USUAL_PORTS[self.scheme]}").encode()
 
 
 @dataclass(frozen=True, slots=True)
 class Service:
+    """A transport protocol and a port, like tcp/80."""
+
     name: str
     port: int
 
     @property
     def protocol(self) -> int:
+        """The IP protocol number."""
         return _PROTOCOLS[self.name]
 
     def __str__(self) -> str:
@@ -67,6 +75,8 @@ class Service:
 
 @dataclass(frozen=True, slots=True)
 class Secret:
+    """A key, and the file that it was read from, if any. Printing it never shows the key."""
+
     path: Path | None
     value: bytes = field(repr=False)
 
@@ -75,6 +85,7 @@ class Secret:
 
 
 def quantity(text: str, units: dict[str, int], example: str) -> int:
+    """Parses a positive number with a unit. `example` has two units to suggest in an error."""
     match = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?)\s*([a-z]*)", text.lower())
     if match and not match[2]:
         first, second = example.split()
@@ -87,6 +98,7 @@ def quantity(text: str, units: dict[str, int], example: str) -> int:
 
 
 def parse_duration(text: str) -> int:
+    """Parses a duration like "30s" into nanoseconds."""
     if (duration_ns := quantity(text, _TIME_UNITS, "s ms")) > 366 * _TIME_UNITS["d"]:
         raise ValueError(f'"{text}" is too long; write at most "366d"')
     return duration_ns
@@ -98,6 +110,7 @@ def format_duration(duration_ns: int) -> str:
 
 
 def parse_size(text: str) -> int:
+    """Parses a size like "64KB" into bytes."""
     return quantity(text, _SIZE_UNITS, "KB MB")
 
 
@@ -107,6 +120,7 @@ def format_size(size_bytes: int) -> str:
 
 
 def parse_fraction(text: str) -> float:
+    """Parses "5%" or "0.05" into a number from 0 to 1."""
     match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*(%?)", text)
     if not match or (value := float(match[1]) / (100 if match[2] else 1)) > 1:
         raise ValueError(f'"{text}" is not between 0 and 1; write it like "5%" or "0.05"')
@@ -114,6 +128,7 @@ def parse_fraction(text: str) -> float:
 
 
 def parse_address(text: str) -> Address:
+    """Parses an IP address. An IPv4-mapped IPv6 address becomes IPv4."""
     try:
         return unmapped(ip_address(text.strip("[]")))
     except ValueError:
@@ -121,6 +136,7 @@ def parse_address(text: str) -> Address:
 
 
 def parse_host_address(text: str) -> Address:
+    """Parses one machine's address: not unspecified, not multicast, and with no IPv6 zone."""
     address = parse_address(text)
     if "%" in text or address.is_unspecified or address.is_multicast:
         raise ValueError(f'"{text}" is no one machine\'s address; write the address itself')
@@ -128,8 +144,10 @@ def parse_host_address(text: str) -> Address:
 
 
 def parse_network(text: str) -> Network:
+    """Parses a network in CIDR notation, or a single address. Host bits must be zero."""
     try:
-        network = ip_network(text.replace("%", " "), strict=False)  # It would take a zone.
+        # Without the replacement, `ip_network` would accept an IPv6 zone, like %eth0.
+        network = ip_network(text.replace("%", " "), strict=False)
     except ValueError:
         raise ValueError(
             f'"{text}" is not an address or a network; write one like 198.51.100.0/24'
@@ -147,6 +165,7 @@ def parse_port(text: str) -> int:
 
 
 def parse_endpoint(text: str) -> Endpoint:
+    """Parses ADDRESS:PORT. An empty address or `*` means 0.0.0.0."""
     host, colon, port = text.rpartition(":")
     if not colon or text.endswith("]") or (":" in host and not host.startswith("[")):
         raise ValueError(f'cannot read "{text}"; write it like "0.0.0.0:8080" or "[::]:8080"')
@@ -155,6 +174,7 @@ def parse_endpoint(text: str) -> Endpoint:
 
 
 def parse_peer(text: str) -> Endpoint:
+    """Parses an ADDRESS:PORT to connect to, so the address may not be a wildcard."""
     endpoint = parse_endpoint(text)
     if "%" in text or ip_address(endpoint.host).is_unspecified:
         raise ValueError(f'nobody can connect to "{text}"; write the machine\'s own address')
@@ -168,6 +188,7 @@ def parse_public_key(text: str) -> bytes:
 
 
 def parse_host(text: str) -> str:
+    """Parses a host name into its lower-case ASCII (IDNA) form."""
     try:
         host = text.rstrip("/").removesuffix(".").encode("idna").decode().lower()
     except UnicodeError:
@@ -180,7 +201,7 @@ def parse_host(text: str) -> str:
 
 
 def parse_authority(text: str) -> Endpoint:
-    """A name or an address, with a port unless that is 443."""
+    """Parses HOST or HOST:PORT, where the host is a name or an address. The default port is 443."""
     try:
         return parse_origin(
             text if text.lower().startswith("https://") else f"https://{text}"
@@ -192,6 +213,7 @@ def parse_authority(text: str) -> Endpoint:
 
 
 def parse_origin(text: str) -> Origin:
+    """Parses an http or https URL that has no path, query or user name."""
     advice = 'write it like "http://127.0.0.1:9000"'
     try:
         url = urlsplit(text)
@@ -209,6 +231,7 @@ def parse_origin(text: str) -> Origin:
 
 
 def parse_public_url(text: str) -> Origin:
+    """Parses a URL like `parse_origin`, with an error that suits a URL for clients to visit."""
     try:
         if "%" not in text:
             return parse_origin(text)
@@ -231,13 +254,13 @@ def parse_service(text: str) -> Service:
 
 
 def resolve_path(value: Any, info: ValidationInfo) -> Path:
-    """Paths are relative to the configuration file."""
+    """Resolves a path relative to the configuration file's folder."""
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / Path(_text(value)).expanduser()
 
 
 def _resolve_state(value: Any, info: ValidationInfo) -> Path:
-    """Under systemd, what a daemon writes is apart from its configuration."""
+    """Resolves a path that a daemon writes to: under systemd's state directory, if there is one."""
     if folder := os.environ.get("STATE_DIRECTORY", "").partition(":")[0]:
         return Path(folder) / Path(_text(value)).expanduser()
     return resolve_path(value, info)
@@ -256,10 +279,13 @@ def _text(value: Any) -> str:
 
 
 def parsed(parser: Callable[[str], Any]) -> PlainValidator:
+    """Returns a validator that passes a setting's text to `parser`."""
     return PlainValidator(lambda value: parser(_text(value)))
 
 
 def readable_by(reader: Callable[[Path], object]) -> AfterValidator:
+    """Returns a validator that tries `reader` on a file, and keeps only the path."""
+
     def check(path: Path) -> Path:
         reader(path)
         return path
@@ -276,7 +302,7 @@ def not_empty(values: list[_T]) -> list[_T]:
 AS_TEXT = PlainSerializer(str)
 LOWER_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
-#: One value in place of a list means a list of that one.
+#: `Many` is a list for which a file may give a single value. `Some` must also not be empty.
 Many = Annotated[list[_T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 Some = Annotated[Many[_T], AfterValidator(not_empty)]
 Duration = Annotated[int, parsed(parse_duration), PlainSerializer(format_duration)]

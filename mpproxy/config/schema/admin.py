@@ -18,15 +18,20 @@ from mpproxy.pki.credential_files import read_token, read_value
 
 
 class Admin(Section):
+    """The admin listener."""
+
     listen: Some[ListenAddress]
-    """Addresses for `/metrics`, `/healthz`, the API and the dashboard, like `127.0.0.1:9090`."""
+    """The daemon serves `/metrics`, `/healthz`, the API and the dashboard on these addresses, like
+    `127.0.0.1:9090`."""
     token_file: Annotated[FilePath, readable_by(read_token)] | None = None
-    """What changes need, and reading from another machine. By default it is derived from the
-    secret, and `mpproxy token` prints it."""
+    """This file holds the admin token, which is needed to change anything, and to read from another
+    machine. By default the token is derived from the daemon's secret, and `mpproxy token` prints
+    it."""
     certificate: CertificateFiles | None = None
-    """Makes it HTTPS."""
+    """With a certificate, the admin listener serves HTTPS instead of HTTP."""
 
     def token(self, secret: bytes) -> str:
+        """Returns the admin token: from `token_file`, or else derived from `secret`."""
         return read_token(self.token_file) if self.token_file else derive(secret, "admin").hex()
 
     def warnings(self) -> Findings:
@@ -35,7 +40,7 @@ class Admin(Section):
 
 
 class Access(File):
-    """What the commands need of an mbox's file, or of a CHM's."""
+    """The settings of an mbox or a CHM that a command needs to reach its admin listener."""
 
     admin: Admin | None = None
     secret_file: KeyFile | None = None
@@ -49,6 +54,8 @@ class Access(File):
 
 @dataclass(frozen=True)
 class RedisUrl:
+    """A parsed Redis URL. Printing it hides the password."""
+
     place: Endpoint
     is_secure: bool
     database: int
@@ -61,12 +68,13 @@ class RedisUrl:
 
 
 def _parse_redis(text: str) -> RedisUrl:
-    """Its errors leave the text out, since that may hold a password."""
+    """Parses a Redis URL. The error does not quote the text, which may hold a password."""
     try:
         url = urlsplit(text)
         if url.scheme not in ("redis", "rediss") or not url.hostname or url.query or url.fragment:
             raise ValueError
-        place, database = Endpoint(url.hostname, url.port or 6379), int(url.path.strip("/") or 0)
+        place = Endpoint(url.hostname, url.port or 6379)
+        database = int(url.path.strip("/") or 0)
     except ValueError:
         raise ValueError(
             'cannot read it; write it like "redis://:PASSWORD@HOST:6379/0", or "rediss://" for TLS'
@@ -82,18 +90,25 @@ def _is_a_name(text: str) -> str:
 
 
 class FleetSettings(Section):
+    """How an mbox joins a fleet."""
+
     redis: Annotated[RedisUrl, parsed(_parse_redis), AS_TEXT]
-    """Redis or Valkey, like `redis://:PASSWORD@198.51.100.9:6379/0`. `rediss://` is TLS."""
+    """The mboxes share state through this Redis or Valkey server, like
+    `redis://:PASSWORD@198.51.100.9:6379/0`. Write `rediss://` for TLS."""
     password_file: Annotated[FilePath, readable_by(read_value)] | None = None
-    """In place of a password in the URL."""
+    """This file holds the Redis password, in place of one in the URL."""
     ca_file: Annotated[FilePath, readable_by(origin_context)] | None = None
-    """The authorities that may certify it. By default, the system's."""
+    """The CAs in this PEM file are trusted to certify the Redis server. By default, the system's
+    CAs are."""
     name: Annotated[str, AfterValidator(_is_a_name)] | None = None
-    """This mbox's, unlike any other's. By default the machine's, and the first port."""
+    """This name identifies the mbox in the fleet, and must be unique. By default it is the
+    machine's host name with the mbox's first address."""
     prefix: Annotated[str, AfterValidator(_is_a_name)] = default("mpproxy")
-    """Of its keys. Mboxes with another are another fleet."""
+    """The fleet's Redis keys begin with this prefix. Mboxes with a different prefix form a separate
+    fleet."""
     coordinate: bool = True
-    """Whether mboxes that share a bottleneck divide it as one."""
+    """If true, mboxes that share a bottleneck divide it together, so that a sender gets one share
+    across all of them."""
 
     def conflicts(self) -> Findings:
         if self.ca_file and not self.redis.is_secure:

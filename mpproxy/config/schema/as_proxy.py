@@ -30,36 +30,47 @@ _WITH_OR_WITHOUT_AS = BeforeValidator(
 
 
 class Deployment(Section):
+    """An mpproxy deployment whose mboxes may use this proxy."""
+
     key: PublicKey
-    """What `mpproxy as-proxy key -c mbox.yaml` prints for its operator."""
+    """This public key identifies the deployment. Its operator gets the key from `mpproxy as-proxy
+    key -c mbox.yaml`."""
     sites: Many[Host] = Field(default_factory=list)
-    """The only names, with all under them, to which clients are returned. By default, any."""
+    """The proxy sends clients back only to these host names and their subdomains. By default, any
+    name is allowed."""
 
 
 class Control(Section):
+    """The listener for control connections from mboxes."""
+
     listen: Some[ListenAddress]
-    """Addresses for the mboxes' connections, like `0.0.0.0:7901`."""
+    """The proxy accepts the mboxes' control connections on these addresses, like `0.0.0.0:7901`."""
     address: PeerAddress
-    """Where the mboxes reach that. It should lie within `prefixes`."""
+    """The mboxes connect to this address and port to reach `control.listen`. The address should lie
+    within `prefixes`."""
 
 
 class AsProxyConfig(File, Reachable):
+    """The settings of a source AS's proxy."""
+
     key_file: KeyFile
-    """A file of 64 hex digits. The proxy's own key comes from it."""
+    """This file holds 64 hex digits, from which the proxy's key pair is derived."""
     asn: Annotated[int, _WITH_OR_WITHOUT_AS] = Field(ge=1, le=LAST_ASN)
-    """Your AS number."""
+    """The proxy speaks for the AS with this number."""
     prefixes: Some[IpNetwork]
-    """The addresses that this proxy speaks for. It serves no others."""
+    """The proxy vouches for clients in these networks, and serves no others."""
     listen: Many[ListenAddress] = Field(default_factory=list)
-    """Addresses for HTTP. Required unless there is `tls`."""
+    """The proxy serves HTTP on these addresses. They are required unless `tls` is set."""
     tls: Tls | None = None
-    """Visitors of an HTTPS site are sent only to an HTTPS proxy."""
+    """This section makes the proxy serve HTTPS. Visitors of an HTTPS site are sent only to a proxy
+    that has HTTPS."""
     control: Control
     deployments: Some[Deployment]
-    """Those whose mboxes may use this proxy."""
+    """The mboxes of these deployments may use the proxy."""
 
     @property
     def endpoints(self) -> list[Endpoint]:
+        """Every address that the proxy listens on."""
         return self.listen + (self.tls.listen if self.tls else []) + self.control.listen
 
     @property
@@ -69,6 +80,7 @@ class AsProxyConfig(File, Reachable):
     def registration(
         self, deployment: bytes, serial: int, dates: tuple[datetime, datetime]
     ) -> Registration:
+        """Builds this proxy's unsigned registration for the deployment that has that public key."""
         stated = {
             "type": "mpproxy source-AS registration",
             "version": 1,

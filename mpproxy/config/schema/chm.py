@@ -30,6 +30,8 @@ def _not_ssh(service: Service) -> Service:
 
 
 class GateConfig(MboxConfig):
+    """The front end that a CHM runs itself, for mboxes that have no TLS key."""
+
     def enrols(self, site: Site) -> bool:
         return True
 
@@ -44,10 +46,14 @@ class GateConfig(MboxConfig):
 
 
 def _with_defaults(settings: Any, info: ValidationInfo) -> Any:
-    """The secret is from the tunnel's key, so that the mboxes can check the gate's tokens."""
+    """Fills in the gate's `secret_file`, and for multi-context TLS its `proxy_protocol`.
+
+    The secret is derived from the tunnel's key, so that the mboxes can check the gate's tokens.
+    """
     if not isinstance(settings, dict):
         return settings
-    key = info.data.get("key_file") or Secret(None, bytes(32))  # Its fault is reported by itself.
+    # A bad key_file is reported separately, so a placeholder will do here.
+    key = info.data.get("key_file") or Secret(None, bytes(32))
     defaults: dict[str, Any] = {"secret_file": Secret(key.path, TunnelKeys(key.value).gate)}
     sites = settings.get("sites")
     if any(
@@ -59,48 +65,64 @@ def _with_defaults(settings: Any, info: ValidationInfo) -> Any:
 
 
 class Filtering(Section):
+    """Rotation of the tunnel's ports, and the upstream filters to announce them to."""
+
     points: Some[FilterPoint]
-    """Where `mpproxy filter` runs: an address, with a port unless that is 7910."""
+    """The CHM announces the ports to `mpproxy filter` at these addresses. Add a port to an address
+    unless it is 7910."""
     rotate: Duration = default("1h")
-    """How long a pair of ports is used."""
+    """The tunnel moves to a new pair of ports this often."""
     overlap: Duration = default("10s")
-    """How long the last pair stays open, unless it was stolen."""
+    """After a move, the old pair of ports stays open this long. It closes sooner if an attacker has
+    learned it."""
     state_file: StatePath = default("chm-state.json")
-    """Where the CHM keeps which pair is in use."""
+    """The CHM saves the current pair of ports in this file."""
 
 
 class ChmConfig(File):
+    """The settings of a CHM."""
+
     key_file: KeyFile
-    """A file of 64 hex digits, the same as the mboxes' `tunnel.key_file`."""
+    """This file holds the tunnel's key, as 64 hex digits. It must match each mbox's
+    `tunnel.key_file`."""
     mboxes: Some[IpAddress]
-    """The addresses that the mboxes' tunnel packets come from."""
+    """The CHM accepts tunnel packets from these addresses of the mboxes."""
     protect: Some[Annotated[ServicePort, AfterValidator(_not_ssh)]]
-    """Ports, like `tcp/80`, that become reachable only through an mbox or over loopback."""
+    """These ports, like `tcp/80`, become reachable only through an mbox or over loopback."""
     origins: Many[IpAddress] = Field(default_factory=list)
-    """Origins at another address than the CHM's, which this machine has or routes to."""
+    """The CHM also delivers packets to these origin addresses, besides its own. This machine must
+    have each address, or route to it."""
     max_age: Duration = default("10s")
-    """How old or early a capability may be. It must cover the skew between the two clocks."""
+    """The CHM refuses a capability whose timestamp is further than this from its own clock, in
+    either direction. It must cover the clock skew between the mbox and the CHM."""
     engine: Engine = "auto"
-    """What handles the packets. `auto` is `ebpf` where the kernel has it."""
+    """This engine handles the packets. `auto` chooses `ebpf` if the kernel supports it, and
+    otherwise `nfqueue`."""
     xdp: bool = True
-    """Whether eBPF also drops in the device's driver. Some devices pause as that is turned on."""
+    """If true, the eBPF engine also drops packets in the network driver, with XDP. Some devices
+    pause briefly when XDP is turned on."""
     gate: Annotated[GateConfig | None, BeforeValidator(_with_defaults)] = None
-    """Runs the front end here, for mboxes that have no TLS key. It takes the settings of
-    mbox.yaml, but for `tunnel`, and needs no `secret_file`."""
+    """This section runs the front end on the CHM's machine, for mboxes that have no TLS key. It
+    takes the settings of `mbox.yaml` except `tunnel`, `admin` and `fleet`, and needs no
+    `secret_file`."""
     filter: Filtering | None = None
-    """Rotates the tunnel's ports, and tells the mboxes and these filters. Else they are fixed."""
+    """This section makes the CHM rotate the tunnel's UDP ports, and announce them to the mboxes and
+    the upstream filters. Without it, the ports are fixed."""
 
     admin: Admin | None = None
-    """Metrics, the API and the dashboard, for the gate too."""
+    """This section turns on the admin listener, which serves metrics, the API and the dashboard for
+    the CHM and its gate."""
     blocks_file: StatePath = default("blocks.json")
-    """Where the gate's blocks are kept that come from the API."""
+    """Blocks that are made at the gate through the API are saved in this file."""
 
     @property
     def front(self) -> MboxConfig | None:
+        """The front end's settings, or None if this CHM has no gate."""
         return self.gate
 
     @property
     def admin_secret(self) -> bytes:
+        """The secret from which the default admin token is derived."""
         return self.key_file.value
 
     def conflicts(self) -> Findings:

@@ -23,25 +23,34 @@ _Authority = Annotated[Endpoint, parsed(parse_authority), AS_TEXT]
 
 
 class ClientSite(Section):
+    """A site that the local proxy reaches through multi-context TLS."""
+
     site: _Authority
-    """Its own name, with a port unless that is 443."""
+    """This is the site's host name. Add a port unless it is 443."""
     connect_to: _Authority | None = None
-    """The mbox, if DNS does not lead there."""
+    """The client connects to the mbox at this host and port. Set it if the site's name does not
+    resolve to the mbox."""
     ca_file: Annotated[FilePath, readable_by(origin_context)] | None = None
-    """The authorities that may certify the site. By default, the system's."""
+    """The CAs in this PEM file are trusted to certify the site. By default, the system's CAs
+    are."""
     credential_file: Annotated[FilePath, readable_by(read_value)] | None = None
-    """What to trade for a pseudonym, again whenever half its life has gone."""
+    """This file holds a credential that the client trades for a pseudonym. The client renews the
+    pseudonym when half its lifetime has passed."""
     pseudonym_file: Annotated[FilePath, readable_by(read_value)] | None = None
-    """A pseudonym that was issued to you. It is read again when it changes."""
+    """This file holds a pseudonym that the site issued to you. The file is read again when it
+    changes."""
 
 
 class ClientConfig(File):
+    """The settings of `mpproxy client`, the local proxy for multi-context TLS."""
+
     reach: Some[ClientSite]
-    """The sites that it serves. It refuses all others."""
+    """The local proxy serves these sites, and refuses all others."""
     listen: Some[ListenAddress] = default("127.0.0.1:8118")
-    """Where programs find the proxy."""
+    """The local proxy listens for your programs on these addresses."""
     certs_folder: FilePath | None = Field(default=None)
-    """Where to keep a local authority, so that programs which trust it can use `https://` URLs."""
+    """The local proxy keeps its own CA in this folder. Programs that trust that CA can use
+    `https://` URLs through the proxy."""
 
     def conflicts(self) -> Findings:
         seen: set[str] = set()

@@ -24,7 +24,7 @@ from mpproxy.config.values import (
 )
 from mpproxy.system import programs
 
-USUAL_PORT = 7910
+USUAL_PORT = 7910  # The default UDP port on which a filter receives the CHM's announcements.
 
 Format = Literal["nftables", "cisco", "junos", "bird"]
 
@@ -42,14 +42,18 @@ FilterPoint = Annotated[Endpoint, parsed(_parse_point), AS_TEXT]
 
 
 class AllowRule(Section):
+    """Traffic that the filter lets through to the victim, besides the tunnel."""
+
     network: Many[IpNetwork] = Field(default_factory=list)
-    """Whom this entry is for. With no other setting, they may send anything."""
+    """The entry applies to packets from these networks, or by default from anywhere. If the entry
+    has no other setting, these networks may send anything."""
     port: Many[ServicePort] = Field(default_factory=list)
-    """The victim's ports, like `tcp/22`."""
+    """Packets may reach these ports of the victim, like `tcp/22`."""
     replies_from: Many[ServicePort] = Field(default_factory=list)
-    """Others' ports that the victim calls, like `udp/53`. For TCP, SYNs stay out."""
+    """Packets may come from these remote ports, like `udp/53`, so that the victim gets replies to
+    its own requests. A TCP SYN that would open a connection is still dropped."""
     icmp: bool = False
-    """Lets ICMP in."""
+    """If true, ICMP may reach the victim."""
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
@@ -58,30 +62,38 @@ class AllowRule(Section):
         return self
 
     def covers(self, service: Service) -> bool:
+        """Whether this entry lets its networks reach that port of the victim."""
         return service in self.port or not (self.port or self.replies_from or self.icmp)
 
 
 class FilterConfig(File):
+    """The settings of `mpproxy filter`, which keeps a rule on an upstream router up to date."""
+
     key_file: KeyFile
-    """What `mpproxy filter key` prints at the victim. No capability can be made with it."""
+    """This file holds the key that `mpproxy filter key` prints at the victim. The key cannot be
+    used to forge capabilities."""
     chm: HostAddress
-    """The address that the tunnel goes to."""
+    """The tunnel goes to the CHM at this address."""
     addresses: Many[HostAddress] = Field(default_factory=list)
-    """The victim's other addresses behind the same link. They are closed too."""
+    """The filter also protects these other addresses of the victim, which are behind the same
+    link."""
     allow: Many[AllowRule] = Field(default_factory=list)
-    """What else may reach those addresses. Everything else is dropped."""
+    """Besides the tunnel, only traffic that matches one of these entries may reach the victim's
+    addresses. Everything else is dropped."""
     port: int = Field(default=USUAL_PORT, ge=1, le=65535)
-    """The UDP port on which it hears from the CHM."""
+    """The filter receives the CHM's announcements on this UDP port."""
     format: Annotated[Format, LOWER_CASE] = "nftables"
-    """What the rule is written for."""
+    """The rule is written in this firewall's or router's syntax."""
     output_file: FilePath | None = None
-    """Where to write the rule when it changes. With none, it goes into this machine's nftables."""
+    """The rule is written to this file whenever it changes. Without a file, the rule is loaded into
+    this machine's nftables."""
     command: Annotated[list[Annotated[str, parsed(str)]], BeforeValidator(_words)] = Field(
         default_factory=list
     )
-    """Puts `output_file` in force, like `birdc configure`. It runs in no shell."""
+    """This command puts `output_file` into force, like `birdc configure`. It is run without a
+    shell."""
     state_file: StatePath = default("filter-state.json")
-    """Where it keeps which pairs of ports are open."""
+    """The filter saves the open pairs of ports in this file."""
 
     def conflicts(self) -> Findings:
         if not self.output_file and (self.command or self.format != "nftables"):

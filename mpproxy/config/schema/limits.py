@@ -8,40 +8,52 @@ from mpproxy.config.base import Section, default
 from mpproxy.config.values import Duration, Size
 
 
-def _fits_a_head(size_bytes: int) -> int:
+def _header_size_in_range(size_bytes: int) -> int:
     if not 1 << 10 <= size_bytes <= 1 << 20:
         raise ValueError('out of range; write from "1KB" to "1MB"')
     return size_bytes
 
 
 class Limits(Section):
-    header_size: Annotated[Size, AfterValidator(_fits_a_head)] = default("64KB")
-    """A request's first line and headers together. Past it: 431."""
+    """The front end's limits on clients, for all sites."""
+
+    header_size: Annotated[Size, AfterValidator(_header_size_in_range)] = default("64KB")
+    """A request's first line and headers may be this large together. A larger request gets 431."""
     header_timeout: Duration = default("20s")
-    """For a request's headers to arrive, with any TLS handshake before them. Past it: 408."""
+    """A request's headers must arrive within this time, which includes any TLS handshake before
+    them. A slower request gets 408."""
     body_timeout: Duration = default("60s")
-    """How long a client may send none of its body (408), or read none of its response."""
+    """A client is disconnected if for this long it sends none of its request body, which gets 408,
+    or reads none of its response."""
     idle_timeout: Duration = default("60s")
-    """How long a connection is kept between requests."""
+    """A connection is kept open this long between requests."""
     connections_per_sender: int = Field(default=1000, ge=1, le=10_000_000)
-    """Over all workers. A carrier NAT needs hundreds. Past it: 429."""
+    """One sender may have this many connections open, over all workers. Further ones get 429. A
+    carrier-grade NAT needs hundreds."""
     connections: int = Field(default=20_000, ge=1, le=10_000_000)
-    """Over all workers. Past it, the sender with most loses one, or the newcomer gets 503."""
+    """The mbox keeps at most this many client connections open, over all workers. At the limit, the
+    sender that has the most loses one, or else the new connection gets 503."""
     streams_per_sender: int = Field(default=512, ge=1, le=10_000_000)
-    """Long uploads, downloads, event streams and WebSockets, over all workers. Past it: 429."""
+    """One sender may have this many long-lived requests open, over all workers: long uploads and
+    downloads, event streams and WebSockets. Further ones get 429."""
     shun_after: int = Field(default=1000, ge=0, le=1_000_000_000)
-    """With the eBPF engine: so many 429s or blocks from one worker in 5 s, and nine for each
-    request served, have a sender's packets dropped. 0 never does."""
+    """The eBPF engine temporarily drops a sender's packets once one worker has refused the sender
+    this many times in 5 s, with 429 or for a block. The sender must also have had at least nine
+    refusals for each request served. 0 turns this off."""
     shun_time: Duration = default("10s")
-    """For how long."""
+    """A temporary drop, which `shun_after` triggers, lasts this long."""
     drain_timeout: Duration = default("30s")
-    """How long requests in progress may take to finish after SIGTERM."""
+    """After SIGTERM, requests in progress have this long to finish."""
 
 
 class Timeouts(Section):
+    """How long the mbox waits for one site's origins."""
+
     connect: Duration = default("5s")
-    """For a connection to an origin. Then the next origin is tried, or the client gets 504."""
+    """The mbox waits this long for a connection to an origin. Then it tries the next origin, or
+    answers 504."""
     response: Duration = default("100s")
-    """For the origin to read more of a request, or to begin its response. Past it: 504."""
+    """The mbox waits this long for the origin to read more of a request, or to begin its response.
+    Then it answers 504."""
     stream: Duration = default("1h")
-    """How long a response that has begun, or a WebSocket, may be silent."""
+    """A response that has begun, or a WebSocket, is closed after being silent this long."""

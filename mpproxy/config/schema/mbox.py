@@ -30,25 +30,32 @@ from mpproxy.core.base.addresses import Address
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.routing.tables import AsTable, open_table
 
-SPARE_SITES = 32  # That reloads may add.
+SPARE_SITES = 32  # Shared memory has room for this many more sites, which reloads may add.
 
 
 class MboxLog(Log):
+    """How an mbox logs, including its access log."""
+
     access_per_second: int = Field(default=100, ge=0, le=1_000_000)
-    """The most requests that one worker logs in a second. The rest are counted. 0 logs none."""
+    """Each worker logs at most this many requests a second, and only counts the rest. 0 turns the
+    access log off."""
 
 
 class Senders(Section):
+    """Which addresses count as one sender, and how many senders the mbox tracks."""
+
     max: int = Field(default=1_000_000, ge=1, le=100_000_000)
-    """Rows in the sender table. One takes 170 bytes, once it is used."""
+    """The sender table has room for this many senders. A row takes 170 bytes of memory once it is
+    used."""
     ipv4_prefix: int = Field(default=32, ge=8, le=32)
-    """The leading bits of an IPv4 address that make one sender."""
+    """IPv4 addresses that have this many leading bits in common count as one sender."""
     ipv6_prefix: int = Field(default=64, ge=16, le=128)
-    """The leading bits of an IPv6 address that make one sender."""
+    """IPv6 addresses that have this many leading bits in common count as one sender."""
     ipv6_estate_prefix: int = Field(default=48, ge=16, le=128)
-    """IPv6 senders that have this many leading bits in common may well have one owner."""
+    """IPv6 senders that have this many leading bits in common form one IPv6 aggregate, since one
+    customer may hold all of their addresses."""
     ipv6_estate_shares: int = Field(default=2, ge=1, le=1_000_000)
-    """How many senders' shares they get between them, at most."""
+    """The senders of one IPv6 aggregate get at most this many shares between them."""
 
     def prefix_lengths(self) -> PrefixLengths:
         return PrefixLengths(self.ipv4_prefix, self.ipv6_prefix, self.ipv6_estate_prefix)
@@ -56,6 +63,8 @@ class Senders(Section):
 
 @dataclass(frozen=True)
 class AsData:
+    """An `asn_file` setting: the file's path, and the table that was read from it."""
+
     path: Path
     table: AsTable = field(compare=False)
 
@@ -68,76 +77,91 @@ def _read_as_data(value: Any, info: ValidationInfo) -> AsData:
 
 
 class MboxConfig(File):
+    """The settings of an mbox."""
+
     log: MboxLog = Field(default_factory=MboxLog)
     listen: Many[ListenAddress] = Field(default_factory=list)
-    """Addresses for HTTP, like `0.0.0.0:80` or `"[::]:80"`. Required unless there is `tls`,
-    or every site only passes packets through."""
+    """The mbox serves HTTP on these addresses, like `0.0.0.0:80` or `"[::]:80"`. They are required
+    unless `tls` is set, or every site only passes packets through."""
     tls: Tls | None = None
-    """Serves every site over HTTPS."""
+    """This section makes the mbox serve every site over HTTPS."""
     secret_file: KeyFile
-    """A file of 64 hex digits, which signs tokens."""
+    """This file holds the secret that signs tokens, as 64 hex digits."""
     other_secret_files: Many[KeyFile] = Field(default_factory=list)
-    """Secrets whose tokens are also accepted: the last one, or the next."""
+    """Tokens signed with these secrets are accepted too. To change the secret without refusing
+    anyone, list the previous or the next one here."""
     sites: Some[Site]
+    """The mbox protects these sites."""
     trusted_proxies: Many[IpNetwork] = Field(default_factory=list)
-    """Peers whose `X-Forwarded-For` and `X-Forwarded-Proto` are believed."""
+    """The mbox trusts the `X-Forwarded-For` and `X-Forwarded-Proto` headers of connections from
+    these networks."""
     proxy_protocol: Many[IpNetwork] = Field(default_factory=list)
-    """Peers that begin each connection with a PROXY protocol header, version 1 or 2."""
+    """Connections from these networks must begin with a PROXY protocol header, version 1 or 2."""
     asn_file: Annotated[AsData, PlainValidator(_read_as_data), AS_TEXT] | None = None
-    """An IP-to-AS table: mmdb, iptoasn, DB-IP, pfx2as or pyasn, plain or compressed."""
+    """This file maps IP addresses to AS numbers. Its format may be mmdb, iptoasn, DB-IP, pfx2as or
+    pyasn, plain or compressed."""
     block: BlockList = Field(default_factory=list)
-    """Addresses, networks and ASes (like `AS64500`) that get 403 at every site. The eBPF engine
+    """These addresses, networks and ASes (like `AS64500`) get 403 at every site. The eBPF engine
     drops their packets instead."""
     multipath: MultipathSettings | None = None
-    """Has several mboxes each see a sender before it gets a token."""
+    """This section turns on multipath proofs, in which several mboxes must each see a sender before
+    it gets a token."""
     source_as: SourceAsSettings | None = None
-    """Lets an AS register a proxy, which then hands out its senders' tokens."""
+    """This section turns on source-AS proofs, in which an AS registers a proxy that vouches for the
+    AS's own senders."""
     limits: Limits = Field(default_factory=Limits)
     workers: int = Field(default_factory=lambda: len(os.sched_getaffinity(0)), ge=1, le=1024)
-    """HTTP processes. By default, one for each CPU that the mbox may use."""
+    """This many processes serve HTTP. By default there is one for each CPU that the mbox may
+    use."""
     senders: Senders = Field(default_factory=Senders)
     dry_run: bool = False
-    """Reports what would be refused, and refuses nothing."""
+    """If true, the mbox lets everything through, and reports what it would have refused."""
     admin: Admin | None = None
-    """Metrics, the API and the dashboard."""
+    """This section turns on the admin listener, which serves metrics, the API and the dashboard."""
     fleet: FleetSettings | None = None
-    """Has several mboxes act as one."""
+    """This section joins the mbox to a fleet, whose mboxes share blocks and divide bottlenecks
+    together."""
     blocks_file: StatePath = default("blocks.json")
-    """Where the blocks are kept that come from the API or the fleet."""
+    """Blocks that come from the API or the fleet are saved in this file."""
 
     _numbers: list[int] = PrivateAttr(default_factory=list)
     _site_room: int = 0
 
     @property
     def front(self) -> "MboxConfig":
+        """The front end's settings. `ChmConfig` has this too, so callers can take either."""
         return self
 
     @property
     def admin_secret(self) -> bytes:
+        """The secret from which the default admin token is derived."""
         return self.secret_file.value
 
     @property
     def numbered(self) -> dict[int, Site]:
-        """The sites by the numbers that their rows have, which outlast a reload."""
+        """The sites by number. The number indexes shared memory, and survives a reload."""
         return dict(zip(self._numbers or range(len(self.sites)), self.sites, strict=True))
 
     @property
     def site_room(self) -> int:
+        """How many sites the shared memory has room for. It is fixed when the daemon starts."""
         return self._site_room or len(self.sites) + SPARE_SITES
 
     def renumbered(self, numbers: list[int], site_room: int) -> Self:
-        """A copy whose sites have these numbers. `runtime.reloading` chooses them."""
+        """Returns a copy whose sites have these numbers. `runtime.reloading` chooses them."""
         copy = self.model_copy()
-        copy._numbers, copy._site_room = numbers, site_room
+        copy._numbers = numbers
+        copy._site_room = site_room
         return copy
 
     @property
     def endpoints(self) -> list[Endpoint]:
+        """The addresses for HTTP and HTTPS."""
         return self.listen + (self.tls.listen if self.tls else [])
 
     @property
     def secrets(self) -> list[bytes]:
-        """The one that signs comes first."""
+        """Every secret whose tokens are accepted. The first one signs new tokens."""
         return [secret.value for secret in (self.secret_file, *self.other_secret_files)]
 
     @property
@@ -145,6 +169,7 @@ class MboxConfig(File):
         return self.asn_file.table if self.asn_file else None
 
     def asks_more_than_a_redirect(self, site: Site) -> bool:
+        """Whether the site uses multipath or source-AS proofs."""
         return bool(
             (self.multipath and site.multipath.enabled)
             or (self.source_as and site.source_as.enabled)
@@ -152,16 +177,16 @@ class MboxConfig(File):
 
     @property
     def engine(self) -> str:
-        """The one that some site asks for by name, or else `auto`."""
+        """The engine that some site's tunnel names, or else `auto`. An mbox runs only one."""
         named = {site.tunnel.engine for site in self.sites if site.tunnel}
         return next((engine for engine in ("ebpf", "nfqueue") if engine in named), "auto")
 
     def enrols(self, site: Site) -> bool:
-        """Whether an address that passes the gate needs a row, for packets that we do not relay."""
+        """Whether an address that passes the gate is given a row, to count as a verified source."""
         return bool(site.passthrough)
 
     def links(self) -> list[dict[int, Site]]:
-        """The sites that have a tunnel, by their number, grouped by CHM."""
+        """Returns the sites that have a tunnel, as one dict by site number for each CHM."""
         links: dict[Address, dict[int, Site]] = {}
         for number, site in sorted(self.numbered.items()):
             if site.tunnel:
@@ -180,7 +205,9 @@ class MboxConfig(File):
             if any(network.prefixlen == 0 for network in getattr(self, name)):
                 yield (name,), "anyone who reaches the mbox can claim any address; list your own"
         for number, site in enumerate(self.sites):
-            if self.asks_more_than_a_redirect(site) and (remedies := self._leaks(site)):
+            if self.asks_more_than_a_redirect(site) and (
+                remedies := self._token_leak_remedies(site)
+            ):
                 leak = "whoever can listen to a client can copy its multipath or source-AS token"
                 yield ("sites", number), f"{leak}; {', and '.join(remedies)}"
 
@@ -192,7 +219,8 @@ class MboxConfig(File):
                     danger = "with its certificate for the site, this mbox could pose as the victim"
                     yield place, f"{danger}; remove it, or have clients trust another authority"
 
-    def _leaks(self, site: Site) -> list[str]:
+    def _token_leak_remedies(self, site: Site) -> list[str]:
+        """Returns the changes that would hide this site's tokens from an eavesdropper."""
         remedies = ["set redirect.carrier to cookie"] * (site.redirect.carrier == "host")
         if not site.https_only and (self.listen or self.trusted_proxies):
             remedies.append("set https_only" if self._has_https else "add tls and https_only")

@@ -9,20 +9,25 @@ from mpproxy.config.base import Findings, Section
 from mpproxy.config.values import FilePath, Many, PeerAddress, Some, readable_by
 from mpproxy.pki.mctls_policy import SIGN_COMMAND, listed_identity, read_policy, read_policy_for
 
-_SOON_S = 3 * 86400
+_EXPIRY_WARNING_S = 3 * 86400
 
 
 class MctlsSettings(Section):
+    """A site's multi-context TLS, at an mbox or at the victim's end."""
+
     policy_files: Some[Annotated[FilePath, readable_by(read_policy)]]
-    """What `mpproxy contexts sign` wrote. An mbox shows the first, and the victim honours each.
-    They are read again when they change."""
+    """These files hold context policies that `mpproxy contexts sign` wrote. An mbox presents the
+    first to clients, and the victim accepts any of them. The files are read again when they
+    change."""
     victim: Many[PeerAddress] = Field(default_factory=list)
-    """At an mbox: where the victim's end listens, like `198.51.100.7:443`. Of several, the first
-    that is up. Without it, this is the victim's end."""
+    """An mbox relays sessions to the victim's end at these addresses, like `198.51.100.7:443`,
+    using the first that is up. Leave this out at the victim's end itself."""
     pass_https: bool = True
-    """Ordinary HTTPS that the mbox cannot terminate goes to the victim's end, unread."""
+    """If true, ordinary HTTPS that the mbox cannot terminate is relayed to the victim's end, still
+    encrypted."""
 
     def conflicts(self, host: str, secrets: list[bytes]) -> Findings:
+        """Checks that each policy is for `host`, and at an mbox that the first allows this mbox."""
         try:
             policies = [read_policy_for(host, path) for path in self.policy_files]
             if self.victim:
@@ -32,6 +37,6 @@ class MctlsSettings(Section):
 
     def warnings(self) -> Findings:
         for number, path in enumerate(self.policy_files):
-            if (left_s := read_policy(path).expiry_s - time.time()) < _SOON_S:
+            if (left_s := read_policy(path).expiry_s - time.time()) < _EXPIRY_WARNING_S:
                 when = "it expires within 3 days" if left_s > 0 else "it has expired"
                 yield ("policy_files", number), f"{when}; renew it with {SIGN_COMMAND}"

@@ -17,7 +17,8 @@ from mpproxy.routing.paths import Hops, Paths, open_paths
 from mpproxy.routing.tables import AsTable
 
 MOST_MBOXES = 64
-MOST_ATTESTATIONS = 7  # Two tries then stay under the 20 redirects at which browsers give up.
+# Browsers give up at 20 redirects. With this many, two attempts at a proof stay under that.
+MOST_ATTESTATIONS = 7
 
 
 def _parse_name(text: str) -> str:
@@ -31,6 +32,8 @@ MboxName = Annotated[str, parsed(_parse_name)]
 
 @dataclass(frozen=True)
 class PathData:
+    """A `paths_file` setting: the file's path, and the routes or traces that were read from it."""
+
     path: Path
     paths: Paths = field(compare=False)
 
@@ -43,21 +46,29 @@ def _read_paths(value: Any, info: ValidationInfo) -> PathData:
 
 
 class MultipathMember(Reachable):
+    """One mbox that takes part in multipath proofs."""
+
     health: PeerAddress
-    """Where the other mboxes reach its `multipath.listen`, like `203.0.113.5:7900`."""
+    """The other mboxes send health checks to this address and port, like `203.0.113.5:7900`. It
+    must lead to that mbox's `multipath.listen`."""
     paths_file: Annotated[PathData, PlainValidator(_read_paths), AS_TEXT] | None = None
-    """Its paths to senders: an MRT table dump or traceroute's output, plain or compressed."""
+    """This file gives that mbox's paths to senders, so that mboxes with disjoint paths can be
+    chosen. It is an MRT table dump or traceroute's output, plain or compressed."""
 
 
 class MultipathSettings(Section):
+    """The mboxes that take part in multipath proofs, and which of them this one is."""
+
     name: MboxName
-    """Which of `mboxes` this one is."""
+    """This mbox has this name under `multipath.mboxes`."""
     listen: Some[ListenAddress]
-    """Addresses for the other mboxes' health checks, like `0.0.0.0:7900`."""
+    """This mbox answers the other mboxes' health checks on these addresses, like `0.0.0.0:7900`."""
     mboxes: dict[MboxName, MultipathMember]
-    """Every mbox, this one too. All must have the same list, path data and `secret_file`."""
+    """This section lists every mbox by name, including this one. All of them must have the same
+    list, path data and `secret_file`."""
 
     def paths_to(self, sender: Sender, as_table: AsTable | None) -> dict[str, Hops]:
+        """Returns each mbox's path to the sender, which is empty if it is not known."""
         return {
             name: member.paths_file.paths.to(sender.address, as_table) if member.paths_file else ()
             for name, member in self.mboxes.items()
@@ -66,6 +77,7 @@ class MultipathSettings(Section):
     def choose(
         self, sender: Sender, count: int, as_table: AsTable | None, down: Collection[str] = ()
     ) -> list[str]:
+        """Chooses up to `count` mboxes that are up, whose paths to the sender overlap least."""
         paths = self.paths_to(sender, as_table)
         return choose({name: paths[name] for name in paths if name not in down}, count, sender.key)
 
@@ -84,14 +96,19 @@ class MultipathSettings(Section):
 
 
 class SiteMultipath(Section):
+    """How one site uses multipath proofs."""
+
     enabled: bool = True
-    """Whether this site uses the mbox's `multipath`."""
+    """If true, the site requires multipath proofs whenever the mbox has a `multipath` section."""
     count: int = Field(default=3, ge=2, le=MOST_ATTESTATIONS)
-    """How many mboxes must each see a sender. By default 3, or 2 if there are only 2."""
+    """This many mboxes must each see a sender before it gets a token. The default is lowered to 2
+    if there are only 2 mboxes."""
     minimum: int = Field(default=2, ge=1, le=MOST_ATTESTATIONS)
-    """How few will do while the others are down. Below it, a sender with no token gets 503."""
+    """While some mboxes are down, a proof from this many is enough. If fewer are up, a sender that
+    has no token gets 503."""
     fallback: Annotated[Literal["page", "redirect"], LOWER_CASE] = "page"
-    """For a client whose address differs between mboxes: 403, or a weak token."""
+    """This decides what a client gets if the mboxes see it at different addresses. `page` answers
+    403, and `redirect` gives it a [weak token](proofs.md#weak-requests)."""
 
     def conflicts(self, mboxes: int) -> Findings:
         if self.count > mboxes and "count" in self.model_fields_set:

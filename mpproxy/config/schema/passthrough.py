@@ -1,4 +1,4 @@
-"""The schema of the ports that a site has forwarded packet by packet."""
+"""The schema of pass-through: the ports of a site that the mbox forwards packet by packet."""
 
 from typing import Annotated
 
@@ -15,22 +15,28 @@ def _one_of_each_version(addresses: list[Address]) -> list[Address]:
     return addresses
 
 
-def _leaves_most(floor: float) -> float:
+def _floor_in_range(floor: float) -> float:
     if not 0.001 <= floor <= 0.5:
         raise ValueError('out of range; write from "0.1%" to "50%"')
     return floor
 
 
 class Passthrough(Section):
+    """One site's pass-through ports."""
+
     ports: Some[ServicePort]
-    """Like `tcp/443` or `udp/53`. The CHM must list them under `protect`."""
+    """The mbox forwards these ports, like `tcp/443` or `udp/53`. The CHM must list them under
+    `protect`."""
     addresses: Annotated[Some[HostAddress], AfterValidator(_one_of_each_version)]
-    """The mbox's own, that clients send to: one for each IP version. Behind a NAT, the inner."""
+    """Clients send their packets to these addresses of the mbox, at most one for each IP version.
+    Behind a NAT, give the inner address."""
     origins: Annotated[Many[HostAddress], AfterValidator(_one_of_each_version)] = Field(
         default_factory=list
     )
-    """Where their packets go: one for each IP version. By default, the origin's or the CHM's."""
+    """The packets are forwarded to these addresses, at most one for each IP version. By default
+    they go to the address of the site's `origin`, or else to the CHM's."""
     networks: Many[IpNetwork] = Field(default_factory=list)
-    """Addresses and networks that need no proof. Each entry is one sender."""
-    floor: Annotated[Fraction, AfterValidator(_leaves_most)] = default("5%")
-    """The part of the site's capacity that sources with no proof get between them, at least."""
+    """These addresses and networks count as verified sources without a challenge. Each entry is one
+    sender."""
+    floor: Annotated[Fraction, AfterValidator(_floor_in_range)] = default("5%")
+    """Unverified sources get at least this fraction of the site's capacity between them."""

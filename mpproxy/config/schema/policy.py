@@ -28,15 +28,19 @@ from mpproxy.system.plugins import load_class
 
 @dataclass(frozen=True)
 class PolicyName:
+    """A `policy` setting: a built-in policy's name, or a reference to the operator's own class."""
+
     text: str
     path: Path | None = None
-    source: bytes = field(default=b"", repr=False)  # So every process runs what was checked.
+    # The file's contents, so that every process runs the code that was validated.
+    source: bytes = field(default=b"", repr=False)
 
     def __str__(self) -> str:
         return self.text
 
     @property
     def is_own(self) -> bool:
+        """Whether the policy is the operator's own class, and not a built-in one."""
         return self.text not in POLICIES
 
 
@@ -70,6 +74,8 @@ def parse_asn(text: str) -> int:
 
 @dataclass(frozen=True)
 class Blocked:
+    """One entry of a `block` list: a network, or an AS number."""
+
     what: Network | int
 
     def __str__(self) -> str:
@@ -93,16 +99,21 @@ def _parse_weight(text: str) -> float:
 
 
 class TierSettings(Section):
+    """A tier of premium senders: who is in it, and what they get."""
+
     reserve: Fraction | None = None
-    """The part of the capacity that the tier as a whole gets at least, if it wants it."""
+    """The tier as a whole gets at least this fraction of the capacity, if it has the demand."""
     weight: Annotated[float, parsed(_parse_weight)] | None = None
-    """How many ordinary senders each of its senders is worth."""
+    """Each sender in the tier counts as this many ordinary senders when capacity is divided."""
     networks: Many[IpNetwork] = Field(default_factory=list)
-    """Addresses and networks in this tier. The longest prefix of any tier wins."""
+    """Senders at these addresses and networks are in the tier. If several tiers match, the longest
+    prefix wins."""
     asns: Many[Annotated[int, parsed(parse_asn)]] = Field(default_factory=list)
-    """AS numbers in this tier. A network or a pseudonym takes precedence."""
+    """Senders in these ASes are in the tier, unless a network or a pseudonym puts them in
+    another."""
     credentials_file: Annotated[FilePath, readable_by(read_credentials)] | None = None
-    """What clients may trade for a pseudonym, one on a line. It is read again when it changes."""
+    """This file lists, one on each line, the credentials that clients may trade for a pseudonym in
+    the tier. It is read again when it changes."""
 
     @model_validator(mode="after")
     def _gives_something(self) -> Self:

@@ -10,11 +10,15 @@ from mpproxy.pki.credential_files import read_public_key, read_revoked
 
 
 class PseudonymSettings(Section):
+    """How one site issues, verifies and revokes pseudonyms."""
+
     lifetime: Duration = default("1d")
-    """How long a pseudonym is good for."""
+    """A new pseudonym is valid for this long."""
     public_key_files: Many[Annotated[FilePath, readable_by(read_public_key)]] = Field(
         default_factory=list
     )
-    """The public halves of the victim's own signing keys. With them, the mbox issues none."""
+    """The mbox verifies pseudonyms with these public keys, whose private halves stay at the victim.
+    If any is set, the mbox issues no pseudonyms itself."""
     revoked_file: Annotated[FilePath, readable_by(read_revoked)] | None = None
-    """Pseudonyms or their ids, one on a line. It is read again when it changes."""
+    """This file lists revoked pseudonyms or their ids, one on each line. It is read again when it
+    changes."""

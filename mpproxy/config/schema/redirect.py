@@ -25,12 +25,15 @@ def _parse_method(text: str) -> str:
 
 
 class Exemption(Section):
+    """A rule for requests that need no token. A request must match every setting that is given."""
+
     path: Many[Annotated[str, parsed(_parse_path)]] = Field(default_factory=list)
-    """Paths. One that ends in `/` covers all that is under it."""
+    """The request must be for one of these paths. A path that ends in `/` also covers everything
+    under it."""
     method: Many[Annotated[str, parsed(_parse_method)]] = Field(default_factory=list)
-    """Methods, like `POST`."""
+    """The request must have one of these methods, like `POST`."""
     network: Many[IpNetwork] = Field(default_factory=list)
-    """Clients' addresses or networks."""
+    """The client must be at one of these addresses or networks."""
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
@@ -40,15 +43,21 @@ class Exemption(Section):
 
 
 class RedirectSettings(Section):
+    """How one site challenges clients with a redirect, and gives them tokens."""
+
     carrier: Annotated[Literal["host", "cookie"], LOWER_CASE] = "host"
-    """Where the token rides. `host` needs wildcard DNS, and for HTTPS a wildcard certificate."""
+    """The token travels in the host name or in a cookie. `host` needs wildcard DNS, and for HTTPS a
+    wildcard certificate."""
     when: Annotated[Literal["always", "pressure"], LOWER_CASE] = "always"
-    """`pressure` asks for tokens only while the site is overloaded, and for a minute after."""
+    """This decides when clients need a token. `pressure` asks for one only while the site is under
+    pressure, which lasts a minute longer than the overload."""
     lifetime: Duration = default("1d")
-    """How long a token is good for, at least. It may last a quarter longer."""
+    """A token is valid for at least this long, and for at most a quarter longer."""
     exempt: Many[Exemption] = Field(default_factory=list)
-    """Requests that need no token. One must match every setting of some entry."""
+    """A request needs no token if it matches every setting of one of these entries."""
     usual_exemptions: bool = True
-    """Also exempts CORS preflights, upgrades, `/.well-known/` and `/robots.txt`."""
+    """If true, CORS preflights, protocol upgrades such as WebSocket, `/.well-known/` and
+    `/robots.txt` need no token either."""
     share_cookies: bool = True
-    """With the host carrier, gives the origin's cookies a `Domain`, so they outlive a token."""
+    """If true, and the carrier is `host`, the mbox adds a `Domain` to the origin's cookies, so that
+    they survive when a new token changes the host name."""

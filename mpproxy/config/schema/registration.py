@@ -1,4 +1,4 @@
-"""The file in which an AS names its proxy."""
+"""The schema of a registration: the JSON file in which an AS tells a deployment of its proxy."""
 
 import json
 import re
@@ -21,24 +21,28 @@ MOST_UPLOAD_BYTES = 128 << 10
 MOST_PREFIXES = 1024
 
 _S = TypeVar("_S", bound=Section)
-_MOST_DEPTH = 4
+_MOST_DEPTH = 4  # How deeply JSON arrays and objects may nest.
+# Matches JSON strings and all other text except brackets, so that removing it leaves the nesting.
 _NOT_A_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 
 
 class Registration(Reachable):
+    """An AS's statement that its proxy may vouch for these prefixes to one deployment."""
+
     type: Literal["mpproxy source-AS registration"]
     version: Literal[1]
-    deployment: PublicKey
+    deployment: PublicKey  # The public key of the deployment that this is addressed to.
     asn: Annotated[int, Field(ge=1, le=LAST_ASN, strict=True)]
     prefixes: Some[IpNetwork]
-    control: PeerAddress
-    key: PublicKey
+    control: PeerAddress  # Where the mboxes connect to the proxy.
+    key: PublicKey  # The proxy's public key.
     serial: Annotated[int, Field(ge=0, lt=2**63, strict=True)]
     not_before: AwareDatetime
     not_after: AwareDatetime
 
     @classmethod
     def parse(cls, file: bytes) -> "Registration":
+        """Parses an untrusted file. Raises `CheckFailed`."""
         registration = parse_json(cls, file, "the registration")
         is_small = len(registration.prefixes) <= MOST_PREFIXES
         require(is_small, Check.SIZE, f"a registration has at most {MOST_PREFIXES} prefixes")
@@ -46,6 +50,7 @@ class Registration(Reachable):
 
     @property
     def resources(self) -> Resources:
+        """The AS number and the prefixes, which the RPKI signatures must cover."""
         return Resources.parse([str(self.asn), *map(str, self.prefixes)])
 
     @property
@@ -53,16 +58,20 @@ class Registration(Reachable):
         return ip_address(self.control.host)
 
     def is_rival_of(self, other: "Registration") -> bool:
-        """Of two such from one AS, only the one with the higher serial stands."""
+        """Whether the two have the same proxy key, or a prefix in common.
+
+        Of two rivals from one AS, the one with the higher serial replaces the other.
+        """
         return self.key == other.key or not set(self.prefixes).isdisjoint(other.prefixes)
 
     def encloses(self, other: "Registration") -> bool:
-        """Whether the other has a prefix inside one of ours."""
+        """Whether `other` has a prefix that lies strictly inside one of this registration's."""
         lengths = PrefixMap((prefix, prefix.prefixlen) for prefix in self.prefixes)
         found = ((lengths.get(each.network_address), each.prefixlen) for each in other.prefixes)
         return any(ours is not None and ours < theirs for ours, theirs in found)
 
     def check_terms(self, deployment: bytes, now: datetime) -> None:
+        """Raises `CheckFailed` unless the registration is for this deployment and valid now."""
         detail = f"it is for {self.deployment.hex()}, and this is {deployment.hex()}"
         require(self.deployment == deployment, Check.DEPLOYMENT, detail)
         first, last = self.not_before, self.not_after
@@ -71,7 +80,7 @@ class Registration(Reachable):
 
 
 def parse_json(kind: type[_S], data: bytes, what: str) -> _S:
-    """Validates JSON from a stranger, within bounds on size and depth. Raises `CheckFailed`."""
+    """Validates untrusted JSON, within bounds on size and depth. Raises `CheckFailed`."""
     require(len(data) <= MOST_UPLOAD_BYTES, Check.SIZE, f"{what} is over {MOST_UPLOAD_BYTES} bytes")
     depth = 0
     for bracket in _NOT_A_BRACKET.sub(b"", data):

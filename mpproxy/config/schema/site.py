@@ -29,8 +29,8 @@ from mpproxy.config.values import (
 )
 from mpproxy.core.base.addresses import Address
 
-_MOST_TIERS = 255
-_NO_ORIGIN = object()
+_MOST_TIERS = 255  # A row stores its tier in one byte, and zero means no tier.
+_NO_ORIGIN = object()  # Stands in for `origin` at a site that may leave it out.
 
 
 def _unique(host: str, info: ValidationInfo) -> str:
@@ -42,6 +42,7 @@ def _unique(host: str, info: ValidationInfo) -> str:
 
 
 def _usual_policing(site: dict[str, Any]) -> Any:
+    """Returns the default for `police`, given the site's settings that are validated so far."""
     has_requests = site.get("origin") or site.get("contexts")
     return ["requests"] * bool(has_requests) + ["packets"] * bool(site.get("tunnel"))
 
@@ -51,38 +52,49 @@ def _unless_none(value: Any, validate: Callable[[Any], Any]) -> Any:
 
 
 class Site(Section):
+    """One entry under `sites`."""
+
     host: Annotated[Host, AfterValidator(_unique)]
-    """The name that visitors use, and that the origin takes for its own."""
+    """Visitors reach the site by this host name, and the origin knows itself by the same name."""
     aliases: Many[Annotated[Host, AfterValidator(_unique)]] = Field(default_factory=list)
-    """Its other names, like `www.example.com`."""
+    """The site also answers to these host names, like `www.example.com`."""
     origin: Annotated[Some[OriginUrl], WrapValidator(_unless_none)]
-    """Where requests go, like `http://127.0.0.1:9000`. Of several, the first that is up. A site
-    with `passthrough` or `contexts.victim` needs none."""
+    """Requests are relayed to this URL, like `http://127.0.0.1:9000`. If you list several, the
+    first that is up is used. A site with `passthrough` or `contexts.victim` needs none."""
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
     redirect: RedirectSettings = Field(default_factory=RedirectSettings)
     https_only: bool = False
-    """Answers every plain HTTP request with a redirect to HTTPS."""
+    """If true, every plain HTTP request is answered with a redirect to HTTPS."""
     multipath: SiteMultipath = Field(default_factory=SiteMultipath)
     source_as: SiteSourceAs = Field(default_factory=SiteSourceAs)
     tunnel: Tunnel | None = None
-    """Sends the site's traffic to a CHM, with capabilities."""
+    """This section sends the site's traffic through a tunnel to a CHM, with a capability on each
+    packet."""
     passthrough: Passthrough | None = None
-    """Ports that go through the tunnel packet by packet, unread."""
+    """This section forwards TCP or UDP ports through the tunnel packet by packet, without
+    terminating their connections."""
     contexts: MctlsSettings | None = None
-    """Multi-context TLS, in which the mbox sees only the parts that the victim has chosen."""
+    """This section turns on multi-context TLS, in which the mbox sees only the parts of each
+    message that the victim allows."""
     police: Many[Annotated[Literal["requests", "packets"], LOWER_CASE]] = Field(
         default_factory=_usual_policing
     )
-    """`requests` divides the origin's time. `packets` divides the link, and is on with a tunnel."""
+    """The mbox divides these bottlenecks among senders: `requests` is the origin's time, and
+    `packets` is the victim's link. By default `requests` is on if the site has `origin` or
+    `contexts`, and `packets` if it has a tunnel."""
     policy: PolicySetting = default("per_sender")
-    """`natural`, `per_sender`, `per_as`, `per_as_per_sender`, or your own as `file.py:Class`."""
+    """This policy divides a full bottleneck among senders. Write `natural`, `per_sender`, `per_as`
+    or `per_as_per_sender`, or name your own as `file.py:Class`."""
     premium: dict[TierName, TierSettings] = Field(default_factory=dict)
+    """This section names the tiers of premium senders. Each tier needs a `reserve`, a `weight` or
+    both."""
     pseudonyms: PseudonymSettings = Field(default_factory=PseudonymSettings)
     block: BlockList = Field(default_factory=list)
-    """Addresses, networks and ASes (like `AS64500`) that get 403 at this site."""
+    """These addresses, networks and ASes (like `AS64500`) get 403 at this site."""
     profile: Annotated[Literal["default", "paper"], LOWER_CASE] = "default"
-    """`paper` is the paper's Algorithm 1, for comparison."""
+    """This chooses the packet policer. `paper` runs Algorithm 1 of the MiddlePolice paper, for
+    comparison."""
     parameters: ParameterSettings = Field(default_factory=ParameterSettings)
 
     @model_validator(mode="before")
@@ -93,42 +105,49 @@ class Site(Section):
 
     @property
     def victim_ends(self) -> list[Origin]:
+        """The victim's ends of multi-context TLS. Empty unless this is an mbox that relays it."""
         return [Origin("http", end) for end in self.contexts.victim] if self.contexts else []
 
     @property
     def upstreams(self) -> list[Origin]:
-        """All that the front end connects to."""
+        """Every server that the front end connects to for this site."""
         return self.origin + self.victim_ends
 
     @property
     def chm(self) -> Address:
+        """The CHM's address: `tunnel.chm`, or else the first origin's."""
         assert self.tunnel
         return self.tunnel.chm or self._origin_addresses()[0]
 
     def _origin_addresses(self) -> list[Address]:
-        """Raises ValueError if one is a name."""
+        """Returns the upstreams' and the pass-through origins' addresses.
+
+        Raises ValueError if an upstream has a host name instead.
+        """
         of_requests = [parse_address(origin.endpoint.host) for origin in self.upstreams]
         return of_requests + (self.passthrough.origins if self.passthrough else [])
 
     def passthrough_ports(self) -> Iterator[tuple[Address, Address, Service]]:
-        """Each port that passes through, with the mbox's address and the origin's."""
+        """Yields (the mbox's address, the origin's address, the port) for each forwarded port."""
         if settings := self.passthrough:
             for front in settings.addresses:
                 if origin := self._origin_for(front):
                     yield from ((front, origin, port) for port in dict.fromkeys(settings.ports))
 
     def _origin_for(self, front: Address) -> Address | None:
+        """Returns where packets for the mbox's address `front` go, in the same IP version."""
         assert self.passthrough
         choices = (*self.passthrough.origins, *self._origin_addresses(), self.chm)
         return next((address for address in choices if address.version == front.version), None)
 
     @property
     def visited_names(self) -> list[str]:
-        """What DNS and a certificate must cover."""
+        """The names that clients visit, which DNS and a certificate must cover."""
         token_hosts = [f"*.{self.host}"] if self.redirect.carrier == "host" else []
         return [self.host, *token_hosts, *self.aliases]
 
     def uses_of_as_numbers(self) -> Iterator[Place]:
+        """Yields the place of each setting that needs `asn_file`."""
         if self.policy.text.startswith("per_as") and not self.policy.is_own:
             yield ("policy",)
         yield from (("premium", name, "asns") for name, tier in self.premium.items() if tier.asns)
@@ -187,7 +206,7 @@ class Site(Section):
                     yield ("passthrough",), f"packets for {front} have nowhere to go; {remedy}"
 
     def link_settings(self) -> dict[str, object]:
-        """What all the sites behind one CHM must agree on, since they share its link."""
+        """Returns the settings on which all the sites that share a CHM's link must agree."""
         assert self.tunnel
         return {
             "tunnel": (self.tunnel.key_file.value, self.tunnel.mtu, self.tunnel.return_),

@@ -22,11 +22,11 @@ from mpproxy.config.values import (
 from mpproxy.core.base.units import SECOND
 from mpproxy.pki.rpki_cache import read_locator
 
-LONGEST_KEY_S = 86400
+LONGEST_KEY_S = 86400  # The upper bound of `rekey` and of `revalidate`.
 
 
 def read_pinned(path: Path) -> Registration:
-    """Raises ValueError."""
+    """Reads a registration that the operator trusts with no signature. Raises ValueError."""
     try:
         return Registration.parse(path.read_bytes())
     except OSError as error:
@@ -41,29 +41,35 @@ def _is_folder(path: Path) -> Path:
     return path
 
 
-def _is_sensible(interval_ns: int) -> int:
+def _interval_in_range(interval_ns: int) -> int:
     if not SECOND <= interval_ns <= LONGEST_KEY_S * SECOND:
         raise ValueError('out of range; write from "1s" to "1d"')
     return interval_ns
 
 
 class SourceAsSettings(Section):
+    """How an mbox accepts registrations from ASes, and works with their proxies."""
+
     key_file: KeyFile
-    """64 hex digits, the same on every mbox. ASes know the deployment by it, so never change it."""
+    """This file holds the deployment's key, as 64 hex digits, and must be the same on every mbox.
+    ASes address their registrations to this key, so never change it."""
     tals: Many[Annotated[FilePath, readable_by(read_locator)]] = Field(default_factory=list)
-    """Trust anchor locators. With none, no upload is accepted."""
+    """Registrations are validated up to the RPKI trust anchors that these TAL (trust anchor
+    locator) files name. Without any, no upload is accepted."""
     cache: Annotated[FilePath, AfterValidator(_is_folder)] | None = None
-    """The folder of certificates and CRLs that your RPKI validator keeps. Needed with `tals`."""
+    """Your RPKI validator keeps its certificates and CRLs (revocation lists) in this folder. It is
+    required with `tals`."""
     folder: StatePath = default("registrations")
-    """Where this mbox keeps the registrations that it has accepted."""
+    """The mbox saves the registrations that it has accepted in this folder."""
     pinned: Many[Annotated[FilePath, readable_by(read_pinned)]] = Field(default_factory=list)
-    """Registration files that you trust with no signature."""
+    """The mbox trusts these registration files without an RPKI signature."""
     allow_control: Many[IpNetwork] = Field(default_factory=list)
-    """Where a proxy's control address may be, besides inside its own prefixes."""
-    revalidate: Annotated[Duration, AfterValidator(_is_sensible)] = default("10m")
-    """How often every registration is validated again."""
-    rekey: Annotated[Duration, AfterValidator(_is_sensible)] = default("1h")
-    """How often the key that is shared with each proxy is replaced."""
+    """A proxy's control address may be in these networks, as well as in the proxy's own
+    prefixes."""
+    revalidate: Annotated[Duration, AfterValidator(_interval_in_range)] = default("10m")
+    """Every registration is validated again this often."""
+    rekey: Annotated[Duration, AfterValidator(_interval_in_range)] = default("1h")
+    """The key that the mbox shares with each proxy is replaced this often."""
 
     @property
     def identity(self) -> Identity:
@@ -80,9 +86,13 @@ class SourceAsSettings(Section):
 
 
 class SiteSourceAs(Section):
+    """How one site uses source-AS proofs."""
+
     enabled: bool = True
-    """Whether this site uses the mbox's `source_as`."""
+    """If true, the site uses source-AS proofs whenever the mbox has a `source_as` section."""
     when_down: Annotated[Literal["refuse", "weaker"], LOWER_CASE] = "refuse"
-    """While an AS's proxy is down, its senders that have no token get 503, or a weak token."""
+    """This decides what a sender with no token gets while its AS's proxy is down. `refuse` answers
+    503, and `weaker` gives it a [weak token](proofs.md#weak-requests)."""
     bodies: Annotated[Literal["follow", "refuse"], LOWER_CASE] = "follow"
-    """A request's body follows a redirect, to the AS's proxy too. `refuse` answers 403 instead."""
+    """This decides what happens when a request with a body needs a proof. `follow` redirects it, so
+    the client sends the body to the AS's proxy too. `refuse` answers 403."""

@@ -13,10 +13,13 @@ from mpproxy.pki.certificates import covering, load_certificate, origin_context
 
 
 class CertificateFiles(Section):
+    """A certificate chain and its private key."""
+
     cert_file: FilePath
-    """A PEM chain, the site's own certificate first. It is read again when it changes."""
+    """This PEM file holds the certificate chain, with the server's own certificate first. It is
+    read again when it changes."""
     key_file: FilePath
-    """Its PEM key, with no passphrase."""
+    """This PEM file holds the certificate's private key, with no passphrase."""
 
     @model_validator(mode="after")
     def _loads(self) -> Self:
@@ -25,13 +28,16 @@ class CertificateFiles(Section):
 
 
 class Tls(Section):
+    """The HTTPS listeners and their certificates."""
+
     listen: Some[ListenAddress]
-    """Addresses for HTTPS, like `0.0.0.0:443` or `"[::]:443"`."""
+    """HTTPS is served on these addresses, like `0.0.0.0:443` or `"[::]:443"`."""
     certificates: Many[CertificateFiles] = Field(default_factory=list)
-    """Chosen by the name that the client asks for. The first serves any other name. Only an mbox
-    with `contexts` can do without."""
+    """A client gets the certificate for the name that it asks for (SNI), or else the first one. At
+    least one is required, except at an mbox that has a site with `contexts.victim`."""
 
     def files_for(self, host: str) -> CertificateFiles | None:
+        """Returns the first certificate that covers `host`, if any does."""
         for files in self.certificates:
             if covering(load_certificate(files.cert_file, files.key_file).names, host):
                 return files
@@ -42,6 +48,7 @@ class Tls(Section):
             yield ("tls", "certificates"), "is missing; add it, with a cert_file and a key_file"
 
     def warnings(self, hosts: Iterable[str]) -> Findings:
+        """Warns of expired certificates, and of `hosts` that no certificate covers."""
         names: set[str] = set()
         for number, files in enumerate(self.certificates):
             certificate = load_certificate(files.cert_file, files.key_file)
@@ -56,8 +63,11 @@ class Tls(Section):
 
 
 class OriginTls(Section):
+    """How the mbox verifies an HTTPS origin, or the victim's end of multi-context TLS."""
+
     ca_file: Annotated[FilePath, readable_by(origin_context)] | None = None
-    """The authorities that may certify an `https` origin, or the victim's end.
-    By default, the system's."""
+    """The CAs in this PEM file are trusted to certify an `https` origin, or the victim's end of
+    multi-context TLS. By default, the system's CAs are."""
     name: Host | None = None
-    """The name to ask for, and that its certificate must have. By default, the one in its URL."""
+    """The mbox asks the origin for this name (SNI), and requires it in the origin's certificate. By
+    default it is the host in the origin's URL."""

@@ -20,35 +20,51 @@ _PAPER = Parameters()
 
 
 class Tunnel(Section):
+    """The tunnel from the mbox to one site's CHM."""
+
     key_file: KeyFile
-    """A file of 64 hex digits, the same as the CHM's `key_file`."""
+    """This file holds the tunnel's key, as 64 hex digits. It must match the CHM's `key_file`."""
     chm: IpAddress | None = None
-    """The CHM's address, if it is not the origin's. The same next hop must lead to both."""
+    """The tunnel goes to the CHM at this address, which by default is the origin's. The mbox must
+    reach both addresses through the same next hop."""
     mtu: int = Field(default=1500, ge=576, le=4000)  # NetfilterQueue copies 4,016 bytes at most.
-    """The largest IP packet that reaches the CHM. Lowered by itself if the path's is smaller."""
+    """The mbox sends the CHM IP packets of at most this many bytes. It lowers the size by itself if
+    the path MTU is smaller."""
     return_: Annotated[Literal["direct", "tunnel"], LOWER_CASE] = Field("direct", alias="return")
-    """How replies reach the front end. `tunnel` is for a NAT or a stateful firewall on the way."""
+    """The origin's replies reach the front end directly, or back through the tunnel. Use `tunnel`
+    if a NAT or a stateful firewall is on the path."""
     engine: Engine = "auto"
-    """What handles the packets. `auto` is `ebpf` where the kernel has it."""
+    """This engine handles the packets. `auto` chooses `ebpf` if the kernel supports it, and
+    otherwise `nfqueue`."""
     xdp: bool = True
-    """Whether eBPF also drops in the device's driver. Some devices pause as that is turned on."""
+    """If true, the eBPF engine also drops packets in the network driver, with XDP. Some devices
+    pause briefly when XDP is turned on."""
 
 
 class ParameterSettings(Section):
+    """The packet policer's parameters. The defaults are the paper's."""
+
     period: Duration = default(format_duration(_PAPER.period_ns))
-    """D_p: the detection period, over which a sender's loss is counted."""
+    """Each sender's loss is counted over detection periods of this length. The paper calls it
+    D_p."""
     max_samples: int = Field(default=_PAPER.max_samples, ge=1, le=MAX_SAMPLES)
-    """Th_cap: distinct capabilities for one sender in one period."""
+    """The mbox issues at most this many distinct capabilities for one sender in one period, to
+    sample its loss. The paper calls it Th_cap."""
     feedback_wait: Duration = default(format_duration(_PAPER.feedback_wait_ns))
-    """Th_rtt: a capability that is not back by then is lost."""
+    """A capability that the CHM has not returned within this time counts as lost. The paper calls
+    it Th_rtt."""
     loss_threshold: Fraction = _PAPER.loss_threshold
-    """Th_slr^drop: an SLR or LLR from which best-effort packets are dropped."""
+    """Best-effort packets may be dropped once the link's short-term loss rate (SLR), or their
+    sender's long-term loss rate (LLR), reaches this fraction. The paper calls it Th_slr^drop."""
     history_weight: Fraction = _PAPER.history_weight
-    """Beta: the weight of earlier periods in a sender's LLR."""
+    """When a period ends, a sender's old long-term loss rate has this weight in its new one. The
+    paper calls it beta."""
     min_packets: int = Field(default=_PAPER.min_packets, ge=0, le=1_000_000)
-    """Th_lpass: a period with fewer packets counts as one with no loss."""
+    """A period in which a sender has fewer packets than this counts as having no loss. The paper
+    calls it Th_lpass."""
     slr_batch: int = Field(default=_PAPER.slr_batch, ge=1, le=100_000)
-    """S_slr: capabilities in one batch of the cTable."""
+    """Each measurement of the short-term loss rate uses this many capabilities. The paper calls it
+    S_slr."""
 
     @model_validator(mode="after")
     def _leaves_time_to_sample(self) -> Self:
@@ -57,6 +73,7 @@ class ParameterSettings(Section):
         return self
 
     def for_core(self) -> Parameters:
+        """Returns the same values as the `Parameters` that the policer takes."""
         values = dict(self)
         return Parameters(
             period_ns=values.pop("period"), feedback_wait_ns=values.pop("feedback_wait"), **values
