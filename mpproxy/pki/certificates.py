@@ -11,12 +11,15 @@ from cryptography import x509
 
 @dataclass(frozen=True)
 class ServerCertificate:
+    """A loaded certificate: a TLS context that presents it, its DNS names and its expiry."""
+
     context: ssl.SSLContext
     names: frozenset[str]
     expires: datetime
 
 
 def server_context() -> ssl.SSLContext:
+    """Returns a context for serving HTTP/1.1 over TLS 1.2 or later, with no certificate yet."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
@@ -25,7 +28,10 @@ def server_context() -> ssl.SSLContext:
 
 
 def origin_context(ca_file: Path | None) -> ssl.SSLContext:
-    """Trusts that file alone, or else the system's authorities. Raises ValueError."""
+    """Returns a client context that trusts only `ca_file`, or without one the system's CAs.
+
+    Raises ValueError.
+    """
     try:
         context = ssl.create_default_context(cadata=_pem(ca_file) if ca_file else None)
     except ssl.SSLError:
@@ -37,12 +43,13 @@ def origin_context(ca_file: Path | None) -> ssl.SSLContext:
 def load_certificate(
     cert_file: Path, key_file: Path, into: ssl.SSLContext | None = None
 ) -> ServerCertificate:
-    """Raises ValueError, with the remedy."""
+    """Loads a PEM chain and its key into the context `into`, or a new one. Raises ValueError."""
 
     def no_passphrase() -> str:
         raise ValueError(f"{key_file} has a passphrase; remove it with `openssl pkey`")
 
-    chain, _ = _pem(cert_file), _pem(key_file)
+    chain = _pem(cert_file)
+    _pem(key_file)  # Only for its clear error, if the file is unreadable or not PEM.
     try:
         leaf = x509.load_pem_x509_certificate(chain.encode())
         names = _names(leaf)
@@ -61,7 +68,7 @@ def load_certificate(
 
 
 def covering(names: Container[str], host: str) -> str | None:
-    """The one of these names, exact or wildcard, that stands for this host."""
+    """Returns the certificate name, exact or wildcard, that matches `host`, or None."""
     wildcard = f"*.{host.partition('.')[2]}"
     return next((name for name in (host, wildcard) if name in names), None)
 

@@ -21,7 +21,7 @@ _SHORTEST_TOKEN = 16
 
 
 def read_secret(path: Path) -> bytes:
-    """A key of 64 hex digits."""
+    """Reads a 32-byte key that is written as 64 hex digits."""
     make = f"make one with: (umask 077; openssl rand -hex 32 > {path})"
     try:
         digits = read_text(path).strip()
@@ -35,6 +35,7 @@ def read_secret(path: Path) -> bytes:
 
 
 def read_token(path: Path) -> str:
+    """Reads an admin token."""
     if len(token := read_value(path)) < _SHORTEST_TOKEN:
         raise ValueError(
             f"{path} is too short to be safe; write {_SHORTEST_TOKEN} characters or more"
@@ -43,11 +44,12 @@ def read_token(path: Path) -> str:
 
 
 def read_optional(path: Path | None) -> str:
+    """Like `read_value`, but returns "" if there is no path."""
     return read_value(path) if path else ""
 
 
 def read_credentials(path: Path) -> set[bytes]:
-    """The SHA-256 digests of the credentials that clients may trade for a pseudonym."""
+    """Returns the SHA-256 digests of the credentials that clients may trade for a pseudonym."""
     digests = set()
     for number, line in _lines(path):
         if re.fullmatch(r"sha256:[0-9a-fA-F]{64}", line):
@@ -63,6 +65,7 @@ def read_credentials(path: Path) -> set[bytes]:
 
 
 def read_revoked(path: Path) -> set[bytes]:
+    """Returns the ids of the pseudonyms that a `revoked_file` lists."""
     ids = set()
     for number, line in _lines(path):
         if pseudonym := pseudonyms.read(line):
@@ -77,7 +80,7 @@ def read_revoked(path: Path) -> set[bytes]:
 
 
 def read_value(path: Path) -> str:
-    """A client's own credential or pseudonym."""
+    """Reads a file that holds one value, such as a password, a credential or a pseudonym."""
     lines = [line for _, line in _lines(path)]
     if len(lines) != 1 or not re.fullmatch(r"[!-~]{1,4096}", lines[0]):
         raise ValueError(f"{path} must hold one value, with no spaces")
@@ -116,6 +119,7 @@ def _read(path: Path) -> str:
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Yields each line that is not blank, with its number and without its `#` comment."""
     for number, line in enumerate(_read(path).split("\n"), 1):
         if line := re.sub(r"(^|\s)#.*", "", line).strip():
             yield number, line

@@ -31,9 +31,10 @@ _PEM = serialization.Encoding.PEM
 
 
 def write_certificate(folder: Path, hosts: list[str]) -> tuple[Path, Path, Path]:
-    """The authority's file, and the certificate's and its key's. Raises ValueError.
+    """Issues a certificate for `hosts`, and returns the paths of the CA, certificate and key.
 
-    The authority is kept from one call to the next, and nothing but its certificates is replaced.
+    The CA is made on the first call and reused afterwards. Raises ValueError rather than overwrite
+    a file that the development CA did not issue.
     """
     folder.mkdir(parents=True, exist_ok=True)
     ca_file, cert_file, key_file = (
@@ -41,7 +42,8 @@ def write_certificate(folder: Path, hosts: list[str]) -> tuple[Path, Path, Path]
     )
     if (cert_file.exists() or key_file.exists()) and not _is_ours(cert_file):
         raise ValueError(f"{cert_file} or its key is not from this command; choose another folder")
-    ca_key, key = _authority(ca_file), ec.generate_private_key(ec.SECP256R1())
+    ca_key = _authority(ca_file)
+    key = ec.generate_private_key(ec.SECP256R1())
     names = [name for host in hosts for name in _names(host)]
     certificate = (
         _builder(_SITE, key, ca_key, _SITE_DAYS)
@@ -51,11 +53,12 @@ def write_certificate(folder: Path, hosts: list[str]) -> tuple[Path, Path, Path]
         .sign(ca_key, hashes.SHA256())
     )
     replace(cert_file, certificate.public_bytes(_PEM).decode(), 0o644)
-    replace(key_file, spell_key(key), 0o600)
+    replace(key_file, private_key_pem(key), 0o600)
     return ca_file, cert_file, key_file
 
 
 def _authority(ca_file: Path) -> ec.EllipticCurvePrivateKey:
+    """Returns the CA's private key, and first creates the CA if it does not exist."""
     key_file = ca_file.with_suffix(".key")
     if not (ca_file.exists() or key_file.exists()):
         key = ec.generate_private_key(ec.SECP256R1())
@@ -65,7 +68,7 @@ def _authority(ca_file: Path) -> ec.EllipticCurvePrivateKey:
             .add_extension(_SIGNS_CERTIFICATES, critical=True)
             .sign(key, hashes.SHA256())
         )
-        create(key_file, spell_key(key), 0o600)
+        create(key_file, private_key_pem(key), 0o600)
         create(ca_file, certificate.public_bytes(_PEM).decode(), 0o644)
     if not (_is_ours(ca_file) and key_file.exists()):
         raise ValueError(f"{ca_file} and its key are not this command's; choose another folder")
@@ -81,7 +84,8 @@ def _builder(
     ca_key: ec.EllipticCurvePrivateKey,
     days: int,
 ) -> x509.CertificateBuilder:
-    now, public = datetime.now(UTC), key.public_key()
+    now = datetime.now(UTC)
+    public = key.public_key()
     issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(ca_key.public_key())
     return (
         x509.CertificateBuilder(_AUTHORITY, subject, public, x509.random_serial_number())
@@ -100,12 +104,15 @@ def _names(host: str) -> list[x509.GeneralName]:
 
 
 def _is_ours(path: Path) -> bool:
+    """Whether the file holds a certificate whose issuer has the development CA's name."""
     try:
         return x509.load_pem_x509_certificate(path.read_bytes()).issuer == _AUTHORITY
     except (FileNotFoundError, ValueError):
         return False
 
 
-def spell_key(key: PrivateKeyTypes) -> str:
-    form, bare = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+def private_key_pem(key: PrivateKeyTypes) -> str:
+    """Returns the key as unencrypted PKCS #8 PEM."""
+    form = serialization.PrivateFormat.PKCS8
+    bare = serialization.NoEncryption()
     return key.private_bytes(_PEM, form, bare).decode()

@@ -11,11 +11,12 @@ SIGN_COMMAND = "`mpproxy contexts sign`"
 
 
 def mbox_identity(secret: bytes) -> Identity:
+    """Derives an mbox's key pair for multi-context TLS from its secret."""
     return Identity(secret, "contexts")
 
 
 def read_policy(path: Path) -> ContextPolicy:
-    """Raises ValueError."""
+    """Reads a policy, and checks its signature. Raises ValueError."""
     try:
         policy = ContextPolicy.decode(read_text(path))
         policy.check_signature()
@@ -29,13 +30,17 @@ def read_policy(path: Path) -> ContextPolicy:
 
 
 def read_policy_for(host: str, path: Path) -> ContextPolicy:
+    """Like `read_policy`, and also requires that the policy is for `host`."""
     if (policy := read_policy(path)).site != host:
         raise ValueError(f"{path} is for {policy.site!r}; sign one for {host}")
     return policy
 
 
 def listed_identity(policy: ContextPolicy, secrets: list[bytes]) -> Identity:
-    """Of any of the mbox's secrets, so that it can change them before or after the policy."""
+    """Returns the first of the mbox's identities that the policy allows. Raises ValueError.
+
+    Every secret is tried, so that the secret and the policy can be changed in either order.
+    """
     identities = list(map(mbox_identity, secrets))
     if listed := [identity for identity in identities if identity.public in policy.mboxes]:
         return listed[0]

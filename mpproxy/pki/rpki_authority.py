@@ -13,7 +13,7 @@ from mpproxy.auth.rpki.certificates import MANIFEST, ResourceCertificate
 from mpproxy.auth.rpki.issuing import Authority, Dates, folder_of, name_for, new_key
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
-from mpproxy.pki.dev_ca import spell_key
+from mpproxy.pki.dev_ca import private_key_pem
 from mpproxy.pki.rpki_cache import RpkiCache
 from mpproxy.system.atomic_write import create, replace
 
@@ -23,16 +23,17 @@ EVERYTHING = Resources.parse(["AS1-4294967295", "0.0.0.0/0", "::/0"])
 
 _REPOSITORY = "rsync://rpki.test/repository"
 _LIFETIME = timedelta(days=3650)
-_SKEW = timedelta(hours=1)
+_SKEW = timedelta(hours=1)  # Validity starts this long ago, to allow for clock skew.
 
 
 def from_now(lifetime: timedelta) -> Dates:
+    """Returns the start and the end of a validity period that lasts `lifetime` from now."""
     now = datetime.now(UTC).replace(microsecond=0)
     return now - _SKEW, now + lifetime
 
 
 def read_certificate(data: bytes, name: str) -> ResourceCertificate:
-    """In DER or PEM."""
+    """Parses a certificate in DER or PEM. `name` is what errors call it."""
     if b"-----BEGIN" in data[:4096]:
         with reading(name):
             data = x509.load_pem_x509_certificate(data).public_bytes(serialization.Encoding.DER)
@@ -42,14 +43,14 @@ def read_certificate(data: bytes, name: str) -> ResourceCertificate:
 def open_authority(
     cert_file: Path, key_file: Path, uri: str | None = None, crl_uri: str | None = None
 ) -> tuple[Authority, ResourceCertificate]:
-    """By custom, a certificate lies beside its issuer's CRL, and a CRL is named as its manifest.
+    """Loads a CA from its certificate and its key. Raises ValueError or `CheckFailed`.
 
-    Raises ValueError or `Refusal`.
+    `uri` and `crl_uri` are where the certificate and the CA's CRL are published. The defaults
+    follow RPKI custom: a certificate is in the same folder as its issuer's CRL, and a CA's CRL has
+    the same base name as its manifest.
     """
-    certificate, data = (
-        read_certificate(cert_file.read_bytes(), str(cert_file)),
-        key_file.read_bytes(),
-    )
+    certificate = read_certificate(cert_file.read_bytes(), str(cert_file))
+    data = key_file.read_bytes()
     is_pem = b"-----BEGIN" in data
     load = serialization.load_pem_private_key if is_pem else serialization.load_der_private_key
     try:
@@ -68,14 +69,19 @@ def open_authority(
 
 
 def write_development(folder: Path, resources: Resources) -> None:
-    """An anchor, a CA under it that holds these resources, and a cache. Raises ValueError."""
+    """Writes a trust anchor, a CA under it that holds `resources`, and a validator's cache.
+
+    Raises ValueError if the folder is not empty.
+    """
     if folder.exists() and any(folder.iterdir()):
         raise ValueError(f"{folder} is not empty; remove it, or choose another folder")
     anchor, ca = _authority("ta", "ta.cer"), _authority("ca", "ta/ca.cer")
-    dates, cache = from_now(_LIFETIME), RpkiCache(folder / "cache")
+    dates = from_now(_LIFETIME)
+    cache = RpkiCache(folder / "cache")
     files: dict[Path | None, bytes] = {}
     for subject, held in ((anchor, EVERYTHING | resources), (ca, resources)):
-        key, manifest = subject.key.public_key(), subject.crl_uri.replace(".crl", ".mft")
+        key = subject.key.public_key()
+        manifest = subject.crl_uri.replace(".crl", ".mft")
         extensions = anchor.extensions_for(key, held, manifest)
         files[cache.path(subject.uri)] = anchor.certify(key, extensions, dates)
         files[cache.path(subject.crl_uri)] = subject.crl((), 1, dates)
@@ -90,11 +96,11 @@ def write_development(folder: Path, resources: Resources) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         create(path, content, 0o644)
     for name, authority in (("ta.key", anchor), ("ca.key", ca)):
-        create(folder / name, spell_key(authority.key), 0o600)
+        create(folder / name, private_key_pem(authority.key), 0o600)
 
 
 def revoke(folder: Path, certificate: ResourceCertificate) -> Path:
-    """Adds it to the development CA's CRL, and returns that. Raises ValueError."""
+    """Adds a certificate to the development CA's CRL. Returns the CRL's path. Raises ValueError."""
     ca, ca_certificate = open_authority(folder / "ca.cer", folder / "ca.key")
     if certificate.issuer_key_id != ca_certificate.key_id:
         raise ValueError(f"the CA in {folder} did not issue it")

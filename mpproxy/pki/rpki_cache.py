@@ -7,29 +7,38 @@ from pathlib import Path
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.system.text_files import read_text
 
-# No part may begin with a dot: that could climb out, or into what a validator has not accepted.
+# No path segment may begin with a dot. Such a segment could escape the cache, or reach the hidden
+# folders that hold files which the validator has not accepted.
 _URI = re.compile(r"(?:rsync|https)://((?:[!-\-0-~][!-.0-~]*/)+[!-\-0-~][!-.0-~]*)")
-_MOST_BYTES = 8 << 20  # rpki-client takes no file of over 4 MB.
+_MOST_BYTES = 8 << 20  # rpki-client itself accepts no file of over 4 MB.
 
 
 class RpkiCache:
+    """Reads RPKI objects, by their URIs, from a validator's cache folder."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def path(self, uri: str) -> Path | None:
+        """Returns the path of this URI's file, or None if the URI is unsafe or invalid."""
         return self._folder / match[1] if (match := _URI.fullmatch(uri)) else None
 
     def get(self, uri: str) -> bytes | None:
+        """Returns the file's contents, or None if it is missing, unreadable or too large."""
         return _read(path) if (path := self.path(uri)) else None
 
     def anchors(self, locator: Locator) -> Iterator[bytes]:
-        """rpki-client keeps them apart, under ta/ and their TAL's name."""
+        """Yields the certificates that may be the locator's trust anchor.
+
+        rpki-client keeps trust anchors separately, in ta/TAL_NAME/, so all of those are candidates,
+        as well as the files at the locator's own URIs.
+        """
         apart = map(_read, sorted(self._folder.glob("ta/*/*.cer")))
         return filter(None, (*apart, *map(self.get, locator.uris)))
 
 
 def read_locator(path: Path) -> Locator:
-    """Raises ValueError."""
+    """Reads a trust anchor locator (TAL) file. Raises ValueError."""
     try:
         return Locator.parse(read_text(path))
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The way from one mbox to each address, as far as its routing data shows it."""
+"""The network path from one mbox to each address, from a BGP table dump or from traceroutes."""
 
 from array import array
 from collections.abc import Iterable
@@ -13,37 +13,48 @@ from mpproxy.routing.ranges import RangeTable
 from mpproxy.routing.tables import AsTable
 from mpproxy.routing.traceroute import Hop, read_traces
 
-#: Who could listen on the way. Empty if that is not known.
+#: The ASes or routers on a path, any of which could eavesdrop. Empty if the path is not known.
 Hops = tuple[Hop, ...]
 
-# One trace stands for the longest prefix that the Internet routes on its own.
+# A trace stands for its target's whole /24 or /48, the longest prefixes that the Internet routes.
+# The lengths are out of 128 bits.
 _TRACED_BITS = {4: 96 + 24, 6: 48}
 
 
 class RoutedPaths:
-    """All paths lie end to end in one array, since a full table has a hundred thousand."""
+    """The best AS path to each prefix of a BGP table.
+
+    The distinct paths are packed end to end in one array, since a full table has a hundred thousand
+    of them.
+    """
 
     def __init__(self, routes: Iterable[Route]) -> None:
-        firsts, lengths, places = bytearray(), bytearray(), array("I")
+        firsts, lengths, offsets = bytearray(), bytearray(), array("I")
         self._asns = array("I", [0])  # Each path's length, and then its ASes.
         known: dict[tuple[int, ...], int] = {(): 0}
-        for (first, length), rivals in groupby(routes, lambda route: route[:2]):
-            if (path := min(rivals)[3]) not in known:
+        for (first, length), candidates in groupby(routes, lambda route: route[:2]):
+            if (path := min(candidates)[3]) not in known:
                 known[path] = len(self._asns)
                 self._asns.extend((len(path), *path))
             firsts += first
             lengths.append(length)
-            places.append(known[path])
-        if not places:
+            offsets.append(known[path])
+        if not offsets:
             raise BadTable("it has no routes; give a dump of the table, not of updates")
-        self._table = RangeTable(firsts, firsts[:], lengths, places)
+        self._table = RangeTable(firsts, firsts[:], lengths, offsets)
 
     def to(self, address: Address, as_table: AsTable | None) -> Hops:
+        """Returns the AS path to the address.
+
+        `as_table` is unused, and matches `TracedPaths.to`.
+        """
         start = self._table(address) + 1
         return tuple(self._asns[start : start + self._asns[start - 1]])
 
 
 class TracedPaths:
+    """The routers that traceroute found on the way to each of its targets."""
+
     def __init__(self, traces: Iterable[tuple[Address, list[Hop]]]) -> None:
         self._exact = {address: tuple(dict.fromkeys(hops)) for address, hops in traces}
         if not self._exact:
@@ -52,7 +63,11 @@ class TracedPaths:
         self._by_asn: dict[tuple[int, int], Hops] | None = None
 
     def to(self, address: Address, as_table: AsTable | None) -> Hops:
-        """With an AS table, a trace stands for its whole AS, and is comparable with an AS path."""
+        """Returns the hops of the trace to this address, or else to its /24 or /48.
+
+        With an AS table, a trace to the same AS is the last resort. The routers' ASes are then
+        added to the hops, so that the result can be compared with an AS path.
+        """
         hops = self._exact.get(address) or self._near.get(_network(address), ())
         if not as_table:
             return hops
@@ -68,7 +83,7 @@ Paths = RoutedPaths | TracedPaths
 
 
 def open_paths(path: Path) -> Paths:
-    """Raises `BadTable`."""
+    """Reads traceroute's text or an MRT table dump, whichever the file holds. Raises `BadTable`."""
     with unwrapped(path) as file:
         if lines := lines_of(file):
             return TracedPaths(read_traces(lines))

@@ -1,4 +1,4 @@
-"""Ranges of addresses, each with a number. Where they nest, the innermost wins."""
+"""A compact table from address ranges to numbers. Where ranges nest, the innermost wins."""
 
 from array import array
 from collections.abc import Collection, Iterator
@@ -9,24 +9,33 @@ import numpy as np
 from mpproxy.core.base.addresses import Address, Network, unmapped
 from mpproxy.core.wire.ip import IPV4_MAPPED
 
-# For each prefix length, the bits that it leaves to hosts.
+# The 16-byte host mask for each prefix length from 0 to 128.
 _HOST_BITS = np.frombuffer(
     b"".join(((1 << 128 - n) - 1).to_bytes(16) for n in range(129)), np.uint8
 )
 
 
 class RangeTable:
-    """Addresses are 16 bytes. numpy drops their trailing zeros, which keeps their order."""
+    """Sorted ranges, looked up by binary search.
+
+    Addresses are 16-byte strings, with IPv4 mapped into IPv6. numpy strips trailing zero bytes from
+    such strings, which does not change their order.
+    """
 
     def __init__(
         self, firsts: bytearray, lasts: bytearray, lengths: bytearray, numbers: "array[int]"
     ) -> None:
-        """Each entry has a last address, or with its first in that place, a prefix length."""
+        """Builds the table from parallel arrays, and overwrites `firsts` and `lasts`.
+
+        An entry is either a range, with its first and last address and a length of 128, or a
+        prefix, with its address in both arrays and its length out of 128 bits.
+        """
         host_bits = _HOST_BITS.reshape(-1, 16)[np.frombuffer(lengths, np.uint8)].ravel()
         first, last = np.frombuffer(firsts, np.uint8), np.frombuffer(lasts, np.uint8)
         last |= host_bits
         first &= np.invert(host_bits, out=host_bits)
         del host_bits
+        # Sort by first address, and then by last address descending, so outer ranges come first.
         words = first.view(">u8"), (~last).view(">u8")
         order = np.lexsort([half[n::2] for half in reversed(words) for n in (1, 0)])
         del words
@@ -36,7 +45,7 @@ class RangeTable:
         self._parents = self._find_parents()
 
     def _find_parents(self) -> "array[int]":
-        """For each range, the nearest one before it that reaches further."""
+        """Returns, for each range, the index of the nearest earlier one that ends later, or -1."""
         parents = array("i")
         around: list[tuple[bytes, int]] = [(b"\xff" * 17, -1)]
         for start in range(0, len(self._lasts), 1 << 16):
@@ -48,7 +57,7 @@ class RangeTable:
         return parents
 
     def networks_of(self, numbers: Collection[int]) -> Iterator[Network]:
-        """All the addresses that give one of these numbers."""
+        """Yields networks that cover exactly the addresses which map to one of these numbers."""
         for index in np.flatnonzero(np.isin(self._numbers, list(numbers))).tolist():
             start, end = self._span(index)
             inner = range(index + 1, self._firsts.searchsorted(self._lasts[index], "right"))
@@ -64,7 +73,7 @@ class RangeTable:
         return int.from_bytes(first), int.from_bytes(last)
 
     def __call__(self, address: Address) -> int:
-        """Zero if no range has it."""
+        """Returns the number of the innermost range that holds the address, or zero."""
         key = (IPV4_MAPPED + address.packed if address.version == 4 else address.packed).rstrip(
             b"\0"
         )

@@ -18,24 +18,31 @@ from mpproxy.system import memfd
 
 
 class AsTable(Protocol):
-    def __call__(self, address: Address) -> int:
-        """Its AS number, or zero."""
+    """Maps IP addresses to AS numbers."""
 
-    def networks_of(self, numbers: Collection[int]) -> Iterator[Network]: ...
+    def __call__(self, address: Address) -> int:
+        """Returns the address's AS number, or zero if the table has none."""
+
+    def networks_of(self, numbers: Collection[int]) -> Iterator[Network]:
+        """Yields the networks that belong to any of these ASes."""
 
 
 def open_table(path: Path) -> AsTable:
-    """Raises `BadTable`. The file is not needed afterwards, and may be replaced."""
+    """Loads a table into memory, so its file may be replaced afterwards. Raises `BadTable`."""
     with unwrapped(path) as file:
         return read_lines(lines) if (lines := lines_of(file)) else read_mmdb(file)
 
 
 def read_mmdb(file: IO[bytes]) -> AsTable:
-    # The library maps its file, and would crash if that were then overwritten. It gets a copy.
+    """Loads a MaxMind DB (mmdb) file. Raises `BadTable`."""
+    # maxminddb maps its file, and would crash if that were overwritten. So it gets a copy in
+    # memory.
     with os.fdopen(memfd.create("as-table"), "wb") as copy:
         shutil.copyfileobj(file, copy)
         copy.flush()
-        memfd.seal(copy.fileno())  # The workers inherit it, and the packet engine parses it too.
+        # Workers inherit the copy, and must not be able to change what the privileged engine
+        # parses.
+        memfd.seal(copy.fileno())
         try:
             reader = maxminddb.open_database(f"/proc/self/fd/{copy.fileno()}")
             content = mmap.mmap(copy.fileno(), 0, prot=mmap.PROT_READ)
@@ -51,6 +58,8 @@ def read_mmdb(file: IO[bytes]) -> AsTable:
 
 
 class MmdbTable:
+    """An `AsTable` in MaxMind DB format. `content` is the file's bytes, to pass on in a reload."""
+
     def __init__(self, reader: Any, content: mmap.mmap) -> None:
         self._reader = reader
         self.content = content
@@ -59,7 +68,7 @@ class MmdbTable:
         try:
             return _number_in(self._reader.get(address))
         except (maxminddb.InvalidDatabaseError, ValueError):
-            return 0  # An IPv6 address in an IPv4 table, for one.
+            return 0  # For example, an IPv6 address was looked up in an IPv4-only table.
 
     def networks_of(self, numbers: Collection[int]) -> Iterator[Network]:
         with suppress(maxminddb.InvalidDatabaseError):
@@ -69,9 +78,10 @@ class MmdbTable:
 
 
 def _number_in(record: Any) -> int:
+    """Returns the AS number in an mmdb record, under any of the keys that vendors use."""
     try:
         record = record.get("traits", record)
         number = record.get("autonomous_system_number") or record["asn"]
         return int(str(number).removeprefix("AS")) & 0xFFFF_FFFF
     except (ValueError, AttributeError, KeyError):
-        return 0  # No record, or none of an AS.
+        return 0  # There is no record, or it has no AS number.

@@ -9,7 +9,7 @@ from mpproxy.core.shares.policies import POLICIES, PolicyFn
 from mpproxy.system.plugins import load_class
 from mpproxy.system.throttle import Throttle
 
-_LOG_GAP_S = 60
+_LOG_GAP_S = 60  # The least time between two log lines about one failing policy.
 
 
 def allocator_for(config: MboxConfig, site: Site) -> Allocator:
@@ -19,7 +19,9 @@ def allocator_for(config: MboxConfig, site: Site) -> Allocator:
 
 
 def _operators_policy(site: Site) -> PolicyFn:
-    policy, throttle = site.policy, Throttle(_LOG_GAP_S)
+    """Wraps the operator's own policy class, so that `per_sender` takes over if it fails."""
+    policy = site.policy
+    throttle = Throttle(_LOG_GAP_S)
 
     def log_failure() -> None:
         if throttle.allows():

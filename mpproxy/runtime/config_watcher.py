@@ -23,6 +23,7 @@ class SharedConfig(SharedValue[Config]):
 
     @property
     def reload_failed(self) -> bool:
+        """Whether the last reload failed, in the supervisor or in any child."""
         return bool(self._failed[0])
 
     @reload_failed.setter
@@ -41,7 +42,11 @@ class ConfigWatcher:
         self.config: Any = shared.known
 
     def poll(self) -> Iterator[Any]:
-        """Yields the configuration if it is new. Once the loop's body has run, it is in force."""
+        """Yields the configuration once if it has changed, and otherwise nothing.
+
+        Apply it in the body of a `for` loop. When the body ends, the supervisor is told that the
+        new configuration is in force.
+        """
         if (config := self._shared.read()) is not self.config:
             self.config = config
             logs.configure(config.log)

@@ -1,4 +1,4 @@
-"""What the engine and the governor need, to divide a bottleneck with other mboxes."""
+"""Builds what the engine and the controller need to divide a bottleneck with other mboxes."""
 
 import secrets
 import socket
@@ -17,6 +17,7 @@ from mpproxy.core.fleet.fleet_allocator import FleetAllocator
 def bottleneck_group_for(
     config: MboxConfig, topics: Iterable[str], trace: Trace | None
 ) -> BottleneckGroup | None:
+    """Returns a group for one bottleneck, or None if this mbox does not coordinate with a fleet."""
     if not (config.fleet and config.fleet.coordinate):
         return None
     size = config.site_room + config.senders.max
@@ -26,14 +27,19 @@ def bottleneck_group_for(
 
 
 def fleet_hash(config: MboxConfig) -> KeyedHash:
-    """By the least of the secrets, on which the mboxes agree while those are being swapped."""
+    """Returns the keyed hash by which mboxes recognise the senders that they have in common.
+
+    The key comes from the smallest secret, not from the one that signs. So mboxes that list the
+    same secrets in a different order, as during a key rotation, still agree.
+    """
     return KeyedHash(derive(min(config.secrets), "fleet marks"))
 
 
 def origin_topic(site: Site) -> str:
+    """Returns a string that is equal at every mbox which uses the same origins for this site."""
     names = [str(origin) for origin in site.upstreams]
     if any(_is_local(origin.endpoint.host) for origin in site.upstreams):
-        names.append(socket.gethostname())  # On another machine, the same URL is another origin.
+        names.append(socket.gethostname())  # A loopback URL is a different origin on each machine.
     return " ".join(("origin", site.host, *names))
 
 

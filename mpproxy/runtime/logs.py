@@ -14,7 +14,10 @@ from mpproxy.config.problems import format_place
 
 
 class _Writer:
-    """Drops a line rather than wait for its reader. A stuck log must not stop the site."""
+    """Writes lines to standard error.
+
+    It drops a line rather than block on a slow reader, since a stuck log must not stop the site.
+    """
 
     def __init__(self) -> None:
         self._descriptor = sys.stderr.fileno()
@@ -30,12 +33,14 @@ class _Writer:
 
 
 def start(config: File) -> None:
+    """Sets up logging, and logs the configuration's warnings."""
     configure(config.log)
     for place, message in config.warnings():
         structlog.get_logger().warning(message, setting=format_place(place))
 
 
 def configure(settings: Log) -> None:
+    """Sets this process's log level and format."""
     writer = _Writer()
     terminal = sys.stderr.isatty()
     renderer: Processor

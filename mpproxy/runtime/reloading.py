@@ -1,4 +1,4 @@
-"""What a reload keeps of the settings that are in force."""
+"""Merges a reloaded configuration with the settings that cannot change until a restart."""
 
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,7 +11,8 @@ from mpproxy.config.schema.mbox import MboxConfig
 _S = TypeVar("_S", bound=Section)
 _C = TypeVar("_C", MboxConfig, ChmConfig)
 
-# Each is a setting, and the parts of it that are sockets, processes or shared memory.
+# The settings that sockets, processes or shared memory were made from. Each maps to the parts of it
+# that are fixed, or to () if all of it is.
 _FIXED_AT_MBOX: dict[str, tuple[str, ...]] = {
     "listen": (),
     "tls": ("listen",),
@@ -27,17 +28,22 @@ _FIXED_AT_CHM: dict[str, tuple[str, ...]] = {"admin": ("listen",), "blocks_file"
 
 
 def carry_over(new: _C, old: _C, source: Path) -> tuple[_C, list[str]]:
-    """With the names of the changed settings that must wait for a restart. Raises `ConfigError`."""
+    """Returns `new` with the fixed settings of `old`, and the names of those that differed.
+
+    Raises `ConfigError` if the whole reload must be refused.
+    """
     kept: list[str] = []
     try:
         if isinstance(new, MboxConfig):
-            merged = _front(new, old, kept)
+            merged = _carry_over_front_end(new, old, kept)
         else:
             if bool(new.gate) != bool(old.gate):
                 raise ValueError("adding or removing the gate needs a restart")
             merged = _keep(new, old, _FIXED_AT_CHM, kept)
             if new.gate and old.gate:
-                merged = merged.model_copy(update={"gate": _front(new.gate, old.gate, kept)})
+                merged = merged.model_copy(
+                    update={"gate": _carry_over_front_end(new.gate, old.gate, kept)}
+                )
     except ValueError as error:
         raise ConfigError(str(source), [Problem(0, "", str(error))]) from None
     if merged.admin and old.admin and bool(merged.admin.certificate) != bool(old.admin.certificate):
@@ -53,7 +59,8 @@ def carry_over(new: _C, old: _C, source: Path) -> tuple[_C, list[str]]:
     return merged, kept
 
 
-def _front(new: Any, old: MboxConfig, kept: list[str]) -> Any:
+def _carry_over_front_end(new: Any, old: MboxConfig, kept: list[str]) -> Any:
+    """Does the work of `carry_over` for an mbox, or for a CHM's gate. Raises ValueError."""
     if bool(new.links()) != bool(old.links()) or new.engine != old.engine:
         raise ValueError("a first tunnel, the end of the last, or another engine needs a restart")
     merged = _keep(new, old, _FIXED_AT_MBOX, kept)
@@ -61,7 +68,10 @@ def _front(new: Any, old: MboxConfig, kept: list[str]) -> Any:
 
 
 def _site_numbers(new: MboxConfig, old: MboxConfig) -> list[int]:
-    """A site keeps its number, and with it its rows and counters. A new site gets a free one."""
+    """Returns a number for each site of `new`.
+
+    A site that stays keeps its number, and so its rows and counters. A new site gets a free one.
+    """
     known = {site.host: number for number, site in old.numbered.items()}
     # A number above all those in use is the least likely to have rows left from a removed site.
     last = max(known.values())
@@ -72,21 +82,27 @@ def _site_numbers(new: MboxConfig, old: MboxConfig) -> list[int]:
 
 
 def _keep(new: _S, old: _S, fixed: dict[str, tuple[str, ...]], kept: list[str]) -> _S:
+    """Returns `new` with the `fixed` settings of `old`. Adds the ones that differed to `kept`."""
     changed = {}
     for name, parts in fixed.items():
         ours, theirs = getattr(old, name), getattr(new, name)
         if not (ours and theirs and parts):
-            if _plain(ours) != _plain(theirs):
+            if _comparable(ours) != _comparable(theirs):
                 changed[name] = ours
                 kept.append(name)
-        elif stay := [p for p in parts if _plain(getattr(ours, p)) != _plain(getattr(theirs, p))]:
+        elif stay := [
+            p for p in parts if _comparable(getattr(ours, p)) != _comparable(getattr(theirs, p))
+        ]:
             changed[name] = theirs.model_copy(update={part: getattr(ours, part) for part in stay})
             kept += [f"{name}.{part}" for part in stay]
     return new.model_copy(update=changed)
 
 
-def _plain(value: Any) -> Any:
-    """Of multipath's mboxes, only the names are fixed."""
+def _comparable(value: Any) -> Any:
+    """Returns the part of a setting that must not change.
+
+    The only dict is `multipath.mboxes`, in which just the names and their order are fixed.
+    """
     if isinstance(value, dict):
         return list(value)
     return dict(value) if isinstance(value, Section) else value

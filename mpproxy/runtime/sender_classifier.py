@@ -1,4 +1,4 @@
-"""How one site regards an address: blocked, or which sender in which tier. No I/O."""
+"""Classifies an address for one site: blocked, or else its sender, tier and AS. No I/O."""
 
 from functools import lru_cache
 from ipaddress import ip_address
@@ -12,30 +12,45 @@ from mpproxy.state.shared_value import SharedValue
 
 
 class SenderClassifier:
+    """Maps addresses to sender profiles for one site, with a cache.
+
+    It applies the configuration's `block` lists, and the `live` blocks from the API and the fleet.
+    """
+
     def __init__(
         self, config: MboxConfig, site: Site, live: SharedValue[Blocklist] | None = None
     ) -> None:
-        self._host, self._prefix_lengths = site.host, config.senders.prefix_lengths()
+        self._host = site.host
+        self._prefix_lengths = config.senders.prefix_lengths()
         self._as_table = config.as_table
-        self._listed = Blocklist((EVERY_SITE, entry.what) for entry in config.block + site.block)
-        self._bulletin, self._live = live, live.read() if live else Blocklist()
+        self._configured_blocks = Blocklist(
+            (EVERY_SITE, entry.what) for entry in config.block + site.block
+        )
+        self._shared_blocklist = live
+        self._live_blocks = live.read() if live else Blocklist()
         tiers = list(enumerate(site.premium.values(), 1))
         self._by_network = PrefixMap((net, n) for n, tier in tiers for net in tier.networks)
         self._by_asn = {asn: n for n, tier in tiers for asn in tier.asns}
-        self._recall = lru_cache(4096)(self._look_up)
+        self._cached_look_up = lru_cache(4096)(self._look_up)
 
     @property
     def has_blocks(self) -> bool:
-        return bool(self._listed or (self._bulletin and self._bulletin.read()))
+        return bool(
+            self._configured_blocks or (self._shared_blocklist and self._shared_blocklist.read())
+        )
 
     def of(self, packed: bytes) -> SenderProfile | None:
-        """None if the address is blocked."""
-        if self._bulletin and (live := self._bulletin.read()) is not self._live:
-            self._live = live
-            self._recall.cache_clear()
-        return self._recall(packed)
+        """Returns the profile for a packed address, or None if the address is blocked."""
+        if (
+            self._shared_blocklist
+            and (live := self._shared_blocklist.read()) is not self._live_blocks
+        ):
+            self._live_blocks = live
+            self._cached_look_up.cache_clear()
+        return self._cached_look_up(packed)
 
     def ignoring_blocks(self, packed: bytes) -> SenderProfile:
+        """Returns the profile for a packed address, even if the address is blocked."""
         address = ip_address(packed)
         asn = self._as_table(address) if self._as_table else 0
         tier = self._by_network.get(address) or self._by_asn.get(asn, 0)
@@ -47,7 +62,8 @@ class SenderClassifier:
         )
 
     def _look_up(self, packed: bytes) -> SenderProfile | None:
-        sender, lists = self.ignoring_blocks(packed), filter(None, (self._listed, self._live))
+        sender = self.ignoring_blocks(packed)
+        lists = filter(None, (self._configured_blocks, self._live_blocks))
         is_blocked = any(
             each.has_address(self._host, ip_address(packed), sender.asn) for each in lists
         )

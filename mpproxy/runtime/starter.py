@@ -30,11 +30,12 @@ protect: [tcp/{port}]  # Reachable only through an mbox. Other ports are untouch
 
 
 def new_key() -> str:
+    """Returns the text of a key file: 64 random hex digits."""
     return secrets.token_hex(32) + "\n"
 
 
 def write_starter(folder: Path, host: str, origin: Origin) -> dict[Path, bool]:
-    """Each file, and whether it was written. One that exists is kept."""
+    """Writes the starter files that do not exist yet. Returns whether each was written."""
     folder.mkdir(parents=True, exist_ok=True)
     files = (
         ("mbox.yaml", _MBOX.format(host=host, origin=origin), 0o644),

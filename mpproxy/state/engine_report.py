@@ -1,4 +1,4 @@
-"""What an engine says of itself, twice a second."""
+"""The status that the packet engine publishes twice a second, for the admin process."""
 
 from typing import NamedTuple
 
@@ -7,34 +7,38 @@ from mpproxy.state.shared_value import MB, SharedValue, json_codec
 
 
 class LinkReport(NamedTuple):
-    """Rates are bytes a second."""
+    """The state of the link to one CHM. Rates are in bytes a second."""
 
     chm: str
     sites: list[str]
-    trouble: str  # "silent" or "wrong_key", if no feedback comes back.
+    trouble: str  # Why no feedback comes back: "silent" or "wrong_key". Empty if all is well.
     capacity: float  # A lower bound, unless the link `is_full`.
     is_full: bool
     demand: float
-    slr: float
-    mtu: int
-    working_mtu: int
-    clock_lead_s: int | None  # Of the CHM's over ours.
-    verdicts: dict[str, int]
+    slr: float  # The short-term loss rate.
+    mtu: int  # The smaller of `tunnel.mtu` and the route's MTU.
+    working_mtu: int  # The largest size that is found to reach the CHM.
+    clock_lead_s: int | None  # How far the CHM's clock is ahead of ours, if that is known.
+    verdicts: dict[str, int]  # How many packets have had each verdict.
     shared_with: list[str]  # The other mboxes behind the same bottleneck.
 
 
 class EngineReport(NamedTuple):
-    at_s: float  # By the monotonic clock.
+    """The status of an mbox's or a CHM's engine."""
+
+    at_s: float  # When the report was made, by the monotonic clock.
     pid: int = 0
     engine: str = ""
-    queues: tuple[int, ...] = ()  # Its NFQUEUEs' numbers.
+    queues: tuple[int, ...] = ()  # The numbers of the NFQUEUE queues that the engine reads.
     links: tuple[LinkReport, ...] = ()
-    # A CHM's alone.
+    # Only a CHM fills in the rest. `refused` counts the refused packets by reason.
     refused: dict[str, int] = {}  # noqa: RUF012
-    #: By address: the bytes that each mbox has delivered, and the seconds since it was heard.
+    #: For each mbox's address: the bytes received from it, and the seconds since it was last heard.
     mboxes: dict[str, tuple[int, float | None]] = {}  # noqa: RUF012
 
 
 def shared_engine_report(memory: Memory) -> SharedValue[EngineReport]:
-    codec, never = json_codec(EngineReport), EngineReport(float("-inf"))
-    return SharedValue(memory, "engine report", Process.ENGINE, codec, never, 16 * MB)
+    """Allocates the shared value in which the engine publishes its report."""
+    codec = json_codec(EngineReport)
+    no_report_yet = EngineReport(float("-inf"))
+    return SharedValue(memory, "engine report", Process.ENGINE, codec, no_report_yet, 16 * MB)

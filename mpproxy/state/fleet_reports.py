@@ -26,10 +26,14 @@ from mpproxy.state.shared_value import MB, SharedValue, json_codec
 
 
 class FiniteModel(BaseModel):
+    """A model that rejects infinity and NaN."""
+
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
 
 class _SiteModel(FiniteModel):
+    """A `SiteSummary` as JSON. Each array is its raw bytes in base64."""
+
     senders: str
     marks: str
 
@@ -45,6 +49,8 @@ class _SiteModel(FiniteModel):
 
 
 class _SeriesModel(FiniteModel):
+    """A `Series` as JSON. Each array is little-endian float32 in base64."""
+
     last_bin: Annotated[int, Field(ge=-(1 << 62), le=1 << 62)]
     delays_ms: str
     slrs: str
@@ -57,7 +63,11 @@ class _SeriesModel(FiniteModel):
 
 
 class ReportModel(FiniteModel):
-    """`lead_s` is how far the clock that the JSON goes by is ahead of this machine's."""
+    """A `BottleneckReport` as JSON.
+
+    Times in the JSON may be by another clock, such as Redis's. `lead_s` is how far that clock is
+    ahead of this machine's.
+    """
 
     topics: list[str]
     capacity: Annotated[float, Field(gt=0, le=1e15)]
@@ -69,8 +79,13 @@ class ReportModel(FiniteModel):
 
     @classmethod
     def of(cls, report: BottleneckReport, lead_s: float = 0) -> Self:
-        """The reader checks the ranges, so that an odd value cannot stop the engine."""
-        summary, series = report.summary, report.series
+        """Converts a report without validating it.
+
+        Only the reader checks the ranges, so that an odd value cannot crash the engine that writes
+        it.
+        """
+        summary = report.summary
+        series = report.series
         return cls.model_construct(
             topics=list(report.topics),
             capacity=float(summary.capacity),
@@ -90,7 +105,7 @@ class ReportModel(FiniteModel):
         )
 
     def read(self, lead_s: float = 0) -> BottleneckReport:
-        """Raises ValueError."""
+        """Converts back to a report. Raises ValueError if an array is malformed or out of range."""
         sites = {host: each.read() for host, each in self.sites.items()}
         summary = Summary(self.capacity, self.is_full, self.level, sites)
         series = self.series.read(lead_s) if self.series else None
@@ -98,7 +113,11 @@ class ReportModel(FiniteModel):
 
 
 class FleetReports:
-    """The admin process passes `links` and `origins` on to the fleet, and fills `peers` from it."""
+    """The bottleneck reports that pass between this mbox's processes and its fleet.
+
+    The engine writes `links`, and the controller writes `origins`. The admin process sends both to
+    the fleet, and writes the other mboxes' reports to `peers`.
+    """
 
     def __init__(self, memory: Memory) -> None:
         own = json_codec(list[ReportModel], _to_models, _from_models)

@@ -5,18 +5,24 @@ import ctypes
 from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.base.units import SECOND
 
-# With `when: pressure` the redirect may be what relieves the site, so pressure outlasts its cause.
+# Pressure lasts this long after its cause. With `when: pressure`, the redirect may be what relieves
+# the site, so it must not stop as soon as the load falls.
 HOLD_NS = 60 * SECOND
 
 
 class Pressure:
-    """Several processes may mark one site at once. Each stores a whole deadline, so any may win."""
+    """For each site, the time until which it is under pressure.
+
+    Several processes may mark one site at once, with no lock. Each stores a whole deadline, so it
+    does not matter which write wins.
+    """
 
     def __init__(self, sites: int, memory: Memory) -> None:
         writers = Process.WORKER | Process.CONTROLLER | Process.ENGINE
         self._until_ns = memory.numbers("pressure", ctypes.c_int64, sites, writers)
 
     def press(self, site: int, now_ns: int) -> None:
+        """Marks the site as under pressure for the next `HOLD_NS`."""
         self._until_ns[site] = now_ns + HOLD_NS
 
     def press_all(self, now_ns: int) -> None:

@@ -5,13 +5,16 @@ import ctypes
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.senders.identity import Sender
 
-# Senders that meet in a bucket share a count. That matters only beside one that is near its limit,
-# there are few of those, and Python's hash is keyed, so nobody can choose whom to meet.
+# Senders that hash to one bucket share a count. That matters only if one of them is near its limit,
+# which few are. Python's hash is keyed, so an attacker cannot aim to collide with another sender.
 _BUCKETS = 1 << 16
 
 
 class PerSenderCounters:
-    """Each worker writes only its own column, and a count is the sum of the columns."""
+    """A matrix of counters, with a row for each hash bucket and a column for each worker.
+
+    Each worker writes only its own column, so no lock is needed. A count is the sum of one row.
+    """
 
     def __init__(self, workers: int, memory: Memory = UNPROTECTED) -> None:
         self._workers = workers
@@ -23,6 +26,7 @@ class PerSenderCounters:
         self._counts[self._bucket(sender) + worker] += count
 
     def of(self, sender: Sender) -> int:
+        """Returns the sender's count, over all workers."""
         start = self._bucket(sender)
         return sum(self._counts[start : start + self._workers])
 
@@ -31,7 +35,7 @@ class PerSenderCounters:
         return sum(self._counts[: self._workers])
 
     def forget(self, worker: int) -> None:
-        """What a dead worker had open went with it."""
+        """Zeroes the column of a worker that died, since everything that it had open is closed."""
         column = self._counts[worker :: self._workers]
         column[:] = memoryview(bytes(column.nbytes)).cast("i")
 

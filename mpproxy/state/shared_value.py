@@ -21,7 +21,11 @@ _MOST_TRIES = 4  # A writer that never stops publishing must not hold a reader u
 
 @dataclass(frozen=True)
 class Codec(Generic[_T]):
-    """How a value travels between processes. `decode` raises ValueError, and never runs code."""
+    """Converts a value to bytes and back.
+
+    `decode` raises ValueError for bad data. It must never run code that the data chooses, as pickle
+    does, because the writer may be less privileged than the reader.
+    """
 
     encode: Callable[[_T], bytes]
     decode: Callable[[bytes], _T]
@@ -32,7 +36,10 @@ def json_codec(
     to_plain: Callable[[Any], Any] = lambda value: value,
     from_plain: Callable[[Any], Any] = lambda plain: plain,
 ) -> Codec[Any]:
-    """JSON that is checked against the type `kind`. The two functions convert to and from it."""
+    """Returns a codec for JSON that is validated against the type `kind`.
+
+    `to_plain` converts a value to that type, and `from_plain` converts it back.
+    """
     adapter = TypeAdapter(kind, config=_JSON)
     return Codec(
         lambda value: adapter.dump_json(to_plain(value)),
@@ -41,7 +48,11 @@ def json_codec(
 
 
 class SharedValue(Generic[_T]):
-    """Versions alternate between two buffers, so a writer that dies leaves the last one whole."""
+    """A double-buffered value in shared memory, with one writer.
+
+    Versions alternate between the two buffers, so a writer that dies half-way leaves the previous
+    version intact. As with a seqlock, a reader tries again if the version changed while it copied.
+    """
 
     def __init__(
         self,
@@ -62,7 +73,7 @@ class SharedValue(Generic[_T]):
         self.known = first
 
     def publish(self, value: _T) -> None:
-        """Raises ValueError if the value is too large."""
+        """Makes `value` the latest version. Raises ValueError if it is too large."""
         data = self._codec.encode(value)
         version = self._latest[0] + 1
         if len(data) > len(buffer := self._buffers[version % 2]):
@@ -73,7 +84,7 @@ class SharedValue(Generic[_T]):
         self._latest[0] = self._version = version
 
     def read(self) -> _T:
-        """The latest value. It is the same object until another is published."""
+        """Returns the latest value, which is the same object until another is published."""
         if self._latest[0] != self._version:
             self._update()
         return self.known

@@ -1,12 +1,14 @@
-"""Lets any process wake a worker's event loop, to look at shared memory."""
+"""Lets any process wake a worker's event loop, so that the worker checks shared memory."""
 
 import os
 from contextlib import suppress
 
 
 class Wakeups:
+    """One eventfd for each worker."""
+
     def __init__(self, workers: int) -> None:
-        #: By worker. Each becomes readable when its worker is woken.
+        #: Indexed by worker number. Each becomes readable when its worker is woken.
         self.wake_fds = [os.eventfd(0, os.EFD_NONBLOCK) for _ in range(workers)]
 
     def wake(self, worker: int) -> None:
@@ -18,4 +20,5 @@ class Wakeups:
             self.wake(worker)
 
     def acknowledge(self, worker: int) -> None:
+        """Resets the worker's eventfd after a wakeup."""
         os.eventfd_read(self.wake_fds[worker])

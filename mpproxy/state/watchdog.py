@@ -7,7 +7,7 @@ from mpproxy.core.base.memory import Memory, Process
 
 
 class Watchdog:
-    """Each process of that kind resets it regularly. Among several, the last write wins."""
+    """A shared timestamp that each process of one kind resets regularly. The last write wins."""
 
     def __init__(self, memory: Memory, writer: Process) -> None:
         self._reset_at = memory.numbers("watchdog", ctypes.c_double, 1, writer)
@@ -17,4 +17,5 @@ class Watchdog:
 
     @property
     def silent_s(self) -> float:
+        """The seconds since any of those processes reset the watchdog."""
         return float(time.monotonic() - self._reset_at[0])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def create(path: Path, content: str | bytes, mode: int) -> bool:
-    """Writes a new file. False if the name is taken."""
+    """Writes a new file and syncs it to disk. Returns False if the file exists already."""
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
     except FileExistsError:
@@ -18,6 +18,7 @@ def create(path: Path, content: str | bytes, mode: int) -> bool:
 
 
 def replace(path: Path, content: str | bytes, mode: int) -> None:
+    """Writes a file atomically, by renaming a temporary file over it."""
     fresh = path.with_name(f".{path.name}.new")
     fresh.unlink(missing_ok=True)
     try:

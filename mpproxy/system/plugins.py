@@ -8,7 +8,11 @@ from typing import Any
 
 
 def load_class(reference: str, path: Path | None, source: bytes) -> Any:
-    """Finds `module:Class` by import, or with a path, `file.py:Class` by running `source`."""
+    """Returns the class that `reference` names.
+
+    `module:Class` is imported. For `file.py:Class`, which has a `path`, `source` is run as the
+    module and the file is not read.
+    """
     module_name, _, name = reference.rpartition(":")
     if not path:
         return getattr(importlib.import_module(module_name), name)

@@ -1,4 +1,4 @@
-"""Gives up the capabilities that a process can do without."""
+"""Drops the Linux capabilities that a process can do without."""
 
 import ctypes as c
 import os
@@ -6,23 +6,33 @@ from collections.abc import Iterable
 from pathlib import Path
 
 _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
-_VERSION_3 = 0x20080522
+_VERSION_3 = 0x20080522  # _LINUX_CAPABILITY_VERSION_3
 _DAC_OVERRIDE, _DAC_READ_SEARCH = 1 << 1, 1 << 2
 
 
 def drop_capabilities(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:
-    """All of them, unless this user could then not read those files or write those folders, as
-    when root runs from somebody's home."""
-    libc, header = c.CDLL(None, use_errno=True), (c.c_uint32 * 2)(_VERSION_3, 0)
-    # Effective, permitted, inheritable: their low words, then their high.
+    """Drops all Linux capabilities, except one if the process needs it to reach its files.
+
+    CAP_DAC_OVERRIDE stays if the process could otherwise no longer write the folders in `writes`.
+    CAP_DAC_READ_SEARCH stays if it could no longer read the files in `reads`, or its own Python
+    modules. That happens when root runs mpproxy from another user's home directory.
+    """
+    libc = c.CDLL(None, use_errno=True)
+    header = (c.c_uint32 * 2)(_VERSION_3, 0)
+    # The effective, permitted and inheritable sets: first their low 32 bits, then their high.
     sets = (c.c_uint32 * 6)()
     libc.prctl(_PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
     libc.capget(header, sets)
     reads = [path for path in (*reads, Path(__file__), Path(os.__file__)) if _may(path, os.R_OK)]
     writes = [path for path in writes if _may(path, os.W_OK)]
     for number in range(64):
-        libc.prctl(_PR_CAPBSET_DROP, number, 0, 0, 0)  # It matters little that this may be refused.
-    permitted, sets[0], sets[3] = sets[1], 0, 0
+        # Shrink the bounding set. This needs CAP_SETPCAP, but a failure matters little, because
+        # no_new_privs already stops execve from granting capabilities.
+        libc.prctl(_PR_CAPBSET_DROP, number, 0, 0, 0)
+    # Clear only the effective set at first, to test which files stay accessible.
+    permitted = sets[1]
+    sets[0] = 0
+    sets[3] = 0
     libc.capset(header, sets)
     kept = 0
     if not all(_may(path, os.W_OK) for path in writes):

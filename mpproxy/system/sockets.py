@@ -6,6 +6,7 @@ BACKLOG = 4096
 
 
 def bound_socket(host: str, port: int, *, shared: bool) -> socket.socket:
+    """Returns a TCP socket that is bound but not listening. `shared` sets SO_REUSEPORT."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     sock = socket.socket(family)
     try:
@@ -21,7 +22,10 @@ def bound_socket(host: str, port: int, *, shared: bool) -> socket.socket:
 
 
 def try_lock(name: str) -> socket.socket | None:
-    """A lock in this network namespace that dies with its holder; None if it is taken."""
+    """Takes a named lock in this network namespace, or returns None if it is held.
+
+    The lock is an abstract Unix socket, so the kernel releases it when its holder dies.
+    """
     lock = socket.socket(socket.AF_UNIX)
     try:
         lock.bind(f"\0mpproxy/{name}")

@@ -1,4 +1,4 @@
-"""Tells systemd how a daemon stands, as sd_notify(3) describes."""
+"""Reports a daemon's state to systemd, as sd_notify(3) describes."""
 
 import os
 import socket
@@ -7,6 +7,7 @@ from contextlib import suppress
 
 
 def notify(state: str) -> None:
+    """Sends a state such as "READY" to systemd. Does nothing when not run by systemd."""
     if not (address := os.environ.get("NOTIFY_SOCKET", "")).startswith(("/", "@")):
         return
     message = f"{state}=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}"

@@ -1,4 +1,4 @@
-"""Keeps an event that strangers can repeat without end from flooding the log."""
+"""Rate-limits log lines, so that an event which an attacker can repeat cannot flood the log."""
 
 import math
 import time
@@ -9,7 +9,7 @@ import structlog
 
 
 class Throttle:
-    """Lets each key through once in every `gap_s`. The keys must come from a bounded set."""
+    """Allows each key once in every `gap_s`. Keys are never forgotten, so they must be few."""
 
     def __init__(self, gap_s: float = 30.0) -> None:
         self._gap_s = gap_s

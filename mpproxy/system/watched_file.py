@@ -1,4 +1,4 @@
-"""Something that is read from files, and read again when they change."""
+"""A value that is read from files, and read again when they change."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,34 +12,42 @@ _log = structlog.get_logger()
 
 
 class WatchedFile(Generic[_T]):
-    """`read` raises ValueError if the files are no good."""
+    """Holds `value`, the result of `read(*paths)`. `read` raises ValueError for invalid files."""
 
     def __init__(self, read: Callable[..., _T], *paths: Path) -> None:
-        self._read, self._paths = read, paths
-        self._stamp, self._is_doubted = self._look(), False
+        self._read = read
+        self._paths = paths
+        self._stamp = self._current_stamp()
+        self._failed_once = False
         self.value = read(*paths)
 
     def refresh(self) -> bool:
-        """True if the value is new. One bad reading may be a change that is half written."""
-        if (stamp := self._look()) == self._stamp:
+        """Reads the files again if they have changed. Returns True if `value` is new.
+
+        Invalid files leave the old value in place. The error is logged only on the second failure
+        in a row, since the first may have caught a file half written.
+        """
+        if (stamp := self._current_stamp()) == self._stamp:
             return False
         try:
             self.value = self._read(*self._paths)
         except ValueError as error:
-            if self._is_doubted:
+            if self._failed_once:
                 self._stamp = stamp
                 _log.error("a changed file is no good; the old one stays", cause=str(error))
-            self._is_doubted = not self._is_doubted
+            self._failed_once = not self._failed_once
             return False
-        self._stamp, self._is_doubted = stamp, False
+        self._stamp = stamp
+        self._failed_once = False
         _log.info("a changed file is in use", file=str(self._paths[0]))
         return True
 
-    def _look(self) -> list[tuple[int, ...]]:
+    def _current_stamp(self) -> list[tuple[int, ...]]:
+        """Returns each file's inode, change time and size, or [] if any cannot be found."""
         stamps: list[tuple[int, ...]] = []
         for path in self._paths:
             try:
-                status = path.stat()  # Through the links that certbot moves.
+                status = path.stat()  # Follows symbolic links, which certbot repoints on renewal.
             except OSError:
                 return []
             stamps.append((status.st_ino, status.st_ctime_ns, status.st_size))

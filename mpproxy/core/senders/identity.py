@@ -9,12 +9,15 @@ from mpproxy.core.base.addresses import Address, unmapped
 
 
 class SenderKind(IntEnum):
-    FREE = 0  # Marks a row that nobody has.
+    """What a sender's key stands for."""
+
+    FREE = 0  # Marks an unused row.
     CATCH_ALL = 1  # Everyone who has no row of their own, as one sender.
     IPV4 = 2
     IPV6 = 3
     PSEUDONYM = 4
-    # An address with less proof than its site asks for. It may be a thief, so it is kept apart.
+    # An address with less proof than its site asks for. An on-path attacker may be using it, so it
+    # counts as a different sender from the address's owner.
     WEAK_IPV4 = 5
     WEAK_IPV6 = 6
     # A network that the operator lists, as one sender.
@@ -23,32 +26,37 @@ class SenderKind(IntEnum):
 
 
 class Sender(NamedTuple):
+    """A sender's identity: an address prefix, a listed network or a pseudonym."""
+
     kind: int
-    key: bytes  # 16 bytes.
+    key: bytes  # 16 bytes. An IPv4 address is in the last four.
 
     @property
     def address(self) -> Address:
-        """The first of an IPv4 or an IPv6 sender's."""
+        """The first address of the sender's prefix. Only for the kinds IPV4 and IPV6."""
         return IPv4Address(self.key[12:]) if self.kind == SenderKind.IPV4 else IPv6Address(self.key)
 
     def weakened(self) -> "Sender":
+        """Returns the separate sender that this address counts as when its proof is weak."""
         return Sender(
             SenderKind.WEAK_IPV4 if self.kind == SenderKind.IPV4 else SenderKind.WEAK_IPV6, self.key
         )
 
 
 class SenderProfile(NamedTuple):
-    """A sender, as one site's policy sees it. In another tier, it is another sender."""
+    """A sender as one site's policy sees it. The same identity in another tier has another row."""
 
     identity: Sender
-    tier: int = 0  # Its place in the site's `premium`, from 1. Zero for none.
+    tier: int = 0  # The tier's position in the site's `premium`, from 1. Zero for none.
     asn: int = 0  # Zero if it is not known.
-    ipv6_aggregate: int = (
-        0  # The same for IPv6 senders that may well have one owner. Zero for others.
-    )
+    ipv6_aggregate: int = 0  # A hash that identifies the sender's IPv6 aggregate. Zero for none.
 
     def weakened(self) -> "SenderProfile":
-        """It takes nothing from the address's owner: neither its row, tier, AS nor estate."""
+        """Returns the profile for requests from this address whose proof is weak.
+
+        It has its own row and IPv6 aggregate, and no tier or AS, so it spends nothing that belongs
+        to the address's owner.
+        """
         return SenderProfile(
             self.identity.weakened(),
             ipv6_aggregate=self.ipv6_aggregate and self.ipv6_aggregate % 0xFFFF_FFFF + 1,
@@ -60,7 +68,7 @@ CATCH_ALL = SenderProfile(Sender(SenderKind.CATCH_ALL, bytes(16)))
 
 @dataclass(frozen=True, slots=True)
 class PrefixLengths:
-    """How many leading bits of an address name its sender."""
+    """How many leading bits of an address identify its sender, and its IPv6 aggregate."""
 
     ipv4_prefix: int = 32
     ipv6_prefix: int = 64
@@ -70,6 +78,7 @@ class PrefixLengths:
         return self.sender_at(unmapped(address).packed)
 
     def sender_at(self, packed: bytes) -> Sender:
+        """Returns the sender for a packed address of 4 or 16 bytes."""
         if len(packed) == 4:
             kind, host_bits = SenderKind.IPV4, 32 - self.ipv4_prefix
         else:
@@ -77,7 +86,8 @@ class PrefixLengths:
         return Sender(kind, (int.from_bytes(packed) >> host_bits << host_bits).to_bytes(16))
 
     def ipv6_aggregate(self, address: Address) -> int:
+        """Returns a nonzero 32-bit hash of the address's IPv6 aggregate, or zero for IPv4."""
         if address.version == 4:
             return 0
-        # Python's hash of bytes is keyed, so nobody can choose whose estate to fall into.
+        # Python's hash of bytes is keyed, so an attacker cannot aim to collide with an aggregate.
         return hash((int(address) >> 128 - self.aggregate_prefix).to_bytes(16)) % 0xFFFF_FFFF + 1

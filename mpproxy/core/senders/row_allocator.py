@@ -1,4 +1,4 @@
-"""Gives senders their rows, and chooses whose to take when the table is full."""
+"""Assigns rows of the sender table, and evicts idle senders when the table is full."""
 
 import struct
 from collections.abc import Callable, Iterator
@@ -10,32 +10,35 @@ from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.core.senders.table import LOSSY, SenderTable
 
-IDLE_S = 10
-_SEARCH_GAP_S = 1  # A search reads every row, so newcomers may not cause one each.
-_SEARCH_FRACTION = 16
-_REGARDED_AT_ONCE = 1024
+IDLE_S = 10  # A row may be evicted once its sender has sent no request or packet for this long.
+_SEARCH_GAP_S = 1  # The least time between searches for idle rows, since each reads every row.
+_SEARCH_FRACTION = 16  # One search finds candidates for eviction in up to 1/16 of the rows.
+_RECLASSIFY_BATCH_ROWS = 1024
 _ROW_REQUEST = struct.Struct("=HB16sBII")
 _OWN_ROW_KINDS = set(SenderKind) - {SenderKind.FREE, SenderKind.CATCH_ALL}
 ROW_REPLY = struct.Struct("=I")
 
 
 def row_request(site: int, sender: SenderProfile) -> bytes:
-    """What another process sends the owner, to be told a sender's row."""
+    """Encodes the message with which another process asks the row allocator for a sender's row."""
     return _ROW_REQUEST.pack(site, *sender.identity, *sender[1:])
 
 
 class RowAllocator:
-    """One process has this. A newcomer to a table with no idle row shares the strangers' row."""
+    """The only code that adds and removes rows. It runs in the supervisor.
+
+    If the table is full and no row is idle, a new sender gets its site's catch-all row.
+    """
 
     def __init__(self, table: SenderTable) -> None:
         self._table = table
         self._candidates: list[int] = []
         self._next_search_s = 0
         self.evicted = 0
-        self.turned_away = 0
+        self.turned_away = 0  # How often a sender got the catch-all row for lack of room.
 
     def answer(self, request: bytes, now_ns: int) -> bytes:
-        """Answers a `row_request`. It comes from a less privileged process: raises `Malformed`."""
+        """Answers a `row_request`. Raises `Malformed`, since the asking process is not trusted."""
         if len(request) != _ROW_REQUEST.size:
             raise Malformed("a row request of the wrong length")
         site, kind, key, *rest = _ROW_REQUEST.unpack(request)
@@ -44,7 +47,9 @@ class RowAllocator:
         return ROW_REPLY.pack(self.assign(site, SenderProfile(Sender(kind, key), *rest), now_ns))
 
     def assign(self, site: int, sender: SenderProfile, now_ns: int) -> int:
-        table, now_s = self._table, now_ns // SECOND
+        """Returns the index of the sender's row, adding one if needed, and marks it as active."""
+        table = self._table
+        now_s = now_ns // SECOND
         index = table.find(site, sender)
         if index is None:
             index = self._free_row(now_s)
@@ -56,10 +61,11 @@ class RowAllocator:
         return index
 
     def clear_site(self, site: int) -> None:
-        """Its number goes to another site, at which its senders have proved nothing."""
+        """Forgets that a site's senders passed the gate, before a new site reuses its number."""
         self._table.requested_s[self._table.array["site"] == site] = 0
 
     def renumber_tiers(self, site: int, numbers: list[int]) -> None:
+        """Changes each of the site's rows from tier `n` to tier `numbers[n]`."""
         rows = self._table.array
         own = np.flatnonzero(rows["site"] == site)
         rows["tier"][own] = np.array([*numbers, 0], np.uint8).take(rows["tier"][own], mode="clip")
@@ -67,21 +73,26 @@ class RowAllocator:
     def reclassify(
         self, profile_of: Callable[[int, bytes], SenderProfile | None]
     ) -> Iterator[None]:
-        """Gives addresses their tiers and ASes again, a few for each step. They keep their rows."""
+        """Updates the tier and the AS in each address's row, and yields after each batch.
+
+        `profile_of` takes a site's number and a packed address. If it returns None, the row is left
+        as it is.
+        """
         for index in range(self._table.sites, len(self._table.array)):
             row = self._table.rows[index]
             if row.kind in (SenderKind.IPV4, SenderKind.IPV6):
                 packed = bytes(row.key)[12 if row.kind == SenderKind.IPV4 else 0 :]
                 if sender := profile_of(row.site, packed):
                     row.tier, row.asn = sender.tier, sender.asn
-            if not index % _REGARDED_AT_ONCE:
+            if not index % _RECLASSIFY_BATCH_ROWS:
                 yield
 
     def _free_row(self, now_s: int) -> int | None:
+        """Returns an unused row, or else evicts an idle one. Returns None if there is neither."""
         used = len(self._table.array)
         if used < self._table.size:
             return used
-        if now_s >= self._next_search_s:  # Old findings would be out of date.
+        if now_s >= self._next_search_s:  # The earlier candidates are stale by now.
             self._next_search_s = now_s + _SEARCH_GAP_S
             self._candidates = self._search(now_s)
         while self._candidates:
@@ -94,7 +105,11 @@ class RowAllocator:
         return None
 
     def _search(self, now_s: int) -> list[int]:
-        """Some idle rows, the first to go last. Lossy ones only when no other is idle."""
+        """Returns idle rows to evict, with the best candidate last.
+
+        The least recently active rows go first. Eviction erases a sender's loss history, so lossy
+        rows are chosen only if no other row is idle, and then the lowest LLR goes first.
+        """
         rows = self._table.array
         seen_s = np.maximum(
             self._table.requested_s, (rows["last_packet_ns"] // SECOND).astype("u4")

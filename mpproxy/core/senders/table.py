@@ -1,7 +1,7 @@
 """The sender table (the paper's iTable): a fixed-size row for each sender, in shared memory.
 
-A sender has the same index in three arrays. They are apart because different processes write them,
-and an HTTP worker must not be able to write what the packet engine relies on.
+A sender has the same index in three arrays. They are separate because different processes write
+them, and an HTTP worker must not be able to write what the packet engine relies on.
 """
 
 import ctypes as c
@@ -14,9 +14,10 @@ from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.senders.identity import CATCH_ALL, Sender, SenderProfile
 
-MAX_SAMPLES = 128  # The bits in a row's verification window.
+MAX_SAMPLES = 128  # The number of bits in a row's verification window, `Row.returned`.
 
-LOSSY = 0x1  # The sender's LLR is over the threshold.
+# The bits of `Row.flags`:
+LOSSY = 0x1  # The sender's LLR (long-term loss rate) has reached the threshold.
 PACED = 0x2  # The front end should hold the sender's uploads to its share.
 
 
@@ -24,7 +25,7 @@ class Row(c.Structure):
     """One sender at one site, and its use of the link. Workers can only read it.
 
     With eBPF, several CPUs may update one row's datapath fields at once, with no lock. An update
-    that is lost then miscounts one packet.
+    that is lost then miscounts one packet. Symbols such as T_A are the paper's names for fields.
     """
 
     _fields_ = (
@@ -41,21 +42,21 @@ class Row(c.Structure):
         ("offered_bytes", c.c_uint32),  # Wraps. The control loop takes differences.
         ("paid_until_ns", c.c_int64),  # The token bucket: it is full from this time on.
         ("last_packet_ns", c.c_int64),
-        ("period_start_ns", c.c_int64),  # T_A
+        ("period_start_ns", c.c_int64),  # T_A: when the current detection period began.
         ("forwarded_bytes", c.c_uint64),
-        ("received_packets", c.c_uint32),  # N_R
-        ("dropped_packets", c.c_uint32),  # N_D
-        ("returned", c.c_uint64 * 2),  # W_V
-        ("issued", c.c_uint8),  # P_id
+        ("received_packets", c.c_uint32),  # N_R: packets from the sender in this period.
+        ("dropped_packets", c.c_uint32),  # N_D: how many of those the mbox dropped.
+        ("returned", c.c_uint64 * 2),  # W_V: a bit for each capability that the CHM has returned.
+        ("issued", c.c_uint8),  # P_id: the distinct capabilities issued in this period.
         ("periods_opened", c.c_uint8),  # Wraps. A period is open while the two counts differ.
         # Written by the control loop.
         ("periods_closed", c.c_uint8),
         ("flags", c.c_uint8),
         ("share", c.c_uint32),  # W_R: bytes a second, or packets a period in the paper's profile.
-        ("llr", c.c_float),  # L_R
+        ("llr", c.c_float),  # L_R: the long-term loss rate.
         ("demand", c.c_float),  # Bytes a second, smoothed.
         ("delivered", c.c_float),  # In the last period, in the unit of `share`.
-        ("ticked_bytes", c.c_uint32),  # `offered_bytes` at the last tick.
+        ("ticked_bytes", c.c_uint32),  # `offered_bytes` at the control loop's last pass.
     )
 
 
@@ -66,7 +67,7 @@ class Activity(c.Structure):
     """
 
     _fields_ = (
-        ("written_until_ns", c.c_int64),  # How far ahead its uploads have been paced.
+        ("written_until_ns", c.c_int64),  # The time up to which its uploads have been paced.
         ("requested_s", c.c_uint32),  # When it last passed the gate, by the monotonic clock.
     )
 
@@ -75,16 +76,17 @@ class UsageRow(c.Structure):
     """A sender's use of the origin.
 
     Every worker adds to the amounts, with no lock. If two add at the same instant, one addition is
-    lost, and the sender is undercharged by what one worker gathered in one tick at most.
+    lost, and the sender is undercharged by at most what one worker gathered between two flushes.
     """
 
     _fields_ = (
-        # Written by workers. Both amounts are seconds of origin time, and fade from `flushed_ms`.
+        # Written by workers. `asked` is the origin time that the sender requested, and `used` is
+        # what it got. Both are in seconds, and decay exponentially from the time `flushed_ms`.
         ("asked", c.c_float),
         ("used", c.c_float),
         ("flushed_ms", c.c_uint32),  # Wraps.
         ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
-        # Written by the controller: seconds of origin time a second, or zero for a newcomer.
+        # Written by the controller: seconds of origin time a second, or zero if not yet set.
         ("share", c.c_float),
     )
 
@@ -95,13 +97,18 @@ Floats = NDArray[np.float32]
 
 
 def slots_for(max_senders: int) -> int:
-    """The index is open addressing, at most half full. A slot has a row's index, or else zero."""
+    """Returns the number of slots in the hash index, a power of two.
+
+    The index uses linear probing, and is at most half full. A slot holds a row's index, or zero if
+    it is empty.
+    """
     return 1 << (2 * max_senders - 1).bit_length()
 
 
 class SenderTable:
-    """Anyone may read it and `find` in it. Only the `RowOwner` calls `insert` and `remove`.
+    """The rows, and a hash index that finds a sender's row.
 
+    Any process may read and `find`. Only the `RowAllocator` calls `insert` and `remove`.
     Row i, for i below the number of sites, is site i's catch-all row.
     """
 
@@ -122,14 +129,14 @@ class SenderTable:
         self._mask = slots_for(max_senders) - 1
         self._slots = memory.array("slots", c.c_uint32, self._mask + 1, Process.SUPERVISOR)
         self.keyed_hash = KeyedHash(salt)
-        if self.rows[0].generation:  # The kernel has kept an earlier run's.
+        if self.rows[0].generation:  # The rows are a BPF map that has survived from an earlier run.
             self._used[0] = np.flatnonzero(self._array["generation"])[-1] + 1
         for site in range(sites):
             self._write(site, site, CATCH_ALL)
 
     @property
     def array(self) -> Rows:
-        """The rows that were ever used, as numpy sees them."""
+        """The rows that have ever been used, as a numpy array over the same memory."""
         return self._array[: self._used[0]]
 
     @property
@@ -143,12 +150,17 @@ class SenderTable:
         return int(self._writes[0])
 
     def find(self, site: int, sender: SenderProfile) -> int | None:
-        """May miss a row while the allocator is moving its slot, but never gives another's."""
+        """Returns the index of the sender's row, or None.
+
+        A lookup takes no lock. It may miss a row while the allocator is moving that row's slot, but
+        it never returns another sender's row.
+        """
         return self.find_sender(site, sender.identity, sender.tier)
 
     def find_sender(self, site: int, sender: Sender, tier: int | None = None) -> int | None:
-        """An address has one tier, so whoever looks for one need not know which."""
-        slot, wanted = self._home(site, sender.key), (site, *sender)
+        """Like `find`, but `tier` may be left out, since an address is in only one tier."""
+        slot = self._home(site, sender.key)
+        wanted = (site, *sender)
         while index := self._slots[slot]:
             row = self.rows[index]
             if (row.site, row.kind, bytes(row.key)) == wanted and tier in (None, row.tier):
@@ -157,6 +169,7 @@ class SenderTable:
         return None
 
     def insert(self, index: int, site: int, sender: SenderProfile) -> None:
+        """Gives the free row `index` to a sender."""
         self._write(index, site, sender)
         slot = self._home(site, sender.identity.key)
         while self._slots[slot]:
@@ -164,10 +177,12 @@ class SenderTable:
         self._slots[slot] = index
 
     def remove(self, index: int) -> None:
+        """Frees a row, and clears everything in it except its generation."""
         hole = self._home_of(index)
         while self._slots[hole] != index:
             hole = (hole + 1) & self._mask
-        # Close the hole by moving up each later entry that would be cut off from its home.
+        # Backward-shift deletion: move into the hole each later entry that a probe from its home
+        # slot could otherwise no longer reach.
         slot = (hole + 1) & self._mask
         while other := self._slots[slot]:
             if (slot - self._home_of(other)) & self._mask >= (slot - hole) & self._mask:
@@ -193,4 +208,5 @@ class SenderTable:
         return self._home(row.site, bytes(row.key))
 
     def _home(self, site: int, key: bytes) -> int:
+        """Returns the slot at which probing for this key starts."""
         return self.keyed_hash(key, site) & self._mask
