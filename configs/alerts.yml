@@ -8,13 +8,13 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} does not answer, or a process of it has stopped"
+          summary: "{{ $labels.instance }} does not answer scrapes, or one of its vital processes has stopped. See /healthz"
       - alert: MpproxyChmSilent
         expr: mpproxy_link_up == 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "No feedback from the CHM at {{ $labels.chm }}. Run mpproxy doctor"
+          summary: "{{ $labels.instance }} gets no feedback from the CHM at {{ $labels.chm }}. Run mpproxy doctor on that mbox"
       - alert: MpproxyOriginFailing
         expr: >
           sum by (site) (rate(mpproxy_requests_total{outcome=~"origin_down|origin_too_slow"}[2m]))
@@ -22,51 +22,51 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "The origin of {{ $labels.site }} fails one request in twenty, or more"
+          summary: "The origin of {{ $labels.site }} is down or too slow for about 5% of requests, or more"
       - alert: MpproxySiteUnderPressure
         expr: max by (site) (mpproxy_site_under_pressure) == 1
         for: 3m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.site }} is being divided by its policy. See the dashboard"
+          summary: "{{ $labels.site }} is under pressure: its origin, its link or the mbox is overloaded or failing. See the dashboard"
       - alert: MpproxyKernelDrops
         expr: rate(mpproxy_kernel_drops_total[2m]) > 10
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "The {{ $labels.queue }} queue of {{ $labels.instance }} overflows, whoever the sender"
+          summary: "The kernel's {{ $labels.queue }} queue at {{ $labels.instance }} is overflowing, so even senders within their shares may lose packets"
       - alert: MpproxyNearlyFull
         expr: mpproxy_connections > 0.8 * mpproxy_connections_max
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is near limits.connections"
+          summary: "{{ $labels.instance }} has over 80% of the client connections that limits.connections allows"
       - alert: MpproxyClocksDiffer
         expr: abs(mpproxy_link_clock_lead_seconds) > 4
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "At max_age, the CHM at {{ $labels.chm }} will refuse every packet"
+          summary: "The clocks of {{ $labels.instance }} and the CHM at {{ $labels.chm }} differ by over 4 s. If the skew reaches max_age, the CHM will refuse every packet"
       - alert: MpproxyReloadFailed
         expr: mpproxy_reload_failed == 1
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} runs on old settings, and would not survive a restart"
+          summary: "{{ $labels.instance }} failed to reload its configuration, so it still uses old settings and might not start again. See its log"
       - alert: MpproxyAlone
         expr: mpproxy_fleet_connected == 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot reach Redis, and hears of no new blocks"
+          summary: "{{ $labels.instance }} cannot reach the fleet's Redis, so it gets no new blocks from other mboxes and divides bottlenecks alone"
       - alert: MpproxyMultipathMboxDown
         expr: mpproxy_multipath_mbox_up == 0
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} finds {{ $labels.mbox }} down; with too few, new visitors get 503"
+          summary: "{{ $labels.instance }} finds the mbox {{ $labels.mbox }} down. If fewer than multipath.minimum mboxes are up, visitors with no token get 503"
       - alert: MpproxyDryRun
         expr: mpproxy_dry_run == 1
         for: 1d
         labels: {severity: info}
         annotations:
-          summary: "{{ $labels.instance }} still refuses nothing"
+          summary: "{{ $labels.instance }} has been in a dry run for a day, so its sites are not protected"

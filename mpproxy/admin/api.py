@@ -35,12 +35,14 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_FRESH_S = 0.5  # A status reads every row.
+_STATUS_CACHE_S = 0.5  # A status is reused for this long, since building one reads every row.
 
 _log = structlog.get_logger()
 
 
-class _Order(BaseModel):
+class _BlockRequest(BaseModel):
+    """The JSON body of a request to block or unblock."""
+
     model_config = ConfigDict(extra="forbid")
 
     targets: Annotated[Some[str], Field(max_length=MOST)]
@@ -50,8 +52,12 @@ class _Order(BaseModel):
 
 
 class Api:
+    """The handlers for the dashboard, `/healthz`, `/metrics` and `/api/v1`."""
+
     def __init__(self, view: View, history: History, token: Callable[[], str]) -> None:
-        self._view, self._history, self._token = view, history, token
+        self._view = view
+        self._history = history
+        self._token = token
         self._lock = asyncio.Lock()
         self._status: tuple[float, dict[str, Any]] = float("-inf"), {}
 
@@ -79,6 +85,7 @@ class Api:
         return app
 
     async def _answer(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+        """Checks access, runs the handler, and turns its errors into JSON responses."""
         if not may_proceed(request, self._token()):
             refusal = _error(401, "this needs the token; `mpproxy token -c FILE` prints it")
             refusal.headers["WWW-Authenticate"] = 'Basic realm="mpproxy: the password is the token"'
@@ -93,8 +100,12 @@ class Api:
         except web.HTTPError as error:
             return _error(error.status, error.reason)
 
-    async def _aside(self, job: Callable[[], _T]) -> _T:
-        """The fleet's beats must not wait for a pass over a million rows."""
+    async def _in_thread(self, job: Callable[[], _T]) -> _T:
+        """Runs a slow job in a thread, one job at a time.
+
+        A pass over a million rows must not hold up the event loop, which sends the fleet's
+        heartbeats.
+        """
         async with self._lock:
             return await asyncio.to_thread(job)
 
@@ -109,54 +120,62 @@ class Api:
         return web.json_response({"healthy": not dead, "dead": dead}, status=503 if dead else 200)
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        text = await self._aside(lambda: generate_latest(Metrics(self._view, self._history)))
+        text = await self._in_thread(lambda: generate_latest(Metrics(self._view, self._history)))
         return web.Response(
             body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         )
 
     async def _get_status(self, request: web.Request) -> web.Response:
         def status() -> dict[str, Any]:
-            if time.monotonic() - self._status[0] > _FRESH_S:
+            if time.monotonic() - self._status[0] > _STATUS_CACHE_S:
                 self._status = time.monotonic(), status_of(self._view, self._history)
             return self._status[1]
 
-        return web.json_response(await self._aside(status))
+        return web.json_response(await self._in_thread(status))
 
     async def _get_history(self, request: web.Request) -> web.Response:
         host = self._host(request.query.get("site")) or self._front.sites[0].host
         return web.json_response({"site": host, "points": list(self._history.points[host])})
 
     async def _why(self, request: web.Request) -> web.Response:
-        address, front = parse_address(request.query.get("address", "").strip()[:80]), self._front
-        return web.json_response(await self._aside(lambda: why(self._view, front, address)))
+        address = parse_address(request.query.get("address", "").strip()[:80])
+        front = self._front
+        return web.json_response(await self._in_thread(lambda: why(self._view, front, address)))
 
     async def _list(self, request: web.Request) -> web.Response:
-        return web.json_response({"blocks": list(map(_shown, self._view.blocklist.in_force()))})
+        return web.json_response(
+            {"blocks": list(map(_block_as_json, self._view.blocklist.in_force()))}
+        )
 
     async def _block(self, request: web.Request) -> web.Response:
-        order = _Order.model_validate_json(await request.read())
-        is_lasting = order.duration.lower() == "ever"
-        expires = None if is_lasting else time.time() + parse_duration(order.duration) / SECOND
-        site, targets = self._host(order.site), self._targets(order)
+        wanted = _BlockRequest.model_validate_json(await request.read())
+        is_lasting = wanted.duration.lower() == "ever"
+        expires = None if is_lasting else time.time() + parse_duration(wanted.duration) / SECOND
+        site = self._host(wanted.site)
+        targets = self._targets(wanted)
         if any(target.startswith("AS") for target in targets) and not self._front.as_table:
             raise ValueError("blocking an AS needs to know each address's AS; add asn_file")
-        blocks = [Block(target=t, site=site, expires=expires, reason=order.reason) for t in targets]
-        return await self._write(request, "blocked", blocks, list(map(_shown, blocks)))
+        blocks = [
+            Block(target=t, site=site, expires=expires, reason=wanted.reason) for t in targets
+        ]
+        return await self._write(request, "blocked", blocks, list(map(_block_as_json, blocks)))
 
     async def _unblock(self, request: web.Request) -> web.Response:
-        order = _Order.model_validate_json(await request.read())
-        site, targets = self._host(order.site), set(self._targets(order))
+        wanted = _BlockRequest.model_validate_json(await request.read())
+        site = self._host(wanted.site)
+        targets = set(self._targets(wanted))
         found = [
             block
             for block in self._view.blocklist.in_force()
             if block.target in targets and site in ("", self._view.blocklist.host_of(block))
         ]
         lifted = [block.model_copy(update={"expires": 0}) for block in found]
-        return await self._write(request, "unblocked", lifted, list(map(_shown, found)))
+        return await self._write(request, "unblocked", lifted, list(map(_block_as_json, found)))
 
     async def _write(
         self, request: web.Request, verb: str, changes: list[Block], shown: object
     ) -> web.Response:
+        """Stores changes to the blocks, and answers with `shown` under the key `verb`."""
         try:
             await self._view.blocklist.write(changes)
         except OSError as error:
@@ -175,15 +194,17 @@ class Api:
             raise ValueError("this CHM has no gate, and so no senders; ask an mbox")
         return front
 
-    def _targets(self, order: _Order) -> list[str]:
+    def _targets(self, wanted: _BlockRequest) -> list[str]:
+        """Returns the request's targets in canonical form, without duplicates."""
         prefix_lengths = self._front.senders.prefix_lengths()
         return list(
             dict.fromkeys(
-                format_target(parse_target(text, prefix_lengths)) for text in order.targets
+                format_target(parse_target(text, prefix_lengths)) for text in wanted.targets
             )
         )
 
     def _host(self, name: str | None) -> str:
+        """Returns the host of the site with this name or alias, or "" for no name."""
         if not name:
             return ""
         for site in self._front.sites:
@@ -194,7 +215,7 @@ class Api:
         )
 
 
-def _shown(block: Block) -> dict[str, Any]:
+def _block_as_json(block: Block) -> dict[str, Any]:
     reason = f"in the revoked_file of {block.source}" if block.source else block.reason
     expires = block.expires and int(block.expires)
     return {

@@ -1,4 +1,4 @@
-"""The blocks and revocations that are made while the mbox runs: on disk, in force, and shared."""
+"""Stores the blocks and revocations from the API and the fleet, and puts them into force."""
 
 import asyncio
 import time
@@ -16,27 +16,41 @@ from mpproxy.core.senders.blocklist import Blocklist, Target
 from mpproxy.fleet.replication import ReplicatedEntry
 from mpproxy.system.atomic_write import replace
 
-MOST = 100_000  # In force. As many lifted ones are remembered.
-_MOST_TAKEN = 3 * MOST  # Mboxes that were apart may each have made their own.
-_NEVER_S = 1e11
-_LIFTED_S = 30 * 86400  # An mbox that has been away for longer brings a lifted block back.
-_REST = 3  # Times as long as a change took, before the fleet's next is taken up.
+MOST = 100_000  # The most blocks in force. As many again are kept as tombstones of lifted blocks.
+# The most entries after merging the fleet's. It is higher, because mboxes that were cut off from
+# each other may each have made their own blocks.
+_MOST_MERGED = 3 * MOST
+_NEVER_S = 1e11  # A Unix time that stands for "never".
+# The longest that a lifted block is remembered. An mbox that has been away for longer may bring the
+# block back.
+_TOMBSTONE_S = 30 * 86400
+_PAUSE_FACTOR = 3  # After applying changes, `run` pauses for this many times as long as that took.
 
 _Time = Annotated[float, Field(ge=0, le=_NEVER_S)]  # Unix time.
 _log = structlog.get_logger()
 
 
 class Block(BaseModel):
+    """One block, as it is saved and replicated.
+
+    A lifted block stays for a while, as a tombstone.
+    """
+
     target: str
-    site: str = ""  # Empty for all.
-    expires: _Time | None = None  # 0 if it is lifted.
+    site: str = ""  # A site's host, or empty for all sites.
+    expires: _Time | None = None  # None for a permanent block, and 0 once it is lifted.
     reason: Annotated[str, Field(max_length=200)] = ""
-    source: str = ""  # The mbox whose `revoked_file` has it, if it is from one.
+    # For a revocation from a `revoked_file`: the name of the mbox that has the file.
+    source: str = ""
+    # When it was written, in Unix nanoseconds. Of two versions of a block, the later one wins.
     stamp: Annotated[int, Field(ge=0, lt=10**19)] = 0
-    keep_until: _Time = 0  # So that it outlasts what it replaced.
+    # When this entry may be forgotten. It outlives the version that it replaced, so that another
+    # mbox cannot bring that version back.
+    keep_until: _Time = 0
 
     @cached_property
     def what(self) -> Target:
+        """The parsed target."""
         return parse_target(self.target)
 
     @model_validator(mode="after")
@@ -47,30 +61,40 @@ class Block(BaseModel):
 
     @property
     def key(self) -> str:
+        """The block's key in the replicated map. A new block replaces one with the same key."""
         return f"{self.target} {self.site} {self.source}"
 
     def holds(self, now_s: float) -> bool:
+        """Whether the block is in force at this Unix time."""
         return self.expires is None or self.expires > now_s
 
 
 class _BlocksFile(BaseModel):
+    """The format of `blocks_file`."""
+
     version: Literal[1]
     blocks: list[Block]
 
 
 class BlocklistStore:
-    """A `Shelf`."""
+    """Keeps the blocks in `blocks_file`. It is also the `ReplicatedMap` that shares them."""
 
     name = "blocks"
 
     def __init__(
         self, path: Path, enforce: Callable[[Blocklist], None], aliases: Mapping[str, str]
     ) -> None:
-        """Raises ValueError."""
+        """Loads the saved blocks, and puts them into force. Raises ValueError.
+
+        `enforce` is called with each new blocklist. `aliases` maps each alias to its site's host.
+        """
         self._aliases = aliases
         self.unsent: set[str] = set()
-        self._path, self._enforce, self._lock = path, enforce, asyncio.Lock()
-        self._next_expiry_s, self._is_unsaved = _NEVER_S, False
+        self._path = path
+        self._enforce = enforce
+        self._lock = asyncio.Lock()
+        self._next_expiry_s = _NEVER_S
+        self._is_unsaved = False
         try:
             blocks = _BlocksFile.model_validate_json(path.read_bytes()).blocks
         except FileNotFoundError:
@@ -88,25 +112,33 @@ class BlocklistStore:
 
     def in_force(self) -> list[Block]:
         now_s = time.time()
-        blocks = list(self._blocks.values())  # At one go, since this may be another thread.
+        # Copy in one step: this may run in a thread while the event loop changes the dict.
+        blocks = list(self._blocks.values())
         return [block for block in blocks if block.holds(now_s)]
 
     def host_of(self, block: Block) -> str:
-        """A site may have been renamed since, with its old name kept as an alias."""
+        """Returns the current host of the block's site, which may since have become an alias."""
         return self._aliases.get(block.site, block.site)
 
     def rename(self, aliases: Mapping[str, str]) -> None:
+        """Takes a reload's aliases. If they have changed, `run` publishes the blocks again."""
         if aliases != self._aliases:
-            self._aliases, self._next_expiry_s = aliases, 0
+            self._aliases = aliases
+            self._next_expiry_s = 0
 
     async def write(self, changes: Iterable[Block]) -> None:
-        """They are on disk and in force when it returns. After ValueError or OSError, none is."""
+        """Saves the changes, puts them into force, and queues them for the fleet.
+
+        Raises ValueError or OSError, and then none of them is in force.
+        """
         async with self._lock:
-            now_s, blocks, changed = time.time(), dict(self._blocks), set()
+            now_s = time.time()
+            blocks = dict(self._blocks)
+            changed = set()
             for block in changes:
                 old = blocks.get(block.key)
                 block.stamp = max(time.time_ns(), old.stamp + 1 if old else 0)
-                replaced_s = min(old.keep_until, now_s + _LIFTED_S) if old else 0
+                replaced_s = min(old.keep_until, now_s + _TOMBSTONE_S) if old else 0
                 block.keep_until = (
                     _NEVER_S if block.expires is None else max(block.expires, replaced_s)
                 )
@@ -134,14 +166,20 @@ class BlocklistStore:
         )
 
     async def take(self, entries: Mapping[str, ReplicatedEntry]) -> None:
+        """Merges entries from the fleet, where they are newer.
+
+        `run` then enforces and saves them.
+        """
         async with self._lock:
             for key, entry in entries.items():
                 with suppress(ValueError):
-                    old, block = self._blocks.get(key), Block.model_validate_json(entry.body)
+                    old = self._blocks.get(key)
+                    block = Block.model_validate_json(entry.body)
                     if block.key == key and (
-                        block.stamp > old.stamp if old else len(self._blocks) < _MOST_TAKEN
+                        block.stamp > old.stamp if old else len(self._blocks) < _MOST_MERGED
                     ):
-                        self._blocks[key], self._is_unsaved = block, True
+                        self._blocks[key] = block
+                        self._is_unsaved = True
 
     async def run(self) -> None:
         """Lifts what has expired, and puts into force what the fleet has sent."""
@@ -153,7 +191,7 @@ class BlocklistStore:
                     await asyncio.to_thread(self._publish, self._blocks)
                     if self._is_unsaved:
                         await self._try_to_save()
-            await asyncio.sleep(max(0.1, _REST * (time.monotonic() - began)))
+            await asyncio.sleep(max(0.1, _PAUSE_FACTOR * (time.monotonic() - began)))
 
     async def _try_to_save(self) -> None:
         self._is_unsaved = False
@@ -179,6 +217,7 @@ class BlocklistStore:
 
 
 def _within_bounds(blocks: Mapping[str, Block], now_s: float) -> dict[str, Block]:
+    """Returns the blocks without those past `keep_until`, and with at most `MOST` tombstones."""
     kept = {key: block for key, block in blocks.items() if block.keep_until > now_s}
     if len(kept) > MOST:
         lifted = sorted((b for b in kept.values() if not b.holds(now_s)), key=lambda b: b.stamp)

@@ -1,4 +1,4 @@
-"""The last five minutes, second by second."""
+"""Each site's rates over the last five minutes, for the dashboard's charts."""
 
 import time
 from collections import Counter, defaultdict, deque
@@ -8,7 +8,7 @@ from mpproxy.config.schema.site import Site
 from mpproxy.core.base.verdicts import Refusal, Verdict
 from mpproxy.proxy.counters import REFUSALS
 
-_POINTS = 300
+_POINTS = 300  # One point for each second.
 _SENT = Verdict.PRIVILEGED, Verdict.BEST_EFFORT
 _DROPPED = (
     *(verdict for verdict in Verdict if verdict not in _SENT),
@@ -21,6 +21,8 @@ Point = dict[str, float | None]
 
 
 class History:
+    """Samples the daemon's counters, and keeps their rates as a series of points for each host."""
+
     def __init__(self, view: View) -> None:
         self._view = view
         self.points: defaultdict[str, deque[Point]] = defaultdict(lambda: deque(maxlen=_POINTS))
@@ -31,8 +33,11 @@ class History:
         return self.points[host][-1] if self.points[host] else {}
 
     def sample(self) -> None:
-        before, self._at = self._at, time.monotonic()
-        earlier, sites = self._totals, self._view.sites
+        """Adds a point for each site, with the rates since the previous call."""
+        before = self._at
+        self._at = time.monotonic()
+        earlier = self._totals
+        sites = self._view.sites
         self._totals = {site.host: self._totals_of(number, site) for number, site in sites.items()}
         for host in self.points.keys() - self._totals.keys():
             del self.points[host]
@@ -43,7 +48,8 @@ class History:
                 name: round(max(total - old.get(name, total), 0) / (self._at - before), 3)
                 for name, total in self._totals[site.host].items()
             }
-            limits, link = self._view.state.origins[number].limits, self._view.link_of(site)
+            limits = self._view.state.origins[number].limits
+            link = self._view.link_of(site)
             point["origin_capacity"] = round(limits.capacity, 3) if limits.overloaded else None
             if link:
                 point["link_capacity"] = round(link.capacity) if link.is_full else None
@@ -51,10 +57,9 @@ class History:
             self.points[site.host].append(point | {"time": round(time.time())})
 
     def _totals_of(self, number: int, site: Site) -> dict[str, float]:
-        counts, origin = (
-            self._view.state.request_counters.of(number),
-            self._view.state.origins[number],
-        )
+        """Returns a site's cumulative counters. A dry run's would-be refusals count as refusals."""
+        counts = self._view.state.request_counters.of(number)
+        origin = self._view.state.origins[number]
         totals = {
             "served": counts.outcomes["relayed"],
             "refused": sum(counts.outcomes[reason] + counts.spared[reason] for reason in REFUSALS),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 
 def kernel_drops(nfqueues: Collection[int], links: int) -> Counter[str]:
+    """Returns the drops by kind of queue, given the NFQUEUE numbers and the number of links."""
     drops = Counter({"listen": _listen_drops()})
     if nfqueues:
         drops.update(_nfqueue_drops(nfqueues))
@@ -16,7 +17,7 @@ def kernel_drops(nfqueues: Collection[int], links: int) -> Counter[str]:
 
 
 def _listen_drops() -> int:
-    """Of all the listeners in this network namespace."""
+    """Returns the listen backlog drops of all the sockets in this network namespace."""
     with suppress(OSError, ValueError, KeyError):
         names, values = (
             line.split() for line in Path("/proc/net/netstat").read_text().splitlines()[:2]
@@ -26,7 +27,10 @@ def _listen_drops() -> int:
 
 
 def _nfqueue_drops(numbers: Collection[int]) -> dict[str, int]:
-    """Only the namespace's root may read them."""
+    """Returns the drops from full queues and from full netlink sockets, or {} if unreadable.
+
+    Only the network namespace's root user may read these counters.
+    """
     try:
         lines = Path("/proc/net/netfilter/nfnetlink_queue").read_text().splitlines()
     except OSError:
@@ -38,6 +42,7 @@ def _nfqueue_drops(numbers: Collection[int]) -> dict[str, int]:
 
 
 def _output_drops(links: int) -> int:
+    """Returns the drops from the pfifo qdiscs on each link's device."""
     from pyroute2 import IPRoute, NetlinkError
 
     with suppress(OSError, NetlinkError), IPRoute(groups=0) as netlink:
@@ -49,6 +54,7 @@ def _output_drops(links: int) -> int:
             for qdisc in netlink.get_qdiscs()
             if qdisc["index"] in devices
             and qdisc.get("TCA_KIND") == "pfifo"
-            and qdisc.get(("TCA_OPTIONS", "limit"))  # One of no length is there to discard.
+            # A queue with a limit of zero discards on purpose.
+            and qdisc.get(("TCA_OPTIONS", "limit"))
         )
     return 0

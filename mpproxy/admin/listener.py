@@ -1,4 +1,4 @@
-"""Serves the admin routes, with bounds on what a stranger can hold open."""
+"""Serves the admin routes, with a limit on the connections that clients can hold open."""
 
 import asyncio
 import socket
@@ -11,22 +11,27 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 _MOST_CONNECTIONS = 128
-_IDLE_S = 30.0
-_RETRY_S = 0.2
+_IDLE_S = 30.0  # How long a connection is kept between requests.
+_RETRY_S = 0.2  # The pause after a failed accept, as when descriptors run out.
 
 
 async def listen(
     app: web.Application, sockets: Iterable[socket.socket], tls: ssl.SSLContext | None
 ) -> None:
-    runner = web.AppRunner(app, access_log=None, logger=_Quiet(), keepalive_timeout=_IDLE_S)
+    """Serves `app` on the listening sockets, until cancelled."""
+    runner = web.AppRunner(app, access_log=None, logger=_QuietLogger(), keepalive_timeout=_IDLE_S)
     await runner.setup()
     assert runner.server
     await asyncio.gather(*(_accept(sock, runner.server, tls) for sock in sockets))
 
 
 async def _accept(listener: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
-    """The oldest connections make way, whether in their handshakes or past them."""
-    loop, greeting = asyncio.get_running_loop(), list[asyncio.Task[None]]()
+    """Accepts connections, and closes the oldest to stay within `_MOST_CONNECTIONS`.
+
+    The limit applies separately to connections in their TLS handshake, and to established ones.
+    """
+    loop = asyncio.get_running_loop()
+    handshakes = list[asyncio.Task[None]]()
     listener.setblocking(False)
     while True:
         try:
@@ -34,21 +39,21 @@ async def _accept(listener: socket.socket, server: web.Server, tls: ssl.SSLConte
         except OSError:
             await asyncio.sleep(_RETRY_S)
             continue
-        greeting = [task for task in greeting if not task.done()]
-        if len(greeting) >= _MOST_CONNECTIONS:
-            greeting.pop(0).cancel()
-        greeting.append(asyncio.create_task(_greet(sock, server, tls)))
+        handshakes = [task for task in handshakes if not task.done()]
+        if len(handshakes) >= _MOST_CONNECTIONS:
+            handshakes.pop(0).cancel()
+        handshakes.append(asyncio.create_task(_handshake(sock, server, tls)))
         for connection in server.connections[:-_MOST_CONNECTIONS]:
             connection.force_close()
 
 
-async def _greet(sock: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
+async def _handshake(sock: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
     with suppress(OSError):
         await asyncio.get_running_loop().connect_accepted_socket(server, sock, ssl=tls)
 
 
-class _Quiet:
-    """In place of the library's log, which would have a traceback for each malformed request."""
+class _QuietLogger:
+    """Replaces aiohttp's logger, which would log a traceback for each malformed request."""
 
     def isEnabledFor(self, level: int) -> bool:  # noqa: N802
         return False

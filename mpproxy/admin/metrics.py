@@ -19,13 +19,18 @@ from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.core.base.verdicts import Refusal, Verdict
 from mpproxy.proxy.counters import BUCKETS_S, NO_SITE, REFUSALS
 
-# So that rate() sees the first.
-_ALWAYS = {"relayed", "redirect", "origin_down", "origin_too_slow", *REFUSALS}
+# These outcomes are exported even at zero, so that Prometheus's rate() sees their first increase.
+_ALWAYS_EXPORTED = {"relayed", "redirect", "origin_down", "origin_too_slow", *REFUSALS}
 
 _Values = Mapping[tuple[str, ...], float]
 
 
 def _family(name: str, about: str, labels: str, values: _Values | float) -> Metric:
+    """Builds a counter if the name ends in `_total`, and otherwise a gauge.
+
+    `labels` has the label names, separated by spaces. `values` is a number, or a mapping from label
+    values to numbers.
+    """
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"mpproxy_{name}", about, labels=labels.split())
     for key, value in values.items() if isinstance(values, Mapping) else [((), values)]:
@@ -34,23 +39,33 @@ def _family(name: str, about: str, labels: str, values: _Values | float) -> Metr
 
 
 class Metrics:
+    """A Prometheus collector that reads the daemon's shared memory on each scrape."""
+
     def __init__(self, view: View, history: History) -> None:
-        self._view, self._history = view, history
+        self._view = view
+        self._history = history
 
     def collect(self) -> Iterable[Metric]:
-        view, engine = self._view, self._view.engine
+        view = self._view
+        engine = self._view.engine
         role = "chm" if isinstance(view.config, ChmConfig) else "mbox"
         yield _family(
-            "info", "Always 1.", "version role engine", {(VERSION, role, engine.engine): 1}
+            "info",
+            "The value is always 1, and the labels describe the daemon.",
+            "version role engine",
+            {(VERSION, role, engine.engine): 1},
         )
-        yield _family("healthy", "As /healthz.", "", not view.dead())
+        yield _family("healthy", "The value is 1 while /healthz answers 200.", "", not view.dead())
         yield _family(
-            "reload_failed", "The last reload has failed.", "", view.state.config.reload_failed
+            "reload_failed",
+            "The value is 1 if the last reload failed, in any process.",
+            "",
+            view.state.config.reload_failed,
         )
         drops = kernel_drops(engine.queues, len(engine.links))
         yield _family(
             "kernel_drops_total",
-            "Packets dropped from a queue of the kernel's.",
+            "The kernel has dropped this many packets from each kind of full queue.",
             "queue",
             {(q,): n for q, n in drops.items()},
         )
@@ -63,34 +78,52 @@ class Metrics:
             yield from self._chm()
         if (front := view.config.front) and front.multipath:
             up: _Values = {(n,): n not in view.mboxes_down for n in front.multipath.mboxes}
-            yield _family("multipath_mbox_up", "It passes the health checks.", "mbox", up)
-        if member := view.member:
-            yield _family("fleet_connected", "Redis answers.", "", member.is_connected)
             yield _family(
-                "fleet_others", "The other mboxes that are heard.", "", len(member.others)
+                "multipath_mbox_up",
+                "The value is 1 while that mbox passes the multipath health checks.",
+                "mbox",
+                up,
+            )
+        if member := view.member:
+            yield _family(
+                "fleet_connected",
+                "The value is 1 while the fleet's Redis answers.",
+                "",
+                member.is_connected,
+            )
+            yield _family(
+                "fleet_others",
+                "This mbox is receiving heartbeats from this many other mboxes.",
+                "",
+                len(member.others),
             )
 
     def _front(self) -> Iterator[Metric]:
-        view, table, now_ns = self._view, self._view.state.table, time.monotonic_ns()
+        view = self._view
+        table = self._view.state.table
+        now_ns = time.monotonic_ns()
         assert view.config.front
         hosts = {number: site.host for number, site in view.sites.items()}
         totals = {
             host: view.state.request_counters.of(n) for n, host in (hosts | {NO_SITE: ""}).items()
         }
         for name, about, part in (
-            ("requests_total", "Requests, by the outcome that the access log has.", 0),
+            ("requests_total", "This many requests have ended with each outcome.", 0),
             (
                 "would_refuse_total",
-                "In a dry run: requests, by the outcome that they were spared.",
+                "A dry run has let this many requests through that would have had each outcome.",
                 1,
             ),
         ):
             counts = {host: (each.outcomes, each.spared)[part] for host, each in totals.items()}
             values: _Values = {
-                (h, o): n for h in counts for o, n in counts[h].items() if n or (h and o in _ALWAYS)
+                (h, o): n
+                for h in counts
+                for o, n in counts[h].items()
+                if n or (h and o in _ALWAYS_EXPORTED)
             }
             yield _family(name, about, "site outcome", values)
-        about = "From a relayed request's head to the end of its response."
+        about = "Relayed requests took this long, from their headers to the end of the response."
         durations = HistogramMetricFamily(
             "mpproxy_request_duration_seconds", about, labels=["site"]
         )
@@ -105,40 +138,78 @@ class Metrics:
         }
         yield _family(
             "site_under_pressure",
-            "It is short of something, or was within a minute.",
+            "The value is 1 while the site is overloaded or failing, and for a minute afterwards.",
             "site",
             pressed,
         )
-        yield _family("dry_run", "Nothing is being refused.", "", view.config.front.dry_run)
-        yield _family("connections", "From clients.", "", view.state.connections.total)
         yield _family(
-            "connections_max", "limits.connections.", "", view.config.front.limits.connections
+            "dry_run",
+            "The value is 1 during a dry run, in which nothing is refused.",
+            "",
+            view.config.front.dry_run,
         )
         yield _family(
-            "senders", "Rows that have been given out.", "", len(table.array) - table.sites
+            "connections",
+            "Clients have this many connections open.",
+            "",
+            view.state.connections.total,
         )
-        yield _family("senders_max", "senders.max.", "", table.size - table.sites)
         yield _family(
-            "blocks", "In force, from the API or the fleet.", "", len(view.blocklist.in_force())
+            "connections_max",
+            "The setting limits.connections allows this many client connections.",
+            "",
+            view.config.front.limits.connections,
+        )
+        yield _family(
+            "senders",
+            "This many rows of the sender table have been allocated.",
+            "",
+            len(table.array) - table.sites,
+        )
+        yield _family(
+            "senders_max",
+            "The setting senders.max allows this many rows in the sender table.",
+            "",
+            table.size - table.sites,
+        )
+        yield _family(
+            "blocks",
+            "This many blocks from the API or the fleet are in force.",
+            "",
+            len(view.blocklist.in_force()),
         )
 
     def _origins(self) -> Iterator[Metric]:
-        view, latest = self._view, self._history.latest
+        view = self._view
+        latest = self._history.latest
         origins = {
             s.host: view.state.origins[n] for n, s in view.sites.items() if "requests" in s.police
         }
         for name, about, value in (
-            ("overloaded", "Its time is being divided.", lambda h: origins[h].limits.overloaded),
-            ("limit", "Requests that it may have at once.", lambda h: origins[h].limits.limit),
-            ("in_flight", "Requests that it has.", lambda h: sum(origins[h].in_flight)),
+            (
+                "overloaded",
+                "The value is 1 while the origin is overloaded, and the policy divides its time.",
+                lambda h: origins[h].limits.overloaded,
+            ),
+            (
+                "limit",
+                "The mbox lets the origin have this many requests at once.",
+                lambda h: origins[h].limits.limit,
+            ),
+            (
+                "in_flight",
+                "The origin has this many requests in progress.",
+                lambda h: sum(origins[h].in_flight),
+            ),
             (
                 "capacity",
-                "Seconds of work a second. Only a bound until it is overloaded.",
+                "The origin can do this many seconds of work a second. "
+                "The value is only a bound until the origin is overloaded.",
                 lambda h: origins[h].limits.capacity,
             ),
             (
                 "demand",
-                "Seconds of work a second that are asked of it.",
+                "Senders are asking the origin for this many seconds of work a second.",
                 lambda h: latest(h).get("origin_demand") or 0,
             ),
         ):
@@ -147,30 +218,54 @@ class Metrics:
             )
 
     def _links(self) -> Iterator[Metric]:
-        links, reasons = self._view.engine.links, (*Verdict, *Refusal)
+        links = self._view.engine.links
+        reasons = (*Verdict, *Refusal)
         counts: _Values = {
             (link.chm, str(r)): link.verdicts.get(r, 0) for link in links for r in reasons
         }
-        yield _family("packets_total", "Packets, by what became of them.", "chm verdict", counts)
+        yield _family(
+            "packets_total", "This many packets have had each verdict.", "chm verdict", counts
+        )
         for name, about, values in (
-            ("up", "Feedback comes back.", [not link.trouble for link in links]),
-            ("full", "It is being divided.", [link.is_full for link in links]),
+            (
+                "up",
+                "The value is 1 while feedback comes back from the CHM.",
+                [not link.trouble for link in links],
+            ),
+            (
+                "full",
+                "The value is 1 while the link is full, and the policy divides it.",
+                [link.is_full for link in links],
+            ),
             (
                 "capacity_bytes_per_second",
-                "A lower bound, unless it is full.",
+                "This mbox's part of the link can carry this rate. "
+                "The value is a lower bound unless the link is full.",
                 [link.capacity for link in links],
             ),
-            ("demand_bytes_per_second", "What senders offer.", [link.demand for link in links]),
-            ("loss_ratio", "The SLR.", [link.slr for link in links]),
-            ("mtu_bytes", "The largest packet that arrives.", [link.working_mtu for link in links]),
+            (
+                "demand_bytes_per_second",
+                "This mbox's senders are offering this rate to the link.",
+                [link.demand for link in links],
+            ),
+            (
+                "loss_ratio",
+                "The link has lately lost this fraction of packets (the short-term loss rate).",
+                [link.slr for link in links],
+            ),
+            (
+                "mtu_bytes",
+                "The largest packet that reaches the CHM has this size.",
+                [link.working_mtu for link in links],
+            ),
             (
                 "clock_lead_seconds",
-                "Of the CHM's over ours.",
+                "The CHM's clock is this far ahead of the mbox's.",
                 [link.clock_lead_s or 0 for link in links],
             ),
             (
                 "shared_with",
-                "Other mboxes behind its bottleneck.",
+                "This many other mboxes of the fleet send through the same bottleneck.",
                 [len(link.shared_with) for link in links],
             ),
         ):
@@ -184,10 +279,25 @@ class Metrics:
     def _chm(self) -> Iterator[Metric]:
         engine = self._view.engine
         refused: _Values = {(str(reason),): engine.refused.get(reason, 0) for reason in Refusal}
-        yield _family("chm_refused_packets_total", "By the reason.", "reason", refused)
+        yield _family(
+            "chm_refused_packets_total",
+            "The CHM has refused this many packets for each reason.",
+            "reason",
+            refused,
+        )
         delivered: _Values = {(mbox,): size for mbox, (size, _) in engine.mboxes.items()}
-        yield _family("chm_received_bytes_total", "Through each mbox's tunnel.", "mbox", delivered)
+        yield _family(
+            "chm_received_bytes_total",
+            "This many bytes have arrived through each mbox's tunnel.",
+            "mbox",
+            delivered,
+        )
         heard: _Values = {
             (m,): ago is not None and ago < 3 for m, (_, ago) in engine.mboxes.items()
         }
-        yield _family("chm_mbox_up", "It was heard within 3 s.", "mbox", heard)
+        yield _family(
+            "chm_mbox_up",
+            "The value is 1 if the CHM has heard from that mbox in the last 3 s.",
+            "mbox",
+            heard,
+        )

@@ -24,13 +24,15 @@ from mpproxy.net.certificate_store import CertificateStore
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.fleet_reports import FleetReports
 
-_POLL_S = 0.1
+_POLL_S = 0.1  # How often to check for a reload.
 _POLLS_PER_SAMPLE = 10
 
 _log = structlog.get_logger()
 
 
 class AdminProcess:
+    """Runs the admin listener, the blocklist store and the fleet member on one event loop."""
+
     def __init__(
         self,
         watcher: ConfigWatcher,
@@ -51,7 +53,10 @@ class AdminProcess:
         self._certificates = CertificateStore() if admin and admin.certificate else None
 
     def run(self, ready: Callable[[], None]) -> int:
-        """Runs until it is killed. Whatever it must keep is on disk already."""
+        """Runs until the process is killed, or returns 1 if it cannot start.
+
+        There is no orderly shutdown, because changes are saved as they are made.
+        """
         config = self._watcher.config
         try:
             self._apply_config(config)
@@ -70,7 +75,11 @@ class AdminProcess:
 
     async def _main(self, view: View, ready: Callable[[], None]) -> None:
         history = History(view)
-        jobs = [view.blocklist.run(), self._keep_up(view, history), *self._fleet_jobs(view)]
+        jobs = [
+            view.blocklist.run(),
+            self._sample_and_reload(view, history),
+            *self._fleet_jobs(view),
+        ]
         if self._listeners:
             tls: ssl.SSLContext | None = self._certificates.context if self._certificates else None
             api = Api(view, history, lambda: self._token)
@@ -97,8 +106,8 @@ class AdminProcess:
             share_revocations(view.blocklist, member.name, lambda: view.config.front),
         ]
 
-    async def _keep_up(self, view: View, history: History) -> None:
-        """Samples the history once a second, and applies reloads."""
+    async def _sample_and_reload(self, view: View, history: History) -> None:
+        """Samples the history and refreshes the certificate once a second, and applies reloads."""
         while True:
             history.sample()
             if self._certificates:

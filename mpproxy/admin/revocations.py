@@ -9,23 +9,30 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.pki.credential_files import read_revoked
 from mpproxy.system.watched_file import WatchedFile
 
-_LOOK_S = 1.0
+_POLL_S = 1.0
 
 
 async def share_revocations(
     blocklist: BlocklistStore, name: str, config: Callable[[], MboxConfig | None]
 ) -> None:
+    """Keeps a permanent block for each pseudonym in a `revoked_file`, for the fleet to replicate.
+
+    The blocks have this mbox's `name` as their source. A block is lifted when its pseudonym is
+    removed from the file.
+    """
     known: MboxConfig | None = None
     files: dict[str, WatchedFile[set[bytes]]] = {}
     is_due = False
     while True:
-        with suppress(ValueError, OSError):  # The workers say what is wrong with a file.
+        with suppress(ValueError, OSError):  # The workers log what is wrong with a file.
             if (front := config()) and front is not known:
                 paths = {site.host: site.pseudonyms.revoked_file for site in front.sites}
                 files = {
                     host: WatchedFile(read_revoked, path) for host, path in paths.items() if path
                 }
-                known, is_due = front, True
+                known = front
+                is_due = True
+            # A list, not a generator, so that every file is refreshed.
             is_due |= any([file.refresh() for file in files.values()])  # noqa: C419
             if is_due:
                 listed = {(host, each.hex()) for host, file in files.items() for each in file.value}
@@ -42,4 +49,4 @@ async def share_revocations(
                 if changes:
                     await blocklist.write(changes)
                 is_due = False
-        await asyncio.sleep(_LOOK_S)
+        await asyncio.sleep(_POLL_S)

@@ -1,4 +1,4 @@
-"""Who is asking for a bottleneck just now, and what each of them gets."""
+"""The active senders of a bottleneck, with the demand, share and loss of each."""
 
 import time
 from ipaddress import IPv6Address, ip_network
@@ -13,13 +13,16 @@ from mpproxy.core.requests.usage import MEMORY_S
 from mpproxy.core.senders.identity import PrefixLengths, SenderKind
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 
-TOP = 10
-_ACTIVE_S = 10
+TOP = 10  # How many senders, and how many ASes, a status lists.
+_ACTIVE_S = 10  # A sender is listed if it was active within this time.
 _IPV4 = SenderKind.IPV4, SenderKind.WEAK_IPV4, SenderKind.IPV4_NETWORK
 
 
 class Use(NamedTuple):
-    """Of a link in bytes a second, or of an origin in seconds a second."""
+    """Parallel arrays with an entry for each active sender. `indices` are the senders' rows.
+
+    Rates are in bytes a second for a link, and in seconds of work a second for an origin.
+    """
 
     indices: Indices
     demand: Floats
@@ -28,7 +31,10 @@ class Use(NamedTuple):
 
 
 def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> Use:
+    """Returns the use of a site's origin by its active senders, or by those of the rows `among`."""
     among = np.flatnonzero(table.array["site"] == site) if among is None else among
+    # One second is added and taken off again, so that a row flushed just after this reading does
+    # not wrap around to a huge age.
     now_ms = np.uint32(int(time.monotonic() * 1000) + 1000 & U32)
     age_s = (now_ms - table.usage["flushed_ms"][among]).astype(np.float32) / 1000 - 1
     usage_rows = table.usage[indices := among[age_s < _ACTIVE_S]]
@@ -38,28 +44,30 @@ def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> U
 
 
 def link_use(table: SenderTable, site: int, settings: Site, among: Indices | None = None) -> Use:
+    """Returns the use of the link by a site's active senders, or by those of the rows `among`."""
     rows = table.array
     among = np.flatnonzero(rows["site"] == site) if among is None else among
     indices = among[rows["last_packet_ns"][among] > time.monotonic_ns() - _ACTIVE_S * SECOND]
     demand, share = rows["demand"][indices], rows["share"][indices].astype(np.float32)
-    if settings.profile == "paper":  # It counts in packets a period.
+    if settings.profile == "paper":  # That profile counts in packets a period.
         rate = np.float32(FULL_PACKET_BYTES * SECOND / settings.parameters.period)
         demand, share = rows["delivered"][indices] * rate, share * rate
     return Use(indices, demand, share, rows["llr"][indices])
 
 
-def describe(use: Use, place: int, is_short: bool) -> dict[str, Any]:
-    """A share means nothing while there is enough for all."""
+def describe(use: Use, place: int, is_full: bool) -> dict[str, Any]:
+    """Returns entry `place` of `use` as JSON. A share applies only while the bottleneck is full."""
     return {
         "demand": round(float(use.demand[place]), 4),
-        "share": round(float(use.share[place]), 4) if is_short else None,
+        "share": round(float(use.share[place]), 4) if is_full else None,
         "loss": round(float(use.loss[place]), 3),
     }
 
 
-def tops(
-    use: Use, table: SenderTable, site: Site, prefix_lengths: PrefixLengths, is_short: bool
+def top_senders_and_ases(
+    use: Use, table: SenderTable, site: Site, prefix_lengths: PrefixLengths, is_full: bool
 ) -> dict[str, Any]:
+    """Returns, as JSON, the number of senders, and the senders and ASes with the most demand."""
     senders = []
     for place in _greatest(use.demand):
         row = table.rows[use.indices[place]]
@@ -68,26 +76,30 @@ def tops(
             "sender": _name(row.kind, bytes(row.key), site, prefix_lengths),
             "asn": row.asn or None,
         }
-        senders.append(about | {"tier": tier} | describe(use, place, is_short))
+        senders.append(about | {"tier": tier} | describe(use, place, is_full))
     asns, group = np.unique(table.array["asn"][use.indices], return_inverse=True)
-    demand, counts = np.bincount(group, use.demand), np.bincount(group)
+    demand = np.bincount(group, use.demand)
+    counts = np.bincount(group)
     loss = np.bincount(group, use.demand * use.loss) / np.maximum(demand, 1e-9)
-    # A light sender's share is what it could have, and those do not add up.
+    # A sender may use less than its share, so plain shares would add up to too much. An AS's figure
+    # is the sum of what its senders use of theirs.
     by_as = Use(group, demand, np.bincount(group, np.minimum(use.share, use.demand)), loss)  # type: ignore[arg-type]
     ases = [
         {"asn": int(asns[place]) or None, "senders": int(counts[place])}
-        | describe(by_as, place, is_short)
+        | describe(by_as, place, is_full)
         for place in _greatest(by_as.demand)
     ]
     return {"senders": len(use.indices), "top_senders": senders, "top_ases": ases}
 
 
 def _greatest(values: Floats) -> list[int]:
+    """Returns the positions of the `TOP` largest values, largest first."""
     places = np.argpartition(values, -TOP)[-TOP:] if len(values) > TOP else np.arange(len(values))
     return [int(place) for place in places[np.argsort(-values[places])]]
 
 
 def _name(kind: int, key: bytes, site: Site, prefix_lengths: PrefixLengths) -> str:
+    """Returns a row's sender as text: an address, a network, a pseudonym's id or "strangers"."""
     if kind == SenderKind.PSEUDONYM:
         return key.hex()
     if kind in (SenderKind.CATCH_ALL, SenderKind.FREE):

@@ -1,4 +1,4 @@
-"""How a daemon stands, for `mpproxy status` and the dashboard."""
+"""Builds a daemon's status, for `mpproxy status` and the dashboard."""
 
 import time
 from importlib.metadata import version
@@ -14,7 +14,10 @@ VERSION = version("mpproxy")
 
 
 def status_of(view: View, history: History) -> dict[str, Any]:
-    front, member, dead = view.config.front, view.member, view.dead()
+    """Returns the body of `/api/v1/status`."""
+    front = view.config.front
+    member = view.member
+    dead = view.dead()
     status: dict[str, Any] = {
         "version": VERSION,
         "role": "chm" if isinstance(view.config, ChmConfig) else "mbox",
@@ -41,8 +44,11 @@ def status_of(view: View, history: History) -> dict[str, Any]:
 
 def _site(view: View, history: History, number: int, site: Site) -> dict[str, Any]:
     assert view.config.front
-    table, origin, now = view.state.table, view.state.origins[number], history.latest(site.host)
-    prefix_lengths, limits = view.config.front.senders.prefix_lengths(), origin.limits
+    table = view.state.table
+    origin = view.state.origins[number]
+    now = history.latest(site.host)
+    prefix_lengths = view.config.front.senders.prefix_lengths()
+    limits = origin.limits
     about: dict[str, Any] = {
         "host": site.host,
         "policy": site.policy.text,
@@ -54,14 +60,16 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
         "link": None,
     }
     if "requests" in site.police:
-        is_short = bool(limits.overloaded or limits.is_strict)
+        is_full = bool(limits.overloaded or limits.is_strict)
         about["origin"] = {
-            "is_full": is_short,
+            "is_full": is_full,
             "capacity": round(limits.capacity, 3) if limits.overloaded else None,
             "demand": now.get("origin_demand", 0),
             "limit": limits.limit,
             "in_flight": sum(origin.in_flight),
-        } | senders.tops(senders.origin_use(table, number), table, site, prefix_lengths, is_short)
+        } | senders.top_senders_and_ases(
+            senders.origin_use(table, number), table, site, prefix_lengths, is_full
+        )
     if link := view.link_of(site):
         about["link"] = {
             "is_full": link.is_full,
@@ -71,7 +79,7 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             "trouble": link.trouble or None,
             "slr": round(link.slr, 3),
             "shared_with": link.shared_with,
-        } | senders.tops(
+        } | senders.top_senders_and_ases(
             senders.link_use(table, number, site),
             table,
             site,

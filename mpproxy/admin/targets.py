@@ -1,4 +1,4 @@
-"""What can be blocked, as operators write it."""
+"""Parses and formats the targets of blocks: networks, AS numbers and pseudonyms."""
 
 import re
 from ipaddress import ip_network
@@ -9,11 +9,16 @@ from mpproxy.config.values import parse_network
 from mpproxy.core.senders.blocklist import Target
 from mpproxy.core.senders.identity import PrefixLengths
 
-_SHORTEST = {4: 8, 6: 16}  # So that one slip of a detector does not close the site.
+# By IP version. Wider blocks are refused, so that one mistake by an attack detector cannot close
+# the site to everyone.
+_SHORTEST_PREFIX = {4: 8, 6: 16}
 
 
 def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Target:
-    """With a grouping, an address stands for its whole sender. Raises ValueError."""
+    """Parses an address, a network, an AS number, a pseudonym or its id. Raises ValueError.
+
+    With `prefix_lengths`, a bare address stands for its whole sender, such as its IPv6 /64.
+    """
     if re.fullmatch(r"[0-9a-fA-F]{32}", text := text.strip()):
         return bytes.fromhex(text)
     if pseudonym := pseudonyms.read(text):
@@ -24,7 +29,7 @@ def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Targ
         except ValueError:
             raise ValueError(f"{text[:80]!r} is no address, network, AS or pseudonym") from None
     network = parse_network(text[:80])
-    if network.prefixlen < _SHORTEST[network.version]:
+    if network.prefixlen < _SHORTEST_PREFIX[network.version]:
         raise ValueError(f"{network} is too wide; if you mean it, put it under `block` in the file")
     if prefix_lengths and "/" not in text:
         length = prefix_lengths.ipv4_prefix if network.version == 4 else prefix_lengths.ipv6_prefix
@@ -33,6 +38,7 @@ def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Targ
 
 
 def format_target(target: Target) -> str:
+    """Returns the canonical spelling of a target, in which blocks are stored."""
     if isinstance(target, bytes):
         return target.hex()
     return f"AS{target}" if isinstance(target, int) else str(target)

@@ -24,7 +24,7 @@ from mpproxy.state.watchdog import Watchdog
 if TYPE_CHECKING:  # Only a fleet needs the Redis library.
     from mpproxy.fleet.member import FleetMember
 
-_SILENT_S = 3.0
+_SILENT_S = 3.0  # A process that has shown no sign of life for this long counts as stopped.
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class ObservedState:
 
 @dataclass
 class View:
+    """Everything that the admin routes read. `member` is None unless the mbox is in a fleet."""
+
     config: MboxConfig | ChmConfig
     state: ObservedState
     blocklist: BlocklistStore
@@ -55,6 +57,7 @@ class View:
 
     @property
     def sites(self) -> dict[int, Site]:
+        """The sites by number. A CHM with no gate has none."""
         return self.config.front.numbered if self.config.front else {}
 
     @property
@@ -74,8 +77,10 @@ class View:
         return next((link for link in self.engine.links if site.host in link.sites), None)
 
     def dead(self) -> list[str]:
-        """The processes that the daemon cannot do without, and that have stopped."""
-        front, engine, dead = self.config.front, self.engine, []
+        """Returns the names of the vital processes that have stopped, as `/healthz` lists them."""
+        front = self.config.front
+        engine = self.engine
+        dead = []
         if self.has_engine and not (
             time.monotonic() - engine.at_s < _SILENT_S and _runs(engine.pid)
         ):

@@ -18,13 +18,14 @@ from mpproxy.core.senders.identity import Sender
 from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.proxy.counters import NO_SITE
 
-_LATELY_S = 600
-_LOSS = 0.05
+_RECENT_S = 600  # A sender's last refusal is reported for this long.
+_NOTABLE_LOSS = 0.05  # A sender over its share is reported only if it loses more than this.
 
-_Reasons = Iterator[tuple[str, str]]
+_Reasons = Iterator[tuple[str, str]]  # Each reason's name, and a sentence that explains it.
 
 
 def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
+    """Returns the body of `/api/v1/why`: for each site, the reasons and the sender's usage."""
     sender = config.senders.prefix_lengths().sender(address)
     asn = config.as_table(address) if config.as_table else 0
     sites = []
@@ -34,7 +35,7 @@ def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
             *_blocks(view, config, site, address, asn),
             *_limits(view, config, sender),
             *_shares(uses),
-            *_lately(view, number, sender),
+            *_last_refusal(view, number, sender),
         ]
         said = [{"reason": reason, "detail": detail} for reason, detail in reasons]
         sites.append({"host": site.host, "reasons": said} | uses)
@@ -58,7 +59,8 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
 
 
 def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
-    state, limits = view.state, config.limits
+    state = view.state
+    limits = config.limits
     if (
         state.temp_drops
         and (left_ns := state.temp_drops.until_ns(sender) - time.monotonic_ns()) > 0
@@ -75,7 +77,10 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
 
 
 def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
-    table, limits, link = view.state.table, view.state.origins[number].limits, view.link_of(site)
+    """Returns whether the sender has a row, and its use of the origin and of the link."""
+    table = view.state.table
+    limits = view.state.origins[number].limits
+    link = view.link_of(site)
     index = table.find_sender(number, sender) or table.find_sender(number, sender.weakened())
     own = np.array([index] if index else [], np.intp)
     both = {
@@ -89,8 +94,8 @@ def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]
         ),
     }
     return {"is_known": bool(index)} | {
-        name: senders.describe(use, 0, is_short) if len(use.indices) else None
-        for name, (use, is_short) in both.items()
+        name: senders.describe(use, 0, is_full) if len(use.indices) else None
+        for name, (use, is_full) in both.items()
     }
 
 
@@ -100,15 +105,15 @@ def _shares(uses: dict[str, Any]) -> _Reasons:
             (use := uses[name])
             and use["share"]
             and use["demand"] > use["share"]
-            and use["loss"] > _LOSS
+            and use["loss"] > _NOTABLE_LOSS
         ):
             asks = f"It asks for {use['demand'] / use['share']:.1f} times its share"
             yield (reason, f"The {name} is full. {asks}, and loses {use['loss']:.0%}.")
 
 
-def _lately(view: View, number: int, sender: Sender) -> _Reasons:
+def _last_refusal(view: View, number: int, sender: Sender) -> _Reasons:
     if last := view.state.last_refusals.of(sender):
         site, outcome, at = last
-        if site in (number, NO_SITE) and (ago_s := time.monotonic() - at) < _LATELY_S:
+        if site in (number, NO_SITE) and (ago_s := time.monotonic() - at) < _RECENT_S:
             status, text = ERROR_PAGES[outcome]
             yield outcome, f"{ago_s:.0f} s ago it got {status}: “{text}”"

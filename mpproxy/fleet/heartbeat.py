@@ -1,4 +1,4 @@
-"""What one mbox tells the others a few times a second, as it stands in Redis."""
+"""The heartbeat that each mbox writes to Redis a few times a second."""
 
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
@@ -10,13 +10,17 @@ from mpproxy.state.fleet_reports import FiniteModel, ReportModel
 
 
 class Heartbeat(FiniteModel):
-    """Its times go by Redis's clock, which is `lead_s` ahead of this machine's."""
+    """One mbox's sign of life, with its bottleneck reports.
+
+    Its times are by Redis's clock. In the methods, `lead_s` is how far that clock is ahead of this
+    machine's.
+    """
 
     version: Literal[1]
     run: str  # Random for each start, so that two mboxes with one name notice each other.
-    at: float
-    life_s: Annotated[float, Field(ge=0, le=10)]
-    notes: list[ReportModel]
+    at: float  # When it was written, in Unix time.
+    life_s: Annotated[float, Field(ge=0, le=10)]  # How long after `at` the mbox counts as alive.
+    notes: list[ReportModel]  # The bottleneck reports. The name is part of the released format.
 
     @classmethod
     def of(
@@ -26,5 +30,5 @@ class Heartbeat(FiniteModel):
         return cls(version=1, run=run, at=at, life_s=life_s, notes=notes)
 
     def read_reports(self, lead_s: float) -> list[BottleneckReport]:
-        """Raises ValueError."""
+        """Returns the reports, with their times by this machine's clock. Raises ValueError."""
         return [note.read(lead_s) for note in self.notes]

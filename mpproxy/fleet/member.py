@@ -24,15 +24,18 @@ from mpproxy.state.engine_report import EngineReport
 from mpproxy.state.fleet_reports import FleetReports
 from mpproxy.state.shared_value import SharedValue
 
-_GAP_S, _LONGEST_GAP_S = 0.25, 2.0
-_BYTES_A_SECOND = 2 << 20  # Large summaries are exchanged less often.
-_PATIENCE_S, _RETRY_S = 2.0, 0.5
-_LIFE_S, _FORGET_S = 3.0, 60.0
+_GAP_S, _LONGEST_GAP_S = 0.25, 2.0  # The shortest and the longest time between heartbeats.
+_BYTES_A_SECOND = 2 << 20  # The gap grows so that reading the heartbeats stays under this rate.
+_TIMEOUT_S = 2.0  # For connecting to Redis, and for each of its replies.
+_RETRY_S = 0.5  # The pause before reconnecting.
+_LIFE_S = 3.0  # How long an engine's report stays valid. A heartbeat lasts two gaps longer.
+_FORGET_S = 60.0  # A heartbeat this old is deleted from Redis.
 
 _log = structlog.get_logger()
 
 
 def name_of(config: MboxConfig) -> str:
+    """Returns this mbox's name in the fleet: `fleet.name`, or else HOSTNAME@FIRST_ADDRESS."""
     assert config.fleet
     places = [
         *config.endpoints,
@@ -42,7 +45,10 @@ def name_of(config: MboxConfig) -> str:
 
 
 def connect(settings: FleetSettings) -> Any:
-    """Raises ValueError. Nothing is sent until the first command."""
+    """Returns a Redis client, which connects at its first command.
+
+    Raises ValueError if the password file cannot be read.
+    """
     url = settings.redis
     return Redis(
         host=url.place.host,
@@ -53,15 +59,21 @@ def connect(settings: FleetSettings) -> Any:
         ssl=url.is_secure,
         ssl_ca_certs=str(settings.ca_file) if settings.ca_file else None,
         ssl_check_hostname=True,
-        socket_timeout=_PATIENCE_S,
-        socket_connect_timeout=_PATIENCE_S,
-        retry=Retry(NoBackoff(), 0),  # After any break, we must read everything again.
+        socket_timeout=_TIMEOUT_S,
+        socket_connect_timeout=_TIMEOUT_S,
+        # The library must not reconnect by itself: after any break we have to resynchronise fully.
+        retry=Retry(NoBackoff(), 0),
         decode_responses=True,
         encoding_errors="replace",
     )
 
 
 class FleetMember:
+    """Exchanges heartbeats and replicated maps with the other mboxes.
+
+    `others` has the names of the mboxes whose heartbeats are current.
+    """
+
     def __init__(
         self,
         config: MboxConfig,
@@ -70,38 +82,50 @@ class FleetMember:
         replicas: Sequence[ReplicatedMap],
     ) -> None:
         assert config.fleet
-        self.name, self.is_connected, self.others = name_of(config), False, list[str]()
+        self.name = name_of(config)
+        self.is_connected = False
+        self.others = list[str]()
         self._settings = config.fleet
         self._reports = reports
         self._engine_report = engine_report
         self._replicas = replicas
-        self._prefix, self._run = f"{{{config.fleet.prefix}}}", secrets.token_hex(8)
-        self._lead_s, self._gap_s = 0.0, _GAP_S
-        self._trouble = ""
-        self._said: set[str] = set()
+        self._prefix = f"{{{config.fleet.prefix}}}"
+        self._run = secrets.token_hex(8)
+        self._lead_s = 0.0
+        self._gap_s = _GAP_S
+        self._last_error = ""
+        self._logged_events: set[str] = set()
 
     async def run(self) -> None:
+        """Stays connected to Redis, and reconnects after any error. Runs until cancelled."""
         while True:
             try:
-                await self._converse()
-            except Exception as error:  # Whatever is in Redis, this process has other work.
-                if (trouble := type(error).__name__) != self._trouble:
-                    about = {"redis": str(self._settings.redis), "cause": str(error) or trouble}
+                await self._run_connection()
+            except Exception as error:  # No fault of Redis's may crash the admin process.
+                if (error_type := type(error).__name__) != self._last_error:
+                    about = {"redis": str(self._settings.redis), "cause": str(error) or error_type}
                     _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
-                self._trouble, self.is_connected, self.others = trouble, False, []
+                self._last_error = error_type
+                self.is_connected = False
+                self.others = []
                 self._reports.peers.publish(PeerReports(float("-inf"), self.name, {}))
             await asyncio.sleep(_RETRY_S)
 
-    async def _converse(self) -> None:
+    async def _run_connection(self) -> None:
         redis = connect(self._settings)
         try:
             self._set_clock(await redis.time(), time.time())
-            await redis.eval("return 1", 0)  # Without scripts, it would half work.
-            replicas, due, beats = Replicator(redis, self._prefix, self._replicas), 0.0, 0
+            # Fail now if scripts are not allowed. Otherwise heartbeats would work, but replication
+            # would not.
+            await redis.eval("return 1", 0)
+            replicas = Replicator(redis, self._prefix, self._replicas)
+            due = 0.0
+            beats = 0
             while True:
                 if time.monotonic() >= due:
-                    await self._beat(redis, is_first=not beats)
-                    due, beats = time.monotonic() + self._gap_s, beats + 1
+                    await self._exchange_heartbeats(redis, is_first=not beats)
+                    due = time.monotonic() + self._gap_s
+                    beats += 1
                 if not await replicas.step():
                     await asyncio.sleep(min(due - time.monotonic(), _GAP_S))
         finally:
@@ -109,10 +133,14 @@ class FleetMember:
                 await redis.aclose()
 
     def _set_clock(self, redis_time: tuple[int, int], our_time: float) -> None:
+        """Records how far Redis's clock is ahead of ours."""
         self._lead_s = redis_time[0] + redis_time[1] / 1e6 - our_time
 
-    async def _beat(self, redis: Any, *, is_first: bool) -> None:
-        key, reports, began = f"{self._prefix}:members", self._reports, time.time()
+    async def _exchange_heartbeats(self, redis: Any, *, is_first: bool) -> None:
+        """Writes our heartbeat, reads the others', and publishes their reports to our processes."""
+        key = f"{self._prefix}:members"
+        reports = self._reports
+        began = time.time()
         is_engine_up = time.monotonic() - self._engine_report.read().at_s < _LIFE_S
         notes = [*(reports.links.read() if is_engine_up else ()), *reports.origins.read()]
         own = Heartbeat.of(
@@ -120,6 +148,7 @@ class FleetMember:
         )
         pipe = redis.pipeline().time().hgetall(key).hset(key, self.name, own.model_dump_json())
         redis_time, beats, _ = await pipe.execute()
+        # Only a quick round trip measures the clock offset accurately.
         if (took_s := time.time() - began) < _GAP_S / 4:
             self._set_clock(redis_time, began + took_s / 2)
         size = sum(map(len, beats.values()))
@@ -129,28 +158,34 @@ class FleetMember:
         if gone:
             await redis.hdel(key, *gone)
         if not self.is_connected or sorted(heard) != self.others:
-            self.is_connected, self.others, self._trouble = True, sorted(heard), ""
+            self.is_connected = True
+            self.others = sorted(heard)
+            self._last_error = ""
             _log.info("the fleet", name=self.name, others=self.others)
 
     def _read(
         self, beats: dict[str, str], now: float, is_first: bool
     ) -> tuple[dict[str, list[BottleneckReport]], list[str]]:
+        """Returns the reports of each live mbox, and the names whose heartbeats can be deleted.
+
+        In the first exchange, a heartbeat under our own name may be from our previous run.
+        """
         heard, gone = {}, []
         for name, text in beats.items():
             try:
                 beat = Heartbeat.model_validate_json(text)
                 if name == self.name:
                     if beat.run != self._run and not is_first:
-                        self._say_once("another mbox has this one's name", "give each a fleet.name")
+                        self._log_once("another mbox has this one's name", "give each a fleet.name")
                 elif now - beat.at < beat.life_s:
                     heard[name] = beat.read_reports(self._lead_s)
                 elif now - beat.at > _FORGET_S:
                     gone.append(name)
             except ValueError:
-                self._say_once("another mbox cannot be understood", "run one version on all")
+                self._log_once("another mbox cannot be understood", "run one version on all")
         return heard, gone
 
-    def _say_once(self, event: str, remedy: str) -> None:
-        if event not in self._said:
-            self._said.add(event)
+    def _log_once(self, event: str, remedy: str) -> None:
+        if event not in self._logged_events:
+            self._logged_events.add(event)
             _log.error(event, remedy=remedy)

@@ -1,13 +1,19 @@
-"""What every mbox keeps a whole copy of. Redis only passes it on, and may lose it at any time."""
+"""Replicates last-writer-wins maps among the mboxes, through Redis.
+
+Every mbox keeps a whole copy of each map. Redis only passes changes on, and may lose its data at
+any time. docs/fleet.md describes the keys.
+"""
 
 import secrets
 from collections.abc import Awaitable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-_AT_ONCE = 500
+_BATCH_ENTRIES = 500
 
-# KEYS: the entries, their editions, their ends, the last edition. ARGV: threes of key, end, value.
-# A value begins with its version and its stamp, so the later of two is the greater text.
+# A Lua script that stores each entry that is newer than Redis's, and then deletes expired entries.
+# KEYS are the hash of entries, the sorted set of their change numbers, the sorted set of their
+# expiry times, and the change counter. ARGV has a key, an expiry time and a value for each entry. A
+# value begins with its format version and a fixed-width stamp, so comparing text compares stamps.
 _PUT = """
 for at = 1, #ARGV, 3 do
     local old = redis.call('HGET', KEYS[1], ARGV[at])
@@ -27,14 +33,18 @@ end
 
 
 class ReplicatedEntry(NamedTuple):
+    """One value of a replicated map."""
+
     stamp: int  # Of two entries with one key, the higher wins.
     body: str
-    keep_until_s: float = 0  # Unix time.
+    keep_until_s: float = 0  # The Unix time after which Redis may delete the entry.
 
 
 class ReplicatedMap(Protocol):
+    """A map that `Replicator` keeps in step with the other mboxes' copies."""
+
     name: str
-    #: The keys that have changed here.
+    #: The keys that have changed here, and are still to be sent.
     unsent: set[str]
 
     def keys(self) -> list[str]: ...
@@ -42,29 +52,37 @@ class ReplicatedMap(Protocol):
     def entry(self, key: str) -> ReplicatedEntry | None: ...
 
     def take(self, entries: Mapping[str, ReplicatedEntry]) -> Awaitable[None]:
-        """From other mboxes, or our own coming back."""
+        """Merges entries that were read from Redis, which may include this mbox's own."""
 
 
 class Replicator:
-    """For one connection. On each new one, everything is sent and read again."""
+    """Synchronises the maps over one Redis connection. A new one sends and reads everything."""
 
     def __init__(self, redis: Any, prefix: str, replicas: Sequence[ReplicatedMap]) -> None:
-        self._redis, self._replicas = redis, {replica.name: replica for replica in replicas}
+        self._redis = redis
+        self._replicas = {replica.name: replica for replica in replicas}
         self._keys = [f"{prefix}:{name}" for name in ("entries", "editions", "ends", "edition")]
-        self._epoch_key, self._epoch, self._version = f"{prefix}:epoch", "", 0
+        self._epoch_key = f"{prefix}:epoch"
+        self._epoch = ""
+        self._version = 0
 
     async def step(self) -> bool:
-        """True if more is left to do."""
+        """Fetches one batch of changes, and sends one for each map. Returns True if more remain."""
         pipe = self._redis.pipeline()
         pipe.set(self._epoch_key, secrets.token_hex(8), nx=True).get(self._epoch_key)
-        pipe.zrangebyscore(self._keys[1], f"({self._version}", "+inf", 0, _AT_ONCE, withscores=True)
+        pipe.zrangebyscore(
+            self._keys[1], f"({self._version}", "+inf", 0, _BATCH_ENTRIES, withscores=True
+        )
         _, epoch, changes, last = await pipe.get(self._keys[3]).execute()
-        if epoch == self._epoch and int(last or 0) < self._version:  # It has lost some keys.
+        if epoch == self._epoch and int(last or 0) < self._version:
+            # The change counter went backward, so Redis has lost data. A new epoch makes every
+            # mbox send all its entries again.
             await self._redis.delete(self._epoch_key, *self._keys)
             return True
         changes = [(key, version) for key, version in changes if version <= int(last or 0)]
-        if epoch != self._epoch:  # Or somebody has emptied it.
-            self._epoch, self._version = epoch, 0
+        if epoch != self._epoch:  # This is a new connection, or Redis has been emptied.
+            self._epoch = epoch
+            self._version = 0
             for replica in self._replicas.values():
                 replica.unsent.update(replica.keys())
             return True
@@ -73,22 +91,22 @@ class Replicator:
             self._version = int(changes[-1][1])
         for replica in self._replicas.values():
             await self._send(replica)
-        return len(changes) == _AT_ONCE or any(
+        return len(changes) == _BATCH_ENTRIES or any(
             replica.unsent for replica in self._replicas.values()
         )
 
     async def _fetch(self, keys: list[str]) -> None:
-        news: dict[str, dict[str, ReplicatedEntry]] = {}
+        by_map: dict[str, dict[str, ReplicatedEntry]] = {}
         for key, value in zip(keys, await self._redis.hmget(self._keys[0], keys), strict=True):
             name, _, own_key = key.partition(" ")
             if name in self._replicas and value and value[:2] == "1 " and value[2:22].isdecimal():
-                news.setdefault(name, {})[own_key] = ReplicatedEntry(int(value[2:22]), value[23:])
-        for name, entries in news.items():
+                by_map.setdefault(name, {})[own_key] = ReplicatedEntry(int(value[2:22]), value[23:])
+        for name, entries in by_map.items():
             await self._replicas[name].take(entries)
 
     async def _send(self, replica: ReplicatedMap) -> None:
         arguments: list[object] = []
-        for _ in range(min(len(replica.unsent), _AT_ONCE)):
+        for _ in range(min(len(replica.unsent), _BATCH_ENTRIES)):
             if entry := replica.entry(key := replica.unsent.pop()):
                 value = f"1 {entry.stamp:020} {entry.body}"
                 arguments += f"{replica.name} {key}", entry.keep_until_s, value
