@@ -62,10 +62,8 @@ def register(
     output: Annotated[Path, typer.Option("--output", "-o")] = Path("registration.json"),
 ) -> None:
     """Write a registration, for `mpproxy rpki sign` to sign."""
-    config, lifetime_ns = (
-        load.load(file, AsProxyConfig),
-        parse(parse_duration, lifetime, "--lifetime"),
-    )
+    config = load.load(file, AsProxyConfig)
+    lifetime_ns = parse(parse_duration, lifetime, "--lifetime")
     keys = [each.key for each in config.deployments]
     chosen = [parse(parse_public_key, deployment, "--deployment")] if deployment else keys
     if len(chosen) > 1 or chosen[0] not in keys:

@@ -25,7 +25,10 @@ from mpproxy.runtime.starter import write_starter
 
 
 class _Commands(TyperGroup):
-    """Loads the lab's commands only when one is run. Help needs just the empty group's text."""
+    """Imports the lab's commands only when one is run.
+
+    `--help` lists an empty placeholder group.
+    """
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
@@ -156,10 +159,12 @@ def asn(
 @app.command()
 def paths(address: str, file: Annotated[Path, CONFIG], as_json: Json = False) -> None:
     """Print each mbox's path to an address, and which mboxes multipath chooses for it."""
-    config, parsed = load.load(file, MboxConfig), parse(parse_address, address, "ADDRESS")
+    config = load.load(file, MboxConfig)
+    parsed = parse(parse_address, address, "ADDRESS")
     if not (settings := config.multipath):
         raise typer.BadParameter("it has no multipath section", param_hint="-c")
-    sender, table = config.senders.prefix_lengths().sender(parsed), config.as_table
+    sender = config.senders.prefix_lengths().sender(parsed)
+    table = config.as_table
     hops = {
         name: [f"AS{hop}" if isinstance(hop, int) else str(hop) for hop in path]
         for name, path in settings.paths_to(sender, table).items()
@@ -212,7 +217,7 @@ def mbox(
 
 @app.command()
 def chm(file: Annotated[Path, CONFIG]) -> None:
-    """Run the victim's side. SIGHUP reads the file again."""
+    """Run a CHM (capability handling module) on the victim. SIGHUP reads the file again."""
     from mpproxy.cli.serve import serve
 
     serve(lambda starting: load.load(file, ChmConfig, starting=starting), file)

@@ -14,13 +14,17 @@ _errors = Console(stderr=True, highlight=False)
 
 
 def say(text: str) -> None:
+    """Prints a line on standard error."""
     _errors.print(text, markup=False)
 
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[float, str], None]]:
-    """A bar on a terminal, and a line for each report elsewhere."""
-    # An experiment tidies up as it unwinds, so these must unwind it as Ctrl-C does.
+    """Yields a function that reports the fraction done, with a description.
+
+    A terminal shows a progress bar. Elsewhere, each report is one line.
+    """
+    # An experiment cleans up as the stack unwinds, so these signals must raise, as Ctrl-C does.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     if not _errors.is_terminal:
@@ -33,6 +37,7 @@ def progress(title: str) -> Iterator[Callable[[float, str], None]]:
 
 
 def link_table(results: Mapping[str, Mapping[str, Any]]) -> None:
+    """Prints the results of link-flood experiments, one row for each."""
     columns = {
         "good client": "{good_mbit:.2f} Mbit/s",
         "each bot": "{bot_mbit:.2f} Mbit/s",
@@ -45,6 +50,7 @@ def link_table(results: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def origin_table(results: Mapping[str, Mapping[str, Any]]) -> None:
+    """Prints the results of origin-overload experiments, one row for each."""
     columns = {"visitors served": "{served:.0%}", "p95": "{p95}", "origin_use": "{origin_use:.2f}"}
     rows = {
         n: {**r, "p95": f"{r['p95_ms']} ms" if r["p95_ms"] else "-"} for n, r in results.items()
@@ -65,6 +71,7 @@ def _table(name: str, columns: dict[str, str], rows: Mapping[str, Mapping[str, A
 
 
 def figures(result: Mapping[str, Any], prefix: str = "") -> None:
+    """Prints each value on its own line, with dotted names for nested dicts."""
     for name, value in result.items():
         if isinstance(value, dict):
             figures(value, f"{prefix}{name}.")

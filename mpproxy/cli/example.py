@@ -12,7 +12,7 @@ def example(
     name: Annotated[str | None, typer.Argument(help="[default: list them]")] = None,
 ) -> None:
     """Print an example configuration, a systemd unit or the alert rules."""
-    # A wheel has them inside the package, and a checkout beside it.
+    # The examples are inside the package in a wheel, and beside it in a checkout.
     folder = next(filter(Path.is_dir, (_PACKAGE / "configs", _PACKAGE.parent / "configs")))
     files = {p.name: p for p in sorted(folder.rglob("*.*")) if p.suffix != ".pyc"}
     if name and name not in files:

@@ -17,7 +17,8 @@ from mpproxy.system.systemd import notify
 
 app = group("Keep (with -c FILE) or print the upstream router's filter.")
 
-_UNITS_STATE = Path("/var/lib/mpproxy")  # A shell does not have systemd's STATE_DIRECTORY.
+# Where the systemd units keep their state. $STATE_DIRECTORY is not set in an operator's shell.
+_UNITS_STATE = Path("/var/lib/mpproxy")
 
 
 @app.callback(invoke_without_command=True)
@@ -43,10 +44,8 @@ def _run(
         logs.start(config)
         run_filter(config, lambda: notify("READY"))
         return
-    keys, places = (
-        FilterKeys(config.key_file.value),
-        (config.state_file, _UNITS_STATE / config.state_file.name),
-    )
+    keys = FilterKeys(config.key_file.value)
+    places = (config.state_file, _UNITS_STATE / config.state_file.name)
     if not (state := next(filter(None, (read_state(path, keys) for path in places)), None)):
         print(
             "These are the fixed ports, for a CHM whose file has no `filter`. A running filter's "
@@ -61,5 +60,5 @@ def _run(
 
 @app.command()
 def key(file: Annotated[Path, CONFIG]) -> None:
-    """Print the key for a filtering point, from chm.yaml. No capability can be made with it."""
+    """Print the upstream filter's key, from chm.yaml. It cannot be used to forge capabilities."""
     print(TunnelKeys(load.load(file, ChmConfig).key_file.value).filter.key.hex())

@@ -8,8 +8,8 @@ import sys
 def main() -> None:
     # numpy starts a thread for each CPU when it is imported. We fork, and do no linear algebra.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.disable()  # Imports make much, and next to no garbage.
-    _import_structlog_alone()
+    gc.disable()  # Imports create many objects but almost no garbage, so collecting wastes time.
+    _import_structlog_without_rich()
     from mpproxy.cli.commands import app
     from mpproxy.config.problems import ConfigError
     from mpproxy.system.errors import SetupError
@@ -25,8 +25,12 @@ def main() -> None:
         sys.exit(f"mpproxy: {error}")
 
 
-def _import_structlog_alone() -> None:
-    """It loads rich if it can, for tracebacks that we never print, at 5 MB to each process."""
+def _import_structlog_without_rich() -> None:
+    """Imports structlog while rich is hidden from it.
+
+    structlog would import rich for tracebacks that we never print, at a cost of 5 MB in each
+    process.
+    """
     if "rich" not in sys.modules:
         sys.modules["rich"] = None  # type: ignore[assignment]
         import structlog  # noqa: F401

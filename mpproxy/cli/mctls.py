@@ -54,11 +54,12 @@ def sign(
     lifetime: Annotated[str, typer.Option(help="It ends with the certificate, if sooner.")] = "30d",
     output: Annotated[Path, typer.Option("--output", "-o")] = Path("policy.json"),
 ) -> None:
-    """Sign a context policy. Host and X-Pseudonym are readable, and the unnamed rest private."""
-    host, keys = (
-        parse(parse_host, site, "--site"),
-        [parse(parse_public_key, k, "--mbox") for k in mbox],
-    )
+    """Sign a context policy.
+
+    The mbox may read Host and X-Pseudonym; unlisted parts stay private.
+    """
+    host = parse(parse_host, site, "--site")
+    keys = [parse(parse_public_key, k, "--mbox") for k in mbox]
     certificate = parse(lambda _: load_certificate(cert_file, key_file), "", "--cert-file")
     now_s, last_s = int(time.time()), int(certificate.expires.timestamp())
     if not covering(certificate.names, host) or last_s <= now_s:
@@ -95,6 +96,7 @@ def _parse_part(text: str) -> tuple[str, bytes]:
 
 
 def _describe(policy: ContextPolicy) -> Iterator[str]:
+    """Yields a line for each context, with the parts that the policy puts in it."""
     for context in Context:
         names = [
             f"{direction}:{parts.spell(name)}"
@@ -153,4 +155,5 @@ def client(
 
 
 def _given(**options: object) -> dict[str, object]:
+    """Returns the options that were given, as text, like the settings of a file."""
     return {name: str(value) for name, value in options.items() if value}

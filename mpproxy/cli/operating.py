@@ -38,7 +38,7 @@ _Targets = Annotated[
     typer.Argument(help="Addresses, networks, ASes or pseudonyms. - reads them from input."),
 ]
 _Site = Annotated[str | None, typer.Option(metavar="NAME", help="[default: all]")]
-_OWN = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def status(
@@ -52,16 +52,16 @@ def status(
     blocks: Annotated[bool, typer.Option("--blocks", help="List the blocks.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Show how an mbox or a CHM stands. The exit status is 1 if it is not healthy."""
-    path, spell = (
+    """Show the status of an mbox or a CHM. The exit status is 1 if it is not healthy."""
+    path, format_lines = (
         (f"why?{urlencode({'address': address})}", status_text.why)
         if address
         else ("blocks", status_text.blocks)
         if blocks
         else ("status", status_text.status)
     )
-    answer = _listener(file, url, token_file, ca_file).ask("GET", path)
-    print(json.dumps(answer) if as_json else "\n".join(map(printable, spell(answer))))
+    answer = _admin_client(file, url, token_file, ca_file).ask("GET", path)
+    print(json.dumps(answer) if as_json else "\n".join(map(printable, format_lines(answer))))
     if answer.get("healthy") is False:
         raise typer.Exit(1)
 
@@ -78,8 +78,8 @@ def block(
     as_json: Json = False,
 ) -> None:
     """Block senders at once, at every mbox of the fleet."""
-    order = {"targets": _read(targets), "for": duration, "site": site, "reason": reason}
-    answer = _listener(file, url, token_file, ca_file).ask("POST", "blocks", order)
+    order = {"targets": _expand_stdin(targets), "for": duration, "site": site, "reason": reason}
+    answer = _admin_client(file, url, token_file, ca_file).ask("POST", "blocks", order)
     for each in () if as_json else answer["blocked"]:
         until = (
             each["expires"] and f"until {datetime.fromtimestamp(each['expires'], UTC):%F %T} UTC"
@@ -99,8 +99,8 @@ def unblock(
     as_json: Json = False,
 ) -> None:
     """Lift blocks that `block` or the API made. The exit status is 1 if there was none."""
-    order = {"targets": _read(targets), "site": site}
-    answer = _listener(file, url, token_file, ca_file).ask("DELETE", "blocks", order)
+    order = {"targets": _expand_stdin(targets), "site": site}
+    answer = _admin_client(file, url, token_file, ca_file).ask("DELETE", "blocks", order)
     if as_json:
         print(json.dumps(answer))
     for each in () if as_json else answer["unblocked"]:
@@ -111,7 +111,7 @@ def unblock(
 
 def token(file: Annotated[Path, CONFIG]) -> None:
     """Print the admin listener's token."""
-    print(_listener(file, None, None, None).token)
+    print(_admin_client(file, None, None, None).token)
 
 
 def doctor(
@@ -139,16 +139,17 @@ def doctor(
 
 
 @dataclass
-class _Listener:
+class _AdminClient:
+    """Calls a daemon's admin API."""
+
     url: str
     token: str
     tls: ssl.SSLContext
 
     def ask(self, method: str, path: str, order: object = None) -> Any:
-        body, headers = (
-            order and json.dumps(order).encode(),
-            {"Authorization": f"Bearer {self.token}"},
-        )
+        """Sends `order` as the JSON body, and returns the parsed answer. Exits on any error."""
+        body = order and json.dumps(order).encode()
+        headers = {"Authorization": f"Bearer {self.token}"}
         request = urllib.request.Request(f"{self.url}/api/v1/{path}", body, headers, method=method)  # type: ignore[arg-type]
         # With no other handlers, the token goes to no proxy and follows no redirect.
         opener = urllib.request.OpenerDirector()
@@ -172,24 +173,32 @@ class _Listener:
         return answer
 
 
-def _listener(
+def _admin_client(
     file: Path | None, url: str | None, token_file: Path | None, ca_file: Path | None
-) -> _Listener:
-    usual, secret = "http://127.0.0.1:9090", os.environ.get("MPPROXY_TOKEN", "").strip()
+) -> _AdminClient:
+    """Works out the listener's URL, token and TLS trust, from the options and the file."""
+    default_url = "http://127.0.0.1:9090"
+    secret = os.environ.get("MPPROXY_TOKEN", "").strip()
     tls = parse(lambda _: origin_context(ca_file), "", "--ca-file")
     if file:
         if not (admin := (access := load.access(file)).admin):
             raise typer.BadParameter(
                 'it has no admin; add admin: {listen: "127.0.0.1:9090"}', param_hint="-c"
             )
-        own = Endpoint(_OWN.get(admin.listen[0].host, admin.listen[0].host), admin.listen[0].port)
-        usual, secret = (f"http{'s' * bool(admin.certificate)}://{own}", admin.token(access.secret))
-        if admin.certificate and not url:  # It is known by that very certificate.
+        own = Endpoint(
+            _LOOPBACK_FOR_WILDCARD.get(admin.listen[0].host, admin.listen[0].host),
+            admin.listen[0].port,
+        )
+        default_url = f"http{'s' * bool(admin.certificate)}://{own}"
+        secret = admin.token(access.secret)
+        # Trust exactly the listener's own certificate, whatever names it has.
+        if admin.certificate and not url:
             tls = origin_context(admin.certificate.cert_file)
-            tls.check_hostname, tls.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
+            tls.check_hostname = False
+            tls.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
     if token_file:
         secret = parse(lambda _: read_token(token_file), "", "--token-file")
-    return _Listener(str(parse(parse_public_url, url or usual, "--url")), secret, tls)
+    return _AdminClient(str(parse(parse_public_url, url or default_url, "--url")), secret, tls)
 
 
 def _load(file: Path) -> MboxConfig | ChmConfig:
@@ -202,7 +211,8 @@ def _load(file: Path) -> MboxConfig | ChmConfig:
     return load.load(file, MboxConfig)
 
 
-def _read(targets: list[str]) -> list[str]:
+def _expand_stdin(targets: list[str]) -> list[str]:
+    """Returns the targets, with `-` replaced by the words on standard input."""
     lines = (line.partition("#")[0] for line in sys.stdin) if "-" in targets else ()
     return [target for target in targets if target != "-"] + [
         word for line in lines for word in line.split()

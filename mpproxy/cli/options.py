@@ -18,6 +18,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def group(about: str, kind: type[TyperGroup] = TyperGroup) -> typer.Typer:
+    """Returns a command group with the help text `about`, and mpproxy's usual options."""
     return typer.Typer(
         cls=kind,
         help=about,
@@ -30,7 +31,7 @@ def group(about: str, kind: type[TyperGroup] = TyperGroup) -> typer.Typer:
 
 
 def parse(parser: Callable[[str], _T], text: str, option: str) -> _T:
-    """Reads an option as the configuration files read the same kind of value."""
+    """Parses an option with a configuration parser, and turns its ValueError into a usage error."""
     try:
         return parser(text)
     except ValueError as error:
@@ -38,6 +39,7 @@ def parse(parser: Callable[[str], _T], text: str, option: str) -> _T:
 
 
 def existing(about: str) -> Any:
+    """Returns an option that takes the path of an existing file."""
     return typer.Option(exists=True, dir_okay=False, help=about)
 
 
@@ -46,6 +48,7 @@ CaFile = Annotated[Path | None, existing("Trust these, not the system's authorit
 
 @contextmanager
 def refusals_fail(what: object, as_json: bool) -> Iterator[None]:
+    """Reports a `CheckFailed` as a refusal of `what`, and exits with status 1."""
     try:
         yield
     except CheckFailed as refusal:

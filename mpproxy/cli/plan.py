@@ -15,8 +15,8 @@ from mpproxy.routing.files import BadTable
 from mpproxy.routing.relationships import Topology, read_topology
 from mpproxy.routing.rerouting import Cost, cost_of, sample_victims
 
-_STEPS_SHOWN = 20
-_MEANS = Cost._fields[:3]
+_STEPS_SHOWN = 20  # About how many times progress is reported.
+_MEANS = Cost._fields[:3]  # These fields are averaged over the groups. The others are summed.
 
 
 def plan(
@@ -27,7 +27,7 @@ def plan(
     seed: Annotated[int, typer.Option(min=0)] = 1,
     as_json: Json = False,
 ) -> None:
-    """Say how many AS hops it adds, to send a victim's traffic through a cloud."""
+    """Estimate how many AS hops are added by sending a victim's traffic through a cloud."""
     from mpproxy.cli import display
 
     with display.progress("plan") as report:
@@ -37,15 +37,16 @@ def plan(
         except BadTable as error:
             print(error, file=sys.stderr)
             raise typer.Exit(2) from None
-        at = _place(topology, cloud, "--cloud")
+        at = _index_of_as(topology, cloud, "--cloud")
         groups = (
-            {"victim": [_place(topology, victim, "--victim")]}
+            {"victim": [_index_of_as(topology, victim, "--victim")]}
             if victim
             else sample_victims(topology, at, victims, seed)
         )
         if groups.get("victim") == [at]:
             raise typer.BadParameter("it is the cloud itself", param_hint="--victim")
-        total, counter = sum(map(len, groups.values())), itertools.count(1)
+        total = sum(map(len, groups.values()))
+        counter = itertools.count(1)
 
         def step() -> None:
             if not (done := next(counter)) % max(total // _STEPS_SHOWN, 1):
@@ -59,7 +60,7 @@ def plan(
             "mpproxy: no AS has a valid route both straight to the victim and through the cloud"
         )
     result: dict[str, Any] = {"ases": len(topology.asns), "victims": total}
-    for name in Cost._fields:  # Stubs and the rest weigh the same.
+    for name in Cost._fields:  # The stub ASes and the other ASes have equal weight as groups.
         values = [getattr(cost, name) for cost in costs.values()]
         result[name] = round(fmean(values), 4) if name in _MEANS else sum(values)
     for kind, cost in () if victim else costs.items():
@@ -70,7 +71,8 @@ def plan(
         display.figures(result)
 
 
-def _place(topology: Topology, text: str, option: str) -> int:
+def _index_of_as(topology: Topology, text: str, option: str) -> int:
+    """Returns the index in the topology of the AS that an option names."""
     place = int(topology.asns.searchsorted(asn := parse(parse_asn, text, option)))
     if place == len(topology.asns) or topology.asns[place] != asn:
         raise typer.BadParameter(f"the file has no AS{asn}", param_hint=option)

@@ -45,12 +45,14 @@ def issue(
     as_json: Json = False,
 ) -> None:
     """Print a value for X-Pseudonym."""
-    host, lifetime_ns = parse(parse_host, site, "--site"), _DAY_NS
+    host = parse(parse_host, site, "--site")
+    lifetime_ns = _DAY_NS
     signer = parse(lambda name: read_private_key(Path(name)), key, "--key") if key else None
     if file:
         config = load.load(file, MboxConfig)
         settings = _site(config, host, tier)
-        host, lifetime_ns = settings.host, settings.pseudonyms.lifetime
+        host = settings.host
+        lifetime_ns = settings.pseudonyms.lifetime
         derived = pseudonyms.signing_key(config.secrets[0])
         accepted = [read_public_key(path) for path in settings.pseudonyms.public_key_files]
         if (signer := signer or derived).public_key() not in (accepted or [derived.public_key()]):
@@ -85,7 +87,7 @@ def _site(config: MboxConfig, host: str, tier: str) -> Site:
 
 @app.command()
 def inspect(value: str, as_json: Json = False) -> None:
-    """Print what a pseudonym says of itself. Its signature is not checked."""
+    """Print a pseudonym's id, tier and expiry. Its signature is not checked."""
     if not (pseudonym := pseudonyms.read(value.strip())):
         raise typer.BadParameter("that is not a pseudonym", param_hint="VALUE")
     about = _describe(pseudonym)
@@ -103,7 +105,8 @@ def _describe(pseudonym: pseudonyms.Pseudonym) -> dict[str, object]:
 @app.command()
 def keygen(file: Annotated[Path, typer.Argument(help="Where to write the private half.")]) -> None:
     """Make a signing key for the victim to keep, and its public half for the mboxes."""
-    public_file, key = file.with_name(f"{file.name}.pub"), Ed25519PrivateKey.generate()
+    public_file = file.with_name(f"{file.name}.pub")
+    key = Ed25519PrivateKey.generate()
     if file.exists() or public_file.exists():
         raise typer.BadParameter(f"{file} or {public_file} exists; choose another name")
     pem = serialization.Encoding.PEM

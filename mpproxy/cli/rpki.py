@@ -54,7 +54,7 @@ def inspect(file: _File, as_json: Json = False) -> None:
     if _is_signed_object(file.read_bytes()) and not isinstance(found, Checklist):
         typer.echo(f"{file} is not a checklist; this is the certificate inside it.", err=True)
     if as_json:
-        print(json.dumps(_spell(found.resources)))
+        print(json.dumps(_resources_as_json(found.resources)))
         return
     certificate = found.signer if isinstance(found, Checklist) else found
     print(f"resources  {found.resources}")
@@ -89,7 +89,8 @@ def sign(
     ] = None,
 ) -> None:
     """Sign a file with a CA's AS numbers and addresses."""
-    lifetime_ns, data = parse(parse_duration, lifetime, "--lifetime"), file.read_bytes()
+    lifetime_ns = parse(parse_duration, lifetime, "--lifetime")
+    data = file.read_bytes()
     if (output := output or file.with_suffix(".sig")).resolve() == file.resolve():
         raise typer.BadParameter("that is the file to be signed", param_hint="--output")
     if not FILE_NAME.fullmatch(file.name):
@@ -131,7 +132,8 @@ def verify(
     """Validate up to a trust anchor. A registration must also lie within its checklists."""
     locators = [parse(lambda name: read_locator(Path(name)), str(path), "--tal") for path in tal]
     now = at.replace(tzinfo=UTC) if at else datetime.now(UTC)
-    validator, held = Validator(locators, RpkiCache(cache), now), Resources()
+    validator = Validator(locators, RpkiCache(cache), now)
+    held = Resources()
     signed = [path for path in files if path.suffix.lower() not in (".sig", ".cer")]
     if len(signed) == len(files):
         raise typer.BadParameter("none ends in .sig or .cer", param_hint="FILES")
@@ -154,7 +156,9 @@ def verify(
                 RegistrationUpload.of(data, its).check_signatures(validator)
     if checklists and not signed:
         typer.echo("No signed file was checked. To check one, name it too.", err=True)
-    print(json.dumps({"valid": True} | _spell(held)) if as_json else f"valid, for {held}")
+    print(
+        json.dumps({"valid": True} | _resources_as_json(held)) if as_json else f"valid, for {held}"
+    )
 
 
 @app.command()
@@ -179,11 +183,11 @@ def _open(file: Path) -> Checklist | ResourceCertificate:
 
 
 def _is_signed_object(data: bytes) -> bool:
-    """After its first header, one has an object identifier. A certificate has none."""
+    """Whether DER data is a CMS signed object, by the signedData OID after its first header."""
     return b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02" in data[:17]
 
 
-def _spell(resources: Resources) -> dict[str, object]:
+def _resources_as_json(resources: Resources) -> dict[str, object]:
     return {"asns": resources.spell_asns(), "addresses": resources.spell_addresses()}
 
 
@@ -199,7 +203,10 @@ def _registration_in(data: bytes) -> Registration | None:
 
 
 def _registered(data: bytes, held: Resources) -> Resources:
-    """What a registration claims and a CA holds. Another CA may sign for the rest."""
+    """Returns the resources that a registration claims and this CA holds.
+
+    Another CA may sign for the rest.
+    """
     if not (registration := _registration_in(data)):
         raise typer.BadParameter("say what to sign the file with", param_hint="--resources")
     held = held.inheriting(registration.resources)

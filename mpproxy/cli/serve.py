@@ -15,7 +15,10 @@ from mpproxy.runtime.reloading import carry_over
 
 
 def serve(read: Callable[[bool], Config], source: Path) -> None:
-    """Until a signal to stop. `read` is told whether this is the start."""
+    """Runs the daemon until SIGTERM or SIGINT.
+
+    `read` loads the configuration. Its argument is True at the start, and False on a reload.
+    """
     logs.start(config := read(True))
     with ExitStack() as stack:
         daemon = Daemon(stack, config)
@@ -25,6 +28,6 @@ def serve(read: Callable[[bool], Config], source: Path) -> None:
             return carry_over(new, old, source)
 
         daemon.supervisor.on_hangup = Reloader(daemon, reread).reload
-        del config  # It may hold large tables, which a reload replaces.
+        del config  # The configuration may hold large tables, which a reload must be able to free.
         if not daemon.run():
             raise typer.Exit(1)

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
+# For each bottleneck: the factor from the API's unit to the one shown, and that unit's name.
 _UNITS = {"origin": (1, "busy workers"), "link": (8e-6, "Mbit/s")}
-_TOP = 5
+_TOP = 5  # How many senders are listed for each bottleneck.
 
 
 def status(answer: Any) -> Iterator[str]:
+    """Formats the answer from `/api/v1/status`."""
     health = (
         "healthy" if answer["healthy"] else f"NOT HEALTHY; stopped: {', '.join(answer['dead'])}"
     )
@@ -70,6 +72,7 @@ def _use(use: Any, scale: float) -> str:
 
 
 def why(answer: Any) -> Iterator[str]:
+    """Formats the answer from `/api/v1/why`."""
     yield answer["address"] + (f", AS{answer['asn']}" if answer["asn"] else "")
     for site in answer["sites"]:
         calm = (
@@ -85,6 +88,7 @@ def why(answer: Any) -> Iterator[str]:
 
 
 def blocks(answer: Any) -> Iterator[str]:
+    """Formats the answer from `/api/v1/blocks`."""
     for each in answer["blocks"]:
         until = each["expires"] and f"{datetime.fromtimestamp(each['expires'], UTC):%F %T} UTC"
         where, when = each["site"] or "all sites", until or "for good"

@@ -1,4 +1,4 @@
-"""An AS's proxy as a daemon."""
+"""Runs a source AS's proxy as a daemon, under a supervisor."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -14,7 +14,7 @@ from mpproxy.system.privileges import drop_capabilities
 
 
 def run_as_proxy(config: AsProxyConfig) -> bool:
-    """Runs until a signal to stop. False if it could not start."""
+    """Runs until SIGTERM or SIGINT. Returns False if the proxy could not start."""
     with ExitStack() as stack:
         ports = Listeners(stack, config.endpoints)
         listeners = {endpoint: ports.listen(endpoint) for endpoint in config.endpoints}

@@ -22,12 +22,13 @@ from mpproxy.state.fleet_reports import FleetReports
 from mpproxy.state.pressure import Pressure
 from mpproxy.state.watchdog import Watchdog
 
-_DIVIDE_GAP_S = 0.1
-_DIVIDE_REST = 10  # After dividing a large table, it rests this many times as long as that took.
+_DIVIDE_GAP_S = 0.1  # The least time between two computations of a site's shares.
+# With a large table, the gap is this many times as long as the last computation took.
+_DIVIDE_PAUSE_FACTOR = 10
 _IDLE_S = 15.0  # A site with no request for this long is skipped.
-_REPORT_GAP_S = 0.25
-_REPORT_LIFE_S = 3.0
-_LOG_GAP_S = 5.0
+_REPORT_GAP_S = 0.25  # How often the origins' reports are published for the fleet.
+_REPORT_LIFE_S = 3.0  # An origin is no longer reported once its summary is this long overdue.
+_LOG_GAP_S = 5.0  # The least time between log lines about one origin's overload.
 
 _log = structlog.get_logger()
 
@@ -46,7 +47,7 @@ class ControllerState:
 def run_controllers(
     state: ControllerState, watcher: ConfigWatcher, ready: Callable[[], None]
 ) -> None:
-    """Runs until it is killed. It has nothing to tidy up."""
+    """Runs the control loop until the process is killed. There is nothing to clean up."""
     sites = _rebuild(watcher.config.front, state, {})
     report_at = 0.0
     ready()
@@ -66,7 +67,7 @@ def run_controllers(
 def _rebuild(
     config: MboxConfig, state: ControllerState, old: dict[str, "_ControlledSite"]
 ) -> dict[str, "_ControlledSite"]:
-    """A site that stays keeps what has been learned about its origin."""
+    """Returns the sites that police requests, by host. A site in `old` keeps its estimates."""
     sites = {}
     for number, site in config.numbered.items():
         if "requests" in site.police:
@@ -76,6 +77,8 @@ def _rebuild(
 
 
 class _ControlledSite:
+    """One site's controller, with its bottleneck group and its timers."""
+
     def __init__(self, config: MboxConfig, state: ControllerState, number: int, site: Site) -> None:
         self._state = state
         self._number = number
@@ -98,15 +101,17 @@ class _ControlledSite:
             self._group.fleet_allocator.keyed_hash = fleet_hash(config)
 
     def report(self, now: float) -> BottleneckReport | None:
-        """What to tell the fleet about the origin, if it was divided lately."""
+        """Returns the origin's report for the fleet, or None if it has no recent summary."""
         is_fresh = self._group and now - self._group.fleet_allocator.due_s < _REPORT_LIFE_S
         return self._group.report(0) if self._group and is_fresh else None
 
     def tick(self, now: float) -> None:
+        """Updates the concurrency limit, and the shares too if they are due and are needed."""
         if now - max(self._origin.alive_at) > _IDLE_S and not self._was_overloaded:
             self._origin.limits.is_strict = False
             return
-        controller, estimator = self._controller, self._controller.estimator
+        controller = self._controller
+        estimator = self._controller.estimator
         if self._group:
             self._group.update(self._state.fleet.peers.read(), int(now * SECOND), 0)
         before = estimator.limit, estimator.heavy_limit
@@ -116,7 +121,9 @@ class _ControlledSite:
         is_short = estimator.overloaded or controller.is_short_jointly
         if now >= self._divide_at and (is_short or controller.held_for(now) < 1):
             controller.divide(now)
-            self._divide_at = now + max(_DIVIDE_GAP_S, _DIVIDE_REST * (time.monotonic() - now))
+            self._divide_at = now + max(
+                _DIVIDE_GAP_S, _DIVIDE_PAUSE_FACTOR * (time.monotonic() - now)
+            )
         if is_short:
             self._state.pressure.press(self._number, int(now * SECOND))
         if estimator.overloaded != self._was_overloaded and now >= self._log_at:

@@ -36,6 +36,8 @@ _log = structlog.get_logger()
 
 
 class Daemon:
+    """Makes the shared memory and the listeners, and the supervisor that forks the children."""
+
     def __init__(self, stack: ExitStack, config: Config) -> None:
         front = config.front
         self.dataplane = _dataplane(config)
@@ -106,7 +108,7 @@ class Daemon:
         if config.source_as:
             after_fork = self._unprivileged(Process.REGISTRAR, writes=[config.source_as.folder])
             helpers.append(
-                Child("registrar", front_end.registrar(config), after_fork, follows=False)
+                Child("registrar", front_end.registrar(config), after_fork, applies_reloads=False)
             )
         return helpers
 
@@ -117,7 +119,7 @@ class Daemon:
             own = [listen(endpoint) for endpoint in config.multipath.listen]
             after_fork = self._unprivileged(Process.HEALTH, own)
             self.health = Child(
-                "health", partial(front_end.run_health, own), after_fork, follows=False
+                "health", partial(front_end.run_health, own), after_fork, applies_reloads=False
             )
             children.append(self.health)
         for number in range(config.workers if config.endpoints else 0):

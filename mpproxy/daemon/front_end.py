@@ -17,7 +17,7 @@ _Ready = Callable[[], None]
 
 
 class FrontEnd:
-    """It is made before the fork. Each `run_` method is the main function of one child."""
+    """What the front end's processes inherit. Each `run_` method is one child's main function."""
 
     def __init__(self, config: MboxConfig, state: SharedState) -> None:
         self._state = state
@@ -61,7 +61,10 @@ class FrontEnd:
         run_controllers(own, ConfigWatcher(state.config, ready), ready)
 
     def registrar(self, config: MboxConfig) -> Callable[[socket.socket, _Ready], None]:
-        """The registrar's main function. Its files are read now, while they are known good."""
+        """Returns the registrar's main function.
+
+        The registrar's files are read now, just after validation, and not each time that it starts.
+        """
         from mpproxy.peers.registrar import Registrar
 
         assert config.source_as and self._as_proxies and self.registration

@@ -9,14 +9,19 @@ from mpproxy.config.values import Endpoint
 from mpproxy.system.errors import SetupError
 from mpproxy.system.sockets import BACKLOG, bound_socket, try_lock
 
-# Finds a client that vanished in the middle of a silent stream, in about three minutes.
+# TCP keepalive detects a client that has vanished from a silent connection, in about three minutes.
 _KEEPALIVE = {socket.TCP_KEEPIDLE: 120, socket.TCP_KEEPINTVL: 20, socket.TCP_KEEPCNT: 3}
 
 
 class Listeners:
-    """The first process keeps every listener, so clients wait while a worker is replaced."""
+    """The listening sockets, and a lock on each address that keeps a second daemon off it.
+
+    The supervisor holds every socket open, so clients wait in the backlog while a worker is
+    replaced.
+    """
 
     def __init__(self, stack: ExitStack, endpoints: list[Endpoint]) -> None:
+        """Locks the addresses, and raises the limit on open files. Raises `SetupError`."""
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
         self._sockets: list[socket.socket] = []
@@ -27,6 +32,7 @@ class Listeners:
             self._sockets.append(lock)
 
     def listen(self, endpoint: Endpoint) -> socket.socket:
+        """Opens another SO_REUSEPORT socket on the address, so each worker can have its own."""
         self._sockets.append(listener := bound_socket(endpoint.host, endpoint.port, shared=True))
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in _KEEPALIVE.items():
@@ -35,6 +41,7 @@ class Listeners:
         return listener
 
     def close(self, but: Container[socket.socket] = ()) -> None:
+        """Closes this process's copies of the locks and the sockets, except those in `but`."""
         for sock in self._sockets:
             if sock not in but:
                 sock.close()

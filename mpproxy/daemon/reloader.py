@@ -1,4 +1,4 @@
-"""Reloads the configuration on SIGHUP. The workers change over in place, and keep their clients."""
+"""Reloads the configuration on SIGHUP. The workers switch in place, and keep their connections."""
 
 import socket
 import time
@@ -23,7 +23,8 @@ from mpproxy.state.shared_value import SharedValue
 from mpproxy.system.errors import SetupError
 from mpproxy.system.systemd import notify
 
-_LOADING_S, _CHANGING_S = 120.0, 10.0
+_LOAD_TIMEOUT_S = 120.0  # For the loader process to read the file.
+_APPLY_TIMEOUT_S = 10.0  # For every child to confirm that the new settings are in force.
 # This many batches of rows get their new tiers before the workers hear of the reload.
 _EARLY_BATCHES = 16
 _NO_RESULT = "reading the file crashed or hung; see whether `mpproxy check` does too"
@@ -35,17 +36,18 @@ _log = structlog.get_logger()
 
 
 class Reloader:
-    """A reload is a generator, so that the supervisor goes on with its other work between steps.
+    """Runs a reload as a generator, so that the supervisor keeps working between its steps.
 
-    A step that yields True wants the next one at once. One that yields False is waiting.
+    A step yields True if the next can run at once, and False if it is waiting for something.
     """
 
     def __init__(self, daemon: Daemon, reread: Callable[[Any], Loaded]) -> None:
-        """`reread` is given the settings in force, and raises `ConfigError`."""
+        """`reread` takes the current settings, and returns new ones or raises `ConfigError`."""
         self._daemon = daemon
         self._reread = reread
 
     def reload(self) -> Iterator[bool]:
+        """Yields the steps of one reload. If it fails, the error is logged."""
         notify("RELOADING")
         result = yield from self._load()
         try:
@@ -58,14 +60,17 @@ class Reloader:
         notify("READY")
 
     def _load(self) -> Generator[bool, None, Loaded | str]:
-        """Reads the file in a child, since that can be slow or crash. A string is the error."""
+        """Reads the file in a child, since that can be slow or crash.
+
+        Returns the new settings, or an error message.
+        """
         supervisor = self._daemon.supervisor
         result: SharedValue[Loaded | str] = SharedValue(
             ProtectedMemory(), "loaded", Process.LOADER, CONFIG_CODEC, _NO_RESULT, MOST_CONFIG_BYTES
         )
         after_fork = self._daemon.privileged(Process.LOADER)
         supervisor.start(loader := Child("loader", partial(self._run_loader, result), after_fork))
-        yield from _until(lambda: not loader.pid, _LOADING_S)
+        yield from _until(lambda: not loader.pid, _LOAD_TIMEOUT_S)
         supervisor.end(loader)
         return result.read()
 
@@ -78,11 +83,10 @@ class Reloader:
             result.publish(str(error))
 
     def _change(self, config: Any, kept: list[str]) -> Iterator[bool]:
-        daemon, supervisor, shared = (
-            self._daemon,
-            self._daemon.supervisor,
-            self._daemon.state.config,
-        )
+        """Puts `config` into force, and waits for every child to confirm it."""
+        daemon = self._daemon
+        supervisor = self._daemon.supervisor
+        shared = self._daemon.state.config
         old, new = daemon.config.front, config.front
         commit = daemon.dataplane.prepare(config) if daemon.dataplane else None
         batches: Iterator[None] = iter(())
@@ -92,7 +96,8 @@ class Reloader:
             if daemon.health and _health_settings(new) != _health_settings(old):
                 supervisor.end(daemon.health)
         if commit and commit() and daemon.engine:
-            supervisor.end(daemon.engine)  # The kernel carries on until its replacement starts.
+            # The engine's kernel state stays in place until its replacement starts.
+            supervisor.end(daemon.engine)
         for _ in islice(batches, _EARLY_BATCHES):
             pass
 
@@ -102,7 +107,7 @@ class Reloader:
         waiting = supervisor.expect_reload()
         daemon.state.wakeups.wake_all()
         yield from (True for _ in batches)
-        yield from _until(lambda: all(child.ready for child in waiting), _CHANGING_S)
+        yield from _until(lambda: all(child.ready for child in waiting), _APPLY_TIMEOUT_S)
 
         for place, message in config.warnings():
             _log.warning(message, setting=format_place(place))
@@ -116,8 +121,13 @@ class Reloader:
             _log.info("reloaded")
 
     def _carry_rows_over(self, old: MboxConfig, new: MboxConfig) -> Iterator[None]:
-        """Makes the rows fit the new tiers. The iterator does the slow part, a batch at a time."""
-        allocator, classifiers = self._daemon.row_allocator, {}
+        """Adapts the sender table to the new sites and tiers.
+
+        Tiers are renumbered at once. The returned iterator does the slow part, which is to look up
+        each address again, one batch at a time.
+        """
+        allocator = self._daemon.row_allocator
+        classifiers = {}
         for number, site in new.numbered.items():
             if not (before := old.numbered.get(number)):
                 allocator.clear_site(number)
@@ -137,12 +147,13 @@ class Reloader:
 
 
 def _until(condition: Callable[[], bool], most_s: float) -> Iterator[bool]:
+    """Yields False until the condition holds, or `most_s` has passed."""
     deadline = time.monotonic() + most_s
     while not condition() and time.monotonic() < deadline:
         yield False
 
 
 def _health_settings(config: MboxConfig) -> object:
-    """What the health process reads once, at its start."""
+    """Returns the settings that the health process reads only when it starts."""
     members = config.multipath.mboxes.values() if config.multipath else ()
     return config.secrets, [member.health for member in members]

@@ -1,6 +1,6 @@
 """Makes all the memory that a daemon's processes share, before they are forked.
 
-No other package sees this whole. Each process is handed the parts that it uses, and can write only
+Only this package sees all of it. Each process is handed the parts that it uses, and can write only
 those that name it as a writer.
 """
 
@@ -32,9 +32,11 @@ if TYPE_CHECKING:
 
 
 class SharedState:
+    """Every structure in a daemon's shared memory."""
+
     def __init__(self, config: Config, maps: "MboxMaps | None" = None) -> None:
-        """With `maps`, the arrays that the eBPF programs use too are the kernel's."""
-        front = config.front  # A CHM with no gate has none, and gets the smallest tables.
+        """With `maps`, the arrays that the eBPF programs also use are allocated as BPF maps."""
+        front = config.front  # A CHM with no gate has no front end, and gets the smallest tables.
         senders, sites, workers = (
             (front.senders.max, front.site_room, front.workers) if front else (1, 1, 1)
         )
@@ -67,5 +69,6 @@ class SharedState:
         )
 
     def publish_blocks(self, blocks: Blocklist) -> None:
+        """Publishes a new blocklist, and wakes the workers so that they apply it at once."""
         self.blocklist.publish(blocks)
         self.wakeups.wake_all()

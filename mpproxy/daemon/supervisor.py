@@ -1,4 +1,4 @@
-"""A daemon's first process: forks the others, replaces those that die, and answers them."""
+"""A daemon's first process, which forks the others, answers them and replaces any that dies."""
 
 import ctypes
 import gc
@@ -17,10 +17,10 @@ from mpproxy.core.base.verdicts import Malformed
 from mpproxy.system.systemd import notify
 from mpproxy.system.throttle import log_throttled
 
-STOP_S = 5.0  # On top of any time to drain.
+STOP_S = 5.0  # How long a stage has to exit after SIGTERM, on top of any time to drain.
 
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
-_READY = b"R"
+_READY = b"R"  # The message with which a child reports that it is ready.
 _SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 _POLL_S = 0.1
 _RESTART_GAP_S = 0.5  # Between two starts of one child, so that a crash loop is not a busy one.
@@ -30,34 +30,43 @@ _log = structlog.get_logger()
 
 @dataclass(eq=False)
 class Child:
+    """One child process: how to run it, and its current state."""
+
     name: str
-    #: Gets its channel to the supervisor and a function to call once it serves, and again after
-    #: each reload if it `follows` those. Ends on SIGTERM.
+    #: The child's main function, which returns its exit status and ends on SIGTERM. It is given its
+    #: channel to the supervisor, and a function to call once it is ready. If `applies_reloads` is
+    #: set, it calls that function again after each reload.
     run: Callable[[socket.socket, Callable[[], None]], int | None]
-    #: Closes what the child has inherited and must not hold open.
+    #: Runs first in the child, to give up the descriptors and privileges that it must not keep.
     after_fork: Callable[[], None]
-    follows: bool = True
-    pid: int = 0
+    applies_reloads: bool = True
+    pid: int = 0  # Zero while the child is not running.
     ready: bool = False
     started_at: float = 0.0
 
 
 class Supervisor:
-    """Starts the stages in order, and stops them in reverse."""
+    """Runs the children in stages. It starts the stages in order, and stops them in reverse."""
 
     def __init__(
         self, stages: Sequence[Sequence[Child]], answer: Callable[[bytes], bytes], stop_s: float
     ) -> None:
-        self._stages, self._answer, self._stop_s = stages, answer, stop_s
+        """`answer` replies to a child's message. A stage has `stop_s` to exit before SIGKILL."""
+        self._stages = stages
+        self._answer = answer
+        self._stop_s = stop_s
         self._selector = selectors.DefaultSelector()
         self._stop_requests = 0
-        #: Gives the steps of a reload. With none, SIGHUP is ignored.
+        #: Returns the steps of a reload. By default there are none, so SIGHUP is ignored.
         self.on_hangup: Callable[[], Iterator[bool]] = lambda: iter(())
-        self._is_hung_up = False
-        self._ended: set[Child] = set()
+        self._got_sighup = False
+        self._ended: set[Child] = set()  # Killed on purpose, so no warning is logged.
 
     def run(self, ready: Callable[[], None], stopping: Callable[[], None]) -> bool:
-        """Until a signal to stop. False if a child could not start."""
+        """Runs until SIGTERM or SIGINT. Returns False if a child could not start.
+
+        `ready` is called once every child is ready, and `stopping` before the children are stopped.
+        """
         for number in _SIGNALS:
             signal.signal(number, self._on_signal)
         try:
@@ -67,9 +76,11 @@ class Supervisor:
             notify("READY")
             steps: Iterator[bool] = iter(())
             while not self._stop_requests:
-                if (is_busy := next(steps, None)) is None and self._is_hung_up:
-                    self._is_hung_up, steps, is_busy = False, self.on_hangup(), True
-                self._replace_the_dead()
+                if (is_busy := next(steps, None)) is None and self._got_sighup:
+                    self._got_sighup = False
+                    steps = self.on_hangup()
+                    is_busy = True
+                self._restart_dead_children()
                 self._poll(0 if is_busy else _POLL_S)
             return True
         finally:
@@ -79,19 +90,23 @@ class Supervisor:
                 self._stop_stage(stage)
 
     def end(self, child: Child) -> None:
-        """At once, and with no tidying up. One that is in a stage is replaced."""
+        """Kills a child with SIGKILL, and waits for it. A child in a stage is then restarted."""
         if child.pid:
             os.kill(child.pid, signal.SIGKILL)
             self._ended.add(child)
         while child.pid:
             self._poll()
-        child.ready, child.started_at = False, -_RESTART_GAP_S
+        child.ready = False
+        child.started_at = -_RESTART_GAP_S
 
     def expect_reload(self) -> list[Child]:
-        """The children that will be ready again once a reload is in force."""
+        """Marks the children that apply reloads as not ready, and returns every stage's children.
+
+        The reload is in force once all of them are ready again.
+        """
         children = [child for stage in self._stages for child in stage]
         for child in children:
-            child.ready &= not child.follows
+            child.ready &= not child.applies_reloads
         return children
 
     def _start_stage(self, stage: Sequence[Child]) -> bool:
@@ -101,7 +116,7 @@ class Supervisor:
             self._poll()
         return all(child.ready for child in stage)
 
-    def _replace_the_dead(self) -> None:
+    def _restart_dead_children(self) -> None:
         for stage in self._stages:
             for child in stage:
                 due = time.monotonic() - child.started_at > _RESTART_GAP_S
@@ -115,14 +130,17 @@ class Supervisor:
         for child in stage:
             if child.pid:
                 os.kill(child.pid, signal.SIGTERM)
-        deadline, requests = time.monotonic() + self._stop_s, max(self._stop_requests, 1)
+        deadline = time.monotonic() + self._stop_s
+        requests = max(self._stop_requests, 1)
         while alive := [child for child in stage if child.pid]:
-            if time.monotonic() > deadline or self._stop_requests > requests:  # Asked twice.
+            # A further signal to stop cuts the wait short.
+            if time.monotonic() > deadline or self._stop_requests > requests:
                 for child in alive:
                     os.kill(child.pid, signal.SIGKILL)
             self._poll()
 
     def _poll(self, timeout_s: float = _POLL_S) -> None:
+        """Handles the children's messages, and reaps each child whose channel has closed."""
         for key, _ in self._selector.select(timeout_s):
             child, channel = key.data
             message = b""
@@ -146,45 +164,55 @@ class Supervisor:
                 channel.send(self._answer(message), socket.MSG_DONTWAIT)
         except Malformed as error:
             log_throttled("a process sent a bad message", name=child.name, cause=str(error))
-            os.kill(child.pid, signal.SIGKILL)  # It is faulty or worse, so replace it.
+            os.kill(child.pid, signal.SIGKILL)  # The child is faulty or compromised, so replace it.
 
     def start(self, child: Child) -> None:
+        """Forks the child, without waiting for it to be ready."""
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         parent = os.getpid()
-        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # Until the child has its own.
-        child.pid, child.ready, child.started_at = os.fork(), False, time.monotonic()
+        # Block signals until the child has installed its own handlers.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+        child.pid = os.fork()
+        child.ready = False
+        child.started_at = time.monotonic()
         if not child.pid:
             ours.close()
             for key in list(self._selector.get_map().values()):
-                key.data[1].close()  # Or this child could speak to its siblings in our name.
+                # Otherwise this child could pose as the supervisor to its siblings.
+                key.data[1].close()
             self._selector.close()
-            os._exit(_be_child(child, theirs, parent))
+            os._exit(_run_child(child, theirs, parent))
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         theirs.close()
         self._selector.register(ours, selectors.EVENT_READ, (child, ours))
 
     def _on_signal(self, number: int, frame: object) -> None:
         if number == signal.SIGHUP:
-            self._is_hung_up = True
+            self._got_sighup = True
         else:
             self._stop_requests += 1
 
 
-def _be_child(child: Child, channel: socket.socket, parent: int) -> int:
+def _run_child(child: Child, channel: socket.socket, parent: int) -> int:
+    """Sets up a newly forked child, runs its main function, and returns its exit status."""
+
     def ready() -> None:
         channel.send(_READY)
 
     try:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        # The supervisor may have died before the prctl took effect.
         if os.getppid() != parent:
             return 1
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches us all; the parent decides.
+        # Ctrl-C goes to the whole process group, but only the supervisor acts on it.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         ctypes.CDLL(None).prctl(_PR_SET_NAME, f"mbox {child.name}".encode())  # For ps and top.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         child.after_fork()
-        # The collector would write to every object from before the fork, and so copy its page.
+        # Otherwise the garbage collector would write to every object from before the fork, and so
+        # defeat copy-on-write.
         gc.freeze()
         return child.run(channel, ready) or 0
     except BaseException:

@@ -1,4 +1,4 @@
-"""Which checks a configuration gets."""
+"""Chooses and runs the checks that apply to a configuration."""
 
 import asyncio
 from functools import partial
@@ -15,12 +15,14 @@ from mpproxy.doctor.findings import Finding, Findings
 from mpproxy.doctor.kernel import check_kernel
 from mpproxy.system.errors import SetupError
 
-_SOCKET_STATES = {"tcp": "0A", "udp": "07"}  # Listening, and bound.
+# How /proc/net shows a listening TCP socket, and a bound but unconnected UDP socket.
+_SOCKET_STATES = {"tcp": "0A", "udp": "07"}
 
 
 def examine(config: MboxConfig | ChmConfig) -> Findings:
+    """Runs every check that applies, and yields each finding as soon as it is known."""
     for place, message in config.warnings():
-        if "certificates" not in place:  # They have checks of their own.
+        if "certificates" not in place:  # Certificates have their own checks.
             detail, _, remedy = message.partition("; ")
             yield Finding(
                 "configuration",
@@ -61,6 +63,10 @@ def examine(config: MboxConfig | ChmConfig) -> Findings:
 
 
 def _check_services(config: ChmConfig) -> Findings:
+    """Checks that something listens on each protected port.
+
+    A CHM that has `origins` is skipped, since those may be on other machines.
+    """
     gates = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
     for service in () if config.origins else config.protect:
         tables = (

@@ -1,4 +1,4 @@
-"""Checks that an engine can run here. What it tries, it tries in a network namespace of its own."""
+"""Checks that the kernel can run an engine. Rules are tried in a temporary network namespace."""
 
 import shutil
 import subprocess
@@ -11,7 +11,7 @@ from mpproxy.doctor.findings import Finding, Findings, verdict
 from mpproxy.system.errors import SetupError
 from mpproxy.system.programs import PATH
 
-# By the kernel's modules that each needs.
+# Shell commands that succeed only if the kernel has the modules named in their keys.
 _FOR_ALL = {"iptable_raw and xt_CT": "iptables -t raw -A OUTPUT -j CT --notrack"}
 _FOR_AN_MBOX = {
     "xt_TCPMSS": "iptables -t mangle -A INPUT -p tcp --syn -j TCPMSS --set-mss 1000",
@@ -23,6 +23,7 @@ _FOR_NFQUEUE = {"xt_NFQUEUE": "iptables -t raw -A OUTPUT -j NFQUEUE"}
 
 
 def check_kernel(wanted: str, load_ebpf: Callable[[], object], *, is_mbox: bool) -> Findings:
+    """Checks for the `wanted` engine. `load_ebpf` tries the programs, or raises `Unsupported`."""
     try:
         require_privilege()
     except SetupError:
@@ -68,6 +69,7 @@ def _try(scripts: dict[str, str]) -> Findings:
 
 
 def _works(script: str) -> bool:
+    """Whether a shell script succeeds in a new network namespace."""
     command = "unshare", "--net", "sh", "-ec", script
     return not subprocess.run(
         command, env={"PATH": PATH}, capture_output=True, timeout=30

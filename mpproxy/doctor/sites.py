@@ -1,4 +1,4 @@
-"""Checks of what visitors meet: DNS, certificates and origins."""
+"""Checks what visitors depend on: DNS, certificates, origins and the multipath mboxes."""
 
 import http.client
 import secrets
@@ -16,11 +16,12 @@ from mpproxy.config.values import Origin
 from mpproxy.doctor.findings import Finding, Findings, verdict
 from mpproxy.pki.certificates import covering, load_certificate, origin_context
 
-_SOON = timedelta(days=14)
-_PATIENCE_S = 5
+_EXPIRY_WARNING = timedelta(days=14)
+_TIMEOUT_S = 5
 
 
 def check_mboxes(settings: MultipathSettings) -> Findings:
+    """Checks that each multipath mbox's names resolve, and that the others' health ports answer."""
     for name, member in settings.mboxes.items():
         for host in dict.fromkeys(url.endpoint.host for url in (*member.url, *member.ipv6_url)):
             found = host.endswith(".localhost") or _addresses(host)
@@ -29,7 +30,7 @@ def check_mboxes(settings: MultipathSettings) -> Findings:
         if name == settings.name:
             continue
         try:
-            socket.create_connection((member.health.host, member.health.port), _PATIENCE_S).close()
+            socket.create_connection((member.health.host, member.health.port), _TIMEOUT_S).close()
             yield Finding("multipath", "ok", f"{name} answers at {member.health}")
         except OSError as error:
             detail = f"{name} at {member.health}: {error.strerror or 'timed out'}"
@@ -37,7 +38,11 @@ def check_mboxes(settings: MultipathSettings) -> Findings:
 
 
 def check_dns(site: Site, *, redirects: bool) -> Findings:
-    """An mbox that only passes packets through cannot know which carrier the gate has."""
+    """Checks that the site's names resolve, and have an address in common with its host.
+
+    The wildcard for tokens is checked only if this daemon `redirects`. An mbox that only passes
+    packets through cannot know which carrier the victim's gate uses.
+    """
     own = set() if site.host.endswith(".localhost") else _addresses(site.host)
     for name in site.visited_names if redirects else (site.host, *site.aliases):
         if name.endswith(".localhost"):
@@ -61,11 +66,14 @@ def check_dns(site: Site, *, redirects: bool) -> Findings:
 
 
 def _addresses(name: str) -> set[str]:
-    """The system's resolver has no timeout of ours, so it gets a thread that may be left behind."""
+    """Resolves a name, or returns an empty set on failure or timeout.
+
+    getaddrinfo takes no timeout, so it runs in a thread that can be abandoned.
+    """
     found: set[str] = set()
     thread = threading.Thread(target=lambda: found.update(_resolve(name)), daemon=True)
     thread.start()
-    thread.join(_PATIENCE_S)
+    thread.join(_TIMEOUT_S)
     return set(found)
 
 
@@ -79,13 +87,17 @@ def _resolve(name: str) -> set[str]:
 
 
 def check_certificates(config: MboxConfig) -> Findings:
+    """Checks each certificate's dates, and that every visited name has a certificate."""
     if not config.tls:
         return
-    names, now = set[str](), datetime.now(UTC)
+    names = set[str]()
+    now = datetime.now(UTC)
     for files in config.tls.certificates:
         names |= load_certificate(files.cert_file, files.key_file).names
         leaf = x509.load_pem_x509_certificate(files.cert_file.read_bytes())
-        start, end, name = leaf.not_valid_before_utc, leaf.not_valid_after_utc, files.cert_file
+        start = leaf.not_valid_before_utc
+        end = leaf.not_valid_after_utc
+        name = files.cert_file
         if now < start:
             yield Finding(
                 "certificate",
@@ -93,7 +105,7 @@ def check_certificates(config: MboxConfig) -> Findings:
                 f"{name} is not good until {start:%F %R}",
                 "check this machine's clock",
             )
-        elif now < end < now + _SOON:
+        elif now < end < now + _EXPIRY_WARNING:
             yield Finding(
                 "certificate",
                 "warning",
@@ -120,6 +132,7 @@ def check_certificates(config: MboxConfig) -> Findings:
 
 
 def check_origins(site: Site) -> Findings:
+    """Checks that each of the site's upstreams answers, and not with a 5xx status."""
     for origin in site.upstreams:
         place = str(origin) if origin in site.origin else f"the victim's end at {origin.endpoint}"
         try:
@@ -147,14 +160,16 @@ def check_origins(site: Site) -> Findings:
 
 
 def _ask(site: Site, origin: Origin) -> int:
+    """Returns the status of `GET /`. A victim's end is only connected to, and gives 0."""
     host, port = origin.endpoint.host, origin.endpoint.port
-    connection = http.client.HTTPConnection(host, port, timeout=_PATIENCE_S)
+    connection = http.client.HTTPConnection(host, port, timeout=_TIMEOUT_S)
     try:
         connection.connect()
         if origin not in site.origin:
             return 0
         if origin.scheme == "https":
-            context, name = origin_context(site.origin_tls.ca_file), site.origin_tls.name or host
+            context = origin_context(site.origin_tls.ca_file)
+            name = site.origin_tls.name or host
             connection.sock = context.wrap_socket(connection.sock, server_hostname=name)
         connection.request("GET", "/", headers={"Host": site.host, "User-Agent": "mpproxy doctor"})
         return connection.getresponse().status

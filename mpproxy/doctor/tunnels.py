@@ -1,4 +1,4 @@
-"""Checks an mbox's tunnels: by asking its engine, or if none runs, with hellos of our own."""
+"""Checks an mbox's tunnels, by asking its engine or, if none runs, by sending keepalives."""
 
 import select
 import socket
@@ -20,23 +20,31 @@ from mpproxy.dataplane.mbox.link import InheritedState, Link
 from mpproxy.doctor.findings import Finding, Findings, verdict
 from mpproxy.state.engine_report import LinkReport
 
-_ROUNDS = 10  # Enough to tell silence, and to find a smaller MTU.
-_LEAD_S = 3  # Whole seconds are compared, so 1 is no skew at all.
+_ROUNDS = 10  # Rounds of keepalives: enough to detect a silent CHM, and to find a smaller MTU.
+# Clock skew is reported from here up. Whole seconds are compared, so even synchronised clocks can
+# differ by 1.
+_SKEW_LIMIT_S = 3
 _SOL_UDP, _UDP_NO_CHECK6_RX = 17, 102
+# IP_MTU_DISCOVER and IPV6_MTU_DISCOVER, and their value IP_PMTUDISC_PROBE.
 _MTU_DISCOVER, _PROBE = {4: (socket.IPPROTO_IP, 10), 6: (socket.IPPROTO_IPV6, 23)}, 3
 
 
 def reports(config: MboxConfig) -> tuple[list[LinkReport], bool]:
-    """With whether the mbox is running. Raises OSError or `SetupError`."""
+    """Returns a report on each link, and whether the mbox is running.
+
+    Raises OSError or `SetupError`.
+    """
     if (links := status_socket.ask()) is None:
-        return [_greet(config, number) for number in range(len(config.links()))], False
-    # Being asked has made it look for a CHM whose clock differs.
+        return [_probe_link(config, number) for number in range(len(config.links()))], False
+    # The first query makes the engine send clock-skew probes to each silent CHM, so ask again.
     return (any(link.trouble for link in links) and status_socket.ask()) or links, True
 
 
 def judge(link: LinkReport) -> Findings:
-    chm, lead_s = f"the CHM at {link.chm}", link.clock_lead_s
-    is_skewed = lead_s is not None and abs(lead_s) >= _LEAD_S
+    """Yields the findings on one link's key, clock skew and MTU."""
+    chm = f"the CHM at {link.chm}"
+    lead_s = link.clock_lead_s
+    is_skewed = lead_s is not None and abs(lead_s) >= _SKEW_LIMIT_S
     if link.trouble == "wrong_key":
         yield Finding(
             "tunnel key",
@@ -58,7 +66,7 @@ def judge(link: LinkReport) -> Findings:
             "synchronise both machines with NTP",
         )
     elif not link.trouble:
-        yield Finding("clock", "ok", f"{chm} agrees to within {_LEAD_S} s")
+        yield Finding("clock", "ok", f"{chm} agrees to within {_SKEW_LIMIT_S} s")
     if not link.trouble:
         good, bad = (
             f"{link.mtu} bytes reach {chm}",
@@ -73,24 +81,29 @@ def judge(link: LinkReport) -> Findings:
         )
 
 
-def _greet(config: MboxConfig, number: int) -> LinkReport:
-    # We say it in our own words.
+def _probe_link(config: MboxConfig, number: int) -> LinkReport:
+    """Plays the mbox's end of one tunnel over a plain UDP socket, and returns the link's state."""
+    # Silence the link's own log lines, since the findings say the same.
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     link = Link(
         config, number, SenderTable(1, config.site_room, b""), InheritedState(), time.monotonic_ns()
     )
-    link.encap.unix_offset_ns, has_scouted = unix_offset_ns(), False
+    link.encap.unix_offset_ns = unix_offset_ns()
+    has_probed_skew = False
     with ExitStack() as stack:
         sockets: dict[int, socket.socket] = {}
         for _ in range(_ROUNDS):
             link.move()
-            packets, outer = link.keepalives(now_ns := time.monotonic_ns()), link.encap.outer
-            if link.trouble == "silent" and not has_scouted:
-                packets, has_scouted = packets + link.encap.clock_skew_probes(now_ns), True
+            packets = link.keepalives(now_ns := time.monotonic_ns())
+            outer = link.encap.outer
+            if link.trouble == "silent" and not has_probed_skew:
+                packets = packets + link.encap.clock_skew_probes(now_ns)
+                has_probed_skew = True
             if outer.source_port not in sockets:
                 sockets[outer.source_port] = stack.enter_context(_bound(outer))
             for packet in packets:
-                with suppress(OSError):  # It is too large, or an earlier one drew an ICMP error.
+                # The packet is too large, or an earlier one drew an ICMP error.
+                with suppress(OSError):
                     sockets[outer.source_port].send(ip.udp_payload(packet, outer))
             _listen(link, list(sockets.values()), now_ns + KEEPALIVE_GAP_NS)
             link.report(time.monotonic_ns())
@@ -101,10 +114,11 @@ def _greet(config: MboxConfig, number: int) -> LinkReport:
 
 
 def _bound(outer: ip.Flow) -> socket.socket:
+    """Returns a UDP socket with the tunnel's addresses and ports."""
     sock = socket.socket(
         socket.AF_INET if outer.version == 4 else socket.AF_INET6, socket.SOCK_DGRAM
     )
-    sock.setsockopt(*_MTU_DISCOVER[outer.version], _PROBE)  # Never in fragments.
+    sock.setsockopt(*_MTU_DISCOVER[outer.version], _PROBE)  # Set DF, and never fragment.
     sock.setsockopt(_SOL_UDP, _UDP_NO_CHECK6_RX, 1)
     sock.bind((str(ip_address(outer.source)), outer.source_port))
     sock.connect((str(ip_address(outer.destination)), outer.destination_port))
@@ -112,6 +126,7 @@ def _bound(outer: ip.Flow) -> socket.socket:
 
 
 def _listen(link: Link, sockets: list[socket.socket], until_ns: int) -> None:
+    """Passes the CHM's announcements and feedback to the link, until `until_ns`."""
     while (left_ns := until_ns - time.monotonic_ns()) > 0:
         for sock in select.select(sockets, [], [], left_ns / SECOND)[0]:
             with suppress(OSError):
