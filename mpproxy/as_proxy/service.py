@@ -1,4 +1,4 @@
-"""Opens a seal for the address that it was made for, and sends the client back to the site."""
+"""The AS's proxy: opens the seal that a client brings, and sends the client back to the site."""
 
 import re
 import socket
@@ -27,7 +27,8 @@ from mpproxy.net.certificate_store import CertificateStore
 from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.peer_listener import listen_for_peers
 
-# A seal is nearly twice as long as the path in it. A client comes once, and is soon gone.
+# Heads may be large, since a seal is nearly twice as long as the path in it. Timeouts are short,
+# since a client makes only one request.
 _LIMITS = Limits.model_validate(
     {"header_size": "128KB", "idle_timeout": "5s", "drain_timeout": "2s"}
 )
@@ -38,8 +39,11 @@ _RETURN_URL = re.compile(
 
 
 class AsProxyService:
+    """The proxy's process: an HTTP server for clients, and a control listener for mboxes."""
+
     def __init__(self, config: AsProxyConfig, listeners: Mapping[Endpoint, socket.socket]) -> None:
-        self._config, self._listeners = config, listeners
+        self._config = config
+        self._listeners = listeners
         self._prefixes = prefix_set(config.prefixes)
         self._certificates = CertificateStore(config.tls.certificates) if config.tls else None
 
@@ -47,11 +51,15 @@ class AsProxyService:
         uvloop.run(self._main(ready))
 
     async def _main(self, ready: Callable[[], None]) -> None:
-        config, sockets, certificates = self._config, self._listeners, self._certificates
+        config = self._config
+        sockets = self._listeners
+        certificates = self._certificates
         self._server = ServerContext(_LIMITS)
         self._server.outcomes.observers.append(access_log := AccessLog(_ACCESS_PER_SECOND))
         self._keyring = Keyring(config)
-        await listen_for_peers([sockets[e] for e in config.control.listen], self._keyring.converse)
+        await listen_for_peers(
+            [sockets[e] for e in config.control.listen], self._keyring.serve_mbox
+        )
         listeners = dict.fromkeys(sockets[endpoint] for endpoint in config.listen)
         if config.tls and certificates:
             listeners |= {sockets[endpoint]: certificates.context for endpoint in config.tls.listen}
@@ -74,6 +82,11 @@ def judge(
     leases: Mapping[bytes, Lease],
     now: float,
 ) -> Reply:
+    """Returns a redirect to the site with the seal's attestation, or else an error page.
+
+    The attestation is released only to the address that the seal names, and only if that is in the
+    AS's `prefixes`. `now` is on the monotonic clock.
+    """
     if client.address not in prefixes:
         return error_response("wrong_address")
     sealed = request.target.removeprefix(SEAL_PATH)
@@ -88,6 +101,7 @@ def judge(
 
 
 def _is_site(location: bytes, deployment: Deployment) -> bool:
+    """Whether the URL is an arrival URL at a site that the deployment may send clients to."""
     if not (match := _RETURN_URL.fullmatch(location)):
         return False
     name = f".{match[1].decode()}"

@@ -17,7 +17,7 @@ _TIMEOUT_S = 30
 def submit_all(
     upload: RegistrationUpload, mboxes: list[Origin], context: ssl.SSLContext
 ) -> dict[str, dict[str, str]]:
-    """For each mbox, what went wrong there."""
+    """Uploads to each mbox in turn. Returns each one's failed check and detail, or {} if none."""
     faults: dict[str, dict[str, str]] = {}
     for mbox in mboxes:
         try:

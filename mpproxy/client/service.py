@@ -1,4 +1,4 @@
-"""`mpproxy client`: a local HTTP proxy for the sites that it lists."""
+"""`mpproxy client`: a local HTTP proxy that reaches its listed sites by multi-context TLS."""
 
 import asyncio
 import json
@@ -37,12 +37,14 @@ _LIMITS = Limits.model_validate({"drain_timeout": "2s"})
 _CONNECT = b"CONNECT "
 _PAC = "function FindProxyForURL(url, host) {{ return {}.indexOf(host) < 0 ? 'DIRECT' : {}; }}\n"
 _UNLISTED = notice(421, "that site is not one of this proxy's; add it with --site")
-_NO_AUTHORITY = notice(501, "https:// needs --certs FOLDER; or ask for the same URL with http://")
+_NO_CERTIFICATE = notice(501, "https:// needs --certs FOLDER; or ask for the same URL with http://")
 
 
 class LocalProxy:
+    """Accepts ordinary HTTP from local programs, and forwards each request over mcTLS."""
+
     def __init__(self, config: ClientConfig) -> None:
-        """Raises ValueError."""
+        """Raises ValueError if a configured file cannot be used."""
         self._config = config
         self._files: list[WatchedFile[str]] = []
         self._connectors = {each.site.host: self._connector(each) for each in config.reach}
@@ -64,6 +66,7 @@ class LocalProxy:
         )
 
     def run(self, listeners: list[socket.socket], ready: Callable[[], None]) -> None:
+        """Serves until SIGTERM or SIGINT."""
         uvloop.run(self._main(listeners, ready))
 
     async def _main(self, listeners: list[socket.socket], ready: Callable[[], None]) -> None:
@@ -71,7 +74,8 @@ class LocalProxy:
             signal.SIGINT, signal.raise_signal, signal.SIGTERM
         )
         server = _LocalContext(_LIMITS)
-        server.tls, server.hosts = self._tls, frozenset(self._connectors)
+        server.tls = self._tls
+        server.hosts = frozenset(self._connectors)
         self._pools = {
             host: ConnectionPool(connector, server.connections, SILENCE_S)
             for host, connector in self._connectors.items()
@@ -90,23 +94,26 @@ class LocalProxy:
         if pool := self._pools.get(_host_in(request.authority)):
             port = re.search(r":[0-9]+\Z|\Z", request.authority)
             return await forward(pool, port[0].encode() if port else b"", connection, request)
-        reply = self._script() if request.target == b"/proxy.pac" else _UNLISTED
+        reply = self._pac_file() if request.target == b"/proxy.pac" else _UNLISTED
         return respond(connection, request, body_of(connection, request), reply, int(time.time()))
 
-    def _script(self) -> Reply:
-        """Has a browser send us our sites, and no others."""
-        hosts, proxy = list(self._pools), f"PROXY {self._config.listen[0]}"
+    def _pac_file(self) -> Reply:
+        """Returns a proxy auto-config (PAC) file that sends only the listed sites through us."""
+        hosts = list(self._pools)
+        proxy = f"PROXY {self._config.listen[0]}"
         script = _PAC.format(json.dumps(hosts), json.dumps(proxy)).encode()
         return Reply(200, "", b"Content-Type: application/x-ns-proxy-autoconfig\r\n", script)
 
 
 class _LocalContext(ServerContext):
+    """Adds what CONNECT needs: the listed hosts, and a TLS context for them if there is one."""
+
     tls: ssl.SSLContext | None
     hosts: frozenset[str]
 
 
 class _LocalConnection(H1Connection):
-    """It may begin with CONNECT, and we are then the site to it."""
+    """A connection that may begin with CONNECT. We then terminate its TLS in the site's name."""
 
     _server: _LocalContext
 
@@ -118,7 +125,7 @@ class _LocalConnection(H1Connection):
             head = await self.read_until(HEAD_END, self._server.header_bytes, deadline)
             is_listed = _host_in(head.split(b" ")[1].decode("latin-1")) in self._server.hosts
             if not (is_listed and self._server.tls):
-                reply = _NO_AUTHORITY if is_listed else _UNLISTED
+                reply = _NO_CERTIFICATE if is_listed else _UNLISTED
                 log_throttled(reply.body.decode().partition(": ")[2].strip())
                 self.write(reply.encode(CLOSE, int(time.time())))
                 return

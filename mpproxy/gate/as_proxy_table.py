@@ -1,4 +1,4 @@
-"""Which AS's proxy speaks for an address, and the key shared with it. The registrar writes both."""
+"""Shared memory that tells workers which AS's proxy covers an address, and its sealing key."""
 
 from functools import lru_cache
 from ipaddress import ip_address
@@ -16,22 +16,30 @@ _MOST_BYTES = 32 * MB  # Several times what a full registry takes. Untouched pag
 
 
 class RegisteredProxy(NamedTuple):
-    name: str  # Its AS and its key. Tokens are bound to the name, so they end if either changes.
-    place: Reachable
+    """What a worker needs to know of one AS's proxy."""
+
+    name: str  # Its AS number and key. Tokens are bound to the name, so they end if either changes.
+    place: Reachable  # The URLs at which clients reach it.
 
 
 class Coverage(NamedTuple):
+    """The proxies whose registrations are in force, and the prefixes that each covers."""
+
     proxies: list[RegisteredProxy]
     prefixes: PrefixMap[int]  # The index of each prefix's proxy.
 
 
-#: By the proxy's name. None for a proxy that is down. One that is yet to be tried is left out.
+#: Each proxy's key, by its name. A proxy that is down has None, and one that is yet to be tried has
+#: no entry.
 SealingKeys = dict[str, SealingKey | None]
 
 
 class AsProxyTable:
+    """The registrar writes the coverage and the keys, and workers read them."""
+
     def __init__(self, memory: Memory) -> None:
-        writer, nothing = Process.REGISTRAR, Coverage([], PrefixMap(()))
+        writer = Process.REGISTRAR
+        nothing = Coverage([], PrefixMap(()))
         codec = json_codec(_PlainCoverage, _to_plain, _from_plain)
         self.coverage = SharedValue(memory, "AS proxies", writer, codec, nothing, _MOST_BYTES)
         self.keys: SharedValue[SealingKeys] = SharedValue(
@@ -41,6 +49,7 @@ class AsProxyTable:
         self._cached = lru_cache(4096)(self._look_up)
 
     def proxy_for(self, client: ClientInfo) -> RegisteredProxy | None:
+        """Returns the proxy with the longest prefix that covers the client, if there is one."""
         if (coverage := self.coverage.read()) is not self._cached_from:
             self._cached_from = coverage
             self._cached.cache_clear()

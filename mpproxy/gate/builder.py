@@ -27,7 +27,7 @@ _NO_EXEMPTIONS = RedirectSettings(usual_exemptions=False)
 
 @dataclass(frozen=True)
 class GateBuilder:
-    """Holds what gates learn from other processes."""
+    """Makes gates, and holds the shared state that they read from other processes."""
 
     blocklist: SharedValue[Blocklist]
     pressure: Pressure
@@ -44,8 +44,11 @@ class GateBuilder:
         *,
         for_mctls: bool,
     ) -> Gate:
-        """Under multi-context TLS, paths and cookies are private and clients follow redirects. So
-        the token is always in the host name, and no request is exempt."""
+        """Builds one site's gate, for ordinary HTTP or for multi-context TLS.
+
+        Under multi-context TLS, paths and cookies are private and clients follow redirects. So the
+        token is always in the host name, and no request is exempt.
+        """
         issuer = Issuer(site, config.secrets, hosts, HostCarrier(site) if for_mctls else None)
         waits_for_pressure = site.redirect.when == "pressure" and not for_mctls
         return Gate(

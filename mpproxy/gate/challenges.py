@@ -1,4 +1,4 @@
-"""What the ways of proving an address have in common, and the plainest of them. No I/O."""
+"""What all challenges have in common, and the simplest challenge: one redirect. No I/O."""
 
 import secrets
 from enum import IntEnum
@@ -16,52 +16,70 @@ from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.virtual_hosts import VirtualHosts
 
+#: Where a client returns to the site, with its ticket and attestations as the query.
 ARRIVAL_PATH = b"/.well-known/mpproxy/arrive?"
 
-_MOST_HOPS = 6  # Under the 10 redirects at which many clients give up.
-_MOST_DETOURS = 3
-_MOST_REDIRECTS = 18  # Browsers give up at 20.
+_MOST_HOPS = 6  # Tries of a single redirect. Many clients give up at 10 redirects.
+_MOST_DETOURS = 3  # Tries of a challenge that leads through other servers.
+_MOST_REDIRECTS = 18  # The redirects in all those tries together. Browsers give up at 20.
 
 
 class Strength(IntEnum):
+    """How far a token meets a site's challenge."""
+
     NONE = 0
-    WEAK = 1  # The site lets it in, but asks for more where it can.
+    WEAK = 1  # The client is let in, but charged as a separate, weak sender.
     FULL = 2
 
 
 class Challenge(Protocol):
-    def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength: ...
+    """One way for a client to prove its address."""
+
+    def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength:
+        """Returns how far this token is valid for this client."""
 
     def challenge(self, attempt: ChallengeAttempt) -> Reply:
-        """Sets the client on its way to a token, unless that has been tried too often."""
+        """Returns the first redirect toward a token, or an error page if none can be had."""
 
     def arrive(
         self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, attestations: list[bytes]
     ) -> Reply:
-        """The client is back in time with its own ticket, and these shares."""
+        """Answers a client that has come back to `ARRIVAL_PATH`, with a token if it has earned one.
+
+        The gate has checked that the ticket is this client's and has not expired, but has not
+        checked the attestations. `sealed` is the ticket as it was encrypted.
+        """
 
 
 class Issuer:
-    """One site's tokens and tickets."""
+    """Issues and checks one site's tokens and tickets.
+
+    Where a method takes `by`, that names the AS's proxy to which a token is bound.
+    """
 
     def __init__(
-        self, site: Site, secrets: list[bytes], names: VirtualHosts, carrier: Carrier | None = None
+        self, site: Site, secrets: list[bytes], hosts: VirtualHosts, carrier: Carrier | None = None
     ) -> None:
-        self._host, self._lifetime_s = site.host, site.redirect.lifetime // SECOND
+        self._host = site.host
+        self._lifetime_s = site.redirect.lifetime // SECOND
         self._tokens = Tokens(secrets)
         self.tickets = Tickets(secrets)
         self.carrier = carrier or CARRIERS[site.redirect.carrier](site)
         self._is_in_cookies = site.redirect.carrier == "cookie"
-        self.vouchers = OriginVouchers(site, self._tokens, names)
+        self.vouchers = OriginVouchers(site, self._tokens, hosts)
 
     def accepts(
         self, token: str, client: ClientInfo, now_s: int, proof: Proof, by: str = ""
     ) -> bool:
+        """Whether the token is unexpired, and was issued to this client for this kind of proof."""
         scope = self._host if proof is Proof.REDIRECT else self._scope(client, by)
         return self._tokens.expiry_s(token, scope, client.sender, proof) > now_s
 
     def grant(self, attempt: ChallengeAttempt, proof: Proof, by: str = "") -> Reply:
-        client, now_s, request = attempt.client, attempt.now_s, attempt.request
+        """Issues a token, and returns the redirect that delivers it."""
+        client = attempt.client
+        now_s = attempt.now_s
+        request = attempt.request
         scope = self._host if proof is Proof.REDIRECT else self._scope(client, by)
         token = self._tokens.issue(
             scope, client.sender, now_s, self._lifetime_s, attempt.hops, proof
@@ -74,7 +92,7 @@ class Issuer:
     def ticket(
         self, attempt: ChallengeAttempt, proof: Proof, attesters: tuple[str, ...]
     ) -> bytes | None:
-        """None if the client has had its tries."""
+        """Returns a new encrypted ticket, or None if the client has used up its tries."""
         if attempt.hops >= min(_MOST_DETOURS, _MOST_REDIRECTS // (len(attesters) + 2)):
             return None
         return self.tickets.seal(
@@ -92,17 +110,22 @@ class Issuer:
         )
 
     def detour(self, attempt: ChallengeAttempt, location: bytes) -> Reply:
+        """Returns a redirect to another server, with a voucher for the request's Origin if due."""
         voucher = self.vouchers.field(attempt.request, attempt.vhost, attempt.client, attempt.now_s)
         return cors_redirect(attempt.request, location, voucher)
 
     def _scope(self, client: ClientInfo, by: str) -> str:
-        """A strong token that has been out in the open must be no good under HTTPS."""
+        """Returns what a token for a multipath or source-AS proof is bound to.
+
+        An on-path attacker can read a token that travels in a host name or over plain HTTP. Such a
+        token must not be valid in an HTTPS cookie, so the two get different scopes.
+        """
         is_hidden = client.scheme == b"https" and self._is_in_cookies
         return f"{self._host} {'hidden' if is_hidden else 'open'} {by}"
 
 
 class RedirectChallenge:
-    """The sender receives what this one mbox sends to its address."""
+    """Proves that the sender receives what this one mbox sends to its address."""
 
     def __init__(self, issuer: Issuer) -> None:
         self._issuer = issuer
@@ -119,11 +142,14 @@ class RedirectChallenge:
     def arrive(
         self, attempt: ChallengeAttempt, ticket: Ticket, sealed: bytes, attestations: list[bytes]
     ) -> Reply:
-        return self.challenge(attempt)  # The site has stopped asking for more.
+        return self.challenge(attempt)  # The ticket predates a change of the site's challenge.
 
 
 def url_for(place: Reachable, client_scheme: bytes, ip_version: int) -> bytes | None:
-    """A visitor who came by HTTPS is never sent on by HTTP."""
+    """Picks a server's URL for a client's scheme and IP version. Returns None if none fits.
+
+    A client that came by HTTP may be sent on by HTTPS, but never the reverse.
+    """
     urls = {url.scheme: url for url in (ip_version == 6 and place.ipv6_url) or place.url}
     url = urls.get(client_scheme.decode()) or urls.get("https")
     return url.for_browsers if url else None

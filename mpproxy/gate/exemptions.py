@@ -1,4 +1,4 @@
-"""Which requests need no token. No I/O."""
+"""Decides which requests need no token. No I/O."""
 
 import re
 import unicodedata
@@ -16,14 +16,17 @@ _USUAL = [
 ]
 # Some frameworks take the path or the method from these, and not from the request line.
 _OVERRIDE = re.compile(rb"x.((original|rewrite).url|(http.)?method(.override)?)", re.IGNORECASE)
-# Servers differ on backslashes, on what may follow two dots, and on where a path ends.
-_MAY_CLIMB = re.compile(r"[/\\]\s*\.\s*\.|[\x00-\x1f\x7f]|%u[0-9a-f]{4}", re.IGNORECASE)
-_MOST_DECODINGS = 3
-_LONGEST_PATH = 2048  # Bounds the work of looking.
+# Anything that some server might read as directory traversal. Servers differ on backslashes, on
+# what may follow two dots, and on where a path ends.
+_TRAVERSAL = re.compile(r"[/\\]\s*\.\s*\.|[\x00-\x1f\x7f]|%u[0-9a-f]{4}", re.IGNORECASE)
+_MOST_DECODINGS = 3  # A path that still changes on this round of decoding is not exempt.
+_LONGEST_PATH = 2048  # Bounds the work of checking a path. A longer path is not exempt.
 
 
 @dataclass(frozen=True, slots=True)
 class _Rule:
+    """One exemption, ready for matching. A criterion that is empty matches every request."""
+
     paths: frozenset[bytes]
     prefixes: tuple[bytes, ...]
     methods: frozenset[str]
@@ -41,11 +44,14 @@ class _Rule:
 
 
 class Exemptions:
+    """One site's exemptions: those in its settings, and the usual ones unless they are off."""
+
     def __init__(self, settings: RedirectSettings) -> None:
         self._usual = settings.usual_exemptions
         self._rules = [_Rule.of(e) for e in settings.exempt + _USUAL * self._usual]
 
     def cover(self, request: Request, address: Address) -> bool:
+        """Whether a request from this address needs no token."""
         path = request.target.partition(b"?")[0]
         for rule in self._rules:
             if rule.paths and path not in rule.paths and not path.startswith(rule.prefixes):
@@ -60,28 +66,31 @@ class Exemptions:
                 return True
         return request.method == "OPTIONS" and self._usual and _is_preflight(request)
 
-    def name_network_of(self, address: Address) -> bool:
+    def lists_network_of(self, address: Address) -> bool:
+        """Whether any exemption lists a network that contains this address."""
         return any(rule.networks and address in rule.networks for rule in self._rules)
 
     def cover_upgrade(self, request: Request) -> bool:
+        """Whether a request that asks for a protocol upgrade needs no token."""
         return self._usual and request.method == "GET"
 
 
 def stays_in_place(path: bytes) -> bool:
-    """Whether no server, however it decodes this path, can take it to leave its own prefix."""
+    """Whether the path is free of directory traversal, however a server decodes it."""
     if len(path) > _LONGEST_PATH:
         return False
     try:
         text = path.decode()
         for _ in range(_MOST_DECODINGS):
-            if _MAY_CLIMB.search(text):
+            if _TRAVERSAL.search(text):
                 return False
             before, text = text, unquote(text, errors="strict")
-            if not text.isascii():  # One at a time, since a run of accents takes quadratic time.
+            # Normalise each character alone, since a run of accents takes quadratic time.
+            if not text.isascii():
                 text = text.translate({ord(c): unicodedata.normalize("NFKD", c) for c in set(text)})
             if text == before:
                 return True
-    except UnicodeDecodeError:  # An overlong form of a dot, perhaps.
+    except UnicodeDecodeError:  # Invalid UTF-8 could be an overlong encoding of a dot.
         pass
     return False
 

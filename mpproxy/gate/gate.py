@@ -90,7 +90,7 @@ class Gate:
                 sender = sender if strength is Strength.FULL else sender.weakened()
                 return self._allow(request, Allow(client, vhost, sender, True), now_s)
 
-        if self._asks_more and not self._exemptions.name_network_of(client.address):
+        if self._asks_more and not self._exemptions.lists_network_of(client.address):
             sender = sender.weakened()
         if (self._is_calm and self._is_calm()) or self._exemptions.cover(request, client.address):
             return self._allow(request, Allow(client, vhost, sender, False), now_s)
@@ -101,7 +101,7 @@ class Gate:
         return Deny(challenge)
 
     def allow_anyway(self, vhost: HostMatch, client: ClientInfo) -> Allow:
-        """What takes the place of a `Deny` that is not enforced."""
+        """Returns the decision that takes the place of a `Deny` that is not enforced."""
         return Allow(client, vhost, self._classifier.ignoring_blocks(client.packed), False)
 
     def is_blocked(self, client: ClientInfo) -> bool:
@@ -114,7 +114,7 @@ class Gate:
         return self.unproved(decision.client)
 
     def unproved(self, client: ClientInfo) -> SenderProfile:
-        """The sender that a client is on the strength of its TCP handshake alone."""
+        """Returns the sender for a client that has proved nothing beyond its TCP handshake."""
         classifier = self._classifier
         sender = classifier.of(client.packed) or classifier.ignoring_blocks(client.packed)
         return sender.weakened() if self._asks_more else sender

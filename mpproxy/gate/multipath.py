@@ -1,4 +1,7 @@
-"""The sender receives what each of several mboxes, far apart, sends to its address. No I/O."""
+"""The multipath challenge: a chain of redirects through several mboxes that are far apart.
+
+It proves that the sender receives what each of them sends to its address. No I/O.
+"""
 
 from functools import lru_cache
 
@@ -17,18 +20,23 @@ from mpproxy.state.peer_liveness import PeerLiveness
 
 ATTESTATION_PATH = b"/.well-known/mpproxy/share?"
 
-# In place of all the shares, from an mbox that saw another address. No mbox has such a name.
+# An mbox that sees another sender than the ticket's attests under this name, and drops the other
+# attestations. No mbox can have this name.
 _DIFFERS = "(differs)"
-_GRACE_S = 600  # So long after its time, a ticket still leads to the site, and to a new try.
+# For this long after it expires, a ticket is still passed along the chain, so that the client gets
+# back to the site and is challenged again.
+_GRACE_S = 600
 
 
 class Attester:
-    """This mbox as one link of a chain, for any site."""
+    """This mbox's step in a chain of redirects, for any site."""
 
     def __init__(self, settings: schema.MultipathSettings, secrets: list[bytes]) -> None:
-        self._settings, self._tickets = settings, Tickets(secrets)
+        self._settings = settings
+        self._tickets = Tickets(secrets)
 
     def answer(self, request: Request, client: ClientInfo, now_s: int) -> Reply:
+        """Checks a request to `ATTESTATION_PATH`, and redirects the client to its next step."""
         sealed, *attestations = request.target[len(ATTESTATION_PATH) :].split(
             b".", schema.MOST_ATTESTATIONS
         )
@@ -48,7 +56,11 @@ class Attester:
     def next_step(
         self, home: bytes, attesters: tuple[str, ...], parts: list[bytes], client: ClientInfo
     ) -> bytes | None:
-        """Adds our share to a ticket and its shares if it is our turn, and says where they go."""
+        """Returns the URL of the next attester, or of the site once all have attested.
+
+        `parts` is the encrypted ticket, followed by the attestations so far. Ours is added if this
+        mbox is next in order. Returns None if the next attester has no URL for this client.
+        """
         if attesters[len(parts) - 1] == self._settings.name:
             parts = [*parts, self._tickets.attest(parts[0], self._settings.name)]
         if len(parts) > len(attesters):
@@ -59,6 +71,8 @@ class Attester:
 
 
 class MultipathChallenge:
+    """Gives a token to a client that every mbox in its chain has seen as the same sender."""
+
     def __init__(
         self,
         issuer: Issuer,
@@ -68,8 +82,12 @@ class MultipathChallenge:
         site: schema.SiteMultipath,
         as_table: AsTable | None,
     ) -> None:
-        self._issuer, self._attester, self._liveness = issuer, attester, liveness
-        self._settings, self._site, self._as_table = settings, site, as_table
+        self._issuer = issuer
+        self._attester = attester
+        self._liveness = liveness
+        self._settings = settings
+        self._site = site
+        self._as_table = as_table
         self._chain = lru_cache(4096)(self._choose)
 
     def strength(self, token: str, client: ClientInfo, now_s: int) -> Strength:
@@ -77,6 +95,7 @@ class MultipathChallenge:
         if accepts(token, client, now_s, Proof.MULTIPATH):
             return Strength.FULL
         if accepts(token, client, now_s, Proof.REDUCED):
+            # A reduced token is valid only while one of the sender's usual mboxes is down.
             proof, _ = self._chain(client.sender, self._liveness.down)
             return Strength.FULL if proof is Proof.REDUCED else Strength.NONE
         is_fallback = accepts(token, client, now_s, Proof.FALLBACK)
@@ -98,7 +117,7 @@ class MultipathChallenge:
     ) -> Reply:
         are_from = self._issuer.tickets.are_from
         if ticket.proof not in (Proof.MULTIPATH, Proof.REDUCED):
-            return self.challenge(attempt)  # The site has stopped asking for that.
+            return self.challenge(attempt)  # The ticket predates a change of the site's challenge.
         if are_from(ticket.attesters, sealed, attestations):
             return self._issuer.grant(attempt, ticket.proof)
         if not are_from((_DIFFERS,), sealed, attestations):
@@ -108,9 +127,11 @@ class MultipathChallenge:
         return self._issuer.grant(attempt, Proof.FALLBACK)
 
     def _choose(self, sender: Sender, down: tuple[str, ...]) -> tuple[Proof, tuple[str, ...]]:
-        settings, count = self._settings, self._site.count
+        """Returns the kind of proof that a sender can get now, and the mboxes in its chain."""
+        settings = self._settings
+        count = self._site.count
         proof, names = Proof.MULTIPATH, settings.choose(sender, count, self._as_table)
         if any(name in down for name in names):
             proof, names = Proof.REDUCED, settings.choose(sender, count, self._as_table, down)
-        # This mbox has the client before it already, which saves a redirect.
+        # This mbox goes first: the client is here already, which saves a redirect.
         return proof, tuple(sorted(names, key=lambda name: name != settings.name))

@@ -18,11 +18,15 @@ TRADING_PATH = b"/.well-known/mpproxy/pseudonym"
 
 
 class Pseudonyms:
-    """Made before the fork, so that a new worker has the last good contents of the files."""
+    """Checks and issues one site's pseudonyms.
+
+    It is made before the fork, so that a new worker has the last good contents of the files.
+    """
 
     def __init__(self, site: Site, secrets: list[bytes], blocks: SharedValue[Blocklist]) -> None:
         self._blocks = blocks
-        self._host, settings = site.host, site.pseudonyms
+        self._host = site.host
+        settings = site.pseudonyms
         self._lifetime_s = max(settings.lifetime // SECOND, 1)
         self._tiers = {name: number for number, name in enumerate(site.premium, 1)}
         self._key, *others = map(pseudonyms.signing_key, secrets)
@@ -37,14 +41,16 @@ class Pseudonyms:
             for name, tier in site.premium.items()
             if tier.credentials_file
         }
-        self.trades = bool(self._credentials)
+        self.trades = bool(self._credentials)  # Whether the site answers at `TRADING_PATH`.
 
     def refresh(self) -> None:
+        """Reads again the lists of credentials and revocations whose files have changed."""
         for file in (self._revoked, *self._credentials.values()):
             if file:
                 file.refresh()
 
     def bearer(self, text: str, now_s: int) -> SenderProfile | None:
+        """Returns a pseudonym's sender, or None if it is invalid, expired or revoked."""
         pseudonym = self._verifier.verify(text, now_s)
         if not pseudonym or pseudonym.expiry_s <= now_s or self._is_revoked(pseudonym.id):
             return None
@@ -53,6 +59,7 @@ class Pseudonyms:
         )
 
     def trade(self, request: Request, now_s: int) -> Reply:
+        """Answers a request that has a valid bearer credential with a new pseudonym, in JSON."""
         scheme, _, credential = request.headers.get("Authorization", "").partition(" ")
         digest = hashlib.sha256(encode(credential.strip())).digest()
         tier = next(

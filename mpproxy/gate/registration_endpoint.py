@@ -1,4 +1,4 @@
-"""Takes an AS's upload at a worker, and passes it to the registrar."""
+"""Receives an AS's registration upload at a worker, and passes it to the registrar."""
 
 import asyncio
 import ctypes
@@ -15,10 +15,11 @@ from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import CONTINUE, Reply
 from mpproxy.net.connection import BufferedConnection, ProtocolError, TimedOut
 
-_UPLOAD_S = _ANSWER_S = 10.0
-_BUCKETS = 4096
-# Seconds for each upload, and how many may come at once: from one sender, and from all.
-_EACH, _ALL = (2.0, 30), (0.05, 100)
+_UPLOAD_S = _ANSWER_S = 10.0  # The time limits for the client's upload, and the registrar's answer.
+_BUCKETS = 4096  # Senders are hashed into this many rate limiters.
+# Rate limits, as the seconds between uploads and the size of a burst.
+_SENDER_RATE = (2.0, 30)
+_TOTAL_RATE = (0.05, 100)
 _STATUSES = {
     Check.RATE: 429,
     Check.SIZE: 413,
@@ -28,19 +29,24 @@ _STATUSES = {
 }
 
 
-def outcome(refusal: CheckFailed | None, **details: object) -> bytes:
+def encode_answer(refusal: CheckFailed | None, **details: object) -> bytes:
+    """Returns the line of JSON that answers an upload. With no refusal, it says "accepted"."""
     if refusal:
         details = {"check": refusal.check, "detail": refusal.detail}
     return json.dumps({"accepted": not refusal} | details).encode() + b"\n"
 
 
 class RegistrationEndpoint:
-    """Made before the fork. Uploads wait in `listener` while a registrar is being replaced."""
+    """The HTTP endpoint for uploads, and the Unix socket from it to the registrar.
+
+    It is made before the fork, so uploads wait in the backlog of `listener` while a registrar is
+    being replaced.
+    """
 
     def __init__(self, memory: Memory) -> None:
         self.listener = socket.socket(socket.AF_UNIX)
         self.listener.bind("")  # The kernel picks a name, and no file is made.
-        self.listener.listen(2 * _ALL[1])
+        self.listener.listen(2 * _TOTAL_RATE[1])
         self._address = self.listener.getsockname()
         # Every worker updates these token buckets with no lock. A lost update lets one more in.
         self._paid_until = memory.array(
@@ -50,13 +56,15 @@ class RegistrationEndpoint:
     async def receive(
         self, connection: BufferedConnection, request: Request, body: Body, client: ClientInfo
     ) -> Reply:
+        """Reads an upload if the rate limits allow, and returns the registrar's answer to it."""
         try:
             require(request.method == "POST", Check.FORMAT, "an upload must be a POST")
-            is_due = self._pay(hash(client.sender) % _BUCKETS, *_EACH) and self._pay(-1, *_ALL)
-            require(is_due, Check.RATE, "too many uploads; wait a minute")
+            bucket = hash(client.sender) % _BUCKETS
+            is_allowed = self._pay(bucket, *_SENDER_RATE) and self._pay(-1, *_TOTAL_RATE)
+            require(is_allowed, Check.RATE, "too many uploads; wait a minute")
             answer = await self.submit(await _read(connection, request, body))
         except CheckFailed as refusal:
-            answer = outcome(refusal)
+            answer = encode_answer(refusal)
         fields = b"Content-Type: application/json\r\nX-Content-Type-Options: nosniff\r\n"
         if not (check := json.loads(answer).get("check")):
             return Reply(200, "registered", fields, answer)
@@ -64,6 +72,7 @@ class RegistrationEndpoint:
         return Reply(_STATUSES.get(check, 422), "not_registered", fields, answer)
 
     def _pay(self, bucket: int, gap_s: float, burst: int) -> bool:
+        """Takes one upload from a token bucket, or returns False. Bucket -1 is for all senders."""
         now = time.monotonic()
         if (paid_until := max(self._paid_until[bucket], now) + gap_s) - now > burst * gap_s:
             return False
@@ -71,7 +80,9 @@ class RegistrationEndpoint:
         return True
 
     async def submit(self, upload: bytes) -> bytes:
-        loop, answer = asyncio.get_running_loop(), b""
+        """Returns the registrar's answer to an upload. Raises `CheckFailed` if it gives none."""
+        loop = asyncio.get_running_loop()
+        answer = b""
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as sock:
             try:
                 async with asyncio.timeout(_ANSWER_S):

@@ -14,8 +14,8 @@ from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import Reply, error_response, redirect
 from mpproxy.http.virtual_hosts import HostMatch
 
-_MOST_COOKIELESS_HOPS = 2
-_MARK = re.compile(rb"[?&]mpproxy_hop=([1-9])\Z")
+_MOST_COOKIELESS_HOPS = 2  # Redirects after which a client with no cookie gets an error page.
+_MARK = re.compile(rb"[?&]mpproxy_hop=([1-9])\Z")  # The cookie carrier's count of tries.
 
 
 @dataclass(slots=True)
@@ -26,7 +26,7 @@ class ChallengeAttempt:
     vhost: HostMatch
     client: ClientInfo
     now_s: int
-    hops: int  # The tries that came just before it.
+    hops: int  # The number of tries that came directly before this one.
     path: bytes  # Where the client goes with the token.
 
     @property
@@ -35,21 +35,27 @@ class ChallengeAttempt:
 
 
 def home(vhost: HostMatch, client: ClientInfo) -> bytes:
-    """A redirect must begin with this, or a path that starts with // would name another host."""
+    """Returns the scheme, host and port that the client asked for.
+
+    A redirect must begin with these, or a path that starts with // would name another host.
+    """
     return b"%b://%b%b" % (client.scheme, vhost.name, vhost.port)
 
 
 def path_of(request: Request) -> bytes:
+    """Returns the request's path and query, for a redirect. The target `*` becomes `/`."""
     return request.target if request.target != b"*" else b"/"
 
 
 def unmarked(url: bytes) -> bytes:
-    """Without what the cookie carrier added."""
+    """Returns the URL without the `mpproxy_hop` parameter that the cookie carrier adds."""
     mark = _MARK.search(url, max(len(url) - 16, 0))
     return url[: mark.start()] if mark else url
 
 
 class Carrier(ABC):
+    """Delivers tokens to clients, and finds them again in requests."""
+
     #: Whether a client that is given a token must go to another host with it.
     changes_host: bool
 
@@ -57,25 +63,27 @@ class Carrier(ABC):
         self._lifetime_s = site.redirect.lifetime // SECOND
 
     @abstractmethod
-    def presented(
-        self, request: Request, vhost: HostMatch, client: ClientInfo
-    ) -> Sequence[str]: ...
+    def presented(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Sequence[str]:
+        """Returns the tokens that the request carries, not yet verified."""
 
     @abstractmethod
     def attempt(
         self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
-    ) -> ChallengeAttempt | Reply: ...
+    ) -> ChallengeAttempt | Reply:
+        """Begins a try for a request with no valid token, or returns the reply to send instead."""
 
     @abstractmethod
     def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
-        """Where to redirect the client to, and with what fields."""
+        """Returns the Location and the other header lines of a redirect that gives the token."""
 
     def restore(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply | None:
-        """Undoes what our redirect did to a request, or has the client undo it."""
+        """Undoes what our redirect did to a request, or returns a redirect that undoes it."""
         return None
 
 
 class HostCarrier(Carrier):
+    """Carries the token as the first label of the host name."""
+
     changes_host = True
 
     def presented(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Sequence[str]:
@@ -93,8 +101,10 @@ class HostCarrier(Carrier):
 
 
 class CookieCarrier(Carrier):
-    """A client that keeps no cookies would come back just as it came, for ever. So the redirect
-    counts its tries in a mark at the end of the URL, which the origin never sees.
+    """Carries the token in a cookie.
+
+    A client that keeps no cookies would be redirected for ever. So the redirect counts its tries in
+    an `mpproxy_hop` parameter at the end of the URL, which the origin never sees.
     """
 
     changes_host = False
@@ -108,35 +118,40 @@ class CookieCarrier(Carrier):
         path = path_of(request)
         if vhost.token:  # A link from when the site had the other carrier.
             return redirect(request.method, b"%b://%b%b" % (client.scheme, vhost.authority, path))
-        held, clean = self.presented(request, vhost, client), unmarked(path)
+        held = self.presented(request, vhost, client)
+        clean = unmarked(path)
         hops = int(path[-1:]) if clean != path else 0
         if held:
             hops = max(hops, hops_so_far(held[-1], now_s, self._lifetime_s))
         elif hops >= _MOST_COOKIELESS_HOPS:
             return error_response("cookies_refused")
-        if not (held and _is_navigation(request)):  # A browser that sends cookies keeps them.
+        # A browser that has sent our cookie evidently keeps cookies, so its URL needs no count.
+        if not (held and _is_navigation(request)):
             clean += b"%bmpproxy_hop=%d" % (b"&" if b"?" in clean else b"?", hops + 1)
         return ChallengeAttempt(request, vhost, client, now_s, hops, clean)
 
     def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
         scheme = attempt.client.scheme
-        # It grants nothing that another site could misuse, so it may go with every request.
-        reach = "; Secure; SameSite=None" if scheme == b"https" else ""
-        name, age_s = cookies.TOKEN[scheme], 2 * self._lifetime_s + 60
-        cookie = f"Set-Cookie: {name}={token}; Path=/; Max-Age={age_s}; HttpOnly{reach}\r\n"
+        # The token grants nothing that another site could misuse, so it may go with cross-site
+        # requests.
+        cross_site = "; Secure; SameSite=None" if scheme == b"https" else ""
+        name = cookies.TOKEN[scheme]
+        age_s = 2 * self._lifetime_s + 60
+        cookie = f"Set-Cookie: {name}={token}; Path=/; Max-Age={age_s}; HttpOnly{cross_site}\r\n"
         return attempt.home + attempt.path, cookie.encode()
 
     def restore(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply | None:
         if (clean := unmarked(request.target)) == request.target:
             return None
         request.target = clean
-        if request.method == "GET" and _is_navigation(request):  # Out of the address bar too.
+        # Redirect once more, to take the parameter out of the browser's address bar too.
+        if request.method == "GET" and _is_navigation(request):
             return redirect("GET", home(vhost, client) + clean)
         return None
 
 
 def _is_navigation(request: Request) -> bool:
-    return "Upgrade-Insecure-Requests" in request.headers  # Browsers send it with nothing else.
+    return "Upgrade-Insecure-Requests" in request.headers  # Browsers send it only on navigations.
 
 
 CARRIERS: dict[str, type[HostCarrier | CookieCarrier]] = {

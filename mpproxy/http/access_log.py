@@ -10,12 +10,14 @@ from mpproxy.http.h1_parser import Request, encode
 from mpproxy.http.outcomes import OutcomeObserver
 from mpproxy.http.virtual_hosts import HostMatch
 
-_MOST_TEXT_BYTES = 200
+_MOST_TEXT_BYTES = 200  # A path or a User-Agent is truncated to this.
 
 _log = structlog.get_logger()
 
 
 class AccessLog(OutcomeObserver):
+    """One process's access log. A rate of zero turns it off."""
+
     def __init__(self, per_second: int) -> None:
         self._unlogged: Counter[str] = Counter()
         self._loop = asyncio.get_running_loop()

@@ -1,4 +1,4 @@
-"""Who a request is from: the peer, or whom a trusted proxy says. No I/O."""
+"""Finds a request's client: the TCP peer, or the address that a trusted proxy reports. No I/O."""
 
 import re
 from collections.abc import Iterable
@@ -11,23 +11,27 @@ from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.core.senders.identity import PrefixLengths, Sender
 from mpproxy.http.h1_parser import Request, encode
 
-# Some proxies add the port.
+# One entry of X-Forwarded-For. Some proxies add the port.
 _HOP = re.compile(r"\[([0-9a-fA-F:.]{2,45})\](?::\d+)?|([0-9.]{7,15}):\d+|([0-9a-fA-F:.]{2,45})")
 _MOST_HOPS = 16
 
 
 @dataclass(frozen=True, slots=True)
 class ClientInfo:
+    """The client of a connection or of a request."""
+
     address: Address
-    packed: bytes  # The same, and quick to hash.
+    packed: bytes  # The address as bytes, which are quicker to hash.
     sender: Sender
     scheme: bytes
-    forwarded_for: bytes  # For the origin.
-    trusted: bool  # It is a trusted proxy, or came through one.
-    is_vouched_for: bool = False  # An mbox has proved and policed it, in multi-context TLS.
+    forwarded_for: bytes  # The X-Forwarded-For value to send to the origin.
+    trusted: bool  # The client is a trusted proxy, or its request came through one.
+    is_vouched_for: bool = False  # In mcTLS, an mbox has already verified and policed the client.
 
 
 class ClientResolver:
+    """Makes `ClientInfo`. `peer` does so for an address, and `behind` for a proxied request."""
+
     def __init__(self, prefix_lengths: PrefixLengths, trusted: Iterable[Network]) -> None:
         self._prefix_lengths = prefix_lengths
         self._trusted = prefix_set(trusted)
@@ -35,12 +39,16 @@ class ClientResolver:
 
     def _peer(self, text: str, scheme: bytes) -> ClientInfo:
         address = unmapped(ip_address(text.partition("%")[0]))
-        sender, trusted = self._prefix_lengths.sender(address), address in self._trusted
+        sender = self._prefix_lengths.sender(address)
+        trusted = address in self._trusted
         return ClientInfo(address, address.packed, sender, scheme, str(address).encode(), trusted)
 
     def behind(self, proxy: ClientInfo, request: Request) -> ClientInfo:
-        """Each proxy adds its own peer on the right. Left of the first stranger, anyone may have
-        written anything."""
+        """Returns the client of a request that came from a trusted proxy.
+
+        Each proxy appends its own peer to X-Forwarded-For. So the client is the rightmost address
+        that is not a trusted proxy's, and anything to the left of that may be forged.
+        """
         chain = ", ".join(filter(None, request.headers.getall("X-Forwarded-For", ())))
         client = proxy
         for hop in reversed(chain.rsplit(",", _MOST_HOPS)):
@@ -50,7 +58,9 @@ class ClientResolver:
                 client = self.peer(match[1] or match[2] or match[3], proxy.scheme)
             except ValueError:
                 break
-        said = request.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
-        scheme = said.encode() if said in ("http", "https") else proxy.scheme
+        forwarded_proto = (
+            request.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
+        )
+        scheme = forwarded_proto.encode() if forwarded_proto in ("http", "https") else proxy.scheme
         forwarded_for = b", ".join(filter(None, (encode(chain), proxy.forwarded_for)))
         return replace(client, scheme=scheme, forwarded_for=forwarded_for, trusted=True)

@@ -10,6 +10,8 @@ from mpproxy.http.virtual_hosts import HostMatch
 
 
 class Enforcer:
+    """Knows whether this is a dry run, and counts the refusals that a dry run waives."""
+
     def __init__(self, outcomes: Outcomes) -> None:
         self._outcomes = outcomes
         #: False in a dry run. Measures that are no outcome of their own check this: holding a

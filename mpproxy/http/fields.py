@@ -1,4 +1,4 @@
-"""The HTTP/1.1 header fields that describe one hop, as whole lines."""
+"""The hop-by-hop header fields of HTTP/1.1, as whole lines."""
 
 from mpproxy.http.h1_parser import Request
 
@@ -8,7 +8,7 @@ UPGRADE = b"Connection: Upgrade\r\nUpgrade: %b\r\n"
 
 
 def connection_field(request: Request) -> bytes:
-    """The Connection field for the response to this request, if it needs one."""
+    """Returns the Connection line for the response to this request, or b"" if it needs none."""
     if not request.keep_alive:
         return CLOSE
     return b"" if request.is_http11 else b"Connection: keep-alive\r\n"

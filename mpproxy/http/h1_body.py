@@ -1,4 +1,4 @@
-"""Finds where a body ends, and copies it from one stream to another piece by piece."""
+"""Finds where an HTTP/1.1 body ends, and streams it from one connection to another."""
 
 import asyncio
 import re
@@ -9,11 +9,12 @@ from mpproxy.http.h1_parser import CHUNKED, UNTIL_CLOSE
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 
 _MAX_LINE_BYTES = 4096
-_CHUNKS_AT_ONCE = 64  # Tiny ones are costly, and other connections must have their turns.
+_CHUNKS_AT_ONCE = 64  # Bounds one call's work, so that tiny chunks cannot starve other clients.
 _MAX_TRAILER_BYTES = 16 * 1024
 _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t\x20-\x7e\x80-\xff]*)?\r\n")
 _TRAILER = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):[\t\x20-\x7e\x80-\xff]*\r\n")
-# Some servers merge trailers into the head, where these would undo what we checked or set.
+# Trailers that are dropped. Some servers merge trailers into the head, where these would override
+# fields that we checked or set.
 _NO_TRAILER = re.compile(
     rb"host|content-length|transfer-encoding|connection|forwarded|x[-_](forwarded[-_].*|real[-_]ip)",
     re.IGNORECASE,
@@ -25,7 +26,11 @@ class BadChunk(ValueError):
 
 
 class Dechunker:
-    """Reads chunked framing strictly. We frame the data afresh, so both hops see one meaning."""
+    """A strict decoder of the chunked transfer coding.
+
+    The data is framed afresh for the next hop, so the two hops cannot disagree on where the body
+    ends, as request smuggling needs them to.
+    """
 
     def __init__(self) -> None:
         self.done = False
@@ -35,7 +40,10 @@ class Dechunker:
         self._trailer_bytes = 0
 
     def feed(self, buffer: bytes) -> tuple[bytes, int]:
-        """The data in this buffer, and how many of its bytes were used."""
+        """Returns the decoded data, and how many bytes of `buffer` were consumed.
+
+        It may stop early. Pass the unconsumed bytes again in the next call.
+        """
         pieces: list[bytes] = []
         at = 0
         while not self.done and at < len(buffer) and len(pieces) < _CHUNKS_AT_ONCE:
@@ -74,11 +82,12 @@ class Dechunker:
 
 
 class Body:
-    """A body arriving on `source`, given out in the framing of the next hop."""
+    """Reads a body from `source`, and gives it out in the framing of the next hop."""
 
     __slots__ = ("_chunk", "_dechunker", "_gathered", "_left", "_source", "done", "taken_bytes")
 
     def __init__(self, source: BufferedConnection, length: int, chunk: bool) -> None:
+        """`length` is a count, CHUNKED or UNTIL_CLOSE. With `chunk`, the output is chunked."""
         self.done = length == 0
         self.taken_bytes = 0
         self._gathered = b""
@@ -89,11 +98,15 @@ class Body:
 
     @property
     def trailers(self) -> bytes:
-        """Whole lines, once it is done."""
+        """The trailer fields as whole lines. Empty until the body is done."""
         return self._dechunker.trailers if self._dechunker and self.done else b""
 
     async def gather(self, most_bytes: int, silence_s: float, until: float) -> None:
-        """Reads ahead: all of it, or that much, or what has come by then."""
+        """Reads ahead until the body ends, `most_bytes` are held, or the time `until` comes.
+
+        `take` then returns what was read. Raises `TimedOut` if the source is silent for `silence_s`
+        before that.
+        """
         source = self._source
         try:
             while True:
@@ -112,12 +125,13 @@ class Body:
             source.holds(0)
 
     def take(self) -> bytes:
-        """What has arrived so far, which may be nothing."""
+        """Consumes and returns what has arrived so far, which may be nothing."""
         gathered, self._gathered = self._gathered, b""
         return gathered + self._take()
 
     def _take(self) -> bytes:
-        source, trailers = self._source, b""
+        source = self._source
+        trailers = b""
         if self.done:
             return b""
         if self._dechunker:
@@ -126,7 +140,8 @@ class Body:
             except BadChunk:
                 raise ProtocolError(source) from None
             source.take(used)
-            self.done, trailers = self._dechunker.done, self._dechunker.trailers
+            self.done = self._dechunker.done
+            trailers = self._dechunker.trailers
         elif self._left == UNTIL_CLOSE:
             data = source.take(len(source.buffer))
         else:
@@ -140,7 +155,10 @@ class Body:
         return framed + b"0\r\n%b\r\n" % trailers if self.done else framed
 
     async def copy(self, send: Callable[[bytes], Awaitable[None]], silence_s: float) -> None:
-        """Reads only as fast as `send` returns. There is no limit on the total time."""
+        """Passes the rest of the body to `send`, reading only as fast as `send` returns.
+
+        The source may be silent for up to `silence_s`. There is no limit on the total time.
+        """
         source = self._source
         while not self.done:
             if piece := self.take():
@@ -155,6 +173,5 @@ class Body:
                     await send(b"0\r\n\r\n")
 
 
-NO_BODY = Body(
-    cast(BufferedConnection, None), 0, False
-)  # It is done, so it never looks at its source.
+#: An empty body. It is done from the start, so it never uses its source.
+NO_BODY = Body(cast(BufferedConnection, None), 0, False)

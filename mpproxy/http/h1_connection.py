@@ -20,22 +20,30 @@ from mpproxy.system.throttle import log_throttled
 #: `ConnectionFailed` if the answer is cut short.
 RequestHandler = Callable[[BufferedConnection, Request, ClientInfo], Awaitable[bool]]
 
-_TLS_HANDSHAKE = b"\x16"
+_TLS_HANDSHAKE = b"\x16"  # The first byte of a TLS handshake record.
 _BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
-_REFUSAL_S = 2.0
-_MOST_REFUSING = 64  # Past this, a refused client is not waited for, and may see a bare reset.
-_UNWANTED_BODY_S = 300.0  # A browser reads our answer only when it has sent everything.
+_REFUSAL_S = 2.0  # The time that a refused client gets for its handshake, and to read the error.
+# While this many refusals are in progress, further refused connections are closed at once. Their
+# clients may see a reset and no error page.
+_MOST_REFUSING = 64
+# How long we discard a body that we answered without reading. A browser reads the response only
+# when it has sent the whole request.
+_UNWANTED_BODY_S = 300.0
 
 
 class H1Connection(BufferedConnection):
+    """Serves HTTP/1.0 and HTTP/1.1 to one client, passing each request to `answer`."""
+
     def __init__(
         self, server: ServerContext, answer: RequestHandler, context: ssl.SSLContext | None
     ) -> None:
         super().__init__(server.connections)
-        self._server, self._answer, self._context = server, answer, context
+        self._server = server
+        self._answer = answer
+        self._context = context
         self._request: Request | None = None  # The one being served.
         self.peer: ClientInfo | None = None
-        self._is_new = True
+        self._is_new = True  # No request has been parsed yet.
         self.is_idle = True  # No request is being served.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -47,7 +55,11 @@ class H1Connection(BufferedConnection):
         self._server.limiter.release(self)
 
     def begin_drain(self, grace_s: float) -> None:
-        """Ends after the request in progress. One that is only now arriving has a moment."""
+        """Makes the connection close after the request in progress.
+
+        An idle connection gets `grace_s` if it is new or has part of a request, and otherwise no
+        time.
+        """
         if self._request:
             self._request.keep_alive = False
         elif self.is_idle:
@@ -61,10 +73,8 @@ class H1Connection(BufferedConnection):
             peer = await self._identify(deadline)
             if self.lost:
                 return
-            self.peer, reason = (
-                peer,
-                server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted),
-            )
+            self.peer = peer
+            reason = server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted)
             if reason == "sender_connections" and not server.enforcer.enforce(reason, peer):
                 reason = server.limiter.acquire(self, peer.sender, is_proxy=False, is_exempt=True)
             if reason:
@@ -82,13 +92,16 @@ class H1Connection(BufferedConnection):
             del self._task
 
     async def _receive(self, peer: ClientInfo, deadline: float) -> None:
-        if self._context and not await self._secure(self._context, deadline):
+        """Serves a connection that the limiter has accepted. Subclasses add protocols here."""
+        if self._context and not await self._accept_tls(self._context, deadline):
             await self._refuse(peer, "not_tls")
         else:
             await self._request_loop(peer, deadline)
 
     async def _identify(self, deadline: float) -> ClientInfo:
-        server, scheme = self._server, b"https" if self._context else b"http"
+        """Returns the peer, or the client in the PROXY header if the peer is a load balancer."""
+        server = self._server
+        scheme = b"https" if self._context else b"http"
         if not (name := self.transport.get_extra_info("peername")):
             raise ConnectionFailed(self)
         peer = server.clients.peer(name[0], scheme)
@@ -105,8 +118,8 @@ class H1Connection(BufferedConnection):
         self.take(header.size_bytes)
         return server.clients.peer(str(header.source), scheme) if header.source else peer
 
-    async def _secure(self, context: ssl.SSLContext, deadline: float) -> bool:
-        """False if the client does not speak TLS."""
+    async def _accept_tls(self, context: ssl.SSLContext, deadline: float) -> bool:
+        """Does the TLS handshake. Returns False if the client does not speak TLS."""
         while not self.buffer:
             if not await self.fill(deadline):
                 raise ConnectionFailed(self)
@@ -116,6 +129,7 @@ class H1Connection(BufferedConnection):
         return True
 
     async def _reject(self, peer: ClientInfo, reason: str) -> None:
+        """Answers a connection that the limiter has refused, at a bounded cost."""
         server = self._server
         if server.refusing >= _MOST_REFUSING:
             reply = error_response(reason)
@@ -126,12 +140,13 @@ class H1Connection(BufferedConnection):
         server.refusing += 1
         try:
             if self._context:
-                await self._secure(self._context, self.loop.time() + _REFUSAL_S)
+                await self._accept_tls(self._context, self.loop.time() + _REFUSAL_S)
             await self._refuse(peer, reason)
         finally:
             server.refusing -= 1
 
     async def _refuse(self, peer: ClientInfo, reason: str) -> None:
+        """Sends an error page, records the outcome, and does a lingering close."""
         reply = error_response(reason)
         self._server.outcomes.record(peer, reply.status, reason)
         self.write(reply.encode(CLOSE, int(time.time())))
@@ -155,14 +170,15 @@ class H1Connection(BufferedConnection):
                     or await self._read_head(deadline)
                 )
             except TimedOut:
-                return None  # It was idle, and is owed no answer.
+                return None  # The connection was idle, so no response is due.
             except BadHead as error:
                 return await self._refuse(peer, error.reason)
             self.is_idle = self._is_new = False
             self._request = request
             request.keep_alive &= not server.draining
             is_read = await self._answer(self, request, peer)
-            keep_alive, self._request = request.keep_alive, None
+            keep_alive = request.keep_alive
+            self._request = None
             del request
             if self.is_stalled:
                 await self.drain(server.body_s)
@@ -172,7 +188,7 @@ class H1Connection(BufferedConnection):
                     await self.linger(self.loop.time() + _UNWANTED_BODY_S)
                 return None
             if self.buffer:
-                await asyncio.sleep(0)  # A client that pipelines gets no more turns for it.
+                await asyncio.sleep(0)  # A pipelining client must not starve the others.
             deadline = self.loop.time() + server.idle_s
 
     async def _read_head(self, deadline: float) -> bytes:

@@ -1,4 +1,4 @@
-"""Request and response heads. aiohttp's parser (llhttp) reads them; their bytes are kept."""
+"""Parses request and response heads with aiohttp's parser (llhttp), keeping the fields' bytes."""
 
 import re
 from dataclasses import dataclass
@@ -9,16 +9,18 @@ from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpResponsePar
 from multidict import CIMultiDict, CIMultiDictProxy
 
 HEAD_END = re.compile(rb"\n\r?\n")
+# The lengths of bodies whose size is not known in advance.
 CHUNKED = -1
 UNTIL_CLOSE = -2
 
 _MAX_FIELDS = 256
-_MOST_OPTIONS_BYTES = 512
-_RECALLED_BYTES = 1024
-_KEPT_BYTES = 256
-_NO_LIMIT = 1 << 24  # The stream has already bounded the whole head.
+_MOST_OPTIONS_BYTES = 512  # The longest that a request's Connection fields may be, together.
+_MOST_CACHED_BYTES = 1024  # The longest head whose parsed form is cached.
+_KEPT_BYTES = 256  # How much of the target and the User-Agent is kept for the access log.
+_NO_LIMIT = 1 << 24  # The caller has already bounded the size of the whole head.
 _START = re.compile(rb"([A-Z][A-Z_-]{0,31}) (/[!-~\x80-\xff]*)(?= )")
-# After these the connection would carry requests that the gate never sees.
+# After an upgrade to one of these protocols, the connection would carry requests that the gate
+# never sees.
 HIDES_REQUESTS = re.compile(r"\b(h2|http|tls)", re.IGNORECASE)
 _SPACE_IN_NAME = re.compile(rb"\n[^:\s]+[ \t]+:")
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
@@ -35,26 +37,35 @@ class BadHead(ValueError):
 
 @dataclass(slots=True)
 class Request:
+    """A request's head."""
+
     method: str
-    target: bytes  # From its leading slash, or `*`.
-    authority: str
+    target: bytes  # The path and query, from the leading slash, or `*`.
+    authority: str  # The Host field, or the host and port of an absolute target.
     fields: Fields
     headers: CIMultiDictProxy[str]  # The same fields, for looking up.
     length: int  # Of the body: a count or CHUNKED.
-    is_http11: bool  # HTTP/1.1
+    is_http11: bool
     keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
     head_bytes: int
-    upgrade: bytes  # The protocols that it asks to change to, if we can relay those.
+    upgrade: bytes  # The Upgrade field's value if we can relay that upgrade, or else empty.
 
     def forget_fields(self) -> None:
-        """They have been sent on, and a slow client must not make us hold them."""
-        agent = self.headers.get("User-Agent", "")[:_KEPT_BYTES]  # For the log.
-        self.fields, self.target, self.authority = (), self.target[:_KEPT_BYTES], ""
+        """Frees all but what the access log needs, once the head has gone to the origin.
+
+        A slow client could otherwise keep a large head in memory for as long as it liked.
+        """
+        agent = self.headers.get("User-Agent", "")[:_KEPT_BYTES]
+        self.fields = ()
+        self.target = self.target[:_KEPT_BYTES]
+        self.authority = ""
         self.headers = CIMultiDictProxy(CIMultiDict({"User-Agent": agent}))
 
 
 @dataclass(slots=True)
 class ResponseHead:
+    """A response's head. Parsed heads are cached, so several exchanges may share one."""
+
     status: int
     reason: bytes
     fields: Fields
@@ -62,11 +73,15 @@ class ResponseHead:
     length: int  # Of the body: a count, CHUNKED or UNTIL_CLOSE.
     keep_alive: bool
     is_event_stream: bool
-    relayed: bytes = b""  # Its lines as they go out, once they are known to be the same for all.
+    relayed: bytes = b""  # The rewritten head, cached if it is the same for every client.
 
 
 class _HeadParser:
-    """Gets whole heads and never a body, so it keeps nothing between them and can be shared."""
+    """Wraps one of aiohttp's parsers, and raises only `BadHead`.
+
+    It is fed whole heads and never a body, so it keeps no state between calls, and all connections
+    can share it.
+    """
 
     def __init__(self, kind: Any) -> None:
         self._kind = kind
@@ -86,7 +101,7 @@ class _HeadParser:
         )
         try:
             ((message, _),), _, _ = parser.feed_data(head)
-        except (HttpProcessingError, ValueError, IndexError):  # The last is yarl's.
+        except (HttpProcessingError, ValueError, IndexError):  # yarl raises the IndexError.
             too_many = head.count(b"\n") > _MAX_FIELDS
             raise BadHead("head_too_large" if too_many else "bad_request") from None
         if not (message.should_close or message.upgrade):  # After those, llhttp takes no more.
@@ -99,24 +114,29 @@ _parse_response = _HeadParser(HttpResponseParser)
 
 
 def parse_request(head: bytes) -> Request:
-    return Request(*(_recall_request if len(head) <= _RECALLED_BYTES else _read_request)(head))
+    """Parses a whole request head, including its empty line. Raises `BadHead`."""
+    return Request(*(_cached_request if len(head) <= _MOST_CACHED_BYTES else _read_request)(head))
 
 
 def parse_response(head: bytes, method: str) -> ResponseHead:
-    return (_recall_response if len(head) <= _RECALLED_BYTES else _read_response)(head, method)
+    """Parses a whole response head, for a request with this method. Raises `BadHead`."""
+    return (_cached_response if len(head) <= _MOST_CACHED_BYTES else _read_response)(head, method)
 
 
 def _read_request(head: bytes) -> tuple[Any, ...]:
+    """Returns the fields of a `Request`. A `Request` is mutable, so only this tuple is cached."""
     try:
         message = _parse_request(head)
         method, target = message.method, encode(message.path)
     except BadHead:
         if not (start := _START.match(head)):
             raise
-        # llhttp takes only the methods on its list, and only ASCII. Origins take more.
+        # llhttp accepts only known methods and ASCII targets, but origins accept more. So parse the
+        # rest of the head behind a stand-in method and target.
         message = _parse_request(b"GET /" + head[start.end() :])
         method, target = start[1].decode(), start[2]
-    headers, is_http11 = message.headers, message.version == HttpVersion11
+    headers = message.headers
+    is_http11 = message.version == HttpVersion11
     if not is_http11 and message.version.major != 1:
         raise BadHead("http_version")
     if (
@@ -170,18 +190,21 @@ def _read_response(head: bytes, method: str) -> ResponseHead:
     )
 
 
-# Most floods repeat a few requests, and get the same few answers.
-_recall_request = lru_cache(32)(_read_request)
-_recall_response = lru_cache(32)(_read_response)
+# Most floods repeat a few requests and get the same few responses, so a small cache serves.
+_cached_request = lru_cache(32)(_read_request)
+_cached_response = lru_cache(32)(_read_response)
 
 
 def encode(text: str) -> bytes:
-    """The bytes that aiohttp decoded this from."""
+    """Returns the bytes from which aiohttp decoded this text."""
     return text.encode("utf-8", "surrogateescape")
 
 
 def _length(headers: CIMultiDictProxy[str], otherwise: int) -> int:
-    """llhttp has refused a length that is repeated or not a number."""
+    """Returns the body's length or CHUNKED, or `otherwise` if the head gives no framing.
+
+    llhttp has already refused a Content-Length that is repeated or is not a number.
+    """
     length = headers.get("Content-Length")
     if "Transfer-Encoding" not in headers:
         return otherwise if length is None else int(length.lstrip("0") or "0")

@@ -8,6 +8,8 @@ from mpproxy.http.virtual_hosts import HostMatch
 
 
 class OutcomeObserver(ABC):
+    """Is told how each request ended."""
+
     @abstractmethod
     def on_outcome(
         self,
@@ -18,13 +20,19 @@ class OutcomeObserver(ABC):
         vhost: HostMatch | None,
         began: float,
     ) -> None:
-        """There is no request if a whole connection was refused. `began` is by the loop's clock."""
+        """Reports the end of a request.
+
+        `request` is None if there is none to report, as when a whole connection was refused.
+        `began` is on the event loop's clock.
+        """
 
     def on_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:  # noqa: B027
         """A client would have met this outcome, but the refusal was not enforced."""
 
 
 class Outcomes:
+    """Passes each report on to every observer."""
+
     def __init__(self) -> None:
         self.observers: list[OutcomeObserver] = []
 

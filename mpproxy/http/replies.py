@@ -1,4 +1,4 @@
-"""The responses that the mbox makes itself. None has any text of the client's in its body."""
+"""The responses that the mbox makes itself. No body echoes any text from the client."""
 
 from dataclasses import dataclass
 from email.utils import formatdate
@@ -82,12 +82,15 @@ ERROR_PAGES = {
 
 @dataclass(slots=True)
 class Reply:
+    """A response of our own. `reason` is its outcome, and not the status line's reason phrase."""
+
     status: int
     reason: str
-    fields: bytes  # Whole lines.
+    fields: bytes  # Whole header lines, each with its CRLF.
     body: bytes = b""
 
     def encode(self, connection: bytes, now_s: int, with_body: bool = True) -> bytes:
+        """Returns the response as HTTP/1.1. `connection` is its Connection line, or empty."""
         return b"%b%bContent-Length: %d\r\n%b\r\n%b" % (
             _opening(self.status, now_s),
             self.fields,
@@ -99,6 +102,7 @@ class Reply:
 
 @cache
 def error_response(reason: str) -> Reply:
+    """Returns the page for a key of `ERROR_PAGES`. It is cached, so do not modify it."""
     status, text = ERROR_PAGES[reason]
     html = _PAGE.format(title=f"{status} {HTTPStatus(status).phrase}", text=text, reason=reason)
     fields = b"Content-Type: text/html; charset=utf-8\r\n"
@@ -108,6 +112,7 @@ def error_response(reason: str) -> Reply:
 
 
 def redirect(method: str, location: bytes, fields: bytes = b"") -> Reply:
+    """Returns a redirect that keeps the request's method. `fields` are extra header lines."""
     # After a 302 a client may turn a POST into a GET. After a 307 it may not.
     status = 302 if method in ("GET", "HEAD") else 307
     return Reply(status, "redirect", b"Location: %b\r\n%b" % (location, fields))
@@ -115,5 +120,6 @@ def redirect(method: str, location: bytes, fields: bytes = b"") -> Reply:
 
 @lru_cache(32)
 def _opening(status: int, now_s: int) -> bytes:
-    line, date = f"{status} {HTTPStatus(status).phrase}", formatdate(now_s, usegmt=True)
+    line = f"{status} {HTTPStatus(status).phrase}"
+    date = formatdate(now_s, usegmt=True)
     return f"HTTP/1.1 {line}\r\nDate: {date}\r\nCache-Control: no-store\r\n".encode()

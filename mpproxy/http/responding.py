@@ -8,6 +8,7 @@ from mpproxy.http.h1_parser import CHUNKED, Request
 from mpproxy.http.replies import Reply
 from mpproxy.net.connection import BufferedConnection, ProtocolError, TimedOut, TooLong
 
+#: The outcome for each kind of failure of a client's connection.
 CLIENT_FAULTS = {
     TimedOut: "client_too_slow",
     TooLong: "head_too_large",
@@ -16,6 +17,7 @@ CLIENT_FAULTS = {
 
 
 def body_of(connection: BufferedConnection, request: Request) -> Body:
+    """Returns a reader for the request's body. A chunked body is given out chunked."""
     return (
         Body(connection, request.length, request.length == CHUNKED) if request.length else NO_BODY
     )
@@ -24,7 +26,11 @@ def body_of(connection: BufferedConnection, request: Request) -> Body:
 def respond(
     connection: BufferedConnection, request: Request, body: Body, reply: Reply, now_s: int
 ) -> bool:
-    """True if the request's body has all been read."""
+    """Writes the reply. Returns True if the request's body has all been read.
+
+    The part of the body that has arrived is discarded. If more is to come, keep-alive is turned
+    off.
+    """
     if not body.done:
         with suppress(ProtocolError):
             body.take()

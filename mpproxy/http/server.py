@@ -14,7 +14,7 @@ from mpproxy.system.sockets import BACKLOG
 from mpproxy.system.throttle import log_throttled
 
 _REFRESH_S = 1.0
-_ARRIVING_S = 1.0
+_DRAIN_GRACE_S = 1.0  # At shutdown, how long a request that has begun to arrive is waited for.
 
 
 async def serve(
@@ -25,10 +25,15 @@ async def serve(
     ready: Callable[[], None],
     make_connection: Callable[..., H1Connection] = H1Connection,
 ) -> None:
-    """`listeners` has each socket's TLS context, if any. `refresh` is called once a second."""
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    """Serves until SIGTERM, and then drains the connections.
+
+    `listeners` maps each socket to its TLS context, or to None for plain HTTP. `refresh` is called
+    once a second, and `ready` once the sockets are accepting.
+    """
+    loop = asyncio.get_running_loop()
+    stop = asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
-    _keep_fresh(refresh, loop)
+    _refresh_periodically(refresh, loop)
     _throttle_error_reports(loop)
     accepting = [
         await loop.create_server(
@@ -43,13 +48,16 @@ async def serve(
     await _drain(server, loop.time() + server.drain_s)
 
 
-def _keep_fresh(refresh: Callable[[], None], loop: asyncio.AbstractEventLoop) -> None:
-    loop.call_later(_REFRESH_S, _keep_fresh, refresh, loop)
+def _refresh_periodically(refresh: Callable[[], None], loop: asyncio.AbstractEventLoop) -> None:
+    loop.call_later(_REFRESH_S, _refresh_periodically, refresh, loop)
     refresh()
 
 
 def _throttle_error_reports(loop: asyncio.AbstractEventLoop) -> None:
-    """Python prints some errors itself, such as a TLS server name that is not ASCII."""
+    """Sends the errors that Python would print by itself to the throttled log.
+
+    A client can cause some of them at will, such as by a TLS server name that is not ASCII.
+    """
     sys.unraisablehook = lambda u: log_throttled("an error was ignored", cause=repr(u.exc_value))
     loop.set_exception_handler(
         lambda _, context: log_throttled(
@@ -71,7 +79,7 @@ async def _drain(server: ServerContext, deadline: float) -> None:
     server.draining = True
     while (left := connections()) and server.connections.loop.time() < deadline:
         for connection in left:
-            connection.begin_drain(_ARRIVING_S)
+            connection.begin_drain(_DRAIN_GRACE_S)
         await asyncio.sleep(0.05)
     for connection in connections():
         connection.reset()

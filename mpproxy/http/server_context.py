@@ -20,6 +20,8 @@ def _log_full() -> None:
 
 
 class ServerContext:
+    """One server process's limits, connections and outcome observers."""
+
     def __init__(
         self,
         limits: Limits,
@@ -27,7 +29,7 @@ class ServerContext:
         worker: int = 0,
         on_full: Callable[[], None] = _log_full,
     ) -> None:
-        """A server of several processes passes the connection counters that they share."""
+        """If the server has several processes, `counters` are those that they share."""
         self.connections = ConnectionSet()
         self.limiter = ConnectionLimiter(limits, counters or PerSenderCounters(1), worker, on_full)
         self.clients = ClientResolver(PrefixLengths(), ())
@@ -35,7 +37,7 @@ class ServerContext:
         self.outcomes = Outcomes()
         self.enforcer = Enforcer(self.outcomes)
         self.draining = False
-        self.refusing = 0  # Connections that are being sent an error response.
+        self.refusing = 0  # The number of refused connections that are being sent an error page.
         self.set_limits(limits)
 
     def set_limits(self, limits: Limits) -> None:

@@ -1,4 +1,4 @@
-"""The certificates that the mbox shows: chosen by name, and read again when their files change."""
+"""The server's TLS certificates: chosen by SNI, and read again when their files change."""
 
 import ssl
 from collections.abc import Sequence
@@ -9,7 +9,11 @@ from mpproxy.system.watched_file import WatchedFile
 
 
 class CertificateStore:
-    """Made before the fork, so that every worker can resume a session that another began."""
+    """Holds the listeners' TLS context, and switches each handshake to the right certificate.
+
+    The store is made before the fork, so that every worker can resume a TLS session that another
+    began. The first certificate is the default for names that none covers.
+    """
 
     def __init__(self, files: Sequence[CertificateFiles] = ()) -> None:
         self.context = server_context()
@@ -17,10 +21,12 @@ class CertificateStore:
         self.load(files)
 
     def load(self, files: Sequence[CertificateFiles]) -> None:
+        """Replaces all the certificates."""
         self._certificates = [WatchedFile(load_certificate, f.cert_file, f.key_file) for f in files]
         self._index()
 
     def refresh(self) -> None:
+        """Reads again the certificates whose files have changed."""
         if sum(certificate.refresh() for certificate in self._certificates):
             self._index()
 
@@ -32,6 +38,7 @@ class CertificateStore:
         }
 
     def covers(self, host: str) -> bool:
+        """Whether any certificate is valid for this host name."""
         return bool(covering(self._by_name, host))
 
     def _choose(self, session: ssl.SSLObject | ssl.SSLSocket, host: str | None, _: object) -> None:

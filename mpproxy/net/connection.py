@@ -1,4 +1,8 @@
-"""A connection with a bounded buffer, backpressure both ways, and deadlines that cost nothing."""
+"""A connection with a bounded buffer, backpressure both ways, and read and write deadlines.
+
+Deadlines are times on the event loop's clock. Setting one starts no timer: `ConnectionSet` checks
+them all periodically.
+"""
 
 import asyncio
 import math
@@ -13,9 +17,11 @@ from typing import cast
 from mpproxy.net.connection_set import SMALL_BYTES, ConnectionSet
 from mpproxy.net.tls import Layer, TlsSession
 
-_PEER_GONE_GRACE_S = 2.0  # A client that has only finished sending still gets a prompt answer.
-_LINGER_SILENCE_S = 2.0
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+# How long we wait for a response after the client's EOF. The client may only have half-closed, in
+# which case a prompt response still reaches it.
+_PEER_GONE_GRACE_S = 2.0
+_LINGER_SILENCE_S = 2.0  # A lingering close ends when the peer has been silent this long.
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER with a zero timeout: close sends a RST.
 
 
 class ConnectionFailed(Exception):
@@ -29,32 +35,38 @@ class ConnectionFailed(Exception):
 
 
 class TimedOut(ConnectionFailed):
+    """A read or a write passed its deadline."""
+
     def __init__(self, connection: "BufferedConnection", cause: str = "timed out") -> None:
         super().__init__(connection, cause)
 
 
 class TooLong(ConnectionFailed):
-    pass
+    """The delimiter that was being read for did not come within the size limit."""
 
 
 class ProtocolError(ConnectionFailed):
-    pass
+    """The peer sent invalid data, or TLS failed."""
 
 
 class BufferedConnection(asyncio.BufferedProtocol):
-    """One task may read while another writes."""
+    """A TCP connection, with or without TLS. One task may read while another writes.
+
+    Received plaintext collects in `buffer`. A reader consumes it from there, and awaits `fill` when
+    it needs more.
+    """
 
     def __init__(self, connections: ConnectionSet) -> None:
         self.loop = connections.loop
         self.transport: asyncio.Transport
         self.buffer = b""
         self.at_eof = self.lost = False
-        self.is_stalled = False  # The peer is not taking what we write.
+        self.is_stalled = False  # The kernel's send buffer is full: the peer is not keeping up.
         self.read_deadline = self.write_deadline = math.inf
-        #: The stream that is being read for this one's sake, and need not be once this one ends.
+        #: The upstream whose data this connection waits for. It is told when this one ends.
         self.linked: BufferedConnection | None = None
         self._connections = connections
-        self._held = b""
+        self._unflushed = b""  # A small write that waits to be flushed.
         self._tls: Layer | None = None
         self._is_peer_gone = self._has_finished = False
         self._failure: ConnectionFailed | None = None
@@ -90,7 +102,8 @@ class BufferedConnection(asyncio.BufferedProtocol):
         return True  # Stay open for writing.
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if exc and not self.at_eof and not self._failure:  # It must not pass for a body's end.
+        if exc and not self.at_eof and not self._failure:
+            # A reader must not mistake a reset for the EOF that ends a body.
             self._failure = ConnectionFailed(self, "the connection was reset")
         self.at_eof = self.lost = True
         self._connections.open.discard(self)
@@ -110,6 +123,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
             _wake(self._writer)
 
     def expire(self, now: float) -> None:
+        """Raises `TimedOut` in the reader or the writer, if its deadline has passed."""
         if self.write_deadline < now:
             self.write_deadline = math.inf
             _wake(self._writer, TimedOut(self))
@@ -120,6 +134,10 @@ class BufferedConnection(asyncio.BufferedProtocol):
             _wake(self._reader, TimedOut(self))
 
     def link_to(self, linked: "BufferedConnection") -> None:
+        """Arranges for reads on `linked` to give up when this connection ends.
+
+        An EOF here shortens their deadline, and the loss of this connection fails them at once.
+        """
         self.linked = linked
         if self.lost:
             linked.fail(ConnectionFailed(self))
@@ -127,17 +145,22 @@ class BufferedConnection(asyncio.BufferedProtocol):
             linked.peer_gone()
 
     def peer_gone(self) -> None:
-        """Whoever wanted this stream's data has probably left: stop waiting long for it."""
+        """Shortens read deadlines, because the client that waits for this data has sent EOF."""
         self._is_peer_gone = True
         self.read_deadline = min(self.read_deadline, self.loop.time() + _PEER_GONE_GRACE_S)
 
     def fail(self, failure: ConnectionFailed) -> None:
-        """Makes the current read, or the next that has to wait, raise this."""
+        """Makes the current read, or the next one that has to wait, raise `failure`."""
         self._failure = failure
         _wake(self._reader)
 
     def fill(self, deadline: float) -> Awaitable[bool]:
-        """Waits for news, which need not be data. False once no more will come."""
+        """Waits for more input. The result is False if the connection was already at EOF.
+
+        True does not promise that `buffer` has grown: an EOF, a failure or part of a TLS record
+        also ends the wait. So callers loop. Raises `ConnectionFailed`, or `TimedOut` at the
+        deadline.
+        """
         if self._failure:
             raise self._failure
         reader = self._reader = self.loop.create_future()
@@ -153,18 +176,22 @@ class BufferedConnection(asyncio.BufferedProtocol):
         return reader
 
     def holds(self, size_bytes: int) -> None:
-        """So much of a request is in memory while its client is waited for."""
+        """Reports how much of an unfinished request is in memory while we wait for the rest.
+
+        `ConnectionSet` caps the number of large ones. Report zero when the wait is over.
+        """
         if size_bytes > SMALL_BYTES:
             self._connections.add_large_buffer(self)
         else:
             self._connections.remove_large_buffer(self)
 
     def time_out(self) -> None:
+        """Truncates the buffer and fails the read with `TimedOut`, ahead of its deadline."""
         self.buffer = self.buffer[:1]
         self.fail(TimedOut(self))
 
     def take_until(self, end: re.Pattern[bytes], most_bytes: int) -> bytes | None:
-        """Up to and including `end`, if that has arrived."""
+        """Consumes and returns the bytes through `end`. Returns None if `end` has not arrived."""
         if not (match := end.search(self.buffer, 0, most_bytes)):
             return None
         count = match.end()
@@ -172,7 +199,10 @@ class BufferedConnection(asyncio.BufferedProtocol):
         return taken
 
     async def read_until(self, end: re.Pattern[bytes], most_bytes: int, deadline: float) -> bytes:
-        """Up to and including `end`, which is at most four bytes long."""
+        """Waits for `end`, then consumes and returns the bytes through it.
+
+        `end` must match at most four bytes. Raises `TooLong` if it is not within `most_bytes`.
+        """
         searched = 0
         try:
             while not (match := end.search(self.buffer, searched, most_bytes)):
@@ -193,11 +223,12 @@ class BufferedConnection(asyncio.BufferedProtocol):
         return self.take(count)
 
     def take(self, count: int) -> bytes:
+        """Consumes and returns up to `count` bytes of the buffer, without waiting."""
         taken, self.buffer = self.buffer[:count], self.buffer[count:]
         return taken
 
     def write(self, data: bytes) -> bool:
-        """True if `drain` must be awaited before more is written."""
+        """Queues data to send. Returns True if `drain` must be awaited before the next write."""
         if self.transport.is_closing():
             raise ConnectionFailed(self)
         if self._tls:
@@ -205,39 +236,43 @@ class BufferedConnection(asyncio.BufferedProtocol):
                 data = self._tls.encrypt(data)
             except ssl.SSLError as error:
                 raise ProtocolError(self, _tls_cause(error)) from None
-        if self._held or len(data) > SMALL_BYTES:
+        if self._unflushed or len(data) > SMALL_BYTES:
             self._write_now(data)
         else:
-            self._held = data
+            self._unflushed = data
             self._connections.flush_soon(self)
         return self.is_stalled
 
     def flush(self) -> None:
-        data, self._held = self._held, b""
+        """Passes on the small write that `write` held back, if there is one."""
+        data, self._unflushed = self._unflushed, b""
         if data and not self.transport.is_closing():
             self.transport.write(data)
 
     def _write_now(self, data: bytes) -> None:
-        self._held += data
+        self._unflushed += data
         self.flush()
 
     async def drain(self, timeout_s: float) -> None:
+        """Waits until the kernel has taken all that is queued. Raises `TimedOut`."""
         while self.is_stalled:
             self.write_deadline = self.loop.time() + timeout_s
             self._writer = self.loop.create_future()
             try:
                 await self._writer
             finally:
-                self._writer, self.write_deadline = None, math.inf
+                self._writer = None
+                self.write_deadline = math.inf
 
     async def send(self, data: bytes, timeout_s: float) -> None:
+        """Writes, and then drains if that is needed."""
         if self.write(data):
             await self.drain(timeout_s)
 
     async def start_tls(
         self, context: ssl.SSLContext, server_name: str | None, deadline: float
     ) -> TlsSession:
-        """As the client of that server, or with no name as a server."""
+        """Does a TLS handshake: as the client of `server_name`, or as a server if that is None."""
         self.wrap(tls := TlsSession(context, server_name), self.take(len(self.buffer)))
         while not tls.established:
             if not await self.fill(deadline):
@@ -245,6 +280,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         return tls
 
     def wrap(self, layer: Layer, arrived: bytes) -> None:
+        """Passes all further I/O through `layer`. `arrived` is its input that was already read."""
         self._tls = layer
         self._decrypt(layer, arrived)
 
@@ -258,24 +294,28 @@ class BufferedConnection(asyncio.BufferedProtocol):
             return
         if answer := tls.output():
             if self.is_stalled and self.transport.get_write_buffer_size() > 1 << 18:
-                self.reset()  # It asks for answers, such as new keys, and does not read them.
+                # The peer provokes TLS messages, such as key updates, and does not read them.
+                self.reset()
             elif not self._has_finished:
                 self._write_now(answer)
         if tls.ended and not self.at_eof:
             self.eof_received()
 
     def finish(self) -> None:
-        """Tells the peer that we have no more to say. It may still have."""
+        """Half-closes: sends close_notify if there is TLS, then a FIN. Reading still works."""
         if not (self._has_finished or self.transport.is_closing()):
             self._has_finished = True
             self._write_now(self._tls.close_notify() if self._tls else b"")
             if not self.transport.is_closing():
-                with suppress(OSError):  # It has just been reset.
+                with suppress(OSError):  # The peer may just have reset the connection.
                     self.transport.write_eof()
 
     async def linger(self, deadline: float) -> None:
-        """Discards what still arrives. A close would answer it with a reset, which can overtake
-        our last response."""
+        """Does a lingering close: half-closes, then discards input until EOF, silence or deadline.
+
+        Closing a socket with unread input sends a RST, which can make the peer lose our last
+        response.
+        """
         self.finish()
         self._tls = self._failure = None
         self.buffer = b""
@@ -286,7 +326,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
                     break
 
     def close(self, timeout_s: float) -> None:
-        """Sends what is left, for at most so long."""
+        """Closes once the queued data is sent, or resets if that takes longer than `timeout_s`."""
         if self._tls and not self._failure:
             self.finish()
         self.flush()
@@ -294,7 +334,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         self.transport.close()
 
     def reset(self) -> None:
-        """Ends the connection at once, so that the peer knows it was cut short."""
+        """Aborts with a RST, so that the peer knows that the data was cut short."""
         if self.lost:
             return
         self.flush()

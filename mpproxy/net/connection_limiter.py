@@ -1,4 +1,4 @@
-"""Limits connections: for each sender, and in all. When full, the sender with most gives way."""
+"""Caps connections, for each sender and in total. When full, evicts from the sender with most."""
 
 import heapq
 import resource
@@ -10,10 +10,14 @@ from mpproxy.core.senders.identity import Sender
 from mpproxy.state.sender_counters import PerSenderCounters
 
 _SPARE_FILES = 128  # For listeners, logs, certificates, and clients that are being refused.
-_HEAVIEST = 32  # One search reads every sender, so it serves this many evictions.
+# Finding the senders with the most connections scans every sender. So one scan finds this many, and
+# is reused for this many evictions.
+_HEAVIEST = 32
 
 
 class TrackedConnection(Protocol):
+    """What the limiter needs of a connection. Idle ones are evicted first."""
+
     @property
     def is_idle(self) -> bool: ...
 
@@ -21,18 +25,21 @@ class TrackedConnection(Protocol):
 
 
 def files_allow() -> int:
-    """How many clients this process has files for, if each needs another for the origin."""
+    """Returns how many clients fit in the open-file limit, if each also needs an origin socket."""
     files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     return max(files - _SPARE_FILES, files // 2) // 2
 
 
 class ConnectionLimiter:
-    """One worker's."""
+    """Tracks one worker's connections, against limits that apply to all workers together."""
 
     def __init__(
         self, limits: Limits, counters: PerSenderCounters, worker: int, on_full: Callable[[], None]
     ) -> None:
-        self.limits, self._counters, self._worker, self._on_full = limits, counters, worker, on_full
+        self.limits = limits
+        self._counters = counters
+        self._worker = worker
+        self._on_full = on_full
         self._most_here = files_allow()
         self._senders: dict[TrackedConnection, Sender] = {}
         self._by_sender: dict[Sender, dict[TrackedConnection, None]] = {}
@@ -48,7 +55,11 @@ class ConnectionLimiter:
         is_proxy: bool,
         is_exempt: bool = False,
     ) -> str | None:
-        """The reason, if it is refused. A proxy speaks for many, so it is no one sender."""
+        """Counts a new connection and returns None, or returns the outcome that refuses it.
+
+        A trusted proxy carries many senders' requests, so its connections have no per-sender limit
+        and are never evicted. `is_exempt` waives only the per-sender limit.
+        """
         if (
             not (is_proxy or is_exempt)
             and self._counters.of(sender) >= self.limits.connections_per_sender
@@ -65,6 +76,7 @@ class ConnectionLimiter:
         return None
 
     def release(self, connection: TrackedConnection) -> None:
+        """Stops counting a connection. It does nothing if the connection is not counted."""
         if not (sender := self._senders.pop(connection, None)):
             return
         self._counters.add(self._worker, sender, -1)
@@ -74,6 +86,8 @@ class ConnectionLimiter:
                 del self._by_sender[sender]
 
     def _evict(self, newcomer_has: int) -> bool:
+        """Resets a connection of a sender that has more than the newcomer. False if none is fit."""
+
         def count(sender: Sender) -> int:
             return len(self._by_sender.get(sender, ()))
 
@@ -85,11 +99,11 @@ class ConnectionLimiter:
             if count(sender) <= newcomer_has:
                 break
             own = self._by_sender[sender]
-            loser = next((connection for connection in own if connection.is_idle), None)
-            # A request in progress is cut only where the exchange leaves things more even.
-            if loser or count(sender) > newcomer_has + 1:
-                loser = loser or next(iter(own))
-                self.release(loser)
-                loser.reset()
+            evicted = next((connection for connection in own if connection.is_idle), None)
+            # Cut a request in progress only if that makes the two senders' counts more even.
+            if evicted or count(sender) > newcomer_has + 1:
+                evicted = evicted or next(iter(own))
+                self.release(evicted)
+                evicted.reset()
                 return True
         return False

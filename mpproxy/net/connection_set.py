@@ -1,12 +1,13 @@
-"""What a worker's streams have in common: one timer, and a bound on the memory that they hold."""
+"""What a worker's connections share: one deadline timer, one read buffer, and bounds on memory."""
 
 import asyncio
 from typing import Protocol
 
+# A write up to this size is batched, and a buffer up to this size is not capped.
 SMALL_BYTES = 4096
-_SWEEP_S = 0.2
+_SWEEP_S = 0.2  # How often deadlines are checked, and so how late one may fire.
 _MOST_READ_BYTES = 64 * 1024
-_STALLED_BYTES = 8 << 20
+_STALLED_BYTES = 8 << 20  # The read size is this divided by the number of stalled connections.
 _MOST_LARGE_BUFFERS = 128
 
 
@@ -26,6 +27,8 @@ class OpenConnection(Protocol):
 
 
 class ConnectionSet:
+    """All the open connections of one event loop."""
+
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
         self.open: set[OpenConnection] = set()
@@ -38,7 +41,10 @@ class ConnectionSet:
         self._sweep()
 
     def flush_soon(self, connection: OpenConnection) -> None:
-        """Small writes go out together, since each system call leaves the CPU's caches cold."""
+        """Flushes the connection on the event loop's next iteration.
+
+        Small writes go out in one batch, since each system call leaves the CPU's caches cold.
+        """
         if not self._unflushed:
             self.loop.call_soon(self._flush)
         self._unflushed.append(connection)
@@ -49,12 +55,19 @@ class ConnectionSet:
             connection.flush()
 
     def count_stalled(self, change: int) -> None:
-        """Each stream whose peer does not read holds a few reads, so with many, reads shrink."""
+        """Adjusts the count of connections whose peers are not reading, and the read size.
+
+        Each such connection keeps a few reads' worth of relayed data in memory. So the more of them
+        there are, the less we read at once.
+        """
         self._stalled += change
         self.scratch = self._scratch[: max(_STALLED_BYTES // (self._stalled or 1), SMALL_BYTES)]
 
     def add_large_buffer(self, connection: OpenConnection) -> None:
-        """It holds a large, unfinished request. Of too many such, the oldest has had its time."""
+        """Notes that a connection holds a large, unfinished request.
+
+        If too many connections do, the one that has done so for longest is timed out.
+        """
         self._large_buffers[connection] = None
         if len(self._large_buffers) > _MOST_LARGE_BUFFERS:
             self.remove_large_buffer(oldest := next(iter(self._large_buffers)))
@@ -71,5 +84,5 @@ class ConnectionSet:
     def _sweep(self) -> None:
         self._timer = self.loop.call_later(_SWEEP_S, self._sweep)
         now = self.loop.time()
-        for connection in [s for s in self.open if s.read_deadline < now or s.write_deadline < now]:
+        for connection in [c for c in self.open if c.read_deadline < now or c.write_deadline < now]:
             connection.expire(now)

@@ -1,4 +1,4 @@
-"""A port that is meant for peers, and that strangers can reach too."""
+"""Listens on a port that is meant for peers, but that anyone can reach."""
 
 import asyncio
 import socket
@@ -17,22 +17,24 @@ _LIMITS = Limits(connections=512, connections_per_sender=64)
 
 
 class UnauthenticatedPeer(BufferedConnection):
-    """It competes with the strangers for a seat, until it has shown who it is."""
+    """An accepted connection. It counts against the connection limits until it authenticates."""
 
-    is_idle = True
+    is_idle = True  # The limiter may evict it at any time.
 
     def __init__(
         self, connections: ConnectionSet, limiter: ConnectionLimiter, handle: "PeerHandler"
     ) -> None:
         super().__init__(connections)
-        self._limiter, self._handle = limiter, handle
+        self._limiter = limiter
+        self._handle = handle
         self.address = ""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._task = self.loop.create_task(self._serve())
 
-    def is_known(self) -> None:
+    def mark_authenticated(self) -> None:
+        """Exempts the connection from the limits and from eviction."""
         self._limiter.release(self)
 
     async def _serve(self) -> None:
@@ -54,10 +56,9 @@ PeerHandler = Callable[[UnauthenticatedPeer], Awaitable[None]]
 async def listen_for_peers(
     listeners: list[socket.socket], handle: PeerHandler
 ) -> list[asyncio.Server]:
-    connections, limiter = (
-        ConnectionSet(),
-        ConnectionLimiter(_LIMITS, PerSenderCounters(1), 0, on_full=lambda: None),
-    )
+    """Starts accepting. Each connection is passed to `handle`, and closed when that returns."""
+    connections = ConnectionSet()
+    limiter = ConnectionLimiter(_LIMITS, PerSenderCounters(1), 0, on_full=lambda: None)
     return [
         await connections.loop.create_server(
             lambda: UnauthenticatedPeer(connections, limiter, handle), sock=sock

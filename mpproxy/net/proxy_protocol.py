@@ -1,4 +1,4 @@
-"""Reads the PROXY protocol's header, version 1 or 2, by which a balancer names its client."""
+"""The PROXY protocol's header, version 1 or 2, by which a load balancer names its client."""
 
 import re
 import struct
@@ -22,12 +22,14 @@ class BadProxyHeader(ValueError):
 
 
 class ProxyHeader(NamedTuple):
+    """A parsed header: the client's address, and the number of bytes that the header took."""
+
     source: Address | None  # None for the balancer's own connection, such as a health check.
     size_bytes: int
 
 
 def parse(data: bytes) -> ProxyHeader | None:
-    """None if more is needed."""
+    """Parses the header at the start of `data`. Returns None if it is still incomplete."""
     if _V1_START.startswith(data[: len(_V1_START)]):
         return _parse_text(data)
     if _V2_START.startswith(data[: len(_V2_START)]):
@@ -35,8 +37,8 @@ def parse(data: bytes) -> ProxyHeader | None:
     raise BadProxyHeader
 
 
-def naming(source: Address) -> bytes:
-    """A header for our own connection. Its other address and its ports say nothing."""
+def header_for(source: Address) -> bytes:
+    """Returns a version 1 header for this client. The destination and ports are placeholders."""
     anywhere = "0.0.0.0" if source.version == 4 else "::"
     return f"PROXY TCP{source.version} {source} {anywhere} 0 0\r\n".encode()
 

@@ -1,35 +1,39 @@
-"""After an upgrade: bytes both ways, until both sides have finished."""
+"""Relays raw bytes between two connections, as after a protocol upgrade."""
 
 import asyncio
 
 from mpproxy.net.connection import BufferedConnection, TimedOut
 
-_HALF_CLOSED_S = 60.0
+_HALF_CLOSED_S = 60.0  # The longest silence that is allowed once one direction has ended.
 
 
 async def splice(
     client: BufferedConnection, upstream: BufferedConnection, silence_s: float
 ) -> None:
-    """Raises `Broken` if either is cut, or if both are silent for that long."""
+    """Copies both ways until both sides have sent EOF, passing each half-close on.
+
+    Raises `ConnectionFailed` if either connection fails, or if both are silent for `silence_s`.
+    """
     loop = client.loop
-    heard = loop.time()
+    active_at = loop.time()
 
     async def pump(source: BufferedConnection, sink: BufferedConnection) -> None:
-        nonlocal heard, silence_s
+        nonlocal active_at, silence_s
         while True:
             if source.buffer:
-                heard = loop.time()
+                active_at = loop.time()
                 await sink.send(source.take(len(source.buffer)), silence_s)
                 continue
             try:
-                if not await source.fill(heard + silence_s):
+                if not await source.fill(active_at + silence_s):
                     break
             except TimedOut:
-                if loop.time() >= heard + silence_s:
+                if loop.time() >= active_at + silence_s:
                     raise
         sink.finish()
-        heard, silence_s = loop.time(), min(silence_s, _HALF_CLOSED_S)
-        sink.read_deadline = min(sink.read_deadline, heard + silence_s)
+        active_at = loop.time()
+        silence_s = min(silence_s, _HALF_CLOSED_S)
+        sink.read_deadline = min(sink.read_deadline, active_at + silence_s)
 
     client.linked = None
     pumps = loop.create_task(pump(client, upstream)), loop.create_task(pump(upstream, client))

@@ -1,7 +1,7 @@
-"""One TLS session on bytes in and bytes out.
+"""A TLS session with no I/O: bytes in and bytes out.
 
-The event loop's own TLS cannot follow a PROXY header that is already read, nor half-close, and it
-sets a quarter of a megabyte aside for each connection.
+We do not use the event loop's own TLS. It cannot start from bytes that were read along with a PROXY
+header, it cannot half-close, and it sets a quarter of a megabyte aside for each connection.
 """
 
 import ssl
@@ -12,7 +12,10 @@ _RECORD_BYTES = 16 * 1024
 
 
 class Layer(Protocol):
-    """What stands between a stream and its socket. Methods raise `ssl.SSLError`."""
+    """The encryption between a `BufferedConnection` and its socket. See `TlsSession`.
+
+    Methods raise `ssl.SSLError`.
+    """
 
     @property
     def ended(self) -> bool: ...
@@ -27,7 +30,11 @@ class Layer(Protocol):
 
 
 class TlsSession:
-    """With the name of a server, its client; with none, a server. Methods raise `ssl.SSLError`."""
+    """The client of `server_name`, or a server if that is None. Methods raise `ssl.SSLError`.
+
+    `established` is set once the handshake is done, and `ended` once the peer's close_notify has
+    arrived.
+    """
 
     __slots__ = ("_incoming", "_outgoing", "_ssl", "ended", "established")
 
@@ -39,7 +46,10 @@ class TlsSession:
         )
 
     def decrypt(self, data: bytes | memoryview) -> bytes:
-        """What is now readable. Send `output()` afterwards: the peer may be owed an answer."""
+        """Takes bytes from the wire, and returns the plaintext that they complete.
+
+        Send `output()` afterwards, since the input may call for a handshake message in reply.
+        """
         pieces = []
         self._incoming.write(data)
         try:
@@ -59,10 +69,12 @@ class TlsSession:
 
     @property
     def peer_certificate(self) -> bytes:
+        """The peer's certificate in DER, or empty if it sent none."""
         return self._ssl.getpeercert(binary_form=True) or b""
 
     @property
     def protocol(self) -> str | None:
+        """The protocol that ALPN selected, if any."""
         return self._ssl.selected_alpn_protocol()
 
     def encrypt(self, data: bytes) -> bytes:
@@ -70,10 +82,11 @@ class TlsSession:
         return self._outgoing.read()
 
     def close_notify(self) -> bytes:
-        """The alert that tells an end from a cut. The peer's data can still be read after it."""
+        """Returns the alert that marks a clean end. The peer's data can still be read after it."""
         with suppress(ssl.SSLError):
             self._ssl.unwrap()
         return self.output()
 
     def output(self) -> bytes:
+        """Returns the bytes that TLS itself needs sent, such as handshake messages and alerts."""
         return self._outgoing.read()

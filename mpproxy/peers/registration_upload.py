@@ -16,6 +16,8 @@ MOST_CHECKLISTS = 8
 
 
 class _Envelope(Section):
+    """An upload's JSON. The files in it are in base 64."""
+
     version: Literal[1]
     registration: str
     checklists: list[str]
@@ -23,18 +25,22 @@ class _Envelope(Section):
 
 @dataclass(frozen=True)
 class RegistrationUpload:
+    """A registration's file, its parsed form, and the RPKI signed checklists that list the file."""
+
     file: bytes
     checklists: Sequence[bytes]
     registration: Registration
 
     @classmethod
     def of(cls, file: bytes, checklists: Sequence[bytes]) -> Self:
+        """Parses the file, but checks no signature. Raises `CheckFailed`."""
         detail = f"an upload has from 1 to {MOST_CHECKLISTS} checklists"
         require(0 < len(checklists) <= MOST_CHECKLISTS, Check.SIZE, detail)
         return cls(file, checklists, Registration.parse(file))
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
+        """Parses an upload's JSON, but checks no signature. Raises `CheckFailed`."""
         envelope = parse_json(_Envelope, data, "the upload")
         try:
             file, *checklists = (
@@ -54,11 +60,12 @@ class RegistrationUpload:
         )
 
     def check_signatures(self, validator: Validator, *, has_spares: bool = False) -> None:
-        """Between them, the checklists must speak for the AS number and for every prefix.
+        """Raises `CheckFailed` unless the checklists together cover the AS and every prefix.
 
-        With `has_spares`, one may be bad if the rest suffice.
+        With `has_spares`, invalid checklists are ignored if the valid ones suffice.
         """
-        held, faults = Resources(), []
+        held = Resources()
+        faults = []
         for der in self.checklists:
             try:
                 held |= self._signed_by(der, validator)
@@ -71,8 +78,12 @@ class RegistrationUpload:
         require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
 
     def joined_with(self, earlier: "RegistrationUpload", validator: Validator) -> Self:
-        """Anyone can send a file again, so that must not take a good checklist from it."""
-        result, wanted = replace(self, checklists=()), self.registration.resources
+        """Returns this upload with the valid checklists of both, as far as they fit the limits.
+
+        Anyone can upload a file again, so doing that must not remove a good checklist from it.
+        """
+        result = replace(self, checklists=())
+        wanted = self.registration.resources
         for der in dict.fromkeys((*self.checklists, *earlier.checklists)):
             more = replace(self, checklists=(*result.checklists, der))
             fits = (

@@ -23,7 +23,10 @@ _log = structlog.get_logger()
 
 
 class Registry:
-    """Made before the fork, while the configured files are known to be good."""
+    """Validates registrations, stores those that pass, and suspends those that later fail.
+
+    It is made before the fork, while the configured files are known to be good.
+    """
 
     def __init__(self, settings: SourceAsSettings) -> None:
         self._deployment = settings.identity.public
@@ -33,11 +36,14 @@ class Registry:
         self._pinned = [read_pinned(path) for path in settings.pinned]
         self._store = RegistrationStore(settings.folder)
         self._records: dict[int, Record] = {}
-        self._unreadable: set[int] = set()
-        #: What has been judged, and why it is not in force. A registration's file is its name.
+        self._unreadable: set[int] = set()  # The ASes whose stored files could not be read.
+        #: Why each registration is suspended, or None if it is in force. The key is an uploaded
+        #: registration's file, or a pinned one's index. One that is yet to be validated has no
+        #: entry.
         self._faults: dict[bytes | int, CheckFailed | None] = {}
 
     def load(self) -> None:
+        """Reads the stored registrations. None is in force until `revalidate` has checked it."""
         for asn in self._store.asns():
             if record := self._store.read(asn):
                 self._records[asn] = record
@@ -47,17 +53,25 @@ class Registry:
                 _log.error("a file of registrations cannot be read", **about)
 
     def in_force(self) -> list[Registration]:
-        """Where two have the very same prefix, the first counts: a pinned one, or the later."""
+        """Returns the valid registrations: the pinned ones, then the uploaded, latest first.
+
+        Where two have exactly the same prefix, the first in this order counts.
+        """
         uploaded = [u.registration for u in self._uploads() if self._is_good(u.file)]
         pinned = [each for number, each in enumerate(self._pinned) if self._is_good(number)]
         return pinned + sorted(uploaded, key=lambda r: (r.not_before, r.asn), reverse=True)
 
     def accept(self, data: bytes, now: datetime) -> Registration:
-        """It is on disk when this returns. Raises `CheckFailed`, and then nothing has changed."""
+        """Validates an upload, writes it to disk, and puts it in force.
+
+        Raises `CheckFailed`, and then nothing has changed.
+        """
         upload = RegistrationUpload.decode(data)
-        validator, asn = Validator(self._locators, self._cache, now), upload.registration.asn
+        validator = Validator(self._locators, self._cache, now)
+        asn = upload.registration.asn
         self._check(upload, validator, now)
-        # However high a serial was used, by mistake or by a thief, a higher one is soon allowed.
+        # Cap the serial by the clock. However high a serial was used, by mistake or with a stolen
+        # key, the AS can then soon use a higher one.
         most = int(now.timestamp() * 1e6)
         detail = f"the serial is over {most}, the Unix time in microseconds"
         require(upload.registration.serial <= most, Check.SERIAL, detail)
@@ -70,7 +84,7 @@ class Registry:
             if earlier.file == upload.file:
                 upload = upload.joined_with(earlier, validator)
         revoked = [each for each in old.uploads if self._fault_of(each) is Check.REVOKED]
-        self._check_room(asn, new := _succeed(old, upload, revoked))
+        self._check_room(asn, new := _with_upload(old, upload, revoked))
         try:
             self._store.write(asn, new)
         except OSError as error:
@@ -86,14 +100,16 @@ class Registry:
         return upload.registration
 
     def revalidate(self, now: datetime) -> bool:
-        """Whether any has been suspended, or has come back."""
-        validator, is_changed = Validator(self._locators, self._cache, now), False
+        """Validates every registration again. Returns True if the set in force has changed."""
+        validator = Validator(self._locators, self._cache, now)
+        is_changed = False
         for number, registration in enumerate(self._pinned):
             is_changed |= self._judge(number, registration, None, validator, now)
         for upload in list(self._uploads()):
             registration = upload.registration
             is_changed |= self._judge(upload.file, registration, upload, validator, now)
-            if registration.not_after < now:  # The file loses it when it is next written.
+            # Forget an expired registration. It stays on disk until its AS's file is next written.
+            if registration.not_after < now:
                 record = self._records[registration.asn]
                 rest = tuple(each for each in record.uploads if each is not upload)
                 self._records[registration.asn] = Record(rest, record.floor)
@@ -108,7 +124,9 @@ class Registry:
         validator: Validator,
         now: datetime,
     ) -> bool:
-        fault, was_good = None, self._is_good(name)
+        """Validates one registration. Returns True if it has come into force or been suspended."""
+        fault = None
+        was_good = self._is_good(name)
         about = {"asn": registration.asn, "serial": registration.serial}
         try:
             if upload:
@@ -149,6 +167,7 @@ class Registry:
         )
 
     def _check_room(self, asn: int, record: Record) -> None:
+        """Raises `CheckFailed` if giving the AS this record would exceed a limit."""
         records = self._records | {asn: record}
         uploads = [upload for record in records.values() for upload in record.uploads]
         for count, most, what in (
@@ -173,15 +192,20 @@ class Registry:
         return self._faults.get(name, True) is None
 
 
-def _succeed(
+def _with_upload(
     record: Record, upload: RegistrationUpload, revoked: Collection[RegistrationUpload]
 ) -> Record:
-    """The same file may come again, with new checklists."""
+    """Returns an AS's record with the upload added, and the registrations it replaces removed.
+
+    Raises `CheckFailed` if the serial is too low. A file that is already in the record may come
+    again, with new checklists. If the record is full, the revoked registrations make room.
+    """
     new = upload.registration
     others = [each for each in record.uploads if each.file != upload.file]
     rivals = [each for each in others if each.registration.is_rival_of(new)]
     floor = max([record.floor, *(each.registration.serial for each in rivals)])
-    # It would not replace these, but the longest prefix wins.
+    # The upload does not replace registrations with wider prefixes. But the longest prefix wins, so
+    # it would take addresses from them, and its serial must be higher than theirs too.
     wider = (each.registration for each in others if each.registration.encloses(new))
     highest = max([floor, *(each.serial for each in wider)])
     is_newer = new.serial > highest or len(others) < len(record.uploads)

@@ -1,4 +1,4 @@
-"""Has the kernel drop the packets of a sender that does little but get refused."""
+"""Has the kernel temporarily drop the packets of a sender whose requests are mostly refused."""
 
 import time
 from dataclasses import dataclass
@@ -14,21 +14,27 @@ from mpproxy.state.temp_drops import TempDrops
 
 _REFUSALS = {"over_share", "sender_connections", "sender_streams", "blocked"}
 _WINDOW_NS = 5 * SECOND
-_REFUSED_FOR_ONE_SERVED = 9  # A carrier NAT in an overload is refused often, and served too.
-_MOST_WATCHED = 16384  # Past it, newcomers wait for the next window.
+# A ban also takes this many refusals for each request that was served. That spares a carrier-grade
+# NAT, which in an overload is refused often but is served too.
+_REFUSED_FOR_ONE_SERVED = 9
+# Once this many senders are counted, others are ignored until the next window.
+_MOST_WATCHED = 16384
 
 
 @dataclass(slots=True)
 class _Record:
+    """One sender's counts in the current window."""
+
     refused: int = 0
     served: int = 0
 
 
 class AutoBan(OutcomeObserver):
-    """Each worker counts by itself, in windows of a few seconds."""
+    """Counts each sender's refusals in one worker, in fixed windows of a few seconds."""
 
     def __init__(self, temp_drops: TempDrops, limits: Limits) -> None:
-        self._temp_drops, self._limits = temp_drops, limits
+        self._temp_drops = temp_drops
+        self._limits = limits
         self._records: dict[Sender, _Record] = {}
         self._window_ends_ns = 0
 
@@ -45,12 +51,14 @@ class AutoBan(OutcomeObserver):
             self.note(client.sender, outcome)
 
     def note(self, sender: Sender, outcome: str) -> None:
+        """Counts one outcome, and bans the sender if it has now had too many refusals."""
         if outcome not in _REFUSALS:
             if outcome == "relayed" and (record := self._records.get(sender)):
                 record.served += 1
             return
         if (now_ns := time.monotonic_ns()) >= self._window_ends_ns:
-            self._records, self._window_ends_ns = {}, now_ns + _WINDOW_NS
+            self._records = {}
+            self._window_ends_ns = now_ns + _WINDOW_NS
         if not (record := self._records.get(sender)):
             if len(self._records) >= _MOST_WATCHED:
                 return

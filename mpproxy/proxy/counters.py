@@ -1,4 +1,4 @@
-"""What the workers count for the metrics, and remember of whom they have refused."""
+"""Shared memory in which workers count outcomes, and record each sender's last refusal."""
 
 import ctypes as c
 from bisect import bisect_left
@@ -11,45 +11,56 @@ from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.senders.identity import Sender
 from mpproxy.http.replies import ERROR_PAGES
 
+# The outcomes that have no error page.
 _NOT_PAGES = "relayed redirect traded registered not_registered opened passed_on cut_short"
 OUTCOMES = (*_NOT_PAGES.split(), *ERROR_PAGES)
-#: Of the mbox's own accord, and not for a fault of the client's or the origin's.
+#: The outcomes by which the mbox chooses to refuse, with no error by the client or the origin.
 REFUSALS = frozenset(("blocked", "over_share", "sender_connections", "sender_streams", "mbox_full"))
+#: The upper bounds of the latency histogram's buckets.
 BUCKETS_S = 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30
+#: The site number for an outcome that belongs to no site.
 NO_SITE = -1
 
-_PLACES = {outcome: place for place, outcome in enumerate(OUTCOMES)}
-_SPARED, _BUCKETS = len(OUTCOMES), 2 * len(OUTCOMES)
+# Each worker has a row for each site. A row holds a count of each outcome, a count of each outcome
+# that a dry run spared, the histogram's buckets, and the sum of the latencies.
+_COLUMNS = {outcome: column for column, outcome in enumerate(OUTCOMES)}
+_SPARED = len(OUTCOMES)
+_BUCKETS = 2 * len(OUTCOMES)
 _SECONDS = _BUCKETS + len(BUCKETS_S) + 1
 _WIDTH = _SECONDS + 1
-_SLOTS = 1 << 16
+_SLOTS = 1 << 16  # The size of the table of last refusals.
 
 
 class Totals(NamedTuple):
+    """One site's counters, summed over the workers."""
+
     outcomes: dict[str, int]
     spared: dict[str, int]  # Refusals that were counted, and not enforced.
-    buckets: list[int]  # Of relayed requests, by how long they took.
-    seconds: float
+    buckets: list[int]  # The latency histogram of relayed requests. The counts are not cumulative.
+    seconds: float  # The sum of those requests' latencies.
 
 
 class RequestCounters:
-    """Each worker writes its own part, and a successor carries on in it."""
+    """The request metrics. Each worker writes only its own rows, and its replacement keeps them."""
 
     def __init__(self, workers: int, sites: int, memory: Memory) -> None:
         count = workers * (sites + 1) * _WIDTH
         array = memory.array("request counters", c.c_double, count, Process.WORKER)
-        self._counts, self._sites = memoryview(array).cast("B").cast("d"), sites
+        self._counts = memoryview(array).cast("B").cast("d")
+        self._sites = sites
         self._grid: NDArray[Any] = np.frombuffer(array).reshape(workers, sites + 1, _WIDTH)
 
     def count(self, worker: int, site: int, outcome: str, seconds: float) -> None:
-        start, counts = (worker * (self._sites + 1) + site + 1) * _WIDTH, self._counts
-        counts[start + _PLACES[outcome]] += 1
+        """Counts one outcome. A negative `seconds` leaves it out of the latency histogram."""
+        start = (worker * (self._sites + 1) + site + 1) * _WIDTH
+        counts = self._counts
+        counts[start + _COLUMNS[outcome]] += 1
         if seconds >= 0:
             counts[start + _BUCKETS + bisect_left(BUCKETS_S, seconds)] += 1
             counts[start + _SECONDS] += seconds
 
     def count_spared(self, worker: int, site: int, outcome: str) -> None:
-        self._grid[worker, site + 1, _SPARED + _PLACES[outcome]] += 1
+        self._grid[worker, site + 1, _SPARED + _COLUMNS[outcome]] += 1
 
     def clear(self, site: int) -> None:
         self._grid[:, site + 1] = 0
@@ -62,6 +73,8 @@ class RequestCounters:
 
 
 class _RefusalSlot(c.Structure):
+    """One sender's last refusal. `at` is zero in an unused slot."""
+
     _fields_ = (
         ("key", c.c_uint8 * 16),
         ("at", c.c_double),
@@ -71,7 +84,10 @@ class _RefusalSlot(c.Structure):
 
 
 class LastRefusals:
-    """Any worker writes any slot. If two senders hash to one slot, the later is remembered."""
+    """A hash table of each sender's last error page, for the admin API's `why`.
+
+    Any worker writes any slot. If two senders hash to one slot, the later is remembered.
+    """
 
     def __init__(self, memory: Memory) -> None:
         self._slots = memory.array("last refusals", _RefusalSlot, _SLOTS, Process.WORKER)
@@ -79,10 +95,12 @@ class LastRefusals:
     def note(self, sender: Sender, site: int, outcome: str, now: float) -> None:
         slot = self._slots[hash(sender.key) % _SLOTS]
         c.memmove(slot.key, sender.key, len(sender.key))
-        slot.at, slot.site, slot.outcome = now, site, _PLACES[outcome]
+        slot.at = now
+        slot.site = site
+        slot.outcome = _COLUMNS[outcome]
 
     def of(self, sender: Sender) -> tuple[int, str, float] | None:
-        """Its site, its outcome, and when by the monotonic clock."""
+        """Returns the site, outcome and monotonic time of the sender's last refusal, if known."""
         slot = self._slots[hash(sender.key) % _SLOTS]
         if not slot.at or bytes(slot.key) != sender.key:
             return None

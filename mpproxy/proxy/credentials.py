@@ -29,8 +29,8 @@ class Credentials:
         if self.certificates and config.tls:
             self.certificates.load(config.tls.certificates)
         self.pseudonyms = pseudonyms
-        self.middleboxes = middleboxes  # For multi-context TLS, where this is the mbox,
-        self.endpoints = endpoints  # and where this is the victim's end.
+        self.middleboxes = middleboxes  # For the mcTLS sites for which we are the mbox.
+        self.endpoints = endpoints  # For those for which we are the victim's end.
 
     def refresh(self) -> None:
         """Reads the files that have changed."""

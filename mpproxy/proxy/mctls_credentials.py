@@ -1,4 +1,4 @@
-"""What each party to multi-context TLS shows and trusts, kept up with its files."""
+"""The keys, certificates and policies for multi-context TLS, read again when their files change."""
 
 import ssl
 from functools import partial
@@ -16,13 +16,20 @@ from mpproxy.system.watched_file import WatchedFile
 
 
 class MiddleboxCredentials(NamedTuple):
+    """What an mbox needs for one site: its context policy, and a TLS context for each side."""
+
     policy: ContextPolicy
-    shown: bytes  # The same, as a frame.
+    policy_frame: bytes  # The policy as a POLICY frame, which is sent to each client.
     to_clients: ssl.SSLContext
     to_victim: ssl.SSLContext
 
 
 class EndpointCredentials(NamedTuple):
+    """What the victim's end needs for one site.
+
+    `to_mboxes` is for the hop from an mbox, and `to_clients` is for the inner session.
+    """
+
     policies: list[ContextPolicy]
     to_mboxes: ssl.SSLContext
     to_clients: ssl.SSLContext
@@ -33,18 +40,18 @@ def watch_credentials(
 ) -> tuple[
     dict[int, WatchedFile[MiddleboxCredentials]], dict[int, WatchedFile[EndpointCredentials]]
 ]:
-    """By the site's number: where we are the mbox, and where the victim's end."""
-    middles, ends = {}, {}
+    """Returns the credentials by site number: where we are the mbox, and where the victim's end."""
+    middleboxes, endpoints = {}, {}
     for number, site in config.numbered.items():
         if not (settings := site.contexts):
             continue
         if settings.victim:
             read = partial(_at_mbox, site, config.secrets)
-            middles[number] = WatchedFile(read, settings.policy_files[0])
+            middleboxes[number] = WatchedFile(read, settings.policy_files[0])
         elif config.tls and (files := config.tls.files_for(site.host)):
             paths = files.cert_file, files.key_file, *settings.policy_files
-            ends[number] = WatchedFile(partial(_at_victim, site), *paths)
-    return middles, ends
+            endpoints[number] = WatchedFile(partial(_at_victim, site), *paths)
+    return middleboxes, endpoints
 
 
 def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleboxCredentials:
@@ -55,8 +62,8 @@ def _at_mbox(site: Site, secrets: list[bytes], policy_file: Path) -> MiddleboxCr
     to_victim.set_alpn_protocols([ALPN_HOP])
     for context in (to_clients, to_victim):
         pinning.present(context, identity)
-    shown = Frame(FrameKind.POLICY, policy.encode()).encode()
-    return MiddleboxCredentials(policy, shown, to_clients, to_victim)
+    policy_frame = Frame(FrameKind.POLICY, policy.encode()).encode()
+    return MiddleboxCredentials(policy, policy_frame, to_clients, to_victim)
 
 
 def _at_victim(

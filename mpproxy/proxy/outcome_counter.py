@@ -11,6 +11,8 @@ from mpproxy.proxy.counters import NO_SITE, LastRefusals, RequestCounters
 
 
 class OutcomeCounter(OutcomeObserver):
+    """Writes one worker's outcomes to the shared counters."""
+
     def __init__(self, counters: RequestCounters, last_refusals: LastRefusals, worker: int) -> None:
         self._counters = counters
         self._last_refusals = last_refusals

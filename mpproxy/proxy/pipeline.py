@@ -28,6 +28,8 @@ from mpproxy.system.throttle import log_throttled
 
 
 class Pipeline:
+    """One worker's handling of requests, for all sites."""
+
     def __init__(
         self,
         server: ServerContext,
@@ -48,7 +50,9 @@ class Pipeline:
         self, connection: BufferedConnection, request: Request, peer: ClientInfo
     ) -> bool:
         """The mbox's `RequestHandler`."""
-        sites, began, now_s = self.sites, connection.loop.time(), int(time.time())
+        sites = self.sites
+        began = connection.loop.time()
+        now_s = int(time.time())
         client = self.server.clients.behind(peer, request) if peer.trusted else peer
         body = body_of(connection, request)
         vhost = sites.hosts.match(request.authority)
@@ -104,9 +108,13 @@ class Pipeline:
         began: float,
     ) -> Reply | None:
         """Returns None once the origin's response is sent, or else the reply to send instead."""
-        client, vhost, queue, route = decision.client, decision.vhost, site.queue, site.route
+        client = decision.client
+        vhost = decision.vhost
+        queue = site.queue
+        route = site.route
         if client.is_vouched_for:  # An mbox has policed it already, and it has no token's host.
-            queue, vhost = None, replace(vhost, cookie_domain=b"")
+            queue = None
+            vhost = replace(vhost, cookie_domain=b"")
         elif not vhost.site.origin:
             return self._without_origin(request, vhost, client)
         rewriter = HeaderRewriter(self.sites.hosts, request, vhost, client)
@@ -130,7 +138,8 @@ class Pipeline:
 
     def _without_origin(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply:
         """The site only passes HTTPS through, or only speaks multi-context TLS."""
-        site, https_port = vhost.site, self.sites.https_port
+        site = vhost.site
+        https_port = self.sites.https_port
         if site.passthrough and Service("tcp", USUAL_PORTS["https"]) in site.passthrough.ports:
             port = b""
         elif https_port and site.contexts and site.contexts.pass_https and client.scheme == b"http":

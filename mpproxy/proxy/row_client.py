@@ -1,4 +1,4 @@
-"""A worker's way to a sender's row: it looks in the shared table, or else asks the owner."""
+"""Finds a sender's row for a worker: in the shared table, or else by asking the row allocator."""
 
 import asyncio
 import socket
@@ -14,6 +14,8 @@ _IN_FLIGHT = 64  # Few enough that neither end's socket buffer can fill.
 
 
 class RowClient:
+    """A worker's end of its channel to the row allocator, which answers requests in order."""
+
     def __init__(self, table: SenderTable, channel: socket.socket) -> None:
         self.table = table
         self._channel = channel
@@ -23,6 +25,7 @@ class RowClient:
         self._loop.add_reader(channel, self._on_answer)
 
     async def find(self, site: int, sender: SenderProfile) -> int:
+        """Returns the index of the sender's row, and has one allocated if there is none."""
         index = self.table.find(site, sender)
         if index is not None:
             self.table.activity[index].requested_s = time.monotonic_ns() // SECOND
@@ -35,7 +38,8 @@ class RowClient:
 
     def _on_answer(self) -> None:
         if not (data := self._channel.recv(ROW_REPLY.size)):
-            self._loop.remove_reader(self._channel)  # The supervisor is dead, and we are next.
+            # The supervisor has died, and this worker is about to be ended too.
+            self._loop.remove_reader(self._channel)
             return
         self._room.release()
         if not (future := self._waiting.popleft()).done():

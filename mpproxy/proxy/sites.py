@@ -1,4 +1,4 @@
-"""Each site's gate, queue and route in one worker, as the settings in force have them."""
+"""Builds each site's gate, queue and route in one worker, from the settings in force."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from mpproxy.proxy.upstream.routes import Route, RouteBuilder
 
 
 class SiteRuntime(NamedTuple):
+    """The parts that one site's requests go through."""
+
     gate: Gate
     queue: SiteQueue | None  # None if the site's requests are not policed.
     route: Route
@@ -22,7 +24,7 @@ class SiteRuntime(NamedTuple):
 
 
 class Sites:
-    """The dictionaries are by site number."""
+    """One worker's sites. `http` and `mctls` map a site's number to its `SiteRuntime`."""
 
     def __init__(self, gates: GateBuilder, queues: SiteQueues, routes: RouteBuilder) -> None:
         self._gates = gates
@@ -30,8 +32,9 @@ class Sites:
         self._routes = routes
 
     def rebuild(self, config: MboxConfig, pseudonyms: Mapping[int, Pseudonyms]) -> None:
-        """Requests in progress finish with the parts that they already have."""
-        hosts, limits = VirtualHosts(config.numbered), config.limits
+        """Applies new settings. Requests in progress finish with the parts that they have."""
+        hosts = VirtualHosts(config.numbered)
+        limits = config.limits
 
         def build(number: int, site: Site, *, for_mctls: bool) -> SiteRuntime:
             origins = site.victim_ends if for_mctls else site.origin

@@ -1,4 +1,4 @@
-"""An HTTP worker process: builds the pipeline from its parts, and keeps it up with reloads."""
+"""An HTTP worker process: builds the pipeline from its parts, and applies reloaded settings."""
 
 import asyncio
 import gc
@@ -43,7 +43,9 @@ from mpproxy.state.wakeups import Wakeups
 from mpproxy.state.watchdog import Watchdog
 from mpproxy.system.throttle import log_throttled
 
-_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # More than the requests of one turn of the loop make.
+# The garbage collector's threshold. It is more than the objects that the requests of one iteration
+# of the event loop make.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class WorkerState:
 
 
 class Worker:
+    """One HTTP worker. `number` is its index into the per-worker shared arrays."""
+
     def __init__(self, number: int, state: WorkerState, watcher: ConfigWatcher) -> None:
         self._number = number
         self._state = state
@@ -104,7 +108,9 @@ class Worker:
 
     def _build(self, row_client: RowClient) -> Pipeline:
         """Makes the parts that outlast a reload."""
-        state, number, limits = self._state, self._number, self._watcher.config.front.limits
+        state = self._state
+        number = self._number
+        limits = self._watcher.config.front.limits
         server = self._server = ServerContext(limits, state.connections, number, self._on_full)
         self._access_log = AccessLog(0)
         self._counter = OutcomeCounter(state.request_counters, state.last_refusals, number)
@@ -116,7 +122,8 @@ class Worker:
         return Pipeline(server, self._sites, row_client, state.pressure, state.registration)
 
     def _apply_config(self, config: MboxConfig) -> None:
-        server, temp_drops = self._server, self._state.temp_drops
+        server = self._server
+        temp_drops = self._state.temp_drops
         self._as_table = config.as_table
         server.enforcer.is_enforcing = not config.dry_run
         server.set_limits(config.limits)
@@ -150,7 +157,10 @@ class Worker:
                 self._watcher.fail("a worker keeps its old settings", error)
 
     def _cut_blocked_connections(self) -> None:
-        """An upload or a WebSocket in progress makes no further request for the gate to refuse."""
+        """Resets the busy connections of clients that are now blocked at every site.
+
+        An upload or a WebSocket in progress makes no further request for the gate to refuse.
+        """
         for connection in list(self._server.connections.open):
             if not isinstance(connection, H1Connection) or connection.is_idle:
                 continue

@@ -90,7 +90,7 @@ async def with_permit(
 
 
 class PolicedPermit(QueuedRequest, Permit):
-    """It is also a `LongLivedRequest`, once it has become long-lived."""
+    """A policed request's permit. It also serves as the request's `LongLivedRequest`."""
 
     __slots__ = (
         "_body",
@@ -126,7 +126,8 @@ class PolicedPermit(QueuedRequest, Permit):
 
     async def gather(self, silence_s: float) -> None:
         """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
-        long_lived, now = self._queue.long_lived, self._connection.loop.time()
+        long_lived = self._queue.long_lived
+        now = self._connection.loop.time()
         has_few = long_lived.count(self.usage.sender.identity) < _FEW_LONG_LIVED
         must_wait = 0 < self._request.length <= SMALL_BODY_BYTES
         must_wait |= long_lived.was_pinned(now) or not has_few
@@ -145,7 +146,8 @@ class PolicedPermit(QueuedRequest, Permit):
 
     async def wait(self) -> bool:
         """Waits in the queue. True once the request is admitted, or False if it is refused."""
-        queue, connection = self._queue, self._connection
+        queue = self._queue
+        connection = self._connection
         if not queue.enforcer.is_enforcing:
             would_be_refused = queue.admission.admit_at_once(self, connection.loop.time())
             return not (would_be_refused and self._enforce("over_share"))
@@ -169,7 +171,8 @@ class PolicedPermit(QueuedRequest, Permit):
             self._queue.admission.resume(self, self._connection.loop.time())
 
     def become_long_lived(self, *, by_choice: bool, state: int | None = ANSWERED) -> bool:
-        long_lived, now = self._queue.long_lived, self._connection.loop.time()
+        long_lived = self._queue.long_lived
+        now = self._connection.loop.time()
         if self.began:
             self._queue.admission.end(self, now, state)
         if self._is_long_lived:

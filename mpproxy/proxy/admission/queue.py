@@ -68,7 +68,8 @@ class SiteQueue:
         return await asyncio.shield(answer)
 
     def _tick(self, due: float) -> None:
-        now, admission = self._loop.time(), self.admission
+        now = self._loop.time()
+        admission = self.admission
         admission.tick(now, max(now - due - _TIMER_S, 0))
         if admission.limits.stalled and self.enforcer.is_enforcing:
             self.long_lived.free_the_origin(now)

@@ -23,16 +23,20 @@ from mpproxy.proxy.credentials import Credentials
 from mpproxy.proxy.mctls.bridge import Bridge
 from mpproxy.proxy.mctls.framed import read_frame
 from mpproxy.proxy.mctls.middlebox import MiddleboxSession
-from mpproxy.proxy.mctls.upstream import pass_on
+from mpproxy.proxy.mctls.upstream import forward_https
 from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.system.throttle import log_throttled
 
 _MOST_HELLO_BYTES = 16 * 1024
-_PARTING_S = 2.0
+_LINGER_S = 2.0  # The longest lingering close after an alert.
 
 
 class AlpnDispatcher(H1Connection):
-    """A connection to the mbox. Unless the ClientHello asks for more, it is an `H1Connection`."""
+    """A client's connection, which is served according to the SNI and ALPN of its ClientHello.
+
+    It may be an mcTLS client, an mbox's hop to the victim's end, or HTTPS to forward unread.
+    Anything else is served as by `H1Connection`.
+    """
 
     _bridge: Bridge | None = None
 
@@ -49,7 +53,8 @@ class AlpnDispatcher(H1Connection):
         self._credentials = credentials
 
     async def _receive(self, peer: ClientInfo, deadline: float) -> None:
-        pipeline, credentials = self._pipeline, self._credentials
+        pipeline = self._pipeline
+        credentials = self._credentials
         if not (self._context and (credentials.middleboxes or credentials.endpoints)):
             return await super()._receive(peer, deadline)
         name, protocol = await self._read_hello(deadline)
@@ -64,11 +69,14 @@ class AlpnDispatcher(H1Connection):
         certificates = credentials.certificates
         is_ours = vhost.site.origin and certificates and certificates.covers(name)
         if settings.victim and settings.pass_https and not is_ours:
-            return await pass_on(pipeline, vhost, self, peer)
+            return await forward_https(pipeline, vhost, self, peer)
         return await super()._receive(peer, deadline)
 
     async def _read_hello(self, deadline: float) -> tuple[str, str]:
-        """Its server name and its protocol. It stays in the buffer."""
+        """Returns the ClientHello's server name and first ALPN protocol, without consuming it.
+
+        Both are empty if the ClientHello is malformed or too long.
+        """
         with suppress(Malformed):
             while len(self.buffer) < _MOST_HELLO_BYTES:
                 name, protocol = server_name(self.buffer), first_protocol(self.buffer)
@@ -79,6 +87,7 @@ class AlpnDispatcher(H1Connection):
         return "", ""
 
     async def _serve_as_endpoint(self, vhost: HostMatch, peer: ClientInfo, deadline: float) -> None:
+        """Serves an mbox's connection as the victim's end, through a `Bridge`."""
         own = self._credentials.endpoints[vhost.number].value
         log_failure = partial(_log_failure, vhost)
         try:
@@ -87,7 +96,8 @@ class AlpnDispatcher(H1Connection):
             if frame.kind is not frames.FrameKind.OPEN:
                 raise ContextError("malformed", "no OPEN frame")
             session_id, hello = frames.unpack(frame.payload, 2)
-            inner, key = TlsSession(own.to_clients, None), key_in(hop.peer_certificate)
+            inner = TlsSession(own.to_clients, None)
+            key = key_in(hop.peer_certificate)
             session = Session(inner, own.policies, key, session_id, is_client=False)
             session.greet(hello)
         except ProtocolError as failure:
@@ -110,8 +120,8 @@ class AlpnDispatcher(H1Connection):
         except ConnectionFailed:
             if not bridge.has_failed:
                 raise
-        if bridge.has_failed:  # A reset could overtake the alert.
-            await self.linger(self.loop.time() + _PARTING_S)
+        if bridge.has_failed:  # Linger, since a reset could make the mbox lose the alert.
+            await self.linger(self.loop.time() + _LINGER_S)
         return None
 
     def buffer_updated(self, nbytes: int) -> None:
@@ -121,20 +131,25 @@ class AlpnDispatcher(H1Connection):
 
     async def _answer_vouched(
         self,
-        session: HostMatch,
+        session_vhost: HostMatch,
         bridge: Bridge,
         connection: BufferedConnection,
         request: Request,
         peer: ClientInfo,
     ) -> bool:
+        """Answers a request from an mcTLS session, whose client the mbox has already policed."""
         vhost = self._pipeline.sites.hosts.match(request.authority)
-        # The mbox's word is for one site. The client has seen no token, so none is put back.
-        is_ours = vhost and vhost.number == session.number
+        # The mbox vouches for the client only at the session's site, so any other Host is blanked.
+        # A token is dropped from the name, so that no response shows it to the client, which has
+        # seen none.
+        is_ours = vhost and vhost.number == session_vhost.number
         request.authority = vhost.authority.decode() if vhost and is_ours else ""
-        written = request.headers.get("X-Forwarded-For") if bridge.mbox_names_clients else None
+        forwarded_for = (
+            request.headers.get("X-Forwarded-For") if bridge.mbox_writes_forwarded_for else None
+        )
         mbox = self.transport.get_extra_info("peername", ("",))[0]
         client = replace(
-            peer, forwarded_for=encode(written or mbox), trusted=False, is_vouched_for=True
+            peer, forwarded_for=encode(forwarded_for or mbox), trusted=False, is_vouched_for=True
         )
         return await self._pipeline.answer(connection, request, client)
 

@@ -1,4 +1,4 @@
-"""The victim's end: makes a session look like an HTTP/1.1 connection, for the relay. No I/O."""
+"""The victim's end: makes an mcTLS session look like an HTTP/1.1 connection. No I/O."""
 
 import ssl
 import time
@@ -17,7 +17,11 @@ from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
 
 
 class Bridge:
-    """A `Layer`."""
+    """A `Layer` that turns an mbox's frames into HTTP/1.1 requests, and responses into frames.
+
+    `hop` is the TLS session with the mbox, and `session` is the mcTLS session with the client.
+    `arrived` is the hop's plaintext that has already been read.
+    """
 
     def __init__(
         self,
@@ -27,12 +31,17 @@ class Bridge:
         policies: Callable[[], list[ContextPolicy]],
         log_failure: Callable[[ContextError], None],
     ) -> None:
-        self._hop, self._session, self._log_failure = hop, session, log_failure
-        self._arrived, self._alert, self._policies = arrived, b"", policies
-        self._incoming: BodyText | None = None
-        self._method = ""  # Of the request that is owed a response.
+        self._hop = hop
+        self._session = session
+        self._log_failure = log_failure
+        self._arrived = arrived
+        self._alert = b""
+        self._policies = policies
+        self._incoming: BodyText | None = None  # Set while a request's body is arriving.
+        self._method = ""  # The method of the request that awaits a response, or empty.
         self._written = b""
-        self._left: int | None = None  # Of the response's body, once its head has gone.
+        # The length that remains of the response's body, or CHUNKED. None between responses.
+        self._left: int | None = None
         self._dechunker = Dechunker()
         self._is_switched = self._has_ended = self.has_failed = False
 
@@ -41,17 +50,23 @@ class Bridge:
         return self._has_ended or self._hop.ended
 
     @property
-    def mbox_names_clients(self) -> bool:
+    def mbox_writes_forwarded_for(self) -> bool:
+        """Whether the context policy lets the mbox write X-Forwarded-For."""
         return self._session.policy.request.get(parts.FORWARDED_FOR) is parts.Context.WRITE
 
     def is_cut_short(self) -> bool:
-        """The hop has ended. If that is in mid-message, `output` says so."""
-        is_answered = not (self._method or self._is_switched) and self._incoming  # As with a 413.
+        """Whether the hop, which has just ended, did so in the middle of a message.
+
+        If it did, the session fails, and `output` has the alert.
+        """
+        # A client may stop sending a body once it has had its response, such as a 413.
+        is_answered = not (self._method or self._is_switched) and self._incoming
         if is_short := bool(self._arrived or self._incoming) and not is_answered:
-            self._give_up(ContextError("truncated"))
+            self._fail(ContextError("truncated"))
         return is_short
 
     def decrypt(self, data: bytes | memoryview) -> bytes:
+        """Takes bytes from the mbox, and returns the verified requests in them as HTTP/1.1."""
         self._arrived += self._hop.decrypt(data)
         if self.has_failed:
             self._arrived = b""
@@ -63,13 +78,15 @@ class Bridge:
                 if not frame:
                     return b"".join(pieces)
                 if event := self._session.receive(frame, time.time()):
-                    pieces.append(self._spell(event))
+                    pieces.append(self._to_http(event))
         except ContextError as error:
-            self._give_up(error)
+            self._fail(error)
             return b""
 
-    def _give_up(self, error: ContextError) -> None:
-        self._arrived, self._incoming, self.has_failed = b"", None, True
+    def _fail(self, error: ContextError) -> None:
+        self._arrived = b""
+        self._incoming = None
+        self.has_failed = True
         self._alert = self._session.alert(error)
         self._log_failure(error)
 
@@ -78,7 +95,7 @@ class Bridge:
         return self._hop.encrypt(owed) if owed else self._hop.output()
 
     def encrypt(self, data: bytes) -> bytes:
-        """Takes what the relay writes to a client, which is always well formed."""
+        """Takes the relay's HTTP/1.1 output, which is always well formed, and returns frames."""
         self._written += data
         sealed: list[bytes] = []
         try:
@@ -96,16 +113,19 @@ class Bridge:
         end = self._session.send_body(b"", is_last=True) if self._is_switched else b""
         return (self._hop.encrypt(end) if end else b"") + self._hop.close_notify()
 
-    def _spell(self, event: Head | Piece) -> bytes:
+    def _to_http(self, event: Head | Piece) -> bytes:
+        """Returns a request's head, or a piece of its body, as HTTP/1.1."""
         if isinstance(event, Piece):
             assert self._incoming
             text = self._incoming.spell(event)
             if event.is_last:
-                self._incoming, self._has_ended = None, self._is_switched
+                self._incoming = None
+                self._has_ended = self._is_switched
             return text
         if self._method:
             raise ContextError("malformed", "a request came before the last was answered")
-        method, is_chunked = event.get(parts.METHOD), False
+        method = event.get(parts.METHOD)
+        is_chunked = False
         self._method = method.decode()
         if event.kind is FrameKind.HEAD:
             self._incoming = BodyText(is_chunked := not event.get(parts.LENGTH))
@@ -118,31 +138,39 @@ class Bridge:
         response = parse_response(self._written[: match.end()], self._method)
         self._written = self._written[match.end() :]
         if response.status == 101:
-            kind, self._is_switched, self._incoming = FrameKind.SWITCH, True, BodyText(False)
+            kind = FrameKind.SWITCH
+            self._is_switched = True
+            self._incoming = BodyText(False)
         elif response.status < 200:
             return b""
         else:
             kind = FrameKind.HEAD if response.length else FrameKind.WHOLE
         fields = [(parts.STATUS, b"%d" % response.status), (parts.REASON, response.reason)]
         fields += [f for f in response.fields if parts.fold(f[0]) != b"transfer-encoding"]
-        self._left, self._dechunker = response.length, Dechunker()
+        self._left = response.length
+        self._dechunker = Dechunker()
         if kind is FrameKind.WHOLE:
-            self._left, self._method = None, ""
+            self._left = None
+            self._method = ""
         return b"".join(self._session.send_head(Head(kind, fields)))
 
     def _seal_body(self) -> bytes:
         assert self._left is not None
-        data, trailers, is_last = self._written, b"", False
+        data = self._written
+        trailers = b""
+        is_last = False
         if self._is_switched:
             self._written = b""
         elif self._left == CHUNKED:
             data, used = self._dechunker.feed(data)
             self._written = self._written[used:]
-            trailers, is_last = self._dechunker.trailers, self._dechunker.done
+            trailers = self._dechunker.trailers
+            is_last = self._dechunker.done
         else:
             data, self._written = data[: self._left], data[self._left :]
             self._left -= len(data)
             is_last = not self._left
         if is_last:
-            self._left, self._method = None, ""
+            self._left = None
+            self._method = ""
         return self._session.send_body(data, is_last=is_last, trailers=fields_in(trailers))

@@ -1,4 +1,4 @@
-"""One exchange through the mbox, of which it sees the outline and the visible parts."""
+"""Relays one mcTLS request and its response, of which the mbox reads only the visible parts."""
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
@@ -23,6 +23,8 @@ _STATUS = frames.pack(parts.STATUS)
 
 
 class EncryptedExchange(Exchange):
+    """An exchange of frames, on the session's own connection to the victim's end."""
+
     def __init__(
         self,
         connection: BufferedConnection,
@@ -34,26 +36,27 @@ class EncryptedExchange(Exchange):
         route: Route,
     ) -> None:
         super().__init__(connection, body, decision, route)
-        self._upstream, self._request, self._head = upstream, request, head
+        self._upstream = upstream
+        self._request = request
+        self._head = head
         self._is_private = False
         self._response_head = b""
-        self.visible_status = 0
-        self.can_go_on = False
+        self.visible_status = 0  # Stays zero if the context policy hides the status.
+        self.is_reusable = False  # Set if the session can carry another exchange after this one.
 
     async def run(self, permit: Permit) -> Reply | None:
         self._permit = permit
-        self._request_sender, self._head = (
-            RequestSender(self._request, self._head, self._body, permit),
-            b"",
-        )
+        self._request_sender = RequestSender(self._request, self._head, self._body, permit)
+        self._head = b""
         self._upstream.charge_to(self._decision.sender)
         try:
-            return await self._relay_on(self._upstream, self._keep)
-        except Unanswered:  # A client can bring that about by stalling, so it is no sign of load.
+            return await self._relay_on(self._upstream, self._mark_reusable)
+        # A client can cause this by stalling, so it must not count as a failure of the origin.
+        except Unanswered:
             raise ConnectionFailed(self._upstream) from None
 
-    def _keep(self, upstream: Upstream) -> None:
-        self.can_go_on = True
+    def _mark_reusable(self, upstream: Upstream) -> None:
+        self.is_reusable = True
 
     def _take_response(self, upstream: Upstream) -> ResponseHead | None:
         while True:
@@ -72,11 +75,12 @@ class EncryptedExchange(Exchange):
                 raise Unanswered
             elif frame.kind in frames.HEADS:
                 upstream.answer_by = 0
-                return self._outline(frame.kind)
+                return self._stand_in_head(frame.kind)
             if len(self._response_head) > 2 * frames.MOST_BYTES:
                 raise ProtocolError(upstream)
 
-    def _outline(self, kind: FrameKind) -> ResponseHead:
+    def _stand_in_head(self, kind: FrameKind) -> ResponseHead:
+        """Returns a stand-in head, with what the frame's kind and the visible status tell us."""
         status = 101 if kind is FrameKind.SWITCH else max(self.visible_status, 200)
         return ResponseHead(
             status, b"", (), _NO_HEADERS, CHUNKED * (kind is FrameKind.HEAD), True, False
@@ -85,6 +89,7 @@ class EncryptedExchange(Exchange):
     def _override(self, response: ResponseHead) -> Reply | None:
         if response.status != 101:
             return None
+        # Marks it as an upgrade, to a protocol that we cannot see.
         self._request.upgrade = b"unseen"
         return (
             None
@@ -93,7 +98,8 @@ class EncryptedExchange(Exchange):
         )
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        self.status, body = response.status, FramedBody(upstream, is_there=bool(response.length))
+        self.status = response.status
+        body = FramedBody(upstream, has_body=bool(response.length))
         self._connection.write(self._response_head + body.take())
         self._response_head = b""
         return None if body.done else body

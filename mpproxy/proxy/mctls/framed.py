@@ -1,4 +1,4 @@
-"""Frames on a stream."""
+"""Reads mcTLS frames from a connection."""
 
 from mpproxy.auth.mctls import frames
 from mpproxy.auth.mctls.errors import ContextError
@@ -8,7 +8,7 @@ from mpproxy.http.h1_parser import CHUNKED
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError
 
 _IN_BODIES = FrameKind.PART, FrameKind.DATA, FrameKind.END, FrameKind.ALERT
-_FRAMES_AT_ONCE = 64  # Tiny ones are costly, and other connections must have their turns.
+_FRAMES_AT_ONCE = 64  # Bounds one call's work, so that tiny frames cannot starve other clients.
 
 
 async def read_frame(
@@ -17,7 +17,11 @@ async def read_frame(
     most_bytes: int = frames.MOST_BYTES,
     held_bytes: int | None = None,
 ) -> Frame:
-    """`held_bytes` is for a client's: how much else of its request is in memory."""
+    """Waits for one whole frame. Raises `ContextError` or `ConnectionFailed`.
+
+    When reading from a client, pass as `held_bytes` how much of its request is already in memory.
+    The wait then counts toward the cap on large, unfinished requests.
+    """
     try:
         while True:
             frame, connection.buffer = frames.split(connection.buffer, most_bytes)
@@ -32,18 +36,20 @@ async def read_frame(
 
 
 class FramedBody(Body):
-    """A body's frames, given out as they come, up to the one that ends it."""
+    """Gives out a body's frames unchanged as their bytes arrive, through its END or ALERT frame."""
 
     __slots__ = ("_is_ending",)
 
-    def __init__(self, source: BufferedConnection, *, is_there: bool) -> None:
-        super().__init__(source, CHUNKED if is_there else 0, chunk=False)
-        self._left, self._is_ending = 0, False  # Of the frame that is on its way.
+    def __init__(self, source: BufferedConnection, *, has_body: bool) -> None:
+        super().__init__(source, CHUNKED if has_body else 0, chunk=False)
+        self._left = 0  # The bytes still to come of the current frame.
+        self._is_ending = False  # The current frame is the last.
 
     def _take(self) -> bytes:
         if self.done:
             return b""
-        source, end = self._source, self._left
+        source = self._source
+        end = self._left
         for _ in range(_FRAMES_AT_ONCE):
             try:
                 if self._is_ending or not (found := frames.measure(source.buffer, end)):

@@ -1,4 +1,4 @@
-"""The mbox's part in one session: proves the sender, then polices each exchange."""
+"""The mbox's part in one mcTLS session: verifies the sender, then polices each exchange."""
 
 import re
 import time
@@ -20,42 +20,46 @@ from mpproxy.net.connection import ConnectionFailed, TimedOut
 from mpproxy.proxy.admission.permit import Permit, UpstreamCall, with_permit
 from mpproxy.proxy.mctls.encrypted_exchange import EncryptedExchange
 from mpproxy.proxy.mctls.framed import FramedBody, read_frame
-from mpproxy.proxy.mctls.upstream import reach
+from mpproxy.proxy.mctls.upstream import connect_to_victim
 from mpproxy.proxy.mctls_credentials import MiddleboxCredentials
 from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.system.throttle import log_throttled
 
-_MOST_ADMISSION_REQUESTS = 24  # A browser's 20 redirects, and some trades.
-_PARTING_S = 2.0
-_OF_USE = parts.HOST, parts.PSEUDONYM, b"user-agent"
+_MOST_ADMISSION_REQUESTS = 24  # Enough for 20 redirects, and some trades for a pseudonym.
+_LINGER_S = 2.0  # The time limit for closing each of the two connections.
+# The visible fields that the gate and the access log read.
+_USED_FIELDS = parts.HOST, parts.PSEUDONYM, b"user-agent"
 _LOCATION = re.compile(rb"^Location: (.*)\r$", re.MULTILINE)
 _GO = Frame(FrameKind.GO).encode()
 
 
 class MiddleboxSession:
+    """Relays one client's session to the victim's end, once the client has passed the gate."""
+
     def __init__(
         self,
         pipeline: Pipeline,
         vhost: HostMatch,
         connection: H1Connection,
         client: ClientInfo,
-        own: MiddleboxCredentials,
+        credentials: MiddleboxCredentials,
     ) -> None:
         self._pipeline = pipeline
         self._server = pipeline.server
         self._vhost = vhost
         self._connection = connection
         self._client = client
-        self._own = own
+        self._credentials = credentials
         self._site = pipeline.sites.mctls[vhost.number]
         self._loop = connection.loop
         self._upstream: Upstream | None = None
 
     async def run(self, deadline: float) -> None:
+        """Serves the session to its end. The client must be admitted by `deadline`."""
         connection = self._connection
         try:
-            connection.write(self._own.shown)
+            connection.write(self._credentials.policy_frame)
             if await self._admit(deadline) and (upstream := self._upstream):
                 await self._finish_handshake(upstream)
                 while await self._exchange(upstream) and not self._server.draining:
@@ -69,14 +73,18 @@ class MiddleboxSession:
                 raise
         finally:
             if self._upstream and not self._upstream.transport.is_closing():
-                self._upstream.close(_PARTING_S)
-        await connection.linger(self._loop.time() + _PARTING_S)
+                self._upstream.close(_LINGER_S)
+        await connection.linger(self._loop.time() + _LINGER_S)
 
     async def _admit(self, deadline: float) -> bool:
-        """Until it is true, the victim has heard nothing."""
+        """Answers admission requests. Returns True once one has opened a session with the victim.
+
+        The victim is not contacted until the client has passed the gate.
+        """
         for _ in range(_MOST_ADMISSION_REQUESTS):
             frame = await self._read(deadline, FrameKind.KNOCK, most_bytes=frames.MOST_EARLY_BYTES)
-            admission, began = AdmissionRequest.read(frame.payload), self._loop.time()
+            admission = AdmissionRequest.read(frame.payload)
+            began = self._loop.time()
             bearer = admission.credential and b"Bearer " + admission.credential
             fields = {
                 parts.HOST: admission.host,
@@ -86,14 +94,15 @@ class MiddleboxSession:
             request = _request(admission.path, (field for field in fields.items() if field[1]))
             verdict = await self._judge(request)
             if isinstance(verdict, Allow) and admission.hello:
-                self._connection.is_idle, request.target = False, STEPS + b"open"
+                self._connection.is_idle = False
+                request.target = STEPS + b"open"
                 opening = _Opening(self, admission, verdict)
                 reply = await self._with_permit(opening, request, NO_BODY, verdict)
                 return not self._answer(reply, request, began, 0, "opened")
             if admission.credential and (
                 isinstance(verdict, Allow) or verdict.reason == "redirect"
             ):
-                verdict = error_response("bad_credential")  # The site trades none.
+                verdict = error_response("bad_credential")  # The site trades no credentials.
             reply = error_response("bad_request") if isinstance(verdict, Allow) else verdict
             self._answer(reply, request, began)
             if reply.status >= 400:
@@ -101,30 +110,40 @@ class MiddleboxSession:
         return False
 
     async def open(self, admission: AdmissionRequest, decision: Allow) -> Reply | None:
-        route, tls = self._site.route, (self._own.to_victim, self._vhost.site.host)
-        if not (upstream := await reach(route, decision.sender, self._client, tls)):
+        """Sends the inner ClientHello to the victim's end, and relays its answer to the client.
+
+        Returns an error reply if that fails.
+        """
+        route = self._site.route
+        tls = (self._credentials.to_victim, self._vhost.site.host)
+        if not (upstream := await connect_to_victim(route, decision.sender, self._client, tls)):
             return error_response("origin_down")
-        self._upstream, opening = upstream, frames.pack(admission.session_id, admission.hello)
+        opening = frames.pack(admission.session_id, admission.hello)
+        self._upstream = upstream
         try:
             await upstream.send(Frame(FrameKind.OPEN, opening).encode(), route.connect_s)
             frame = await read_frame(upstream, self._loop.time() + route.connect_s)
         except (ConnectionFailed, ContextError) as failure:
             remedy = "see its log: it may not honour a policy with this mbox's key"
-            site, cause = self._vhost.site.host, str(failure)
+            site = self._vhost.site.host
+            cause = str(failure)
             log_throttled("the victim's end refuses us", site=site, cause=cause, remedy=remedy)
             return error_response("origin_down")
         self._connection.write(frame.encode())
         return None
 
     async def _finish_handshake(self, upstream: Upstream) -> None:
-        deadline, self._connection.is_idle = self._loop.time() + self._server.header_s, True
+        """Relays the client's last two frames of the handshake."""
+        deadline = self._loop.time() + self._server.header_s
+        self._connection.is_idle = True
         for kind in (FrameKind.HANDSHAKE, FrameKind.CONFIRM):
             frame = await self._read(deadline, kind, most_bytes=frames.MOST_EARLY_BYTES)
             await upstream.send(frame.encode(), self._site.route.connect_s)
 
     async def _exchange(self, upstream: Upstream) -> bool:
-        """Whether another may follow."""
-        connection, server = self._connection, self._server
+        """Polices and relays one request and its response. Returns True if another may follow."""
+        connection = self._connection
+        server = self._server
         idle_until = self._loop.time() + server.idle_s
         while not connection.buffer:
             if not await connection.fill(idle_until):
@@ -132,35 +151,40 @@ class MiddleboxSession:
         deadline = (began := self._loop.time()) + server.header_s
         head, seen = await self._read_visible(deadline)
         if upstream.at_eof:
-            connection.write(upstream.buffer)  # It may say why.
+            # It may hold an alert that says why the victim closed.
+            connection.write(upstream.buffer)
             return False
-        request = _request(b"/", (field for field in seen if field[0] in _OF_USE))
+        request = _request(b"/", (field for field in seen if field[0] in _USED_FIELDS))
         if isinstance(decision := await self._judge(request), Reply):
             return not self._answer(decision, request, began)
         connection.write(_GO)
         sealed = await self._read(deadline, FrameKind.HEAD, FrameKind.WHOLE, held_bytes=len(head))
-        connection.is_idle, line = False, dict(seen)
-        request.method = line.get(parts.METHOD, b"-").decode()
-        request.target = line.get(parts.PATH, b"-")
+        connection.is_idle = False
+        visible = dict(seen)
+        request.method = visible.get(parts.METHOD, b"-").decode()
+        request.target = visible.get(parts.PATH, b"-")
         request.length = CHUNKED if sealed.kind is FrameKind.HEAD else 0
         request.head_bytes = len(head := head + sealed.encode())
-        body = FramedBody(connection, is_there=bool(request.length))
+        body = FramedBody(connection, has_body=bool(request.length))
         exchange = EncryptedExchange(
             connection, upstream, request, head, body, decision, self._site.route
         )
-        del head, seen, sealed, line
+        del head, seen, sealed, visible
         try:
             reply = await self._with_permit(exchange, request, body, decision)
         except ConnectionFailed:
             server.outcomes.record(self._client, 0, "cut_short", request, self._vhost, began)
             raise
         return (
-            not self._answer(reply, request, began, exchange.visible_status) and exchange.can_go_on
+            not self._answer(reply, request, began, exchange.visible_status)
+            and exchange.is_reusable
         )
 
     async def _read_visible(self, deadline: float) -> tuple[bytes, list[Field]]:
-        """A request's visible frames as they go on, and the fields in them."""
-        policy, head, seen = self._own.policy, b"", []
+        """Reads a request's visible parts. Returns their frames to forward, and their fields."""
+        policy = self._credentials.policy
+        head = b""
+        seen = []
         policy.check_date(time.time())
         for name in parts.in_heads(policy.request):
             room_bytes = max(self._server.header_bytes - len(head), 0)
@@ -182,6 +206,7 @@ class MiddleboxSession:
         most_bytes: int = frames.MOST_BYTES,
         held_bytes: int = 0,
     ) -> Frame:
+        """Reads a frame of one of these kinds from the client. An alert ends the session."""
         frame = await read_frame(self._connection, deadline, most_bytes, held_bytes)
         if frame.kind is FrameKind.ALERT and self._upstream:
             self._upstream.write(frame.encode())
@@ -203,7 +228,8 @@ class MiddleboxSession:
     async def _with_permit(
         self, call: UpstreamCall, request: Request, body: Body, decision: Allow
     ) -> Reply | None:
-        queue, client_s = self._site.queue, self._site.route.client_s
+        queue = self._site.queue
+        client_s = self._site.route.client_s
         return await with_permit(queue, call, self._connection, request, body, decision, client_s)
 
     def _answer(
@@ -214,7 +240,7 @@ class MiddleboxSession:
         status: int = 0,
         outcome: str = "relayed",
     ) -> Reply | None:
-        """Sends it if there is one, and logs the exchange either way."""
+        """Sends the reply if any, records the outcome either way, and returns the reply."""
         self._pipeline.note_trouble(self._vhost, reply, status)
         if reply:
             status, outcome = reply.status, reply.reason
@@ -226,21 +252,23 @@ class MiddleboxSession:
 
 
 class _Opening:
-    """Two handshakes cost the victim more than many a page, so they take a turn too."""
+    """Opens a session under a permit. Two TLS handshakes can cost more than a request does."""
 
-    status = 0  # They say nothing of the origin's load.
+    status = 0  # The time of a handshake says nothing about the origin's load.
 
     def __init__(
-        self, middle: MiddleboxSession, admission: AdmissionRequest, decision: Allow
+        self, session: MiddleboxSession, admission: AdmissionRequest, decision: Allow
     ) -> None:
-        self._middle, self._admission, self._decision = middle, admission, decision
+        self._session = session
+        self._admission = admission
+        self._decision = decision
 
     async def run(self, permit: Permit) -> Reply | None:
-        return await self._middle.open(self._admission, self._decision)
+        return await self._session.open(self._admission, self._decision)
 
 
 def _request(path: bytes, fields: Iterable[Field]) -> Request:
-    """What the gate would see of an ordinary request."""
+    """Builds a GET with this path and these fields, for the gate to judge."""
     parts.check([(parts.PATH, path), *(fields := list(fields))], [parts.PATH])
     try:
         lines = b"".join(b"%b: %b\r\n" % field for field in fields)

@@ -14,16 +14,21 @@ from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.routes import Route
 
 
-async def reach(
+async def connect_to_victim(
     route: Route, sender: SenderProfile, client: ClientInfo, tls: tuple[ssl.SSLContext, str] | None
 ) -> Upstream | None:
-    """A connection for this client alone, to the first that is up."""
-    origins, loop = route.origins, route.origins.loop
+    """Connects to the first victim's end that is up. Returns None if none is.
+
+    The connection is for this client alone, and begins with a PROXY header that gives its address.
+    `tls` is the context and the server name, if TLS is wanted.
+    """
+    origins = route.origins
+    loop = route.origins.loop
     for pool in origins.in_order(loop.time()):
         upstream = None
         try:
             upstream = await pool.connect(sender, route.connect_s)
-            upstream.write(proxy_protocol.naming(client.address))
+            upstream.write(proxy_protocol.header_for(client.address))
             if tls:
                 await upstream.start_tls(*tls, loop.time() + route.connect_s)
         except (OSError, ConnectionFailed) as error:
@@ -36,14 +41,20 @@ async def reach(
     return None
 
 
-async def pass_on(
+async def forward_https(
     pipeline: Pipeline, vhost: HostMatch, connection: H1Connection, client: ClientInfo
 ) -> None:
-    """Ordinary HTTPS that we have no key for. The gate at the victim does the redirect."""
-    site, outcomes = pipeline.sites.mctls[vhost.number], pipeline.server.outcomes
+    """Forwards, unread, an ordinary HTTPS connection for which this mbox has no key.
+
+    The gate at the victim's end does the challenge.
+    """
+    site = pipeline.sites.mctls[vhost.number]
+    outcomes = pipeline.server.outcomes
     if site.gate.is_blocked(client) and pipeline.server.enforcer.is_enforcing:
         return outcomes.record(client, 0, "blocked", None, vhost)
-    if not (upstream := await reach(site.route, site.gate.unproved(client), client, None)):
+    if not (
+        upstream := await connect_to_victim(site.route, site.gate.unproved(client), client, None)
+    ):
         return outcomes.record(client, 0, "origin_down", None, vhost)
     outcomes.record(client, 0, "passed_on", None, vhost)
     connection.is_idle = False

@@ -13,14 +13,16 @@ from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
 
-_PAGE_S = 1.0
+_LONG_DOWNLOAD_S = 1.0  # A download that lasts longer than this becomes a long-lived request.
 
 
 class Unanswered(Exception):
-    """The origin ended the connection without a word."""
+    """The origin ended the connection without a response. The request may be worth a retry."""
 
 
 class Exchange(ABC):
+    """Relays one request and its response. Subclasses supply the framing: HTTP/1.1, or mcTLS."""
+
     __slots__ = (
         "_body",
         "_connection",
@@ -35,35 +37,39 @@ class Exchange(ABC):
     # `run` sets these.
     _permit: Permit
     _request_sender: RequestSender
-    _is_private: bool  # The connection must not be used again.
+    _is_private: bool  # The upstream connection must not be reused.
 
     def __init__(
         self, connection: BufferedConnection, body: Body, decision: Allow, route: Route
     ) -> None:
-        self.status = 0  # Until the origin's response has begun.
-        self._connection, self._body, self._decision, self._route = (
-            connection,
-            body,
-            decision,
-            route,
-        )
+        self.status = 0  # Zero until we begin to send the origin's response.
+        self._connection = connection
+        self._body = body
+        self._decision = decision
+        self._route = route
 
     @abstractmethod
     async def run(self, permit: Permit) -> Reply | None:
-        """A reply of our own if the origin's was not begun. Raises `ConnectionFailed` if it was
-        cut short, or if the client is at fault."""
+        """Returns None once the origin's response is relayed, or else the reply to send instead.
+
+        Raises `ConnectionFailed` if the response was cut short, or if the client is at fault.
+        """
 
     @abstractmethod
     def _take_response(self, upstream: Upstream) -> ResponseHead | None:
-        """The final response, if its head has arrived."""
+        """Consumes and returns the final response's head, or returns None if it has not arrived."""
 
     @abstractmethod
     def _override(self, response: ResponseHead) -> Reply | None:
-        """Is asked about all but a plain 200."""
+        """Returns a reply to send in place of this response, or None to relay the response.
+
+        It also makes an upgrade or an event stream long-lived. For speed it is not called for a
+        200, unless that is an event stream or the decision has `unless_upgraded`.
+        """
 
     @abstractmethod
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        """Sends the head, with as much of the body as has come. Gives the body if more may."""
+        """Sends the head, and what has arrived of the body. Returns the body if more may come."""
 
     @abstractmethod
     async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
@@ -72,21 +78,28 @@ class Exchange(ABC):
     async def _relay_on(
         self, upstream: Upstream, release: Callable[[Upstream], None]
     ) -> Reply | None:
-        connection, request_sender, route = self._connection, self._request_sender, self._route
+        """Does the exchange on one upstream, and passes that to `release` if it can be reused.
+
+        Returns and raises as `run` does, and also raises `Unanswered`.
+        """
+        connection = self._connection
+        request_sender = self._request_sender
+        route = self._route
         connection.link_to(upstream)
         reusable = False
         try:
             try:
                 request_sender.start(upstream, route.response_s, route.client_s)
                 while not (upstream.buffer and (response := self._take_response(upstream))):
-                    if connection.is_stalled:  # On interim responses.
+                    if connection.is_stalled:  # The client is not reading interim responses.
                         await connection.drain(route.client_s)
                     if not await upstream.fill(upstream.answer_by):
                         raise ConnectionFailed(upstream)
             except ConnectionFailed as failure:
                 if connection.at_eof and request_sender.is_sent and self._permit is not UNPOLICED:
-                    # Or a bot could keep the origin busy, uncounted, by leaving at once.
-                    await upstream.wait_after_abort(tell=not self._permit.is_overloaded)
+                    # The client has left, but its permit is held until the origin is done.
+                    # Otherwise a bot could keep the origin busy, uncharged, by leaving at once.
+                    await upstream.wait_after_abort(half_close=not self._permit.is_overloaded)
                     self._permit.end(200 if upstream.buffer else 0)
                     raise ConnectionFailed(connection) from None
                 return self._error_for(failure, upstream)
@@ -110,6 +123,7 @@ class Exchange(ABC):
                 await request_sender.stop()
 
     def _error_for(self, failure: ConnectionFailed, upstream: Upstream) -> Reply:
+        """Returns the error page for a failure before the response, or raises if none fits."""
         if failure.connection is not upstream:
             raise failure
         if isinstance(failure, TimedOut):
@@ -121,20 +135,25 @@ class Exchange(ABC):
         return error_response("origin_down")
 
     async def _download(self, body: Body) -> None:
-        """It is the origin's time until the client holds it up, or it has gone on for a while."""
-        connection, route = self._connection, self._route
+        """Relays the rest of the response's body.
+
+        That counts as the origin's time until the client stops keeping up, or until
+        `_LONG_DOWNLOAD_S` has passed. The request then becomes long-lived.
+        """
+        connection = self._connection
+        route = self._route
         self._request_sender.forget()
 
-        def let_go() -> None:
+        def become_long_lived() -> None:
             if not self._permit.become_long_lived(by_choice=False):
                 connection.reset()
 
         async def send(piece: bytes) -> None:
             if connection.write(piece):
-                let_go()
+                become_long_lived()
                 await connection.drain(route.client_s)
 
-        timer = connection.loop.call_later(_PAGE_S, let_go)
+        timer = connection.loop.call_later(_LONG_DOWNLOAD_S, become_long_lived)
         try:
             if connection.is_stalled:
                 await send(b"")

@@ -1,4 +1,4 @@
-"""One exchange: a request to an origin and its response back, both streamed."""
+"""One HTTP/1.1 exchange: a request to an origin and its response back, both streamed."""
 
 import errno
 
@@ -23,32 +23,40 @@ from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
 
-# Servers close idle connections after 2 s or more. What cannot be repeated must not meet that.
+# A request that cannot be retried reuses only a connection that has been idle for less than this.
+# Servers close idle connections after 2 s or more, and the request must not race with that.
 _SAFELY_IDLE_S = 1.0
-_HEAD_BYTES = 256 * 1024
+_HEAD_BYTES = 256 * 1024  # The largest response head that is accepted.
 _WITHOUT_BODY = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "DELETE"))
+# These mean that the mbox has run out of files, memory or ports, and not that the origin is down.
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
 
 
 class H1Exchange(Exchange):
-    __slots__ = ("_heads",)
+    """Relays a request to the first origin that is up, and retries it where that is safe."""
+
+    __slots__ = ("_rewriter",)
 
     def __init__(
         self,
         connection: BufferedConnection,
         body: Body,
-        heads: HeaderRewriter,
+        rewriter: HeaderRewriter,
         decision: Allow,
         route: Route,
     ) -> None:
         Exchange.__init__(self, connection, body, decision, route)
-        self._heads = heads
+        self._rewriter = rewriter
 
     async def run(self, permit: Permit) -> Reply | None:
-        origins, loop, sender = self._route.origins, self._connection.loop, self._decision.sender
-        request, reason = self._heads.request, "origin_down"
-        self._permit, self._is_private = permit, self._needs_its_own_connection()
-        head = self._heads.to_origin(CLOSE if self._is_private and request.length else b"")
+        origins = self._route.origins
+        loop = self._connection.loop
+        sender = self._decision.sender
+        request = self._rewriter.request
+        reason = "origin_down"
+        self._permit = permit
+        self._is_private = self._needs_its_own_connection()
+        head = self._rewriter.to_origin(CLOSE if self._is_private and request.length else b"")
         request_sender = self._request_sender = RequestSender(
             request, head, self._body, self._permit
         )
@@ -73,23 +81,27 @@ class H1Exchange(Exchange):
             origins.worked(pool)
             try:
                 return await self._relay_on(upstream, pool.release)
-            except Unanswered:  # The request may be what killed it, so it does not count as down.
+            except Unanswered:
+                # This request may be the cause, so the origin is not marked as down.
                 if not request_sender.can_repeat:
                     break
         return error_response(reason)
 
     def _needs_its_own_connection(self) -> bool:
-        """Some origins leave a body unread that they did not expect, and take it for the next
-        request. NTLM and Negotiate log the connection in, not the request."""
-        request = self._heads.request
+        """Whether the upstream connection must not be reused after this request.
+
+        Some origins leave an unexpected body unread, and then parse it as the next request. NTLM
+        and Negotiate authenticate the connection, not the request.
+        """
+        request = self._rewriter.request
         if request.length and (not self._decision.is_proved or request.method in _WITHOUT_BODY):
             return True
         credentials = request.headers.get("Authorization")
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))
 
     def _take_response(self, upstream: Upstream) -> ResponseHead | None:
-        """Interim ones are passed on."""
-        request = self._heads.request
+        """Also relays any interim (1xx) responses to an HTTP/1.1 client."""
+        request = self._rewriter.request
         while head := upstream.take_until(HEAD_END, _HEAD_BYTES):
             try:
                 response = parse_response(head, request.method)
@@ -103,7 +115,7 @@ class H1Exchange(Exchange):
             if response.status == 101:
                 raise ProtocolError(upstream)
             if request.is_http11:
-                self._connection.write(self._heads.to_client(response, b""))
+                self._connection.write(self._rewriter.to_client(response, b""))
         if len(upstream.buffer) >= _HEAD_BYTES:
             raise ProtocolError(upstream)
         return None
@@ -114,7 +126,7 @@ class H1Exchange(Exchange):
             if hides_requests:
                 return error_response("origin_down")
         elif response.status >= 300:
-            return error_response("origin_insists") if self._heads.would_loop(response) else None
+            return error_response("origin_insists") if self._rewriter.would_loop(response) else None
         elif self._decision.unless_upgraded:
             return self._decision.unless_upgraded
         elif not response.is_event_stream:
@@ -126,11 +138,13 @@ class H1Exchange(Exchange):
         )
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        request, length, self.status = self._heads.request, response.length, response.status
+        request = self._rewriter.request
+        length = response.length
+        self.status = response.status
         chunk = length < 0 and request.is_http11
         if (length < 0 and not chunk) or not self._body.done:
             request.keep_alive = False
-        head = self._heads.to_client(response, connection_field(request) + CHUNKS * chunk)
+        head = self._rewriter.to_client(response, connection_field(request) + CHUNKS * chunk)
         if length == len(upstream.buffer):
             self._connection.write(head + upstream.buffer)
             upstream.buffer = b""
@@ -140,9 +154,10 @@ class H1Exchange(Exchange):
         return body
 
     async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
-        self.status, self._heads.request.keep_alive = response.status, False
+        self.status = response.status
+        self._rewriter.request.keep_alive = False
         protocol = encode(response.headers.get("Upgrade", ""))
-        self._connection.write(self._heads.to_client(response, UPGRADE % protocol))
+        self._connection.write(self._rewriter.to_client(response, UPGRADE % protocol))
         self._request_sender.forget()
         await splice(self._connection, upstream, self._route.stream_s)
         upstream.close(self._route.response_s)

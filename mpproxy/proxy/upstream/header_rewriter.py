@@ -1,4 +1,4 @@
-"""What the relay changes in a head. Every other field passes as it came. No I/O."""
+"""Rewrites the heads that are relayed. Fields that are not named here pass unchanged. No I/O."""
 
 from string import ascii_lowercase, ascii_uppercase
 
@@ -11,18 +11,21 @@ from mpproxy.http.fields import CHUNKS, UPGRADE
 from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
 
-# To CGI and its heirs, X_Forwarded_For and X-Forwarded-For are one field.
+# Normalises a field's name. CGI and similar interfaces read X_Forwarded_For as X-Forwarded-For.
 _FOLD = bytes.maketrans(f"{ascii_uppercase}_".encode(), f"{ascii_lowercase}-".encode())
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te transfer-encoding upgrade "
     b"proxy-authenticate proxy-authorization".split()
 )
-# These we write ourselves, or they could hold a token, or they are for us alone.
+# Request fields that are dropped: we write them ourselves, or they could hold a token, or they are
+# meant for the mbox alone.
 _REPLACED = _HOP_BY_HOP | frozenset(
     b"host forwarded x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-server "
     b"x-pseudonym".split()
 )
-_FOR_PROXIES_TO_SAY = b"x-forwarded-", b"x-real-ip"
+# The prefixes of request fields that only a trusted proxy may send.
+_PROXY_ONLY = b"x-forwarded-", b"x-real-ip"
+# Fields whose values are rewritten, in requests and in responses.
 _MAPPED_TO_ORIGIN = frozenset((b"cookie", b"origin", b"referer", b"destination"))
 _MAPPED_TO_CLIENT = frozenset(
     (b"set-cookie", b"location", b"content-location", b"refresh", b"access-control-allow-origin")
@@ -30,30 +33,40 @@ _MAPPED_TO_CLIENT = frozenset(
 
 
 class HeaderRewriter:
-    """The heads of one exchange."""
+    """Rewrites the request's head and the response's head of one exchange."""
 
-    __slots__ = ("_names", "_page_origin", "client", "request", "vhost")
+    __slots__ = ("_hosts", "_page_origin", "client", "request", "vhost")
 
     def __init__(
-        self, names: VirtualHosts, request: Request, vhost: HostMatch, client: ClientInfo
+        self, hosts: VirtualHosts, request: Request, vhost: HostMatch, client: ClientInfo
     ) -> None:
-        self.request, self.vhost, self.client, self._names = request, vhost, client, names
-        self._page_origin = b""
+        self.request = request
+        self.vhost = vhost
+        self.client = client
+        self._hosts = hosts
+        self._page_origin = b""  # The request's Origin as the client sent it, if we rewrote it.
 
     def to_origin(self, own_fields: bytes) -> bytes:
-        request, client = self.request, self.client
-        dropped, not_theirs = _REPLACED, () if client.trusted else _FOR_PROXIES_TO_SAY
+        """Returns the request's head for the origin, with the lines of `own_fields` added."""
+        request = self.request
+        client = self.client
+        dropped = _REPLACED
+        forbidden = () if client.trusted else _PROXY_ONLY
         if "Connection" in request.headers:
             dropped = _with_options(dropped, request.headers)
         start = request.method.encode(), request.target, self.vhost.authority
         lines = [b"%b %b HTTP/1.1\r\nHost: %b\r\n" % start]
         for name, value in request.fields:
             key = name.translate(_FOLD)
-            if key in dropped or key.startswith(not_theirs):
+            if key in dropped or key.startswith(forbidden):
                 continue
             if key == b"content-length" and b"_" in name:
                 continue
-            if key in _MAPPED_TO_ORIGIN and value and not (value := self._inward(key, value)):
+            if (
+                key in _MAPPED_TO_ORIGIN
+                and value
+                and not (value := self._value_for_origin(key, value))
+            ):
                 continue
             lines += name, b": ", value, b"\r\n"
         if request.length == CHUNKED:
@@ -65,61 +78,69 @@ class HeaderRewriter:
         return b"".join(lines)
 
     def to_client(self, response: ResponseHead, own_fields: bytes) -> bytes:
+        """Returns the response's head for the client, with the lines of `own_fields` added."""
         if response.relayed:
             return response.relayed + own_fields + b"\r\n"
-        dropped, is_personal = _with_options(_HOP_BY_HOP, response.headers), False
+        dropped = _with_options(_HOP_BY_HOP, response.headers)
+        is_per_client = False
         lines = [b"HTTP/1.1 %d %b" % (response.status, response.reason)]
         for field in response.fields:
             if (key := field[0].lower()) in dropped:
                 continue
             if key in _MAPPED_TO_CLIENT:
-                field, is_personal = (field[0], self._outward(key, field[1])), True
+                field = (field[0], self._value_for_client(key, field[1]))
+                is_per_client = True
             lines.append(b": ".join(field))
         lines.append(b"")
         head = b"\r\n".join(lines)
-        if not is_personal:
+        if not is_per_client:
             response.relayed = head
         return head + own_fields + b"\r\n"
 
     def would_loop(self, response: ResponseHead) -> bool:
-        """Whether the origin sends this very request to one of the site's aliases."""
+        """Whether the response redirects to an alias, and once rewritten would lead back here."""
         if response.status not in (301, 302, 303, 307, 308) or "Set-Cookie" in response.headers:
             return False
-        location, vhost = encode(response.headers.get("Location", "")), self.vhost
-        there = self._names.site_of(location)
-        if not there or there.name == vhost.site.host.encode():
+        location = encode(response.headers.get("Location", ""))
+        vhost = self.vhost
+        url_host = self._hosts.site_of(location)
+        if not url_host or url_host.name == vhost.site.host.encode():
             return False
         here = b"%b://%b%b%b" % (self.client.scheme, vhost.name, vhost.port, self.request.target)
-        return self.request.method == "GET" and self._outward(b"location", location) == here
+        return (
+            self.request.method == "GET" and self._value_for_client(b"location", location) == here
+        )
 
-    def _inward(self, key: bytes, value: bytes) -> bytes:
+    def _value_for_origin(self, key: bytes, value: bytes) -> bytes:
         if key == b"cookie":
             return cookies.without_ours(value)
-        mapped = self._names.for_origin(value, self.vhost)
+        mapped = self._hosts.for_origin(value, self.vhost)
         if key == b"origin":
             self._page_origin = value if mapped != value else b""
         return unmarked(mapped)
 
-    def _outward(self, key: bytes, value: bytes) -> bytes:
-        names, vhost = self._names, self.vhost
+    def _value_for_client(self, key: bytes, value: bytes) -> bytes:
+        hosts = self._hosts
+        vhost = self.vhost
         if key == b"set-cookie":
             return cookies.with_domain(value, vhost.cookie_domain) if vhost.cookie_domain else value
         if key == b"access-control-allow-origin":
-            allowed = self._page_origin and value == names.for_origin(self._page_origin, vhost)
+            allowed = self._page_origin and value == hosts.for_origin(self._page_origin, vhost)
             return self._page_origin if allowed else value
         start = value.find(b"=") + 1 if key == b"refresh" else 0  # As in "5; url=...".
-        return value[:start] + names.for_client(value[start:], vhost, self.client.scheme)
+        return value[:start] + hosts.for_client(value[start:], vhost, self.client.scheme)
 
 
 def hop_by_hop(headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
+    """Returns the lower-case names of a message's hop-by-hop fields."""
     return _with_options(_HOP_BY_HOP, headers)
 
 
 def _with_options(dropped: frozenset[bytes], headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
-    """Adds the fields that Connection says are for this hop alone."""
+    """Returns `dropped`, plus the fields that Connection names as hop-by-hop."""
     options = ",".join(headers.getall("Connection", ())).lower()
     if options in ("", "keep-alive", "close"):
         return dropped
-    # Without its length, a body would be read by the next hop as another message.
+    # Content-Length is never dropped, or the next hop would read the body as another message.
     named = {encode(option.strip()).translate(_FOLD) for option in options.split(",")}
     return dropped | named - {b"content-length"}

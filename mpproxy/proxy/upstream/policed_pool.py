@@ -1,4 +1,8 @@
-"""Connections whose packets are policed: each carries its sender's identity, and keeps its pace."""
+"""Connections to an origin behind a tunnel, whose packets the datapath polices.
+
+The datapath finds a packet's sender by the connection's local port. Uploads are paced to the
+sender's share, so that the policer need not drop them.
+"""
 
 import asyncio
 import socket
@@ -16,42 +20,51 @@ from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.upstream.pool import Pool, Upstream
 
-# What waits in the kernel is beyond our pacing, and is dropped if the share then falls.
+# Caps the unsent data in the kernel. We can no longer pace that data, so the policer would drop it
+# if the sender's share fell.
 _UNSENT_BYTES = 16 * 1024
 _TOTAL_RETRANSMITS = struct.Struct("=100xI")  # tcpi_total_retrans in struct tcp_info.
 
 
 class PolicedUpstream(Upstream):
+    """A connection whose packets are charged to `sender`."""
+
     paced = True
 
     def __init__(
         self, connections: ConnectionSet, row_client: RowClient, ports: PortMap, sock: socket.socket
     ) -> None:
         super().__init__(connections)
-        self._row_client, self._ports = row_client, ports
+        self._row_client = row_client
+        self._ports = ports
         self._version = 4 if sock.family == socket.AF_INET else 6
         self._port: int = sock.getsockname()[1]
         self.site: int
         self.sender: SenderProfile
-        self.keeps_pace = True
+        self.keeps_pace = True  # False in a dry run.
 
     def charge_to(self, sender: SenderProfile) -> None:
         self.sender = sender
 
     async def identify(self) -> int:
-        """Charges the sender for the packets from here on. Its row may have changed in a pause."""
+        """Maps our local port to the sender's row, and returns the row's index.
+
+        This is repeated for each send, since the sender may have lost its row during a pause.
+        """
         index = await self._row_client.find(self.site, self.sender)
         self._ports.lease(self._version, self._port, index)
         return index
 
     @property
     def was_throttled(self) -> bool:
+        """Whether TCP has ever retransmitted on this connection, a sign of policer drops."""
         sock = self.transport.get_extra_info("socket")
         info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TOTAL_RETRANSMITS.size)
         return bool(_TOTAL_RETRANSMITS.unpack(info)[0])
 
     async def send(self, data: bytes, timeout_s: float) -> None:
-        index, table = await self.identify(), self._row_client.table
+        index = await self.identify()
+        table = self._row_client.table
         row = table.rows[index]
         while row.flags & PACED and data and self.keeps_pace:
             count, wait_ns = upload_pacing.reserve(
@@ -66,6 +79,8 @@ class PolicedUpstream(Upstream):
 
 
 class PolicedPool(Pool):
+    """A pool of `PolicedUpstream` connections."""
+
     def __init__(
         self,
         number: int,
@@ -78,7 +93,9 @@ class PolicedPool(Pool):
         paces: bool,
     ) -> None:
         super().__init__(number, site, origin, connections)
-        self._row_client, self._ports, self._paces = row_client, ports, paces
+        self._row_client = row_client
+        self._ports = ports
+        self._paces = paces
 
     def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
         while upstream := super().reuse(sender, idle_s):
@@ -91,14 +108,17 @@ class PolicedPool(Pool):
         return None
 
     async def _open(self, sender: SenderProfile) -> Upstream:
-        endpoint, loop = self.origin.endpoint, self._connections.loop
+        endpoint = self.origin.endpoint
+        loop = self._connections.loop
         sock = socket.socket(socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET)
         try:
             sock.setblocking(False)
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
             upstream = PolicedUpstream(self._connections, self._row_client, self._ports, sock)
-            upstream.site, upstream.sender, upstream.keeps_pace = self._number, sender, self._paces
+            upstream.site = self._number
+            upstream.sender = sender
+            upstream.keeps_pace = self._paces
             await upstream.identify()
             await loop.sock_connect(sock, (endpoint.host, endpoint.port))
             await loop.create_connection(lambda: upstream, sock=sock)

@@ -14,31 +14,39 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.pki.certificates import origin_context
 
-IDLE_S = 30.0
+IDLE_S = 30.0  # How long an idle connection is kept.
 _MOST_IDLE = 256
-_AFTER_ABORT_S = 10.0
-_PENDING_BYTES = 64 * 1024
+_AFTER_ABORT_S = 10.0  # The longest wait for the origin after the client has left.
+_PENDING_BYTES = 64 * 1024  # The most that is read from a socket that has failed.
 
 
 class Upstream(BufferedConnection):
+    """A connection to an origin."""
+
     reused = idle = False
-    paced = False  # Only `send` keeps to the pace.
+    paced = False  # If set, write with `send`, since `write` bypasses the pacing.
     idle_since = 0.0
-    #: When the response must have begun. Infinite while the request is being sent.
+    #: The deadline for the response to begin. It is infinite while the request is being sent, and
+    #: zero once the response has begun.
     answer_by = math.inf
 
     def charge_to(self, sender: SenderProfile) -> None:
-        """For one whose packets are policed."""
+        """Sets the sender that pays for this connection's packets, if they are policed."""
 
     def expect_answer(self, timeout_s: float) -> None:
-        if self.answer_by == math.inf:  # Zero once it has begun.
+        """Starts the response timeout, unless the response has already begun."""
+        if self.answer_by == math.inf:
             self.answer_by = self.loop.time() + timeout_s
             self.read_deadline = min(self.read_deadline, self.answer_by)
 
-    async def wait_after_abort(self, *, tell: bool) -> None:
-        """The client has left. The origin may be working on regardless, so waits for it to end."""
-        self._is_peer_gone, self._failure = False, None
-        if tell:
+    async def wait_after_abort(self, *, half_close: bool) -> None:
+        """Waits for the origin to respond or close, after the client has left.
+
+        The origin may still be working on the request. With `half_close`, we first send it an EOF.
+        """
+        self._is_peer_gone = False
+        self._failure = None
+        if half_close:
             self.finish()
         with suppress(ConnectionFailed):
             deadline = self.loop.time() + _AFTER_ABORT_S
@@ -48,7 +56,7 @@ class Upstream(BufferedConnection):
     def buffer_updated(self, nbytes: int) -> None:
         BufferedConnection.buffer_updated(self, nbytes)
         if self.idle and self.buffer:
-            self.reset()  # Nobody asked, so this must not be taken for the next answer.
+            self.reset()  # Unsolicited data must not be taken for the next response.
 
     def eof_received(self) -> bool:
         if self.idle:
@@ -61,12 +69,15 @@ class Upstream(BufferedConnection):
         super().connection_lost(exc)
 
     def _read_pending(self) -> None:
-        """An origin that refuses an upload answers and closes. Our next write then fails, and
-        the event loop gives the socket up with the answer unread."""
+        """Reads what is left in a socket that has failed.
+
+        An origin that refuses an upload responds and closes. Our next write then fails, and the
+        event loop gives the socket up with the response unread.
+        """
         with suppress(OSError, AttributeError):
-            words = os.read(self.transport.get_extra_info("socket").fileno(), _PENDING_BYTES)
+            pending = os.read(self.transport.get_extra_info("socket").fileno(), _PENDING_BYTES)
             with suppress(ssl.SSLError):
-                self.buffer += self._tls.decrypt(words) if self._tls else words
+                self.buffer += self._tls.decrypt(pending) if self._tls else pending
 
     def expire(self, now: float) -> None:
         super().expire(now)
@@ -74,6 +85,7 @@ class Upstream(BufferedConnection):
             self.close(1)
 
     def is_clean(self) -> bool:
+        """Whether the connection is open and has nothing left over, so that it can be reused."""
         return not (
             self.buffer
             or self.at_eof
@@ -85,9 +97,12 @@ class Upstream(BufferedConnection):
 
 
 class Pool:
+    """Opens connections to one origin for one worker, and keeps the idle ones."""
+
     def __init__(self, number: int, site: Site, origin: Origin, connections: ConnectionSet) -> None:
         self.origin = origin
-        self._number, self._connections = number, connections
+        self._number = number
+        self._connections = connections
         self._idle: deque[Upstream] = deque()
         self._context = (
             origin_context(site.origin_tls.ca_file) if origin.scheme == "https" else None
@@ -95,7 +110,7 @@ class Pool:
         self._name = site.origin_tls.name or origin.endpoint.host
 
     def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
-        """A connection that has been idle for no longer than that."""
+        """Takes a connection that has been idle for less than `idle_s`, if there is one."""
         idle = self._idle
         # The latest is the least likely to have been closed.
         while idle and idle[-1].idle_since > self._connections.loop.time() - idle_s:
@@ -105,7 +120,10 @@ class Pool:
         return None
 
     async def connect(self, sender: SenderProfile, timeout_s: float) -> Upstream:
-        """Raises OSError, of which TimeoutError is one, or `ConnectionFailed` if TLS fails."""
+        """Opens a new connection, with TLS if the origin uses it.
+
+        Raises OSError, which includes TimeoutError, or `ConnectionFailed` if TLS fails.
+        """
         deadline = self._connections.loop.time() + timeout_s
         async with asyncio.timeout_at(deadline):
             upstream = await self._open(sender)

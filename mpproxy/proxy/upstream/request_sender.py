@@ -1,4 +1,4 @@
-"""A request on its way to an origin, which may have to be sent again."""
+"""Sends a request to an origin, and keeps a copy while it may have to be sent again."""
 
 import asyncio
 import math
@@ -10,23 +10,29 @@ from mpproxy.proxy.admission.permit import Permit
 from mpproxy.proxy.upstream.pool import Upstream
 
 _IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
-# An origin that was closing the connection shows it within a round trip. A copy is kept that long.
+# Bounds on the size and the age of the copy of a request whose body is streamed. If the origin was
+# already closing the connection, that shows within a round trip.
 _COPY_BYTES = 64 * 1024
 _COPY_S = 1.0
 
 
 class RequestSender:
+    """Sends one request's head and body. `start` may be called again while `can_repeat` holds."""
+
     __slots__ = ("_body", "_copy", "_permit", "_request", "_task", "is_safe")
 
     def __init__(self, request: Request, head: bytes, body: Body, permit: Permit) -> None:
-        self._request, self._body, self._permit = request, body, permit
+        self._request = request
+        self._body = body
+        self._permit = permit
         self._copy: bytes | None = head + body.take() if request.length else head
         self._task: asyncio.Task[None] | None = None
-        #: Whether it is sure to be repeatable, whatever the origin does with it.
+        #: Whether a retry is sure to be possible: the request is idempotent, and we have all of it.
         self.is_safe = request.method in _IDEMPOTENT and body.done
 
     @property
     def can_repeat(self) -> bool:
+        """Whether we still have a copy of all that was sent, and may send it again."""
         return self._copy is not None
 
     @property
@@ -34,8 +40,11 @@ class RequestSender:
         return self._task is None or (self._task.done() and self._body.done)
 
     def start(self, upstream: Upstream, origin_s: float, client_s: float) -> None:
-        """Sends in the background, since an origin may answer before it has read everything.
-        The two times are how long each side may hold things up."""
+        """Begins to send. The rest goes in the background, since an origin may answer early.
+
+        `origin_s` is how long the origin may take to read or to respond. `client_s` is how long the
+        client may be silent in the middle of its body.
+        """
         data = self._copy
         assert data is not None
         if self._request.method not in _IDEMPOTENT:
@@ -58,7 +67,8 @@ class RequestSender:
 
         timer = None if self.is_safe else upstream.loop.call_later(_COPY_S, self.forget)
         try:
-            await upstream.send(first.pop(), origin_s)  # From a list, so that we do not hold it.
+            # The data comes in a list, so that this coroutine holds no reference once it is sent.
+            await upstream.send(first.pop(), origin_s)
             await self._body.copy(send, client_s)
             if upstream.answer_by:  # The response has not begun.
                 self._permit.uploaded()
@@ -70,11 +80,12 @@ class RequestSender:
                 timer.cancel()
 
     def forget(self) -> None:
+        """Frees the copy and the request's fields. The request cannot be retried after this."""
         self._copy = None
         self._request.forget_fields()
 
     async def stop(self) -> None:
-        """Afterwards nothing of ours reads from the client."""
+        """Cancels the background send, and waits until it no longer reads from the client."""
         if (task := self._task) and task.cancel():
             await asyncio.wait([task])
         self._task = None

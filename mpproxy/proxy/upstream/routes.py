@@ -1,4 +1,4 @@
-"""The way from one worker to each site's origins."""
+"""Builds each site's route in one worker: its pools of connections, and its timeouts."""
 
 from dataclasses import dataclass
 
@@ -28,6 +28,8 @@ class Route:
 
 @dataclass(frozen=True)
 class RouteBuilder:
+    """Makes routes. A site with a tunnel gets pools whose packets are policed."""
+
     connections: ConnectionSet
     row_client: RowClient
     ports: PortMap
