@@ -93,7 +93,7 @@ def report(
         typer.Option(min=110, max=5000, help="Simulated senders. `scale` has ten times as many."),
     ] = 500,
 ) -> None:
-    """Repeat the paper's evaluation, and write tables and charts. It takes about 20 minutes."""
+    """Repeat the paper's evaluation, and write tables and charts. It takes 15 to 20 minutes."""
     from mpproxy.cli import display
     from mpproxy.lab.report.parts import PARTS, SIMULATED
 
