@@ -13,7 +13,10 @@ from mpproxy.state.shared_value import SharedValue
 
 @dataclass(frozen=True)
 class EngineState:
-    """The CHM's engine needs only `table`, which its gate fills, and `report`."""
+    """An mbox's engine uses every field. A CHM's uses only `table` and `report`.
+
+    At a CHM, the table holds the senders that the victim's gate has verified.
+    """
 
     table: SenderTable
     report: SharedValue[EngineReport]

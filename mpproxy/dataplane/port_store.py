@@ -1,4 +1,4 @@
-"""Which pairs of ports are in use, on disk. Neither a CHM nor a filter may forget that."""
+"""Saves which port pairs are open, so that a CHM or a filter still knows them after a restart."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -15,6 +15,8 @@ _Number = Annotated[int, Field(ge=0, lt=1 << 64)]
 
 
 class _StateFile(BaseModel):
+    """The file's JSON: a `RotationState`, and the name of the key that it belongs to."""
+
     version: Literal[1]
     phase: Phase
     used: _Number
@@ -24,7 +26,11 @@ class _StateFile(BaseModel):
 
 
 def read_state(path: Path, keys: FilterKeys) -> RotationState | None:
-    """None too if it was written under another key, whose ports would be wrong."""
+    """Returns the saved state. Raises `SetupError` if the file is unreadable or damaged.
+
+    Returns None if there is no file, or if it was written under another key. Ports derive from the
+    key, so the saved pair numbers would then mean other ports.
+    """
     try:
         file = _StateFile.model_validate_json(path.read_bytes())
     except FileNotFoundError:
@@ -41,6 +47,7 @@ def read_state(path: Path, keys: FilterKeys) -> RotationState | None:
 
 
 def write_state(path: Path, keys: FilterKeys, state: RotationState) -> None:
+    """Replaces the file atomically. Raises `SetupError`."""
     file = _StateFile(
         version=1,
         key_id=keys.name,

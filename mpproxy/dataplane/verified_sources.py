@@ -1,4 +1,4 @@
-"""Which sources have rows of their own, when their packets pass through."""
+"""Finds the row of a pass-through packet's source, and requests rows for newly verified sources."""
 
 import socket
 import time
@@ -20,19 +20,21 @@ from mpproxy.state.shared_value import SharedValue
 
 
 class RowRequester:
-    """Asks the owner for rows, and does not wait: the sender's next packet finds its row."""
+    """Asks the row allocator for rows without waiting. The sender's later packets find the row."""
 
     def __init__(self, channel: socket.socket) -> None:
         self._channel = channel
         self._asked: set[bytes] = set()
 
     def ask(self, site: int, sender: SenderProfile) -> None:
+        """Requests a row, at most once between two calls of `tick`."""
         if (message := row_request(site, sender)) not in self._asked:
             self._asked.add(message)
-            with suppress(OSError):  # It will be asked again.
+            with suppress(OSError):  # A later packet or refresh repeats the request.
                 self._channel.send(message, socket.MSG_DONTWAIT)
 
     def tick(self) -> None:
+        """Allows each request to be made again, and discards the allocator's replies."""
         self._asked.clear()
         with suppress(OSError):
             while self._channel.recv(ROW_REPLY.size, socket.MSG_DONTWAIT):
@@ -44,24 +46,39 @@ class VerifiedSources:
 
     def __init__(self, config: MboxConfig, number: int, table: SenderTable) -> None:
         site = config.numbered[number]
-        self._number, self._table = number, table
+        self._site_number = number
+        self._table = table
         self._prefix_lengths = config.senders.prefix_lengths()
         self._lifetime_s = site.redirect.lifetime // SECOND
-        self._asks_more = config.asks_more_than_a_redirect(site)
+        self._asks_more_than_a_redirect = config.asks_more_than_a_redirect(site)
 
-    def own_row(self, source: bytes, now_ns: int) -> int | None:
+    def verified_row(self, source: bytes, now_ns: int) -> int | None:
+        """Returns the index of the source's row, or None if the source is not verified.
+
+        If the site asks for more proof than a redirect, a source that has only followed a redirect
+        has a weak row. That row counts too.
+        """
         sender = self._prefix_lengths.sender_at(source)
         index = self._fresh_row(sender, now_ns)
-        return index or (self._fresh_row(sender.weakened(), now_ns) if self._asks_more else None)
+        return index or (
+            self._fresh_row(sender.weakened(), now_ns) if self._asks_more_than_a_redirect else None
+        )
 
     def _fresh_row(self, sender: Sender, now_ns: int) -> int | None:
-        index = self._table.find_sender(self._number, sender)
+        """Returns the sender's row, unless it last passed the gate over a token's lifetime ago."""
+        index = self._table.find_sender(self._site_number, sender)
         if index and now_ns // SECOND - self._table.activity[index].requested_s <= self._lifetime_s:
             return index
         return None
 
 
 class PassthroughSources(VerifiedSources):
+    """One site's `SourceTable` for the `PassthroughForwarder`.
+
+    A listed network is one in the site's `passthrough.networks`. It needs no verification, and all
+    its addresses share one row.
+    """
+
     def __init__(
         self,
         config: MboxConfig,
@@ -71,63 +88,80 @@ class PassthroughSources(VerifiedSources):
         blocks: SharedValue[Blocklist] | None = None,
     ) -> None:
         super().__init__(config, number, table)
-        self._row_requester, self._blocks = row_requester, blocks
+        self._row_requester = row_requester
+        self._blocks = blocks
         self.apply_config(config)
 
     def apply_config(self, config: MboxConfig) -> None:
-        site = config.numbered[self._number]
+        site = config.numbered[self._site_number]
         assert site.passthrough and site.tunnel
         self._host = site.host
         self._classifier = SenderClassifier(config, site, self._blocks)
         listed = site.passthrough.networks
-        self._listed = list(map(self._profile_of, listed))
-        self._networks = PrefixMap(zip(listed, self._listed, strict=True))
-        self._own_tokens = Tokens(config.secrets)
-        self._gates_tokens = Tokens([TunnelKeys(site.tunnel.key_file.value).gate])
+        self._listed_profiles = list(map(self._profile_of, listed))
+        self._networks = PrefixMap(zip(listed, self._listed_profiles, strict=True))
+        self._mbox_tokens = Tokens(config.secrets)
+        self._victim_gate_tokens = Tokens([TunnelKeys(site.tunnel.key_file.value).gate])
 
     def row_of(self, source: bytes, now_ns: int) -> int | None:
-        if (index := self.own_row(source, now_ns)) or not self._listed:
+        """Returns the source's row, or else its listed network's, or else None.
+
+        If the listed network has no row yet, this requests one.
+        """
+        if (index := self.verified_row(source, now_ns)) or not self._listed_profiles:
             return index
-        if not (network := self._networks.get(ip_address(source))):
+        if not (profile := self._networks.get(ip_address(source))):
             return None
-        if (index := self._table.find(self._number, network)) is None:
-            self._row_requester.ask(self._number, network)
+        if (index := self._table.find(self._site_number, profile)) is None:
+            self._row_requester.ask(self._site_number, profile)
         return index
 
     def is_blocked(self, source: bytes) -> bool:
         classifier = self._classifier
         return classifier.has_blocks and not classifier.of(source)
 
-    def keep_networks(self) -> None:
-        """Asks for the rows that listed networks lack, for an engine that cannot ask."""
-        for sender in self._listed:
-            if self._table.find(self._number, sender) is None:
-                self._row_requester.ask(self._number, sender)
+    def request_network_rows(self) -> None:
+        """Requests the rows that listed networks lack. The eBPF datapath cannot request them."""
+        for sender in self._listed_profiles:
+            if self._table.find(self._site_number, sender) is None:
+                self._row_requester.ask(self._site_number, sender)
 
     def key_of(self, source: bytes) -> bytes:
+        """Returns a key that is the same for all the addresses of one sender."""
         return self._prefix_lengths.sender_at(source).key
 
     def report_server_name(self, source: bytes, server_name: str, now_ns: int) -> None:
+        """Enrols the source if its ClientHello's server name begins with a valid token."""
         token, _, host = server_name.removesuffix(".").partition(".")
-        sender, now_s = self._prefix_lengths.sender_at(source), int(time.time())
-        # The gate may serve more names than we know of.
-        issuers = [self._gates_tokens] + [self._own_tokens] * (host == self._host)
+        sender = self._prefix_lengths.sender_at(source)
+        now_s = int(time.time())
+        # The victim's gate may serve hosts that we do not know, so its tokens count for any host.
+        issuers = [self._victim_gate_tokens] + [self._mbox_tokens] * (host == self._host)
         if any(tokens.expiry_s(token, host, sender) > now_s for tokens in issuers):
             self.enrol(source)
 
     def enrol(self, source: bytes) -> None:
-        """It has followed a plain redirect."""
+        """Requests a row for a source that has followed a redirect, unless it is blocked.
+
+        The row is a weak one if the site asks for more proof than that.
+        """
         if sender := self._classifier.of(source):
-            self._row_requester.ask(self._number, sender.weakened() if self._asks_more else sender)
+            self._row_requester.ask(
+                self._site_number, sender.weakened() if self._asks_more_than_a_redirect else sender
+            )
 
     def _profile_of(self, network: Network) -> SenderProfile:
+        """Returns a listed network's profile, with the tier and the AS of its first address."""
         identity = sender_of(network)
         first = self._classifier.of(network.network_address.packed)
         return SenderProfile(identity, first.tier, first.asn) if first else SenderProfile(identity)
 
 
 def sender_of(network: Network) -> Sender:
-    """One for all of a listed network, since its addresses may be forged like any others."""
+    """Returns the one sender that stands for a whole listed network.
+
+    Its addresses are not verified, so an attacker could forge many of them to get many shares.
+    """
     kind = SenderKind.IPV4_NETWORK if network.version == 4 else SenderKind.IPV6_NETWORK
-    # Its middle, which differs for two networks that begin together.
+    # The key is the middle address, since 10.0.0.0/8 and 10.0.0.0/16 have the same first address.
     return Sender(kind, (int(network.network_address) + network.num_addresses // 2).to_bytes(16))

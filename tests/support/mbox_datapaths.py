@@ -206,7 +206,7 @@ class KernelMbox(_Mbox):
         super().tick()
         self._link.is_dry, self._link.own_flags = not self.encap.is_enforcing, self.own_flags
         config = self._config.model_copy(update={"dry_run": not self.encap.is_enforcing})
-        self._prefix_maps.become(config, Blocklist())
+        self._prefix_maps.sync(config, Blocklist())
         for site, share in self.policer.newcomer_shares.items():
             self._maps.sites[site].newcomer_share = min(share, U32)
 

@@ -31,7 +31,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # The result, then the arguments.
     "ring_buffer__free": (None, _P),
 }
 
-_said: list[str] = []
+_warnings: list[str] = []  # The last lines that libbpf has logged since an `Object` began to load.
 
 
 class Unsupported(Exception):
@@ -39,19 +39,21 @@ class Unsupported(Exception):
 
 
 def _on_print(level: int, template: bytes, arguments: int) -> int:
-    if level == 0:  # A warning. The verifier's log is one.
+    """Receives libbpf's log, and keeps the last lines of its warnings to explain a failure."""
+    if level == 0:  # LIBBPF_WARN. The verifier's log comes at this level too.
         text = c.create_string_buffer(1 << 24)
         c.CDLL(None).vsnprintf(text, _SIZE(len(text)), template, _P(arguments))
-        _said.extend(text.value.decode(errors="replace").splitlines()[-40:])
-        del _said[:-60]
+        _warnings.extend(text.value.decode(errors="replace").splitlines()[-40:])
+        del _warnings[:-60]
     return 0
 
 
-_printer = _PRINT(_on_print)
+_printer = _PRINT(_on_print)  # A global, so that it is not freed while libbpf points to it.
 
 
 @cache
 def library() -> Any:
+    """Loads libbpf on the first call. Raises `Unsupported` if it is not installed."""
     try:
         lib = c.CDLL("libbpf.so.1", use_errno=True)
     except OSError:
@@ -63,13 +65,14 @@ def library() -> Any:
 
 
 def check(result: int) -> int:
+    """Returns a libbpf call's result. Raises OSError if the result is a negative errno."""
     if result < 0:
         raise OSError(-result, os.strerror(-result))
     return result
 
 
 def options(**fields: Any) -> Any:
-    """The class of one of libbpf's structures that begin with their own size."""
+    """Returns a ctypes class for one of libbpf's `*_opts` structs, with its size filled in."""
 
     def initialise(self: Any, **values: Any) -> None:
         c.Structure.__init__(self, size=c.sizeof(self), **values)
@@ -78,7 +81,7 @@ def options(**fields: Any) -> Any:
     return type("Options", (c.Structure,), {"_fields_": layout, "__init__": initialise})
 
 
-_Run = options(
+_TestRunOptions = options(
     data_in=c.c_char_p,
     data_out=_P,
     data_size_in=_U32,
@@ -97,6 +100,8 @@ _Run = options(
 
 
 class _MapInfo(c.Structure):
+    """The start of `struct bpf_map_info`."""
+
     _fields_ = (
         *((name, _U32) for name in ("type", "id", "key_size", "value_size", "entries", "flags")),
         ("name", c.c_char * _NAME_BYTES),
@@ -104,29 +109,38 @@ class _MapInfo(c.Structure):
 
 
 class _ProgramInfo(c.Structure):
+    """The start of `struct bpf_prog_info`."""
+
     _fields_ = (
         ("type", _U32),
         ("id", _U32),
-        ("between", c.c_uint8 * 44),
+        ("unused", c.c_uint8 * 44),  # Fields that we do not read.
         ("map_count", _U32),
         ("map_ids", c.c_uint64),
     )
 
 
-def _describe(descriptor: int, info: Any) -> Any:
+def _get_info(descriptor: int, info: Any) -> Any:
+    """Has the kernel fill in `info` for a map or a program, and returns it."""
     size = _U32(c.sizeof(info))
     check(library().bpf_obj_get_info_by_fd(descriptor, c.byref(info), c.byref(size)))
     return info
 
 
 class Map:
+    """A BPF map in the kernel. It does not close its descriptor."""
+
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
-        self._info = _describe(descriptor, _MapInfo())
+        self._info = _get_info(descriptor, _MapInfo())
         self.name: str = self._info.name.decode()
 
     def array(self, item: Any, writers: Process = Process.ENGINE) -> Any:
-        """Maps its memory, which the programs and every forked process see too."""
+        """Maps an array map into memory, and returns it as a ctypes array of `item`.
+
+        The programs and every process forked later share that memory. `writers` are the kinds of
+        process that may still write it after the fork.
+        """
         size = self._info.value_size * self._info.entries
         if self._info.value_size % c.sizeof(item):
             raise Unsupported(f"the object's {self.name} are of another build; install it again")
@@ -138,64 +152,78 @@ class Map:
         check(library().bpf_map_update_elem(self.descriptor, key, value, c.c_uint64(0)))
 
     def remove(self, key: bytes) -> None:
+        """Deletes an entry, if it is there."""
         library().bpf_map_delete_elem(self.descriptor, key)
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         key, value = (
             c.create_string_buffer(n) for n in (self._info.key_size, self._info.value_size)
         )
-        before = None
-        while not library().bpf_map_get_next_key(self.descriptor, before, key):
-            before = key.raw
-            if not library().bpf_map_lookup_elem(self.descriptor, before, value):
-                yield before, value.raw
+        previous_key = None
+        while not library().bpf_map_get_next_key(self.descriptor, previous_key, key):
+            previous_key = key.raw
+            if not library().bpf_map_lookup_elem(self.descriptor, previous_key, value):
+                yield previous_key, value.raw
 
     def sums(self, index: int) -> list[int]:
-        """Of one entry's counters, over the CPUs."""
-        width, cpus = self._info.value_size // 8, check(library().libbpf_num_possible_cpus())
+        """Returns the 64-bit counters in one entry of a per-CPU array, summed over the CPUs."""
+        width = self._info.value_size // 8
+        cpus = check(library().libbpf_num_possible_cpus())
         values = (c.c_uint64 * (width * cpus))()
         check(library().bpf_map_lookup_elem(self.descriptor, c.byref(_U32(index)), values))
         return [sum(values[at::width]) for at in range(width)]
 
 
 class Ring:
+    """Reads a BPF ring buffer, and passes each record to `handle`."""
+
     def __init__(self, ring: Map, handle: Callable[[bytes], None]) -> None:
-        self._handle, self._records, self._most = handle, list[bytes](), 0
+        self._handle = handle
+        self._records: list[bytes] = []
+        self._most = 0
         self._callback = _ON_SAMPLE(self._on_record)
         self._pointer = library().ring_buffer__new(ring.descriptor, self._callback, None, None)
         check(0 if self._pointer else -c.get_errno())
 
     def drain(self, most: int) -> None:
-        self._records, self._most = [], most
+        """Handles the waiting records, up to `most` of them. It does not block."""
+        self._records = []
+        self._most = most
         library().ring_buffer__consume(self._pointer)
-        for record in self._records:  # Not in the callback, where an exception would be lost.
+        # Records are handled here, since ctypes would swallow an exception in the callback.
+        for record in self._records:
             self._handle(record)
 
     def _on_record(self, context: int, data: int, size: int) -> int:
         self._records.append(c.string_at(data, size))
-        return -(len(self._records) >= self._most)
+        return -(len(self._records) >= self._most)  # A negative result makes libbpf stop.
 
 
 class Program:
+    """A BPF program in the kernel. It does not close its descriptor."""
+
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
 
     @classmethod
     def by_id(cls, number: int) -> "Program":
+        """Opens a program by its kernel-wide id. This needs CAP_SYS_ADMIN."""
         return cls(check(library().bpf_prog_get_fd_by_id(number)))
 
     @property
     def id(self) -> int:
-        return int(_describe(self.descriptor, _ProgramInfo()).id)
+        return int(_get_info(self.descriptor, _ProgramInfo()).id)
 
     def maps(self) -> Iterator[Map]:
+        """Opens each map that the program uses. The caller closes their descriptors."""
         ids = (_U32 * 64)()
-        info = _describe(self.descriptor, _ProgramInfo(map_count=64, map_ids=c.addressof(ids)))
+        info = _get_info(self.descriptor, _ProgramInfo(map_count=64, map_ids=c.addressof(ids)))
         return (Map(check(library().bpf_map_get_fd_by_id(n))) for n in ids[: info.map_count])
 
     def run(self, frame: bytes = b"", context: Any = None, repeat: int = 0) -> tuple[int, bytes]:
-        """Its result, and the frame as it left it."""
-        run, out = _Run(repeat=repeat), c.create_string_buffer(len(frame) + 1024 if frame else 0)
+        """Runs the program with BPF_PROG_TEST_RUN. Returns its result and the output frame."""
+        run = _TestRunOptions(repeat=repeat)
+        out = c.create_string_buffer(len(frame) + 1024 if frame else 0)  # The frame may grow.
         if frame:
             run.data_in, run.data_size_in = frame, len(frame)
             run.data_out, run.data_size_out = c.addressof(out), len(out)
@@ -206,13 +234,19 @@ class Program:
 
 
 class Object:
-    """One compiled file, loaded into the kernel."""
+    """The programs and maps of one compiled file, loaded into the kernel."""
 
     def __init__(self, name: str, sizes: Mapping[str, int], reused: Mapping[str, Map]) -> None:
-        lib, path = library(), path_of(name)
-        _said.clear()
+        """Loads `<name>.bpf.o`. Raises `Unsupported` or OSError.
+
+        `sizes` has maps' numbers of entries. `reused` has existing maps to use in place of new
+        ones.
+        """
+        lib = library()
+        path = path_of(name)
+        _warnings.clear()
         if not (pointer := lib.bpf_object__open_file(bytes(path), None)):
-            raise Unsupported(f"libbpf cannot read {path}: {' '.join(_said[-1:])}")
+            raise Unsupported(f"libbpf cannot read {path}: {' '.join(_warnings[-1:])}")
         self._pointer = pointer
         for map_name, entries in sizes.items():
             check(lib.bpf_map__set_max_entries(self._map(map_name), entries))
@@ -230,7 +264,7 @@ class Object:
         return Program(check(library().bpf_program__fd(found)))
 
     def close(self) -> None:
-        """What is attached, or mapped into memory, lives on."""
+        """Closes the descriptors. Attached programs and memory-mapped maps stay in the kernel."""
         library().bpf_object__close(self._pointer)
         self._pointer = None
 
@@ -241,6 +275,7 @@ class Object:
 
 
 def path_of(name: str) -> Path:
+    """Returns the path of a compiled file. Raises `Unsupported` if it was not built."""
     if not (path := Path(__file__).with_name(f"{name}.bpf.o")).exists():
         raise Unsupported(
             "this mpproxy was built with no eBPF programs; install clang-19 and libbpf-dev, "
@@ -250,10 +285,12 @@ def path_of(name: str) -> Path:
 
 
 def _explain(error: int) -> str:
-    if any("bpf_crypto" in line and "not found" in line for line in _said):
+    """Returns a message for the operator, from a failed load's errno and libbpf's warnings."""
+    if any("bpf_crypto" in line and "not found" in line for line in _warnings):
         return "the kernel has no AES for eBPF; that needs Linux 6.11 or later, with BTF"
     if error == 1:  # EPERM
         return "loading programs needs root, or CAP_BPF and CAP_PERFMON, outside any user namespace"
-    ends = [n for n, line in enumerate(_said) if line.startswith("processed ")]
-    last = _said[max(ends[0] - 2, 0) : ends[0]] if ends else _said[:1]
+    # The verifier gives its reason just before its summary, which begins with "processed".
+    ends = [n for n, line in enumerate(_warnings) if line.startswith("processed ")]
+    last = _warnings[max(ends[0] - 2, 0) : ends[0]] if ends else _warnings[:1]
     return f"the kernel refuses the programs ({os.strerror(error)}): {' '.join(last)}"

@@ -47,9 +47,9 @@ def load(
     finally:
         for each in left.values():
             os.close(each.descriptor)
-    own = loaded.map("settings").array(settings)[0]
-    layout.write(own.fingerprint, fingerprint)
-    return loaded, own
+    shared_settings = loaded.map("settings").array(settings)[0]
+    layout.write(shared_settings.fingerprint, fingerprint)
+    return loaded, shared_settings
 
 
 def fingerprint_of(
@@ -87,7 +87,8 @@ class Entries:
     def __init__(self, table: Map, present: Iterable[tuple[bytes, bytes]] = ()) -> None:
         self._map, self._present = table, dict(present)
 
-    def become(self, wanted: Mapping[bytes, int | bytes]) -> None:
+    def sync(self, wanted: Mapping[bytes, int | bytes]) -> None:
+        """Makes the entries equal to `wanted`. Entries that others wrote are left alone."""
         values = {
             k: v if isinstance(v, bytes) else layout.NUMBER.pack(v) for k, v in wanted.items()
         }

@@ -1,4 +1,4 @@
-"""The CHM's engine with its packet step in the kernel."""
+"""The CHM's engine with its datapath in the kernel. See kernel/chm.bpf.c."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -20,14 +20,20 @@ from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
 
-_KEPT = "return_paths", "flows", "unverif_flows"
-_FLOWS, _SEEN, _CUT = 1 << 17, 1 << 17, 256
-_MOST_OWN_ADDRESSES = 1024  # The firewall drops direct hits on any others.
-_MOST_SIGNS = 16  # In one turn. It takes fewer to move the ports.
-_SURVEY_GAP_NS = 2 * SECOND
+_REUSED_MAPS = "return_paths", "flows", "unverif_flows"  # Taken over from a killed run.
+_FLOW_ENTRIES = 1 << 17  # In each of the two maps that record which mbox a flow came through.
+_SEEN_SLOTS = 1 << 17  # The size of the replay cache.
+_DROPPED_FRAG_SLOTS = 256  # The size of the cache of replies whose first fragment was dropped.
+# At any further addresses, iptables drops the packets that bypass the tunnel, in place of eBPF.
+_MOST_LOCAL_ADDRESSES = 1024
+# The most that are reported for one port pair in one poll. Fewer are enough to start a rotation.
+_MOST_INVALID_PACKETS = 16
+_REFRESH_GAP_NS = 2 * SECOND
 
 
 class _ChmRole(IntEnum):
+    """Mirrors `enum role` in kernel/chm.bpf.c. A role is part of a key of the map `places`."""
+
     MBOX = 0
     ORIGIN = 1
     LOCAL = 2
@@ -35,55 +41,66 @@ class _ChmRole(IntEnum):
 
 
 class ChmMaps:
-    """Loads the CHM's programs, and fills in what its configuration fixes."""
+    """Loads the CHM's programs, and writes the configuration into their maps."""
 
     def __init__(self, config: ChmConfig, *, is_trial: bool = False) -> None:
-        """Raises `Unsupported`. A trial touches no other run's maps."""
+        """Raises `Unsupported`. A trial only tests loading, and reuses no killed run's maps."""
         self.mboxes = mboxes = list(dict.fromkeys(config.mboxes))
-        gate = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
+        gate_ports = {endpoint.port for endpoint in config.gate.endpoints} if config.gate else set()
         places = {place(_ChmRole.MBOX, mbox.packed): number for number, mbox in enumerate(mboxes)}
         for service in config.protect:
-            is_gates = service.name == "tcp" and service.port in gate
-            places[place(_ChmRole.SERVICE, b"", service.protocol, service.port)] = is_gates
-        flows = _FLOWS if len(mboxes) > 1 else 1
+            is_gate_port = service.name == "tcp" and service.port in gate_ports
+            places[place(_ChmRole.SERVICE, b"", service.protocol, service.port)] = is_gate_port
+        # With one mbox, every reply goes to that mbox, so no flows are recorded.
+        flows = _FLOW_ENTRIES if len(mboxes) > 1 else 1
         sizes = dict.fromkeys(("return_paths", "batches"), len(mboxes)) | {
             "flows": flows,
             "unverif_flows": flows,
-            "places": len(places) + 2 * len(config.origins) + _MOST_OWN_ADDRESSES,
-            "seen": _SEEN,
-            "dropped_frags": _CUT,
+            "places": len(places) + 2 * len(config.origins) + _MOST_LOCAL_ADDRESSES,
+            "seen": _SEEN_SLOTS,
+            "dropped_frags": _DROPPED_FRAG_SLOTS,
             "ciphers": programs.PURPOSES,
         }
-        fingerprint = None if is_trial else programs.fingerprint_of("chm", sizes, _KEPT, mboxes)
-        self.loaded, own = programs.load("chm", sizes, layout.ChmSettings, _KEPT, fingerprint)
-        keys, self.settings = TunnelKeys(config.key_file.value), own
-        programs.install_keys(self.loaded, 0, keys)
-        own.max_age_ns, own.mboxes, own.key_id = config.max_age, len(mboxes), keys.key_id
-        self.places, self.return_paths = (
-            self.loaded.map("places"),
-            self.loaded.map("return_paths").array(layout.ReturnPathEntry),
+        fingerprint = (
+            None if is_trial else programs.fingerprint_of("chm", sizes, _REUSED_MAPS, mboxes)
         )
+        self.loaded, settings = programs.load(
+            "chm", sizes, layout.ChmSettings, _REUSED_MAPS, fingerprint
+        )
+        self.settings = settings
+        keys = TunnelKeys(config.key_file.value)
+        programs.install_keys(self.loaded, 0, keys)
+        settings.max_age_ns = config.max_age
+        settings.mboxes = len(mboxes)
+        settings.key_id = keys.key_id
+        self.places = self.loaded.map("places")
+        self.return_paths = self.loaded.map("return_paths").array(layout.ReturnPathEntry)
         for key, value in places.items():
             self.places.put(key, NUMBER.pack(value))
         for return_path in self.return_paths:
-            return_path.mtu = return_path.mtu or 1500
-        self._machine = programs.Entries(self.places)
+            return_path.mtu = return_path.mtu or 1500  # Until a keepalive gives the tunnel's MTU.
+        self._address_entries = programs.Entries(self.places)
 
-    def have_addresses(self, own: Sequence[Address], origins: Mapping[Address, int]) -> None:
-        """Each origin is given with the device that leads to it."""
+    def set_addresses(self, addresses: Sequence[Address], origins: Mapping[Address, int]) -> None:
+        """Writes this machine's addresses, and each origin with the device that leads to it."""
         local = {
-            place(_ChmRole.LOCAL, each.packed): 0 for each in (*own[:_MOST_OWN_ADDRESSES], *origins)
+            place(_ChmRole.LOCAL, each.packed): 0
+            for each in (*addresses[:_MOST_LOCAL_ADDRESSES], *origins)
         }
-        self._machine.become(
+        self._address_entries.sync(
             local | {place(_ChmRole.ORIGIN, o.packed): d for o, d in origins.items()}
         )
 
     def flush(self, mbox: int) -> None:
+        """Makes the kernel hand over this mbox's waiting feedback, as a `BATCH` event."""
         self.loaded.program("chm_flush").run(NUMBER.pack(mbox).ljust(64, b"\0"))
 
 
 class EbpfChm(ChmEngine):
-    _name, _turn_ns = "ebpf", 4 * MS
+    """Attaches the programs, keeps their maps current, and handles the events that they send."""
+
+    _name = "ebpf"
+    _poll_gap_ns = 4 * MS
 
     def __init__(
         self, maps: ChmMaps, stack: ExitStack, config: ChmConfig, state: EngineState
@@ -91,83 +108,98 @@ class EbpfChm(ChmEngine):
         self._maps = maps
         super().__init__(stack, config, state)
 
-    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
+    def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
         maps = self._maps
         self._netlink = stack.enter_context(IPRoute(groups=0))
         needed = devices.needed(self._netlink, maps.mboxes)
         self._hooks = hooks.Hooks(maps.loaded, "chm", needed, with_xdp=self._config.xdp)
         self._reader = programs.Reader(maps.loaded, 1, self._on_event)
-        maps.settings.run, maps.settings.unix_offset_ns = self._run, unix_offset_ns()
-        self._open()
+        maps.settings.run = self._run_id
+        maps.settings.unix_offset_ns = unix_offset_ns()
+        self._write_open_ports()
         stack.callback(hooks.detach_all, self._netlink, "chm")
-        self._survey(time.monotonic_ns())
+        self._refresh_network(time.monotonic_ns())
         return ()
 
     def _apply_rules(self) -> None:
-        self._open()
+        self._write_open_ports()
         super()._apply_rules()
 
-    def _open(self) -> None:
-        own, self._ports = self._maps.settings, self._open_ports()
-        own.open_ports[:] = layout.port_words(self._ports)
-        self._signs = list(own.signs)
+    def _write_open_ports(self) -> None:
+        """Writes the open port pairs for the programs, and restarts the count for each pair."""
+        settings = self._maps.settings
+        self._ports = self._open_ports()
+        settings.open_ports[:] = layout.port_words(self._ports)
+        self._invalid_counts = list(settings.signs)
 
-    def _between_packets(self, now_ns: int) -> int:
-        maps, decap = self._maps, self._decap
+    def _periodic_work(self, now_ns: int) -> int:
+        maps = self._maps
+        decap = self._decap
         maps.settings.unix_offset_ns = decap.unix_offset_ns = unix_offset_ns()
-        for number, own in enumerate(maps.return_paths):
-            if 0 < own.due_ns <= now_ns:
+        for number, entry in enumerate(maps.return_paths):
+            if 0 < entry.due_ns <= now_ns:
                 maps.flush(number)
-            if own.has_returned:
+            if entry.has_returned:
                 decap.returning.add(maps.mboxes[number].packed)
-            self._follow(number)
+            self._copy_return_path(number)
         self._reader.drain()
-        self._count_signs(now_ns)
-        if len(decap.returning) != self._returning:
+        self._report_invalid_packets(now_ns)
+        if len(decap.returning) != self._returning_count:
             self._apply_rules()
-        if now_ns >= self._survey_due_ns:
-            before = self._covered
-            self._survey(now_ns)
-            if self._covered != before:
+        if now_ns >= self._refresh_due_ns:
+            before = self._covered_devices
+            self._refresh_network(now_ns)
+            if self._covered_devices != before:
                 self._apply_rules()
-        return super()._between_packets(now_ns)
+        return super()._periodic_work(now_ns)
 
-    def _follow(self, number: int) -> None:
-        return_path, own = self._decap.return_paths[number], self._maps.return_paths[number]
-        if outer := layout.read_flow(own.outer):
-            return_path.outer, return_path.heard_ns = outer, own.heard_ns
+    def _copy_return_path(self, number: int) -> None:
+        """Copies the kernel's record of an mbox's flow, and of when it was last heard."""
+        return_path = self._decap.return_paths[number]
+        entry = self._maps.return_paths[number]
+        if outer := layout.read_flow(entry.outer):
+            return_path.outer = outer
+            return_path.heard_ns = entry.heard_ns
 
-    def _count_signs(self, now_ns: int) -> None:
-        before, self._signs = self._signs, list(self._maps.settings.signs)
-        if before != self._signs and self._announcer:
-            for ports, new, old in zip(self._ports, self._signs, before, strict=False):
-                for _ in range(min(new - old, _MOST_SIGNS)):
+    def _report_invalid_packets(self, now_ns: int) -> None:
+        """Tells the port rotation about new invalid packets, which suggest leaked ports."""
+        before = self._invalid_counts
+        self._invalid_counts = list(self._maps.settings.signs)
+        if before != self._invalid_counts and self._announcer:
+            for ports, new, old in zip(self._ports, self._invalid_counts, before, strict=False):
+                for _ in range(min(new - old, _MOST_INVALID_PACKETS)):
                     self._announcer.rotation.suspect(ports, now_ns)
 
-    def _publish(self, now_ns: int) -> None:
+    def _publish_report(self, now_ns: int) -> None:
         self._decap.refused.update(self._reader.counts(0))
-        for return_path, own in zip(self._decap.return_paths, self._maps.return_paths, strict=True):
-            return_path.delivered_bytes = own.delivered_bytes
-        super()._publish(now_ns)
+        for return_path, entry in zip(
+            self._decap.return_paths, self._maps.return_paths, strict=True
+        ):
+            return_path.delivered_bytes = entry.delivered_bytes
+        super()._publish_report(now_ns)
 
-    def _survey(self, now_ns: int) -> None:
-        """Follows the machine's routes, addresses and devices."""
-        netlink, maps, self._survey_due_ns = self._netlink, self._maps, now_ns + _SURVEY_GAP_NS
-        for mbox, own in zip(maps.mboxes, maps.return_paths, strict=True):
-            layout.write(own.hop, devices.next_hop(netlink, mbox))
+    def _refresh_network(self, now_ns: int) -> None:
+        """Rereads this machine's routes, addresses and devices, and updates maps and hooks."""
+        netlink = self._netlink
+        maps = self._maps
+        self._refresh_due_ns = now_ns + _REFRESH_GAP_NS
+        for mbox, entry in zip(maps.mboxes, maps.return_paths, strict=True):
+            layout.write(entry.hop, devices.next_hop(netlink, mbox))
         addresses = devices.addresses(netlink)
         routes = {origin: devices.route_to(netlink, origin) for origin in self._config.origins}
-        maps.have_addresses(
+        maps.set_addresses(
             list(addresses),
-            {o: return_path[0] if return_path else 0 for o, return_path in routes.items()},
+            {o: route[0] if route else 0 for o, route in routes.items()},
         )
         wanted = {*addresses.values(), *devices.needed(netlink, maps.mboxes)}
-        self._covered = self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
+        self._covered_devices = self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
 
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
-        decap, now_ns = self._decap, time.monotonic_ns()
+        """Handles one event from the programs. `number` is the mbox's. See kernel/common.h."""
+        decap = self._decap
+        now_ns = time.monotonic_ns()
         if not (return_path := decap.return_paths[number]).outer:
-            self._follow(number)
+            self._copy_return_path(number)
         if kind == Event.BATCH:
             decap.outbox.append(return_path.packet_around(data, numbers[0], decap.time_s(now_ns)))
         elif kind == Event.AT_GATE:

@@ -1,4 +1,4 @@
-"""The CHM's engine: lets in what carries a capability, and returns that. This is its control."""
+"""The part of the CHM's engine that both datapaths share: setup, periodic work and reports."""
 
 import os
 import secrets
@@ -29,7 +29,9 @@ from mpproxy.dataplane.verified_sources import VerifiedSources
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
 
-_REPORT_GAP_NS, _PUBLISH_GAP_NS = 5 * SECOND, SECOND // 2
+_LOG_GAP_NS = 5 * SECOND
+_PUBLISH_GAP_NS = SECOND // 2
+# The log message and the remedy for each refusal that suggests a mistake in the setup.
 _CAUSES = {
     Refusal.WRONG_KEY: (
         "wrong key: a listed mbox has another key",
@@ -52,7 +54,8 @@ _CAUSES = {
         "set the mbox's tunnel.return to tunnel",
     ),
 }
-_STOLEN = (
+# The same for forged capabilities. With a filter this is not logged, since the ports then rotate.
+_LEAKED_PORTS = (
     "someone has the tunnel's ports, and no capability",
     "with `filter` in chm.yaml they would move; without it, change the key on both sides",
 )
@@ -61,31 +64,37 @@ _log = structlog.get_logger()
 
 
 class ChmEngine(ABC):
-    """It leaves the kernel as it found it, when the stack closes. The table is the gate's."""
+    """Sets up the CHM's firewall rules and its main loop. A subclass supplies the datapath.
+
+    Closing the stack undoes every change that the engine made in the kernel.
+    """
 
     _name = "nfqueue"
-    _turn_ns = BATCH_NS // 2
+    #: The interval of the periodic work.
+    _poll_gap_ns = BATCH_NS // 2
     #: The names of the devices that have eBPF programs.
-    _covered: Sequence[str] = ()
+    _covered_devices: Sequence[str] = ()
 
     def __init__(self, stack: ExitStack, config: ChmConfig, state: EngineState) -> None:
-        self._loop = Loop(self._between_packets)
+        self._loop = Loop(self._periodic_work)
         acquire_engine_lock(stack, "chm")
         refuse_ssh_ports({s.port for s in config.protect if s.name == "tcp"}, "protect")
-        self._config, self._keys = config, TunnelKeys(config.key_file.value)
-        self._run = secrets.randbits(32)
+        self._config = config
+        self._keys = TunnelKeys(config.key_file.value)
+        self._run_id = secrets.randbits(32)  # Sent in feedback, so that mboxes notice a restart.
         self._announcer = PortAnnouncer(stack, config.filter, self._keys) if config.filter else None
         self._decap = TunnelDecap(
             self._keys,
             _protection(config, state.table),
-            self._run,
+            self._run_id,
             self._announcer.rotation if self._announcer else None,
         )
-        self._reported = self._decap.refused.copy()
-        self._report_due_ns = self._publish_due_ns = self._returning = 0
+        self._logged_counts = self._decap.refused.copy()
+        self._log_due_ns = self._publish_due_ns = 0
+        self._returning_count = 0  # The size of `decap.returning` when the rules were last built.
         self._state = state
         self._sender = RawSender(stack)
-        self._queues = self._take_packets(stack)
+        self._queues = self._start_datapath(stack)
         self._rules = ChmRules(config, self._queues)
         self._firewall = Firewall("chm")
         stack.callback(self._firewall.remove)
@@ -94,43 +103,48 @@ class ChmEngine(ABC):
         self._background.wait()
 
     def run(self, config_watcher: ConfigWatcher) -> None:
-        """Until SIGTERM or SIGINT."""
+        """Runs the main loop until a signal stops it."""
         self._config_watcher = config_watcher
         self._loop.run(self._queues)
 
     @abstractmethod
-    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
-        """Sets the packet step up. Gives the queues that the main loop must serve."""
+    def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
+        """Sets up the datapath, and returns the NFQUEUEs that the main loop must serve."""
 
     def _open_ports(self) -> list[PortPair]:
+        """Returns the port pairs that we accept: the fixed pair, and those that filters admit."""
         return sorted(
             {self._keys.fixed_ports, *(self._announcer.rotation.open if self._announcer else ())}
         )
 
     def _apply_rules(self) -> None:
-        rules = self._rules.all(self._open_ports(), self._decap.returning, self._covered)
+        """Starts replacing the firewall rules, in the background."""
+        rules = self._rules.all(self._open_ports(), self._decap.returning, self._covered_devices)
         self._background.run(partial(self._firewall.apply, rules))
-        self._returning = len(self._decap.returning)
+        self._returning_count = len(self._decap.returning)
 
-    def _between_packets(self, now_ns: int) -> int:
+    def _periodic_work(self, now_ns: int) -> int:
+        """Sends due feedback, advances the port rotation, and reports. Returns when next due."""
         self._decap.unix_offset_ns = unix_offset_ns()
         self._decap.tick(now_ns)
+        # New ports are announced only after the jobs that save them and open them have finished.
         if self._announcer and self._background.is_idle():
             if self._announcer.tick(self._decap, now_ns):
                 self._background.run(self._announcer.save)
                 self._apply_rules()
             else:
                 self._announcer.announce(self._decap, now_ns)
-        self._sender.empty(self._decap.outbox)
+        self._sender.flush(self._decap.outbox)
         for _ in self._config_watcher.poll():
-            pass  # It is started afresh for any change that concerns it, but for the log's.
+            pass  # Polling applies the log settings. Any other change that matters restarts us.
         if now_ns >= self._publish_due_ns:
-            self._publish(now_ns)
-        if now_ns >= self._report_due_ns:
-            self._report(now_ns)
-        return now_ns + self._turn_ns
+            self._publish_report(now_ns)
+        if now_ns >= self._log_due_ns:
+            self._log_refusals(now_ns)
+        return now_ns + self._poll_gap_ns
 
-    def _publish(self, now_ns: int) -> None:
+    def _publish_report(self, now_ns: int) -> None:
+        """Publishes the engine's counters in shared memory, for the admin process."""
         self._publish_due_ns = now_ns + _PUBLISH_GAP_NS
         mboxes = {
             str(ip_address(packed)): (
@@ -145,20 +159,24 @@ class ChmEngine(ABC):
             EngineReport(now_ns / SECOND, os.getpid(), self._name, queues, (), refused, mboxes)
         )
 
-    def _report(self, now_ns: int) -> None:
-        """Hostile traffic is counted, and the counts are logged at intervals."""
-        if new := self._decap.refused - self._reported:
-            self._reported = self._decap.refused.copy()
-            self._report_due_ns = now_ns + _REPORT_GAP_NS
+    def _log_refusals(self, now_ns: int) -> None:
+        """Logs the counts of newly refused packets, with a remedy where the cause is known.
+
+        Refused packets are never logged one by one, since an attacker could flood the log.
+        """
+        if new := self._decap.refused - self._logged_counts:
+            self._logged_counts = self._decap.refused.copy()
+            self._log_due_ns = now_ns + _LOG_GAP_NS
             _log.warning("packets refused", **{str(reason): count for reason, count in new.items()})
             causes = [_CAUSES[reason] for reason in new.keys() & _CAUSES.keys()]
-            for cause, remedy in causes + [_STOLEN] * (
+            for cause, remedy in causes + [_LEAKED_PORTS] * (
                 Refusal.FORGED in new and not self._announcer
             ):
                 _log.error(cause, remedy=remedy)
 
 
 def _protection(config: ChmConfig, table: SenderTable) -> Protection:
+    """Returns what the CHM protects. `table` has the senders that its gate has verified."""
     sites = (
         [VerifiedSources(gate, number, table) for number in gate.numbered]
         if (gate := config.gate)
@@ -166,7 +184,7 @@ def _protection(config: ChmConfig, table: SenderTable) -> Protection:
     )
 
     def is_verified(source: bytes, now_ns: int) -> bool:
-        return any(site.own_row(source, now_ns) for site in sites)
+        return any(site.verified_row(source, now_ns) for site in sites)
 
     return Protection(
         mboxes=dict.fromkeys(address.packed for address in config.mboxes),

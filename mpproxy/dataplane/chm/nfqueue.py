@@ -1,4 +1,4 @@
-"""The CHM's packet step in Python, on NFQUEUE."""
+"""The CHM's datapath in Python, on NFQUEUE."""
 
 import time
 from collections.abc import Sequence
@@ -14,22 +14,28 @@ from mpproxy.dataplane.linux.tun import Tun
 
 
 class NfqueueChm(ChmEngine):
-    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
+    """Handles three queues: tunnel packets, strays, and the protected services' replies.
+
+    A stray comes from an mbox's address on the wrong ports. It may be the keepalive of an mbox that
+    has another key.
+    """
+
+    def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
         self._tun = Tun(stack)
         queues = [
             Nfqueue(stack, f) for f in (self._on_tunnel_packet, self._on_stray, self._on_reply)
         ]
         with IPRoute(groups=0) as netlink:
-            hooks.detach_all(netlink, "chm")
+            hooks.detach_all(netlink, "chm")  # A killed eBPF engine may have left its programs.
         return queues
 
     def _on_tunnel_packet(self, queued: Any) -> None:
         packet = queued.get_payload()
         inner = self._decap.receive(packet, self._loop.now_ns())
-        self._sender.empty(self._decap.outbox)
-        if len(self._decap.returning) != self._returning:
+        self._sender.flush(self._decap.outbox)
+        if len(self._decap.returning) != self._returning_count:
             self._apply_rules()
-            self._background.wait()  # Before the origin can answer.
+            self._background.wait()  # The rules must be in force before the origin replies.
         if inner and may_replace(packet, inner):
             queued.set_payload(inner)
             queued.accept()
@@ -41,7 +47,7 @@ class NfqueueChm(ChmEngine):
     def _on_reply(self, queued: Any) -> None:
         if self._decap.take_reply(queued.get_payload(), self._loop.now_ns()):
             queued.drop()
-            self._sender.empty(self._decap.outbox)
+            self._sender.flush(self._decap.outbox)
         else:
             queued.accept()
 

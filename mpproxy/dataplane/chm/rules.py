@@ -1,4 +1,11 @@
-"""The CHM's firewall rules. All are in the raw table, before connection tracking."""
+"""The CHM's firewall rules. All are in the raw table, before connection tracking.
+
+They drop packets that reach a protected port without coming through the tunnel. With NFQUEUE, they
+also send tunnel packets and the protected services' replies to the engine's queues.
+
+A direct mbox is one whose own connections get their replies outside the tunnel. Tunnelled replies
+are not tracked, since connection tracking does not see their requests either.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -14,22 +21,31 @@ from mpproxy.dataplane.linux.nfqueue import Nfqueue
 
 _LOCAL = "-m addrtype --dst-type LOCAL"
 _UNTRACKED = "-j CT --notrack"
-# A socket on every address also hears these.
-_GROUPS = {4: ("-m addrtype --dst-type BROADCAST,MULTICAST",), 6: ("-d ff00::/8",)}
+# A UDP socket that is bound to the wildcard address also receives packets sent to these.
+_BROADCAST_AND_MULTICAST = {4: ("-m addrtype --dst-type BROADCAST,MULTICAST",), 6: ("-d ff00::/8",)}
 _UPPER_LAYERS = (6, 17, 58, 50, 47, 4, 41, 132)  # TCP, UDP, ICMP, ESP, GRE, IP in IP, SCTP.
-# What the eBPF engine leaves on a packet that has come out of the tunnel. See kernel/chm.bpf.c.
-_RETURNED_MARK, _EITHER_MARK = "0x4d500002", "0x4d500000/0xfffffffc"
+# The marks that kernel/chm.bpf.c puts on a packet that has come out of the tunnel.
+_RETURNED_MARK = "0x4d500002"  # MARK_RETURNED: the packet's replies will be tunnelled.
+_EITHER_MARK = "0x4d500000/0xfffffffc"  # Matches both MARK_RETURNED and MARK_DIRECT.
 
 
 class ChmRules:
+    """Builds the rules for either datapath."""
+
     def __init__(self, config: ChmConfig, queues: Sequence[Nfqueue]) -> None:
-        """The queues are for the tunnel, for strays and for replies. With eBPF there are none."""
-        self._config, self._targets = config, [queue.target for queue in queues]
+        """`queues` are for tunnel packets, strays and replies, in that order. eBPF has none."""
+        self._config = config
+        self._targets = [queue.target for queue in queues]  # Empty means the eBPF engine.
 
     def all(
         self, pairs: Collection[PortPair], returning: Collection[bytes], covered: Sequence[str]
     ) -> Rules:
-        # Both versions, even for mboxes on IPv4 alone: a port that is open over IPv6 is open.
+        """Returns every rule.
+
+        `pairs` are the open port pairs. `returning` has the addresses of the mboxes that are not
+        direct. `covered` names the devices that have the eBPF programs.
+        """
+        # Cover IPv6 even if every mbox uses IPv4, or an attacker could reach the ports over IPv6.
         versions = (4, 6) if Path("/proc/net/if_inet6").exists() else (4,)
         direct = [mbox for mbox in self._config.mboxes if mbox.packed not in returning]
         return by_version(
@@ -37,7 +53,8 @@ class ChmRules:
             for version in versions
             for hook, rules in (
                 ("PREROUTING", self._inbound(version, pairs, direct)),
-                ("OUTPUT", (*self._outbound(version, pairs, direct), *self._fence(covered))),
+                ("OUTPUT", self._outbound(version, pairs, direct)),
+                ("OUTPUT", self._drop_uncovered_replies(covered)),
             )
             for rule in rules
         )
@@ -45,69 +62,83 @@ class ChmRules:
     def _inbound(
         self, version: int, pairs: Collection[PortPair], direct: list[Address]
     ) -> Iterator[str]:
-        config, outside = self._config, "! -i lo"
+        """Yields the PREROUTING rules."""
+        config = self._config
+        outside = "! -i lo"
         if self._targets:
             yield from self._to_queues(version, pairs, direct)
         else:
             outside += f" -m mark ! --mark {_EITHER_MARK}"
             yield f"-m mark --mark {_RETURNED_MARK} {_UNTRACKED}"
         origins = [origin for origin in config.origins if origin.version == version]
-        targets = [_LOCAL, *(f"-d {origin}" for origin in origins)]
+        destinations = [_LOCAL, *(f"-d {origin}" for origin in origins)]
         for service in config.protect:
-            for target in (*targets, *(_GROUPS[version] if service.name == "udp" else ())):
-                yield f"{outside} -p {service.name} --dport {service.port} {target} -j DROP"
+            groups = _BROADCAST_AND_MULTICAST[version] if service.name == "udp" else ()
+            for destination in (*destinations, *groups):
+                yield f"{outside} -p {service.name} --dport {service.port} {destination} -j DROP"
         if not self._targets:
             yield f"-m mark --mark {_EITHER_MARK} -j MARK --set-mark 0"
         for origin in origins:
-            yield from self._from_routed(origin, direct)
+            yield from self._from_routed_origin(origin, direct)
         if version == 6:
-            # A first fragment of extension headers alone hides its port from the rules above, and
-            # the kernel would put it together after them. RFC 7112 lets us drop it.
+            # A first fragment that has only extension headers hides its port from the rules above,
+            # and the kernel would reassemble the packet after them. RFC 7112 lets us drop it.
             yield from (f"-p {protocol} -j RETURN" for protocol in _UPPER_LAYERS)
-            for target in (*targets, *_GROUPS[version]):
-                yield f"! -i lo -m frag --fragfirst {target} -j DROP"
+            for destination in (*destinations, *_BROADCAST_AND_MULTICAST[version]):
+                yield f"! -i lo -m frag --fragfirst {destination} -j DROP"
 
     def _to_queues(
         self, version: int, pairs: Collection[PortPair], direct: list[Address]
     ) -> Iterator[str]:
+        """Yields the NFQUEUE engine's rules for the TUN device, tunnel packets and strays."""
         tunnel, strays, _ = self._targets
         mboxes = [mbox for mbox in self._config.mboxes if mbox.version == version]
-        # A connection whose replies go straight back is tracked both ways.
+        # A direct mbox's replies are tracked, so its requests must be tracked too.
         yield from (f"-i {tun.DEVICE} -s {mbox} -j RETURN" for mbox in mboxes if mbox in direct)
         yield f"-i {tun.DEVICE} {_UNTRACKED}"
         yield f"-i {tun.DEVICE} -j RETURN"
-        # The inner packet keeps what is set on the outer one, and its source may be forged.
+        # Do not track a packet with the RETURN flag, since its inner source may be forged. The
+        # inner packet stays untracked when it replaces the outer one. The u32 match reads the four
+        # bytes that end with the capability's flags.
         word_at = ip.HEADER_BYTES[version] + ip.UDP_HEADER_BYTES + FLAGS_AT - 3
-        returns = f"-m u32 --u32 {word_at}&{RETURN}={RETURN}"
+        has_return_flag = f"-m u32 --u32 {word_at}&{RETURN}={RETURN}"
         for ports in pairs if mboxes else ():
-            yield f"{port_pair(*ports)} {returns} {_LOCAL} {_UNTRACKED}"
+            yield f"{port_pair(*ports)} {has_return_flag} {_LOCAL} {_UNTRACKED}"
             yield f"{port_pair(*ports)} {_LOCAL} {tunnel}"
-        # A glance at a few datagrams of a hello's size, to notice an mbox that has another key.
-        ours = [
+        # Queue a few datagrams of a keepalive's size on other ports, to notice an mbox that has
+        # another key. Ports derive from the key, so that mbox's packets miss the rules above.
+        unprotected_ports = [
             f"! --dport {service.port}" for service in self._config.protect if service.name == "udp"
         ]
-        others = "".join(f" -m udp {match}" for match in ours)
-        hello = f"-p udp{others} -m length --length {overhead_bytes(version)} -m limit --limit 5/s"
-        yield from (f"-s {mbox} {_LOCAL} {hello} {strays} --queue-bypass" for mbox in mboxes)
+        port_matches = "".join(f" -m udp {match}" for match in unprotected_ports)
+        size_bytes = overhead_bytes(version)
+        keepalive = f"-p udp{port_matches} -m length --length {size_bytes} -m limit --limit 5/s"
+        yield from (f"-s {mbox} {_LOCAL} {keepalive} {strays} --queue-bypass" for mbox in mboxes)
 
-    def _from_routed(self, origin: Address, direct: list[Address]) -> Iterator[str]:
-        """What must not go straight to a client, since it has the origin's address in it."""
+    def _from_routed_origin(self, origin: Address, direct: list[Address]) -> Iterator[str]:
+        """Yields the rules for what we route from an origin on another machine.
+
+        Its replies, fragments and ICMP errors must not go straight to a client, since they would
+        reveal the origin's address.
+        """
         version = origin.version
-        # A forger's packet comes from another side.
-        onward = "! -i lo -m rpfilter -m addrtype ! --dst-type LOCAL"
-        yield from self._replies(version, f"{onward} -s {origin}", direct)
+        # rpfilter excludes packets that forge the origin's address, and arrive on another device.
+        forwarded = "! -i lo -m rpfilter -m addrtype ! --dst-type LOCAL"
+        yield from self._replies(version, f"{forwarded} -s {origin}", direct)
         if not self._targets:
             return
-        yield f"{onward} -s {origin} {'-f' if version == 4 else '-m frag'} -j DROP"
-        at = 2 * ip.HEADER_BYTES[version] + 8 - len(origin.packed)  # In a router's quote.
+        yield f"{forwarded} -s {origin} {'-f' if version == 4 else '-m frag'} -j DROP"
+        # The offset of the destination address in the IP header that an ICMP error quotes.
+        at = 2 * ip.HEADER_BYTES[version] + 8 - len(origin.packed)
         words = range(0, len(origin.packed), 4)
-        quotes = "&&".join(f"{at + n}=0x{origin.packed[n : n + 4].hex()}" for n in words)
+        quoted = "&&".join(f"{at + n}=0x{origin.packed[n : n + 4].hex()}" for n in words)
         for match in icmp_errors(version):
-            yield f"{onward} {match} -m u32 --u32 {quotes} {self._targets[2]} --queue-bypass"
+            yield f"{forwarded} {match} -m u32 --u32 {quoted} {self._targets[2]} --queue-bypass"
 
     def _outbound(
         self, version: int, pairs: Collection[PortPair], direct: list[Address]
     ) -> Iterator[str]:
+        """Yields the OUTPUT rules, for the replies and ICMP errors of this machine itself."""
         yield "-o lo -j RETURN"
         if self._targets and any(mbox.version == version for mbox in self._config.mboxes):
             yield from (f"{port_pair(ports.chm, ports.mbox)} -j RETURN" for ports in pairs)
@@ -115,15 +146,23 @@ class ChmRules:
         for match in icmp_errors(version) if self._targets else ():
             yield f"{match} {self._targets[2]} --queue-bypass"
 
-    def _fence(self, covered: Sequence[str]) -> Iterator[str]:
-        """On a device with no program, a reply would go straight out, with our address."""
+    def _drop_uncovered_replies(self, covered: Sequence[str]) -> Iterator[str]:
+        """With eBPF, yields rules that drop replies on the devices that have no program.
+
+        Nothing would tunnel those replies, so they would reveal the victim's address.
+        """
         if not self._targets:
             yield from (f"-o {device} -j RETURN" for device in covered)
             for service in self._config.protect:
                 yield f"-p {service.name} --sport {service.port} -j DROP"
 
-    def _replies(self, version: int, whose: str, direct: list[Address]) -> Iterator[str]:
-        yield from (f"{whose} -d {mbox} -j RETURN" for mbox in direct if mbox.version == version)
+    def _replies(self, version: int, match: str, direct: list[Address]) -> Iterator[str]:
+        """Yields the rules for protected services' replies that also fit `match`.
+
+        Replies to a direct mbox pass untouched. The others go to the reply queue, or with eBPF are
+        only exempted from connection tracking.
+        """
+        yield from (f"{match} -d {mbox} -j RETURN" for mbox in direct if mbox.version == version)
         target = self._targets[2] if self._targets else _UNTRACKED
         for service in self._config.protect:
-            yield f"{whose} -p {service.name} --sport {service.port} {target}"
+            yield f"{match} -p {service.name} --sport {service.port} {target}"

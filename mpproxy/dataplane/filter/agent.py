@@ -1,4 +1,4 @@
-"""The filtering point: hears from the CHM which ports are the secret, and has the router obey."""
+"""The filter's agent: receives the CHM's port announcements, and updates the router's ACL."""
 
 import os
 import select
@@ -28,24 +28,31 @@ from mpproxy.system import programs
 from mpproxy.system.atomic_write import replace
 from mpproxy.system.errors import SetupError
 
-_TURN_DATAGRAMS = 1024
-_RETRY_S = 2.0
-_REPORT_GAP_S = 5.0
+_BATCH_DATAGRAMS = 1024  # The most that are read at once, so that a flood cannot stall the agent.
+_RETRY_S = 2.0  # After a failure, announcements are not acted on for this long.
+_REPORT_GAP_S = 5.0  # The interval of logging, and the time after which the CHM counts as silent.
 
 _log = structlog.get_logger()
 
 
 def run_filter(config: FilterConfig, ready: Callable[[], None]) -> None:
-    """Runs until SIGTERM or SIGINT. It takes its rule out of this machine's nftables as it ends."""
+    """Runs the agent until a signal stops it. Calls `ready` once it is listening.
+
+    On exit it deletes its table from this machine's nftables. An ACL that was written to
+    `output_file` stays in force.
+    """
     with ExitStack() as stack:
-        point = _Filter(stack, config)
+        agent = _FilterAgent(stack, config)
         ready()
-        point.run()
+        agent.run()
 
 
-class _Filter:
+class _FilterAgent:
+    """Keeps the ACL in step with the announcements, and answers them with receipts."""
+
     def __init__(self, stack: ExitStack, config: FilterConfig) -> None:
-        self._config, self._keys = config, FilterKeys(config.key_file.value)
+        self._config = config
+        self._keys = FilterKeys(config.key_file.value)
         self._announcements = AnnouncementReceiver(self._keys.announcement)
         self._family = socket.AF_INET if config.chm.version == 4 else socket.AF_INET6
         self._listener = stack.enter_context(self._socket())
@@ -60,16 +67,18 @@ class _Filter:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN:
                 signal.signal(number, self._on_signal)
-        self._open: set[int] = set()
+        self._open_pairs: set[int] = set()  # The numbers of the pairs that the ACL admits.
         self._refused: Counter[Refusal] = Counter()
-        self._retry_at, self._heard_at = 0.0, time.monotonic()
+        self._retry_at = 0.0
+        self._heard_at = time.monotonic()
         self._is_silent = False
-        self._trouble = ""
+        self._last_error = ""
         if not config.output_file:
             table = f"table inet {router_syntax.name_of(acl.entries(config, Pairs()))}"
-            self._nft("list tables")  # Without the privilege, it is better to fail now.
+            self._nft("list tables")  # Fail at startup if we lack the privilege to run nft.
             stack.callback(self._nft, f"add {table}\ndelete {table}")
-        # With no state, it filters nothing until it is told: a guess could cut the site off.
+        # With no saved state, filter nothing until the first announcement. Guessing the ports could
+        # cut the site off.
         if state := read_state(config.state_file, self._keys):
             self._apply(state.pairs)
 
@@ -77,26 +86,30 @@ class _Filter:
         _log.info("filter ready", chm=str(self._config.chm), port=self._config.port)
         report_at = time.monotonic() + _REPORT_GAP_S
         while not self._stopping:
-            if select.select([self._listener], [], [], 0.2)[0] and (news := self._latest()):
-                self._obey(news)
+            if select.select([self._listener], [], [], 0.2)[0] and (
+                announcement := self._read_latest()
+            ):
+                self._on_announcement(announcement)
             if time.monotonic() >= report_at:
                 report_at = time.monotonic() + _REPORT_GAP_S
-                self._report()
+                self._log_problems()
 
-    def _latest(self) -> Announcement | None:
-        news = None
+    def _read_latest(self) -> Announcement | None:
+        """Reads a batch of datagrams, and returns the newest valid announcement, if any."""
+        latest = None
         with suppress(BlockingIOError):
-            for _ in range(_TURN_DATAGRAMS):
+            for _ in range(_BATCH_DATAGRAMS):
                 try:
-                    news = (
+                    latest = (
                         self._announcements.hear(self._listener.recv(256), time.monotonic_ns())
-                        or news
+                        or latest
                     )
                 except Malformed as error:
                     self._refused[error.reason] += 1
-        return news
+        return latest
 
-    def _obey(self, news: Announcement) -> None:
+    def _on_announcement(self, announcement: Announcement) -> None:
+        """Updates the ACL if the ports have changed, and then sends receipts."""
         self._heard_at = time.monotonic()
         if self._is_silent:
             self._is_silent = False
@@ -104,17 +117,18 @@ class _Filter:
         if self._heard_at < self._retry_at:
             return
         try:
-            if {*news.pairs} != self._open:
-                self._apply(news.pairs)
-            self._send_receipts(news)
-            self._trouble = ""
+            if {*announcement.pairs} != self._open_pairs:
+                self._apply(announcement.pairs)
+            self._send_receipts(announcement)
+            self._last_error = ""
         except SetupError as error:
             self._retry_at = time.monotonic() + _RETRY_S
-            if str(error) != self._trouble:
-                self._trouble = str(error)
-                _log.error("the filter cannot follow the CHM", cause=self._trouble)
+            if str(error) != self._last_error:
+                self._last_error = str(error)
+                _log.error("the filter cannot follow the CHM", cause=self._last_error)
 
     def _apply(self, pairs: Pairs) -> None:
+        """Saves the pairs, and puts their ACL in force. Raises `SetupError`."""
         config = self._config
         write_state(
             config.state_file, self._keys, RotationState(pairs=pairs, since_ns=time.time_ns())
@@ -127,30 +141,36 @@ class _Filter:
                 replace(config.output_file, text, 0o640)
             except OSError as error:
                 raise SetupError(f"cannot write {config.output_file}: {error.strerror}") from None
-            with suppress(OSError):  # BIRD, for one, reads it as the user that owns its folder.
+            with suppress(OSError):  # Give it the folder's group, so that BIRD, say, can read it.
                 os.chown(config.output_file, -1, config.output_file.parent.stat().st_gid)
             programs.run(*config.command)
-        self._open = {*pairs}
-        _log.info("the rule is in force", open_pairs=len(self._open))
+        self._open_pairs = {*pairs}
+        _log.info("the rule is in force", open_pairs=len(self._open_pairs))
 
-    def _send_receipts(self, news: Announcement) -> None:
-        """On the secret ports themselves, so that they need no hole in the rule."""
-        receipt, own = news.encode(RECEIPT, self._keys.receipt), str(ip_address(news.recipient))
+    def _send_receipts(self, announcement: Announcement) -> None:
+        """Sends a receipt on each open pair, so that the ACL needs no extra entry for receipts.
+
+        Raises `SetupError` if none can be sent.
+        """
+        receipt = announcement.encode(RECEIPT, self._keys.receipt)
+        our_address = str(ip_address(announcement.recipient))
         failures = []
-        for ports in map(self._keys.ports, self._open):
+        for ports in map(self._keys.ports, self._open_pairs):
             try:
                 with self._socket() as sender:
-                    sender.bind((own, ports.mbox))  # It fails for what was meant for another.
+                    # This fails if the announcement was addressed to another machine.
+                    sender.bind((our_address, ports.mbox))
                     sender.sendto(receipt, (str(self._config.chm), ports.chm))
             except OSError as error:
                 failures.append(error.strerror)
-        if len(failures) == len(self._open):
+        if len(failures) == len(self._open_pairs):
             raise SetupError(
-                f"cannot answer from {own}: {failures[0]}; the CHM's filter.points must have an "
-                "address of this machine"
+                f"cannot answer from {our_address}: {failures[0]}; the CHM's filter.points must "
+                "have an address of this machine"
             )
 
-    def _report(self) -> None:
+    def _log_problems(self) -> None:
+        """Logs the counts of refused announcements, and logs once when the CHM falls silent."""
         has_other_key = Refusal.FORGED in self._refused
         if self._refused:
             _log.warning("announcements refused", **{str(r): n for r, n in self._refused.items()})

@@ -1,4 +1,7 @@
-"""The filter's rule for nftables, Cisco IOS, Junos and BIRD. Each replaces its last version."""
+"""Writes the filter's ACL for nftables, Cisco IOS, Junos or BIRD.
+
+Loading the text replaces the ACL that was loaded before.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -8,22 +11,22 @@ from mpproxy.core.base.addresses import Network
 from mpproxy.core.wire import icmp, ip
 from mpproxy.dataplane.filter.acl import AclEntry
 
-_LAST_SEQUENCE = 1_000_000
+_LAST_SEQUENCE = 1_000_000  # The sequence number of a Cisco ACL's final line, which permits all.
 
 
 def render(format: Format, entries: Sequence[AclEntry]) -> str:
-    return "".join(f"{line}\n" for line in _DIALECTS[format](entries))
+    return "".join(f"{line}\n" for line in _RENDERERS[format](entries))
 
 
 def name_of(entries: Sequence[AclEntry]) -> str:
-    """After the CHM, so that one router can filter for several victims."""
+    """Returns the ACL's name. It has the CHM's address, so one router can serve several victims."""
     return "mpproxy_" + re.sub(r"\W", "_", str(entries[0].destination.network_address))
 
 
 def _by_version(entries: Sequence[AclEntry]) -> Iterator[tuple[int, list[AclEntry]]]:
     for version in (4, 6):
-        if own := [entry for entry in entries if entry.destination.version == version]:
-            yield version, own
+        if of_version := [entry for entry in entries if entry.destination.version == version]:
+            yield version, of_version
 
 
 def _nftables(entries: Sequence[AclEntry]) -> Iterator[str]:
@@ -51,16 +54,19 @@ def _nftables(entries: Sequence[AclEntry]) -> Iterator[str]:
 
 
 def _cisco(entries: Sequence[AclEntry]) -> Iterator[str]:
-    for version, own in _by_version(entries):
-        family, number = ("ip", "") if version == 4 else ("ipv6", "sequence ")
+    for version, of_version in _by_version(entries):
+        family, keyword = ("ip", "") if version == 4 else ("ipv6", "sequence ")
         heading = (
             f"{family} access-list {'extended ' * (version == 4)}{name_of(entries)}_v{version}"
         )
         yield f"no {heading}"
         yield heading
-        # Each line is in force as it is entered, so those that deny come last.
-        yield f" {number}{_LAST_SEQUENCE} permit {family} any any"
-        for place, entry in sorted(enumerate(own, 1), key=lambda pair: not pair[1].permits):
+        # IOS applies each line as it is entered, so enter the denies last, or they would briefly
+        # drop permitted traffic. The sequence numbers set the order of matching.
+        yield f" {keyword}{_LAST_SEQUENCE} permit {family} any any"
+        for position, entry in sorted(
+            enumerate(of_version, 1), key=lambda pair: not pair[1].permits
+        ):
             words = (
                 "permit" if entry.permits else "deny",
                 entry.protocol or family,
@@ -71,7 +77,7 @@ def _cisco(entries: Sequence[AclEntry]) -> Iterator[str]:
                 entry.is_established and "established",
                 entry.is_fragment and "fragments",
             )
-            yield f" {number}{10 * place} {_joined(words)}"
+            yield f" {keyword}{10 * position} {_joined(words)}"
         yield "exit"
 
 
@@ -84,13 +90,13 @@ def _cisco_network(network: Network | None) -> str:
 
 
 def _junos(entries: Sequence[AclEntry]) -> Iterator[str]:
-    for version, own in _by_version(entries):
+    for version, of_version in _by_version(entries):
         family, field = ("inet", "protocol") if version == 4 else ("inet6", "next-header")
-        place = f"firewall family {family} filter {name_of(entries)}_v{version}"
-        yield f"delete {place}"
-        for number, entry in enumerate(own, 1):
-            if entry.is_fragment and version == 4:  # `is-fragment` means only the later ones.
-                first = f"set {place} term t{number}-first"
+        path = f"firewall family {family} filter {name_of(entries)}_v{version}"
+        yield f"delete {path}"
+        for number, entry in enumerate(of_version, 1):
+            if entry.is_fragment and version == 4:  # `is-fragment` misses the first fragment.
+                first = f"set {path} term t{number}-first"
                 yield f"{first} from destination-address {entry.destination}"
                 yield from (f"{first} from first-fragment", f"{first} then discard")
             protocol = "icmp6" if (entry.protocol, version) == ("icmp", 6) else entry.protocol
@@ -103,21 +109,27 @@ def _junos(entries: Sequence[AclEntry]) -> Iterator[str]:
                 entry.is_established and "tcp-established",
                 entry.is_fragment and ("is-fragment" if version == 4 else "next-header fragment"),
             )
-            yield from (f"set {place} term t{number} from {c}" for c in conditions if c)
-            yield f"set {place} term t{number} then {'accept' if entry.permits else 'discard'}"
-        yield f"set {place} term others then accept"
+            yield from (f"set {path} term t{number} from {c}" for c in conditions if c)
+            yield f"set {path} term t{number} then {'accept' if entry.permits else 'discard'}"
+        yield f"set {path} term others then accept"
 
 
 def _bird(entries: Sequence[AclEntry]) -> Iterator[str]:
-    """A flow with more components goes first (RFC 8955, 5.1), and one with no action passes."""
-    for version, own in _by_version(entries):
+    """Yields BGP FlowSpec routes. A route with no action permits its packets.
+
+    FlowSpec ignores the order in which routes are written. Here, a route with more components takes
+    precedence (RFC 8955, section 5.1), so the permits come before the deny.
+    """
+    for version, of_version in _by_version(entries):
         kind, name = f"flow{version}", f"{name_of(entries)}_v{version}"
         numbers = {"tcp": ip.TCP, "udp": ip.UDP, "icmp": icmp.PROTOCOLS[version]}
         yield f"{kind} table {name};"
         yield f"protocol static {name}_flows {{"
         yield f"  {kind} {{ table {name}; }};"
-        for entry in own:
-            if entry.is_fragment:  # It could not go first, so the others leave it to the last.
+        for entry in of_version:
+            # A route that denies fragments could not take precedence. So each permit that has a
+            # protocol excludes fragments, and they fall through to the final deny.
+            if entry.is_fragment:
                 continue
             words = (
                 f"dst {entry.destination};",
@@ -129,16 +141,18 @@ def _bird(entries: Sequence[AclEntry]) -> Iterator[str]:
                 entry.is_established and "tcp flags 0x10/0x10 || 0x04/0x04;",
                 entry.protocol and "fragment !is_fragment && !first_fragment;",
             )
-            no_rate = " { bgp_ext_community.add((generic, 0x80060000, 0)); }"
-            yield f"  route {kind} {{ {_joined(words)} }}{'' if entry.permits else no_rate};"
+            # FlowSpec's traffic-rate action, with a rate of zero.
+            discard = " { bgp_ext_community.add((generic, 0x80060000, 0)); }"
+            yield f"  route {kind} {{ {_joined(words)} }}{'' if entry.permits else discard};"
         yield "}"
 
 
 def _joined(words: Sequence[object]) -> str:
+    """Joins the words with spaces, and leaves out those that are empty, zero, False or None."""
     return " ".join(str(word) for word in words if word)
 
 
-_DIALECTS: dict[str, Callable[[Sequence[AclEntry]], Iterator[str]]] = {
+_RENDERERS: dict[str, Callable[[Sequence[AclEntry]], Iterator[str]]] = {
     "nftables": _nftables,
     "cisco": _cisco,
     "junos": _junos,

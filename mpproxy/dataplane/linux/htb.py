@@ -1,7 +1,8 @@
-"""The two output queues: HTB classes on an IFB device of our own, fed by egress filters.
+"""The output queues: HTB classes on an IFB (intermediate functional block) device that we create.
 
-The operator's root qdisc stays as it is. The IFB's alias records what was added to the real
-device, so that a later run can undo it after a crash.
+Egress filters on the real device redirect tunnel packets to the IFB, so the operator's root qdisc
+stays as it is. The IFB's alias records what was added to the real device, so that a later run can
+undo it after a crash.
 """
 
 import re
@@ -18,19 +19,23 @@ from mpproxy.core.wire import ip
 from mpproxy.system.errors import SetupError
 
 _ALIAS = re.compile(r"mpproxy v1 device=(\d+) filter=(\d+) clsact=(ours|shared)")
-_FIRST_PREFERENCE = 0x4D50
-_INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
+_FIRST_PREFERENCE = 0x4D50  # The tc preference of a link's egress filters is this plus its number.
+_INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3  # The parents of a clsact qdisc's filters.
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
-_ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT, _SINK = 0x10000, 0x10001, 0x10010, 0x10020, 0x10030
+# tc handles: the qdisc 1:, the class 1:1 that has the link's rate, and that class's three children.
+_ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT, _DISCARD = 0x10000, 0x10001, 0x10010, 0x10020, 0x10030
 _PORTS_BYTES = 4
-_UNSHAPED = 30_000 * MBIT
-_QUEUE_PACKETS = 20_000  # The policer bounds the queue in time. This only bounds its memory.
+_UNSHAPED = 30_000 * MBIT  # HTB needs some rate, so this one stands for no limit.
+_QUEUE_PACKETS = 20_000  # The policer limits the queue's delay. This only limits its memory.
 _LEAST_BURST_BYTES = 4096
-_SLACK = 1.003  # The real queue must not drain more slowly than the policer's model of it.
+_RATE_MARGIN = 1.003  # The real queue must not drain more slowly than the policer's model of it.
 
 
 class OutputQueues:
-    """Privileged packets to one CHM leave before best-effort ones."""
+    """Shapes one link, and sends its privileged packets before its best-effort ones.
+
+    `number` is the link's number, and `outer` is the tunnel's flow. `remove_all` undoes the setup.
+    """
 
     def __init__(self, netlink: Any, number: int, outer: ip.Flow, chm: str) -> None:
         self._netlink = netlink
@@ -45,79 +50,91 @@ class OutputQueues:
             ) from None
 
     def set_ceiling(self, rate: float | None) -> None:
-        rate = min(rate * _SLACK, _UNSHAPED) if rate else _UNSHAPED
+        """Shapes the link to `rate` bytes a second. None or zero turns shaping off."""
+        rate = min(rate * _RATE_MARGIN, _UNSHAPED) if rate else _UNSHAPED
         if rate != self._rate:
             self._shape("change-class", rate)
 
     def _shape(self, command: str, rate: float) -> None:
         burst = max(int(rate * BURST_NS / SECOND), _LEAST_BURST_BYTES)
-        self._class(command, _LINK, _ROOT, rate=int(rate), burst=burst, cburst=burst)
+        self._set_class(command, _LINK, _ROOT, rate=int(rate), burst=burst, cburst=burst)
         self._rate = rate
 
-    def _class(self, command: str, handle: int, parent: int, **options: int) -> None:
+    def _set_class(self, command: str, handle: int, parent: int, **options: int) -> None:
         self._netlink.tc(command, "htb", self._ifb, handle, parent=parent, quantum=1514, **options)
 
     def _create(self, number: int, outer: ip.Flow, device: int) -> None:
-        netlink, name = self._netlink, f"mpproxy{number}"
+        """Creates the IFB and its classes, and redirects the tunnel from `device` to it."""
+        netlink = self._netlink
+        name = f"mpproxy{number}"
         netlink.link("add", ifname=name, kind="ifb", txqlen=1000)
         self._ifb = netlink.link_lookup(ifname=name)[0]
-        shared = any(q.get("TCA_KIND") == "clsact" for q in netlink.get_qdiscs(device))
+        has_clsact = any(q.get("TCA_KIND") == "clsact" for q in netlink.get_qdiscs(device))
         preference = _FIRST_PREFERENCE + number
-        clsact = "shared" if shared else "ours"
+        clsact = "shared" if has_clsact else "ours"
         alias = f"mpproxy v1 device={device} filter={preference} clsact={clsact}"
         netlink.link("set", index=self._ifb, ifalias=alias)
         netlink.link("set", index=self._ifb, state="up")
 
         netlink.tc("add", "htb", self._ifb, _ROOT, default=_PRIVILEGED & 0xFFFF)
         self._shape("add-class", _UNSHAPED)
-        limits = {_PRIVILEGED: _QUEUE_PACKETS, _BEST_EFFORT: _QUEUE_PACKETS, _SINK: 0}
+        limits = {_PRIVILEGED: _QUEUE_PACKETS, _BEST_EFFORT: _QUEUE_PACKETS, _DISCARD: 0}
         for priority, (handle, limit) in enumerate(limits.items()):
-            # With next to no rate of their own, they borrow all of it, in order of priority.
+            # Each child has almost no guaranteed rate, so it must borrow from the link's class.
+            # HTB lends in order of priority, which gives strict priority.
             borrowing = {"rate": 100, "burst": 1, "ceil": _UNSHAPED, "cburst": 1 << 24}
-            self._class("add-class", handle, _LINK, prio=priority, **borrowing)
+            self._set_class("add-class", handle, _LINK, prio=priority, **borrowing)
             leaf = handle << 16 & 0xFFFF0000
             netlink.tc("add", "pfifo", self._ifb, leaf, parent=handle, limit=limit)
 
         version = outer.version
         add_filter = partial(netlink.tc, "add-filter", "u32", protocol=_ETHERTYPES[version])
         flags_at = ip.HEADER_BYTES[version] + ip.UDP_HEADER_BYTES + FLAGS_AT
-        flag = [f"{BEST_EFFORT:#04x}/{BEST_EFFORT:#04x}+{flags_at}"]
-        is_spent = _keys(version, ip.TCP, ip.HEADER_BYTES[version], bytes(_PORTS_BYTES))
-        add_filter(self._ifb, parent=_ROOT, prio=1, target=_SINK, keys=is_spent)
-        add_filter(self._ifb, parent=_ROOT, prio=2, target=_BEST_EFFORT, keys=flag)
-        if not shared:
+        is_best_effort = [f"{BEST_EFFORT:#04x}/{BEST_EFFORT:#04x}+{flags_at}"]
+        is_marked = _u32_keys(version, ip.TCP, ip.HEADER_BYTES[version], bytes(_PORTS_BYTES))
+        add_filter(self._ifb, parent=_ROOT, prio=1, target=_DISCARD, keys=is_marked)
+        add_filter(self._ifb, parent=_ROOT, prio=2, target=_BEST_EFFORT, keys=is_best_effort)
+        if not has_clsact:
             netlink.tc("add", "clsact", device)
-        move = {"kind": "mirred", "direction": "egress", "action": "redirect", "ifindex": self._ifb}
-        # All UDP to the CHM: the ports may move, and it is one link.
+        redirect = {
+            "kind": "mirred",
+            "direction": "egress",
+            "action": "redirect",
+            "ifindex": self._ifb,
+        }
+        # Match all UDP to the CHM. The tunnel's ports may change, and other UDP uses the link too.
         destination_at = ip.HEADER_BYTES[version] - len(outer.destination)
-        is_tunnel = _keys(version, ip.UDP, destination_at, outer.destination)
-        for keys in (is_tunnel, is_spent):
+        is_tunnel = _u32_keys(version, ip.UDP, destination_at, outer.destination)
+        for keys in (is_tunnel, is_marked):
             add_filter(
-                device, parent=_EGRESS, prio=preference, target=_LINK, keys=keys, action=move
+                device, parent=_EGRESS, prio=preference, target=_LINK, keys=keys, action=redirect
             )
 
 
-def spent(segment: bytes) -> bytes:
-    """A TCP packet with its ports zeroed. It may be accepted, and the queues will discard it."""
+def marked_for_discard(segment: bytes) -> bytes:
+    """Returns a TCP packet with its ports zeroed, which makes the output queues discard it.
+
+    The NFQUEUE engine uses this to accept a SYN for connection tracking, without sending it.
+    """
     at = ip.HEADER_BYTES[segment[0] >> 4]
     return segment[:at] + bytes(_PORTS_BYTES) + segment[at + _PORTS_BYTES :]
 
 
-def _keys(version: int, protocol: int, at: int, content: bytes) -> list[str]:
-    """For u32, a byte each."""
+def _u32_keys(version: int, protocol: int, at: int, content: bytes) -> list[str]:
+    """Returns u32 filter keys, one for each byte, that match `protocol` and `content` at `at`."""
     wanted = {ip.PROTOCOL_AT[version]: protocol, **dict(enumerate(content, at))}
     return [f"{value:#04x}/0xff+{offset}" for offset, value in wanted.items()]
 
 
 def remove_all(netlink: Any) -> None:
-    """Undoes what any run of ours set up in this network namespace."""
+    """Removes the IFBs, filters and qdiscs that any run added in this network namespace."""
     ours = [
         link
         for link in netlink.get_links()
         if re.fullmatch(r"mpproxy\d+", link.get("IFLA_IFNAME"))
         and link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "ifb"
     ]
-    for link in reversed(ours):  # The first one may own a clsact that the later ones share.
+    for link in reversed(ours):  # The first link may have made a clsact that later links share.
         if match := _ALIAS.fullmatch(link.get("IFLA_IFALIAS") or ""):
             device = int(match[1])
             with suppress(NetlinkError):  # The device may be gone, or the filter never added.

@@ -1,4 +1,4 @@
-"""The kernel's NFQUEUEs, as the engines that use them see one."""
+"""Wraps the NetfilterQueue library, through which the kernel hands packets to Python."""
 
 import warnings
 from collections.abc import Callable
@@ -10,29 +10,35 @@ from mpproxy.system.errors import SetupError
 
 _FIRST_QUEUE = 0x4D50
 _QUEUE_PACKETS = 4096
-_BUFFER_BYTES = 8 << 20
-_TURN_PACKETS = 256
-_MINOR_PART = 16
+_BUFFER_BYTES = 8 << 20  # The receive buffer of a queue's netlink socket.
+_BATCH_PACKETS = 256  # The most packets that one `drain` handles.
+_LOW_PRIORITY_DIVISOR = 16  # A low-priority queue's batch is this many times smaller.
 
 
-class _TurnOver(Exception):
-    """The library has no other way to be told to return."""
+class _BatchDone(Exception):
+    """Raised from the callback to end a batch. The library has no other way to return early."""
 
 
 class Nfqueue:
-    """An NFQUEUE with the first free number. `handle` gives each packet its verdict."""
+    """Binds the first free NFQUEUE number. `handle` must accept or drop each packet."""
 
     def __init__(
-        self, stack: ExitStack, handle: Callable[[Any], None], *, is_minor: bool = False
+        self, stack: ExitStack, handle: Callable[[Any], None], *, is_low_priority: bool = False
     ) -> None:
-        """A minor queue has short turns, so a flood in it takes only the time that others leave."""
-        self._handle, self._left = handle, 0
-        self._turn = _TURN_PACKETS // _MINOR_PART if is_minor else _TURN_PACKETS
-        length = _QUEUE_PACKETS // 4 if is_minor else _QUEUE_PACKETS
+        """A low-priority queue is shorter, and is drained in smaller batches.
+
+        So a flood in that queue delays the other queues very little.
+        """
+        self._handle = handle
+        self._packets_left = 0
+        self._batch_packets = (
+            _BATCH_PACKETS // _LOW_PRIORITY_DIVISOR if is_low_priority else _BATCH_PACKETS
+        )
+        length = _QUEUE_PACKETS // 4 if is_low_priority else _QUEUE_PACKETS
         self._queue = library().NetfilterQueue()
         stack.callback(self._queue.unbind)
         for self.number in range(_FIRST_QUEUE, _FIRST_QUEUE + 256):
-            # It warns when the buffer is smaller than asked, as it is in a user namespace.
+            # The library warns if it gets a smaller buffer, as it does in a user namespace.
             with warnings.catch_warnings(action="ignore"), suppress(OSError):
                 self._queue.bind(self.number, self._on_packet, length, sock_len=_BUFFER_BYTES)
                 return
@@ -40,36 +46,40 @@ class Nfqueue:
 
     @property
     def target(self) -> str:
-        """For a firewall rule."""
+        """The iptables target that sends a packet to this queue."""
         return f"-j NFQUEUE --queue-num {self.number}"
 
     def fileno(self) -> int:
         return int(self._queue.get_fd())
 
     def drain(self) -> None:
-        """Handles packets until none waits, or a flood has had its turn."""
-        self._left = self._turn
-        with suppress(_TurnOver):
+        """Handles the waiting packets, up to one batch, so that a flood cannot starve the loop."""
+        self._packets_left = self._batch_packets
+        with suppress(_BatchDone):
             self._queue.run(block=False)
 
     def _on_packet(self, queued: Any) -> None:
         self._handle(queued)
-        self._left -= 1
-        if self._left <= 0:
-            raise _TurnOver
+        self._packets_left -= 1
+        if self._packets_left <= 0:
+            raise _BatchDone
 
 
 def may_replace(packet: bytes, other: bytes, *, is_tracked: bool = False) -> bool:
-    """Whether a verdict can carry `other`.
+    """Returns whether an NFQUEUE verdict can replace `packet` with `other`.
 
-    Newer kernels let the protocol change only in IPv4 that connection tracking has not yet seen.
+    The IP version must stay the same. Newer kernels also refuse a change of protocol, except in an
+    IPv4 packet that connection tracking has not yet seen.
     """
     version = packet[0] >> 4
-    is_free = version == 4 and not is_tracked
-    return version == other[0] >> 4 and (is_free or ip.protocol_of(packet) == ip.protocol_of(other))
+    may_change_protocol = version == 4 and not is_tracked
+    return version == other[0] >> 4 and (
+        may_change_protocol or ip.protocol_of(packet) == ip.protocol_of(other)
+    )
 
 
 def library() -> Any:
+    """Imports NetfilterQueue, which is optional. Raises `SetupError` if it is missing."""
     try:
         import netfilterqueue
     except ImportError:

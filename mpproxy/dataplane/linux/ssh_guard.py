@@ -1,4 +1,4 @@
-"""Keeps an engine from closing the door that the operator came in by, on whatever port that is."""
+"""Stops an engine from taking over the SSH port, which would lock the operator out."""
 
 import os
 import re
@@ -16,6 +16,7 @@ _SETTING = re.compile(
 def refuse_ssh_ports(
     tcp_ports: set[int], listed_in: str, settings: Path = Path("/etc/ssh")
 ) -> None:
+    """Raises `SetupError` if SSH uses one of `tcp_ports`. `listed_in` names their setting."""
     if taken := tcp_ports.intersection(_ssh_ports(settings)):
         raise SetupError(
             f"SSH uses tcp/{min(taken)}, and taking it would lock you out; "
@@ -24,6 +25,7 @@ def refuse_ssh_ports(
 
 
 def _ssh_ports(settings: Path) -> Iterator[int]:
+    """Yields the server port of the current SSH session, and the ports in sshd's settings."""
     # sshd sets this to: client address, client port, server address, server port.
     if (port := os.environ.get("SSH_CONNECTION", "").rpartition(" ")[2]).isdigit():
         yield int(port)

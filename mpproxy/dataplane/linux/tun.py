@@ -1,4 +1,7 @@
-"""Delivers an inner packet that cannot take its tunnel packet's place in an NFQUEUE."""
+"""Delivers a decapsulated packet to the CHM's network stack through a TUN device.
+
+This is for the packets that an NFQUEUE verdict cannot carry. See `nfqueue.may_replace`.
+"""
 
 import fcntl
 import os
@@ -12,11 +15,12 @@ from pyroute2 import IPRoute, NetlinkError
 DEVICE = "mpproxy-in"
 
 _TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
-_DUMMY_ADDRESS = "192.0.0.8"  # RFC 7600. The reverse-path check refuses a device that has none.
+# RFC 7600's dummy address. Reverse-path filtering drops packets from a device with no address.
+_DUMMY_ADDRESS = "192.0.0.8"
 
 
 class Tun:
-    """The device is made when it is first needed, and ends with this process."""
+    """The device is created for the first packet, and disappears when this process ends."""
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
@@ -29,6 +33,7 @@ class Tun:
             os.write(self._descriptor, packet)
 
     def _open(self) -> int:
+        """Creates the device, and returns its descriptor. On failure, logs and returns -1."""
         try:
             descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
             self._stack.callback(os.close, descriptor)
@@ -45,7 +50,7 @@ class Tun:
                 remedy="let the CHM open /dev/net/tun, and restart it",
             )
             return -1
-        try:  # Loose, since the way back to a client is not through it.
+        try:  # Use loose reverse-path filtering, since no route to a client uses this device.
             Path(f"/proc/sys/net/ipv4/conf/{DEVICE}/rp_filter").write_text("2")
         except OSError:
             structlog.get_logger().warning(

@@ -1,6 +1,7 @@
-"""Tells the kernel which sources have rows, so that their packets do not queue behind a flood.
+"""Keeps the verified sources in an IP set, so that their packets do not queue behind a flood.
 
-It only picks the queue. A source that is missing, or is there wrongly, is policed all the same.
+The set only chooses a packet's NFQUEUE. The sender table decides how the packet is policed, so a
+missing or a wrong entry changes no verdict.
 """
 
 import socket
@@ -20,45 +21,60 @@ from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.system.errors import SetupError
 
-# Two for each version, since the rules of a run that was killed still hold its set.
+# Two names for each IP version. A killed run's rules still refer to its set, so that set cannot be
+# destroyed until our rules have replaced them.
 _NAMES = {version: [f"mpproxy-proved{version}{run}" for run in "ab"] for version in (4, 6)}
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _KINDS = {4: (SenderKind.IPV4, SenderKind.WEAK_IPV4), 6: (SenderKind.IPV6, SenderKind.WEAK_IPV6)}
-_LONGEST_TIMEOUT_S = 2_147_483
-_SCAN_GAP_S = 5  # For senders that are proved anew, in rows that they had.
-_ADDS_IN_A_TICK = 16  # Each takes a third of a millisecond.
+_LONGEST_TIMEOUT_S = 2_147_483  # The most that the kernel accepts for an entry.
+# The longest time between scans. A sender that passes the gate again keeps its row, so the table's
+# version does not show it.
+_SCAN_GAP_S = 5
+_ADDS_IN_A_TICK = 16  # Each addition takes a third of a millisecond.
 
 
 def remove_unused() -> None:
+    """Destroys those of our IP sets that no firewall rule refers to."""
     with suppress(OSError), IPSet() as netlink:
         _destroy(netlink, (name for names in _NAMES.values() for name in names))
 
 
 def _destroy(netlink: Any, names: Iterable[str]) -> None:
     for name in names:
-        with suppress(NetlinkError):  # There is none, or a rule has it.
+        with suppress(NetlinkError):  # The set does not exist, or a rule refers to it.
             netlink.destroy(name)
 
 
 class VerifiedIpSet:
+    """Copies pass-through sites' verified senders and listed networks into IP sets.
+
+    `sets` has the set's name for each IP version. A sender's entry expires by a timeout, and a
+    listed network's never does.
+    """
+
     def __init__(
         self, stack: ExitStack, config: MboxConfig, table: SenderTable, versions: Collection[int]
     ) -> None:
         sites = {n: site for n, site in config.numbered.items() if site.passthrough}
         listed = [net for s in sites.values() if s.passthrough for net in s.passthrough.networks]
-        self._listed, self._version, self._next_scan_s = prefix_set(listed), -1, 0
-        self._table, self._sites, self._senders = table, list(sites), config.senders
+        self._listed = prefix_set(listed)
+        self._table_version = -1  # As of the last complete scan. -1 forces another scan.
+        self._next_scan_s = 0
+        self._table = table
+        self._sites = list(sites)
+        self._senders = config.senders
         lifetime_s = max(site.redirect.lifetime for site in sites.values()) // SECOND
         self._lifetime_s = min(lifetime_s, _LONGEST_TIMEOUT_S // 2)
         self._kinds = [kind for version in versions for kind in _KINDS[version]]
-        # For each row: whom the kernel was told of, and when.
-        self._told = np.zeros(table.size, [("generation", "u4"), ("at_s", "u4")])
+        # Each row's generation and `requested_s`, as they were when it was last added or skipped.
+        self._synced = np.zeros(table.size, [("generation", "u4"), ("at_s", "u4")])
         try:
             self._netlink = stack.enter_context(IPSet())
-            room = config.senders.max + 2 * len(listed)
-            self.sets = {version: self._create(version, room) for version in versions}
+            max_entries = config.senders.max + 2 * len(listed)
+            self.sets = {version: self._create(version, max_entries) for version in versions}
             for network in listed:
                 if network.version in versions:
+                    # A hash:net set cannot hold a /0, so that is added as two halves.
                     for part in [network] if network.prefixlen else network.subnets():
                         self._add(part, 0)
         except (NetlinkError, OSError) as error:
@@ -68,30 +84,34 @@ class VerifiedIpSet:
             ) from None
 
     def tick(self, now_ns: int) -> None:
-        now_s, version = now_ns // SECOND, self._table.version
-        if version == self._version and now_s < self._next_scan_s:
+        """Adds a few of the senders that are new, or whose entries are due for renewal."""
+        now_s = now_ns // SECOND
+        version = self._table.version
+        if version == self._table_version and now_s < self._next_scan_s:
             return
-        rows, self._next_scan_s = self._table.array, now_s + min(self._lifetime_s // 4, _SCAN_GAP_S)
-        told = self._told[: len(rows)]
+        rows = self._table.array
+        self._next_scan_s = now_s + min(self._lifetime_s // 4, _SCAN_GAP_S)
+        synced = self._synced[: len(rows)]
         seen_s = self._table.requested_s[: len(rows)].astype(np.int64)
-        is_news = (told["generation"] != rows["generation"]) | (
-            seen_s > told["at_s"] + np.int64(self._lifetime_s // 2)
+        is_due = (synced["generation"] != rows["generation"]) | (
+            seen_s > synced["at_s"] + np.int64(self._lifetime_s // 2)
         )
-        due = np.flatnonzero(is_news)
+        due = np.flatnonzero(is_due)
         wanted = (
             np.isin(rows["site"][due], self._sites)
             & np.isin(rows["kind"][due], self._kinds)
             & (seen_s[due] >= now_s - self._lifetime_s)
         )
         waiting = due[wanted]
-        if len(waiting) > _ADDS_IN_A_TICK:  # The latest first.
+        if len(waiting) > _ADDS_IN_A_TICK:  # Prefer the senders that passed the gate most recently.
             waiting = waiting[np.argpartition(-seen_s[waiting], _ADDS_IN_A_TICK)]
         chosen = waiting[:_ADDS_IN_A_TICK]
-        self._version = version if len(chosen) < _ADDS_IN_A_TICK else -1
+        self._table_version = version if len(chosen) < _ADDS_IN_A_TICK else -1
         for done in (due[~wanted], chosen):
-            told["generation"][done], told["at_s"][done] = rows["generation"][done], seen_s[done]
+            synced["generation"][done] = rows["generation"][done]
+            synced["at_s"][done] = seen_s[done]
         for index in chosen:
-            with suppress(NetlinkError, ValueError):  # The owner may be rewriting the row.
+            with suppress(NetlinkError, ValueError):  # The row allocator may be rewriting the row.
                 if (network := self._network_of(int(index))).network_address not in self._listed:
                     self._add(network, 2 * self._lifetime_s + 1)
 
@@ -101,10 +121,16 @@ class VerifiedIpSet:
             return IPv4Network((bytes(row.key)[12:], self._senders.ipv4_prefix))
         return IPv6Network((bytes(row.key), self._senders.ipv6_prefix))
 
-    def _create(self, version: int, room: int) -> str:
+    def _create(self, version: int, max_entries: int) -> str:
+        """Creates an empty set, under whichever of its two names is free. Returns the name."""
         first, second = _NAMES[version]
         _destroy(self._netlink, (first, second))
-        settings = {"family": _FAMILIES[version], "maxelem": room, "forceadd": True, "timeout": 1}
+        settings = {
+            "family": _FAMILIES[version],
+            "maxelem": max_entries,
+            "forceadd": True,
+            "timeout": 1,
+        }
         with suppress(NetlinkError):
             self._netlink.create(first, stype="hash:net", **settings)
             return first
@@ -112,7 +138,7 @@ class VerifiedIpSet:
         return second
 
     def _add(self, network: Network, timeout_s: int) -> None:
-        """A timeout of zero is none."""
+        """Adds or renews an entry. With a timeout of zero, it never expires."""
         self._netlink.add(
             self.sets[network.version],
             str(network),

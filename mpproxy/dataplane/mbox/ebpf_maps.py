@@ -1,4 +1,7 @@
-"""Loads the mbox's programs, and fills in what its configuration fixes. Before any fork."""
+"""Loads the mbox's programs, and writes the configuration into their maps.
+
+The supervisor does this, so that the processes which it forks share the maps' memory.
+"""
 
 import secrets
 from collections.abc import Collection, Iterator
@@ -23,23 +26,36 @@ from mpproxy.dataplane.bpf.libbpf import Object, Unsupported
 from mpproxy.state import temp_drops
 from mpproxy.state.regions import ProtectedMemory
 
-_KEPT = "rows", "activity", "slots", "links", "sites", "opened"
-_MAPPED = "rows", "activity", "slots", "leases", "temp_drops"
-_FLOWS = 65536
-_MOST_PREFIXES = 1 << 22  # Only those that are there take memory.
-_MOST_LISTENERS = 4096  # Addresses times ports. At any others, a blocked sender gets its 403.
+_REUSED_MAPS = (
+    "rows",
+    "activity",
+    "slots",
+    "links",
+    "sites",
+    "opened",
+)  # Taken over from a killed run.
+_SHARED_MAPS = "rows", "activity", "slots", "leases", "temp_drops"  # Other processes use these too.
+_FLOW_ENTRIES = 65536  # In each of the LRU maps that follow pass-through clients.
+_MOST_PREFIXES = 1 << 22  # The trie is not preallocated, so only actual entries take memory.
+# Pairs of address and port. At any further ones, the front end refuses a blocked sender with a 403.
+_MOST_LISTENERS = 4096
 
 
 class _MboxRole(IntEnum):
+    """Mirrors `enum role` in kernel/verified_sources.h, which explains each role."""
+
     FRONT = 0
     ORIGIN = 1
     CHM = 2
     LISTENER = 3
-    BACK = 4  # Plus the link.
+    BACK = 4  # The link's number is added to this role.
 
 
 class MboxMaps(ProtectedMemory):
-    """As a `Memory`, it takes the arrays that the programs need too from their maps."""
+    """The mbox's loaded programs and maps. It is also the daemon's `Memory`.
+
+    An array that the programs read too, such as the sender table, is allocated in its BPF map.
+    """
 
     loaded: Object
     salt: bytes
@@ -47,13 +63,18 @@ class MboxMaps(ProtectedMemory):
     def __init__(
         self, config: MboxConfig, before: "MboxMaps | None" = None, *, is_trial: bool = False
     ) -> None:
-        """Raises `Unsupported`. After a reload, it has the memory that the workers have. A trial
-        touches no other run's."""
+        """Raises `Unsupported`. A trial only tests loading, and reuses no killed run's maps.
+
+        On a reload, `before` is the instance being replaced. The maps that running processes have
+        mapped are taken over from it, with each surviving link's state.
+        """
         super().__init__()
         if any(site.tunnel and site.profile == "paper" for site in config.sites):
             raise Unsupported("the paper's profile runs only on NFQUEUE")
-        self._config, links, routes = config, config.links(), list(_routes(config))
-        flows = _FLOWS if any(site.passthrough for site in config.sites) else 1
+        self._config = config
+        links = config.links()
+        routes = list(_routes(config))
+        flows = _FLOW_ENTRIES if any(site.passthrough for site in config.sites) else 1
         self._sizes = sizes = {
             "rows": config.site_room + config.senders.max,
             "activity": config.site_room + config.senders.max,
@@ -72,7 +93,9 @@ class MboxMaps(ProtectedMemory):
             "prefixes": _MOST_PREFIXES,
         }
         if before:
-            self.loaded = Object("mbox", sizes, {name: before.loaded.map(name) for name in _MAPPED})
+            self.loaded = Object(
+                "mbox", sizes, {name: before.loaded.map(name) for name in _SHARED_MAPS}
+            )
             self.settings = self.loaded.map("settings").array(layout.MboxSettings)[0]
             layout.write(self.settings.salt, before.salt)
         else:
@@ -80,7 +103,7 @@ class MboxMaps(ProtectedMemory):
                 "mbox",
                 sizes,
                 layout.MboxSettings,
-                _KEPT,
+                _REUSED_MAPS,
                 None if is_trial else self._fingerprint(config),
             )
         self.links = self.loaded.map("links").array(layout.LinkEntry)
@@ -93,56 +116,70 @@ class MboxMaps(ProtectedMemory):
         self._listeners = programs.Entries(self.loaded.map("places"))
         self._set_up_senders()
         self._set_up_sites()
-        self.by_chm = {_chm_of(sites): own for sites, own in zip(links, self.links, strict=True)}
+        self.by_chm = {
+            _link_identity(sites): entry for sites, entry in zip(links, self.links, strict=True)
+        }
         for chm in self.by_chm.keys() & before.by_chm.keys() if before else ():
             assert before
             self.by_chm[chm].link_state = before.by_chm[chm].link_state
             self.by_chm[chm].pair_numbers = before.by_chm[chm].pair_numbers
 
-    def restamp(self, config: MboxConfig) -> None:
-        """The rows now go by these settings, and are of use to a later run only with the same."""
+    def update_fingerprint(self, config: MboxConfig) -> None:
+        """Records that the rows now follow this reloaded configuration.
+
+        A later run reuses the maps only if its own configuration has the same fingerprint.
+        """
         layout.write(self.settings.fingerprint, self._fingerprint(config))
 
     def _fingerprint(self, config: MboxConfig) -> bytes:
-        # A row has its site's number, its tier and its AS.
+        # A row stores its site's number, its tier and its AS, so cover the settings behind those.
         sites = [(n, s.host, s.tunnel and s.chm, s.premium) for n, s in config.numbered.items()]
         identity = sites, config.senders, config.asn_file and config.asn_file.path
-        return programs.fingerprint_of("mbox", self._sizes, _KEPT, identity)
+        return programs.fingerprint_of("mbox", self._sizes, _REUSED_MAPS, identity)
 
-    def listen_at(self, addresses: Collection[Address]) -> None:
-        """This machine's, which a listener on all of them has. What it only routes is not ours."""
+    def set_listeners(self, addresses: Collection[Address]) -> None:
+        """Writes the addresses and ports that the front end listens on.
+
+        The programs drop blocked and banned senders' packets only there. A wildcard listener is
+        expanded to this machine's `addresses`, so that traffic which it only routes is left alone.
+        """
         wanted = [
             place(_MboxRole.LISTENER, address.packed, ip.TCP, endpoint.port)
             for endpoint in self._config.endpoints
             for address in addresses
-            if (own := ip_address(endpoint.host)) == address
-            or (own.is_unspecified and own.version == address.version)
+            if (host := ip_address(endpoint.host)) == address
+            or (host.is_unspecified and host.version == address.version)
         ]
-        self._listeners.become(dict.fromkeys(wanted[:_MOST_LISTENERS], 0))
+        self._listeners.sync(dict.fromkeys(wanted[:_MOST_LISTENERS], 0))
 
     def array(self, name: str, item: Any, count: int, writers: Process) -> Any:
-        if name in _MAPPED:
+        """Returns the BPF map of this name if the programs share it, or else ordinary memory."""
+        if name in _SHARED_MAPS:
             return self.loaded.map(name).array(item, writers)
         return super().array(name, item, count, writers)
 
     def _set_up_senders(self) -> None:
-        own, senders = self.settings, self._config.senders
-        self.salt = bytes(own.salt) if any(own.salt) else secrets.token_bytes(16)
-        layout.write(own.salt, self.salt)
-        own.salts[:] = KeyedHash(self.salt).salts
-        own.slot_mask = slots_for(senders.max) - 1
-        for mask, width in zip(own.masks, (4, 16), strict=True):
+        """Writes what the programs need to find a row: the hash's salts, and the prefix masks."""
+        settings = self.settings
+        senders = self._config.senders
+        # Inherited rows can be found only with the salt under which they were inserted.
+        self.salt = bytes(settings.salt) if any(settings.salt) else secrets.token_bytes(16)
+        layout.write(settings.salt, self.salt)
+        settings.salts[:] = KeyedHash(self.salt).salts
+        settings.slot_mask = slots_for(senders.max) - 1
+        for mask, width in zip(settings.masks, (4, 16), strict=True):
             layout.write(mask, senders.prefix_lengths().sender_at(b"\xff" * width).key)
 
     def _set_up_sites(self) -> None:
+        """Writes each site's settings and link number, and installs each link's keys."""
         config = self._config
-        for number, own in enumerate(self.sites):
+        for number, entry in enumerate(self.sites):
             if not (site := config.numbered.get(number)) or not site.tunnel:
-                own.link = U32
+                entry.link = U32  # No link has this number.
                 continue
-            own.lifetime_s = site.redirect.lifetime // SECOND
-            own.asks_more = config.asks_more_than_a_redirect(site)
-            own.lists = bool(site.passthrough and site.passthrough.networks)
+            entry.lifetime_s = site.redirect.lifetime // SECOND
+            entry.asks_more = config.asks_more_than_a_redirect(site)
+            entry.lists = bool(site.passthrough and site.passthrough.networks)
         for number, sites in enumerate(config.links()):
             for index in sites:
                 self.sites[index].link = number
@@ -152,26 +189,34 @@ class MboxMaps(ProtectedMemory):
 
 
 def _routes(config: MboxConfig) -> Iterator[tuple[RouteEntry, list[bytes]]]:
-    """Each with the places that lead to it."""
+    """Yields each entry of the map `routes`, with the keys of `places` that point to it."""
     for link, sites in enumerate(config.links()):
         for number, site in sites.items():
             yield RouteEntry(link=link), [place(_MboxRole.CHM, site.chm.packed)]
             for origin in site.upstreams:
-                packed, port = parse_address(origin.endpoint.host).packed, origin.endpoint.port
+                packed = parse_address(origin.endpoint.host).packed
+                port = origin.endpoint.port
                 yield (
                     RouteEntry(link=link),
                     [place(_MboxRole.ORIGIN, packed, p, port) for p in (ip.TCP, ip.UDP)],
                 )
-            for front, behind, service in site.passthrough_ports():
-                route, ends = RouteEntry(site=number, link=link), (service.protocol, service.port)
+            for front, origin_address, service in site.passthrough_ports():
+                route = RouteEntry(site=number, link=link)
+                protocol_and_port = service.protocol, service.port
                 layout.write(route.front, layout.address(front.packed))
-                layout.write(route.origin, layout.address(behind.packed))
-                inward = place(_MboxRole.FRONT, front.packed, *ends)
-                yield route, [inward, place(_MboxRole.BACK + link, behind.packed, *ends)]
+                layout.write(route.origin, layout.address(origin_address.packed))
+                inward = place(_MboxRole.FRONT, front.packed, *protocol_and_port)
+                yield (
+                    route,
+                    [
+                        inward,
+                        place(_MboxRole.BACK + link, origin_address.packed, *protocol_and_port),
+                    ],
+                )
 
 
-def _chm_of(sites: dict[int, Site]) -> tuple[Address, bytes]:
-    """With its key, on which the ports depend."""
+def _link_identity(sites: dict[int, Site]) -> tuple[Address, bytes]:
+    """Identifies a link across reloads, by its CHM and by the key that its ports derive from."""
     site = next(iter(sites.values()))
     assert site.tunnel
     return site.chm, site.tunnel.key_file.value

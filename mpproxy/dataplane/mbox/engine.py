@@ -1,4 +1,4 @@
-"""The mbox's engine: polices, stamps and tunnels what goes to a victim. This is its control."""
+"""The part of the mbox's engine that both datapaths share: setup, feedback and the control loop."""
 
 import os
 import socket
@@ -40,13 +40,17 @@ from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
 from mpproxy.system.errors import SetupError
 
-_FEEDBACK_GAP_NS = 5 * MS
-_TELL_GAP_NS = 125 * MS
+_FEEDBACK_GAP_NS = 5 * MS  # The interval of the periodic work, which begins by reading feedback.
+_FLEET_REPORT_GAP_NS = 125 * MS
 
 
 def remove_leftovers() -> None:
-    """Of an mbox that had a tunnel and was killed. They would cut us off from its origin."""
-    with ExitStack() as stack, suppress(SetupError):  # Not ours to remove, or still in use.
+    """Removes the rules, queues and programs of a killed mbox, for an mbox with no tunnel.
+
+    They would still capture the packets for the origin, and so cut the new mbox off from it.
+    """
+    # Do nothing if we lack the privilege, or if a running engine holds the lock.
+    with ExitStack() as stack, suppress(SetupError):
         acquire_engine_lock(stack, "mbox")
         Firewall("mbox").remove()
         verified_ipset.remove_unused()
@@ -55,21 +59,26 @@ def remove_leftovers() -> None:
 
 
 class MboxEngine(ABC):
-    """It leaves the kernel as it found it, when the stack closes."""
+    """Sets up the mbox's links, output queues and rules. A subclass supplies the datapath.
 
-    #: A large table is ticked less often, so that the tick takes one part in so many of the time.
-    _tick_share = 5
+    Closing the stack undoes every change that the engine made in the kernel.
+    """
+
+    #: The control loop's interval is at least this many times its last duration. So with a large
+    #: table it runs less often, and leaves time for packets.
+    _tick_gap_factor = 5
     _name = "nfqueue"
 
     def __init__(
         self, stack: ExitStack, config: MboxConfig, state: EngineState, channel: socket.socket
     ) -> None:
-        self._loop = Loop(self._between_packets)
+        self._loop = Loop(self._periodic_work)
         self._status_socket = StatusSocket(acquire_engine_lock(stack, "mbox"))
         keep_freed_memory()
-        self._config, self._state = config, state
+        self._config = config
+        self._state = state
         self.links = [
-            Link(config, number, state.table, self._kept(number), time.monotonic_ns())
+            Link(config, number, state.table, self._inherited_state(number), time.monotonic_ns())
             for number in range(len(config.links()))
         ]
         self._by_chm = {link.chm.packed: link for link in self.links}
@@ -78,18 +87,19 @@ class MboxEngine(ABC):
             for link in self.links
             for origin in link.origins
         }
-        self._row_requester, self._sender = RowRequester(channel), RawSender(stack)
+        self._row_requester = RowRequester(channel)
+        self._sender = RawSender(stack)
         self._passthrough: PassthroughSetup | None = None
         if any(site.passthrough for site in config.sites):
             self._passthrough = PassthroughSetup(config, self.links, state, self._row_requester)
-        self._tick_due_ns = self._hello_due_ns = self._tell_due_ns = 0
+        self._tick_due_ns = self._keepalive_due_ns = self._fleet_report_due_ns = 0
 
         self._netlink = netlink = stack.enter_context(IPRoute(groups=0))
-        htb.remove_all(netlink)
+        htb.remove_all(netlink)  # A killed run may have left its queues.
         stack.callback(verified_ipset.remove_unused)
-        self._queues = self._take_packets(stack)
+        self._queues = self._start_datapath(stack)
         stack.callback(htb.remove_all, netlink)
-        self._outputs = [
+        self._output_queues = [
             htb.OutputQueues(netlink, number, link.encap.outer, str(link.chm))
             for number, link in enumerate(self.links)
         ]
@@ -98,15 +108,15 @@ class MboxEngine(ABC):
         self._background = Background(stack)
         self._apply_rules()
         self._background.wait()
-        verified_ipset.remove_unused()
+        verified_ipset.remove_unused()  # No rule refers to a killed run's sets any longer.
 
     def run(self, config_watcher: ConfigWatcher) -> None:
-        """Until SIGTERM."""
+        """Runs the main loop until a signal stops it."""
         self._config_watcher = config_watcher
         self._loop.run(self._queues)
 
     def _apply_config(self, config: MboxConfig) -> None:
-        """It is started afresh if more has changed than who gets what."""
+        """Applies reloaded policies and lists. Changes to the tunnels restart the engine."""
         self._config = config
         for part in (
             *self.links,
@@ -114,29 +124,33 @@ class MboxEngine(ABC):
         ):
             part.apply_config(config)
 
-    def _kept(self, link: int) -> InheritedState:
+    def _inherited_state(self, link: int) -> InheritedState:
+        """Returns the link's state that lives in the kernel. With NFQUEUE there is none."""
         return InheritedState()
 
     @abstractmethod
-    def _take_packets(self, stack: ExitStack) -> Sequence[Nfqueue]:
-        """Sets the packet step up. Gives the queues that the main loop must serve."""
+    def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
+        """Sets up the datapath, and returns the NFQUEUEs that the main loop must serve."""
 
     @abstractmethod
-    def _own_rules(self) -> Iterator[Rule]: ...
+    def _datapath_rules(self) -> Iterator[Rule]:
+        """Yields the firewall rules that only this datapath needs."""
 
     @abstractmethod
-    def _collect(self) -> None:
-        """Takes the feedback that has come. If it waited behind a flood, it would read as loss."""
+    def _drain_feedback(self) -> None:
+        """Handles waiting feedback. If it waited behind a flood, it would look like loss."""
 
     @abstractmethod
-    def _after_tick(self, now_ns: int) -> None: ...
+    def _after_tick(self, now_ns: int) -> None:
+        """Does the datapath's own work after each run of the control loop."""
 
     def _apply_rules(self) -> None:
-        rules = [*self._own_rules(), *(rule for link in self.links for rule in link.rules())]
+        """Starts replacing the firewall rules, in the background."""
+        rules = [*self._datapath_rules(), *(rule for link in self.links for rule in link.rules())]
         self._background.run(partial(self._firewall.apply, by_version(rules)))
 
-    def _open(self, packet: bytes, now_ns: int) -> bytes | None:
-        """Takes what a CHM has sent. Returns the reply in it, if that is for the front end."""
+    def _on_chm_packet(self, packet: bytes, now_ns: int) -> bytes | None:
+        """Handles an announcement or feedback. Returns any reply in it for the front end."""
         try:
             outer = ip.parse_flow(packet)
             payload = ip.udp_payload(packet, outer)
@@ -150,13 +164,18 @@ class MboxEngine(ABC):
                 self._apply_rules()
             return None
         message = link.encap.receive(payload, now_ns)
-        return self._unload(link, packet, message) if message else None
+        return self._on_verified_feedback(link, packet, message) if message else None
 
-    def _unload(self, link: Link, packet: bytes, message: Feedback) -> bytes | None:
-        passthrough, flow = self._passthrough, message.flow
+    def _on_verified_feedback(self, link: Link, packet: bytes, message: Feedback) -> bytes | None:
+        """Enrols the sources that verified feedback reports, and handles the reply in it.
+
+        Returns a reply that is for the front end. A reply for a pass-through client is sent here.
+        """
+        passthrough = self._passthrough
+        flow = message.flow
         if passthrough:
             for verified in message.verified_sources:
-                passthrough.take(link, verified)
+                passthrough.enrol(link, verified)
         if not flow:
             return None
         if not (reply := ip.inherit_ecn(packet, message.inner)):
@@ -165,35 +184,37 @@ class MboxEngine(ABC):
             return reply if self._by_origin.get((flow.source, flow.source_port)) is link else None
         elif passthrough:
             passthrough.forwarder.forward_reply(link.encap, reply, flow)
-            self._sender.empty(passthrough.forwarder.outbox)
+            self._sender.flush(passthrough.forwarder.outbox)
         return None
 
-    def _between_packets(self, now_ns: int) -> int:
-        self._collect()
-        if self._background.is_idle():
+    def _periodic_work(self, now_ns: int) -> int:
+        """Reads feedback, and runs the control loop and the keepalives when they are due."""
+        self._drain_feedback()
+        if self._background.is_idle():  # The rules for any newly announced ports are in force.
             for link in self.links:
                 link.move()
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
             for config in self._config_watcher.poll():
                 self._apply_config(config)
-            if self._config.fleet and now_ns >= self._tell_due_ns:
-                self._confer(now_ns, now_ns + offset_ns)
-            for link, output in zip(self.links, self._outputs, strict=True):
+            if self._config.fleet and now_ns >= self._fleet_report_due_ns:
+                self._exchange_fleet_reports(now_ns, now_ns + offset_ns)
+            for link, output in zip(self.links, self._output_queues, strict=True):
                 link.encap.unix_offset_ns = offset_ns
                 link.encap.tick(time.monotonic_ns())
                 output.set_ceiling(link.encap.policer.ceiling if link.encap.is_enforcing else None)
             self._row_requester.tick()
             self._after_tick(now_ns)
-            spent_ns = time.monotonic_ns() - now_ns
-            self._tick_due_ns = now_ns + max(TICK_NS, self._tick_share * spent_ns)
-        if now_ns >= self._hello_due_ns:
-            self._hello_due_ns = now_ns + KEEPALIVE_GAP_NS
-            self._check_paths(time.monotonic_ns())
+            elapsed_ns = time.monotonic_ns() - now_ns
+            self._tick_due_ns = now_ns + max(TICK_NS, self._tick_gap_factor * elapsed_ns)
+        if now_ns >= self._keepalive_due_ns:
+            self._keepalive_due_ns = now_ns + KEEPALIVE_GAP_NS
+            self._check_links(time.monotonic_ns())
         return time.monotonic_ns() + _FEEDBACK_GAP_NS
 
-    def _confer(self, now_ns: int, unix_ns: int) -> None:
-        self._tell_due_ns = now_ns + _TELL_GAP_NS
+    def _exchange_fleet_reports(self, now_ns: int, unix_ns: int) -> None:
+        """Reads the other mboxes' bottleneck reports, and publishes ours for the fleet."""
+        self._fleet_report_due_ns = now_ns + _FLEET_REPORT_GAP_NS
         groups = [link.group for link in self.links if link.group]
         for group in groups:
             group.update(self._state.fleet.peers.read(), now_ns, unix_ns)
@@ -201,25 +222,25 @@ class MboxEngine(ABC):
             [report for each in groups if (report := each.report(unix_ns))]
         )
 
-    def _check_paths(self, now_ns: int) -> None:
+    def _check_links(self, now_ns: int) -> None:
+        """Sends keepalives, acts on each link's state, and publishes the engine's report."""
         for link in self.links:
-            for hello in link.keepalives(now_ns):
-                self._sender.send(hello)
+            for keepalive in link.keepalives(now_ns):
+                self._sender.send(keepalive)
             link.report(now_ns)
             if link.encap.policer.ceiling:
                 for site in link.sites:
                     self._state.pressure.press(site, now_ns)
             if link.mtu_changed():
                 self._apply_rules()
-        states, numbers = (
-            tuple(link.state() for link in self.links),
-            tuple(q.number for q in self._queues),
-        )
+        states = tuple(link.state() for link in self.links)
+        queue_numbers = tuple(queue.number for queue in self._queues)
         self._state.report.publish(
-            EngineReport(now_ns / SECOND, os.getpid(), self._name, numbers, states)
+            EngineReport(now_ns / SECOND, os.getpid(), self._name, queue_numbers, states)
         )
+        # When `mpproxy doctor` asks, test whether clock skew is why a CHM is silent.
         if self._status_socket.answer(states):
             for link in self.links:
-                self._sender.empty(
+                self._sender.flush(
                     link.encap.clock_skew_probes(now_ns) if link.trouble == "silent" else []
                 )

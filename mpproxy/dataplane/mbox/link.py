@@ -1,4 +1,4 @@
-"""One CHM as the mbox's engine sees it: its tunnel, its rules, and what to tell the operator."""
+"""The mbox's state for one CHM: its tunnel, its firewall rules, and what is logged about it."""
 
 import random
 import secrets
@@ -34,12 +34,13 @@ from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash
 from mpproxy.state.engine_report import LinkReport
 from mpproxy.system.errors import SetupError
 
-_REPORT_GAP_NS = 5 * SECOND
-_WRONG_KEY_MEMORY_NS = 3 * SECOND  # A CHM with another key says so once a second.
+_REPORT_GAP_NS = 5 * SECOND  # The interval at which packet counts are logged.
+# How long a wrong-key notice explains the CHM's silence. A CHM with another key sends one a second.
+_WRONG_KEY_MEMORY_NS = 3 * SECOND
 
 
 class InheritedState(NamedTuple):
-    """What the kernel has of a link, perhaps from an earlier run."""
+    """The part of a link's state that lives in BPF maps, and so may come from an earlier run."""
 
     link_state: LinkState | None = None
     allowances: Mapping[int, UnverifiedAllowance] = {}
@@ -47,64 +48,78 @@ class InheritedState(NamedTuple):
 
 
 class Link:
+    """Builds the policer and the tunnel for one CHM, and follows that CHM's ports and path MTU."""
+
     def __init__(
-        self, config: MboxConfig, number: int, table: SenderTable, kept: InheritedState, now_ns: int
+        self,
+        config: MboxConfig,
+        number: int,
+        table: SenderTable,
+        inherited: InheritedState,
+        now_ns: int,
     ) -> None:
-        self._number, sites = number, config.links()[number]
-        first = next(iter(sites.values()))  # They all agree on what concerns the link.
+        self._number = number
+        sites = config.links()[number]
+        first = next(iter(sites.values()))  # All of a link's sites have the same link settings.
         assert first.tunnel
         self.origins = {origin.endpoint for site in sites.values() for origin in site.upstreams}
         self.chm = first.chm
-        #: For the front end's own packets.
+        #: The capability flags of the front end's packets, as opposed to pass-through packets.
         self.own_flags = RETURN if first.tunnel.return_ == "tunnel" else 0
         self._keys = keys = TunnelKeys(first.tunnel.key_file.value)
         self.key_id = keys.key_id
-        self._announcements, self.pairs, self._used = (
-            AnnouncementReceiver(keys.announcement),
-            kept.pairs,
-            0,
-        )
-        source, route_mtu = way_to(self.chm)
+        self._announcements = AnnouncementReceiver(keys.announcement)
+        self.pairs = inherited.pairs
+        self._pair_in_use = 0  # Pair 0 is the fixed ports.
+        source, route_mtu = route_to_chm(self.chm)
         outer = ip.Flow(source.packed, self.chm.packed, ip.UDP, *keys.fixed_ports)
         self._mtu = self._full_mtu = min(first.tunnel.mtu, route_mtu)
         self.encap = TunnelEncap(
-            _policer(sites, table, kept.link_state),
+            _policer(sites, table, inherited.link_state),
             keys,
             outer,
             PmtuDiscovery(self._mtu, now_ns),
             secrets.randbits(32),
         )
         self.encap.policer.unverified = {
-            number: UnverifiedSources(site.passthrough.floor, kept.allowances.get(number))
+            number: UnverifiedSources(site.passthrough.floor, inherited.allowances.get(number))
             for number, site in sites.items()
             if site.passthrough
         }
         self._log = structlog.get_logger().bind(chm=str(self.chm))
+        #: "silent" or "wrong_key" while no valid feedback comes back, and otherwise empty.
         self.trouble = ""
+        #: The bottleneck group, through which a fleet's mboxes share this link.
         self.group = None
         if isinstance(policer := self.encap.policer, TokenBucketPolicer):
             self.group = bottleneck_group_for(config, (), trace := Trace())
             if self.group:
-                self.encap.trace, policer.fleet_allocator = trace, self.group.fleet_allocator
+                self.encap.trace = trace
+                policer.fleet_allocator = self.group.fleet_allocator
         self.apply_config(config)
-        self._wrong_keys = self._wrong_key_until_ns = 0
+        self._wrong_key_count = 0
+        self._wrong_key_until_ns = 0
         self._report_due_ns = now_ns + _REPORT_GAP_NS
         self._reported = self.encap.counts.copy()
         self.move()
 
     def apply_config(self, config: MboxConfig) -> None:
-        """Settings that differ in nothing but who gets what."""
-        policer, self.sites = self.encap.policer, config.links()[self._number]
+        """Applies the settings that need no restart, such as policies and `dry_run`."""
+        policer = self.encap.policer
+        self.sites = config.links()[self._number]
         hosts = {number: site.host for number, site in self.sites.items()}
         policer.policies = {n: allocator_for(config, site) for n, site in self.sites.items()}
         policer.is_alone = len(config.links()) == 1
         self.encap.is_enforcing = not config.dry_run
         if self.group and isinstance(policer, TokenBucketPolicer):
-            policer.hosts, self.group.topics = hosts, [f"link {host}" for host in hosts.values()]
+            policer.hosts = hosts
+            self.group.topics = [f"link {host}" for host in hosts.values()]
             self.group.fleet_allocator.keyed_hash = fleet_hash(config)
 
     def state(self) -> LinkReport:
-        encap, policer = self.encap, self.encap.policer
+        """Returns the link's state, for the admin process and `mpproxy doctor`."""
+        encap = self.encap
+        policer = encap.policer
         return LinkReport(
             chm=str(self.chm),
             sites=[site.host for site in self.sites.values()],
@@ -122,51 +137,69 @@ class Link:
 
     @property
     def open_ports(self) -> list[PortPair]:
+        """The port pairs on which we listen to the CHM: the fixed pair, and those announced."""
         return list(map(self._keys.filter.ports, sorted({0, *self.pairs})))
 
     def rules(self) -> Iterator[Rule]:
-        """The firewall rules that either engine needs."""
+        """Yields the firewall rules that both datapaths need."""
         version = self.chm.version
         mss = self._mtu - overhead_bytes(version) - ip.HEADER_BYTES[version] - tcp.HEADER_BYTES
         for origin in self.origins:
             match = f"-s {origin.host} -p tcp --sport {origin.port}"
+            # Set the MSS in the origin's SYN-ACK, so that our segments fit in the tunnel.
             yield (
                 version,
                 "mangle",
                 "INPUT",
                 f"{match} --tcp-flags SYN SYN -j TCPMSS --set-mss {mss}",
             )
-            # No origin calls us from its own port, and a forged call would draw an answer.
+            # An origin never opens a connection from its service port. A forged SYN from that port
+            # would make us send an answer into the tunnel.
             yield version, "raw", "PREROUTING", f"{match} --syn -j DROP"
 
-    def hear(self, announcement: bytes, now_ns: int) -> bool:
-        """Whether other ports are open now; the rules must then be applied again."""
+    def hear(self, payload: bytes, now_ns: int) -> bool:
+        """Handles a port announcement, and returns whether the set of open ports has changed.
+
+        If so, the caller must apply the firewall rules again.
+        """
         try:
-            news = self._announcements.hear(announcement, now_ns)
+            announcement = self._announcements.hear(payload, now_ns)
         except Malformed as error:
             self.encap.counts[error.reason] += 1
             return False
-        if not news or news.pairs == self.pairs:
+        if not announcement or announcement.pairs == self.pairs:
             return False
-        before, self.pairs = self.pairs, news.pairs
-        if news.pairs.used == news.pairs.also_open:
+        before = self.pairs
+        self.pairs = announcement.pairs
+        if (
+            announcement.pairs.used == announcement.pairs.also_open
+        ):  # The rotation is over: the old pair is closed.
             self.encap.policer.undo_recent_cuts(now_ns)
-        return {*before} != {*news.pairs}
+        return {*before} != {*announcement.pairs}
 
     def move(self) -> None:
-        """To the ports last announced. Our rules must be in force, or the answers would be lost."""
-        if self._used != self.pairs.used:
-            self._used = self.pairs.used
-            self.encap.outer = ip.Flow(*self.encap.outer[:3], *self._keys.filter.ports(self._used))
+        """Starts sending on the ports that the CHM last announced.
+
+        The firewall rules for those ports must already be in force, or the feedback would be lost.
+        """
+        if self._pair_in_use != self.pairs.used:
+            self._pair_in_use = self.pairs.used
+            self.encap.outer = ip.Flow(
+                *self.encap.outer[:3], *self._keys.filter.ports(self._pair_in_use)
+            )
 
     def keepalives(self, now_ns: int) -> list[bytes]:
+        """Returns the keepalives to send now. If the CHM is silent, reverts to the fixed ports."""
         if self.encap.path.is_silent(now_ns) and self._announcements.is_silent(now_ns):
-            # The CHM may have stopped rotating, or our own firewall may keep its news out.
+            # The CHM may no longer rotate its ports, or our firewall may block its announcements.
             self.pairs = Pairs()
         return self.encap.keepalives(now_ns)
 
     def mtu_changed(self) -> bool:
-        """Takes up the path's MTU if that has changed; the rules must then be applied again."""
+        """Adopts the discovered path MTU, and returns whether it has changed.
+
+        If so, the caller must apply the firewall rules again, since they clamp the MSS.
+        """
         if self.encap.path.mtu == self._mtu:
             return False
         self._mtu = self.encap.path.mtu
@@ -182,23 +215,23 @@ class Link:
         return True
 
     def report(self, now_ns: int) -> None:
-        """Logs changes of state, and counts at intervals. Never a line for a packet."""
-        if self.encap.counts[Refusal.WRONG_KEY] > self._wrong_keys:
-            self._wrong_keys = self.encap.counts[Refusal.WRONG_KEY]
+        """Updates `trouble` and logs its changes. Also logs the packet counts at intervals."""
+        if self.encap.counts[Refusal.WRONG_KEY] > self._wrong_key_count:
+            self._wrong_key_count = self.encap.counts[Refusal.WRONG_KEY]
             self._wrong_key_until_ns = now_ns + _WRONG_KEY_MEMORY_NS
         if not self.encap.path.is_silent(now_ns):
             if self.trouble:
                 self.trouble = ""
                 self._log.info("the CHM answers again")
         elif now_ns < self._wrong_key_until_ns:
-            self._complain(
+            self._set_trouble(
                 "wrong_key",
                 "wrong key: the CHM answers, but with another key",
                 "give tunnel.key_file and the CHM's key_file the same contents",
             )
         else:
             outer = self.encap.outer
-            self._complain(
+            self._set_trouble(
                 "silent",
                 "the CHM is silent: no feedback comes back",
                 f"check that it runs, lists {ip_address(outer.source)} under mboxes, has the same "
@@ -209,13 +242,15 @@ class Link:
             self._report_due_ns = now_ns + _REPORT_GAP_NS
             self._report_counts()
 
-    def _complain(self, trouble: str, text: str, remedy: str) -> None:
+    def _set_trouble(self, trouble: str, text: str, remedy: str) -> None:
+        """Records the trouble, and logs it unless it is the same as before."""
         if trouble != self.trouble:
             self.trouble = trouble
             self._log.error(text, remedy=remedy)
 
     def _report_counts(self) -> None:
-        policer, counts = self.encap.policer, self.encap.counts
+        policer = self.encap.policer
+        counts = self.encap.counts
         if new := counts - self._reported:
             self._reported = counts.copy()
             ceiling = policer.ceiling
@@ -227,7 +262,8 @@ class Link:
             )
 
 
-def way_to(chm: Address) -> tuple[Address, int]:
+def route_to_chm(chm: Address) -> tuple[Address, int]:
+    """Returns our source address and the route's MTU. Raises `SetupError` if there is no route."""
     try:
         return route_to(chm)
     except OSError as error:
@@ -235,7 +271,9 @@ def way_to(chm: Address) -> tuple[Address, int]:
 
 
 def _policer(sites: dict[int, Site], table: SenderTable, link_state: LinkState | None) -> Policer:
-    first, policies = next(iter(sites.values())), dict.fromkeys(sites, Allocator())
+    """Returns the policer that the link's `police` and `profile` settings ask for."""
+    first = next(iter(sites.values()))
+    policies = dict.fromkeys(sites, Allocator())  # `Link.apply_config` sets the real policies.
     parameters = first.parameters.for_core()
     if "packets" not in first.police:
         return Unpoliced(table, policies, parameters, link_state)

@@ -1,4 +1,4 @@
-"""Pass-through as the mbox's engine sets it up: its routes and its rosters."""
+"""Sets up pass-through for the mbox's engine."""
 
 import socket
 from collections.abc import Sequence
@@ -16,6 +16,8 @@ from mpproxy.system.errors import SetupError
 
 
 class PassthroughSetup:
+    """Holds the pass-through ports, each site's verified sources, and the forwarder."""
+
     def __init__(
         self,
         config: MboxConfig,
@@ -33,34 +35,38 @@ class PassthroughSetup:
             PassthroughPort(
                 front.packed,
                 origin.packed,
-                s.protocol,
-                s.port,
-                n,
-                self.sources_by_site[n],
+                service.protocol,
+                service.port,
+                number,
+                self.sources_by_site[number],
                 link.encap,
             )
             for link in links
-            for n, site in link.sites.items()
-            for front, origin, s in site.passthrough_ports()
+            for number, site in link.sites.items()
+            for front, origin, service in site.passthrough_ports()
         )
 
-    def take(self, link: Link, verified: VerifiedSource) -> None:
-        site = verified.capability.row
-        if (
-            site in link.sites and site in self.sources_by_site
-        ):  # A CHM speaks for its own sites alone.
+    def enrol(self, link: Link, verified: VerifiedSource) -> None:
+        """Requests a row for a source that the gate at this link's victim has verified."""
+        site = verified.capability.row  # In an unverified packet, this field has the site's number.
+        # A CHM may verify sources only for the sites on its own link.
+        if site in link.sites and site in self.sources_by_site:
             self.sources_by_site[site].enrol(verified.source)
 
 
 def usable_ports(config: MboxConfig) -> list[tuple[Address, Service]]:
+    """Returns each pass-through address with each of its ports.
+
+    Raises `SetupError` if SSH uses one of the ports, or if an address is not this machine's.
+    """
     ports = [(front, port) for site in config.sites for front, _, port in site.passthrough_ports()]
     refuse_ssh_ports({s.port for _, s in ports if s.name == "tcp"}, "passthrough.ports")
     for front in {front for front, _ in ports}:
-        _require_own(front)
+        _require_local_address(front)
     return ports
 
 
-def _require_own(address: Address) -> None:
+def _require_local_address(address: Address) -> None:
     with socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6) as sock:
         try:
             sock.bind((str(address), 0))

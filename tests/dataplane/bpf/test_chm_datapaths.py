@@ -112,7 +112,7 @@ class KernelChm(PythonChm):
         maps.settings.run, maps.settings.unix_offset_ns = RUN, UNIX_OFFSET_NS
         ports = TunnelKeys(config.key_file.value).fixed_ports
         maps.settings.open_ports[:] = layout.port_words([ports])
-        maps.have_addresses([], dict.fromkeys(config.origins, bpf.LOOPBACK))
+        maps.set_addresses([], dict.fromkeys(config.origins, bpf.LOOPBACK))
 
     def from_tunnel(self, packet):
         assert bpf.run(self.maps.loaded, "chm_xdp", packet) == (bpf.XDP_PASS, packet)

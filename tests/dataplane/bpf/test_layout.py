@@ -157,8 +157,8 @@ CONSTANTS = {
     | {
         "RECEIPT_FIRST_BYTE": port_announcements.RECEIPT[0],
         "BATCH_NS": return_path.BATCH_NS,
-        "SEEN_SLOTS": chm_ebpf._SEEN,
-        "DROPPED_FRAG_SLOTS": chm_ebpf._CUT,
+        "SEEN_SLOTS": chm_ebpf._SEEN_SLOTS,
+        "DROPPED_FRAG_SLOTS": chm_ebpf._DROPPED_FRAG_SLOTS,
         "MARK_RETURNED": int(rules._RETURNED_MARK, 16),
     },
 }
