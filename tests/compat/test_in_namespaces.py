@@ -15,6 +15,8 @@ from tests.compat.deployment import IN_THE_AS, Deployment
 from tests.compat.internals import LabError, wait_until
 from tests.support.skips import skip_unless_root
 
+pytestmark = pytest.mark.network
+
 
 @pytest.fixture(scope="module")
 def deployment(release):

@@ -18,6 +18,8 @@ from tests.compat.release import HOST, secret
 from tests.support.mbox import Mbox
 from tests.support.wire import Origin
 
+pytestmark = pytest.mark.network
+
 COOKIES = {"http": "mpproxy", "https": "__Host-mpproxy"}
 
 

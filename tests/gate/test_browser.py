@@ -16,6 +16,8 @@ from tests.support.deployments import Multipath, SourceAs
 from tests.support.mbox import SITE, Mbox
 from tests.support.network import Network
 
+pytestmark = pytest.mark.network
+
 
 @pytest.fixture(scope="module")
 def shop(request):

@@ -88,6 +88,7 @@ def test_the_next_origin_serves_while_the_first_is_down(origin):
         )
 
 
+@pytest.mark.network
 def test_ipv6_works_on_both_sides():
     port = free_port()
     with Origin(host="::1") as origin, Mbox(origin, listen=[f"[::1]:{port}"]) as mbox:

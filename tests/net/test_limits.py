@@ -85,6 +85,7 @@ def test_an_origin_that_hangs_gives_504(mbox, origin, size):
     over.set()
 
 
+@pytest.mark.network
 def test_an_origin_that_is_down_gives_502_with_none_of_the_clients_text():
     with Mbox(f"http://127.0.0.1:{free_port()}") as mbox:
         answer = mbox.get("/<script>", fields=["User-Agent: <script>"])
@@ -92,6 +93,7 @@ def test_an_origin_that_is_down_gives_502_with_none_of_the_clients_text():
     assert b"<script>" not in answer.head + answer.body
 
 
+@pytest.mark.network
 def test_an_origin_that_does_not_accept_gives_504():
     with socket.create_server(("127.0.0.1", 0), backlog=0) as full:
         url = f"http://127.0.0.1:{full.getsockname()[1]}"

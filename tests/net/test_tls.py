@@ -100,6 +100,7 @@ def test_certificates_are_chosen_by_name_and_renewed_while_running(origin, tmp_p
     ("trusts", "name", "complaint"),
     [(True, "inside.test", None), (True, "b.test", "mismatch"), (False, "inside.test", "issuer")],
 )
+@pytest.mark.network
 def test_an_origins_certificate_is_verified(tmp_path, trusts, name, complaint):
     ca_file, *files = write_certificate(tmp_path, ["inside.test"])
     settings = {"name": name} | ({"ca_file": str(ca_file)} if trusts else {})

@@ -64,6 +64,7 @@ def test_git_pushes_and_clones(origin, tmp_path, redirect):
 
 
 @pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.network
 def test_a_websocket_carries_large_messages_subprotocols_and_close_codes(secure):
     def echo_once(websocket):
         websocket.send(websocket.recv())

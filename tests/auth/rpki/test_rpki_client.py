@@ -20,6 +20,8 @@ from tests.support.files import mpproxy
 from tests.support.rpki import FILE, Hierarchy, days, held
 from tests.support.skips import skip_unless_root
 
+pytestmark = pytest.mark.network
+
 NOBODY = 65534
 INHERIT = Resources(None, None, None)
 

@@ -45,6 +45,8 @@ from tests.support.random_packets import (
 )
 from tests.support.tunnel import START, payload_of
 
+pytestmark = pytest.mark.root
+
 MBOXES = ["198.18.1.1", "2001:2:0:1::1", "198.18.1.2"]
 CHM = {4: packed("198.18.2.1"), 6: packed("2001:2:0:2::1")}
 ORIGINS = {4: "198.18.3.1", 6: "2001:2:0:3::1"}

@@ -42,6 +42,8 @@ from tests.support.random_packets import (
 )
 from tests.support.tunnel import START, payload_of
 
+pytestmark = pytest.mark.root
+
 MBOX = {4: "198.18.1.1", 6: "2001:2:0:1::1"}
 FRONT = {4: "198.18.0.1", 6: "2001:2::1"}
 ORIGIN = {4: "198.18.2.1", 6: "2001:2:0:2::1"}

@@ -53,6 +53,7 @@ def served(responses):
 @pytest.mark.parametrize(
     ("defence", "least", "most"), [("mpproxy", 0.97, 1), ("undefended", 0, 0.2)]
 )
+@pytest.mark.network
 def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least, most):
     result = run_overload(Overload("quiet", 4, calm_s=0, measure_s=3), [defence], lambda *_: None)
     assert least <= result["served"] <= most

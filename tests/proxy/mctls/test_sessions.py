@@ -83,6 +83,7 @@ async def fetch(client, method="GET", **options):
         return await answer.read()
 
 
+@pytest.mark.network
 def test_a_dishonest_mbox_learns_nothing_private_and_is_found_out():
     result = run_contexts(0, lambda *_: None)
     assert result["causes"] == TRICKS
@@ -263,6 +264,7 @@ def test_the_mbox_bounds_what_a_stranger_may_say(world):
         )
 
 
+@pytest.mark.network
 def test_a_websocket_passes():
     def echo(websocket):
         websocket.send(websocket.recv())
