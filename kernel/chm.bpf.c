@@ -18,7 +18,7 @@
 struct settings {
     u8 fingerprint[16];  // Tells the next run whether it can reuse these maps.
     s64 unix_offset_ns, max_age_ns;
-    u64 signs[PAIRS];  // Invalid packets on each pair of ports: signs that an attacker knows them.
+    u64 invalid_packets[PAIRS];  // For each pair of ports. They suggest that it has leaked.
     u32 open_ports[PAIRS];
     u32 run, mboxes;
     u8 key_id;
@@ -32,7 +32,7 @@ struct return_path {
     s64 heard_ns, due_ns;
     u64 delivered_bytes;
     u32 mtu;
-    u8 returns_own;   // Replies to the mbox's own connections go through the tunnel.
+    u8 returns_front_end;   // Replies to the mbox's own connections go through the tunnel.
     u8 has_returned;  // That has been so at some time.
 };
 SHARED_ARRAY(return_paths, struct return_path);
@@ -185,7 +185,7 @@ INLINE enum reason admit(const struct settings *own, struct return_path *path, u
                       !as_role(ORIGIN, &flow->destination, flow->version)))
         return UNPROTECTED;
     if (same_address(&flow->source, &outer->source))
-        path->has_returned |= path->returns_own = flags & RETURN;
+        path->has_returned |= path->returns_front_end = flags & RETURN;
     else if (!(flags & RETURN))
         return BEHIND_NAT;
     if (flags & RETURN && own->mboxes > 1 && !inner->is_icmp) {
@@ -330,7 +330,7 @@ int chm_ingress(struct __sk_buff *skb)
     if (!refusal)
         return NOT_OURS;
     if (pair < PAIRS && (refusal == FRAGMENT || (refusal >= MALFORMED && refusal <= REPEATED)))
-        own->signs[pair]++;
+        own->invalid_packets[pair]++;
     return refuse(0, refusal);
 }
 
@@ -342,7 +342,7 @@ INLINE int return_path_of(const struct settings *own, const struct flow *reply)
     struct flow asked = reversed(reply);
 
     if (path)
-        return path->returns_own ? *number : -2;
+        return path->returns_front_end ? *number : -2;
     if (own->mboxes == 1)
         return 0;
     number = bpf_map_lookup_elem(&flows, &asked) ?: bpf_map_lookup_elem(&unverif_flows, &asked);

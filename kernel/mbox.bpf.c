@@ -124,7 +124,7 @@ INLINE enum reason admit(struct __sk_buff *skb, bool is_xdp, struct packet_ctx *
         return packet->fault ?: MALFORMED;
     if (is_martian(&packet->flow, route, link))
         return MARTIAN;
-    if (site->blocks && on_list(BLOCKS, route->site, &packet->flow))
+    if (site->has_blocked && on_list(BLOCKS, route->site, &packet->flow))
         return BLOCKED;
     struct segments segments = segments_of(is_xdp ? 0 : skb->gso_size, packet);
     if (segments.first_bytes > link->inner_mtu)
@@ -373,8 +373,8 @@ int mbox_egress(struct __sk_buff *skb)
     count(route->link, verdict, ctx->load.packets);
     if ((verdict = in_effect(link, verdict)) > BEST_EFFORT)
         return TC_ACT_STOLEN;  // Local TCP sees a loss. TC_ACT_SHOT would give it an error.
-    if (packet->tcp_flags & TCP_SYN && link->own_flags)
+    if (packet->tcp_flags & TCP_SYN && link->front_end_flags)
         clamp_mss(skb, packet->flow.version, packet->header_bytes, link->inner_mtu);
-    ctx->flags = link->own_flags | (verdict == BEST_EFFORT ? IS_BEST_EFFORT : 0);
+    ctx->flags = link->front_end_flags | (verdict == BEST_EFFORT ? IS_BEST_EFFORT : 0);
     return stamp(skb, ctx, link) ? TC_ACT_SHOT : to_output(link);
 }

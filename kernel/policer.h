@@ -44,7 +44,7 @@ struct link {
     s64 sampling_ns, chm_lead_s;
     u32 inner_mtu, first_site;
     u16 ethernet[6];  // The next hop's MAC address, then ours.
-    u8 key_id, own_flags, max_samples, is_policed, has_xdp_redirect, is_dry;
+    u8 key_id, front_end_flags, max_samples, is_policed, has_xdp_redirect, is_dry;
 };
 SHARED_ARRAY(links, struct link);
 
@@ -56,8 +56,9 @@ struct unverified_allowance {
 
 struct site {
     u32 link, newcomer_share, lifetime_s;
-    u8 asks_more;      // The gate asks for more than a redirect, so a sender may have a weak row.
-    u8 blocks, lists;  // Whether `prefixes` has blocked networks for this site, and listed ones.
+    u8 has_strong_proof;  // The gate asks for more than a redirect, so a row may be a weak one.
+    u8 has_blocked;       // `prefixes` has blocked networks for this site.
+    u8 has_listed;        // `prefixes` has listed networks for this site.
     struct unverified_allowance unverified;
 };
 SHARED_ARRAY(sites, struct site);

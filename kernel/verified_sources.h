@@ -119,9 +119,9 @@ INLINE u32 row_of(const struct site *site, u32 number, const struct address *key
     u32 v6 = flow->version == 6, index = if_fresh(find_row(key, number, IPV4 + v6), site, now_ns);
     struct address *network;
 
-    if (!index && site->asks_more)
+    if (!index && site->has_strong_proof)
         index = if_fresh(find_row(key, number, WEAK_IPV4 + v6), site, now_ns);
-    if (!index && site->lists && (network = on_list(LISTED, number, flow)))
+    if (!index && site->has_listed && (network = on_list(LISTED, number, flow)))
         index = find_row(network, number, IPV4_NETWORK + v6);
     return index;
 }

@@ -23,7 +23,7 @@ NONCE_BYTES = 8
 
 _VERSION = b"\x01"
 _FIELDS = struct.Struct(f"!{NONCE_BYTES}sIBBB16s")  # Nonce, expiry, hops, proof, sender.
-_SHARE_BYTES = 15
+_ATTESTATION_BYTES = 15
 
 
 class Ticket(NamedTuple):
@@ -91,5 +91,5 @@ class Tickets:
 
 def _attestation(key: bytes, sealed: bytes, attester: str) -> bytes:
     return b64url_encode(
-        hmac.digest(key, b"%b %b" % (attester.encode(), sealed), "sha256")[:_SHARE_BYTES]
+        hmac.digest(key, b"%b %b" % (attester.encode(), sealed), "sha256")[:_ATTESTATION_BYTES]
     )

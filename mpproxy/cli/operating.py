@@ -120,12 +120,12 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Check an mbox's or a CHM's deployment, from its own machine."""
-    from mpproxy.doctor.checks import examine
+    from mpproxy.doctor.checks import run_checks
 
     if not (path := file or same):
         raise typer.BadParameter("give the mbox's or the CHM's file", param_hint="-c")
     findings = []
-    for finding in examine(_load(path)):
+    for finding in run_checks(_load(path)):
         findings.append(finding)
         if not as_json:
             print(f"{finding.result:8} {finding.check}: {printable(finding.detail)}", flush=True)

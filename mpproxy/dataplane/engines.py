@@ -130,7 +130,7 @@ def _mbox_restart_settings(config: MboxConfig) -> object:
             site.link_settings(),
             site.upstreams,
             site.passthrough,
-            site.passthrough and (site.redirect.lifetime, config.asks_more_than_a_redirect(site)),
+            site.passthrough and (site.redirect.lifetime, config.has_strong_proof(site)),
         )
         for number, site in config.numbered.items()
         if site.tunnel
@@ -142,7 +142,7 @@ def _chm_restart_settings(config: ChmConfig) -> object:
     top_level = {name: value for name, value in config if name not in ("log", "admin", "gate")}
     sites = gate.numbered.items() if (gate := config.gate) else ()
     return top_level, [
-        (n, s.redirect.lifetime, gate and gate.asks_more_than_a_redirect(s)) for n, s in sites
+        (n, s.redirect.lifetime, gate and gate.has_strong_proof(s)) for n, s in sites
     ]
 
 

@@ -50,7 +50,7 @@ class VerifiedSources:
         self._table = table
         self._prefix_lengths = config.senders.prefix_lengths()
         self._lifetime_s = site.redirect.lifetime // SECOND
-        self._asks_more_than_a_redirect = config.asks_more_than_a_redirect(site)
+        self._asks_more_than_a_redirect = config.has_strong_proof(site)
 
     def verified_row(self, source: bytes, now_ns: int) -> int | None:
         """Returns the index of the source's row, or None if the source is not verified.

@@ -1,6 +1,7 @@
 """Chooses and runs the checks that apply to a configuration."""
 
 import asyncio
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.dataplane.chm.ebpf import ChmMaps
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.doctor import sites, tunnels
-from mpproxy.doctor.findings import Finding, Findings
+from mpproxy.doctor.findings import Finding
 from mpproxy.doctor.kernel import check_kernel
 from mpproxy.system.errors import SetupError
 
@@ -19,7 +20,7 @@ from mpproxy.system.errors import SetupError
 _SOCKET_STATES = {"tcp": "0A", "udp": "07"}
 
 
-def examine(config: MboxConfig | ChmConfig) -> Findings:
+def run_checks(config: MboxConfig | ChmConfig) -> Iterator[Finding]:
     """Runs every check that applies, and yields each finding as soon as it is known."""
     for place, message in config.warnings():
         if "certificates" not in place:  # Certificates have their own checks.
@@ -62,7 +63,7 @@ def examine(config: MboxConfig | ChmConfig) -> Findings:
         yield asyncio.run(_check_redis(front.fleet))
 
 
-def _check_services(config: ChmConfig) -> Findings:
+def _check_services(config: ChmConfig) -> Iterator[Finding]:
     """Checks that something listens on each protected port.
 
     A CHM that has `origins` is skipped, since those may be on other machines.

@@ -1,6 +1,5 @@
 """What one check has found."""
 
-from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 
@@ -11,9 +10,6 @@ class Finding(NamedTuple):
     result: Literal["ok", "warning", "failed"]
     detail: str
     remedy: str = ""
-
-
-Findings = Iterator[Finding]
 
 
 def verdict(check: str, is_ok: object, good: str, bad: str, remedy: str) -> Finding:

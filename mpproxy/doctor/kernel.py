@@ -2,12 +2,12 @@
 
 import shutil
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from mpproxy.dataplane.bpf.libbpf import Unsupported
 from mpproxy.dataplane.linux import nfqueue
 from mpproxy.dataplane.loop import require_privilege
-from mpproxy.doctor.findings import Finding, Findings, verdict
+from mpproxy.doctor.findings import Finding, verdict
 from mpproxy.system.errors import SetupError
 from mpproxy.system.programs import PATH
 
@@ -22,7 +22,9 @@ _FOR_AN_MBOX = {
 _FOR_NFQUEUE = {"xt_NFQUEUE": "iptables -t raw -A OUTPUT -j NFQUEUE"}
 
 
-def check_kernel(wanted: str, load_ebpf: Callable[[], object], *, is_mbox: bool) -> Findings:
+def check_kernel(
+    wanted: str, load_ebpf: Callable[[], object], *, is_mbox: bool
+) -> Iterator[Finding]:
     """Checks for the `wanted` engine. `load_ebpf` tries the programs, or raises `Unsupported`."""
     try:
         require_privilege()
@@ -50,7 +52,7 @@ def check_kernel(wanted: str, load_ebpf: Callable[[], object], *, is_mbox: bool)
     )
 
 
-def _try(scripts: dict[str, str]) -> Findings:
+def _try(scripts: dict[str, str]) -> Iterator[Finding]:
     if not shutil.which("iptables", path=PATH):
         yield Finding(
             "kernel", "failed", "iptables is not installed", "install the iptables package"

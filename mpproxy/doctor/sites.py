@@ -5,6 +5,7 @@ import secrets
 import socket
 import ssl
 import threading
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
@@ -13,14 +14,14 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
-from mpproxy.doctor.findings import Finding, Findings, verdict
+from mpproxy.doctor.findings import Finding, verdict
 from mpproxy.pki.certificates import covering, load_certificate, origin_context
 
 _EXPIRY_WARNING = timedelta(days=14)
 _TIMEOUT_S = 5
 
 
-def check_mboxes(settings: MultipathSettings) -> Findings:
+def check_mboxes(settings: MultipathSettings) -> Iterator[Finding]:
     """Checks that each multipath mbox's names resolve, and that the others' health ports answer."""
     for name, member in settings.mboxes.items():
         for host in dict.fromkeys(url.endpoint.host for url in (*member.url, *member.ipv6_url)):
@@ -37,7 +38,7 @@ def check_mboxes(settings: MultipathSettings) -> Findings:
             yield Finding("multipath", "failed", detail, "start it, and let TCP reach that port")
 
 
-def check_dns(site: Site, *, redirects: bool) -> Findings:
+def check_dns(site: Site, *, redirects: bool) -> Iterator[Finding]:
     """Checks that the site's names resolve, and have an address in common with its host.
 
     The wildcard for tokens is checked only if this daemon `redirects`. An mbox that only passes
@@ -86,7 +87,7 @@ def _resolve(name: str) -> set[str]:
         return set()
 
 
-def check_certificates(config: MboxConfig) -> Findings:
+def check_certificates(config: MboxConfig) -> Iterator[Finding]:
     """Checks each certificate's dates, and that every visited name has a certificate."""
     if not config.tls:
         return
@@ -131,7 +132,7 @@ def check_certificates(config: MboxConfig) -> Findings:
         )
 
 
-def check_origins(site: Site) -> Findings:
+def check_origins(site: Site) -> Iterator[Finding]:
     """Checks that each of the site's upstreams answers, and not with a 5xx status."""
     for origin in site.upstreams:
         place = str(origin) if origin in site.origin else f"the victim's end at {origin.endpoint}"

@@ -3,6 +3,7 @@
 import select
 import socket
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 
@@ -17,7 +18,7 @@ from mpproxy.core.wire import ip
 from mpproxy.dataplane.loop import unix_offset_ns
 from mpproxy.dataplane.mbox import status_socket
 from mpproxy.dataplane.mbox.link import InheritedState, Link
-from mpproxy.doctor.findings import Finding, Findings, verdict
+from mpproxy.doctor.findings import Finding, verdict
 from mpproxy.state.engine_report import LinkReport
 
 _ROUNDS = 10  # Rounds of keepalives: enough to detect a silent CHM, and to find a smaller MTU.
@@ -40,7 +41,7 @@ def reports(config: MboxConfig) -> tuple[list[LinkReport], bool]:
     return (any(link.trouble for link in links) and status_socket.ask()) or links, True
 
 
-def judge(link: LinkReport) -> Findings:
+def judge(link: LinkReport) -> Iterator[Finding]:
     """Yields the findings on one link's key, clock skew and MTU."""
     chm = f"the CHM at {link.chm}"
     lead_s = link.clock_lead_s
@@ -93,7 +94,7 @@ def _probe_link(config: MboxConfig, number: int) -> LinkReport:
     with ExitStack() as stack:
         sockets: dict[int, socket.socket] = {}
         for _ in range(_ROUNDS):
-            link.move()
+            link.switch_ports()
             packets = link.keepalives(now_ns := time.monotonic_ns())
             outer = link.encap.outer
             if link.trouble == "silent" and not has_probed_skew:
@@ -106,11 +107,11 @@ def _probe_link(config: MboxConfig, number: int) -> LinkReport:
                 with suppress(OSError):
                     sockets[outer.source_port].send(ip.udp_payload(packet, outer))
             _listen(link, list(sockets.values()), now_ns + KEEPALIVE_GAP_NS)
-            link.report(time.monotonic_ns())
-            link.mtu_changed()
+            link.update_status(time.monotonic_ns())
+            link.adopt_path_mtu()
             if link.encap.path.is_confirmed or link.trouble == "wrong_key":
                 break
-    return link.state()
+    return link.to_report()
 
 
 def _bound(outer: ip.Flow) -> socket.socket:
@@ -131,5 +132,7 @@ def _listen(link: Link, sockets: list[socket.socket], until_ns: int) -> None:
         for sock in select.select(sockets, [], [], left_ns / SECOND)[0]:
             with suppress(OSError):
                 payload = sock.recv(1 << 16)
-                take = link.hear if payload.startswith(ANNOUNCEMENT) else link.encap.receive
+                take = (
+                    link.on_announcement if payload.startswith(ANNOUNCEMENT) else link.encap.receive
+                )
                 take(payload, time.monotonic_ns())

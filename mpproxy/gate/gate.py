@@ -61,7 +61,7 @@ class Gate:
         self._challenge = challenge
         self._exemptions = exemptions
         self._is_calm = is_calm
-        self._asks_more = config.asks_more_than_a_redirect(site)
+        self._has_strong_proof = config.has_strong_proof(site)
         self._https_only = site.https_only
         self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
 
@@ -79,7 +79,7 @@ class Gate:
             return cors_redirect(request, b"https://%b%b%b" % (vhost.name, port, path_of(request)))
         if pseudonyms.trades and request.target == TRADING_PATH:
             return pseudonyms.trade(request, now_s)
-        if self._asks_more and request.target.startswith(ARRIVAL_PATH):
+        if self._has_strong_proof and request.target.startswith(ARRIVAL_PATH):
             return self._arrive(request, vhost, client, now_s)
 
         text = request.headers.get("X-Pseudonym")
@@ -90,7 +90,7 @@ class Gate:
                 sender = sender if strength is Strength.FULL else sender.weakened()
                 return self._allow(request, Allow(client, vhost, sender, True), now_s)
 
-        if self._asks_more and not self._exemptions.lists_network_of(client.address):
+        if self._has_strong_proof and not self._exemptions.lists_network_of(client.address):
             sender = sender.weakened()
         if (self._is_calm and self._is_calm()) or self._exemptions.cover(request, client.address):
             return self._allow(request, Allow(client, vhost, sender, False), now_s)
@@ -117,7 +117,7 @@ class Gate:
         """Returns the sender for a client that has proved nothing beyond its TCP handshake."""
         classifier = self._classifier
         sender = classifier.of(client.packed) or classifier.ignoring_blocks(client.packed)
-        return sender.weakened() if self._asks_more else sender
+        return sender.weakened() if self._has_strong_proof else sender
 
     def _allow(self, request: Request, decision: Allow, now_s: int) -> Allow | Reply:
         """First undoes what our redirect did to the request, which may take one more redirect."""

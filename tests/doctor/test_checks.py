@@ -2,7 +2,7 @@ import json
 from datetime import UTC, datetime
 
 from mpproxy.doctor import sites
-from mpproxy.doctor.checks import examine
+from mpproxy.doctor.checks import run_checks
 from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.pki import dev_ca
 from tests.support.files import certificate_settings, read_config
@@ -14,7 +14,7 @@ def findings(folder, origin, names, host="victim.localhost"):
     files = certificate_settings(cert_file, key_file)
     tls = {"listen": f"127.0.0.1:{free_port()}", "certificates": files}
     settings = {"secret_file": "mbox.key", "tls": tls, "sites": {"host": host, "origin": origin}}
-    found = list(examine(read_config(folder, json.dumps(settings))))
+    found = list(run_checks(read_config(folder, json.dumps(settings))))
     assert all(bool(each.remedy) == (each.result != "ok") for each in found)
     return {(each.check, each.result): each.detail for each in found}
 
@@ -54,6 +54,6 @@ def test_multipaths_other_mboxes_are_tried(origin, tmp_path):
         "multipath": {"name": "a", "listen": mboxes["a"]["health"], "mboxes": mboxes},
         "sites": {"host": "victim.localhost", "origin": origin.url},
     }
-    found = examine(read_config(tmp_path, json.dumps(settings)))
+    found = run_checks(read_config(tmp_path, json.dumps(settings)))
     results = {each.detail[0]: each.result for each in found if each.check == "multipath"}
     assert results == {"b": "ok", "c": "failed"}

@@ -103,7 +103,7 @@ class _Mbox:
         self.link_state = self.policer.link_state
         self.encap = _Encap(self.policer, self.keys, outer, PmtuDiscovery(1500, 0), 0x01020304)
         self.encap.unix_offset_ns = UNIX_OFFSET_NS
-        self.own_flags = 0
+        self.front_end_flags = 0
         sources = _Sources(config, self.table)
         self.forwarder = PassthroughForwarder(
             PassthroughPort(
@@ -165,9 +165,9 @@ class PythonMbox(_Mbox):
         index = self.port_map.row_of(flow.version, flow.source_port)
         if index is None or (segment and segment.flags & tcp.RST):
             index = 0
-        if segment and segment.flags & tcp.SYN and self.own_flags & RETURN:
+        if segment and segment.flags & tcp.SYN and self.front_end_flags & RETURN:
             packet = tcp.clamped(packet, segment, self.encap.inner_mtu)
-        stamped = self.encap.forward(packet, flow, index, self.inputs.now_ns, self.own_flags)
+        stamped = self.encap.forward(packet, flow, index, self.inputs.now_ns, self.front_end_flags)
         return [self._with_time_rounded(stamped)] if stamped else []
 
     def from_chm(self, packet):
@@ -204,7 +204,10 @@ class KernelMbox(_Mbox):
 
     def tick(self):
         super().tick()
-        self._link.is_dry, self._link.own_flags = not self.encap.is_enforcing, self.own_flags
+        self._link.is_dry, self._link.front_end_flags = (
+            not self.encap.is_enforcing,
+            self.front_end_flags,
+        )
         config = self._config.model_copy(update={"dry_run": not self.encap.is_enforcing})
         self._prefix_maps.sync(config, Blocklist())
         for site, share in self.policer.newcomer_shares.items():

@@ -168,7 +168,7 @@ class MboxConfig(File):
     def as_table(self) -> AsTable | None:
         return self.asn_file.table if self.asn_file else None
 
-    def asks_more_than_a_redirect(self, site: Site) -> bool:
+    def has_strong_proof(self, site: Site) -> bool:
         """Whether the site uses multipath or source-AS proofs."""
         return bool(
             (self.multipath and site.multipath.enabled)
@@ -205,9 +205,7 @@ class MboxConfig(File):
             if any(network.prefixlen == 0 for network in getattr(self, name)):
                 yield (name,), "anyone who reaches the mbox can claim any address; list your own"
         for number, site in enumerate(self.sites):
-            if self.asks_more_than_a_redirect(site) and (
-                remedies := self._token_leak_remedies(site)
-            ):
+            if self.has_strong_proof(site) and (remedies := self._token_leak_remedies(site)):
                 leak = "whoever can listen to a client can copy its multipath or source-AS token"
                 yield ("sites", number), f"{leak}; {', and '.join(remedies)}"
 

@@ -141,7 +141,7 @@ class TunnelDecap:
     def _admit(
         self, return_path: ReturnPath, capability: Capability, outer: ip.Flow, flow: ip.Flow
     ) -> Refusal | None:
-        """Returns the reason to refuse an authentic packet, if any. Also updates `returns_own`."""
+        """Returns the reason to refuse an authentic packet, if any. Sets `returns_front_end`."""
         protection = self._protection
         flags = capability.flags
         if (flow.protocol, flow.destination_port) not in protection.services or (
@@ -149,8 +149,8 @@ class TunnelDecap:
         ):
             return Refusal.UNPROTECTED
         if flow.source == outer.source:
-            return_path.returns_own = bool(flags & RETURN)
-            if return_path.returns_own:
+            return_path.returns_front_end = bool(flags & RETURN)
+            if return_path.returns_front_end:
                 self.returning.add(outer.source)
         elif not flags & RETURN:
             return Refusal.BEHIND_NAT
@@ -187,7 +187,7 @@ class TunnelDecap:
             return True
         if (flow.protocol, flow.source_port) not in self._protection.services:
             return False
-        if (return_path := self.mboxes.get(flow.destination)) and not return_path.returns_own:
+        if (return_path := self.mboxes.get(flow.destination)) and not return_path.returns_front_end:
             return False
         return_path = return_path or self._return_path_of(flow.reverse())
         if not return_path or not return_path.outer:

@@ -51,7 +51,7 @@ class AnnouncementReceiver:
         self._key = key
         self._latest_ns = self._heard_ns = 0
 
-    def hear(self, data: bytes, now_ns: int) -> Announcement | None:
+    def receive(self, data: bytes, now_ns: int) -> Announcement | None:
         """Returns the announcement, or None if it is not newer. Raises `Malformed` if invalid."""
         announcement = Announcement.decode(data, ANNOUNCEMENT, self._key)
         # After a silence accept any time, since the CHM's clock may have been set back.

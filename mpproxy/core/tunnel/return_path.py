@@ -20,7 +20,7 @@ class ReturnPath:
         self.mtu = 1500  # Until the mbox's first keepalive gives the tunnel's MTU.
         self.delivered_bytes = 0
         #: Whether replies to the mbox's own connections go through the tunnel.
-        self.returns_own = False
+        self.returns_front_end = False
         self._sealer = sealer
         self._key_id = key_id
         self._run = run

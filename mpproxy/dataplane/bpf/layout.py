@@ -120,7 +120,7 @@ class LinkEntry(c.Structure):
             (name, _U8)
             for name in (
                 "key_id",
-                "own_flags",
+                "front_end_flags",
                 "max_samples",
                 "is_policed",
                 "has_xdp_redirect",
@@ -133,7 +133,7 @@ class LinkEntry(c.Structure):
 class SiteEntry(c.Structure):
     _fields_ = (
         *((name, _U32) for name in ("link", "newcomer_share", "lifetime_s")),
-        *((name, _U8) for name in ("asks_more", "blocks", "lists")),
+        *((name, _U8) for name in ("has_strong_proof", "has_blocked", "has_listed")),
         ("unverified", UnverifiedAllowance),
     )
 
@@ -151,7 +151,7 @@ class ChmSettings(c.Structure):
         ("fingerprint", _U8 * 16),
         ("unix_offset_ns", _I64),
         ("max_age_ns", _I64),
-        ("signs", _U64 * PAIRS),
+        ("invalid_packets", _U64 * PAIRS),
         ("open_ports", _U32 * PAIRS),
         ("run", _U32),
         ("mboxes", _U32),
@@ -167,7 +167,7 @@ class ReturnPathEntry(c.Structure):
         ("due_ns", _I64),
         ("delivered_bytes", _U64),
         ("mtu", _U32),
-        ("returns_own", _U8),
+        ("returns_front_end", _U8),
         ("has_returned", _U8),
     )
 

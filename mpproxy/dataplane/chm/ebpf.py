@@ -130,7 +130,7 @@ class EbpfChm(ChmEngine):
         settings = self._maps.settings
         self._ports = self._open_ports()
         settings.open_ports[:] = layout.port_words(self._ports)
-        self._invalid_counts = list(settings.signs)
+        self._invalid_counts = list(settings.invalid_packets)
 
     def _periodic_work(self, now_ns: int) -> int:
         maps = self._maps
@@ -164,7 +164,7 @@ class EbpfChm(ChmEngine):
     def _report_invalid_packets(self, now_ns: int) -> None:
         """Tells the port rotation about new invalid packets, which suggest leaked ports."""
         before = self._invalid_counts
-        self._invalid_counts = list(self._maps.settings.signs)
+        self._invalid_counts = list(self._maps.settings.invalid_packets)
         if before != self._invalid_counts and self._announcer:
             for ports, new, old in zip(self._ports, self._invalid_counts, before, strict=False):
                 for _ in range(min(new - old, _MOST_INVALID_PACKETS)):

@@ -101,7 +101,7 @@ class _FilterAgent:
             for _ in range(_BATCH_DATAGRAMS):
                 try:
                     latest = (
-                        self._announcements.hear(self._listener.recv(256), time.monotonic_ns())
+                        self._announcements.receive(self._listener.recv(256), time.monotonic_ns())
                         or latest
                     )
                 except Malformed as error:

@@ -64,7 +64,7 @@ class EbpfMbox(MboxEngine):
             encap.unix_offset_ns = unix_offset_ns()
             entry.mbox_id = encap.mbox_id
             entry.key_id = link.key_id
-            entry.own_flags = link.own_flags
+            entry.front_end_flags = link.front_end_flags
             entry.first_site = next(iter(link.sites))
             entry.is_policed = isinstance(encap.policer, TokenBucketPolicer)
             entry.max_samples = parameters.max_samples * entry.is_policed

@@ -178,8 +178,8 @@ class MboxMaps(ProtectedMemory):
                 entry.link = U32  # No link has this number.
                 continue
             entry.lifetime_s = site.redirect.lifetime // SECOND
-            entry.asks_more = config.asks_more_than_a_redirect(site)
-            entry.lists = bool(site.passthrough and site.passthrough.networks)
+            entry.has_strong_proof = config.has_strong_proof(site)
+            entry.has_listed = bool(site.passthrough and site.passthrough.networks)
         for number, sites in enumerate(config.links()):
             for index in sites:
                 self.sites[index].link = number

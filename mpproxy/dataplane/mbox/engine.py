@@ -160,7 +160,7 @@ class MboxEngine(ABC):
         if not (link := self._by_chm.get(outer.source)):
             return None
         if payload.startswith(ANNOUNCEMENT):
-            if link.hear(payload, now_ns):
+            if link.on_announcement(payload, now_ns):
                 self._apply_rules()
             return None
         message = link.encap.receive(payload, now_ns)
@@ -192,7 +192,7 @@ class MboxEngine(ABC):
         self._drain_feedback()
         if self._background.is_idle():  # The rules for any newly announced ports are in force.
             for link in self.links:
-                link.move()
+                link.switch_ports()
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
             for config in self._config_watcher.poll():
@@ -227,13 +227,13 @@ class MboxEngine(ABC):
         for link in self.links:
             for keepalive in link.keepalives(now_ns):
                 self._sender.send(keepalive)
-            link.report(now_ns)
+            link.update_status(now_ns)
             if link.encap.policer.ceiling:
                 for site in link.sites:
                     self._state.pressure.press(site, now_ns)
-            if link.mtu_changed():
+            if link.adopt_path_mtu():
                 self._apply_rules()
-        states = tuple(link.state() for link in self.links)
+        states = tuple(link.to_report() for link in self.links)
         queue_numbers = tuple(queue.number for queue in self._queues)
         self._state.report.publish(
             EngineReport(now_ns / SECOND, os.getpid(), self._name, queue_numbers, states)

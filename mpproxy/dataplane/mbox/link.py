@@ -65,7 +65,7 @@ class Link:
         self.origins = {origin.endpoint for site in sites.values() for origin in site.upstreams}
         self.chm = first.chm
         #: The capability flags of the front end's packets, as opposed to pass-through packets.
-        self.own_flags = RETURN if first.tunnel.return_ == "tunnel" else 0
+        self.front_end_flags = RETURN if first.tunnel.return_ == "tunnel" else 0
         self._keys = keys = TunnelKeys(first.tunnel.key_file.value)
         self.key_id = keys.key_id
         self._announcements = AnnouncementReceiver(keys.announcement)
@@ -101,7 +101,7 @@ class Link:
         self._wrong_key_until_ns = 0
         self._report_due_ns = now_ns + _REPORT_GAP_NS
         self._reported = self.encap.counts.copy()
-        self.move()
+        self.switch_ports()
 
     def apply_config(self, config: MboxConfig) -> None:
         """Applies the settings that need no restart, such as policies and `dry_run`."""
@@ -116,7 +116,7 @@ class Link:
             self.group.topics = [f"link {host}" for host in hosts.values()]
             self.group.fleet_allocator.keyed_hash = fleet_hash(config)
 
-    def state(self) -> LinkReport:
+    def to_report(self) -> LinkReport:
         """Returns the link's state, for the admin process and `mpproxy doctor`."""
         encap = self.encap
         policer = encap.policer
@@ -157,13 +157,13 @@ class Link:
             # would make us send an answer into the tunnel.
             yield version, "raw", "PREROUTING", f"{match} --syn -j DROP"
 
-    def hear(self, payload: bytes, now_ns: int) -> bool:
+    def on_announcement(self, payload: bytes, now_ns: int) -> bool:
         """Handles a port announcement, and returns whether the set of open ports has changed.
 
         If so, the caller must apply the firewall rules again.
         """
         try:
-            announcement = self._announcements.hear(payload, now_ns)
+            announcement = self._announcements.receive(payload, now_ns)
         except Malformed as error:
             self.encap.counts[error.reason] += 1
             return False
@@ -177,7 +177,7 @@ class Link:
             self.encap.policer.undo_recent_cuts(now_ns)
         return {*before} != {*announcement.pairs}
 
-    def move(self) -> None:
+    def switch_ports(self) -> None:
         """Starts sending on the ports that the CHM last announced.
 
         The firewall rules for those ports must already be in force, or the feedback would be lost.
@@ -195,7 +195,7 @@ class Link:
             self.pairs = Pairs()
         return self.encap.keepalives(now_ns)
 
-    def mtu_changed(self) -> bool:
+    def adopt_path_mtu(self) -> bool:
         """Adopts the discovered path MTU, and returns whether it has changed.
 
         If so, the caller must apply the firewall rules again, since they clamp the MSS.
@@ -214,7 +214,7 @@ class Link:
             )
         return True
 
-    def report(self, now_ns: int) -> None:
+    def update_status(self, now_ns: int) -> None:
         """Updates `trouble` and logs its changes. Also logs the packet counts at intervals."""
         if self.encap.counts[Refusal.WRONG_KEY] > self._wrong_key_count:
             self._wrong_key_count = self.encap.counts[Refusal.WRONG_KEY]

@@ -122,9 +122,9 @@ class NfqueueMbox(MboxEngine):
         # resets from a port that the sender has used.
         if index is None or flags & tcp.RST or self._state.table.rows[index].site not in link.sites:
             index = next(iter(link.sites))  # The catch-all row of the link's first site.
-        if segment and flags & tcp.SYN and link.own_flags:
+        if segment and flags & tcp.SYN and link.front_end_flags:
             packet = tcp.clamped(packet, segment, link.encap.inner_mtu)
-        stamped = link.encap.forward(packet, flow, index, now_ns, link.own_flags)
+        stamped = link.encap.forward(packet, flow, index, now_ns, link.front_end_flags)
         if stamped and flags & tcp.SYN:
             # Connection tracking keeps a connection only if its first packet is accepted. So accept
             # the SYN in a form that the output queues discard, and send the tunnel packet apart.

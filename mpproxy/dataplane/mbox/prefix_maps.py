@@ -57,7 +57,7 @@ class PrefixMaps:
         self._entries.sync(wanted)
         self._maps.settings.blocks_all = bool(everywhere)
         for number, has_any in has_blocks.items():
-            self._maps.sites[number].blocks = has_any
+            self._maps.sites[number].has_blocked = has_any
 
 
 def _networks(config: MboxConfig, targets: Iterable[Network | int]) -> Iterator[Network]:

@@ -132,11 +132,11 @@ def test_a_follower_needs_no_common_clock_and_takes_no_replay(skew):
         )
 
     follower = AnnouncementReceiver(b"k")
-    assert follower.hear(told(START, 1), START).pairs.used == 1
-    assert follower.hear(told(START + 1, 2), START).pairs.used == 2
-    assert follower.hear(told(START, 1), START + SECOND) is None
+    assert follower.receive(told(START, 1), START).pairs.used == 1
+    assert follower.receive(told(START + 1, 2), START).pairs.used == 2
+    assert follower.receive(told(START, 1), START + SECOND) is None
     # The CHM's clock has been set back.
-    assert follower.hear(told(START - 50 * SECOND, 3), START + 6 * SECOND).pairs.used == 3
+    assert follower.receive(told(START - 50 * SECOND, 3), START + 6 * SECOND).pairs.used == 3
 
 
 def test_a_filters_key_gives_the_ports_and_steers_no_mbox():
@@ -145,4 +145,4 @@ def test_a_filters_key_gives_the_ports_and_steers_no_mbox():
     assert theirs.ports(0) == keys.fixed_ports != theirs.ports(1)
     forged = Announcement(START, Pairs(), b"aaaa").encode(ANNOUNCEMENT, theirs.announcement)
     with pytest.raises(Malformed, match="wrong tag"):
-        AnnouncementReceiver(keys.announcement).hear(forged, START)
+        AnnouncementReceiver(keys.announcement).receive(forged, START)

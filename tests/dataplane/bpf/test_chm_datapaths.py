@@ -100,7 +100,7 @@ class PythonChm:
 
     def return_paths(self):
         return [
-            (p.outer, p.outer and p.heard_ns, p.mtu, p.delivered_bytes, p.returns_own)
+            (p.outer, p.outer and p.heard_ns, p.mtu, p.delivered_bytes, p.returns_front_end)
             for p in self.decap.return_paths
         ]
 
@@ -142,7 +142,7 @@ class KernelChm(PythonChm):
 
     def return_paths(self):
         return [
-            (outer, outer and p.heard_ns, p.mtu, p.delivered_bytes, bool(p.returns_own))
+            (outer, outer and p.heard_ns, p.mtu, p.delivered_bytes, bool(p.returns_front_end))
             for p in self.maps.return_paths
             for outer in [layout.read_flow(p.outer)]
         ]

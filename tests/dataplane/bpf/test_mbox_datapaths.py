@@ -145,7 +145,7 @@ class Comparison:
         self.phase = phase
         for mbox in self.both:
             mbox.encap.is_enforcing = not phase.is_dry
-            mbox.own_flags ^= RETURN
+            mbox.front_end_flags ^= RETURN
         self.tick()
         for _ in range(phase.packets):
             gap_ns = self.rng.randrange(4 * SECOND // phase.packets_per_s)
