@@ -44,7 +44,7 @@ def check_kernel(
             )
     if not has_ebpf and wanted != "ebpf":
         try:
-            nfqueue.library()
+            nfqueue.import_binding()
         except SetupError as error:
             yield Finding("kernel", "failed", *str(error).split("; ", 1))
     yield from _try(

@@ -75,6 +75,7 @@ class RequestCounters:
 class _RefusalSlot(c.Structure):
     """One sender's last refusal. `at` is zero in an unused slot."""
 
+    __slots__ = ()
     _fields_ = (
         ("key", c.c_uint8 * 16),
         ("at", c.c_double),

@@ -12,6 +12,7 @@ SLOTS = 65536
 class _DropSlot(c.Structure):
     """One sender, and the time at which its drop ends."""
 
+    __slots__ = ()
     _fields_ = (("key", c.c_uint8 * 16), ("until_ns", c.c_int64), ("kind", c.c_uint64))
 
 

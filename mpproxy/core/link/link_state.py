@@ -6,6 +6,7 @@ import ctypes as c
 class LinkState(c.Structure):
     """With eBPF, the kernel shares this memory, so the layout must match the C struct."""
 
+    __slots__ = ()
     _fields_ = (
         # Written by the datapath.
         ("busy_until_ns", c.c_int64),  # A model of the output queue: when it will be empty.

@@ -44,6 +44,7 @@ class UnverifiedAllowance(c.Structure):
     `class_depth`, `class_room`, `bucket_depths` and `buckets` are in fixed-point units.
     """
 
+    __slots__ = ()
     _fields_ = (
         ("paid_until_ns", c.c_int64),  # The floor's token bucket.
         ("offered_bytes", c.c_int64),

@@ -35,6 +35,7 @@ _TIMING = struct.Struct("=qddb?ii")
 class AdmissionLimits(c.Structure):
     """What the controller tells the workers."""
 
+    __slots__ = ()
     _fields_ = (
         ("limit", c.c_int32),  # The most requests that may be in flight.
         ("heavy_limit", c.c_int32),  # The same, for a request whose sender is not light.

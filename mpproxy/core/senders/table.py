@@ -28,6 +28,7 @@ class Row(c.Structure):
     that is lost then miscounts one packet. Symbols such as T_A are the paper's names for fields.
     """
 
+    __slots__ = ()
     _fields_ = (
         # Written by the row allocator.
         ("key", c.c_uint8 * 16),
@@ -66,6 +67,7 @@ class Activity(c.Structure):
     The engine and the supervisor only compare these numbers with the time, so every value is safe.
     """
 
+    __slots__ = ()
     _fields_ = (
         ("written_until_ns", c.c_int64),  # The time up to which its uploads have been paced.
         ("requested_s", c.c_uint32),  # When it last passed the gate, by the monotonic clock.
@@ -79,6 +81,7 @@ class UsageRow(c.Structure):
     lost, and the sender is undercharged by at most what one worker gathered between two flushes.
     """
 
+    __slots__ = ()
     _fields_ = (
         # Written by workers. `asked` is the origin time that the sender requested, and `used` is
         # what it got. Both are in seconds, and decay exponentially from the time `flushed_ms`.

@@ -40,10 +40,12 @@ class Event(IntEnum):
 class EventHeader(c.Structure):
     """`struct event` up to its data, whose length varies."""
 
+    __slots__ = ()
     _fields_ = (("kind", _U32), ("peer", _U32), ("numbers", _I64 * 5))
 
 
 class FlowEntry(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("source", _Address),
         ("destination", _Address),
@@ -58,14 +60,17 @@ class FlowEntry(c.Structure):
 class Neighbour(c.Structure):
     """Linux's `struct bpf_redir_neigh`. Here an IPv4 address is in the first four bytes."""
 
+    __slots__ = ()
     _fields_ = (("nh_family", _U32), ("ipv6_nh", _U32 * 4))
 
 
 class NextHop(c.Structure):
+    __slots__ = ()
     _fields_ = (("device", _U32), ("neighbour", Neighbour))
 
 
 class PlaceKey(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("address", _Address),
         ("port", _Port),
@@ -76,6 +81,7 @@ class PlaceKey(c.Structure):
 
 
 class PrefixKey(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("bits", _U32),  # How many bits of the fields below must match.
         ("site", _U16),
@@ -88,10 +94,12 @@ class PrefixKey(c.Structure):
 class KeyContext(c.Structure):
     """The argument of the program `install_key`."""
 
+    __slots__ = ()
     _fields_ = (("bytes", _U8 * 16), ("subkeys", _U64 * 2 * 2), ("number", _U32))
 
 
 class MboxSettings(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("salts", _U64 * 6),
         ("masks", _Address * 2),
@@ -104,6 +112,7 @@ class MboxSettings(c.Structure):
 
 
 class LinkEntry(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("link_state", LinkState),
         ("outer", FlowEntry),
@@ -131,6 +140,7 @@ class LinkEntry(c.Structure):
 
 
 class SiteEntry(c.Structure):
+    __slots__ = ()
     _fields_ = (
         *((name, _U32) for name in ("link", "newcomer_share", "lifetime_s")),
         *((name, _U8) for name in ("has_strong_proof", "has_blocked", "has_listed")),
@@ -139,6 +149,7 @@ class SiteEntry(c.Structure):
 
 
 class RouteEntry(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("front", _Address),
         ("origin", _Address),
@@ -147,6 +158,7 @@ class RouteEntry(c.Structure):
 
 
 class ChmSettings(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("fingerprint", _U8 * 16),
         ("unix_offset_ns", _I64),
@@ -160,6 +172,7 @@ class ChmSettings(c.Structure):
 
 
 class ReturnPathEntry(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("outer", FlowEntry),
         ("hop", NextHop),

@@ -102,6 +102,7 @@ _TestRunOptions = options(
 class _MapInfo(c.Structure):
     """The start of `struct bpf_map_info`."""
 
+    __slots__ = ()
     _fields_ = (
         *((name, _U32) for name in ("type", "id", "key_size", "value_size", "entries", "flags")),
         ("name", c.c_char * _NAME_BYTES),
@@ -111,6 +112,7 @@ class _MapInfo(c.Structure):
 class _ProgramInfo(c.Structure):
     """The start of `struct bpf_prog_info`."""
 
+    __slots__ = ()
     _fields_ = (
         ("type", _U32),
         ("id", _U32),

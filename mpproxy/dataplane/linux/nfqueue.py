@@ -35,7 +35,7 @@ class Nfqueue:
             _BATCH_PACKETS // _LOW_PRIORITY_DIVISOR if is_low_priority else _BATCH_PACKETS
         )
         length = _QUEUE_PACKETS // 4 if is_low_priority else _QUEUE_PACKETS
-        self._queue = library().NetfilterQueue()
+        self._queue = import_binding().NetfilterQueue()
         stack.callback(self._queue.unbind)
         for self.number in range(_FIRST_QUEUE, _FIRST_QUEUE + 256):
             # The library warns if it gets a smaller buffer, as it does in a user namespace.
@@ -78,7 +78,7 @@ def may_replace(packet: bytes, other: bytes, *, is_tracked: bool = False) -> boo
     )
 
 
-def library() -> Any:
+def import_binding() -> Any:
     """Imports NetfilterQueue, which is optional. Raises `SetupError` if it is missing."""
     try:
         import netfilterqueue

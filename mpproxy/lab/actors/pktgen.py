@@ -30,6 +30,7 @@ _STEP_S = 0.002
 
 
 class _Load(c.Structure):
+    __slots__ = ()
     _fields_ = (
         ("frame", c.c_uint8 * _FRAME_BYTES),
         ("sent", c.c_uint64),

@@ -246,14 +246,25 @@ def test_an_event_is_its_header_and_then_its_data(role):
     assert python_shape(layout.EventHeader) == c_shape(Struct("", data.offset, header))
 
 
-def test_every_struct_in_the_layout_module_is_compared():
+def compared_types():
     def within(mirror):
         return {mirror}.union(*(within(inner) for _, inner in getattr(mirror, "_fields_", ())))
 
     roots = [each for maps in MIRRORS.values() for pair in maps.values() for each in pair]
-    compared = {layout.KeyContext, layout.EventHeader}.union(*map(within, roots))
+    return {layout.KeyContext, layout.EventHeader}.union(*map(within, roots))
+
+
+def test_every_struct_in_the_layout_module_is_compared():
     classes = [each for each in vars(layout).values() if isinstance(each, type)]
-    assert {each for each in classes if issubclass(each, c.Structure)} <= compared
+    assert {each for each in classes if issubclass(each, c.Structure)} <= compared_types()
+
+
+def test_a_write_to_a_field_that_a_mirror_lacks_is_an_error():
+    """Without `__slots__`, ctypes would keep the value in Python, unseen by the kernel."""
+    for mirror in compared_types():
+        if issubclass(mirror, c.Structure):
+            with pytest.raises(AttributeError):
+                mirror().misspelt = 1
 
 
 def included_text(name):
