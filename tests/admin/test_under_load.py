@@ -24,6 +24,7 @@ def test_the_dashboard_shows_a_flood_and_why_an_address_is_refused(origin, tmp_p
         wait_until(lambda: load.counts[HOME, 200] > 5, "a calm start")
         load.add(mbox, AWAY, mbox.host(AWAY), 300, 0.1)
         page.get_by_text("Its origin is full").wait_for()
+        served = load.counts[HOME, 200]
         page.locator("figcaption .bad", has_text="refused").filter(
             has_not_text="refused 0"
         ).wait_for()
@@ -36,6 +37,9 @@ def test_the_dashboard_shows_a_flood_and_why_an_address_is_refused(origin, tmp_p
         page.click("#why button")
         page.get_by_text("<img src=x onerror=alert(1)>").wait_for()
         assert not errors and all(url.startswith(home) for url in asked)
+        wait_until(lambda: load.counts[HOME, 200] >= served + 5, "the visitor to be served")
+        # Before the stop, which ends the visitor's connection.
+        assert {outcome for source, outcome in load.counts.copy() if source == HOME} == {200}
         mbox.server.stop()
         page.get_by_text("No answer").wait_for()
     assert (HOME, 429) not in load.counts

@@ -95,6 +95,7 @@ def test_the_filters_key_comes_from_the_chms_file(folder):
     key = mpproxy("filter", "key", "-c", folder / "chm.yaml").stdout
     assert bytes.fromhex(key) == TunnelKeys(bytes.fromhex(secret)).filter.key
     assert key != secret
+    assert bytes.fromhex(key) != bytes.fromhex(secret)
 
 
 def test_an_example_is_printed_as_it_is_stored():

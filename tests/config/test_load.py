@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mpproxy.config import reference
+from mpproxy.config.load import KINDS
 from mpproxy.config.problems import ConfigError
 from mpproxy.core.link.parameters import Parameters
 from mpproxy.lab.testbed.loopback import free_port
@@ -189,20 +190,33 @@ def test_packets_are_policed_by_default_only_with_a_tunnel(tmp_path):
     assert read_config(tmp_path, CLEAN + TUNNEL).sites[0].police == ["requests", "packets"]
 
 
+UNDAMAGED = {
+    CLEAN + TUNNEL: "mbox",
+    CHM + GATE: "chm",
+    CLEAN + TUNNEL + PASS: "mbox",
+    FILTER + "output_file: rule\ncommand: a 'b'\n": "filter",
+}
+
+
+@pytest.mark.parametrize(("content", "kind"), UNDAMAGED.items(), ids=UNDAMAGED.values())
+def test_an_undamaged_file_loads_as_its_kind(tmp_path, content, kind):
+    assert KINDS[type(read_config(tmp_path, content))] == kind
+
+
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    st.sampled_from(
-        [CLEAN + TUNNEL, CHM + GATE, CLEAN + TUNNEL + PASS, FILTER + "command: a 'b'\n"]
-    ),
+    st.sampled_from(list(UNDAMAGED)),
     st.integers(0, 220),
     st.integers(0, 9),
     st.binary(max_size=4) | st.text("-:[]{}&*!|>?#%,~'\"\\\t\n 0", max_size=4).map(str.encode),
 )
 def test_a_damaged_file_loads_or_is_explained(tmp_path, content, at, cut, noise):
+    """Damage raises nothing except a `ConfigError` that lists at least one problem."""
     content = content.encode()
     try:
         assert read_config(tmp_path, content[:at] + noise + content[at + cut :]).version == 1
     except ConfigError as error:
+        assert error.problems
         assert all(problem.message for problem in error.problems)
 
 
@@ -218,7 +232,12 @@ def beside_examples(tmp_path_factory):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
 def test_the_examples_load(beside_examples, path):
     text = re.sub(r":790\d", f":{free_port()}", path.read_text().replace(":8080", f":{PORT}"))
-    assert read_config(beside_examples, text).version == 1
+    config = read_config(beside_examples, text)
+    assert config.version == 1
+    kinds = {kind: kind for kind in KINDS.values()} | {"gate": "chm"}
+    assert KINDS[type(config)] == kinds.get(path.stem, "mbox")
+    hosts = [site.host for site in getattr(config, "sites", ())]
+    assert hosts == re.findall(r"^  - host: (\S+)", text, re.MULTILINE)
 
 
 def test_the_reference_is_current():

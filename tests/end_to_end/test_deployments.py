@@ -156,7 +156,9 @@ def test_the_origin_may_be_another_machine_behind_the_chm(bed, stack):
     for data in (bytes(3000), b"answer"):
         far.sendto(data, peer)
     assert near.recv(9) == b"answer"
-    assert not [packet for packet in captured(tap) if packet[16:20] == client]
+    packets = captured(tap)
+    assert any(packet.endswith(b"answer") for packet in packets)  # Inside the tunnel.
+    assert not [packet for packet in packets if packet[16:20] == client]
 
 
 def test_an_address_that_the_mbox_lacks_is_named(bed):

@@ -2,6 +2,7 @@ import json
 import re
 import signal
 import socket
+import time
 
 import pytest
 
@@ -57,7 +58,9 @@ def test_the_filter_denies_all_but_the_tunnel_and_its_allow_list(bed, stack):
         with side.udp(admin, port) as sender:
             sender.sendto(data, (plan.victim, 9))
     assert sink.recv(9) == b"allowed"
-    assert not any(b"cutcut" in packet for packet in captured(tap))
+    packets = captured(tap)
+    assert any(packet.endswith(b"allowed") for packet in packets)
+    assert not any(b"cutcut" in packet for packet in packets)
     assert filtering.stop() == 0
     assert bed.router.shell("nft list ruleset") == ""
 
@@ -71,7 +74,9 @@ def test_the_ports_rotate_and_nothing_is_lost(bed, stack):
     near.connect((bed.plan.front, 53))
     moves = chm.log.count("have moved")
     wait_until(lambda: chm.log.count("have moved") > moves + 1, "the mbox to follow")
+    deadline = time.monotonic() + 20  # `wait_until` would pause, and a loss could hide in a pause.
     while chm.log.count("have moved") < moves + 5:
+        assert time.monotonic() < deadline, "the ports stopped rotating"
         for _ in range(20):
             near.send(b"ping")
             far.sendto(*far.recvfrom(9))

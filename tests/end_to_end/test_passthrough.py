@@ -167,9 +167,18 @@ def test_a_congestion_mark_on_the_tunnel_reaches_the_far_end(case):
 
 
 def test_forged_sources_leave_nothing_in_connection_tracking(case):
+    def tracked_at(side):
+        return int(side.shell("cat /proc/sys/net/netfilter/nf_conntrack_count"))
+
     def tracked():
-        sides = case.bed.mbox, case.bed.victim
-        return sum(int(s.shell("cat /proc/sys/net/netfilter/nf_conntrack_count")) for s in sides)
+        return tracked_at(case.bed.mbox) + tracked_at(case.bed.victim)
+
+    def tracks_other_flows(side, own_address):
+        with ExitStack() as stack:
+            sock, before = Sockets(stack, side).udp(own_address), tracked_at(side)
+            for port in range(20_000, 20_060):
+                sock.sendto(b"tracked", (own_address, port))
+            return tracked_at(side) - before > 30  # Older entries may expire meanwhile.
 
     def track(action):
         rule = f"{action} INPUT -m conntrack --ctstate INVALID -j DROP"
@@ -193,5 +202,7 @@ def test_forged_sources_leave_nothing_in_connection_tracking(case):
         answers = [p for p in captured(tap) if not icmp.is_icmp(p) and p.endswith(b"answer")]
         assert len(answers) == 60
         assert tracked() - before < 10
+        assert tracks_other_flows(case.bed.mbox, case.plan.front)
+        assert tracks_other_flows(case.bed.victim, case.plan.victim)
     finally:
         track("-D")

@@ -6,17 +6,19 @@ import select
 import signal
 import socket
 import struct
+import time
 from contextlib import suppress
 from ipaddress import ip_address
 
 import pytest
 
-from mpproxy.core.base.keys import PortPair
-from mpproxy.core.link.capability import BEST_EFFORT, Capability
+from mpproxy.core.base.keys import PortPair, TunnelKeys
+from mpproxy.core.link.capability import BEST_EFFORT, Capability, Sealer
 from mpproxy.core.wire import ip
 from mpproxy.lab.testbed.namespaces import LabError, wait_until
 from mpproxy.lab.testbed.network import Network
 from tests.support.mbox import children
+from tests.support.packets import datagram
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import FIRST_ROW, kernel_state, upload
 
@@ -188,9 +190,20 @@ def test_once_the_link_is_full_packets_go_through_the_output_queues(bed):
 
 
 def test_forged_tunnel_packets_are_counted_and_not_delivered(bed, stack):
+    def sealed(keys, data):
+        capability = Capability(0, bed.keys.key_id, 0, 1, time.time_ns() // 1000, FIRST_ROW, 0)
+        return Sealer(keys).seal(capability.encode(), flow) + datagram(flow, data)
+
+    ends = [ip_address(address).packed for address in (bed.plan.mbox, bed.plan.victim)]
+    flow = ip.Flow(*ends, ip.UDP, 999, 80)
+    origin = Sockets(stack, bed.victim).udp(bed.plan.victim, 80)
     chm = bed.start_chm()
     send_in_tunnel(stack, bed, [b"\x11" * 40, b"short"], bed.keys.fixed_ports)
     chm.wait_for('"forged": 1').wait_for('"malformed": 1')
+    # The two are sealed alike but for the key, so the forged one would have arrived first.
+    payloads = [sealed(TunnelKeys(bytes(32)), b"forged"), sealed(bed.keys, b"genuine")]
+    send_in_tunnel(stack, bed, payloads, bed.keys.fixed_ports)
+    assert origin.recv(99) == b"genuine"
 
 
 def test_a_wrong_key_is_named_on_both_sides(bed):

@@ -79,12 +79,14 @@ def test_without_redis_each_carries_on_and_they_agree_again(fleet, origin, how):
         load.add(fleet.a, HOME, fleet.a.host(), gap_s=0.01)
         fleet.redis.process.send_signal(how)
         wait_until(lambda: not fleet.a.metric("fleet_connected"), "the loss to be seen")
+        served = load.counts[HOME, 200]
         fleet.a.block(kept)
         fleet.b.api("blocks", "DELETE", targets=lifted)
         assert (fleet.a.ask(SITE, source=kept).status, fleet.a.admin("/healthz").status) == (
             403,
             200,
         )
+        wait_until(lambda: load.counts[HOME, 200] >= served + 10, "requests during the outage")
         if how == signal.SIGKILL:
             fleet.redis.start()
         fleet.redis.process.send_signal(signal.SIGCONT)

@@ -38,8 +38,7 @@ def test_a_sender_that_spreads_over_a_fleet_gets_one_share_of_the_origin(origin,
                 lambda: load.counts[others[0], 200] > before[others[0], 200] + 100, "requests"
             )
             served = load.counts - before
-            return served[AWAY, 200] < 1.4 * sum(served[source, 200] for source in others) / len(
-                others
-            )
+            share = sum(served[source, 200] for source in others) / len(others)
+            return 0.6 * share < served[AWAY, 200] < 1.4 * share
 
         wait_until(lambda: is_even() and is_even(), "the spreader to have one share", 40)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpproxy.gate.exemptions import stays_in_place
-from tests.support.mbox import SITE, Mbox
+from tests.support.mbox import SITE, Mbox, statuses
 from tests.support.wire import response
 
 EXEMPT = [
@@ -86,8 +86,11 @@ def test_a_crafted_path_cannot_borrow_an_exemption(mbox, origin, target):
 def test_a_path_that_stays_in_place_does_so_however_often_it_is_decoded(parts):
     path = "/api/" + "".join(parts)
     stays = stays_in_place(path.encode())
+    if "%25" not in parts and ".." not in unquote(path):  # No decoding of it can climb.
+        assert stays
     for _ in range(4):
-        assert not stays or posixpath.normpath(path.replace("\\", "/")).startswith("/api")
+        resolved = posixpath.normpath(path.replace("\\", "/"))
+        assert not stays or f"{resolved}/".startswith("/api/")
         path = unquote(path)
 
 
@@ -98,9 +101,12 @@ def test_asking_for_an_upgrade_does_not_get_a_page(mbox):
 
 def test_the_usual_exemptions_can_be_switched_off(origin):
     with Mbox(origin, {"redirect": {"usual_exemptions": False}}) as mbox:
-        mbox.ask(SITE, "/robots.txt")
-        mbox.ask(SITE, method="OPTIONS", fields=PREFLIGHT)
-        mbox.ask(SITE, fields=["Connection: Upgrade", "Upgrade: websocket"])
+        answers = [
+            mbox.ask(SITE, "/robots.txt"),
+            mbox.ask(SITE, method="OPTIONS", fields=PREFLIGHT),
+            mbox.ask(SITE, fields=["Connection: Upgrade", "Upgrade: websocket"]),
+        ]
+    assert statuses(answers) == [302, 307, 302]  # A 307 keeps the method.
     assert not origin.seen
 
 

@@ -68,13 +68,12 @@ def test_the_wrong_protocol_is_refused_at_once(mbox):
 
 
 def test_names_that_are_not_ascii_do_not_flood_the_log(mbox):
-    hello, before = (
-        client_hello("zzzz.test").replace(b"zzzz", b"\xff" * 4),
-        mbox.server.log.count("\n"),
-    )
+    not_ascii = client_hello("zzzz.test").replace(b"zzzz", b"\xff" * 4)
+    before = mbox.server.log.count("\n")
     for _ in range(30):
         with mbox.connect(port=mbox.tls_port) as wire:
-            wire.send(hello).file.read(1)
+            assert wire.send(not_ascii).file.read(1) == b"\x15"  # An alert.
+    mbox.server.wait_for("UnicodeDecodeError")
     assert mbox.server.log.count("\n") - before <= 2
 
 

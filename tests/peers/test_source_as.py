@@ -1,5 +1,6 @@
 import signal
 import socket
+import ssl
 import time
 from ipaddress import ip_address
 
@@ -27,7 +28,7 @@ def register(world, **settings):
 @pytest.fixture(scope="module")
 def running(module_origin):
     with SourceAs(module_origin) as world:
-        register(world)
+        world.proxy_process = register(world)
         yield world
 
 
@@ -95,9 +96,11 @@ def test_the_proxy_does_not_take_an_mboxs_word(running, source, age_s, back, sta
 def test_the_proxy_gives_a_stranger_no_key(running):
     try:
         key = key_from_proxy(running, Identity(bytes(32)))
-    except OSError:
+    except (ssl.SSLError, ConnectionResetError, BrokenPipeError):  # An alert, or the close after.
         key = None
     assert not key
+    running.proxy_process.wait_for("a handshake failed")
+    assert key_from_proxy(running, running.identity)
 
 
 def test_the_mbox_takes_no_key_from_another_than_the_registered_proxy(world):

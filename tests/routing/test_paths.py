@@ -81,9 +81,18 @@ def test_a_bad_file_is_explained(tmp_path, content, message):
         opened(tmp_path, content)
 
 
+UNDAMAGED = [
+    (table_dump(ROUTES), ["5", "70000"]),
+    (TRACES.encode(), ["203.0.113.1", "203.0.113.2", "64501"]),
+]
+
+
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from([table_dump(ROUTES), TRACES.encode()]), st.integers(0, 300), st.binary())
-def test_damage_raises_one_kind_of_error(tmp_path, content, at, noise):
+@given(st.sampled_from(UNDAMAGED), st.integers(0, 300), st.binary())
+def test_damage_raises_one_kind_of_error(tmp_path, undamaged, at, noise):
+    """A damaged file may give another path or none, but raises nothing except `BadTable`."""
+    content, hops = undamaged
+    assert opened(tmp_path, content)("192.0.2.9") == hops
     with suppress(BadTable):
         to = opened(tmp_path, content[:at] + noise[:3] + content[at + 1 :])
         assert all(to("192.0.2.9"))

@@ -110,9 +110,13 @@ def test_the_longest_prefix_wins(entries):
     st.binary(max_size=3),
 )
 def test_a_damaged_table_is_read_or_explained(tmp_path, pack, at, noise):
+    """Damage raises nothing except `BadTable`, and gives no wrong answer if there is a checksum."""
     data = pack(TABLES["iptoasn"].encode())
+    assert answers(tmp_path, data) == ANSWERS
     with suppress(BadTable):
-        assert answers(tmp_path, data[:at] + noise + data[at + 1 :]).keys() == ANSWERS.keys()
+        found = answers(tmp_path, data[:at] + noise + data[at + 1 :])
+        assert found.keys() == ANSWERS.keys()
+        assert pack is bytes or found == ANSWERS
 
 
 def test_the_asn_command_prints_the_number_alone(tmp_path):
@@ -142,4 +146,5 @@ def test_an_mmdb_file_gives_an_ass_networks_too(tmp_path):
     table = open_table(path)
     asn = table(address := ip_address("198.51.100.7"))
     assert [address in network for network in table.networks_of({asn})].count(True) == 1
+    assert (asn, list(table.networks_of({asn}))) == (64500, [ip_network("198.51.100.0/24")])
     assert not list(table.networks_of({1}))

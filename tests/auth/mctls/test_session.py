@@ -4,6 +4,7 @@ import json
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import takewhile
 
 import pytest
 from cryptography import x509
@@ -165,6 +166,9 @@ def test_whatever_the_mbox_does_only_a_true_prefix_is_delivered(world, pieces, c
     with suppress(ContextError):
         for frame in said:
             events += feed(victim, [frame])
+    # Each sealed frame before the first change delivers one event, and no later frame does.
+    untouched = takewhile(lambda both: both[0] == both[1], zip(said, honest, strict=False))
+    assert len(events) == sum(frame.kind is not FrameKind.PART for frame, _ in untouched)
     if events:
         assert sorted(events[0].fields) == sorted(LINE)
     assert [piece.data for piece in events[1:]] == pieces[: len(events[1:])]

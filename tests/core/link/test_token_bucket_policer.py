@@ -42,7 +42,7 @@ def test_the_estimate_does_not_grow_while_the_link_is_idle():
     path = Path(10)
     path.run(5, FLOOD)
     path.run(60, {(0, 1): 0.5})
-    assert path.estimate < 13
+    assert 9 < path.estimate < 13
 
 
 def test_a_longer_route_is_not_taken_for_a_queue():

@@ -61,6 +61,14 @@ def test_under_the_papers_profile_strangers_are_best_effort_above_a_floor():
     counts = path.ends.mbox.counts
     assert counts[Verdict.BEST_EFFORT] and counts[Verdict.DROP_STRANGER]
     assert got[FORGED] > 0.1
+    assert got[FORGED] < 0.5  # The floor is at most 5% of the link.
+    # The sender ignores loss, so this profile shrinks its window. It still gets far more.
+    assert got[0, 1] > 2
+
+
+def test_under_the_papers_profile_unverified_sources_get_only_what_a_verified_sender_leaves():
+    _, got = settled({(0, 1): 8, FORGED: 5}, profile="paper")
+    assert [got[0, 1], got[FORGED]] == pytest.approx([8, 2], abs=0.2)
 
 
 def test_a_flood_of_small_packets_neither_lowers_nor_raises_the_estimate():

@@ -106,5 +106,7 @@ def test_an_as_keeps_its_share_against_one_with_many_senders():
 
 def test_a_new_network_for_every_request_does_not_pass_for_newcomers():
     bots = Crowd(10, 60, 0.02, standing={"ipv6_aggregate": 7}, fresh_addresses=True)
-    client, _ = uses([Crowd(2, 200, 0.02), bots])
-    assert client >= 0.45
+    client_use, bots_use = uses([Crowd(2, 200, 0.02), bots])
+    assert client_use >= 0.45
+    # The aggregate counts as one sender, beside the other two.
+    assert [client_use, bots_use] == pytest.approx([2 / 3, 1 / 3], abs=0.05)

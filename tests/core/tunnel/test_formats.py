@@ -118,6 +118,12 @@ def test_a_udp_packet_reads_back_and_its_checksum_holds(flow, payload, traffic_c
     assert word_sum(pseudo_header + packet[40:] if pseudo_header else packet[:20]) == 0xFFFF
 
 
+@given(flows, st.binary())
+def test_the_inner_packet_follows_the_capability(flow, payload):
+    packet = ip.udp_packet(flow, payload)
+    assert parse_inner(bytes(40) + packet) == (packet, flow)
+
+
 @pytest.mark.parametrize(
     ("parser", "valid"),
     [
@@ -129,6 +135,8 @@ def test_a_udp_packet_reads_back_and_its_checksum_holds(flow, payload, traffic_c
 )
 @given(data=st.data())
 def test_a_parser_gives_a_value_or_raises_malformed(parser, valid, data):
+    """Valid input parses. Any other input may parse too, but raises nothing except `Malformed`."""
+    parser(data.draw(valid))
     try:
         assert parser(data.draw(st.binary() | damaged(valid))) is not None
     except Malformed as error:

@@ -2,7 +2,7 @@ from contextlib import suppress
 from itertools import pairwise
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mpproxy.core.base.verdicts import Malformed
@@ -11,6 +11,7 @@ from tests.support.packets import client_hello
 
 NAME = "a" * 32 + ".victim.test"
 HELLO = client_hello(NAME.upper())
+NAME_END = HELLO.index(NAME.upper().encode()) + len(NAME)
 FIRST = 2**32 - 100  # The sequence numbers wrap.
 
 
@@ -53,8 +54,13 @@ def test_unfinished_hellos_are_bounded_in_number_and_in_segments():
 
 
 @given(st.integers(0, len(HELLO)), st.binary(max_size=4), st.integers(0, len(HELLO)))
+@example(0, b"", len(HELLO))
+@example(0, b"", NAME_END)
+@example(0, b"", NAME_END - 1)
 def test_any_bytes_give_a_name_or_nothing_or_are_refused(at, noise, end):
+    """Damage raises nothing except `Malformed`, and damage after the name has no effect."""
+    stream = (HELLO[:at] + noise + HELLO[at + len(noise) :])[:end]
     with suppress(Malformed):
-        assert isinstance(
-            server_name((HELLO[:at] + noise + HELLO[at + len(noise) :])[:end]), str | None
-        )
+        assert isinstance(server_name(stream), str | None)
+    if HELLO.startswith(stream[:NAME_END]):
+        assert server_name(stream) == (NAME if len(stream) >= NAME_END else None)

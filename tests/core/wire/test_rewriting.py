@@ -77,13 +77,22 @@ def test_a_damaged_error_is_refused(ends, data):
         icmp.flow_of(bytes(packet))
 
 
-@given(ends(ip.UDP), st.binary(max_size=60))
-def test_any_quote_gives_a_flow_or_is_refused(ends, quote):
+@given(ends(ip.UDP), st.binary(max_size=60), st.integers(0, 50))
+def test_any_quote_gives_a_flow_or_is_refused(ends, noise, at):
+    """A bad quote raises nothing except `Malformed`, and never gives another host's flow."""
+
+    def flow_of(quote):
+        return icmp.flow_of(too_big(router, flow.source, quote, 1300))
+
     flow, router = ends
-    try:
-        assert icmp.flow_of(too_big(router, flow.source, quote, 1300)).destination == flow.source
-    except Malformed as error:
-        assert str(error)
+    intact = datagram(flow, b"data")
+    assert flow_of(intact) == flow.reverse()
+    # Noise alone almost never parses. A real packet with one byte changed often does.
+    for quote in (noise, intact[:at] + noise[:1] + intact[at + 1 :]):
+        try:
+            assert flow_of(quote).destination == flow.source
+        except Malformed as error:
+            assert str(error)
 
 
 def test_an_error_cannot_be_aimed_at_another_host_than_it_quotes():

@@ -71,11 +71,18 @@ def test_a_favoured_network_gets_more_and_the_rest_are_told_to_retry(origin, tmp
         )
         site = {"policy": f"{path}:OfficeFirst"}
     origin.answer = with_workers(2, page(0.04))
-    with Mbox(origin, site, workers=2) as mbox:
-        responses = flood(mbox, [favoured, *(f"127.0.8.{n}" for n in range(1, 9))], seconds=6)
+    with Mbox(origin, site, workers=2) as mbox, ThreadPoolExecutor(1) as pool:
+        sources = [favoured, *(f"127.0.8.{n}" for n in range(1, 9))]
+        flooding = pool.submit(flood, mbox, sources, seconds=6)
+        # The other flooders overspend at the start, and may get nothing for longer than this flood
+        # lasts. So senders with no usage yet show that the favoured network does not get it all.
+        wait_until(lambda: len(origin.seen) > 150 or flooding.done(), "the middle of the flood")
+        assert [mbox.get(source=f"127.0.9.{n}").status for n in (1, 2, 3)] == [200] * 3
+        responses = flooding.result()
         assert mbox.events("the origin is overloaded")
     ours, theirs = responses.pop(favoured), [a for own in responses.values() for a in own]
     assert served(ours) > 4 * served(theirs) / 8
+    assert served(ours) > 25  # The origin can serve 100 in two seconds.
     assert {(a.status, a["Retry-After"]) for a in theirs} - {(200, None)} == {(429, "1")}
 
 
@@ -83,7 +90,9 @@ def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path
     (path := tmp_path / "own.py").write_text("class Own:\n  def shares(self, *_): return 1 / 0\n")
     origin.answer = with_workers(2, page(0.02))
     with Mbox(origin, {"policy": f"{path}:Own"}, expects_tracebacks=True) as mbox:
-        assert all(map(served, flood(mbox, [HOME, AWAY], seconds=2).values()))
+        counts = [served(own) for own in flood(mbox, [HOME, AWAY], seconds=2).values()]
+        assert all(counts)
+        assert min(counts) > 20  # The origin can serve 100 for each.
         (line,) = mbox.events("the site's policy failed; per_sender stands in")
     assert "ZeroDivisionError" in line["exception"]
 

@@ -215,7 +215,9 @@ async def test_one_connection_serves_many_and_a_lapsed_token_loses_no_request(wo
     before = len(world.outcomes())
     async with world.client() as client:
         posts = 0
+        deadline = time.monotonic() + 20
         while world.outcomes()[before:].count("opened") < 2:
+            assert time.monotonic() < deadline, "no second session was opened"
             assert await fetch(client, "POST", body=body()) == b"ok"
             posts += 1
             await asyncio.sleep(0.05)
@@ -226,7 +228,9 @@ async def test_one_connection_serves_many_and_a_lapsed_token_loses_no_request(wo
 async def test_a_credential_is_traded_and_traded_again(world, origin):
     before = len(world.outcomes())
     async with world.client(credential=CREDENTIAL) as client:
+        deadline = time.monotonic() + 20
         while world.outcomes()[before:].count("traded") < 2:
+            assert time.monotonic() < deadline, "the credential was not traded twice"
             assert await fetch(client) == b"ok"
             await asyncio.sleep(0.1)
     assert "redirect" not in world.outcomes()[before:]
