@@ -45,7 +45,7 @@ def test_the_dashboard_shows_a_flood_and_why_an_address_is_refused(origin, tmp_p
     assert (HOME, 429) not in load.counts
 
 
-def test_a_dry_run_reports_the_heavy_sender_and_serves_it(origin, tmp_path):
+def test_a_dry_run_reports_the_over_share_sender_and_serves_it(origin, tmp_path):
     origin.answer = with_workers(4, 0.02)
     with (
         Administered(origin, folder=tmp_path, dry_run=True, log={"access_per_second": 999}) as mbox,
@@ -55,9 +55,9 @@ def test_a_dry_run_reports_the_heavy_sender_and_serves_it(origin, tmp_path):
         wait_until(lambda: load.counts[HOME, 200] > 5, "a calm start")
         load.add(mbox, AWAY, SITE, 250)
         wait_until(lambda: mbox.metric("would_refuse_total", outcome="over_share") > 50, "reports")
-        heavy = {
+        over_share = {
             line["client"]
             for line in mbox.events("would refuse")
             if line["outcome"] == "over_share"
         }
-    assert (heavy, {status for _, status in load.counts}) == ({AWAY}, {200})
+    assert (over_share, {status for _, status in load.counts}) == ({AWAY}, {200})

@@ -37,7 +37,7 @@ def curl(bed, client, url, *options):
     )
 
 
-def test_the_gate_at_the_victim_proves_a_sender_to_the_mbox(bed, stack):
+def test_the_gate_at_the_victim_verifies_a_source_to_the_mbox(bed, stack):
     before = kernel_state(bed)
     bed.start_origin()
     chm = bed.start_chm(protect=PORTS, gate=bed.gate(redirect={"carrier": "cookie"}))
@@ -52,7 +52,7 @@ def test_the_gate_at_the_victim_proves_a_sender_to_the_mbox(bed, stack):
     assert kernel_state(bed) == before
 
 
-def test_the_mbox_proves_a_sender_by_the_sni_or_at_its_own_front_end(bed, stack):
+def test_the_mbox_verifies_a_source_by_the_sni_or_at_its_own_front_end(bed, stack):
     bed.start_origin()
     bed.start_chm(protect=PORTS, gate=bed.gate())
     passing(bed)

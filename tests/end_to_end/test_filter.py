@@ -84,7 +84,7 @@ def test_the_ports_rotate_and_nothing_is_lost(bed, stack):
     assert "refused" not in chm.log
 
 
-def test_stolen_ports_move_and_all_three_agree_after_any_restart(bed, stack):
+def test_leaked_ports_move_and_all_three_agree_after_any_restart(bed, stack):
     starters = {
         "filter": bed.start_filter,
         "chm": lambda: start_chm(bed, overlap="100ms"),
@@ -94,9 +94,9 @@ def test_stolen_ports_move_and_all_three_agree_after_any_restart(bed, stack):
     daemons = {role: start() for role, start in starters.items()}
     side, pair = Sockets(stack, bed.side_road()), one_pair(bed)
     for role, start in starters.items():
-        thief = side.udp(bed.plan.address(3, 1), pair[0])
+        attacker = side.udp(bed.plan.address(3, 1), pair[0])
         for _ in range(10):
-            thief.sendto(bytes(100), (bed.plan.victim, pair[1]))
+            attacker.sendto(bytes(100), (bed.plan.victim, pair[1]))
         pair = one_pair(bed, but=pair)
         daemons[role].stop(signal.SIGKILL)
         assert open_pairs(bed) == {pair}

@@ -55,15 +55,15 @@ def test_a_covered_visitor_goes_by_its_proxy_and_no_other_does(running, origin, 
         assert (origin.seen[-1].target, origin.seen[-1].body) == ("/page?x=1", b"form")
 
 
-@pytest.mark.parametrize("thief", [AWAY, OUTSIDE])
-def test_a_seal_opens_only_for_its_own_address(running, thief):
+@pytest.mark.parametrize("attacker", [AWAY, OUTSIDE])
+def test_a_seal_opens_only_for_its_own_address(running, attacker):
     url = running.visitor().walk(running.url(), "/seal?")
-    assert running.visitor(thief).visit(url) == "wrong_address"
+    assert running.visitor(attacker).visit(url) == "wrong_address"
     assert running.visitor().visit(url[:-5]) == "bad_proof"
     assert running.visitor().visit(url) == "ok"
 
 
-def test_the_site_wants_the_proxys_share(running):
+def test_the_site_wants_the_proxys_attestation(running):
     one, other = (running.visitor().walk(running.url(), "/arrive?") for _ in range(2))
     start = one.rpartition(".")[0]
     for url in (start, f"{start}.{other.rpartition('.')[2]}"):
@@ -93,7 +93,7 @@ def test_the_proxy_does_not_take_an_mboxs_word(running, source, age_s, back, sta
     assert running.visitor(source).ask(url).status == status
 
 
-def test_the_proxy_gives_a_stranger_no_key(running):
+def test_the_proxy_gives_an_unknown_mbox_no_key(running):
     try:
         key = key_from_proxy(running, Identity(bytes(32)))
     except (ssl.SSLError, ConnectionResetError, BrokenPipeError):  # An alert, or the close after.

@@ -261,7 +261,7 @@ def test_a_policy_that_the_victim_withdraws_ends_its_sessions(world):
     assert cause_of(feed, victim, message(client, [b"x"])) == "policy_differs"
 
 
-def test_half_a_hello_is_refused_at_once(world):
+def test_half_a_client_hello_is_refused_at_once(world):
     victim = Session(TlsSession(world.inner, None), [world.policy], b"", ID, is_client=False)
     assert cause_of(victim.greet, b"\x16") == "malformed"
 
@@ -302,8 +302,8 @@ def test_an_altered_policy_is_refused(world, change):
 
 
 def test_a_policy_is_signed_by_the_site_alone(world, tmp_path):
-    stranger = Trust(write_certificate(tmp_path, [SITE])[0]).authorities
-    assert cause_of(world.policy.verify, SITE, stranger, NOW) == "policy_altered"
+    other_authorities = Trust(write_certificate(tmp_path, [SITE])[0]).authorities
+    assert cause_of(world.policy.verify, SITE, other_authorities, NOW) == "policy_altered"
     assert (
         cause_of(world.policy.verify, SITE, world.trust.authorities, NOW + 4e6) == "policy_expired"
     )

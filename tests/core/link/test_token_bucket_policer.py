@@ -15,7 +15,7 @@ FLOOD = {(0, 0): 1.5} | {(0, bot): 6 for bot in range(1, 5)}
 @pytest.mark.parametrize(
     "path", [{}, {"delay_ms": 0}, {"buffer_ms": 5}, {"buffer_ms": 1000}, {"loss": 0.02}], ids=str
 )
-def test_a_flood_gets_only_what_a_light_sender_leaves(path):
+def test_a_flood_gets_only_what_an_under_share_sender_leaves(path):
     path = Path(10, **path)
     path.run(6, FLOOD)
     got = path.run(4, FLOOD)
@@ -101,7 +101,7 @@ def test_pacing_gives_some_credit_and_then_one_share_to_all_of_a_senders_connect
     assert turns[-1][1] == pytest.approx(written_before_last * SECOND / row.share - 100 * MS)
 
 
-def test_a_flood_that_came_around_the_mbox_is_pardoned_once_it_is_shut_out():
+def test_cuts_from_a_flood_that_came_around_the_mbox_are_undone_once_it_is_shut_out():
     path = Path(10)
     path.run(6, FLOOD)
     path.mbit = 2

@@ -5,7 +5,7 @@ from mpproxy.core.link.unverified import TrafficClass
 from tests.support.link import Path, Stranger
 
 FORGED, NEWCOMER = Stranger(TrafficClass.OTHER, None), Stranger(TrafficClass.OPEN, 1000)
-PROVED = {(0, 1): 8, (0, 2): 8}
+VERIFIED = {(0, 1): 8, (0, 2): 8}
 
 
 def settled(offered, **options):
@@ -14,20 +14,20 @@ def settled(offered, **options):
     return path, path.run(4, offered)
 
 
-def test_beside_hungry_senders_strangers_have_their_floor_and_the_estimate_stays():
-    path, got = settled(PROVED | {FORGED: 30})
+def test_beside_backlogged_senders_unverified_sources_have_their_floor_and_the_estimate_stays():
+    path, got = settled(VERIFIED | {FORGED: 30})
     assert got[FORGED] == pytest.approx(0.5, rel=0.2)
-    assert [got[sender] for sender in PROVED] == pytest.approx([4.75, 4.75], rel=0.07)
+    assert [got[sender] for sender in VERIFIED] == pytest.approx([4.75, 4.75], rel=0.07)
     assert path.estimate == pytest.approx(10, rel=0.1)
 
 
-def test_strangers_have_what_the_proved_leave():
+def test_unverified_sources_have_what_verified_senders_leave():
     _, got = settled({(0, 1): 2, FORGED: 30})
     assert got[0, 1] == pytest.approx(2, rel=0.03)
     assert got[FORGED] > 6
 
 
-def test_with_no_attack_strangers_lose_nothing():
+def test_with_no_attack_unverified_sources_lose_nothing():
     path, got = settled({FORGED: 5, Stranger(TrafficClass.OPEN, 1, payload=20): 0.5})
     assert sum(got.values()) == pytest.approx(5.5, rel=0.02)
     assert not path.ends.mbox.counts[Verdict.DROP_STRANGER]
@@ -42,12 +42,12 @@ def test_with_no_attack_strangers_lose_nothing():
     ],
     ids=["forged", "syns", "bots"],
 )
-def test_a_newcomer_gets_through_a_flood_of_strangers(flood):
-    _, got = settled(flood | PROVED | {NEWCOMER: 0.015})
+def test_a_newcomer_gets_through_a_flood_of_unverified_sources(flood):
+    _, got = settled(flood | VERIFIED | {NEWCOMER: 0.015})
     assert got[NEWCOMER] == pytest.approx(0.015, rel=0.25)
 
 
-def test_strangers_losses_are_not_in_the_slr():
+def test_losses_of_unverified_sources_are_not_in_the_slr():
     path = Path(10, loss=1)
     path.ends.mbox.keepalives = lambda now: []
     path.run(5, {FORGED: 5})
@@ -56,7 +56,7 @@ def test_strangers_losses_are_not_in_the_slr():
     assert path.ends.policer.loss_table.slr == 1
 
 
-def test_under_the_papers_profile_strangers_are_best_effort_above_a_floor():
+def test_under_the_papers_profile_unverified_sources_are_best_effort_above_a_floor():
     path, got = settled({(0, 1): 12, FORGED: 5}, profile="paper")
     counts = path.ends.mbox.counts
     assert counts[Verdict.BEST_EFFORT] and counts[Verdict.DROP_STRANGER]

@@ -11,13 +11,13 @@ from tests.support.simulation import Crowd, Simulation
 END = 14
 
 
-def flood(name, workers=8, page_s=0.02, start=2, seconds=END, **origin):
-    scale = workers / page_s / 400
-    visitors = Crowd(60, 0.5 * scale, page_s)
+def flood(name, workers=8, cost_s=0.02, start=2, seconds=END, **origin):
+    scale = workers / cost_s / 400
+    visitors = Crowd(60, 0.5 * scale, cost_s)
     bots = {
-        "loud": Crowd(20, 80 * scale, page_s, start=start),
-        "quiet": Crowd(200, 8 * scale, page_s, start=start),
-        "costly": Crowd(40, scale, 20 * page_s, request_class=2, start=start),
+        "loud": Crowd(20, 80 * scale, cost_s, start=start),
+        "quiet": Crowd(200, 8 * scale, cost_s, start=start),
+        "costly": Crowd(40, scale, 20 * cost_s, request_class=2, start=start),
     }[name]
     Simulation(workers, [visitors, bots], seconds, **origin)
     since = start + 4 + origin.get("backlog_s", 0)
@@ -31,8 +31,8 @@ def flood(name, workers=8, page_s=0.02, start=2, seconds=END, **origin):
         ("quiet", {}),
         ("costly", {}),
         ("quiet", {"workers": 2}),
-        ("loud", {"workers": 64, "page_s": 0.1}),
-        ("loud", {"page_s": 0.004, "seconds": 8}),
+        ("loud", {"workers": 64, "cost_s": 0.1}),
+        ("loud", {"cost_s": 0.004, "seconds": 8}),
         ("quiet", {"start": 0}),
         ("loud", {"start": 0, "backlog_s": 2}),
         ("quiet", {"kind": "share"}),
@@ -47,8 +47,8 @@ def test_visitors_are_served_promptly_and_the_origin_is_kept_busy(name, shape):
     assert use >= 0.8
 
 
-def test_slow_pages_are_no_obstacle():
-    visitors, since, use = flood("loud", page_s=0.5, seconds=60)
+def test_slow_requests_are_no_obstacle():
+    visitors, since, use = flood("loud", cost_s=0.5, seconds=60)
     assert (visitors.served(since), use >= 0.8) == (1, True)
 
 
@@ -60,9 +60,9 @@ def test_an_origin_that_fails_requests_when_it_is_full_is_given_fewer():
 @pytest.mark.parametrize(
     "cost",
     [
-        lambda lots, _: math.exp(lots.uniform(math.log(0.001), math.log(2))),
-        lambda lots, _: lots.uniform(0.001, 2),
-        lambda lots, _: lots.choice((0.001, 2)),
+        lambda rng, _: math.exp(rng.uniform(math.log(0.001), math.log(2))),
+        lambda rng, _: rng.uniform(0.001, 2),
+        lambda rng, _: rng.choice((0.001, 2)),
         lambda _, now: 0.02 if now < 5 else 0.1,
         2,
     ],
@@ -85,7 +85,7 @@ def uses(crowds, **allocator):
     return [crowd.use(14, 24) / 8 for crowd in crowds]
 
 
-def test_asking_more_often_or_for_slower_pages_gains_nothing():
+def test_asking_more_often_or_for_costlier_requests_gains_nothing():
     crowds = [Crowd(4, 60, 0.02), Crowd(4, 200, 0.02), Crowd(4, 30, 0.06, request_class=2)]
     assert uses(crowds) == pytest.approx([1 / 3] * 3, abs=0.03)
 

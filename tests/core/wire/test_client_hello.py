@@ -26,31 +26,31 @@ def test_the_name_is_found_across_records_and_segments_in_any_order(records, cut
         HELLO[:3] + len(piece).to_bytes(2) + piece for _, piece in pieces(HELLO[5:], records)
     )
     segments = pieces(stream, cuts)
-    hellos = HelloReassembler()
-    hellos.expect("flow", FIRST)
+    reassembler = HelloReassembler()
+    reassembler.expect("flow", FIRST)
     names = [
-        hellos.feed("flow", (FIRST + offset) % 2**32, piece)
+        reassembler.feed("flow", (FIRST + offset) % 2**32, piece)
         for offset, piece in data.draw(st.permutations(segments + segments[:2]))
     ]
     assert [name for name in names if name] == [NAME]
-    assert not len(hellos)
+    assert not len(reassembler)
 
 
 @pytest.mark.parametrize("stream", [b"GET / HTTP/1.1\r\n", client_hello(None)])
 def test_a_flow_with_no_name_is_given_up_at_once(stream):
-    hellos = HelloReassembler()
-    hellos.expect("flow", 0)
-    assert (hellos.feed("flow", 0, stream), len(hellos)) == (None, 0)
+    reassembler = HelloReassembler()
+    reassembler.expect("flow", 0)
+    assert (reassembler.feed("flow", 0, stream), len(reassembler)) == (None, 0)
 
 
-def test_unfinished_hellos_are_bounded_in_number_and_in_segments():
-    hellos = HelloReassembler()
+def test_unfinished_client_hellos_are_bounded_in_number_and_in_segments():
+    reassembler = HelloReassembler()
     for flow in range(5000):
-        hellos.expect(flow, 0)
-    assert len(hellos) == 1024
+        reassembler.expect(flow, 0)
+    assert len(reassembler) == 1024
     for _ in range(24):
-        hellos.feed(4999, 50, b"never the start")
-    assert len(hellos) == 1023
+        reassembler.feed(4999, 50, b"never the start")
+    assert len(reassembler) == 1023
 
 
 @given(st.integers(0, len(HELLO)), st.binary(max_size=4), st.integers(0, len(HELLO)))

@@ -25,7 +25,7 @@ def with_workers(count, answer):
     return lambda wire, seen: workers.submit(answer, wire, seen).result()
 
 
-def page(seconds):
+def answer_after(seconds):
     return lambda wire, seen: wire.body(seen) and not time.sleep(seconds) and wire.send(OK)
 
 
@@ -70,7 +70,7 @@ def test_a_favoured_network_gets_more_and_the_rest_are_told_to_retry(origin, tmp
             EXAMPLE.read_text().replace("198.51.100", "127.0.4")
         )
         site = {"policy": f"{path}:OfficeFirst"}
-    origin.answer = with_workers(2, page(0.04))
+    origin.answer = with_workers(2, answer_after(0.04))
     with Mbox(origin, site, workers=2) as mbox, ThreadPoolExecutor(1) as pool:
         sources = [favoured, *(f"127.0.8.{n}" for n in range(1, 9))]
         flooding = pool.submit(flood, mbox, sources, seconds=6)
@@ -88,7 +88,7 @@ def test_a_favoured_network_gets_more_and_the_rest_are_told_to_retry(origin, tmp
 
 def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path):
     (path := tmp_path / "own.py").write_text("class Own:\n  def shares(self, *_): return 1 / 0\n")
-    origin.answer = with_workers(2, page(0.02))
+    origin.answer = with_workers(2, answer_after(0.02))
     with Mbox(origin, {"policy": f"{path}:Own"}, expects_tracebacks=True) as mbox:
         counts = [served(own) for own in flood(mbox, [HOME, AWAY], seconds=2).values()]
         assert all(counts)
@@ -110,7 +110,7 @@ def test_a_small_body_reaches_the_origin_only_when_it_is_whole(mbox, origin, exp
     assert (len(origin.seen[1].body), origin.seen[1]["Expect"]) == (30_000, None)
 
 
-def test_streams_are_no_load_and_each_sender_has_only_so_many(mbox, origin):
+def test_long_lived_requests_are_no_load_and_each_sender_has_only_so_many(mbox, origin):
     origin.answer = lambda wire, seen: wire.send(OK if seen.target == "/" else EVENTS)
     with ExitStack() as stack:
         wires = [stack.enter_context(mbox.connect()) for _ in range(45)]
@@ -130,7 +130,7 @@ def test_many_long_polls_all_get_through(mbox, origin):
 
 
 def test_slow_uploads_that_pin_every_worker_are_cut(origin):
-    origin.answer = with_workers(4, page(0))
+    origin.answer = with_workers(4, answer_after(0))
     with Mbox(origin) as mbox, ExitStack() as stack:
         for _ in range(15):
             mbox.get()

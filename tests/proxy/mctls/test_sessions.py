@@ -253,7 +253,7 @@ async def test_bad_arguments_are_refused_before_they_are_sent(world, origin):
     assert [seen.line for seen in origin.seen] == [b"GET / HTTP/1.1"]
 
 
-def test_the_mbox_bounds_what_a_stranger_may_say(world):
+def test_the_mbox_bounds_what_an_unauthenticated_client_may_send(world):
     large = Frame(FrameKind.KNOCK, bytes(20_000)).encode()[:100]
     assert first_answer(world.port, large) == Frame(FrameKind.ALERT, b"too_large")
     for admission, source, reason in (
@@ -283,7 +283,7 @@ def test_a_websocket_passes():
             assert client.recv(20) == message
 
 
-async def test_a_new_policy_is_taken_up_and_the_victim_has_the_last_word(origin):
+async def test_a_new_policy_is_applied_and_the_victim_has_the_last_word(origin):
     async def cause():
         try:
             async with world.client() as client:
