@@ -110,13 +110,13 @@ def test_the_longest_prefix_wins(entries):
     st.binary(max_size=3),
 )
 def test_a_damaged_table_is_read_or_explained(tmp_path, pack, at, noise):
-    """Damage raises nothing except `BadTable`, and gives no wrong answer if there is a checksum."""
+    """Damage raises nothing except `BadTable`. A gzip or zip file never gives a wrong answer."""
     data = pack(TABLES["iptoasn"].encode())
     assert answers(tmp_path, data) == ANSWERS
     with suppress(BadTable):
         found = answers(tmp_path, data[:at] + noise + data[at + 1 :])
         assert found.keys() == ANSWERS.keys()
-        assert pack is bytes or found == ANSWERS
+        assert pack in (bytes, tarred) or found == ANSWERS
 
 
 def test_the_asn_command_prints_the_number_alone(tmp_path):
