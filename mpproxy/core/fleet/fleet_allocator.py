@@ -213,7 +213,9 @@ class FleetAllocator:
             ).weight
             claims = Claims(demand, delivered, loss, weight * scale, rows, members, scale)
             shares = allocator.share_out(float(part), claims)[: len(local.claims)]
-            self._global_shares[local.indices] = shares = np.maximum(shares, _LEAST_SHARE)
+            # A peer's extreme weights can make a share infinite or NaN.
+            shares = np.maximum(np.nan_to_num(shares, posinf=part), _LEAST_SHARE)
+            self._global_shares[local.indices] = shares
             self._known.append(local.indices)
             self._typical[site] = float(np.median(shares))
             self._site_global_shares[site] = float(np.minimum(shares, local.claims.demand).sum())

@@ -10,7 +10,7 @@ from mpproxy.core.fleet.correlation import BIN_NS, Trace, correlation
 from mpproxy.core.fleet.fleet_allocator import MOST_SENDERS, FleetAllocator, LocalSenders
 from mpproxy.core.senders.table import Row
 from mpproxy.core.shares.allocator import Allocator, Tier
-from mpproxy.core.shares.policies import per_as_per_sender
+from mpproxy.core.shares.policies import POLICIES, per_as_per_sender
 from mpproxy.fleet.heartbeat import Heartbeat
 
 SCATTER = KeyedHash(b"salt")
@@ -143,3 +143,16 @@ def test_a_group_is_joined_by_a_chain_and_inherits_from_the_dead():
     group.update(PeerReports(50, "a", {}), now_ns, now_ns)
     mbox.turn(Allocator())
     assert (mbox.capacity, group.shared_with) == (pytest.approx(150), [])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("policy", POLICIES.values())
+def test_a_peers_extreme_numbers_leave_every_share_finite(policy):
+    ours, theirs = Mbox([0, 1], 500, demand=0), Mbox([2, 3], 500)
+    settle(ours, theirs, allocator=Allocator(policy))
+    (summary,) = ours.fleet_allocator.peers
+    senders = summary.sites["site"].senders.copy()
+    senders[["scale", "demand", "loss", "delivered"]] = 1e-45, 3e38, 9e14, 9e14
+    summary.sites["site"] = summary.sites["site"]._replace(senders=senders)
+    ours.turn(Allocator(policy))
+    assert np.isfinite(ours.fleet_allocator._global_shares).all()
