@@ -81,5 +81,7 @@ def _unwrap(file: IO[bytes]) -> IO[bytes]:
         return archive.open(max(archive.infolist(), key=lambda member: member.file_size))
     if start[257:262] == b"ustar":
         tar = tarfile.TarFile(fileobj=file)
-        return tar.extractfile(max(tar, key=lambda member: member.size)) or io.BytesIO()
+        largest = max(tar, key=lambda member: member.size)
+        file.seek(0, io.SEEK_END)  # A decompressor verifies its checksum only at the end.
+        return tar.extractfile(largest) or io.BytesIO()
     return file

@@ -110,13 +110,20 @@ def test_the_longest_prefix_wins(entries):
     st.binary(max_size=3),
 )
 def test_a_damaged_table_is_read_or_explained(tmp_path, pack, at, noise):
-    """Damage raises nothing except `BadTable`. A gzip or zip file never gives a wrong answer."""
+    """Damage raises nothing except `BadTable`. A compressed file never gives a wrong answer."""
     data = pack(TABLES["iptoasn"].encode())
     assert answers(tmp_path, data) == ANSWERS
     with suppress(BadTable):
         found = answers(tmp_path, data[:at] + noise + data[at + 1 :])
         assert found.keys() == ANSWERS.keys()
-        assert pack in (bytes, tarred) or found == ANSWERS
+        assert pack is bytes or found == ANSWERS
+
+
+def test_a_tar_gz_whose_checksum_is_wrong_is_refused(tmp_path):
+    data = bytearray(tarred(TABLES["iptoasn"].encode()))
+    data[-8] ^= 1  # The gzip trailer is the CRC-32, and then the length.
+    with pytest.raises(BadTable, match="damaged"):
+        answers(tmp_path, data)
 
 
 def test_the_asn_command_prints_the_number_alone(tmp_path):
