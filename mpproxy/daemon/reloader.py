@@ -1,5 +1,6 @@
 """Reloads the configuration on SIGHUP. The workers switch in place, and keep their connections."""
 
+import gc
 import socket
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -57,6 +58,7 @@ class Reloader:
         except (ValueError, SetupError) as error:
             self._daemon.state.config.reload_failed = True
             _log.error("the reload has failed; the old settings stay", cause=str(error))
+        gc.collect()  # An old AS table is large, but too few objects to trigger a collection.
         notify("READY")
 
     def _load(self) -> Generator[bool, None, Loaded | str]:

@@ -6,10 +6,12 @@ tree refers to. In the tree, anything but a scalar is a list that begins with it
 Decoding builds only the types that are named here, and calls nothing that the data chooses.
 """
 
+import gc
 import io
 import json
 from array import array
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import Path, PosixPath
@@ -94,34 +96,45 @@ _FORMS: dict[type, _Form] = {
 _BUILDERS = {kind.__name__: form.build for kind, form in _FORMS.items()}
 
 
+def _pack(value: Any, binary: bytearray) -> Any:
+    if (kind := type(value)) in _SCALARS:
+        return value
+    if kind is bytes:
+        binary.extend(value)
+        return ["bytes", len(binary) - len(value), len(binary)]
+    return [kind.__name__, *[_pack(part, binary) for part in _FORMS[kind].parts(value)]]
+
+
+def _unpack(node: Any, binary: memoryview) -> Any:
+    if type(node) is not list:
+        return node
+    if node[0] == "bytes":
+        return bytes(binary[node[1] : node[2]])
+    return _BUILDERS[node[0]](*[_unpack(part, binary) for part in node[1:]])
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A tree is many small lists with no cycles. Scanning them would take half of the time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
+@_collector_paused()
 def _encode(config: Any) -> bytes:
     binary = bytearray()
-
-    def pack(value: Any) -> Any:
-        if (kind := type(value)) in _SCALARS:
-            return value
-        if kind is bytes:
-            binary.extend(value)
-            return ["bytes", len(binary) - len(value), len(binary)]
-        return [kind.__name__, *map(pack, _FORMS[kind].parts(value))]
-
-    tree = json.dumps(pack(config), separators=(",", ":")).encode()
+    tree = json.dumps(_pack(config, binary), separators=(",", ":")).encode()
     return b"".join((len(tree).to_bytes(_LENGTH_BYTES), tree, binary))
 
 
+@_collector_paused()
 def _decode(data: bytes) -> Any:
     end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
-
-    def unpack(node: Any) -> Any:
-        if type(node) is not list:
-            return node
-        name, *parts = node
-        if name == "bytes":
-            return data[end + parts[0] : end + parts[1]]
-        return _BUILDERS[name](*map(unpack, parts))
-
     try:
-        return unpack(json.loads(data[_LENGTH_BYTES:end]))
+        return _unpack(json.loads(data[_LENGTH_BYTES:end]), memoryview(data)[end:])
     except (LookupError, TypeError) as error:
         raise ValueError(f"not an encoded configuration: {error!r}") from None
 
