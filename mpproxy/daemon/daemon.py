@@ -25,7 +25,8 @@ from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.regions import restrict_regions
 from mpproxy.system.errors import SetupError
-from mpproxy.system.privileges import drop_capabilities
+from mpproxy.system.landlock import confine
+from mpproxy.system.privileges import drop_capabilities, forbid_tracing
 
 # These, like the admin process, are imported only where they are used. Their libraries are large.
 if TYPE_CHECKING:
@@ -76,6 +77,7 @@ class Daemon:
 
     def run(self) -> bool:
         """Runs until a signal to stop. False if a process could not start."""
+        forbid_tracing()
         # The ports are free while we drain, so that the next mbox can start at once.
         return self.supervisor.run(self._announce, stopping=self._listeners.close)
 
@@ -99,6 +101,10 @@ class Daemon:
             if self.dataplane:
                 self.dataplane.close_maps()
             drop_capabilities(paths_in(self.config), writes)
+            if (
+                process in Process.WORKER | Process.HEALTH
+            ):  # These face strangers, and store nothing.
+                confine()
 
         return after_fork
 
@@ -127,7 +133,9 @@ class Daemon:
             secure = [listen(endpoint) for endpoint in (config.tls.listen if config.tls else ())]
             run = partial(front_end.run_worker, number, plain, secure)
             after_fork = self._unprivileged(Process.WORKER, plain + secure)
-            children.append(Child(f"worker {number}", run, after_fork))
+            children.append(
+                Child(f"worker {number}", run, after_fork, before_fork=self.state.clamp_times)
+            )
         return children
 
     def _run_admin(

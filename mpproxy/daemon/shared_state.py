@@ -5,6 +5,7 @@ those that name it as a writer.
 """
 
 import secrets
+import time
 from typing import TYPE_CHECKING
 
 from mpproxy.core.base.memory import Process
@@ -67,6 +68,17 @@ class SharedState:
         return EngineState(
             self.table, self.engine_report, self.ports, self.blocklist, self.pressure, self.fleet
         )
+
+    def clamp_times(self) -> None:
+        """Cuts back the deadlines and timestamps that lie further ahead than a worker may set them.
+
+        Otherwise what a faulty or compromised worker wrote would outlast it for ever.
+        """
+        now_ns = time.monotonic_ns()
+        self.table.clamp_activity(now_ns)
+        self.pressure.clamp(now_ns)
+        if self.temp_drops and (front := self.config.known.front):
+            self.temp_drops.clamp(now_ns + front.limits.shun_time)
 
     def publish_blocks(self, blocks: Blocklist) -> None:
         """Publishes a new blocklist, and wakes the workers so that they apply it at once."""

@@ -39,6 +39,8 @@ class Child:
     run: Callable[[socket.socket, Callable[[], None]], int | None]
     #: Runs first in the child, to give up the descriptors and privileges that it must not keep.
     after_fork: Callable[[], None]
+    #: Runs in the supervisor each time that it starts the child.
+    before_fork: Callable[[], None] = lambda: None
     applies_reloads: bool = True
     pid: int = 0  # Zero while the child is not running.
     ready: bool = False
@@ -168,6 +170,7 @@ class Supervisor:
 
     def start(self, child: Child) -> None:
         """Forks the child, without waiting for it to be ready."""
+        child.before_fork()
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         parent = os.getpid()
         # Block signals until the child has installed its own handlers.

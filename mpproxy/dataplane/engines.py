@@ -13,7 +13,7 @@ from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.addresses import Address
 from mpproxy.dataplane.bpf import devices
-from mpproxy.dataplane.bpf.libbpf import Unsupported
+from mpproxy.dataplane.bpf.libbpf import Unsupported, close_objects
 from mpproxy.dataplane.chm.ebpf import ChmMaps, EbpfChm
 from mpproxy.dataplane.chm.engine import ChmEngine
 from mpproxy.dataplane.chm.nfqueue import NfqueueChm
@@ -51,8 +51,7 @@ class MboxDataplane:
 
     def close_maps(self) -> None:
         """Closes the eBPF programs and maps, in a process that must not change them."""
-        if self.maps:
-            self.maps.loaded.close()
+        close_objects()
 
     def prepare(self, config: MboxConfig) -> Callable[[], bool]:
         """Checks a reloaded configuration, and changes nothing yet. Raises `SetupError`.
@@ -61,6 +60,7 @@ class MboxDataplane:
         restart.
         """
         maps = self.maps
+        close_objects(but=maps.loaded if maps else None)  # What a failed reload has left.
         needs_restart = _mbox_restart_settings(config) != _mbox_restart_settings(self._config)
         if needs_restart:  # Refuse the reload now if the new engine would fail to start.
             usable_ports(config)
@@ -75,9 +75,8 @@ class MboxDataplane:
                 ) from None
 
         def commit() -> bool:
-            if maps is not self.maps:
-                self.close_maps()
             if maps:
+                close_objects(but=maps.loaded)
                 maps.update_fingerprint(config)
             self._config = config
             self.maps = maps

@@ -29,5 +29,11 @@ class Pressure:
         for site in range(len(self._until_ns)):
             self.press(site, now_ns)
 
+    def clamp(self, now_ns: int) -> None:
+        """Ends no site's pressure later than if it had been marked just now."""
+        for site, until_ns in enumerate(self._until_ns):
+            if until_ns > now_ns + HOLD_NS:
+                self.press(site, now_ns)
+
     def is_on(self, site: int, now_ns: int) -> bool:
         return bool(now_ns < self._until_ns[site])

@@ -14,6 +14,7 @@ from typing import Any, Self
 
 from mpproxy.core.base.memory import Memory, Process
 from mpproxy.system import memfd
+from mpproxy.system.errors import SetupError
 
 _MAP_FIXED, _MAP_NORESERVE = 0x10, 0x4000
 _LEAST_REGION_BYTES = 64 << 20  # So that a thousand sites need few descriptors.
@@ -77,7 +78,13 @@ class ProtectedMemory(Memory):
 
 def _new_region(size_bytes: int, writers: Process) -> Region:
     descriptor = memfd.create(f"mpproxy:{writers.name}".lower())
-    os.ftruncate(descriptor, size_bytes)
+    try:
+        os.ftruncate(descriptor, size_bytes)
+    except OSError as error:
+        raise SetupError(
+            f"cannot reserve shared memory: {error.strerror}; "
+            "lift the limit on file sizes (ulimit -f, or LimitFSIZE under systemd)"
+        ) from None
     region = Region(descriptor, size_bytes, writers)
     memfd.seal(descriptor)
     return region

@@ -2,6 +2,8 @@
 
 import ctypes as c
 
+import numpy as np
+
 from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.senders.identity import Sender
@@ -36,3 +38,8 @@ class TempDrops:
         slot.until_ns = 0  # So that no reader applies the old deadline to a half-written key.
         c.memmove(slot.key, sender.key, len(slot.key))
         slot.kind, slot.until_ns = sender.kind, until_ns
+
+    def clamp(self, latest_ns: int) -> None:
+        """Makes every drop end by `latest_ns`."""
+        until_ns = np.frombuffer(self._slots, np.dtype(_DropSlot))["until_ns"]
+        until_ns[until_ns > latest_ns] = latest_ns

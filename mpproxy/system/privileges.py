@@ -1,13 +1,21 @@
-"""Drops the Linux capabilities that a process can do without."""
+"""Drops the Linux capabilities that a process can do without, and keeps debuggers out of it."""
 
 import ctypes as c
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
-_PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
+_PR_SET_DUMPABLE, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 4, 24, 38
 _VERSION_3 = 0x20080522  # _LINUX_CAPABILITY_VERSION_3
 _DAC_OVERRIDE, _DAC_READ_SEARCH = 1 << 1, 1 << 2
+
+
+def forbid_tracing() -> None:
+    """Keeps the same user's other processes out of this one's memory, and out of its forks'.
+
+    Only a process with CAP_SYS_PTRACE can then attach. No core dump is written either.
+    """
+    c.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
 
 
 def drop_capabilities(reads: Iterable[Path], writes: Iterable[Path] = ()) -> None:

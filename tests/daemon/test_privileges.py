@@ -1,6 +1,6 @@
 """What an intruder in one process of a real mbox can do to the others."""
 
-from pathlib import Path
+import ctypes
 
 import pytest
 
@@ -9,7 +9,7 @@ from mpproxy.core.senders.row_allocator import row_request
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.as_tables import mmdb
-from tests.support.intruder import INTRUDED, intrude, writable
+from tests.support.intruder import INTRUDED, intrude
 from tests.support.mbox import AWAY
 
 
@@ -63,12 +63,34 @@ def test_a_process_can_write_only_regions_that_name_it_and_cannot_change_that(
     mbox, worker, name, kind
 ):
     (pid,) = mbox.workers(name)
-    assert writable(pid)
-    assert [each for each in writable(pid) if kind not in each.rpartition(":")[2]] == []
+    assert (writable := intrude(pid, mbox.folder, "writable"))
+    assert [each for each in writable if kind not in each.rpartition(":")[2]] == []
     tried, unprotected = intrude(pid, mbox.folder, "unprotect")
     assert (tried > 5, unprotected) == (True, [])
-    descriptors = [str(each.readlink()) for each in Path(f"/proc/{pid}/fd").iterdir()]
+    descriptors = intrude(pid, mbox.folder, "descriptors")
     assert [each for each in descriptors if "memfd:mpproxy" in each] == []
+
+
+@pytest.mark.parametrize("name", ["worker", "governor"])
+def test_a_process_cannot_open_the_memory_of_another(mbox, worker, name):
+    (pid,) = mbox.workers(name)
+    for other in (*mbox.workers("admin"), mbox.process.pid):
+        assert intrude(pid, mbox.folder, "attempt", "trace", str(other)) == "refused"
+
+
+def test_only_a_worker_is_kept_from_writing_files_and_sending_signals(mbox, worker):
+    libc = ctypes.CDLL(None)
+    landlock_version, has_seccomp = libc.syscall(444, None, 0, 1), libc.prctl(21, 0, 0, 0, 0) > 0
+    (controller,) = mbox.workers("governor")
+    file = str(mbox.folder / "asn.mmdb")
+    for *attempt, since_version in (
+        ("append", file, 1),
+        ("truncate", file, 3),
+        ("signal", str(mbox.process.pid), 6),
+    ):
+        expected = "refused" if landlock_version >= since_version and not has_seccomp else "allowed"
+        assert intrude(worker, mbox.folder, "attempt", *attempt) == expected
+        assert intrude(controller, mbox.folder, "attempt", *attempt) == "allowed"
 
 
 def request(site=0, kind=SenderKind.IPV4):

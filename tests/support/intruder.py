@@ -14,9 +14,11 @@ import runpy
 import signal
 import socket
 import sys
+from ipaddress import ip_address
 from operator import attrgetter
 from pathlib import Path
 
+from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.lab.testbed.namespaces import wait_until
 
 #: Goes before `python -m mpproxy ...`.
@@ -28,23 +30,42 @@ _LIBRARIES_OWN = "/usr/", "anon_inode:[io_uring]"  # Character sets, and the eve
 
 def intrude(pid, folder, *words):
     """Returns what the action returned, or "died" if it ended the process."""
-    (result := folder / "intrusion.result").unlink(missing_ok=True)
+    (result := folder / "intrusion.result").write_text("")
     (folder / "intrusion").write_text(" ".join(words))
     os.kill(pid, signal.SIGUSR1)
-    wait_until(lambda: result.exists() or not Path(f"/proc/{pid}").exists(), "the intrusion")
-    return json.loads(result.read_text()) if result.exists() else "died"
+    wait_until(lambda: result.read_text() or not Path(f"/proc/{pid}").exists(), "the intrusion")
+    return json.loads(result.read_text() or '"died"')
 
 
-def shared_mappings(pid="self"):
+def shared_mappings():
     """The start, size, name and writability of each mapping that other processes may have too."""
     pattern = r"^(\w+)-(\w+) r([w-])-s \S+ \S+ \S+ +(.*?)(?: \(deleted\))?$"
-    for start, end, mode, name in re.findall(pattern, Path(f"/proc/{pid}/maps").read_text(), re.M):
+    for start, end, mode, name in re.findall(pattern, Path("/proc/self/maps").read_text(), re.M):
         if not name.startswith(_LIBRARIES_OWN):
             yield int(start, 16), int(end, 16) - int(start, 16), name, mode == "w"
 
 
-def writable(pid):
-    return sorted(name for _, _, name, may_write in shared_mappings(pid) if may_write)
+def writable():
+    return sorted(name for _, _, name, may_write in shared_mappings() if may_write)
+
+
+def descriptors():
+    return [os.path.realpath(each) for each in Path("/proc/self/fd").iterdir()]
+
+
+def attempt(action, target):
+    """Tries to reach another process or a file, in a way that changes nothing."""
+    actions = {
+        "trace": lambda: Path(f"/proc/{target}/mem").open("r+b").close(),
+        "signal": lambda: os.kill(int(target), signal.SIGCONT),
+        "append": lambda: Path(target).open("a").close(),
+        "truncate": lambda: os.truncate(target, Path(target).stat().st_size),
+    }
+    try:
+        actions[action]()
+    except PermissionError:
+        return "refused"
+    return "allowed"
 
 
 def _find(name):
@@ -77,6 +98,13 @@ def scribble():
     os._exit(1)
 
 
+def drop_for_ever(address):
+    """Has the kernel drop a client's packets until the end of time, and exits."""
+    (state,) = _find("SharedState")
+    state.temp_drops.add(PrefixLengths().sender_at(ip_address(address).packed), (1 << 63) - 1)
+    os._exit(1)
+
+
 def send(hex_digits=""):
     """Sends a message to the supervisor, and waits to be killed for it."""
     sockets = (each for each in _find("socket") if each.fileno() >= 0)
@@ -86,13 +114,14 @@ def send(hex_digits=""):
 
 
 def _on_signal(*_):
-    folder = Path(sys.argv[-1]).parent
     action, *arguments = (folder / "intrusion").read_text().split()
-    (fresh := folder / "intrusion.new").write_text(json.dumps(globals()[action](*arguments)))
-    fresh.rename(folder / "intrusion.result")
+    os.write(results, json.dumps(globals()[action](*arguments)).encode())
 
 
 if __name__ == "__main__":
     del sys.argv[1:4]
+    folder = Path(sys.argv[-1]).parent
+    # Opened now, because a worker may not open a file for writing.
+    results = os.open(folder / "intrusion.result", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     signal.signal(signal.SIGUSR1, _on_signal)
     runpy.run_module("mpproxy", run_name="__main__")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
+from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import CATCH_ALL, Sender, SenderProfile
 
 MAX_SAMPLES = 128  # The number of bits in a row's verification window, `Row.returned`.
@@ -19,6 +20,8 @@ MAX_SAMPLES = 128  # The number of bits in a row's verification window, `Row.ret
 # The bits of `Row.flags`:
 LOSSY = 0x1  # The sender's LLR (long-term loss rate) has reached the threshold.
 PACED = 0x2  # The front end should hold the sender's uploads to its share.
+
+_MOST_PACED_NS = 60 * SECOND  # How far ahead `Activity.written_until_ns` is believed.
 
 
 class Row(c.Structure):
@@ -64,7 +67,7 @@ class Row(c.Structure):
 class Activity(c.Structure):
     """When a sender was last active at the front end. Any worker writes it, and the last wins.
 
-    The engine and the supervisor only compare these numbers with the time, so every value is safe.
+    The engine and the supervisor only compare these numbers with the time.
     """
 
     __slots__ = ()
@@ -146,6 +149,15 @@ class SenderTable:
     def requested_s(self) -> Rows:
         """`Activity.requested_s` for each row of `array`."""
         return self._requested_s[: self._used[0]]
+
+    def clamp_activity(self, now_ns: int) -> None:
+        """Moves any time in `activity` that is implausibly far ahead back to the present."""
+        activity = np.frombuffer(self.activity, np.dtype(Activity))[: self._used[0]]
+        for field, now, ahead in (
+            ("requested_s", now_ns // SECOND, 1),
+            ("written_until_ns", now_ns, _MOST_PACED_NS),
+        ):
+            activity[field][activity[field] > now + ahead] = now
 
     @property
     def version(self) -> int:

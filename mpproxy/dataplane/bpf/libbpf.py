@@ -250,6 +250,7 @@ class Object:
         if not (pointer := lib.bpf_object__open_file(bytes(path), None)):
             raise Unsupported(f"libbpf cannot read {path}: {' '.join(_warnings[-1:])}")
         self._pointer = pointer
+        _open_objects.add(self)
         for map_name, entries in sizes.items():
             check(lib.bpf_map__set_max_entries(self._map(map_name), entries))
         for map_name, old in reused.items():
@@ -269,11 +270,22 @@ class Object:
         """Closes the descriptors. Attached programs and memory-mapped maps stay in the kernel."""
         library().bpf_object__close(self._pointer)
         self._pointer = None
+        _open_objects.discard(self)
 
     def _map(self, name: str) -> int:
         pointer: int = library().bpf_object__find_map_by_name(self._pointer, name.encode())
         assert pointer, name
         return pointer
+
+
+# Every open object in this process, including any that a failed reload has left behind.
+_open_objects: set[Object] = set()
+
+
+def close_objects(but: Object | None = None) -> None:
+    """Closes every object that this process has loaded or inherited, except `but`."""
+    for each in _open_objects - {but}:
+        each.close()
 
 
 def path_of(name: str) -> Path:

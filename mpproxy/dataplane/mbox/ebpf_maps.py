@@ -17,6 +17,7 @@ from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.memory import Process
 from mpproxy.core.base.units import SECOND, U32
+from mpproxy.core.link.link_state import LinkState
 from mpproxy.core.senders.port_map import LEASES
 from mpproxy.core.senders.table import slots_for
 from mpproxy.core.wire import ip
@@ -121,8 +122,9 @@ class MboxMaps(ProtectedMemory):
         }
         for chm in self.by_chm.keys() & before.by_chm.keys() if before else ():
             assert before
-            self.by_chm[chm].link_state = before.by_chm[chm].link_state
-            self.by_chm[chm].pair_numbers = before.by_chm[chm].pair_numbers
+            # Copies, since ctypes would keep the source of an assignment alive, and so its map.
+            self.by_chm[chm].link_state = LinkState.from_buffer_copy(before.by_chm[chm].link_state)
+            self.by_chm[chm].pair_numbers[:] = before.by_chm[chm].pair_numbers[:]
 
     def update_fingerprint(self, config: MboxConfig) -> None:
         """Records that the rows now follow this reloaded configuration.

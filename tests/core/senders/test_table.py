@@ -137,3 +137,15 @@ def test_a_lease_of_a_row_beyond_the_table_is_no_lease(lease):
     ports = PortMap(full_table()[0])
     ports._entries[40000] = lease
     assert ports.row_of(4, 40000) is None
+
+
+def test_a_time_in_the_future_keeps_a_row_from_eviction_only_until_it_is_clamped():
+    table = SenderTable(1, 1, b"salt")
+    allocator = RowAllocator(table)
+    index = allocator.assign(0, profile(1), START)
+    table.activity[index].requested_s = 2**32 - 1
+    table.activity[index].written_until_ns = 2**63 - 1
+    assert allocator.assign(0, profile(2), START + IDLE) != index
+    table.clamp_activity(START + IDLE)
+    assert table.activity[index].written_until_ns == START + IDLE
+    assert allocator.assign(0, profile(2), START + 2 * IDLE) == index
