@@ -37,6 +37,14 @@ def test_the_walkthrough_lists_every_package():
     assert [name for name in packages if f"(../mpproxy/{name})" not in text] == []
 
 
+def test_every_function_that_the_walkthrough_names_is_in_its_file():
+    text = (ROOT / "docs/walkthrough.md").read_text()
+    named = re.findall(r"`(\w+)` in \[[^]]+\]\(\.\./([^)]+)\)", text)
+    assert len(named) > 10
+    for name, path in named:
+        assert re.search(rf"\b{name}[(:]", (ROOT / path).read_text()), (name, path)
+
+
 def test_every_source_file_that_the_code_names_exists():
     sources = [*ROOT.glob("mpproxy/**/*.py"), *ROOT.glob("kernel/*.[ch]")]
     files = [str(path) for path in [*sources, *PAGES, *ROOT.glob("tests/**/*.py")]]

@@ -148,7 +148,7 @@ def _chm_restart_settings(config: ChmConfig) -> object:
 def _load_if_ethernet(peers: Iterable[Address], load: Callable[[], _Maps]) -> _Maps:
     """Calls `load`. Raises `Unsupported` first if a needed device is not Ethernet."""
     with IPRoute(groups=0) as netlink:
-        devices.require_ethernet(netlink, devices.needed(netlink, peers))
+        devices.require_ethernet(netlink, devices.in_use(netlink, peers))
     return load()
 
 

@@ -19,13 +19,13 @@ from mpproxy.http.virtual_hosts import VirtualHosts
 #: Where a client returns to the site, with its ticket and attestations as the query.
 ARRIVAL_PATH = b"/.well-known/mpproxy/arrive?"
 
-_MOST_HOPS = 6  # Tries of a single redirect. Many clients give up at 10 redirects.
+_MOST_TRIES = 6  # Tries of a single redirect. Many clients give up at 10 redirects.
 _MOST_DETOURS = 3  # Tries of a challenge that leads through other servers.
 _MOST_REDIRECTS = 18  # The redirects in all those tries together. Browsers give up at 20.
 
 
 class Strength(IntEnum):
-    """How far a token meets a site's challenge."""
+    """Whether a token proves all that the site asks for, part of it, or nothing."""
 
     NONE = 0
     WEAK = 1  # The client is let in, but charged as a separate, weak sender.
@@ -110,7 +110,10 @@ class Issuer:
         )
 
     def detour(self, attempt: ChallengeAttempt, location: bytes) -> Reply:
-        """Returns a redirect to another server, with a voucher for the request's Origin if due."""
+        """Returns a redirect to another server.
+
+        A browser blanks the `Origin` header on such a redirect, so a voucher may carry it instead.
+        """
         voucher = self.vouchers.field(attempt.request, attempt.vhost, attempt.client, attempt.now_s)
         return cors_redirect(attempt.request, location, voucher)
 
@@ -135,7 +138,7 @@ class RedirectChallenge:
         return Strength.FULL if is_good else Strength.NONE
 
     def challenge(self, attempt: ChallengeAttempt) -> Reply:
-        if attempt.hops >= _MOST_HOPS:
+        if attempt.hops >= _MOST_TRIES:
             return error_response("address_changes")
         return self._issuer.grant(attempt, Proof.REDIRECT)
 

@@ -1,7 +1,8 @@
 """The one place that decides whether a verdict against a client is carried out.
 
 The gate, admission and the connection limiter judge in the same way whether or not this is a dry
-run. Whoever is about to act on a verdict asks here first.
+run. Each asks here before it acts against a sender. Errors, such as an unknown host, and the
+mbox's protection of itself do not come here.
 """
 
 from mpproxy.http.client_address import ClientInfo
@@ -14,7 +15,7 @@ class Enforcer:
 
     def __init__(self, outcomes: Outcomes) -> None:
         self._outcomes = outcomes
-        #: False in a dry run. Measures that are no outcome of their own check this: holding a
+        #: False in a dry run. Actions that have no outcome to count read this directly: holding a
         #: request in the queue, pacing an upload, cutting a connection and banning a sender.
         self.is_enforcing = True
 

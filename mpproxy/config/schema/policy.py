@@ -57,7 +57,7 @@ def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
         policy = PolicyName(text, path, path.read_bytes() if path else b"")
         own_class = load_class(text, path, policy.source)
     except Exception as error:
-        raise ValueError(f"cannot load {text} ({type(error).__name__}: {error}); mend it") from None
+        raise ValueError(f"cannot load {text} ({type(error).__name__}: {error}); fix it") from None
     if not isinstance(own_class, type) or not callable(getattr(own_class, "shares", None)):
         raise ValueError(f"{text} is not a policy; derive it from mpproxy.policy.Policy")
     if getattr(own_class, "__abstractmethods__", None):

@@ -13,14 +13,14 @@ from mpproxy.dataplane.bpf import layout
 from mpproxy.dataplane.bpf.libbpf import Unsupported
 
 #: Documentation addresses, which only a default route matches.
-ANYONE = {4: ip_address("192.0.2.1"), 6: ip_address("2001:db8::1")}
+INTERNET_ADDRESS = {4: ip_address("192.0.2.1"), 6: ip_address("2001:db8::1")}
 
 _ETHERNET = 1
 _GLOBAL_SCOPE = 0
 
 
 def route_to(netlink: Any, address: Address) -> tuple[int, Address] | None:
-    """The device, and the next hop."""
+    """Returns the device's index and the next hop, or None if there is no route."""
     with suppress(NetlinkError):
         route = netlink.route("get", dst=str(address))[0]
         via = route.get("RTA_GATEWAY") or route.get(("RTA_VIA", "addr")) or address
@@ -29,7 +29,7 @@ def route_to(netlink: Any, address: Address) -> tuple[int, Address] | None:
 
 
 def next_hop(netlink: Any, address: Address) -> bytes:
-    """As `struct next_hop` has it."""
+    """Returns the device and the neighbour on the way to `address`, as a `struct next_hop`."""
     device, via = route_to(netlink, address) or (0, address)
     hop = layout.NextHop(device)
     hop.neighbour.nh_family = socket.AF_INET if via.version == 4 else socket.AF_INET6
@@ -46,9 +46,9 @@ def addresses(netlink: Any) -> dict[Address, int]:
     }
 
 
-def needed(netlink: Any, peers: Iterable[Address]) -> set[int]:
+def in_use(netlink: Any, peers: Iterable[Address]) -> set[int]:
     """The devices that the tunnel and the clients' packets take."""
-    routes = (route_to(netlink, address) for address in (*peers, *ANYONE.values()))
+    routes = (route_to(netlink, address) for address in (*peers, *INTERNET_ADDRESS.values()))
     return {route[0] for route in routes if route}
 
 
@@ -58,7 +58,7 @@ def require_ethernet(netlink: Any, devices: Collection[int]) -> None:
             raise Unsupported(f"packets go by {link.get('IFLA_IFNAME')}, which is not Ethernet")
 
 
-def ethernet(netlink: Any, devices: Collection[int]) -> set[int]:
+def only_ethernet(netlink: Any, devices: Collection[int]) -> set[int]:
     return {
         link["index"]
         for link in netlink.get_links()

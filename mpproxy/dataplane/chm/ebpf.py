@@ -111,7 +111,7 @@ class EbpfChm(ChmEngine):
     def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
         maps = self._maps
         self._netlink = stack.enter_context(IPRoute(groups=0))
-        needed = devices.needed(self._netlink, maps.mboxes)
+        needed = devices.in_use(self._netlink, maps.mboxes)
         self._hooks = hooks.Hooks(maps.loaded, "chm", needed, with_xdp=self._config.xdp)
         self._reader = programs.Reader(maps.loaded, 1, self._on_event)
         maps.settings.run = self._run_id
@@ -191,8 +191,8 @@ class EbpfChm(ChmEngine):
             list(addresses),
             {o: route[0] if route else 0 for o, route in routes.items()},
         )
-        wanted = {*addresses.values(), *devices.needed(netlink, maps.mboxes)}
-        self._covered_devices = self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
+        wanted = {*addresses.values(), *devices.in_use(netlink, maps.mboxes)}
+        self._covered_devices = self._hooks.cover(netlink, devices.only_ethernet(netlink, wanted))
 
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
         """Handles one event from the programs. `number` is the mbox's. See kernel/common.h."""

@@ -55,7 +55,7 @@ class EbpfMbox(MboxEngine):
 
     def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
         with_xdp = all(site.tunnel.xdp for site in self._config.sites if site.tunnel)
-        needed = devices.needed(self._netlink, (link.chm for link in self.links))
+        needed = devices.in_use(self._netlink, (link.chm for link in self.links))
         self._hooks = hooks.Hooks(self._maps.loaded, "mbox", needed, with_xdp=with_xdp)
         self._reader = Reader(self._maps.loaded, len(self.links), self._on_event)
         for link, entry in zip(self.links, self._maps.links, strict=True):
@@ -138,13 +138,13 @@ class EbpfMbox(MboxEngine):
                 layout.write(entry.ethernet, ethernet)
             entry.has_xdp_redirect = bool(ethernet)
         addresses = devices.addresses(netlink)
-        wanted = {*addresses.values(), *devices.needed(netlink, (link.chm for link in self.links))}
+        wanted = {*addresses.values(), *devices.in_use(netlink, (link.chm for link in self.links))}
         self._maps.set_listeners(addresses)
         # Replies to clients leave by the default route's device, or else by the address's device.
         reply_devices = {}
         for address, device in addresses.items():
             default_route = (
-                devices.route_to(netlink, devices.ANYONE[address.version])
+                devices.route_to(netlink, devices.INTERNET_ADDRESS[address.version])
                 if self._passthrough
                 else None
             )
@@ -153,7 +153,7 @@ class EbpfMbox(MboxEngine):
             )
         for route in self._maps.routes:
             route.device = reply_devices.get(bytes(route.front), route.device)
-        self._hooks.cover(netlink, devices.ethernet(netlink, wanted))
+        self._hooks.cover(netlink, devices.only_ethernet(netlink, wanted))
         for sources in self._passthrough.sources_by_site.values() if self._passthrough else ():
             sources.request_network_rows()
 

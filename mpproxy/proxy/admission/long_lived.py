@@ -64,7 +64,7 @@ class LongLivedRequests:
         if sender := self._open.pop(request, None):
             self._counters.add(self._worker, sender, -1)
 
-    def free_the_origin(self, now: float) -> None:
+    def cut_pinning_requests(self, now: float) -> None:
         """Cuts requests that may be pinning the workers of an origin that has stalled.
 
         It cuts every upload that is too slow. It also cuts a sender's requests after the first,

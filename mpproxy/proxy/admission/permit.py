@@ -160,7 +160,7 @@ class PolicedPermit(QueuedRequest, Permit):
         return True
 
     def _enforce(self, outcome: str) -> bool:
-        """True if the request must be refused. One that is spared twice is counted once."""
+        """True if the request must be refused. A dry run counts only a request's first refusal."""
         if not self._was_spared:
             client, vhost = self._decision.client, self._decision.vhost
             self._was_spared = not self._queue.enforcer.enforce(outcome, client, vhost)

@@ -15,7 +15,7 @@ from mpproxy.proxy.admission.long_lived import LongLivedRequests
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.state.sender_counters import PerSenderCounters
 
-_FORGET_S = 3.0  # Less than half the time after which an idle sender's row may be given away.
+_FORGET_S = 3.0  # Under half of `row_allocator.IDLE_S`, so we forget a row before it can be reused.
 _FIRST_COST_S = 0.01  # What a request is expected to take, until the origin has answered one.
 _TIMER_S = 0.001  # The event loop's clock is no finer.
 
@@ -44,7 +44,7 @@ class SiteQueue:
         self._forgotten_at = 0.0
 
     async def start_usage(self, sender: SenderProfile) -> SenderUsage:
-        """For a sender that is not in `usages`. It may have to wait for a row."""
+        """Adds a sender to `usages`. This may wait for the supervisor to give the sender a row."""
         index = await self._row_client.find(self._site, sender)
         cost_s = self.admission.limits.typical_s or _FIRST_COST_S
         usage = SenderUsage(sender, self._row_client.table, index, cost_s)
@@ -72,7 +72,7 @@ class SiteQueue:
         admission = self.admission
         admission.tick(now, max(now - due - _TIMER_S, 0))
         if admission.limits.stalled and self.enforcer.is_enforcing:
-            self.long_lived.free_the_origin(now)
+            self.long_lived.cut_pinning_requests(now)
         if now - self._forgotten_at >= _FORGET_S:
             self._forget_idle_senders(now)
             self.classifier.age()
@@ -81,7 +81,7 @@ class SiteQueue:
             self._loop.call_later(TICK_S, self._tick, now + TICK_S)
 
     def _forget_idle_senders(self, now: float) -> None:
-        """Also marks the others as active, so that their rows are not given away."""
+        """Drops idle senders from `usages`, and marks the rest as active to keep their rows."""
         activity = self._row_client.table.activity
         self._forgotten_at = now
         for sender, usage in list(self.usages.items()):
