@@ -9,6 +9,7 @@ demo:
 # The tests that need neither a network nor root.
 quick:
 	@scripts/install quick
+	@$(BIN)/python -m compileall -q mpproxy tests/support
 	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root'
 
 test:
