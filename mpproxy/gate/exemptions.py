@@ -49,9 +49,16 @@ class Exemptions:
     def __init__(self, settings: RedirectSettings) -> None:
         self._usual = settings.usual_exemptions
         self._rules = [_Rule.of(e) for e in settings.exempt + _USUAL * self._usual]
+        # A target that starts with none of these matches no rule, as is true of nearly every one.
+        self._starts = tuple(path for rule in self._rules for path in rule.paths or [b""])
 
     def cover(self, request: Request, address: Address) -> bool:
         """Whether a request from this address needs no token."""
+        if request.target.startswith(self._starts) and self._match_a_rule(request, address):
+            return True
+        return request.method == "OPTIONS" and self._usual and _is_preflight(request)
+
+    def _match_a_rule(self, request: Request, address: Address) -> bool:
         path = request.target.partition(b"?")[0]
         for rule in self._rules:
             if rule.paths and path not in rule.paths and not path.startswith(rule.prefixes):
@@ -64,7 +71,7 @@ class Exemptions:
                 return True
             if not _is_overridden(request) and (not rule.paths or stays_in_place(path)):
                 return True
-        return request.method == "OPTIONS" and self._usual and _is_preflight(request)
+        return False
 
     def lists_network_of(self, address: Address) -> bool:
         """Whether any exemption lists a network that contains this address."""

@@ -1,7 +1,7 @@
 """Logs a line for each request, up to a rate. Beyond that, it logs one line of counts a second."""
 
 import asyncio
-from collections import Counter
+from collections import defaultdict
 
 import structlog
 
@@ -19,7 +19,7 @@ class AccessLog(OutcomeObserver):
     """One process's access log. A rate of zero turns it off."""
 
     def __init__(self, per_second: int) -> None:
-        self._unlogged: Counter[str] = Counter()
+        self._unlogged: defaultdict[str, int] = defaultdict(int)
         self._loop = asyncio.get_running_loop()
         self.set_rate(per_second)
         self._each_second()

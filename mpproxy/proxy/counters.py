@@ -24,6 +24,7 @@ NO_SITE = -1
 # Each worker has a row for each site. A row holds a count of each outcome, a count of each outcome
 # that a dry run spared, the histogram's buckets, and the sum of the latencies.
 _COLUMNS = {outcome: column for column, outcome in enumerate(OUTCOMES)}
+_RELAYED = _COLUMNS["relayed"]
 _SPARED = len(OUTCOMES)
 _BUCKETS = 2 * len(OUTCOMES)
 _SECONDS = _BUCKETS + len(BUCKETS_S) + 1
@@ -50,17 +51,23 @@ class RequestCounters:
         self._sites = sites
         self._grid: NDArray[Any] = np.frombuffer(array).reshape(workers, sites + 1, _WIDTH)
 
-    def count(self, worker: int, site: int, outcome: str, seconds: float) -> None:
-        """Counts one outcome. A negative `seconds` leaves it out of the latency histogram."""
-        start = (worker * (self._sites + 1) + site + 1) * _WIDTH
-        counts = self._counts
-        counts[start + _COLUMNS[outcome]] += 1
-        if seconds >= 0:
-            counts[start + _BUCKETS + bisect_left(BUCKETS_S, seconds)] += 1
-            counts[start + _SECONDS] += seconds
+    def row_starts(self, worker: int) -> list[int]:
+        """Returns where each of a worker's rows starts, indexed by site number or by `NO_SITE`."""
+        first = worker * (self._sites + 1)
+        return [(first + site + 1) * _WIDTH for site in (*range(self._sites), NO_SITE)]
 
-    def count_spared(self, worker: int, site: int, outcome: str) -> None:
-        self._grid[worker, site + 1, _SPARED + _COLUMNS[outcome]] += 1
+    def count(self, row_start: int, outcome: str) -> None:
+        self._counts[row_start + _COLUMNS[outcome]] += 1
+
+    def count_relayed(self, row_start: int, seconds: float) -> None:
+        """Counts a relayed request, and adds it to the latency histogram."""
+        counts = self._counts
+        counts[row_start + _RELAYED] += 1
+        counts[row_start + _BUCKETS + bisect_left(BUCKETS_S, seconds)] += 1
+        counts[row_start + _SECONDS] += seconds
+
+    def count_spared(self, row_start: int, outcome: str) -> None:
+        self._counts[row_start + _SPARED + _COLUMNS[outcome]] += 1
 
     def clear(self, site: int) -> None:
         self._grid[:, site + 1] = 0

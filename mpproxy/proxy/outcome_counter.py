@@ -16,7 +16,7 @@ class OutcomeCounter(OutcomeObserver):
     def __init__(self, counters: RequestCounters, last_refusals: LastRefusals, worker: int) -> None:
         self._counters = counters
         self._last_refusals = last_refusals
-        self._worker = worker
+        self._row_starts = counters.row_starts(worker)
         self._loop = asyncio.get_running_loop()
 
     def on_outcome(
@@ -29,10 +29,12 @@ class OutcomeCounter(OutcomeObserver):
         began: float,
     ) -> None:
         site = vhost.number if vhost else NO_SITE
-        seconds = self._loop.time() - began if outcome == "relayed" else -1
-        self._counters.count(self._worker, site, outcome, seconds)
+        if outcome == "relayed":
+            self._counters.count_relayed(self._row_starts[site], self._loop.time() - began)
+            return
+        self._counters.count(self._row_starts[site], outcome)
         if outcome in ERROR_PAGES and outcome != "proved":
             self._last_refusals.note(client.sender, site, outcome, self._loop.time())
 
     def on_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:
-        self._counters.count_spared(self._worker, vhost.number if vhost else NO_SITE, outcome)
+        self._counters.count_spared(self._row_starts[vhost.number if vhost else NO_SITE], outcome)

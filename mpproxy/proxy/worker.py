@@ -7,7 +7,6 @@ import ssl
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import uvloop
 
@@ -21,7 +20,7 @@ from mpproxy.gate.builder import GateBuilder
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
 from mpproxy.http.access_log import AccessLog
 from mpproxy.http.client_address import ClientResolver
-from mpproxy.http.h1_connection import H1Connection
+from mpproxy.http.h1_connection import H1Connection, RequestHandler
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
 from mpproxy.proxy.admission.queue import SiteQueues
@@ -102,7 +101,14 @@ class Worker:
         self._apply_config(self._watcher.config.front)
         self._blocks = state.blocklist.read()
         asyncio.get_running_loop().add_reader(state.wakeups.wake_fds[self._number], self._on_wake)
-        make_connection = partial(AlpnDispatcher, pipeline, state.credentials)
+
+        def make_connection(
+            server: ServerContext, answer: RequestHandler, tls: ssl.SSLContext | None
+        ) -> H1Connection:
+            if not tls:
+                return H1Connection(server, answer, None)
+            return AlpnDispatcher(pipeline, state.credentials, server, answer, tls)
+
         await serve(self._server, pipeline.answer, listeners, self._refresh, ready, make_connection)
         self._access_log.flush()
 

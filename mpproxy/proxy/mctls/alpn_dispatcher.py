@@ -32,7 +32,7 @@ _LINGER_S = 2.0  # The longest lingering close after an alert.
 
 
 class AlpnDispatcher(H1Connection):
-    """A client's connection, which is served according to the SNI and ALPN of its ClientHello.
+    """A connection to a TLS listener, served according to the SNI and ALPN of its ClientHello.
 
     It may be an mcTLS client, an mbox's hop to the victim's end, or HTTPS to forward unread.
     Anything else is served as by `H1Connection`.
@@ -46,7 +46,7 @@ class AlpnDispatcher(H1Connection):
         credentials: Credentials,
         server: ServerContext,
         answer: RequestHandler,
-        context: ssl.SSLContext | None,
+        context: ssl.SSLContext,
     ) -> None:
         super().__init__(server, answer, context)
         self._pipeline = pipeline
@@ -55,7 +55,7 @@ class AlpnDispatcher(H1Connection):
     async def _receive(self, peer: ClientInfo, deadline: float) -> None:
         pipeline = self._pipeline
         credentials = self._credentials
-        if not (self._context and (credentials.middleboxes or credentials.endpoints)):
+        if not (credentials.middleboxes or credentials.endpoints):
             return await super()._receive(peer, deadline)
         name, protocol = await self._read_hello(deadline)
         if not (vhost := pipeline.sites.hosts.match(name)) or not (settings := vhost.site.contexts):
