@@ -16,6 +16,7 @@ from mpproxy.net import connection
 from mpproxy.net.tls import TlsSession
 
 _FOLDER = Path(sys.argv[-1]).parent
+_SEEN = (_FOLDER / "seen").open("ab", buffering=0)  # A worker itself may open no file for writing.
 _READ_FIELDS = {b"user-agent": b"another", parts.STATUS: b"404"}
 _TARGET = 2  # The DATA frame to tamper with, counted from 1.
 
@@ -31,8 +32,7 @@ class _RecordingSession(TlsSession):
         self._held: Frame | None = None
 
     def decrypt(self, data: bytes | memoryview) -> bytes:
-        with (_FOLDER / "seen").open("ab") as record:
-            record.write(plain := super().decrypt(data))
+        _SEEN.write(plain := super().decrypt(data))
         return plain
 
     def encrypt(self, data: bytes) -> bytes:
