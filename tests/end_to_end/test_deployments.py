@@ -43,10 +43,10 @@ def test_the_gate_at_the_victim_verifies_a_source_to_the_mbox(bed, stack):
     chm = bed.start_chm(protect=PORTS, gate=bed.gate(redirect={"carrier": "cookie"}))
     mbox, watcher = passing(bed, listen=[]), Watcher(stack, bed)
     assert curl(bed, 0, f"https://{SITE}/", "-w", "%{http_code}") == "302"
-    assert watcher.is_stranger(0)
+    assert watcher.is_unverified(0)
     assert curl(bed, 0, f"https://{SITE}/", "-Lb", "", "-w", "%{http_code}") == "200"
     watcher.wait_for_row(0)
-    assert watcher.is_stranger(1)
+    assert watcher.is_unverified(1)
     chm.wait_for(f'"client": "{bed.plan.client(0)}"')
     assert [daemon.stop() for daemon in (mbox, chm)] == [0, 0]
     assert kernel_state(bed) == before
@@ -59,17 +59,17 @@ def test_the_mbox_verifies_a_source_by_the_sni_or_at_its_own_front_end(bed, stac
     watcher = Watcher(stack, bed)
     location = curl(bed, 0, f"https://{SITE}/", "-w", "%{redirect_url}")
     for client in (1, 0):
-        assert watcher.is_stranger(client)
+        assert watcher.is_unverified(client)
         # It expects another key and so sends no request: the gate proves nobody.
         with pytest.raises(LabError, match="pinned"):
             curl(bed, client, location, "--pinnedpubkey", "sha256//" + "A" * 43 + "=")
     watcher.wait_for_row(0)
-    assert watcher.is_stranger(1)
+    assert watcher.is_unverified(1)
 
     location = curl(bed, 2, f"http://{SITE}/page", "-w", "%{redirect_url}")
-    assert watcher.is_stranger(2)
+    assert watcher.is_unverified(2)
     assert curl(bed, 2, location, "-w", "%{redirect_url}") == f"https://{SITE}/page"
-    assert not watcher.is_stranger(2)
+    assert not watcher.is_unverified(2)
 
 
 def test_a_flow_outlives_a_killed_mbox_and_a_killed_chm(bed, stack):

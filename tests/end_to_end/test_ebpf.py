@@ -66,17 +66,17 @@ def test_with_python_dead_packets_flow_and_a_restart_has_the_rows(bed, stack):
     assert upload(bed)[0] == "200000"
     for daemon in daemons:
         daemon.stop(signal.SIGKILL)
-    assert [watcher.is_stranger(client) for client in (0, 1)] == [False, True]
+    assert [watcher.is_unverified(client) for client in (0, 1)] == [False, True]
 
     mbox = bed.start_mbox(site, workers=1)
-    assert [watcher.is_stranger(client) for client in (0, 1)] == [False, True]
+    assert [watcher.is_unverified(client) for client in (0, 1)] == [False, True]
     upload(bed, client=1)
-    assert [watcher.is_stranger(client) for client in (0, 1, 2)] == [False, False, True]
+    assert [watcher.is_unverified(client) for client in (0, 1, 2)] == [False, False, True]
 
     # Its rows have the numbers of tiers, so under other tiers they are no good.
     mbox.stop(signal.SIGKILL)
     mbox = bed.start_mbox(site | {"premium": {"gold": {"weight": 2}}}, workers=1)
-    assert watcher.is_stranger(0)
+    assert watcher.is_unverified(0)
 
     # The other engine takes over, and clears away what this one left.
     mbox.stop(signal.SIGKILL)

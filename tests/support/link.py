@@ -14,7 +14,7 @@ STEP = 5 * MS
 PAYLOAD, WIRE = 1404, 1514
 
 
-class Stranger(NamedTuple):
+class UnverifiedSource(NamedTuple):
     traffic_class: int
     bucket: int | None  # None for a new address each time.
     payload: int = PAYLOAD
@@ -34,7 +34,7 @@ class Path:
         return self.ends.policer.estimator.capacity / MBIT
 
     def run(self, seconds, offered_mbit):
-        """Senders that ignore loss, keyed by (site, number) or as a `Stranger`.
+        """Senders that ignore loss, keyed by (site, number) or as an `UnverifiedSource`.
 
         Gives what each got, in Mbit/s.
         """
@@ -66,7 +66,7 @@ class Path:
 
     def _stamp(self, sender):
         ends = self.ends
-        if not isinstance(sender, Stranger):
+        if not isinstance(sender, UnverifiedSource):
             return ends.send(sender[1], self.now, PAYLOAD, site=sender[0])
         bucket = int(self.random() * BUCKETS) if sender.bucket is None else sender.bucket
         packet = ip.udp_packet(ends.flow, bytes(sender.payload))

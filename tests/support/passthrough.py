@@ -1,4 +1,4 @@
-"""A site whose packets pass through. Client 3 is listed, and the others are strangers."""
+"""A site whose packets pass through. Client 3 is listed, and the others are unverified."""
 
 from mpproxy.core.link.capability import overhead_bytes
 from mpproxy.lab.testbed.network import Network, Testbed

@@ -25,7 +25,7 @@ class Crowd:
     cost: object  # Seconds, or a function of a random generator and the time.
     request_class: object = 1  # Or a function of the cost.
     start: float = 0
-    standing: dict = field(default_factory=dict)
+    profile: dict = field(default_factory=dict)
     fresh_addresses: bool = False
     results: list = field(default_factory=list)  # Start, cost, and the time taken or None.
 
@@ -96,7 +96,7 @@ class Simulation:
         number = next(self._numbers) if crowd.fresh_addresses else number
         queue, now = self.random.choice(self._queues), self.now
         if (queue, number) not in self._accounts:
-            sender = SenderProfile(Sender(SenderKind.IPV4, number.to_bytes(16)), **crowd.standing)
+            sender = SenderProfile(Sender(SenderKind.IPV4, number.to_bytes(16)), **crowd.profile)
             index = self._owner.assign(0, sender, 0)
             usage = SenderUsage(sender, self._table, index, queue.limits.typical_s or 0.01)
             self._accounts[queue, number] = usage

@@ -8,7 +8,7 @@ from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.sockets import Sockets, captured
 
-FIRST_ROW = 1 + SPARE_SITES  # With one site. The rows before it are for each site's strangers.
+FIRST_ROW = 1 + SPARE_SITES  # With one site. The rows before it are the sites' catch-all rows.
 SNAPSHOT = """iptables-save; ip6tables-save; tc qdisc; ip -o link
 for way in ingress egress; do tc filter show dev to-router $way; done"""
 
@@ -35,14 +35,14 @@ def kernel_state(bed):
 
 
 class Watcher:
-    """Tells from the tunnel's packets whether the mbox takes a client for a stranger."""
+    """Tells from the tunnel's packets whether the mbox treats a client as unverified."""
 
     def __init__(self, stack, bed):
         self._bed, self._clients = bed, Sockets(stack, bed.clients)
         self._tap = Sockets(stack, bed.router).tap("to-mbox")
         self._origin = Sockets(stack, bed.victim).udp(bed.plan.victim, 53)
 
-    def is_stranger(self, client):
+    def is_unverified(self, client):
         with self._clients.udp(self._bed.plan.client(client)) as sock:
             sock.sendto(b"who am I?", (self._bed.plan.front, 53))
         self._origin.recv(99)
@@ -52,4 +52,4 @@ class Watcher:
         return bool(Capability.decode(payload).flags & UNVERIFIED)
 
     def wait_for_row(self, client):
-        wait_until(lambda: not self.is_stranger(client), "the client's row")
+        wait_until(lambda: not self.is_unverified(client), "the client's row")

@@ -45,7 +45,7 @@ class Ends:
     ):
         policies = policies or {0: "per_sender"}
         self.table = SenderTable(1000, len(policies), b"salt")
-        self.owner = RowAllocator(self.table)
+        self.row_allocator = RowAllocator(self.table)
         policies = {n: Allocator(POLICIES[name]) for n, name in policies.items()}
         common = self.table, policies, Parameters(**parameters)
         self.policer = (
@@ -64,7 +64,7 @@ class Ends:
         return Feedback.decode(payload, Sealer(TunnelKeys(SECRET)))
 
     def index(self, number, site=0):
-        return self.owner.assign(site, SenderProfile(sender(number)), START)
+        return self.row_allocator.assign(site, SenderProfile(sender(number)), START)
 
     def row(self, number, site=0):
         return self.table.rows[self.index(number, site)]

@@ -36,7 +36,7 @@ def main(path: Path) -> None:
     mbox = MboxDataplane(config := load.load(path, MboxConfig))
     state = SharedState(config, mbox.maps)
     table, (ours, theirs) = state.table, socket.socketpair(type=socket.SOCK_SEQPACKET)
-    owner, ticks_ms, proved = RowAllocator(table), list[float](), 0
+    row_allocator, ticks_ms, proved = RowAllocator(table), list[float](), 0
 
     def obey(line: str) -> None:
         nonlocal proved
@@ -58,7 +58,7 @@ def main(path: Path) -> None:
         ticks_ms.append((time.monotonic_ns() - now_ns) / MS)
         for ready in select.select([sys.stdin, theirs], [], [], 0)[0]:
             if ready is theirs:
-                owner.answer(theirs.recv(256), now_ns)
+                row_allocator.answer(theirs.recv(256), now_ns)
             else:
                 obey(sys.stdin.readline() or sys.exit())
 

@@ -2,9 +2,12 @@ import pytest
 
 from mpproxy.core.base.verdicts import Verdict
 from mpproxy.core.link.unverified import TrafficClass
-from tests.support.link import Path, Stranger
+from tests.support.link import Path, UnverifiedSource
 
-FORGED, NEWCOMER = Stranger(TrafficClass.OTHER, None), Stranger(TrafficClass.OPEN, 1000)
+FORGED, NEWCOMER = (
+    UnverifiedSource(TrafficClass.OTHER, None),
+    UnverifiedSource(TrafficClass.OPEN, 1000),
+)
 VERIFIED = {(0, 1): 8, (0, 2): 8}
 
 
@@ -28,7 +31,7 @@ def test_unverified_sources_have_what_verified_senders_leave():
 
 
 def test_with_no_attack_unverified_sources_lose_nothing():
-    path, got = settled({FORGED: 5, Stranger(TrafficClass.OPEN, 1, payload=20): 0.5})
+    path, got = settled({FORGED: 5, UnverifiedSource(TrafficClass.OPEN, 1, payload=20): 0.5})
     assert sum(got.values()) == pytest.approx(5.5, rel=0.02)
     assert not path.ends.mbox.counts[Verdict.DROP_STRANGER]
 
@@ -37,8 +40,8 @@ def test_with_no_attack_unverified_sources_lose_nothing():
     "flood",
     [
         {FORGED: 30},
-        {Stranger(TrafficClass.OPENING, None, payload=0): 1.5},
-        {Stranger(TrafficClass.OPEN, bucket): 1 for bucket in range(20)},
+        {UnverifiedSource(TrafficClass.OPENING, None, payload=0): 1.5},
+        {UnverifiedSource(TrafficClass.OPEN, bucket): 1 for bucket in range(20)},
     ],
     ids=["forged", "syns", "bots"],
 )
@@ -74,5 +77,5 @@ def test_under_the_papers_profile_unverified_sources_get_only_what_a_verified_se
 def test_a_flood_of_small_packets_neither_lowers_nor_raises_the_estimate():
     path = Path(10)
     path.run(4, {(0, 1): 12})
-    path.run(5, {(0, 1): 6, Stranger(TrafficClass.OTHER, None, payload=0): 5})
+    path.run(5, {(0, 1): 6, UnverifiedSource(TrafficClass.OTHER, None, payload=0): 5})
     assert path.estimate == pytest.approx(10, rel=0.3)

@@ -95,17 +95,17 @@ def test_asking_more_often_or_for_costlier_requests_gains_nothing():
     [(Tier(reserve=0.5), 400, 0.5), (Tier(reserve=0.5), 40, 0.1), (Tier(weight=5), 400, 0.2)],
 )
 def test_a_tier_gets_its_part_and_the_rest_is_used(tier, rate, expected):
-    crowds = [Crowd(1, rate, 0.02, standing={"tier": 1}), Crowd(20, 40, 0.02)]
+    crowds = [Crowd(1, rate, 0.02, profile={"tier": 1}), Crowd(20, 40, 0.02)]
     assert uses(crowds, tiers=[tier]) == pytest.approx([expected, 1 - expected], abs=0.04)
 
 
 def test_an_as_keeps_its_share_against_one_with_many_senders():
-    crowds = [Crowd(1, 400, 0.02, standing={"asn": 1}), Crowd(100, 8, 0.02, standing={"asn": 2})]
+    crowds = [Crowd(1, 400, 0.02, profile={"asn": 1}), Crowd(100, 8, 0.02, profile={"asn": 2})]
     assert uses(crowds, policy=per_as_per_sender) == pytest.approx([0.5, 0.5], abs=0.05)
 
 
 def test_a_new_network_for_every_request_does_not_pass_for_newcomers():
-    bots = Crowd(10, 60, 0.02, standing={"ipv6_aggregate": 7}, fresh_addresses=True)
+    bots = Crowd(10, 60, 0.02, profile={"ipv6_aggregate": 7}, fresh_addresses=True)
     client_use, bots_use = uses([Crowd(2, 200, 0.02), bots])
     assert client_use >= 0.45
     # The aggregate counts as one sender, beside the other two.

@@ -52,13 +52,15 @@ class Mbox:
         return ip.Flow(source, self.front, protocol, port, 53 if protocol == ip.UDP else 443)
 
     def prove(self, source=CLIENT, now=START):
-        return self.ends.owner.assign(0, SenderProfile(PrefixLengths().sender_at(source)), now)
+        return self.ends.row_allocator.assign(
+            0, SenderProfile(PrefixLengths().sender_at(source)), now
+        )
 
     def take(self, packet, now=START):
         assert self.forwarder.take(packet, now)
         self.channel.setblocking(False)
         with suppress(BlockingIOError):
-            self.ends.owner.answer(self.channel.recv(64), now)
+            self.ends.row_allocator.answer(self.channel.recv(64), now)
         return self.forwarder.outbox.pop() if self.forwarder.outbox else None
 
     def hear(self, packet, now=START):
@@ -70,7 +72,7 @@ class Mbox:
             return self.forwarder.outbox.pop()
         return None
 
-    def is_stranger(self, source=CLIENT, now=START):
+    def is_unverified(self, source=CLIENT, now=START):
         stamped = self.take(datagram(self.flow(source=source)), now)
         return bool(Capability.decode(payload_of(stamped)).flags & UNVERIFIED)
 
@@ -189,15 +191,15 @@ def test_a_captured_reply_is_soon_no_good(world):
 
 
 def test_a_proof_lasts_as_long_as_a_token(world):
-    assert world.a.is_stranger()
+    assert world.a.is_unverified()
     world.a.prove()
-    assert not world.a.is_stranger(now=START + 3600 * SECOND)
-    assert world.a.is_stranger(now=START + 3601 * SECOND)
+    assert not world.a.is_unverified(now=START + 3600 * SECOND)
+    assert world.a.is_unverified(now=START + 3601 * SECOND)
 
 
 def test_a_listed_network_is_one_sender(world):
     sources = [bytes((100, 64 + number, 0, 1)) for number in range(50)]
-    assert [world.a.is_stranger(source) for source in sources] == [True] + [False] * 49
+    assert [world.a.is_unverified(source) for source in sources] == [True] + [False] * 49
     assert len(world.a.ends.table.array) == 2
 
 
@@ -230,10 +232,10 @@ def test_a_strangers_capability_is_withheld_until_the_gate_has_proved_it(world):
     probe = Capability.decode(payload_of(world.a.take(datagram(world.a.flow()))))
     assert (probe.flags & ~4, probe.serial) == (DISTINCT | PROBE | RETURN | UNVERIFIED, 0)
     assert returned() == []
-    assert world.a.is_stranger()
+    assert world.a.is_unverified()
     world.proved.add(CLIENT)
     assert [verified.source for verified in returned()[0].verified_sources] == [CLIENT]
-    assert [world.a.is_stranger() for _ in range(2)] == [True, False]
+    assert [world.a.is_unverified() for _ in range(2)] == [True, False]
 
 
 @pytest.mark.parametrize(
@@ -259,7 +261,7 @@ def test_a_token_in_the_sni_proves_its_owner(world, config, monkeypatch, change,
     middle = hello.index(token.encode()) + 9
     for start, data in ((middle, hello[middle:]), (0, hello[:middle])):
         world.a.take(segment(flow, tcp.ACK, 100 + start, change.get("acknowledged", 5000), data))
-    assert world.a.is_stranger() != is_verified
+    assert world.a.is_unverified() != is_verified
 
 
 def test_forged_sources_grow_nothing_and_displace_no_proved_flow(world):
