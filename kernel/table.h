@@ -26,7 +26,8 @@ struct row {
     u16 site;
     u8 kind, tier;
     u32 asn, ipv6_aggregate;
-    u32 spare[3];
+    u32 spare[2];
+    u32 verified_s;
     u32 offered_bytes;
     s64 paid_until_ns, last_packet_ns, period_start_ns;
     u64 forwarded_bytes;

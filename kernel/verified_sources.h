@@ -106,10 +106,23 @@ INLINE bool is_martian(const struct flow *flow, const struct route *route, const
     return first < 0x100 || first >= 0xFE80;
 }
 
+// Returns `index` if that row's sender passed the gate within a token's lifetime, and otherwise 0.
+// Reading `activity` costs a cache miss, so the row keeps a copy of the time until it is too old.
 INLINE u32 if_fresh(u32 index, const struct site *site, s64 now_ns)
 {
-    struct activity *seen = index ? at_index(&activity, index) : 0;
-    return seen && (u64)now_ns / SECOND <= (u64)seen->requested_s + site->lifetime_s ? index : 0;
+    struct row *row = index ? at_index(&rows, index) : 0;
+    u64 now_s = (u64)now_ns / SECOND;
+
+    if (!row)
+        return 0;
+    if (now_s <= (u64)row->verified_s + site->lifetime_s)
+        return index;
+    struct activity *seen = at_index(&activity, index);
+    if (!seen)
+        return 0;
+    u32 requested_s = seen->requested_s;
+    row->verified_s = requested_s < now_s ? requested_s : now_s;  // A worker may write any time.
+    return now_s <= (u64)requested_s + site->lifetime_s ? index : 0;
 }
 
 // The index of the source's row, or 0 if the source is unverified.

@@ -62,7 +62,10 @@ class RowAllocator:
 
     def clear_site(self, site: int) -> None:
         """Forgets that a site's senders passed the gate, before a new site reuses its number."""
-        self._table.requested_s[self._table.array["site"] == site] = 0
+        rows = self._table.array
+        is_in_site = rows["site"] == site
+        self._table.requested_s[is_in_site] = 0
+        rows["verified_s"][is_in_site] = 0
 
     def renumber_tiers(self, site: int, numbers: list[int]) -> None:
         """Changes each of the site's rows from tier `n` to tier `numbers[n]`."""

@@ -310,6 +310,7 @@ class Comparison:
     def compare_state(self, about):
         python, kernel = self.both
         pairs = [(kernel.link_state, python.link_state), (kernel.allowance, python.allowance)]
+        python.table.array["verified_s"] = kernel.table.array["verified_s"]  # Only C keeps this.
         if kernel.table.array.tobytes() != python.table.array.tobytes():
             pairs += zip(kernel.table.rows, python.table.rows, strict=True)
         for in_kernel, in_python in pairs:
