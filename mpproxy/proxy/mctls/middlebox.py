@@ -54,6 +54,7 @@ class MiddleboxSession:
         self._site = pipeline.sites.mctls[vhost.number]
         self._loop = connection.loop
         self._upstream: Upstream | None = None
+        self._admitted_s = 0  # The Unix time of admission, until the first request is judged.
 
     async def run(self, deadline: float) -> None:
         """Serves the session to its end. The client must be admitted by `deadline`."""
@@ -92,7 +93,8 @@ class MiddleboxSession:
                 b"authorization": bearer,
             }
             request = _request(admission.path, (field for field in fields.items() if field[1]))
-            verdict = await self._judge(request)
+            self._admitted_s = int(time.time())
+            verdict = await self._judge(request, self._admitted_s)
             if isinstance(verdict, Allow) and admission.hello:
                 self._connection.is_idle = False
                 request.target = STEPS + b"open"
@@ -155,7 +157,11 @@ class MiddleboxSession:
             connection.write(upstream.buffer)
             return False
         request = _request(b"/", (field for field in seen if field[0] in _USED_FIELDS))
-        if isinstance(decision := await self._judge(request), Reply):
+        # The client cannot safely repeat a session's first request. So the token that opened the
+        # session is good for that request, even if it has expired since.
+        now_s = self._admitted_s or int(time.time())
+        self._admitted_s = 0
+        if isinstance(decision := await self._judge(request, now_s), Reply):
             return not self._answer(decision, request, began)
         connection.write(_GO)
         sealed = await self._read(deadline, FrameKind.HEAD, FrameKind.WHOLE, held_bytes=len(head))
@@ -215,12 +221,12 @@ class MiddleboxSession:
             raise ContextError("malformed", f"a {frame.kind.name} frame is out of place")
         return frame
 
-    async def _judge(self, request: Request) -> Allow | Reply:
+    async def _judge(self, request: Request, now_s: int) -> Allow | Reply:
         vhost = self._pipeline.sites.hosts.match(request.authority)
         if not vhost or vhost.number != self._vhost.number or not vhost.site.victim_ends:
             return error_response("unknown_host")
         site = self._site = self._pipeline.sites.mctls[vhost.number]  # It may have been reloaded.
-        verdict = self._pipeline.judge(site, request, vhost, self._client, int(time.time()))
+        verdict = self._pipeline.judge(site, request, vhost, self._client, now_s)
         if site.enrols and isinstance(verdict, Allow):
             await self._pipeline.enrol(site, verdict)
         return verdict

@@ -18,6 +18,7 @@ from mpproxy.auth.mctls.admission import AdmissionRequest, AdmissionResponse
 from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import Context
 from mpproxy.client import Client, ContextError, Refused
+from mpproxy.client.connector import Connector
 from mpproxy.client.proxy import error_reply
 from mpproxy.lab.experiments.mctls import run_contexts
 from mpproxy.lab.experiments.tampering import TRICKS, first_answer
@@ -223,6 +224,22 @@ async def test_one_connection_serves_many_and_a_lapsed_token_loses_no_request(wo
             await asyncio.sleep(0.05)
     assert [seen.body for seen in origin.seen] == [b"once"] * posts
     assert posts > 3
+
+
+async def test_a_token_that_lapses_as_a_session_opens_still_admits_its_first_request(
+    world, origin, monkeypatch
+):
+    async def dial_slowly(*arguments):
+        dials.append(connection := await dial(*arguments))
+        if len(dials) == 1:
+            await asyncio.sleep(2.1)  # The token lasts for 2 s at most.
+        return connection
+
+    dial, dials = Connector.dial, []
+    monkeypatch.setattr(Connector, "dial", dial_slowly)
+    async with world.client() as client:
+        assert (await fetch(client, "POST", body=b"once"), len(dials)) == (b"ok", 1)
+        assert (await fetch(client), len(dials)) == (b"ok", 2)
 
 
 async def test_a_credential_is_traded_and_traded_again(world, origin):
