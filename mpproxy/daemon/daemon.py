@@ -20,6 +20,7 @@ from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.daemon.listeners import Listeners
 from mpproxy.daemon.shared_state import SharedState
 from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
+from mpproxy.dataplane.bpf import libbpf
 from mpproxy.net.connection_limiter import files_allow
 from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.config_watcher import ConfigWatcher
@@ -98,12 +99,10 @@ class Daemon:
         def after_fork() -> None:
             self._listeners.close(listeners)
             restrict_regions(process)
-            if self.dataplane:
-                self.dataplane.close_maps()
+            libbpf.close_objects()
             drop_capabilities(paths_in(self.config), writes)
-            if (
-                process in Process.WORKER | Process.HEALTH
-            ):  # These face strangers, and store nothing.
+            # These two face strangers, and store nothing.
+            if process in Process.WORKER | Process.HEALTH:
                 confine()
 
         return after_fork

@@ -49,10 +49,6 @@ class MboxDataplane:
         make = partial(EbpfMbox, self.maps) if self.maps else NfqueueMbox
         return make(stack, self._config, state, channel)
 
-    def close_maps(self) -> None:
-        """Closes the eBPF programs and maps, in a process that must not change them."""
-        close_objects()
-
     def prepare(self, config: MboxConfig) -> Callable[[], bool]:
         """Checks a reloaded configuration, and changes nothing yet. Raises `SetupError`.
 
@@ -98,9 +94,6 @@ class ChmDataplane:
         config = self._config
         maps = _choose_engine("chm", config.engine, config.mboxes, partial(ChmMaps, config))
         return (partial(EbpfChm, maps) if maps else NfqueueChm)(stack, config, state)
-
-    def close_maps(self) -> None:
-        """Does nothing, since no other process has the CHM's maps."""
 
     def prepare(self, config: ChmConfig) -> Callable[[], bool]:
         """Checks a reloaded configuration. See `MboxDataplane.prepare`."""

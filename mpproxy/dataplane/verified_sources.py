@@ -50,7 +50,7 @@ class VerifiedSources:
         self._table = table
         self._prefix_lengths = config.senders.prefix_lengths()
         self._lifetime_s = site.redirect.lifetime // SECOND
-        self._asks_more_than_a_redirect = config.has_strong_proof(site)
+        self._has_strong_proof = config.has_strong_proof(site)
 
     def verified_row(self, source: bytes, now_ns: int) -> int | None:
         """Returns the index of the source's row, or None if the source is not verified.
@@ -61,7 +61,7 @@ class VerifiedSources:
         sender = self._prefix_lengths.sender_at(source)
         index = self._fresh_row(sender, now_ns)
         return index or (
-            self._fresh_row(sender.weakened(), now_ns) if self._asks_more_than_a_redirect else None
+            self._fresh_row(sender.weakened(), now_ns) if self._has_strong_proof else None
         )
 
     def _fresh_row(self, sender: Sender, now_ns: int) -> int | None:
@@ -147,7 +147,7 @@ class PassthroughSources(VerifiedSources):
         """
         if sender := self._classifier.of(source):
             self._row_requester.ask(
-                self._site_number, sender.weakened() if self._asks_more_than_a_redirect else sender
+                self._site_number, sender.weakened() if self._has_strong_proof else sender
             )
 
     def _profile_of(self, network: Network) -> SenderProfile:

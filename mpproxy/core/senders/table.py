@@ -127,7 +127,7 @@ class SenderTable:
         self.rows = memory.array("rows", Row, self.size, Process.ENGINE)
         self._array = np.frombuffer(self.rows, dtype=np.dtype(Row))
         self.activity = memory.array("activity", Activity, self.size, Process.WORKER)
-        self._requested_s = np.frombuffer(self.activity, dtype=np.dtype(Activity))["requested_s"]
+        self._activity_array = np.frombuffer(self.activity, dtype=np.dtype(Activity))
         writers = Process.WORKER | Process.CONTROLLER
         self.usage_rows = memory.array("usage", UsageRow, self.size, writers)
         self.usage: Rows = np.frombuffer(self.usage_rows, dtype=np.dtype(UsageRow))
@@ -149,16 +149,14 @@ class SenderTable:
     @property
     def requested_s(self) -> Rows:
         """`Activity.requested_s` for each row of `array`."""
-        return self._requested_s[: self._used[0]]
+        return self._activity_array["requested_s"][: self._used[0]]
 
     def clamp_activity(self, now_ns: int) -> None:
         """Moves any time in `activity` that is implausibly far ahead back to the present."""
-        activity = np.frombuffer(self.activity, np.dtype(Activity))[: self._used[0]]
-        for field, now, ahead in (
-            ("requested_s", now_ns // SECOND, 1),
-            ("written_until_ns", now_ns, _MOST_PACED_NS),
-        ):
-            activity[field][activity[field] > now + ahead] = now
+        now_s = now_ns // SECOND
+        self.requested_s[self.requested_s > now_s + 1] = now_s
+        written_until_ns = self._activity_array["written_until_ns"][: self._used[0]]
+        written_until_ns[written_until_ns > now_ns + _MOST_PACED_NS] = now_ns
 
     @property
     def version(self) -> int:
