@@ -10,7 +10,7 @@ demo:
 quick:
 	@scripts/install quick
 	@$(BIN)/python -m compileall -q mpproxy tests/support
-	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root'
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not slow'
 
 test:
 	@scripts/install test

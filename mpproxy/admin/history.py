@@ -59,14 +59,14 @@ class History:
     def _totals_of(self, number: int, site: Site) -> dict[str, float]:
         """Returns a site's cumulative counters. A dry run's would-be refusals count as refusals."""
         counts = self._view.state.request_counters.of(number)
-        origin = self._view.state.origins[number]
+        work = self._view.state.origins[number].sum_totals()
         totals = {
             "served": counts.outcomes["relayed"],
             "refused": sum(counts.outcomes[reason] + counts.spared[reason] for reason in REFUSALS),
             "redirected": counts.outcomes["redirect"] + counts.spared["redirect"],
             "failed": sum(counts.outcomes[reason] for reason in _FAILURES),
-            "origin_demand": sum(origin.asked_s),
-            "origin_use": sum(origin.spent_s),
+            "origin_demand": work.spent_s + work.lost_s,
+            "origin_use": work.spent_s,
         }
         if link := self._view.link_of(site):
             verdicts = Counter(link.verdicts)

@@ -11,7 +11,7 @@ from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport
 from mpproxy.core.requests.admission import TICK_S
-from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.admission_state import NO_CAP, AdmissionState
 from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
@@ -28,7 +28,6 @@ _DIVIDE_PAUSE_FACTOR = 10
 _IDLE_S = 15.0  # A site with no request for this long is skipped.
 _REPORT_GAP_S = 0.25  # How often the origins' reports are published for the fleet.
 _REPORT_LIFE_S = 3.0  # An origin is no longer reported once its summary is this long overdue.
-_LOG_GAP_S = 5.0  # The least time between log lines about one origin's overload.
 
 _log = structlog.get_logger()
 
@@ -88,13 +87,16 @@ class _ControlledSite:
             number, state.table, self._origin, Allocator(), time.monotonic()
         )
         self._group = bottleneck_group_for(config, (), None)
-        self._controller.fleet_allocator = self._group.fleet_allocator if self._group else None
+        if self._group:
+            self._controller.shares.fleet_allocator = self._group.fleet_allocator
         self._divide_at = 0.0
-        self._was_overloaded = False
-        self._log_at = 0.0
+        self._was_overloaded = self._was_flooded = self._was_pinned = False
 
     def apply_config(self, config: MboxConfig, site: Site) -> None:
-        self._controller.allocator = allocator_for(config, site)
+        self._controller.shares.allocator = allocator_for(config, site)
+        self._controller.least = site.concurrency.min or 1
+        self._controller.most = site.concurrency.max or NO_CAP
+        self._controller.estimate(time.monotonic())  # An idle site is not ticked.
         self._controller.estimator.is_enforced = not config.dry_run
         if self._group:
             self._group.topics = [origin_topic(site)]
@@ -107,29 +109,47 @@ class _ControlledSite:
 
     def tick(self, now: float) -> None:
         """Updates the concurrency limit, and the shares too if they are due and are needed."""
-        if now - max(self._origin.alive_at) > _IDLE_S and not self._was_overloaded:
+        is_settled = not (self._was_overloaded or self._was_pinned)
+        if now - max(self._origin.alive_at) > _IDLE_S and is_settled:
             self._origin.limits.is_strict = False
             return
         controller = self._controller
-        estimator = self._controller.estimator
+        limits = self._origin.limits
         if self._group:
             self._group.update(self._state.fleet.peers.read(), int(now * SECOND), 0)
-        before = estimator.limit, estimator.heavy_limit
+        before = limits.limit
         controller.estimate(now)
-        if (limits := (estimator.limit, estimator.heavy_limit)) != before:
-            _log.debug("origin limit", site=self._host, limit=limits[0], heavy_limit=limits[1])
-        is_short = estimator.overloaded or controller.is_short_jointly
-        if now >= self._divide_at and (is_short or controller.held_for(now) < 1):
+        if limits.limit != before:
+            state = controller.estimator.state.value
+            _log.debug("origin limit", site=self._host, limit=limits.limit, state=state)
+        if now >= self._divide_at and controller.needs_shares(now):
             controller.divide(now)
             self._divide_at = now + max(
                 _DIVIDE_GAP_S, _DIVIDE_PAUSE_FACTOR * (time.monotonic() - now)
             )
-        if is_short:
+        if controller.is_short:
             self._state.pressure.press(self._number, int(now * SECOND))
-        if estimator.overloaded != self._was_overloaded and now >= self._log_at:
-            self._was_overloaded = estimator.overloaded
-            self._log_at = now + _LOG_GAP_S
-            if estimator.overloaded:
-                _log.warning("the origin is overloaded", site=self._host, limit=estimator.limit)
-            else:
-                _log.info("the origin keeps up again", site=self._host)
+        self._log_changes(now)
+
+    def _log_changes(self, now: float) -> None:
+        """Logs each change into or out of overload, with what showed it."""
+        limits = self._origin.limits
+        is_pinned = limits.most_long_lived < NO_CAP
+        before = self._was_overloaded, self._was_flooded, self._was_pinned
+        if before == (limits.overloaded, limits.flooded, is_pinned):
+            return
+        log = _log.bind(site=self._host, **self._controller.evidence(now))
+        if limits.overloaded and not self._was_overloaded:
+            log.warning("the origin is overloaded")
+        if limits.flooded and not self._was_flooded:
+            log.warning("requests cannot all be served in time, so some are refused")
+        elif self._was_flooded and not limits.flooded:
+            log.info("requests are no longer refused")
+        if self._was_overloaded and not limits.overloaded:
+            log.info("the origin keeps up again")
+        if is_pinned and not self._was_pinned:
+            log.warning("long-lived requests hold the origin's workers", cap=limits.most_long_lived)
+        elif self._was_pinned and not is_pinned:
+            log.info("long-lived requests are no longer capped")
+        self._was_overloaded, self._was_flooded = limits.overloaded, limits.flooded
+        self._was_pinned = is_pinned

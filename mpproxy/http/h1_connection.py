@@ -5,6 +5,7 @@ import re
 import ssl
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.fields import CLOSE
@@ -14,6 +15,7 @@ from mpproxy.http.responding import CLIENT_FAULTS
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net import proxy_protocol
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut, TooLong
+from mpproxy.net.connection_limiter import Use
 from mpproxy.system.throttle import log_throttled
 
 #: Answers one request. Returns True if the request's body has all been read, and raises
@@ -45,6 +47,7 @@ class H1Connection(BufferedConnection):
         self.peer: ClientInfo | None = None
         self._is_new = True  # No request has been parsed yet.
         self.is_idle = True  # No request is being served.
+        self.since = self.loop.time()  # When it opened, or last finished a request.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -66,6 +69,20 @@ class H1Connection(BufferedConnection):
             wait_s = grace_s if self.buffer or self._is_new else 0
             self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
 
+    @property
+    def use(self) -> Use:
+        if not self.is_idle:
+            return Use.STREAMING if self.is_streaming else Use.BUSY
+        # A head that is still arriving counts for nothing, or a Slowloris would outlast streams.
+        return Use.UNUSED if self.buffer or self._is_new else Use.IDLE
+
+    def evict(self) -> None:
+        """Ends the connection to make room. An idle one is closed cleanly, as at its timeout."""
+        if self.is_idle and not self.buffer:
+            self.close(_REFUSAL_S)
+        else:
+            self.reset()
+
     async def _serve(self) -> None:
         server = self._server
         deadline = self.loop.time() + server.header_s
@@ -74,9 +91,9 @@ class H1Connection(BufferedConnection):
             if self.lost:
                 return
             self.peer = peer
-            reason = server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted)
-            if reason == "sender_connections" and not server.enforcer.enforce(reason, peer):
-                reason = server.limiter.acquire(self, peer.sender, is_proxy=False, is_exempt=True)
+            enforcer = server.enforcer
+            spare = None if enforcer.is_enforcing else partial(enforcer.enforce, client=peer)
+            reason = server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted, spare=spare)
             if reason:
                 await self._reject(peer, reason)
             else:
@@ -189,7 +206,9 @@ class H1Connection(BufferedConnection):
                 return None
             if self.buffer:
                 await asyncio.sleep(0)  # A pipelining client must not starve the others.
-            deadline = self.loop.time() + server.idle_s
+            self.is_streaming = False
+            self.since = self.loop.time()
+            deadline = self.since + server.idle_s
 
     async def _read_head(self, deadline: float) -> bytes:
         server = self._server

@@ -62,6 +62,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         self.buffer = b""
         self.at_eof = self.lost = False
         self.is_stalled = False  # The kernel's send buffer is full: the peer is not keeping up.
+        self.is_streaming = False  # What it is sent has begun, and may go on for a long time.
         self.read_deadline = self.write_deadline = math.inf
         #: The upstream whose data this connection waits for. It is told when this one ends.
         self.linked: BufferedConnection | None = None

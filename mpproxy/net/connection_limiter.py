@@ -1,8 +1,11 @@
-"""Caps connections, for each sender and in total. When full, evicts from the sender with most."""
+"""Caps connections, for each sender and in total. At a cap, it makes room before it refuses."""
 
 import heapq
+import itertools
 import resource
+import time
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Protocol
 
 from mpproxy.config.schema.limits import Limits
@@ -13,15 +16,29 @@ _SPARE_FILES = 128  # For listeners, logs, certificates, and clients that are be
 # Finding the senders with the most connections scans every sender. So one scan finds this many, and
 # is reused for this many evictions.
 _HEAVIEST = 32
+_LOOKED_AT = 64  # How many connections are compared to choose one for eviction.
+_BROWSER = 8  # A sender with no more connections than this is not greedy: a browser opens six.
+_YOUNG_S = 1.0  # A connection that has been quiet for less than this may be about to ask.
+
+
+class Use(Enum):
+    """What a connection is doing."""
+
+    UNUSED = auto()  # No whole request has come yet, or none since the last.
+    IDLE = auto()  # It is between requests.
+    BUSY = auto()  # A request is waiting or being answered.
+    STREAMING = auto()  # It carries a WebSocket, or a response that comes in pieces.
 
 
 class TrackedConnection(Protocol):
-    """What the limiter needs of a connection. Idle ones are evicted first."""
+    """What the limiter needs of a connection."""
+
+    since: float  # When it opened, or last finished a request, by the monotonic clock.
 
     @property
-    def is_idle(self) -> bool: ...
+    def use(self) -> Use: ...
 
-    def reset(self) -> None: ...
+    def evict(self) -> None: ...
 
 
 def files_allow() -> int:
@@ -43,6 +60,7 @@ class ConnectionLimiter:
         self._most_here = files_allow()
         self._senders: dict[TrackedConnection, Sender] = {}
         self._by_sender: dict[Sender, dict[TrackedConnection, None]] = {}
+        self._evictable: dict[TrackedConnection, None] = {}
         self._heaviest: list[Sender] = []
         self._evictions_left = 0
         counters.forget(worker)
@@ -53,26 +71,28 @@ class ConnectionLimiter:
         sender: Sender,
         *,
         is_proxy: bool,
-        is_exempt: bool = False,
+        spare: Callable[[str], object] | None = None,
     ) -> str | None:
         """Counts a new connection and returns None, or returns the outcome that refuses it.
 
         A trusted proxy carries many senders' requests, so its connections have no per-sender limit
-        and are never evicted. `is_exempt` waives only the per-sender limit.
+        and are never evicted. In a dry run, `spare` is called in place of a per-sender refusal.
         """
-        if (
-            not (is_proxy or is_exempt)
-            and self._counters.of(sender) >= self.limits.connections_per_sender
-        ):
-            return "sender_connections"
+        if not is_proxy and self._counters.of(sender) >= self.limits.connections_per_sender:
+            idle = _cheapest_of(self._by_sender.get(sender, {}), only_idle=True)
+            if not spare and not self._evict(idle):
+                return "sender_connections"
+            if spare and not idle:
+                spare("sender_connections")
         if len(self._senders) >= self._most_here or self._counters.total >= self.limits.connections:
             self._on_full()
-            if not self._evict(0 if is_proxy else len(self._by_sender.get(sender, ()))):
+            if not self._evict(self._cheapest(0 if is_proxy else self._count(sender))):
                 return "mbox_full"
         self._senders[connection] = sender
         self._counters.add(self._worker, sender, 1)
         if not is_proxy:
             self._by_sender.setdefault(sender, {})[connection] = None
+            self._evictable[connection] = None
         return None
 
     def release(self, connection: TrackedConnection) -> None:
@@ -80,30 +100,51 @@ class ConnectionLimiter:
         if not (sender := self._senders.pop(connection, None)):
             return
         self._counters.add(self._worker, sender, -1)
+        self._evictable.pop(connection, None)
         if own := self._by_sender.get(sender):
             own.pop(connection, None)
             if not own:
                 del self._by_sender[sender]
 
-    def _evict(self, newcomer_has: int) -> bool:
-        """Resets a connection of a sender that has more than the newcomer. False if none is fit."""
+    def _count(self, sender: Sender) -> int:
+        return len(self._by_sender.get(sender, ()))
 
-        def count(sender: Sender) -> int:
-            return len(self._by_sender.get(sender, ()))
-
+    def _cheapest(self, newcomer_has: int) -> TrackedConnection | None:
+        """Chooses the connection to give up for a sender that has this many, if any is fit."""
         if not self._evictions_left or not self._heaviest:
-            self._heaviest = heapq.nlargest(_HEAVIEST, self._by_sender, key=count)
+            self._heaviest = heapq.nlargest(_HEAVIEST, self._by_sender, key=self._count)
             self._evictions_left = _HEAVIEST
         self._evictions_left -= 1
-        for sender in sorted(self._heaviest, key=count, reverse=True):
-            if count(sender) <= newcomer_has:
-                break
-            own = self._by_sender[sender]
-            evicted = next((connection for connection in own if connection.is_idle), None)
-            # Cut a request in progress only if that makes the two senders' counts more even.
-            if evicted or count(sender) > newcomer_has + 1:
-                evicted = evicted or next(iter(own))
-                self.release(evicted)
-                evicted.reset()
-                return True
-        return False
+        heaviest = max(self._heaviest, key=self._count, default=None)
+        greedy = min(_BROWSER, self.limits.connections // 2)
+        if heaviest and self._count(heaviest) > max(newcomer_has + 1, greedy):
+            return _cheapest_of(self._by_sender[heaviest], only_idle=False)
+        # Nobody stands out by number, so it is a matter of how long each place has been held.
+        return _cheapest_of(self._evictable, only_idle=newcomer_has >= greedy)
+
+    def _evict(self, connection: TrackedConnection | None) -> bool:
+        if connection:
+            self.release(connection)
+            connection.evict()
+        return connection is not None
+
+
+def _cheapest_of(
+    connections: dict[TrackedConnection, None], *, only_idle: bool
+) -> TrackedConnection | None:
+    """Returns the connection whose loss does least harm, and the oldest of such.
+
+    It looks at the first few, and moves them to the end so that the next call sees others.
+    """
+    young_from = time.monotonic() - _YOUNG_S
+    harms = {}
+    for connection in list(itertools.islice(connections, _LOOKED_AT)):
+        connections[connection] = connections.pop(connection)
+        use = connection.use
+        if use in (Use.UNUSED, Use.IDLE) and connection.since < young_from:
+            harms[connection] = 0, connection.since
+        elif use is Use.IDLE:
+            harms[connection] = 2, connection.since
+        elif not only_idle:
+            harms[connection] = 1 if use is Use.STREAMING else 3, connection.since
+    return min(harms, key=harms.__getitem__, default=None)

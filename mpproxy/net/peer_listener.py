@@ -9,7 +9,7 @@ from ipaddress import ip_address
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.net.connection_limiter import ConnectionLimiter
+from mpproxy.net.connection_limiter import ConnectionLimiter, Use
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.state.sender_counters import PerSenderCounters
 
@@ -19,7 +19,7 @@ _LIMITS = Limits(connections=512, connections_per_sender=64)
 class UnauthenticatedPeer(BufferedConnection):
     """An accepted connection. It counts against the connection limits until it authenticates."""
 
-    is_idle = True  # The limiter may evict it at any time.
+    use = Use.UNUSED  # Until it has authenticated, nothing is lost by evicting it.
 
     def __init__(
         self, connections: ConnectionSet, limiter: ConnectionLimiter, handle: "PeerHandler"
@@ -28,10 +28,14 @@ class UnauthenticatedPeer(BufferedConnection):
         self._limiter = limiter
         self._handle = handle
         self.address = ""
+        self.since = self.loop.time()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._task = self.loop.create_task(self._serve())
+
+    def evict(self) -> None:
+        self.reset()
 
     def mark_authenticated(self) -> None:
         """Exempts the connection from the limits and from eviction."""

@@ -36,6 +36,7 @@ async def splice(
         sink.read_deadline = min(sink.read_deadline, active_at + silence_s)
 
     client.linked = None
+    client.is_streaming = True
     pumps = loop.create_task(pump(client, upstream)), loop.create_task(pump(upstream, client))
     try:
         await asyncio.gather(*pumps)

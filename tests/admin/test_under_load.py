@@ -12,7 +12,7 @@ pytestmark = pytest.mark.alone
 
 
 def test_the_dashboard_shows_a_flood_and_why_an_address_is_refused(origin, tmp_path):
-    origin.answer = with_workers(4, 0.02)
+    origin.answer = with_workers(1, 0.04)
     with Administered(origin, folder=tmp_path) as mbox, chromium() as page, Load() as load:
         asked, errors = [], []
         page.on("request", lambda request: asked.append(request.url))
@@ -22,7 +22,7 @@ def test_the_dashboard_shows_a_flood_and_why_an_address_is_refused(origin, tmp_p
         page.get_by_text(f"{SITE} is calm.").wait_for()
         load.add(mbox, HOME, mbox.host(), gap_s=0.1)
         wait_until(lambda: load.counts[HOME, 200] > 5, "a calm start")
-        load.add(mbox, AWAY, mbox.host(AWAY), 300, 0.1)
+        load.flood(mbox, AWAY, mbox.host(AWAY), 100)
         page.get_by_text("Its origin is full").wait_for()
         served = load.counts[HOME, 200]
         page.locator("figcaption .bad", has_text="refused").filter(
@@ -46,14 +46,14 @@ def test_the_dashboard_shows_a_flood_and_why_an_address_is_refused(origin, tmp_p
 
 
 def test_a_dry_run_reports_the_over_share_sender_and_serves_it(origin, tmp_path):
-    origin.answer = with_workers(4, 0.02)
+    origin.answer = with_workers(1, 0.04)
     with (
         Administered(origin, folder=tmp_path, dry_run=True, log={"access_per_second": 999}) as mbox,
         Load() as load,
     ):
         load.add(mbox, HOME, SITE, gap_s=0.1)
         wait_until(lambda: load.counts[HOME, 200] > 5, "a calm start")
-        load.add(mbox, AWAY, SITE, 250)
+        load.flood(mbox, AWAY, SITE, 80)
         wait_until(lambda: mbox.metric("would_refuse_total", outcome="over_share") > 50, "reports")
         over_share = {
             line["client"]

@@ -103,7 +103,9 @@ def test_a_dry_run_refuses_nothing_and_says_what_it_would(mbox):
     limits = {"connections_per_sender": 1}
     mbox.reload(mbox.settings() | {"dry_run": True, "block": AWAY, "limits": limits})
     with mbox.connect("127.0.0.9") as first:
-        assert first.send(request(SITE)).read().status == 200
+        # An unfinished upload keeps the connection from being idle.
+        upload = request(SITE, "/", "POST", ["Expect: 100-continue"], b"ab")
+        assert first.send(upload[:-2]).head().status == 100
         assert [mbox.ask(SITE, source=source).status for source in (AWAY, "127.0.0.9")] == [
             200,
             200,

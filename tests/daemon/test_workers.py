@@ -26,8 +26,9 @@ def test_there_is_a_worker_for_each_cpu_and_they_accept_each_others_tokens(origi
 
 def test_killed_workers_are_replaced_and_clients_only_wait(origin):
     with Mbox(origin, workers=2, limits={"connections_per_sender": 5}) as mbox, ExitStack() as held:
+        unfinished = request(mbox.host(), "/", "POST", ["Expect: 100-continue"], b"ab")[:-2]
         for _ in range(5):
-            held.enter_context(mbox.connect()).send(request(SITE)).read()
+            assert held.enter_context(mbox.connect()).send(unfinished).head().status == 100
         assert {mbox.ask(SITE).status for _ in range(20)} == {429}  # Whichever worker is asked.
         old = mbox.workers()
         for pid in old:

@@ -12,7 +12,7 @@ from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox, memory_mb
 from tests.support.skips import skip_unless_root
-from tests.support.wire import STREAM, request
+from tests.support.wire import OK, STREAM, request
 
 SETTINGS = {"limits": dict.fromkeys(("header_timeout", "body_timeout", "idle_timeout"), "1s")}
 SITE_SETTINGS = {"timeouts": {"response": "1s", "stream": "2s"}}
@@ -102,10 +102,23 @@ def test_an_origin_that_does_not_accept_gives_504():
             assert mbox.get().status == 504
 
 
-def test_one_sender_cannot_take_more_than_its_connections(origin):
+def busy(stack, mbox, origin, source, count):
+    """Opens connections whose requests the origin has, and has not answered."""
+    before, ask = len(origin.seen), request(mbox.host(source), "/held")
+    wires = [stack.enter_context(mbox.connect(source)).send(ask) for _ in range(count)]
+    wait_until(lambda: len(origin.seen) == before + count, "the requests")
+    return wires
+
+
+def answer_unless_held(wire, seen):
+    return wire.is_closed() if seen.target == "/held" else wire.send(OK)
+
+
+def test_one_sender_cannot_keep_more_than_its_connections_busy(origin):
+    origin.answer = answer_unless_held
     with Mbox(origin, https=True, limits={"connections_per_sender": 3}) as mbox:
         with ExitStack() as stack:
-            hold(stack, mbox, HOME, 3)
+            busy(stack, mbox, origin, HOME, 3)
             with mbox.connect_tls(SITE) as wire:
                 answer = wire.send(request(SITE)).read()
             assert (answer.status, answer["Retry-After"]) == (429, "1")
@@ -113,12 +126,36 @@ def test_one_sender_cannot_take_more_than_its_connections(origin):
         wait_until(lambda: mbox.ask(SITE).status == 302, "room for the sender again")
 
 
+def test_a_sender_at_its_limit_gives_up_the_connection_that_has_been_idle_longest(origin):
+    with Mbox(origin, limits={"connections_per_sender": 3}) as mbox, ExitStack() as stack:
+        first, second, third = hold(stack, mbox, HOME, 3)
+        for wire in (first, third) * 50:  # Long enough for the clock to tell them from the second.
+            wire.send(request(SITE)).read()
+        hold(stack, mbox, HOME, 1)
+        assert second.is_closed()
+        assert [wire.send(request(SITE)).read().status for wire in (first, third)] == [302, 302]
+
+
 def test_when_all_are_taken_the_sender_with_most_gives_way(origin):
+    origin.answer = answer_unless_held
     with Mbox(origin, limits={"connections": 6}) as mbox, ExitStack() as stack:
-        oldest, *_ = hold(stack, mbox, HOME, 6)
+        oldest, *_ = busy(stack, mbox, origin, HOME, 6)
         assert mbox.ask(SITE).status == 503
         hold(stack, mbox, AWAY, 1)
         assert oldest.is_closed()
+
+
+def test_one_idle_websocket_from_each_of_many_addresses_does_not_shut_visitors_out(origin):
+    upgrade = ["Connection: Upgrade", "Upgrade: websocket"]
+    switched = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
+    origin.answer = lambda wire, seen: wire.send(switched if seen["Upgrade"] else OK)
+    with Mbox(origin, limits={"connections": 20}) as mbox, ExitStack() as stack:
+        hosts = {source: mbox.host(source) for source in (f"127.0.14.{n}" for n in range(1, 21))}
+        sockets = [stack.enter_context(mbox.connect(source)) for source in hosts]
+        for wire, host in zip(sockets, hosts.values(), strict=True):
+            assert wire.send(request(host, fields=upgrade)).head().status == 101
+        assert mbox.get().status == 200
+        assert sockets[0].is_closed()
 
 
 def test_few_files_are_enough_to_serve_good_clients(origin):

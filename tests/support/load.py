@@ -3,11 +3,13 @@
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 from tests.support.wire import OK, request
 
 _LONGEST_S = 60
+_MOST_OPEN = 400
 
 
 class Load(ExitStack):
@@ -22,6 +24,26 @@ class Load(ExitStack):
             thread = threading.Thread(target=self._ask, args=(mbox, source, host, gap_s))
             thread.start()
             self.callback(thread.join)
+        self.callback(self._stop.set)
+
+    def flood(self, mbox, source, host, rate):
+        """Asks at this rate whatever the answers are, each time on a new connection."""
+
+        def ask_once():
+            with suppress(OSError, TypeError), mbox.connect(source) as wire:
+                self.counts[source, wire.send(request(host)).read().status] += 1
+
+        def keep_asking():
+            with ThreadPoolExecutor(_MOST_OPEN) as pool:
+                for _ in range(_LONGEST_S * rate):
+                    if self._stop.wait(1 / rate):
+                        break
+                    pool.submit(ask_once)
+                pool.shutdown(cancel_futures=True)
+
+        thread = threading.Thread(target=keep_asking)
+        thread.start()
+        self.callback(thread.join)
         self.callback(self._stop.set)
 
     def _ask(self, mbox, source, host, gap_s):

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from mpproxy.config.base import Section, default
+from mpproxy.config.base import Findings, Section, default
 from mpproxy.config.values import Duration, Size
 
 
@@ -28,11 +28,12 @@ class Limits(Section):
     idle_timeout: Duration = default("60s")
     """A connection is kept open this long between requests."""
     connections_per_sender: int = Field(default=1000, ge=1, le=10_000_000)
-    """One sender may have this many connections open, over all workers. Further ones get 429. A
-    carrier-grade NAT needs hundreds."""
+    """One sender may have this many connections open, over all workers. A further one takes the
+    place of an idle one, or else gets 429. A carrier-grade NAT needs hundreds."""
     connections: int = Field(default=20_000, ge=1, le=10_000_000)
-    """The mbox keeps at most this many client connections open, over all workers. At the limit, the
-    sender that has the most loses one, or else the new connection gets 503."""
+    """The mbox keeps at most this many client connections open, over all workers. At the limit, a
+    new one takes the place of one from the sender that has most, or of one that is idle or has long
+    been open. If there is none, it gets 503."""
     streams_per_sender: int = Field(default=512, ge=1, le=10_000_000)
     """One sender may have this many long-lived requests open, over all workers: long uploads and
     downloads, event streams and WebSockets. Further ones get 429."""
@@ -45,6 +46,22 @@ class Limits(Section):
     """A temporary drop, which `shun_after` triggers, lasts this long."""
     drain_timeout: Duration = default("30s")
     """After SIGTERM, requests in progress have this long to finish."""
+
+
+class Concurrency(Section):
+    """Bounds on how many requests a site's origins get at once from this mbox. The mbox measures
+    that number, so set these only if you know better."""
+
+    min: int | None = Field(default=None, ge=1, le=1_000_000)
+    """The mbox holds no request back while fewer than this many are at the origin. Write the
+    origin's number of workers, less one or two if a quick page must never wait for slow ones."""
+    max: int | None = Field(default=None, ge=1, le=1_000_000)
+    """Requests wait at the mbox while this many are at the origin, not counting long polls and
+    long-lived requests. Two of the mbox's workers may now and then both take the last place."""
+
+    def conflicts(self) -> Findings:
+        if self.min and self.max and self.min > self.max:
+            yield ("min",), f"it is above max; write at most {self.max}, or raise max"
 
 
 class Timeouts(Section):

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model
 
 from mpproxy.config.base import Findings, Section, default
 from mpproxy.config.problems import Place
-from mpproxy.config.schema.limits import Timeouts
+from mpproxy.config.schema.limits import Concurrency, Timeouts
 from mpproxy.config.schema.mctls import MctlsSettings
 from mpproxy.config.schema.multipath import SiteMultipath
 from mpproxy.config.schema.passthrough import Passthrough
@@ -63,6 +63,7 @@ class Site(Section):
     first that is up is used. A site with `passthrough` or `contexts.victim` needs none."""
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
+    concurrency: Concurrency = Field(default_factory=Concurrency)
     redirect: RedirectSettings = Field(default_factory=RedirectSettings)
     https_only: bool = False
     """If true, every plain HTTP request is answered with a redirect to HTTPS."""
@@ -178,6 +179,8 @@ class Site(Section):
         is_verified = self.victim_ends or any(o.scheme == "https" for o in self.origin)
         if self.origin_tls.model_fields_set and not is_verified:
             yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
+        if self.concurrency.model_fields_set and "requests" not in self.police:
+            yield ("concurrency",), 'it has no effect; add "requests" to police, or remove it'
         if self.tunnel:
             yield from self._tunnel_conflicts(self.tunnel)
         elif self.passthrough:

@@ -1,7 +1,11 @@
-"""Polices the origin's time: how many requests it gets at once, and whose request goes next.
+"""Polices the origin's time, in three separate decisions.
 
-The origin is the site's own web server. The controller estimates its concurrency limit from
-response times, and sets each sender's share. Admission is a worker's queue for that limit. Usage
-is the origin time that a sender has lately asked for and got. A request class is a group of
-requests that cost about the same. A light sender is one that asks for under half of its share.
+- The limit: how many requests the origin has at once (`concurrency_limit`).
+- The order: whose request goes next (`order`, `usage` and `shares`).
+- Refusal: when a waiting request is turned away (`overload`).
+
+The origin is the site's own web server. Admission is one worker's use of these decisions, and the
+controller makes them for all workers. A request class is a group of requests that cost about the
+same, and its price is what one takes when there is no queue. A light sender asks for under half of
+its share, and any other is heavy.
 """

@@ -7,14 +7,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
-from mpproxy.core.requests.usage import InitialShares
+from mpproxy.core.requests.usage import Allowances
 
-FIRST_LIMIT = 8  # The concurrency limit before anything has been measured.
-RING = 128  # The number of timings in each worker's ring buffer.
+FIRST_LIMIT = 32  # The concurrency limit before anything is known.
+NO_CAP = (1 << 31) - 1
+RING = 256  # The number of timings in each worker's ring buffer.
 PRICES = 4096  # The size of the table of prices, which is indexed by a class's id modulo this.
 
-#: The states of a `Timing`. PENDING is a request that is still in flight.
-ANSWERED, FAILED, PENDING = range(3)
+#: The states of a `Timing`. A timed request is posted as ANSWERED or FAILED when it ends. If its
+#: class has a price, it is also posted as PROMPT or LATE at the time by which it was due.
+ANSWERED, FAILED, PROMPT, LATE = range(4)
 
 
 class Timing(NamedTuple):
@@ -25,11 +27,11 @@ class Timing(NamedTuple):
     seconds: float
     state: int
     is_light: bool
-    ahead: int  # The number of requests in flight when it began.
-    overtaken: int  # At least this many of those were still in flight when it ended.
+    ahead: int  # The number of requests in flight when it began, apart from the quick lane's.
+    long_lived: int  # The number of long-lived requests that were open then.
 
 
-_TIMING = struct.Struct("=qddb?ii")
+_TIMING = struct.Struct("=qddb?II")
 
 
 class AdmissionLimits(c.Structure):
@@ -38,14 +40,52 @@ class AdmissionLimits(c.Structure):
     __slots__ = ()
     _fields_ = (
         ("limit", c.c_int32),  # The most requests that may be in flight.
-        ("heavy_limit", c.c_int32),  # The same, for a request whose sender is not light.
-        ("overloaded", c.c_bool),
+        ("lane", c.c_int32),  # The quick lane: further places, for light senders' quick requests.
+        ("workers", c.c_int32),  # A request that finds this many in flight probably has to queue.
+        ("most_long_lived", c.c_int32),  # Set once long-lived requests have pinned the origin.
+        ("cuts_streams", c.c_bool),  # That cap also applies to requests whose clients keep up.
+        ("is_new", c.c_bool),  # The origin has not been known for long.
+        ("is_calm", c.c_bool),  # The limit is only a guard, well above what the origin has shown.
+        ("is_prompt", c.c_bool),  # Requests are being answered on time, and none is held back.
         ("stalled", c.c_bool),  # The origin has stopped answering.
+        ("overloaded", c.c_bool),  # A queue for the origin has stood for some time.
+        ("is_ranked", c.c_bool),  # It has stood so long that senders are served by rank.
+        ("flooded", c.c_bool),  # That queue cannot be cleared within a client's patience.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),
         ("capacity", c.c_double),  # Seconds of origin time a second.
-        ("slow_s", c.c_double),  # A request that is expected to take this long is not light.
-        ("typical_s", c.c_double),  # What to expect of a sender's first request.
+        ("stretch", c.c_double),  # What requests are being charged, over their prices.
+        ("quick_s", c.c_double),  # A request that is expected to take less than this is quick.
+        ("gap_s", c.c_double),  # The least time between two slow requests that have waited.
+        ("queue_s", c.c_double),  # The wait at the origin that the limit allows. It is not charged.
+        ("slack_s", c.c_double),  # Added to the time by which each request is due.
+    )
+
+
+class PublishedPrice(c.Structure):
+    """What the workers know about one request class. Zero stands for a time that is not known."""
+
+    __slots__ = ()
+    _fields_ = (
+        ("class_id", c.c_int64),
+        ("seconds", c.c_double),
+        ("is_young", c.c_bool),
+        ("due_s", c.c_double * 2),  # When a request is late: a heavy sender's, and a light one's.
+    )
+
+
+class WorkerTotals(c.Structure):
+    """One worker's running sums, all in seconds of the origin's time."""
+
+    __slots__ = ()
+    _fields_ = (
+        # The prices of requests:
+        ("offered_s", c.c_double),  # All that arrived.
+        ("done_s", c.c_double),  # Those that the origin has finished.
+        ("lost_s", c.c_double),  # Those that were refused, or whose clients gave up waiting.
+        # What they really took:
+        ("spent_s", c.c_double),  # All the time that was charged.
+        ("timely_s", c.c_double),  # The same, without the time that was surely spent in a queue.
     )
 
 
@@ -60,19 +100,27 @@ class AdmissionState:
             return memory.numbers("admission", item, workers, Process.WORKER)
 
         self.limits = memory.array("limits", AdmissionLimits, 1, Process.CONTROLLER)[0]
-        self.limits.limit = self.limits.heavy_limit = FIRST_LIMIT
-        self.limits.slow_s = math.inf
-        #: What each request class usually takes, so that senders do not pay for time in a queue.
-        self.prices_s = memory.numbers("prices", c.c_double, PRICES, Process.CONTROLLER)
-        self.initial_shares = InitialShares(memory)
+        self.limits.limit = self.limits.workers = FIRST_LIMIT
+        self.limits.most_long_lived = NO_CAP
+        self.limits.stretch = 1
+        self.limits.is_calm = self.limits.is_new = True
+        self.prices = memory.array("prices", PublishedPrice, PRICES, Process.CONTROLLER)
+        self.allowances = Allowances(memory)
+        self.totals = memory.array("totals", WorkerTotals, workers, Process.WORKER)
         self.in_flight = per_worker(c.c_int)
-        self.finished = per_worker(c.c_long)  # The count of requests that have ended.
-        self.spent_s = per_worker(c.c_double)  # All the origin time that the worker has charged.
-        self.asked_s = per_worker(c.c_double)  # The same, had it refused nothing.
-        # The lowest rank that waits for a place, or infinity.
-        self.best_rank = per_worker(c.c_double)
+        self.in_lane = per_worker(c.c_int)  # Those in flight that took the quick lane.
+        self.unpriced = per_worker(c.c_int)  # Those of common classes that cannot be judged yet.
+        self.running_long = per_worker(c.c_int)  # Those of slow classes that are not yet due.
+        self.slow_s = per_worker(c.c_double)  # What the slower ones in flight should cost.
+        self.poll_room = per_worker(c.c_int)  # How many long polls are expected.
+        self.long_lived = per_worker(c.c_int)  # The long-lived requests that may pin a worker.
+        # While those are over their cap, the most that a sender has whose requests can be cut.
+        self.most_held = per_worker(c.c_int)
+        self.best_key = per_worker(c.c_double)  # The lowest that waits for a place, or infinity.
         self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
         self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
+        self.slow_began_at = per_worker(c.c_double)  # When a slow request last left its queue.
+        self.waited_s = per_worker(c.c_double)  # How long its oldest waiting request has waited.
         self.lag_s = per_worker(c.c_double)  # How late the worker's event loop runs.
         self._written = per_worker(c.c_long)
         self._read = [0] * workers
@@ -83,8 +131,16 @@ class AdmissionState:
 
     def forget(self, worker: int) -> None:
         """Clears a worker's requests. A new worker calls this, as it may replace a dead one."""
-        self.in_flight[worker] = 0
-        self.best_rank[worker] = math.inf
+        for counts in (self.in_flight, self.in_lane, self.unpriced, self.running_long):
+            counts[worker] = 0
+        self.long_lived[worker] = self.most_held[worker] = self.poll_room[worker] = 0
+        self.best_key[worker] = math.inf
+        self.waited_s[worker] = 0
+
+    def sum_totals(self) -> WorkerTotals:
+        """Returns the sums over all workers."""
+        names = [field[0] for field in WorkerTotals._fields_]
+        return WorkerTotals(*(sum(getattr(own, name) for own in self.totals) for name in names))
 
     def post(self, worker: int, *timing: float) -> None:
         """Adds the fields of a `Timing` to the worker's ring buffer."""
@@ -96,7 +152,11 @@ class AdmissionState:
         for worker, read in enumerate(self._read):
             written = self._read[worker] = self._written[worker]
             for number in range(max(read, written - RING // 2), written):
-                yield Timing._make(_TIMING.unpack_from(self._rings, self._offset(worker, number)))
+                timing = Timing._make(
+                    _TIMING.unpack_from(self._rings, self._offset(worker, number))
+                )
+                if 0 <= timing.seconds < math.inf:  # It may be torn, or from a faulty worker.
+                    yield timing
 
     def _offset(self, worker: int, number: int) -> int:
         return (worker * RING + number % RING) * _TIMING.size

@@ -1,347 +1,244 @@
-"""Estimates an origin's concurrency limit: how many requests it can work on at once.
+"""Finds an origin's concurrency limit: how many requests it can work on at once.
 
-The limit doubles while requests wait for it and responses stay prompt. When there is a standing
-queue at the origin, the limit is cut by the fraction of their time that requests spend in that
-queue, and then rises slowly. If a cut does not lower the latency, there was no queue: the requests
-themselves have become slower, and the cut is undone.
+A limit is right when a higher one only adds delay. One that is too high costs little, and one that
+is too low leaves the origin idle while visitors wait. So while there is no queue the limit
+is only a generous guard, and a cut that does not make answers quicker is undone.
 """
 
 import math
-from collections import Counter, deque
-from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
 
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED, FIRST_LIMIT, Timing
-from mpproxy.core.requests.headroom import Headroom
-from mpproxy.core.requests.latency_model import LatencyModel, RequestClass
+from mpproxy.core.requests.cut_trial import CutTrial
+from mpproxy.core.requests.queue_detector import QueueDetector, Tally
 
-_SLACK_S = 0.008  # The queueing delay that we tolerate. It keeps the origin's workers busy.
-
-_LEAST, _MOST = 2, 1 << 20  # The bounds of the limit.
-_EPOCH_S = 0.05  # The least time from an epoch's first response until it is judged.
-_EPOCH_ANSWERS = 4  # The fewest responses on which an epoch is judged.
-_BLIND_S = 0.3  # The least time between blind doublings: those that no measurement supports.
-_LONGEST_STEP_S = 1.0  # The most time between blind doublings.
-# Past these limits, doubling slows down while no responses come. The lower one applies until the
-# first response, since the origin may be working off a flood from before we started.
-_BLIND_LIMIT = 256
-_FIRST_BLIND_LIMIT = 32
-_STUCK_STEP = 4  # Added to the limit at each step while requests are overdue and none returns.
-_WAITING = 0.08  # If requests spend over this fraction of their time queued, the limit is cut.
-# The further fraction that is allowed for requests served out of order, since that may be only the
-# latency tail of an origin that keeps up.
-_PASSED_OVER = 0.25
-_DEEPEST_CUT = 0.3  # A cut for queueing keeps at least this fraction of the requests in flight.
-_LEAST_FIRST_CUT = 6  # A first cut goes no lower, since it rests on only a few responses.
-# The exponential backoff before the limit rises again, after the origin has shed load.
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 30.0
-_DIP_GAP_S = 30.0  # The time between dips during an overload: see `_dip`.
-_MEMORY_S = 10.0  # How long an overload is remembered.
-_STALL_S = 2.0  # With overdue requests and no response for this long, the origin has stalled.
-_RELAX_S = 60.0  # The time constant with which an unused limit decays.
-_STARTUP_S = 15.0  # After a slow first response, how long we suspect that we started in a flood.
+_MOST = 1 << 20
+# While calm, the limit is this many times the concurrency that the origin has shown, and at least
+# `_LEAST_CALM`. That bounds what a flood can queue at the origin before it is noticed.
+_CALM_GAIN, _LEAST_CALM = 3, 16
+_SHOWN_MEMORY_S = 60.0  # Longer than the gaps between the bursts of a quiet site.
+_STANDING_S = 1.0  # Lateness that ends sooner than this was a burst.
+_QUIET_S = 3.0  # With no request held for this long, the origin is calm again.
+_SMALL_CUT, _DEEP_CUT = 0.85, 0.6  # The deep one is large enough for `CutTrial` to judge.
+_TEST_ANSWERS = 16  # Enough to see through the noise whether a deep cut made answers quicker.
+_DIP_GAP_S = 60.0  # A dip leaves the origin partly idle for about a second.
+_LONGEST_HOLD_S = 30.0  # So that new capacity is found within this time.
 
 
-@dataclass(slots=True)
-class _Epoch:
-    """The responses that were seen since the limit was last judged."""
-
-    began: float
-    answers: Counter[RequestClass] = field(default_factory=Counter)
-    seconds: float = 0  # The sum of their response times.
-    passed_over_s: float = 0  # The time that they waited while later requests were served.
-    first_answer: float = math.inf
-    on_time_with: int = 0  # The highest concurrency at which a response was not late.
-    # For each served request, and each failed one, the number in flight when it began.
-    served_ahead: list[int] = field(default_factory=list)
-    failed_ahead: deque[int] = field(default_factory=lambda: deque(maxlen=256))
+class State(Enum):
+    CALM = "calm"  # No queue has been seen, and the limit is only a guard.
+    DRAIN = "drain"  # The limit has been cut, and we wait to see the queue go.
+    HOLD = "hold"  # The limit is just under one that caused a queue.
+    PROBE = "probe"  # The limit grows, faster and faster, until a queue shows.
 
 
-@dataclass(slots=True)
-class _Trial:
-    """The state before a series of cuts, kept to test whether the cuts lower the latency."""
+class Load(NamedTuple):
+    """What the workers report at one moment."""
 
-    limit: float
-    in_flight: float
-    seconds: float  # The mean response time.
+    in_flight: int
+    unpriced: int  # Those in flight of which we cannot yet tell whether they are late.
+    useful: float  # The most requests in flight that the present throughput can explain.
+    round_s: float  # About how long a change of the limit takes to show.
+    held_for_s: float  # The time since the limit last kept a request waiting.
+    is_standing: bool  # Requests have been waiting without a break.
+    is_flooded: bool
+    is_stalled: bool
+
+    @property
+    def is_held(self) -> bool:
+        return self.held_for_s < 0.06  # A little over two of the workers' ticks.
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether most requests in flight may be long polls, for all that we know."""
+        return 2 * self.unpriced > self.in_flight
 
 
 class ConcurrencyEstimator:
-    """Sets one origin's concurrency limit from the timings of requests. Times are in seconds."""
+    """Sets one origin's concurrency limit. `_step` has all its changes of state."""
 
     def __init__(self, now: float) -> None:
-        self.overloaded = False
-        #: The origin answers nothing, not even the request classes that are usually quick.
-        self.stalled = False
-        self.typical_s = 0.0  # A moving average of response times.
-        #: We started during a flood, and mistook time in the origin's queue for service time.
-        self.was_misled = False
+        self.state = State.CALM
+        self.limit = float(FIRST_LIMIT)
+        self.shown = 0.0  # The concurrency at which the origin has answered promptly.
+        self.detector = QueueDetector()
+        #: The latest verdict that found a queue, since the origin was last calm.
+        self.evidence: Tally | None = None
         #: False if workers ignore the limit. A cut then changes nothing, so it proves nothing.
         self.is_enforced = True
-        self._young_until = math.inf
-        self._limit = self._cut_to = float(FIRST_LIMIT)
-        self._headroom = Headroom()
-        self._latency_model = LatencyModel()
-        self._shown_at: dict[int, float] = {}  # When the origin last showed each count of workers.
-        self._epoch = _Epoch(now)
-        self._trial: _Trial | None = None
-        self._slack_s = _SLACK_S
-        self._slowest_s = 0.0  # The usual latency of the classes that take most of the time.
-        self._pause_s = _FIRST_PAUSE_S
-        self._overdue = self._watched = self._rises = 0
-        self._step_from = self._answered_at = self._ticked_at = now
-        self._cut_at = self._overloaded_at = self._stuck_at = self._dip_at = -math.inf
-        self._followed_at = -math.inf
-        self._dipping = False
+        self._entered_at = now
+        self._late_since = math.inf
+        self._is_queued = False
+        self._has_seen_idle = False  # The prices come from a time when no request was waiting.
+        self._dipped_at, self._dipped_from = -math.inf, 0.0
+        self._base = 0.0  # The limit at the latest cut.
+        self._hold_rounds = 0  # Zero while the limit is only a rough guess.
+        self._before_cuts = 0.0  # The limit to go back to, if cutting it was a mistake.
+        self._trial = CutTrial()
+        #: A cut has made answers quicker, so the queue was real.
+        self.is_confirmed = False
 
     @property
-    def limit(self) -> int:
-        """The most requests that may be in flight."""
-        # Leave room above the heavy senders' limit, or light senders would just wait here instead
-        # of at the origin.
-        return max(int(self._limit), (self._headroom.limit or 0) + 2)
+    def is_late(self) -> bool:
+        return self._late_since < math.inf
+
+    def observe(self, timing: Timing, slack_s: float) -> None:
+        counts = self.state is State.CALM or timing.ahead <= self.limit or not self.is_enforced
+        self.detector.observe(timing, slack_s, is_queued=self._is_queued, counts=counts)
+        if timing.state in (ANSWERED, FAILED):
+            self._trial.observe(timing)
+
+    def tick(self, now: float, gap_s: float, load: Load) -> None:
+        verdict = self.detector.verdict(now)
+        late = verdict if verdict and verdict.is_late else None
+        self.evidence = late or self.evidence
+        if self.state is not State.CALM or now - self.detector.late_at > _QUIET_S:
+            load = load._replace(useful=load.useful + load.unpriced)
+        if verdict and not late:
+            shown = min(verdict.company / verdict.prompt, load.useful)
+            self._has_seen_idle |= self.state is State.CALM and load.held_for_s > _STANDING_S
+            self.shown = max(shown, self.shown) if self.state is State.CALM else shown
+
+        self._step(now, gap_s, load, verdict)
+        is_pressed = load.is_held or load.is_stalled or self.sheds
+        self._is_queued = self.state is not State.CALM or is_pressed
+
+    def _step(self, now: float, gap_s: float, load: Load, verdict: Tally | None) -> None:
+        late = verdict if verdict and verdict.is_late else None
+        if self._may_be_misled(now, load):
+            self._dipped_at, self._dipped_from = now, load.in_flight
+            self._before_cuts, self._hold_rounds = self.limit, 0
+            self._cut(now, min(self.limit, load.in_flight) / 4)
+            self.detector.doubt_prices()
+        elif self.state is State.CALM:
+            self._guard(now, gap_s, load, verdict)
+            if self._has_standing_queue(now, load):
+                self._before_cuts, self._hold_rounds = self.limit, 0
+                self._cut(now, max(self.shown or load.in_flight / 3, load.useful / 4))
+        elif load.held_for_s > _QUIET_S and load.in_flight <= self.limit:
+            self._enter(State.CALM, now)
+        elif self.state is State.DRAIN:
+            if late and self.is_enforced:
+                self._cut_deeper_or_undo(now, load)
+            elif self._has_drained(now, load, verdict):
+                self._enter(State.HOLD if self._hold_rounds else State.PROBE, now)
+        elif late:
+            self._back_off(now, late)
+        elif self.state is State.HOLD:
+            if now - self._entered_at > min(self._hold_rounds * load.round_s, _LONGEST_HOLD_S):
+                self._enter(State.PROBE, now)
+        elif load.is_held and self.limit < min(1.25 * self.shown + 1.5, load.useful):
+            # The step doubles in each round. After a hold it starts small, and otherwise large.
+            step = (self.limit - self._base + 1) / 2 if self._hold_rounds else max(self.limit, 4)
+            self.limit = min(self.limit + step * math.log(2) * gap_s / load.round_s, _MOST)
+
+    def _guard(self, now: float, gap_s: float, load: Load, verdict: Tally | None) -> None:
+        """Keeps the limit well above what ordinary traffic needs, and notes when lateness began."""
+        self.shown *= math.exp(-gap_s / _SHOWN_MEMORY_S)
+        if (verdict and verdict.is_late) or load.is_stalled:
+            self._late_since = min(self._late_since, now)
+        if (verdict and not verdict.is_late) or (load.in_flight <= self.shown and not self.sheds):
+            self._late_since, self.evidence = math.inf, None
+        if self.is_late or not load.is_held:
+            needed = _CALM_GAIN * (load.unpriced if self.shown else load.in_flight)
+            self.limit -= max(self.limit - needed, 0) * min(gap_s, 1)
+        self.limit = max(self.limit, _CALM_GAIN * self.shown, _LEAST_CALM)
+        # Requests that nothing is known about, such as the first long polls, give no verdict. They
+        # get more room unless other requests are late, and quickly so if those are prompt.
+        tally = self.detector.light.tally
+        if load.is_held and load.is_blind and not self.is_late and tally.lead < 4:
+            growth = 8 if self.detector.is_prompt(now) else 2  # In each second.
+            self.limit = min(self.limit * growth**gap_s, _MOST)
 
     @property
-    def heavy_limit(self) -> int:
-        """The same limit for a request whose sender is not light. It keeps room for light ones."""
-        if self._headroom.limit:
-            return min(self._headroom.limit, int(self._limit) + 1)
-        return max(self._usual_heavy_limit // 2, 1) if self._dipping else self._usual_heavy_limit
+    def sheds(self) -> bool:
+        """Whether the origin fails requests when it is full, and does not queue them."""
+        return bool(self.evidence and self.evidence.is_failing)
 
-    @property
-    def _usual_heavy_limit(self) -> int:
-        return self.limit - self.limit // 8 if self.overloaded else self.limit
-
-    @property
-    def slow_s(self) -> float:
-        """The cost from which a request counts as slow, and so not as light."""
-        return self._headroom.slow_s
-
-    def observe(self, timing: Timing) -> float:
-        """Takes one request's timing. Returns the price of its class in seconds, or 0 for none."""
-        if timing.state == ANSWERED:
-            self._learn(timing)
-        if not (request_class := self._latency_model.get(timing)):
-            return 0  # A class that has never been answered says nothing about load.
-        if timing.state == FAILED and timing.began >= self._cut_at:
-            self._epoch.failed_ahead.append(timing.ahead)
-        if request_class.is_steady:
-            self._watched += 1
-            self._overdue += request_class.is_overdue(timing, self._slack_s)
-        return request_class.price_s
-
-    def _learn(self, timing: Timing) -> None:
-        epoch = self._epoch
-        request_class = self._latency_model.of(timing)
-        seconds = timing.seconds
-        is_late = request_class.excess_s(seconds, self._slack_s) > 0
-        if is_late and timing.ahead < _LEAST and not self.overloaded:
-            request_class.accept(seconds)  # With so few in flight, it cannot have been queued.
-            self._trial = None
-        passed_over_s = request_class.observe(timing, self._slack_s, is_overloaded=self.overloaded)
-        if not is_late and timing.overtaken > 0:
-            self._shown_at[min(timing.overtaken + 1, FIRST_LIMIT)] = timing.began + seconds
-        self._headroom.observe(
-            timing, (self._latency_model.get(timing) or request_class).price_s, self._slack_s
-        )
-        if not self.typical_s:  # The first answer.
-            self._young_until = timing.began + _STARTUP_S if seconds > _LONGEST_STEP_S else 0
-        self.typical_s += (seconds - self.typical_s) / 8 if self.typical_s else seconds
-        self._answered_at = max(self._answered_at, timing.began + seconds)
-        if timing.began >= self._cut_at:
-            epoch.answers[request_class] += 1
-            epoch.seconds += seconds
-            epoch.passed_over_s += passed_over_s
-            epoch.first_answer = min(epoch.first_answer, self._answered_at)
-            epoch.served_ahead.append(timing.ahead)
-            epoch.on_time_with = max(epoch.on_time_with, 0 if is_late else timing.ahead + 1)
-
-    def tick(self, now: float, in_flight: int, is_held: bool, lag_s: float) -> None:
-        """Adjusts the limit.
-
-        `is_held` says that requests are waiting for the limit. `lag_s` is the delay that the mbox's
-        own event loops add to response times.
-        """
-        self._slack_s = _SLACK_S + 2 * lag_s
-        if self._overdue >= max(2, self._watched / 4):
-            self._stuck_at = now
-        is_stuck = now - self._stuck_at < min(max(3 * _EPOCH_S, self.typical_s), _LONGEST_STEP_S)
-        self.stalled = is_stuck and now - self._answered_at > _STALL_S
-        self._overdue = self._watched = 0
-        gap_s = now - self._ticked_at
-        self._ticked_at = now
-        epoch = self._epoch
-        self._remember(now, is_held)
-        if epoch.answers.total() >= _EPOCH_ANSWERS and now - epoch.first_answer >= _EPOCH_S:
-            self._epoch = _Epoch(now)
-            if self._judge(epoch, now, is_held):
-                return
-            if not (self.overloaded or is_stuck) and now - self._followed_at > self._slowest_s:
-                self._follow(epoch.on_time_with, now)
-        elif (self.overloaded or self._trial) and now - self._answered_at < _MEMORY_S / 2:
-            return
-        if is_held:
-            self._raise(now, is_stuck)
-            return
-        self._step_from = max(self._step_from, now)
-        if self._limit > (enough := max(FIRST_LIMIT, 4 * in_flight)):
-            self._limit += (enough - self._limit) * min(gap_s / _RELAX_S, 1)
-
-    def _remember(self, now: float, is_held: bool) -> None:
-        """Ticks the headroom, keeps `overloaded` set while requests wait, and clears it later."""
-        if not self.overloaded:
-            self._dip_at = now
-        if is_held:
-            self._headroom.tick(now, has_queued=self.overloaded or bool(self._trial))
-        has_outgrown = self._limit > 2 * self._cut_to + 2 and not self._headroom.limit
-        if is_held and (self._headroom.limit or self.overloaded) and not has_outgrown:
-            self.overloaded, self._overloaded_at = True, now
-        elif self.overloaded and (has_outgrown or now - self._overloaded_at > _MEMORY_S):
-            self.overloaded = False
-            self._dipping = False
-            self._pause_s = _FIRST_PAUSE_S
-            self._headroom.lift()
-
-    def _judge(self, epoch: _Epoch, now: float, is_held: bool) -> bool:
-        """Cuts the limit if the epoch shows overload. Returns True if it must not be raised now."""
-        classes = epoch.answers
-        usual_s = sum(count * request_class.usual_s for request_class, count in classes.items())
-        slowest_s = sum(n * request_class.usual_s**2 for request_class, n in classes.items()) / (
-            usual_s or 1
-        )
-        self._slowest_s = max(slowest_s, self._slowest_s * math.exp((epoch.began - now) / 2))
-        if self._sheds_load(epoch):
-            self._cut(min(epoch.failed_ahead), now)
-            self._step_from = now + self._pause_s
-            self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
-            self.overloaded, self._overloaded_at = True, now
-            return True
-        if (
-            now < self._young_until
-            and is_held
-            and any(request_class.fell for request_class in classes)
-        ):
-            self.was_misled = True
-            if not self.overloaded:
-                self._cut(self._limit / 2, now)
-                self.overloaded, self._overloaded_at = True, now
+    def _has_standing_queue(self, now: float, load: Load) -> bool:
+        if now - self._late_since > _STANDING_S:
+            if self.sheds or (load.is_stalled and self.shown):
                 return True
-        waited_s = sum(
-            count * request_class.wait_s(self._slack_s) for request_class, count in classes.items()
-        )
-        if epoch.passed_over_s > (_WAITING + _PASSED_OVER) * epoch.seconds:
-            # The origin serves out of order, so the minimum latency does not show its queue. Count
-            # all time above the usual latency as waiting.
-            waited_s = epoch.seconds - usual_s
-        if (waiting := waited_s / (epoch.seconds or 1)) > _WAITING:
-            self._relieve(epoch, waiting, now)
-            return True
-        is_stuck = now - self._stuck_at < 3 * _EPOCH_S and now - self._cut_at < _STALL_S + 0.5
-        if self._trial and is_stuck and not self.overloaded:
-            return True  # The slow answers are still to come.
-        if self._trial and is_held:  # The cut worked, so the queue was real.
-            self.overloaded, self._overloaded_at = True, now
-        self._trial = None
-        return self.overloaded and not self._headroom.limit and self._dip(epoch, now)
+            return load.is_held and not load.is_blind and (load.is_standing or self.shown > 0)
+        # An origin that serves the newest request first keeps most requests prompt. Its queue shows
+        # only as requests in flight that add no throughput.
+        is_wasted = load.in_flight > 2 * load.useful and not load.is_blind
+        is_wasted &= now - self._entered_at > 1 + 3 * load.round_s
+        return is_wasted and load.is_standing and load.is_held
 
-    def _sheds_load(self, epoch: _Epoch) -> bool:
-        """Whether the origin fails requests when it has many, and serves them when it has few."""
-        failed, served = epoch.failed_ahead, sorted(epoch.served_ahead)
-        return len(failed) >= 2 and min(failed) >= max(served[len(served) // 2], _LEAST)
+    def _may_be_misled(self, now: float, load: Load) -> bool:
+        """Whether the prices may include a queue, as when the mbox starts during a flood.
 
-    def _relieve(self, epoch: _Epoch, waiting: float, now: float) -> None:
-        """Cuts the limit for a queue, or undoes earlier cuts if they did not lower the latency.
-
-        `waiting` is the fraction of their time that the epoch's requests spent queued.
+        A dip to a quarter of the limit then shows the origin without one, as BBR's ProbeRTT does.
         """
-        in_flight = sum(epoch.served_ahead) / len(epoch.served_ahead) + 1
-        if not self.is_enforced:
-            self._limit = self._cut_to = max(in_flight * (1 - waiting) + 1, _LEAST)
-            self.overloaded, self._overloaded_at = True, now
-            return
-        in_flight = min(in_flight, self._limit)
-        seconds = epoch.seconds / epoch.answers.total()
-        is_first = not self._trial
-        trial = self._trial = self._trial or _Trial(self._limit, in_flight, seconds)
-        is_tested = in_flight <= 0.7 * trial.in_flight or self.limit <= _LEAST
-        if is_tested and seconds > 0.9 * trial.seconds:
-            for request_class in epoch.answers:
-                request_class.accept()
-            self._limit = trial.limit
-            self._trial = None
-            self._cut_at = now
-            return
-        if is_tested:
-            self._trial = _Trial(self._limit, in_flight, seconds)
-            self.overloaded, self._overloaded_at = True, now
-        limit = in_flight * max(1 - waiting, _DEEPEST_CUT) + 1
-        if is_first:
-            limit = max(limit, min(request_class.prompt_with for request_class in epoch.answers))
-            limit = max(limit, 0 if self.overloaded else _LEAST_FIRST_CUT)
-        self._cut(max(min(limit, self._limit - 1), self._least(now)), now)
-
-    def _least(self, now: float) -> int:
-        """Returns the number of workers that the origin has recently shown, as a floor for cuts.
-
-        A prompt response that overtook n requests shows n + 1 workers. The count is capped at
-        `FIRST_LIMIT`, since the response may be a static file that needed no worker.
-        """
-        return max((n for n, at in self._shown_at.items() if now - at < _STALL_S), default=0)
-
-    def _cut(self, limit: float, now: float) -> None:
-        self._limit = self._cut_to = max(min(limit, self._limit), _LEAST)
-        self._cut_at = self._step_from = now
-        self._rises = 0
-        self._dipping = False
-
-    def _dip(self, epoch: _Epoch, now: float) -> bool:
-        """Now and then halves the heavy limit for an epoch. Returns True if a dip began or ended.
-
-        Like BBR's ProbeRTT, this drains any queue that we have mistaken for the usual latency. If
-        the latency falls during the dip, the limit is cut.
-        """
-        fell = any(request_class.fell for request_class in epoch.answers)
-        for request_class in epoch.answers:
-            request_class.fell = False
-        if self._dipping and fell:
-            self._cut(0.6 * self._limit, now)
-        elif not (self._dipping or fell or now - self._dip_at > _DIP_GAP_S):
+        was_misled, self.detector.was_misled = self.detector.was_misled, False
+        in_use = min(self.limit, load.in_flight)
+        if self._has_seen_idle or not load.is_held or load.in_flight <= _LEAST_CALM:
             return False
-        self._dipping = not self._dipping
-        self._dip_at = self._cut_at = now
-        return True
+        if was_misled and not self.shown:
+            return now - self._dipped_at > 1
+        learned_at = self.detector.learned_at(now)
+        is_near = _LEAST_CALM < in_use < 2.2 * learned_at
+        is_new = learned_at < self._dipped_from / 3 or now - self._dipped_at > _DIP_GAP_S
+        is_settled = self.state is State.HOLD or now - self._entered_at > 1 + 3 * load.round_s
+        is_due = is_near and is_new and is_settled and self.state is not State.DRAIN
+        return is_due and load.is_flooded
 
-    def _follow(self, in_flight: int, now: float) -> None:
-        """Raises the limit to twice `in_flight`, a concurrency that was served with no queue."""
-        if 2 * in_flight > self._limit:
-            self._limit = min(2 * in_flight, _MOST)
-            self._followed_at = self._step_from = now
+    def _has_drained(self, now: float, load: Load, verdict: Tally | None) -> bool:
+        """Whether answers are prompt again, or too few requests come for any verdict."""
+        if now - self._dipped_at < 0.5 + 2 * load.round_s:
+            return False  # The prices need the answers from a whole dip.
+        if verdict:
+            return not verdict.is_late
+        is_long = now - max(self._entered_at, self.detector.late_at) > _QUIET_S + load.round_s
+        return is_long and load.in_flight <= self.limit + 1 and not load.is_stalled
 
-    def _raise(self, now: float, is_stuck: bool) -> None:
-        """Raises the limit while requests wait for it.
+    def _back_off(self, now: float, late: Tally) -> None:
+        """Cuts the limit a little. It is held much longer if a probe has gained nothing."""
+        self._before_cuts = self.limit
+        limit = round(_SMALL_CUT * self.limit)
+        if self.state is State.PROBE:
+            # A light sender's prompt request needed a worker of its own, which is to stay free.
+            limit = max(round(self.shown) - late.is_light, int(self._base))
+        limit = min(limit, int(self.limit) - 1)
+        is_again = self.state is State.PROBE and limit < 1.1 * self._base + 2
+        self._hold_rounds = min(max(4 * self._hold_rounds, 32), 256) if is_again else 4
+        self._cut(now, limit)
 
-        It doubles if the origin is not overloaded, grows by small but increasing steps if it is,
-        and grows by a fixed step if requests are overdue and none returns.
-        """
-        held_s = now - self._step_from
-        is_answering = self._answered_at > self._step_from
-        if is_stuck:
-            if held_s > _LONGEST_STEP_S and now - self._answered_at > _LONGEST_STEP_S:
-                self._limit = self._limit + _STUCK_STEP
-                self._step_from = now
-        elif not self.overloaded:
-            most = _BLIND_LIMIT if self.typical_s else _FIRST_BLIND_LIMIT
-            quickest_s = _BLIND_S if is_answering or self._limit < most else _LONGEST_STEP_S
-            if held_s > min(
-                max(quickest_s, 1.5 * self.typical_s, 1.5 * self._slowest_s), _LONGEST_STEP_S
-            ):
-                self._limit = min(2 * self._limit, _MOST)
-                self._step_from = now
-        elif (
-            held_s > max(_EPOCH_S, 1.5 * self._slowest_s)
-            and (self._headroom.limit or _MOST) + 2 > self._limit
-        ):
-            self._rises += 1
-            self._limit += min(
-                max(1, self._rises // 2, self._limit * self._rises / 50), self._limit
-            )
-            self._step_from = now
+    def _cut_deeper_or_undo(self, now: float, load: Load) -> None:
+        """Acts on lateness that has outlasted a cut, once enough requests have been answered."""
+        waited_s = now - self._entered_at
+        enough = _TEST_ANSWERS if waited_s < 2 + load.round_s else _TEST_ANSWERS // 4
+        if self._trial.answers < enough or waited_s < 2 * load.round_s:
+            return
+        has_helped = self._trial.has_helped()
+        if has_helped is False:
+            self.detector.relearn(now)
+            self._has_seen_idle = False
+            self.limit = self.shown = self._before_cuts
+            self._hold_rounds = 1
+            self._base = self.limit
+            self._enter(State.PROBE if self.is_confirmed else State.CALM, now)
+            return
+        if has_helped:
+            self._trial.end()
+            self._before_cuts, self.is_confirmed = self.limit, True
+        self._cut(now, (_SMALL_CUT if self._hold_rounds > 4 else _DEEP_CUT) * self.limit)
+        self._hold_rounds //= 4
+
+    def _cut(self, now: float, limit: float) -> None:
+        self.limit = self._base = max(int(min(limit, self.limit)), 1)
+        self.detector.restart(now)
+        self._trial.note_cut(now, min(self._late_since, now - 1))
+        self._enter(State.DRAIN, now)
+
+    def _enter(self, state: State, now: float) -> None:
+        self.state = state
+        self._entered_at = now
+        self._late_since = math.inf
+        if state is State.CALM:
+            self.evidence = None
+        if state is not State.DRAIN:
+            self.is_confirmed = state is not State.CALM
+            self._trial.end()

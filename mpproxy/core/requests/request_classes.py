@@ -4,7 +4,8 @@ import re
 
 _TARGET_BYTES = 96  # Only this much of a request's target is looked at.
 # Matches numbers and ids. Long ones all have one shape, and short numbers one for each length.
-_VARIABLE = re.compile(rb"[0-9][\w%-]{3,}|[0-9]")
+# Of a query, only the first parameter's name is kept.
+_VARIABLE = re.compile(rb"[0-9][\w%-]{3,}|[0-9]|=.*|(?<=\?)[^=]*$")
 _POPULAR = 3  # A target is popular after this many requests between two calls of `age`.
 _MOST_COUNTED = 2048
 _MOST_POPULAR = 512

@@ -11,29 +11,33 @@ from mpproxy.core.base.units import U32
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.core.senders.table import SenderTable, UsageRow
 
-#: The time constant of the exponential decay of usage. It is also the burst: a sender may spend
-#: this many seconds of its share at once.
+#: The time constant of the exponential decay of usage. A sender may spend this many seconds of its
+#: share at once.
 MEMORY_S = 8.0
 
 # Thresholds of rank. The lowest rank is served first.
-LIGHT = 0.5  # Below this, the sender asks for less than half of its share.
-OVER_SHARE = 1.0  # From here up, it asks for its whole share or more.
+LIGHT = 0.5  # Below this, the sender asks for less than half of what it may.
+OVER_SHARE = 1.0  # From here up, it asks for all of that or more.
 SPENT = 2.0  # From here up, this request would also use up its whole share.
 
-GROUPS = 1 << 12  # The number of hash buckets in `InitialShares`.
+GROUPS = 1 << 12  # The number of hash buckets for new senders' shares.
+_BURST_S = 2.0  # A sender's waiting requests count fully against it once it has waited this long.
+_COST_MEMORY = 16  # A sender's own cost is the mean of about this many requests.
 
 
-class InitialShares:
-    """The shares that new senders get, until the controller has given them their own.
-
-    A new sender gets the largest share in its group: the senders with the same tier, and the same
-    IPv6 aggregate or AS.
-    """
+class Allowances:
+    """What the controller allows senders, beyond the shares in their rows."""
 
     def __init__(self, memory: Memory) -> None:
+        #: A new sender starts with the largest share in its group: the senders with the same tier,
+        #: and the same IPv6 aggregate or AS.
         self.by_group = memory.array("initial shares", ctypes.c_float, GROUPS, Process.CONTROLLER)
+        #: A page can cost more than a small share allows. So a sender that asks for clearly less
+        #: than the flooders may exceed its share: by this factor, and up to this many seconds.
+        #: The third number is the least share that counts, since a crowded /48 gets no bursts.
+        self.burst = memory.numbers("burst", ctypes.c_double, 3, Process.CONTROLLER)
 
-    def of(self, sender: SenderProfile) -> float:
+    def initial_share(self, sender: SenderProfile) -> float:
         share: float = self.by_group[group_of(sender.tier, sender.ipv6_aggregate or sender.asn)]
         return share or 1.0
 
@@ -47,28 +51,52 @@ class SenderUsage:
     """One worker's view of one sender. Charges collect here until they are flushed to its row."""
 
     __slots__ = (
+        "_costed",
         "asked",
+        "class_id",
         "cost_s",
         "index",
+        "is_light",
+        "is_pressing",
+        "latest_s",
         "lottery_draw",
+        "refused_at",
         "row",
         "seen_at",
         "sender",
         "used",
         "waiting",
+        "waiting_since",
     )
 
-    def __init__(
-        self, sender: SenderProfile, table: SenderTable, index: int, cost_s: float
-    ) -> None:
+    def __init__(self, sender: SenderProfile, table: SenderTable, index: int) -> None:
         self.sender = sender
         self.index = index
         self.row: UsageRow = table.usage_rows[index]
-        self.cost_s = cost_s  # What its next request is expected to take.
         self.asked = self.used = self.seen_at = 0.0
+        self.is_light = True  # As of the last call of `rank`.
+        self.is_pressing = False  # It has been refused, or has had requests waiting for a while.
+        # The class of its latest requests, their mean cost, and the very latest one's time. A flood
+        # can make costly requests that look like everyone else's cheap ones.
+        self.class_id = self._costed = 0
+        self.cost_s = self.latest_s = 0.0
         # From 0 to 1, drawn whenever the sender joins the queue. See `rank`.
         self.lottery_draw = 0.5
         self.waiting: deque[QueuedRequest] | None = None
+        self.waiting_since = 0.0
+        self.refused_at = -math.inf
+
+    def note_cost(self, class_id: int, cost_s: float) -> None:
+        self._costed = min(self._costed + 1, _COST_MEMORY) if class_id == self.class_id else 1
+        self.class_id = class_id
+        self.cost_s += (cost_s - self.cost_s) / self._costed
+
+    def charge(self, seconds: float) -> None:
+        self.asked += seconds
+        self.used += seconds
+
+    def was_refused(self, now: float) -> bool:
+        return now - self.refused_at < MEMORY_S
 
     def flush(self, now: float) -> None:
         """Decays the amounts in the shared row to `now`, and adds this worker's new charges."""
@@ -83,50 +111,74 @@ class SenderUsage:
         self.asked = self.used = 0.0
         self.seen_at = now
 
-    def rank(self, now: float, initial_shares: InitialShares, cost_s: float) -> float:
+    def rank(self, now: float, allowances: Allowances, cost_s: float) -> float:
         """Returns the sender's rank for a request that is expected to cost `cost_s`.
 
-        Senders within their shares go first, ordered by the fraction of their share that they ask
-        for. The rest follow, ordered by the fraction that they would have used with this request.
+        Senders within their allowances go first, ordered by the fraction that they ask for. The
+        rest follow, ordered by the fraction of their share that they would use with this request.
         """
         self.flush(now)
         row = self.row
-        allowance = (row.share or initial_shares.of(self.sender)) * MEMORY_S
+        share_s = (row.share or allowances.initial_share(self.sender)) * MEMORY_S
+        factor, most_s, least_share = allowances.burst
+        burst_s = min(share_s * factor, most_s) if share_s >= least_share * MEMORY_S else 0
+        allowance_s = max(share_s, burst_s)
         # If one request is large beside the share, a random part of its cost is ignored. So a share
         # smaller than one request still gives a chance of being served.
-        spared = max(cost_s - allowance / 2, 0) * self.lottery_draw
-        if (asked := max(row.asked - spared, 0) / allowance) < OVER_SHARE:
-            return float(asked)
-        return float(OVER_SHARE + (row.used + cost_s - spared) / allowance)
+        spared_s = max(cost_s - share_s / 2, 0) * self.lottery_draw
+        # What has not been served is only an estimate, and a page's assets all arrive at once.
+        waited_s = now - self.waiting_since if self.waiting else 0
+        persistence = 1 if self.was_refused(now) else min(waited_s / _BURST_S, 1)
+        asked_s = row.used + max(cost_s, (row.asked - row.used) * persistence) - spared_s
+        self.is_pressing = persistence > 0.5
+        self.is_light = asked_s < LIGHT * allowance_s
+        if asked_s < allowance_s:
+            return float(asked_s / allowance_s)
+        return float(OVER_SHARE + (row.used + cost_s - spared_s) / share_s)
 
 
 class QueuedRequest:
-    """One request's state in `Admission`. `began` is non-zero while it counts as in flight."""
+    """One request's state in `Admission`. `began` is non-zero from its admission until its end."""
 
     __slots__ = (
         "ahead",
         "began",
         "charged_s",
         "class_id",
-        "finished",
-        "is_light",
+        "expected_s",
+        "is_in_lane",
         "on_decided",
         "price_s",
+        "sample",
         "since",
         "size_units",
         "usage",
+        "work_s",
     )
 
     on_decided: Callable[[bool], None]  # Tells a waiting request whether it is admitted.
     since: float  # When it joined the queue.
     size_units: int  # Its size in the queue, which grows with the memory that it holds.
-    ahead: int  # The number of requests in flight when it began.
-    finished: int  # How many requests had ended when it began, or -1 if it is not being timed.
-    price_s: float  # Its request class's fixed charge, or zero if it pays for its actual time.
+    price_s: float  # What its request class usually takes, or zero if that is not known.
+    work_s: float  # What it counts as in the origin's throughput, whoever sent it.
+    expected_s: float  # What it was expected to cost when it arrived.
     charged_s: float  # What its sender has been charged for it so far.
+    ahead: int  # The number of requests in flight when it began.
+    is_in_lane: bool  # It began beyond the concurrency limit.
+    sample: "Sample | None"
 
     def __init__(self, usage: SenderUsage, class_id: int) -> None:
         self.usage = usage
         self.class_id = class_id
         self.began = 0.0
-        self.is_light = True
+
+
+class Sample:
+    """A request that is being timed for the controller."""
+
+    __slots__ = ("context", "ended", "times_late")
+
+    def __init__(self, *context: float) -> None:
+        self.context = context  # The last fields of its `Timing`.
+        self.times_late = 0
+        self.ended: float | None = math.inf  # None if its time says nothing about the origin.

@@ -1,6 +1,7 @@
 """One request's permit to use the origin: waiting for it, holding it, and giving it back."""
 
 import math
+from enum import Enum, auto
 from typing import Protocol
 
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED
@@ -16,9 +17,20 @@ SMALL_BODY_BYTES = 64 * 1024
 _GATHER_S = 0.25  # How long a large body is read ahead, before the request goes on without it.
 # A sender with this many long-lived requests must send a small body's worth to get another.
 _FEW_LONG_LIVED = 4
+_WHEN_FLOODING = 8  # The most long-lived requests that a heavy sender may open during a flood.
 _GAVE_UP_S = 0.5  # A client that half-closes during a wait this long has probably left.
 _MIN_RATE = 2000  # Bytes a second.
 _FAILURES = (502, 503, 504)
+
+
+class WaitsOn(Enum):
+    """Why a request is long-lived."""
+
+    UPLOAD = auto()  # The client is still sending the body.
+    READER = auto()  # The client reads the response more slowly than it comes.
+    EVENTS = auto()  # It is an event stream.
+    UPGRADE = auto()  # It is a WebSocket. A server that takes those is built for waiting.
+    ORIGIN = auto()  # The origin is still making the response, so the request keeps its place.
 
 
 class Permit:
@@ -33,12 +45,13 @@ class Permit:
     def uploaded(self) -> None:
         """The origin now has the whole request."""
 
-    def become_long_lived(self, *, by_choice: bool) -> bool:
-        """Gives the place at the origin back. False if the sender has too many such requests.
+    @property
+    def has_place(self) -> bool:
+        """Whether the request is admitted, and has not given its place back."""
+        return False
 
-        `by_choice` is for a request that is long-lived by its nature, such as a WebSocket, and not
-        for a download that has turned out to be slow.
-        """
+    def become_long_lived(self, waits_on: WaitsOn) -> bool:
+        """Counts the request as long-lived. False if its sender has too many such requests."""
         return True
 
     def end(self, status: int) -> None:
@@ -80,7 +93,7 @@ async def with_permit(
             queue.keep_ticking()  # The timer may have stopped while the body arrived.
         if not queue.admission.arrive(permit, connection.loop.time()) and not await permit.wait():
             return error_response("over_share")
-        if not body.done and not permit.become_long_lived(by_choice=True, state=None):
+        if not body.done and not permit.become_long_lived(WaitsOn.UPLOAD):
             return error_response("sender_streams")
         reply = await call.run(permit)
         status = reply.status if reply else call.status
@@ -96,10 +109,10 @@ class PolicedPermit(QueuedRequest, Permit):
         "_body",
         "_connection",
         "_decision",
-        "_is_long_lived",
         "_long_lived_since",
         "_queue",
         "_request",
+        "_waits_on",
         "_was_spared",
     )
 
@@ -118,11 +131,16 @@ class PolicedPermit(QueuedRequest, Permit):
         self._request = request
         self._body = body
         self._decision = decision
-        self._is_long_lived = self._was_spared = False
+        self._waits_on: WaitsOn | None = None
+        self._was_spared = False
 
     @property
     def is_overloaded(self) -> bool:
         return bool(self._queue.admission.limits.overloaded)
+
+    @property
+    def has_place(self) -> bool:
+        return bool(self.began)
 
     async def gather(self, silence_s: float) -> None:
         """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
@@ -130,7 +148,7 @@ class PolicedPermit(QueuedRequest, Permit):
         now = self._connection.loop.time()
         has_few = long_lived.count(self.usage.sender.identity) < _FEW_LONG_LIVED
         must_wait = 0 < self._request.length <= SMALL_BODY_BYTES
-        must_wait |= long_lived.was_pinned(now) or not has_few
+        must_wait |= long_lived.is_capped or not has_few
         if "Expect" in self._request.headers:
             if not must_wait:
                 return  # The origin may want to refuse the body before it is sent.
@@ -156,6 +174,7 @@ class PolicedPermit(QueuedRequest, Permit):
         if not await queue.wait(self, held_bytes):
             return False
         if connection.lost or (connection.at_eof and self.began - self.since > _GAVE_UP_S):
+            queue.admission.withdraw(self, connection.loop.time())
             raise ConnectionFailed(connection)
         return True
 
@@ -170,36 +189,43 @@ class PolicedPermit(QueuedRequest, Permit):
         if not self.began:
             self._queue.admission.resume(self, self._connection.loop.time())
 
-    def become_long_lived(self, *, by_choice: bool, state: int | None = ANSWERED) -> bool:
-        long_lived = self._queue.long_lived
-        now = self._connection.loop.time()
-        if self.began:
-            self._queue.admission.end(self, now, state)
-        if self._is_long_lived:
+    def become_long_lived(self, waits_on: WaitsOn) -> bool:
+        queue = self._queue
+        was_long_lived = self._waits_on is not None
+        if was_long_lived and waits_on in (self._waits_on, WaitsOn.ORIGIN):
             return True
-        sender = self.usage.sender.identity
-        is_heavy = self.is_overloaded and not self.is_light
-        most = long_lived.allowance(now, is_heavy=is_heavy) if by_choice else long_lived.most
-        if long_lived.count(sender) >= most and self._enforce("sender_streams"):
-            return False
-        self._is_long_lived = True
-        self._long_lived_since = now
-        long_lived.add(self, sender)
+        now = self._connection.loop.time()
+        # Where long-lived requests have pinned the origin, a stream may well be a worker's work.
+        is_suspect = waits_on is WaitsOn.EVENTS and queue.long_lived.is_capped
+        if self.began and waits_on is not WaitsOn.ORIGIN and not is_suspect:
+            queue.admission.end(self, now, None if waits_on is WaitsOn.UPLOAD else ANSWERED)
+        if not was_long_lived:
+            most = queue.most_long_lived
+            is_flooding = queue.admission.limits.flooded and not self.usage.is_light
+            if is_flooding and waits_on in (WaitsOn.UPLOAD, WaitsOn.EVENTS, WaitsOn.UPGRADE):
+                most = min(most, _WHEN_FLOODING)
+            count = queue.long_lived.count(self.usage.sender.identity)
+            if count >= most and self._enforce("sender_streams"):
+                return False
+            self._long_lived_since = now
+        self._waits_on = waits_on
+        queue.long_lived.add(self)
         return True
 
     def end(self, status: int) -> None:
         if self.began:
             state = FAILED if status in _FAILURES else ANSWERED if status else None
             self._queue.admission.end(self, self._connection.loop.time(), state)
-        if self._is_long_lived:
+        if self._waits_on:
             self._queue.long_lived.discard(self)
 
     def may_pin_a_worker(self) -> bool:
-        return not self._request.upgrade  # A server that takes upgrades is built for waiting.
+        return self._waits_on not in (WaitsOn.UPGRADE, WaitsOn.ORIGIN)
 
-    def is_below_min_rate(self, now: float) -> bool:
-        due_bytes = _MIN_RATE * (now - self._long_lived_since - 1)
-        return not self._body.done and self._body.taken_bytes < due_bytes
+    def is_held_up_by_client(self, now: float) -> bool:
+        if self._body.done:
+            return self._connection.is_stalled
+        return self._body.taken_bytes < _MIN_RATE * (now - self._long_lived_since - 1)
 
     def cut(self) -> None:
         self._connection.reset()

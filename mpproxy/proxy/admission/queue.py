@@ -6,17 +6,16 @@ from collections.abc import Callable, Sequence
 
 from mpproxy.core.requests.admission import TICK_S, Admission
 from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.http.enforcer import Enforcer
 from mpproxy.net.connection_set import SMALL_BYTES
-from mpproxy.proxy.admission.long_lived import LongLivedRequests
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.state.sender_counters import PerSenderCounters
 
 _FORGET_S = 3.0  # Under half of `row_allocator.IDLE_S`, so we forget a row before it can be reused.
-_FIRST_COST_S = 0.01  # What a request is expected to take, until the origin has answered one.
 _TIMER_S = 0.001  # The event loop's clock is no finer.
 
 
@@ -33,6 +32,7 @@ class SiteQueue:
     ) -> None:
         self.admission = admission
         self.long_lived = long_lived
+        self.most_long_lived = 0  # For each sender.
         self.enforcer = enforcer
         self.classifier = RequestClassifier()
         #: The senders that this worker has seen lately.
@@ -46,8 +46,7 @@ class SiteQueue:
     async def start_usage(self, sender: SenderProfile) -> SenderUsage:
         """Adds a sender to `usages`. This may wait for the supervisor to give the sender a row."""
         index = await self._row_client.find(self._site, sender)
-        cost_s = self.admission.limits.typical_s or _FIRST_COST_S
-        usage = SenderUsage(sender, self._row_client.table, index, cost_s)
+        usage = SenderUsage(sender, self._row_client.table, index)
         usage.seen_at = self._loop.time()
         usage = self.usages.setdefault(sender, usage)
         self.keep_ticking()
@@ -71,8 +70,8 @@ class SiteQueue:
         now = self._loop.time()
         admission = self.admission
         admission.tick(now, max(now - due - _TIMER_S, 0))
-        if admission.limits.stalled and self.enforcer.is_enforcing:
-            self.long_lived.cut_pinning_requests(now)
+        if self.enforcer.is_enforcing:
+            self.long_lived.tick(now)
         if now - self._forgotten_at >= _FORGET_S:
             self._forget_idle_senders(now)
             self.classifier.age()
@@ -85,7 +84,7 @@ class SiteQueue:
         activity = self._row_client.table.activity
         self._forgotten_at = now
         for sender, usage in list(self.usages.items()):
-            if usage.seen_at < now - _FORGET_S:
+            if usage.seen_at < now - _FORGET_S and not self.long_lived.count(sender.identity):
                 del self.usages[sender]
             else:
                 activity[usage.index].requested_s = int(now)
@@ -118,11 +117,11 @@ class SiteQueues:
             queue = self._queues[site] = SiteQueue(
                 site,
                 Admission(self._states[site], worker, self._wake_worker, random.Random().random),
-                LongLivedRequests(self._long_lived_counters, worker, most_long_lived),
+                LongLivedRequests(self._states[site], self._long_lived_counters, worker),
                 self._row_client,
                 self._enforcer,
             )
-        queue.long_lived.most = most_long_lived
+        queue.most_long_lived = most_long_lived
         return queue
 
     def dispatch(self, now: float) -> None:

@@ -11,7 +11,7 @@ from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError
 from mpproxy.net.splice import splice
-from mpproxy.proxy.admission.permit import Permit
+from mpproxy.proxy.admission.permit import Permit, WaitsOn
 from mpproxy.proxy.mctls.framed import FramedBody
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.pool import Upstream
@@ -89,11 +89,9 @@ class EncryptedExchange(Exchange):
     def _override(self, response: ResponseHead) -> Reply | None:
         if response.status != 101:
             return None
-        # Marks it as an upgrade, to a protocol that we cannot see.
-        self._request.upgrade = b"unseen"
         return (
             None
-            if self._permit.become_long_lived(by_choice=True)
+            if self._permit.become_long_lived(WaitsOn.UPGRADE)
             else error_response("sender_streams")
         )
 

@@ -8,7 +8,7 @@ from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import ResponseHead
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut
-from mpproxy.proxy.admission.permit import UNPOLICED, Permit
+from mpproxy.proxy.admission.permit import UNPOLICED, Permit, WaitsOn
 from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
@@ -110,7 +110,7 @@ class Exchange(ABC):
                     await self._switch(upstream, response)
                     return None
             if body := self._begin(upstream, response):
-                await self._download(body)
+                await self._download(body, upstream)
             reusable = response.keep_alive and request_sender.is_sent and not self._is_private
             return None
         finally:
@@ -134,29 +134,36 @@ class Exchange(ABC):
             raise Unanswered
         return error_response("origin_down")
 
-    async def _download(self, body: Body) -> None:
+    async def _download(self, body: Body, upstream: Upstream) -> None:
         """Relays the rest of the response's body.
 
-        That counts as the origin's time until the client stops keeping up, or until
-        `_LONG_DOWNLOAD_S` has passed. The request then becomes long-lived.
+        That counts as the origin's time until the client first fails to keep up.
         """
         connection = self._connection
         route = self._route
+        permit = self._permit
+        connection.is_streaming = True
         self._request_sender.forget()
 
-        def become_long_lived() -> None:
-            if not self._permit.become_long_lived(by_choice=False):
+        def become_long_lived(waits_on: WaitsOn) -> None:
+            if not permit.become_long_lived(waits_on):
                 connection.reset()
 
         async def send(piece: bytes) -> None:
             if connection.write(piece):
-                become_long_lived()
+                become_long_lived(WaitsOn.READER)
                 await connection.drain(route.client_s)
 
-        timer = connection.loop.call_later(_LONG_DOWNLOAD_S, become_long_lived)
+        timer = connection.loop.call_later(_LONG_DOWNLOAD_S, become_long_lived, WaitsOn.ORIGIN)
         try:
             if connection.is_stalled:
                 await send(b"")
             await body.copy(send, route.stream_s)
+        except ConnectionFailed:
+            if connection.at_eof and permit.has_place:
+                # The origin learns that the client has left only when it next writes.
+                timer.cancel()
+                await upstream.wait_after_abort(half_close=not permit.is_overloaded)
+            raise
         finally:
             timer.cancel()

@@ -16,7 +16,7 @@ from mpproxy.http.h1_parser import (
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.net.splice import splice
-from mpproxy.proxy.admission.permit import Permit
+from mpproxy.proxy.admission.permit import Permit, WaitsOn
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
@@ -131,10 +131,9 @@ class H1Exchange(Exchange):
             return self._decision.unless_upgraded
         elif not response.is_event_stream:
             return None
+        waits_on = WaitsOn.UPGRADE if response.status == 101 else WaitsOn.EVENTS
         return (
-            None
-            if self._permit.become_long_lived(by_choice=True)
-            else error_response("sender_streams")
+            None if self._permit.become_long_lived(waits_on) else error_response("sender_streams")
         )
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:

@@ -53,6 +53,8 @@ class RequestSender:
         if self._body.done and not upstream.paced:
             if not upstream.write(data):
                 upstream.answer_by = upstream.loop.time() + origin_s
+                if self._request.length:
+                    self._permit.uploaded()
                 return
             data = b""
         self._task = upstream.loop.create_task(self._send(upstream, [data], origin_s, client_s))

@@ -3,7 +3,7 @@ import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -11,11 +11,12 @@ from mpproxy.lab.experiments.overload import Overload, run_overload
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
-from tests.support.wire import EVENTS, OK, request
+from tests.support.wire import EVENTS, OK, STREAM, request
 
 pytestmark = pytest.mark.alone
 
 SETTINGS = {"workers": 2, "limits": {"streams_per_sender": 40}}
+HUGE = bytes(32 << 20)
 EXAMPLE = ROOT / "configs/office_first.py"
 
 
@@ -60,7 +61,7 @@ def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least
 
 
 @pytest.mark.parametrize("how", ["tier", "own policy"])
-def test_a_favoured_network_gets_more_and_the_rest_are_told_to_retry(origin, tmp_path, how):
+def test_a_favoured_network_gets_more(origin, tmp_path, how):
     site, favoured = (
         {"premium": {"gold": {"reserve": "80%", "networks": "127.0.4.0/24"}}},
         "127.0.4.1",
@@ -83,14 +84,23 @@ def test_a_favoured_network_gets_more_and_the_rest_are_told_to_retry(origin, tmp
     ours, theirs = responses.pop(favoured), [a for own in responses.values() for a in own]
     assert served(ours) > 4 * served(theirs) / 8
     assert served(ours) > 25  # The origin can serve 100 in two seconds.
-    assert {(a.status, a["Retry-After"]) for a in theirs} - {(200, None)} == {(429, "1")}
+
+
+def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry(origin):
+    origin.answer = with_workers(2, answer_after(0.2))
+    with Mbox(origin) as mbox, ExitStack() as stack:
+        ask = request(mbox.host(AWAY))
+        flood(mbox, [AWAY] * 4, seconds=1.5)  # The mbox learns what the page costs.
+        wires = [stack.enter_context(mbox.connect(AWAY)).send(ask) for _ in range(400)]
+        answer = wires[-1].read()
+        assert (answer.status, answer["Retry-After"], mbox.get().status) == (429, "1", 200)
 
 
 def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path):
     (path := tmp_path / "own.py").write_text("class Own:\n  def shares(self, *_): return 1 / 0\n")
     origin.answer = with_workers(2, answer_after(0.02))
     with Mbox(origin, {"policy": f"{path}:Own"}, expects_tracebacks=True) as mbox:
-        counts = [served(own) for own in flood(mbox, [HOME, AWAY], seconds=2).values()]
+        counts = [served(own) for own in flood(mbox, [HOME, AWAY] * 3, seconds=2).values()]
         assert all(counts)
         assert min(counts) > 20  # The origin can serve 100 for each.
         (line,) = mbox.events("the site's policy failed; per_sender stands in")
@@ -142,6 +152,45 @@ def test_slow_uploads_that_pin_every_worker_are_cut(origin):
         wait_until(lambda: len(origin.seen) == 15 + 8, "the uploads")
         with ThreadPoolExecutor(4) as pool:
             assert set(pool.map(lambda _: mbox.get().status, range(4))) == {200}
+
+
+def test_downloads_that_are_never_read_give_their_workers_back(origin):
+    def answer(wire, seen):
+        with suppress(ConnectionError):
+            return (
+                wire.send(OK) if seen.target == "/" else wire.send(STREAM + b"fffffff\r\n" + HUGE)
+            )
+
+    origin.answer = with_workers(4, answer)
+    with Mbox(origin) as mbox, ExitStack() as stack:
+        wait_until(lambda: mbox.get() and len(origin.seen) > 50, "a calm start")
+        ask = request(mbox.host(AWAY), "/big")
+        for _ in range(8):
+            stack.enter_context(mbox.connect(AWAY)).send(ask)
+        wait_until(lambda: sum(seen.target == "/big" for seen in origin.seen) == 8, "the downloads")
+        with ThreadPoolExecutor(4) as pool:
+            assert set(pool.map(lambda _: mbox.get().status, range(4))) == {200}
+        wait_until(lambda: mbox.events("long-lived requests hold the origin's workers"), "the log")
+
+
+def test_a_stated_ceiling_holds_also_for_clients_that_leave_after_the_head(origin):
+    done = threading.Event()
+    origin.answer = lambda wire, _: wire.send(STREAM) and done.wait(20) and wire.send(b"0\r\n\r\n")
+    with Mbox(origin, {"concurrency": {"max": 2}}) as mbox, ExitStack() as stack:
+        stack.callback(done.set)
+        ask = request(mbox.host(), "/export")
+        for _ in range(2):
+            with mbox.connect() as wire:
+                wire.send(ask).head()
+                wire.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        third = stack.enter_context(mbox.connect()).send(ask)
+        wait_until(lambda: mbox.events("the origin is overloaded"), "the queue to stand")
+        assert len(origin.seen) == 2
+        (line,) = mbox.events("the origin is overloaded")
+        assert (line["limit"], line["in_flight"], line["queue_stood_s"] >= 1) == (2, 2, True)
+        done.set()
+        assert third.read().status == 200
+        wait_until(lambda: mbox.events("the origin keeps up again"), "the end of the overload")
 
 
 def test_leaving_at_once_does_not_get_more_requests_to_the_origin(origin):

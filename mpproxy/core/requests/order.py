@@ -1,0 +1,151 @@
+"""The order in which one worker's waiting requests go to the origin.
+
+Each sender's requests wait in a FIFO queue, and senders are served by key, lowest first. Light
+senders' quick requests come first. Most others are served as they came, so that the mbox changes
+nothing about who waits longest. Once a queue has stood for seconds, they are served by rank.
+"""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.overload import longest_wait_s
+from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
+
+#: A key is a time of arrival or a rank. These are added to it for the later groups of requests.
+IN_TURN, _BY_RANK = 1e10, 2e10
+
+_MOST_WAITING = 4096  # The queue's capacity, in `QueuedRequest.size_units`.
+_STALE = 0.05  # A sender whose key has grown by more than this since it was queued is queued again.
+
+
+class Entry(NamedTuple):
+    """A waiting sender's place."""
+
+    key: float
+    tie_breaker: int
+    rank: float
+    usage: SenderUsage
+
+
+class WaitingRequests:
+    """A priority queue of senders. It calls `refuse` for each request that it turns away."""
+
+    def __init__(
+        self,
+        shared: AdmissionState,
+        random: Callable[[], float],
+        refuse: Callable[[QueuedRequest, float], None],
+        unpriced: set[int],
+    ) -> None:
+        """`unpriced` has the unknown classes of which many requests are in flight."""
+        self._unpriced = unpriced
+        self.heap: list[Entry] = []
+        self.size_units = 0
+        self._limits = shared.limits
+        self._allowances = shared.allowances
+        self._random = random
+        self._refuse = refuse
+        self._order = itertools.count()
+
+    def add(self, request: QueuedRequest, now: float) -> None:
+        usage = request.usage
+        request.since = now
+        if usage.waiting:
+            usage.row.queued_ms = int(now * 1000)
+        else:
+            usage.lottery_draw = self._random()
+            usage.waiting_since = now
+        entry = self._entry(usage.waiting[0] if usage.waiting else request, now)
+        if self._is_hopeless(entry, now) or not self._make_room(entry.key, request, now):
+            self._refuse(request, now)
+            return
+        if usage.waiting is None:
+            usage.waiting = deque()
+            heapq.heappush(self.heap, entry)
+        usage.waiting.append(request)
+        self.size_units += request.size_units
+
+    def pop(self, now: float, admit: Callable[[QueuedRequest], None]) -> None:
+        """Admits the best sender's first request, unless that sender turns out not to be best."""
+        key, _, _, usage = heapq.heappop(self.heap)
+        if usage.waiting and self._entry(usage.waiting[0], now).key <= key + _STALE:
+            admit(self._take(usage))
+        if usage.waiting:
+            heapq.heappush(self.heap, self._entry(usage.waiting[0], now))
+        else:
+            usage.waiting = None
+
+    def waited_s(self, now: float) -> float:
+        firsts = (entry.usage.waiting[0].since for entry in self.heap if entry.usage.waiting)
+        return now - min(firsts, default=now)
+
+    def review(self, now: float) -> None:
+        """Refuses the requests that have waited too long, and works out every key afresh."""
+        for request in list(self._expired(now)):
+            self._refuse(request, now)
+        usages = [entry.usage for entry in self.heap]
+        for usage in usages:
+            usage.waiting = usage.waiting or None
+        self.heap[:] = [self._entry(usage.waiting[0], now) for usage in usages if usage.waiting]
+        heapq.heapify(self.heap)
+
+    def _entry(self, request: QueuedRequest, now: float) -> Entry:
+        limits = self._limits
+        usage = request.usage
+        rank = usage.rank(now, self._allowances, request.expected_s)
+        if usage.is_light and self._is_quick(request):
+            key = rank if limits.is_ranked else request.since
+        elif limits.is_ranked or limits.is_strict or (limits.overloaded and rank >= OVER_SHARE):
+            key = _BY_RANK + rank
+        else:
+            key = IN_TURN + request.since
+        return Entry(key, next(self._order), rank, usage)
+
+    def _is_quick(self, request: QueuedRequest) -> bool:
+        """Whether the request should take much less time than those that fill the origin."""
+        if not request.price_s:
+            return bool(self._unpriced) and request.class_id not in self._unpriced
+        usage = request.usage
+        latest_s = usage.latest_s if usage.class_id == request.class_id else 0
+        return bool(max(request.expected_s, latest_s) < self._limits.quick_s)
+
+    def _is_hopeless(self, entry: Entry, now: float) -> bool:
+        """Whether a flooder already has more waiting than it will be served in time."""
+        usage = entry.usage
+        has_enough = len(usage.waiting or ()) > 1 + usage.row.share
+        is_flooding = self._limits.flooded and entry.rank >= OVER_SHARE and usage.was_refused(now)
+        return bool(has_enough and is_flooding)
+
+    def _expired(self, now: float) -> Iterator[QueuedRequest]:
+        for _, _, rank, usage in self.heap:
+            wait_s = longest_wait_s(
+                self._limits, is_over_share=rank >= OVER_SHARE, was_refused=usage.was_refused(now)
+            )
+            while usage.waiting and usage.waiting[0].since < now - wait_s:
+                yield self._take(usage)
+
+    def _make_room(self, key: float, request: QueuedRequest, now: float) -> bool:
+        """Refuses waiting requests with worse keys until a new one fits. Returns True if it does.
+
+        Only the end of the heap's array is searched. Those entries are leaves, so they tend to be
+        among the worst.
+        """
+        most_units = _MOST_WAITING - request.size_units
+        if self.size_units <= most_units:
+            return True
+        for worse, _, _, usage in sorted(self.heap[-16:], reverse=True):
+            while worse > key and usage.waiting and self.size_units > most_units:
+                self._refuse(self._take(usage), now)
+        while self.heap and not self.heap[-1].usage.waiting:
+            self.heap.pop().usage.waiting = None
+        return self.size_units <= most_units
+
+    def _take(self, usage: SenderUsage) -> QueuedRequest:
+        assert usage.waiting
+        request = usage.waiting.popleft()
+        self.size_units -= request.size_units
+        return request

@@ -1,0 +1,82 @@
+"""Decides when an origin counts as overloaded, and when a waiting request is refused.
+
+Ordering requests costs nothing if it is wrong about an attack, but refusing them does. So a burst
+waits, and requests are refused only once a queue has stood and cannot be cleared in time.
+"""
+
+import math
+
+from mpproxy.core.requests.admission_state import AdmissionLimits, WorkerTotals
+
+PATIENCE_S = 3.0  # About how long a person waits for a page.
+_STANDING_S = 1.0  # A queue that has stood for this long is an overload.
+_GAP_S = 0.25  # A queue that is empty for less than this is still standing.
+_GROWING = 1.5  # A queue starts afresh when the limit has grown by this factor under it.
+_MEMORY_S = 5.0  # An overload ends when no request has waited for this long.
+_PEAK_MEMORY_S = 10.0
+# Demand counts toward a flood only beyond this multiple of the origin's throughput. Random traffic
+# at 80% of the capacity is often above 100% for seconds, and hardly ever above this.
+_MARGIN = 1.5
+# Requests that are lost count this many times more, so that a milder flood is recognised too.
+_LOSS_WEIGHT = 4
+
+_LONGEST_WAIT_S = 30.0  # Outlasts a pause or a restart of the origin.
+_FLOOD_WAIT_S = 10.0
+_FLOODER_WAIT_S = 0.5  # Short, so that the answers that a flooder does get are still wanted.
+
+
+class Overload:
+    """Watches the mbox's queue for one origin."""
+
+    def __init__(self) -> None:
+        self.is_overloaded = False  # The queue has stood, while the origin was answering.
+        self.is_flooded = False  # Demand also exceeds throughput by more than waiting can absorb.
+        self.stood_s = 0.0
+        self.throughput = 0.0  # In seconds of price a second, as is `demand`.
+        self.demand = 0.0
+        self._peak = 1e-3
+        self._excess_s = 0.0
+        self._enough = math.inf
+
+    def tick(
+        self,
+        gap_s: float,
+        held_for_s: float,
+        work: WorkerTotals,
+        memory_s: float,
+        limit: int,
+        may_refuse: bool,
+    ) -> None:
+        """`work` is what has happened in the last `gap_s`. Rates are smoothed over `memory_s`.
+
+        `limit` is the concurrency limit, or zero while the origin is stalled. `may_refuse` says
+        that the limit is known to be right, and that requests have really waited for seconds.
+        """
+        self.demand += (work.offered_s - self.demand * gap_s) / memory_s
+        self.throughput += (work.done_s - self.throughput * gap_s) / memory_s
+        self._peak = max(self.throughput, self._peak * math.exp(-gap_s / _PEAK_MEMORY_S), 1e-3)
+        self.stood_s = (
+            self.stood_s + gap_s if held_for_s < _GAP_S and 0 < limit < self._enough else 0
+        )
+        if not self.stood_s:
+            self._enough = _GROWING * limit if limit else math.inf
+        if held_for_s > _MEMORY_S:
+            self.is_overloaded = False
+        elif self.stood_s > _STANDING_S:
+            self.is_overloaded = True
+        excess_s = self._excess_s + _LOSS_WEIGHT * work.lost_s - _MARGIN * self._peak * gap_s
+        if self.is_overloaded and held_for_s < _GAP_S and limit:
+            excess_s += work.offered_s
+        self._excess_s = min(max(excess_s, 0), 2 * PATIENCE_S * self._peak)
+        least_s = 0 if self.is_flooded else PATIENCE_S * self._peak
+        is_hopeless = self._excess_s > least_s and (self.is_flooded or may_refuse)
+        self.is_flooded = self.is_overloaded and is_hopeless
+
+
+def longest_wait_s(limits: AdmissionLimits, *, is_over_share: bool, was_refused: bool) -> float:
+    """Returns how long a request may wait. `was_refused` is about its sender's recent requests."""
+    if not (limits.flooded or limits.is_strict):
+        return _FLOOD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S
+    if not is_over_share:
+        return _FLOOD_WAIT_S
+    return _FLOODER_WAIT_S if was_refused else PATIENCE_S

@@ -1,0 +1,42 @@
+"""Runs one case, with or without the mbox."""
+
+from collections.abc import Callable
+
+from mpproxy.core.shares.allocator import Allocator
+from mpproxy.lab.request_model.clients import CrowdRun
+from mpproxy.lab.request_model.events import Events
+from mpproxy.lab.request_model.family import Case
+from mpproxy.lab.request_model.mbox import Direct, ModelMbox
+from mpproxy.lab.request_model.origin import Origin
+
+_AFTER_S = 32.0  # The clients stop asking at the end of a case, and this long is left for answers.
+
+#: Changes an mbox before a run, or watches it.
+Prepare = Callable[[ModelMbox, Events], object]
+
+
+def run_direct(case: Case, seed: int) -> list[CrowdRun]:
+    events = Events()
+    return _run(case, seed, events, Direct(Origin(case.origin, events, seed)))
+
+
+def run_policed(
+    case: Case, seed: int, prepare: Prepare | None = None, allocator: Allocator | None = None
+) -> list[CrowdRun]:
+    events = Events()
+    mbox = ModelMbox(Origin(case.origin, events, seed), events, seed, allocator or Allocator())
+    if prepare:
+        prepare(mbox, events)
+    return _run(case, seed, events, mbox)
+
+
+def _run(case: Case, seed: int, events: Events, proxy: Direct | ModelMbox) -> list[CrowdRun]:
+    runs = [
+        CrowdRun(crowd, number, seed, events, proxy, case.seconds)
+        for number, crowd in enumerate(case.crowds)
+    ]
+    events.run(case.seconds)
+    visitors = runs[0]
+    while events.elapsed_s < case.seconds + _AFTER_S and any(p.left > 0 for p in visitors.pages):
+        events.run(1)
+    return runs

@@ -1,0 +1,92 @@
+"""With no attack, request policing refuses nobody and slows nobody, at modelled origins."""
+
+import math
+
+import pytest
+
+from mpproxy.core.requests.admission_state import NO_CAP
+from mpproxy.core.requests.long_lived import LongLivedCap
+from mpproxy.lab.request_model.clients import Ask, Crowd
+from tests.support.modelled import Watch, crowd, run, visitors
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda draws: math.exp(draws.uniform(math.log(0.001), math.log(2))),
+        lambda draws: draws.uniform(0.001, 2),
+        lambda draws: draws.choice((0.001, 2)),
+        2,
+    ],
+    ids=["logarithmic", "uniform", "two kinds", "all slow"],
+)
+def test_an_origin_that_keeps_up_is_not_taken_for_overloaded(cost):
+    (client,) = run([crowd(1, 200, cost)], 14, watch := Watch(), workers=None)
+    assert (client.served(0), client.p95_s(10) < 2.01) == (1, True)
+    assert not any(watch.all("overloaded", 10))
+
+
+@pytest.mark.parametrize("speed", [0.5, 0.2, 0.1])
+def test_pages_that_become_slower_in_themselves_get_the_room_that_they_need(speed):
+    (client,) = run([crowd(20, 10, 0.02)], 16, workers=None, change=(5, None, speed))
+    assert (client.refused, client.served(0)) == (0, 1)
+    assert client.p95_s(12) < 0.02 / speed + 0.01
+
+
+def test_one_client_may_have_nearly_all_of_the_origin():
+    (client,) = run([crowd(1, 360, 0.02)], 14)
+    assert max(page.seconds for page in client.pages) < 0.07
+
+
+def test_a_client_that_waits_for_its_answers_is_not_refused_however_busy_it_keeps_the_origin():
+    pair = [crowd(2, 1, 0.02), crowd(64, 0, 0.02, addresses=1)]
+    runs = run(pair, 12, watch := Watch())
+    assert [each.refused for each in runs] == [0, 0]
+    assert any(watch.all("overloaded"))
+
+
+def test_an_endpoint_that_fails_at_random_costs_the_others_nothing():
+    flaky = Crowd(10, 1, lambda draws: [Ask(b"/flaky", 0.02, fails=draws.random() < 0.5)])
+    good, _ = run([visitors(), flaky], 30, watch := Watch())
+    assert (good.served(0), good.p95_s() < 0.03, any(watch.all("overloaded"))) == (1, True, False)
+
+
+def test_long_polls_that_are_answered_together_delay_no_page():
+    polls = crowd(400, 0, 0.0001, b"/poll", "poll", start_s=3)
+    good, polled = run([visitors(), polls], 25, watch := Watch())
+    assert (good.served(0), good.p95_s() < 0.03, polled.refused) == (1, True, 0)
+    assert polled.p95_s(6) < 5.01
+    assert not any(watch.all("overloaded"))
+
+
+def test_a_pause_cuts_no_stream_and_refuses_no_page():
+    office = crowd(100, 0, 0.0001, b"/events", "stream", addresses=1)
+    good, streams = run([crowd(60, 2, 0.02), office], 14, pause=(5, 3))
+    assert (good.served(0), streams.cut, streams.refused) == (1, 0, 0)
+
+
+def test_a_pause_cuts_no_slow_download_that_was_there_before():
+    readers = crowd(10, 0, 0.001, b"/big", "unread")
+    assert run([visitors(), readers], 12, workers=None, pause=(5, 3))[1].cut == 0
+
+
+def test_the_cap_on_long_lived_requests_lifts_once_it_has_nothing_to_cut():
+    cap = LongLivedCap()
+    cap.tick(1000, 0.025, 40, 1, False, False)
+    cap.tick(1059, 0.025, 40, 0, False, False)
+    assert cap.most == 20
+    cap.tick(1061, 0.025, 40, 0, False, False)
+    assert cap.most == NO_CAP
+
+
+def test_the_first_burst_after_an_idle_hour_is_no_overload_and_leaves_a_limit():
+    def skip_an_hour(mbox, events):
+        watch(mbox, events)
+        events.after(0.2, lambda: vars(mbox.controller).update(_estimated_at=events.now - 3600))
+
+    watch = Watch()
+    run([crowd(100, 10, 0.4)], 0.5, skip_an_hour, workers=None)
+    assert (any(watch.all("overloaded", 0, 0.6)), max(watch.all("limit", 0, 0.6)) < 100) == (
+        False,
+        True,
+    )
