@@ -45,5 +45,5 @@ def pytest_collection_modifyitems(items):
         if "module_origin" in item.fixturenames or "end_to_end" in item.path.parts:
             item.add_marker(pytest.mark.network)
     # The longest files go first, so that no worker is left alone with one at the end.
-    places = {"end_to_end": 0, "gate": 1, "net": 1, "peers": 1, "proxy": 1}
+    places = {"end_to_end": 0, "lab": 0, "core": 1, "gate": 1, "net": 1, "peers": 1, "proxy": 1}
     items.sort(key=lambda item: places.get(item.path.relative_to(ROOT).parts[1], 2))

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from mpproxy.cli.lab import ABOUT_LAB, evaluation
+from mpproxy.cli.lab import ABOUT_LAB, evaluation, request_policing
 from mpproxy.cli.lab.testbed import (
     Profile,
     parse_milliseconds,
@@ -201,4 +201,5 @@ def contexts(
     run_and_print("contexts", partial(run_contexts, rounds), as_json)
 
 
+request_policing.add_to(experiments)
 evaluation.add_to(app, experiments)

@@ -91,15 +91,20 @@ def run_overload(overload: Overload, defences: Sequence[str], report: Report) ->
     return asdict(overload) | results.pop(defences[0]) | results
 
 
+def start_rationing_peer(bed: Loopback, name: str, port: int, workers: int) -> Server:
+    """Starts nginx or HAProxy, set up against a flood, before the origin at `port`."""
+    if name == "nginx":
+        http = _NGINX_ZONE + NGINX_UPSTREAM.format(port=port)
+        return bed.start_nginx(_NGINX_LIMIT + NGINX_PROXY, http)
+    return bed.start_haproxy(_HAPROXY.format(port=port, workers=workers))
+
+
 def _start(bed: Loopback, defence: str, workers: int) -> Server:
     port = free_port()
     command = *MODULE, "mpproxy.lab.actors.worker_pool_origin", str(port), str(workers)
     Server(bed.place, bed.folder / "origin.log", port, *command)
-    if defence == "nginx":
-        http = _NGINX_ZONE + NGINX_UPSTREAM.format(port=port)
-        return bed.start_nginx(_NGINX_LIMIT + NGINX_PROXY, http)
-    if defence == "haproxy":
-        return bed.start_haproxy(_HAPROXY.format(port=port, workers=workers))
+    if defence in ("nginx", "haproxy"):
+        return start_rationing_peer(bed, defence, port, workers)
     site: dict[str, Any] = {"police": []} if defence == "undefended" else {}
     return bed.start_mbox({"origin": f"http://{LOOPBACK}:{port}"} | site)
 

@@ -17,6 +17,7 @@ from mpproxy.system.sockets import try_lock
 
 LOOPBACK = "127.0.0.1"
 _MOST_PORT_LOCKS = 64
+_PEER_CONNECTIONS = 4000
 
 _port_locks: list[socket.socket] = []
 
@@ -26,7 +27,7 @@ master_process off;
 pid {name}.pid;
 error_log stderr crit;
 worker_rlimit_nofile 16384;
-events {{ worker_connections 8192; }}
+events {{ worker_connections {sockets}; }}
 http {{
     access_log off;
     keepalive_requests 100000000;
@@ -57,7 +58,7 @@ NGINX_PROXY = """
 _HAPROXY = """\
 global
     nbthread 1
-    maxconn 4000
+    maxconn {connections}
 defaults
     mode http
     option forwardfor
@@ -121,17 +122,28 @@ class Loopback:
         server.wait_for("mbox ready")
         return server
 
-    def start_nginx(self, location: str, http: str = "", pin: tuple[str, ...] = ()) -> Server:
+    def start_nginx(
+        self,
+        location: str,
+        http: str = "",
+        pin: tuple[str, ...] = (),
+        connections: int = _PEER_CONNECTIONS,
+    ) -> Server:
         require({"nginx": "nginx-light"})
         port = free_port()
         path = self.folder / f"nginx.{port}.conf"
-        path.write_text(_NGINX.format(name=path.stem, port=port, http=http, location=location))
+        sockets = 2 * connections  # nginx also counts those to the origin.
+        path.write_text(
+            _NGINX.format(name=path.stem, port=port, http=http, location=location, sockets=sockets)
+        )
         command = *pin, "nginx", "-e", "stderr", "-p", str(self.folder), "-c", str(path)
         return Server(self.place, path.with_suffix(".log"), port, *command)
 
-    def start_haproxy(self, rules: str, pin: tuple[str, ...] = ()) -> Server:
+    def start_haproxy(
+        self, rules: str, pin: tuple[str, ...] = (), connections: int = _PEER_CONNECTIONS
+    ) -> Server:
         require({"haproxy": "haproxy"})
         port = free_port()
         path = self.folder / f"haproxy.{port}.conf"
-        path.write_text(_HAPROXY.format(port=port, rules=rules))
+        path.write_text(_HAPROXY.format(port=port, rules=rules, connections=connections))
         return Server(self.place, path.with_suffix(".log"), port, *pin, "haproxy", "-f", str(path))

@@ -1,0 +1,98 @@
+"""An HTTP/1.1 client that follows the redirect, and can leave a response open."""
+
+import asyncio
+import re
+from collections import deque
+from typing import NamedTuple
+
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK
+
+_LENGTH = re.compile(rb"\ncontent-length: *([0-9]+)", re.IGNORECASE)
+_LOCATION = re.compile(rb"\nLocation: http://([^/]+)")
+
+WEBSOCKET = (
+    "Connection: Upgrade\r\nUpgrade: websocket\r\n"
+    "Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n"
+)
+#: What a request raises if its connection fails.
+FAILURES = (OSError, asyncio.IncompleteReadError)
+
+
+class Response(NamedTuple):
+    """A response's head, and the connection from which its body can be read."""
+
+    head: bytes
+    reader: asyncio.StreamReader
+    writer: asyncio.StreamWriter
+
+    @property
+    def status(self) -> int:
+        return int(self.head[9:12])
+
+
+class Browser:
+    """One client at one loopback address."""
+
+    def __init__(self, address: str, port: int) -> None:
+        self._address = address
+        self._port = port
+        self._host = SITE
+        self._idle: deque[Response] = deque()
+
+    async def get(self, target: str) -> int:
+        """Returns the status once the whole response is read, or 0 if the connection failed."""
+        try:
+            response = await self.open(target)
+            await self._finish(response)
+        except FAILURES:
+            return 0
+        return response.status
+
+    async def open(self, target: str, fields: str = "") -> Response:
+        """Returns as soon as the head has come. The caller must close the response's writer."""
+        response = await self._ask(target, fields)
+        if location := _LOCATION.search(response.head):
+            self._host = location[1].decode()
+            await self._finish(response)
+            response = await self._ask(target, fields)
+        return response
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().writer.close()
+
+    async def _ask(self, target: str, fields: str) -> Response:
+        """As browsers do, it tries again if the server had closed a connection that was idle."""
+        while True:
+            if is_reused := bool(self._idle):
+                _, reader, writer = self._idle.pop()
+            else:
+                source = self._address, 0
+                reader, writer = await asyncio.open_connection(
+                    LOOPBACK, self._port, local_addr=source
+                )
+            try:
+                if reader.at_eof() or writer.is_closing():
+                    raise ConnectionResetError
+                writer.write(
+                    f"GET {target} HTTP/1.1\r\nHost: {self._host}\r\n{fields}\r\n".encode()
+                )
+                return Response(await reader.readuntil(b"\r\n\r\n"), reader, writer)
+            except BaseException as error:
+                writer.close()
+                if not (is_reused and isinstance(error, FAILURES)):
+                    raise
+
+    async def _finish(self, response: Response) -> None:
+        """Reads the body, and keeps the connection if it can be used again."""
+        is_kept = False
+        try:
+            if length := _LENGTH.search(response.head):
+                await response.reader.readexactly(int(length[1]))
+                is_kept = b"\nconnection: close" not in response.head.lower()
+        finally:
+            if is_kept:
+                self._idle.append(response)
+            else:
+                response.writer.close()
