@@ -74,10 +74,15 @@ def _mixed_cost_s(generator: random.Random) -> float:
     return generator.choice(_MIXED_COSTS_S)
 
 
-def run_overload(overload: Overload, defences: Sequence[str], report: Report) -> dict[str, Any]:
-    """The first defence's figures are top-level keys. Each other's are under its name."""
+def raise_file_limit() -> None:
+    """Lets this process and its children open as many connections as the system allows."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+
+def run_overload(overload: Overload, defences: Sequence[str], report: Report) -> dict[str, Any]:
+    """The first defence's figures are top-level keys. Each other's are under its name."""
+    raise_file_limit()
     results = {}
     for turn, name in enumerate(defences):
 
@@ -147,12 +152,12 @@ def _figures(
     refusals = sorted(outcome.seconds for outcome in bots if outcome.status in (429, 503))
     return {
         "served": round(len(served) / max(len(good), 1), 3),
-        "p95_ms": _p95_ms(served),
+        "p95_ms": p95_ms(served),
         "origin_use": round(useful_s / workers / (end - start), 3),
         "bots_served": round(sum(o.status == 200 for o in bots) / len(bots), 3) if bots else None,
-        "refusal_p95_ms": _p95_ms(refusals),
+        "refusal_p95_ms": p95_ms(refusals),
     }
 
 
-def _p95_ms(ordered: list[float]) -> int | None:
+def p95_ms(ordered: list[float]) -> int | None:
     return round(1000 * ordered[math.ceil(0.95 * len(ordered)) - 1]) if ordered else None

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import os
-import resource
 import signal
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -14,7 +13,7 @@ import uvloop
 
 from mpproxy.lab.actors.shapes import CONNECTIONS, PATIENCE_S, SHAPES, Traffic
 from mpproxy.lab.actors.site_app import WORKERS
-from mpproxy.lab.experiments.overload import start_rationing_peer
+from mpproxy.lab.experiments.overload import p95_ms, raise_file_limit, start_rationing_peer
 from mpproxy.lab.testbed.loopback import (
     LOOPBACK,
     NGINX_PROXY,
@@ -47,8 +46,7 @@ def run_shapes(
     """Returns the figures by shape, server and defence. `threads` counts as a gunicorn server."""
     if missing := [name for name in ("gunicorn", "uvicorn", "websockets") if not find_spec(name)]:
         raise LabError(f"{missing[0]} is missing; run: pip install 'mpproxy[lab]'")
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    raise_file_limit()
     turns = [
         (name, server, defence)
         for name in names
@@ -125,5 +123,5 @@ async def _drive(name: str, origin: Server, front: Server, seconds: int) -> dict
     whole = [seconds for seconds in times if seconds < math.inf]
     return {
         "whole_pages": round(len(whole) / len(times), 3),
-        "p95_ms": round(1000 * whole[math.ceil(0.95 * len(whole)) - 1]) if whole else None,
+        "p95_ms": p95_ms(whole),
     } | dict(traffic.others)
