@@ -1,26 +1,17 @@
 """The whole system, in throwaway namespaces."""
 
-import importlib.util
 from contextlib import ExitStack
 from dataclasses import replace
 
 import pytest
 
-from mpproxy.lab.testbed.namespaces import LabError, Namespace, require
 from mpproxy.lab.testbed.network import Network, Testbed
-from tests.support.skips import require_ebpf, require_tun, skip_unless_root
+from tests.support.skips import require_ebpf, require_namespaces, require_tun
 
 
 @pytest.fixture(scope="session", autouse=True)
 def namespaces_work():
-    if not importlib.util.find_spec("netfilterqueue"):
-        skip_unless_root("NetfilterQueue is not installed")
-    try:
-        require({"iptables": "iptables"})
-        with ExitStack() as stack:
-            Namespace(stack)
-    except LabError as error:
-        skip_unless_root(str(error))
+    require_namespaces()
 
 
 @pytest.fixture(scope="module", params=["nfqueue", "ebpf"])

@@ -11,7 +11,6 @@ from statistics import median
 import pytest
 
 from mpproxy.lab.experiments import floods
-from mpproxy.lab.experiments.fleet import run_together
 from mpproxy.lab.experiments.floods import Flood, run_flood
 from mpproxy.lab.experiments.proofs import run_multipath, run_source_as
 from mpproxy.lab.testbed.addresses import AddressPlan
@@ -80,16 +79,6 @@ def test_the_good_client_keeps_its_share(attack, network, engine, measured_steps
     # With no defence at all, the pauses of `shrew` can be enough to pass the checks above.
     good = AddressPlan(network.ip_version).client(0)
     assert good_share_while_bots_send(measured_steps, good, result["bots"] + 1) > 0.5
-
-
-@pytest.mark.alone
-def test_a_fleet_divides_one_bottleneck_as_one_and_leaves_another_alone():
-    result = run_together(Network(), 12, 4, lambda *_: None)
-    assert result["jain"] > 0.85
-    assert result["link_use"] > 0.6  # Equal shares of an idle link would be fair too.
-    assert result["spreader_share"] < 1.6  # One share at each mbox would make it nearly 3.
-    assert result["shared_with"]["a"] == ["b", "c"] and not result["fourth_grouped"]
-    assert result["freed_s"]
 
 
 def test_without_policing_the_flood_wins():

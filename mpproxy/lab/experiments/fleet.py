@@ -19,7 +19,8 @@ _CLIENTS_BY_MBOX = {"a": (0, 1), "b": (1, 3), "c": (4, 12), "d": (16, 4)}
 _SHARING = "abc"
 _SPREADER = 20  # The client that sends through all three of the sharing mboxes.
 _FLOWS = 4
-_LONGEST_RECOVERY_S = 12
+_LONGEST_GROUPING_S, _LONGEST_RECOVERY_S = 30, 12
+_EVEN_OUT_S = 5  # Once the mboxes have found each other, their shares take this long to even out.
 
 
 class FleetScenario:
@@ -86,11 +87,12 @@ def run_together(network: Network, settle_s: int, measure_s: int, report: Report
         alone = watch.alone(fleet.mboxes["a"])
         for each in load:
             begin(each)
-        watch.rates("together", settle_s)
+        grouped_s = _wait_for_group(fleet, watch)
+        watch.rates("together", max(settle_s - (grouped_s or settle_s), _EVEN_OUT_S))
         figures = _figures(fleet, watch.rates("measuring", measure_s), alone)
         groups = {name: fleet.shared_with(name) for name in _CLIENTS_BY_MBOX}
         is_grouped = bool(groups["d"]) or any("d" in group for group in groups.values())
-        figures |= {"shared_with": groups, "fourth_grouped": is_grouped}
+        figures |= {"grouped_s": grouped_s, "shared_with": groups, "fourth_grouped": is_grouped}
         return figures | {
             "freed_s": _kill_one(fleet, watch, alone),
             "alone_mbit": round(alone / MBIT, 3),
@@ -100,6 +102,15 @@ def run_together(network: Network, settle_s: int, measure_s: int, report: Report
 def _watch(fleet: FleetScenario, total_s: int, report: Report) -> Watch:
     others = [fleet.chm, *(mbox for name, mbox in fleet.mboxes.items() if name != "c")]
     return Watch(fleet.origin, others, [fleet.bed.plan.client(0)], total_s, report)
+
+
+def _wait_for_group(fleet: FleetScenario, watch: Watch) -> int | None:
+    """Returns the seconds until the sharing mboxes all know each other. That varies by chance."""
+    for seconds in range(1, _LONGEST_GROUPING_S + 1):
+        watch.rates("finding the group", 1)
+        if all(len(fleet.shared_with(name)) >= len(_SHARING) - 1 for name in _SHARING):
+            return seconds
+    return None
 
 
 def _kill_one(fleet: FleetScenario, watch: Watch, alone: float) -> float | None:
