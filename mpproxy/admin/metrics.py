@@ -152,7 +152,7 @@ class Metrics:
             "connections",
             "Clients have this many connections open.",
             "",
-            view.state.connections.total,
+            view.state.connections.open.total,
         )
         yield _family(
             "connections_max",

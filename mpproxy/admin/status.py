@@ -26,7 +26,7 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "dry_run": bool(front and front.dry_run),
         "reload_failed": view.state.config.reload_failed,
         "engine": view.engine.engine or None,
-        "connections": view.state.connections.total,
+        "connections": view.state.connections.open.total,
         "blocks": len(view.blocklist.in_force()),
         "fleet": member
         and {"name": member.name, "connected": member.is_connected, "others": member.others},

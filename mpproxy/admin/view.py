@@ -11,6 +11,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.table import SenderTable
+from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.runtime.config_watcher import SharedConfig
 from mpproxy.state.engine_report import EngineReport, LinkReport
@@ -34,7 +35,7 @@ class ObservedState:
     config: SharedConfig
     table: SenderTable
     origins: list[AdmissionState]  # By site number.
-    connections: PerSenderCounters
+    connections: ConnectionCounters
     long_lived: PerSenderCounters
     pressure: Pressure
     temp_drops: TempDrops | None

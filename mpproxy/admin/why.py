@@ -67,7 +67,7 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
     ):
         left_s = left_ns // SECOND + 1
         yield ("shunned", f"It was refused so often that its packets are dropped for {left_s} s.")
-    if (count := state.connections.of(sender)) >= limits.connections_per_sender:
+    if (count := state.connections.open.of(sender)) >= limits.connections_per_sender:
         yield (
             "sender_connections",
             f"It has {count} connections, which is limits.connections_per_sender.",

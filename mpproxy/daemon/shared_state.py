@@ -14,6 +14,7 @@ from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.dataplane.engine_state import EngineState
+from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.config_watcher import SharedConfig
@@ -53,7 +54,7 @@ class SharedState:
         self.blocklist = shared_blocklist(memory)
         self.pressure = Pressure(sites, memory)
         self.origins = [AdmissionState(workers, memory) for _ in range(sites)]
-        self.connections = PerSenderCounters(workers, memory)
+        self.connections = ConnectionCounters(workers, memory)
         self.long_lived = PerSenderCounters(workers, memory)
         self.request_counters = RequestCounters(workers, sites, memory)
         self.last_refusals = LastRefusals(memory)

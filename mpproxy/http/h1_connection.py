@@ -45,7 +45,7 @@ class H1Connection(BufferedConnection):
         self._context = context
         self._request: Request | None = None  # The one being served.
         self.peer: ClientInfo | None = None
-        self._is_new = True  # No request has been parsed yet.
+        self.is_new = True  # No request has been parsed yet.
         self.is_idle = True  # No request is being served.
         self.since = self.loop.time()  # When it opened, or last finished a request.
 
@@ -66,7 +66,7 @@ class H1Connection(BufferedConnection):
         if self._request:
             self._request.keep_alive = False
         elif self.is_idle:
-            wait_s = grace_s if self.buffer or self._is_new else 0
+            wait_s = grace_s if self.buffer or self.is_new else 0
             self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
 
     @property
@@ -74,7 +74,7 @@ class H1Connection(BufferedConnection):
         if not self.is_idle:
             return Use.STREAMING if self.is_streaming else Use.BUSY
         # A head that is still arriving counts for nothing, or a Slowloris would outlast streams.
-        return Use.UNUSED if self.buffer or self._is_new else Use.IDLE
+        return Use.UNUSED if self.buffer or self.is_new else Use.IDLE
 
     def evict(self) -> None:
         """Ends the connection to make room. An idle one is closed cleanly, as at its timeout."""
@@ -190,7 +190,9 @@ class H1Connection(BufferedConnection):
                 return None  # The connection was idle, so no response is due.
             except BadHead as error:
                 return await self._refuse(peer, error.reason)
-            self.is_idle = self._is_new = False
+            if _opens_a_stream(request) and not server.limiter.may_stream(peer.sender):
+                return await self._refuse(peer, "mbox_full")
+            self.is_idle = self.is_new = False
             self._request = request
             request.keep_alive &= not server.draining
             is_read = await self._answer(self, request, peer)
@@ -214,9 +216,13 @@ class H1Connection(BufferedConnection):
         server = self._server
         if not _BEGINS_A_REQUEST.match(self.buffer):
             raise BadHead
-        if not self._is_new:
+        if not self.is_new:
             deadline = self.loop.time() + server.header_s
         try:
             return await self.read_until(HEAD_END, server.header_bytes, deadline)
         except (TimedOut, TooLong) as failure:
             raise BadHead(CLIENT_FAULTS[type(failure)]) from None
+
+
+def _opens_a_stream(request: Request) -> bool:
+    return bool(request.upgrade) or request.headers.get("Accept") == "text/event-stream"

@@ -9,9 +9,8 @@ from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.http.client_address import ClientResolver
 from mpproxy.http.enforcer import Enforcer
 from mpproxy.http.outcomes import Outcomes
-from mpproxy.net.connection_limiter import ConnectionLimiter
+from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter
 from mpproxy.net.connection_set import ConnectionSet
-from mpproxy.state.sender_counters import PerSenderCounters
 from mpproxy.system.throttle import log_throttled
 
 
@@ -25,13 +24,13 @@ class ServerContext:
     def __init__(
         self,
         limits: Limits,
-        counters: PerSenderCounters | None = None,
+        counters: ConnectionCounters | None = None,
         worker: int = 0,
         on_full: Callable[[], None] = _log_full,
     ) -> None:
         """If the server has several processes, `counters` are those that they share."""
         self.connections = ConnectionSet()
-        self.limiter = ConnectionLimiter(limits, counters or PerSenderCounters(1), worker, on_full)
+        self.limiter = ConnectionLimiter(limits, counters or ConnectionCounters(), worker, on_full)
         self.clients = ClientResolver(PrefixLengths(), ())
         self.balancers = prefix_set(())  # The peers that send a PROXY protocol header.
         self.outcomes = Outcomes()

@@ -4,11 +4,13 @@ import heapq
 import itertools
 import resource
 import time
+from collections import deque
 from collections.abc import Callable
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import Protocol
 
 from mpproxy.config.schema.limits import Limits
+from mpproxy.core.base.memory import UNPROTECTED, Memory
 from mpproxy.core.senders.identity import Sender
 from mpproxy.state.sender_counters import PerSenderCounters
 
@@ -19,6 +21,9 @@ _HEAVIEST = 32
 _LOOKED_AT = 64  # How many connections are compared to choose one for eviction.
 _BROWSER = 8  # A sender with no more connections than this is not greedy: a browser opens six.
 _YOUNG_S = 1.0  # A connection that has been quiet for less than this may be about to ask.
+# A sender whose stream was evicted cannot open another for this long, while the mbox is this full.
+# Otherwise each evicted stream would come back and evict the next, as fast as the CPU allows.
+_TURN_S, _NEARLY_FULL, _MOST_TURNS = 30.0, 0.9, 1 << 16
 
 
 class Use(Enum):
@@ -28,6 +33,23 @@ class Use(Enum):
     IDLE = auto()  # It is between requests.
     BUSY = auto()  # A request is waiting or being answered.
     STREAMING = auto()  # It carries a WebSocket, or a response that comes in pieces.
+
+
+class _Harm(IntEnum):
+    """What evicting a connection costs its client, least first."""
+
+    QUIET = auto()
+    STREAM = auto()
+    ABOUT_TO_ASK = auto()
+    REQUEST = auto()
+
+
+class ConnectionCounters:
+    """What all of a server's workers count together."""
+
+    def __init__(self, workers: int = 1, memory: Memory = UNPROTECTED) -> None:
+        self.open = PerSenderCounters(workers, memory)
+        self.evicted_streams = PerSenderCounters(workers, memory)
 
 
 class TrackedConnection(Protocol):
@@ -51,10 +73,12 @@ class ConnectionLimiter:
     """Tracks one worker's connections, against limits that apply to all workers together."""
 
     def __init__(
-        self, limits: Limits, counters: PerSenderCounters, worker: int, on_full: Callable[[], None]
+        self, limits: Limits, counters: ConnectionCounters, worker: int, on_full: Callable[[], None]
     ) -> None:
         self.limits = limits
-        self._counters = counters
+        self._counters = counters.open
+        self._evicted_streams = counters.evicted_streams
+        self._turns: deque[tuple[float, Sender]] = deque()  # When each of those stops counting.
         self._worker = worker
         self._on_full = on_full
         self._most_here = files_allow()
@@ -63,7 +87,8 @@ class ConnectionLimiter:
         self._evictable: dict[TrackedConnection, None] = {}
         self._heaviest: list[Sender] = []
         self._evictions_left = 0
-        counters.forget(worker)
+        counters.open.forget(worker)
+        counters.evicted_streams.forget(worker)
 
     def acquire(
         self,
@@ -78,6 +103,10 @@ class ConnectionLimiter:
         A trusted proxy carries many senders' requests, so its connections have no per-sender limit
         and are never evicted. In a dry run, `spare` is called in place of a per-sender refusal.
         """
+        while self._turns and (
+            self._turns[0][0] < time.monotonic() or len(self._turns) > _MOST_TURNS
+        ):
+            self._evicted_streams.add(self._worker, self._turns.popleft()[1], -1)
         if not is_proxy and self._counters.of(sender) >= self.limits.connections_per_sender:
             idle = _cheapest_of(self._by_sender.get(sender, {}), only_idle=True)
             if not spare and not self._evict(idle):
@@ -106,6 +135,13 @@ class ConnectionLimiter:
             if not own:
                 del self._by_sender[sender]
 
+    def may_stream(self, sender: Sender) -> bool:
+        """Whether the sender may open a WebSocket or an event stream now."""
+        if not self._evicted_streams.of(sender):
+            return True
+        is_full = len(self._senders) > _NEARLY_FULL * self._most_here
+        return not (is_full or self._counters.total > _NEARLY_FULL * self.limits.connections)
+
     def _count(self, sender: Sender) -> int:
         return len(self._by_sender.get(sender, ()))
 
@@ -124,6 +160,9 @@ class ConnectionLimiter:
 
     def _evict(self, connection: TrackedConnection | None) -> bool:
         if connection:
+            if connection.use is Use.STREAMING:
+                self._evicted_streams.add(self._worker, sender := self._senders[connection], 1)
+                self._turns.append((time.monotonic() + _TURN_S, sender))
             self.release(connection)
             connection.evict()
         return connection is not None
@@ -142,9 +181,12 @@ def _cheapest_of(
         connections[connection] = connections.pop(connection)
         use = connection.use
         if use in (Use.UNUSED, Use.IDLE) and connection.since < young_from:
-            harms[connection] = 0, connection.since
+            harms[connection] = _Harm.QUIET, connection.since
         elif use is Use.IDLE:
-            harms[connection] = 2, connection.since
+            harms[connection] = _Harm.ABOUT_TO_ASK, connection.since
         elif not only_idle:
-            harms[connection] = 1 if use is Use.STREAMING else 3, connection.since
+            harms[connection] = (
+                _Harm.STREAM if use is Use.STREAMING else _Harm.REQUEST,
+                connection.since,
+            )
     return min(harms, key=harms.__getitem__, default=None)

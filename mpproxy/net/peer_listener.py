@@ -9,9 +9,8 @@ from ipaddress import ip_address
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.net.connection_limiter import ConnectionLimiter, Use
+from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter, Use
 from mpproxy.net.connection_set import ConnectionSet
-from mpproxy.state.sender_counters import PerSenderCounters
 
 _LIMITS = Limits(connections=512, connections_per_sender=64)
 
@@ -62,7 +61,7 @@ async def listen_for_peers(
 ) -> list[asyncio.Server]:
     """Starts accepting. Each connection is passed to `handle`, and closed when that returns."""
     connections = ConnectionSet()
-    limiter = ConnectionLimiter(_LIMITS, PerSenderCounters(1), 0, on_full=lambda: None)
+    limiter = ConnectionLimiter(_LIMITS, ConnectionCounters(), 0, on_full=lambda: None)
     return [
         await connections.loop.create_server(
             lambda: UnauthenticatedPeer(connections, limiter, handle), sock=sock

@@ -23,6 +23,7 @@ from mpproxy.http.client_address import ClientResolver
 from mpproxy.http.h1_connection import H1Connection, RequestHandler
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
+from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.admission.queue import SiteQueues
 from mpproxy.proxy.auto_ban import AutoBan
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
@@ -54,7 +55,7 @@ class WorkerState:
     table: SenderTable
     ports: PortMap
     origins: list[AdmissionState]  # By site number.
-    connections: PerSenderCounters
+    connections: ConnectionCounters
     long_lived: PerSenderCounters
     pressure: Pressure
     blocklist: SharedValue[Blocklist]

@@ -156,6 +156,13 @@ def test_one_idle_websocket_from_each_of_many_addresses_does_not_shut_visitors_o
             assert wire.send(request(host, fields=upgrade)).head().status == 101
         assert mbox.get().status == 200
         assert sockets[0].is_closed()
+        # The evicted sender still gets pages, but cannot push out another stream with a new one.
+        source, host = next(iter(hosts.items()))
+        again = stack.enter_context(mbox.connect(source))
+        assert again.send(request(host)).read().status == 200
+        assert again.send(request(host, fields=upgrade)).read().status == 503
+        newcomer = stack.enter_context(mbox.connect(HOME))
+        assert newcomer.send(request(mbox.host(HOME), fields=upgrade)).head().status == 101
 
 
 def test_few_files_are_enough_to_serve_good_clients(origin):

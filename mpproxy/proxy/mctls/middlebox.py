@@ -65,7 +65,8 @@ class MiddleboxSession:
                 await self._finish_handshake(upstream)
                 while await self._exchange(upstream) and not self._server.draining:
                     await connection.drain(self._server.body_s)
-                    connection.is_idle, connection.is_streaming = True, False
+                    connection.is_idle = True
+                    connection.is_new = connection.is_streaming = False
                     connection.since = self._loop.time()
         except ContextError as error:
             self._server.outcomes.record(self._client, 400, "bad_request")
