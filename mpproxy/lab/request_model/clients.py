@@ -78,8 +78,9 @@ class CrowdRun:
         self._end_s = end_s
         for client in range(crowd.count):
             draws = random.Random(f"{seed} {number} {client}")
-            first_s = draws.random() / crowd.rate if crowd.rate else draws.random()
-            events.after(crowd.start_s + first_s, self._visit, client, draws)
+            # An even spread would add to the load of random visits, until each had made its first.
+            gap = draws.expovariate(1) if crowd.rate and not crowd.is_regular else draws.random()
+            events.after(crowd.start_s + gap / (crowd.rate or 1), self._visit, client, draws)
 
     def since(self, start_s: float) -> list[Page]:
         return [page for page in self.pages if page.at_s >= start_s]

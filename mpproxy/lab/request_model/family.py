@@ -28,6 +28,7 @@ SERVICE_TIMES: dict[str, Draw] = {
     "lognormal": lambda draws: draws.lognormvariate(-0.32, 0.8),
     "heavy_tailed": lambda draws: min(draws.paretovariate(1.5), 100) / 2.8,
     "two_humped": lambda draws: 7.3 if draws.random() < 0.1 else 0.3,
+    "wide": lambda draws: draws.choice((0.002, 0.02, 0.2, 1, 3.8)),
 }
 
 
