@@ -14,16 +14,16 @@ pytestmark = pytest.mark.slow
 
 
 def test_with_no_attack_seeds_are_served_as_with_no_mbox_apart_from_two_known_misses():
-    """Seed 2 is slower than the target allows, and seed 3 has refusals. See docs/figures.md."""
+    """The p95 of seeds 8 and 16 is about 1% over the target. See docs/figures.md."""
     failed = [verdict for seed in range(20) if not (verdict := judge_calm(seed))["passed"]]
-    assert {verdict["seed"] for verdict in failed} <= {2, 3}, failed
-    assert {verdict["seed"] for verdict in failed if verdict["refused"]} <= {3}
+    assert {verdict["seed"] for verdict in failed} <= {8, 16}, failed
+    assert all(verdict["badness"] < 1.05 for verdict in failed), failed
 
 
 def test_under_attack_most_seeds_meet_the_targets():
     verdicts = [judge_attack(seed) for seed in range(len(FLOODS))]
     assert median(verdict["served"] for verdict in verdicts) >= 0.99
-    assert sum(verdict["passed"] for verdict in verdicts) >= 4, verdicts
+    assert sum(verdict["passed"] for verdict in verdicts) >= 6, verdicts
 
 
 def test_a_flood_does_harm_when_there_is_no_mbox():
@@ -36,7 +36,7 @@ def test_the_calm_cases_cover_every_kind_of_origin():
     assert {1, 256, None} <= {case.origin.workers for case in cases}
     assert (len({c.origin.queueing for c in cases}), len({c.about["times"] for c in cases})) == (
         4,
-        4,
+        5,
     )
     assert max(case.about["load"] for case in cases) == 0.8
 

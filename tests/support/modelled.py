@@ -19,8 +19,8 @@ def visitors(cost_s=0.02, scale=1):
     return crowd(60, 0.5 * scale, cost_s, patience_s=max(2, 8 * cost_s))
 
 
-def run(crowds, seconds, prepare=None, allocator=None, **origin):
-    return run_policed(Case(OriginShape(**origin), crowds, seconds), 1, prepare, allocator)
+def run(crowds, seconds, prepare=None, allocator=None, seed=1, **origin):
+    return run_policed(Case(OriginShape(**origin), crowds, seconds), seed, prepare, allocator)
 
 
 def use(runs, start_s, end_s, workers=8):

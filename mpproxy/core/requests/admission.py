@@ -7,7 +7,7 @@ all keep to one concurrency limit, and leave a free place to the best key among 
 import math
 from collections.abc import Callable
 
-from mpproxy.core.requests.admission_state import ANSWERED, PRICES, AdmissionState, WorkerTotals
+from mpproxy.core.requests.admission_state import ANSWERED, AdmissionState, WorkerTotals
 from mpproxy.core.requests.in_flight import InFlight
 from mpproxy.core.requests.order import IN_TURN, WaitingRequests
 from mpproxy.core.requests.usage import OVER_SHARE, SPENT, QueuedRequest
@@ -60,8 +60,7 @@ class Admission:
         """Counts a new request, and admits it if it need not queue. If False, call `wait`."""
         shared, limits, admitted = self._shared, self.limits, self._admitted
         usage = request.usage
-        price = shared.prices[request.class_id % PRICES]
-        request.price_s = price.seconds if price.class_id == request.class_id else 0
+        request.price_s = shared.price_s(request.class_id)
         if admitted.polls.peaks and admitted.polls.add(request):
             request.began = usage.seen_at = now
             return True
@@ -80,6 +79,7 @@ class Admission:
             usage.is_light = True
         elif self._must_wait(usage.rank(now, shared.allowances, cost_s)):
             return False
+        request.is_in_lane = not limits.is_calm and self._waiting.may_take_lane(request)
         admitted.begin(request, now, ahead)
         return True
 
@@ -100,18 +100,16 @@ class Admission:
 
     def resume(self, request: QueuedRequest, now: float) -> None:
         """Counts an admitted request as in flight again, after it has waited on its client."""
+        request.is_in_lane = False
         request.charged_s = request.expected_s = request.price_s = request.work_s = 0
         self._admitted.begin(request, now, sum(self._shared.in_flight))
 
-    def end(self, request: QueuedRequest, now: float, state: int | None = ANSWERED) -> None:
+    def end(self, request: QueuedRequest, now: float, state: int = ANSWERED) -> None:
         """Frees the request's place, settles its charge, and admits the next request.
 
-        `state` is ANSWERED or FAILED, or None if the request's time says nothing about the origin.
+        `state` is ANSWERED or FAILED, or DROPPED if its time says nothing about the origin.
         """
-        if request in self._admitted.requests:
-            self._admitted.end(request, now, state)
-        else:
-            self._admitted.polls.remove(request)
+        self._admitted.end(request, now, state)
         request.began = 0.0
         if min(self._keys) < math.inf:
             self.dispatch(now)
@@ -120,7 +118,7 @@ class Admission:
         """Ends a request that has just been admitted, if its client gave up while it waited."""
         if request not in self._admitted.requests:
             return self.end(request, now)
-        self._admitted.withdraw(request)
+        self._admitted.withdraw(request, now)
         self._note_loss(request, now)
         request.began = 0.0
         return self.dispatch(now)
@@ -135,10 +133,10 @@ class Admission:
             # A quick request that had to wait goes just as a worker comes free, so it is prompt
             # whatever the state of the origin.
             waited_s = now - request.since
-            is_biased = key < IN_TURN and waited_s > self.limits.slack_s and not self.limits.is_calm
+            is_biased = key < IN_TURN and waited_s > TICK_S and not self.limits.is_calm
+            is_full = ahead - sum(shared.in_lane) >= self.limits.limit
+            request.is_in_lane = key < IN_TURN and (is_full or not self.limits.is_calm)
             self._admitted.begin(request, now, ahead, None if is_biased else waited_s)
-            if request.expected_s >= self.limits.quick_s:
-                shared.slow_began_at[self._worker] = now
             request.on_decided(True)
 
         shared.alive_at[self._worker] = now
@@ -146,12 +144,12 @@ class Admission:
             can_go = bool(heap) and not self._must_wait(heap[0].rank)
             key = self._keys[self._worker] = heap[0].key if can_go else math.inf
             ahead = sum(shared.in_flight)
-            room = self._limit_for(key, now) - ahead
+            room = self._limit_for(key) - ahead
             if can_go and room <= 0:
                 shared.held_at[self._worker] = now
             for worker, theirs in enumerate(self._keys):
                 is_better = theirs < key - _NEAR and now - shared.alive_at[worker] < _GONE_S
-                if is_better and ahead < self._limit_for(theirs, now):
+                if is_better and ahead < self._limit_for(theirs):
                     room -= 1
                     if worker not in woken:
                         woken.append(worker)
@@ -166,7 +164,7 @@ class Admission:
         lags_s[self._worker] = max(lag_s, 0.8 * lags_s[self._worker])
         if now - self._reviewed_at >= _REVIEW_GAP_S:
             self._reviewed_at = now
-            self._admitted.review(now)
+            self._admitted.review(now, self._waiting.classes())
             self._shared.waited_s[self._worker] = self._waiting.waited_s(now)
             self._waiting.review(now)
         self._admitted.tick(now)
@@ -174,12 +172,14 @@ class Admission:
         self._offered_s = 0.0
         self.dispatch(now)
 
-    def _limit_for(self, key: float, now: float) -> int:
+    def _limit_for(self, key: float) -> int:
         limits = self.limits
+        in_lane = sum(self._shared.in_lane)
         if key < IN_TURN:
-            return int(limits.limit + limits.lane)
-        is_too_soon = limits.gap_s and now - max(self._shared.slow_began_at) < limits.gap_s
-        return 0 if is_too_soon else int(limits.limit)
+            most = max(limits.limit, sum(self._shared.in_flight) - in_lane) + limits.lane
+        else:
+            most = limits.limit + min(in_lane, limits.lane)
+        return int(min(most, limits.ceiling))
 
     def _must_wait(self, rank: float) -> bool:
         """Whether a sender of this rank must wait even if the origin has room."""

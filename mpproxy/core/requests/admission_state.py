@@ -11,27 +11,30 @@ from mpproxy.core.requests.usage import Allowances
 
 FIRST_LIMIT = 32  # The concurrency limit before anything is known.
 NO_CAP = (1 << 31) - 1
-RING = 256  # The number of timings in each worker's ring buffer.
+RING = 1024  # The number of timings in each worker's ring buffer.
 PRICES = 4096  # The size of the table of prices, which is indexed by a class's id modulo this.
 
-#: The states of a `Timing`. A timed request is posted as ANSWERED or FAILED when it ends. If its
-#: class has a price, it is also posted as PROMPT or LATE at the time by which it was due.
-ANSWERED, FAILED, PROMPT, LATE = range(4)
+#: The states of a `Timing`. A timed request is posted when it begins, and again when it ends. It is
+#: DROPPED if its time says nothing about the origin.
+BEGUN, ANSWERED, FAILED, DROPPED = range(4)
 
 
 class Timing(NamedTuple):
-    """A sample of one request's time at the origin, which a worker posts to the controller."""
+    """The beginning or the end of a request at the origin, which a worker posts."""
 
-    class_id: int  # The id of its request class.
-    began: float
-    seconds: float
+    serial: int  # The same for both.
     state: int
-    is_light: bool
-    ahead: int  # The number of requests in flight when it began, apart from the quick lane's.
-    long_lived: int  # The number of long-lived requests that were open then.
+    at: float
+    # Only a beginning has these:
+    class_id: int = 0
+    is_light: bool = False
+    concurrency: int = 1  # The number of requests in flight with it, apart from the quick lane's.
+    crowd: int = 1  # The same, with the quick lane's.
+    grace: float = 0  # How many of its own kind it may have to wait for in the quick lane.
+    long_lived: int = 0  # The number of long-lived requests that were open then.
 
 
-_TIMING = struct.Struct("=qddb?II")
+_TIMING = struct.Struct("=qbdq?IIfI")
 
 
 class AdmissionLimits(c.Structure):
@@ -41,12 +44,12 @@ class AdmissionLimits(c.Structure):
     _fields_ = (
         ("limit", c.c_int32),  # The most requests that may be in flight.
         ("lane", c.c_int32),  # The quick lane: further places, for light senders' quick requests.
-        ("workers", c.c_int32),  # A request that finds this many in flight probably has to queue.
+        ("ceiling", c.c_int32),  # The operator's bound, which the lane keeps to as well.
         ("most_long_lived", c.c_int32),  # Set once long-lived requests have pinned the origin.
         ("cuts_streams", c.c_bool),  # That cap also applies to requests whose clients keep up.
-        ("is_new", c.c_bool),  # The origin has not been known for long.
         ("is_calm", c.c_bool),  # The limit is only a guard, well above what the origin has shown.
-        ("is_prompt", c.c_bool),  # Requests are being answered on time, and none is held back.
+        ("is_queued", c.c_bool),  # Requests are queueing at the origin.
+        ("is_prompt", c.c_bool),  # Requests are being answered on time, and the origin is calm.
         ("stalled", c.c_bool),  # The origin has stopped answering.
         ("overloaded", c.c_bool),  # A queue for the origin has stood for some time.
         ("is_ranked", c.c_bool),  # It has stood so long that senders are served by rank.
@@ -56,22 +59,15 @@ class AdmissionLimits(c.Structure):
         ("capacity", c.c_double),  # Seconds of origin time a second.
         ("stretch", c.c_double),  # What requests are being charged, over their prices.
         ("quick_s", c.c_double),  # A request that is expected to take less than this is quick.
-        ("gap_s", c.c_double),  # The least time between two slow requests that have waited.
         ("queue_s", c.c_double),  # The wait at the origin that the limit allows. It is not charged.
-        ("slack_s", c.c_double),  # Added to the time by which each request is due.
     )
 
 
 class PublishedPrice(c.Structure):
-    """What the workers know about one request class. Zero stands for a time that is not known."""
+    """What one request class usually takes."""
 
     __slots__ = ()
-    _fields_ = (
-        ("class_id", c.c_int64),
-        ("seconds", c.c_double),
-        ("is_young", c.c_bool),
-        ("due_s", c.c_double * 2),  # When a request is late: a heavy sender's, and a light one's.
-    )
+    _fields_ = (("class_id", c.c_int64), ("seconds", c.c_double))
 
 
 class WorkerTotals(c.Structure):
@@ -85,7 +81,6 @@ class WorkerTotals(c.Structure):
         ("lost_s", c.c_double),  # Those that were refused, or whose clients gave up waiting.
         # What they really took:
         ("spent_s", c.c_double),  # All the time that was charged.
-        ("timely_s", c.c_double),  # The same, without the time that was surely spent in a queue.
     )
 
 
@@ -100,26 +95,23 @@ class AdmissionState:
             return memory.numbers("admission", item, workers, Process.WORKER)
 
         self.limits = memory.array("limits", AdmissionLimits, 1, Process.CONTROLLER)[0]
-        self.limits.limit = self.limits.workers = FIRST_LIMIT
-        self.limits.most_long_lived = NO_CAP
+        self.limits.limit = FIRST_LIMIT
+        self.limits.most_long_lived = self.limits.ceiling = NO_CAP
         self.limits.stretch = 1
-        self.limits.is_calm = self.limits.is_new = True
+        self.limits.is_calm = True
         self.prices = memory.array("prices", PublishedPrice, PRICES, Process.CONTROLLER)
         self.allowances = Allowances(memory)
         self.totals = memory.array("totals", WorkerTotals, workers, Process.WORKER)
         self.in_flight = per_worker(c.c_int)
         self.in_lane = per_worker(c.c_int)  # Those in flight that took the quick lane.
-        self.unpriced = per_worker(c.c_int)  # Those of common classes that cannot be judged yet.
-        self.running_long = per_worker(c.c_int)  # Those of slow classes that are not yet due.
+        self.slow = per_worker(c.c_int)  # As in `Load`.
         self.slow_s = per_worker(c.c_double)  # What the slower ones in flight should cost.
-        self.poll_room = per_worker(c.c_int)  # How many long polls are expected.
         self.long_lived = per_worker(c.c_int)  # The long-lived requests that may pin a worker.
         # While those are over their cap, the most that a sender has whose requests can be cut.
         self.most_held = per_worker(c.c_int)
         self.best_key = per_worker(c.c_double)  # The lowest that waits for a place, or infinity.
         self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
         self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
-        self.slow_began_at = per_worker(c.c_double)  # When a slow request last left its queue.
         self.waited_s = per_worker(c.c_double)  # How long its oldest waiting request has waited.
         self.lag_s = per_worker(c.c_double)  # How late the worker's event loop runs.
         self._written = per_worker(c.c_long)
@@ -131,19 +123,24 @@ class AdmissionState:
 
     def forget(self, worker: int) -> None:
         """Clears a worker's requests. A new worker calls this, as it may replace a dead one."""
-        for counts in (self.in_flight, self.in_lane, self.unpriced, self.running_long):
+        for counts in (self.in_flight, self.in_lane, self.slow):
             counts[worker] = 0
-        self.long_lived[worker] = self.most_held[worker] = self.poll_room[worker] = 0
+        self.long_lived[worker] = self.most_held[worker] = 0
         self.best_key[worker] = math.inf
         self.waited_s[worker] = 0
+
+    def price_s(self, class_id: int) -> float:
+        """Returns what a request of this class usually takes, or zero if that is not known."""
+        price = self.prices[class_id % PRICES]
+        return float(price.seconds) if price.class_id == class_id else 0
 
     def sum_totals(self) -> WorkerTotals:
         """Returns the sums over all workers."""
         names = [field[0] for field in WorkerTotals._fields_]
         return WorkerTotals(*(sum(getattr(own, name) for own in self.totals) for name in names))
 
-    def post(self, worker: int, *timing: float) -> None:
-        """Adds the fields of a `Timing` to the worker's ring buffer."""
+    def post(self, worker: int, timing: Timing) -> None:
+        """Adds a timing to the worker's ring buffer."""
         _TIMING.pack_into(self._rings, self._offset(worker, self._written[worker]), *timing)
         self._written[worker] += 1
 
@@ -155,7 +152,9 @@ class AdmissionState:
                 timing = Timing._make(
                     _TIMING.unpack_from(self._rings, self._offset(worker, number))
                 )
-                if 0 <= timing.seconds < math.inf:  # It may be torn, or from a faulty worker.
+                if (
+                    0 < timing.at < math.inf and timing.crowd and timing.grace >= 0
+                ):  # It may be torn, or from a faulty worker.
                     yield timing
 
     def _offset(self, worker: int, number: int) -> int:

@@ -52,7 +52,7 @@ class LongLivedCap:
         self.most = NO_CAP
         self.cuts_streams = False
         self._harmless = 0.0  # The most that were lately open while a request was served on time.
-        self._usual = 0.0
+        self._usual = self._known_s = 0.0
         self._set_at = self._reached_at = -math.inf
 
     def note_prompt(self, count: int) -> None:
@@ -77,7 +77,9 @@ class LongLivedCap:
                 gap_s / _PEAK_S, 1
             )
             is_pinned = starved and count > 2 * self._usual + _FEW
-            self._usual += (count - self._usual) * min(gap_s / _USUAL_MEMORY_S, 1) * (not starved)
+            if not starved:
+                self._known_s = min(self._known_s + gap_s, _USUAL_MEMORY_S)
+                self._usual += (count - self._usual) * gap_s / self._known_s
         if is_pinned and now - self._set_at > _SETTLE_S:
             self.most = min(self.most, max(int(_KEPT * count), 1))
             self.cuts_streams |= stalled_s > _LONG_STALL_S

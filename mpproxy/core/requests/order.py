@@ -79,6 +79,10 @@ class WaitingRequests:
         else:
             usage.waiting = None
 
+    def classes(self) -> set[int]:
+        """Returns the classes of the senders' first waiting requests."""
+        return {entry.usage.waiting[0].class_id for entry in self.heap if entry.usage.waiting}
+
     def waited_s(self, now: float) -> float:
         firsts = (entry.usage.waiting[0].since for entry in self.heap if entry.usage.waiting)
         return now - min(firsts, default=now)
@@ -97,7 +101,7 @@ class WaitingRequests:
         limits = self._limits
         usage = request.usage
         rank = usage.rank(now, self._allowances, request.expected_s)
-        if usage.is_light and self._is_quick(request):
+        if self.may_take_lane(request):
             key = rank if limits.is_ranked else request.since
         elif limits.is_ranked or limits.is_strict or (limits.overloaded and rank >= OVER_SHARE):
             key = _BY_RANK + rank
@@ -105,11 +109,15 @@ class WaitingRequests:
             key = IN_TURN + request.since
         return Entry(key, next(self._order), rank, usage)
 
-    def _is_quick(self, request: QueuedRequest) -> bool:
+    def may_take_lane(self, request: QueuedRequest) -> bool:
         """Whether the request should take much less time than those that fill the origin."""
-        if not request.price_s:
-            return bool(self._unpriced) and request.class_id not in self._unpriced
+        if not (request.usage.is_light or (self._limits.is_calm and not self._limits.is_ranked)):
+            return False
         usage = request.usage
+        if not request.price_s:
+            # It may be an asset of the page that its sender has just had.
+            follows = usage.class_id != request.class_id and 0 < usage.cost_s < self._limits.quick_s
+            return (follows or bool(self._unpriced)) and request.class_id not in self._unpriced
         latest_s = usage.latest_s if usage.class_id == request.class_id else 0
         return bool(max(request.expected_s, latest_s) < self._limits.quick_s)
 

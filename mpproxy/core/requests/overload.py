@@ -7,13 +7,14 @@ waits, and requests are refused only once a queue has stood and cannot be cleare
 import math
 
 from mpproxy.core.requests.admission_state import AdmissionLimits, WorkerTotals
+from mpproxy.core.requests.load import Load
 
 PATIENCE_S = 3.0  # About how long a person waits for a page.
 _STANDING_S = 1.0  # A queue that has stood for this long is an overload.
-_GAP_S = 0.25  # A queue that is empty for less than this is still standing.
 _GROWING = 1.5  # A queue starts afresh when the limit has grown by this factor under it.
 _MEMORY_S = 5.0  # An overload ends when no request has waited for this long.
-_PEAK_MEMORY_S = 10.0
+_PEAK_MEMORY_S, _USUAL_MEMORY_S = 10.0, 30.0
+_SURGE = 1.3
 # Demand counts toward a flood only beyond this multiple of the origin's throughput. Random traffic
 # at 80% of the capacity is often above 100% for seconds, and hardly ever above this.
 _MARGIN = 1.5
@@ -21,6 +22,7 @@ _MARGIN = 1.5
 _LOSS_WEIGHT = 4
 
 _LONGEST_WAIT_S = 30.0  # Outlasts a pause or a restart of the origin.
+_OVERLOAD_WAIT_S = 15.0
 _FLOOD_WAIT_S = 10.0
 _FLOODER_WAIT_S = 0.5  # Short, so that the answers that a flooder does get are still wanted.
 
@@ -35,13 +37,30 @@ class Overload:
         self.throughput = 0.0  # In seconds of price a second, as is `demand`.
         self.demand = 0.0
         self._peak = 1e-3
-        self._excess_s = 0.0
+        self.usual = 0.0  # The mean demand while no request waits.
+        self._excess_s = self._known_s = 0.0
         self._enough = math.inf
+
+    @property
+    def has_stood_long(self) -> bool:
+        """Whether the queue has outlasted any ordinary burst."""
+        return self.stood_s > 2 * PATIENCE_S
+
+    @property
+    def is_surging(self) -> bool:
+        """Whether more is being asked of the origin than on an average calm moment."""
+        return self.demand > _SURGE * self.usual
+
+    @property
+    def is_ranked(self) -> bool:
+        """Whether senders are served by rank. In a mere burst that would only lengthen the tail."""
+        is_growing = self.stood_s > _STANDING_S and self.demand > _MARGIN * self._peak
+        return self.is_flooded or self.stood_s > PATIENCE_S or is_growing
 
     def tick(
         self,
         gap_s: float,
-        held_for_s: float,
+        load: Load,
         work: WorkerTotals,
         memory_s: float,
         limit: int,
@@ -49,23 +68,26 @@ class Overload:
     ) -> None:
         """`work` is what has happened in the last `gap_s`. Rates are smoothed over `memory_s`.
 
-        `limit` is the concurrency limit, or zero while the origin is stalled. `may_refuse` says
-        that the limit is known to be right, and that requests have really waited for seconds.
+        `may_refuse` says that the limit is known to be right, and that requests have really waited
+        for seconds.
         """
         self.demand += (work.offered_s - self.demand * gap_s) / memory_s
         self.throughput += (work.done_s - self.throughput * gap_s) / memory_s
         self._peak = max(self.throughput, self._peak * math.exp(-gap_s / _PEAK_MEMORY_S), 1e-3)
-        self.stood_s = (
-            self.stood_s + gap_s if held_for_s < _GAP_S and 0 < limit < self._enough else 0
-        )
+        if load.is_free:
+            self._known_s = min(self._known_s + gap_s, _USUAL_MEMORY_S)
+            self.usual += (work.offered_s - self.usual * gap_s) / self._known_s
+        is_standing = not (load.is_free or load.is_stalled)
+        has_ended = load.is_free or limit >= self._enough
+        self.stood_s = 0 if has_ended else self.stood_s + gap_s * is_standing
         if not self.stood_s:
-            self._enough = _GROWING * limit if limit else math.inf
-        if held_for_s > _MEMORY_S:
+            self._enough = _GROWING * limit
+        if load.held_for_s > _MEMORY_S:
             self.is_overloaded = False
         elif self.stood_s > _STANDING_S:
             self.is_overloaded = True
         excess_s = self._excess_s + _LOSS_WEIGHT * work.lost_s - _MARGIN * self._peak * gap_s
-        if self.is_overloaded and held_for_s < _GAP_S and limit:
+        if self.is_overloaded and is_standing:
             excess_s += work.offered_s
         self._excess_s = min(max(excess_s, 0), 2 * PATIENCE_S * self._peak)
         least_s = 0 if self.is_flooded else PATIENCE_S * self._peak
@@ -76,7 +98,7 @@ class Overload:
 def longest_wait_s(limits: AdmissionLimits, *, is_over_share: bool, was_refused: bool) -> float:
     """Returns how long a request may wait. `was_refused` is about its sender's recent requests."""
     if not (limits.flooded or limits.is_strict):
-        return _FLOOD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S
+        return _OVERLOAD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S
     if not is_over_share:
         return _FLOOD_WAIT_S
     return _FLOODER_WAIT_S if was_refused else PATIENCE_S

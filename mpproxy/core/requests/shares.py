@@ -19,7 +19,7 @@ _PROBE_GAIN = 1.1
 _LEAST_SHARE = 1e-9  # Keeps shares above zero, since zero marks a new sender.
 # A sender may exceed its share while it asks for less than this part of what the median backlogged
 # sender asks for, and for less than the whole origin does in `_BURST_S`.
-_BURST_PART, _BURST_S = 0.7, 0.5
+_BURST_PART, _BURST_S = 0.7, 1.0
 
 
 class Shares:

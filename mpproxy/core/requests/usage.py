@@ -146,10 +146,11 @@ class QueuedRequest:
         "charged_s",
         "class_id",
         "expected_s",
+        "has_queued",
         "is_in_lane",
         "on_decided",
         "price_s",
-        "sample",
+        "serial",
         "since",
         "size_units",
         "usage",
@@ -164,21 +165,12 @@ class QueuedRequest:
     expected_s: float  # What it was expected to cost when it arrived.
     charged_s: float  # What its sender has been charged for it so far.
     ahead: int  # The number of requests in flight when it began.
+    has_queued: bool  # It has probably waited at the origin.
     is_in_lane: bool  # It began beyond the concurrency limit.
-    sample: "Sample | None"
+    serial: int  # That of its `Timing`, or zero if it is not timed.
 
     def __init__(self, usage: SenderUsage, class_id: int) -> None:
         self.usage = usage
         self.class_id = class_id
         self.began = 0.0
-
-
-class Sample:
-    """A request that is being timed for the controller."""
-
-    __slots__ = ("context", "ended", "times_late")
-
-    def __init__(self, *context: float) -> None:
-        self.context = context  # The last fields of its `Timing`.
-        self.times_late = 0
-        self.ended: float | None = math.inf  # None if its time says nothing about the origin.
+        self.is_in_lane = False

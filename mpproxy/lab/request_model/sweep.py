@@ -1,5 +1,6 @@
 """Runs many cases, holds each to the targets, and reports the worst."""
 
+import gc
 import os
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +14,7 @@ from mpproxy.lab.request_model.variants import VARIANTS
 from mpproxy.lab.testbed.namespaces import Report
 
 _WORST = 5
+_COLLECT_AT = 200_000  # A run makes many small objects, and collecting them often is slow.
 
 Verdict = dict[str, Any]
 
@@ -58,8 +60,9 @@ def judge_attack(seed: int, variant: str = "mpproxy") -> Verdict:
 def run_sweep(seeds: range, variants: Sequence[str], report: Report) -> dict[str, Any]:
     """With one variant, its figures are top-level keys. With more, each's are under its name."""
     results = {}
+    cores = len(os.sched_getaffinity(0))
     done, total = 0, 2 * len(seeds) * len(variants)
-    with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+    with ProcessPoolExecutor(cores, initializer=gc.set_threshold, initargs=(_COLLECT_AT,)) as pool:
         for variant in variants:
             calm: list[Verdict] = []
             attack: list[Verdict] = []

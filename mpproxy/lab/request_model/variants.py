@@ -5,10 +5,13 @@ Each variant changes one modelled mbox from outside, so the product needs no swi
 
 import math
 from collections.abc import Callable
+from functools import partial
 from statistics import fmean
+from typing import Any
 
-from mpproxy.core.requests.admission_state import ANSWERED, NO_CAP, Timing
-from mpproxy.core.requests.concurrency_limit import Load, State
+from mpproxy.core.requests.admission_state import NO_CAP
+from mpproxy.core.requests.concurrency_limit import State
+from mpproxy.core.requests.queue_detector import Sample
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.mbox import ModelMbox
 from mpproxy.lab.request_model.run import Prepare
@@ -26,13 +29,26 @@ def _with_limits(**values: float) -> Prepare:
     return _after_each_estimate(overrule)
 
 
-def _with_load(change: Callable[[Load], Load]) -> Prepare:
+def _with_call(part: str, method: str, change: Callable[..., Any]) -> Prepare:
+    """Gives a method of one of the estimator's parts, and its arguments, to `change`."""
+
     def prepare(mbox: ModelMbox, _: Events) -> None:
-        estimator = mbox.controller.estimator
-        tick = estimator.tick
-        vars(estimator)["tick"] = lambda now, gap_s, load: tick(now, gap_s, change(load))
+        owner = getattr(mbox.controller.estimator, part, mbox.controller.estimator)
+        vars(owner)[method] = partial(change, getattr(owner, method))
 
     return prepare
+
+
+def _with_load(**values: float) -> Prepare:
+    return _with_call(
+        "", "tick", lambda tick, now, gap_s, load: tick(now, gap_s, load._replace(**values))
+    )
+
+
+def _with_timing(**values: float) -> Prepare:
+    return _with_call(
+        "detector", "begin", lambda begin, start, slack_s: begin(start._replace(**values), slack_s)
+    )
 
 
 def _with_estimator(**values: object) -> Prepare:
@@ -48,14 +64,6 @@ def _no_burst(mbox: ModelMbox, _: Events) -> None:
     vars(mbox.controller.shares)["_burst"] = [0, 0, 0]
 
 
-def _one_group(mbox: ModelMbox, _: Events) -> None:
-    estimator = mbox.controller.estimator
-    observe = estimator.observe
-    vars(estimator)["observe"] = lambda timing, slack_s: observe(
-        timing._replace(is_light=True), slack_s
-    )
-
-
 class _Gradient:
     """Scales the limit by the long-term mean latency over the latest, and adds its square root.
 
@@ -67,16 +75,12 @@ class _Gradient:
         self._limit = 20.0
         self._long_term_s = 0.0
         self._latest_s: list[float] = []
-        estimator = mbox.controller.estimator
-        observe = estimator.observe
-
-        def observe_too(timing: Timing, slack_s: float) -> None:
-            observe(timing, slack_s)
-            if timing.state == ANSWERED:
-                self._latest_s.append(timing.seconds)
-
-        vars(estimator)["observe"] = observe_too
+        vars(mbox.controller.estimator.trial)["observe"] = self._observe
         events.every(0.1, self._update, 0)
+
+    def _observe(self, sample: Sample) -> None:
+        if sample.seconds and not sample.has_failed:
+            self._latest_s.append(sample.seconds)
 
     def _update(self) -> None:
         if len(self._latest_s) >= 10:
@@ -93,14 +97,16 @@ VARIANTS: dict[str, Prepare | None] = {
     "mpproxy": None,
     "gradient": _Gradient,
     "no-guard": _after_each_estimate(_no_guard),
-    "no-blind-growth": _with_load(lambda load: load._replace(unpriced=0)),
-    "no-useful-bound": _with_load(lambda load: load._replace(useful=1 << 20)),
-    "no-undo": _after_each_estimate(lambda mbox: vars(mbox.controller.estimator)["_trial"].end()),
-    "no-dip": _with_load(lambda load: load._replace(is_flooded=False)),
-    "no-hold": _with_estimator(_hold_rounds=0),
-    "no-light-group": _one_group,
-    "no-small-origin": _with_limits(slack_s=0.01),
-    "no-pacing": _with_limits(gap_s=0),
+    "no-blind-growth": _with_call("guard", "tick", lambda tick, *others: tick(*others[:-1], True)),
+    "no-slow-floor": _with_load(slow=0),
+    "no-undo": _with_call("trial", "has_helped", lambda has_helped: has_helped() or None),
+    "no-dip": _with_call("", "_must_dip", lambda *_: False),
+    "no-hold": _with_estimator(_hold_s=1e-9),
+    "no-light-group": _with_timing(is_light=True),
+    "no-grace": _with_timing(grace=0),
+    "no-small-origin": _with_call("detector", "begin", lambda begin, start, _: begin(start, 0.01)),
+    "no-stretch": _with_limits(stretch=1),
+    "no-slowdown": _with_load(is_surging=True),
     "no-lane": _with_limits(lane=0),
     "no-burst": _no_burst,
     "no-long-polls": _with_limits(is_prompt=False),

@@ -4,7 +4,7 @@ import math
 from enum import Enum, auto
 from typing import Protocol
 
-from mpproxy.core.requests.admission_state import ANSWERED, FAILED
+from mpproxy.core.requests.admission_state import ANSWERED, DROPPED, FAILED
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.gate.gate import Allow
 from mpproxy.http.h1_body import Body
@@ -198,7 +198,7 @@ class PolicedPermit(QueuedRequest, Permit):
         # Where long-lived requests have pinned the origin, a stream may well be a worker's work.
         is_suspect = waits_on is WaitsOn.EVENTS and queue.long_lived.is_capped
         if self.began and waits_on is not WaitsOn.ORIGIN and not is_suspect:
-            queue.admission.end(self, now, None if waits_on is WaitsOn.UPLOAD else ANSWERED)
+            queue.admission.end(self, now, DROPPED if waits_on is WaitsOn.UPLOAD else ANSWERED)
         if not was_long_lived:
             most = queue.most_long_lived
             is_flooding = queue.admission.limits.flooded and not self.usage.is_light
@@ -214,7 +214,7 @@ class PolicedPermit(QueuedRequest, Permit):
 
     def end(self, status: int) -> None:
         if self.began:
-            state = FAILED if status in _FAILURES else ANSWERED if status else None
+            state = FAILED if status in _FAILURES else ANSWERED if status else DROPPED
             self._queue.admission.end(self, self._connection.loop.time(), state)
         if self._waits_on:
             self._queue.long_lived.discard(self)

@@ -59,6 +59,11 @@ def test_slow_requests_are_no_obstacle():
     assert (good.served(since), busy >= 0.8) == (1, True)
 
 
+def test_the_queue_of_a_long_flood_does_not_become_the_baseline():
+    good, _ = run([crowd(20, 0.3, 0.2), crowd(10, 6, 0.2, start_s=5, patience_s=4)], 500)
+    assert good.p95_s(400) < 0.5
+
+
 def test_an_origin_that_fails_requests_when_it_is_full_is_given_fewer():
     good, since, busy = flood("loud", queueing="shed")
     assert (good.served(since) >= 0.95, busy >= 0.8) == (True, True)

@@ -26,11 +26,24 @@ def test_an_origin_that_keeps_up_is_not_taken_for_overloaded(cost):
     assert not any(watch.all("overloaded", 10))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_quick_answers_at_the_start_do_not_make_the_slow_ones_look_like_a_queue(seed):
+    clients = crowd(10, 12, lambda draws: draws.choice((0.001, 0.01, 0.1, 0.5, 2)), patience_s=4)
+    (client,) = run([clients], 10, seed=seed, workers=128)
+    assert (client.served(0), client.p95_s() < 2.1) == (1, True)
+
+
 @pytest.mark.parametrize("speed", [0.5, 0.2, 0.1])
 def test_pages_that_become_slower_in_themselves_get_the_room_that_they_need(speed):
     (client,) = run([crowd(20, 10, 0.02)], 16, workers=None, change=(5, None, speed))
     assert (client.refused, client.served(0)) == (0, 1)
     assert client.p95_s(12) < 0.02 / speed + 0.01
+
+
+def test_a_dependency_that_makes_every_page_thirty_times_slower_gets_nobody_refused():
+    people = crowd(400, 0.3, lambda draws: 0.025 * draws.lognormvariate(0, 0.5), is_regular=False)
+    (client,) = run([people], 20, workers=200, change=(7, 200, 1 / 30))
+    assert (client.refused, client.p95_s(7) < 3) == (0, True)
 
 
 def test_one_client_may_have_nearly_all_of_the_origin():

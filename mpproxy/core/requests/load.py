@@ -1,0 +1,27 @@
+"""What the workers report about one origin at one moment."""
+
+from typing import NamedTuple
+
+_HELD_S = 0.06  # A little over two of the workers' ticks.
+_FREE_S = 0.25  # A queue that is empty for less than this is still standing.
+
+
+class Load(NamedTuple):
+    in_flight: int  # Apart from the quick lane's.
+    slow: int  # Those over a second old, unless their class is known to be quicker.
+    slow_s: float  # What the slower requests in flight should cost.
+    held_for_s: float  # The time since the limit last kept a request waiting.
+    waited_s: float  # How long the oldest waiting request has waited.
+    usual: float  # The mean number in flight while there is no queue.
+    is_surging: bool  # More is being asked of the origin than usual.
+    is_flooded: bool
+    is_stalled: bool  # The origin has stopped answering.
+
+    @property
+    def is_held(self) -> bool:
+        return self.held_for_s < _HELD_S
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the mbox's own queue has gone."""
+        return self.held_for_s > _FREE_S
