@@ -13,10 +13,10 @@ from tests.support.files import mpproxy
 pytestmark = pytest.mark.slow
 
 
-def test_with_no_attack_seeds_are_served_as_with_no_mbox_apart_from_two_known_misses():
-    """The p95 of seeds 8 and 16 is about 1% over the target. See docs/figures.md."""
+def test_with_no_attack_seeds_are_served_as_with_no_mbox_apart_from_one_known_miss():
+    """The p95 of seed 8 is just over the target. See docs/figures.md."""
     failed = [verdict for seed in range(20) if not (verdict := judge_calm(seed))["passed"]]
-    assert {verdict["seed"] for verdict in failed} <= {8, 16}, failed
+    assert {verdict["seed"] for verdict in failed} <= {8}, failed
     assert all(verdict["badness"] < 1.05 for verdict in failed), failed
 
 
