@@ -105,6 +105,7 @@ class AdmissionState:
         self.in_flight = per_worker(c.c_int)
         self.in_lane = per_worker(c.c_int)  # Those in flight that took the quick lane.
         self.slow = per_worker(c.c_int)  # As in `Load`.
+        self.overdue = per_worker(c.c_int)  # Those in flight for several times their price.
         self.slow_s = per_worker(c.c_double)  # What the slower ones in flight should cost.
         self.long_lived = per_worker(c.c_int)  # The long-lived requests that may pin a worker.
         # While those are over their cap, the most that a sender has whose requests can be cut.
@@ -123,7 +124,7 @@ class AdmissionState:
 
     def forget(self, worker: int) -> None:
         """Clears a worker's requests. A new worker calls this, as it may replace a dead one."""
-        for counts in (self.in_flight, self.in_lane, self.slow):
+        for counts in (self.in_flight, self.in_lane, self.slow, self.overdue):
             counts[worker] = 0
         self.long_lived[worker] = self.most_held[worker] = 0
         self.best_key[worker] = math.inf

@@ -145,7 +145,7 @@ class RequestController:
         in_flight = sum(shared.in_flight)
         costs_s = sum(n * cost_s for n, cost_s in zip(shared.in_flight, shared.slow_s, strict=True))
         self._slow_s = max(costs_s / (in_flight or 1), self._slow_s * math.exp(-gap_s))
-        silence_s, late = now - self._silent_from, self.estimator.detector.late_in_silence
+        silence_s, late = now - self._silent_from, sum(shared.overdue)
         is_silent = late >= _SILENT_LATE and silence_s > max(_SILENT_S, 1.5 * self._mean_s)
         return Load(
             in_flight=in_flight - sum(shared.in_lane),

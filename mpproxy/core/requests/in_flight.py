@@ -17,6 +17,7 @@ from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 _SAMPLES = 24  # The most requests in one tick that are timed for the controller.
 _MOST_STRETCH = 3  # A request that had to queue at the origin pays at most this times its price.
 _SLOW_S = 1.0
+_OVERDUE = 3  # Few answers take over this many times their price, unless the origin has stalled.
 # A sender that has never been served, or is kept waiting longer than this, does not speak for the
 # light ones. It may be a bot that has not yet been charged for much.
 _FAVOURED_S = 0.25
@@ -124,6 +125,9 @@ class InFlight:
         self.unpriced.update(class_id for class_id, n in unpriced.items() if n >= _COMMON)
         old = [r for r in prices if now - r.began > _SLOW_S]
         shared.slow[self._worker] = sum(not 0 < prices[r] < _SLOW_S for r in old)
+        shared.overdue[self._worker] = sum(
+            0 < _OVERDUE * price_s < now - r.began for r, price_s in prices.items()
+        )
         for request in old:  # These were not quick after all.
             shared.in_lane[self._worker] -= request.is_in_lane
             request.is_in_lane = False

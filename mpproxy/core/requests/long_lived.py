@@ -13,7 +13,7 @@ from mpproxy.core.requests.usage import SenderUsage
 from mpproxy.core.senders.identity import Sender
 
 _SETTLE_S = 0.4  # The least time between two cuts of the cap.
-_LONG_STALL_S = 5.0  # A shorter stall may be a pause, so it cuts only clients that do not keep up.
+_LONG_STALL_S = 5.0  # A shorter stall may be a pause, so it cuts only new clients that lag.
 _KEPT = 0.5  # The cap, as a part of the number that pinned the origin.
 _CAP_S = 60.0  # How long the cap lasts after it last cut a request.
 _USUAL_MEMORY_S, _PEAK_S = 60.0, 10.0
@@ -70,8 +70,11 @@ class LongLivedCap:
         """`starved` says that the origin is overloaded, with fewer places than `count`."""
         if is_cutting or starved:
             self._reached_at = now
+        has_grown = count > round(self._harmless)
         if stalled_s:
-            is_pinned = count > round(self._harmless) or (count > 0 and self.most < NO_CAP)
+            # A request can overtake those that are about to pin the origin, and so vouch for them.
+            is_suspect = self.most < NO_CAP or stalled_s > _LONG_STALL_S
+            is_pinned = has_grown or (count > 0 and is_suspect)
         else:
             self._harmless += (min(count, self._harmless) - self._harmless) * min(
                 gap_s / _PEAK_S, 1
@@ -82,7 +85,7 @@ class LongLivedCap:
                 self._usual += (count - self._usual) * gap_s / self._known_s
         if is_pinned and now - self._set_at > _SETTLE_S:
             self.most = min(self.most, max(int(_KEPT * count), 1))
-            self.cuts_streams |= stalled_s > _LONG_STALL_S
+            self.cuts_streams |= has_grown and stalled_s > _LONG_STALL_S
             self._set_at = self._reached_at = now
         elif now - self._reached_at > _CAP_S:
             self.most = NO_CAP

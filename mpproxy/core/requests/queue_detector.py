@@ -106,7 +106,6 @@ class QueueDetector:
     def __init__(self) -> None:
         self.light, self.heavy = _Group(True), _Group(False)
         self.prompt_at = -math.inf  # When light senders were last found to be served on time.
-        self.late_in_silence = 0  # The requests that have become late since the latest answer.
         self.most_long_lived = 0  # The most that were open during a request just found prompt.
         self.most_prompt = 0  # The same, for the requests in flight.
         self._open: dict[int, Sample] = {}
@@ -146,7 +145,6 @@ class QueueDetector:
             _close(sample, {ANSWERED: seconds, FAILED: math.inf}.get(end.state), end.at)
             if end.state == ANSWERED:
                 sample.baseline.note_answer(seconds)
-                self.late_in_silence = 0
         return sample
 
     def verdict(self, now: float, *, is_probing: bool) -> Tally | None:
@@ -183,7 +181,6 @@ class QueueDetector:
                 self._overtaken_before = max(self._overtaken_before, start.at)
         elif baseline is sample.baseline:
             is_open = start.serial in self._open
-            self.late_in_silence += is_open and not sample.times_late
             if is_open and baseline.longest_s < math.inf and sample.times_late < len(_AGAIN):
                 due += max(_AGAIN[sample.times_late] * baseline.longest_s - baseline.due_s, 0)
                 heapq.heappush(self._due, (due, id(sample), sample, baseline, group))

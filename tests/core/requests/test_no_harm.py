@@ -92,6 +92,15 @@ def test_the_cap_on_long_lived_requests_lifts_once_it_has_nothing_to_cut():
     assert cap.most == NO_CAP
 
 
+def test_a_long_stall_caps_requests_that_looked_harmless_and_spares_event_streams():
+    cap = LongLivedCap()
+    cap.note_prompt(8)
+    cap.tick(1000, 0.025, 8, 3, False, False)
+    assert cap.most == NO_CAP
+    cap.tick(1003, 0.025, 8, 6, False, False)
+    assert (cap.most, cap.cuts_streams) == (4, False)
+
+
 def test_the_first_burst_after_an_idle_hour_is_no_overload_and_leaves_a_limit():
     def skip_an_hour(mbox, events):
         watch(mbox, events)
