@@ -10,8 +10,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport
-from mpproxy.core.requests.admission import TICK_S
-from mpproxy.core.requests.admission_state import NO_CAP, AdmissionState
+from mpproxy.core.requests.admission_state import NO_CAP, TICK_S, AdmissionState
 from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
@@ -97,7 +96,7 @@ class _ControlledSite:
         self._controller.least = site.concurrency.min or 1
         self._controller.most = site.concurrency.max or NO_CAP
         self._controller.estimate(time.monotonic())  # An idle site is not ticked.
-        self._controller.estimator.is_enforced = not config.dry_run
+        self._controller.is_enforced = not config.dry_run
         if self._group:
             self._group.topics = [origin_topic(site)]
             self._group.fleet_allocator.keyed_hash = fleet_hash(config)

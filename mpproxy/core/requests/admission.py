@@ -7,17 +7,15 @@ all keep to one concurrency limit, and leave a free place to the best key among 
 import math
 from collections.abc import Callable
 
-from mpproxy.core.requests.admission_state import ANSWERED, AdmissionState, WorkerTotals
+from mpproxy.core.requests.admission_state import ANSWERED, SLOW_S, AdmissionState, WorkerTotals
 from mpproxy.core.requests.in_flight import InFlight
 from mpproxy.core.requests.order import IN_TURN, WaitingRequests
+from mpproxy.core.requests.pacing import SlowRequestPacer
 from mpproxy.core.requests.usage import OVER_SHARE, SPENT, QueuedRequest
-
-TICK_S = 0.025
 
 # What a request of an unknown class is expected to cost. It is low, since nobody should lose their
 # place over a guess, and the charge is corrected as the request runs.
 _UNKNOWN_COST_S = 0.01
-_UNUSUAL = 6  # A sender's own costs replace a class's price if they are this many times as high.
 _REVIEW_GAP_S = 0.1  # How often unfinished requests are charged, and waiting ones are ranked.
 _NEAR = 0.02  # Another worker goes first only if its best key is lower than ours by this much.
 _GONE_S = 0.25  # A worker that has been silent for this long is not waited for.
@@ -46,7 +44,8 @@ class Admission:
         self._keys = shared.best_key
         self._admitted = InFlight(shared, worker)
         self._waiting = WaitingRequests(shared, random, self._refuse, self._admitted.unpriced)
-        self._reviewed_at = self._offered_s = 0.0
+        self._pacer = SlowRequestPacer(shared, worker)
+        self._reviewed_at = self._offered_s = self._quick_s = 0.0
         shared.forget(worker)
 
     @property
@@ -60,16 +59,17 @@ class Admission:
         """Counts a new request, and admits it if it need not queue. If False, call `wait`."""
         shared, limits, admitted = self._shared, self.limits, self._admitted
         usage = request.usage
-        request.price_s = shared.price_s(request.class_id)
+        request.price_s, dearest_s = shared.prices_s(request.class_id)
         if admitted.polls.peaks and admitted.polls.add(request):
             request.began = usage.seen_at = now
             return True
-        cost_s = request.work_s = request.price_s or _UNKNOWN_COST_S
-        self._offered_s += cost_s
-        if usage.class_id == request.class_id and usage.cost_s > _UNUSUAL * cost_s:
-            cost_s = usage.cost_s
-        request.expected_s = cost_s
-        request.charged_s = cost_s * limits.stretch
+        request.is_first, request.is_lone = usage.note_arrival(now)
+        self._totals.bursts += request.is_first
+        request.work_s = request.price_s or _UNKNOWN_COST_S
+        self._offered_s += request.work_s
+        self._quick_s += request.work_s * (request.work_s < SLOW_S)
+        cost_s = usage.expected_s(request.work_s, dearest_s or request.work_s)
+        request.expected_s = request.charged_s = cost_s
         usage.asked += request.charged_s
         admitted.charged.add(usage)
         ahead = sum(shared.in_flight)
@@ -77,8 +77,9 @@ class Admission:
             return False
         if not (limits.overloaded or limits.is_strict):
             usage.is_light = True
-        elif self._must_wait(usage.rank(now, shared.allowances, cost_s)):
+        elif self._must_wait(request, usage.rank(now, shared.allowances, cost_s), now):
             return False
+        self._pacer.note_start(request, now)
         request.is_in_lane = not limits.is_calm and self._waiting.may_take_lane(request)
         admitted.begin(request, now, ahead)
         return True
@@ -100,7 +101,7 @@ class Admission:
 
     def resume(self, request: QueuedRequest, now: float) -> None:
         """Counts an admitted request as in flight again, after it has waited on its client."""
-        request.is_in_lane = False
+        request.is_in_lane = request.is_first = request.is_lone = False
         request.charged_s = request.expected_s = request.price_s = request.work_s = 0
         self._admitted.begin(request, now, sum(self._shared.in_flight))
 
@@ -130,18 +131,18 @@ class Admission:
         ahead, key = 0, math.inf
 
         def admit(request: QueuedRequest) -> None:
-            # A quick request that had to wait goes just as a worker comes free, so it is prompt
-            # whatever the state of the origin.
-            waited_s = now - request.since
-            is_biased = key < IN_TURN and waited_s > TICK_S and not self.limits.is_calm
             is_full = ahead - sum(shared.in_lane) >= self.limits.limit
             request.is_in_lane = key < IN_TURN and (is_full or not self.limits.is_calm)
-            self._admitted.begin(request, now, ahead, None if is_biased else waited_s)
+            self._pacer.note_start(request, now)
+            self._admitted.begin(request, now, ahead, now - request.since)
             request.on_decided(True)
 
         shared.alive_at[self._worker] = now
         while True:
-            can_go = bool(heap) and not self._must_wait(heap[0].rank)
+            first = heap[0].usage.waiting[0] if heap and heap[0].usage.waiting else None
+            can_go = bool(heap) and not (first and self._must_wait(first, heap[0].rank, now))
+            if first and not can_go and not self.limits.is_strict:
+                shared.held_at[self._worker] = now
             key = self._keys[self._worker] = heap[0].key if can_go else math.inf
             ahead = sum(shared.in_flight)
             room = self._limit_for(key) - ahead
@@ -169,7 +170,8 @@ class Admission:
             self._waiting.review(now)
         self._admitted.tick(now)
         self._totals.offered_s += self._offered_s
-        self._offered_s = 0.0
+        self._totals.offered_quick_s += self._quick_s
+        self._offered_s = self._quick_s = 0.0
         self.dispatch(now)
 
     def _limit_for(self, key: float) -> int:
@@ -181,9 +183,9 @@ class Admission:
             most = limits.limit + min(in_lane, limits.lane)
         return int(min(most, limits.ceiling))
 
-    def _must_wait(self, rank: float) -> bool:
-        """Whether a sender of this rank must wait even if the origin has room."""
-        return bool(rank >= SPENT and self.limits.is_strict)
+    def _must_wait(self, request: QueuedRequest, rank: float, now: float) -> bool:
+        """Whether the request must wait even if the origin has room."""
+        return (rank >= SPENT and self.limits.is_strict) or self._pacer.holds(request, now)
 
     def _refuse(self, request: QueuedRequest, now: float) -> None:
         self._note_loss(request, now)

@@ -4,12 +4,15 @@ import ctypes as c
 import math
 import struct
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.requests.usage import Allowances
 
+TICK_S = 0.025  # How often the workers and the controller do their periodic work.
 FIRST_LIMIT = 32  # The concurrency limit before anything is known.
+SLOW_S = 1.0  # A request that takes longer than this may be a long poll.
 NO_CAP = (1 << 31) - 1
 RING = 1024  # The number of timings in each worker's ring buffer.
 PRICES = 4096  # The size of the table of prices, which is indexed by a class's id modulo this.
@@ -17,6 +20,14 @@ PRICES = 4096  # The size of the table of prices, which is indexed by a class's 
 #: The states of a `Timing`. A timed request is posted when it begins, and again when it ends. It is
 #: DROPPED if its time says nothing about the origin.
 BEGUN, ANSWERED, FAILED, DROPPED = range(4)
+
+
+class SampleKind(IntEnum):
+    """How far a request's time can be trusted. Each kind has baselines of its own."""
+
+    LONE = 0  # From a light sender that had nothing else under way.
+    BULK = 1  # One of a burst, or from a heavy sender.
+    COSTLY = 2  # From a sender whose requests are expected to take far more than their price.
 
 
 class Timing(NamedTuple):
@@ -27,14 +38,24 @@ class Timing(NamedTuple):
     at: float
     # Only a beginning has these:
     class_id: int = 0
-    is_light: bool = False
+    kind: int = SampleKind.LONE
+    is_first: bool = (
+        True  # Of its sender's burst. The rest meet the same queue, so they do not vote.
+    )
+    is_stranger: bool = False  # It shows what its class costs a sender with no record.
     concurrency: int = 1  # The number of requests in flight with it, apart from the quick lane's.
     crowd: int = 1  # The same, with the quick lane's.
     grace: float = 0  # How many of its own kind it may have to wait for in the quick lane.
     long_lived: int = 0  # The number of long-lived requests that were open then.
 
+    @property
+    def is_sane(self) -> bool:
+        """False if it is torn, or from a faulty worker."""
+        has_counts = self.crowd > 0 and self.concurrency > 0 and 0 <= self.kind < len(SampleKind)
+        return has_counts and 0 < self.at < math.inf and self.grace >= 0
 
-_TIMING = struct.Struct("=qbdq?IIfI")
+
+_TIMING = struct.Struct("=qbdqb??IIfI")
 
 
 class AdmissionLimits(c.Structure):
@@ -47,7 +68,7 @@ class AdmissionLimits(c.Structure):
         ("ceiling", c.c_int32),  # The operator's bound, which the lane keeps to as well.
         ("most_long_lived", c.c_int32),  # Set once long-lived requests have pinned the origin.
         ("cuts_streams", c.c_bool),  # That cap also applies to requests whose clients keep up.
-        ("is_calm", c.c_bool),  # The limit is only a guard, well above what the origin has shown.
+        ("is_calm", c.c_bool),  # No queue has stood at the origin, so the limit is generous.
         ("is_queued", c.c_bool),  # Requests are queueing at the origin.
         ("is_prompt", c.c_bool),  # Requests are being answered on time, and the origin is calm.
         ("stalled", c.c_bool),  # The origin has stopped answering.
@@ -57,30 +78,31 @@ class AdmissionLimits(c.Structure):
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),
         ("capacity", c.c_double),  # Seconds of origin time a second.
-        ("stretch", c.c_double),  # What requests are being charged, over their prices.
         ("quick_s", c.c_double),  # A request that is expected to take less than this is quick.
         ("queue_s", c.c_double),  # The wait at the origin that the limit allows. It is not charged.
     )
 
 
 class PublishedPrice(c.Structure):
-    """What one request class usually takes."""
+    """What one request class usually takes, and what it takes for the senders it costs most."""
 
     __slots__ = ()
-    _fields_ = (("class_id", c.c_int64), ("seconds", c.c_double))
+    _fields_ = (("class_id", c.c_int64), ("seconds", c.c_double), ("dearest_s", c.c_double))
 
 
 class WorkerTotals(c.Structure):
-    """One worker's running sums, all in seconds of the origin's time."""
+    """One worker's running sums, in seconds of the origin's time."""
 
     __slots__ = ()
     _fields_ = (
         # The prices of requests:
         ("offered_s", c.c_double),  # All that arrived.
+        ("offered_quick_s", c.c_double),  # The part of those that is under `SLOW_S` each.
         ("done_s", c.c_double),  # Those that the origin has finished.
         ("lost_s", c.c_double),  # Those that were refused, or whose clients gave up waiting.
         # What they really took:
         ("spent_s", c.c_double),  # All the time that was charged.
+        ("bursts", c.c_double),  # A count. The requests that a sender makes at once are one burst.
     )
 
 
@@ -97,7 +119,6 @@ class AdmissionState:
         self.limits = memory.array("limits", AdmissionLimits, 1, Process.CONTROLLER)[0]
         self.limits.limit = FIRST_LIMIT
         self.limits.most_long_lived = self.limits.ceiling = NO_CAP
-        self.limits.stretch = 1
         self.limits.is_calm = True
         self.prices = memory.array("prices", PublishedPrice, PRICES, Process.CONTROLLER)
         self.allowances = Allowances(memory)
@@ -105,12 +126,14 @@ class AdmissionState:
         self.in_flight = per_worker(c.c_int)
         self.in_lane = per_worker(c.c_int)  # Those in flight that took the quick lane.
         self.slow = per_worker(c.c_int)  # As in `Load`.
+        self.unproven = per_worker(c.c_int)  # As in `Load`.
         self.overdue = per_worker(c.c_int)  # Those in flight for several times their price.
         self.slow_s = per_worker(c.c_double)  # What the slower ones in flight should cost.
         self.long_lived = per_worker(c.c_int)  # The long-lived requests that may pin a worker.
         # While those are over their cap, the most that a sender has whose requests can be cut.
         self.most_held = per_worker(c.c_int)
         self.best_key = per_worker(c.c_double)  # The lowest that waits for a place, or infinity.
+        self.paced_until = per_worker(c.c_double)  # No slow request of a flood begins before this.
         self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
         self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
         self.waited_s = per_worker(c.c_double)  # How long its oldest waiting request has waited.
@@ -124,16 +147,16 @@ class AdmissionState:
 
     def forget(self, worker: int) -> None:
         """Clears a worker's requests. A new worker calls this, as it may replace a dead one."""
-        for counts in (self.in_flight, self.in_lane, self.slow, self.overdue):
+        for counts in (self.in_flight, self.in_lane, self.slow, self.unproven, self.overdue):
             counts[worker] = 0
         self.long_lived[worker] = self.most_held[worker] = 0
         self.best_key[worker] = math.inf
         self.waited_s[worker] = 0
 
-    def price_s(self, class_id: int) -> float:
-        """Returns what a request of this class usually takes, or zero if that is not known."""
+    def prices_s(self, class_id: int) -> tuple[float, float]:
+        """Returns the two times of the class's `PublishedPrice`, or zeros if it has none."""
         price = self.prices[class_id % PRICES]
-        return float(price.seconds) if price.class_id == class_id else 0
+        return (price.seconds, price.dearest_s) if price.class_id == class_id else (0, 0)
 
     def sum_totals(self) -> WorkerTotals:
         """Returns the sums over all workers."""
@@ -153,9 +176,7 @@ class AdmissionState:
                 timing = Timing._make(
                     _TIMING.unpack_from(self._rings, self._offset(worker, number))
                 )
-                if (
-                    0 < timing.at < math.inf and timing.crowd and timing.grace >= 0
-                ):  # It may be torn, or from a faulty worker.
+                if timing.is_sane:
                     yield timing
 
     def _offset(self, worker: int, number: int) -> int:

@@ -3,13 +3,14 @@
 import math
 from statistics import fmean
 
-_KEPT = 16  # The requests that make up a baseline.
+_KEPT = 32  # The requests that make up a baseline.
 _FEWEST = 4  # A baseline says nothing until it has this many answers.
-_USUAL = 0.72  # The quantile of a baseline that counts as its usual time.
+_USUAL = 0.75  # The quantile of a baseline that counts as its usual time.
 _TOLERANCE = 1.25  # The queue that this allows keeps the origin's workers busy.
 _AGEING_S = 120.0  # In this time, a kept request comes to count as if it had met e times as many.
 _OUTLIER = 3  # An answer counts toward the price as at most this many times `due_s`.
-_FAR_QUICKER = 3
+_LEAST_USED = 8
+_FAR_QUICKER, _QUICK_RUN = 3, 16
 _MOST_CLASSES = 1024
 
 
@@ -25,10 +26,19 @@ class Baseline:
         self.longest_s = math.inf
         self.price_s = 0.0  # The mean time of an answer, or zero if that is not known.
         self.concurrency = 0.0  # The number in flight at which these were measured.
+        self.prompt_at = 0.0  # When the latest request began that was prompt by this baseline.
         self._kept: list[tuple[int, float]] = []  # The concurrency that each met, and its time.
         self._crowding: list[float] = []  # For each of those. The highest is replaced first.
         self._median_s = 0.0
         self._quick_run = 0
+
+    @property
+    def is_known(self) -> bool:
+        return self.due_s < math.inf
+
+    @property
+    def is_new(self) -> bool:
+        return len(self._kept) < _FEWEST
 
     def choose(self, concurrency: int, now: float) -> int | None:
         """Returns the slot that a new request is to fill, if it is to be kept."""
@@ -47,9 +57,9 @@ class Baseline:
         if seconds is None:
             return
         self._kept[slot] = concurrency, seconds
-        # The more crowded half is left out if it met far more requests than the first few did.
+        # The more crowded are left out if they met far more requests than the first few did.
         met = sorted(each for each, _ in self._kept)
-        most = max(2 * met[:_FEWEST][-1] + 1, met[: _KEPT // 2][-1])
+        most = max(2 * met[:_FEWEST][-1] + 1, met[:_LEAST_USED][-1])
         times = sorted(seconds for each, seconds in self._kept if each <= most)
         answered = [seconds for seconds in times if seconds < math.inf]
         self.concurrency = fmean(each for each in met if each <= most)
@@ -62,7 +72,7 @@ class Baseline:
     def note_answer(self, seconds: float) -> None:
         """A queue only adds time. So if all answers are now far quicker, the baseline had one."""
         self._quick_run = self._quick_run + 1 if _FAR_QUICKER * seconds < self._median_s else 0
-        if self._quick_run == _KEPT:
+        if self._quick_run == _QUICK_RUN:
             self._crowding = [each if each == -math.inf else math.inf for each in self._crowding]
 
 

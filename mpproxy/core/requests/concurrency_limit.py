@@ -1,42 +1,42 @@
-"""Finds an origin's concurrency limit: how many requests it can work on at once.
+"""Sets an origin's concurrency limit: how many requests it is given at once.
 
-A limit is right when a higher one only adds delay. One that is too high costs little, and one that
-is too low leaves the origin idle while visitors wait. So the limit is only a generous guard until a
-queue has stood. It is then found by a search, and cuts that make no answer quicker are undone.
+A limit that is too high costs little, and one that is too low leaves the origin idle while visitors
+wait. So the limit keeps out of the way until unusual demand has made a queue stand at the origin.
+Only then does it go to the origin's knee.
 """
 
 import math
 from enum import Enum
 
 from mpproxy.core.requests.admission_state import FIRST_LIMIT
-from mpproxy.core.requests.cut_trial import CutTrial
-from mpproxy.core.requests.guard import GAIN, Guard
+from mpproxy.core.requests.knee import Knee
 from mpproxy.core.requests.load import Load
-from mpproxy.core.requests.queue_detector import QueueDetector, Tally
+from mpproxy.core.requests.queue_detector import QueueDetector
+from mpproxy.core.requests.surge import SurgeDetector
 
 _STANDING_S = 1.0  # A queue that ends sooner than this was a burst.
-_NOTICED_S = 0.1  # A shorter wait at the mbox is no reason to search.
-# A flood fills the free workers first, so some answers are prompt with more in flight than chance
-# explains: this many deviations. When pages become slower, all are late at once.
-_CHANCE, _FILLED_S = 4, 4.0
-_RELEARN_GAP_S = 30.0  # A queue that comes back sooner than this after a slowdown is real.
+_NOTICED_S = 0.1  # A shorter wait at the mbox is no reason for a limit.
 _QUIET_S = 3.0  # With no request held for this long, the origin is calm again.
-# What a cut keeps. A cut shows only when the origin has worked off its queue, and a step up shows
-# at once, so the first cut is deep. The small one is for when some requests are still prompt.
-_FIRST_CUT, _DEEP_CUT, _SMALL_CUT = 1 / 3, 0.6, 0.85
-_FIRST_STEP, _SMALL_STEP = 1 / 8, 1 / 20  # After a cut and after a hold, as parts of the limit.
-_BOLD_STEP = 0.7  # While the cut may well have been a mistake, and a step too far costs little.
-_STEP_GROWTH = 1.5
-_SHORTEST_HOLD_S, _LONGEST_HOLD_S = 2.0, 30.0  # New capacity is found within the longest.
-_HOLD_REQUESTS = 8  # A probe may delay visitors by one slow request, so a hold outlasts this many.
-_DIP, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 60.0, 8  # A dip leaves the origin partly idle.
+# The calm limit is at least this many times what the origin usually has, and what it has shown.
+_OVER_USUAL, _OVER_SHOWN = 3, 2
+_LEAST_ROOM, _ROOM_MEMORY_S = 16, 60.0
+# With no evidence, as for the first slow pages, the calm limit doubles each second up to this.
+_MOST_BLIND, _START_S = 1024, 10.0
+# The limit is at most this many times a concurrency that is known to be safe. A step too far
+# delays visitors for as long as the origin takes to work it off.
+_STEP = 1.8
+# The knee is taken to move once in this long, and in this many of the slowest requests' times.
+_MOVE_S, _MOVE_REQUESTS = 3.0, 8
+# A dip leaves the origin partly idle, so it is brief and rare, and a small limit has none.
+_DIP, _DIP_S, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 0.2, 60.0, 8
+_BURIED = 0.4  # With this part of the requests in flight passed over, the limit does not rise.
 
 
 class State(Enum):
-    CALM = "calm"  # No queue has stood, and the limit is only a guard.
-    DRAIN = "drain"  # The limit has been cut, and we wait to see the queue go.
-    PROBE = "probe"  # The limit has been raised, and we wait to see whether a queue comes.
-    HOLD = "hold"  # The limit is just under one that caused a queue.
+    CALM = "calm"  # The limit is well above what the origin has in flight.
+    WARY = "wary"  # The demand is unusual, so the limit has stopped following it.
+    LIMITED = "limited"  # A queue has stood, and the limit is at the knee.
+    DIP = "dip"  # The limit is far below that for a moment, to time requests that meet no queue.
 
 
 class ConcurrencyEstimator:
@@ -44,136 +44,111 @@ class ConcurrencyEstimator:
 
     def __init__(self) -> None:
         self.state = State.CALM
-        self.limit = FIRST_LIMIT
-        self.guard = Guard()
+        self.limit = float(FIRST_LIMIT)
         self.detector = QueueDetector()
-        self.trial = CutTrial()
-        #: The latest verdict that found a queue, since there last was none while calm.
-        self.evidence: Tally | None = None
-        #: False if workers ignore the limit. A cut then changes nothing, so it proves nothing.
-        self.is_enforced = True
-        #: A cut has made answers quicker, so the queue was real.
-        self.is_confirmed = False
-        self._since = 0.0  # When the state began. While calm, when a queue began to stand.
-        self._good, self._bad = 0, math.inf  # The limit before a probe, and one that is too high.
-        self._step = self._hold_s = 0.0
-        self._dipped_at = self._relearned_at = self._filled_at = -math.inf
-        self._dipped_from = 0
+        self.surge = SurgeDetector()
+        self.is_queued = False  # More requests are in flight than the origin can be working on.
+        self._room = self.limit  # The calm limit, when the origin has no queue.
+        self._age_s = 0.0
+        self._full_s = 0.0  # For how long unusual demand has kept the origin full.
+        self._dipped_at, self._dipped_from = -math.inf, 0.0
 
     @property
-    def sheds(self) -> bool:
-        """Whether the origin fails requests when it is full, and does not queue them."""
-        return bool(self.evidence and self.evidence.is_failing)
+    def is_limited(self) -> bool:
+        return self.state in (State.LIMITED, State.DIP)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether the limit is known to be near the knee."""
+        is_near = self.detector.knee.quantile(0.75) < 2 * self.limit + 2
+        return self.is_limited and is_near and not self.detector.may_be_stale
 
     def tick(self, now: float, gap_s: float, load: Load) -> None:
-        verdict = self.detector.verdict(now, is_probing=self.state is State.PROBE)
-        if self.state is State.CALM:
-            self.guard.tick(now, gap_s, load, verdict, self.detector.is_doubtful)
-            self.limit, self.evidence = int(self.guard.limit), self.guard.late
-            if self.detector.most_prompt > load.usual + _CHANCE * math.sqrt(load.usual) + 2:
-                self._filled_at = now
-            if self._has_standing_queue(now, gap_s, load):
-                self._begin_search(now, load)
-        elif load.held_for_s > _QUIET_S and load.in_flight <= self.limit:
-            self._calm_down(now)
-        elif verdict and self._were_cuts_mistaken(verdict):
-            self._relearn(now)
-            self._enter(State.DRAIN, now)
-        elif verdict and verdict.is_late:
-            self.evidence = verdict
-            if round(verdict.concurrency) <= self.limit and self.is_enforced:
-                self._back_off(now, load, verdict)
-        elif verdict:
-            self._advance(now, load, verdict)
+        detector = self.detector
+        self._age_s += gap_s
+        most_prompt = detector.tick(now, gap_s, load)
+        detector.knee.forget(min(gap_s / self._memory_s(load), 1))
+        most = detector.knee.quantile(0.9)
+        self.is_queued = load.in_flight > most
+        is_full = self.is_queued or (detector.sheds and load.in_flight + 2 >= most)
+        is_buried = detector.passed_over > _BURIED * load.in_flight + 1
+        if not self.is_limited:
+            self.surge.tick(gap_s, load, self.is_queued)
+            self._update_room(gap_s, load, most_prompt, is_full, is_buried)
+        before = self.state
+        self.state = self._next_state(now, gap_s, load, is_full)
+        limit = self._next_limit(before, load, is_full)
+        self.limit = min(limit, self.limit) if is_buried and not load.is_free else limit
 
-    def _has_standing_queue(self, now: float, gap_s: float, load: Load) -> bool:
-        is_full = load.slow > 0 if load.is_stalled else self.sheds
-        if not self.evidence or (load.is_free and not is_full):
-            self._since = now
-        elif load.is_stalled and not is_full:
-            self._since += gap_s  # With only quick requests in flight, it may be a pause.
-        return now - self._since > _STANDING_S and (is_full or load.waited_s > _NOTICED_S)
+    def _memory_s(self, load: Load) -> float:
+        """Returns how long evidence lasts. That from a flood's first moments is the least sure."""
+        memory_s = _MOVE_S + _MOVE_REQUESTS * min(load.slow_s, 4)
+        return min(memory_s, self._full_s / 2) if self.is_limited else memory_s
 
-    def _begin_search(self, now: float, load: Load) -> None:
-        """Cuts the limit, unless the likelier cause is that the site's pages have become slower."""
-        had_filled = not self.guard.has_seen_prompt or now - self._filled_at < _FILLED_S
-        is_suspect = had_filled or load.is_surging or load.slow or self.sheds
-        if is_suspect or now - self._relearned_at < _RELEARN_GAP_S:
-            self.limit, self._hold_s = min(self.limit, max(load.in_flight, 1)), 0
-            shown = self.limit if self.guard.has_seen_prompt else min(self.limit, FIRST_LIMIT)
-            self._cut(now, load, _FIRST_CUT * shown)
-        else:
-            self._relearn(now)
-            self._calm_down(now)
+    def _update_room(
+        self, gap_s: float, load: Load, most_prompt: int, is_full: bool, is_buried: bool
+    ) -> None:
+        if load.is_free and not self.is_queued:
+            self._room *= math.exp(-gap_s / _ROOM_MEMORY_S)
+        is_surging = self.surge.is_surging or self.detector.sheds
+        may_grow = not (is_full or is_buried or (is_surging and self._age_s > _START_S))
+        if may_grow and load.is_held and self._room < _MOST_BLIND:
+            self._room *= 2**gap_s
+            self.limit *= 2**gap_s
+        if not (is_full or (is_surging and self._age_s > _START_S / 2)):
+            self._room = max(self._room, _OVER_SHOWN * (most_prompt - load.unproven))
+        self._room = max(self._room, _OVER_USUAL * load.usual, _LEAST_ROOM)
 
-    def _were_cuts_mistaken(self, verdict: Tally) -> bool:
-        if (has_helped := self.trial.has_helped()) is not None:
-            self.is_confirmed |= has_helped
-            self.trial.end()
-        return has_helped is False and (verdict.is_late or not self.is_confirmed)
-
-    def _relearn(self, now: float) -> None:
-        self.detector.relearn()
-        self._relearned_at, self._hold_s, self.is_confirmed = now, 0, False
-
-    def _advance(self, now: float, load: Load, prompt: Tally) -> None:
-        """Takes a step toward the limit that is known to be too high, or holds just under it."""
-        is_near = self._bad - self.limit <= max(_SMALL_STEP * self.limit, 1)
-        if self.limit < (shown := min(int(prompt.concurrency), load.slow)):
-            # Answers were prompt beside these slow requests, so they are no queue, but long polls.
-            self.limit, self._bad = shown, math.inf
-        elif self.state is not State.HOLD and is_near and self._hold_s:
-            self._enter(State.HOLD, now)
-        elif self.state is State.HOLD and now - self._since < self._hold_s:
-            return
-        elif load.in_flight >= self.limit:
-            if not (self.is_confirmed or self._hold_s or load.slow_s > _STANDING_S):
-                self._bad, self._step = math.inf, _BOLD_STEP * self.limit
-            elif is_near:
-                self._bad, self._step = math.inf, _SMALL_STEP * self.limit
-            self._good = self.limit
-            self.limit += int(max(min(self._step, self.limit, (self._bad - self.limit) / 2), 1))
-            self._step = _STEP_GROWTH * max(self._step, 0.5)
-            self._enter(State.PROBE, now)
-
-    def _back_off(self, now: float, load: Load, late: Tally) -> None:
-        if self.state is not State.DRAIN:
-            # Each probe that gains nothing doubles the hold.
-            doubled_s = 2 * self._hold_s if self.state is State.PROBE else 0
-            least_s = _SHORTEST_HOLD_S + _HOLD_REQUESTS * load.slow_s
-            self._hold_s = min(max(doubled_s, least_s), _LONGEST_HOLD_S)
-        if self.state is State.PROBE:
-            self._cut(now, load, self._good)
-        elif late.is_mixed:
-            self._cut(now, load, min(round(_SMALL_CUT * self.limit), self.limit - 1))
-        else:
-            self._cut(now, load, _DEEP_CUT * self.limit)
-
-    def _cut(self, now: float, load: Load, limit: float) -> None:
-        if self._must_dip(now, load):
-            self._dipped_at, self._dipped_from, self._hold_s = now, self.limit, 0
-            limit = min(limit, _DIP * self.limit)
-        self.trial.note_cut(now, self.limit)
-        self._bad, self.limit = self.limit, max(int(limit), 1)
-        self._step = _FIRST_STEP * self.limit
-        self._enter(State.DRAIN, now)
+    def _next_state(self, now: float, gap_s: float, load: Load, is_full: bool) -> State:
+        detector = self.detector
+        if self.state is State.DIP:
+            if load.in_flight > 2 * self.limit:
+                self._dipped_at = now
+            if now - self._dipped_at < _DIP_S + min(2 * load.slow_s, 1):
+                return State.DIP
+            detector.knee, self._full_s = Knee(), _STANDING_S
+            detector.knee.vote(int(self.limit), -3)
+            return State.LIMITED
+        if self.state is State.LIMITED:
+            self._full_s += gap_s
+            if self._must_dip(now, load):
+                self._dipped_at, self._dipped_from = now, self.limit
+                return State.DIP
+            if detector.is_stale:
+                detector.relearn()
+            elif load.held_for_s < _QUIET_S or load.in_flight > self.limit:
+                return State.LIMITED
+            self._room, self._full_s = max(self._room, _OVER_USUAL * self.limit), 0
+            return State.CALM
+        if load.is_free and not self.surge.is_surging and self._age_s > _STANDING_S:
+            self._dipped_at, self._dipped_from = now, 0  # A calm moment is as good as a dip.
+        is_pressed = is_full and (self.surge.is_surging or detector.sheds)
+        self._full_s = self._full_s + gap_s if is_pressed else 0
+        is_noticed = detector.sheds or load.slow or load.waited_s > _NOTICED_S
+        if self._full_s > _STANDING_S and is_noticed:
+            return State.LIMITED
+        return State.WARY if is_pressed or self.surge.has_many_slow else State.CALM
 
     def _must_dip(self, now: float, load: Load) -> bool:
-        """Whether the baselines may include a queue, as when the mbox starts during a flood.
+        """Whether the baselines may include a queue, as when the mbox starts during a flood."""
+        is_due = self.limit < self._dipped_from / 2 or now - self._dipped_at > _DIP_GAP_S
+        is_doubtful = _LEAST_DIPPED < self.limit < 2 * self.detector.measured_at
+        return load.is_flooded and is_due and is_doubtful
 
-        A dip of the limit then shows the origin without one, as BBR's ProbeRTT does.
-        """
-        measured_at = self.evidence.baseline_concurrency if self.evidence else 0
-        is_new = self.limit < self._dipped_from / 2 or now - self._dipped_at > _DIP_GAP_S
-        return load.is_flooded and is_new and _LEAST_DIPPED < self.limit < 2 * measured_at
-
-    def _calm_down(self, now: float) -> None:
-        self.guard.reset(GAIN * self.limit)
-        self.limit, self.evidence, self.is_confirmed = int(self.guard.limit), None, False
-        self.trial.end()
-        self._enter(State.CALM, now)
-
-    def _enter(self, state: State, now: float) -> None:
-        if state is not State.HOLD:
-            self.detector.restart(now, 0 if state is State.CALM else self.limit)
-        self.state, self._since = state, now
+    def _next_limit(self, before: State, load: Load, is_full: bool) -> float:
+        knee, limit, in_flight = self.detector.knee, self.limit, load.in_flight
+        safe = knee.quantile(0.1)
+        shown = _OVER_SHOWN * min(safe, in_flight)
+        if self.state is State.CALM:
+            # Slow requests that are already in flight may be long polls, and need room beside them.
+            polls = 0 if before is State.LIMITED else min(limit, 2 * load.unproven)
+            return max(self._room, shown, polls, 2 * in_flight * self.is_queued)
+        if self.state is State.WARY:
+            if before is State.CALM:
+                limit = max(min(limit, in_flight), _LEAST_ROOM / 2)
+            return limit if is_full else max(limit, shown)
+        if self.state is State.DIP:
+            return _DIP * self._dipped_from
+        likely = knee.quantile(0.25 if self.detector.sheds else 0.5)  # There an excess fails.
+        target = max(min(likely, _STEP * safe + 1), min(load.usual, limit))
+        return min(target, max(_STEP * in_flight + 1, limit))

@@ -17,15 +17,17 @@ from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.long_lived import LongLivedCap
 from mpproxy.core.requests.overload import PATIENCE_S, Overload
 from mpproxy.core.requests.shares import Shares
+from mpproxy.core.requests.usage import OUTLIER
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
 
 _LEAST_CAPACITY = 0.1  # In seconds of origin time a second.
+_CAPACITY_MEMORY_S = 10.0
 _SLACK_S = 0.01  # A delay that nobody notices, and that a busy machine adds by itself.
 # The origin has stalled if it has answered nothing for this long, and this many requests are late.
 # After the longer time, one is enough.
 _SILENT_S, _SILENT_LATE, _LONG_SILENT_S = 0.4, 3, 2.0
-_MEAN_ANSWERS = 16
+_MEAN_ANSWERS, _STRANGER_ANSWERS = 16, 8  # How many answers each running mean is of.
 _QUICK = 1 / 3  # A request is quick if it costs less than this part of the slower ones in flight.
 _PROMPT_S = 2.0  # How long a prompt verdict holds.
 # Keeping one worker free would cost an origin with fewer than this over a fifth of its capacity. So
@@ -33,7 +35,6 @@ _PROMPT_S = 2.0  # How long a prompt verdict holds.
 _SMALL_ORIGIN, _SMALL_ORIGIN_WAIT_S = 6, 0.5
 _LEAST_LANE = 4
 _LONGEST_GAP_S = 0.5
-_MOST_STRETCH = 2.0
 
 
 class RequestController:
@@ -53,6 +54,8 @@ class RequestController:
         self.shares = Shares(site, table, shared.allowances, allocator)
         #: The bounds that the operator has put on the limit.
         self.least, self.most = 1, NO_CAP
+        #: False in a dry run, when the workers ignore the limit.
+        self.is_enforced = True
         #: Seconds of origin time a second: what is in use while requests are waiting.
         self.capacity = float(FIRST_LIMIT)
         self._shared = shared
@@ -77,7 +80,7 @@ class RequestController:
 
     def evidence(self, now: float) -> dict[str, float]:
         """Returns the measurements behind the present decisions, for the log."""
-        overload, late = self.overload, self.estimator.evidence
+        overload, detector = self.overload, self.estimator.detector
         evidence = {
             "limit": self._shared.limits.limit,
             "in_flight": sum(self._shared.in_flight),
@@ -87,9 +90,10 @@ class RequestController:
             evidence["queue_stood_s"] = round(overload.stood_s, 1)
         elif max(self._shared.held_at):
             evidence["no_queue_for_s"] = round(self.held_for(now), 1)
-        if late:
-            evidence["late"] = round(late.late / (late.late + late.prompt), 2)
-            evidence["failed"] = round(late.failed / (late.late + late.prompt), 2)
+        if self.estimator.state is not State.CALM:
+            evidence["late"] = round(detector.late, 2)
+            evidence["failed"] = round(detector.late * detector.failed, 2)
+            evidence["knee"] = detector.knee.quantile(0.5)
         return evidence
 
     def divide(self, now: float) -> None:
@@ -110,7 +114,7 @@ class RequestController:
             self._observe(timing, now, slack_s)
         load = self._load(now, gap_s)
         estimator.tick(now, gap_s, load)
-        limit = min(max(estimator.limit, self.least), self.most)
+        limit = min(max(int(estimator.limit), self.least), self.most)
         self._watch_the_queue(gap_s, load, limit)
 
         long_lived = sum(shared.long_lived)
@@ -132,13 +136,20 @@ class RequestController:
         detector = self.estimator.detector
         if timing.state == BEGUN:
             detector.begin(timing, slack_s)
-        elif sample := detector.end(timing):
-            self.estimator.trial.observe(sample)
-            if timing.state == ANSWERED:
-                self._silent_from = now
-                self._mean_s += (sample.baseline.price_s - self._mean_s) / _MEAN_ANSWERS
-                if price_s := detector.price_s(class_id := sample.start.class_id):
-                    self._shared.prices[class_id % PRICES] = class_id, price_s
+        elif (sample := detector.end(timing)) and timing.state == ANSWERED:
+            self._silent_from = now
+            self._mean_s += (sample.baseline.price_s - self._mean_s) / _MEAN_ANSWERS
+            self._publish_price(sample.start, timing.at - sample.start.at)
+
+    def _publish_price(self, start: Timing, seconds: float) -> None:
+        """While the origin is limited, the price for strangers follows what strangers cost."""
+        class_id = start.class_id
+        if price_s := self.estimator.detector.price_s(class_id):
+            is_limited = self.estimator.is_limited
+            dearest_s = max(self._shared.prices_s(class_id)[1] if is_limited else 0, price_s)
+            if start.is_stranger and start.is_first:
+                dearest_s += (min(seconds, OUTLIER * price_s) - dearest_s) / _STRANGER_ANSWERS
+            self._shared.prices[class_id % PRICES] = class_id, price_s, dearest_s
 
     def _load(self, now: float, gap_s: float) -> Load:
         shared = self._shared
@@ -151,28 +162,29 @@ class RequestController:
             in_flight=in_flight - sum(shared.in_lane),
             slow=min(sum(shared.slow), in_flight),
             slow_s=self._slow_s,
+            unproven=sum(shared.unproven),
             held_for_s=self.held_for(now),
             waited_s=max(shared.waited_s),
             usual=self.overload.usual,
-            is_surging=self.overload.is_surging,
+            work=self._new_work(),
             is_flooded=self.overload.is_flooded,
             is_stalled=is_silent or (late > 0 and silence_s > _LONG_SILENT_S),
         )
 
     def _watch_the_queue(self, gap_s: float, load: Load, limit: int) -> None:
         """Decides whether the origin is overloaded or flooded, and how much there is to divide."""
-        estimator, overload, work = self.estimator, self.overload, self._new_work()
+        estimator, overload, work = self.estimator, self.overload, load.work
         memory_s = max(1 + 4 * self._mean_s, gap_s)
         is_sure = estimator.is_confirmed or limit == self.most or overload.has_stood_long
-        may_refuse = (is_sure and load.waited_s > PATIENCE_S / 2) or not estimator.is_enforced
-        overload.tick(gap_s, load, work, memory_s, limit, may_refuse)
+        may_refuse = (is_sure and load.waited_s > PATIENCE_S / 2) or not self.is_enforced
+        overload.tick(gap_s, load, memory_s, limit, may_refuse)
         self._served += (work.spent_s - self._served * gap_s) / memory_s
-        if not overload.is_overloaded:
-            self.capacity = limit
-        elif load.is_held:
-            self.capacity += (work.spent_s - self.capacity * gap_s) / memory_s
-            most = limit if estimator.is_enforced else overload.throughput
-            self.capacity = max(min(self.capacity, most), _LEAST_CAPACITY)
+        # Shares must add up to what is really charged, but a short dip in that is no news.
+        faded = self.capacity * math.exp(-gap_s / _CAPACITY_MEMORY_S)
+        self.capacity = min(max(self._served, faded), limit) if overload.is_overloaded else limit
+        if overload.is_overloaded and not self.is_enforced:
+            self.capacity = overload.throughput
+        self.capacity = max(self.capacity, _LEAST_CAPACITY)
 
     def _new_work(self) -> WorkerTotals:
         before, totals = self._totals, self._shared.sum_totals()
@@ -182,11 +194,11 @@ class RequestController:
 
     def _publish(self, now: float, limit: int, load: Load) -> None:
         limits, estimator, overload = self._shared.limits, self.estimator, self.overload
-        is_calm = estimator.state is State.CALM
+        is_calm = not estimator.is_limited
         limits.limit = limit
-        limits.lane = 0 if estimator.sheds else max(limit // 2, _LEAST_LANE)
+        limits.lane = 0 if estimator.detector.sheds else max(limit // 2, _LEAST_LANE)
         limits.ceiling = self.most
-        limits.is_queued = bool(estimator.evidence) and estimator.state in (State.CALM, State.DRAIN)
+        limits.is_queued = estimator.is_queued and is_calm
         limits.most_long_lived = self.long_lived_cap.most
         limits.cuts_streams = self.long_lived_cap.cuts_streams
         limits.is_calm = is_calm
@@ -197,6 +209,4 @@ class RequestController:
         limits.capacity = self.capacity
         limits.quick_s = _QUICK * load.slow_s
         limits.is_ranked = overload.is_ranked
-        stretch = self._served / max(overload.throughput, 1e-3) if overload.is_flooded else 1
-        limits.stretch = min(max(stretch, 1), _MOST_STRETCH)
         limits.queue_s = 0 if is_calm else _SLACK_S + self._mean_s / 2

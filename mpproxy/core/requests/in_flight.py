@@ -7,7 +7,9 @@ from collections.abc import Collection
 from mpproxy.core.requests.admission_state import (
     BEGUN,
     DROPPED,
+    SLOW_S,
     AdmissionState,
+    SampleKind,
     Timing,
     WorkerTotals,
 )
@@ -15,9 +17,9 @@ from mpproxy.core.requests.long_polls import LongPolls
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 
 _SAMPLES = 24  # The most requests in one tick that are timed for the controller.
-_MOST_STRETCH = 3  # A request that had to queue at the origin pays at most this times its price.
-_SLOW_S = 1.0
 _OVERDUE = 3  # Few answers take over this many times their price, unless the origin has stalled.
+_COSTLY = 3  # A sender's requests are costly if they take this many times their price.
+_STRANGER = 2.5  # A sender is a stranger while its record is of fewer requests than this.
 # A sender that has never been served, or is kept waiting longer than this, does not speak for the
 # light ones. It may be a bot that has not yet been charged for much.
 _FAVOURED_S = 0.25
@@ -42,12 +44,10 @@ class InFlight:
         self._serials = itertools.count(worker + 1, len(shared.in_flight))
         self._done_s = self._spent_s = 0.0
 
-    def begin(
-        self, request: QueuedRequest, now: float, ahead: int, waited_s: float | None = 0
-    ) -> None:
+    def begin(self, request: QueuedRequest, now: float, ahead: int, waited_s: float = 0) -> None:
         """Adds a request. `ahead` is the number in flight already, over all workers.
 
-        `waited_s` is its time in our own queue, or None if it is not to be timed.
+        `waited_s` is its time in our own queue.
         """
         shared = self._shared
         request.began = now
@@ -56,7 +56,7 @@ class InFlight:
         request.usage.used += request.charged_s
         self._spent_s += request.charged_s
         request.serial = 0
-        if self._samples_left and waited_s is not None:
+        if self._samples_left:
             self._time(request, now, waited_s)
         shared.in_lane[self._worker] += request.is_in_lane
         shared.in_flight[self._worker] += 1
@@ -68,11 +68,15 @@ class InFlight:
             self.polls.remove(request)
             return
         seconds = now - request.began
-        self._done_s += request.work_s
+        price_s = request.price_s or self._shared.prices_s(request.class_id)[0]
+        self._done_s += price_s or request.work_s
+        request.usage.row.seen_ms = int(now * 1000)
         held_s = self._held_s(request, seconds)
         self._charge(request, held_s)
-        request.usage.note_cost(request.class_id, held_s)
-        request.usage.latest_s = seconds
+        usage = request.usage
+        usage.class_id, usage.cost_s, usage.latest_s = request.class_id, held_s, seconds
+        if request.price_s and request.is_first and not request.has_queued:
+            usage.note_cost(held_s, request.price_s)
         self._remove(request, now, state)
 
     def withdraw(self, request: QueuedRequest, now: float) -> None:
@@ -119,12 +123,13 @@ class InFlight:
     def _report(self, now: float) -> None:
         """Publishes what kind of requests are in flight."""
         shared = self._shared
-        prices = {request: shared.price_s(request.class_id) for request in self.requests}
+        prices = {request: shared.prices_s(request.class_id)[0] for request in self.requests}
         unpriced = Counter(r.class_id for r, price_s in prices.items() if not price_s)
         self.unpriced.clear()
         self.unpriced.update(class_id for class_id, n in unpriced.items() if n >= _COMMON)
-        old = [r for r in prices if now - r.began > _SLOW_S]
-        shared.slow[self._worker] = sum(not 0 < prices[r] < _SLOW_S for r in old)
+        old = [r for r in prices if now - r.began > SLOW_S]
+        shared.slow[self._worker] = sum(not 0 < prices[r] < SLOW_S for r in old)
+        shared.unproven[self._worker] = sum(not 0 < p < SLOW_S for p in prices.values())
         shared.overdue[self._worker] = sum(
             0 < _OVERDUE * price_s < now - r.began for r, price_s in prices.items()
         )
@@ -141,8 +146,7 @@ class InFlight:
         shared, limits, usage = self._shared, self._limits, request.usage
         self._samples_left -= 1
         request.serial = next(self._serials)
-        is_known = usage.row.used > 0 and not (usage.is_pressing or waited_s > _FAVOURED_S)
-        is_favoured = limits.is_calm or is_known
+        is_stranger = usage.row.priced < _STRANGER * request.price_s
         # The requests in the lane wait for each other. That is no fault of the limit.
         in_lane = max(sum(shared.in_lane), 0)
         timing = Timing(
@@ -150,13 +154,23 @@ class InFlight:
             BEGUN,
             now,
             request.class_id,
-            is_light=usage.is_light and is_favoured,
+            kind=self._kind_of(request, waited_s),
+            is_first=request.is_first,
+            is_stranger=is_stranger and not (limits.is_calm or request.has_queued),
             concurrency=max(request.ahead - in_lane + (not request.is_in_lane), 1),
             crowd=max(request.ahead, 0) + 1,
             grace=in_lane * request.is_in_lane / max(limits.limit / _PLACES_PER_SPARE, 1),
             long_lived=max(sum(shared.long_lived), 0),
         )
         shared.post(self._worker, timing)
+
+    def _kind_of(self, request: QueuedRequest, waited_s: float) -> SampleKind:
+        usage = request.usage
+        if request.expected_s > _COSTLY * request.work_s:
+            return SampleKind.COSTLY
+        is_known = usage.row.used > 0 and not (usage.is_pressing or waited_s > _FAVOURED_S)
+        is_light = usage.is_light and (is_known or self._limits.is_calm)
+        return SampleKind.LONE if is_light and request.is_lone else SampleKind.BULK
 
     def _held_s(self, request: QueuedRequest, seconds: float) -> float:
         """Returns how much of its time a request had a worker. Time in a queue is not charged."""
@@ -166,7 +180,7 @@ class InFlight:
             return float(max(seconds - limits.queue_s, min(seconds, request.price_s)))
         if not request.price_s:
             return float(seconds * min(limits.limit / (request.ahead + 1), 1))
-        return min(seconds, max(_MOST_STRETCH * request.price_s, request.expected_s))
+        return min(seconds, request.expected_s)
 
     def _charge(self, request: QueuedRequest, seconds: float) -> None:
         """Corrects the request's total charge to `seconds`."""

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from mpproxy.core.requests.admission_state import WorkerTotals
+
 _HELD_S = 0.06  # A little over two of the workers' ticks.
 _FREE_S = 0.25  # A queue that is empty for less than this is still standing.
 
@@ -9,11 +11,12 @@ _FREE_S = 0.25  # A queue that is empty for less than this is still standing.
 class Load(NamedTuple):
     in_flight: int  # Apart from the quick lane's.
     slow: int  # Those over a second old, unless their class is known to be quicker.
+    unproven: int  # Those whose class is not known to be quick, whatever their age.
     slow_s: float  # What the slower requests in flight should cost.
     held_for_s: float  # The time since the limit last kept a request waiting.
     waited_s: float  # How long the oldest waiting request has waited.
-    usual: float  # The mean number in flight while there is no queue.
-    is_surging: bool  # More is being asked of the origin than usual.
+    usual: float  # The mean number of quick requests in flight while there is no queue.
+    work: WorkerTotals  # Since the last report.
     is_flooded: bool
     is_stalled: bool  # The origin has stopped answering.
 

@@ -111,7 +111,7 @@ class WaitingRequests:
 
     def may_take_lane(self, request: QueuedRequest) -> bool:
         """Whether the request should take much less time than those that fill the origin."""
-        if not (request.usage.is_light or (self._limits.is_calm and not self._limits.is_ranked)):
+        if not (request.usage.is_light or self._limits.is_calm):
             return False
         usage = request.usage
         if not request.price_s:

@@ -6,7 +6,7 @@ waits, and requests are refused only once a queue has stood and cannot be cleare
 
 import math
 
-from mpproxy.core.requests.admission_state import AdmissionLimits, WorkerTotals
+from mpproxy.core.requests.admission_state import AdmissionLimits
 from mpproxy.core.requests.load import Load
 
 PATIENCE_S = 3.0  # About how long a person waits for a page.
@@ -14,7 +14,6 @@ _STANDING_S = 1.0  # A queue that has stood for this long is an overload.
 _GROWING = 1.5  # A queue starts afresh when the limit has grown by this factor under it.
 _MEMORY_S = 5.0  # An overload ends when no request has waited for this long.
 _PEAK_MEMORY_S, _USUAL_MEMORY_S = 10.0, 30.0
-_SURGE = 1.3
 # Demand counts toward a flood only beyond this multiple of the origin's throughput. Random traffic
 # at 80% of the capacity is often above 100% for seconds, and hardly ever above this.
 _MARGIN = 1.5
@@ -37,7 +36,7 @@ class Overload:
         self.throughput = 0.0  # In seconds of price a second, as is `demand`.
         self.demand = 0.0
         self._peak = 1e-3
-        self.usual = 0.0  # The mean demand while no request waits.
+        self.usual = 0.0  # The mean demand for quick pages while no request waits.
         self._excess_s = self._known_s = 0.0
         self._enough = math.inf
 
@@ -47,36 +46,24 @@ class Overload:
         return self.stood_s > 2 * PATIENCE_S
 
     @property
-    def is_surging(self) -> bool:
-        """Whether more is being asked of the origin than on an average calm moment."""
-        return self.demand > _SURGE * self.usual
-
-    @property
     def is_ranked(self) -> bool:
         """Whether senders are served by rank. In a mere burst that would only lengthen the tail."""
         is_growing = self.stood_s > _STANDING_S and self.demand > _MARGIN * self._peak
         return self.is_flooded or self.stood_s > PATIENCE_S or is_growing
 
-    def tick(
-        self,
-        gap_s: float,
-        load: Load,
-        work: WorkerTotals,
-        memory_s: float,
-        limit: int,
-        may_refuse: bool,
-    ) -> None:
-        """`work` is what has happened in the last `gap_s`. Rates are smoothed over `memory_s`.
+    def tick(self, gap_s: float, load: Load, memory_s: float, limit: int, may_refuse: bool) -> None:
+        """Rates are smoothed over `memory_s`.
 
         `may_refuse` says that the limit is known to be right, and that requests have really waited
         for seconds.
         """
+        work = load.work
         self.demand += (work.offered_s - self.demand * gap_s) / memory_s
         self.throughput += (work.done_s - self.throughput * gap_s) / memory_s
         self._peak = max(self.throughput, self._peak * math.exp(-gap_s / _PEAK_MEMORY_S), 1e-3)
         if load.is_free:
             self._known_s = min(self._known_s + gap_s, _USUAL_MEMORY_S)
-            self.usual += (work.offered_s - self.usual * gap_s) / self._known_s
+            self.usual += (work.offered_quick_s - self.usual * gap_s) / self._known_s
         is_standing = not (load.is_free or load.is_stalled)
         has_ended = load.is_free or limit >= self._enough
         self.stood_s = 0 if has_ended else self.stood_s + gap_s * is_standing

@@ -80,13 +80,14 @@ class Shares:
             shares = self.allocator.share_out(capacity, claims)
         usage["share"][active] = shares = np.maximum(shares, _LEAST_SHARE)
         self._publish_initial_shares(active, shares)
-        self._publish_burst(capacity, asked / shares, shares, is_backlogged, claims.weight >= 1)
+        self._publish_burst(capacity, asked, shares, claims.weight >= 1)
 
     def _publish_burst(
-        self, capacity: float, excess: Floats, shares: Floats, is_backlogged: Flags, is_plain: Flags
+        self, capacity: float, asked: Floats, shares: Floats, is_plain: Flags
     ) -> None:
-        flooders = excess[is_backlogged & is_plain]
-        self._burst[0] = _BURST_PART * float(np.median(flooders)) if len(flooders) else 1
+        order = np.argsort(excess := asked / shares)
+        below = np.cumsum(asked[order])
+        self._burst[0] = _BURST_PART * excess[order[np.searchsorted(below, below[-1] / 2)]]
         self._burst[1] = _BURST_S * capacity
         self._burst[2] = float(np.median(shares[is_plain])) / 4 if is_plain.any() else 0
 

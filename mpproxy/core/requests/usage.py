@@ -22,7 +22,10 @@ SPENT = 2.0  # From here up, this request would also use up its whole share.
 
 GROUPS = 1 << 12  # The number of hash buckets for new senders' shares.
 _BURST_S = 2.0  # A sender's waiting requests count fully against it once it has waited this long.
-_COST_MEMORY = 16  # A sender's own cost is the mean of about this many requests.
+_BURST_GAP_S = 0.025  # A browser asks for a page's assets within about this time.
+_LONE_MS = 50  # A request is lone if none of its sender's has arrived or ended for this long.
+OUTLIER = 30  # A request counts in a record as at most this many times its price.
+_RECORD_KEPT = 31 / 32  # So a sender's record is of about its last 32 requests.
 
 
 class Allowances:
@@ -51,8 +54,8 @@ class SenderUsage:
     """One worker's view of one sender. Charges collect here until they are flushed to its row."""
 
     __slots__ = (
-        "_costed",
         "asked",
+        "burst_at",
         "class_id",
         "cost_s",
         "index",
@@ -73,12 +76,11 @@ class SenderUsage:
         self.sender = sender
         self.index = index
         self.row: UsageRow = table.usage_rows[index]
-        self.asked = self.used = self.seen_at = 0.0
+        self.asked = self.used = self.seen_at = self.burst_at = 0.0
         self.is_light = True  # As of the last call of `rank`.
         self.is_pressing = False  # It has been refused, or has had requests waiting for a while.
-        # The class of its latest requests, their mean cost, and the very latest one's time. A flood
-        # can make costly requests that look like everyone else's cheap ones.
-        self.class_id = self._costed = 0
+        # Its latest request's class, cost, and time with any wait at the origin.
+        self.class_id = 0
         self.cost_s = self.latest_s = 0.0
         # From 0 to 1, drawn whenever the sender joins the queue. See `rank`.
         self.lottery_draw = 0.5
@@ -86,10 +88,29 @@ class SenderUsage:
         self.waiting_since = 0.0
         self.refused_at = -math.inf
 
-    def note_cost(self, class_id: int, cost_s: float) -> None:
-        self._costed = min(self._costed + 1, _COST_MEMORY) if class_id == self.class_id else 1
-        self.class_id = class_id
-        self.cost_s += (cost_s - self.cost_s) / self._costed
+    def note_arrival(self, now: float) -> tuple[bool, bool]:
+        """Returns whether a request is the first of its burst here, and whether it is lone."""
+        if is_first := now - self.burst_at > _BURST_GAP_S:
+            self.burst_at = now
+        now_ms = int(now * 1000)
+        is_lone = now_ms - self.row.seen_ms & U32 > _LONE_MS
+        self.row.seen_ms = now_ms
+        return is_first, is_lone
+
+    def note_cost(self, cost_s: float, price_s: float) -> None:
+        """Adds a request to the sender's record."""
+        row = self.row
+        row.took = _RECORD_KEPT * row.took + min(cost_s, OUTLIER * price_s)
+        row.priced = _RECORD_KEPT * row.priced + price_s
+
+    def expected_s(self, price_s: float, dearest_s: float) -> float:
+        """Returns what a request should cost, if it costs some senders `dearest_s`.
+
+        A flood can make costly requests that look like everyone else's cheap ones. So a sender is
+        taken to be of the costly kind, until its own record outweighs that.
+        """
+        row = self.row
+        return float(price_s * max((row.took + dearest_s) / (row.priced + price_s), 1))
 
     def charge(self, seconds: float) -> None:
         self.asked += seconds
@@ -121,13 +142,15 @@ class SenderUsage:
         row = self.row
         share_s = (row.share or allowances.initial_share(self.sender)) * MEMORY_S
         factor, most_s, least_share = allowances.burst
-        burst_s = min(share_s * factor, most_s) if share_s >= least_share * MEMORY_S else 0
-        allowance_s = max(share_s, burst_s)
+        waited_s = now - self.waiting_since if self.waiting else 0
+        is_backlogged = self.was_refused(now) or waited_s > 2 * _BURST_S
+        is_modest = (row.asked if is_backlogged else row.used) < most_s
+        may_burst = is_modest and share_s >= least_share * MEMORY_S
+        allowance_s = share_s * (max(factor, 1) if may_burst else 1)
         # If one request is large beside the share, a random part of its cost is ignored. So a share
         # smaller than one request still gives a chance of being served.
         spared_s = max(cost_s - share_s / 2, 0) * self.lottery_draw
         # What has not been served is only an estimate, and a page's assets all arrive at once.
-        waited_s = now - self.waiting_since if self.waiting else 0
         persistence = 1 if self.was_refused(now) else min(waited_s / _BURST_S, 1)
         asked_s = row.used + max(cost_s, (row.asked - row.used) * persistence) - spared_s
         self.is_pressing = persistence > 0.5
@@ -147,7 +170,9 @@ class QueuedRequest:
         "class_id",
         "expected_s",
         "has_queued",
+        "is_first",
         "is_in_lane",
+        "is_lone",
         "on_decided",
         "price_s",
         "serial",
@@ -166,6 +191,8 @@ class QueuedRequest:
     charged_s: float  # What its sender has been charged for it so far.
     ahead: int  # The number of requests in flight when it began.
     has_queued: bool  # It has probably waited at the origin.
+    is_first: bool  # Of its sender's burst.
+    is_lone: bool  # Its sender had nothing else under way.
     is_in_lane: bool  # It began beyond the concurrency limit.
     serial: int  # That of its `Timing`, or zero if it is not timed.
 
@@ -173,4 +200,4 @@ class QueuedRequest:
         self.usage = usage
         self.class_id = class_id
         self.began = 0.0
-        self.is_in_lane = False
+        self.is_in_lane = self.is_first = self.is_lone = False

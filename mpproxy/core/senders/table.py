@@ -93,6 +93,11 @@ class UsageRow(c.Structure):
         ("used", c.c_float),
         ("flushed_ms", c.c_uint32),  # Wraps.
         ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
+        ("seen_ms", c.c_uint32),  # When a request of its own last arrived or ended.
+        # What its latest few requests took, and what their classes usually take. Only a new request
+        # displaces these, so a sender that pauses keeps its record.
+        ("took", c.c_float),
+        ("priced", c.c_float),
         # Written by the controller: seconds of origin time a second, or zero if not yet set.
         ("share", c.c_float),
     )

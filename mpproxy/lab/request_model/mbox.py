@@ -4,8 +4,8 @@ import random
 from collections.abc import Callable
 from functools import partial
 
-from mpproxy.core.requests.admission import TICK_S, Admission
-from mpproxy.core.requests.admission_state import ANSWERED, FAILED, AdmissionState
+from mpproxy.core.requests.admission import Admission
+from mpproxy.core.requests.admission_state import ANSWERED, FAILED, TICK_S, AdmissionState
 from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier

@@ -9,8 +9,7 @@ from functools import partial
 from statistics import fmean
 from typing import Any
 
-from mpproxy.core.requests.admission_state import NO_CAP
-from mpproxy.core.requests.concurrency_limit import State
+from mpproxy.core.requests.admission_state import NO_CAP, SampleKind, Timing
 from mpproxy.core.requests.queue_detector import Sample
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.mbox import ModelMbox
@@ -51,13 +50,28 @@ def _with_timing(**values: float) -> Prepare:
     )
 
 
-def _with_estimator(**values: object) -> Prepare:
-    return _after_each_estimate(lambda mbox: vars(mbox.controller.estimator).update(values))
+def _with_fields(part: str, **values: object) -> Prepare:
+    """Overwrites fields of one of the estimator's parts whenever it has been ticked."""
+
+    def prepare(mbox: ModelMbox, events: Events) -> None:
+        def tick(own_tick: Callable[..., Any], *arguments: Any) -> Any:
+            result = own_tick(*arguments)
+            vars(getattr(mbox.controller.estimator, part)).update(values)
+            return result
+
+        _with_call(part, "tick", tick)(mbox, events)
+
+    return prepare
 
 
-def _no_guard(mbox: ModelMbox) -> None:
-    if mbox.controller.estimator.state is State.CALM:
+def _no_calm_limit(mbox: ModelMbox) -> None:
+    if not mbox.controller.estimator.is_limited:
         mbox.state.limits.limit = 1 << 20
+
+
+def _no_pacing(mbox: ModelMbox, _: Events) -> None:
+    for worker in vars(mbox)["_workers"]:
+        vars(worker.admission)["_pacer"].holds = lambda *_: False
 
 
 def _no_burst(mbox: ModelMbox, _: Events) -> None:
@@ -75,12 +89,13 @@ class _Gradient:
         self._limit = 20.0
         self._long_term_s = 0.0
         self._latest_s: list[float] = []
-        vars(mbox.controller.estimator.trial)["observe"] = self._observe
+        _with_call("detector", "end", self._observe)(mbox, events)
         events.every(0.1, self._update, 0)
 
-    def _observe(self, sample: Sample) -> None:
-        if sample.seconds and not sample.has_failed:
+    def _observe(self, end: Callable[[Timing], Sample | None], timing: Timing) -> Sample | None:
+        if (sample := end(timing)) and sample.seconds and not sample.has_failed:
             self._latest_s.append(sample.seconds)
+        return sample
 
     def _update(self) -> None:
         if len(self._latest_s) >= 10:
@@ -96,17 +111,22 @@ class _Gradient:
 VARIANTS: dict[str, Prepare | None] = {
     "mpproxy": None,
     "gradient": _Gradient,
-    "no-guard": _after_each_estimate(_no_guard),
-    "no-blind-growth": _with_call("guard", "tick", lambda tick, *others: tick(*others[:-1], True)),
-    "no-slow-floor": _with_load(slow=0),
-    "no-undo": _with_call("trial", "has_helped", lambda has_helped: has_helped() or None),
+    "no-calm-limit": _after_each_estimate(_no_calm_limit),
+    "no-surge-test": _with_fields("surge", is_surging=True),
+    "no-slow-count": _with_load(slow=0),
+    "no-poll-room": _with_load(unproven=0),
     "no-dip": _with_call("", "_must_dip", lambda *_: False),
-    "no-hold": _with_estimator(_hold_s=1e-9),
-    "no-light-group": _with_timing(is_light=True),
+    "no-relearning": _with_fields("detector", _late_when_quiet=0),
+    "no-brake": _with_fields("detector", passed_over=0),
+    "no-alarm": _with_fields("detector", _alarm_until=0),
+    "no-class-weight": _with_fields("detector", _mean_s=1e9),
+    "no-second-vote": _with_call(
+        "detector", "_vote", lambda vote, sample, *rest: sample.times_late or vote(sample, *rest)
+    ),
+    "no-kinds": _with_timing(kind=SampleKind.BULK),
     "no-grace": _with_timing(grace=0),
     "no-small-origin": _with_call("detector", "begin", lambda begin, start, _: begin(start, 0.01)),
-    "no-stretch": _with_limits(stretch=1),
-    "no-slowdown": _with_load(is_surging=True),
+    "no-pacing": _no_pacing,
     "no-lane": _with_limits(lane=0),
     "no-burst": _no_burst,
     "no-long-polls": _with_limits(is_prompt=False),

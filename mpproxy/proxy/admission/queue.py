@@ -4,8 +4,8 @@ import asyncio
 import random
 from collections.abc import Callable, Sequence
 
-from mpproxy.core.requests.admission import TICK_S, Admission
-from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.admission import Admission
+from mpproxy.core.requests.admission_state import TICK_S, AdmissionState
 from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage

@@ -36,15 +36,15 @@ def test_a_queue_is_not_learned_but_a_quieter_moment_is():
 
 def test_old_requests_give_way_to_a_busier_day():
     baseline = Baseline()
-    offer(baseline, 16, 1, 0.02)
-    offer(baseline, 16, 10, 0.03, now=600)
+    offer(baseline, 32, 1, 0.02)
+    offer(baseline, 32, 10, 0.03, now=600)
     assert baseline.price_s == pytest.approx(0.03)
 
 
 def test_far_quicker_answers_replace_it_whatever_they_met():
     baseline = Baseline()
-    offer(baseline, 16, 1, 2)
-    offer(baseline, 32, 50, 0.1)
+    offer(baseline, 32, 1, 2)
+    offer(baseline, 48, 50, 0.1)
     assert baseline.price_s == pytest.approx(0.1)
 
 

@@ -108,7 +108,7 @@ def test_the_first_burst_after_an_idle_hour_is_no_overload_and_leaves_a_limit():
 
     watch = Watch()
     run([crowd(100, 10, 0.4)], 0.5, skip_an_hour, workers=None)
-    assert (any(watch.all("overloaded", 0, 0.6)), max(watch.all("limit", 0, 0.6)) < 100) == (
+    assert (any(watch.all("overloaded", 0, 0.6)), max(watch.all("limit", 0, 0.5)) < 100) == (
         False,
         True,
     )

@@ -1,0 +1,47 @@
+"""Tells whether more is being asked of an origin than usual.
+
+An origin has a queue in any burst of a busy day, and holding requests back then only adds delay.
+So a queue is a reason for a limit only when the demand behind it is unusual.
+"""
+
+from mpproxy.core.requests.load import Load
+
+# A cumulative sum (CUSUM) of the bursts of requests beyond this multiple of their usual rate.
+# Random arrivals reach the threshold less than once in 2,000 runs of excess.
+_MARGIN, _THRESHOLD = 1.3, 15
+_MEMORY_S = 30.0
+# A backlog is growing if it has gained a quarter after this long. A pause is shorter.
+_GROWTH, _GROWTH_S = 1.25, 4.0
+
+
+class SurgeDetector:
+    """Learns the usual demand while nothing queues, and compares the present with it."""
+
+    def __init__(self) -> None:
+        self.has_many_slow = False  # Far more slow requests are in flight than usual.
+        self.is_surging = False  # That, or more requests arrive, or the origin's backlog grows.
+        self._usual_rate = self._usual_slow = self._excess = 0.0
+        self._known_s = 0.5
+        self._queued_s = self._backlog = 0.0
+        self._is_growing = False
+
+    def tick(self, gap_s: float, load: Load, is_queued: bool) -> None:
+        """`is_queued` says that the origin has a queue."""
+        bursts, usual = load.work.bursts, self._usual_rate * gap_s
+        most = 3 * _THRESHOLD + self._usual_rate / 2  # So a surge is forgotten soon after it ends.
+        self._excess = min(max(self._excess + bursts - _MARGIN * usual, 0), most)
+        self._watch_the_backlog(gap_s, load.in_flight if is_queued else 0)
+        self.has_many_slow = load.slow > 2 * self._usual_slow + 3
+        self.is_surging = self._excess > _THRESHOLD or self.has_many_slow or self._is_growing
+        is_quiet = load.is_free and not is_queued
+        if (is_quiet and not self.has_many_slow) or not self.is_surging:
+            self._known_s = min(self._known_s + gap_s, _MEMORY_S)
+            self._usual_rate += (bursts - usual) / self._known_s
+        if is_quiet:
+            self._usual_slow += (load.slow - self._usual_slow) * gap_s / self._known_s
+
+    def _watch_the_backlog(self, gap_s: float, backlog: int) -> None:
+        self._queued_s = self._queued_s + gap_s if backlog else 0
+        if not backlog or backlog > _GROWTH * self._backlog:
+            self._backlog = backlog
+            self._is_growing = self._queued_s > _GROWTH_S
