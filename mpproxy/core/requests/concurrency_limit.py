@@ -29,6 +29,7 @@ _STEP = 1.8
 _MOVE_S, _MOVE_REQUESTS = 3.0, 8
 # A dip leaves the origin partly idle, so it is brief and rare, and a small limit has none.
 _DIP, _DIP_S, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 0.2, 60.0, 8
+_KEEP = 1
 _BURIED = 0.4  # With this part of the requests in flight passed over, the limit does not rise.
 
 
@@ -150,5 +151,6 @@ class ConcurrencyEstimator:
         if self.state is State.DIP:
             return _DIP * self._dipped_from
         likely = knee.quantile(0.25 if self.detector.sheds else 0.5)  # There an excess fails.
-        target = max(min(likely, _STEP * safe + 1), min(load.usual, limit))
+        kept = limit if _KEEP and in_flight <= limit + 1 else 0
+        target = max(min(likely, max(_STEP * safe + 1, kept)), min(load.usual, limit))
         return min(target, max(_STEP * in_flight + 1, limit))

@@ -202,7 +202,9 @@ class RequestController:
         limits.most_long_lived = self.long_lived_cap.most
         limits.cuts_streams = self.long_lived_cap.cuts_streams
         limits.is_calm = is_calm
-        limits.is_prompt = now - estimator.detector.prompt_at < _PROMPT_S and is_calm
+        is_slowed = load.is_stalled or estimator.is_queued or estimator.detector.late > 0.5
+        is_prompt = now - estimator.detector.prompt_at < _PROMPT_S
+        limits.is_prompt = is_calm and is_prompt and not is_slowed
         limits.stalled = load.is_stalled
         limits.overloaded, limits.flooded = overload.is_overloaded, overload.is_flooded
         limits.is_strict = self.shares.is_global(overload.is_overloaded)

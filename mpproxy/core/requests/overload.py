@@ -76,7 +76,8 @@ class Overload:
         excess_s = self._excess_s + _LOSS_WEIGHT * work.lost_s - _MARGIN * self._peak * gap_s
         if self.is_overloaded and is_standing:
             excess_s += work.offered_s
-        self._excess_s = min(max(excess_s, 0), 2 * PATIENCE_S * self._peak)
+        # Refusals count as excess, so they would keep a flood going after its queue has gone.
+        self._excess_s = 0 if load.is_free else min(max(excess_s, 0), 2 * PATIENCE_S * self._peak)
         least_s = 0 if self.is_flooded else PATIENCE_S * self._peak
         is_hopeless = self._excess_s > least_s and (self.is_flooded or may_refuse)
         self.is_flooded = self.is_overloaded and is_hopeless

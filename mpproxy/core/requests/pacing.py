@@ -15,18 +15,21 @@ class SlowRequestPacer:
     """One worker's part of the pacing. All the workers keep to one schedule."""
 
     def __init__(self, shared: AdmissionState, worker: int) -> None:
-        self._limits = shared.limits
-        self._until = shared.paced_until
+        self._shared = shared
         self._worker = worker
 
     def holds(self, request: QueuedRequest, now: float) -> bool:
-        return self._is_paced(request) and now < max(self._until)
+        return bool(self._gap_s(request)) and now < max(self._shared.paced_until)
 
     def note_start(self, request: QueuedRequest, now: float) -> None:
-        if self._is_paced(request):
-            gap_s = request.price_s / self._limits.limit / _GAIN
-            self._until[self._worker] = max(*self._until, now - 2 * TICK_S) + gap_s
+        if gap_s := self._gap_s(request):
+            until = self._shared.paced_until
+            until[self._worker] = max(*until, now - 2 * TICK_S) + gap_s
 
-    def _is_paced(self, request: QueuedRequest) -> bool:
-        is_slow = request.price_s > _SLOW_S
-        return bool(is_slow and self._limits.is_ranked and not request.usage.is_light)
+    def _gap_s(self, request: QueuedRequest) -> float:
+        """Returns the time to leave after this request's start, or zero if it is not paced."""
+        limits = self._shared.limits
+        if limits.is_calm:
+            return 0
+        price_s = self._shared.prices_s(request.class_id)[0]  # It may have come while this waited.
+        return float(price_s / limits.limit / _GAIN) if price_s > _SLOW_S else 0
