@@ -7,7 +7,7 @@ all keep to one concurrency limit, and leave a free place to the best key among 
 import math
 from collections.abc import Callable
 
-from mpproxy.core.requests.admission_state import ANSWERED, SLOW_S, AdmissionState, WorkerTotals
+from mpproxy.core.requests.admission_state import ANSWERED, AdmissionState, WorkerTotals
 from mpproxy.core.requests.in_flight import InFlight
 from mpproxy.core.requests.order import IN_TURN, WaitingRequests
 from mpproxy.core.requests.pacing import SlowRequestPacer
@@ -45,7 +45,7 @@ class Admission:
         self._admitted = InFlight(shared, worker)
         self._waiting = WaitingRequests(shared, random, self._refuse, self._admitted.unpriced)
         self._pacer = SlowRequestPacer(shared, worker)
-        self._reviewed_at = self._offered_s = self._quick_s = 0.0
+        self._reviewed_at = self._offered_s = 0.0
         shared.forget(worker)
 
     @property
@@ -67,7 +67,6 @@ class Admission:
         self._totals.bursts += request.is_first
         request.work_s = request.price_s or _UNKNOWN_COST_S
         self._offered_s += request.work_s
-        self._quick_s += request.work_s * (request.work_s < SLOW_S)
         cost_s = usage.expected_s(request.work_s, dearest_s or request.work_s)
         request.expected_s = request.charged_s = cost_s
         usage.asked += request.charged_s
@@ -170,8 +169,7 @@ class Admission:
             self._waiting.review(now)
         self._admitted.tick(now)
         self._totals.offered_s += self._offered_s
-        self._totals.offered_quick_s += self._quick_s
-        self._offered_s = self._quick_s = 0.0
+        self._offered_s = 0.0
         self.dispatch(now)
 
     def _limit_for(self, key: float) -> int:

@@ -12,7 +12,6 @@ from mpproxy.core.requests.usage import Allowances
 
 TICK_S = 0.025  # How often the workers and the controller do their periodic work.
 FIRST_LIMIT = 32  # The concurrency limit before anything is known.
-SLOW_S = 1.0  # A request that takes longer than this may be a long poll.
 NO_CAP = (1 << 31) - 1
 RING = 1024  # The number of timings in each worker's ring buffer.
 PRICES = 4096  # The size of the table of prices, which is indexed by a class's id modulo this.
@@ -39,9 +38,7 @@ class Timing(NamedTuple):
     # Only a beginning has these:
     class_id: int = 0
     kind: int = SampleKind.LONE
-    is_first: bool = (
-        True  # Of its sender's burst. The rest meet the same queue, so they do not vote.
-    )
+    votes: bool = True  # Requests that are sent together meet one queue, so only the first does.
     is_stranger: bool = False  # It shows what its class costs a sender with no record.
     concurrency: int = 1  # The number of requests in flight with it, apart from the quick lane's.
     crowd: int = 1  # The same, with the quick lane's.
@@ -97,7 +94,6 @@ class WorkerTotals(c.Structure):
     _fields_ = (
         # The prices of requests:
         ("offered_s", c.c_double),  # All that arrived.
-        ("offered_quick_s", c.c_double),  # The part of those that is under `SLOW_S` each.
         ("done_s", c.c_double),  # Those that the origin has finished.
         ("lost_s", c.c_double),  # Those that were refused, or whose clients gave up waiting.
         # What they really took:

@@ -29,7 +29,6 @@ _STEP = 1.8
 _MOVE_S, _MOVE_REQUESTS = 3.0, 8
 # A dip leaves the origin partly idle, so it is brief and rare, and a small limit has none.
 _DIP, _DIP_S, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 0.2, 60.0, 8
-_KEEP = 1
 _BURIED = 0.4  # With this part of the requests in flight passed over, the limit does not rise.
 
 
@@ -67,7 +66,7 @@ class ConcurrencyEstimator:
     def tick(self, now: float, gap_s: float, load: Load) -> None:
         detector = self.detector
         self._age_s += gap_s
-        most_prompt = detector.tick(now, gap_s, load)
+        most_prompt = detector.tick(now, gap_s, load.in_flight, self.surge.usual)
         detector.knee.forget(min(gap_s / self._memory_s(load), 1))
         most = detector.knee.quantile(0.9)
         self.is_queued = load.in_flight > most
@@ -98,7 +97,7 @@ class ConcurrencyEstimator:
             self.limit *= 2**gap_s
         if not (is_full or (is_surging and self._age_s > _START_S / 2)):
             self._room = max(self._room, _OVER_SHOWN * (most_prompt - load.unproven))
-        self._room = max(self._room, _OVER_USUAL * load.usual, _LEAST_ROOM)
+        self._room = max(self._room, _OVER_USUAL * self.surge.usual, _LEAST_ROOM)
 
     def _next_state(self, now: float, gap_s: float, load: Load, is_full: bool) -> State:
         detector = self.detector
@@ -151,6 +150,8 @@ class ConcurrencyEstimator:
         if self.state is State.DIP:
             return _DIP * self._dipped_from
         likely = knee.quantile(0.25 if self.detector.sheds else 0.5)  # There an excess fails.
-        kept = limit if _KEEP and in_flight <= limit + 1 else 0
-        target = max(min(likely, max(_STEP * safe + 1, kept)), min(load.usual, limit))
+        kept = (
+            limit if in_flight <= limit + 1 else 0
+        )  # Mere doubt does not lower a limit that holds.
+        target = max(min(likely, max(_STEP * safe + 1, kept)), min(self.surge.usual, limit))
         return min(target, max(_STEP * in_flight + 1, limit))

@@ -147,7 +147,7 @@ class RequestController:
         if price_s := self.estimator.detector.price_s(class_id):
             is_limited = self.estimator.is_limited
             dearest_s = max(self._shared.prices_s(class_id)[1] if is_limited else 0, price_s)
-            if start.is_stranger and start.is_first:
+            if start.is_stranger:
                 dearest_s += (min(seconds, OUTLIER * price_s) - dearest_s) / _STRANGER_ANSWERS
             self._shared.prices[class_id % PRICES] = class_id, price_s, dearest_s
 
@@ -165,7 +165,6 @@ class RequestController:
             unproven=sum(shared.unproven),
             held_for_s=self.held_for(now),
             waited_s=max(shared.waited_s),
-            usual=self.overload.usual,
             work=self._new_work(),
             is_flooded=self.overload.is_flooded,
             is_stalled=is_silent or (late > 0 and silence_s > _LONG_SILENT_S),

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from mpproxy.core.requests.admission_state import (
     BEGUN,
     DROPPED,
-    SLOW_S,
     AdmissionState,
     SampleKind,
     Timing,
@@ -17,6 +16,7 @@ from mpproxy.core.requests.long_polls import LongPolls
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 
 _SAMPLES = 24  # The most requests in one tick that are timed for the controller.
+_SLOW_S = 1.0  # A request that takes longer than this may be a long poll.
 _OVERDUE = 3  # Few answers take over this many times their price, unless the origin has stalled.
 _COSTLY = 3  # A sender's requests are costly if they take this many times their price.
 _STRANGER = 2.5  # A sender is a stranger while its record is of fewer requests than this.
@@ -127,9 +127,9 @@ class InFlight:
         unpriced = Counter(r.class_id for r, price_s in prices.items() if not price_s)
         self.unpriced.clear()
         self.unpriced.update(class_id for class_id, n in unpriced.items() if n >= _COMMON)
-        old = [r for r in prices if now - r.began > SLOW_S]
-        shared.slow[self._worker] = sum(not 0 < prices[r] < SLOW_S for r in old)
-        shared.unproven[self._worker] = sum(not 0 < p < SLOW_S for p in prices.values())
+        old = [r for r in prices if now - r.began > _SLOW_S]
+        shared.slow[self._worker] = sum(not 0 < prices[r] < _SLOW_S for r in old)
+        shared.unproven[self._worker] = sum(not 0 < p < _SLOW_S for p in prices.values())
         shared.overdue[self._worker] = sum(
             0 < _OVERDUE * price_s < now - r.began for r, price_s in prices.items()
         )
@@ -146,7 +146,7 @@ class InFlight:
         shared, limits, usage = self._shared, self._limits, request.usage
         self._samples_left -= 1
         request.serial = next(self._serials)
-        is_stranger = usage.row.priced < _STRANGER * request.price_s
+        is_stranger = request.is_first and usage.row.priced < _STRANGER * request.price_s
         # The requests in the lane wait for each other. That is no fault of the limit.
         in_lane = max(sum(shared.in_lane), 0)
         timing = Timing(
@@ -155,7 +155,7 @@ class InFlight:
             now,
             request.class_id,
             kind=self._kind_of(request, waited_s),
-            is_first=request.is_first,
+            votes=request.is_first,
             is_stranger=is_stranger and not (limits.is_calm or request.has_queued),
             concurrency=max(request.ahead - in_lane + (not request.is_in_lane), 1),
             crowd=max(request.ahead, 0) + 1,

@@ -15,7 +15,6 @@ class Load(NamedTuple):
     slow_s: float  # What the slower requests in flight should cost.
     held_for_s: float  # The time since the limit last kept a request waiting.
     waited_s: float  # How long the oldest waiting request has waited.
-    usual: float  # The mean number of quick requests in flight while there is no queue.
     work: WorkerTotals  # Since the last report.
     is_flooded: bool
     is_stalled: bool  # The origin has stopped answering.

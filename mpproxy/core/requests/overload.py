@@ -13,7 +13,7 @@ PATIENCE_S = 3.0  # About how long a person waits for a page.
 _STANDING_S = 1.0  # A queue that has stood for this long is an overload.
 _GROWING = 1.5  # A queue starts afresh when the limit has grown by this factor under it.
 _MEMORY_S = 5.0  # An overload ends when no request has waited for this long.
-_PEAK_MEMORY_S, _USUAL_MEMORY_S = 10.0, 30.0
+_PEAK_MEMORY_S = 10.0
 # Demand counts toward a flood only beyond this multiple of the origin's throughput. Random traffic
 # at 80% of the capacity is often above 100% for seconds, and hardly ever above this.
 _MARGIN = 1.5
@@ -36,8 +36,7 @@ class Overload:
         self.throughput = 0.0  # In seconds of price a second, as is `demand`.
         self.demand = 0.0
         self._peak = 1e-3
-        self.usual = 0.0  # The mean demand for quick pages while no request waits.
-        self._excess_s = self._known_s = 0.0
+        self._excess_s = 0.0
         self._enough = math.inf
 
     @property
@@ -61,9 +60,6 @@ class Overload:
         self.demand += (work.offered_s - self.demand * gap_s) / memory_s
         self.throughput += (work.done_s - self.throughput * gap_s) / memory_s
         self._peak = max(self.throughput, self._peak * math.exp(-gap_s / _PEAK_MEMORY_S), 1e-3)
-        if load.is_free:
-            self._known_s = min(self._known_s + gap_s, _USUAL_MEMORY_S)
-            self.usual += (work.offered_quick_s - self.usual * gap_s) / self._known_s
         is_standing = not (load.is_free or load.is_stalled)
         has_ended = load.is_free or limit >= self._enough
         self.stood_s = 0 if has_ended else self.stood_s + gap_s * is_standing

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED, SampleKind, Timing
 from mpproxy.core.requests.baselines import Baseline, Baselines
 from mpproxy.core.requests.knee import Knee
-from mpproxy.core.requests.load import Load
 
 # A late request votes again, and weighs more, at twice and six times its baseline's longest time.
 _AGAIN, _AGAIN_WEIGHT = (2, 6), 1.5
@@ -115,7 +114,7 @@ class QueueDetector:
         if sample.is_due:
             grace_s = sample.slack_s + start.grace * sample.baseline.price_s
             heapq.heappush(self._due, (start.at + sample.judge.due_s + grace_s, id(sample), sample))
-        elif age_s < _WAIT_FOR_BASELINE_S and (start.is_first or sample.slots):
+        elif age_s < _WAIT_FOR_BASELINE_S and (start.votes or sample.slots):
             heapq.heappush(self._due, (now + 0.05 + age_s / 8, id(sample), sample))
 
     def end(self, end: Timing) -> Sample | None:
@@ -137,20 +136,22 @@ class QueueDetector:
         for baseline, slot in sample.slots:
             baseline.fill(slot, sample.start.crowd, seconds, now)
 
-    def tick(self, now: float, gap_s: float, load: Load) -> int:
+    def tick(self, now: float, gap_s: float, in_flight: int, usual: float) -> int:
         """Counts the requests that have come due. Returns the most that a prompt one has met."""
         self.most_long_lived = 0
+        most_quiet = 1.5 * usual + 2
         self._lone_votes *= math.exp(-gap_s / 2)
         while self._due and self._due[0][0] <= now:
             due, _, sample = heapq.heappop(self._due)
             if sample.seconds is not None and sample.is_due:
-                self._judge(sample, due, sample.start.at + sample.seconds > due, load)
+                is_quiet = max(sample.start.concurrency, in_flight) <= most_quiet
+                self._judge(sample, due, sample.start.at + sample.seconds > due, is_quiet)
             elif sample.seconds is not None:
                 self._schedule(sample, now)
         most_prompt, self._most_prompt = self._most_prompt, 0
         return most_prompt
 
-    def _judge(self, sample: Sample, due: float, is_late: bool, load: Load) -> None:
+    def _judge(self, sample: Sample, due: float, is_late: bool, is_quiet: bool) -> None:
         start, judge = sample.start, sample.judge
         is_open = start.serial in self._open
         if sample.times_late and not (is_late and start.at > self._overtaken_before):
@@ -163,7 +164,7 @@ class QueueDetector:
         if not sample.times_late:
             self.late += (is_late - self.late) / 16
             self.failed += is_late * (sample.has_failed - self.failed) / 16
-            if is_lone and max(start.concurrency, load.in_flight) <= 1.5 * load.usual + 2:
+            if is_lone and is_quiet:
                 self._late_when_quiet += (is_late - self._late_when_quiet) / 12
         if not is_late:
             self._note_prompt(start, due)
@@ -186,7 +187,7 @@ class QueueDetector:
         if is_lone and (sample.times_late or not is_late):
             self._alarm_until = due + _ALARM_S if is_late else 0
         is_heard = self._lone_votes < _ENOUGH and (is_late or due > self._alarm_until)
-        if not (start.is_first and (is_lone or is_heard)):
+        if not (start.votes and (is_lone or is_heard)):
             return
         self._mean_s += (price_s - self._mean_s) / _MIX_MEMORY
         self._mean_square_s += (price_s**2 - self._mean_square_s) / _MIX_MEMORY

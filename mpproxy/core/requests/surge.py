@@ -10,7 +10,8 @@ from mpproxy.core.requests.load import Load
 # Random arrivals reach the threshold less than once in 2,000 runs of excess.
 _MARGIN, _THRESHOLD = 1.3, 15
 _MEMORY_S = 30.0
-# A backlog is growing if it has gained a quarter after this long. A pause is shorter.
+# A backlog is growing if it has gained a quarter after this long, and never halved. A pause
+# is shorter.
 _GROWTH, _GROWTH_S = 1.25, 4.0
 
 
@@ -20,6 +21,7 @@ class SurgeDetector:
     def __init__(self) -> None:
         self.has_many_slow = False  # Far more slow requests are in flight than usual.
         self.is_surging = False  # That, or more requests arrive, or the origin's backlog grows.
+        self.usual = 0.0  # The mean number of quick requests in flight, when none queues.
         self._usual_rate = self._usual_slow = self._excess = 0.0
         self._known_s = 0.5
         self._queued_s = self._backlog = 0.0
@@ -37,11 +39,15 @@ class SurgeDetector:
         if (is_quiet and not self.has_many_slow) or not self.is_surging:
             self._known_s = min(self._known_s + gap_s, _MEMORY_S)
             self._usual_rate += (bursts - usual) / self._known_s
+        if is_quiet and not self.is_surging:
+            quick = max(load.in_flight - load.unproven, 0)
+            self.usual += (quick - self.usual) * gap_s / self._known_s
         if is_quiet:
             self._usual_slow += (load.slow - self._usual_slow) * gap_s / self._known_s
 
     def _watch_the_backlog(self, gap_s: float, backlog: int) -> None:
-        self._queued_s = self._queued_s + gap_s if backlog else 0
-        if not backlog or backlog > _GROWTH * self._backlog:
+        has_drained = 2 * backlog <= self._backlog
+        self._queued_s = 0 if has_drained else self._queued_s + gap_s
+        if has_drained or backlog > _GROWTH * self._backlog:
             self._backlog = backlog
             self._is_growing = self._queued_s > _GROWTH_S
