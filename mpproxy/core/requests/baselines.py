@@ -26,7 +26,6 @@ class Baseline:
         self.longest_s = math.inf
         self.price_s = 0.0  # The mean time of an answer, or zero if that is not known.
         self.concurrency = 0.0  # The number in flight at which these were measured.
-        self.prompt_at = 0.0  # When the latest request began that was prompt by this baseline.
         self._kept: list[tuple[int, float]] = []  # The concurrency that each met, and its time.
         self._crowding: list[float] = []  # For each of those. The highest is replaced first.
         self._median_s = 0.0

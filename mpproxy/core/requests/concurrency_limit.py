@@ -29,7 +29,6 @@ _STEP = 1.8
 _MOVE_S, _MOVE_REQUESTS = 3.0, 8
 # A dip leaves the origin partly idle, so it is brief and rare, and a small limit has none.
 _DIP, _DIP_S, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 0.2, 60.0, 8
-_BURIED = 0.4  # With this part of the requests in flight passed over, the limit does not rise.
 
 
 class State(Enum):
@@ -71,27 +70,23 @@ class ConcurrencyEstimator:
         most = detector.knee.quantile(0.9)
         self.is_queued = load.in_flight > most
         is_full = self.is_queued or (detector.sheds and load.in_flight + 2 >= most)
-        is_buried = detector.passed_over > _BURIED * load.in_flight + 1
         if not self.is_limited:
             self.surge.tick(gap_s, load, self.is_queued)
-            self._update_room(gap_s, load, most_prompt, is_full, is_buried)
+            self._update_room(gap_s, load, most_prompt, is_full)
         before = self.state
         self.state = self._next_state(now, gap_s, load, is_full)
-        limit = self._next_limit(before, load, is_full)
-        self.limit = min(limit, self.limit) if is_buried and not load.is_free else limit
+        self.limit = self._next_limit(before, load, is_full)
 
     def _memory_s(self, load: Load) -> float:
         """Returns how long evidence lasts. That from a flood's first moments is the least sure."""
         memory_s = _MOVE_S + _MOVE_REQUESTS * min(load.slow_s, 4)
         return min(memory_s, self._full_s / 2) if self.is_limited else memory_s
 
-    def _update_room(
-        self, gap_s: float, load: Load, most_prompt: int, is_full: bool, is_buried: bool
-    ) -> None:
+    def _update_room(self, gap_s: float, load: Load, most_prompt: int, is_full: bool) -> None:
         if load.is_free and not self.is_queued:
             self._room *= math.exp(-gap_s / _ROOM_MEMORY_S)
         is_surging = self.surge.is_surging or self.detector.sheds
-        may_grow = not (is_full or is_buried or (is_surging and self._age_s > _START_S))
+        may_grow = not (is_full or (is_surging and self._age_s > _START_S))
         if may_grow and load.is_held and self._room < _MOST_BLIND:
             self._room *= 2**gap_s
             self.limit *= 2**gap_s

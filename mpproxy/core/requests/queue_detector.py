@@ -21,9 +21,9 @@ _SLOW_S = 1.5  # A class with more time than this reports too late to speak for 
 _ENOUGH, _ALARM_S = 8, 6.0
 _BULK_VOTES = 6  # The bulk requests in flight meet one queue, so they have this many votes in all.
 _BULK_MARGIN = 1.25  # They are late only once their queue is a good part of their own time.
-# A class that is cheaper than this and than the site's main pages weighs less. It may be static
-# files, which many origins serve with no worker.
-_FULL_WEIGHT_S, _MIX_MEMORY = 0.05, 100
+# A cheap class weighs less, since it may be static files, which many origins serve with no worker.
+_STATIC_S, _CHEAP_S, _MIX_MEMORY = 0.005, 0.05, 100
+_RECENT, _RECENT_QUIET = 16, 12  # How many requests the running means are of.
 _WAIT_FOR_BASELINE_S = 10.0
 _MOST_OPEN = 4096
 
@@ -42,7 +42,6 @@ class Sample:
     is_due: bool = False  # It has a time by which it should be answered.
     has_failed: bool = False
     times_late: int = 0
-    is_passed_over: bool = False  # It is very late, though a later one of its class was prompt.
 
 
 class QueueDetector:
@@ -52,7 +51,6 @@ class QueueDetector:
         self.knee = Knee()
         self.prompt_at = -math.inf  # When a request was last found to be prompt.
         self.most_long_lived = 0  # The most that were open during a request just found prompt.
-        self.passed_over = 0
         self.measured_at = 0.0  # The concurrency at which recent voters' baselines were measured.
         self.late = 0.0  # The part of recent requests that were late.
         self.failed = 0.0  # The part of recent late requests that failed.
@@ -112,8 +110,9 @@ class QueueDetector:
         start, age_s = sample.start, now - sample.start.at
         sample.is_due = sample.judge.is_known
         if sample.is_due:
-            grace_s = sample.slack_s + start.grace * sample.baseline.price_s
-            heapq.heappush(self._due, (start.at + sample.judge.due_s + grace_s, id(sample), sample))
+            due = start.at + sample.judge.due_s + sample.slack_s
+            due += start.grace * sample.baseline.price_s
+            heapq.heappush(self._due, (due, id(sample), sample))
         elif age_s < _WAIT_FOR_BASELINE_S and (start.votes or sample.slots):
             heapq.heappush(self._due, (now + 0.05 + age_s / 8, id(sample), sample))
 
@@ -132,7 +131,6 @@ class QueueDetector:
     def _close(self, serial: int, seconds: float | None, now: float) -> None:
         sample = self._open.pop(serial)
         sample.seconds = seconds
-        self.passed_over -= sample.is_passed_over
         for baseline, slot in sample.slots:
             baseline.fill(slot, sample.start.crowd, seconds, now)
 
@@ -153,25 +151,21 @@ class QueueDetector:
 
     def _judge(self, sample: Sample, due: float, is_late: bool, is_quiet: bool) -> None:
         start, judge = sample.start, sample.judge
-        is_open = start.serial in self._open
         if sample.times_late and not (is_late and start.at > self._overtaken_before):
-            # A later request has been prompt, so this one may be slow in itself.
-            sample.is_passed_over = is_open and start.at < judge.prompt_at
-            self.passed_over += sample.is_passed_over
-            return
+            return  # If a later request has been prompt, this one is slow in itself.
         is_lone = start.kind == SampleKind.LONE and sample.is_familiar and judge.due_s < _SLOW_S
         self._vote(sample, due, is_late, is_lone)
         if not sample.times_late:
-            self.late += (is_late - self.late) / 16
-            self.failed += is_late * (sample.has_failed - self.failed) / 16
+            self.late += (is_late - self.late) / _RECENT
+            self.failed += is_late * (sample.has_failed - self.failed) / _RECENT
             if is_lone and is_quiet:
-                self._late_when_quiet += (is_late - self._late_when_quiet) / 12
+                self._late_when_quiet += (is_late - self._late_when_quiet) / _RECENT_QUIET
         if not is_late:
             self._note_prompt(start, due)
             self.most_long_lived = max(self.most_long_lived, start.long_lived)
-            judge.prompt_at = max(judge.prompt_at, start.at)
             self._overtaken_before = max(self._overtaken_before, start.at)
         elif sample.is_familiar:
+            is_open = start.serial in self._open
             if is_open and judge.longest_s < math.inf and sample.times_late < len(_AGAIN):
                 due += max(_AGAIN[sample.times_late] * judge.longest_s - judge.due_s, 0)
                 heapq.heappush(self._due, (due, id(sample), sample))
@@ -182,21 +176,26 @@ class QueueDetector:
         self._most_prompt = max(self._most_prompt, start.concurrency)
 
     def _vote(self, sample: Sample, due: float, is_late: bool, is_lone: bool) -> None:
-        start, price_s = sample.start, sample.judge.price_s
+        start = sample.start
         self._lone_votes += is_lone
         if is_lone and (sample.times_late or not is_late):
             self._alarm_until = due + _ALARM_S if is_late else 0
         is_heard = self._lone_votes < _ENOUGH and (is_late or due > self._alarm_until)
         if not (start.votes and (is_lone or is_heard)):
             return
+        self.measured_at += (sample.judge.concurrency - self.measured_at) / _RECENT
+        weight = (_AGAIN_WEIGHT if sample.times_late else 1) * (1 if is_late else -1)
+        if is_lone:
+            trust = self._trust_in(sample.judge.price_s, _STATIC_S)
+            self.knee.vote(start.concurrency, weight * (1 if is_late else trust))
+        else:
+            weight *= self._trust_in(sample.judge.price_s, _CHEAP_S)
+            weight *= min(_BULK_VOTES / start.concurrency, 1)
+            self.knee.vote(round(start.concurrency / _BULK_MARGIN), weight)
+
+    def _trust_in(self, price_s: float, full_s: float) -> float:
+        """Returns a weight, which is under 1 if the class is below `full_s` and the main pages."""
         self._mean_s += (price_s - self._mean_s) / _MIX_MEMORY
         self._mean_square_s += (price_s**2 - self._mean_square_s) / _MIX_MEMORY
-        weight = (_AGAIN_WEIGHT if sample.times_late else 1) * (1 if is_late else -1)
-        self.measured_at += (sample.judge.concurrency - self.measured_at) / 16
-        if is_lone:
-            self.knee.vote(start.concurrency, weight)
-            return
         main_s = self._mean_square_s / (self._mean_s or 1)  # The price where most time is spent.
-        weight *= min((price_s / min(main_s, _FULL_WEIGHT_S)) ** 2, 1) if price_s else 1
-        weight *= min(_BULK_VOTES / start.concurrency, 1)
-        self.knee.vote(round(start.concurrency / _BULK_MARGIN), weight)
+        return min(price_s / min(main_s, full_s), 1) ** 2 if price_s else 1

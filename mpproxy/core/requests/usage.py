@@ -141,12 +141,9 @@ class SenderUsage:
         self.flush(now)
         row = self.row
         share_s = (row.share or allowances.initial_share(self.sender)) * MEMORY_S
-        factor, most_s, least_share = allowances.burst
         waited_s = now - self.waiting_since if self.waiting else 0
         is_backlogged = self.was_refused(now) or waited_s > 2 * _BURST_S
-        is_modest = (row.asked if is_backlogged else row.used) < most_s
-        may_burst = is_modest and share_s >= least_share * MEMORY_S
-        allowance_s = share_s * (max(factor, 1) if may_burst else 1)
+        allowance_s = share_s * self._burst_factor(allowances, share_s, is_backlogged)
         # If one request is large beside the share, a random part of its cost is ignored. So a share
         # smaller than one request still gives a chance of being served.
         spared_s = max(cost_s - share_s / 2, 0) * self.lottery_draw
@@ -158,6 +155,14 @@ class SenderUsage:
         if asked_s < allowance_s:
             return float(asked_s / allowance_s)
         return float(OVER_SHARE + (row.used + cost_s - spared_s) / share_s)
+
+    def _burst_factor(self, allowances: Allowances, share_s: float, is_backlogged: bool) -> float:
+        """What a backlogged sender asks for counts, or a flood's milder bots would go first."""
+        factor, most_s, least_share = allowances.burst
+        amount_s = self.row.asked if is_backlogged else self.row.used
+        if amount_s >= most_s or share_s < least_share * MEMORY_S:
+            return 1
+        return float(max(factor, 1))
 
 
 class QueuedRequest:

@@ -17,7 +17,8 @@ Queueing = Literal["in_order", "random", "newest_first", "shared", "shed"]
 
 #: What a request does once its work is done. A `poll` waits for the next broadcast, and a `stream`
 #: stays open. Neither needs a worker for that. An `unread` download keeps its worker until cut.
-Kind = Literal["plain", "poll", "stream", "unread"]
+#: A `static` file is served with no worker at all.
+Kind = Literal["plain", "static", "poll", "stream", "unread"]
 
 POLL_S = 5.0  # The time between broadcasts.
 _TRIP_S = 0.0005
@@ -76,7 +77,9 @@ class Origin:
             self.submit(Job(shape.backlog_s, "plain", False))
 
     def submit(self, job: Job) -> None:
-        if self._queueing == "shed" and len(self._running) + self._pinned >= self._workers:
+        if job.kind == "static":
+            self._events.after(job.cost_s + _TRIP_S, job.on_answer, True)
+        elif self._queueing == "shed" and len(self._running) + self._pinned >= self._workers:
             self._events.after(_TRIP_S, job.on_answer, False)
         else:
             self._queue.append(job)

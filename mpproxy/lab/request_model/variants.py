@@ -117,9 +117,8 @@ VARIANTS: dict[str, Prepare | None] = {
     "no-poll-room": _with_load(unproven=0),
     "no-dip": _with_call("", "_must_dip", lambda *_: False),
     "no-relearning": _with_fields("detector", _late_when_quiet=0),
-    "no-brake": _with_fields("detector", passed_over=0),
     "no-alarm": _with_fields("detector", _alarm_until=0),
-    "no-class-weight": _with_fields("detector", _mean_s=1e9),
+    "no-class-weight": _with_call("detector", "_trust_in", lambda *_: 1),
     "no-second-vote": _with_call(
         "detector", "_vote", lambda vote, sample, *rest: sample.times_late or vote(sample, *rest)
     ),

@@ -90,6 +90,14 @@ def test_a_page_that_costs_more_than_a_share_arrives_whole():
     assert good.served(10 + MEMORY_S) == 1  # By then the bots' usage shows what they ask for.
 
 
+def test_static_files_that_need_no_worker_do_not_hide_the_queue():
+    page = [Ask(b"/page", 0.1)] + [Ask(b"/%d.css" % n, 0.0005, "static") for n in range(10)]
+    people = Crowd(60, 0.1, lambda _: page, patience_s=3)
+    icons = crowd(60, 0.5, 0.0005, b"/icon", "static")
+    runs = run([people, icons, crowd(40, 8, 0.1, start_s=10, patience_s=3)], 30)
+    assert (runs[0].served(15), use(runs, 15, 30) >= 0.8) == (1, True)
+
+
 def test_long_polls_go_on_through_a_flood():
     polls = crowd(200, 0, 0.0001, b"/poll", "poll")
     runs = run([visitors(), polls, crowd(20, 80, 0.02, start_s=8, patience_s=2)], 24)

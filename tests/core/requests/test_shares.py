@@ -12,7 +12,8 @@ pytestmark = pytest.mark.slow
 
 
 def uses(crowds, **allocator):
-    return [use([each], 14, 24) for each in run(crowds, 24, allocator=Allocator(**allocator))]
+    """Usage is remembered for 8 s, so a shorter span would show debts being repaid."""
+    return [use([each], 14, 30) for each in run(crowds, 30, allocator=Allocator(**allocator))]
 
 
 def test_asking_more_often_or_for_costlier_requests_gains_nothing():
