@@ -1,7 +1,6 @@
 """The first seeds of the request policing's family. `lab run sweep` runs them all."""
 
 import json
-from statistics import median
 
 import pytest
 
@@ -13,17 +12,15 @@ from tests.support.files import mpproxy
 pytestmark = pytest.mark.slow
 
 
-def test_with_no_attack_seeds_are_served_as_with_no_mbox_apart_from_one_known_miss():
-    """The p95 of seed 8 is just over the target. See docs/figures.md."""
-    failed = [verdict for seed in range(20) if not (verdict := judge_calm(seed))["passed"]]
-    assert {verdict["seed"] for verdict in failed} <= {8}, failed
-    assert all(verdict["badness"] < 1.05 for verdict in failed), failed
+def test_with_no_attack_seeds_are_served_as_with_no_mbox():
+    assert [verdict for seed in range(20) if not (verdict := judge_calm(seed))["passed"]] == []
 
 
-def test_under_attack_most_seeds_meet_the_targets():
-    verdicts = [judge_attack(seed) for seed in range(len(FLOODS))]
-    assert median(verdict["served"] for verdict in verdicts) >= 0.99
-    assert sum(verdict["passed"] for verdict in verdicts) >= 6, verdicts
+def test_under_attack_seeds_meet_the_targets_apart_from_two_known_misses():
+    """docs/figures.md says how many seeds miss them, and why."""
+    failed = [v for seed in range(len(FLOODS)) if not (v := judge_attack(seed))["passed"]]
+    assert {verdict["seed"] for verdict in failed} <= {3, 5}, failed
+    assert all(verdict["served"] >= 0.89 for verdict in failed), failed
 
 
 def test_a_flood_does_harm_when_there_is_no_mbox():

@@ -29,6 +29,7 @@ _STEP = 1.8
 _MOVE_S, _MOVE_REQUESTS = 3.0, 8
 # A dip leaves the origin partly idle, so it is brief and rare, and a small limit has none.
 _DIP, _DIP_S, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 0.2, 60.0, 8
+_DIP_VOTES = 3  # After a dip, the knee is taken to be above it as surely as this many votes say.
 
 
 class State(Enum):
@@ -101,8 +102,9 @@ class ConcurrencyEstimator:
                 self._dipped_at = now
             if now - self._dipped_at < _DIP_S + min(2 * load.slow_s, 1):
                 return State.DIP
-            detector.knee, self._full_s = Knee(), _STANDING_S
-            detector.knee.vote(int(self.limit), -3)
+            detector.knee = Knee()  # The earlier votes were by the doubtful baselines.
+            detector.knee.vote(int(self.limit), -_DIP_VOTES)
+            self._full_s = _STANDING_S
             return State.LIMITED
         if self.state is State.LIMITED:
             self._full_s += gap_s
@@ -145,8 +147,7 @@ class ConcurrencyEstimator:
         if self.state is State.DIP:
             return _DIP * self._dipped_from
         likely = knee.quantile(0.25 if self.detector.sheds else 0.5)  # There an excess fails.
-        kept = (
-            limit if in_flight <= limit + 1 else 0
-        )  # Mere doubt does not lower a limit that holds.
+        # Doubt alone does not lower a limit that the origin is keeping up with.
+        kept = limit if in_flight <= limit + 1 else 0
         target = max(min(likely, max(_STEP * safe + 1, kept)), min(self.surge.usual, limit))
         return min(target, max(_STEP * in_flight + 1, limit))

@@ -7,7 +7,7 @@ So a queue is a reason for a limit only when the demand behind it is unusual.
 from mpproxy.core.requests.load import Load
 
 # A cumulative sum (CUSUM) of the bursts of requests beyond this multiple of their usual rate.
-# Random arrivals reach the threshold less than once in 2,000 runs of excess.
+# Random arrivals seldom reach the threshold, and then only for a moment.
 _MARGIN, _THRESHOLD = 1.3, 15
 _MEMORY_S = 30.0
 # A backlog is growing if it has gained a quarter after this long, and never halved. A pause

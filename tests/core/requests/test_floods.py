@@ -76,6 +76,11 @@ def test_exports_that_take_seconds_leave_a_worker_for_visitors(rate):
     assert use(runs, 28, 60) >= 0.8
 
 
+def test_exports_begin_one_at_a_time_so_that_no_visitor_waits_for_a_whole_one():
+    runs = run([visitors(), crowd(10, 0, 4, b"/export", start_s=4)], 24)
+    assert (runs[0].served(9), runs[0].p95_s(9) < 1) == (1, True)
+
+
 @pytest.mark.parametrize(("bots", "addresses"), [(60, 1), (60, 60)])
 def test_downloads_that_nobody_reads_do_not_keep_the_workers(bots, addresses):
     unread = crowd(bots, 0, 0.01, b"/big", "unread", start_s=5, addresses=addresses)
