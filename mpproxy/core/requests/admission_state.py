@@ -98,7 +98,9 @@ class WorkerTotals(c.Structure):
         ("lost_s", c.c_double),  # Those that were refused, or whose clients gave up waiting.
         # What they really took:
         ("spent_s", c.c_double),  # All the time that was charged.
-        ("bursts", c.c_double),  # A count. The requests that a sender makes at once are one burst.
+        # Counts:
+        ("answers", c.c_double),
+        ("bursts", c.c_double),  # The requests that a sender makes at once are one burst.
     )
 
 

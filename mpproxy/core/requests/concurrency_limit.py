@@ -121,7 +121,8 @@ class ConcurrencyEstimator:
             self._dipped_at, self._dipped_from = now, 0  # A calm moment is as good as a dip.
         is_pressed = is_full and (self.surge.is_surging or detector.sheds)
         self._full_s = self._full_s + gap_s if is_pressed else 0
-        is_noticed = detector.sheds or load.slow or load.waited_s > _NOTICED_S
+        is_deep = load.in_flight > 2 * detector.knee.quantile(0.9)
+        is_noticed = is_deep or detector.sheds or load.slow or load.waited_s > _NOTICED_S
         if self._full_s > _STANDING_S and is_noticed:
             return State.LIMITED
         return State.WARY if is_pressed or self.surge.has_many_slow else State.CALM
@@ -139,7 +140,8 @@ class ConcurrencyEstimator:
         if self.state is State.CALM:
             # Slow requests that are already in flight may be long polls, and need room beside them.
             polls = 0 if before is State.LIMITED else min(limit, 2 * load.unproven)
-            return max(self._room, shown, polls, 2 * in_flight * self.is_queued)
+            queue = min(2 * in_flight, self.surge.most_queued) if self.is_queued else 0
+            return max(self._room, shown, polls, queue)
         if self.state is State.WARY:
             if before is State.CALM:
                 limit = max(min(limit, in_flight), _LEAST_ROOM / 2)

@@ -70,6 +70,7 @@ class InFlight:
         seconds = now - request.began
         price_s = request.price_s or self._shared.prices_s(request.class_id)[0]
         self._done_s += price_s or request.work_s
+        self._totals.answers += 1
         request.usage.row.seen_ms = int(now * 1000)
         held_s = self._held_s(request, seconds)
         self._charge(request, held_s)

@@ -103,6 +103,18 @@ def test_static_files_that_need_no_worker_do_not_hide_the_queue():
     assert (runs[0].served(15), use(runs, 15, 30) >= 0.8) == (1, True)
 
 
+def test_a_few_clients_that_wait_for_their_answers_cannot_keep_a_queue_at_the_origin():
+    good, _ = run([crowd(10, 0.5, 0.04), crowd(24, 0, 0.04, addresses=3, start_s=5)], 20, workers=2)
+    assert good.p95_s(12) < 0.25  # Behind all 24, a request would take half a second.
+
+
+def test_one_burst_from_one_sender_cannot_bury_the_origin():
+    burst = [Ask(b"/page", 0.02) for _ in range(3000)]
+    once = Crowd(1, 0.2, lambda _: burst, start_s=10, is_regular=True)
+    good, sender = run([visitors(), once], 15)
+    assert (len(sender.pages), good.served(0)) == (1, 1)
+
+
 def test_long_polls_go_on_through_a_flood():
     polls = crowd(200, 0, 0.0001, b"/poll", "poll")
     runs = run([visitors(), polls, crowd(20, 80, 0.02, start_s=8, patience_s=2)], 24)
