@@ -112,7 +112,8 @@ def test_one_burst_from_one_sender_cannot_bury_the_origin():
     burst = [Ask(b"/page", 0.02) for _ in range(3000)]
     once = Crowd(1, 0.2, lambda _: burst, start_s=10, is_regular=True)
     good, sender = run([visitors(), once], 15)
-    assert (len(sender.pages), good.served(0)) == (1, 1)
+    assert len(sender.pages) == 1
+    assert good.served(0) >= 0.98  # The burst is 7.5 s of work, and its first second is unordered.
 
 
 def test_long_polls_go_on_through_a_flood():
