@@ -31,7 +31,6 @@ KINDS: dict[type[File], str] = {
 _F = TypeVar("_F", bound=File)
 # Our message for each of pydantic's error types.
 _ADVICE = {
-    "model_type": "expected settings under it; write them indented, as `name: value`",
     "dict_type": "expected names under it; write them indented, as `name: {{setting: value}}`",
     "int_parsing": '"{input}" is not a whole number; write digits only',
     "int_type": "expected one whole number; write digits only",
@@ -135,6 +134,10 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
             if place not in misspelt:
                 about = _section_at(kind, place[:-1]).settings()[str(place[-1])].description
                 yield place, f"is missing; add it. {about or ''}".rstrip()
+        elif name == "model_type":
+            names = ", ".join(_section_at(kind, place).settings())
+            advice = "expected settings under it; write them indented, as `name: value`"
+            yield place, f"{advice}. Here you can set {names}"
         elif name != "default_factory_not_called":
             advice = _ADVICE.get(name, "{msg}")
             yield (

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model_validator
 
-from mpproxy.config.base import Findings, Section, default
+from mpproxy.config.base import Findings, Section, default, under
 from mpproxy.config.problems import Place
 from mpproxy.config.schema.limits import Concurrency, Timeouts
 from mpproxy.config.schema.mctls import MctlsSettings
@@ -179,6 +179,7 @@ class Site(Section):
         is_verified = self.victim_ends or any(o.scheme == "https" for o in self.origin)
         if self.origin_tls.model_fields_set and not is_verified:
             yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
+        yield from under(("concurrency",), self.concurrency.conflicts())
         if self.concurrency.model_fields_set and "requests" not in self.police:
             yield ("concurrency",), 'it has no effect; add "requests" to police, or remove it'
         if self.tunnel:
