@@ -64,7 +64,9 @@ class Admission:
             request.began = usage.seen_at = now
             return True
         request.is_first, request.is_lone = usage.note_arrival(now)
-        self._totals.bursts += request.is_first
+        # A slow origin splits a page's assets into many bursts, and those are no new demand.
+        is_repeat = request.is_first and request.class_id == usage.class_id
+        self._totals.bursts += request.is_lone or is_repeat
         request.work_s = request.price_s or _UNKNOWN_COST_S
         self._offered_s += request.work_s
         cost_s = usage.expected_s(request.work_s, dearest_s or request.work_s)

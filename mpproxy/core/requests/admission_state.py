@@ -100,7 +100,7 @@ class WorkerTotals(c.Structure):
         ("spent_s", c.c_double),  # All the time that was charged.
         # Counts:
         ("answers", c.c_double),
-        ("bursts", c.c_double),  # The requests that a sender makes at once are one burst.
+        ("bursts", c.c_double),  # A page and the assets that follow it are one burst.
     )
 
 

@@ -168,6 +168,7 @@ class RequestController:
             work=self._new_work(),
             is_flooded=self.overload.is_flooded,
             is_stalled=is_silent or (late > 0 and silence_s > _LONG_SILENT_S),
+            is_enforced=self.is_enforced,
         )
 
     def _watch_the_queue(self, gap_s: float, load: Load, limit: int) -> None:

@@ -18,6 +18,7 @@ class Load(NamedTuple):
     work: WorkerTotals  # Since the last report.
     is_flooded: bool
     is_stalled: bool  # The origin has stopped answering.
+    is_enforced: bool = True  # False in a dry run, when no request really waits.
 
     @property
     def is_held(self) -> bool:

@@ -62,7 +62,9 @@ class Overload:
         self._peak = max(self.throughput, self._peak * math.exp(-gap_s / _PEAK_MEMORY_S), 1e-3)
         is_standing = not (load.is_free or load.is_stalled)
         has_ended = load.is_free or limit >= self._enough
-        self.stood_s = 0 if has_ended else self.stood_s + gap_s * is_standing
+        # Frequent short bursts touch the limit too, but leave the queue empty most of the time.
+        step_s = gap_s if load.waited_s or not load.is_enforced else -gap_s
+        self.stood_s = 0 if has_ended else max(self.stood_s + step_s * is_standing, 0)
         if not self.stood_s:
             self._enough = _GROWING * limit
         if load.held_for_s > _MEMORY_S:

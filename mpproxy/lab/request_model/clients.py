@@ -5,6 +5,7 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import Literal, NamedTuple, Protocol
 
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
@@ -49,7 +50,7 @@ class Page:
 
 @dataclass
 class Crowd:
-    """Clients that behave alike. Each asks for a document, and then for all its assets at once."""
+    """Clients that behave alike. Each asks for a document, and then for its assets together."""
 
     count: int
     #: Each client's pages a second, at random times. With 0, each asks again once it is answered.
@@ -58,6 +59,7 @@ class Crowd:
     start_s: float = 0
     addresses: float | None = None  # By default, one each. Infinity is a new one for every page.
     patience_s: float = math.inf
+    connections: int | None = None  # The most assets that a client asks for at once.
     is_regular: bool = False  # The gaps between pages vary by only a fifth.
     profile: dict[str, int] = field(default_factory=dict)  # Fields of `SenderProfile`.
 
@@ -109,6 +111,7 @@ class CrowdRun:
         document, *assets = crowd.page(draws)
         page = Page(self._events.elapsed_s, 1 + len(assets))
         self.pages.append(page)
+        unsent = iter(assets)
         sender = self._sender(client)
         leaves_at = self._events.now + crowd.patience_s
 
@@ -118,8 +121,8 @@ class CrowdRun:
 
         def on_result(ask: Ask, result: Result) -> None:
             self._count(page, ask, result)
-            if ask is document and result == "served":
-                for asset in assets:
+            if ask is not document or result == "served":
+                for asset in islice(unsent, crowd.connections if ask is document else 1):
                     send(asset)
             stays_open = result == "served" and ask.kind in ("stream", "unread")
             if not (crowd.rate or stays_open):

@@ -7,6 +7,9 @@ import pytest
 from mpproxy.core.requests.admission_state import NO_CAP
 from mpproxy.core.requests.long_lived import LongLivedCap
 from mpproxy.lab.request_model.clients import Ask, Crowd
+from mpproxy.lab.request_model.family import Case
+from mpproxy.lab.request_model.origin import OriginShape
+from mpproxy.lab.request_model.run import run_direct, run_policed
 from tests.support.modelled import Watch, crowd, run, visitors
 
 
@@ -44,6 +47,32 @@ def test_a_dependency_that_makes_every_page_thirty_times_slower_gets_nobody_refu
     people = crowd(400, 0.3, lambda draws: 0.025 * draws.lognormvariate(0, 0.5), is_regular=False)
     (client,) = run([people], 20, workers=200, change=(7, 200, 1 / 30))
     assert (client.refused, client.p95_s(7) < 3) == (0, True)
+
+
+def pages_with_assets(rate, document_s, assets, **options):
+    """Each page is loaded by a new visitor."""
+
+    def page(draws):
+        document = Ask(b"/item/%d" % draws.randrange(1000, 9999), document_s(draws))
+        return [document, *(Ask(b"/static/%d.css" % n, 0.003) for n in range(assets))]
+
+    return Crowd(rate, 1, page, addresses=math.inf, **options)
+
+
+@pytest.mark.parametrize(("connections", "seed"), [(6, 3), (None, 10)])
+def test_assets_that_a_busy_origin_spreads_out_are_no_surge(connections, seed):
+    people = pages_with_assets(
+        13, lambda draws: 1.5 if draws.random() < 0.1 else 0.02, 20, connections=connections
+    )
+    case = Case(OriginShape(workers=4), [people], 25)
+    (direct,), (policed,) = run_direct(case, seed), run_policed(case, seed)
+    assert (policed.refused, policed.p95_s() < 1.2 * direct.p95_s()) == (0, True)
+
+
+def test_bursts_that_touch_the_operators_ceiling_are_no_overload():
+    people = pages_with_assets(15, lambda _: 0.06, 8)
+    run([people], 12, watch := Watch(most=6), workers=4)
+    assert not any(watch.all("overloaded"))
 
 
 def test_one_client_may_have_nearly_all_of_the_origin():
