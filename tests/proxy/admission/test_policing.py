@@ -1,3 +1,4 @@
+import selectors
 import socket
 import struct
 import threading
@@ -91,9 +92,18 @@ def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry
     with Mbox(origin) as mbox, ExitStack() as stack:
         ask = request(mbox.host(AWAY))
         flood(mbox, [AWAY] * 4, seconds=1.5)  # The mbox learns what the page costs.
-        wires = [stack.enter_context(mbox.connect(AWAY)).send(ask) for _ in range(400)]
-        answer = wires[-1].read()
-        assert (answer.status, answer["Retry-After"], mbox.get().status) == (429, "1", 200)
+        waiting = stack.enter_context(selectors.DefaultSelector())
+        refusals = []
+        # A single burst may wait for 30 s. This sender keeps asking for five times the capacity.
+        for _ in range(1000):
+            wire = stack.enter_context(mbox.connect(AWAY)).send(ask)
+            waiting.register(wire.sock, selectors.EVENT_READ, wire)
+            time.sleep(0.02)
+            answers = [waiting.unregister(key.fileobj).data.read() for key, _ in waiting.select(0)]
+            if refusals := [answer for answer in answers if answer.status != 200]:
+                break
+        assert {(answer.status, answer["Retry-After"]) for answer in refusals} == {(429, "1")}
+        assert mbox.get().status == 200
 
 
 def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path):
