@@ -15,7 +15,7 @@ from mpproxy.http.responding import CLIENT_FAULTS
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net import proxy_protocol
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut, TooLong
-from mpproxy.net.connection_limiter import Use
+from mpproxy.net.connection_limiter import ConnectionUse
 from mpproxy.system.throttle import log_throttled
 
 #: Answers one request. Returns True if the request's body has all been read, and raises
@@ -70,11 +70,11 @@ class H1Connection(BufferedConnection):
             self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
 
     @property
-    def use(self) -> Use:
+    def use(self) -> ConnectionUse:
         if not self.is_idle:
-            return Use.STREAMING if self.is_streaming else Use.BUSY
+            return ConnectionUse.STREAMING if self.is_streaming else ConnectionUse.BUSY
         # A head that is still arriving counts for nothing, or a Slowloris would outlast streams.
-        return Use.UNUSED if self.buffer or self.is_new else Use.IDLE
+        return ConnectionUse.UNUSED if self.buffer or self.is_new else ConnectionUse.IDLE
 
     def evict(self) -> None:
         """Ends the connection to make room. An idle one is closed cleanly, as at its timeout."""

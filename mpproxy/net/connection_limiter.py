@@ -26,7 +26,7 @@ _YOUNG_S = 1.0  # A connection that has been quiet for less than this may be abo
 _TURN_S, _NEARLY_FULL, _MOST_TURNS = 30.0, 0.9, 1 << 16
 
 
-class Use(Enum):
+class ConnectionUse(Enum):
     """What a connection is doing."""
 
     UNUSED = auto()  # No whole request has come yet, or none since the last.
@@ -58,7 +58,7 @@ class TrackedConnection(Protocol):
     since: float  # When it opened, or last finished a request, by the monotonic clock.
 
     @property
-    def use(self) -> Use: ...
+    def use(self) -> ConnectionUse: ...
 
     def evict(self) -> None: ...
 
@@ -160,7 +160,7 @@ class ConnectionLimiter:
 
     def _evict(self, connection: TrackedConnection | None) -> bool:
         if connection:
-            if connection.use is Use.STREAMING:
+            if connection.use is ConnectionUse.STREAMING:
                 self._evicted_streams.add(self._worker, sender := self._senders[connection], 1)
                 self._turns.append((time.monotonic() + _TURN_S, sender))
             self.release(connection)
@@ -180,13 +180,13 @@ def _cheapest_of(
     for connection in list(itertools.islice(connections, _LOOKED_AT)):
         connections[connection] = connections.pop(connection)
         use = connection.use
-        if use in (Use.UNUSED, Use.IDLE) and connection.since < young_from:
+        if use in (ConnectionUse.UNUSED, ConnectionUse.IDLE) and connection.since < young_from:
             harms[connection] = _Harm.QUIET, connection.since
-        elif use is Use.IDLE:
+        elif use is ConnectionUse.IDLE:
             harms[connection] = _Harm.ABOUT_TO_ASK, connection.since
         elif not only_idle:
             harms[connection] = (
-                _Harm.STREAM if use is Use.STREAMING else _Harm.REQUEST,
+                _Harm.STREAM if use is ConnectionUse.STREAMING else _Harm.REQUEST,
                 connection.since,
             )
     return min(harms, key=harms.__getitem__, default=None)

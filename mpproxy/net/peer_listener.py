@@ -9,7 +9,7 @@ from ipaddress import ip_address
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter, Use
+from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter, ConnectionUse
 from mpproxy.net.connection_set import ConnectionSet
 
 _LIMITS = Limits(connections=512, connections_per_sender=64)
@@ -18,7 +18,7 @@ _LIMITS = Limits(connections=512, connections_per_sender=64)
 class UnauthenticatedPeer(BufferedConnection):
     """An accepted connection. It counts against the connection limits until it authenticates."""
 
-    use = Use.UNUSED  # Until it has authenticated, nothing is lost by evicting it.
+    use = ConnectionUse.UNUSED  # Until it has authenticated, nothing is lost by evicting it.
 
     def __init__(
         self, connections: ConnectionSet, limiter: ConnectionLimiter, handle: "PeerHandler"

@@ -1,6 +1,6 @@
 """Runs hand-written cases on the lab's model of request policing."""
 
-from mpproxy.lab.request_model.clients import Ask, Crowd
+from mpproxy.lab.request_model.clients import Ask, ModelCrowd
 from mpproxy.lab.request_model.family import Case
 from mpproxy.lab.request_model.origin import OriginShape
 from mpproxy.lab.request_model.run import run_policed
@@ -12,7 +12,7 @@ def crowd(count, rate, cost_s, target=b"/page", kind="plain", **options):
     def page(draws):
         return [Ask(target, cost_s(draws) if callable(cost_s) else cost_s, kind)]
 
-    return Crowd(count, rate, page, **{"is_regular": True} | options)
+    return ModelCrowd(count, rate, page, **{"is_regular": True} | options)
 
 
 def visitors(cost_s=0.02, scale=1):

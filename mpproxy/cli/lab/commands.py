@@ -143,14 +143,14 @@ def request_flood(
     peers: Annotated[bool, typer.Option(help="Also run nginx and HAProxy.")] = True,
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.experiments.overload import Overload, run_overload
+    from mpproxy.lab.experiments.overload import OverloadScenario, run_overload
     from mpproxy.lab.testbed.namespaces import require
 
     name = str(context.info_name)
     if not (page_ms := parse(parse_milliseconds, page, "--page")):
         raise typer.BadParameter("write more than zero", param_hint="--page")
     workers = workers or (128 if name == "mixed" else 8)
-    overload = Overload(name, workers, page_ms, 0 if cold else 2, measure_s=measure)
+    overload = OverloadScenario(name, workers, page_ms, 0 if cold else 2, measure_s=measure)
     require({"nginx": "nginx-light", "haproxy": "haproxy"} if peers else {})
     defences = ["mpproxy", "nginx", "haproxy"] if peers else ["mpproxy"]
     run_and_print(name, partial(run_overload, overload, defences), as_json)

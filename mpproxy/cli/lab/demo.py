@@ -69,9 +69,9 @@ def _flood_the_link() -> dict[str, Any]:
 
 def _flood_the_origin() -> dict[str, Any]:
     from mpproxy.cli import display
-    from mpproxy.lab.experiments.overload import Overload, run_overload
+    from mpproxy.lab.experiments.overload import OverloadScenario, run_overload
 
-    overload = Overload("quiet", calm_s=0, settle_s=2, measure_s=3)
+    overload = OverloadScenario("quiet", calm_s=0, settle_s=2, measure_s=3)
     results = {}
     display.say(
         "60 visitors use an origin with 8 workers, while 200 bots ask four times its capacity."

@@ -29,7 +29,7 @@ _MOST_OPEN = 4096
 
 
 @dataclass(slots=True)
-class Sample:
+class TimedRequest:
     """A request that is being timed."""
 
     start: Timing
@@ -56,8 +56,8 @@ class QueueDetector:
         self.failed = 0.0  # The part of recent late requests that failed.
         self._late_when_quiet = 0.0  # The part of the lone ones that met the usual concurrency.
         self._baselines = [Baselines() for _ in SampleKind]
-        self._open: dict[int, Sample] = {}
-        self._due: list[tuple[float, int, Sample]] = []
+        self._open: dict[int, TimedRequest] = {}
+        self._due: list[tuple[float, int, TimedRequest]] = []
         self._most_prompt = 0
         self._overtaken_before = self._lone_votes = self._alarm_until = 0.0
         self._mean_s = self._mean_square_s = 0.0  # Of the prices of recent voters.
@@ -92,7 +92,7 @@ class QueueDetector:
         chosen = [(each, each.choose(start.crowd, start.at)) for each in baselines]
         slots = [(each, slot) for each, slot in chosen if slot is not None]
         judge = self._judge_of(start, own, baselines[-1])
-        sample = Sample(start, own, judge, judge is not group.unfamiliar, slots, slack_s)
+        sample = TimedRequest(start, own, judge, judge is not group.unfamiliar, slots, slack_s)
         self._open[start.serial] = sample
         if len(self._open) > _MOST_OPEN:  # A worker has died, or its reports were lost.
             self._close(next(iter(self._open)), None, start.at)
@@ -105,7 +105,7 @@ class QueueDetector:
             return own if own.due_s < lone.due_s else lone
         return fallback if fallback.is_known else own
 
-    def _schedule(self, sample: Sample, now: float) -> None:
+    def _schedule(self, sample: TimedRequest, now: float) -> None:
         """A request whose baseline is not known yet is looked at again, less and less often."""
         start, age_s = sample.start, now - sample.start.at
         sample.is_due = sample.judge.is_known
@@ -116,7 +116,7 @@ class QueueDetector:
         elif age_s < _WAIT_FOR_BASELINE_S and (start.votes or sample.slots):
             heapq.heappush(self._due, (now + 0.05 + age_s / 8, id(sample), sample))
 
-    def end(self, end: Timing) -> Sample | None:
+    def end(self, end: Timing) -> TimedRequest | None:
         """Returns the request's sample, unless its beginning was missed."""
         if sample := self._open.get(end.serial):
             seconds = end.at - sample.start.at
@@ -149,7 +149,7 @@ class QueueDetector:
         most_prompt, self._most_prompt = self._most_prompt, 0
         return most_prompt
 
-    def _judge(self, sample: Sample, due: float, is_late: bool, is_quiet: bool) -> None:
+    def _judge(self, sample: TimedRequest, due: float, is_late: bool, is_quiet: bool) -> None:
         start, judge = sample.start, sample.judge
         if sample.times_late and not (is_late and start.at > self._overtaken_before):
             return  # If a later request has been prompt, this one is slow in itself.
@@ -175,7 +175,7 @@ class QueueDetector:
         self.prompt_at = max(self.prompt_at, at)
         self._most_prompt = max(self._most_prompt, start.concurrency)
 
-    def _vote(self, sample: Sample, due: float, is_late: bool, is_lone: bool) -> None:
+    def _vote(self, sample: TimedRequest, due: float, is_late: bool, is_lone: bool) -> None:
         start = sample.start
         self._lone_votes += is_lone
         if is_lone and (sample.times_late or not is_late):

@@ -19,7 +19,7 @@ WEBSOCKET = (
 FAILURES = (OSError, asyncio.IncompleteReadError)
 
 
-class Response(NamedTuple):
+class BrowserResponse(NamedTuple):
     """A response's head, and the connection from which its body can be read."""
 
     head: bytes
@@ -38,7 +38,7 @@ class Browser:
         self._address = address
         self._port = port
         self._host = SITE
-        self._idle: deque[Response] = deque()
+        self._idle: deque[BrowserResponse] = deque()
 
     async def get(self, target: str) -> int:
         """Returns the status once the whole response is read, or 0 if the connection failed."""
@@ -49,7 +49,7 @@ class Browser:
             return 0
         return response.status
 
-    async def open(self, target: str, fields: str = "") -> Response:
+    async def open(self, target: str, fields: str = "") -> BrowserResponse:
         """Returns as soon as the head has come. The caller must close the response's writer."""
         response = await self._ask(target, fields)
         if location := _LOCATION.search(response.head):
@@ -62,7 +62,7 @@ class Browser:
         while self._idle:
             self._idle.pop().writer.close()
 
-    async def _ask(self, target: str, fields: str) -> Response:
+    async def _ask(self, target: str, fields: str) -> BrowserResponse:
         """As browsers do, it tries again if the server had closed a connection that was idle."""
         while True:
             if is_reused := bool(self._idle):
@@ -78,13 +78,13 @@ class Browser:
                 writer.write(
                     f"GET {target} HTTP/1.1\r\nHost: {self._host}\r\n{fields}\r\n".encode()
                 )
-                return Response(await reader.readuntil(b"\r\n\r\n"), reader, writer)
+                return BrowserResponse(await reader.readuntil(b"\r\n\r\n"), reader, writer)
             except BaseException as error:
                 writer.close()
                 if not (is_reused and isinstance(error, FAILURES)):
                     raise
 
-    async def _finish(self, response: Response) -> None:
+    async def _finish(self, response: BrowserResponse) -> None:
         """Reads the body, and keeps the connection if it can be used again."""
         is_kept = False
         try:

@@ -37,7 +37,7 @@ _HAPROXY = """stick-table type ip size 100k expire 30s store http_req_rate(10s)
 
 
 @dataclass(frozen=True)
-class Overload:
+class OverloadScenario:
     scenario: str
     workers: int = 8
     page_ms: float = 20
@@ -80,7 +80,9 @@ def raise_file_limit() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
 
-def run_overload(overload: Overload, defences: Sequence[str], report: Report) -> dict[str, Any]:
+def run_overload(
+    overload: OverloadScenario, defences: Sequence[str], report: Report
+) -> dict[str, Any]:
     """The first defence's figures are top-level keys. Each other's are under its name."""
     raise_file_limit()
     results = {}
@@ -114,7 +116,7 @@ def _start(bed: Loopback, defence: str, workers: int) -> Server:
     return bed.start_mbox({"origin": f"http://{LOOPBACK}:{port}"} | site)
 
 
-async def _drive(overload: Overload, server: Server, report: Report) -> dict[str, Any]:
+async def _drive(overload: OverloadScenario, server: Server, report: Report) -> dict[str, Any]:
     loop = asyncio.get_running_loop()
     good, bots = overload.crowds()
     total_s = overload.calm_s + overload.settle_s + overload.measure_s

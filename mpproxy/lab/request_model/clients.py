@@ -39,7 +39,7 @@ class Proxy(Protocol):
 
 
 @dataclass(slots=True)
-class Page:
+class ModelPage:
     """The record of a document and its assets."""
 
     at_s: float
@@ -49,7 +49,7 @@ class Page:
 
 
 @dataclass
-class Crowd:
+class ModelCrowd:
     """Clients that behave alike. Each asks for a document, and then for its assets together."""
 
     count: int
@@ -68,9 +68,9 @@ class CrowdRun:
     """One crowd in one run, and what it got."""
 
     def __init__(
-        self, crowd: Crowd, number: int, seed: int, events: Events, proxy: Proxy, end_s: float
+        self, crowd: ModelCrowd, number: int, seed: int, events: Events, proxy: Proxy, end_s: float
     ) -> None:
-        self.pages: list[Page] = []
+        self.pages: list[ModelPage] = []
         self.refused = self.cut = 0
         self._work: list[tuple[float, float]] = []  # When each timely answer came, and its cost.
         self._crowd = crowd
@@ -84,7 +84,7 @@ class CrowdRun:
             gap = draws.expovariate(1) if crowd.rate and not crowd.is_regular else draws.random()
             events.after(crowd.start_s + gap / (crowd.rate or 1), self._visit, client, draws)
 
-    def since(self, start_s: float) -> list[Page]:
+    def since(self, start_s: float) -> list[ModelPage]:
         return [page for page in self.pages if page.at_s >= start_s]
 
     def served(self, start_s: float) -> float:
@@ -109,7 +109,7 @@ class CrowdRun:
             gap = draws.uniform(0.8, 1.2) if crowd.is_regular else draws.expovariate(1)
             self._events.after(gap / crowd.rate, self._visit, client, draws)
         document, *assets = crowd.page(draws)
-        page = Page(self._events.elapsed_s, 1 + len(assets))
+        page = ModelPage(self._events.elapsed_s, 1 + len(assets))
         self.pages.append(page)
         unsent = iter(assets)
         sender = self._sender(client)
@@ -130,7 +130,7 @@ class CrowdRun:
 
         send(document)
 
-    def _count(self, page: Page, ask: Ask, result: Result) -> None:
+    def _count(self, page: ModelPage, ask: Ask, result: Result) -> None:
         now_s = self._events.elapsed_s
         self.refused += result == "refused"
         self.cut += result == "cut"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpproxy.lab.request_model.clients import Ask, Crowd
+from mpproxy.lab.request_model.clients import Ask, ModelCrowd
 from mpproxy.lab.request_model.origin import OriginShape, Queueing
 
 CALM_S = 60.0  # The length of a case with no attack.
@@ -37,7 +37,7 @@ class Case:
     """The first crowd is the visitors whose pages are judged."""
 
     origin: OriginShape
-    crowds: list[Crowd]
+    crowds: list[ModelCrowd]
     seconds: float
     measure_from_s: float = 0
     about: dict[str, Any] = field(default_factory=dict)  # What was drawn, for reports.
@@ -71,13 +71,13 @@ class _Site:
                 asks[place] = Ask(b"/flaky", asks[place].cost_s, fails=draws.random() < 0.5)
         return asks
 
-    def background(self) -> list[Crowd]:
+    def background(self) -> list[ModelCrowd]:
         """Returns the long polls, each from its own address, and one office's event streams."""
         poll = [Ask(b"/poll", 0.0001, "poll")]
         stream = [Ask(b"/events", 0.0001, "stream")]
         return [
-            Crowd(self.polls, 0, lambda _: poll),
-            Crowd(self.streams, 0, lambda _: stream, addresses=1),
+            ModelCrowd(self.polls, 0, lambda _: poll),
+            ModelCrowd(self.streams, 0, lambda _: stream, addresses=1),
         ]
 
     def about(self, **more: Any) -> dict[str, Any]:
@@ -108,7 +108,9 @@ def calm_case(seed: int) -> Case:
     capacity = min(origin.capacity(0), origin.capacity(CALM_S)) if site.workers else site.size
     people = draws.choice((20, 60, 200))
     addresses = draws.choice((people, people, 5, 1))
-    visitors = Crowd(people, load * capacity / site.page_s / people, site.page, addresses=addresses)
+    visitors = ModelCrowd(
+        people, load * capacity / site.page_s / people, site.page, addresses=addresses
+    )
     about = site.about(load=load, addresses=addresses, pause=origin.pause, change=origin.change)
     return Case(origin, [visitors, *site.background()], CALM_S, 0, about)
 
@@ -128,7 +130,7 @@ def attack_case(seed: int) -> Case:
     # A visitor waits 3 s, or longer at a site whose pages are sometimes that slow by themselves.
     slowest_s = site.mean_s * (100 / 2.8 if site.times == "heavy_tailed" else 10)
     patience_s = 3 + 2 * slowest_s * max(origin.capacity(0) / capacity, 1)
-    visitors = Crowd(60, load * capacity / site.page_s / 60, site.page, patience_s=patience_s)
+    visitors = ModelCrowd(60, load * capacity / site.page_s / 60, site.page, patience_s=patience_s)
     strength = draws.choice((2, 4, 8))
     bots, cost_s = _bots(flood, site, strength * max(origin.capacity(0), origin.capacity(math.inf)))
     bots.start_s = _ATTACK_AT_S
@@ -142,14 +144,14 @@ def attack_case(seed: int) -> Case:
     return Case(origin, [visitors, *site.background(), bots], seconds, start_s, about)
 
 
-def _bots(flood: str, site: _Site, demand: float) -> tuple[Crowd, float]:
+def _bots(flood: str, site: _Site, demand: float) -> tuple[ModelCrowd, float]:
     """Returns bots that ask for `demand` seconds of work a second, and a request's mean cost."""
     if flood == "unread":
         download = [Ask(b"/big.zip", site.mean_s, "unread")]
-        return Crowd(2 * site.size, 0, lambda _: download, addresses=1), site.mean_s
+        return ModelCrowd(2 * site.size, 0, lambda _: download, addresses=1), site.mean_s
     if flood == "export":
         export = [Ask(b"/export", 4)]
-        return Crowd(10, demand / 4 / 10, lambda _: export, is_regular=True), 4
+        return ModelCrowd(10, demand / 4 / 10, lambda _: export, is_regular=True), 4
     factor = 1 if flood in ("loud", "quiet") else max(min(20, site.size / 10 / site.mean_s), 2)
     factor = min(factor, 2 / site.mean_s)
 
@@ -165,4 +167,4 @@ def _bots(flood: str, site: _Site, demand: float) -> tuple[Crowd, float]:
         {"loud": 10, "quiet": 200}.get(flood, 40), int(demand / max(site.page_s, site.size / 100))
     )
     cost_s = factor * site.mean_s
-    return Crowd(count, demand / cost_s / count, page, is_regular=True), cost_s
+    return ModelCrowd(count, demand / cost_s / count, page, is_regular=True), cost_s

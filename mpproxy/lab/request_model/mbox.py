@@ -16,7 +16,7 @@ from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
 from mpproxy.lab.request_model.clients import Result
 from mpproxy.lab.request_model.events import Events
-from mpproxy.lab.request_model.origin import Job, Origin
+from mpproxy.lab.request_model.origin import Job, ModelOrigin
 from mpproxy.state.sender_counters import PerSenderCounters
 
 _WORKERS = 2
@@ -29,7 +29,7 @@ _MOST_SENDERS = 100_000
 class Direct:
     """No mbox."""
 
-    def __init__(self, origin: Origin) -> None:
+    def __init__(self, origin: ModelOrigin) -> None:
         self._origin = origin
 
     def send(
@@ -72,7 +72,9 @@ class _Worker:
 class ModelMbox:
     """Two HTTP workers and a controller, with the shared memory between them."""
 
-    def __init__(self, origin: Origin, events: Events, seed: int, allocator: Allocator) -> None:
+    def __init__(
+        self, origin: ModelOrigin, events: Events, seed: int, allocator: Allocator
+    ) -> None:
         self._origin = origin
         self._events = events
         self._random = random.Random(seed)

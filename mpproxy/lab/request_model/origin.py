@@ -51,7 +51,7 @@ class Job:
     is_holding_a_worker: bool = False
 
 
-class Origin:
+class ModelOrigin:
     """Keeps a virtual time, which passes at the rate at which each running job gets work done."""
 
     def __init__(self, shape: OriginShape, events: Events, seed: int) -> None:

@@ -7,7 +7,7 @@ from mpproxy.lab.request_model.clients import CrowdRun
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.family import Case
 from mpproxy.lab.request_model.mbox import Direct, ModelMbox
-from mpproxy.lab.request_model.origin import Origin
+from mpproxy.lab.request_model.origin import ModelOrigin
 
 _AFTER_S = 32.0  # The clients stop asking at the end of a case, and this long is left for answers.
 
@@ -17,14 +17,14 @@ Prepare = Callable[[ModelMbox, Events], object]
 
 def run_direct(case: Case, seed: int) -> list[CrowdRun]:
     events = Events()
-    return _run(case, seed, events, Direct(Origin(case.origin, events, seed)))
+    return _run(case, seed, events, Direct(ModelOrigin(case.origin, events, seed)))
 
 
 def run_policed(
     case: Case, seed: int, prepare: Prepare | None = None, allocator: Allocator | None = None
 ) -> list[CrowdRun]:
     events = Events()
-    mbox = ModelMbox(Origin(case.origin, events, seed), events, seed, allocator or Allocator())
+    mbox = ModelMbox(ModelOrigin(case.origin, events, seed), events, seed, allocator or Allocator())
     if prepare:
         prepare(mbox, events)
     return _run(case, seed, events, mbox)

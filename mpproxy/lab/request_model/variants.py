@@ -10,7 +10,7 @@ from statistics import fmean
 from typing import Any
 
 from mpproxy.core.requests.admission_state import NO_CAP, SampleKind, Timing
-from mpproxy.core.requests.queue_detector import Sample
+from mpproxy.core.requests.queue_detector import TimedRequest
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.mbox import ModelMbox
 from mpproxy.lab.request_model.run import Prepare
@@ -92,7 +92,9 @@ class _Gradient:
         _with_call("detector", "end", self._observe)(mbox, events)
         events.every(0.1, self._update, 0)
 
-    def _observe(self, end: Callable[[Timing], Sample | None], timing: Timing) -> Sample | None:
+    def _observe(
+        self, end: Callable[[Timing], TimedRequest | None], timing: Timing
+    ) -> TimedRequest | None:
         if (sample := end(timing)) and sample.seconds and not sample.has_failed:
             self._latest_s.append(sample.seconds)
         return sample

@@ -3,7 +3,7 @@
 import pytest
 
 from mpproxy.core.requests.usage import MEMORY_S
-from mpproxy.lab.request_model.clients import Ask, Crowd
+from mpproxy.lab.request_model.clients import Ask, ModelCrowd
 from tests.support.modelled import Watch, crowd, run, use, visitors
 
 pytestmark = pytest.mark.slow
@@ -90,14 +90,14 @@ def test_downloads_that_nobody_reads_do_not_keep_the_workers(bots, addresses):
 
 def test_a_page_that_costs_more_than_a_share_arrives_whole():
     page = [Ask(b"/page", 0.02)] + [Ask(b"/asset/%d" % n, 0.02) for n in range(30)]
-    people = Crowd(60, 0.02, lambda _: page, patience_s=3)
+    people = ModelCrowd(60, 0.02, lambda _: page, patience_s=3)
     good, _ = run([people, crowd(100, 16, 0.02, start_s=10)], 30)
     assert good.served(10 + MEMORY_S) == 1  # By then the bots' usage shows what they ask for.
 
 
 def test_static_files_that_need_no_worker_do_not_hide_the_queue():
     page = [Ask(b"/page", 0.1)] + [Ask(b"/%d.css" % n, 0.0005, "static") for n in range(10)]
-    people = Crowd(60, 0.1, lambda _: page, patience_s=3)
+    people = ModelCrowd(60, 0.1, lambda _: page, patience_s=3)
     icons = crowd(60, 0.5, 0.0005, b"/icon", "static")
     runs = run([people, icons, crowd(40, 8, 0.1, start_s=10, patience_s=3)], 30)
     assert (runs[0].served(15), use(runs, 15, 30) >= 0.8) == (1, True)
@@ -110,7 +110,7 @@ def test_a_few_clients_that_wait_for_their_answers_cannot_keep_a_queue_at_the_or
 
 def test_one_burst_from_one_sender_cannot_bury_the_origin():
     burst = [Ask(b"/page", 0.02) for _ in range(3000)]
-    once = Crowd(1, 0.2, lambda _: burst, start_s=10, is_regular=True)
+    once = ModelCrowd(1, 0.2, lambda _: burst, start_s=10, is_regular=True)
     good, sender = run([visitors(), once], 15)
     assert len(sender.pages) == 1
     assert good.served(0) >= 0.98  # The burst is 7.5 s of work, and its first second is unordered.

@@ -6,7 +6,7 @@ import pytest
 
 from mpproxy.core.requests.admission_state import NO_CAP
 from mpproxy.core.requests.long_lived import LongLivedCap
-from mpproxy.lab.request_model.clients import Ask, Crowd
+from mpproxy.lab.request_model.clients import Ask, ModelCrowd
 from mpproxy.lab.request_model.family import Case
 from mpproxy.lab.request_model.origin import OriginShape
 from mpproxy.lab.request_model.run import run_direct, run_policed
@@ -56,7 +56,7 @@ def pages_with_assets(rate, document_s, assets, **options):
         document = Ask(b"/item/%d" % draws.randrange(1000, 9999), document_s(draws))
         return [document, *(Ask(b"/static/%d.css" % n, 0.003) for n in range(assets))]
 
-    return Crowd(rate, 1, page, addresses=math.inf, **options)
+    return ModelCrowd(rate, 1, page, addresses=math.inf, **options)
 
 
 @pytest.mark.parametrize(("connections", "seed"), [(6, 3), (None, 10)])
@@ -88,7 +88,7 @@ def test_a_client_that_waits_for_its_answers_is_not_refused_however_busy_it_keep
 
 
 def test_an_endpoint_that_fails_at_random_costs_the_others_nothing():
-    flaky = Crowd(10, 1, lambda draws: [Ask(b"/flaky", 0.02, fails=draws.random() < 0.5)])
+    flaky = ModelCrowd(10, 1, lambda draws: [Ask(b"/flaky", 0.02, fails=draws.random() < 0.5)])
     good, _ = run([visitors(), flaky], 30, watch := Watch())
     assert (good.served(0), good.p95_s() < 0.03, any(watch.all("overloaded"))) == (1, True, False)
 

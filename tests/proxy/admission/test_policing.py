@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from mpproxy.lab.experiments.overload import Overload, run_overload
+from mpproxy.lab.experiments.overload import OverloadScenario, run_overload
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
@@ -57,7 +57,9 @@ def served(responses):
 )
 @pytest.mark.network
 def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least, most):
-    result = run_overload(Overload("quiet", 4, calm_s=0, measure_s=3), [defence], lambda *_: None)
+    result = run_overload(
+        OverloadScenario("quiet", 4, calm_s=0, measure_s=3), [defence], lambda *_: None
+    )
     assert least <= result["served"] <= most
 
 
