@@ -13,6 +13,7 @@ from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
@@ -49,6 +50,7 @@ class SharedState:
         self.table = SenderTable(
             senders, sites, maps.salt if maps else secrets.token_bytes(16), memory
         )
+        self.visitors = VisitorTables.allocate(memory)
         self.ports = PortMap(self.table, memory)
         self.temp_drops = TempDrops(memory, self.table.keyed_hash) if maps else None
         self.blocklist = shared_blocklist(memory)

@@ -23,6 +23,7 @@ _FIXED_AT_MBOX: dict[str, tuple[str, ...]] = {
     "source_as": (),
     "fleet": (),
     "blocks_file": (),
+    "visitors_file": (),
 }
 _FIXED_AT_CHM: dict[str, tuple[str, ...]] = {"admin": ("listen",), "blocks_file": ()}
 

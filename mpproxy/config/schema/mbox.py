@@ -123,6 +123,8 @@ class MboxConfig(File):
     together."""
     blocks_file: StatePath = default("blocks.json")
     """Blocks that come from the API or the fleet are saved in this file."""
+    visitors_file: StatePath = default("visitors.bin")
+    """The keyed hashes of regulars and members are saved in this file."""
 
     _numbers: list[int] = PrivateAttr(default_factory=list)
     _site_room: int = 0

@@ -9,6 +9,7 @@ from mpproxy.config.base import Findings, Section, default, under
 from mpproxy.config.problems import Place
 from mpproxy.config.schema.limits import Concurrency, Timeouts
 from mpproxy.config.schema.mctls import MctlsSettings
+from mpproxy.config.schema.members import MemberSettings
 from mpproxy.config.schema.multipath import SiteMultipath
 from mpproxy.config.schema.passthrough import Passthrough
 from mpproxy.config.schema.policy import BlockList, PolicySetting, TierName, TierSettings
@@ -90,6 +91,10 @@ class Site(Section):
     premium: dict[TierName, TierSettings] = Field(default_factory=dict)
     """This section names the tiers of premium senders. Each tier needs a `reserve`, a `weight` or
     both."""
+    members: MemberSettings = Field(default_factory=MemberSettings)
+    regulars: bool = True
+    """If true, the mbox remembers who was served while the site was calm, and serves them ahead of
+    newcomers during an overload."""
     pseudonyms: PseudonymSettings = Field(default_factory=PseudonymSettings)
     block: BlockList = Field(default_factory=list)
     """These addresses, networks and ASes (like `AS64500`) get 403 at this site."""
@@ -160,6 +165,8 @@ class Site(Section):
             yield ("premium",), f"the reserves add up to {reserved:.1%}; make that 100% at most"
         if len(self.premium) > _MOST_TIERS:
             yield ("premium",), f"too many tiers; keep to {_MOST_TIERS}"
+        if self.members.tier and self.members.tier not in self.premium:
+            yield ("members", "tier"), f'there is no tier "{self.members.tier}"; add it to premium'
         owners: dict[object, str] = {}
         for name, tier in self.premium.items():
             for member in (*tier.networks, *tier.asns):
