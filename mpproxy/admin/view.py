@@ -11,6 +11,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.runtime.config_watcher import SharedConfig
@@ -34,6 +35,7 @@ class ObservedState:
 
     config: SharedConfig
     table: SenderTable
+    visitors: VisitorTables
     origins: list[AdmissionState]  # By site number.
     connections: ConnectionCounters
     long_lived: PerSenderCounters

@@ -147,6 +147,7 @@ class Daemon:
         observed = ObservedState(
             config=state.config,
             table=state.table,
+            visitors=state.visitors,
             origins=state.origins,
             connections=state.connections,
             long_lived=state.long_lived,

@@ -89,6 +89,11 @@ class VisitorTable:
         entries: Entries = self._grid[written].ravel()
         return entries[entries["until_s"] > after_s]
 
+    def count(self, now_s: int) -> int:
+        """Returns how many entries are live, leaving out those who are not regulars yet."""
+        entries = self.entries(range(self.buckets), now_s)
+        return int(np.count_nonzero(entries["since_s"] != NOT_YET))
+
     def merge(self, entries: Entries, now_s: int) -> None:
         """Adds entries from a file or another mbox. The order of merges does not matter.
 
