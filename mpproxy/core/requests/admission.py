@@ -16,7 +16,7 @@ from mpproxy.core.requests.usage import OVER_SHARE, SPENT, QueuedRequest
 # What a request of an unknown class is expected to cost. It is low, since nobody should lose their
 # place over a guess, and the charge is corrected as the request runs.
 _UNKNOWN_COST_S = 0.01
-_REVIEW_GAP_S = 0.1  # How often unfinished requests are charged, and waiting ones are ranked.
+_REVIEW_GAP_S = 0.1  # How often unfinished requests are charged, and waiting ones are scored.
 _NEAR = 0.02  # Another worker goes first only if its best key is lower than ours by this much.
 _GONE_S = 0.25  # A worker that has been silent for this long is not waited for.
 
@@ -78,7 +78,7 @@ class Admission:
             return False
         if not (limits.overloaded or limits.is_strict):
             usage.is_light = True
-        elif self._must_wait(request, usage.rank(now, shared.allowances, cost_s), now):
+        elif self._must_wait(request, usage.score(now, shared.allowances, cost_s), now):
             return False
         self._pacer.note_start(request, now)
         request.is_in_lane = not limits.is_calm and self._waiting.may_take_lane(request)
@@ -95,10 +95,10 @@ class Admission:
 
         Returns True if `wait` would probably have refused it.
         """
-        rank = request.usage.rank(now, self._shared.allowances, request.expected_s)
+        score = request.usage.score(now, self._shared.allowances, request.expected_s)
         self._shared.held_at[self._worker] = now
         self._admitted.begin(request, now, sum(self._shared.in_flight))
-        return bool(self.limits.flooded and rank >= OVER_SHARE)
+        return bool(self.limits.flooded and score >= OVER_SHARE)
 
     def resume(self, request: QueuedRequest, now: float) -> None:
         """Counts an admitted request as in flight again, after it has waited on its client."""
@@ -141,7 +141,7 @@ class Admission:
         shared.alive_at[self._worker] = now
         while True:
             first = heap[0].usage.waiting[0] if heap and heap[0].usage.waiting else None
-            can_go = bool(heap) and not (first and self._must_wait(first, heap[0].rank, now))
+            can_go = bool(heap) and not (first and self._must_wait(first, heap[0].score, now))
             if first and not can_go and not self.limits.is_strict:
                 shared.held_at[self._worker] = now
             key = self._keys[self._worker] = heap[0].key if can_go else math.inf
@@ -183,9 +183,9 @@ class Admission:
             most = limits.limit + min(in_lane, limits.lane)
         return int(min(most, limits.ceiling))
 
-    def _must_wait(self, request: QueuedRequest, rank: float, now: float) -> bool:
+    def _must_wait(self, request: QueuedRequest, score: float, now: float) -> bool:
         """Whether the request must wait even if the origin has room."""
-        return (rank >= SPENT and self.limits.is_strict) or self._pacer.holds(request, now)
+        return (score >= SPENT and self.limits.is_strict) or self._pacer.holds(request, now)
 
     def _refuse(self, request: QueuedRequest, now: float) -> None:
         self._note_loss(request, now)

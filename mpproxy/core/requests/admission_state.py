@@ -70,7 +70,7 @@ class AdmissionLimits(c.Structure):
         ("is_prompt", c.c_bool),  # Requests are being answered on time, and the origin is calm.
         ("stalled", c.c_bool),  # The origin has stopped answering.
         ("overloaded", c.c_bool),  # A queue for the origin has stood for some time.
-        ("is_ranked", c.c_bool),  # It has stood so long that senders are served by rank.
+        ("is_scored", c.c_bool),  # It has stood so long that senders are served by score.
         ("flooded", c.c_bool),  # That queue cannot be cleared within a client's patience.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),

@@ -210,5 +210,5 @@ class RequestController:
         limits.is_strict = self.shares.is_global(overload.is_overloaded)
         limits.capacity = self.capacity
         limits.quick_s = _QUICK * load.slow_s
-        limits.is_ranked = overload.is_ranked
+        limits.is_scored = overload.is_scored
         limits.queue_s = 0 if is_calm else _SLACK_S + self._mean_s / 2

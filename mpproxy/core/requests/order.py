@@ -2,7 +2,7 @@
 
 Each sender's requests wait in a FIFO queue, and senders are served by key, lowest first. Light
 senders' quick requests come first. Most others are served as they came, so that the mbox changes
-nothing about who waits longest. Once a queue has stood for seconds, they are served by rank.
+nothing about who waits longest. Once a queue has stood for seconds, they are served by score.
 """
 
 import heapq
@@ -15,8 +15,8 @@ from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.overload import longest_wait_s
 from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
 
-#: A key is a time of arrival or a rank. These are added to it for the later groups of requests.
-IN_TURN, _BY_RANK = 1e10, 2e10
+#: A key is a time of arrival or a score. These are added to it for the later groups of requests.
+IN_TURN, _BY_SCORE = 1e10, 2e10
 
 _MOST_WAITING = 4096  # The queue's capacity, in `QueuedRequest.size_units`.
 _STALE = 0.05  # A sender whose key has grown by more than this since it was queued is queued again.
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
     key: float
     tie_breaker: int
-    rank: float
+    score: float
     usage: SenderUsage
 
 
@@ -100,14 +100,14 @@ class WaitingRequests:
     def _entry(self, request: QueuedRequest, now: float) -> Entry:
         limits = self._limits
         usage = request.usage
-        rank = usage.rank(now, self._allowances, request.expected_s)
+        score = usage.score(now, self._allowances, request.expected_s)
         if self.may_take_lane(request):
-            key = rank if limits.is_ranked else request.since
-        elif limits.is_ranked or limits.is_strict or (limits.overloaded and rank >= OVER_SHARE):
-            key = _BY_RANK + rank
+            key = score if limits.is_scored else request.since
+        elif limits.is_scored or limits.is_strict or (limits.overloaded and score >= OVER_SHARE):
+            key = _BY_SCORE + score
         else:
             key = IN_TURN + request.since
-        return Entry(key, next(self._order), rank, usage)
+        return Entry(key, next(self._order), score, usage)
 
     def may_take_lane(self, request: QueuedRequest) -> bool:
         """Whether the request should take much less time than those that fill the origin."""
@@ -125,13 +125,13 @@ class WaitingRequests:
         """Whether a flooder already has more waiting than it will be served in time."""
         usage = entry.usage
         has_enough = len(usage.waiting or ()) > 1 + usage.row.share
-        is_flooding = self._limits.flooded and entry.rank >= OVER_SHARE and usage.was_refused(now)
+        is_flooding = self._limits.flooded and entry.score >= OVER_SHARE and usage.was_refused(now)
         return bool(has_enough and is_flooding)
 
     def _expired(self, now: float) -> Iterator[QueuedRequest]:
-        for _, _, rank, usage in self.heap:
+        for _, _, score, usage in self.heap:
             wait_s = longest_wait_s(
-                self._limits, is_over_share=rank >= OVER_SHARE, was_refused=usage.was_refused(now)
+                self._limits, is_over_share=score >= OVER_SHARE, was_refused=usage.was_refused(now)
             )
             while usage.waiting and usage.waiting[0].since < now - wait_s:
                 yield self._take(usage)

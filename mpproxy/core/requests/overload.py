@@ -45,8 +45,8 @@ class Overload:
         return self.stood_s > 2 * PATIENCE_S
 
     @property
-    def is_ranked(self) -> bool:
-        """Whether senders are served by rank. In a mere burst that would only lengthen the tail."""
+    def is_scored(self) -> bool:
+        """Whether senders are served by score. In a mere burst that would only lengthen the tail."""
         is_growing = self.stood_s > _STANDING_S and self.demand > _MARGIN * self._peak
         return self.is_flooded or self.stood_s > PATIENCE_S or is_growing
 

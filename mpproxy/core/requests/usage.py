@@ -1,4 +1,4 @@
-"""Tracks the origin time that a sender has lately asked for and used, and ranks it by its share."""
+"""Tracks the origin time that a sender has lately asked for and used, and scores it by its share."""
 
 import ctypes
 import math
@@ -15,7 +15,7 @@ from mpproxy.core.senders.table import SenderTable, UsageRow
 #: share at once.
 MEMORY_S = 8.0
 
-# Thresholds of rank. The lowest rank is served first.
+# Thresholds of score. The lowest score is served first.
 LIGHT = 0.5  # Below this, the sender asks for less than half of what it may.
 OVER_SHARE = 1.0  # From here up, it asks for all of that or more.
 SPENT = 2.0  # From here up, this request would also use up its whole share.
@@ -77,12 +77,12 @@ class SenderUsage:
         self.index = index
         self.row: UsageRow = table.usage_rows[index]
         self.asked = self.used = self.seen_at = self.burst_at = 0.0
-        self.is_light = True  # As of the last call of `rank`.
+        self.is_light = True  # As of the last call of `score`.
         self.is_pressing = False  # It has been refused, or has had requests waiting for a while.
         # Its latest request's class, cost, and time with any wait at the origin.
         self.class_id = 0
         self.cost_s = self.latest_s = 0.0
-        # From 0 to 1, drawn whenever the sender joins the queue. See `rank`.
+        # From 0 to 1, drawn whenever the sender joins the queue. See `score`.
         self.lottery_draw = 0.5
         self.waiting: deque[QueuedRequest] | None = None
         self.waiting_since = 0.0
@@ -132,8 +132,8 @@ class SenderUsage:
         self.asked = self.used = 0.0
         self.seen_at = now
 
-    def rank(self, now: float, allowances: Allowances, cost_s: float) -> float:
-        """Returns the sender's rank for a request that is expected to cost `cost_s`.
+    def score(self, now: float, allowances: Allowances, cost_s: float) -> float:
+        """Returns the sender's score for a request that is expected to cost `cost_s`.
 
         Senders within their allowances go first, ordered by the fraction that they ask for. The
         rest follow, ordered by the fraction of their share that they would use with this request.
