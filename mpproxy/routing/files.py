@@ -14,12 +14,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-_DECOMPRESSORS: dict[bytes, Any] = {
+DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 _MOST_LAYERS = 3  # Of compression and archiving. A .tar.gz has two.
 _LONGEST_LINE = 4096
 
@@ -42,23 +42,25 @@ def unwrapped(path: Path) -> Iterator[IO[bytes]]:
             yield file
     except BadTable as error:
         raise BadTable(f"{path}: {error}") from None
-    except _DAMAGE as error:
+    except DAMAGE as error:
         if reason := getattr(error, "strerror", None):
             raise BadTable(f"cannot read {path}: {reason}; check the path") from None
         raise BadTable(f"{path} is damaged ({error}); download it again") from None
 
 
+def encoding_of(start: bytes) -> str:
+    """Returns the encoding of a text that starts with these bytes: UTF-16, or else UTF-8."""
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-16-le" if re.match(rb"([\t-~]\0){8}", start) else "utf-8-sig"
+
+
 def lines_of(file: IO[bytes]) -> Iterator[str] | None:
     """Returns the lines of a UTF-8 or UTF-16 file, with long ones split, or None if binary."""
     start = _peek(file)
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif re.match(rb"([\t-~]\0){8}", start):
-        encoding = "utf-16-le"
-    elif b"\0" in start:
+    encoding = encoding_of(start)
+    if encoding == "utf-8-sig" and b"\0" in start:
         return None
-    else:
-        encoding = "utf-8-sig"
     text = io.TextIOWrapper(file, encoding, errors="replace")
     return iter(lambda: text.readline(_LONGEST_LINE), "")
 
@@ -72,7 +74,7 @@ def _peek(file: IO[bytes]) -> bytes:
 def _unwrap(file: IO[bytes]) -> IO[bytes]:
     """Takes off one layer, if there is one. In an archive, the largest file is the table."""
     start = _peek(file)
-    for magic, decompress in _DECOMPRESSORS.items():
+    for magic, decompress in DECOMPRESSORS.items():
         if start.startswith(magic):
             inner: IO[bytes] = decompress(file)
             return inner
