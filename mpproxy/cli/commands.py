@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 
 from mpproxy.cli import as_proxy, example, filtering, mctls, operating, plan, pseudonym, rpki
 from mpproxy.cli.lab import ABOUT_LAB, demo
+from mpproxy.cli.learn import learn
 from mpproxy.cli.options import CONFIG, Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.document import Document
@@ -50,6 +51,7 @@ app.add_typer(mctls.app, name="contexts")
 app.command()(mctls.client)
 app.command()(plan.plan)
 app.command()(example.example)
+app.command()(learn)
 for command in (
     operating.status,
     operating.block,

@@ -1,0 +1,157 @@
+"""Parses one line of a log, in whichever of the known formats it is. No I/O.
+
+A client chooses parts of each line, such as its user name and its User-Agent. So every pattern is
+anchored at the line's start, and none searches the line for a field.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from mpproxy.access_logs.times import parse_log_time
+
+
+class BadLine(ValueError):
+    """The only exception that parsing a line raises."""
+
+
+class LoggedRequest(NamedTuple):
+    """A line about one request."""
+
+    log_format: str  # "common", which includes combined, "caddy" or "mpproxy".
+    at_s: float
+    client: str
+    was_served: bool
+    host: str | None = None  # None if the format has no host.
+    forwarded_for: str = ""
+
+
+class LoggedEvent(NamedTuple):
+    """Any other line of mpproxy's own log."""
+
+    at_s: float
+    name: str
+    site: str
+
+
+_QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
+_COMMON = re.compile(
+    r"(?:([^\s,]++) )?"  # Apache's vhost_combined begins with the host.
+    r"(\d++\.\d++\.\d++\.[\d:]++|\[?[0-9a-fA-F]*+:[0-9a-fA-F]*+:\S*+) \S++ "
+    rf'.*?\[([^][]{{10,40}})\] "{_QUOTED}" (\d{{3}}) \S++'
+    rf'(?: "{_QUOTED}" "{_QUOTED}" "({_QUOTED})")?'  # nginx's `main` ends with X-Forwarded-For.
+)
+_OWN_TEXT = re.compile(r"(\d{4}-\S++) \[[a-z]++ *+\] ((?:[^\s=]++(?: ++|$))++)")
+# The fields that we need come before any that a client can choose.
+_OWN_FIELDS = re.compile(
+    r"(?:client='(?P<client>[^']*)' status=(?P<status>\d{1,3}) outcome='(?P<outcome>\w*)' ?)?"
+    r"(?:site='(?P<site>[^']*)')?"
+)
+_CADDY_CONSOLE = re.compile(r"([^\t]++)\t[A-Za-z]++\t(?:[^\t{]++\t){1,2}(\{.*)")
+# What syslog and journalctl put before a program's line.
+_SYSLOG = re.compile(r"(?:[A-Z][a-z]{2} [ \d]\d [\d:.]++|\d{4}-\S++) [\w.-]++ [\w.@/\[\]-]++: ")
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+# A redirect does not count, since a server gives one to any scanner that comes by plain HTTP.
+_SERVED = frozenset((*range(200, 300), 304))
+_UNKNOWN = "not in a known format"
+
+
+def parse_line(line: str) -> LoggedRequest | LoggedEvent | None:
+    """Returns what a line says, or None if it is about something else. Raises `BadLine`."""
+    return _parse(line, may_unwrap=True)
+
+
+def _parse(line: str, may_unwrap: bool) -> LoggedRequest | LoggedEvent | None:
+    line = line.strip(" \t\r\n\0\ufeff")
+    if prefix := _SYSLOG.match(line):
+        line = line[prefix.end() :]
+    if line.startswith("{"):
+        return _from_json(_json_object(line), may_unwrap)
+    if match := _COMMON.match(line):
+        host, client, stamp, status, forwarded_for = match.groups()
+        was_served = int(status) in _SERVED
+        return LoggedRequest(
+            "common", _cached_time(stamp), client, was_served, host, forwarded_for or ""
+        )
+    line = _COLOUR.sub("", line)
+    if match := _OWN_TEXT.match(line):
+        return _from_own_text(match)
+    if match := _CADDY_CONSOLE.match(line):
+        return _from_caddy(_json_object(match[2]) | {"ts": match[1]})
+    if not line or line.startswith(("#", "-- ")):  # A comment, or a remark of journalctl's.
+        return None
+    raise BadLine(_UNKNOWN)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        fields: dict[str, Any] = json.loads(text)
+    except (ValueError, RecursionError):
+        raise BadLine("not valid JSON") from None
+    return fields
+
+
+def _from_json(fields: dict[str, Any], may_unwrap: bool) -> LoggedRequest | LoggedEvent | None:
+    if "event" in fields and "timestamp" in fields:
+        return _from_own(fields)
+    if "ts" in fields and "msg" in fields:
+        return _from_caddy(fields)
+    # Docker's json-file driver and `journalctl -o json` wrap a program's line.
+    if may_unwrap and isinstance(inner := fields.get("log", fields.get("MESSAGE")), str):
+        return _parse(inner, may_unwrap=False)
+    raise BadLine("JSON, but neither Caddy's nor mpproxy's")
+
+
+def _from_own_text(match: re.Match[str]) -> LoggedRequest | LoggedEvent:
+    found = _OWN_FIELDS.match(match.string, match.end())
+    assert found
+    fields = found.groupdict() | {"timestamp": match[1], "event": match[2].rstrip()}
+    return _from_own(fields | {"status": int(found["status"] or 0)})
+
+
+def _from_own(fields: Mapping[str, Any]) -> LoggedRequest | LoggedEvent:
+    at_s = _time(fields["timestamp"])
+    site = _text(fields.get("site"))
+    if fields["event"] != "request":
+        return LoggedEvent(at_s, _text(fields["event"]), site)
+    was_served = _is_served(fields.get("status")) and fields.get("outcome") == "relayed"
+    return LoggedRequest("mpproxy", at_s, _text(fields.get("client")), was_served, site)
+
+
+def _from_caddy(fields: Mapping[str, Any]) -> LoggedRequest | None:
+    request = fields.get("request")
+    if not isinstance(request, dict) or "status" not in fields:
+        return None
+    client = request.get("client_ip") or request.get("remote_ip") or request.get("remote_addr")
+    headers = request.get("headers")
+    hops = headers.get("X-Forwarded-For") if isinstance(headers, dict) else None
+    return LoggedRequest(
+        "caddy",
+        _time(fields["ts"]),
+        _text(client),
+        _is_served(fields["status"]),
+        _text(request["host"]) if "host" in request else None,
+        ",".join(map(_text, hops)) if isinstance(hops, list) else "",
+    )
+
+
+def _is_served(status: object) -> bool:
+    if not isinstance(status, int):
+        raise BadLine("its status is not a number")
+    return status in _SERVED
+
+
+def _text(value: object) -> str:
+    return value if isinstance(value, str) else ""
+
+
+def _time(stamp: object) -> float:
+    try:
+        return parse_log_time(stamp)
+    except ValueError:
+        raise BadLine("its time cannot be read") from None
+
+
+_cached_time = lru_cache(4096)(_time)  # Neighbouring lines share their second.
