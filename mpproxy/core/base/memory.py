@@ -17,6 +17,7 @@ class Process(Flag):
     REGISTRAR = auto()
     HEALTH = auto()
     LOADER = auto()
+    SAVER = auto()
 
 
 class Memory:

@@ -19,6 +19,9 @@ WAYS = 32
 REGULAR_BUCKETS, MEMBER_BUCKETS = 1 << 16, 1 << 14
 #: The `since_s` of someone who is not a regular yet. Any other entry may take its place.
 NOT_YET = U32
+#: A member's entry is stored and shared for this long after its end. Otherwise an mbox that missed
+#: a logout would bring the login back.
+MEMBER_KEEP_S = 30 * 86400
 
 ENTRY = np.dtype(
     [("key", "<u8"), ("since_s", "<u4"), ("seen_s", "<u4"), ("until_s", "<u4"), ("value", "<u4")]
@@ -27,7 +30,8 @@ Entries = NDArray[Any]
 
 _ENTRY = struct.Struct("<Q4I")
 _BUCKET_BYTES = WAYS * _ENTRY.size
-_MERGED_AT_ONCE = 8192  # Bounds the memory of a merge, which copies a bucket for each entry.
+_FREE = 1 << 33  # The youth of an empty place. Less any time, it still exceeds `NOT_YET`.
+_BUCKETS_AT_ONCE = 1024  # Bounds the memory of a merge and of a count, which copy whole buckets.
 
 
 class Visitor(NamedTuple):
@@ -46,10 +50,14 @@ class VisitorTable:
     If two add to one bucket at the same instant, one entry is lost until its visitor is next seen.
     """
 
-    def __init__(self, name: str, buckets: int, memory: Memory = UNPROTECTED) -> None:
-        writers = Process.WORKER | Process.ADMIN
+    def __init__(
+        self, name: str, buckets: int, memory: Memory = UNPROTECTED, keep_s: int = 0
+    ) -> None:
+        """For `keep_s` after an entry has expired, it still overrules its older versions."""
+        writers = Process.WORKER | Process.ADMIN | Process.SAVER
         self.name = name
         self.buckets = buckets
+        self.keep_s = keep_s
         self._bytes = memory.numbers(name, c.c_uint8, buckets * _BUCKET_BYTES, writers)
         self._grid: Entries = np.frombuffer(self._bytes, ENTRY).reshape(buckets, WAYS)
         #: How often each bucket has been written, or zero if never. An unwritten bucket is not
@@ -58,18 +66,31 @@ class VisitorTable:
             memory.array(name, c.c_uint32, buckets, writers), np.uint32
         )
         self._turned_away = memory.numbers(name, c.c_uint64, 1, writers)
+        # This process's last count of each bucket, which holds until a write or an expiry.
+        self._counts = np.zeros(buckets, np.uint8)
+        self._counted_versions = np.zeros(buckets, np.uint32)
+        self._counts_end_s = np.zeros(buckets, np.uint32)
+        self._counted_s = 0
 
     @property
     def turned_away(self) -> int:
         """How many visitors have found their bucket full."""
         return int(self._turned_away[0])
 
+    @property
+    def writes(self) -> int:
+        """How many entries have been written. While this stays the same, so does the table."""
+        return int(self.versions.sum(dtype=np.uint64))
+
+    def horizon_s(self, now_s: int) -> int:
+        """Returns the time beyond which an entry must last to be worth storing and sharing."""
+        return max(now_s - self.keep_s, 0)
+
     def find(self, key: int, now_s: int) -> Visitor | None:
         """Returns the key's entry, unless it has none or that has expired."""
         if (way := self._way_of(key)) is None:
             return None
-        at = key % self.buckets * _BUCKET_BYTES + way * _ENTRY.size
-        visitor = Visitor._make(_ENTRY.unpack_from(self._bytes, at))
+        visitor = self._read(key % self.buckets, way)
         return visitor if visitor.key == key and visitor.until_s > now_s else None
 
     def put(self, visitor: Visitor, now_s: int) -> None:
@@ -77,68 +98,134 @@ class VisitorTable:
         bucket = visitor.key % self.buckets
         if (way := self._way_of(visitor.key)) is None:
             youth = _youth(self._grid[bucket], now_s)
-            if youth[way := int(youth.argmax())] <= visitor.since_s:
+            own = visitor.since_s if visitor.until_s > now_s else _FREE - visitor.until_s
+            if youth[way := int(youth.argmax())] <= own:
                 self._turned_away[0] += 1
                 return
+        elif _precedence(visitor) < _precedence(old := self._read(bucket, way)):
+            # The old version is from this same second, or from an mbox whose clock is ahead. Its
+            # copies must not undo this change.
+            visitor = visitor._replace(seen_s=min(old.seen_s + 1, U32))
         self._grid[bucket, way] = visitor
         self.versions[bucket] += 1
 
     def entries(self, buckets: range, after_s: int) -> Entries:
         """Returns a copy of these buckets' entries that last beyond `after_s`."""
         written = buckets.start + np.flatnonzero(self.versions[buckets.start : buckets.stop])
-        entries: Entries = self._grid[written].ravel()
-        return entries[entries["until_s"] > after_s]
+        entries: Entries = self._grid.take(written, axis=0).ravel()
+        return entries.compress(entries["until_s"] > max(after_s, 0))
 
     def count(self, now_s: int) -> int:
         """Returns how many entries are live, leaving out those who are not regulars yet."""
-        entries = self.entries(range(self.buckets), now_s)
-        return int(np.count_nonzero(entries["since_s"] != NOT_YET))
+        versions = self.versions.copy()
+        is_stale = (versions != self._counted_versions) | (self._counts_end_s <= now_s)
+        stale = np.flatnonzero((is_stale | (now_s < self._counted_s)) & (versions > 0))
+        for start in range(0, len(stale), _BUCKETS_AT_ONCE):
+            buckets = stale[start : start + _BUCKETS_AT_ONCE]
+            held = self._grid.take(buckets, axis=0)
+            is_counted = (held["until_s"] > now_s) & (held["since_s"] != NOT_YET)
+            self._counts[buckets] = is_counted.sum(axis=1)
+            self._counts_end_s[buckets] = np.where(is_counted, held["until_s"], U32).min(axis=1)
+        self._counted_versions = versions
+        self._counted_s = now_s
+        return int(self._counts.sum())
 
-    def merge(self, entries: Entries, now_s: int) -> None:
-        """Adds entries from a file or another mbox. The order of merges does not matter.
+    def merge(self, entries: Entries, now_s: int) -> int:
+        """Adds entries from a file or another mbox, and returns how many writes that took.
 
-        A visitor keeps the earlier of two `since_s`, and the rest of the later version.
+        A visitor keeps the earlier of two `since_s`, and the rest of the later version. The order
+        of merges does not matter, unless a full bucket turns away one version of a visitor.
         """
-        for start in range(0, len(entries), _MERGED_AT_ONCE):
-            left = entries[start : start + _MERGED_AT_ONCE]
-            while len(left):
-                _, firsts = np.unique(left["key"] % self.buckets, return_index=True)
-                self._merge_one_to_a_bucket(left[firsts], now_s)
-                left = np.delete(left, firsts)
+        entries = entries.compress(entries["until_s"] > self.horizon_s(now_s))
+        entries = entries.take(np.lexsort((entries["key"], self._buckets_of(entries))))
+        buckets = self._buckets_of(entries)
+        places = np.arange(len(entries)) - np.searchsorted(buckets, buckets)
 
-    def _merge_one_to_a_bucket(self, new: Entries, now_s: int) -> None:
-        buckets = (new["key"] % self.buckets).astype(np.intp)
-        held = self._grid[buckets]
+        # At a start nearly every bucket is unwritten, and takes its entries with no comparisons.
+        is_repeat = np.append(False, entries["key"][1:] == entries["key"][:-1])[: len(entries)]
+        is_plain = ~np.isin(buckets, buckets[is_repeat | (places >= WAYS)])
+        is_plain &= self.versions[buckets] == 0
+        self._grid.put(buckets[is_plain] * WAYS + places[is_plain], entries.compress(is_plain))
+        np.add.at(self.versions, buckets[is_plain], np.uint32(1))
+        writes = int(is_plain.sum())
+
+        rest = np.flatnonzero(~is_plain)
+        rest = rest[np.argsort(places[rest], kind="stable")]
+        for turn in np.split(rest, np.flatnonzero(np.diff(places[rest])) + 1):
+            for start in range(0, len(turn), _BUCKETS_AT_ONCE):
+                new = entries.take(turn[start : start + _BUCKETS_AT_ONCE])
+                writes += self._merge_one_to_a_bucket(new, now_s)
+        return writes
+
+    def _merge_one_to_a_bucket(self, new: Entries, now_s: int) -> int:
+        buckets = self._buckets_of(new)
+        held = self._grid.take(buckets, axis=0)
         matches = held["key"] == new["key"][:, None]
         is_known = matches.any(axis=1)
+        # Keys break ties, so that every mbox keeps the same entries in a full bucket.
         youth = _youth(held, now_s)
-        ways = np.where(is_known, matches.argmax(axis=1), youth.argmax(axis=1))
-        old = held[np.arange(len(new)), ways]
+        most_youth = youth.max(axis=1)
+        is_youngest = youth == most_youth[:, None]
+        youngest = np.where(is_youngest, np.maximum(held["key"], 1), 0).argmax(axis=1)
+        ways = np.where(is_known, matches.argmax(axis=1), youngest)
+        old = held.take(np.arange(len(new)) * WAYS + ways)
 
-        is_tie = new["seen_s"] == old["seen_s"]
-        is_later = np.where(is_tie, new["until_s"] < old["until_s"], new["seen_s"] > old["seen_s"])
-        merged = np.where(is_later | ~is_known, new, old)
-        are_alive = is_known & (np.minimum(old["until_s"], new["until_s"]) > now_s)
-        merged["since_s"][are_alive] = np.minimum(old["since_s"], new["since_s"])[are_alive]
+        is_version = is_known & (old["until_s"] > self.horizon_s(now_s))
+        merged = np.where(is_version & ~_is_later(new, old), old, new)
+        merged["since_s"][is_version] = np.minimum(old["since_s"], new["since_s"])[is_version]
 
-        is_wanted = ~is_known & (new["until_s"] > now_s)
-        has_room = youth.max(axis=1) > new["since_s"]
-        self._turned_away[0] += int((is_wanted & ~has_room).sum())
-        changes = (is_known & (merged != old)) | (is_wanted & has_room)
-        self._grid[buckets[changes], ways[changes]] = merged[changes]
-        self.versions[buckets[changes]] += 1
+        own = _youth(new, now_s)
+        has_room = (own < most_youth) | ((own == most_youth) & (new["key"] < old["key"]))
+        changes = np.flatnonzero(np.where(is_known, merged != old, has_room))
+        self._turned_away[0] += int((~is_known & ~has_room & (new["until_s"] > now_s)).sum())
+
+        # A worker may have written meanwhile, and a logout must not be overwritten.
+        slots = buckets[changes] * WAYS + ways[changes]
+        is_intact = self._grid.take(slots) == old[changes]
+        self._grid.put(slots[is_intact], merged[changes[is_intact]])
+        self.versions[buckets[changes[is_intact]]] += 1
+        again = new[changes[~is_intact]]
+        return int(is_intact.sum()) + (len(again) and self._merge_one_to_a_bucket(again, now_s))
+
+    def _buckets_of(self, entries: Entries) -> NDArray[np.intp]:
+        buckets: NDArray[np.intp] = (entries["key"] % self.buckets).astype(np.intp)
+        return buckets
+
+    def _read(self, bucket: int, way: int) -> Visitor:
+        return Visitor._make(_ENTRY.unpack_from(self._bytes, (bucket * WAYS + way) * _ENTRY.size))
 
     def _way_of(self, key: int) -> int | None:
         if not self.versions[bucket := key % self.buckets]:
             return None
         entries = bytes(self._bytes[bucket * _BUCKET_BYTES : (bucket + 1) * _BUCKET_BYTES])
-        way, rest = divmod(entries.find(key.to_bytes(8, "little")), _ENTRY.size)
-        return None if rest else way
+        at = entries.find(wanted := key.to_bytes(8, "little"))
+        while at > 0 and at % _ENTRY.size:  # Other fields happen to spell the key.
+            at = entries.find(wanted, at + 1)
+        return None if at < 0 else at // _ENTRY.size
 
 
 def _youth(entries: Entries, now_s: int) -> NDArray[np.int64]:
-    """Returns each entry's `since_s`, or more than any such time if its place is free."""
-    return np.where(entries["until_s"] > now_s, entries["since_s"].astype(np.int64), NOT_YET + 1)
+    """Ranks entries by how readily they give up their places.
+
+    An empty place goes first, then the entry that expired longest ago, and then the newest visitor.
+    """
+    until_s = entries["until_s"].astype(np.int64)
+    return np.where(until_s > now_s, entries["since_s"], _FREE - until_s)
+
+
+def _precedence(visitor: Visitor) -> tuple[int, int, int]:
+    """Orders the versions of one entry. Within one second, a logout beats a login."""
+    return visitor.seen_s, -visitor.until_s, visitor.value
+
+
+def _is_later(new: Entries, old: Entries) -> NDArray[np.bool_]:
+    """Compares whole arrays by `_precedence`."""
+    wins_tie = np.where(
+        new["until_s"] == old["until_s"],
+        new["value"] > old["value"],
+        new["until_s"] < old["until_s"],
+    )
+    return np.where(new["seen_s"] == old["seen_s"], wins_tie, new["seen_s"] > old["seen_s"])
 
 
 class VisitorTables(NamedTuple):
@@ -151,5 +238,5 @@ class VisitorTables(NamedTuple):
     def allocate(cls, memory: Memory = UNPROTECTED) -> "VisitorTables":
         return cls(
             VisitorTable("regulars", REGULAR_BUCKETS, memory),
-            VisitorTable("members", MEMBER_BUCKETS, memory),
+            VisitorTable("members", MEMBER_BUCKETS, memory, MEMBER_KEEP_S),
         )
