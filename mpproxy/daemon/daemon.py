@@ -18,6 +18,7 @@ from mpproxy.core.base.memory import Process
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.daemon.listeners import Listeners
+from mpproxy.daemon.saver import Saver
 from mpproxy.daemon.shared_state import SharedState
 from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
 from mpproxy.dataplane.bpf import libbpf
@@ -110,6 +111,10 @@ class Daemon:
     def _helpers(self, config: MboxConfig, front_end: "FrontEnd") -> list[Child]:
         after_fork = self._unprivileged(Process.CONTROLLER)
         helpers = [Child("governor", front_end.run_controller, after_fork)]
+        if config.secret_file.path:  # Hashes under a random secret are of no use to the next run.
+            saver = Saver(config.visitors_file, self.state.visitors)
+            after_fork = self._unprivileged(Process.SAVER, writes=[config.visitors_file.parent])
+            helpers.append(Child("saver", saver.run, after_fork, applies_reloads=False))
         if config.source_as:
             after_fork = self._unprivileged(Process.REGISTRAR, writes=[config.source_as.folder])
             helpers.append(

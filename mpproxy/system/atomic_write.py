@@ -43,7 +43,7 @@ def replacing(path: Path, mode: int) -> Iterator[BinaryIO]:
     """
     fresh = path.with_name(f".{path.name}.{secrets.token_hex(8)}.new")
     try:
-        with open(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+        with os.fdopen(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             with suppress(OSError):  # Some file systems have no locks.
                 fcntl.flock(file, fcntl.LOCK_EX)  # This tells `remove_abandoned` that we are alive.
             yield file
@@ -61,7 +61,10 @@ def replacing(path: Path, mode: int) -> Iterator[BinaryIO]:
 def remove_abandoned(path: Path) -> None:
     """Deletes what processes that died in `replacing` left, for names that begin with `path`'s."""
     for fresh in path.parent.glob(f".{glob.escape(path.name)}.*.new"):
-        with suppress(OSError), open(os.open(fresh, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+        with (
+            suppress(OSError),
+            os.fdopen(os.open(fresh, os.O_RDONLY | os.O_NONBLOCK), "rb") as file,
+        ):
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
             fresh.unlink()
 

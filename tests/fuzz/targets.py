@@ -23,6 +23,7 @@ from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.link.capability import CAPABILITY_BYTES, Capability, Sealer, parse_inner
 from mpproxy.core.senders.identity import Sender, SenderKind
+from mpproxy.core.senders.visitor_table import Visitor, VisitorTable
 from mpproxy.core.tunnel.feedback import Feedback
 from mpproxy.core.wire import icmp, ip, tcp
 from mpproxy.core.wire.client_hello import server_name
@@ -34,6 +35,7 @@ from mpproxy.net import proxy_protocol
 from mpproxy.routing import mrt, text, traceroute
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.relationships import read_topology
+from mpproxy.state import visitor_file
 from tests.support import packets
 from tests.support.files import ROOT, read_config
 from tests.support.routes import table_dump
@@ -142,6 +144,18 @@ def _credential(data):
     stays_in_place(data)
 
 
+def _visitors(data):
+    table = VisitorTable("regulars", 4)
+    for _, entries in visitor_file.read_chunks(io.BytesIO(data)):
+        table.merge(entries, 1)
+
+
+def _visitor_file():
+    (table := VisitorTable("regulars", 4)).put(Visitor(7, 1, 1, 2), 1)
+    visitor_file.write_chunks(file := io.BytesIO(), visitor_file.chunks_of(table, 1))
+    return file.getvalue()
+
+
 def _wrapped(data):
     with zipfile.ZipFile(zipped := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a", data)
@@ -221,6 +235,7 @@ def targets(folder):
             [b"traceroute to a (192.0.2.1)\n 1  198.51.100.1 [AS1]  1 ms\n"],
         ),
         "as-rel": Target(topology, BadTable, _wrapped(b"# a\n1|2|-1\n2|3|0|bgp\n")),
+        "visitors": Target(_visitors, visitor_file.BadVisitorFile, [_visitor_file()]),
         "config": Target(
             lambda data: read_config(folder, data),
             ConfigError,
