@@ -92,13 +92,17 @@ class AdminProcess:
             return []
         from mpproxy.fleet.member import FleetMember
         from mpproxy.fleet.registrations import Registrations
+        from mpproxy.fleet.visitor_shards import VisitorShards
 
         replicas: list[ReplicatedMap] = [view.blocklist]
-        jobs = []
+        visitors = [VisitorShards(table) for table in self._state.visitors]
+        jobs = [shards.run() for shards in visitors]
         if config.source_as and self._registration:
             replicas.append(registrations := Registrations(config.source_as, self._registration))
             jobs.append(registrations.run())
-        member = FleetMember(config, self._fleet_reports, self._state.engine_report, replicas)
+        member = FleetMember(
+            config, self._fleet_reports, self._state.engine_report, replicas, visitors
+        )
         view.member = member
         return [
             *jobs,

@@ -80,7 +80,9 @@ class FleetMember:
         reports: FleetReports,
         engine_report: SharedValue[EngineReport],
         replicas: Sequence[ReplicatedMap],
+        bulky: Sequence[ReplicatedMap] = (),
     ) -> None:
+        """Each `bulky` map has Redis keys of its own, so that no other map waits behind it."""
         assert config.fleet
         self.name = name_of(config)
         self.is_connected = False
@@ -89,6 +91,7 @@ class FleetMember:
         self._reports = reports
         self._engine_report = engine_report
         self._replicas = replicas
+        self._bulky = bulky
         self._prefix = f"{{{config.fleet.prefix}}}"
         self._run = secrets.token_hex(8)
         self._lead_s = 0.0
@@ -118,7 +121,10 @@ class FleetMember:
             # Fail now if scripts are not allowed. Otherwise heartbeats would work, but replication
             # would not.
             await redis.eval("return 1", 0)
-            replicas = Replicator(redis, self._prefix, self._replicas)
+            replicators = [
+                Replicator(redis, self._prefix, self._replicas),
+                *(Replicator(redis, f"{self._prefix}:{each.name}", [each]) for each in self._bulky),
+            ]
             due = 0.0
             beats = 0
             while True:
@@ -126,7 +132,8 @@ class FleetMember:
                     await self._exchange_heartbeats(redis, is_first=not beats)
                     due = time.monotonic() + self._gap_s
                     beats += 1
-                if not await replicas.step():
+                are_behind = [await replicator.step() for replicator in replicators]
+                if not any(are_behind):
                     await asyncio.sleep(min(due - time.monotonic(), _GAP_S))
         finally:
             with suppress(RedisError, OSError):

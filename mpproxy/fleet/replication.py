@@ -47,7 +47,8 @@ class ReplicatedMap(Protocol):
     #: The keys that have changed here, and are still to be sent.
     unsent: set[str]
 
-    def keys(self) -> list[str]: ...
+    def keys(self) -> list[str]:
+        """Called when Redis may lack any entry. Returns the keys to send at once."""
 
     def entry(self, key: str) -> ReplicatedEntry | None: ...
 
