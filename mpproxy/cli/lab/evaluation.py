@@ -17,7 +17,7 @@ _Attack = Literal["reactive", "flat", "shrew", "sampled", "ticked", "turncoat", 
 
 def add_to(lab: typer.Typer, experiments: typer.Typer) -> None:
     lab.command()(report)
-    for experiment in (scale, windows, upload, soak):
+    for experiment in (scale, windows, upload, soak, regulars):
         experiments.command(experiment.__name__, help=experiment.__doc__)(experiment)
 
 
@@ -80,6 +80,16 @@ def soak(
     from mpproxy.lab.experiments.soak import run_soak
 
     run_and_print("soak", partial(run_soak, Network(engine=engine), 60 * minutes), as_json)
+
+
+def regulars(
+    count: Annotated[int, typer.Option(min=1, max=2_000_000, help="How many.")] = 1_000_000,
+    as_json: Json = False,
+) -> None:
+    """What a million regulars cost in memory, on disk and in time to start."""
+    from mpproxy.lab.experiments.regulars import run_regulars
+
+    run_and_print("regulars", partial(run_regulars, count), as_json)
 
 
 def report(
