@@ -46,7 +46,7 @@ _COMMON = re.compile(
 _OWN_TEXT = re.compile(r"(\d{4}-\S++) \[[a-z]++ *+\] ((?:[^\s=]++(?: ++|$))++)")
 # The fields that we need come before any that a client can choose.
 _OWN_FIELDS = re.compile(
-    r"(?:client='(?P<client>[^']*)' status=(?P<status>\d{1,3}) outcome='(?P<outcome>\w*)' ?)?"
+    r"(?:client='(?P<client>[^']*)' status=(?P<status>\d+) outcome='(?P<outcome>\w*)' ?)?"
     r"(?:site='(?P<site>[^']*)')?"
 )
 _CADDY_CONSOLE = re.compile(r"([^\t]++)\t[A-Za-z]++\t(?:[^\t{]++\t){1,2}(\{.*)")
@@ -55,7 +55,6 @@ _SYSLOG = re.compile(r"(?:[A-Z][a-z]{2} [ \d]\d [\d:.]++|\d{4}-\S++) [\w.-]++ [\
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 # A redirect does not count, since a server gives one to any scanner that comes by plain HTTP.
 _SERVED = frozenset((*range(200, 300), 304))
-_UNKNOWN = "not in a known format"
 
 
 def parse_line(line: str) -> LoggedRequest | LoggedEvent | None:
@@ -73,7 +72,7 @@ def _parse(line: str, may_unwrap: bool) -> LoggedRequest | LoggedEvent | None:
         host, client, stamp, status, forwarded_for = match.groups()
         was_served = int(status) in _SERVED
         return LoggedRequest(
-            "common", _cached_time(stamp), client, was_served, host, forwarded_for or ""
+            "common", _common_time(stamp), client, was_served, host, forwarded_for or ""
         )
     line = _COLOUR.sub("", line)
     if match := _OWN_TEXT.match(line):
@@ -82,7 +81,9 @@ def _parse(line: str, may_unwrap: bool) -> LoggedRequest | LoggedEvent | None:
         return _from_caddy(_json_object(match[2]) | {"ts": match[1]})
     if not line or line.startswith(("#", "-- ")):  # A comment, or a remark of journalctl's.
         return None
-    raise BadLine(_UNKNOWN)
+    if line.startswith(("[{", "[ {")) or line == "[":
+        raise BadLine("a JSON array; write one object on each line, as `jq -c '.[]'` does")
+    raise BadLine("not in a known format")
 
 
 def _json_object(text: str) -> dict[str, Any]:
@@ -107,8 +108,7 @@ def _from_json(fields: dict[str, Any], may_unwrap: bool) -> LoggedRequest | Logg
 def _from_own_text(match: re.Match[str]) -> LoggedRequest | LoggedEvent:
     found = _OWN_FIELDS.match(match.string, match.end())
     assert found
-    fields = found.groupdict() | {"timestamp": match[1], "event": match[2].rstrip()}
-    return _from_own(fields | {"status": int(found["status"] or 0)})
+    return _from_own(found.groupdict() | {"timestamp": match[1], "event": match[2].rstrip()})
 
 
 def _from_own(fields: Mapping[str, Any]) -> LoggedRequest | LoggedEvent:
@@ -138,7 +138,9 @@ def _from_caddy(fields: Mapping[str, Any]) -> LoggedRequest | None:
 
 
 def _is_served(status: object) -> bool:
-    if not isinstance(status, int):
+    if isinstance(status, str) and len(status) <= 3 and status.isdecimal():
+        status = int(status)
+    if not isinstance(status, int | float):
         raise BadLine("its status is not a number")
     return status in _SERVED
 
@@ -154,4 +156,11 @@ def _time(stamp: object) -> float:
         raise BadLine("its time cannot be read") from None
 
 
-_cached_time = lru_cache(4096)(_time)  # Neighbouring lines share their second.
+_cached_time = lru_cache(4096)(_time)
+
+
+def _common_time(stamp: str) -> float:
+    """Parses only the minute of "09/Mar/2025:14:30:59 +0100", which neighbouring lines share."""
+    if stamp[11:18:3] == ":::" and (second := stamp[18:20]).isdecimal():
+        return _cached_time(f"{stamp[:18]}00{stamp[20:]}") + int(second)
+    return _time(stamp)

@@ -2,13 +2,13 @@
 
 import io
 import shutil
-import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from subprocess import DEVNULL, PIPE, Popen
+from typing import IO, Any
 
 from mpproxy.routing.files import DAMAGE, DECOMPRESSORS, encoding_of
 from mpproxy.system.programs import find
@@ -96,33 +96,37 @@ class LogFile:
 
 def _decompressor(start: bytes) -> Any:
     if start.startswith(_ZSTD_MAGICS):
-        return _unzstd
+        return _ZstdReader
     return next(
         (opener for magic, opener in DECOMPRESSORS.items() if start.startswith(magic)), None
     )
 
 
-@contextmanager
-def _unzstd(compressed: _Lookahead) -> Iterator[Any]:
+class _ZstdReader(ExitStack):
     """Decompresses with the zstd program, since Python has no module for that before 3.14."""
-    if not (program := find("zstd")):
-        raise BadLog("it is compressed with zstd; install the zstd package")
-    pipe = subprocess.PIPE
-    with subprocess.Popen([program, "-dcq"], stdin=pipe, stdout=pipe, stderr=pipe) as process:
 
-        def feed() -> None:
-            assert process.stdin
-            with suppress(*DAMAGE, ValueError), process.stdin:  # zstd reports an early end.
-                shutil.copyfileobj(compressed, process.stdin)
+    def __init__(self, compressed: _Lookahead) -> None:
+        super().__init__()
+        if not (program := find("zstd")):
+            raise BadLog("it is compressed with zstd; install the zstd package")
+        self._process: Any = self.enter_context(
+            Popen([program, "-dcq"], stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
+        )
+        self.callback(self._process.kill)
+        # Only the thread may close the pipe, or closing could wait on a write that is blocked.
+        pipe, self._process.stdin = self._process.stdin, None
+        threading.Thread(target=self._feed, args=(compressed, pipe), daemon=True).start()
 
-        threading.Thread(target=feed, daemon=True).start()
-        try:
-            yield process.stdout
-        except BaseException:
-            process.kill()
-            raise
-    if process.returncode:
-        raise EOFError("zstd could not finish")
+    def read1(self, size_bytes: int) -> bytes:
+        data: bytes = self._process.stdout.read1(size_bytes)
+        if not data and self._process.wait():
+            raise EOFError("zstd could not finish")
+        return data
+
+    @staticmethod
+    def _feed(compressed: _Lookahead, pipe: IO[bytes]) -> None:
+        with suppress(*DAMAGE, ValueError), pipe:  # zstd reports an early end.
+            shutil.copyfileobj(compressed, pipe)
 
 
 def _bounded_lines(text: io.TextIOWrapper) -> Iterator[str | None]:
