@@ -1,10 +1,13 @@
 import gzip
 import json
+import signal
 import time
 
 import pytest
+from typer.testing import CliRunner
 
 from mpproxy.cli import learn as command
+from mpproxy.cli.commands import app
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.state.visitor_file import learned_files
 from tests.support.files import mpproxy, write_keys
@@ -17,7 +20,10 @@ SITES = (
 
 
 @pytest.fixture
-def learn(tmp_path):
+def learn(tmp_path, monkeypatch):
+    """Runs the command in this process, which saves a second each time."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
     write_keys(tmp_path)
     config = f"listen: 127.0.0.1:8080\nsecret_file: mbox.key\nsites: {SITES}"
     (tmp_path / "mbox.yaml").write_text(config)
@@ -25,7 +31,7 @@ def learn(tmp_path):
     (tmp_path / "log").write_bytes(gzip.compress("\n".join(lines).encode()))
 
     def learn(*arguments, file="mbox.yaml", **options):
-        return mpproxy("learn", "-c", file, *arguments, cwd=tmp_path, **options)
+        return CliRunner().invoke(app, ["learn", "-c", file, *arguments], **options)
 
     return learn
 
@@ -36,7 +42,7 @@ def waiting(folder):
 
 def test_it_says_what_it_did_and_a_second_run_changes_nothing(learn, tmp_path):
     done = learn("log", "missing")
-    assert done.returncode == 0
+    assert done.exit_code == 0
     assert "Learned 4 regulars" in done.stdout
     assert "Everything up to now counted" in done.stdout
     assert "counted for a.test, b.test" in done.stdout
@@ -58,14 +64,14 @@ def test_a_dry_run_reports_in_json_and_stores_nothing(learn, tmp_path):
 
 def test_logs_that_are_too_old_end_with_status_1(learn, tmp_path):
     done = learn("-", input=combined(at=time.time() - 40 * DAY))
-    assert done.returncode == 1
+    assert done.exit_code == 1
     assert "over 30 days ago" in done.stderr
     assert not waiting(tmp_path)
 
 
 def test_an_unknown_site_ends_with_status_2(learn):
     done = learn("log", "--site", "c.test")
-    assert done.returncode == 2
+    assert done.exit_code == 2
     assert "choose from a.test, b.test" in done.stderr
 
 
@@ -74,7 +80,7 @@ def test_a_chm_learns_for_its_gate(learn, tmp_path):
     config = f"key_file: site.key\nprotect: [tcp/8080]\nmboxes: [192.0.2.1]\ngate: {gate}"
     (tmp_path / "chm.yaml").write_text(config)
     done = learn("log", file="chm.yaml")
-    assert done.returncode == 0, done.stderr
+    assert done.exit_code == 0, done.stderr
     assert waiting(tmp_path)
 
 
