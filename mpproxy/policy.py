@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 
 from numpy.typing import ArrayLike
 
+from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.shares.claims import Claims
 from mpproxy.core.shares.policies import max_min
 
-__all__ = ["Claims", "Policy", "max_min"]
+__all__ = ["Claims", "Policy", "Rank", "max_min"]
 
 
 class Policy(ABC):

@@ -1,18 +1,18 @@
 """Prometheus metrics. Every label's values come from the configuration or from a fixed list."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import accumulate
 
 from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
     HistogramMetricFamily,
     Metric,
 )
 
 from mpproxy.admin.history import History
 from mpproxy.admin.kernel_drops import kernel_drops
+from mpproxy.admin.metric_families import MetricValues, family
+from mpproxy.admin.rank_metrics import rank_metrics
 from mpproxy.admin.status import VERSION
 from mpproxy.admin.view import View
 from mpproxy.config.schema.chm import ChmConfig
@@ -21,21 +21,6 @@ from mpproxy.proxy.counters import BUCKETS_S, NO_SITE, REFUSALS
 
 # These outcomes are exported even at zero, so that Prometheus's rate() sees their first increase.
 _ALWAYS_EXPORTED = {"relayed", "redirect", "origin_down", "origin_too_slow", *REFUSALS}
-
-_Values = Mapping[tuple[str, ...], float]
-
-
-def _family(name: str, about: str, labels: str, values: _Values | float) -> Metric:
-    """Builds a counter if the name ends in `_total`, and otherwise a gauge.
-
-    `labels` has the label names, separated by spaces. `values` is a number, or a mapping from label
-    values to numbers.
-    """
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"mpproxy_{name}", about, labels=labels.split())
-    for key, value in values.items() if isinstance(values, Mapping) else [((), values)]:
-        family.add_metric(key, float(value))
-    return family
 
 
 class Metrics:
@@ -49,21 +34,21 @@ class Metrics:
         view = self._view
         engine = self._view.engine
         role = "chm" if isinstance(view.config, ChmConfig) else "mbox"
-        yield _family(
+        yield family(
             "info",
             "The value is always 1, and the labels describe the daemon.",
             "version role engine",
             {(VERSION, role, engine.engine): 1},
         )
-        yield _family("healthy", "The value is 1 while /healthz answers 200.", "", not view.dead())
-        yield _family(
+        yield family("healthy", "The value is 1 while /healthz answers 200.", "", not view.dead())
+        yield family(
             "reload_failed",
             "The value is 1 if the last reload failed, in any process.",
             "",
             view.state.config.reload_failed,
         )
         drops = kernel_drops(engine.queues, len(engine.links))
-        yield _family(
+        yield family(
             "kernel_drops_total",
             "The kernel has dropped this many packets from each kind of full queue.",
             "queue",
@@ -72,26 +57,27 @@ class Metrics:
         if view.config.front:
             yield from self._front()
             yield from self._origins()
+            yield from rank_metrics(view)
         if engine.links:
             yield from self._links()
         if role == "chm":
             yield from self._chm()
         if (front := view.config.front) and front.multipath:
-            up: _Values = {(n,): n not in view.mboxes_down for n in front.multipath.mboxes}
-            yield _family(
+            up: MetricValues = {(n,): n not in view.mboxes_down for n in front.multipath.mboxes}
+            yield family(
                 "multipath_mbox_up",
                 "The value is 1 while that mbox passes the multipath health checks.",
                 "mbox",
                 up,
             )
         if member := view.member:
-            yield _family(
+            yield family(
                 "fleet_connected",
                 "The value is 1 while the fleet's Redis answers.",
                 "",
                 member.is_connected,
             )
-            yield _family(
+            yield family(
                 "fleet_others",
                 "This mbox is receiving heartbeats from this many other mboxes.",
                 "",
@@ -116,13 +102,13 @@ class Metrics:
             ),
         ):
             counts = {host: (each.outcomes, each.spared)[part] for host, each in totals.items()}
-            values: _Values = {
+            values: MetricValues = {
                 (h, o): n
                 for h in counts
                 for o, n in counts[h].items()
                 if n or (h and o in _ALWAYS_EXPORTED)
             }
-            yield _family(name, about, "site outcome", values)
+            yield family(name, about, "site outcome", values)
         about = "Relayed requests took this long, from their headers to the end of the response."
         durations = HistogramMetricFamily(
             "mpproxy_request_duration_seconds", about, labels=["site"]
@@ -133,46 +119,46 @@ class Metrics:
             )
             durations.add_metric([host], list(buckets), totals[host].seconds)
         yield durations
-        pressed: _Values = {
+        pressed: MetricValues = {
             (host,): view.state.pressure.is_on(n, now_ns) for n, host in hosts.items()
         }
-        yield _family(
+        yield family(
             "site_under_pressure",
             "The value is 1 while the site is overloaded or failing, and for a minute afterwards.",
             "site",
             pressed,
         )
-        yield _family(
+        yield family(
             "dry_run",
             "The value is 1 during a dry run, in which nothing is refused.",
             "",
             view.config.front.dry_run,
         )
-        yield _family(
+        yield family(
             "connections",
             "Clients have this many connections open.",
             "",
             view.state.connections.open.total,
         )
-        yield _family(
+        yield family(
             "connections_max",
             "The setting limits.connections allows this many client connections.",
             "",
             view.config.front.limits.connections,
         )
-        yield _family(
+        yield family(
             "senders",
             "This many rows of the sender table have been allocated.",
             "",
             len(table.array) - table.sites,
         )
-        yield _family(
+        yield family(
             "senders_max",
             "The setting senders.max allows this many rows in the sender table.",
             "",
             table.size - table.sites,
         )
-        yield _family(
+        yield family(
             "blocks",
             "This many blocks from the API or the fleet are in force.",
             "",
@@ -213,17 +199,17 @@ class Metrics:
                 lambda h: latest(h).get("origin_demand") or 0,
             ),
         ):
-            yield _family(
+            yield family(
                 f"origin_{name}", about, "site", {(host,): value(host) for host in origins}
             )
 
     def _links(self) -> Iterator[Metric]:
         links = self._view.engine.links
         reasons = (*Verdict, *Refusal)
-        counts: _Values = {
+        counts: MetricValues = {
             (link.chm, str(r)): link.verdicts.get(r, 0) for link in links for r in reasons
         }
-        yield _family(
+        yield family(
             "packets_total", "This many packets have had each verdict.", "chm verdict", counts
         )
         for name, about, values in (
@@ -269,7 +255,7 @@ class Metrics:
                 [len(link.shared_with) for link in links],
             ),
         ):
-            yield _family(
+            yield family(
                 f"link_{name}",
                 about,
                 "chm",
@@ -278,24 +264,26 @@ class Metrics:
 
     def _chm(self) -> Iterator[Metric]:
         engine = self._view.engine
-        refused: _Values = {(str(reason),): engine.refused.get(reason, 0) for reason in Refusal}
-        yield _family(
+        refused: MetricValues = {
+            (str(reason),): engine.refused.get(reason, 0) for reason in Refusal
+        }
+        yield family(
             "chm_refused_packets_total",
             "The CHM has refused this many packets for each reason.",
             "reason",
             refused,
         )
-        delivered: _Values = {(mbox,): size for mbox, (size, _) in engine.mboxes.items()}
-        yield _family(
+        delivered: MetricValues = {(mbox,): size for mbox, (size, _) in engine.mboxes.items()}
+        yield family(
             "chm_received_bytes_total",
             "This many bytes have arrived through each mbox's tunnel.",
             "mbox",
             delivered,
         )
-        heard: _Values = {
+        heard: MetricValues = {
             (m,): ago is not None and ago < 3 for m, (_, ago) in engine.mboxes.items()
         }
-        yield _family(
+        yield family(
             "chm_mbox_up",
             "The value is 1 if the CHM has heard from that mbox in the last 3 s.",
             "mbox",

@@ -11,6 +11,7 @@ from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
 from mpproxy.core.requests.usage import MEMORY_S
 from mpproxy.core.senders.identity import PrefixLengths, SenderKind
+from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 
 TOP = 10  # How many senders, and how many ASes, a status lists.
@@ -75,6 +76,7 @@ def top_senders_and_ases(
         about = {
             "sender": _name(row.kind, bytes(row.key), site, prefix_lengths),
             "asn": row.asn or None,
+            "rank": str(rank_of(table, use.indices[place])),
         }
         senders.append(about | {"tier": tier} | describe(use, place, is_full))
     asns, group = np.unique(table.array["asn"][use.indices], return_inverse=True)
@@ -89,7 +91,29 @@ def top_senders_and_ases(
         | describe(by_as, place, is_full)
         for place in _greatest(by_as.demand)
     ]
-    return {"senders": len(use.indices), "top_senders": senders, "top_ases": ases}
+    tops = {"top_senders": senders, "top_ases": ases}
+    return {"senders": len(use.indices), "ranks": by_rank(use, table)} | tops
+
+
+def rank_of(table: SenderTable, index: int) -> Rank:
+    return Rank(min(table.ranks[index], max(Rank)))
+
+
+def by_rank(use: Use, table: SenderTable) -> list[dict[str, Any]]:
+    """Returns, as JSON, what each rank asks for and what it is served. The highest comes first."""
+    ranks = np.minimum(table.ranks[use.indices], max(Rank))
+    counts = np.bincount(ranks, minlength=len(Rank))
+    demand = np.bincount(ranks, use.demand, len(Rank))
+    served = np.bincount(ranks, use.demand * (1 - use.loss), len(Rank))
+    return [
+        {
+            "rank": str(rank),
+            "senders": int(counts[rank]),
+            "demand": round(float(demand[rank]), 4),
+            "served": round(float(served[rank]), 4),
+        }
+        for rank in reversed(Rank)
+    ]
 
 
 def _greatest(values: Floats) -> list[int]:
@@ -99,9 +123,11 @@ def _greatest(values: Floats) -> list[int]:
 
 
 def _name(kind: int, key: bytes, site: Site, prefix_lengths: PrefixLengths) -> str:
-    """Returns a row's sender as text: an address, a network, a pseudonym's id or "strangers"."""
+    """Returns a row's sender as text: an address, a network, an id or "strangers"."""
     if kind == SenderKind.PSEUDONYM:
         return key.hex()
+    if kind in (SenderKind.MEMBER, SenderKind.REGULAR):
+        return f"{SenderKind(kind).name.lower()} {key[-4:].hex()}"
     if kind in (SenderKind.CATCH_ALL, SenderKind.FREE):
         return "strangers"
     address = ip_network(key[12:]).network_address if kind in _IPV4 else IPv6Address(key)

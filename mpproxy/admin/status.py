@@ -28,6 +28,8 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "engine": view.engine.engine or None,
         "connections": view.state.connections.open.total,
         "blocks": len(view.blocklist.in_force()),
+        "regulars": view.state.visitors.regulars.count(int(time.time())),
+        "logins": view.state.visitors.members.count(int(time.time())),
         "fleet": member
         and {"name": member.name, "connected": member.is_connected, "others": member.others},
         "multipath_down": view.mboxes_down,
@@ -67,6 +69,7 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             "demand": now.get("origin_demand", 0),
             "limit": limits.limit,
             "in_flight": sum(origin.in_flight),
+            "waiting_room": origin.line.length if limits.has_line else None,
         } | senders.top_senders_and_ases(
             senders.origin_use(table, number), table, site, prefix_lengths, is_full
         )

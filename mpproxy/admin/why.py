@@ -13,10 +13,15 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
+from mpproxy.core.requests.visits import is_visiting
+from mpproxy.core.requests.waiting_line import KEPT_S
 from mpproxy.core.senders.blocklist import Target
 from mpproxy.core.senders.identity import Sender
+from mpproxy.core.senders.ranks import Rank
+from mpproxy.core.senders.visitor_table import NOT_YET
 from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.proxy.counters import NO_SITE
+from mpproxy.proxy.visitors.directory import Directory
 
 _RECENT_S = 600  # A sender's last refusal is reported for this long.
 _NOTABLE_LOSS = 0.05  # A sender over its share is reported only if it loses more than this.
@@ -38,8 +43,30 @@ def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
             *_last_refusal(view, number, sender),
         ]
         said = [{"reason": reason, "detail": detail} for reason, detail in reasons]
-        sites.append({"host": site.host, "reasons": said} | uses)
+        sites.append(
+            {"host": site.host, "reasons": said} | uses | _rank(view, number, site, sender)
+        )
     return {"address": str(address), "asn": asn or None, "dry_run": config.dry_run, "sites": sites}
+
+
+def _rank(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
+    """Returns the address's rank. A member is known by its login, and not by an address."""
+    assert view.config.front
+    table, now = view.state.table, time.monotonic()
+    directory = Directory(view.state.visitors.regulars, view.config.front.secrets, site.host)
+    keys = directory.keys_of_sender(sender) + directory.keys_of_sender(sender.weakened())
+    entry = directory.find(keys, int(time.time())) if site.regulars else None
+    since_s = entry.since_s if entry and entry.since_s != NOT_YET else None
+    rank = Rank.REGULAR if since_s else Rank.NEWCOMER
+    waited_s = None
+    if index := table.find_sender(number, sender) or table.find_sender(number, sender.weakened()):
+        visit = table.visit_rows[index]
+        if senders.rank_of(table, index) is Rank.PREMIUM:
+            rank = Rank.PREMIUM
+        rank = max(rank, Rank.VISIT if is_visiting(visit, now) else rank)
+        if visit.line_since and now < visit.due_at + KEPT_S:
+            waited_s = round(now - visit.line_since)
+    return {"rank": str(rank), "regular_since": since_s, "in_line_s": waited_s}
 
 
 def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: int) -> _Reasons:

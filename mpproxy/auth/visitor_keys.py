@@ -1,9 +1,17 @@
 """The keyed hashes under which one site's visitors are stored."""
 
 import hashlib
+from typing import NamedTuple
 
 from mpproxy.core.base.keys import derive
 from mpproxy.core.senders.identity import Sender
+
+
+class HashedCredential(NamedTuple):
+    """A cookie or an Authorization that may show a member."""
+
+    name: bytes  # The cookie's, or empty.
+    keys: list[int]  # One for each secret.
 
 
 class VisitorKeys:

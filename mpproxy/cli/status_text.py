@@ -18,6 +18,8 @@ def status(answer: Any) -> Iterator[str]:
     yield f"{answer['role']} {answer['version']}{engine}: {health}"
     if answer["sites"]:
         yield f"{answer['connections']} connections, {answer['blocks']} blocks"
+    if answer["sites"] and "regulars" in answer:  # An older daemon has no ranks.
+        yield f"{answer['regulars']:,} regulars, {answer['logins']:,} logins"
     if answer["dry_run"]:
         yield "dry run: what is shown as refused has been let through"
     if answer["reload_failed"]:
@@ -60,6 +62,13 @@ def _bottleneck(name: str, about: Any) -> Iterator[str]:
     demand = f"demand {about['demand'] * scale:.3g} {unit}"
     senders = f"{about['senders']:,} sender{'s' * (about['senders'] != 1)}"
     yield f"  {name}: {demand}, {capacity}, {senders}{trouble}"
+    if about.get("waiting_room") is not None:
+        yield f"    the waiting room is open, with {about['waiting_room']:,} in line"
+    for each in about.get("ranks", ()):
+        if each["senders"]:
+            who = f"{each['rank']}: {each['senders']:,}"
+            served = f"served {each['served'] / (each['demand'] or 1):.0%}"
+            yield f"    {who:34} demand {each['demand'] * scale:<8.3g} {served}"
     for each in about["top_senders"][:_TOP]:
         yield f"    {each['sender']:34} {_use(each, scale)}" + (
             f"  AS{each['asn']}" if each["asn"] else ""
@@ -81,10 +90,21 @@ def why(answer: Any) -> Iterator[str]:
             else "nothing against it; it has not come through the redirect"
         )
         yield f"{site['host']}: {'' if site['reasons'] else calm}".rstrip()
+        if "rank" in site:
+            yield f"  rank: {_rank(site)}"
         yield from (f"  {each['reason']}: {each['detail']}" for each in site["reasons"])
         for name, (scale, unit) in _UNITS.items():
             if site[name]:
                 yield f"  {name}, in {unit}: {_use(site[name], scale)}"
+
+
+def _rank(site: Any) -> str:
+    parts = [site["rank"]]
+    if since_s := site["regular_since"]:
+        parts.append(f"known since {datetime.fromtimestamp(since_s, UTC):%F %T} UTC")
+    if site["in_line_s"] is not None:
+        parts.append(f"in line for {site['in_line_s']} s")
+    return ", ".join(parts)
 
 
 def blocks(answer: Any) -> Iterator[str]:

@@ -36,6 +36,7 @@ class FrontEnd:
         state = self._state
         own = WorkerState(
             table=state.table,
+            visitors=state.visitors,
             ports=state.ports,
             origins=state.origins,
             connections=state.connections,

@@ -59,7 +59,7 @@ class GateBuilder:
             issuer,
             self._challenge(config, site, issuer),
             Exemptions(_NO_EXEMPTIONS if for_mctls else site.redirect),
-            partial(self._is_calm, number) if waits_for_pressure else None,
+            partial(self.is_calm, number) if waits_for_pressure else None,
         )
 
     def _challenge(self, config: MboxConfig, site: Site, issuer: Issuer) -> Challenge:
@@ -73,5 +73,5 @@ class GateBuilder:
             challenge = SourceAsChallenge(issuer, self.as_proxies, site.source_as, challenge)
         return challenge
 
-    def _is_calm(self, site: int) -> bool:
+    def is_calm(self, site: int) -> bool:
         return not self.pressure.is_on(site, time.monotonic_ns())

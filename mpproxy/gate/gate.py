@@ -1,12 +1,14 @@
 """Decides whether a request goes to one site's origin, and as which sender. No I/O."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from mpproxy.auth.visitor_keys import HashedCredential
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.multipath import MOST_ATTESTATIONS
 from mpproxy.config.schema.site import Site
-from mpproxy.core.senders.identity import SenderKind, SenderProfile
+from mpproxy.core.senders.identity import CATCH_ALL, SenderKind, SenderProfile
+from mpproxy.core.senders.ranks import UNKNOWN, Standing
 from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.exemptions import Exemptions
@@ -30,6 +32,10 @@ class Allow:
     #: A WebSocket handshake needs no token, but anyone can claim to make one. So if the origin
     #: answers with an ordinary page, the client gets this challenge in its place.
     unless_upgraded: Reply | None = None
+    # `proxy.visitors.recognition` sets these. It may replace `sender` by a member or a regular.
+    standing: Standing = UNKNOWN
+    proved_sender: SenderProfile = CATCH_ALL  # The `sender` that the gate found.
+    credentials: Sequence[HashedCredential] = ()  # Those that may show a member.
 
 
 @dataclass(slots=True)
@@ -109,8 +115,8 @@ class Gate:
 
     def address_of(self, decision: Allow) -> SenderProfile:
         """The sender whose packets now count as verified. A pseudonym proves no address."""
-        if decision.sender.identity.kind != SenderKind.PSEUDONYM:
-            return decision.sender
+        if decision.proved_sender.identity.kind != SenderKind.PSEUDONYM:
+            return decision.proved_sender
         return self.unproved(decision.client)
 
     def unproved(self, client: ClientInfo) -> SenderProfile:

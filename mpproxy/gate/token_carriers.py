@@ -126,7 +126,7 @@ class CookieCarrier(Carrier):
         elif hops >= _MOST_COOKIELESS_HOPS:
             return error_response("cookies_refused")
         # A browser that has sent our cookie evidently keeps cookies, so its URL needs no count.
-        if not (held and _is_navigation(request)):
+        if not (held and _shows_its_url(request)):
             clean += b"%bmpproxy_hop=%d" % (b"&" if b"?" in clean else b"?", hops + 1)
         return ChallengeAttempt(request, vhost, client, now_s, hops, clean)
 
@@ -145,12 +145,12 @@ class CookieCarrier(Carrier):
             return None
         request.target = clean
         # Redirect once more, to take the parameter out of the browser's address bar too.
-        if request.method == "GET" and _is_navigation(request):
+        if request.method == "GET" and _shows_its_url(request):
             return redirect("GET", home(vhost, client) + clean)
         return None
 
 
-def _is_navigation(request: Request) -> bool:
+def _shows_its_url(request: Request) -> bool:
     return "Upgrade-Insecure-Requests" in request.headers  # Browsers send it only on navigations.
 
 

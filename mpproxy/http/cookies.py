@@ -1,18 +1,22 @@
-"""The mbox's own cookies, and the one change that it makes to an origin's cookies. No I/O."""
+"""The mbox's own cookies, and what it reads and changes in an origin's cookies. No I/O."""
 
 import re
+from email.utils import mktime_tz, parsedate_tz
 
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.h1_parser import Request, encode
 
 # The name of the token's cookie, by scheme. The names differ because a response over HTTP may not
 # replace a Secure cookie.
 TOKEN = {b"http": "mpproxy", b"https": "__Host-mpproxy"}
 VOUCHER = "mpproxy-origin"  # See `gate.cross_origin.OriginVouchers`.
+REGULAR, MEMBER = "mpproxy-regular", "mpproxy-member"  # See `proxy.visitors`.
 
-_NAMES = "|".join((*TOKEN.values(), VOUCHER))
+_NAMES = "|".join((*TOKEN.values(), VOUCHER, REGULAR, MEMBER))
 _OURS = re.compile(rf"(?:^|;)[ \t]*({_NAMES})=([^;]*)")
 _OURS_RAW = re.compile(_OURS.pattern.encode())
 _HAS_DOMAIN = re.compile(rb";\s*domain\s*=\s*[^;\s]", re.IGNORECASE)
+_MAX_AGE = re.compile(rb";\s*max-age\s*=\s*(-?)([0-9]+)", re.IGNORECASE)
+_EXPIRES = re.compile(rb";\s*expires\s*=([^;]{1,64})", re.IGNORECASE)
 _MOST_TRIED = 4  # Bounds the values of one cookie that a request can make us verify.
 
 
@@ -23,6 +27,39 @@ def values(request: Request, name: str) -> list[str]:
     """
     header = ";".join(request.headers.getall("Cookie", ()))
     return [value for found, value in _OURS.findall(header) if found == name][-_MOST_TRIED:]
+
+
+def pairs(request: Request) -> list[tuple[bytes, bytes]]:
+    """Returns the name and the value of each of the request's cookies."""
+    header = encode(";".join(request.headers.getall("Cookie", ())))
+    parts = (pair.partition(b"=") for pair in header.split(b";"))
+    return [(name.strip(), value.strip()) for name, _, value in parts]
+
+
+def line(name: str, value: bytes, age_s: int, is_secure: bool, domain: bytes = b"") -> bytes:
+    """Returns the header line that sets one of our cookies."""
+    more = b"; Secure" * is_secure + (domain and b"; Domain=" + domain)
+    fields = name.encode(), value, age_s, more
+    return b"Set-Cookie: %b=%b; Path=/; Max-Age=%d; HttpOnly; SameSite=Lax%b\r\n" % fields
+
+
+def set_by(set_cookie: bytes, now_s: int) -> tuple[bytes, bytes]:
+    """Returns a Set-Cookie's name and value. The value is empty if it deletes the cookie."""
+    name, _, value = set_cookie.partition(b";")[0].partition(b"=")
+    is_deleted = value.strip() == b'""'
+    if age := _MAX_AGE.search(set_cookie):  # It overrules Expires: RFC 6265, section 5.3.
+        is_deleted |= bool(age[1]) or not age[2].strip(b"0")
+    elif expires := _EXPIRES.search(set_cookie):
+        is_deleted |= _has_passed(expires[1].decode("latin-1"), now_s)
+    return name.strip(), b"" if is_deleted else value.strip()
+
+
+def _has_passed(date: str, now_s: int) -> bool:
+    try:
+        parts = parsedate_tz(date)
+        return parts is not None and mktime_tz(parts) <= now_s
+    except (ValueError, OverflowError):
+        return False
 
 
 def without_ours(header: bytes) -> bytes:

@@ -50,6 +50,14 @@ class Request:
     head_bytes: int
     upgrade: bytes  # The Upgrade field's value if we can relay that upgrade, or else empty.
 
+    @property
+    def is_navigation(self) -> bool:
+        """Whether a browser will show the response as a page."""
+        headers = self.headers
+        if mode := headers.get("Sec-Fetch-Mode"):  # Browsers send it only over HTTPS.
+            return mode == "navigate"
+        return "Upgrade-Insecure-Requests" in headers or "text/html" in headers.get("Accept", "")
+
     def forget_fields(self) -> None:
         """Frees all but what the access log needs, once the head has gone to the origin.
 

@@ -17,6 +17,10 @@ _PAGE = """\
 <p><small>mpproxy: {reason}</small></p>
 """
 _SOON = "Please try again shortly."
+_NOT_TAKEN = (
+    "This site is overloaded, and has not taken what you sent. "
+    "Please wait a moment, and then reload this page to send it again."
+)
 # A reason is spelled the same on the page, in the access log and in the docs.
 ERROR_PAGES = {
     "proved": (200, "This site has checked your network address. Its services now know you."),
@@ -60,7 +64,7 @@ ERROR_PAGES = {
     "client_too_slow": (408, "The request took too long to arrive. Please try again."),
     "unknown_host": (421, "This server has no site by that name."),
     "sender_connections": (429, f"Your network has too many connections open here. {_SOON}"),
-    "over_share": (429, f"This site is overloaded, and your network has had its share. {_SOON}"),
+    "over_share": (429, f"This site is overloaded, and it is not your turn yet. {_SOON}"),
     "sender_streams": (429, f"Your network has too many uploads or streams open here. {_SOON}"),
     "head_too_large": (
         431,
@@ -103,11 +107,21 @@ class Reply:
 @cache
 def error_response(reason: str) -> Reply:
     """Returns the page for a key of `ERROR_PAGES`. It is cached, so do not modify it."""
-    status, text = ERROR_PAGES[reason]
+    return _page(reason, *ERROR_PAGES[reason], retry_s=1)
+
+
+@lru_cache(512)
+def overloaded_response(retry_s: int, *, has_sent: bool) -> Reply:
+    """Returns the `over_share` page. `has_sent` says that the request would have changed things."""
+    status, text = ERROR_PAGES["over_share"]
+    return _page("over_share", status, _NOT_TAKEN if has_sent else text, retry_s)
+
+
+def _page(reason: str, status: int, text: str, retry_s: int) -> Reply:
     html = _PAGE.format(title=f"{status} {HTTPStatus(status).phrase}", text=text, reason=reason)
     fields = b"Content-Type: text/html; charset=utf-8\r\n"
     if status in (429, 503):
-        fields += b"Retry-After: 1\r\n"
+        fields += b"Retry-After: %d\r\n" % retry_s
     return Reply(status, reason, fields, html.encode())
 
 

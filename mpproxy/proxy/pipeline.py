@@ -5,24 +5,27 @@ from dataclasses import replace
 
 from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
+from mpproxy.core.requests.waiting_line import restore_place
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.gate import Allow, Deny
 from mpproxy.gate.multipath import ATTESTATION_PATH
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
-from mpproxy.gate.token_carriers import path_of
+from mpproxy.gate.token_carriers import home, path_of
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.replies import Reply, error_response, redirect
 from mpproxy.http.responding import CLIENT_FAULTS, body_of, respond
 from mpproxy.http.server_context import ServerContext
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.proxy.admission.permit import with_permit
+from mpproxy.proxy.admission.permit import UNPOLICED, with_permit
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sites import SiteRuntime, Sites
 from mpproxy.proxy.upstream.h1_exchange import H1Exchange
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
+from mpproxy.proxy.visitors.recognition import Recognizer
+from mpproxy.proxy.visitors.waiting_room import take_ticket
 from mpproxy.state.pressure import Pressure
 from mpproxy.system.throttle import log_throttled
 
@@ -70,8 +73,10 @@ class Pipeline:
             decision = self.judge(site, request, vhost, client, now_s)
             if isinstance(decision, Reply):
                 reply = decision
+            elif b"mpproxy_ticket=" in request.target and (ticket := take_ticket(request)):
+                reply = await self._take_back(site, request, decision, ticket)
             else:
-                if site.enrols:
+                if site.enrols or vhost.site.tunnel:
                     await self.enrol(site, decision)
                 if not (
                     reply := await self._relay(site, connection, request, body, decision, began)
@@ -84,19 +89,33 @@ class Pipeline:
     def judge(
         self, site: SiteRuntime, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
     ) -> Allow | Reply:
-        """Asks the site's gate, and enforces its verdict."""
+        """Asks the site's gate, enforces its verdict, and finds the sender's rank."""
         verdict = site.gate.judge(request, vhost, client, now_s)
         if isinstance(verdict, Deny):
             if self._enforcer.enforce(verdict.reply.reason, client, vhost):
                 return verdict.reply
-            return site.gate.allow_anyway(vhost, client)
-        if not self._enforcer.is_enforcing and isinstance(verdict, Allow):
-            verdict.unless_upgraded = None
+            verdict = site.gate.allow_anyway(vhost, client)
+        if isinstance(verdict, Allow):
+            site.recognizer.recognize(request, verdict, now_s)
+            if not self._enforcer.is_enforcing:
+                verdict.unless_upgraded = None
         return verdict
 
     async def enrol(self, site: SiteRuntime, decision: Allow) -> None:
-        """Gives the client's address a row, so that the engine treats its packets as verified."""
-        await self._row_client.find(decision.vhost.number, site.gate.address_of(decision))
+        """Tells the engine the sender's rank, and that its address's packets are verified."""
+        rows, number = self._row_client, decision.vhost.number
+        if site.enrols:
+            await rows.find(number, site.gate.address_of(decision))
+        rows.table.rank_bytes[await rows.find(number, decision.sender)] = decision.standing.rank
+
+    async def _take_back(
+        self, site: SiteRuntime, request: Request, decision: Allow, ticket: bytes
+    ) -> Reply:
+        """Gives a client from the waiting room its place, and sends it on to the URL it wanted."""
+        if site.queue and (times := site.room.read(ticket, decision, time.monotonic())):
+            index = await self._row_client.find(decision.vhost.number, decision.sender)
+            restore_place(self._row_client.table.visit_rows[index], *times)
+        return redirect(request.method, home(decision.vhost, decision.client) + path_of(request))
 
     async def _relay(
         self,
@@ -112,16 +131,18 @@ class Pipeline:
         vhost = decision.vhost
         queue = site.queue
         route = site.route
+        recognizer: Recognizer | None = site.recognizer
         if client.is_vouched_for:  # An mbox has policed it already, and it has no token's host.
-            queue = None
+            queue = recognizer = None
             vhost = replace(vhost, cookie_domain=b"")
         elif not vhost.site.origin:
+            site.recognizer.note_served(decision, UNPOLICED, int(time.time()))
             return self._without_origin(request, vhost, client)
         rewriter = HeaderRewriter(self.sites.hosts, request, vhost, client)
-        exchange = H1Exchange(connection, body, rewriter, decision, route)
+        exchange = H1Exchange(connection, body, rewriter, decision, route, recognizer)
         try:
             reply = await with_permit(
-                queue, exchange, connection, request, body, decision, route.client_s
+                queue, site.room, exchange, connection, request, body, decision, route.client_s
             )
         except ConnectionFailed as failure:
             fault = CLIENT_FAULTS.get(type(failure)) if failure.connection is connection else None

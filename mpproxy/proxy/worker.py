@@ -16,6 +16,7 @@ from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import SenderTable
+from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.gate.builder import GateBuilder
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
 from mpproxy.http.access_log import AccessLog
@@ -53,6 +54,7 @@ class WorkerState:
     """What workers inherit. Only this module sees all of it, and hands each part its own piece."""
 
     table: SenderTable
+    visitors: VisitorTables
     ports: PortMap
     origins: list[AdmissionState]  # By site number.
     connections: ConnectionCounters
@@ -125,7 +127,7 @@ class Worker:
             number, state.origins, state.long_lived, state.wakeups.wake, row_client, server.enforcer
         )
         routes = RouteBuilder(server.connections, row_client, state.ports, server.enforcer)
-        self._sites = Sites(state.gates, self._queues, routes)
+        self._sites = Sites(state.gates, self._queues, routes, state.visitors)
         return Pipeline(server, self._sites, row_client, state.pressure, state.registration)
 
     def _apply_config(self, config: MboxConfig) -> None:

@@ -12,7 +12,7 @@ def crowd(count, rate, cost_s, target=b"/page", kind="plain", **options):
     def page(draws):
         return [Ask(target, cost_s(draws) if callable(cost_s) else cost_s, kind)]
 
-    return ModelCrowd(count, rate, page, **{"is_regular": True} | options)
+    return ModelCrowd(count, rate, page, **{"is_steady": True} | options)
 
 
 def visitors(cost_s=0.02, scale=1):

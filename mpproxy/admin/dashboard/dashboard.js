@@ -68,6 +68,8 @@ function bottleneck(name, about, points) {
     each.share === null ? "–" : number(each.share * scale),
     make("span", { class: each.loss >= 0.05 ? "bad" : "" }, percent(each.loss)),
   ];
+  const rank = (each) => [each.rank, number(each.senders), number(each.demand * scale),
+    each.demand ? make("span", { class: each.served < 0.9 * each.demand ? "bad" : "" }, percent(each.served / each.demand)) : "–"];
   const asn = (each) => (each.asn ? `AS${each.asn}` : "unknown");
   const sender = (each) => /[.:]/.test(each.sender)
     ? make("button", { "data-address": each.sender.split("/")[0] }, each.sender) : each.sender;
@@ -77,8 +79,9 @@ function bottleneck(name, about, points) {
     make("h2", {}, title, make("small", {}, summary)),
     chart("Load", points, [[`${name}_demand`, "demand", "asked"], [`${name}_capacity`, "capacity", "capacity"]], scale),
     chart(flow, points, lines),
-    table(["Top senders", "AS", "Tier", "Demand", "Share", "Loss"],
-      about.top_senders.map((each) => [sender(each), asn(each), each.tier ?? "–", ...use(each)])),
+    table(["Ranks", "Senders", "Demand", "Served"], about.ranks.map(rank)),
+    table(["Top senders", "Rank", "AS", "Tier", "Demand", "Share", "Loss"],
+      about.top_senders.map((each) => [sender(each), each.rank, asn(each), each.tier ?? "–", ...use(each)])),
     table(["Top ASes", "Senders", "Demand", "Share", "Loss"],
       about.top_ases.map((each) => [asn(each), number(each.senders), ...use(each)])));
 }
@@ -105,6 +108,7 @@ function notices(status, site) {
     status.multipath_down.length && `Multipath does without ${status.multipath_down.join(", ")}. Run mpproxy doctor.`,
     status.fleet && !status.fleet.connected && "The fleet is out of reach. This mbox carries on alone.",
     site?.link?.trouble && `The CHM ${site.link.trouble === "silent" ? "is silent" : "has another key"}. Run mpproxy doctor.`,
+    site?.origin?.waiting_room != null && `The waiting room is open, with ${number(site.origin.waiting_room)} in line.`,
     site?.per_second.failed && `The origin fails ${number(site.per_second.failed)} requests a second.`,
     ...status.sites.filter((each) => each !== site && each.under_pressure).map((each) => `${each.host} is under pressure too.`),
   ].filter(Boolean);
@@ -127,7 +131,7 @@ async function refresh() {
   byId("lookup").hidden = !site;
   const { points } = site ? await ask(`history?site=${site.host}`) : {};
   const fleet = status.fleet && `${status.fleet.name}, in a fleet of ${status.fleet.others.length + 1}`;
-  const counts = site && `${number(status.connections)} connections · ${number(status.blocks)} blocks`;
+  const counts = site && `${number(status.connections)} connections · ${number(status.blocks)} blocks · ${number(status.regulars)} regulars`;
   byId("about").textContent = [`${status.role} ${status.version}`, status.engine, counts, fleet].filter(Boolean).join(" · ");
   say(headline(status, site));
   byId("notices").replaceChildren(...notices(status, site).map((text) => make("li", {}, text)));
@@ -144,6 +148,8 @@ async function lookUp() {
     lines = site.reasons.map(({ reason, detail }) => make("li", {}, make("code", { class: "bad" }, reason), ` ${detail}`));
     const calm = site.is_known ? "It is not being refused." : "Nothing is held against it. It has not come through the redirect, or not lately.";
     if (!lines.length) lines = [make("li", {}, calm)];
+    const since = site.regular_since ? `, known since ${new Date(1000 * site.regular_since).toLocaleString()}` : "";
+    lines.push(make("li", {}, `Its rank is ${site.rank}${since}.`));
   } catch (error) {
     lines = [make("li", { class: "bad" }, error.message)];
   }

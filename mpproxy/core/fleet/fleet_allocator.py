@@ -211,7 +211,9 @@ class FleetAllocator:
             weight = allocator.claims(
                 rows, members := np.arange(len(rows)), demand, delivered, loss
             ).weight
-            claims = Claims(demand, delivered, loss, weight * scale, rows, members, scale)
+            # A peer's ranks are in its senders' `scale`, and are not known by name.
+            ranks = np.pad(local.claims.rank, (0, len(rows) - len(local.claims)))
+            claims = Claims(demand, delivered, loss, weight * scale, rows, members, scale, ranks)
             shares = allocator.share_out(float(part), claims)[: len(local.claims)]
             # A peer's extreme weights can make a share infinite or NaN.
             shares = np.maximum(np.nan_to_num(shares, posinf=part), _LEAST_SHARE)

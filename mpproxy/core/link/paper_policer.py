@@ -61,7 +61,8 @@ class PaperPolicer(Policer):
             if len(own) and (allocator.policy is not natural or allocator.tiers):
                 demand = np.full(len(own), np.inf, np.float32)
                 capacity = float(equal * len(own))
-                shares = allocator.divide(capacity, rows, own, demand, delivered, rows["llr"][own])
+                history = delivered, rows["llr"][own], self.table.ranks[rows.indices[own]]
+                shares = allocator.divide(capacity, rows, own, demand, *history)
             is_due = np.isin(own, closed)
             rows["share"][own[is_due]] = np.rint(shares[is_due])
 

@@ -244,7 +244,8 @@ class TokenBucketPolicer(Policer):
                 typical -= min(unverified.demand, unverified.floor * typical)
             if len(own):
                 history = among(active["delivered"], own), among(active["llr"], own)
-                claims[site] = self.policies[site].claims(active, own, demands[site], *history)
+                plain = self.policies[site].claims(active, own, demands[site], *history)
+                claims[site] = plain._weighted_by_rank(self.table.ranks[among(active.indices, own)])
                 given = (
                     fleet_allocator.divide(site, typical, active.indices[own], demands[site])
                     if fleet_allocator

@@ -7,11 +7,14 @@ all keep to one concurrency limit, and leave a free place to the best key among 
 import math
 from collections.abc import Callable
 
-from mpproxy.core.requests.admission_state import ANSWERED, AdmissionState, WorkerTotals
+from mpproxy.core.requests import visits, waiting_line
+from mpproxy.core.requests.admission_state import ANSWERED, NOTICED_S, AdmissionState, WorkerTotals
 from mpproxy.core.requests.in_flight import InFlight
-from mpproxy.core.requests.order import IN_TURN, WaitingRequests
+from mpproxy.core.requests.order import Entry, WaitingRequests
 from mpproxy.core.requests.pacing import SlowRequestPacer
+from mpproxy.core.requests.precedence import Group, precedence
 from mpproxy.core.requests.usage import OVER_SHARE, SPENT, QueuedRequest
+from mpproxy.core.senders.ranks import Rank
 
 # What a request of an unknown class is expected to cost. It is low, since nobody should lose their
 # place over a guess, and the charge is corrected as the request runs.
@@ -42,6 +45,7 @@ class Admission:
         self._wake = wake
         self._totals: WorkerTotals = shared.totals[worker]
         self._keys = shared.best_key
+        self._admitted_counts = shared.admitted[worker]
         self._admitted = InFlight(shared, worker)
         self._waiting = WaitingRequests(shared, random, self._refuse, self._admitted.unpriced)
         self._pacer = SlowRequestPacer(shared, worker)
@@ -59,6 +63,7 @@ class Admission:
         """Counts a new request, and admits it if it need not queue. If False, call `wait`."""
         shared, limits, admitted = self._shared, self.limits, self._admitted
         usage = request.usage
+        request.since = now
         request.price_s, dearest_s = shared.prices_s(request.class_id)
         if admitted.polls.peaks and admitted.polls.add(request):
             request.began = usage.seen_at = now
@@ -71,7 +76,12 @@ class Admission:
         self._offered_s += request.work_s
         cost_s = usage.expected_s(request.work_s, dearest_s or request.work_s)
         request.expected_s = request.charged_s = cost_s
-        usage.asked += request.charged_s
+        usage.asked += cost_s
+        visits.note_arrival(request, shared.habits, now)
+        if request.is_asset:
+            usage.assets += cost_s
+        elif usage.visit.due_at:
+            waiting_line.note_return(request, now)
         admitted.charged.add(usage)
         ahead = sum(shared.in_flight)
         if ahead >= limits.limit or min(self._keys) < math.inf:
@@ -80,9 +90,8 @@ class Admission:
             usage.is_light = True
         elif self._must_wait(request, usage.score(now, shared.allowances, cost_s), now):
             return False
-        self._pacer.note_start(request, now)
         request.is_in_lane = not limits.is_calm and self._waiting.may_take_lane(request)
-        admitted.begin(request, now, ahead)
+        self._begin(request, now, ahead)
         return True
 
     def wait(self, request: QueuedRequest, now: float) -> None:
@@ -97,8 +106,23 @@ class Admission:
         """
         score = request.usage.score(now, self._shared.allowances, request.expected_s)
         self._shared.held_at[self._worker] = now
-        self._admitted.begin(request, now, sum(self._shared.in_flight))
-        return bool(self.limits.flooded and score >= OVER_SHARE)
+        is_refused = self.limits.flooded and score >= OVER_SHARE
+        is_refused = is_refused and not precedence(request, self._shared)
+        self._begin(request, now, sum(self._shared.in_flight))
+        return bool(is_refused)
+
+    def is_calm_for(self, request: QueuedRequest) -> bool:
+        """Whether a request that has just been answered makes its sender a regular."""
+        return bool(self.limits.is_quiet and request.began_quietly)
+
+    def is_usual_visit(self, request: QueuedRequest) -> bool:
+        """Whether the request is from a visit that asks for no more than people usually do."""
+        row = request.usage.row
+        return request.rank is Rank.VISIT and row.asked - row.assets <= self._shared.habits.pages_s
+
+    def turn_away(self, request: QueuedRequest, now: float) -> waiting_line.Wait:
+        """Returns what to tell the client of a request that has been refused."""
+        return waiting_line.turn_away(request, self._shared, now)
 
     def resume(self, request: QueuedRequest, now: float) -> None:
         """Counts an admitted request as in flight again, after it has waited on its client."""
@@ -129,13 +153,13 @@ class Admission:
         """Gives free places to the best keys, waking the workers that have them."""
         shared, heap = self._shared, self._waiting.heap
         woken: list[int] = []
-        ahead, key = 0, math.inf
+        ahead = 0
 
-        def admit(request: QueuedRequest) -> None:
+        def admit(request: QueuedRequest, entry: Entry) -> None:
             is_full = ahead - sum(shared.in_lane) >= self.limits.limit
-            request.is_in_lane = key < IN_TURN and (is_full or not self.limits.is_calm)
-            self._pacer.note_start(request, now)
-            self._admitted.begin(request, now, ahead, now - request.since)
+            request.is_in_lane = entry.is_quick and (is_full or not self.limits.is_calm)
+            self._totals.let_in += entry.group is Group.IN_LINE
+            self._begin(request, now, ahead, now - request.since)
             request.on_decided(True)
 
         shared.alive_at[self._worker] = now
@@ -145,13 +169,14 @@ class Admission:
             if first and not can_go and not self.limits.is_strict:
                 shared.held_at[self._worker] = now
             key = self._keys[self._worker] = heap[0].key if can_go else math.inf
+            is_quick = shared.best_is_quick[self._worker] = can_go and heap[0].is_quick
             ahead = sum(shared.in_flight)
-            room = self._limit_for(key) - ahead
+            room = self._limit_for(is_quick) - ahead
             if can_go and room <= 0:
                 shared.held_at[self._worker] = now
             for worker, theirs in enumerate(self._keys):
                 is_better = theirs < key - _NEAR and now - shared.alive_at[worker] < _GONE_S
-                if is_better and ahead < self._limit_for(theirs):
+                if is_better and ahead < self._limit_for(shared.best_is_quick[worker]):
                     room -= 1
                     if worker not in woken:
                         woken.append(worker)
@@ -174,10 +199,17 @@ class Admission:
         self._offered_s = 0.0
         self.dispatch(now)
 
-    def _limit_for(self, key: float) -> int:
+    def _begin(self, request: QueuedRequest, now: float, ahead: int, waited_s: float = 0) -> None:
+        self._pacer.note_start(request, now)
+        visits.note_start(request, now)
+        request.began_quietly = self.limits.is_quiet and waited_s < NOTICED_S
+        self._admitted_counts[request.rank] += 1
+        self._admitted.begin(request, now, ahead, waited_s)
+
+    def _limit_for(self, is_quick: bool) -> int:
         limits = self.limits
         in_lane = sum(self._shared.in_lane)
-        if key < IN_TURN:
+        if is_quick:
             most = max(limits.limit, sum(self._shared.in_flight) - in_lane) + limits.lane
         else:
             most = limits.limit + min(in_lane, limits.lane)
@@ -189,6 +221,7 @@ class Admission:
 
     def _refuse(self, request: QueuedRequest, now: float) -> None:
         self._note_loss(request, now)
+        self._shared.refused[self._worker][request.rank] += 1
         request.on_decided(False)
 
     def _note_loss(self, request: QueuedRequest, now: float) -> None:

@@ -8,12 +8,16 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
+from mpproxy.core.requests.habits import Habits
 from mpproxy.core.requests.usage import Allowances
+from mpproxy.core.senders.ranks import Rank
 
 TICK_S = 0.025  # How often the workers and the controller do their periodic work.
 FIRST_LIMIT = 32  # The concurrency limit before anything is known.
+NOTICED_S = 0.1  # A shorter wait at the mbox is no sign of a flood.
 NO_CAP = (1 << 31) - 1
 RING = 1024  # The number of timings in each worker's ring buffer.
+_LINE_MARKS = 256
 PRICES = 4096  # The size of the table of prices, which is indexed by a class's id modulo this.
 
 #: The states of a `Timing`. A timed request is posted when it begins, and again when it ends. It is
@@ -72,9 +76,12 @@ class AdmissionLimits(c.Structure):
         ("overloaded", c.c_bool),  # A queue for the origin has stood for some time.
         ("is_scored", c.c_bool),  # It has stood so long that senders are served by score.
         ("flooded", c.c_bool),  # That queue cannot be cleared within a client's patience.
+        ("has_line", c.c_bool),  # Newcomers are not kept waiting, but told when to come back.
+        ("is_quiet", c.c_bool),  # Nothing hints at a flood, so whoever is served is a regular.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),
         ("capacity", c.c_double),  # Seconds of origin time a second.
+        ("slow_s", c.c_double),  # What the slower requests in flight should cost.
         ("quick_s", c.c_double),  # A request that is expected to take less than this is quick.
         ("queue_s", c.c_double),  # The wait at the origin that the limit allows. It is not charged.
     )
@@ -101,7 +108,15 @@ class WorkerTotals(c.Structure):
         # Counts:
         ("answers", c.c_double),
         ("bursts", c.c_double),  # A page and the assets that follow it are one burst.
+        ("let_in", c.c_double),  # Newcomers' pages that were admitted from the waiting line.
     )
+
+
+class LineState(c.Structure):
+    """The waiting line, as the controller last counted it."""
+
+    __slots__ = ()
+    _fields_ = (("length", c.c_int64), ("rate", c.c_double))  # `rate` senders a second leave it.
 
 
 class AdmissionState:
@@ -114,23 +129,33 @@ class AdmissionState:
         def per_worker(item: Any) -> Any:
             return memory.numbers("admission", item, workers, Process.WORKER)
 
+        own = range(workers)
         self.limits = memory.array("limits", AdmissionLimits, 1, Process.CONTROLLER)[0]
         self.limits.limit = FIRST_LIMIT
         self.limits.most_long_lived = self.limits.ceiling = NO_CAP
-        self.limits.is_calm = True
+        self.limits.is_calm = self.limits.is_quiet = True
         self.prices = memory.array("prices", PublishedPrice, PRICES, Process.CONTROLLER)
         self.allowances = Allowances(memory)
+        self.habits: Habits = memory.array("habits", Habits, 1, Process.CONTROLLER)[0]
+        self.line: LineState = memory.array("line", LineState, 1, Process.CONTROLLER)[0]
+        # When the senders at evenly spaced places in the line joined it.
+        self.line_marks = memory.numbers("line", c.c_double, _LINE_MARKS, Process.CONTROLLER)
+        # The requests that each worker has admitted and refused, by rank.
+        self.admitted = [memory.numbers("ranks", c.c_int64, len(Rank), Process.WORKER) for _ in own]
+        self.refused = [memory.numbers("ranks", c.c_int64, len(Rank), Process.WORKER) for _ in own]
         self.totals = memory.array("totals", WorkerTotals, workers, Process.WORKER)
         self.in_flight = per_worker(c.c_int)
         self.in_lane = per_worker(c.c_int)  # Those in flight that took the quick lane.
         self.slow = per_worker(c.c_int)  # As in `Load`.
         self.unproven = per_worker(c.c_int)  # As in `Load`.
+        self.assets = per_worker(c.c_int)  # As in `Load`.
         self.overdue = per_worker(c.c_int)  # Those in flight for several times their price.
         self.slow_s = per_worker(c.c_double)  # What the slower ones in flight should cost.
         self.long_lived = per_worker(c.c_int)  # The long-lived requests that may pin a worker.
         # While those are over their cap, the most that a sender has whose requests can be cut.
         self.most_held = per_worker(c.c_int)
         self.best_key = per_worker(c.c_double)  # The lowest that waits for a place, or infinity.
+        self.best_is_quick = per_worker(c.c_bool)  # That request may take the quick lane.
         self.paced_until = per_worker(c.c_double)  # No slow request of a flood begins before this.
         self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
         self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
@@ -147,7 +172,7 @@ class AdmissionState:
         """Clears a worker's requests. A new worker calls this, as it may replace a dead one."""
         for counts in (self.in_flight, self.in_lane, self.slow, self.unproven, self.overdue):
             counts[worker] = 0
-        self.long_lived[worker] = self.most_held[worker] = 0
+        self.long_lived[worker] = self.most_held[worker] = self.assets[worker] = 0
         self.best_key[worker] = math.inf
         self.waited_s[worker] = 0
 

@@ -8,14 +8,13 @@ Only then does it go to the origin's knee.
 import math
 from enum import Enum
 
-from mpproxy.core.requests.admission_state import FIRST_LIMIT
+from mpproxy.core.requests.admission_state import FIRST_LIMIT, NOTICED_S
 from mpproxy.core.requests.knee import Knee
 from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.queue_detector import QueueDetector
 from mpproxy.core.requests.surge import SurgeDetector
 
 _STANDING_S = 1.0  # A queue that ends sooner than this was a burst.
-_NOTICED_S = 0.1  # A shorter wait at the mbox is no reason for a limit.
 _QUIET_S = 3.0  # With no request held for this long, the origin is calm again.
 # The calm limit is at least this many times what the origin usually has, and what it has shown.
 _OVER_USUAL, _OVER_SHOWN = 3, 2
@@ -66,7 +65,7 @@ class ConcurrencyEstimator:
     def tick(self, now: float, gap_s: float, load: Load) -> None:
         detector = self.detector
         self._age_s += gap_s
-        most_prompt = detector.tick(now, gap_s, load.in_flight, self.surge.usual)
+        most_prompt = detector.tick(now, gap_s, load.in_flight, self.surge.usual_pages)
         detector.knee.forget(min(gap_s / self._memory_s(load), 1))
         most = detector.knee.quantile(0.9)
         self.is_queued = load.in_flight > most
@@ -115,14 +114,16 @@ class ConcurrencyEstimator:
                 detector.relearn()
             elif load.held_for_s < _QUIET_S or load.in_flight > self.limit:
                 return State.LIMITED
-            self._room, self._full_s = max(self._room, _OVER_USUAL * self.limit), 0
+            # A flood would at once fill the room that calm times' bursts have had.
+            self._room = max(0 if load.is_flooded else self._room, _OVER_USUAL * self.limit)
+            self._full_s = 0
             return State.CALM
         if load.is_free and not self.surge.is_surging and self._age_s > _STANDING_S:
             self._dipped_at, self._dipped_from = now, 0  # A calm moment is as good as a dip.
         is_pressed = is_full and (self.surge.is_surging or detector.sheds)
         self._full_s = self._full_s + gap_s if is_pressed else 0
         is_deep = load.in_flight > 2 * detector.knee.quantile(0.9)
-        is_noticed = is_deep or detector.sheds or load.slow or load.waited_s > _NOTICED_S
+        is_noticed = is_deep or detector.sheds or load.slow or load.waited_s > NOTICED_S
         if self._full_s > _STANDING_S and is_noticed:
             return State.LIMITED
         return State.WARY if is_pressed or self.surge.has_many_slow else State.CALM
@@ -151,5 +152,5 @@ class ConcurrencyEstimator:
         likely = knee.quantile(0.25 if self.detector.sheds else 0.5)  # There an excess fails.
         # Doubt alone does not lower a limit that the origin is keeping up with.
         kept = limit if in_flight <= limit + 1 else 0
-        target = max(min(likely, max(_STEP * safe + 1, kept)), min(self.surge.usual, limit))
+        target = max(min(likely, max(_STEP * safe + 1, kept)), min(self.surge.usual_pages, limit))
         return min(target, max(_STEP * in_flight + 1, limit))

@@ -7,17 +7,20 @@ from mpproxy.core.requests.admission_state import (
     BEGUN,
     FIRST_LIMIT,
     NO_CAP,
+    NOTICED_S,
     PRICES,
     AdmissionState,
     Timing,
     WorkerTotals,
 )
 from mpproxy.core.requests.concurrency_limit import ConcurrencyEstimator, State
+from mpproxy.core.requests.habits import HabitLearner
 from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.long_lived import LongLivedCap
 from mpproxy.core.requests.overload import PATIENCE_S, Overload
 from mpproxy.core.requests.shares import Shares
-from mpproxy.core.requests.usage import OUTLIER
+from mpproxy.core.requests.usage import OUTLIER, recent_senders
+from mpproxy.core.requests.waiting_line import LineCounter
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
 
@@ -35,6 +38,9 @@ _PROMPT_S = 2.0  # How long a prompt verdict holds.
 _SMALL_ORIGIN, _SMALL_ORIGIN_WAIT_S = 6, 0.5
 _LEAST_LANE = 4
 _LONGEST_GAP_S = 0.5
+# The senders' visits are surveyed this often, or less in a table with more rows than this.
+_SURVEY_GAP_S, _SURVEY_ROWS = 0.5, 100_000
+_HABITS_S, _LINE_S = 10, 30  # Each looks at the senders that were seen within this time.
 
 
 class RequestController:
@@ -58,7 +64,12 @@ class RequestController:
         self.is_enforced = True
         #: Seconds of origin time a second: what is in use while requests are waiting.
         self.capacity = float(FIRST_LIMIT)
+        self._site = site
+        self._table = table
         self._shared = shared
+        self._habit_learner = HabitLearner(table, shared.habits, now)
+        self._line_counter = LineCounter(table, shared, now)
+        self._survey_at = now
         self._totals = shared.sum_totals()
         self._estimated_at = self._silent_from = now
         self._served = 0.0  # The rate of `WorkerTotals.spent_s`.
@@ -125,6 +136,17 @@ class RequestController:
             now, gap_s, long_lived, stalled_s, is_starved, any(shared.most_held)
         )
         self._publish(now, limit, load)
+        if now >= self._survey_at:
+            self._survey(now)
+
+    def _survey(self, now: float) -> None:
+        """Learns the visitors' habits, and counts the waiting line."""
+        table = self._table
+        self._survey_at = now + _SURVEY_GAP_S * max(len(table.array) / _SURVEY_ROWS, 1)
+        senders, ages_s = recent_senders(table, self._site, now, _LINE_S)
+        is_quiet = self._shared.limits.is_quiet
+        self._habit_learner.tick(senders[ages_s < _HABITS_S], is_quiet, self.capacity)
+        self._line_counter.tick(senders, now)
 
     def _slack_s(self) -> float:
         """Returns the delay that does not make a request late."""
@@ -163,11 +185,13 @@ class RequestController:
             slow=min(sum(shared.slow), in_flight),
             slow_s=self._slow_s,
             unproven=sum(shared.unproven),
+            assets=sum(shared.assets),
             held_for_s=self.held_for(now),
             waited_s=max(shared.waited_s),
             work=self._new_work(),
             is_flooded=self.overload.is_flooded,
             is_stalled=is_silent or (late > 0 and silence_s > _LONG_SILENT_S),
+            in_line=shared.line.length,
             is_enforced=self.is_enforced,
         )
 
@@ -207,8 +231,12 @@ class RequestController:
         limits.is_prompt = is_calm and is_prompt and not is_slowed
         limits.stalled = load.is_stalled
         limits.overloaded, limits.flooded = overload.is_overloaded, overload.is_flooded
+        limits.has_line = overload.has_line
+        is_waiting = load.waited_s > NOTICED_S or self.is_short
+        limits.is_quiet = estimator.state is State.CALM and not is_waiting
         limits.is_strict = self.shares.is_global(overload.is_overloaded)
         limits.capacity = self.capacity
+        limits.slow_s = load.slow_s
         limits.quick_s = _QUICK * load.slow_s
         limits.is_scored = overload.is_scored
         limits.queue_s = 0 if is_calm else _SLACK_S + self._mean_s / 2

@@ -4,7 +4,9 @@ import itertools
 from collections import Counter
 from collections.abc import Collection
 
+from mpproxy.core.requests import visits
 from mpproxy.core.requests.admission_state import (
+    ANSWERED,
     BEGUN,
     DROPPED,
     AdmissionState,
@@ -59,6 +61,7 @@ class InFlight:
         if self._samples_left:
             self._time(request, now, waited_s)
         shared.in_lane[self._worker] += request.is_in_lane
+        shared.assets[self._worker] += request.is_asset
         shared.in_flight[self._worker] += 1
         self.requests[request] = None
 
@@ -78,6 +81,8 @@ class InFlight:
         usage.class_id, usage.cost_s, usage.latest_s = request.class_id, held_s, seconds
         if request.price_s and request.is_first and not request.has_queued:
             usage.note_cost(held_s, request.price_s)
+        if state == ANSWERED:
+            visits.note_answer(request, self._shared.habits, held_s, now)
         self._remove(request, now, state)
 
     def withdraw(self, request: QueuedRequest, now: float) -> None:
@@ -190,6 +195,7 @@ class InFlight:
         request.charged_s = seconds
         usage.asked += owed_s
         usage.used += owed_s
+        usage.assets += owed_s * request.is_asset
         self._spent_s += owed_s
         self.charged.add(usage)
 
@@ -198,4 +204,5 @@ class InFlight:
             self._shared.post(self._worker, Timing(request.serial, state, now))
         del self.requests[request]
         self._shared.in_flight[self._worker] -= 1
+        self._shared.assets[self._worker] -= request.is_asset
         self._shared.in_lane[self._worker] -= request.is_in_lane

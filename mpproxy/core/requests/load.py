@@ -12,12 +12,14 @@ class Load(NamedTuple):
     in_flight: int  # Apart from the quick lane's.
     slow: int  # Those over a second old, unless their class is known to be quicker.
     unproven: int  # Those whose class is not known to be quick, whatever their age.
+    assets: int  # Those that follow a page.
     slow_s: float  # What the slower requests in flight should cost.
     held_for_s: float  # The time since the limit last kept a request waiting.
     waited_s: float  # How long the oldest waiting request has waited.
     work: WorkerTotals  # Since the last report.
     is_flooded: bool
     is_stalled: bool  # The origin has stopped answering.
+    in_line: int = 0  # The senders that have been turned away, and are due back.
     is_enforced: bool = True  # False in a dry run, when no request really waits.
 
     @property

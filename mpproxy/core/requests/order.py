@@ -2,7 +2,8 @@
 
 Each sender's requests wait in a FIFO queue, and senders are served by key, lowest first. Light
 senders' quick requests come first. Most others are served as they came, so that the mbox changes
-nothing about who waits longest. Once a queue has stood for seconds, they are served by score.
+nothing about who waits longest. Once a queue has stood for seconds, those with precedence go
+first, and the rest are served by score.
 """
 
 import heapq
@@ -12,12 +13,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.floors import Floors
 from mpproxy.core.requests.overload import longest_wait_s
+from mpproxy.core.requests.precedence import Group, precedence
 from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
 
-#: A key is a time of arrival or a score. These are added to it for the later groups of requests.
-IN_TURN, _BY_SCORE = 1e10, 2e10
-
+_GROUP_SPAN = 1e10  # A key is a time or a score, plus this for each group that goes before its own.
 _MOST_WAITING = 4096  # The queue's capacity, in `QueuedRequest.size_units`.
 _STALE = 0.05  # A sender whose key has grown by more than this since it was queued is queued again.
 
@@ -27,7 +28,9 @@ class Entry(NamedTuple):
 
     key: float
     tie_breaker: int
-    score: float
+    score: float  # Zero if it has precedence.
+    group: Group  # Apart from any promotion.
+    is_quick: bool  # It may take the quick lane.
     usage: SenderUsage
 
 
@@ -45,15 +48,15 @@ class WaitingRequests:
         self._unpriced = unpriced
         self.heap: list[Entry] = []
         self.size_units = 0
+        self._shared = shared
         self._limits = shared.limits
-        self._allowances = shared.allowances
+        self._floors = Floors()
         self._random = random
         self._refuse = refuse
         self._order = itertools.count()
 
     def add(self, request: QueuedRequest, now: float) -> None:
         usage = request.usage
-        request.since = now
         if usage.waiting:
             usage.row.queued_ms = int(now * 1000)
         else:
@@ -69,11 +72,13 @@ class WaitingRequests:
         usage.waiting.append(request)
         self.size_units += request.size_units
 
-    def pop(self, now: float, admit: Callable[[QueuedRequest], None]) -> None:
+    def pop(self, now: float, admit: Callable[[QueuedRequest, Entry], None]) -> None:
         """Admits the best sender's first request, unless that sender turns out not to be best."""
-        key, _, _, usage = heapq.heappop(self.heap)
-        if usage.waiting and self._entry(usage.waiting[0], now).key <= key + _STALE:
-            admit(self._take(usage))
+        entry = heapq.heappop(self.heap)
+        usage = entry.usage
+        if usage.waiting and self._entry(usage.waiting[0], now).key <= entry.key + _STALE:
+            self._floors.note_admitted(entry.group, usage.waiting[0].expected_s)
+            admit(self._take(usage), entry)
         if usage.waiting:
             heapq.heappush(self.heap, self._entry(usage.waiting[0], now))
         else:
@@ -94,20 +99,42 @@ class WaitingRequests:
         usages = [entry.usage for entry in self.heap]
         for usage in usages:
             usage.waiting = usage.waiting or None
-        self.heap[:] = [self._entry(usage.waiting[0], now) for usage in usages if usage.waiting]
+        entries = sorted(self._entry(usage.waiting[0], now) for usage in usages if usage.waiting)
+        firsts = [(each.group, each.usage.waiting[0]) for each in entries if each.usage.waiting]
+        if self._is_by_rank:
+            self._floors.promote(firsts, self._limits.capacity / len(self._shared.in_flight))
+        self.heap[:] = [
+            self._entry(request, now) if request.is_promoted else entry
+            for entry, (_, request) in zip(entries, firsts, strict=True)
+        ]
         heapq.heapify(self.heap)
 
-    def _entry(self, request: QueuedRequest, now: float) -> Entry:
+    @property
+    def _is_by_rank(self) -> bool:
         limits = self._limits
-        usage = request.usage
-        score = usage.score(now, self._allowances, request.expected_s)
-        if self.may_take_lane(request):
-            key = score if limits.is_scored else request.since
-        elif limits.is_scored or limits.is_strict or (limits.overloaded and score >= OVER_SHARE):
-            key = _BY_SCORE + score
+        return bool(limits.is_scored or limits.is_strict or limits.has_line)
+
+    def _entry(self, request: QueuedRequest, now: float) -> Entry:
+        limits, usage = self._limits, request.usage
+        score = usage.score(now, self._shared.allowances, request.expected_s)
+        is_by_rank = self._is_by_rank
+        if earned := (is_by_rank or limits.overloaded) and precedence(request, self._shared):
+            score = 0
+            usage.is_light = True
+        is_quick = self.may_take_lane(request)
+        if earned and is_by_rank:
+            group, place = earned
+        elif is_quick:
+            group, place = Group.QUICK, score if limits.is_scored else request.since
+        elif is_by_rank or (limits.overloaded and score >= OVER_SHARE):
+            group, place = Group.BY_SCORE, score
         else:
-            key = IN_TURN + request.since
-        return Entry(key, next(self._order), score, usage)
+            group, place = Group.IN_TURN, request.since
+        is_promoted = request.is_promoted or (
+            earned and request.is_asset and usage.visit.is_promoted
+        )
+        key = _GROUP_SPAN * (Group.PROMOTED if is_promoted else group) + place
+        return Entry(key, next(self._order), score, group, is_quick, usage)
 
     def may_take_lane(self, request: QueuedRequest) -> bool:
         """Whether the request should take much less time than those that fill the origin."""
@@ -129,9 +156,12 @@ class WaitingRequests:
         return bool(has_enough and is_flooding)
 
     def _expired(self, now: float) -> Iterator[QueuedRequest]:
-        for _, _, score, usage in self.heap:
+        for _, _, score, group, _, usage in self.heap:
             wait_s = longest_wait_s(
-                self._limits, is_over_share=score >= OVER_SHARE, was_refused=usage.was_refused(now)
+                self._limits,
+                has_precedence=group < Group.IN_LINE,
+                is_over_share=score >= OVER_SHARE,
+                was_refused=usage.was_refused(now),
             )
             while usage.waiting and usage.waiting[0].since < now - wait_s:
                 yield self._take(usage)
@@ -145,7 +175,7 @@ class WaitingRequests:
         most_units = _MOST_WAITING - request.size_units
         if self.size_units <= most_units:
             return True
-        for worse, _, _, usage in sorted(self.heap[-16:], reverse=True):
+        for worse, *_, usage in sorted(self.heap[-16:], reverse=True):
             while worse > key and usage.waiting and self.size_units > most_units:
                 self._refuse(self._take(usage), now)
         while self.heap and not self.heap[-1].usage.waiting:

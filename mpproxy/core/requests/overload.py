@@ -23,6 +23,7 @@ _LOSS_WEIGHT = 4
 _LONGEST_WAIT_S = 30.0  # Outlasts a pause or a restart of the origin.
 _OVERLOAD_WAIT_S = 15.0
 _FLOOD_WAIT_S = 10.0
+_LINE_WAIT_S = 1.5  # Leaves half of a person's patience for the page and its assets.
 _FLOODER_WAIT_S = 0.5  # Short, so that the answers that a flooder does get are still wanted.
 
 
@@ -32,6 +33,7 @@ class Overload:
     def __init__(self) -> None:
         self.is_overloaded = False  # The queue has stood, while the origin was answering.
         self.is_flooded = False  # Demand also exceeds throughput by more than waiting can absorb.
+        self.has_line = False  # Newcomers are told when to come back.
         self.stood_s = 0.0
         self.throughput = 0.0  # In seconds of price a second, as is `demand`.
         self.demand = 0.0
@@ -46,7 +48,7 @@ class Overload:
 
     @property
     def is_scored(self) -> bool:
-        """Whether senders are served by score. In a mere burst that would only lengthen the tail."""
+        """Whether to serve by rank and score. In a mere burst that would only lengthen the tail."""
         is_growing = self.stood_s > _STANDING_S and self.demand > _MARGIN * self._peak
         return self.is_flooded or self.stood_s > PATIENCE_S or is_growing
 
@@ -79,12 +81,23 @@ class Overload:
         least_s = 0 if self.is_flooded else PATIENCE_S * self._peak
         is_hopeless = self._excess_s > least_s and (self.is_flooded or may_refuse)
         self.is_flooded = self.is_overloaded and is_hopeless
+        # A crowd waits for its answers, so it shows in the wait and not in the demand.
+        is_crowded = self.has_stood_long and is_standing and load.waited_s > PATIENCE_S
+        is_long = self.is_flooded or is_crowded or (self.has_line and load.in_line > 0)
+        self.has_line = self.is_overloaded and is_long
 
 
-def longest_wait_s(limits: AdmissionLimits, *, is_over_share: bool, was_refused: bool) -> float:
+def longest_wait_s(
+    limits: AdmissionLimits, *, has_precedence: bool, is_over_share: bool, was_refused: bool
+) -> float:
     """Returns how long a request may wait. `was_refused` is about its sender's recent requests."""
     if not (limits.flooded or limits.is_strict):
-        return _OVERLOAD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S
-    if not is_over_share:
-        return _FLOOD_WAIT_S
-    return _FLOODER_WAIT_S if was_refused else PATIENCE_S
+        wait_s = _OVERLOAD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S
+    elif is_over_share:
+        wait_s = _FLOODER_WAIT_S if was_refused else PATIENCE_S
+    else:
+        wait_s = _FLOOD_WAIT_S
+    if limits.has_line and not (has_precedence or limits.stalled):
+        # Even the first in line must wait until one of the slow requests has ended.
+        return float(min(wait_s, max(_LINE_WAIT_S, 2 * limits.slow_s)))
+    return wait_s

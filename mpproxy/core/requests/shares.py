@@ -6,7 +6,7 @@ import numpy as np
 
 from mpproxy.core.base.units import U32
 from mpproxy.core.fleet.fleet_allocator import FleetAllocator, LocalSenders
-from mpproxy.core.requests.usage import MEMORY_S, Allowances, group_of
+from mpproxy.core.requests.usage import MEMORY_S, Allowances, group_of, recent_senders
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.claims import Flags
@@ -51,21 +51,20 @@ class Shares:
         """Runs the policy. `served` is the origin time a second that this mbox is getting."""
         rows = self._table.array
         usage = self._table.usage
-        # The ages are one second too high, so that a flush just after `now` does not wrap around.
-        age_ms = np.uint32(int(now * 1000) + 1000 & U32) - usage["flushed_ms"][: len(rows)]
-        active = np.flatnonzero((age_ms < 1000 * (_ACTIVE_S + 1)) & (rows["site"] == self._site))
+        active, ages_s = recent_senders(self._table, self._site, now, _ACTIVE_S)
         if not len(active):
             return
         # Decays each amount to `now`, and turns it into a rate.
-        fading = np.exp((1 - age_ms[active].astype(np.float32) / 1000) / MEMORY_S) / MEMORY_S
+        fading = np.exp(-ages_s / MEMORY_S) / MEMORY_S
         asked, used = (usage[name][active] * fading for name in ("asked", "used"))
         loss = np.clip(1 - used / np.maximum(asked, _LEAST_SHARE), 0, 1)
         # A backlogged sender is refused and keeps asking. Allow for one request that is only
         # waiting.
         waiting = np.float32(typical_s / MEMORY_S)
-        is_backlogged = (asked > _BACKLOGGED_RATIO * used + waiting) & (age_ms[active] < 3000)
+        is_backlogged = (asked > _BACKLOGGED_RATIO * used + waiting) & (ages_s < 2)
         demand = np.where(is_backlogged, np.float32(np.inf), asked)
         claims = self.allocator.claims(rows, active, demand, used, loss)
+        claims = claims._ranked(self._table.ranks[active])
         fleet_allocator = self.fleet_allocator
         if fleet_allocator and now >= fleet_allocator.due_s:
             # Report a sender with several requests waiting as backlogged. At this mbox the order of

@@ -25,6 +25,8 @@ class SurgeDetector:
         self.has_many_slow = False  # Far more slow requests are in flight than usual.
         self.is_surging = False  # That, or more requests arrive, or the origin's backlog grows.
         self.usual = 0.0  # The mean number of quick requests in flight, when none queues.
+        # The same without assets. A page's assets queue behind each other even in calm times.
+        self.usual_pages = 0.0
         self._answer_rate = self._usual_rate = self._usual_slow = self._excess = 0.0
         self._known_s = 0.5
         self._queued_s = self._backlog = 0.0
@@ -52,6 +54,8 @@ class SurgeDetector:
         if is_quiet and not self.is_surging:
             quick = max(load.in_flight - load.unproven, 0)
             self.usual += (quick - self.usual) * gap_s / self._known_s
+            pages = max(quick - load.assets, 0)
+            self.usual_pages += (pages - self.usual_pages) * gap_s / self._known_s
         if is_quiet:
             self._usual_slow += (load.slow - self._usual_slow) * gap_s / self._known_s
 

@@ -1,4 +1,4 @@
-"""Tracks the origin time that a sender has lately asked for and used, and scores it by its share."""
+"""Tracks the origin time that a sender has lately asked for and used, and gives it a score."""
 
 import ctypes
 import math
@@ -6,10 +6,13 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.base.units import U32
 from mpproxy.core.senders.identity import SenderProfile
-from mpproxy.core.senders.table import SenderTable, UsageRow
+from mpproxy.core.senders.ranks import UNKNOWN, Rank
+from mpproxy.core.senders.table import Floats, Indices, SenderTable, UsageRow, VisitRow
 
 #: The time constant of the exponential decay of usage. A sender may spend this many seconds of its
 #: share at once.
@@ -50,11 +53,24 @@ def group_of(tier: Any, number: Any) -> Any:
     return (number + 97 * tier) % GROUPS
 
 
+def recent_senders(
+    table: SenderTable, site: int, now: float, within_s: float
+) -> tuple[Indices, Floats]:
+    """Returns the rows of a site's senders that were flushed lately, and how long ago each was."""
+    rows = table.array
+    # The ages are one second too high, so that a flush just after `now` does not wrap around.
+    ages_ms = np.uint32(int(now * 1000) + 1000 & U32) - table.usage["flushed_ms"][: len(rows)]
+    senders = np.flatnonzero(ages_ms < 1000 * (within_s + 1))
+    senders = senders[rows["site"][senders] == site]
+    return senders, ages_ms[senders].astype(np.float32) / 1000 - 1
+
+
 class SenderUsage:
     """One worker's view of one sender. Charges collect here until they are flushed to its row."""
 
     __slots__ = (
         "asked",
+        "assets",
         "burst_at",
         "class_id",
         "cost_s",
@@ -63,11 +79,14 @@ class SenderUsage:
         "is_pressing",
         "latest_s",
         "lottery_draw",
+        "ranks",
         "refused_at",
         "row",
         "seen_at",
         "sender",
+        "standing",
         "used",
+        "visit",
         "waiting",
         "waiting_since",
     )
@@ -76,7 +95,10 @@ class SenderUsage:
         self.sender = sender
         self.index = index
         self.row: UsageRow = table.usage_rows[index]
-        self.asked = self.used = self.seen_at = self.burst_at = 0.0
+        self.visit: VisitRow = table.visit_rows[index]
+        self.ranks = table.rank_bytes
+        self.standing = UNKNOWN  # The caller sets it before each request arrives.
+        self.asked = self.used = self.assets = self.seen_at = self.burst_at = 0.0
         self.is_light = True  # As of the last call of `score`.
         self.is_pressing = False  # It has been refused, or has had requests waiting for a while.
         # Its latest request's class, cost, and time with any wait at the origin.
@@ -128,8 +150,9 @@ class SenderUsage:
         kept = math.exp(-age_ms / 1000 / MEMORY_S) if age_ms < U32 - 1000 else 1
         row.asked = max(row.asked * kept + self.asked, 0)
         row.used = max(row.used * kept + self.used, 0)
+        row.assets = max(row.assets * kept + self.assets, 0)
         row.flushed_ms = now_ms
-        self.asked = self.used = 0.0
+        self.asked = self.used = self.assets = 0.0
         self.seen_at = now
 
     def score(self, now: float, allowances: Allowances, cost_s: float) -> float:
@@ -171,15 +194,20 @@ class QueuedRequest:
     __slots__ = (
         "ahead",
         "began",
+        "began_quietly",
         "charged_s",
         "class_id",
         "expected_s",
         "has_queued",
+        "is_asset",
+        "is_early",
         "is_first",
         "is_in_lane",
         "is_lone",
+        "is_promoted",
         "on_decided",
         "price_s",
+        "rank",
         "serial",
         "since",
         "size_units",
@@ -188,7 +216,7 @@ class QueuedRequest:
     )
 
     on_decided: Callable[[bool], None]  # Tells a waiting request whether it is admitted.
-    since: float  # When it joined the queue.
+    since: float  # When it arrived.
     size_units: int  # Its size in the queue, which grows with the memory that it holds.
     price_s: float  # What its request class usually takes, or zero if that is not known.
     work_s: float  # What it counts as in the origin's throughput, whoever sent it.
@@ -199,10 +227,17 @@ class QueuedRequest:
     is_first: bool  # Of its sender's burst.
     is_lone: bool  # Its sender had nothing else under way.
     is_in_lane: bool  # It began beyond the concurrency limit.
+    began_quietly: bool  # It hardly waited, and nothing hinted at a flood.
+    is_asset: bool  # It follows a page that its sender has just had.
+    is_early: bool  # Its sender was told to come back later than this.
+    is_promoted: bool  # It goes first, because its rank is owed its floor.
+    rank: Rank  # Its sender's, when it arrived.
     serial: int  # That of its `Timing`, or zero if it is not timed.
 
     def __init__(self, usage: SenderUsage, class_id: int) -> None:
         self.usage = usage
         self.class_id = class_id
         self.began = 0.0
+        self.rank = Rank.NEWCOMER
         self.is_in_lane = self.is_first = self.is_lone = False
+        self.is_asset = self.is_early = self.is_promoted = self.began_quietly = False

@@ -23,10 +23,13 @@ class SenderKind(IntEnum):
     # A network that the operator lists, as one sender.
     IPV4_NETWORK = 7
     IPV6_NETWORK = 8
+    # Whoever shows one member's login, or one regular's cookie, from any number of addresses.
+    MEMBER = 9
+    REGULAR = 10
 
 
 class Sender(NamedTuple):
-    """A sender's identity: an address prefix, a listed network or a pseudonym."""
+    """A sender's identity: an address prefix, a listed network, a pseudonym or a cookie."""
 
     kind: int
     key: bytes  # 16 bytes. An IPv4 address is in the last four.

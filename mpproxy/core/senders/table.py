@@ -1,6 +1,6 @@
 """The sender table (the paper's iTable): a fixed-size row for each sender, in shared memory.
 
-A sender has the same index in three arrays. They are separate because different processes write
+A sender has the same index in several arrays. They are separate because different processes write
 them, and an HTTP worker must not be able to write what the packet engine relies on.
 """
 
@@ -91,6 +91,7 @@ class UsageRow(c.Structure):
         # what it got. Both are in seconds, and decay exponentially from the time `flushed_ms`.
         ("asked", c.c_float),
         ("used", c.c_float),
+        ("assets", c.c_float),  # The part of `asked` that was for pages' assets.
         ("flushed_ms", c.c_uint32),  # Wraps.
         ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
         ("seen_ms", c.c_uint32),  # When a request of its own last arrived or ended.
@@ -100,6 +101,30 @@ class UsageRow(c.Structure):
         ("priced", c.c_float),
         # Written by the controller: seconds of origin time a second, or zero if not yet set.
         ("share", c.c_float),
+    )
+
+
+class VisitRow(c.Structure):
+    """A sender's latest page, its visit, and its place in the waiting line.
+
+    Any worker writes it, and the last wins. Times are by the monotonic clock, and zero for never.
+    """
+
+    __slots__ = ()
+    _fields_ = (
+        ("since", c.c_double),  # As in `Standing`.
+        ("began_at", c.c_double),  # When its visit began.
+        ("page_at", c.c_double),  # When its latest page began, or was answered.
+        ("answered_at", c.c_double),  # The same, for that page or any of its assets.
+        ("line_since", c.c_double),  # When it joined the line.
+        ("due_at", c.c_double),  # When it was told to come back.
+        ("page_class", c.c_int64),
+        # The highest prices of its recent pages, and of the requests that followed them at once.
+        ("page_s", c.c_float),
+        ("asset_s", c.c_float),
+        ("is_promoted", c.c_bool),  # Its latest page was let in to keep a floor.
+        ("is_early", c.c_bool),  # It last came back before it was due.
+        ("has_ticket", c.c_bool),  # It has come back with a waiting room's ticket.
     )
 
 
@@ -136,6 +161,11 @@ class SenderTable:
         writers = Process.WORKER | Process.CONTROLLER
         self.usage_rows = memory.array("usage", UsageRow, self.size, writers)
         self.usage: Rows = np.frombuffer(self.usage_rows, dtype=np.dtype(UsageRow))
+        self.visit_rows = memory.array("visits", VisitRow, self.size, Process.WORKER)
+        self.visits: Rows = np.frombuffer(self.visit_rows, dtype=np.dtype(VisitRow))
+        #: Each sender's `Rank` at its latest request. A reader must not trust it to be in range.
+        self.rank_bytes = memory.numbers("ranks", c.c_uint8, self.size, Process.WORKER)
+        self.ranks: NDArray[np.uint8] = np.frombuffer(self.rank_bytes, np.uint8)
         self._used = memory.array("rows used", c.c_uint32, 1, Process.SUPERVISOR)
         self._writes = memory.array("table version", c.c_uint32, 1, Process.SUPERVISOR)
         self._mask = slots_for(max_senders) - 1
@@ -211,6 +241,8 @@ class SenderTable:
         self._slots[hole] = 0
         self.rows[index] = Row(generation=self.rows[index].generation)
         self.usage_rows[index] = UsageRow()
+        self.visit_rows[index] = VisitRow()
+        self.ranks[index] = 0
         self.activity[index] = Activity()
 
     def _write(self, index: int, site: int, sender: SenderProfile) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpproxy.core.senders.snapshot import Snapshot
 from mpproxy.core.senders.table import Floats, Indices, Rows
-from mpproxy.core.shares.claims import Claims
+from mpproxy.core.shares.claims import Claims, Ranks
 from mpproxy.core.shares.policies import PolicyFn, per_sender
 
 
@@ -31,24 +31,28 @@ class Allocator:
         self,
         capacity: float,
         rows: Rows | Snapshot,
-        members: Indices,
+        indices: Indices,
         demand: Floats,
         delivered: Floats,
         loss: Floats,
+        ranks: Ranks | None = None,
     ) -> Floats:
-        """Returns a share of `capacity` for each of the rows that `members` lists."""
-        return self.share_out(capacity, self.claims(rows, members, demand, delivered, loss))
+        """Returns a share of a link's `capacity` for each of the rows that `indices` lists."""
+        claims = self.claims(rows, indices, demand, delivered, loss)
+        return self.share_out(
+            capacity, claims if ranks is None else claims._weighted_by_rank(ranks)
+        )
 
     def claims(
         self,
         rows: Rows | Snapshot,
-        members: Indices,
+        indices: Indices,
         demand: Floats,
         delivered: Floats,
         loss: Floats,
     ) -> Claims:
-        """Returns the policy's input for the rows that `members` lists, with their weights."""
-        return Claims(demand, delivered, loss, self._weights(rows, members), rows, members)
+        """Returns the policy's input for the rows that `indices` lists, with their weights."""
+        return Claims(demand, delivered, loss, self._weights(rows, indices), rows, indices)
 
     def share_out(self, capacity: float, claims: Claims) -> Floats:
         """Runs the policy, and then enforces the tiers' reservations. Returns the shares."""
@@ -79,11 +83,11 @@ class Allocator:
                 shares[others] = self.policy(max(left, 0), claims._only(others))
         return shares
 
-    def _weights(self, rows: Rows | Snapshot, members: Indices) -> Floats:
+    def _weights(self, rows: Rows | Snapshot, indices: Indices) -> Floats:
         # The last entry is for a row whose tier a reload has just removed.
         by_tier = np.array([1, *(t.weight for t in self.tiers), 1], np.float32)
-        weight: Floats = by_tier.take(rows["tier"][members], mode="clip")
-        ipv6_aggregate = rows["ipv6_aggregate"][members]
+        weight: Floats = by_tier.take(rows["tier"][indices], mode="clip")
+        ipv6_aggregate = rows["ipv6_aggregate"][indices]
         if len(held := np.flatnonzero(ipv6_aggregate)):
             _, which, counts = np.unique(
                 ipv6_aggregate[held], return_inverse=True, return_counts=True

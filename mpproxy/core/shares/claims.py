@@ -7,10 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpproxy.core.senders.identity import SenderKind
+from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.senders.snapshot import Snapshot
 from mpproxy.core.senders.table import Floats, Indices, Rows
 
 Flags = NDArray[np.bool_]
+Ranks = NDArray[np.uint8]
+
+# By rank, at a link. At the origin, where requests can wait, a rank gives precedence instead.
+_RANK_WEIGHTS = np.array([1, 1.5, 2, 4, 4], np.float32)
+_BY_SENDER = "demand", "delivered", "loss", "weight", "_indices", "_scale", "_ranks"
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,12 +26,13 @@ class Claims:
     demand: Floats  # The rate that it asks for. Infinite if it would use more than it has.
     delivered: Floats  # The rate that it has recently been getting. Zero for a newcomer.
     loss: Floats  # The fraction of its traffic that has lately been lost or refused.
-    weight: Floats  # 1, unless its tier or an IPv6 aggregate with many senders changes it.
+    weight: Floats  # 1, unless its tier, its rank or a crowded IPv6 aggregate changes it.
     _rows: Rows | Snapshot
     _indices: Indices
-    #: In a fleet, how many senders each entry stands for: under 1 for a sender that also uses other
-    #: mboxes, and over 1 for an entry in a peer's sample.
+    #: How many senders each entry stands for: more for a high rank at a link. In a fleet, under
+    #: 1 for a sender that uses other mboxes too, and over 1 for an entry in a peer's sample.
     _scale: Floats | None = None
+    _ranks: Ranks | None = None
 
     def __len__(self) -> int:
         return len(self.demand)
@@ -34,6 +41,11 @@ class Claims:
     def asn(self) -> NDArray[np.uint32]:
         """Each sender's AS number, or zero if it is not known."""
         return self._column("asn")
+
+    @property
+    def rank(self) -> Ranks:
+        """Each sender's `Rank`."""
+        return np.zeros(len(self), np.uint8) if self._ranks is None else self._ranks.copy()
 
     def within(self, network: str) -> Flags:
         """Returns a mask of the senders that are in a network, such as "198.51.100.0/24"."""
@@ -50,8 +62,23 @@ class Claims:
 
     @property
     def _own_weight(self) -> Floats:
-        """The weights without the fleet's scaling."""
+        """The weights without `_scale`."""
         return self.weight if self._scale is None else self.weight / self._scale
+
+    def _ranked(self, ranks: Ranks) -> "Claims":
+        """Adds the ranks. Workers write those, so any value may come."""
+        return replace(self, _ranks=np.minimum(ranks, np.uint8(max(Rank))))
+
+    def _weighted_by_rank(self, ranks: Ranks) -> "Claims":
+        """A tier's weight is in ordinary senders, so it multiplies the others' mean weight."""
+        claims = self._ranked(ranks)
+        if not ranks.any():
+            return claims
+        scale = _RANK_WEIGHTS[claims.rank]
+        in_tier = self._column("tier") > 0
+        if in_tier.any():
+            scale[in_tier] = 1 if in_tier.all() else scale[~in_tier].mean()
+        return replace(claims, weight=self.weight * scale, _scale=scale)
 
     def _column(self, name: str) -> Rows:
         values: Rows = self._rows[name][self._indices]
@@ -64,7 +91,7 @@ class Claims:
             self,
             **{
                 name: getattr(self, name)[chosen]
-                for name in ("demand", "delivered", "loss", "weight", "_indices", "_scale")
+                for name in _BY_SENDER
                 if getattr(self, name) is not None
             },
         )

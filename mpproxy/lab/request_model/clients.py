@@ -14,6 +14,12 @@ from mpproxy.lab.request_model.origin import Job, Kind
 
 Result = Literal["served", "failed", "refused", "cut"]
 
+
+class OnResult(Protocol):
+    def __call__(self, result: Result, retry_s: float = 0, /) -> None:
+        """A refusal says when to come back."""
+
+
 _RETRY_S = 0.05  # How soon a client that waits for its answers asks again.
 
 
@@ -33,7 +39,7 @@ class Proxy(Protocol):
         target: bytes,
         job: Job,
         leaves_at: float,
-        on_result: Callable[[Result], None],
+        on_result: OnResult,
     ) -> None:
         """Relays a request. A stream that was served may get a second result, if it is cut."""
 
@@ -44,7 +50,9 @@ class ModelPage:
 
     at_s: float
     left: int  # The requests that have no result yet.
+    client: int
     seconds: float = math.inf  # Until the last result.
+    work_s: float = 0  # What the origin did for it.
     is_whole: bool = True  # Every request was served, apart from those that always fail.
 
 
@@ -57,10 +65,15 @@ class ModelCrowd:
     rate: float
     page: Callable[[random.Random], list[Ask]]
     start_s: float = 0
+    end_s: float = math.inf
     addresses: float | None = None  # By default, one each. Infinity is a new one for every page.
     patience_s: float = math.inf
     connections: int | None = None  # The most assets that a client asks for at once.
-    is_regular: bool = False  # The gaps between pages vary by only a fifth.
+    is_steady: bool = False  # The gaps between pages vary by only a fifth.
+    #: Each client reads a page before it asks for the next, and comes back when it is told to.
+    is_patient: bool = False
+    is_member: bool = False
+    network: int | None = None  # Crowds with one number have the same addresses.
     profile: dict[str, int] = field(default_factory=dict)  # Fields of `SenderProfile`.
 
 
@@ -74,14 +87,14 @@ class CrowdRun:
         self.refused = self.cut = 0
         self._work: list[tuple[float, float]] = []  # When each timely answer came, and its cost.
         self._crowd = crowd
-        self._number = number
+        self._network = number if crowd.network is None else crowd.network
         self._events = events
         self._proxy = proxy
-        self._end_s = end_s
+        self._end_s = min(end_s, crowd.end_s)
         for client in range(crowd.count):
             draws = random.Random(f"{seed} {number} {client}")
             # An even spread would add to the load of random visits, until each had made its first.
-            gap = draws.expovariate(1) if crowd.rate and not crowd.is_regular else draws.random()
+            gap = draws.expovariate(1) if crowd.rate and not crowd.is_steady else draws.random()
             events.after(crowd.start_s + gap / (crowd.rate or 1), self._visit, client, draws)
 
     def since(self, start_s: float) -> list[ModelPage]:
@@ -106,10 +119,11 @@ class CrowdRun:
         if self._events.elapsed_s >= self._end_s:
             return
         if crowd.rate:
-            gap = draws.uniform(0.8, 1.2) if crowd.is_regular else draws.expovariate(1)
-            self._events.after(gap / crowd.rate, self._visit, client, draws)
+            gap = draws.uniform(0.8, 1.2) if crowd.is_steady else draws.expovariate(1)
+            if not crowd.is_patient:
+                self._events.after(gap / crowd.rate, self._visit, client, draws)
         document, *assets = crowd.page(draws)
-        page = ModelPage(self._events.elapsed_s, 1 + len(assets))
+        page = ModelPage(self._events.elapsed_s, 1 + len(assets), client)
         self.pages.append(page)
         unsent = iter(assets)
         sender = self._sender(client)
@@ -119,8 +133,10 @@ class CrowdRun:
             job = Job(ask.cost_s, ask.kind, ask.fails)
             self._proxy.send(sender, ask.target, job, leaves_at, partial(on_result, ask))
 
-        def on_result(ask: Ask, result: Result) -> None:
+        def on_result(ask: Ask, result: Result, retry_s: float = 0) -> None:
             self._count(page, ask, result)
+            if crowd.is_patient and (not page.left or (ask is document and result != "served")):
+                self._events.after(retry_s or gap / crowd.rate, self._visit, client, draws)
             if ask is not document or result == "served":
                 for asset in islice(unsent, crowd.connections if ask is document else 1):
                     send(asset)
@@ -136,6 +152,7 @@ class CrowdRun:
         self.cut += result == "cut"
         page.is_whole &= result == "served" or (result == "failed" and ask.fails)
         page.left -= 1
+        page.work_s += ask.cost_s * (result == "served")
         if not page.left:
             page.seconds = now_s - page.at_s
         if (
@@ -147,5 +164,6 @@ class CrowdRun:
     def _sender(self, client: int) -> SenderProfile:
         addresses = self._crowd.addresses or self._crowd.count
         address = len(self.pages) if addresses == math.inf else client % int(addresses)
-        key = (self._number << 32 | address).to_bytes(16)
-        return SenderProfile(Sender(SenderKind.IPV4, key), **self._crowd.profile)
+        kind = SenderKind.MEMBER if self._crowd.is_member else SenderKind.IPV4
+        key = (self._network << 32 | address).to_bytes(16)
+        return SenderProfile(Sender(kind, key), **self._crowd.profile)

@@ -151,7 +151,7 @@ def _bots(flood: str, site: _Site, demand: float) -> tuple[ModelCrowd, float]:
         return ModelCrowd(2 * site.size, 0, lambda _: download, addresses=1), site.mean_s
     if flood == "export":
         export = [Ask(b"/export", 4)]
-        return ModelCrowd(10, demand / 4 / 10, lambda _: export, is_regular=True), 4
+        return ModelCrowd(10, demand / 4 / 10, lambda _: export, is_steady=True), 4
     factor = 1 if flood in ("loud", "quiet") else max(min(20, site.size / 10 / site.mean_s), 2)
     factor = min(factor, 2 / site.mean_s)
 
@@ -167,4 +167,4 @@ def _bots(flood: str, site: _Site, demand: float) -> tuple[ModelCrowd, float]:
         {"loud": 10, "quiet": 200}.get(flood, 40), int(demand / max(site.page_s, site.size / 100))
     )
     cost_s = factor * site.mean_s
-    return ModelCrowd(count, demand / cost_s / count, page, is_regular=True), cost_s
+    return ModelCrowd(count, demand / cost_s / count, page, is_steady=True), cost_s

@@ -10,11 +10,12 @@ from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
-from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.core.senders.identity import SenderKind, SenderProfile
+from mpproxy.core.senders.ranks import UNKNOWN, Rank, Standing
 from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
-from mpproxy.lab.request_model.clients import Result
+from mpproxy.lab.request_model.clients import OnResult
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.origin import Job, ModelOrigin
 from mpproxy.state.sender_counters import PerSenderCounters
@@ -38,7 +39,7 @@ class Direct:
         target: bytes,
         job: Job,
         leaves_at: float,
-        on_result: Callable[[Result], None],
+        on_result: OnResult,
     ) -> None:
         job.on_answer = lambda is_served: on_result("served" if is_served else "failed")
         self._origin.submit(job)
@@ -82,6 +83,7 @@ class ModelMbox:
         self._rows = RowAllocator(self._table)
         self.state = AdmissionState(_WORKERS)
         self.controller = RequestController(0, self._table, self.state, allocator, events.now)
+        self.known: dict[SenderProfile, Standing] = {}  # In place of the tables of visitors.
         self._class_ids: dict[int, int] = {}
         self.after_estimate: list[Callable[[], object]] = []
         counters = PerSenderCounters(_WORKERS)
@@ -117,6 +119,14 @@ class ModelMbox:
         if self.controller.needs_shares(now):
             self.controller.divide(now)
 
+    def _standing_of(self, sender: SenderProfile) -> Standing:
+        if sender.identity.kind == SenderKind.MEMBER:
+            self.known.setdefault(sender, Standing(Rank.MEMBER, int(self._events.now)))
+        standing = self.known.get(sender, UNKNOWN)
+        return (
+            Standing(Rank.PREMIUM, standing.since or self._events.now) if sender.tier else standing
+        )
+
     def _wake(self, number: int) -> None:
         events = self._events
         events.after(_WAKE_S, lambda: self._workers[number].admission.dispatch(events.now))
@@ -127,7 +137,7 @@ class ModelMbox:
         target: bytes,
         job: Job,
         leaves_at: float,
-        on_result: Callable[[Result], None],
+        on_result: OnResult,
     ) -> None:
         events = self._events
         worker = self._random.choice(self._workers)
@@ -139,16 +149,21 @@ class ModelMbox:
         class_hash = worker.classifier.of("GET", target)
         request = _Request(usage, self._class_ids.setdefault(class_hash, len(self._class_ids) + 1))
         request.size_units = 1
+        usage.standing = self._standing_of(sender)
 
         def on_decided(is_admitted: bool) -> None:
             if not is_admitted:
-                events.after(0, on_result, "refused")
+                events.after(
+                    0, on_result, "refused", admission.turn_away(request, events.now).retry_s
+                )
             elif events.now < leaves_at:
                 self._origin.submit(job)
             else:
                 events.after(0, lambda: admission.withdraw(request, events.now))
 
         def on_answer(is_served: bool) -> None:
+            if is_served and admission.is_calm_for(request):
+                self.known.setdefault(sender, Standing(Rank.REGULAR, int(events.now)))
             admission.end(request, events.now, ANSWERED if is_served else FAILED)
             if job.kind in ("stream", "unread"):
                 request.cut = cut

@@ -12,6 +12,7 @@ from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import CONTINUE, Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.proxy.admission.queue import SiteQueue
+from mpproxy.proxy.visitors.waiting_room import WaitingRoom
 
 SMALL_BODY_BYTES = 64 * 1024
 _GATHER_S = 0.25  # How long a large body is read ahead, before the request goes on without it.
@@ -40,6 +41,16 @@ class Permit:
 
     @property
     def is_overloaded(self) -> bool:
+        return False
+
+    @property
+    def is_calm(self) -> bool:
+        """Whether the origin had room for the request, and nothing hints at a flood."""
+        return True
+
+    @property
+    def is_visiting(self) -> bool:
+        """Whether the request's sender has been let in, and browses as people do."""
         return False
 
     def uploaded(self) -> None:
@@ -71,6 +82,7 @@ class UpstreamCall(Protocol):
 
 async def with_permit(
     queue: SiteQueue | None,
+    room: WaitingRoom,
     call: UpstreamCall,
     connection: BufferedConnection,
     request: Request,
@@ -91,8 +103,10 @@ async def with_permit(
         if request.length:
             await permit.gather(client_s)
             queue.keep_ticking()  # The timer may have stopped while the body arrived.
+        usage.standing = decision.standing
         if not queue.admission.arrive(permit, connection.loop.time()) and not await permit.wait():
-            return error_response("over_share")
+            now = connection.loop.time()
+            return room.refusal(request, decision, queue.admission.turn_away(permit, now), now)
         if not body.done and not permit.become_long_lived(WaitsOn.UPLOAD):
             return error_response("sender_streams")
         reply = await call.run(permit)
@@ -137,6 +151,14 @@ class PolicedPermit(QueuedRequest, Permit):
     @property
     def is_overloaded(self) -> bool:
         return bool(self._queue.admission.limits.overloaded)
+
+    @property
+    def is_calm(self) -> bool:
+        return self._queue.admission.is_calm_for(self)
+
+    @property
+    def is_visiting(self) -> bool:
+        return self._queue.admission.is_usual_visit(self)
 
     @property
     def has_place(self) -> bool:

@@ -45,7 +45,7 @@ class EncryptedExchange(Exchange):
         self.is_reusable = False  # Set if the session can carry another exchange after this one.
 
     async def run(self, permit: Permit) -> Reply | None:
-        self._permit = permit
+        self.permit = permit
         self._request_sender = RequestSender(self._request, self._head, self._body, permit)
         self._head = b""
         self._upstream.charge_to(self._decision.sender)
@@ -91,7 +91,7 @@ class EncryptedExchange(Exchange):
             return None
         return (
             None
-            if self._permit.become_long_lived(WaitsOn.UPGRADE)
+            if self.permit.become_long_lived(WaitsOn.UPGRADE)
             else error_response("sender_streams")
         )
 

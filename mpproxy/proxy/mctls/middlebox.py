@@ -183,6 +183,8 @@ class MiddleboxSession:
         except ConnectionFailed:
             server.outcomes.record(self._client, 0, "cut_short", request, self._vhost, began)
             raise
+        if not reply and exchange.visible_status < 400:
+            self._site.recognizer.note_served(decision, exchange.permit, int(time.time()))
         return (
             not self._answer(reply, request, began, exchange.visible_status)
             and exchange.is_reusable
@@ -229,16 +231,17 @@ class MiddleboxSession:
             return error_response("unknown_host")
         site = self._site = self._pipeline.sites.mctls[vhost.number]  # It may have been reloaded.
         verdict = self._pipeline.judge(site, request, vhost, self._client, now_s)
-        if site.enrols and isinstance(verdict, Allow):
+        if (site.enrols or vhost.site.tunnel) and isinstance(verdict, Allow):
             await self._pipeline.enrol(site, verdict)
         return verdict
 
     async def _with_permit(
         self, call: UpstreamCall, request: Request, body: Body, decision: Allow
     ) -> Reply | None:
-        queue = self._site.queue
-        client_s = self._site.route.client_s
-        return await with_permit(queue, call, self._connection, request, body, decision, client_s)
+        site, connection = self._site, self._connection
+        return await with_permit(
+            site.queue, site.room, call, connection, request, body, decision, site.route.client_s
+        )
 
     def _answer(
         self,

@@ -28,14 +28,14 @@ class Exchange(ABC):
         "_connection",
         "_decision",
         "_is_private",
-        "_permit",
         "_request_sender",
         "_route",
+        "permit",
         "status",
     )
 
     # `run` sets these.
-    _permit: Permit
+    permit: Permit
     _request_sender: RequestSender
     _is_private: bool  # The upstream connection must not be reused.
 
@@ -96,11 +96,11 @@ class Exchange(ABC):
                     if not await upstream.fill(upstream.answer_by):
                         raise ConnectionFailed(upstream)
             except ConnectionFailed as failure:
-                if connection.at_eof and request_sender.is_sent and self._permit is not UNPOLICED:
+                if connection.at_eof and request_sender.is_sent and self.permit is not UNPOLICED:
                     # The client has left, but its permit is held until the origin is done.
                     # Otherwise a bot could keep the origin busy, uncharged, by leaving at once.
-                    await upstream.wait_after_abort(half_close=not self._permit.is_overloaded)
-                    self._permit.end(200 if upstream.buffer else 0)
+                    await upstream.wait_after_abort(half_close=not self.permit.is_overloaded)
+                    self.permit.end(200 if upstream.buffer else 0)
                     raise ConnectionFailed(connection) from None
                 return self._error_for(failure, upstream)
             if response.status != 200 or self._decision.unless_upgraded or response.is_event_stream:
@@ -141,7 +141,7 @@ class Exchange(ABC):
         """
         connection = self._connection
         route = self._route
-        permit = self._permit
+        permit = self.permit
         connection.is_streaming = True
         self._request_sender.forget()
 

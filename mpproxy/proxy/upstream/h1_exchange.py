@@ -1,6 +1,7 @@
 """One HTTP/1.1 exchange: a request to an origin and its response back, both streamed."""
 
 import errno
+import time
 
 from mpproxy.gate.gate import Allow
 from mpproxy.http.fields import CHUNKS, CLOSE, UPGRADE, connection_field
@@ -22,6 +23,7 @@ from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
+from mpproxy.proxy.visitors.recognition import Recognizer
 
 # A request that cannot be retried reuses only a connection that has been idle for less than this.
 # Servers close idle connections after 2 s or more, and the request must not race with that.
@@ -35,7 +37,7 @@ _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno
 class H1Exchange(Exchange):
     """Relays a request to the first origin that is up, and retries it where that is safe."""
 
-    __slots__ = ("_rewriter",)
+    __slots__ = ("_recognizer", "_rewriter")
 
     def __init__(
         self,
@@ -44,9 +46,11 @@ class H1Exchange(Exchange):
         rewriter: HeaderRewriter,
         decision: Allow,
         route: Route,
+        recognizer: Recognizer | None,
     ) -> None:
         Exchange.__init__(self, connection, body, decision, route)
         self._rewriter = rewriter
+        self._recognizer = recognizer
 
     async def run(self, permit: Permit) -> Reply | None:
         origins = self._route.origins
@@ -54,11 +58,11 @@ class H1Exchange(Exchange):
         sender = self._decision.sender
         request = self._rewriter.request
         reason = "origin_down"
-        self._permit = permit
+        self.permit = permit
         self._is_private = self._needs_its_own_connection()
         head = self._rewriter.to_origin(CLOSE if self._is_private and request.length else b"")
         request_sender = self._request_sender = RequestSender(
-            request, head, self._body, self._permit
+            request, head, self._body, self.permit
         )
         del head
         for pool in origins.in_order(loop.time()):
@@ -132,9 +136,7 @@ class H1Exchange(Exchange):
         elif not response.is_event_stream:
             return None
         waits_on = WaitsOn.UPGRADE if response.status == 101 else WaitsOn.EVENTS
-        return (
-            None if self._permit.become_long_lived(waits_on) else error_response("sender_streams")
-        )
+        return None if self.permit.become_long_lived(waits_on) else error_response("sender_streams")
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
         request = self._rewriter.request
@@ -143,7 +145,8 @@ class H1Exchange(Exchange):
         chunk = length < 0 and request.is_http11
         if (length < 0 and not chunk) or not self._body.done:
             request.keep_alive = False
-        head = self._rewriter.to_client(response, connection_field(request) + CHUNKS * chunk)
+        own_fields = connection_field(request) + CHUNKS * chunk + self._note_answer(response)
+        head = self._rewriter.to_client(response, own_fields)
         if length == len(upstream.buffer):
             self._connection.write(head + upstream.buffer)
             upstream.buffer = b""
@@ -151,6 +154,15 @@ class H1Exchange(Exchange):
         body = Body(upstream, length, chunk)
         self._connection.write(head + body.take())
         return body
+
+    def _note_answer(self, response: ResponseHead) -> bytes:
+        """Learns who the client is to the site. Returns the header lines that give our cookies."""
+        if not (recognizer := self._recognizer):
+            return b""
+        now_s, decision = int(time.time()), self._decision
+        is_served = response.status < 400
+        address = recognizer.note_served(decision, self.permit, now_s) if is_served else None
+        return recognizer.fields_for(self._rewriter.request, response, decision, address, now_s)
 
     async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
         self.status = response.status

@@ -21,8 +21,9 @@ _HOP_BY_HOP = frozenset(
 # meant for the mbox alone.
 _REPLACED = _HOP_BY_HOP | frozenset(
     b"host forwarded x-forwarded-for x-forwarded-proto x-forwarded-host x-forwarded-server "
-    b"x-pseudonym".split()
+    b"x-pseudonym x-mpproxy-member".split()
 )
+_FOR_THE_MBOX = _HOP_BY_HOP | {b"x-mpproxy-member"}  # Response fields that are dropped.
 # The prefixes of request fields that only a trusted proxy may send.
 _PROXY_ONLY = b"x-forwarded-", b"x-real-ip"
 # Fields whose values are rewritten, in requests and in responses.
@@ -81,7 +82,7 @@ class HeaderRewriter:
         """Returns the response's head for the client, with the lines of `own_fields` added."""
         if response.relayed:
             return response.relayed + own_fields + b"\r\n"
-        dropped = _with_options(_HOP_BY_HOP, response.headers)
+        dropped = _with_options(_FOR_THE_MBOX, response.headers)
         is_per_client = False
         lines = [b"HTTP/1.1 %d %b" % (response.status, response.reason)]
         for field in response.fields:

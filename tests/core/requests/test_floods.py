@@ -110,7 +110,7 @@ def test_a_few_clients_that_wait_for_their_answers_cannot_keep_a_queue_at_the_or
 
 def test_one_burst_from_one_sender_cannot_bury_the_origin():
     burst = [Ask(b"/page", 0.02) for _ in range(3000)]
-    once = ModelCrowd(1, 0.2, lambda _: burst, start_s=10, is_regular=True)
+    once = ModelCrowd(1, 0.2, lambda _: burst, start_s=10, is_steady=True)
     good, sender = run([visitors(), once], 15)
     assert len(sender.pages) == 1
     assert good.served(0) >= 0.98  # The burst is 7.5 s of work, and its first second is unordered.

@@ -44,7 +44,7 @@ def test_pages_that_become_slower_in_themselves_get_the_room_that_they_need(spee
 
 
 def test_a_dependency_that_makes_every_page_thirty_times_slower_gets_nobody_refused():
-    people = crowd(400, 0.3, lambda draws: 0.025 * draws.lognormvariate(0, 0.5), is_regular=False)
+    people = crowd(400, 0.3, lambda draws: 0.025 * draws.lognormvariate(0, 0.5), is_steady=False)
     (client,) = run([people], 20, workers=200, change=(7, 200, 1 / 30))
     assert (client.refused, client.p95_s(7) < 3) == (0, True)
 

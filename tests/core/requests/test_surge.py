@@ -7,7 +7,7 @@ from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.surge import SurgeDetector
 
 GAP_S = 0.025
-QUIET = Load(2, 0, 0, 0.02, 9, 0, WorkerTotals(), False, False)
+QUIET = Load(2, 0, 0, 0, 0.02, 9, 0, WorkerTotals(), False, False)
 
 
 def feed(surge, seconds, rate, backlog=lambda _: 0):

@@ -1,0 +1,72 @@
+"""Decides which requests go ahead under overload, by their senders' ranks.
+
+A rank's precedence covers about what one of the site's visitors needs. Beyond that, a sender waits
+with everyone else, by its score. So a bot that logs in, or comes early, gains one visitor's worth.
+"""
+
+from enum import IntEnum
+
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
+from mpproxy.core.senders.identity import SenderKind
+from mpproxy.core.senders.ranks import Rank
+
+# A regular or a member may be served this many times a usual visitor's pages. It has no precedence
+# at all while it asks for the larger multiple, which no impatient person reaches.
+_SERVED, _ASKED = 3, 6
+#: A visit keeps its precedence up to this many times a usual visitor's pages.
+BRISK = 2
+# The policy, or a crowded IPv6 aggregate, may leave a sender under this part of the least share
+# that counts (see `Allowances.burst`). The site does not want such a sender first.
+_UNWANTED = 1 / 8
+
+
+class Group(IntEnum):
+    """The groups of waiting requests, in the order in which they are served."""
+
+    PROMOTED = 0  # A lower group is owed its floor.
+    PREMIUM = 1  # Within the share that its tier gives it.
+    MEMBER = 2  # The longest known first.
+    REGULAR = 3  # The longest known first.
+    ASSETS = 4  # Of anyone else's page. The page was wasted unless these follow.
+    VISIT = 5  # The first to be let in first.
+    BRISK_VISIT = 6  # The same, for those that ask for more than is usual.
+    IN_LINE = 7  # Those who were told to come back, and have, by their places in the line.
+    QUICK = 8  # Light senders' quick requests.
+    IN_TURN = 9  # As they came. There are none once senders are served by rank.
+    BY_SCORE = 10
+
+
+def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, float] | None:
+    """Returns the request's group and its place in that, if it has earned one.
+
+    The sender's row must have been flushed.
+    """
+    usage, habits = request.usage, shared.habits
+    row, visit, rank = usage.row, usage.visit, request.rank
+    if rank is Rank.PREMIUM:
+        share_s = (row.share or shared.allowances.initial_share(usage.sender)) * MEMORY_S
+        if row.used + request.expected_s / 2 < share_s:
+            return Group.PREMIUM, float(row.used / share_s)
+    if 0 < row.share < _UNWANTED * shared.allowances.burst[2]:
+        return None
+    asked_s = row.asked - row.assets
+    if rank >= Rank.REGULAR:
+        is_earlier = visit.since < habits.started_at - 1
+        pages_s = habits.earlier_pages_s if is_earlier else habits.pages_s
+        # The request's own cost does not count, so that any one page can be had.
+        is_usual = asked_s - request.expected_s <= _ASKED * pages_s and (
+            row.assets <= habits.assets_s
+            if request.is_asset
+            else row.used - row.assets <= _SERVED * pages_s
+        )
+        is_member = rank is Rank.MEMBER or usage.sender.identity.kind == SenderKind.MEMBER
+        return (Group.MEMBER if is_member else Group.REGULAR, visit.since) if is_usual else None
+    if request.is_asset:
+        return (Group.ASSETS, visit.page_at) if row.assets <= habits.assets_s else None
+    if asked_s > BRISK * habits.pages_s:
+        return None
+    if rank is Rank.VISIT:
+        return Group.VISIT if asked_s <= habits.pages_s else Group.BRISK_VISIT, visit.began_at
+    is_in_line = visit.line_since and not request.is_early
+    return (Group.IN_LINE, visit.line_since) if is_in_line else None

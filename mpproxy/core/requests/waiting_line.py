@@ -1,0 +1,100 @@
+"""The line of newcomers who have been turned away, and have been told when to come back.
+
+A sender's place is the time at which it first came. It keeps that if it comes back when it was told
+to, and goes ahead of those who came later. Coming early gains nothing, and halves its time in line.
+"""
+
+import math
+from bisect import bisect_right
+from typing import NamedTuple
+
+import numpy as np
+
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.precedence import BRISK
+from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
+from mpproxy.core.senders.table import Indices, SenderTable, VisitRow
+
+_SOONEST_S, _LATEST_S = 3, 20  # A browser is told to come back after half its wait, within these.
+_LONGEST_WAIT_S = 3600
+_EARLY_S = 0.5  # Clocks and timers differ by less than this.
+#: A place is kept for this long after its sender was due back.
+KEPT_S = 150
+_LATE_S = 5  # A sender that is later than this no longer counts toward other people's places.
+_RATE_MEMORY_S = 10.0
+_LEAST_RATE = 0.2  # Senders let in each second, for the estimate while none has been.
+
+
+class Wait(NamedTuple):
+    """What a sender that is turned away is told."""
+
+    since: float  # When it joined the line.
+    place: int  # From 1.
+    seconds: int  # Until its turn, roughly.
+    retry_s: int  # It may come back after this long.
+
+
+def note_return(request: QueuedRequest, now: float) -> None:
+    """Checks a new page's sender against the time at which it was due back."""
+    visit = request.usage.visit
+    if now > visit.due_at + KEPT_S:
+        visit.line_since = visit.due_at = 0
+    request.is_early = visit.is_early = now < visit.due_at
+    if request.is_early:
+        visit.line_since = (visit.line_since + now) / 2
+
+
+def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wait:
+    """Gives a refused request's sender a place, unless it has one."""
+    usage, line = request.usage, shared.line
+    visit = usage.visit
+    visit.line_since = since = visit.line_since or request.since
+    ahead = line.length * bisect_right(shared.line_marks, since) // len(shared.line_marks)
+    seconds = (ahead + 1) / max(line.rate, _LEAST_RATE) if ahead else 0
+    # A sender that asks for more than people do has no turn until that has been forgotten.
+    excess = (usage.row.asked - usage.row.assets) / (BRISK * shared.habits.pages_s or math.inf)
+    rest_s = MEMORY_S * math.log(max(excess, 1))
+    retry_s = round(min(max(seconds / 2, rest_s, _SOONEST_S), _LATEST_S))
+    visit.due_at = now + retry_s - _EARLY_S
+    return Wait(
+        since, ahead + 1, round(min(max(seconds, rest_s, retry_s), _LONGEST_WAIT_S)), retry_s
+    )
+
+
+def restore_place(visit: VisitRow, since: float, due_at: float) -> None:
+    """Takes a ticket's word, which may come from another mbox or from before a restart.
+
+    A ticket from before the sender's latest page has been used, and counts for nothing.
+    """
+    if not visit.page_at or since > visit.page_at:
+        visit.line_since = min(visit.line_since or math.inf, since)
+        visit.due_at = due_at - _EARLY_S
+        visit.has_ticket = True
+
+
+class LineCounter:
+    """Publishes how long the line is, and how fast it moves."""
+
+    def __init__(self, table: SenderTable, shared: AdmissionState, now: float) -> None:
+        self._table = table
+        self._shared = shared
+        self._counted_at = now
+        self._let_in = self._known_s = 0.0
+
+    def tick(self, senders: Indices, now: float) -> None:
+        """`senders` has the rows of all who may be in the line."""
+        shared, visits = self._shared, self._table.visits
+        is_waiting = (visits["due_at"][senders] > now - _LATE_S) & ~visits["is_early"][senders]
+        times = np.sort(visits["line_since"][senders[is_waiting]])
+        shared.line.length = len(times)
+        gap_s, self._counted_at = now - self._counted_at, now
+        let_in = shared.sum_totals().let_in
+        if len(times):
+            marks = np.frombuffer(shared.line_marks)
+            marks[:] = times[np.arange(1, len(marks) + 1) * len(times) // (len(marks) + 1)] + 1e-6
+            self._known_s = min(self._known_s + gap_s, _RATE_MEMORY_S)
+            news = let_in - self._let_in - shared.line.rate * gap_s
+            shared.line.rate += news / max(self._known_s, gap_s, 1e-6)
+        else:
+            self._known_s = 0
+        self._let_in = let_in

@@ -1,0 +1,27 @@
+"""How well a site knows a sender."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Rank(IntEnum):
+    """Under overload, a higher rank goes first, for as much as a visitor usually needs."""
+
+    NEWCOMER = 0
+    VISIT = 1  # A newcomer that has been served a page, and is still browsing.
+    REGULAR = 2  # It was served while the site was calm.
+    MEMBER = 3  # The origin has vouched for it.
+    PREMIUM = 4  # It is in a tier that the site favours.
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+class Standing(NamedTuple):
+    """What is known about a sender before its request is looked at."""
+
+    rank: Rank = Rank.NEWCOMER
+    since: float = 0  # When it became a regular or a member, by the monotonic clock.
+
+
+UNKNOWN = Standing()

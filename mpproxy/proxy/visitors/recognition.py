@@ -1,0 +1,122 @@
+"""Finds the sender and the rank of each request that passes the gate, and learns from answers."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from mpproxy.config.schema.site import Site
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
+from mpproxy.core.senders.ranks import Rank, Standing
+from mpproxy.core.senders.regulars import REGULAR_LIFE_S
+from mpproxy.core.senders.visitor_table import NOT_YET, VisitorTables
+from mpproxy.gate.gate import Allow
+from mpproxy.http import cookies
+from mpproxy.http.caching import privately
+from mpproxy.http.h1_parser import Request, ResponseHead
+from mpproxy.proxy.visitors.directory import unix_lead_s
+from mpproxy.proxy.visitors.members import COOKIE_AGE_S, HEADER, Members
+from mpproxy.proxy.visitors.regulars import KnownAddress, Regulars
+
+
+class OriginLoad(Protocol):
+    """How a request found the origin. A `Permit` tells this."""
+
+    @property
+    def is_calm(self) -> bool: ...
+
+    @property
+    def is_visiting(self) -> bool: ...
+
+
+class Recognizer:
+    """One site's regulars and members, in one worker."""
+
+    def __init__(
+        self,
+        site: Site,
+        secrets: Sequence[bytes],
+        tables: VisitorTables,
+        is_link_calm: Callable[[], bool],
+    ) -> None:
+        self._regulars = Regulars(site, secrets, tables.regulars) if site.regulars else None
+        self._members = Members(site, secrets, tables.members)
+        self._is_link_calm = is_link_calm
+        tiers = dict(enumerate(site.premium.items(), 1))
+        self._members_tier = next((n for n in tiers if tiers[n][0] == site.members.tier), 0)
+        # A tier may also be a way to give some senders less.
+        self._favoured = {n for n, (_, t) in tiers.items() if t.reserve or (t.weight or 1) > 1}
+        self._lead_s = round(unix_lead_s())
+
+    def recognize(self, request: Request, decision: Allow, now_s: int) -> None:
+        """Sets the decision's `standing`. A cookie that is known also replaces its `sender`."""
+        proved = decision.proved_sender = decision.sender
+        rank, since_s = Rank.MEMBER, NOT_YET
+        if "Cookie" in request.headers or "Authorization" in request.headers:
+            decision.credentials = self._members.credentials_of(request)
+        if decision.credentials and (
+            member := self._members.member_of(decision.credentials, now_s)
+        ):
+            since_s = member.since_s
+            decision.sender = _as(proved, SenderKind.MEMBER, member.value, self._members_tier)
+        elif regulars := self._regulars:
+            address = regulars.address(proved.identity, now_s)
+            rank, since_s = Rank.REGULAR, address.since_s
+            cookie = regulars.cookie_of(request, now_s) if regulars.has_cookie else None
+            if cookie and cookie.key in address.keys:
+                since_s = min(since_s, cookie.since_s)
+            elif cookie:  # Its copies share one sender, which is not the address that it came from.
+                since_s = cookie.since_s
+                decision.sender = _as(proved, SenderKind.REGULAR, cookie.key, 0)
+        if decision.sender.tier in self._favoured:
+            decision.standing = Standing(Rank.PREMIUM, min(since_s, now_s) - self._lead_s)
+        elif since_s != NOT_YET:
+            decision.standing = Standing(rank, since_s - self._lead_s)
+
+    def note_served(self, decision: Allow, load: OriginLoad, now_s: int) -> KnownAddress | None:
+        """Makes the client a regular, if the site is calm or enough visits have gone well."""
+        if not (regulars := self._regulars):
+            return None
+        sender = decision.proved_sender.identity
+        address = regulars.address(sender, now_s)
+        if address.is_current:
+            return address
+        is_calm = load.is_calm and self._is_link_calm()
+        if is_calm or load.is_visiting or address.since_s != NOT_YET:
+            return regulars.note_served(sender, now_s, is_calm)
+        return address
+
+    def fields_for(
+        self,
+        request: Request,
+        response: ResponseHead,
+        decision: Allow,
+        address: KnownAddress | None,
+        now_s: int,
+    ) -> bytes:
+        """Notes a login or a logout. Returns the header lines that give our cookies, if any."""
+        lines = b""
+        members, regulars = self._members, self._regulars
+        is_secure = decision.client.scheme == b"https"
+        headers = response.headers
+        if HEADER in headers or (members.has_login_cookie and "Set-Cookie" in headers):
+            value = members.note_response(
+                decision.credentials, response, decision.client.sender, now_s
+            )
+            if value is not None:
+                age_s, domain = COOKIE_AGE_S * bool(value), decision.vhost.cookie_domain
+                lines += cookies.line(cookies.MEMBER, value, age_s, is_secure, domain)
+        if address and regulars and regulars.has_cookie and _keeps_cookies(request):
+            held = regulars.cookie_of(request, now_s)
+            if value := regulars.next_cookie(held, address, now_s):
+                lines += cookies.line(cookies.REGULAR, value, REGULAR_LIFE_S, is_secure)
+        return lines and privately(response, lines)
+
+
+def _as(proved: SenderProfile, kind: SenderKind, key: int, tier: int) -> SenderProfile:
+    """Returns the sender that a cookie stands for. A tier or a pseudonym outweighs a cookie."""
+    if proved.tier or proved.identity.kind == SenderKind.PSEUDONYM:
+        return proved
+    return proved._replace(identity=Sender(kind, key.to_bytes(16)), tier=tier)
+
+
+def _keeps_cookies(request: Request) -> bool:
+    return "Cookie" in request.headers or request.is_navigation

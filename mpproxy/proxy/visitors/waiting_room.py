@@ -1,0 +1,89 @@
+"""Answers the requests that an overloaded site turns away, and reads returning clients' tickets.
+
+A browser gets a page that comes back by itself, with a ticket in the URL. The ticket is signed for
+one sender, and says when that sender joined the line. So any mbox can give the place back.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+
+from mpproxy.auth.signed_values import SignedValues
+from mpproxy.core.requests.waiting_line import KEPT_S, Wait
+from mpproxy.gate.gate import Allow
+from mpproxy.gate.token_carriers import home, path_of
+from mpproxy.http.h1_parser import Request
+from mpproxy.http.replies import Reply, overloaded_response
+from mpproxy.proxy.visitors.directory import unix_lead_s
+
+_TICKET = re.compile(rb"[?&]mpproxy_ticket=([\w-]{1,64})\Z")
+_LONGEST_TARGET = 4000  # With a ticket, a longer URL might be too long for some proxy on the way.
+_HTML = b"Content-Type: text/html; charset=utf-8\r\n"
+
+# The Refresh header has the ticket, and a browser obeys it in preference to the page's own.
+# The empty icon keeps a browser from asking for one, which would count as coming back early.
+_PAGE = """\
+<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta name="color-scheme" content="light dark"><meta name="robots" content="noindex">
+<meta http-equiv="refresh" content="{retry_s}"><link rel="icon" href="data:,">
+<title>You are in line</title>
+<body style="font: 1.1em/1.5 sans-serif; max-width: 34em; margin: 3em auto; padding: 0 1em">
+<main>
+<h1>You are in line</h1>
+<p>This site has more visitors than it can serve at once.</p>
+<p role="status">Your place is about <strong id="place">{place:,}</strong>.
+The wait is about <strong id="wait">{wait}</strong>.</p>
+<p>Please keep this page open. It asks again in {retry_s} seconds, and takes you in when it is your
+turn. Reloading it yourself does not help.</p>
+<p><small>mpproxy: over_share</small></p>
+</main>
+"""
+
+
+class WaitingRoom:
+    """One site's waiting room. It stores nothing."""
+
+    def __init__(self, site: str, secrets: Sequence[bytes]) -> None:
+        self._values = SignedValues(secrets, f"waiting room {site}", "!QQ")
+
+    def refusal(self, request: Request, decision: Allow, wait: Wait, now: float) -> Reply:
+        """Only a GET comes back by itself. A refresh would lose the body of anything else."""
+        if request.method != "GET" or not request.is_navigation:
+            has_sent = request.method not in ("GET", "HEAD")
+            return overloaded_response(min(wait.seconds, KEPT_S), has_sent=has_sent)
+        fields = _HTML + b"Retry-After: %d\r\n" % wait.retry_s
+        if len(path := path_of(request)) <= _LONGEST_TARGET:
+            lead_s = unix_lead_s()
+            times_ms = [round(1000 * (at + lead_s)) for at in (wait.since, now + wait.retry_s)]
+            ticket = self._values.sign(times_ms, _holder(decision))
+            url = home(decision.vhost, decision.client) + path + (b"&" if b"?" in path else b"?")
+            fields += b"Refresh: %d; url=%bmpproxy_ticket=%b\r\n" % (wait.retry_s, url, ticket)
+        page = _PAGE.format(retry_s=wait.retry_s, place=wait.place, wait=_roughly(wait.seconds))
+        return Reply(429, "over_share", fields, page.encode())
+
+    def read(self, ticket: bytes, decision: Allow, now: float) -> tuple[float, float] | None:
+        """Returns when the sender joined the line and when it was due back, if the ticket holds."""
+        if not (times_ms := self._values.read(ticket, _holder(decision))):
+            return None
+        since, due_at = (at_ms / 1000 - unix_lead_s() for at_ms in times_ms)
+        return (since, due_at) if now < due_at + KEPT_S else None
+
+
+def take_ticket(request: Request) -> bytes:
+    """Removes a ticket from the request's URL, and returns it. Returns b"" if there is none."""
+    if not (found := _TICKET.search(request.target)):
+        return b""
+    request.target = request.target[: found.start()]
+    return found[1]
+
+
+def _holder(decision: Allow) -> bytes:
+    kind, key = decision.sender.identity
+    return bytes((kind,)) + key
+
+
+def _roughly(seconds: int) -> str:
+    if seconds <= 90:
+        return f"{5 * math.ceil(seconds / 5)} seconds"
+    return f"{math.ceil(seconds / 60)} minutes"
