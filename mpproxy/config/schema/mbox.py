@@ -45,7 +45,7 @@ class Senders(Section):
     """Which addresses count as one sender, and how many senders the mbox tracks."""
 
     max: int = Field(default=1_000_000, ge=1, le=100_000_000)
-    """The sender table has room for this many senders. A row takes 262 bytes of memory once it is
+    """The sender table has room for this many senders. A row takes 270 bytes of memory once it is
     used."""
     ipv4_prefix: int = Field(default=32, ge=8, le=32)
     """IPv4 addresses that have this many leading bits in common count as one sender."""

@@ -7,13 +7,14 @@ all keep to one concurrency limit, and leave a free place to the best key among 
 import math
 from collections.abc import Callable
 
-from mpproxy.core.requests import visits, waiting_line
+from mpproxy.core.requests import waiting_line
 from mpproxy.core.requests.admission_state import ANSWERED, NOTICED_S, AdmissionState, WorkerTotals
 from mpproxy.core.requests.in_flight import InFlight
 from mpproxy.core.requests.order import Entry, WaitingRequests
 from mpproxy.core.requests.pacing import SlowRequestPacer
 from mpproxy.core.requests.precedence import Group, precedence
 from mpproxy.core.requests.usage import OVER_SHARE, SPENT, QueuedRequest
+from mpproxy.core.requests.visits import Visits
 from mpproxy.core.senders.ranks import Rank
 
 # What a request of an unknown class is expected to cost. It is low, since nobody should lose their
@@ -48,6 +49,7 @@ class Admission:
         self._admitted_counts = shared.admitted[worker]
         self._admitted = InFlight(shared, worker)
         self._waiting = WaitingRequests(shared, random, self._refuse, self._admitted.unpriced)
+        self._visits = Visits(shared)
         self._pacer = SlowRequestPacer(shared, worker)
         self._reviewed_at = self._offered_s = 0.0
         shared.forget(worker)
@@ -77,10 +79,8 @@ class Admission:
         cost_s = usage.expected_s(request.work_s, dearest_s or request.work_s)
         request.expected_s = request.charged_s = cost_s
         usage.asked += cost_s
-        visits.note_arrival(request, shared.habits, now)
-        if request.is_asset:
-            usage.assets += cost_s
-        elif usage.visit.due_at:
+        self._visits.note_arrival(request, now)
+        if usage.visit.due_at and not request.is_asset:
             waiting_line.note_return(request, now)
         admitted.charged.add(usage)
         ahead = sum(shared.in_flight)
@@ -117,8 +117,7 @@ class Admission:
 
     def is_usual_visit(self, request: QueuedRequest) -> bool:
         """Whether the request is from a visit that asks for no more than people usually do."""
-        row = request.usage.row
-        return request.rank is Rank.VISIT and row.asked - row.assets <= self._shared.habits.pages_s
+        return request.rank is Rank.VISIT and request.usage.row.pages <= self._shared.habits.pages_s
 
     def turn_away(self, request: QueuedRequest, now: float) -> waiting_line.Wait:
         """Returns what to tell the client of a request that has been refused."""
@@ -135,7 +134,10 @@ class Admission:
 
         `state` is ANSWERED or FAILED, or DROPPED if its time says nothing about the origin.
         """
+        is_timed = request in self._admitted.requests
         self._admitted.end(request, now, state)
+        if is_timed and state == ANSWERED:
+            self._visits.note_answer(request, now)
         request.began = 0.0
         if min(self._keys) < math.inf:
             self.dispatch(now)
@@ -193,6 +195,7 @@ class Admission:
             self._reviewed_at = now
             self._admitted.review(now, self._waiting.classes())
             self._shared.waited_s[self._worker] = self._waiting.waited_s(now)
+            self._shared.visit_waited_s[self._worker] = self._waiting.waited_s(now, Group.VISIT)
             self._waiting.review(now)
         self._admitted.tick(now)
         self._totals.offered_s += self._offered_s
@@ -201,7 +204,7 @@ class Admission:
 
     def _begin(self, request: QueuedRequest, now: float, ahead: int, waited_s: float = 0) -> None:
         self._pacer.note_start(request, now)
-        visits.note_start(request, now)
+        self._visits.note_start(request, now)
         request.began_quietly = self.limits.is_quiet and waited_s < NOTICED_S
         self._admitted_counts[request.rank] += 1
         self._admitted.begin(request, now, ahead, waited_s)

@@ -77,6 +77,7 @@ class AdmissionLimits(c.Structure):
         ("is_scored", c.c_bool),  # It has stood so long that senders are served by score.
         ("flooded", c.c_bool),  # That queue cannot be cleared within a client's patience.
         ("has_line", c.c_bool),  # Newcomers are not kept waiting, but told when to come back.
+        ("is_overbooked", c.c_bool),  # Visits that were let in have had to wait for long.
         ("is_quiet", c.c_bool),  # Nothing hints at a flood, so whoever is served is a regular.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),
@@ -160,6 +161,7 @@ class AdmissionState:
         self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
         self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
         self.waited_s = per_worker(c.c_double)  # How long its oldest waiting request has waited.
+        self.visit_waited_s = per_worker(c.c_double)  # The same, among visits' pages.
         self.lag_s = per_worker(c.c_double)  # How late the worker's event loop runs.
         self._written = per_worker(c.c_long)
         self._read = [0] * workers
@@ -174,7 +176,7 @@ class AdmissionState:
             counts[worker] = 0
         self.long_lived[worker] = self.most_held[worker] = self.assets[worker] = 0
         self.best_key[worker] = math.inf
-        self.waited_s[worker] = 0
+        self.waited_s[worker] = self.visit_waited_s[worker] = 0
 
     def prices_s(self, class_id: int) -> tuple[float, float]:
         """Returns the two times of the class's `PublishedPrice`, or zeros if it has none."""

@@ -91,7 +91,10 @@ class ConcurrencyEstimator:
             self._room *= 2**gap_s
             self.limit *= 2**gap_s
         if not (is_full or (is_surging and self._age_s > _START_S / 2)):
-            self._room = max(self._room, _OVER_SHOWN * (most_prompt - load.unproven))
+            shown = _OVER_SHOWN * (most_prompt - load.unproven)
+            # Just after a start, a flood's queue passes for the origin's usual pace.
+            most = FIRST_LIMIT * 2**self._age_s if self._age_s < _START_S else shown
+            self._room = max(self._room, min(shown, most))
         self._room = max(self._room, _OVER_USUAL * self.surge.usual, _LEAST_ROOM)
 
     def _next_state(self, now: float, gap_s: float, load: Load, is_full: bool) -> State:

@@ -231,6 +231,7 @@ class RequestController:
         limits.is_prompt = is_calm and is_prompt and not is_slowed
         limits.stalled = load.is_stalled
         limits.overloaded, limits.flooded = overload.is_overloaded, overload.is_flooded
+        limits.is_overbooked = max(self._shared.visit_waited_s) > 2 * PATIENCE_S / 3
         limits.has_line = overload.has_line
         is_waiting = load.waited_s > NOTICED_S or self.is_short
         limits.is_quiet = estimator.state is State.CALM and not is_waiting

@@ -81,7 +81,7 @@ class HabitLearner:
     def _sample(self, senders: Indices) -> _Sample:
         """A row's amounts stand as of its latest request, which is about their peak."""
         usage, visits = self._table.usage[senders], self._table.visits[senders]
-        amounts = usage["asked"] - usage["assets"], usage["assets"]
+        amounts = usage["pages"], usage["assets"]
         return _Sample(*map(_usual, (*amounts, visits["page_s"], visits["asset_s"])))
 
     def _publish(self, usual: _Sample, capacity: float) -> None:

@@ -4,9 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Collection
 
-from mpproxy.core.requests import visits
 from mpproxy.core.requests.admission_state import (
-    ANSWERED,
     BEGUN,
     DROPPED,
     AdmissionState,
@@ -81,8 +79,6 @@ class InFlight:
         usage.class_id, usage.cost_s, usage.latest_s = request.class_id, held_s, seconds
         if request.price_s and request.is_first and not request.has_queued:
             usage.note_cost(held_s, request.price_s)
-        if state == ANSWERED:
-            visits.note_answer(request, self._shared.habits, held_s, now)
         self._remove(request, now, state)
 
     def withdraw(self, request: QueuedRequest, now: float) -> None:
@@ -195,7 +191,6 @@ class InFlight:
         request.charged_s = seconds
         usage.asked += owed_s
         usage.used += owed_s
-        usage.assets += owed_s * request.is_asset
         self._spent_s += owed_s
         self.charged.add(usage)
 

@@ -88,8 +88,10 @@ class WaitingRequests:
         """Returns the classes of the senders' first waiting requests."""
         return {entry.usage.waiting[0].class_id for entry in self.heap if entry.usage.waiting}
 
-    def waited_s(self, now: float) -> float:
-        firsts = (entry.usage.waiting[0].since for entry in self.heap if entry.usage.waiting)
+    def waited_s(self, now: float, group: Group | None = None) -> float:
+        """Returns how long the oldest request has waited, of all or of one group."""
+        queues = (entry.usage.waiting for entry in self.heap if group in (None, entry.group))
+        firsts = (queue[0].since for queue in queues if queue)
         return now - min(firsts, default=now)
 
     def review(self, now: float) -> None:

@@ -16,6 +16,8 @@ from mpproxy.core.senders.ranks import Rank
 _SERVED, _ASKED = 3, 6
 #: A visit keeps its precedence up to this many times a usual visitor's pages.
 BRISK = 2
+# A newcomer whose requests really take this many times their prices only looks like a visitor.
+_OVERRUN = 10
 # The policy, or a crowded IPv6 aggregate, may leave a sender under this part of the least share
 # that counts (see `Allowances.burst`). The site does not want such a sender first.
 _UNWANTED = 1 / 8
@@ -29,7 +31,7 @@ class Group(IntEnum):
     MEMBER = 2  # The longest known first.
     REGULAR = 3  # The longest known first.
     ASSETS = 4  # Of anyone else's page. The page was wasted unless these follow.
-    VISIT = 5  # The first to be let in first.
+    VISIT = 5  # As they came, while that keeps none waiting for long.
     BRISK_VISIT = 6  # The same, for those that ask for more than is usual.
     IN_LINE = 7  # Those who were told to come back, and have, by their places in the line.
     QUICK = 8  # Light senders' quick requests.
@@ -50,23 +52,27 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
             return Group.PREMIUM, float(row.used / share_s)
     if 0 < row.share < _UNWANTED * shared.allowances.burst[2]:
         return None
-    asked_s = row.asked - row.assets
+    asked_s = row.pages
     if rank >= Rank.REGULAR:
         is_earlier = visit.since < habits.started_at - 1
         pages_s = habits.earlier_pages_s if is_earlier else habits.pages_s
         # The request's own cost does not count, so that any one page can be had.
-        is_usual = asked_s - request.expected_s <= _ASKED * pages_s and (
+        is_usual = asked_s - request.usual_s <= _ASKED * pages_s and (
             row.assets <= habits.assets_s
             if request.is_asset
-            else row.used - row.assets <= _SERVED * pages_s
+            else row.pages_had <= _SERVED * pages_s
         )
         is_member = rank is Rank.MEMBER or usage.sender.identity.kind == SenderKind.MEMBER
         return (Group.MEMBER if is_member else Group.REGULAR, visit.since) if is_usual else None
+    if row.used > _OVERRUN * (max(habits.pages_s, row.pages_had) + row.assets):
+        return None
     if request.is_asset:
         return (Group.ASSETS, visit.page_at) if row.assets <= habits.assets_s else None
     if asked_s > BRISK * habits.pages_s:
         return None
     if rank is Rank.VISIT:
-        return Group.VISIT if asked_s <= habits.pages_s else Group.BRISK_VISIT, visit.began_at
+        # Taking turns shares a short wait. If more were let in than fit, the last must give way.
+        place = visit.began_at if shared.limits.is_overbooked else request.since
+        return Group.VISIT if asked_s <= habits.pages_s else Group.BRISK_VISIT, place
     is_in_line = visit.line_since and not request.is_early
     return (Group.IN_LINE, visit.line_since) if is_in_line else None

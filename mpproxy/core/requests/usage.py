@@ -79,6 +79,8 @@ class SenderUsage:
         "is_pressing",
         "latest_s",
         "lottery_draw",
+        "pages",
+        "pages_had",
         "ranks",
         "refused_at",
         "row",
@@ -98,7 +100,8 @@ class SenderUsage:
         self.visit: VisitRow = table.visit_rows[index]
         self.ranks = table.rank_bytes
         self.standing = UNKNOWN  # The caller sets it before each request arrives.
-        self.asked = self.used = self.assets = self.seen_at = self.burst_at = 0.0
+        self.asked = self.used = self.seen_at = self.burst_at = 0.0
+        self.pages = self.pages_had = self.assets = 0.0
         self.is_light = True  # As of the last call of `score`.
         self.is_pressing = False  # It has been refused, or has had requests waiting for a while.
         # Its latest request's class, cost, and time with any wait at the origin.
@@ -150,9 +153,11 @@ class SenderUsage:
         kept = math.exp(-age_ms / 1000 / MEMORY_S) if age_ms < U32 - 1000 else 1
         row.asked = max(row.asked * kept + self.asked, 0)
         row.used = max(row.used * kept + self.used, 0)
-        row.assets = max(row.assets * kept + self.assets, 0)
+        row.pages = row.pages * kept + self.pages
+        row.pages_had = row.pages_had * kept + self.pages_had
+        row.assets = row.assets * kept + self.assets
         row.flushed_ms = now_ms
-        self.asked = self.used = self.assets = 0.0
+        self.asked = self.used = self.pages = self.pages_had = self.assets = 0.0
         self.seen_at = now
 
     def score(self, now: float, allowances: Allowances, cost_s: float) -> float:
@@ -212,6 +217,7 @@ class QueuedRequest:
         "since",
         "size_units",
         "usage",
+        "usual_s",
         "work_s",
     )
 
@@ -220,6 +226,7 @@ class QueuedRequest:
     size_units: int  # Its size in the queue, which grows with the memory that it holds.
     price_s: float  # What its request class usually takes, or zero if that is not known.
     work_s: float  # What it counts as in the origin's throughput, whoever sent it.
+    usual_s: float  # What it counts as among its sender's pages or assets.
     expected_s: float  # What it was expected to cost when it arrived.
     charged_s: float  # What its sender has been charged for it so far.
     ahead: int  # The number of requests in flight when it began.
@@ -239,5 +246,6 @@ class QueuedRequest:
         self.class_id = class_id
         self.began = 0.0
         self.rank = Rank.NEWCOMER
+        self.usual_s = 0.0
         self.is_in_lane = self.is_first = self.is_lone = False
         self.is_asset = self.is_early = self.is_promoted = self.began_quietly = False

@@ -1,10 +1,12 @@
 """Follows each sender's visit: tells its pages from their assets, and notes when it is let in.
 
-A page is any request that is not an asset. An asset is a cheap request that closely follows a page
-of another class. Headers play no part, since a bot can send any.
+An asset is a cheap request that closely follows a page, and is not of a class that people ask for
+by itself. Any other request is a page. Headers play no part, since a bot can send any.
 """
 
-from mpproxy.core.requests.habits import Habits
+import math
+
+from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.usage import QueuedRequest
 from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.senders.table import VisitRow
@@ -14,53 +16,13 @@ _ASSET_GAP_S = 1.0  # After that, they may go on while each follows the last ans
 _LONGEST_PAGE_S = 30.0
 _PROMPT_S = 0.5  # A request that follows an answer this closely was no person's click.
 _KEPT = 0.9  # With each page, this much is kept of the highest prices in a sender's row.
+# A class is a page's once it has come by itself this many times more than it has followed one.
+_LEADS, _MOST_LEADS = 3, 8
+_MOST_CLASSES = 4096
+_NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
 VISIT_IDLE_S, LONGEST_VISIT_S = 300.0, 900.0
-
-
-def note_arrival(request: QueuedRequest, habits: Habits, now: float) -> None:
-    """Decides whether a request is an asset, and which rank its sender has."""
-    usage = request.usage
-    visit = usage.visit
-    rank, visit.since = usage.standing
-    if rank is Rank.NEWCOMER and is_visiting(visit, now):
-        rank = Rank.VISIT
-    request.rank = usage.ranks[usage.index] = rank
-    if request.class_id != visit.page_class and (gap_s := now - visit.answered_at) < _ASSETS_S:
-        price_s = request.price_s
-        age_s = now - visit.page_at
-        if gap_s < _PROMPT_S and price_s > visit.asset_s:
-            visit.asset_s = price_s
-        is_soon = age_s < _ASSETS_S or (gap_s < _ASSET_GAP_S and age_s < _LONGEST_PAGE_S)
-        request.is_asset = is_soon and price_s <= _dearest_asset_s(visit, habits)
-
-
-def note_start(request: QueuedRequest, now: float) -> None:
-    """A browser asks for assets as soon as a page's first lines come, so they may follow now."""
-    if not request.is_asset:
-        visit = request.usage.visit
-        visit.page_class = request.class_id
-        visit.page_at = visit.answered_at = now
-        visit.is_promoted = request.is_promoted
-        visit.line_since = visit.due_at = 0
-
-
-def note_answer(request: QueuedRequest, habits: Habits, held_s: float, now: float) -> None:
-    """A visit begins once its sender has done what this site's visitors do with a page."""
-    visit = request.usage.visit
-    if request.is_asset and not request.price_s and held_s > 2 * _dearest_asset_s(visit, habits):
-        request.usage.assets -= request.charged_s  # Its class was unknown, and it was no asset.
-        return
-    if not request.is_asset:
-        visit.page_at = now
-        visit.page_s = max(request.price_s or held_s, _KEPT * visit.page_s)
-        visit.asset_s *= _KEPT
-    is_person = request.is_asset or visit.has_ticket or not habits.has_assets
-    if is_person and not is_visiting(visit, now):
-        visit.began_at = now
-        visit.has_ticket = False
-    visit.answered_at = now
 
 
 def is_visiting(visit: VisitRow, now: float) -> bool:
@@ -69,5 +31,81 @@ def is_visiting(visit: VisitRow, now: float) -> bool:
     return bool(began_at and is_recent)
 
 
-def _dearest_asset_s(visit: VisitRow, habits: Habits) -> float:
-    return float(max(habits.asset_price_s, visit.page_s / 4))
+class Visits:
+    """One worker's part in keeping the senders' `VisitRow`s."""
+
+    def __init__(self, shared: AdmissionState) -> None:
+        self._habits = shared.habits
+        self._limits = shared.limits
+        # Each class's count of leads and its price, from when the site was calm.
+        self._classes: dict[int, tuple[int, float]] = {}
+
+    def note_arrival(self, request: QueuedRequest, now: float) -> None:
+        """Decides whether a request is an asset, and which rank its sender has."""
+        usage = request.usage
+        visit = usage.visit
+        rank, visit.since = usage.standing
+        if rank is Rank.NEWCOMER and is_visiting(visit, now):
+            rank = Rank.VISIT
+        request.rank = usage.ranks[usage.index] = rank
+        gap_s = now - visit.answered_at
+        may_follow = gap_s < _ASSETS_S and request.class_id != visit.page_class
+        is_prompt = may_follow and gap_s < _PROMPT_S
+        if self._limits.is_quiet:
+            self._learn(request, (gap_s >= _ASSET_GAP_S) - is_prompt)
+        # A queue at the origin raises the prices that are measured, and that is no sender's fault.
+        leads, calm_price_s = self._classes.get(request.class_id, _NEW_CLASS)
+        price_s = min(request.price_s, calm_price_s)
+        request.usual_s = price_s or request.work_s
+        if is_prompt and leads < _LEADS and price_s > visit.asset_s:
+            visit.asset_s = price_s
+        if may_follow and leads < _LEADS:
+            age_s = now - visit.page_at
+            is_soon = age_s < _ASSETS_S or (gap_s < _ASSET_GAP_S and age_s < _LONGEST_PAGE_S)
+            request.is_asset = is_soon and price_s <= self._dearest_asset_s(visit)
+        if request.is_asset:
+            usage.assets += request.usual_s
+        else:
+            usage.pages += request.usual_s
+
+    def note_start(self, request: QueuedRequest, now: float) -> None:
+        """A browser asks for assets once a page's first lines come, so they may follow now."""
+        if not request.is_asset:
+            request.usage.pages_had += request.usual_s
+            visit = request.usage.visit
+            visit.page_class = request.class_id
+            visit.page_at = visit.answered_at = now
+            visit.is_promoted = request.is_promoted
+            visit.line_since = visit.due_at = 0
+
+    def note_answer(self, request: QueuedRequest, now: float) -> None:
+        """A visit begins once its sender has done what this site's visitors do with a page."""
+        usage = request.usage
+        visit = usage.visit
+        price_s = request.usual_s if request.price_s else request.charged_s
+        is_asset = request.is_asset
+        if not request.price_s:  # Its class was unknown, so it is counted now as what it took.
+            is_asset &= price_s <= 2 * self._dearest_asset_s(visit)
+            if not is_asset:
+                usage.pages += max(price_s - request.usual_s, 0)
+                usage.pages_had += max(price_s - request.usual_s, 0)
+        if not request.is_asset:
+            visit.page_at = now
+            visit.page_s = max(price_s, _KEPT * visit.page_s)
+            visit.asset_s *= _KEPT
+        is_person = is_asset or visit.has_ticket or not self._habits.has_assets
+        if is_person and not is_visiting(visit, now):
+            visit.began_at = now
+            visit.has_ticket = False
+        visit.answered_at = now
+
+    def _dearest_asset_s(self, visit: VisitRow) -> float:
+        return float(max(self._habits.asset_price_s, visit.page_s / 4))
+
+    def _learn(self, request: QueuedRequest, lead: int) -> None:
+        """`lead` is 1 for a request that came by itself, and -1 for one that followed a page."""
+        classes = self._classes
+        leads = classes.pop(request.class_id, _NEW_CLASS)[0] + lead
+        classes[request.class_id] = min(max(leads, 0), _MOST_LEADS), request.price_s or math.inf
+        if len(classes) > _MOST_CLASSES:
+            del classes[next(iter(classes))]

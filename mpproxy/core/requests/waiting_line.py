@@ -52,7 +52,7 @@ def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wai
     ahead = line.length * bisect_right(shared.line_marks, since) // len(shared.line_marks)
     seconds = (ahead + 1) / max(line.rate, _LEAST_RATE) if ahead else 0
     # A sender that asks for more than people do has no turn until that has been forgotten.
-    excess = (usage.row.asked - usage.row.assets) / (BRISK * shared.habits.pages_s or math.inf)
+    excess = usage.row.pages / (BRISK * shared.habits.pages_s or math.inf)
     rest_s = MEMORY_S * math.log(max(excess, 1))
     retry_s = round(min(max(seconds / 2, rest_s, _SOONEST_S), _LATEST_S))
     visit.due_at = now + retry_s - _EARLY_S

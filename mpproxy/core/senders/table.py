@@ -91,7 +91,11 @@ class UsageRow(c.Structure):
         # what it got. Both are in seconds, and decay exponentially from the time `flushed_ms`.
         ("asked", c.c_float),
         ("used", c.c_float),
-        ("assets", c.c_float),  # The part of `asked` that was for pages' assets.
+        # The same by the prices of request classes, so that one slow answer costs nobody a rank:
+        # the pages that it has asked for, those that it has had, and the assets it asked for.
+        ("pages", c.c_float),
+        ("pages_had", c.c_float),
+        ("assets", c.c_float),
         ("flushed_ms", c.c_uint32),  # Wraps.
         ("queued_ms", c.c_uint32),  # When it last had several requests waiting.
         ("seen_ms", c.c_uint32),  # When a request of its own last arrived or ended.
