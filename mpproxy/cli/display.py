@@ -59,6 +59,18 @@ def origin_table(results: Mapping[str, Mapping[str, Any]]) -> None:
     print("origin_use is the part of the origin's time that went to answers which arrived in time.")
 
 
+def pages_table(results: Mapping[str, Mapping[str, Any]]) -> None:
+    """Prints the results of wide-flood experiments, one row for each."""
+    columns = {"whole pages": "{whole_pages:.0%}", "p95": "{p95}", "origin_use": "{origin_use:.2f}"}
+    rows = {
+        name: {**result, **own, "p95": f"{own['p95_ms']} ms" if own["p95_ms"] else "-"}
+        for name, result in results.items()
+        for own in [result["regulars"]]
+    }
+    _table("a wide flood", columns, rows)
+    print("A whole page is a document and all its assets, within 3 s.")
+
+
 def _table(name: str, columns: dict[str, str], rows: Mapping[str, Mapping[str, Any]]) -> None:
     table = Table(name, box=None, padding=(0, 2))
     for title in columns:

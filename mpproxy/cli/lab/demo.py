@@ -19,12 +19,14 @@ def demo(as_json: Json = False) -> None:
     else:
         results |= _flood_the_link()
     requests = _flood_the_origin()
+    pages = _flood_from_many_addresses()
     if as_json:
-        print(json.dumps(results | {"requests": requests}))
+        print(json.dumps(results | {"requests": requests, "pages": pages}))
         return
     if results:
         display.link_table(results)
     display.origin_table(requests)
+    display.pages_table(pages)
 
 
 def _why_packet_flood_cannot_run() -> str | None:
@@ -79,4 +81,20 @@ def _flood_the_origin() -> dict[str, Any]:
     for name in ("undefended", "defended"):
         with display.progress(name) as report:
             results[name] = run_overload(overload, [name], report)
+    return results
+
+
+def _flood_from_many_addresses() -> dict[str, Any]:
+    from mpproxy.cli import display
+    from mpproxy.lab.experiments.whole_pages import PageScenario, run_whole_pages
+
+    plan = PageScenario("wide", calm_s=7, settle_s=3, measure_s=5)
+    results = {}
+    display.say(
+        "40 people load pages with up to 80 assets. Then come 2,000 bots with a browser's headers, "
+        "and each asks for less than a person does."
+    )
+    for name in ("undefended", "defended"):
+        with display.progress(name) as report:
+            results[name] = run_whole_pages(plan, [name], report)
     return results

@@ -9,10 +9,36 @@ import typer
 from mpproxy.cli.lab.testbed import run_and_print
 from mpproxy.cli.options import Json
 
+_WHOLE_PAGES = {
+    "wide": "Regulars load whole pages among 2,000 bots that each ask for less than they do.",
+    "newcomers": "New visitors load whole pages among 200 heavy bots.",
+    "tricks": "Bots come early, share a regular's cookie, or make up login cookies.",
+    "rush": "A real crowd wants three times what the origin can do.",
+    "restart": "The `wide` flood, with a restart of the defence in the middle.",
+}
+
 
 def add_to(experiments: typer.Typer) -> None:
     for experiment in (sweep, shapes):
         experiments.command(experiment.__name__, help=experiment.__doc__)(experiment)
+    for name, about in _WHOLE_PAGES.items():
+        experiments.command(name, help=about)(whole_pages)
+
+
+def whole_pages(
+    context: typer.Context,
+    calm: Annotated[int, typer.Option(min=2, max=120, help="Seconds before the flood.")] = 20,
+    measure: Annotated[int, typer.Option(min=2, max=100, help="Seconds to measure for.")] = 30,
+    peers: Annotated[bool, typer.Option(help="Also run HAProxy, in two setups.")] = True,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.experiments.whole_pages import PEERS, PageScenario, run_whole_pages
+    from mpproxy.lab.testbed.namespaces import require
+
+    require({"haproxy": "haproxy"} if peers else {})
+    plan = PageScenario(str(context.info_name), calm_s=calm, measure_s=measure)
+    defences = ["mpproxy", *(PEERS if peers else ())]
+    run_and_print(plan.scenario, partial(run_whole_pages, plan, defences), as_json)
 
 
 def sweep(

@@ -1,4 +1,4 @@
-"""An HTTP/1.1 client that follows the redirect, and can leave a response open."""
+"""An HTTP/1.1 client that follows redirects, keeps cookies, and can leave a response open."""
 
 import asyncio
 import re
@@ -9,7 +9,9 @@ from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK
 
 _LENGTH = re.compile(rb"\ncontent-length: *([0-9]+)", re.IGNORECASE)
-_LOCATION = re.compile(rb"\nLocation: http://([^/]+)")
+_LOCATION = re.compile(rb"\nLocation: http://([^/]+)(\S+)")
+_COOKIE = re.compile(rb"\nset-cookie: ([^=]+)=([^;\r]*)", re.IGNORECASE)
+_MOST_REDIRECTS = 5
 
 WEBSOCKET = (
     "Connection: Upgrade\r\nUpgrade: websocket\r\n"
@@ -35,6 +37,7 @@ class Browser:
     """One client at one loopback address."""
 
     def __init__(self, address: str, port: int) -> None:
+        self.cookies: dict[str, str] = {}
         self._address = address
         self._port = port
         self._host = SITE
@@ -42,20 +45,26 @@ class Browser:
 
     async def get(self, target: str) -> int:
         """Returns the status once the whole response is read, or 0 if the connection failed."""
+        return int((await self.fetch(target))[9:12] or 0)
+
+    async def fetch(self, target: str, fields: str = "") -> bytes:
+        """Returns the head once the whole response is read, or b"" if the connection failed."""
         try:
-            response = await self.open(target)
+            response = await self.open(target, fields)
             await self._finish(response)
         except FAILURES:
-            return 0
-        return response.status
+            return b""
+        return response.head
 
     async def open(self, target: str, fields: str = "") -> BrowserResponse:
         """Returns as soon as the head has come. The caller must close the response's writer."""
         response = await self._ask(target, fields)
-        if location := _LOCATION.search(response.head):
+        for _ in range(_MOST_REDIRECTS):
+            if not (location := _LOCATION.search(response.head)):
+                break
             self._host = location[1].decode()
             await self._finish(response)
-            response = await self._ask(target, fields)
+            response = await self._ask(location[2].decode(), fields)
         return response
 
     def close(self) -> None:
@@ -64,6 +73,8 @@ class Browser:
 
     async def _ask(self, target: str, fields: str) -> BrowserResponse:
         """As browsers do, it tries again if the server had closed a connection that was idle."""
+        if self.cookies:
+            fields += f"Cookie: {'; '.join(map('='.join, self.cookies.items()))}\r\n"
         while True:
             if is_reused := bool(self._idle):
                 _, reader, writer = self._idle.pop()
@@ -78,7 +89,9 @@ class Browser:
                 writer.write(
                     f"GET {target} HTTP/1.1\r\nHost: {self._host}\r\n{fields}\r\n".encode()
                 )
-                return BrowserResponse(await reader.readuntil(b"\r\n\r\n"), reader, writer)
+                head = await reader.readuntil(b"\r\n\r\n")
+                self.cookies |= {n.decode(): value.decode() for n, value in _COOKIE.findall(head)}
+                return BrowserResponse(head, reader, writer)
             except BaseException as error:
                 writer.close()
                 if not (is_reused and isinstance(error, FAILURES)):

@@ -1,11 +1,15 @@
 """An origin with a fixed pool of workers and one queue. A request's path gives its service time.
 
-Like most real servers, this origin finishes a request whose client has gone.
+`/page/500us` takes exactly that long. The other paths are a small shop's, whose times vary. Each
+answer says how long it took. Like most real servers, this origin finishes a request whose client
+has gone.
 """
 
 import asyncio
 import heapq
+import random
 import re
+import secrets
 import sys
 from typing import cast
 
@@ -14,8 +18,13 @@ import uvloop
 from mpproxy.lab.testbed.addresses import LONGEST_RUN_S
 from mpproxy.lab.testbed.loopback import LOOPBACK
 
-_REQUEST = re.compile(rb"GET /(?:[a-z]+/([0-9]+)us)?.*?\r\n\r\n", re.DOTALL)
-_ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
+#: The mean service times of the shop's paths, by their first segment.
+SHOP_S = {b"item": 0.1, b"static": 0.005, b"login": 0.02, b"ping": 0.0005}
+LOGIN_COOKIE = "logged_in"
+
+_SIGMA = 0.8  # The shop's times are lognormal, with this deviation of their logarithm.
+_REQUEST = re.compile(rb"GET /([a-z]*)(?:/([0-9]+)us)?.*?\r\n\r\n", re.DOTALL)
+_ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n%b\r\nok"
 
 
 class _OriginConnection(asyncio.Protocol):
@@ -31,17 +40,29 @@ class _OriginConnection(asyncio.Protocol):
         self._buffer += data
         while match := _REQUEST.match(self._buffer):
             self._buffer = self._buffer[match.end() :]
-            done_at = max(self._free_at[0], self._loop.time()) + int(match[1] or 0) / 1e6
+            work_s, fields = (
+                _shop(match[1]) if match[1] in SHOP_S else (int(match[2] or 0) / 1e6, b"")
+            )
+            done_at = max(self._free_at[0], self._loop.time()) + work_s
             heapq.heapreplace(self._free_at, done_at)
-            self._loop.call_at(done_at, self._answer)
+            self._loop.call_at(done_at, self._answer, fields)
 
     def eof_received(self) -> bool:
         self._loop.call_at(max(self._free_at), self._transport.close)
         return True
 
-    def _answer(self) -> None:
+    def _answer(self, fields: bytes) -> None:
         if not self._transport.is_closing():
-            self._transport.write(_ANSWER)
+            self._transport.write(_ANSWER % fields)
+
+
+def _shop(kind: bytes) -> tuple[float, bytes]:
+    """Returns the service time of one of the shop's requests, and its answer's header lines."""
+    work_s = SHOP_S[kind] * random.lognormvariate(-(_SIGMA**2) / 2, _SIGMA)
+    fields = f"X-Work: {work_s:.6f}\r\n"
+    if kind == b"login":
+        fields += f"Set-Cookie: {LOGIN_COOKIE}={secrets.token_hex(8)}; Path=/\r\n"
+    return work_s, fields.encode()
 
 
 async def main(port: int, workers: int) -> None:

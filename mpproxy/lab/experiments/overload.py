@@ -106,10 +106,16 @@ def start_rationing_peer(bed: Loopback, name: str, port: int, workers: int) -> S
     return bed.start_haproxy(_HAPROXY.format(port=port, workers=workers))
 
 
-def _start(bed: Loopback, defence: str, workers: int) -> Server:
+def start_pool_origin(bed: Loopback, workers: int) -> int:
+    """Returns its port."""
     port = free_port()
     command = *MODULE, "mpproxy.lab.actors.worker_pool_origin", str(port), str(workers)
     Server(bed.place, bed.folder / "origin.log", port, *command)
+    return port
+
+
+def _start(bed: Loopback, defence: str, workers: int) -> Server:
+    port = start_pool_origin(bed, workers)
     if defence in ("nginx", "haproxy"):
         return start_rationing_peer(bed, defence, port, workers)
     site: dict[str, Any] = {"police": []} if defence == "undefended" else {}

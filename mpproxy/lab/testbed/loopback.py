@@ -4,6 +4,7 @@ import secrets
 import socket
 import tempfile
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +89,18 @@ class Server(BackgroundProcess):
     """A daemon that is listening on `port`."""
 
     def __init__(self, where: Place, log: Path, port: int, *command: str, **options: Any) -> None:
-        super().__init__(where, log, *command, **options)
+        self._start = partial(super().__init__, where, log, *command, **options)
+        self._what = f"the {log.stem} to listen"
         self.port = port
-        wait_until(self._is_listening, f"the {log.stem} to listen")
+        self._start()
+        wait_until(self._is_listening, self._what)
+
+    def restart(self) -> None:
+        """Stops the daemon as an operator would, and starts it again on the same port."""
+        self.process.terminate()
+        self.process.wait()
+        self._start()
+        wait_until(self._is_listening, self._what)
 
     def _is_listening(self) -> bool:
         self.check()
