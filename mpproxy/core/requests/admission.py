@@ -214,6 +214,8 @@ class Admission:
         in_lane = sum(self._shared.in_lane)
         if is_quick:
             most = max(limits.limit, sum(self._shared.in_flight) - in_lane) + limits.lane
+        elif limits.has_line:
+            most = limits.limit  # Slow requests make way while pages' assets are at the origin.
         else:
             most = limits.limit + min(in_lane, limits.lane)
         return int(min(most, limits.ceiling))

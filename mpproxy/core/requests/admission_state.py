@@ -78,6 +78,7 @@ class AdmissionLimits(c.Structure):
         ("flooded", c.c_bool),  # That queue cannot be cleared within a client's patience.
         ("has_line", c.c_bool),  # Newcomers are not kept waiting, but told when to come back.
         ("is_overbooked", c.c_bool),  # Visits that were let in have had to wait for long.
+        ("is_surging", c.c_bool),  # Unusual demand has filled the origin.
         ("is_quiet", c.c_bool),  # Nothing hints at a flood, so whoever is served is a regular.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),

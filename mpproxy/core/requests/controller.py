@@ -233,6 +233,7 @@ class RequestController:
         limits.overloaded, limits.flooded = overload.is_overloaded, overload.is_flooded
         limits.is_overbooked = max(self._shared.visit_waited_s) > 2 * PATIENCE_S / 3
         limits.has_line = overload.has_line
+        limits.is_surging = estimator.state is not State.CALM and estimator.surge.is_surging
         is_waiting = load.waited_s > NOTICED_S or self.is_short
         limits.is_quiet = estimator.state is State.CALM and not is_waiting
         limits.is_strict = self.shares.is_global(overload.is_overloaded)

@@ -14,8 +14,8 @@ _USUAL = 0.75  # The quantile of senders that counts as usual.
 # A flood may come early and outnumber the visitors, so this many of the oldest are asked as well.
 _SENIORS = 24
 _SAMPLES = 240  # The habits are the medians of this many samples, so one odd moment does not count.
-# Amounts decay over 8 s. So this many pages is one every 3 s for good, or all of them at once.
-_LEAST_PAGES = 3
+# Amounts decay over 8 s. So this many pages is one every 2.3 s for good, or all at once.
+_LEAST_PAGES = 4
 _PACE_MARGIN, _ASSETS_MARGIN, _PRICE_MARGIN = 1.5, 3, 2
 _MOST_ASSETS = 128  # Few pages have more.
 _LEAST_ASSETS_S, _LEAST_PRICE_S = 0.5, 0.02

@@ -14,6 +14,7 @@ from mpproxy.core.requests.admission_state import (
 )
 from mpproxy.core.requests.long_polls import LongPolls
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
+from mpproxy.core.senders.ranks import Rank
 
 _SAMPLES = 24  # The most requests in one tick that are timed for the controller.
 _SLOW_S = 1.0  # A request that takes longer than this may be a long poll.
@@ -172,7 +173,13 @@ class InFlight:
             return SampleKind.COSTLY
         is_known = usage.row.used > 0 and not (usage.is_pressing or waited_s > _FAVOURED_S)
         is_light = usage.is_light and (is_known or self._limits.is_calm)
-        return SampleKind.LONE if is_light and request.is_lone else SampleKind.BULK
+        # A page's first asset meets none of the others, and is the quickest to show a short queue.
+        visit = usage.visit
+        is_first_asset = (
+            request.is_asset and request.is_first and visit.answered_at == visit.page_at
+        )
+        is_lone = request.is_lone or (is_first_asset and request.rank >= Rank.REGULAR)
+        return SampleKind.LONE if is_light and is_lone else SampleKind.BULK
 
     def _held_s(self, request: QueuedRequest, seconds: float) -> float:
         """Returns how much of its time a request had a worker. Time in a queue is not charged."""

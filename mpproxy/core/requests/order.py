@@ -17,6 +17,7 @@ from mpproxy.core.requests.floors import Floors
 from mpproxy.core.requests.overload import longest_wait_s
 from mpproxy.core.requests.precedence import Group, precedence
 from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
+from mpproxy.core.senders.ranks import Rank
 
 _GROUP_SPAN = 1e10  # A key is a time or a score, plus this for each group that goes before its own.
 _MOST_WAITING = 4096  # The queue's capacity, in `QueuedRequest.size_units`.
@@ -104,7 +105,8 @@ class WaitingRequests:
         entries = sorted(self._entry(usage.waiting[0], now) for usage in usages if usage.waiting)
         firsts = [(each.group, each.usage.waiting[0]) for each in entries if each.usage.waiting]
         if self._is_by_rank:
-            self._floors.promote(firsts, self._limits.capacity / len(self._shared.in_flight))
+            capacity = self._limits.capacity / len(self._shared.in_flight)
+            self._floors.promote(firsts, capacity, self._shared.line.length)
         self.heap[:] = [
             self._entry(request, now) if request.is_promoted else entry
             for entry, (_, request) in zip(entries, firsts, strict=True)
@@ -128,7 +130,7 @@ class WaitingRequests:
             group, place = earned
         elif is_quick:
             group, place = Group.QUICK, score if limits.is_scored else request.since
-        elif is_by_rank or (limits.overloaded and score >= OVER_SHARE):
+        elif is_by_rank or (limits.overloaded and score >= OVER_SHARE) or self._is_extra(request):
             group, place = Group.BY_SCORE, score
         else:
             group, place = Group.IN_TURN, request.since
@@ -137,6 +139,11 @@ class WaitingRequests:
         )
         key = _GROUP_SPAN * (Group.PROMOTED if is_promoted else group) + place
         return Entry(key, next(self._order), score, group, is_quick, usage)
+
+    def _is_extra(self, request: QueuedRequest) -> bool:
+        """Whether the request would begin one more visit, as a crowd or a flood is arriving."""
+        is_new = request.rank is Rank.NEWCOMER and not request.is_asset
+        return is_new and bool(self._limits.is_surging)
 
     def may_take_lane(self, request: QueuedRequest) -> bool:
         """Whether the request should take much less time than those that fill the origin."""

@@ -13,9 +13,9 @@ from mpproxy.core.senders.ranks import Rank
 
 # A regular or a member may be served this many times a usual visitor's pages. It has no precedence
 # at all while it asks for the larger multiple, which no impatient person reaches.
-_SERVED, _ASKED = 3, 6
+_SERVED, _ASKED = 2.5, 5
 #: A visit keeps its precedence up to this many times a usual visitor's pages.
-BRISK = 2
+BRISK = 1.75
 # A newcomer whose requests really take this many times their prices only looks like a visitor.
 _OVERRUN = 10
 # The policy, or a crowded IPv6 aggregate, may leave a sender under this part of the least share

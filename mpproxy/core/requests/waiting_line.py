@@ -15,14 +15,16 @@ from mpproxy.core.requests.precedence import BRISK
 from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
 from mpproxy.core.senders.table import Indices, SenderTable, VisitRow
 
-_SOONEST_S, _LATEST_S = 3, 20  # A browser is told to come back after half its wait, within these.
+# A browser is told to come back after half its wait, within these. A line that stands still may
+# move at any moment, and whoever is away then is overtaken, so it is taken to move this fast.
+_SOONEST_S, _LATEST_S, _BRISK_RATE = 3, 12, 10
 _LONGEST_WAIT_S = 3600
 _EARLY_S = 0.5  # Clocks and timers differ by less than this.
 #: A place is kept for this long after its sender was due back.
 KEPT_S = 150
 _LATE_S = 5  # A sender that is later than this no longer counts toward other people's places.
 _RATE_MEMORY_S = 10.0
-_LEAST_RATE = 0.2  # Senders let in each second, for the estimate while none has been.
+_LEAST_RATE = 0.5  # Senders let in each second, for the estimate while none has been.
 
 
 class Wait(NamedTuple):
@@ -54,7 +56,8 @@ def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wai
     # A sender that asks for more than people do has no turn until that has been forgotten.
     excess = usage.row.pages / (BRISK * shared.habits.pages_s or math.inf)
     rest_s = MEMORY_S * math.log(max(excess, 1))
-    retry_s = round(min(max(seconds / 2, rest_s, _SOONEST_S), _LATEST_S))
+    soonest_turn_s = ahead / max(line.rate, _BRISK_RATE)
+    retry_s = round(min(max(soonest_turn_s / 2, rest_s, _SOONEST_S), _LATEST_S))
     visit.due_at = now + retry_s - _EARLY_S
     return Wait(
         since, ahead + 1, round(min(max(seconds, rest_s, retry_s), _LONGEST_WAIT_S)), retry_s

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -72,6 +73,8 @@ class ModelCrowd:
     is_steady: bool = False  # The gaps between pages vary by only a fifth.
     #: Each client reads a page before it asks for the next, and comes back when it is told to.
     is_patient: bool = False
+    pages: float = math.inf  # A patient client leaves once it has had this many.
+    ramp_s: float = 0  # The clients come one after the other over this time.
     is_member: bool = False
     network: int | None = None  # Crowds with one number have the same addresses.
     profile: dict[str, int] = field(default_factory=dict)  # Fields of `SenderProfile`.
@@ -86,6 +89,7 @@ class CrowdRun:
         self.pages: list[ModelPage] = []
         self.refused = self.cut = 0
         self._work: list[tuple[float, float]] = []  # When each timely answer came, and its cost.
+        self._had: Counter[int] = Counter()  # Each client's whole pages.
         self._crowd = crowd
         self._network = number if crowd.network is None else crowd.network
         self._events = events
@@ -95,7 +99,8 @@ class CrowdRun:
             draws = random.Random(f"{seed} {number} {client}")
             # An even spread would add to the load of random visits, until each had made its first.
             gap = draws.expovariate(1) if crowd.rate and not crowd.is_steady else draws.random()
-            events.after(crowd.start_s + gap / (crowd.rate or 1), self._visit, client, draws)
+            after_s = crowd.ramp_s * client / crowd.count or gap / (crowd.rate or 1)
+            events.after(crowd.start_s + after_s, self._visit, client, draws)
 
     def since(self, start_s: float) -> list[ModelPage]:
         return [page for page in self.pages if page.at_s >= start_s]
@@ -116,7 +121,7 @@ class CrowdRun:
 
     def _visit(self, client: int, draws: random.Random) -> None:
         crowd = self._crowd
-        if self._events.elapsed_s >= self._end_s:
+        if self._events.elapsed_s >= self._end_s or self._had[client] >= crowd.pages:
             return
         if crowd.rate:
             gap = draws.uniform(0.8, 1.2) if crowd.is_steady else draws.expovariate(1)
@@ -155,6 +160,7 @@ class CrowdRun:
         page.work_s += ask.cost_s * (result == "served")
         if not page.left:
             page.seconds = now_s - page.at_s
+            self._had[page.client] += page.is_whole
         if (
             result in ("served", "failed")
             and now_s - page.at_s < self._crowd.patience_s + 4 * ask.cost_s
