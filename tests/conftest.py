@@ -1,8 +1,11 @@
 import os
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import settings
 
+from mpproxy.lab.testbed.loopback import Loopback, Server, free_port
+from mpproxy.lab.testbed.namespaces import MODULE
 from tests.support.files import ROOT
 from tests.support.mbox import Mbox
 from tests.support.wire import Origin
@@ -37,6 +40,15 @@ def module_mbox(request, module_origin):
 @pytest.fixture
 def mbox(module_mbox, origin):
     return module_mbox
+
+
+@pytest.fixture(scope="module")
+def shop(request):
+    with ExitStack() as stack:
+        bed, port = Loopback(stack), free_port()
+        command = *MODULE, "tests.support.shop", str(port), str(bed.folder)
+        Server(bed.place, bed.folder / "shop.log", port, *command, cwd=request.config.rootpath)
+        yield f"http://127.0.0.1:{port}"
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` chooses by the marks.

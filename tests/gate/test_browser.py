@@ -3,15 +3,14 @@
 import base64
 import hashlib
 import subprocess
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from mpproxy.lab.testbed.loopback import Loopback, Server, free_port
-from mpproxy.lab.testbed.namespaces import MODULE, wait_until
-from tests.support.browser import chromium
+from mpproxy.lab.testbed.namespaces import wait_until
+from tests.support.browser import chromium, said, submit
 from tests.support.deployments import Multipath, SourceAs
 from tests.support.mbox import SITE, Mbox
 from tests.support.network import Network
@@ -19,32 +18,11 @@ from tests.support.network import Network
 pytestmark = pytest.mark.network
 
 
-@pytest.fixture(scope="module")
-def shop(request):
-    with ExitStack() as stack:
-        bed, port = Loopback(stack), free_port()
-        command = *MODULE, "tests.support.shop", str(port), str(bed.folder)
-        Server(bed.place, bed.folder / "shop.log", port, *command, cwd=request.config.rootpath)
-        yield f"http://127.0.0.1:{port}"
-
-
 def browser_page(mbox):
     certificate = x509.load_pem_x509_certificate((mbox.folder / f"{SITE}.crt").read_bytes())
     key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
     pin = base64.b64encode(hashlib.sha256(key).digest()).decode()
     return chromium(f"--ignore-certificate-errors-spki-list={pin}")
-
-
-def submit(page, **values):
-    for name, value in values.items():
-        page.fill(f"[name={name}]", value)
-    with page.expect_navigation():
-        page.click("button")
-    return said(page)
-
-
-def said(page):
-    return page.inner_text("body").split("\n")[0]
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])

@@ -16,3 +16,15 @@ def chromium(*flags):
     with sync_playwright() as playwright:
         arguments = [names, "--no-proxy-server", "--disable-quic", *flags]
         yield playwright.chromium.launch(executable_path=path, args=arguments).new_page()
+
+
+def submit(page, **values):
+    for name, value in values.items():
+        page.fill(f"[name={name}]", value)
+    with page.expect_navigation():
+        page.click("button")
+    return said(page)
+
+
+def said(page):
+    return page.inner_text("body").split("\n")[0]

@@ -4,6 +4,8 @@ Run with a port and a folder for its database.
 """
 
 import sys
+import threading
+import time
 
 from django.conf import settings
 from django.core.management import call_command
@@ -12,6 +14,10 @@ from django.core.wsgi import get_wsgi_application
 
 PAGE = """<p id=said>{{ user }}:{{ said }}</p><form method=post>{% csrf_token %}
 {{ form.as_p }}<input name=note><button>Send</button></form>"""
+
+ITEM = "<p>{{ user }}:item</p>" + "".join(f"<img src=/static/{n}.svg>" for n in range(12))
+IMAGE = "<svg xmlns='http://www.w3.org/2000/svg' width='1' height='1'/>"
+DATABASE = threading.Semaphore(2)  # The items are ten pages a second.
 
 settings.configure(
     SECRET_KEY="for tests",
@@ -31,7 +37,9 @@ settings.configure(
         {
             "BACKEND": "django.template.backends.django.DjangoTemplates",
             "OPTIONS": {
-                "loaders": [("django.template.loaders.locmem.Loader", {"page": PAGE})],
+                "loaders": [
+                    ("django.template.loaders.locmem.Loader", {"page": PAGE, "item": ITEM})
+                ],
                 "context_processors": ["django.contrib.auth.context_processors.auth"],
             },
         }
@@ -43,6 +51,7 @@ application = get_wsgi_application()
 def routes():
     from django.contrib.auth.decorators import login_required
     from django.contrib.auth.views import LoginView
+    from django.http import HttpResponse
     from django.shortcuts import redirect, render
     from django.urls import path
 
@@ -53,7 +62,17 @@ def routes():
         request.session["note"] = request.POST["note"]
         return redirect(request.build_absolute_uri("/notes"))
 
-    return [path("notes", notes), path("accounts/login/", LoginView.as_view(template_name="page"))]
+    def item(request, number):
+        with DATABASE:
+            time.sleep(0.2)
+        return render(request, "item")
+
+    return [
+        path("notes", notes),
+        path("item/<int:number>", item),
+        path("static/<int:number>.svg", lambda *_, **__: HttpResponse(IMAGE, "image/svg+xml")),
+        path("accounts/login/", LoginView.as_view(template_name="page")),
+    ]
 
 
 urlpatterns = routes()

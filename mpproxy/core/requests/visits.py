@@ -22,7 +22,7 @@ _MOST_CLASSES = 4096
 _NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
-VISIT_IDLE_S, LONGEST_VISIT_S = 300.0, 900.0
+VISIT_IDLE_S, LONGEST_VISIT_S = 300.0, 600.0
 
 
 def is_visiting(visit: VisitRow, now: float) -> bool:
@@ -93,10 +93,9 @@ class Visits:
             visit.page_at = now
             visit.page_s = max(price_s, _KEPT * visit.page_s)
             visit.asset_s *= _KEPT
-        is_person = is_asset or visit.has_ticket or not self._habits.has_assets
+        is_person = is_asset or not self._habits.has_assets
         if is_person and not is_visiting(visit, now):
             visit.began_at = now
-            visit.has_ticket = False
         visit.answered_at = now
 
     def _dearest_asset_s(self, visit: VisitRow) -> float:

@@ -72,7 +72,6 @@ def restore_place(visit: VisitRow, since: float, due_at: float) -> None:
     if not visit.page_at or since > visit.page_at:
         visit.line_since = min(visit.line_since or math.inf, since)
         visit.due_at = due_at - _EARLY_S
-        visit.has_ticket = True
 
 
 class LineCounter:

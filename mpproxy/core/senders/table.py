@@ -128,7 +128,6 @@ class VisitRow(c.Structure):
         ("asset_s", c.c_float),
         ("is_promoted", c.c_bool),  # Its latest page was let in to keep a floor.
         ("is_early", c.c_bool),  # It last came back before it was due.
-        ("has_ticket", c.c_bool),  # It has come back with a waiting room's ticket.
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.base.verdicts import Verdict
 from mpproxy.core.link import upload_pacing
+from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.senders.table import Activity, Row
 from tests.support.link import Path
 from tests.support.tunnel import START, Ends
@@ -60,6 +61,16 @@ def test_the_slr_recovers_from_total_loss():
     path.loss = 0
     path.run(5, {})
     assert path.ends.policer.loss_table.slr == 0
+
+
+def test_a_member_gets_four_shares_of_the_link():
+    path = Path(10)
+    load = {(0, number): 8 for number in range(1, 6)}
+    path.run(1, load)
+    path.ends.policer.table.ranks[path.ends.index(1)] = Rank.MEMBER
+    path.run(6, load)
+    got = path.run(4, load)
+    assert got[0, 1] / got[0, 2] == pytest.approx(4, rel=0.15)
 
 
 def test_a_newcomer_has_the_current_share_at_once():

@@ -16,6 +16,7 @@ from mpproxy.core.shares.policies import (
     per_as_per_sender,
     per_sender,
 )
+from mpproxy.policy import Rank
 
 INF = float("inf")
 
@@ -59,14 +60,33 @@ def divide(senders, policy=per_sender, tiers=(), capacity=100):
         floats(*(about.get(name, usual) for about in senders))
         for name, usual in (("demand", INF), ("delivered", 0), ("loss", 0))
     ]
-    members = np.arange(1, len(senders) + 1)
+    indices = np.arange(1, len(senders) + 1)
+    columns.append(np.array([about.get("rank", 0) for about in senders], np.uint8))
     return pytest.approx(
-        list(Allocator(policy, tiers).divide(capacity, table.array, members, *columns)), rel=1e-3
+        list(Allocator(policy, tiers).divide(capacity, table.array, indices, *columns)), rel=1e-3
     )
 
 
 def test_what_a_light_sender_leaves_goes_to_the_others_and_it_may_speed_up():
     assert divide([{"demand": 10}, {}, {}]) == [45, 45, 45]
+
+
+@pytest.mark.parametrize("policy", POLICIES.values())
+def test_ranks_weigh_packets_under_every_policy(policy):
+    senders = [{}, {}, {"rank": Rank.REGULAR}, {"rank": Rank.MEMBER}]
+    assert divide(senders, policy) == [12.5, 12.5, 25, 50]
+
+
+def test_a_tier_keeps_its_weight_against_regulars():
+    senders = [{"tier": 1, "rank": Rank.PREMIUM}, {"rank": Rank.REGULAR}]
+    assert divide(senders, tiers=[Tier(weight=3)]) == [75, 25]
+
+
+def test_a_custom_policy_sees_ranks_and_never_one_that_does_not_exist():
+    def members_only(capacity, claims):
+        return capacity / 2 * (claims.rank >= Rank.MEMBER) + claims.rank
+
+    assert divide([{}, {"rank": Rank.MEMBER}, {"rank": 200}], members_only) == [0, 53, 54]
 
 
 def test_natural_follows_deliveries_and_discounts_loss():

@@ -104,7 +104,8 @@ def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry
             answers = [waiting.unregister(key.fileobj).data.read() for key, _ in waiting.select(0)]
             if refusals := [answer for answer in answers if answer.status != 200]:
                 break
-        assert {(answer.status, answer["Retry-After"]) for answer in refusals} == {(429, "1")}
+        assert {answer.status for answer in refusals} == {429}
+        assert all(int(answer["Retry-After"]) >= 3 for answer in refusals)
         assert mbox.get().status == 200
 
 

@@ -1,0 +1,96 @@
+"""Whole pages under wide floods and crowds, at a modelled origin with 4 workers."""
+
+import math
+
+import pytest
+
+from mpproxy.lab.request_model.clients import Ask, ModelCrowd
+from tests.support.modelled import run, use
+
+pytestmark = pytest.mark.slow
+
+WORKERS, PAGE_S, ASSET_S = 4, 0.2, 0.01
+CALM_S, START_S, END_S = 12, 17, 32
+
+
+def varied(draws, mean_s):
+    return mean_s * draws.lognormvariate(-0.125, 0.5)
+
+
+def document(draws):
+    return [Ask(b"/item/%d" % draws.randrange(1000, 9999), varied(draws, PAGE_S))]
+
+
+def whole_page(draws):
+    assets = range(draws.randint(8, 30))
+    return document(draws) + [Ask(b"/static/%d.js" % n, varied(draws, ASSET_S)) for n in assets]
+
+
+def people(count, **options):
+    return ModelCrowd(
+        count, 0.2, whole_page, patience_s=3, connections=6, is_steady=True, **options
+    )
+
+
+def bots(count, page=document, pages=1, **options):
+    """They ask for four times the capacity."""
+    rate = 4 * WORKERS / PAGE_S / pages / count
+    return ModelCrowd(count, rate, page, CALM_S, patience_s=3, is_steady=True, **options)
+
+
+def flood(*crowds):
+    return run(list(crowds), END_S, workers=WORKERS)
+
+
+@pytest.mark.parametrize("addresses", [None, math.inf], ids=["light bots", "new addresses"])
+def test_regulars_get_whole_pages_among_bots_that_each_ask_for_less(addresses):
+    regulars, _ = runs = flood(people(15), bots(1000, addresses=addresses))
+    assert regulars.served(START_S) == 1
+    assert use(runs, START_S, END_S, WORKERS) > 0.8
+
+
+def test_new_visitors_get_whole_pages_among_heavy_bots():
+    new, *_ = flood(people(8, start_s=START_S), people(8), bots(40))
+    assert new.served(START_S) == 1
+
+
+def test_a_cheap_page_buys_no_credit_for_costly_ones():
+    def trick(draws):
+        return [Ask(b"/robots.txt", 0.001)] + [document(draws)[0] for _ in range(10)]
+
+    new, *_ = flood(people(8, start_s=START_S), people(8), bots(10, trick, pages=10))
+    assert new.served(START_S) == 1
+
+
+def test_bots_that_came_early_follow_members_and_older_regulars_and_leave_newcomers_a_floor():
+    ping = [Ask(b"/ping", 0.0005)]
+    early = ModelCrowd(500, 0.25, lambda _: ping, start_s=7, end_s=11, is_steady=True, network=9)
+    members = people(6, start_s=CALM_S, is_member=True)
+    newcomers = ModelCrowd(100, 0.1, document, CALM_S, patience_s=3)
+    runs = flood(people(8), members, newcomers, early, bots(500, network=9))
+    assert [each.served(START_S) for each in runs[:2]] == [1, 1]
+    assert 0.05 < use([runs[2]], START_S, END_S, WORKERS) < 0.2
+
+
+def test_a_login_that_many_bots_share_gains_them_nothing():
+    sharers = bots(200, is_member=True, addresses=1)
+    regulars, shared, _ = flood(people(15), sharers, bots(1000))
+    assert regulars.served(START_S) == 1
+    assert use([shared], START_S, END_S, WORKERS) <= use([regulars], START_S, END_S, WORKERS) / 15
+
+
+def test_a_crowd_enters_in_order_and_those_let_in_stay_in():
+    """At first the origin has room, so only the later ones wait."""
+    crowd = people(300, start_s=CALM_S, ramp_s=40, is_patient=True, pages=4)
+    visitors, _ = runs = run([crowd, people(4)], 70, workers=WORKERS)
+    let_in, later = {}, []
+    for page in visitors.pages:
+        if page.client in let_in and page.at_s > 30:
+            later.append(page.is_whole and page.seconds < 3)
+        elif page.is_whole and page.seconds < math.inf:
+            let_in.setdefault(page.client, page.at_s)
+    assert sum(later) >= 0.98 * len(later) > 100
+    in_order = [at < let_in.get(client + 60, math.inf) for client, at in let_in.items()]
+    assert sum(in_order) >= 0.95 * len(in_order)
+    assert 100 < len(let_in) < 250
+    assert use(runs, 30, 70, WORKERS) > 0.9

@@ -1,0 +1,65 @@
+"""The waiting room's page and its tickets."""
+
+import re
+import time
+
+import pytest
+
+from mpproxy.core.requests.waiting_line import KEPT_S, Wait, restore_place
+from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
+from mpproxy.core.senders.table import VisitRow
+from mpproxy.gate.gate import Allow
+from mpproxy.http.client_address import ClientResolver
+from mpproxy.http.h1_parser import parse_request
+from mpproxy.http.virtual_hosts import HostMatch
+from mpproxy.proxy.visitors.waiting_room import WaitingRoom, take_ticket
+from tests.support.mbox import SITE
+
+SECRET = bytes(32)
+ROOM = WaitingRoom(SITE, [SECRET])
+
+
+def decision(address="192.0.2.1"):
+    client = ClientResolver(PrefixLengths(), ()).peer(address, b"https")
+    vhost = HostMatch(0, None, "", SITE.encode(), b"", SITE.encode(), b"")
+    return Allow(client, vhost, SenderProfile(client.sender), True)
+
+
+def navigation(target):
+    return parse_request(b"GET %b HTTP/1.1\r\nHost: x\r\nAccept: text/html\r\n\r\n" % target)
+
+
+def turned_away(target, now):
+    reply = ROOM.refusal(navigation(target), decision(), Wait(now - 7, 1234, 130, 12), now)
+    return reply, re.search(rb"Refresh: 12; url=https://victim\.test(/\S*)\r\n", reply.fields)[1]
+
+
+@pytest.mark.parametrize("target", [b"/", b"/a?b=<script>", b"//elsewhere.test/", b"/a?"])
+def test_the_page_leads_back_to_the_same_url_and_echoes_none_of_it(target):
+    reply, url = turned_away(target, time.monotonic())
+    assert take_ticket(request := navigation(url))
+    assert (reply.status, request.target) == (429, target)
+    assert (b"script" in reply.body, b"elsewhere" in reply.body) == (False, False)
+    assert (b">1,234<" in reply.body, b">3 minutes<" in reply.body) == (True, True)
+
+
+def test_a_ticket_holds_at_any_mbox_for_one_sender_and_for_a_while():
+    now = time.monotonic()
+    ticket = take_ticket(navigation(turned_away(b"/", now)[1]))
+    elsewhere = WaitingRoom(SITE, [bytes(range(32)), SECRET])
+    assert elsewhere.read(ticket, decision(), now) == pytest.approx((now - 7, now + 12), abs=0.1)
+    assert not ROOM.read(ticket, decision("192.0.2.2"), now)
+    assert not ROOM.read(ticket, decision(), now + 13 + KEPT_S)
+    assert not WaitingRoom("other.test", [SECRET]).read(ticket, decision(), now)
+    assert not any(ROOM.read(ticket[:n], decision(), now) for n in range(len(ticket)))
+
+
+def test_a_ticket_gives_a_place_only_until_it_has_been_used():
+    restore_place(waiting := VisitRow(page_at=50), 100, 110)
+    restore_place(served := VisitRow(page_at=115), 100, 110)
+    assert (waiting.line_since, served.line_since) == (100, 0)
+
+
+def test_the_origin_never_sees_a_ticket(mbox, origin):
+    answers = mbox.follow(mbox.host(), "/a?b=1&mpproxy_ticket=stale")
+    assert ([each.status for each in answers], origin.seen[0].target) == ([302, 200], "/a?b=1")
