@@ -80,6 +80,7 @@ class AdmissionLimits(c.Structure):
         ("is_overbooked", c.c_bool),  # Visits that were let in have had to wait for long.
         ("is_surging", c.c_bool),  # Unusual demand has filled the origin.
         ("is_quiet", c.c_bool),  # Nothing hints at a flood, so whoever is served is a regular.
+        ("quiet_at", c.c_double),  # When that was last so.
         # Other mboxes use this origin too, so enforce shares even when there is spare capacity.
         ("is_strict", c.c_bool),
         ("capacity", c.c_double),  # Seconds of origin time a second.

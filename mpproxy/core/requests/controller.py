@@ -71,6 +71,7 @@ class RequestController:
         self._line_counter = LineCounter(table, shared, now)
         self._survey_at = now
         self._totals = shared.sum_totals()
+        shared.limits.quiet_at = now
         self._estimated_at = self._silent_from = now
         self._served = 0.0  # The rate of `WorkerTotals.spent_s`.
         self._mean_s = 0.0  # Of the prices of recent answers.
@@ -236,6 +237,8 @@ class RequestController:
         limits.is_surging = estimator.state is not State.CALM and estimator.surge.is_surging
         is_waiting = load.waited_s > NOTICED_S or self.is_short
         limits.is_quiet = estimator.state is State.CALM and not is_waiting
+        if limits.is_quiet:
+            limits.quiet_at = now
         limits.is_strict = self.shares.is_global(overload.is_overloaded)
         limits.capacity = self.capacity
         limits.slow_s = load.slow_s

@@ -16,6 +16,9 @@ from mpproxy.core.senders.ranks import Rank
 _SERVED, _ASKED = 2.5, 5
 #: A visit keeps its precedence up to this many times a usual visitor's pages.
 BRISK = 1.75
+# A flood's first bots are served before it is noticed, and so become regulars. Whoever became one
+# this shortly before the calm ended therefore counts as one only at a usual visitor's pace.
+_ONSET_S = 3
 # A newcomer whose requests really take this many times their prices only looks like a visitor.
 _OVERRUN = 10
 # The policy, or a crowded IPv6 aggregate, may leave a sender under this part of the least share
@@ -53,6 +56,9 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     if 0 < row.share < _UNWANTED * shared.allowances.burst[2]:
         return None
     asked_s = row.pages
+    is_fresh = rank is Rank.REGULAR and visit.since > shared.limits.quiet_at - _ONSET_S
+    if is_fresh and asked_s - request.usual_s > habits.pages_s:
+        rank = Rank.VISIT if visit.began_at else Rank.NEWCOMER
     if rank >= Rank.REGULAR:
         is_earlier = visit.since < habits.started_at - 1
         pages_s = habits.earlier_pages_s if is_earlier else habits.pages_s

@@ -36,7 +36,9 @@ def _run(case: Case, seed: int, events: Events, proxy: Direct | ModelMbox) -> li
         for number, crowd in enumerate(case.crowds)
     ]
     events.run(case.seconds)
-    visitors = runs[0]
-    while events.elapsed_s < case.seconds + _AFTER_S and any(p.left > 0 for p in visitors.pages):
+    # The first crowd is the visitors, and so is any other that loads assets as a browser does.
+    browsers = [run for run, crowd in zip(runs, case.crowds, strict=True) if crowd.connections]
+    pages = [page for run in (runs[0], *browsers) for page in run.pages]
+    while events.elapsed_s < case.seconds + _AFTER_S and any(page.left > 0 for page in pages):
         events.run(1)
     return runs
