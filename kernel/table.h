@@ -18,6 +18,8 @@ enum sender_kind {
     WEAK_IPV6,
     IPV4_NETWORK,
     IPV6_NETWORK,
+    MEMBER,
+    REGULAR,
 };
 
 struct row {

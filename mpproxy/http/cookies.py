@@ -50,11 +50,11 @@ def set_by(set_cookie: bytes, now_s: int) -> tuple[bytes, bytes]:
     if age := _MAX_AGE.search(set_cookie):  # It overrules Expires: RFC 6265, section 5.3.
         is_deleted |= bool(age[1]) or not age[2].strip(b"0")
     elif expires := _EXPIRES.search(set_cookie):
-        is_deleted |= _has_passed(expires[1].decode("latin-1"), now_s)
+        is_deleted |= has_passed(expires[1].decode("latin-1"), now_s)
     return name.strip(), b"" if is_deleted else value.strip()
 
 
-def _has_passed(date: str, now_s: int) -> bool:
+def has_passed(date: str, now_s: int) -> bool:
     try:
         parts = parsedate_tz(date)
         return parts is not None and mktime_tz(parts) <= now_s

@@ -16,7 +16,8 @@ _TRAILER = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):[\t\x20-\x7e\x80-\xff]*\r
 # Trailers that are dropped. Some servers merge trailers into the head, where these would override
 # fields that we checked or set.
 _NO_TRAILER = re.compile(
-    rb"host|content-length|transfer-encoding|connection|forwarded|x[-_](forwarded[-_].*|real[-_]ip)",
+    rb"host|content-length|transfer-encoding|connection|forwarded|x[-_](forwarded[-_].*|real[-_]ip)"
+    rb"|cookie|x[-_]mpproxy[-_]member",
     re.IGNORECASE,
 )
 

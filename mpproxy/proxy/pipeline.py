@@ -136,7 +136,8 @@ class Pipeline:
             queue = recognizer = None
             vhost = replace(vhost, cookie_domain=b"")
         elif not vhost.site.origin:
-            site.recognizer.note_served(decision, UNPOLICED, int(time.time()))
+            if vhost.site.passthrough:  # Only the link is policed, so its calm is what counts.
+                site.recognizer.note_served(decision, UNPOLICED, int(time.time()))
             return self._without_origin(request, vhost, client)
         rewriter = HeaderRewriter(self.sites.hosts, request, vhost, client)
         exchange = H1Exchange(connection, body, rewriter, decision, route, recognizer)

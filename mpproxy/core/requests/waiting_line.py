@@ -20,6 +20,7 @@ from mpproxy.core.senders.table import Indices, SenderTable, VisitRow
 _SOONEST_S, _LATEST_S, _BRISK_RATE = 3, 12, 10
 _LONGEST_WAIT_S = 3600
 _EARLY_S = 0.5  # Clocks and timers differ by less than this.
+_SAME_S = 0.01  # A ticket's times are rounded by less than this.
 #: A place is kept for this long after its sender was due back.
 KEPT_S = 150
 _LATE_S = 5  # A sender that is later than this no longer counts toward other people's places.
@@ -67,9 +68,10 @@ def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wai
 def restore_place(visit: VisitRow, since: float, due_at: float) -> None:
     """Takes a ticket's word, which may come from another mbox or from before a restart.
 
-    A ticket from before the sender's latest page has been used, and counts for nothing.
+    A ticket from before the sender's latest page or its latest refusal counts for nothing.
     """
-    if not visit.page_at or since > visit.page_at:
+    is_news = due_at - _EARLY_S > visit.due_at + _SAME_S
+    if is_news and (not visit.page_at or since > visit.page_at):
         visit.line_since = min(visit.line_since or math.inf, since)
         visit.due_at = due_at - _EARLY_S
 

@@ -93,13 +93,19 @@ class VisitorTable:
         visitor = self._read(key % self.buckets, way)
         return visitor if visitor.key == key and visitor.until_s > now_s else None
 
-    def put(self, visitor: Visitor, now_s: int) -> None:
-        """Adds an entry if there is room, or replaces the one that has its key."""
+    def put(self, visitor: Visitor, now_s: int, evicts_repeats: bool = False) -> None:
+        """Adds an entry if there is room, or replaces the one that has its key.
+
+        With `evicts_repeats`, a full bucket gives up the youngest entry whose `value` an older one
+        has too. So one member cannot fill the table by logging in again and again.
+        """
         bucket = visitor.key % self.buckets
         if (way := self._way_of(visitor.key)) is None:
             youth = _youth(self._grid[bucket], now_s)
             own = visitor.since_s if visitor.until_s > now_s else _FREE - visitor.until_s
             if youth[way := int(youth.argmax())] <= own:
+                way = _youngest_repeat(self._grid[bucket]) if evicts_repeats else None
+            if way is None:
                 self._turned_away[0] += 1
                 return
         elif _precedence(visitor) < _precedence(old := self._read(bucket, way)):
@@ -211,6 +217,12 @@ def _youth(entries: Entries, now_s: int) -> NDArray[np.int64]:
     """
     until_s = entries["until_s"].astype(np.int64)
     return np.where(until_s > now_s, entries["since_s"], _FREE - until_s)
+
+
+def _youngest_repeat(entries: Entries) -> int | None:
+    by_age = np.argsort(entries["since_s"], kind="stable")
+    repeats = np.delete(by_age, np.unique(entries["value"][by_age], return_index=True)[1])
+    return int(repeats[-1]) if len(repeats) else None
 
 
 def _precedence(visitor: Visitor) -> tuple[int, int, int]:

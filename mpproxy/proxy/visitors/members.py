@@ -7,6 +7,8 @@ A credential is a login cookie that the origin set, a cookie that the mbox set w
 import hmac
 import re
 from collections.abc import Sequence
+from secrets import randbits
+from urllib.parse import unquote_to_bytes
 
 from mpproxy.auth.base64url import b64url_encode
 from mpproxy.auth.visitor_keys import HashedCredential
@@ -16,6 +18,7 @@ from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.senders.identity import Sender
 from mpproxy.core.senders.regulars import RENEWAL_S
 from mpproxy.core.senders.visitor_table import Visitor, VisitorTable
+from mpproxy.gate.gate import Allow
 from mpproxy.http import cookies
 from mpproxy.http.h1_parser import Request, ResponseHead, encode
 from mpproxy.proxy.visitors.directory import Directory
@@ -28,7 +31,8 @@ _MOST_TRIED = 4  # Bounds the cookies that one request can make us look up.
 # members, or a bot could log in a thousand times and count as a thousand.
 _MEMBERS_PER_ADDRESS = 8
 _REPLACED_S = 60  # A cookie that has been replaced lasts this long, for requests under way.
-_OURS = cookies.MEMBER.encode()
+_OURS, _ANY_OF_OURS = cookies.MEMBER.encode(), (b"mpproxy", b"__Host-mpproxy")
+_AUTHORIZATION = b""  # As a credential's name. No cookie has it.
 
 
 class Members:
@@ -50,7 +54,7 @@ class Members:
             if name == _OURS or self._login_name.fullmatch(name)
         ][:_MOST_TRIED]
         if authorization := request.headers.get("Authorization"):
-            named.append((b"", encode(authorization)))
+            named.append((_AUTHORIZATION, encode(authorization)))
         return [self._hashed(name, value) for name, value in named]
 
     def member_of(self, held: Sequence[HashedCredential], now_s: int) -> Visitor | None:
@@ -65,48 +69,77 @@ class Members:
         return None
 
     def note_response(
-        self, held: Sequence[HashedCredential], response: ResponseHead, address: Sender, now_s: int
+        self, request: Request, decision: Allow, response: ResponseHead, now_s: int
     ) -> bytes | None:
         """Notes logins and logouts. Returns our cookie's new value, which is b"" to delete it."""
-        vouched = response.headers.get(HEADER)
-        logins, deleted = self._login_cookies(response, now_s)
-        if vouched == "" or (not logins and any(each.name in deleted for each in held)):
-            for credential in held:
-                self._end(credential, now_s, now_s)
-            return b"" if any(each.name == _OURS for each in held) else None
+        held, vouched = decision.credentials, response.headers.get(HEADER)
+        changed = self._login_cookies(response, now_s)
+        is_deleted = any(each.name in changed for each in held) and not any(changed.values())
+        if vouched == "" or is_deleted:
+            return self._log_out(held, now_s)
+        # An origin may send back whatever a client has made up.
+        sent = cookies.pairs(request)
+        echoes = {_decoded(value) for _, value in sent}
+        new = [
+            (n, value) for n, value in changed.items() if value and _decoded(value) not in echoes
+        ]
+        logins = [self._hashed(name, value) for name, value in new[:_MOST_TRIED]]
+        authorization = [each for each in held if each.name == _AUTHORIZATION]
         if vouched:
-            return self._vouch(encode(vouched), held, logins, now_s)
+            # Beside a cookie, an Authorization may be one that everybody sends, or any junk.
+            has_cookies = any(name and not name.startswith(_ANY_OF_OURS) for name, _ in sent)
+            return self._vouch(
+                encode(vouched), held, logins if has_cookies else logins + authorization, now_s
+            )
+        for credential in authorization if response.status == 401 else ():
+            self._end(credential, now_s, now_s)
         for login in logins if response.status < 400 else ():
-            if login not in held:  # An origin may send back whatever a client has made up.
-                self._log_in(login, held, address, now_s)
+            self._log_in(login, held, decision.client.sender, now_s)
         return None
 
-    def _login_cookies(
-        self, response: ResponseHead, now_s: int
-    ) -> tuple[list[HashedCredential], set[bytes]]:
-        """Returns the login cookies that the response sets, and the names of those it deletes."""
+    def _login_cookies(self, response: ResponseHead, now_s: int) -> dict[bytes, bytes]:
+        """Returns the login cookies that the response sets. One that it deletes has no value."""
         lines = response.headers.getall("Set-Cookie", ())
         values = dict(cookies.set_by(encode(line), now_s) for line in lines)
-        names = [name for name in values if self._login_name.fullmatch(name)]
-        logins = [self._hashed(name, values[name]) for name in names if values[name]]
-        return logins[:_MOST_TRIED], {name for name in names if not values[name]}
+        return {name: value for name, value in values.items() if self._login_name.fullmatch(name)}
 
     def _vouch(
         self,
         name: bytes,
         held: Sequence[HashedCredential],
-        logins: list[HashedCredential],
+        new: list[HashedCredential],
         now_s: int,
     ) -> bytes | None:
-        """Ties our cookie and the client's own credentials to the member with this name."""
+        """Ties the client's credentials to the member with this name. Returns any new cookie."""
+        find = self._directory.find
         member = self._directory.keys_of(b"member", name)[0] & U32
-        value = b64url_encode(b"\x01" + hmac.digest(self._key, name, "sha256")[:16])
-        ours = self._hashed(_OURS, value)
-        for credential in (ours, *logins, *(each for each in held if each.name != _OURS)):
-            entry = self._directory.find(credential.keys, now_s)
+        logins = [each for each in held if each.name not in (_OURS, _AUTHORIZATION)]
+        for credential in (*new, *(each for each in logins if find(each.keys, now_s))):
+            entry = find(credential.keys, now_s)
             if not entry or entry.value != member:
                 self._put(credential, member, entry.since_s if entry else now_s, now_s)
-        return None if ours in held else value
+        ours = (find(each.keys, now_s) for each in held if each.name == _OURS)
+        if any(entry and entry.value == member for entry in ours):
+            return None
+        return self._cookie_for(name, member, now_s)
+
+    def _cookie_for(self, name: bytes, member: int, now_s: int) -> bytes:
+        """All of a member's clients get one value, until a logout makes every copy worthless."""
+        nonce_key = self._nonce_key(member)
+        if not (entry := self._directory.find(nonce_key.keys, now_s)):
+            entry = self._put(nonce_key, randbits(32), now_s, now_s)
+        mac = hmac.digest(self._key, entry.value.to_bytes(4) + name, "sha256")
+        value = b64url_encode(b"\x01" + mac[:16])
+        if not self._directory.find((ours := self._hashed(_OURS, value)).keys, now_s):
+            self._put(ours, member, entry.since_s, now_s)
+        return value
+
+    def _log_out(self, held: Sequence[HashedCredential], now_s: int) -> bytes | None:
+        for credential in held:
+            if credential.name == _OURS and (entry := self._directory.find(credential.keys, now_s)):
+                self._end(self._nonce_key(entry.value), now_s, now_s)
+            self._end(credential, now_s, now_s)
+        return b"" if any(each.name == _OURS for each in held) else None
 
     def _log_in(
         self, login: HashedCredential, held: Sequence[HashedCredential], address: Sender, now_s: int
@@ -120,9 +153,10 @@ class Members:
                 self._end(old, now_s + _REPLACED_S, now_s)
         self._put(login, member, since_s, now_s)
 
-    def _put(self, credential: HashedCredential, member: int, since_s: int, now_s: int) -> None:
-        entry = Visitor(credential.keys[0], since_s, now_s, now_s + self._lifetime_s, member)
-        self._directory.table.put(entry, now_s)
+    def _put(self, credential: HashedCredential, value: int, since_s: int, now_s: int) -> Visitor:
+        entry = Visitor(credential.keys[0], since_s, now_s, now_s + self._lifetime_s, value)
+        self._directory.table.put(entry, now_s, evicts_repeats=True)
+        return entry
 
     def _end(self, credential: HashedCredential, until_s: int, now_s: int) -> None:
         table = self._directory.table
@@ -132,3 +166,11 @@ class Members:
 
     def _hashed(self, name: bytes, value: bytes) -> HashedCredential:
         return HashedCredential(name, self._directory.keys_of(b"credential", name + b"=" + value))
+
+    def _nonce_key(self, member: int) -> HashedCredential:
+        """Its entry has the random number that goes into the member's cookie."""
+        return HashedCredential(b"", self._directory.keys_of(b"nonce", member.to_bytes(4)))
+
+
+def _decoded(value: bytes) -> bytes:
+    return unquote_to_bytes(value.strip(b'"')).replace(b"+", b" ")

@@ -52,15 +52,18 @@ class Recognizer:
         rank, since_s = Rank.MEMBER, NOT_YET
         if "Cookie" in request.headers or "Authorization" in request.headers:
             decision.credentials = self._members.credentials_of(request)
-        if decision.credentials and (
-            member := self._members.member_of(decision.credentials, now_s)
-        ):
+        # A tier or a pseudonym outweighs a cookie, or each copy of it would have its rank.
+        is_plain = not proved.tier and proved.identity.kind != SenderKind.PSEUDONYM
+        held = decision.credentials if is_plain else None
+        if held and (member := self._members.member_of(held, now_s)):
             since_s = member.since_s
             decision.sender = _as(proved, SenderKind.MEMBER, member.value, self._members_tier)
         elif regulars := self._regulars:
             address = regulars.address(proved.identity, now_s)
             rank, since_s = Rank.REGULAR, address.since_s
-            cookie = regulars.cookie_of(request, now_s) if regulars.has_cookie else None
+            cookie = (
+                regulars.cookie_of(request, now_s) if regulars.has_cookie and is_plain else None
+            )
             if cookie and cookie.key in address.keys:
                 since_s = min(since_s, cookie.since_s)
             elif cookie:  # Its copies share one sender, which is not the address that it came from.
@@ -97,10 +100,9 @@ class Recognizer:
         members, regulars = self._members, self._regulars
         is_secure = decision.client.scheme == b"https"
         headers = response.headers
-        if HEADER in headers or (members.has_login_cookie and "Set-Cookie" in headers):
-            value = members.note_response(
-                decision.credentials, response, decision.client.sender, now_s
-            )
+        may_log_in = HEADER in headers or (members.has_login_cookie and "Set-Cookie" in headers)
+        if may_log_in or (response.status == 401 and decision.credentials):
+            value = members.note_response(request, decision, response, now_s)
             if value is not None:
                 age_s, domain = COOKIE_AGE_S * bool(value), decision.vhost.cookie_domain
                 lines += cookies.line(cookies.MEMBER, value, age_s, is_secure, domain)
@@ -108,13 +110,11 @@ class Recognizer:
             held = regulars.cookie_of(request, now_s)
             if value := regulars.next_cookie(held, address, now_s):
                 lines += cookies.line(cookies.REGULAR, value, REGULAR_LIFE_S, is_secure)
-        return lines and privately(response, lines)
+        return lines and privately(response, lines, now_s)
 
 
 def _as(proved: SenderProfile, kind: SenderKind, key: int, tier: int) -> SenderProfile:
-    """Returns the sender that a cookie stands for. A tier or a pseudonym outweighs a cookie."""
-    if proved.tier or proved.identity.kind == SenderKind.PSEUDONYM:
-        return proved
+    """Returns the sender that a cookie stands for."""
     return proved._replace(identity=Sender(kind, key.to_bytes(16)), tier=tier)
 
 

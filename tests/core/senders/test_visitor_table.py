@@ -20,6 +20,14 @@ def regular(key, since_s=100):
     return Visitor(key, since_s, NOW, LATER)
 
 
+def test_one_members_many_logins_leave_room_for_others():
+    table = table_of(*(Visitor(key, 100 + key, NOW, LATER, 5) for key in range(WAYS)))
+    for member in range(100, 100 + WAYS):
+        table.put(Visitor(member, NOW, NOW, LATER, member), NOW, evicts_repeats=True)
+    kept = [key for key in range(200) if table.find(key, NOW)]
+    assert (kept, table.turned_away) == ([0, *range(100, 99 + WAYS)], 1)
+
+
 def test_an_entry_is_found_until_it_expires():
     table = table_of(LOGIN)
     assert [table.find(7, LATER - 1), table.find(7, LATER), table.find(8, NOW)] == [

@@ -87,7 +87,8 @@ def test_a_garbled_response_gets_502(mbox, origin, answer):
 
 
 def test_chunks_and_trailers_pass_both_ways(mbox, origin):
-    chunks = b"2;note\r\nab\r\n1\r\nc\r\n0\r\nDigest: x\r\nHost: evil.test\r\n\r\n"
+    trailers = b"Digest: x\r\nHost: evil.test\r\nX-Mpproxy-Member: 1\r\n"
+    chunks = b"2;note\r\nab\r\n1\r\nc\r\n0\r\n%b\r\n" % trailers
     origin.answer = STREAM + chunks
     with mbox.connect() as wire:
         answer = wire.send(request(mbox.host(), "/", "POST", [CHUNKED]) + chunks).read()

@@ -42,9 +42,14 @@ def test_only_a_login_cookie_that_the_origin_set_counts(mbox, origin):
     assert not is_member(mbox, other)
 
 
-def test_a_made_up_cookie_does_not_count_because_the_origin_sends_it_back(mbox, origin):
-    exchange(mbox, origin, [f"Set-Cookie: {NAME}=mine"], jar := {NAME: "mine"})
-    assert not is_member(mbox, jar)
+@pytest.mark.parametrize("value", ["mine", '"mine"', "%6dine"])
+@pytest.mark.parametrize("decoys", [0, 4])
+def test_a_made_up_cookie_does_not_count_because_the_origin_sends_it_back(
+    mbox, origin, value, decoys
+):
+    jar = {f"{NAME}{number}": "x" for number in range(decoys)} | {NAME: value}
+    exchange(mbox, origin, [f"Set-Cookie: {NAME}=mine"], jar)
+    assert not is_member(mbox, {NAME: "mine"})
 
 
 @pytest.mark.parametrize(
@@ -74,6 +79,8 @@ def test_the_header_gives_a_cookie_that_the_origin_never_sees(mbox, origin):
     ended = exchange(mbox, origin, ["X-Mpproxy-Member: "], dict(jar))
     assert "Max-Age=0" in our_cookies(ended)[0]
     assert not is_member(mbox, jar)
+    exchange(mbox, origin, ["X-Mpproxy-Member: carol"], again := {})
+    assert (is_member(mbox, again), is_member(mbox, jar)) == (True, False)
 
 
 def test_a_client_cannot_vouch_for_itself(mbox):
@@ -84,6 +91,14 @@ def test_a_client_with_no_cookies_is_known_by_its_authorization(mbox, origin):
     exchange(mbox, origin, ["X-Mpproxy-Member: app"], None, fields=["Authorization: Bearer 1"])
     assert is_member(mbox, {}, fields=["Authorization: Bearer 1"])
     assert not is_member(mbox, {}, fields=["Authorization: Bearer 2"])
+    exchange(mbox, origin, [], None, 401, fields=["Authorization: Bearer 1"])
+    assert not is_member(mbox, {}, fields=["Authorization: Bearer 1"])
+
+
+def test_an_authorization_beside_a_session_cookie_is_not_remembered(mbox, origin):
+    shared = ["Authorization: Basic ZXZlcnk6b25l"]
+    exchange(mbox, origin, ["X-Mpproxy-Member: fay"], jar := {"session": "1"}, fields=shared)
+    assert (is_member(mbox, jar), is_member(mbox, {}, fields=shared)) == (True, False)
 
 
 def test_a_response_for_shared_caches_is_left_as_it_is(mbox, origin):
@@ -105,6 +120,14 @@ def test_one_member_is_one_sender_in_its_tier_from_any_address(origin, tmp_path)
         wait_until(lambda: any(each["tier"] for each in senders()), "the member's usage")
         (member,) = [each for each in senders() if each["sender"].startswith("member")]
         assert (len(senders()), member["tier"]) == (2, "gold")
+
+
+def test_the_copies_of_a_login_gain_no_rank_in_a_lesser_tier(origin, tmp_path):
+    cloud = {"weight": 0.5, "networks": ["127.0.22.0/24"]}
+    site = {"members": {"cookie": "id"}, "premium": {"cloud": cloud}, "regulars": False}
+    with Administered(origin, site, tmp_path) as mbox:
+        exchange(mbox, origin, ["Set-Cookie: id=1"], jar := {})
+        assert (is_member(mbox, jar), rank_of(mbox, "127.0.22.1", jar)) == (True, "newcomer")
 
 
 def test_the_logins_from_one_address_are_only_a_few_members(origin, tmp_path):

@@ -60,6 +60,11 @@ def test_a_ticket_gives_a_place_only_until_it_has_been_used():
     assert (waiting.line_since, served.line_since) == (100, 0)
 
 
+def test_an_old_ticket_does_not_undo_a_later_refusal():
+    restore_place(visit := VisitRow(line_since=108, due_at=120), 100, 110)
+    assert (visit.line_since, visit.due_at) == (108, 120)
+
+
 def test_the_origin_never_sees_a_ticket(mbox, origin):
     answers = mbox.follow(mbox.host(), "/a?b=1&mpproxy_ticket=stale")
     assert ([each.status for each in answers], origin.seen[0].target) == ([302, 200], "/a?b=1")
