@@ -155,5 +155,7 @@ class ConcurrencyEstimator:
         likely = knee.quantile(0.25 if self.detector.sheds else 0.5)  # There an excess fails.
         # Doubt alone does not lower a limit that the origin is keeping up with.
         kept = limit if in_flight <= limit + 1 else 0
-        target = max(min(likely, max(_STEP * safe + 1, kept)), min(self.surge.usual_pages, limit))
+        # Assets queue at the origin even in calm times, but only a flood is a reason to doubt them.
+        usual = self.surge.usual_pages if load.is_flooded else self.surge.usual
+        target = max(min(likely, max(_STEP * safe + 1, kept)), min(usual, limit))
         return min(target, max(_STEP * in_flight + 1, limit))

@@ -12,7 +12,7 @@ from mpproxy.core.senders.table import Floats, Indices, SenderTable
 
 _USUAL = 0.75  # The quantile of senders that counts as usual.
 # A flood may come early and outnumber the visitors, so this many of the oldest are asked as well.
-_SENIORS = 24
+_SENIORS, _FEWEST_SENIORS = 24, 8
 _SAMPLES = 240  # The habits are the medians of this many samples, so one odd moment does not count.
 # Amounts decay over 8 s. So this many pages is one every 2.3 s for good, or all at once.
 _LEAST_PAGES = 4
@@ -66,7 +66,8 @@ class HabitLearner:
             self._samples.append(self._unconfirmed)
         self._unconfirmed = None
         if is_calm and len(active):
-            self._unconfirmed = _Sample(*np.maximum(self._sample(active), self._sample(seniors)))
+            groups = (active, seniors) if len(seniors) >= _FEWEST_SENIORS else (active,)
+            self._unconfirmed = _Sample(*np.max([self._sample(each) for each in groups], axis=0))
         if self._samples:
             self._publish(_Sample(*np.median(self._samples, axis=0)), capacity)
         else:

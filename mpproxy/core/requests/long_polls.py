@@ -44,6 +44,8 @@ class LongPolls:
         self._by_sender[request.usage.sender] += 1
         self._counts[request.class_id] += 1
         self.open[request] = None
+        if request.usage.visit.page_s > _AGE_S:  # A poll has passed for a page.
+            request.usage.visit.page_s = 0
         return True
 
     def remove(self, request: QueuedRequest) -> None:

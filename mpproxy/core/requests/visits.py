@@ -57,12 +57,16 @@ class Visits:
         leads, calm_price_s = self._classes.get(request.class_id, _NEW_CLASS)
         price_s = min(request.price_s, calm_price_s)
         request.usual_s = price_s or request.work_s
-        if is_prompt and leads < _LEADS and price_s > visit.asset_s:
+        if gap_s >= _ASSET_GAP_S:
+            visit.asset_s *= _KEPT
+        elif is_prompt and leads < _LEADS and price_s > visit.asset_s:
             visit.asset_s = price_s
         if may_follow and leads < _LEADS:
             age_s = now - visit.page_at
             is_soon = age_s < _ASSETS_S or (gap_s < _ASSET_GAP_S and age_s < _LONGEST_PAGE_S)
-            request.is_asset = is_soon and price_s <= self._dearest_asset_s(visit)
+            # In calm times timing alone decides, since what assets cost is still being learned.
+            is_cheap = price_s <= self._dearest_asset_s(visit)
+            request.is_asset = is_soon and (is_cheap or (is_prompt and self._limits.is_quiet))
         if request.is_asset:
             usage.assets += request.usual_s
         else:
@@ -85,14 +89,13 @@ class Visits:
         price_s = request.usual_s if request.price_s else request.charged_s
         is_asset = request.is_asset
         if not request.price_s:  # Its class was unknown, so it is counted now as what it took.
-            is_asset &= price_s <= 2 * self._dearest_asset_s(visit)
+            is_asset &= request.began_quietly or price_s <= 2 * self._dearest_asset_s(visit)
             if not is_asset:
                 usage.pages += max(price_s - request.usual_s, 0)
                 usage.pages_had += max(price_s - request.usual_s, 0)
         if not request.is_asset:
             visit.page_at = now
             visit.page_s = max(price_s, _KEPT * visit.page_s)
-            visit.asset_s *= _KEPT
         is_person = is_asset or not self._habits.has_assets
         if is_person and not is_visiting(visit, now):
             visit.began_at = now
