@@ -7,8 +7,6 @@ from mpproxy.core.requests.usage import QueuedRequest
 
 FLOOR = 0.1
 _BURST_S = 2.0  # The higher ranks may have the whole origin for this long before a floor is owed.
-# With this many in line, brisk visits are probably a crowd's, and owe newcomers nothing either.
-_CROWD = 16
 
 
 @dataclass(slots=True)
@@ -24,11 +22,10 @@ class Floors:
     """One worker's account of what each floor is owed, as in deficit round robin."""
 
     def __init__(self) -> None:
+        # Visits owe newcomers nothing. Letting more in would only put those visits out.
         self._floors = (
             _Floor(range(Group.REGULAR), range(Group.REGULAR, Group.ASSETS)),
             _Floor(range(Group.ASSETS), range(Group.ASSETS, len(Group))),
-            # Usual visits owe newcomers nothing. Letting more in would only put those visits out.
-            _Floor(range(Group.BRISK_VISIT, Group.IN_LINE), range(Group.IN_LINE, len(Group))),
         )
 
     def note_admitted(self, group: Group, cost_s: float) -> None:
@@ -38,13 +35,9 @@ class Floors:
             elif group in floor.owed_to:
                 floor.owed_s -= (1 - FLOOR) * cost_s
 
-    def promote(
-        self, waiting: list[tuple[Group, QueuedRequest]], capacity: float, in_line: int
-    ) -> None:
+    def promote(self, waiting: list[tuple[Group, QueuedRequest]], capacity: float) -> None:
         """Marks the first requests of each floor that is owed time. `waiting` is in order."""
         most_s = FLOOR * _BURST_S * capacity
-        if in_line > _CROWD:
-            self._floors[-1].owed_s = -most_s
         for floor in self._floors:
             left_s = floor.owed_s = min(max(floor.owed_s, -most_s), most_s)
             for group, request in waiting:

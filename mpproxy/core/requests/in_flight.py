@@ -175,10 +175,8 @@ class InFlight:
         is_light = usage.is_light and (is_known or self._limits.is_calm)
         # A page's first asset meets none of the others, and is the quickest to show a short queue.
         visit = usage.visit
-        is_first_asset = (
-            request.is_asset and request.is_first and visit.answered_at == visit.page_at
-        )
-        is_lone = request.is_lone or (is_first_asset and request.rank >= Rank.REGULAR)
+        is_next = request.is_asset and request.is_first and visit.answered_at == visit.page_at
+        is_lone = request.is_lone or (is_next and visit.is_lone and request.rank >= Rank.REGULAR)
         return SampleKind.LONE if is_light and is_lone else SampleKind.BULK
 
     def _held_s(self, request: QueuedRequest, seconds: float) -> float:

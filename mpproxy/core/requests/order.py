@@ -106,7 +106,7 @@ class WaitingRequests:
         firsts = [(each.group, each.usage.waiting[0]) for each in entries if each.usage.waiting]
         if self._is_by_rank:
             capacity = self._limits.capacity / len(self._shared.in_flight)
-            self._floors.promote(firsts, capacity, self._shared.line.length)
+            self._floors.promote(firsts, capacity)
         self.heap[:] = [
             self._entry(request, now) if request.is_promoted else entry
             for entry, (_, request) in zip(entries, firsts, strict=True)

@@ -16,6 +16,9 @@ from mpproxy.core.senders.ranks import Rank
 _SERVED, _ASKED = 2.5, 5
 #: A visit keeps its precedence up to this many times a usual visitor's pages.
 BRISK = 1.75
+# A shorter line shows that few light senders are turned away. A brisk visit's score is then enough
+# to get it served, and bots that hold visits do not go ahead of those few.
+_CROWD = 16
 # A flood's first bots are served before it is noticed, and so become regulars. Whoever became one
 # this shortly before the calm ended therefore counts as one only at a usual visitor's pace.
 _ONSET_S = 3
@@ -77,6 +80,8 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     if asked_s > BRISK * habits.pages_s:
         return None
     if rank is Rank.VISIT:
+        if asked_s > habits.pages_s and shared.limits.has_line and shared.line.length <= _CROWD:
+            return None
         # Taking turns shares a short wait. If more were let in than fit, the last must give way.
         place = visit.began_at if shared.limits.is_overbooked else request.since
         return Group.VISIT if asked_s <= habits.pages_s else Group.BRISK_VISIT, place

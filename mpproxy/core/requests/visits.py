@@ -19,6 +19,7 @@ _KEPT = 0.9  # With each page, this much is kept of the highest prices in a send
 # A class is a page's once it has come by itself this many times more than it has followed one.
 _LEADS, _MOST_LEADS = 3, 8
 _MOST_CLASSES = 4096
+_CHANCE = 2  # Few pages take over this many times their price by chance.
 _NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
@@ -79,7 +80,7 @@ class Visits:
             visit = request.usage.visit
             visit.page_class = request.class_id
             visit.page_at = visit.answered_at = now
-            visit.is_promoted = request.is_promoted
+            visit.is_promoted, visit.is_lone = request.is_promoted, request.is_lone
             visit.line_since = visit.due_at = 0
 
     def note_answer(self, request: QueuedRequest, now: float) -> None:
@@ -93,6 +94,9 @@ class Visits:
             if not is_asset:
                 usage.pages += max(price_s - request.usual_s, 0)
                 usage.pages_had += max(price_s - request.usual_s, 0)
+        elif not is_asset and request.rank < Rank.REGULAR and request.charged_s > _CHANCE * price_s:
+            # It may be a costly page that looks like a cheap one.
+            usage.pages += min(request.charged_s - price_s, self._habits.pages_s)
         if not request.is_asset:
             visit.page_at = now
             visit.page_s = max(price_s, _KEPT * visit.page_s)
