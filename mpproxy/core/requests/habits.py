@@ -14,8 +14,8 @@ _USUAL = 0.75  # The quantile of senders that counts as usual.
 # A flood may come early and outnumber the visitors, so this many of the oldest are asked as well.
 _SENIORS, _FEWEST_SENIORS = 24, 8
 _SAMPLES = 240  # The habits are the medians of this many samples, so one odd moment does not count.
-# Amounts decay over 8 s. So this many pages is one every 2.3 s for good, or all at once.
-_LEAST_PAGES = 4
+#: Amounts decay over 8 s. So this many pages is one every 2.3 s for good, or all at once.
+LEAST_PAGES = 4
 _PACE_MARGIN, _ASSETS_MARGIN, _PRICE_MARGIN = 1.5, 3, 2
 _MOST_ASSETS = 128  # Few pages have more.
 _LEAST_ASSETS_S, _LEAST_PRICE_S = 0.5, 0.02
@@ -87,7 +87,7 @@ class HabitLearner:
 
     def _publish(self, usual: _Sample, capacity: float) -> None:
         habits = self._habits
-        habits.pages_s = max(_PACE_MARGIN * usual.pages_s, _LEAST_PAGES * usual.page_price_s)
+        habits.pages_s = max(_PACE_MARGIN * usual.pages_s, LEAST_PAGES * usual.page_price_s)
         habits.earlier_pages_s = habits.pages_s
         habits.has_assets = usual.assets_s > 0
         habits.asset_price_s = max(_PRICE_MARGIN * usual.asset_price_s, _LEAST_PRICE_S)
@@ -104,7 +104,7 @@ class HabitLearner:
         if not len(seniors):
             # A flood gains by costly pages, so the cheapest are the likeliest to be visitors'.
             prices_s = visits["page_s"][active]
-            habits.pages_s = _LEAST_PAGES * _usual(prices_s, 0.1)
+            habits.pages_s = LEAST_PAGES * _usual(prices_s, 0.1)
             habits.asset_price_s = max(_usual(prices_s, 0.1), _LEAST_PRICE_S)
             habits.has_assets = bool(self._table.usage["assets"][active].any())
 

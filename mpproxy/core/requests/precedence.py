@@ -7,6 +7,7 @@ with everyone else, by its score. So a bot that logs in, or comes early, gains o
 from enum import IntEnum
 
 from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.habits import LEAST_PAGES
 from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
 from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.ranks import Rank
@@ -14,6 +15,7 @@ from mpproxy.core.senders.ranks import Rank
 # A regular or a member may be served this many times a usual visitor's pages. It has no precedence
 # at all while it asks for the larger multiple, which no impatient person reaches.
 _SERVED, _ASKED = 2.5, 5
+_MEMBERS_MOST_S = 0.5  # Costly pages raise a member's amount to at most this long of the origin.
 #: A visit keeps its precedence up to this many times a usual visitor's pages.
 BRISK = 1.75
 # A shorter line shows that few light senders are turned away. A brisk visit's score is then enough
@@ -65,13 +67,16 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     if rank >= Rank.REGULAR:
         is_earlier = visit.since < habits.started_at - 1
         pages_s = habits.earlier_pages_s if is_earlier else habits.pages_s
+        is_member = rank is Rank.MEMBER or usage.sender.identity.kind == SenderKind.MEMBER
+        if is_member:  # Its pages, such as a checkout, may cost far more than most visitors'.
+            own_s = LEAST_PAGES * max(request.usual_s, visit.page_s)
+            pages_s = max(pages_s, min(own_s, _MEMBERS_MOST_S * shared.limits.capacity))
         # The request's own cost does not count, so that any one page can be had.
         is_usual = asked_s - request.usual_s <= _ASKED * pages_s and (
             row.assets <= habits.assets_s
             if request.is_asset
             else row.pages_had <= _SERVED * pages_s
         )
-        is_member = rank is Rank.MEMBER or usage.sender.identity.kind == SenderKind.MEMBER
         return (Group.MEMBER if is_member else Group.REGULAR, visit.since) if is_usual else None
     if row.used > _OVERRUN * (max(habits.pages_s, row.pages_had) + row.assets):
         return None

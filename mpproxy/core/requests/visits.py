@@ -19,7 +19,7 @@ _KEPT = 0.9  # With each page, this much is kept of the highest prices in a send
 # A class is a page's once it has come by itself this many times more than it has followed one.
 _LEADS, _MOST_LEADS = 3, 8
 _MOST_CLASSES = 4096
-_CHANCE = 2  # Few pages take over this many times their price by chance.
+_CHANCE = 2  # Few requests take over this many times their price by chance.
 _NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
@@ -60,16 +60,14 @@ class Visits:
         request.usual_s = price_s or request.work_s
         if gap_s >= _ASSET_GAP_S:
             visit.asset_s *= _KEPT
-        elif is_prompt and leads < _LEADS and price_s > visit.asset_s:
-            visit.asset_s = price_s
         if may_follow and leads < _LEADS:
             age_s = now - visit.page_at
             is_soon = age_s < _ASSETS_S or (gap_s < _ASSET_GAP_S and age_s < _LONGEST_PAGE_S)
-            # In calm times timing alone decides, since what assets cost is still being learned.
-            is_cheap = price_s <= self._dearest_asset_s(visit)
-            request.is_asset = is_soon and (is_cheap or (is_prompt and self._limits.is_quiet))
+            is_learning = is_prompt and self._limits.is_quiet
+            request.is_asset = is_soon and price_s <= self._dearest_asset_s(request, is_learning)
         if request.is_asset:
             usage.assets += request.usual_s
+            visit.asset_s = max(visit.asset_s, price_s * is_prompt)
         else:
             usage.pages += request.usual_s
 
@@ -90,7 +88,7 @@ class Visits:
         price_s = request.usual_s if request.price_s else request.charged_s
         is_asset = request.is_asset
         if not request.price_s:  # Its class was unknown, so it is counted now as what it took.
-            is_asset &= request.began_quietly or price_s <= 2 * self._dearest_asset_s(visit)
+            is_asset &= price_s <= _CHANCE * self._dearest_asset_s(request, request.began_quietly)
             if not is_asset:
                 usage.pages += max(price_s - request.usual_s, 0)
                 usage.pages_had += max(price_s - request.usual_s, 0)
@@ -105,8 +103,12 @@ class Visits:
             visit.began_at = now
         visit.answered_at = now
 
-    def _dearest_asset_s(self, visit: VisitRow) -> float:
-        return float(max(self._habits.asset_price_s, visit.page_s / 4))
+    def _dearest_asset_s(self, request: QueuedRequest, is_learning: bool) -> float:
+        """Calm times teach what assets cost. Then anything that comes in a burst may be one."""
+        if is_learning and not request.is_first:
+            return math.inf
+        page_s = request.usage.visit.page_s
+        return float(max(self._habits.asset_price_s, 4 * page_s if is_learning else page_s / 4))
 
     def _learn(self, request: QueuedRequest, lead: int) -> None:
         """`lead` is 1 for a request that came by itself, and -1 for one that followed a page."""
