@@ -72,6 +72,15 @@ def test_bots_that_came_early_follow_members_and_older_regulars_and_leave_newcom
     assert 0.05 < use([runs[2]], START_S, END_S, WORKERS) < 0.2
 
 
+def test_a_member_gets_pages_that_cost_far_more_than_most_visitors():
+    def account(draws):
+        return [Ask(b"/account", varied(draws, 0.4))]
+
+    members = ModelCrowd(2, 0.4, account, CALM_S, patience_s=3, is_steady=True, is_member=True)
+    readers = ModelCrowd(20, 0.2, lambda _: [Ask(b"/cached", 0.005)], is_steady=True)
+    assert flood(members, readers, bots(1000))[0].served(START_S) == 1
+
+
 def test_a_login_that_many_bots_share_gains_them_nothing():
     sharers = bots(200, is_member=True, addresses=1)
     regulars, shared, _ = flood(people(15), sharers, bots(1000))
