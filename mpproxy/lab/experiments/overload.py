@@ -4,9 +4,10 @@ import asyncio
 import math
 import random
 import resource
-from collections.abc import Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import uvloop
@@ -83,6 +84,16 @@ def raise_file_limit() -> None:
 def run_overload(
     overload: OverloadScenario, defences: Sequence[str], report: Report
 ) -> dict[str, Any]:
+    start = partial(_start, workers=overload.workers)
+    return asdict(overload) | in_turns(defences, start, partial(_drive, overload), report)
+
+
+def in_turns(
+    defences: Sequence[str],
+    start: Callable[[Loopback, str], Server],
+    drive: Callable[[Server, Report], Coroutine[Any, Any, dict[str, Any]]],
+    report: Report,
+) -> dict[str, Any]:
     """The first defence's figures are top-level keys. Each other's are under its name."""
     raise_file_limit()
     results = {}
@@ -92,10 +103,10 @@ def run_overload(
             report((turn + done) / len(defences), f"{name:8} {text}" if len(defences) > 1 else text)
 
         with ExitStack() as stack:
-            server = _start(Loopback(stack), name, overload.workers)
-            results[name] = uvloop.run(_drive(overload, server, progress))
+            server = start(Loopback(stack), name)
+            results[name] = uvloop.run(drive(server, progress))
             server.check()
-    return asdict(overload) | results.pop(defences[0]) | results
+    return results.pop(defences[0]) | results
 
 
 def start_rationing_peer(bed: Loopback, name: str, port: int, workers: int) -> Server:

@@ -4,17 +4,15 @@ import asyncio
 import itertools
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
-
-import uvloop
 
 from mpproxy.lab.actors.shapes import PATIENCE_S
 from mpproxy.lab.actors.shoppers import PageLoad, Shopper
 from mpproxy.lab.actors.wide_floods import SCENES, WORKERS, Scene
 from mpproxy.lab.actors.worker_pool_origin import LOGIN_COOKIE
-from mpproxy.lab.experiments.overload import p95_ms, raise_file_limit, start_pool_origin
+from mpproxy.lab.experiments.overload import in_turns, p95_ms, start_pool_origin
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback, Server
 from mpproxy.lab.testbed.namespaces import Report
 
@@ -43,19 +41,8 @@ class PageScenario:
 
 
 def run_whole_pages(plan: PageScenario, defences: Sequence[str], report: Report) -> dict[str, Any]:
-    """The first defence's figures are top-level keys. Each other's are under its name."""
-    raise_file_limit()
-    results = {}
-    for turn, name in enumerate(defences):
-
-        def progress(done: float, text: str, turn: int = turn, name: str = name) -> None:
-            report((turn + done) / len(defences), f"{name} {text}" if len(defences) > 1 else text)
-
-        with ExitStack() as stack:
-            server = _start(Loopback(stack), name, plan.scenario)
-            results[name] = uvloop.run(_drive(plan, server, progress))
-            server.check()
-    return asdict(plan) | results.pop(defences[0]) | results
+    start = partial(_start, scenario=plan.scenario)
+    return asdict(plan) | in_turns(defences, start, partial(_drive, plan), report)
 
 
 def _start(bed: Loopback, defence: str, scenario: str) -> Server:
