@@ -18,6 +18,9 @@ _SERVED, _ASKED = 2.5, 5
 _MEMBERS_MOST_S = 0.5  # Costly pages raise a member's amount to at most this long of the origin.
 #: A visit keeps its precedence up to this many times a usual visitor's pages.
 BRISK = 1.75
+#: Coming back early adds this to a sender's impatience, and coming when told takes one off.
+#: From this number up, it has no place in line.
+IMPATIENT = 2
 # A shorter line shows that few light senders are turned away. A brisk visit's score is then enough
 # to get it served, and bots that hold visits do not go ahead of those few.
 _CROWD = 16
@@ -64,6 +67,8 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     is_fresh = rank is Rank.REGULAR and visit.since > shared.limits.quiet_at - _ONSET_S
     if is_fresh and asked_s - request.usual_s > habits.pages_s:
         rank = Rank.VISIT if visit.began_at else Rank.NEWCOMER
+    elif rank is Rank.NEWCOMER and visit.began_at > request.since:
+        rank = Rank.VISIT  # This is probably an asset, whose price a queue has raised.
     if rank >= Rank.REGULAR:
         is_earlier = visit.since < habits.started_at - 1
         pages_s = habits.earlier_pages_s if is_earlier else habits.pages_s
@@ -90,5 +95,5 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
         # Taking turns shares a short wait. If more were let in than fit, the last must give way.
         place = visit.began_at if shared.limits.is_overbooked else request.since
         return Group.VISIT if asked_s <= habits.pages_s else Group.BRISK_VISIT, place
-    is_in_line = visit.line_since and not request.is_early
+    is_in_line = visit.line_since and visit.impatience < IMPATIENT
     return (Group.IN_LINE, visit.line_since) if is_in_line else None

@@ -205,7 +205,6 @@ class QueuedRequest:
         "expected_s",
         "has_queued",
         "is_asset",
-        "is_early",
         "is_first",
         "is_in_lane",
         "is_lone",
@@ -236,7 +235,6 @@ class QueuedRequest:
     is_in_lane: bool  # It began beyond the concurrency limit.
     began_quietly: bool  # It hardly waited, and nothing hinted at a flood.
     is_asset: bool  # It follows a page that its sender has just had.
-    is_early: bool  # Its sender was told to come back later than this.
     is_promoted: bool  # It goes first, because its rank is owed its floor.
     rank: Rank  # Its sender's, when it arrived.
     serial: int  # That of its `Timing`, or zero if it is not timed.
@@ -248,4 +246,4 @@ class QueuedRequest:
         self.rank = Rank.NEWCOMER
         self.usual_s = 0.0
         self.is_in_lane = self.is_first = self.is_lone = False
-        self.is_asset = self.is_early = self.is_promoted = self.began_quietly = False
+        self.is_asset = self.is_promoted = self.began_quietly = False

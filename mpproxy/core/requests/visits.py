@@ -108,7 +108,7 @@ class Visits:
         if is_learning and not request.is_first:
             return math.inf
         page_s = request.usage.visit.page_s
-        return float(max(self._habits.asset_price_s, 4 * page_s if is_learning else page_s / 4))
+        return float(max(self._habits.asset_price_s, 4 * page_s if is_learning else page_s / 2))
 
     def _learn(self, request: QueuedRequest, lead: int) -> None:
         """`lead` is 1 for a request that came by itself, and -1 for one that followed a page."""

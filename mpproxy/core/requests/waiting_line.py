@@ -1,7 +1,8 @@
 """The line of newcomers who have been turned away, and have been told when to come back.
 
 A sender's place is the time at which it first came. It keeps that if it comes back when it was told
-to, and goes ahead of those who came later. Coming early gains nothing, and halves its time in line.
+to, and goes ahead of those who came later. Coming early suspends its place, and a flood's bots
+keep doing that.
 """
 
 import math
@@ -11,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpproxy.core.requests.admission_state import AdmissionState
-from mpproxy.core.requests.precedence import BRISK
+from mpproxy.core.requests.precedence import BRISK, IMPATIENT
 from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
 from mpproxy.core.senders.table import Indices, SenderTable, VisitRow
 
 # A browser is told to come back after half its wait, within these. A line that stands still may
 # move at any moment, and whoever is away then is overtaken, so it is taken to move this fast.
 _SOONEST_S, _LATEST_S, _BRISK_RATE = 3, 12, 10
+_SOONEST_AGAIN_S = 1  # For one that has come back when it was told to.
+_MOST_IMPATIENCE = 3 * IMPATIENT
 _LONGEST_WAIT_S = 3600
 _EARLY_S = 0.5  # Clocks and timers differ by less than this.
 _SAME_S = 0.01  # A ticket's times are rounded by less than this.
@@ -42,15 +45,19 @@ def note_return(request: QueuedRequest, now: float) -> None:
     visit = request.usage.visit
     if now > visit.due_at + KEPT_S:
         visit.line_since = visit.due_at = 0
-    request.is_early = visit.is_early = now < visit.due_at
-    if request.is_early:
+        visit.impatience = 0
+    elif now < visit.due_at:
         visit.line_since = (visit.line_since + now) / 2
+        visit.impatience = min(visit.impatience + IMPATIENT, _MOST_IMPATIENCE)
+    else:
+        visit.impatience = max(visit.impatience - 1, 0)
 
 
 def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wait:
     """Gives a refused request's sender a place, unless it has one."""
     usage, line = request.usage, shared.line
     visit = usage.visit
+    soonest_s = _SOONEST_AGAIN_S if visit.line_since and not visit.impatience else _SOONEST_S
     visit.line_since = since = visit.line_since or request.since
     ahead = line.length * bisect_right(shared.line_marks, since) // len(shared.line_marks)
     seconds = (ahead + 1) / max(line.rate, _LEAST_RATE) if ahead else 0
@@ -58,7 +65,7 @@ def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wai
     excess = usage.row.pages / (BRISK * shared.habits.pages_s or math.inf)
     rest_s = MEMORY_S * math.log(max(excess, 1))
     soonest_turn_s = ahead / max(line.rate, _BRISK_RATE)
-    retry_s = round(min(max(soonest_turn_s / 2, rest_s, _SOONEST_S), _LATEST_S))
+    retry_s = round(min(max(soonest_turn_s / 2, rest_s, soonest_s), _LATEST_S))
     visit.due_at = now + retry_s - _EARLY_S
     return Wait(
         since, ahead + 1, round(min(max(seconds, rest_s, retry_s), _LONGEST_WAIT_S)), retry_s
@@ -88,7 +95,8 @@ class LineCounter:
     def tick(self, senders: Indices, now: float) -> None:
         """`senders` has the rows of all who may be in the line."""
         shared, visits = self._shared, self._table.visits
-        is_waiting = (visits["due_at"][senders] > now - _LATE_S) & ~visits["is_early"][senders]
+        is_waiting = visits["due_at"][senders] > now - _LATE_S
+        is_waiting &= visits["impatience"][senders] < IMPATIENT
         times = np.sort(visits["line_since"][senders[is_waiting]])
         shared.line.length = len(times)
         gap_s, self._counted_at = now - self._counted_at, now

@@ -128,7 +128,7 @@ class VisitRow(c.Structure):
         ("asset_s", c.c_float),
         ("is_promoted", c.c_bool),  # Its latest page was let in to keep a floor.
         ("is_lone", c.c_bool),  # Nothing else of the sender's was under way as that page arrived.
-        ("is_early", c.c_bool),  # It last came back before it was due.
+        ("impatience", c.c_uint8),  # It grows when the sender comes back before it is due.
     )
 
 

@@ -4,6 +4,7 @@ A browser gets a page that comes back by itself, with a ticket in the URL. The t
 one sender, and says when that sender joined the line. So any mbox can give the place back.
 """
 
+import html
 import math
 import re
 from collections.abc import Sequence
@@ -20,13 +21,13 @@ _TICKET = re.compile(rb"[?&]mpproxy_ticket=([\w-]{1,64})\Z")
 _LONGEST_TARGET = 4000  # With a ticket, a longer URL might be too long for some proxy on the way.
 _HTML = b"Content-Type: text/html; charset=utf-8\r\n"
 
-# The Refresh header has the ticket, and a browser obeys it in preference to the page's own.
+# Some browsers obey the Refresh header, and some the page's own, so the two are the same.
 # The empty icon keeps a browser from asking for one, which would count as coming back early.
 _PAGE = """\
 <!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta name="color-scheme" content="light dark"><meta name="robots" content="noindex">
-<meta http-equiv="refresh" content="{retry_s}"><link rel="icon" href="data:,">
+<meta http-equiv="refresh" content="{refresh}"><link rel="icon" href="data:,">
 <title>You are in line</title>
 <body style="font: 1.1em/1.5 sans-serif; max-width: 34em; margin: 3em auto; padding: 0 1em">
 <main>
@@ -34,8 +35,8 @@ _PAGE = """\
 <p>This site has more visitors than it can serve at once.</p>
 <p role="status">Your place is about <strong id="place">{place:,}</strong>.
 The wait is about <strong id="wait">{wait}</strong>.</p>
-<p>Please keep this page open. It asks again in {retry_s} seconds, and takes you in when it is your
-turn. Reloading it yourself does not help.</p>
+<p>Please keep this page open. It asks again by itself, and takes you in when it is your turn.
+Reloading it yourself does not help.</p>
 <p><small>mpproxy: over_share</small></p>
 </main>
 """
@@ -53,13 +54,16 @@ class WaitingRoom:
             has_sent = request.method not in ("GET", "HEAD")
             return overloaded_response(min(wait.seconds, KEPT_S), has_sent=has_sent)
         fields = _HTML + b"Retry-After: %d\r\n" % wait.retry_s
+        refresh = b"%d" % wait.retry_s
         if len(path := path_of(request)) <= _LONGEST_TARGET:
             lead_s = unix_lead_s()
             times_ms = [round(1000 * (at + lead_s)) for at in (wait.since, now + wait.retry_s)]
             ticket = self._values.sign(times_ms, _holder(decision))
             url = home(decision.vhost, decision.client) + path + (b"&" if b"?" in path else b"?")
-            fields += b"Refresh: %d; url=%bmpproxy_ticket=%b\r\n" % (wait.retry_s, url, ticket)
-        page = _PAGE.format(retry_s=wait.retry_s, place=wait.place, wait=_roughly(wait.seconds))
+            refresh += b"; url=%bmpproxy_ticket=%b" % (url, ticket)
+            fields += b"Refresh: %b\r\n" % refresh
+        escaped = html.escape(refresh.decode(errors="replace"))
+        page = _PAGE.format(refresh=escaped, place=wait.place, wait=_roughly(wait.seconds))
         return Reply(429, "over_share", fields, page.encode())
 
     def read(self, ticket: bytes, decision: Allow, now: float) -> tuple[float, float] | None:

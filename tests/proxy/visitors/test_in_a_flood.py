@@ -84,7 +84,8 @@ def test_a_member_browses_and_a_newcomer_waits_and_is_let_in(shop, tmp_path):
             for source in itertools.islice(ADDRESSES, 10):
                 cafe.move(source)
                 newcomer.context.clear_cookies()
-                if newcomer.goto(f"http://{SITE}:{cafe.port}/item/2000?from=mail").status == 429:
+                url = f"http://{SITE}:{cafe.port}/item/2000?from={source}"
+                if newcomer.goto(f"{url}#reviews").status == 429:
                     break
             assert "Your place is about" in newcomer.get_by_role("status").inner_text()
             assert newcomer.locator("main").bounding_box()["width"] <= 320
@@ -100,7 +101,7 @@ def test_a_member_browses_and_a_newcomer_waits_and_is_let_in(shop, tmp_path):
             assert (call["Refresh"], int(call["Retry-After"]) >= 3) == (None, True)
 
             newcomer.get_by_text("AnonymousUser:item").wait_for(timeout=60_000)
-            assert newcomer.url.endswith("/item/2000?from=mail")
+            assert newcomer.url.endswith(f"/item/2000?from={source}")
             assert mbox.metric("rank_requests_total", rank="member", result="refused") == 0
             assert mbox.metric("rank_served", rank="newcomer") < mbox.metric(
                 "rank_demand", rank="newcomer"

@@ -1,5 +1,6 @@
 """The waiting room's page and its tickets."""
 
+import html
 import re
 import time
 
@@ -34,12 +35,15 @@ def turned_away(target, now):
     return reply, re.search(rb"Refresh: 12; url=https://victim\.test(/\S*)\r\n", reply.fields)[1]
 
 
-@pytest.mark.parametrize("target", [b"/", b"/a?b=<script>", b"//elsewhere.test/", b"/a?"])
-def test_the_page_leads_back_to_the_same_url_and_echoes_none_of_it(target):
+@pytest.mark.parametrize("target", [b"/", b'/a?b="><script>', b"//elsewhere.test/", b"/a?"])
+def test_the_page_leads_back_to_the_same_url_and_keeps_it_as_text(target):
     reply, url = turned_away(target, time.monotonic())
     assert take_ticket(request := navigation(url))
     assert (reply.status, request.target) == (429, target)
-    assert (b"script" in reply.body, b"elsewhere" in reply.body) == (False, False)
+    meta = re.search(
+        '"refresh" content="12; url=https://victim.test([^"<]*)">', reply.body.decode()
+    )
+    assert html.unescape(meta[1]).encode() == url
     assert (b">1,234<" in reply.body, b">3 minutes<" in reply.body) == (True, True)
 
 
