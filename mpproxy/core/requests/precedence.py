@@ -67,8 +67,6 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     is_fresh = rank is Rank.REGULAR and visit.since > shared.limits.quiet_at - _ONSET_S
     if is_fresh and asked_s - request.usual_s > habits.pages_s:
         rank = Rank.VISIT if visit.began_at else Rank.NEWCOMER
-    elif rank is Rank.NEWCOMER and visit.began_at > request.since:
-        rank = Rank.VISIT  # This is probably an asset, whose price a queue has raised.
     if rank >= Rank.REGULAR:
         is_earlier = visit.since < habits.started_at - 1
         pages_s = habits.earlier_pages_s if is_earlier else habits.pages_s

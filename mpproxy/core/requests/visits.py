@@ -20,6 +20,7 @@ _KEPT = 0.9  # With each page, this much is kept of the highest prices in a send
 _LEADS, _MOST_LEADS = 3, 8
 _MOST_CLASSES = 4096
 _CHANCE = 2  # Few requests take over this many times their price by chance.
+_QUEUED = 4  # An asset that was first timed in a flood may have this many times its true price.
 _NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
@@ -65,11 +66,16 @@ class Visits:
             is_soon = age_s < _ASSETS_S or (gap_s < _ASSET_GAP_S and age_s < _LONGEST_PAGE_S)
             is_learning = is_prompt and self._limits.is_quiet
             request.is_asset = is_soon and price_s <= self._dearest_asset_s(request, is_learning)
-        if request.is_asset:
-            usage.assets += request.usual_s
-            visit.asset_s = max(visit.asset_s, price_s * is_prompt)
-        else:
+            if is_prompt and not request.is_asset and price_s <= _CHANCE * visit.page_s:
+                request.rank = max(rank, Rank.VISIT)  # A queue may have raised an asset's price.
+        if not request.is_asset:
             usage.pages += request.usual_s
+            return
+        if calm_price_s == math.inf and not self._limits.is_quiet:
+            most_s = max(self._habits.asset_price_s / 2, price_s / _QUEUED)
+            request.usual_s = min(request.usual_s, most_s)
+        usage.assets += request.usual_s
+        visit.asset_s = max(visit.asset_s, price_s * is_prompt)
 
     def note_start(self, request: QueuedRequest, now: float) -> None:
         """A browser asks for assets once a page's first lines come, so they may follow now."""

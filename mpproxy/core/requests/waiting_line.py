@@ -23,6 +23,7 @@ _SOONEST_AGAIN_S = 1  # For one that has come back when it was told to.
 _MOST_IMPATIENCE = 3 * IMPATIENT
 _LONGEST_WAIT_S = 3600
 _EARLY_S = 0.5  # Clocks and timers differ by less than this.
+_PUNCTUAL_S = 1.5  # A browser is this soon after it is due, and a bot only by chance.
 _SAME_S = 0.01  # A ticket's times are rounded by less than this.
 #: A place is kept for this long after its sender was due back.
 KEPT_S = 150
@@ -49,7 +50,7 @@ def note_return(request: QueuedRequest, now: float) -> None:
     elif now < visit.due_at:
         visit.line_since = (visit.line_since + now) / 2
         visit.impatience = min(visit.impatience + IMPATIENT, _MOST_IMPATIENCE)
-    else:
+    elif now < visit.due_at + _PUNCTUAL_S:
         visit.impatience = max(visit.impatience - 1, 0)
 
 
@@ -57,7 +58,8 @@ def turn_away(request: QueuedRequest, shared: AdmissionState, now: float) -> Wai
     """Gives a refused request's sender a place, unless it has one."""
     usage, line = request.usage, shared.line
     visit = usage.visit
-    soonest_s = _SOONEST_AGAIN_S if visit.line_since and not visit.impatience else _SOONEST_S
+    is_punctual = 0 <= request.since - visit.due_at < _PUNCTUAL_S and not visit.impatience
+    soonest_s = _SOONEST_AGAIN_S if is_punctual else _SOONEST_S
     visit.line_since = since = visit.line_since or request.since
     ahead = line.length * bisect_right(shared.line_marks, since) // len(shared.line_marks)
     seconds = (ahead + 1) / max(line.rate, _LEAST_RATE) if ahead else 0
