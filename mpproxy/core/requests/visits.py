@@ -21,6 +21,7 @@ _LEADS, _MOST_LEADS = 3, 8
 _MOST_CLASSES = 4096
 _CHANCE = 2  # Few requests take over this many times their price by chance.
 _QUEUED = 4  # An asset that was first timed in a flood may have this many times its true price.
+_CHEAPER = 0.7  # A request is cheap if it costs under this part of the page that it follows.
 _NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
@@ -83,6 +84,7 @@ class Visits:
             request.usage.pages_had += request.usual_s
             visit = request.usage.visit
             visit.page_class = request.class_id
+            visit.page_s = max(visit.page_s, min(request.usual_s, request.price_s))
             visit.page_at = visit.answered_at = now
             visit.is_promoted, visit.is_lone = request.is_promoted, request.is_lone
             visit.line_since = visit.due_at = 0
@@ -114,7 +116,9 @@ class Visits:
         if is_learning and not request.is_first:
             return math.inf
         page_s = request.usage.visit.page_s
-        return float(max(self._habits.asset_price_s, 4 * page_s if is_learning else page_s / 2))
+        return float(
+            max(self._habits.asset_price_s, page_s * (_QUEUED if is_learning else _CHEAPER))
+        )
 
     def _learn(self, request: QueuedRequest, lead: int) -> None:
         """`lead` is 1 for a request that came by itself, and -1 for one that followed a page."""
