@@ -25,8 +25,9 @@ def privately(response: ResponseHead, cookie_lines: bytes, now_s: int) -> bytes:
     directives = ",".join(response.headers.getall("Cache-Control", ())).lower()
     if _is_private(directives):
         return cookie_lines
-    expiry = "0" if re.search("max-age|no-cache", directives) else response.headers.get("Expires")
-    is_fresh = expiry not in (None, "0", "-1") and not has_passed(str(expiry), now_s)
+    expiry = response.headers.get("Expires", "0")
+    has_expiry = expiry not in ("0", "-1") and not re.search("max-age|no-cache", directives)
+    is_fresh = has_expiry and not has_passed(expiry, now_s)
     return b"" if is_fresh or _IS_SHARED.search(directives) else cookie_lines + _PRIVATE
 
 

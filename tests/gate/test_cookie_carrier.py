@@ -48,7 +48,8 @@ def test_other_cookies_pass_as_they_came_both_ways(mbox, origin):
     mbox.follow(SITE, jar=(jar := {}))
     origin.answer = response(fields=["Set-Cookie: s=1"])
     cookie = f'Cookie: not-mpproxy=1;b="x y"; mpproxy=old; mpproxy={jar["mpproxy"]};c'
-    assert mbox.ask(SITE, fields=[cookie]).all("Set-Cookie")[0] == "s=1"
+    set_cookies = mbox.ask(SITE, fields=[cookie]).all("Set-Cookie")
+    assert [line for line in set_cookies if not line.startswith("mpproxy-regular=")] == ["s=1"]
     assert origin.seen[-1]["Cookie"] == 'not-mpproxy=1;b="x y";c'
 
 

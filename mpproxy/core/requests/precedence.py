@@ -88,10 +88,11 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     if asked_s > BRISK * habits.pages_s:
         return None
     if rank is Rank.VISIT:
-        if asked_s > habits.pages_s and shared.limits.has_line and shared.line.length <= _CROWD:
+        is_brisk = asked_s > habits.pages_s
+        if is_brisk and shared.limits.has_line and shared.line.length <= _CROWD:
             return None
         # Taking turns shares a short wait. If more were let in than fit, the last must give way.
         place = visit.began_at if shared.limits.is_overbooked else request.since
-        return Group.VISIT if asked_s <= habits.pages_s else Group.BRISK_VISIT, place
+        return Group.BRISK_VISIT if is_brisk else Group.VISIT, place
     is_in_line = visit.line_since and visit.impatience < IMPATIENT
     return (Group.IN_LINE, visit.line_since) if is_in_line else None

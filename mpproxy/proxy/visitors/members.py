@@ -91,10 +91,12 @@ class Members:
             return self._vouch(
                 encode(vouched), held, logins if has_cookies else logins + authorization, now_s
             )
-        for credential in authorization if response.status == 401 else ():
-            self._end(credential, now_s, now_s)
-        for login in logins if response.status < 400 else ():
-            self._log_in(login, held, decision.client.sender, now_s)
+        if response.status == 401:
+            for credential in authorization:
+                self._end(credential, now_s, now_s)
+        elif response.status < 400:
+            for login in logins:
+                self._log_in(login, held, decision.client.sender, now_s)
         return None
 
     def _login_cookies(self, response: ResponseHead, now_s: int) -> dict[bytes, bytes]:
