@@ -15,6 +15,9 @@ from mpproxy.core.requests.queue_detector import QueueDetector
 from mpproxy.core.requests.surge import SurgeDetector
 
 _STANDING_S = 1.0  # A queue that ends sooner than this was a burst.
+# An origin that keeps up with its usual demand for this long, while most answers are late, has no
+# queue. Its pages have become slower in themselves.
+_KEPT_UP_S, _MOST_LATE = 5.0, 0.75
 _QUIET_S = 3.0  # With no request held for this long, the origin is calm again.
 # The calm limit is at least this many times what the origin usually has, and what it has shown.
 _OVER_USUAL, _OVER_SHOWN = 3, 2
@@ -50,6 +53,7 @@ class ConcurrencyEstimator:
         self._room = self.limit  # The calm limit, when the origin has no queue.
         self._age_s = 0.0
         self._full_s = 0.0  # For how long unusual demand has kept the origin full.
+        self._kept_up_s = 0.0  # For how long usual demand has been answered late.
         self._dipped_at, self._dipped_from = -math.inf, 0.0
 
     @property
@@ -73,6 +77,7 @@ class ConcurrencyEstimator:
         if not self.is_limited:
             self.surge.tick(gap_s, load, self.is_queued)
             self._update_room(gap_s, load, most_prompt, is_full)
+        self._watch_for_slower_pages(gap_s, load)
         before = self.state
         self.state = self._next_state(now, gap_s, load, is_full)
         self.limit = self._next_limit(before, load, is_full)
@@ -96,6 +101,15 @@ class ConcurrencyEstimator:
             most = FIRST_LIMIT * 2**self._age_s if self._age_s < _START_S else shown
             self._room = max(self._room, min(shown, most))
         self._room = max(self._room, _OVER_USUAL * self.surge.usual, _LEAST_ROOM)
+
+    def _watch_for_slower_pages(self, gap_s: float, load: Load) -> None:
+        """Relearns the baselines, or the next burst would cut the limit to a false knee."""
+        is_usual = self.state is State.CALM and load.is_free and not self.surge.is_surging
+        is_late = self.is_queued and self.detector.late > _MOST_LATE and not load.is_stalled
+        self._kept_up_s = self._kept_up_s + gap_s if is_usual and is_late else 0
+        if self._kept_up_s > _KEPT_UP_S:
+            self.detector.relearn()
+            self._room = max(self._room, self.limit)
 
     def _next_state(self, now: float, gap_s: float, load: Load, is_full: bool) -> State:
         detector = self.detector

@@ -49,6 +49,13 @@ def test_a_dependency_that_makes_every_page_thirty_times_slower_gets_nobody_refu
     assert (client.refused, client.p95_s(7) < 3) == (0, True)
 
 
+def test_a_burst_after_the_pages_have_become_slower_does_not_cut_the_limit():
+    people = crowd(100, 1, 0.05)
+    burst = crowd(100, 1, 0.05, start_s=16, end_s=18)
+    runs = run([people, burst], 24, workers=None, change=(8, None, 0.1))
+    assert (runs[0].refused, runs[0].p95_s(16) < 0.6) == (0, True)
+
+
 def pages_with_assets(rate, document_s, assets, **options):
     """Each page is loaded by a new visitor."""
 
