@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo quick test lint fuzz docs
+.PHONY: demo quick test test-long lint fuzz docs
 
 demo:
 	@scripts/install demo
@@ -10,14 +10,21 @@ demo:
 quick:
 	@scripts/install quick
 	@$(BIN)/python -m compileall -q mpproxy tests/support
-	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not slow'
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not slow and not long'
 
 test:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
-	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not alone'
-	$(BIN)/pytest -m alone -n 2 tests/end_to_end
-	$(BIN)/pytest -m alone --ignore tests/end_to_end
+	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not long and not alone'
+	$(BIN)/pytest -m 'not long and alone'
+
+# The long floods: simulated, on a link in namespaces, and across a fleet.
+test-long:
+	@scripts/install test
+	@$(BIN)/python -m compileall -q mpproxy
+	$(BIN)/pytest -m 'long and not alone' -n auto --dist worksteal
+	$(BIN)/pytest -m 'long and alone' -n 2 tests/end_to_end
+	$(BIN)/pytest -m 'long and alone' --ignore tests/end_to_end
 
 lint:
 	@scripts/install lint

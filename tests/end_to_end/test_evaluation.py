@@ -24,6 +24,7 @@ def quiet(*_):
 
 
 @pytest.mark.alone
+@pytest.mark.long
 def test_a_flood_shows_in_the_attackers_loss_and_not_in_the_good_ases():
     figures = run_windows(windows_flood("flat", Network(rate_bit=4_000_000), 7), quiet)
     assert len(figures["series"]["good_window"]) == 7
@@ -53,6 +54,7 @@ def wait_until_packets_are_blocked(bed, source):
 
 
 @pytest.mark.alone
+@pytest.mark.long
 def test_the_soak_keeps_a_good_client_served_through_reloads_and_blocks(monkeypatch):
     operate = soak._operate
     reloads_so_far = []

@@ -62,6 +62,7 @@ def processes_with(marker):
 
 
 @pytest.mark.alone
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("attack", "network"),
     [

@@ -7,7 +7,7 @@ from mpproxy.lab.testbed.network import Network
 from tests.support.skips import require_namespaces
 
 # Mboxes find each other by their packets' delays, and a busy CPU adds delays of its own.
-pytestmark = [pytest.mark.network, pytest.mark.alone]
+pytestmark = [pytest.mark.network, pytest.mark.alone, pytest.mark.long]
 
 
 def test_a_fleet_divides_one_bottleneck_as_one_and_leaves_another_alone():

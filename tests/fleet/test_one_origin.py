@@ -10,7 +10,7 @@ from tests.support.load import Load, with_workers
 from tests.support.mbox import AWAY, HOME
 from tests.support.redis import Redis
 
-pytestmark = pytest.mark.alone
+pytestmark = [pytest.mark.alone, pytest.mark.long]
 
 
 def test_a_sender_that_spreads_over_a_fleet_gets_one_share_of_the_origin(origin, tmp_path):

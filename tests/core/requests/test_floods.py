@@ -6,7 +6,7 @@ from mpproxy.core.requests.usage import MEMORY_S
 from mpproxy.lab.request_model.clients import Ask, ModelCrowd
 from tests.support.modelled import Watch, crowd, run, use, visitors
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 END = 14
 

@@ -8,7 +8,7 @@ from mpproxy.core.shares.allocator import Allocator, Tier
 from mpproxy.core.shares.policies import per_as_per_sender
 from tests.support.modelled import crowd, run, use
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def uses(crowds, **allocator):
