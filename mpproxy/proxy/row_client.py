@@ -37,7 +37,11 @@ class RowClient:
         return await future
 
     def _on_answer(self) -> None:
-        if not (data := self._channel.recv(ROW_REPLY.size)):
+        try:
+            data = self._channel.recv(ROW_REPLY.size)
+        except ConnectionResetError:  # The other end closed with a request unread.
+            data = b""
+        if not data:
             # The supervisor has died, and this worker is about to be ended too.
             self._loop.remove_reader(self._channel)
             return
