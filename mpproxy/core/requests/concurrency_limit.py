@@ -17,7 +17,7 @@ from mpproxy.core.requests.surge import SurgeDetector
 _STANDING_S = 1.0  # A queue that ends sooner than this was a burst.
 # An origin that keeps up with its usual demand for this long, while most answers are late, has no
 # queue. Its pages have become slower in themselves.
-_KEPT_UP_S, _MOST_LATE = 5.0, 0.75
+_KEPT_UP_S, _MOSTLY_LATE = 5.0, 0.75
 _QUIET_S = 3.0  # With no request held for this long, the origin is calm again.
 # The calm limit is at least this many times what the origin usually has, and what it has shown.
 _OVER_USUAL, _OVER_SHOWN = 3, 2
@@ -105,7 +105,7 @@ class ConcurrencyEstimator:
     def _watch_for_slower_pages(self, gap_s: float, load: Load) -> None:
         """Relearns the baselines, or the next burst would cut the limit to a false knee."""
         is_usual = self.state is State.CALM and load.is_free and not self.surge.is_surging
-        is_late = self.is_queued and self.detector.late > _MOST_LATE and not load.is_stalled
+        is_late = self.is_queued and self.detector.late > _MOSTLY_LATE and not load.is_stalled
         self._kept_up_s = self._kept_up_s + gap_s if is_usual and is_late else 0
         if self._kept_up_s > _KEPT_UP_S:
             self.detector.relearn()
