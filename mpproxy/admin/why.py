@@ -13,8 +13,8 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.requests.visits import is_visiting
-from mpproxy.core.requests.waiting_line import KEPT_S
+from mpproxy.core.requests.order.visits import is_visiting
+from mpproxy.core.requests.order.waiting_line import KEPT_S
 from mpproxy.core.senders.blocklist import Target
 from mpproxy.core.senders.identity import Sender
 from mpproxy.core.senders.ranks import Rank

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
-from mpproxy.core.requests.waiting_line import restore_place
+from mpproxy.core.requests.order.waiting_line import restore_place
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.gate import Allow, Deny
 from mpproxy.gate.multipath import ATTESTATION_PATH

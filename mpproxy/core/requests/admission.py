@@ -7,14 +7,14 @@ all keep to one concurrency limit, and leave a free place to the best key among 
 import math
 from collections.abc import Callable
 
-from mpproxy.core.requests import waiting_line
 from mpproxy.core.requests.admission_state import ANSWERED, NOTICED_S, AdmissionState, WorkerTotals
 from mpproxy.core.requests.in_flight import InFlight
-from mpproxy.core.requests.order import Entry, WaitingRequests
-from mpproxy.core.requests.pacing import SlowRequestPacer
-from mpproxy.core.requests.precedence import Group, precedence
+from mpproxy.core.requests.order import waiting_line
+from mpproxy.core.requests.order.pacing import SlowRequestPacer
+from mpproxy.core.requests.order.precedence import Group, precedence
+from mpproxy.core.requests.order.visits import Visits
+from mpproxy.core.requests.order.waiting_requests import Entry, WaitingRequests
 from mpproxy.core.requests.usage import OVER_SHARE, SPENT, QueuedRequest
-from mpproxy.core.requests.visits import Visits
 from mpproxy.core.senders.ranks import Rank
 
 # What a request of an unknown class is expected to cost. It is low, since nobody should lose their

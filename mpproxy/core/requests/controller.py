@@ -13,14 +13,14 @@ from mpproxy.core.requests.admission_state import (
     Timing,
     WorkerTotals,
 )
-from mpproxy.core.requests.concurrency_limit import ConcurrencyEstimator, State
 from mpproxy.core.requests.habits import HabitLearner
+from mpproxy.core.requests.limit.concurrency_limit import ConcurrencyEstimator, State
 from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.long_lived import LongLivedCap
+from mpproxy.core.requests.order.waiting_line import LineCounter
 from mpproxy.core.requests.overload import PATIENCE_S, Overload
 from mpproxy.core.requests.shares import Shares
 from mpproxy.core.requests.usage import OUTLIER, recent_senders
-from mpproxy.core.requests.waiting_line import LineCounter
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
 

@@ -10,7 +10,7 @@ from statistics import fmean
 from typing import Any
 
 from mpproxy.core.requests.admission_state import NO_CAP, SampleKind, Timing
-from mpproxy.core.requests.queue_detector import TimedRequest
+from mpproxy.core.requests.limit.queue_detector import TimedRequest
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.mbox import ModelMbox
 from mpproxy.lab.request_model.run import Prepare

@@ -1,4 +1,4 @@
 """Knows a site's regulars and members again, and tells newcomers how long they must wait.
 
-This package only finds a sender's rank. `core.requests.precedence` decides what that is worth.
+This package only finds a rank. `core.requests.order.precedence` decides what that is worth.
 """

@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 
 from mpproxy.auth.signed_values import SignedValues
-from mpproxy.core.requests.waiting_line import KEPT_S, Wait
+from mpproxy.core.requests.order.waiting_line import KEPT_S, Wait
 from mpproxy.gate.gate import Allow
 from mpproxy.gate.token_carriers import home, path_of
 from mpproxy.http.h1_parser import Request

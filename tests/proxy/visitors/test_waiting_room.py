@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from mpproxy.core.requests.waiting_line import KEPT_S, Wait, restore_place
+from mpproxy.core.requests.order.waiting_line import KEPT_S, Wait, restore_place
 from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
 from mpproxy.core.senders.table import VisitRow
 from mpproxy.gate.gate import Allow

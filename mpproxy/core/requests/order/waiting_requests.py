@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from mpproxy.core.requests.admission_state import AdmissionState
-from mpproxy.core.requests.floors import Floors
+from mpproxy.core.requests.order.floors import Floors
+from mpproxy.core.requests.order.precedence import Group, precedence
 from mpproxy.core.requests.overload import longest_wait_s
-from mpproxy.core.requests.precedence import Group, precedence
 from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
 from mpproxy.core.senders.ranks import Rank
 

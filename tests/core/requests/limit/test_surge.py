@@ -3,8 +3,8 @@
 import random
 
 from mpproxy.core.requests.admission_state import WorkerTotals
+from mpproxy.core.requests.limit.surge import SurgeDetector
 from mpproxy.core.requests.load import Load
-from mpproxy.core.requests.surge import SurgeDetector
 
 GAP_S = 0.025
 QUIET = Load(2, 0, 0, 0, 0.02, 9, 0, WorkerTotals(), False, False)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from mpproxy.core.requests.baselines import Baseline
+from mpproxy.core.requests.limit.baselines import Baseline
 
 
 def offer(baseline, count, concurrency, seconds, now=0):

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from mpproxy.core.requests.knee import Knee
+from mpproxy.core.requests.limit.knee import Knee
 
 
 def search(knee, truth, votes):

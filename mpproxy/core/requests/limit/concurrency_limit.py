@@ -9,10 +9,10 @@ import math
 from enum import Enum
 
 from mpproxy.core.requests.admission_state import FIRST_LIMIT, NOTICED_S
-from mpproxy.core.requests.knee import Knee
+from mpproxy.core.requests.limit.knee import Knee
+from mpproxy.core.requests.limit.queue_detector import QueueDetector
+from mpproxy.core.requests.limit.surge import SurgeDetector
 from mpproxy.core.requests.load import Load
-from mpproxy.core.requests.queue_detector import QueueDetector
-from mpproxy.core.requests.surge import SurgeDetector
 
 _STANDING_S = 1.0  # A queue that ends sooner than this was a burst.
 # An origin that keeps up with its usual demand for this long, while most answers are late, has no

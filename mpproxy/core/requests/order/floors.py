@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mpproxy.core.requests.precedence import Group
+from mpproxy.core.requests.order.precedence import Group
 from mpproxy.core.requests.usage import QueuedRequest
 
 FLOOR = 0.1

@@ -10,8 +10,8 @@ import math
 from dataclasses import dataclass
 
 from mpproxy.core.requests.admission_state import ANSWERED, FAILED, SampleKind, Timing
-from mpproxy.core.requests.baselines import Baseline, Baselines
-from mpproxy.core.requests.knee import Knee
+from mpproxy.core.requests.limit.baselines import Baseline, Baselines
+from mpproxy.core.requests.limit.knee import Knee
 
 # A late request votes again, and weighs more, at twice and six times its baseline's longest time.
 _AGAIN, _AGAIN_WEIGHT = (2, 6), 1.5

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpproxy.core.requests.admission_state import AdmissionState
-from mpproxy.core.requests.precedence import BRISK, IMPATIENT
+from mpproxy.core.requests.order.precedence import BRISK, IMPATIENT
 from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
 from mpproxy.core.senders.table import Indices, SenderTable, VisitRow
 
