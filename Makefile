@@ -23,8 +23,7 @@ test-long:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
 	$(BIN)/pytest -m 'long and not alone' -n auto --dist worksteal
-	$(BIN)/pytest -m 'long and alone' -n 2 tests/end_to_end
-	$(BIN)/pytest -m 'long and alone' --ignore tests/end_to_end
+	$(BIN)/pytest -m 'long and alone'
 
 lint:
 	@scripts/install lint
