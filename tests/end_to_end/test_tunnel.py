@@ -150,20 +150,25 @@ def test_the_chm_will_not_protect_the_port_of_this_ssh_session(bed, monkeypatch)
 
 
 def test_a_reused_connection_is_charged_to_its_new_sender(bed, stack):
+    def take_turn():
+        row, client = next(turns)
+        # A POST would not risk a connection that has been idle for a second.
+        ports.append(upload(bed, 5000, client, method="PUT")[1])
+        charged = {c.row for c in capabilities_seen(tap) if c.serial}
+        assert charged <= {row}
+        # A connection that has had to resend anything is not handed on.
+        if ports[-1] == ports[-2]:
+            took_over.update(charged)
+        return len(took_over) == 3
+
     bed.start_origin()
     bed.start_chm()
-    for _ in range(3):  # A connection that has had to resend anything is not handed on.
-        # With so little of a period to sample in, each of a sender's first packets is a sample.
-        mbox = bed.start_mbox({"parameters": {"period": "1030ms"}}, workers=1)
-        tap = Sockets(stack, bed.router).tap("to-victim")
-        # A POST would not risk one that has been idle for a second.
-        ports = {upload(bed, 5000, client, method="PUT")[1] for client in (1, 2, 0)}
-        if len(ports) == 1:
-            break
-        mbox.stop()
-    assert len(ports) == 1
-    rows = [row for row, _ in itertools.groupby(c.row for c in capabilities_seen(tap) if c.serial)]
-    assert rows == [FIRST_ROW, FIRST_ROW + 1, FIRST_ROW + 2]
+    # Only a sample names its row. Each packet in the first 30 ms of these periods is one.
+    bed.start_mbox({"parameters": {"period": "1030ms"}}, workers=1)
+    tap = Sockets(stack, bed.router).tap("to-victim")
+    turns = itertools.cycle(enumerate((1, 2, 0), FIRST_ROW))
+    ports, took_over = [None], set()
+    wait_until(take_turn, "a sample of each sender on another's connection")
 
 
 def test_privileged_packets_overtake_best_effort_ones(bed, stack):
