@@ -4,8 +4,9 @@ import math
 
 import pytest
 
+from mpproxy.core.shares.allocator import Allocator, Tier
 from mpproxy.lab.request_model.clients import Ask, ModelCrowd
-from tests.support.modelled import run, use
+from tests.support.modelled import Watch, crowd, run, use
 
 pytestmark = pytest.mark.slow
 
@@ -81,6 +82,14 @@ def test_a_member_gets_pages_that_cost_far_more_than_most_visitors():
     assert flood(members, readers, bots(1000))[0].served(START_S) == 1
 
 
+def test_a_tier_goes_first_as_soon_as_the_origin_is_overloaded():
+    """The other ranks count only once so mild an overload has lasted three seconds."""
+    premium = crowd(1, 20, 0.02, start_s=1.5, end_s=2.5, profile={"tier": 1})
+    tiers = Allocator(tiers=[Tier(reserve=0.5)])
+    ours, theirs = run([premium, crowd(500, 1, 0.02)], 4, Watch(most=8), tiers)
+    assert ours.p95_s() < 0.1 < min(page.seconds for page in theirs.since(1.5)[:500])
+
+
 def test_a_login_that_many_bots_share_gains_them_nothing():
     sharers = bots(200, is_member=True, addresses=1)
     regulars, shared, _ = flood(people(15), sharers, bots(1000))
@@ -90,8 +99,8 @@ def test_a_login_that_many_bots_share_gains_them_nothing():
 
 def test_a_crowd_enters_in_order_and_those_let_in_stay_in():
     """At first the origin has room, so only the later ones wait."""
-    crowd = people(300, start_s=CALM_S, ramp_s=40, is_patient=True, pages=4)
-    visitors, _ = runs = run([crowd, people(4)], 70, workers=WORKERS)
+    rush = people(300, start_s=CALM_S, ramp_s=40, is_patient=True, pages=4)
+    visitors, _ = runs = run([rush, people(4)], 70, workers=WORKERS)
     let_in, later = {}, []
     for page in visitors.pages:
         if page.client in let_in and page.at_s > 30:

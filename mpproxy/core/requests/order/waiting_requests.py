@@ -2,8 +2,9 @@
 
 Each sender's requests wait in a FIFO queue, and senders are served by key, lowest first. Light
 senders' quick requests come first. Most others are served as they came, so that the mbox changes
-nothing about who waits longest. Once a queue has stood for seconds, those with precedence go
-first, and the rest are served by score.
+nothing about who waits longest. Under overload a tier's senders go first, as the operator has
+promised. Once a queue has stood for seconds, so do all with precedence, and the rest are served by
+score.
 """
 
 import heapq
@@ -126,7 +127,7 @@ class WaitingRequests:
             score = 0
             usage.is_light = True
         is_quick = self.may_take_lane(request)
-        if earned and is_by_rank:
+        if earned and (is_by_rank or earned[0] is Group.PREMIUM):
             group, place = earned
         elif is_quick:
             group, place = Group.QUICK, score if limits.is_scored else request.since
