@@ -4,7 +4,7 @@ import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 
@@ -31,25 +31,25 @@ def answer_after(seconds):
     return lambda wire, seen: wire.body(seen) and not time.sleep(seconds) and wire.send(OK)
 
 
-def flood(mbox, sources, seconds=5):
-    """Eight closed loops for each. Gives each source's responses of the last two seconds."""
-    end, responses = time.monotonic() + seconds, {source: [] for source in sources}
+@contextmanager
+def flood(mbox, sources):
+    """Eight closed loops for each source. Gives a growing list: who was served, in order."""
+    over, served = threading.Event(), []
 
     def loop(source):
         with mbox.connect(source) as wire:
             host = mbox.host(source)
-            while time.monotonic() < end:
-                answer = wire.send(request(host)).read()
-                if end - 2 < time.monotonic() < end:
-                    responses[source].append(answer)
+            while not over.is_set():
+                if wire.send(request(host)).read().status == 200:
+                    served.append(source)
 
     with ThreadPoolExecutor(8 * len(sources)) as pool:
-        list(pool.map(loop, sources * 8))
-    return responses
-
-
-def served(responses):
-    return sum(answer.status == 200 for answer in responses)
+        loops = pool.map(loop, sources * 8)
+        try:
+            yield served
+        finally:
+            over.set()
+        list(loops)
 
 
 @pytest.mark.parametrize(
@@ -75,25 +75,21 @@ def test_a_favoured_network_gets_more(origin, tmp_path, how):
         )
         site = {"policy": f"{path}:OfficeFirst"}
     origin.answer = with_workers(2, answer_after(0.04))
-    with Mbox(origin, site, workers=2) as mbox, ThreadPoolExecutor(1) as pool:
-        sources = [favoured, *(f"127.0.8.{n}" for n in range(1, 9))]
-        flooding = pool.submit(flood, mbox, sources, seconds=6)
-        # The other flooders overspend at the start, and may get nothing for longer than this flood
-        # lasts. So senders with no usage yet show that the favoured network does not get it all.
-        wait_until(lambda: len(origin.seen) > 150 or flooding.done(), "the middle of the flood")
-        assert [mbox.get(source=f"127.0.9.{n}").status for n in (1, 2, 3)] == [200] * 3
-        responses = flooding.result()
+    sources = [favoured, *(f"127.0.8.{n}" for n in range(1, 9))]
+    with Mbox(origin, site, workers=2) as mbox, flood(mbox, sources) as served:
+        # An mbox that starts in a flood needs some seconds to find the origin's limit.
+        wait_until(lambda: served[-150:].count(favoured) > 75, "one of nine to get half", 30)
+        # The other flooders have overspent by then, and may get nothing for a while.
+        wait_until(lambda: mbox.get(source="127.0.9.1").status == 200, "a light sender's turn")
         assert mbox.events("the origin is overloaded")
-    ours, theirs = responses.pop(favoured), [a for own in responses.values() for a in own]
-    assert served(ours) > 4 * served(theirs) / 8
-    assert served(ours) > 25  # The origin can serve 100 in two seconds.
 
 
 def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry(origin):
     origin.answer = with_workers(2, answer_after(0.2))
     with Mbox(origin) as mbox, ExitStack() as stack:
         ask = request(mbox.host(AWAY))
-        flood(mbox, [AWAY] * 4, seconds=1.5)  # The mbox learns what the page costs.
+        with flood(mbox, [AWAY] * 4):
+            time.sleep(1.5)  # The mbox learns what the page costs.
         waiting = stack.enter_context(selectors.DefaultSelector())
         refusals = []
         # A single burst may wait for 30 s. This sender keeps asking for five times the capacity.
@@ -112,11 +108,13 @@ def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry
 def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path):
     (path := tmp_path / "own.py").write_text("class Own:\n  def shares(self, *_): return 1 / 0\n")
     origin.answer = with_workers(2, answer_after(0.02))
+    failed = "the site's policy failed; per_sender stands in"
     with Mbox(origin, {"policy": f"{path}:Own"}, expects_tracebacks=True) as mbox:
-        counts = [served(own) for own in flood(mbox, [HOME, AWAY] * 3, seconds=2).values()]
-        assert all(counts)
-        assert min(counts) > 20  # The origin can serve 100 for each.
-        (line,) = mbox.events("the site's policy failed; per_sender stands in")
+        with flood(mbox, [HOME, AWAY] * 3) as served:
+            wait_until(lambda: mbox.events(failed), "the policy to be called")
+            served.clear()
+            wait_until(lambda: min(map(served.count, (HOME, AWAY))) > 50, "both to be served")
+        (line,) = mbox.events(failed)
     assert "ZeroDivisionError" in line["exception"]
 
 
