@@ -98,9 +98,12 @@ class HabitLearner:
         """The mbox has started in a flood, so only those whom it knew before can be believed."""
         habits, visits = self._habits, self._table.visits
         seniors = seniors[visits["since"][seniors] < habits.started_at - 1]
-        self._publish(self._sample(seniors), capacity)
-        habits.earlier_pages_s = max(habits.pages_s, _GUESS_S * capacity)
-        habits.assets_s = max(habits.assets_s, _GUESS_S * capacity)
+        usual, guess_s = self._sample(seniors), _GUESS_S * capacity
+        # Those may be bots too. With no bound, the more they were served the more they would get.
+        pages_s, assets_s = min(usual.pages_s, guess_s), min(usual.assets_s, guess_s)
+        self._publish(usual._replace(pages_s=pages_s, assets_s=assets_s), capacity)
+        habits.earlier_pages_s = max(habits.pages_s, guess_s)
+        habits.assets_s = max(habits.assets_s, guess_s)
         if not len(seniors):
             # A flood gains by costly pages, so the cheapest are the likeliest to be visitors'.
             prices_s = visits["page_s"][active]

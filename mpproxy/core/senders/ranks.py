@@ -21,7 +21,8 @@ class Standing(NamedTuple):
     """What is known about a sender before its request is looked at."""
 
     rank: Rank = Rank.NEWCOMER
-    since: float = 0  # When it became a regular or a member, by the monotonic clock.
+    #: When it became a regular or a member, by the monotonic clock. It is up to a second early.
+    since: float = 0
 
 
 UNKNOWN = Standing()

@@ -44,7 +44,7 @@ class Recognizer:
         self._members_tier = next((n for n in tiers if tiers[n][0] == site.members.tier), 0)
         # A tier may also be a way to give some senders less.
         self._favoured = {n for n, (_, t) in tiers.items() if t.reserve or (t.weight or 1) > 1}
-        self._lead_s = round(unix_lead_s())
+        self._lead_s = unix_lead_s()
 
     def recognize(self, request: Request, decision: Allow, now_s: int) -> None:
         """Sets the decision's `standing`. A cookie that is known also replaces its `sender`."""
