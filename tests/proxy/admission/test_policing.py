@@ -76,11 +76,12 @@ def test_a_favoured_network_gets_more(origin, tmp_path, how):
         site = {"policy": f"{path}:OfficeFirst"}
     origin.answer = with_workers(2, answer_after(0.04))
     sources = [favoured, *(f"127.0.8.{n}" for n in range(1, 9))]
-    with Mbox(origin, site, workers=2) as mbox, flood(mbox, sources) as served:
-        # An mbox that starts in a flood needs some seconds to find the origin's limit.
-        wait_until(lambda: served[-150:].count(favoured) > 75, "one of nine to get half", 30)
-        # The other flooders have overspent by then, and may get nothing for a while.
-        wait_until(lambda: mbox.get(source="127.0.9.1").status == 200, "a light sender's turn")
+    with Mbox(origin, site, workers=2) as mbox:
+        wait_until(lambda: mbox.get() and len(origin.seen) > 15, "a calm start")
+        with flood(mbox, sources) as served:
+            wait_until(lambda: served[-150:].count(favoured) > 75, "one of nine to get half", 30)
+            # It may spend several seconds' share at once, but then the others have their floor.
+            wait_until(lambda: mbox.get(source="127.0.9.1").status == 200, "a newcomer's turn")
         assert mbox.events("the origin is overloaded")
 
 
