@@ -20,8 +20,9 @@ from mpproxy.admin.targets import format_target, parse_target
 from mpproxy.admin.view import View
 from mpproxy.admin.why import why
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.values import Some, parse_address, parse_duration, parse_host
+from mpproxy.config.values import Some, parse_address, parse_duration, parse_site_name
 from mpproxy.core.base.units import SECOND
+from mpproxy.runtime.vitals import HEALTH_PATH
 
 _T = TypeVar("_T")
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -73,6 +74,7 @@ class Api:
         app.add_routes(
             [
                 web.get("/healthz", self._healthz),
+                web.get(HEALTH_PATH, self._probe),
                 web.get("/metrics", self._metrics),
                 web.get("/api/v1/status", self._get_status),
                 web.get("/api/v1/history", self._get_history),
@@ -86,7 +88,7 @@ class Api:
 
     async def _answer(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
         """Checks access, runs the handler, and turns its errors into JSON responses."""
-        if not may_proceed(request, self._token()):
+        if request.path != HEALTH_PATH and not may_proceed(request, self._token()):
             refusal = _error(401, "this needs the token; `mpproxy token -c FILE` prints it")
             refusal.headers["WWW-Authenticate"] = 'Basic realm="mpproxy: the password is the token"'
             return refusal
@@ -118,6 +120,11 @@ class Api:
     async def _healthz(self, request: web.Request) -> web.Response:
         dead = self._view.dead()
         return web.json_response({"healthy": not dead, "dead": dead}, status=503 if dead else 200)
+
+    async def _probe(self, request: web.Request) -> web.Response:
+        """Anyone may ask this, so it does not say what is wrong."""
+        is_healthy = not self._view.dead()
+        return web.json_response({"healthy": is_healthy}, status=200 if is_healthy else 503)
 
     async def _metrics(self, request: web.Request) -> web.Response:
         text = await self._in_thread(lambda: generate_latest(Metrics(self._view, self._history)))
@@ -208,7 +215,7 @@ class Api:
         if not name:
             return ""
         for site in self._front.sites:
-            if parse_host(name[:300]) in (site.host, *site.aliases):
+            if parse_site_name(name[:300]) in (site.host, *site.aliases):
                 return site.host
         raise ValueError(
             f"no such site; choose from {', '.join(s.host for s in self._front.sites)}"

@@ -41,14 +41,14 @@ class History:
         self._totals = {site.host: self._totals_of(number, site) for number, site in sites.items()}
         for host in self.points.keys() - self._totals.keys():
             del self.points[host]
-        for number, site in sites.items():
+        for site in sites.values():
             if not (old := earlier.get(site.host)):
                 continue
             point: Point = {
                 name: round(max(total - old.get(name, total), 0) / (self._at - before), 3)
                 for name, total in self._totals[site.host].items()
             }
-            limits = self._view.state.origins[number].limits
+            limits = self._view.origin_of(site).limits
             link = self._view.link_of(site)
             point["origin_capacity"] = round(limits.capacity, 3) if limits.overloaded else None
             if link:
@@ -59,7 +59,7 @@ class History:
     def _totals_of(self, number: int, site: Site) -> dict[str, float]:
         """Returns a site's cumulative counters. A dry run's would-be refusals count as refusals."""
         counts = self._view.state.request_counters.of(number)
-        work = self._view.state.origins[number].sum_totals()
+        work = self._view.origin_of(site).sum_totals()
         totals = {
             "served": counts.outcomes["relayed"],
             "refused": sum(counts.outcomes[reason] + counts.spared[reason] for reason in REFUSALS),

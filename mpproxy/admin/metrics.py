@@ -12,6 +12,7 @@ from prometheus_client.core import (
 from mpproxy.admin.history import History
 from mpproxy.admin.kernel_drops import kernel_drops
 from mpproxy.admin.metric_families import MetricValues, family
+from mpproxy.admin.pool_metrics import pool_metrics
 from mpproxy.admin.rank_metrics import rank_metrics
 from mpproxy.admin.status import VERSION
 from mpproxy.admin.view import View
@@ -57,6 +58,7 @@ class Metrics:
         if view.config.front:
             yield from self._front()
             yield from self._origins()
+            yield from pool_metrics(view)
             yield from rank_metrics(view)
         if engine.links:
             yield from self._links()
@@ -168,9 +170,7 @@ class Metrics:
     def _origins(self) -> Iterator[Metric]:
         view = self._view
         latest = self._history.latest
-        origins = {
-            s.host: view.state.origins[n] for n, s in view.sites.items() if "requests" in s.police
-        }
+        origins = {s.host: view.origin_of(s) for s in view.sites.values() if "requests" in s.police}
         for name, about, value in (
             (
                 "overloaded",

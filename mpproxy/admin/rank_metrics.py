@@ -15,9 +15,7 @@ _UNITS = "in seconds of work a second at the origin, and in bytes a second at th
 
 def rank_metrics(view: View) -> Iterator[Metric]:
     yield from _bottlenecks(view)
-    origins = {
-        s.host: view.state.origins[n] for n, s in view.sites.items() if "requests" in s.police
-    }
+    origins = {s.host: view.origin_of(s) for s in view.sites.values() if "requests" in s.police}
     requests: MetricValues = {
         (host, str(rank), result): sum(own[rank] for own in by_worker)
         for host, origin in origins.items()

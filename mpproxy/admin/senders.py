@@ -16,7 +16,7 @@ from mpproxy.core.senders.table import Floats, Indices, SenderTable
 
 TOP = 10  # How many senders, and how many ASes, a status lists.
 _ACTIVE_S = 10  # A sender is listed if it was active within this time.
-_IPV4 = SenderKind.IPV4, SenderKind.WEAK_IPV4, SenderKind.IPV4_NETWORK
+_IPV4 = SenderKind.IPV4, SenderKind.WEAK_IPV4, SenderKind.IPV4_NETWORK, SenderKind.MATCHED_IPV4
 
 
 class Use(NamedTuple):

@@ -1,6 +1,7 @@
 """Builds a daemon's status, for `mpproxy status` and the dashboard."""
 
 import time
+from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
@@ -8,6 +9,7 @@ from mpproxy.admin import senders
 from mpproxy.admin.history import History
 from mpproxy.admin.view import View
 from mpproxy.config.schema.chm import ChmConfig
+from mpproxy.config.schema.numbering import pool_name, scope_name
 from mpproxy.config.schema.site import Site
 
 VERSION = version("mpproxy")
@@ -47,10 +49,8 @@ def status_of(view: View, history: History) -> dict[str, Any]:
 def _site(view: View, history: History, number: int, site: Site) -> dict[str, Any]:
     assert view.config.front
     table = view.state.table
-    origin = view.state.origins[number]
     now = history.latest(site.host)
     prefix_lengths = view.config.front.senders.prefix_lengths()
-    limits = origin.limits
     about: dict[str, Any] = {
         "host": site.host,
         "policy": site.policy.text,
@@ -59,20 +59,13 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             name: now.get(name, 0) for name in ("served", "refused", "redirected", "failed")
         },
         "origin": None,
+        "routes": [],
+        "origins_down": [origin for origin, is_up in view.health_of(site).items() if not is_up],
         "link": None,
     }
     if "requests" in site.police:
-        is_full = bool(limits.overloaded or limits.is_strict)
-        about["origin"] = {
-            "is_full": is_full,
-            "capacity": round(limits.capacity, 3) if limits.overloaded else None,
-            "demand": now.get("origin_demand", 0),
-            "limit": limits.limit,
-            "in_flight": sum(origin.in_flight),
-            "waiting_room": origin.line.length if limits.has_line else None,
-        } | senders.top_senders_and_ases(
-            senders.origin_use(table, number), table, site, prefix_lengths, is_full
-        )
+        about["origin"], *about["routes"] = _pools(view, site)
+        about["origin"]["demand"] = now.get("origin_demand", 0)
     if link := view.link_of(site):
         about["link"] = {
             "is_full": link.is_full,
@@ -90,3 +83,25 @@ def _site(view: View, history: History, number: int, site: Site) -> dict[str, An
             link.is_full or site.profile == "paper",
         )
     return about
+
+
+def _pools(view: View, site: Site) -> Iterator[dict[str, Any]]:
+    """Yields the site's use of its own pool of origins, and then of its routes' pools."""
+    assert view.config.front
+    table, numbering = view.state.table, view.config.front.numbering
+    prefix_lengths = view.config.front.senders.prefix_lengths()
+    scopes = {pool_name(site, each): scope_name(site, each) for each in site.destinations}
+    for pool, scope in scopes.items():
+        state = view.state.origins[numbering.pools[pool]]
+        limits = state.limits
+        is_full = bool(limits.overloaded or limits.is_strict)
+        use = senders.origin_use(table, numbering.scopes[scope])
+        yield {
+            "pool": pool,
+            "is_full": is_full,
+            "capacity": round(limits.capacity, 3) if limits.overloaded else None,
+            "demand": round(float(use.demand.sum()), 3),
+            "limit": limits.limit,
+            "in_flight": sum(state.in_flight),
+            "waiting_room": state.line.length if limits.has_line else None,
+        } | senders.top_senders_and_ases(use, table, site, prefix_lengths, is_full)

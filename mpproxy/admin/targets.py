@@ -4,8 +4,7 @@ import re
 from ipaddress import ip_network
 
 from mpproxy.auth import pseudonyms
-from mpproxy.config.schema.policy import parse_asn
-from mpproxy.config.values import parse_network
+from mpproxy.config.values import parse_asn, parse_network
 from mpproxy.core.senders.blocklist import Target
 from mpproxy.core.senders.identity import PrefixLengths
 

@@ -1,13 +1,12 @@
 """A daemon as its admin process sees it: the settings in force, and the shared memory."""
 
-import os
-import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mpproxy.admin.blocklist_store import BlocklistStore
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.numbering import health_name
 from mpproxy.config.schema.site import Site
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.table import SenderTable
@@ -15,18 +14,18 @@ from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.runtime.config_watcher import SharedConfig
+from mpproxy.runtime.pools import OriginPool, policed_pools
+from mpproxy.runtime.vitals import Vitals
 from mpproxy.state.engine_report import EngineReport, LinkReport
+from mpproxy.state.origin_states import OriginStates
 from mpproxy.state.peer_liveness import PeerLiveness
 from mpproxy.state.pressure import Pressure
 from mpproxy.state.sender_counters import PerSenderCounters
 from mpproxy.state.shared_value import SharedValue
 from mpproxy.state.temp_drops import TempDrops
-from mpproxy.state.watchdog import Watchdog
 
 if TYPE_CHECKING:  # Only a fleet needs the Redis library.
     from mpproxy.fleet.member import FleetMember
-
-_SILENT_S = 3.0  # A process that has shown no sign of life for this long counts as stopped.
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,8 @@ class ObservedState:
     config: SharedConfig
     table: SenderTable
     visitors: VisitorTables
-    origins: list[AdmissionState]  # By site number.
+    origins: list[AdmissionState]  # By pool number.
+    origin_states: OriginStates
     connections: ConnectionCounters
     long_lived: PerSenderCounters
     pressure: Pressure
@@ -45,8 +45,7 @@ class ObservedState:
     last_refusals: LastRefusals
     liveness: PeerLiveness
     engine_report: SharedValue[EngineReport]
-    controller_watchdog: Watchdog
-    worker_watchdog: Watchdog
+    vitals: Vitals
 
 
 @dataclass
@@ -64,10 +63,6 @@ class View:
         return self.config.front.numbered if self.config.front else {}
 
     @property
-    def has_engine(self) -> bool:
-        return isinstance(self.config, ChmConfig) or bool(self.config.links())
-
-    @property
     def engine(self) -> EngineReport:
         return self.state.engine_report.read()
 
@@ -79,25 +74,27 @@ class View:
     def link_of(self, site: Site) -> LinkReport | None:
         return next((link for link in self.engine.links if site.host in link.sites), None)
 
+    def origin_of(self, site: Site) -> AdmissionState:
+        """Returns the state of the pool that has the site's own origins."""
+        assert self.config.front
+        return self.state.origins[self.config.front.numbering.pool_of(site)]
+
+    @property
+    def pools(self) -> dict[str, OriginPool]:
+        return policed_pools(self.config.front) if self.config.front else {}
+
+    def health_of(self, site: Site) -> dict[str, bool]:
+        """Returns whether each of the site's origins is up, for all the routes that use it."""
+        assert self.config.front
+        numbers = self.config.front.numbering.origins
+        up: dict[str, bool] = {}
+        for place, destination in enumerate(site.destinations):
+            for origin in map(str, site.upstreams_of(destination)):
+                health = self.state.origin_states.health[numbers[health_name(site, place, origin)]]
+                up[origin] = up.get(origin, True) and health.is_up(
+                    bool(destination.health_check.path)
+                )
+        return up
+
     def dead(self) -> list[str]:
-        """Returns the names of the vital processes that have stopped, as `/healthz` lists them."""
-        front = self.config.front
-        engine = self.engine
-        dead = []
-        if self.has_engine and not (
-            time.monotonic() - engine.at_s < _SILENT_S and _runs(engine.pid)
-        ):
-            dead.append("engine")
-        if front and self.state.controller_watchdog.silent_s > _SILENT_S:
-            dead.append("governor")
-        if front and front.endpoints and self.state.worker_watchdog.silent_s > _SILENT_S:
-            dead.append("workers")
-        return dead
-
-
-def _runs(pid: int) -> bool:
-    try:
-        os.kill(pid, 0)
-    except ProcessLookupError:
-        return False
-    return True
+        return self.state.vitals.dead()

@@ -10,6 +10,7 @@ import numpy as np
 from mpproxy.admin import senders
 from mpproxy.admin.view import View
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
@@ -22,6 +23,7 @@ from mpproxy.core.senders.visitor_table import NOT_YET
 from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.proxy.counters import NO_SITE
 from mpproxy.proxy.visitors.directory import Directory
+from mpproxy.runtime.address_matcher import AddressMatcher
 
 _RECENT_S = 600  # A sender's last refusal is reported for this long.
 _NOTABLE_LOSS = 0.05  # A sender over its share is reported only if it loses more than this.
@@ -73,9 +75,12 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
     def covers(target: Target) -> bool:
         return target == asn if isinstance(target, int | bytes) else address in target
 
-    for entry in config.block + site.block:
-        if covers(entry.what):
-            yield "blocked", f"The configuration blocks {entry}."
+    for target in filter(covers, blocked_targets(config.block + site.block)):
+        yield "blocked", f"The configuration blocks {Blocked(target)}."
+    for match in blocked_matches(config.block + site.block):
+        if not match.names_requests and AddressMatcher(match, config.as_table)(address):
+            names = (*match.network_file, *match.network, *map(Blocked, match.asn))
+            yield "blocked", f"The configuration blocks {', '.join(map(str, names))}."
     for block in view.blocklist.in_force():
         if view.blocklist.host_of(block) in ("", site.host) and covers(block.what):
             until = (
@@ -106,7 +111,7 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
 def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
     """Returns whether the sender has a row, and its use of the origin and of the link."""
     table = view.state.table
-    limits = view.state.origins[number].limits
+    limits = view.origin_of(site).limits
     link = view.link_of(site)
     index = table.find_sender(number, sender) or table.find_sender(number, sender.weakened())
     own = np.array([index] if index else [], np.intp)

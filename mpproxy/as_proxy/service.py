@@ -19,13 +19,14 @@ from mpproxy.gate.source_as import SEAL_PATH
 from mpproxy.http.access_log import AccessLog
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.replies import Reply, error_response, health_response
 from mpproxy.http.responding import body_of, respond
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net.certificate_store import CertificateStore
 from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.peer_listener import listen_for_peers
+from mpproxy.runtime.vitals import HEALTH_PATH
 
 # Heads may be large, since a seal is nearly twice as long as the path in it. Timeouts are short,
 # since a client makes only one request.
@@ -70,7 +71,10 @@ class AsProxyService:
     async def _answer(
         self, connection: BufferedConnection, request: Request, client: ClientInfo
     ) -> bool:
-        reply = judge(request, client, self._prefixes, self._keyring.leases, time.monotonic())
+        if request.target == HEALTH_PATH.encode():
+            reply = health_response(not self._server.draining)
+        else:
+            reply = judge(request, client, self._prefixes, self._keyring.leases, time.monotonic())
         self._server.outcomes.record(client, reply.status, reply.reason)
         return respond(connection, request, body_of(connection, request), reply, int(time.time()))
 

@@ -19,7 +19,7 @@ from mpproxy.config.document import Document
 from mpproxy.config.problems import ConfigError
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.values import Secret, parse_address, parse_host, parse_origin
+from mpproxy.config.values import Secret, parse_address, parse_host, parse_site_name, parse_upstream
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.tables import open_table
 from mpproxy.runtime.starter import write_starter
@@ -62,7 +62,7 @@ for command in (
     app.command()(command)
 
 _HOST = typer.Option("--host", metavar="NAME", help="The name that visitors use.")
-_ORIGIN = typer.Option("--origin", metavar="URL", help="Where requests go.")
+_ORIGIN = typer.Option("--origin", metavar="URL", help="Where requests go: a URL, or unix:PATH.")
 
 
 def _print_version(wanted: bool) -> None:
@@ -91,7 +91,7 @@ def init(
 ) -> None:
     """Write a starter configuration and keys. Nothing is overwritten."""
     files = write_starter(
-        folder, parse(parse_host, host, "--host"), parse(parse_origin, origin, "--origin")
+        folder, parse(parse_site_name, host, "--host"), parse(parse_upstream, origin, "--origin")
     )
     for path, written in files.items():
         print(f"wrote {path}" if written else f"kept {path}: it exists")
@@ -191,6 +191,12 @@ def mbox(
         list[str] | None,
         typer.Option(metavar="ADDRESS:PORT", help="With --host. [default: 127.0.0.1:8080]"),
     ] = None,
+    redirect: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHEN", help="With --host: auto, pressure or always. [default: always]"
+        ),
+    ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Report what would be refused, and refuse nothing.")
     ] = False,
@@ -198,13 +204,15 @@ def mbox(
     """Run an mbox, from a file or from --host and --origin. SIGHUP reads the file again."""
     from mpproxy.cli.serve import serve
 
-    if not (bool(file) != bool(host or origin or listen) and (file or (host and origin))):
+    if not (
+        bool(file) != bool(host or origin or listen or redirect) and (file or (host and origin))
+    ):
         raise typer.BadParameter("give either -c FILE, or both --host NAME and --origin URL")
     source = file or Path("the command line")
     settings = {
         "listen": listen or "127.0.0.1:8080",
         "secret_file": Secret(None, secrets.token_bytes(32)),
-        "sites": [{"host": host, "origin": origin}],
+        "sites": [{"host": host, "origin": origin, "redirect": {"when": redirect or "always"}}],
     }
 
     def read(starting: bool) -> MboxConfig:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from mpproxy.cli.options import Json, parse
-from mpproxy.config.schema.policy import parse_asn
+from mpproxy.config.values import parse_asn
 from mpproxy.routing.files import BadTable
 from mpproxy.routing.relationships import Topology, read_topology
 from mpproxy.routing.rerouting import Cost, cost_of, sample_victims

@@ -17,7 +17,7 @@ from mpproxy.cli.options import Json, group, parse
 from mpproxy.config import load
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
-from mpproxy.config.values import parse_duration, parse_host
+from mpproxy.config.values import parse_duration, parse_site_name
 from mpproxy.core.base.units import SECOND
 from mpproxy.pki.credential_files import read_private_key, read_public_key
 from mpproxy.system.atomic_write import create
@@ -45,7 +45,7 @@ def issue(
     as_json: Json = False,
 ) -> None:
     """Print a value for X-Pseudonym."""
-    host = parse(parse_host, site, "--site")
+    host = parse(parse_site_name, site, "--site")
     lifetime_ns = _DAY_NS
     signer = parse(lambda name: read_private_key(Path(name)), key, "--key") if key else None
     if file:

@@ -27,7 +27,9 @@ def serve(read: Callable[[bool], Config], source: Path) -> None:
             new: Any = read(False)
             return carry_over(new, old, source)
 
-        daemon.supervisor.on_hangup = Reloader(daemon, reread).reload
+        reloader = Reloader(daemon, reread)
+        daemon.supervisor.on_hangup = reloader.reload
+        daemon.supervisor.on_idle = reloader.refresh
         del config  # The configuration may hold large tables, which a reload must be able to free.
         if not daemon.run():
             raise typer.Exit(1)

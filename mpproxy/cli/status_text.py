@@ -51,9 +51,12 @@ def status(answer: Any) -> Iterator[str]:
         )
         for name in _UNITS:
             yield from _bottleneck(name, site[name]) if site[name] else ()
+        for pool in site.get("routes", ()):
+            yield from _bottleneck("origin", pool, f"route to {pool['pool']}")
+        yield from (f"  DOWN: {origin}" for origin in site.get("origins_down", ()))
 
 
-def _bottleneck(name: str, about: Any) -> Iterator[str]:
+def _bottleneck(name: str, about: Any, title: str = "") -> Iterator[str]:
     scale, unit = _UNITS[name]
     capacity = (
         f"capacity {about['capacity'] * scale:.3g}" if about["capacity"] else "capacity not reached"
@@ -61,7 +64,7 @@ def _bottleneck(name: str, about: Any) -> Iterator[str]:
     trouble = f"; THE CHM: {about['trouble']}" if about.get("trouble") else ""
     demand = f"demand {about['demand'] * scale:.3g} {unit}"
     senders = f"{about['senders']:,} sender{'s' * (about['senders'] != 1)}"
-    yield f"  {name}: {demand}, {capacity}, {senders}{trouble}"
+    yield f"  {title or name}: {demand}, {capacity}, {senders}{trouble}"
     if about.get("waiting_room") is not None:
         yield f"    the waiting room is open, with {about['waiting_room']:,} in line"
     for each in about.get("ranks", ()):

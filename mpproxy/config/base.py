@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr
 from pydantic.fields import FieldInfo
 
 from mpproxy.config.problems import Place
 from mpproxy.config.values import LOWER_CASE, PublicUrls, not_empty
 
-VERSION = 1
+VERSION = 2  # The latest. It differs from version 1 only in that `${NAME}` is always filled in.
 
 Findings = Iterator[tuple[Place, str]]  # Each problem or warning, with the place of its setting.
 Engine = Annotated[Literal["auto", "ebpf", "nfqueue"], LOWER_CASE]
@@ -65,17 +65,23 @@ class Log(Section):
 
 
 def _known_version(version: int) -> int:
-    if version != VERSION:
-        raise ValueError(f"this mpproxy reads version {VERSION}; upgrade it, or write {VERSION}")
+    if not 1 <= version <= VERSION:
+        raise ValueError(f"this mpproxy reads versions 1 and 2; upgrade it, or write {VERSION}")
     return version
 
 
 class File(Section):
     """The top level of a configuration file."""
 
-    version: Annotated[int, AfterValidator(_known_version)] = VERSION
-    """The file is written in this version of the format."""
+    version: Annotated[int, AfterValidator(_known_version)] = 1
+    """The file is written in this version of the format. Write 2 to use `${NAME}`."""
     log: Log = Field(default_factory=Log)
+
+    _unexpanded: list[Place] = PrivateAttr(default_factory=list)
+
+    def note_unexpanded(self, places: list[Place]) -> None:
+        """Records the values of a version 1 file in which `${NAME}` has been kept as text."""
+        self._unexpanded = places
 
     def conflicts(self) -> Findings:
         """Yields the settings that are each valid, but not together."""
@@ -83,7 +89,8 @@ class File(Section):
 
     def warnings(self) -> Findings:
         """Yields the settings that work, but perhaps not as the operator expects."""
-        yield from ()
+        for place in self._unexpanded:
+            yield place, "${...} is plain text here; to fill it in, write version: 2 at the top"
 
 
 def default(written: Any) -> Any:

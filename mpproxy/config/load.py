@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 
 from mpproxy.config.base import File, Section
 from mpproxy.config.document import Document
+from mpproxy.config.environment import expanded, places_of_variables
 from mpproxy.config.problems import ConfigError, Place, Problem
 from mpproxy.config.schema.admin import Access
 from mpproxy.config.schema.as_proxy import AsProxyConfig
@@ -29,6 +30,7 @@ KINDS: dict[type[File], str] = {
 }
 
 _F = TypeVar("_F", bound=File)
+_NOT_PLACES = "[key]", "[text]", "[match]"  # What pydantic adds for a key, or for a union's tag.
 # Our message for each of pydantic's error types.
 _ADVICE = {
     "dict_type": "expected names under it; write them indented, as `name: {{setting: value}}`",
@@ -92,12 +94,37 @@ def access(path: Path) -> Access:
 
 
 def validate(document: Document, kind: type[_F], source: Path, *, starting: bool = False) -> _F:
-    """Builds the settings from a parsed document. Raises `ConfigError` with every problem."""
+    """Builds the settings from a parsed document. Raises `ConfigError` with every problem.
+
+    Version 1 had no variables. So a file of that version which is valid as it is written keeps that
+    meaning, and only one that is not has its variables filled in.
+    """
+    if document.data.get("version", "1") != "1":
+        return _build(expanded(document), kind, source, starting)
+    places = places_of_variables(document)
+    try:
+        config = _build(document, kind, source, starting)
+    except ConfigError:
+        if not places:
+            raise
+        return _build(expanded(document), kind, source, starting)
+    config.note_unexpanded(places)
+    return config
+
+
+def _build(document: Document, kind: type[_F], source: Path, starting: bool) -> _F:
     context = {"folder": source.absolute().parent, "starting": starting}
     try:
         config = kind.model_validate(document.data, context=context)
     except ValidationError as error:
-        problems = [document.problem(*finding) for finding in _explain(error.errors(), kind)]
+        # A value with an unset variable has been reported already.
+        reported = {problem.setting for problem in document.problems}
+        found = (document.problem(*finding) for finding in _explain(error.errors(), kind))
+        problems = [
+            each
+            for each in found
+            if not reported & {each.setting, each.setting.removesuffix("[0]")} - {""}
+        ]
         raise ConfigError(str(source), document.problems + problems) from None
     if problems := document.problems + [document.problem(*f) for f in config.conflicts()]:
         raise ConfigError(str(source), problems)
@@ -118,7 +145,7 @@ def _explain(errors: list[ErrorDetails], kind: type[File]) -> Iterator[tuple[Pla
     """
     misspelt: set[Place] = set()
     for error in sorted(errors, key=lambda error: error["type"] == "missing"):
-        place = tuple(part for part in error["loc"] if part != "[key]")
+        place = tuple(part for part in error["loc"] if part not in _NOT_PLACES)
         name = error["type"]
         if name == "extra_forbidden":
             known = _section_at(kind, place[:-1]).settings()
@@ -156,7 +183,8 @@ def _nested_section_with(name: str, section: type[Section]) -> str:
                     yield ".".join((*path, key))
                 yield from homes(inner, (*path, key))
 
-    found = list(homes(section, ()))
+    # A route has many of its site's settings, and is the less likely place.
+    found = [home for home in homes(section, ()) if "routes" not in home.split(".")]
     return found[0] if len(found) == 1 else ""
 
 

@@ -8,6 +8,7 @@ from pydantic.fields import FieldInfo
 
 from mpproxy.config.base import File, Section
 from mpproxy.config.load import KINDS, section_in
+from mpproxy.config.schema.match import Match
 
 # What the reference appends to the name of a list or a mapping of sections.
 _EACH: dict[Any, str] = {list: "[]", dict: ".NAME"}
@@ -30,6 +31,10 @@ its line and a remedy. With `--json`, it prints the effective settings.
   A setting marked "required" inside an optional section is needed only if you use that section.
 - Paths are relative to the configuration file. Paths that a daemon writes to are relative to
   `$STATE_DIRECTORY` instead, if systemd has set it.
+- In a file with `version: 2`, `${NAME}` in a value is replaced by that environment variable.
+  `${NAME:-text}` has a default, and `$${` is a plain `${`. Inside `{ }` or `[ ]`, put quotes around
+  such a value. A version 1 file that is valid as it is written keeps `${NAME}` as text, with a
+  warning. Give commands like `check` the same variables as the daemon.
 - You may write a single value in place of a list.
 - Durations need a unit: `ms`, `s`, `m`, `h` or `d`. Sizes are in `B`, `KB` (1,024) or `MB`.
   Fractions are `0.05` or `5%`.
@@ -38,14 +43,22 @@ its line and a remedy. With `--json`, it prints the effective settings.
 - Sites with the same CHM get equal parts of its link, up to what each needs. They must agree on
   `tunnel`, `police`, `profile` and `parameters`.
 """
+_MATCHES = """\
+## A match
+
+Each entry of `routes`, `redirect.exempt` and a tier's `match` takes these settings, and an entry of
+`block` may. [Matches](matches.md) has examples.
+"""
+_HEADING = "| Setting | Default | Meaning |", "| --- | --- | --- |"
 
 
 def render() -> str:
     """Returns the text of docs/configuration.md."""
     lines = [_INTRODUCTION]
     for kind, name in KINDS.items():
-        lines += [f"## {name}.yaml", "", "| Setting | Default | Meaning |", "| --- | --- | --- |"]
+        lines += [f"## {name}.yaml", "", *_HEADING]
         lines += [*_rows(kind, ""), ""]
+    lines += [_MATCHES, *_HEADING, *_rows(Match, ""), ""]
     return "\n".join(lines)
 
 
@@ -58,7 +71,7 @@ def _rows(section: type[Section], prefix: str) -> Iterator[str]:
         if field.description:
             about = " ".join(field.description.split())
             yield f"| `{prefix}{name}` | {_default(field)} | {about}{_bounds(field)} |"
-        if inner and not issubclass(inner, File):
+        if inner and not issubclass(inner, File | Match):
             each = _EACH.get(get_origin(field.annotation), "")
             yield from _rows(inner, f"{prefix}{name}{each}.")
 

@@ -27,6 +27,7 @@ _TIME_UNITS = {"d": 86400 * SECOND, "h": 3600 * SECOND, "m": 60 * SECOND, "s": S
 _SIZE_UNITS = {"mb": 1 << 20, "kb": 1 << 10, "b": 1, "mib": 1 << 20, "kib": 1 << 10}
 _LABEL = re.compile(r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9])?")
 USUAL_PORTS = {"http": 80, "https": 443}
+_LONGEST_SOCKET_PATH = 107  # The size of `sun_path`, less its terminator: unix(7).
 _PROTOCOLS = {"tcp": ip.TCP, "udp": ip.UDP}
 
 
@@ -43,13 +44,18 @@ class Endpoint:
 
 @dataclass(frozen=True, slots=True)
 class Origin:
-    """A URL with no path: a scheme, a host and a port."""
+    """A URL with no path: a scheme, a host and a port. A Unix socket has its path as its host."""
 
     scheme: str
     endpoint: Endpoint
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{self.endpoint}"
+        return f"unix:{self.socket}" if self.socket else f"{self.scheme}://{self.endpoint}"
+
+    @property
+    def socket(self) -> str | None:
+        """The path of the Unix socket, if this is one."""
+        return self.endpoint.host if self.scheme == "unix" else None
 
     @property
     def for_browsers(self) -> bytes:
@@ -158,6 +164,13 @@ def parse_network(text: str) -> Network:
     return ip_network((address, network.prefixlen - network.max_prefixlen + address.max_prefixlen))
 
 
+def parse_asn(text: str) -> int:
+    match = re.fullmatch(r"(?:as ?)?([0-9]{1,10})", text.lower())
+    if not match or not 0 < int(match[1]) < 1 << 32:
+        raise ValueError(f'"{text}" is not an AS number; write one like AS64500')
+    return int(match[1])
+
+
 def parse_port(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,5}", text) or not 0 < int(text) < 65536:
         raise ValueError(f'"{text}" is not a port; write a number from 1 to 65535')
@@ -200,6 +213,13 @@ def parse_host(text: str) -> str:
     return host
 
 
+def parse_site_name(text: str) -> str:
+    """Parses a host name, which may begin with `*.` to stand for every name under it."""
+    if "*" in text.removeprefix("*."):
+        raise ValueError(f'cannot read "{text}"; a wildcard comes first, as in "*.example.com"')
+    return "*." * text.startswith("*.") + parse_host(text.removeprefix("*."))
+
+
 def parse_authority(text: str) -> Endpoint:
     """Parses HOST or HOST:PORT, where the host is a name or an address. The default port is 443."""
     try:
@@ -228,6 +248,25 @@ def parse_origin(text: str) -> Origin:
         raise ValueError(f"an origin has no path, since requests keep their own; {advice}")
     host = str(parse_address(url.hostname)) if ":" in url.hostname else parse_host(url.hostname)
     return Origin(url.scheme, Endpoint(host, port or USUAL_PORTS[url.scheme]))
+
+
+def parse_upstream(text: str, folder: Path = Path()) -> Origin:
+    """Parses a URL like `parse_origin`, or `unix:PATH` with a path that is relative to `folder`."""
+    if "//unix:" in text:
+        raise ValueError(f'cannot read "{text}"; write a socket like "unix:/run/app.sock"')
+    if not text.lower().startswith("unix:"):
+        return parse_origin(text)
+    name = re.sub("^/+", "/", text[len("unix:") :].strip())
+    path = str((folder / name).absolute())
+    if not name or not name.isprintable():
+        raise ValueError('the socket has no path; write it like "unix:/run/app.sock"')
+    if len(os.fsencode(path)) > _LONGEST_SOCKET_PATH:
+        raise ValueError(f"{path} is too long for a socket; move it to a shorter path")
+    return Origin("unix", Endpoint(path, 0))
+
+
+def _parse_upstream_setting(value: Any, info: ValidationInfo) -> Origin:
+    return parse_upstream(_text(value), resolve_path("", info))
 
 
 def parse_public_url(text: str) -> Origin:
@@ -314,7 +353,7 @@ Fraction = Annotated[float, parsed(parse_fraction)]
 IpAddress = Annotated[Address, parsed(parse_address), AS_TEXT]
 HostAddress = Annotated[Address, parsed(parse_host_address), AS_TEXT]
 Host = Annotated[str, parsed(parse_host)]
-OriginUrl = Annotated[Origin, parsed(parse_origin), AS_TEXT]
+OriginUrl = Annotated[Origin, PlainValidator(_parse_upstream_setting), AS_TEXT]
 PublicUrls = Annotated[
     Many[Annotated[Origin, parsed(parse_public_url), AS_TEXT]], AfterValidator(_one_for_each_scheme)
 ]

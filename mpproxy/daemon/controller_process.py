@@ -1,4 +1,4 @@
-"""The process that runs every site's `RequestController`. In logs and `ps` it is the governor."""
+"""The process that runs every pool's `RequestController`. In logs and `ps` it is the governor."""
 
 import time
 from collections.abc import Callable
@@ -7,24 +7,26 @@ from dataclasses import dataclass
 import structlog
 
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport
 from mpproxy.core.requests.admission_state import NO_CAP, TICK_S, AdmissionState
 from mpproxy.core.requests.controller import RequestController
+from mpproxy.core.requests.shares import SiteShares
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.shares.allocator import Allocator
 from mpproxy.runtime.allocators import allocator_for
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash, origin_topic
+from mpproxy.runtime.pools import OriginPool, policed_pools
 from mpproxy.state.fleet_reports import FleetReports
 from mpproxy.state.pressure import Pressure
 from mpproxy.state.watchdog import Watchdog
 
-_DIVIDE_GAP_S = 0.1  # The least time between two computations of a site's shares.
+_DIVIDE_GAP_S = 0.1  # The least time between two computations of a pool's shares.
 # With a large table, the gap is this many times as long as the last computation took.
 _DIVIDE_PAUSE_FACTOR = 10
-_IDLE_S = 15.0  # A site with no request for this long is skipped.
+_IDLE_S = 15.0  # A pool with no request for this long is skipped.
+_PRESS_GAP_S = 0.5
+_MOST_TOPICS = 16  # Other mboxes know a shared pool by any of this many of its sites.
 _REPORT_GAP_S = 0.25  # How often the origins' reports are published for the fleet.
 _REPORT_LIFE_S = 3.0  # An origin is no longer reported once its summary is this long overdue.
 
@@ -36,7 +38,7 @@ class ControllerState:
     """The shared memory that the controller uses."""
 
     table: SenderTable
-    origins: list[AdmissionState]  # By site number.
+    origins: list[AdmissionState]  # By pool number.
     pressure: Pressure
     fleet: FleetReports
     watchdog: Watchdog
@@ -46,59 +48,62 @@ def run_controllers(
     state: ControllerState, watcher: ConfigWatcher, ready: Callable[[], None]
 ) -> None:
     """Runs the control loop until the process is killed. There is nothing to clean up."""
-    sites = _rebuild(watcher.config.front, state, {})
+    pools = _rebuild(watcher.config.front, state, {})
     report_at = 0.0
     ready()
     while True:
         state.watchdog.reset()
         time.sleep(TICK_S)
         for config in watcher.poll():
-            sites = _rebuild(config.front, state, sites)
-        for site in sites.values():
-            site.tick(time.monotonic())
+            pools = _rebuild(config.front, state, pools)
+        for pool in pools.values():
+            pool.tick(time.monotonic())
         if watcher.config.front.fleet and (now := time.monotonic()) >= report_at:
             report_at = now + _REPORT_GAP_S
-            reports = (site.report(now) for site in sites.values())
+            reports = (pool.report(now) for pool in pools.values())
             state.fleet.origins.publish([report for report in reports if report])
 
 
 def _rebuild(
-    config: MboxConfig, state: ControllerState, old: dict[str, "_ControlledSite"]
-) -> dict[str, "_ControlledSite"]:
-    """Returns the sites that police requests, by host. A site in `old` keeps its estimates."""
-    sites = {}
-    for number, site in config.numbered.items():
-        if "requests" in site.police:
-            sites[site.host] = old.get(site.host) or _ControlledSite(config, state, number, site)
-            sites[site.host].apply_config(config, site)
-    return sites
+    config: MboxConfig, state: ControllerState, old: dict[str, "_ControlledPool"]
+) -> dict[str, "_ControlledPool"]:
+    """Returns the pools whose requests are policed, by name. One in `old` keeps its estimates."""
+    pools = {}
+    for name, pool in policed_pools(config).items():
+        pools[name] = old.get(name) or _ControlledPool(config, state, name, pool.number)
+        pools[name].apply_config(config, pool)
+    return pools
 
 
-class _ControlledSite:
-    """One site's controller, with its bottleneck group and its timers."""
+class _ControlledPool:
+    """One pool's controller, with its bottleneck group and its timers."""
 
-    def __init__(self, config: MboxConfig, state: ControllerState, number: int, site: Site) -> None:
+    def __init__(self, config: MboxConfig, state: ControllerState, name: str, number: int) -> None:
         self._state = state
-        self._number = number
-        self._host = site.host
+        self._name = name
         self._origin = state.origins[number]
-        self._controller = RequestController(
-            number, state.table, self._origin, Allocator(), time.monotonic()
-        )
+        self._controller = RequestController(state.table, self._origin, {}, time.monotonic())
         self._group = bottleneck_group_for(config, (), None)
         if self._group:
             self._controller.shares.fleet_allocator = self._group.fleet_allocator
-        self._divide_at = 0.0
+        self._divide_at = self._press_at = 0.0
         self._was_overloaded = self._was_flooded = self._was_pinned = False
 
-    def apply_config(self, config: MboxConfig, site: Site) -> None:
-        self._controller.shares.allocator = allocator_for(config, site)
-        self._controller.least = site.concurrency.min or 1
-        self._controller.most = site.concurrency.max or NO_CAP
-        self._controller.estimate(time.monotonic())  # An idle site is not ticked.
+    def apply_config(self, config: MboxConfig, pool: OriginPool) -> None:
+        sites = pool.sites
+        self._host = next(iter(sites.values())).host
+        self._site_numbers = [config.numbering.scopes[site.host] for site in sites.values()]
+        self._controller.shares.sites = {
+            scope: SiteShares(allocator_for(config, site), site.host if len(sites) > 1 else "")
+            for scope, site in sites.items()
+        }
+        self._controller.least = pool.concurrency.min or 1
+        self._controller.most = pool.concurrency.max or NO_CAP
+        self._controller.estimate(time.monotonic())  # An idle pool is not ticked.
         self._controller.is_enforced = not config.dry_run
         if self._group:
-            self._group.topics = [origin_topic(site)]
+            topics = (origin_topic(site, pool.origins[scope]) for scope, site in sites.items())
+            self._group.topics = sorted(topics)[:_MOST_TOPICS]
             self._group.fleet_allocator.keyed_hash = fleet_hash(config)
 
     def report(self, now: float) -> BottleneckReport | None:
@@ -126,8 +131,10 @@ class _ControlledSite:
             self._divide_at = now + max(
                 _DIVIDE_GAP_S, _DIVIDE_PAUSE_FACTOR * (time.monotonic() - now)
             )
-        if controller.is_short:
-            self._state.pressure.press(self._number, int(now * SECOND))
+        if controller.is_short and now >= self._press_at:
+            self._press_at = now + _PRESS_GAP_S
+            for site in self._site_numbers:
+                self._state.pressure.press(site, int(now * SECOND))
         self._log_changes(now)
 
     def _log_changes(self, now: float) -> None:
@@ -137,7 +144,7 @@ class _ControlledSite:
         before = self._was_overloaded, self._was_flooded, self._was_pinned
         if before == (limits.overloaded, limits.flooded, is_pinned):
             return
-        log = _log.bind(site=self._host, **self._controller.evidence(now))
+        log = _log.bind(site=self._host, pool=self._name, **self._controller.evidence(now))
         if limits.overloaded and not self._was_overloaded:
             log.warning("the origin is overloaded")
         if limits.flooded and not self._was_flooded:

@@ -18,6 +18,7 @@ from mpproxy.core.base.memory import Process
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.daemon.listeners import Listeners
+from mpproxy.daemon.logger import Logger
 from mpproxy.daemon.saver import Saver
 from mpproxy.daemon.shared_state import SharedState
 from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
@@ -101,7 +102,10 @@ class Daemon:
             self._listeners.close(listeners)
             restrict_regions(process)
             libbpf.close_objects()
-            drop_capabilities(paths_in(self.config), writes)
+            if self.state.log_pipe:
+                self.state.log_pipe.restrict_to(process)
+            sockets = _origin_sockets(self.config) if process is Process.WORKER else []
+            drop_capabilities(paths_in(self.config), [*writes, *sockets])
             # These two face strangers, and store nothing.
             if process in Process.WORKER | Process.HEALTH:
                 confine()
@@ -115,6 +119,10 @@ class Daemon:
             saver = Saver(config.visitors_file, self.state.visitors)
             after_fork = self._unprivileged(Process.SAVER, writes=[config.visitors_file.parent])
             helpers.append(Child("saver", saver.run, after_fork, applies_reloads=False))
+        if (path := config.log.access_file) and self.state.log_pipe:
+            after_fork = self._unprivileged(Process.LOGGER, writes=[path.parent, path])
+            run = Logger(path, self.state.log_pipe).run
+            helpers.append(Child("logger", run, after_fork, applies_reloads=False))
         if config.source_as:
             after_fork = self._unprivileged(Process.REGISTRAR, writes=[config.source_as.folder])
             helpers.append(
@@ -162,8 +170,8 @@ class Daemon:
             last_refusals=state.last_refusals,
             liveness=state.liveness,
             engine_report=state.engine_report,
-            controller_watchdog=state.controller_watchdog,
-            worker_watchdog=state.worker_watchdog,
+            origin_states=state.origin_states,
+            vitals=state.vitals,
         )
         watcher = ConfigWatcher(state.config, ready)
         registration = self.front_end.registration if self.front_end else None
@@ -199,6 +207,16 @@ class Daemon:
             workers=config.workers if config.endpoints else 0,
             max_connections=min(config.limits.connections, config.workers * files_allow()),
         )
+
+
+def _origin_sockets(config: Config) -> list[Path]:
+    """Returns the origins' Unix sockets. To connect to one takes the right to write it."""
+    origins = (
+        (origin for site in config.front.sites for origin in site.all_origins)
+        if config.front
+        else ()
+    )
+    return [Path(origin.socket) for origin in origins if origin.socket]
 
 
 def _dataplane(config: Config) -> "MboxDataplane | ChmDataplane | None":

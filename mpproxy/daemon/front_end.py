@@ -39,6 +39,10 @@ class FrontEnd:
             visitors=state.visitors,
             ports=state.ports,
             origins=state.origins,
+            origin_states=state.origin_states,
+            names=state.names,
+            vitals=state.vitals,
+            log_pipe=state.log_pipe,
             connections=state.connections,
             long_lived=state.long_lived,
             pressure=state.pressure,
@@ -49,7 +53,9 @@ class FrontEnd:
             wakeups=state.wakeups,
             watchdog=state.worker_watchdog,
             credentials=self.credentials,
-            gates=GateBuilder(state.blocklist, state.pressure, state.liveness, self._as_proxies),
+            gates=GateBuilder(
+                state.blocklist, state.pressure, state.liveness, self._as_proxies, state.cookieless
+            ),
             registration=self.registration,
         )
         Worker(number, own, ConfigWatcher(state.config, ready)).run(plain, secure, channel, ready)

@@ -1,4 +1,7 @@
-"""Reloads the configuration on SIGHUP. The workers switch in place, and keep their connections."""
+"""Reloads the configuration on SIGHUP, and its network files when they change.
+
+The workers switch in place, and keep their connections.
+"""
 
 import gc
 import socket
@@ -15,6 +18,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.memory import Process
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.daemon.daemon import Daemon
+from mpproxy.daemon.network_files import NetworkFileWatcher, with_files_read_again
 from mpproxy.daemon.supervisor import Child
 from mpproxy.runtime import logs
 from mpproxy.runtime.config_codec import CONFIG_CODEC, MOST_CONFIG_BYTES, Config
@@ -46,22 +50,38 @@ class Reloader:
         """`reread` takes the current settings, and returns new ones or raises `ConfigError`."""
         self._daemon = daemon
         self._reread = reread
+        self._files = NetworkFileWatcher()
 
     def reload(self) -> Iterator[bool]:
         """Yields the steps of one reload. If it fails, the error is logged."""
         notify("RELOADING")
-        result = yield from self._load()
+        result = yield from self._load(self._reread)
         try:
             if isinstance(result, str):
                 raise ValueError(result)
-            yield from self._change(*result)
+            config, kept = result
+            self._daemon.state.config.reload_failed = False
+            self._report(config, kept, (yield from self._change(config)))
         except (ValueError, SetupError) as error:
             self._daemon.state.config.reload_failed = True
             _log.error("the reload has failed; the old settings stay", cause=str(error))
         gc.collect()  # An old AS table is large, but too few objects to trigger a collection.
         notify("READY")
 
-    def _load(self) -> Generator[bool, None, Loaded | str]:
+    def refresh(self) -> Iterator[bool]:
+        """Yields the steps that put changed network files into force. Nothing else is read."""
+        if not self._files.has_news(self._daemon.config, time.monotonic()):
+            return
+        result = yield from self._load(lambda config: (with_files_read_again(config), []))
+        try:
+            if isinstance(result, str):
+                raise ValueError(result)
+            yield from self._change(result[0])
+        except (ValueError, SetupError) as error:
+            _log.error("the changed network files are not in use", cause=str(error))
+        gc.collect()
+
+    def _load(self, read: Callable[[Any], Loaded]) -> Generator[bool, None, Loaded | str]:
         """Reads the file in a child, since that can be slow or crash.
 
         Returns the new settings, or an error message.
@@ -71,21 +91,30 @@ class Reloader:
             ProtectedMemory(), "loaded", Process.LOADER, CONFIG_CODEC, _NO_RESULT, MOST_CONFIG_BYTES
         )
         after_fork = self._daemon.privileged(Process.LOADER)
-        supervisor.start(loader := Child("loader", partial(self._run_loader, result), after_fork))
+        supervisor.start(
+            loader := Child("loader", partial(self._run_loader, read, result), after_fork)
+        )
         yield from _until(lambda: not loader.pid, _LOAD_TIMEOUT_S)
         supervisor.end(loader)
         return result.read()
 
     def _run_loader(
-        self, result: SharedValue[Loaded | str], channel: socket.socket, ready: Callable[[], None]
+        self,
+        read: Callable[[Any], Loaded],
+        result: SharedValue[Loaded | str],
+        channel: socket.socket,
+        ready: Callable[[], None],
     ) -> None:
         try:
-            result.publish(self._reread(self._daemon.config))
+            result.publish(read(self._daemon.config))
         except ConfigError as error:
             result.publish(str(error))
 
-    def _change(self, config: Any, kept: list[str]) -> Iterator[bool]:
-        """Puts `config` into force, and waits for every child to confirm it."""
+    def _change(
+        self,
+        config: Any,
+    ) -> Generator[bool, None, bool]:
+        """Puts `config` into force. Returns whether every child has confirmed that."""
         daemon = self._daemon
         supervisor = self._daemon.supervisor
         shared = self._daemon.state.config
@@ -103,19 +132,21 @@ class Reloader:
         for _ in islice(batches, _EARLY_BATCHES):
             pass
 
-        shared.reload_failed = False
         shared.publish(config)
         logs.configure(config.log)
         waiting = supervisor.expect_reload()
         daemon.state.wakeups.wake_all()
         yield from (True for _ in batches)
         yield from _until(lambda: all(child.ready for child in waiting), _APPLY_TIMEOUT_S)
+        return all(child.ready for child in waiting)
 
+    def _report(self, config: Config, kept: list[str], is_confirmed: bool) -> None:
+        shared = self._daemon.state.config
         for place, message in config.warnings():
             _log.warning(message, setting=format_place(place))
         if kept:
             _log.warning("these settings stay as they were until a restart", settings=kept)
-        if shared.reload_failed or not all(child.ready for child in waiting):
+        if shared.reload_failed or not is_confirmed:
             shared.reload_failed = True
             remedy = "let the daemon's user read each file and reload, or else restart"
             _log.error("the reload has not reached every process", remedy=remedy)
@@ -130,17 +161,21 @@ class Reloader:
         """
         allocator = self._daemon.row_allocator
         classifiers = {}
-        for number, site in new.numbered.items():
-            if not (before := old.numbered.get(number)):
-                allocator.clear_site(number)
-                self._daemon.state.request_counters.clear(number)
-                continue
+        old_sites = {site.host: site for site in old.sites}
+        for site in new.sites:
+            before = old_sites.get(site.host)
+            if not before:
+                self._daemon.state.request_counters.clear(new.numbering.scopes[site.host])
             tiers = {name: place for place, name in enumerate(site.premium, 1)}
-            if list(before.premium) != list(tiers):
-                renumbered = [0, *(tiers.get(name, 0) for name in before.premium)]
-                allocator.renumber_tiers(number, renumbered)
-            if before.premium != site.premium or new.asn_file or old.asn_file:
-                classifiers[number] = SenderClassifier(new, site)
+            for name, scope in new.numbering.scopes_of(site).items():
+                if not before or name not in old.numbering.scopes:
+                    allocator.clear_site(scope)
+                    continue
+                if list(before.premium) != list(tiers):
+                    renumbered = [0, *(tiers.get(name, 0) for name in before.premium)]
+                    allocator.renumber_tiers(scope, renumbered)
+                if before.premium != site.premium or new.asn_file or old.asn_file:
+                    classifiers[scope] = SenderClassifier(new, site)
 
         def profile_of(site: int, packed: bytes) -> SenderProfile | None:
             return classifiers[site].ignoring_blocks(packed) if site in classifiers else None

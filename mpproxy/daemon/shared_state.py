@@ -16,11 +16,16 @@ from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.net.connection_limiter import ConnectionCounters
+from mpproxy.net.reverse_dns import NameTables
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.config_watcher import SharedConfig
+from mpproxy.runtime.vitals import Vitals
 from mpproxy.state.engine_report import shared_engine_report
+from mpproxy.state.expiring_table import ExpiringTable
 from mpproxy.state.fleet_reports import FleetReports
+from mpproxy.state.log_pipe import LogPipe
+from mpproxy.state.origin_states import OriginStates
 from mpproxy.state.peer_liveness import PeerLiveness
 from mpproxy.state.pressure import Pressure
 from mpproxy.state.regions import ProtectedMemory
@@ -56,6 +61,12 @@ class SharedState:
         self.blocklist = shared_blocklist(memory)
         self.pressure = Pressure(sites, memory)
         self.origins = [AdmissionState(workers, memory) for _ in range(sites)]
+        self.origin_states = OriginStates(
+            front.numbering.origin_room if front else 1, workers, memory
+        )
+        self.names = NameTables(memory)
+        self.cookieless = ExpiringTable(memory, "cookieless browsers", 1 << 16)
+        self.log_pipe = LogPipe() if front and front.log.access_file else None
         self.connections = ConnectionCounters(workers, memory)
         self.long_lived = PerSenderCounters(workers, memory)
         self.request_counters = RequestCounters(workers, sites, memory)
@@ -65,6 +76,9 @@ class SharedState:
         self.fleet = FleetReports(memory)
         self.controller_watchdog = Watchdog(memory, Process.CONTROLLER)
         self.worker_watchdog = Watchdog(memory, Process.WORKER)
+        self.vitals = Vitals(
+            self.config, self.engine_report, self.controller_watchdog, self.worker_watchdog
+        )
         self.wakeups = Wakeups(workers)
 
     def for_engine(self) -> EngineState:

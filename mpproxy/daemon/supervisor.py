@@ -61,6 +61,8 @@ class Supervisor:
         self._stop_requests = 0
         #: Returns the steps of a reload. By default there are none, so SIGHUP is ignored.
         self.on_hangup: Callable[[], Iterator[bool]] = lambda: iter(())
+        #: Is called while no reload is under way, and returns the steps of any other work.
+        self.on_idle: Callable[[], Iterator[bool]] = lambda: iter(())
         self._got_sighup = False
         self._ended: set[Child] = set()  # Killed on purpose, so no warning is logged.
 
@@ -71,6 +73,8 @@ class Supervisor:
         """
         for number in _SIGNALS:
             signal.signal(number, self._on_signal)
+        # Scripts that rotate logs send this by habit. The logger needs no signal.
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         try:
             if not all(self._start_stage(stage) for stage in self._stages):
                 return False
@@ -82,6 +86,8 @@ class Supervisor:
                     self._got_sighup = False
                     steps = self.on_hangup()
                     is_busy = True
+                elif is_busy is None:
+                    is_busy = next(steps := self.on_idle(), None)
                 self._restart_dead_children()
                 self._poll(0 if is_busy else _POLL_S)
             return True

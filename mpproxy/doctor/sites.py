@@ -12,6 +12,7 @@ from cryptography import x509
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.multipath import MultipathSettings
+from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.doctor.findings import Finding, verdict
@@ -44,14 +45,16 @@ def check_dns(site: Site, *, redirects: bool) -> Iterator[Finding]:
     The wildcard for tokens is checked only if this daemon `redirects`. An mbox that only passes
     packets through cannot know which carrier the victim's gate uses.
     """
-    own = set() if site.host.endswith(".localhost") else _addresses(site.host)
+    own = set() if site.host.endswith(".localhost") or "*" in site.host else _addresses(site.host)
     for name in site.visited_names if redirects else (site.host, *site.aliases):
         if name.endswith(".localhost"):
             yield Finding("dns", "ok", f"{name}: browsers and curl know it without DNS")
             continue
         found = _addresses(name.replace("*", secrets.token_hex(16)))
         remedy = f"add an A or AAAA record for {name}, with the mboxes' addresses"
-        remedy += ", or set redirect.carrier to cookie" * name.startswith("*")
+        remedy += ", or set redirect.carrier to cookie" * (
+            name.startswith("*") and not site.has_wildcard
+        )
         if found and own and not found & own:
             yield Finding(
                 "dns", "warning", f"{name} and {site.host} have no address in common", remedy
@@ -134,10 +137,16 @@ def check_certificates(config: MboxConfig) -> Iterator[Finding]:
 
 def check_origins(site: Site) -> Iterator[Finding]:
     """Checks that each of the site's upstreams answers, and not with a 5xx status."""
+    destinations = {
+        origin: destination
+        for destination in reversed(site.destinations)
+        for origin in site.upstreams_of(destination)
+    }
     for origin in site.upstreams:
-        place = str(origin) if origin in site.origin else f"the victim's end at {origin.endpoint}"
+        is_end = origin not in site.all_origins
+        place = f"the victim's end at {origin.endpoint}" if is_end else str(origin)
         try:
-            status = _ask(site, origin)
+            status = _ask(site, destinations[origin], origin)
         except ssl.SSLCertVerificationError as error:
             yield Finding(
                 "origin",
@@ -150,29 +159,38 @@ def check_origins(site: Site) -> Iterator[Finding]:
             remedy = "start it, and check its address, its scheme and any firewall on the way"
             yield Finding("origin", "failed", f"{place}: {cause}", remedy)
         else:
+            path = destinations[origin].health_check.path or "/"
             answer = f"{place} answers {status or 'TCP'}"
             yield verdict(
                 "origin",
                 status < 500,
                 answer,
                 answer,
-                f"see its log for GET / with Host: {site.host}",
+                f"see its log for GET {path} with Host: {site.host}",
             )
 
 
-def _ask(site: Site, origin: Origin) -> int:
-    """Returns the status of `GET /`. A victim's end is only connected to, and gives 0."""
+def _ask(site: Site, destination: Destination, origin: Origin) -> int:
+    """Returns the status of `GET /`, or of the health check. A victim's end only gives 0."""
     host, port = origin.endpoint.host, origin.endpoint.port
-    connection = http.client.HTTPConnection(host, port, timeout=_TIMEOUT_S)
+    connection = http.client.HTTPConnection(
+        "localhost" if origin.socket else host, port, _TIMEOUT_S
+    )
     try:
-        connection.connect()
-        if origin not in site.origin:
+        if origin.socket:
+            connection.sock = socket.socket(socket.AF_UNIX)
+            connection.sock.settimeout(_TIMEOUT_S)
+            connection.sock.connect(origin.socket)
+        else:
+            connection.connect()
+        if origin not in site.all_origins:
             return 0
         if origin.scheme == "https":
-            context = origin_context(site.origin_tls.ca_file)
-            name = site.origin_tls.name or host
+            context = origin_context(destination.origin_tls.ca_file)
+            name = destination.origin_tls.name or host
             connection.sock = context.wrap_socket(connection.sock, server_hostname=name)
-        connection.request("GET", "/", headers={"Host": site.host, "User-Agent": "mpproxy doctor"})
+        headers = {"Host": site.host.removeprefix("*."), "User-Agent": "mpproxy doctor"}
+        connection.request("GET", destination.health_check.path or "/", headers=headers)
         return connection.getresponse().status
     finally:
         connection.close()

@@ -12,12 +12,16 @@ from mpproxy.gate.as_proxy_table import AsProxyTable
 from mpproxy.gate.challenges import Challenge, Issuer, RedirectChallenge
 from mpproxy.gate.exemptions import Exemptions
 from mpproxy.gate.gate import Gate
+from mpproxy.gate.matching.matcher import MatchContext
+from mpproxy.gate.matching.rules import RequestRules
 from mpproxy.gate.multipath import Attester, MultipathChallenge
+from mpproxy.gate.optional_tokens import OptionalTokens
 from mpproxy.gate.pseudonyms import Pseudonyms
 from mpproxy.gate.source_as import SourceAsChallenge
 from mpproxy.gate.token_carriers import HostCarrier
 from mpproxy.http.virtual_hosts import VirtualHosts
 from mpproxy.runtime.sender_classifier import SenderClassifier
+from mpproxy.state.expiring_table import ExpiringTable
 from mpproxy.state.peer_liveness import PeerLiveness
 from mpproxy.state.pressure import Pressure
 from mpproxy.state.shared_value import SharedValue
@@ -33,6 +37,7 @@ class GateBuilder:
     pressure: Pressure
     liveness: PeerLiveness
     as_proxies: AsProxyTable | None
+    cookieless: ExpiringTable  # The browsers that have come back from a redirect with no cookie.
 
     def gate(
         self,
@@ -41,16 +46,24 @@ class GateBuilder:
         site: Site,
         hosts: VirtualHosts,
         pseudonyms: Pseudonyms,
+        context: MatchContext,
         *,
         for_mctls: bool,
     ) -> Gate:
         """Builds one site's gate, for ordinary HTTP or for multi-context TLS.
 
         Under multi-context TLS, paths and cookies are private and clients follow redirects. So the
-        token is always in the host name, and no request is exempt.
+        token is always in the host name, no request is exempt, and only addresses are matched.
         """
         issuer = Issuer(site, config.secrets, hosts, HostCarrier(site) if for_mctls else None)
-        waits_for_pressure = site.redirect.when == "pressure" and not for_mctls
+        when = "always" if for_mctls else site.redirect.when
+        exemptions = Exemptions(_NO_EXEMPTIONS if for_mctls else site.redirect, context)
+        optional_tokens = None
+        if when == "auto":
+            is_full = partial(self._is_full, number)
+            optional_tokens = OptionalTokens(
+                site, hosts, issuer, exemptions, self.cookieless, is_full
+            )
         return Gate(
             config,
             site,
@@ -58,8 +71,10 @@ class GateBuilder:
             pseudonyms,
             issuer,
             self._challenge(config, site, issuer),
-            Exemptions(_NO_EXEMPTIONS if for_mctls else site.redirect),
-            partial(self.is_calm, number) if waits_for_pressure else None,
+            exemptions,
+            None if for_mctls else RequestRules(config, site, context) or None,
+            partial(self.is_calm, number) if when == "pressure" else None,
+            optional_tokens,
         )
 
     def _challenge(self, config: MboxConfig, site: Site, issuer: Issuer) -> Challenge:
@@ -75,3 +90,6 @@ class GateBuilder:
 
     def is_calm(self, site: int) -> bool:
         return not self.pressure.is_on(site, time.monotonic_ns())
+
+    def _is_full(self, site: int) -> bool:
+        return self.pressure.is_full(site, time.monotonic_ns())

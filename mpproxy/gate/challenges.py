@@ -11,7 +11,7 @@ from mpproxy.config.base import Reachable
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.gate.cross_origin import OriginVouchers, cors_redirect
-from mpproxy.gate.token_carriers import CARRIERS, Carrier, ChallengeAttempt
+from mpproxy.gate.token_carriers import CARRIERS, Carrier, ChallengeAttempt, CookieCarrier
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.virtual_hosts import VirtualHosts
@@ -88,6 +88,13 @@ class Issuer:
         if self.carrier.changes_host and "Origin" in request.headers:
             fields += self.vouchers.field(request, attempt.vhost, client, now_s)
         return cors_redirect(request, location, fields)
+
+    def cookie(self, client: ClientInfo, now_s: int) -> bytes:
+        """Returns the header line that gives a token with no redirect, if the carrier has one."""
+        if not isinstance(self.carrier, CookieCarrier):
+            return b""
+        token = self._tokens.issue(self._host, client.sender, now_s, self._lifetime_s)
+        return self.carrier.line(client.scheme, token)
 
     def ticket(
         self, attempt: ChallengeAttempt, proof: Proof, attesters: tuple[str, ...]

@@ -13,14 +13,22 @@ _VOUCHER_S = 30  # A voucher's lifetime.
 _ALLOWED = b"Access-Control-Allow-Origin: %b\r\nAccess-Control-Allow-Credentials: true\r\n"
 
 
-def cors_redirect(request: Request, location: bytes, fields: bytes = b"") -> Reply:
+def cors_redirect(
+    request: Request, location: bytes, fields: bytes = b"", *, is_permanent: bool = False
+) -> Reply:
     """Returns a redirect with the CORS fields that let a script follow it.
 
     The origin's own CORS fields still decide whether the script may read the final response.
     """
-    if origin := request.headers.get("Origin"):
-        fields += _ALLOWED % encode(origin)
-    return redirect(request.method, location, fields)
+    return redirect(
+        request.method, location, fields + cors_fields(request), is_permanent=is_permanent
+    )
+
+
+def cors_fields(request: Request) -> bytes:
+    """Returns the header lines that let the script which made this request read our own reply."""
+    origin = request.headers.get("Origin")
+    return _ALLOWED % encode(origin) if origin else b""
 
 
 class OriginVouchers:

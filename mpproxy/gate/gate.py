@@ -12,6 +12,8 @@ from mpproxy.core.senders.ranks import UNKNOWN, Standing
 from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.exemptions import Exemptions
+from mpproxy.gate.matching.rules import RequestRules
+from mpproxy.gate.optional_tokens import OptionalTokens
 from mpproxy.gate.pseudonyms import TRADING_PATH, Pseudonyms
 from mpproxy.gate.token_carriers import ChallengeAttempt, home, path_of
 from mpproxy.http.client_address import ClientInfo
@@ -32,6 +34,8 @@ class Allow:
     #: A WebSocket handshake needs no token, but anyone can claim to make one. So if the origin
     #: answers with an ordinary page, the client gets this challenge in its place.
     unless_upgraded: Reply | None = None
+    has_token: bool | None = None  # As in `Standing`.
+    tier: int = 0  # That of a match which this request meets.
     # `proxy.visitors.recognition` sets these. It may replace `sender` by a member or a regular.
     standing: Standing = UNKNOWN
     proved_sender: SenderProfile = CATCH_ALL  # The `sender` that the gate found.
@@ -57,32 +61,48 @@ class Gate:
         issuer: Issuer,
         challenge: Challenge,
         exemptions: Exemptions,
+        rules: RequestRules | None,
         is_calm: Callable[[], bool] | None,
+        optional_tokens: OptionalTokens | None,
     ) -> None:
-        """With `is_calm`, nobody is challenged while it returns True."""
+        """`is_calm` is for `when: pressure`, and `optional_tokens` for `when: auto`."""
         self._classifier = classifier
         self._pseudonyms = pseudonyms
         self._issuer = issuer
         self._carrier = issuer.carrier
         self._challenge = challenge
         self._exemptions = exemptions
+        self._rules = rules
         self._is_calm = is_calm
+        self._optional_tokens = optional_tokens
+        self.token_cookie = issuer.cookie
         self._has_strong_proof = config.has_strong_proof(site)
         self._https_only = site.https_only
         self._https_port = b":%d" % config.tls.listen[0].port if config.tls else b""
 
     def judge(
-        self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+        self,
+        request: Request,
+        vhost: HostMatch,
+        client: ClientInfo,
+        now_s: int,
+        is_overloaded: bool,
     ) -> Allow | Deny | Reply:
-        """A bare `Reply` is the gate's own answer to the request, and refuses nobody."""
-        pseudonyms = self._pseudonyms
-        if not (sender := self._classifier.of(client.packed)):
+        """A bare `Reply` is the gate's own answer to the request, and refuses nobody.
+
+        `is_overloaded` is about the origins that the request is for.
+        """
+        rules = self._rules
+        sender = self._classifier.of(client.packed)
+        if not sender or (rules and rules.block(request, client.address)):
             return Deny(error_response("blocked"))
         if client.is_vouched_for:
             return Allow(client, vhost, sender, True)
         if self._https_only and client.scheme != b"https":
             port = vhost.port and self._https_port
-            return cors_redirect(request, b"https://%b%b%b" % (vhost.name, port, path_of(request)))
+            location = b"https://%b%b%b" % (vhost.name, port, path_of(request))
+            return cors_redirect(request, location, is_permanent=self._https_only == "permanent")
+        pseudonyms = self._pseudonyms
         if pseudonyms.trades and request.target == TRADING_PATH:
             return pseudonyms.trade(request, now_s)
         if self._has_strong_proof and request.target.startswith(ARRIVAL_PATH):
@@ -94,8 +114,14 @@ class Gate:
         for token in self._carrier.presented(request, vhost, client):
             if strength := self._challenge.strength(token, client, now_s):
                 sender = sender if strength is Strength.FULL else sender.weakened()
-                return self._allow(request, Allow(client, vhost, sender, True), now_s)
+                decision = Allow(client, vhost, sender, True)
+                decision.has_token = True if self._optional_tokens else None
+                return self._allow(request, decision, now_s)
 
+        if optional := self._optional_tokens:
+            if reply := optional.redirect_for(request, vhost, client, now_s, is_overloaded):
+                return Deny(reply)
+            return self._allow(request, Allow(client, vhost, sender, False, has_token=False), now_s)
         if self._has_strong_proof and not self._exemptions.lists_network_of(client.address):
             sender = sender.weakened()
         if (self._is_calm and self._is_calm()) or self._exemptions.cover(request, client.address):
@@ -127,6 +153,8 @@ class Gate:
 
     def _allow(self, request: Request, decision: Allow, now_s: int) -> Allow | Reply:
         """First undoes what our redirect did to the request, which may take one more redirect."""
+        if self._rules and not decision.sender.tier:
+            decision.tier = self._rules.tier_of(request, decision.client.address)
         if request.headers.get("Origin") == "null":
             self._issuer.vouchers.redeem(request, decision.vhost, decision.client, now_s)
         return self._carrier.restore(request, decision.vhost, decision.client) or decision

@@ -47,6 +47,11 @@ def path_of(request: Request) -> bytes:
     return request.target if request.target != b"*" else b"/"
 
 
+def marked(path: bytes, hops: int) -> bytes:
+    """Returns the path with a count of redirects at the end of its query."""
+    return path + b"%bmpproxy_hop=%d" % (b"&" if b"?" in path else b"?", hops)
+
+
 def unmarked(url: bytes) -> bytes:
     """Returns the URL without the `mpproxy_hop` parameter that the cookie carrier adds."""
     mark = _MARK.search(url, max(len(url) - 16, 0))
@@ -127,18 +132,21 @@ class CookieCarrier(Carrier):
             return error_response("cookies_refused")
         # A browser that has sent our cookie evidently keeps cookies, so its URL needs no count.
         if not (held and _shows_its_url(request)):
-            clean += b"%bmpproxy_hop=%d" % (b"&" if b"?" in clean else b"?", hops + 1)
+            clean = marked(clean, hops + 1)
         return ChallengeAttempt(request, vhost, client, now_s, hops, clean)
 
     def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
-        scheme = attempt.client.scheme
+        return attempt.home + attempt.path, self.line(attempt.client.scheme, token)
+
+    def line(self, scheme: bytes, token: str) -> bytes:
+        """Returns the header line that sets the cookie."""
         # The token grants nothing that another site could misuse, so it may go with cross-site
-        # requests.
-        cross_site = "; Secure; SameSite=None" if scheme == b"https" else ""
+        # requests. A browser that blocks third-party cookies still keeps a partitioned one.
+        cross_site = "; Secure; SameSite=None; Partitioned" if scheme == b"https" else ""
         name = cookies.TOKEN[scheme]
         age_s = 2 * self._lifetime_s + 60
         cookie = f"Set-Cookie: {name}={token}; Path=/; Max-Age={age_s}; HttpOnly{cross_site}\r\n"
-        return attempt.home + attempt.path, cookie.encode()
+        return cookie.encode()
 
     def restore(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Reply | None:
         if (clean := unmarked(request.target)) == request.target:

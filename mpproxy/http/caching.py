@@ -31,6 +31,12 @@ def privately(response: ResponseHead, cookie_lines: bytes, now_s: int) -> bytes:
     return b"" if is_fresh or _IS_SHARED.search(directives) else cookie_lines + _PRIVATE
 
 
+def is_private_already(response: ResponseHead) -> bool:
+    """Whether the origin itself keeps the response out of shared caches."""
+    directives = response.headers.getall("Cache-Control", ())
+    return bool(directives) and _is_private(",".join(directives))
+
+
 def _is_private(directives: str) -> bool:
     """`must-understand` lets a cache ignore `no-store`: RFC 9111, section 5.2.2.3."""
     names = {each.strip() for each in _QUOTED.sub('""', directives.lower()).split(",")}

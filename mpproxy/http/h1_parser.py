@@ -1,5 +1,6 @@
 """Parses request and response heads with aiohttp's parser (llhttp), keeping the fields' bytes."""
 
+import os
 import re
 from dataclasses import dataclass
 from functools import lru_cache
@@ -49,6 +50,17 @@ class Request:
     keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
     head_bytes: int
     upgrade: bytes  # The Upgrade field's value if we can relay that upgrade, or else empty.
+    # For the access log:
+    origin: str = ""  # The last one that the request was sent to.
+    origin_s: float | None = None  # From choosing that origin until its response began.
+    sent_bytes: int | None = None  # Of the response's body.
+    _id: str = ""
+
+    @property
+    def id(self) -> str:
+        """A random name for the request, which is made when it is first asked for."""
+        self._id = self._id or os.urandom(12).hex()
+        return self._id
 
     @property
     def is_navigation(self) -> bool:

@@ -58,7 +58,7 @@ ERROR_PAGES = {
         "This site must check your network address again, and has not taken what you sent. "
         "Please open any of its pages in another tab, and then reload this one.",
     ),
-    "blocked": (403, "This site's owner has blocked your network."),
+    "blocked": (403, "This site's owner has blocked your network, or requests like this one."),
     "bad_credential": (403, "That credential is not known here, or has been revoked."),
     "contexts_only": (403, "This site is reached only through its client program."),
     "client_too_slow": (408, "The request took too long to arrive. Please try again."),
@@ -125,10 +125,19 @@ def _page(reason: str, status: int, text: str, retry_s: int) -> Reply:
     return Reply(status, reason, fields, html.encode())
 
 
-def redirect(method: str, location: bytes, fields: bytes = b"") -> Reply:
+def health_response(is_healthy: bool) -> Reply:
+    """Answers a load balancer's probe."""
+    body = b'{"healthy": %b}\n' % (b"true" if is_healthy else b"false")
+    return Reply(200 if is_healthy else 503, "health", b"Content-Type: application/json\r\n", body)
+
+
+def redirect(
+    method: str, location: bytes, fields: bytes = b"", *, is_permanent: bool = False
+) -> Reply:
     """Returns a redirect that keeps the request's method. `fields` are extra header lines."""
     # After a 302 a client may turn a POST into a GET. After a 307 it may not.
-    status = 302 if method in ("GET", "HEAD") else 307
+    for_get, for_others = (301, 308) if is_permanent else (302, 307)
+    status = for_get if method in ("GET", "HEAD") else for_others
     return Reply(status, "redirect", b"Location: %b\r\n%b" % (location, fields))
 
 

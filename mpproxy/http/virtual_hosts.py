@@ -27,7 +27,8 @@ class HostMatch:
     token: str  # The host name's first label if that may be a token, or else empty.
     name: bytes  # The name that the visitor is using. It may be an alias, and may have a token.
     port: bytes  # With its colon, or empty.
-    authority: bytes  # What the origin is told: the site's own name, and that port.
+    host: str  # The name that the origin knows: the site's own, or under a wildcard the visitor's.
+    authority: bytes  # What the origin is told: that name, and that port.
     cookie_domain: bytes  # The Domain to add to the origin's cookies that have none, or empty.
 
 
@@ -49,20 +50,37 @@ class VirtualHosts:
     def _parse(self, authority: str) -> HostMatch | None:
         if not authority.isascii() or not (match := _AUTHORITY.fullmatch(authority.lower())):
             return None
-        token = ""
         name = match[1]
         port = (match[2] or "").encode()
-        if not (found := self._sites.get(name)):
-            token, _, rest = name.partition(".")
-            if not (found := self._sites.get(rest)) or not _TOKEN_LABEL.fullmatch(token):
-                return None
+        token, _, rest = name.partition(".")
+        if found := self._sites.get(name):
+            token, own = "", found[1].host
+        elif found := self._under_token(token, rest):
+            own = found[1].host
+        elif found := self._under_wildcard(name):
+            token, own = "", name
+        else:
+            return None
         number, site = found
-        host = site.host.encode()
+        own = name if own.startswith("*") else own
+        host = own.encode()
         settings = site.redirect
         # A browser refuses a Domain of one label, or one that the page is not under.
         shares_cookies = settings.carrier == "host" and settings.share_cookies and "." in site.host
         domain = host if shares_cookies and f".{name}".endswith(f".{site.host}") else b""
-        return HostMatch(number, site, token, name.encode(), port, host + port, domain)
+        return HostMatch(number, site, token, name.encode(), port, own, host + port, domain)
+
+    def _under_token(self, label: str, rest: str) -> tuple[int, Site] | None:
+        if not (found := self._sites.get(rest)) or not _TOKEN_LABEL.fullmatch(label):
+            return None
+        is_token = found[1].redirect.carrier == "host" and looks_like_token(label)
+        return found if is_token or not self._under_wildcard(f"{label}.{rest}") else None
+
+    def _under_wildcard(self, name: str) -> tuple[int, Site] | None:
+        """The longest wildcard wins."""
+        labels = name.split(".")
+        wildcards = (".".join(["*", *labels[n:]]) for n in range(1, len(labels)))
+        return next(filter(None, map(self._sites.get, wildcards)), None) if all(labels) else None
 
     def site_of(self, url: bytes) -> HostMatch | None:
         """Resolves a URL's host. Returns None if it has none, or if that is not one of ours."""
@@ -76,11 +94,11 @@ class VirtualHosts:
         does in Host.
         """
         url_host = self.site_of(url)
-        if not url_host or not (url_host.token or url_host.number == vhost.number):
+        if not url_host or not (url_host.token or url_host.host == vhost.host):
             return url
         match = _URL.match(url)
         assert match
-        return url[: match.start(2)] + url_host.site.host.encode() + url[match.end(2) :]
+        return url[: match.start(2)] + url_host.host.encode() + url[match.end(2) :]
 
     def for_client(self, url: bytes, vhost: HostMatch, scheme: bytes) -> bytes:
         """Rewrites a URL in a response header, such as Location, for the client.
@@ -97,10 +115,11 @@ class VirtualHosts:
         site = vhost.site
         rest = url[match.end() :]
         here = b"%b://%b%b%b" % (scheme, vhost.name, vhost.port, rest)
-        if name != site.host and name not in site.aliases:
-            is_origin = any((o.endpoint.host, o.endpoint.port) == (name, port) for o in site.origin)
+        origins = [origin.endpoint for origin in site.all_origins]
+        if name != vhost.host and not (vhost.host == site.host and name in site.aliases):
+            is_origin = any((origin.host, origin.port) == (name, port) for origin in origins)
             return here if is_origin else url
         if its_scheme == b"https" != scheme:  # The origin wants the visitor on HTTPS.
             return b"https://%b%b" % (vhost.name, url[match.end(2) :].removeprefix(b"."))
-        ours = {usual, int(vhost.port[1:] or usual), *(o.endpoint.port for o in site.origin)}
+        ours = {usual, int(vhost.port[1:] or usual), *(origin.port for origin in origins)}
         return here if port in ours else url  # On another port it is another service.

@@ -60,6 +60,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         self.loop = connections.loop
         self.transport: asyncio.Transport
         self.buffer = b""
+        self.written_bytes = 0  # Of plaintext.
         self.at_eof = self.lost = False
         self.is_stalled = False  # The kernel's send buffer is full: the peer is not keeping up.
         self.is_streaming = False  # What it is sent has begun, and may go on for a long time.
@@ -232,6 +233,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         """Queues data to send. Returns True if `drain` must be awaited before the next write."""
         if self.transport.is_closing():
             raise ConnectionFailed(self)
+        self.written_bytes += len(data)
         if self._tls:
             try:
                 data = self._tls.encrypt(data)

@@ -12,7 +12,7 @@ from mpproxy.core.senders.identity import Sender
 from mpproxy.http.replies import ERROR_PAGES
 
 # The outcomes that have no error page.
-_NOT_PAGES = "relayed redirect traded registered not_registered opened passed_on cut_short"
+_NOT_PAGES = "relayed redirect traded registered not_registered opened passed_on cut_short health"
 OUTCOMES = (*_NOT_PAGES.split(), *ERROR_PAGES)
 #: The outcomes by which the mbox chooses to refuse, with no error by the client or the origin.
 REFUSALS = frozenset(("blocked", "over_share", "sender_connections", "sender_streams", "mbox_full"))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
 from mpproxy.core.requests.order.waiting_line import restore_place
-from mpproxy.gate.cross_origin import cors_redirect
+from mpproxy.gate.cross_origin import cors_fields, cors_redirect
 from mpproxy.gate.gate import Allow, Deny
 from mpproxy.gate.multipath import ATTESTATION_PATH
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
@@ -14,20 +14,25 @@ from mpproxy.gate.token_carriers import home, path_of
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, error_response, redirect
+from mpproxy.http.replies import Reply, error_response, health_response, redirect
 from mpproxy.http.responding import CLIENT_FAULTS, body_of, respond
 from mpproxy.http.server_context import ServerContext
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.proxy.admission.permit import UNPOLICED, with_permit
+from mpproxy.proxy.admission.permit import FAILURES, UNPOLICED, with_permit
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sites import SiteRuntime, Sites
 from mpproxy.proxy.upstream.h1_exchange import H1Exchange
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
+from mpproxy.proxy.upstream.routes import Route
 from mpproxy.proxy.visitors.recognition import Recognizer
 from mpproxy.proxy.visitors.waiting_room import take_ticket
+from mpproxy.runtime.vitals import HEALTH_PATH, Vitals
 from mpproxy.state.pressure import Pressure
 from mpproxy.system.throttle import log_throttled
+
+_HEALTH_PATH = HEALTH_PATH.encode()
+_MAY_READ_RETRY_AFTER = b"Access-Control-Expose-Headers: Retry-After\r\n"
 
 
 class Pipeline:
@@ -40,6 +45,7 @@ class Pipeline:
         row_client: RowClient,
         pressure: Pressure,
         registration: RegistrationEndpoint | None,
+        vitals: Vitals,
     ) -> None:
         self.server = server
         self.sites = sites
@@ -48,6 +54,7 @@ class Pipeline:
         self._row_client = row_client
         self._pressure = pressure
         self._registration = registration
+        self._vitals = vitals
 
     async def answer(
         self, connection: BufferedConnection, request: Request, peer: ClientInfo
@@ -60,8 +67,10 @@ class Pipeline:
         body = body_of(connection, request)
         vhost = sites.hosts.match(request.authority)
         reply: Reply | None
-        # The first two are for this mbox itself, by whatever name it was reached.
-        if sites.attester and request.target.startswith(ATTESTATION_PATH):
+        # The first three are for this mbox itself, by whatever name it was reached.
+        if request.target.startswith(_HEALTH_PATH) and _is_probe(request):
+            reply = health_response(not (self.server.draining or self._vitals.dead()))
+        elif sites.attester and request.target.startswith(ATTESTATION_PATH):
             reply = sites.attester.answer(request, client, now_s)
         elif self._registration and request.target == REGISTRATION_PATH:
             body = Body(connection, request.length, chunk=False)
@@ -70,27 +79,37 @@ class Pipeline:
             reply = error_response("unknown_host")
         else:
             site = sites.http[vhost.number]
-            decision = self.judge(site, request, vhost, client, now_s)
+            route = site.route_for(request, client.address) if site.routes else site.route
+            decision = self.judge(site, route, request, vhost, client, now_s)
             if isinstance(decision, Reply):
                 reply = decision
             elif b"mpproxy_ticket=" in request.target and (ticket := take_ticket(request)):
-                reply = await self._take_back(site, request, decision, ticket)
+                reply = await self._take_back(site, route, request, decision, ticket)
             else:
                 if site.enrols or vhost.site.tunnel:
                     await self.enrol(site, decision)
                 if not (
-                    reply := await self._relay(site, connection, request, body, decision, began)
+                    reply := await self._relay(
+                        site, route, connection, request, body, decision, began
+                    )
                 ):
                     return body.done
                 now_s = int(time.time())
+        request.sent_bytes = 0 if request.method == "HEAD" else len(reply.body)
         self._outcomes.record(client, reply.status, reply.reason, request, vhost, began)
-        return respond(connection, request, body, reply, now_s)
+        return respond(connection, request, body, _completed(reply, request, vhost, client), now_s)
 
     def judge(
-        self, site: SiteRuntime, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
+        self,
+        site: SiteRuntime,
+        route: Route,
+        request: Request,
+        vhost: HostMatch,
+        client: ClientInfo,
+        now_s: int,
     ) -> Allow | Reply:
         """Asks the site's gate, enforces its verdict, and finds the sender's rank."""
-        verdict = site.gate.judge(request, vhost, client, now_s)
+        verdict = site.gate.judge(request, vhost, client, now_s, route.is_overloaded)
         if isinstance(verdict, Deny):
             if self._enforcer.enforce(verdict.reply.reason, client, vhost):
                 return verdict.reply
@@ -109,17 +128,18 @@ class Pipeline:
         rows.table.rank_bytes[await rows.find(number, decision.sender)] = decision.standing.rank
 
     async def _take_back(
-        self, site: SiteRuntime, request: Request, decision: Allow, ticket: bytes
+        self, site: SiteRuntime, route: Route, request: Request, decision: Allow, ticket: bytes
     ) -> Reply:
         """Gives a client from the waiting room its place, and sends it on to the URL it wanted."""
-        if site.queue and (times := site.room.read(ticket, decision, time.monotonic())):
-            index = await self._row_client.find(decision.vhost.number, decision.sender)
+        if route.queue and (times := site.room.read(ticket, decision, time.monotonic())):
+            index = await self._row_client.find(route.scope, decision.sender)
             restore_place(self._row_client.table.visit_rows[index], *times)
         return redirect(request.method, home(decision.vhost, decision.client) + path_of(request))
 
     async def _relay(
         self,
         site: SiteRuntime,
+        route: Route,
         connection: BufferedConnection,
         request: Request,
         body: Body,
@@ -129,11 +149,10 @@ class Pipeline:
         """Returns None once the origin's response is sent, or else the reply to send instead."""
         client = decision.client
         vhost = decision.vhost
-        queue = site.queue
-        route = site.route
         recognizer: Recognizer | None = site.recognizer
         if client.is_vouched_for:  # An mbox has policed it already, and it has no token's host.
-            queue = recognizer = None
+            recognizer = None
+            route = replace(route, queue=None)
             vhost = replace(vhost, cookie_domain=b"")
         elif not vhost.site.origin:
             if vhost.site.passthrough:  # Only the link is policed, so its calm is what counts.
@@ -143,11 +162,12 @@ class Pipeline:
         exchange = H1Exchange(connection, body, rewriter, decision, route, recognizer)
         try:
             reply = await with_permit(
-                queue, site.room, exchange, connection, request, body, decision, route.client_s
+                route, site.room, exchange, connection, request, body, decision
             )
         except ConnectionFailed as failure:
             fault = CLIENT_FAULTS.get(type(failure)) if failure.connection is connection else None
             if exchange.status or not fault:
+                request.sent_bytes = exchange.body_bytes
                 self._outcomes.record(client, exchange.status, "cut_short", request, vhost, began)
                 raise
             request.keep_alive = False
@@ -155,6 +175,7 @@ class Pipeline:
         if reply or exchange.status > 500:
             self.note_trouble(vhost, reply, exchange.status)
         if not reply:
+            request.sent_bytes = exchange.body_bytes
             self._outcomes.record(client, exchange.status, "relayed", request, vhost, began)
         return reply
 
@@ -176,5 +197,23 @@ class Pipeline:
         if reply and reply.reason == "origin_insists":
             remedy = "make the name that it wants the site's host, and the present host an alias"
             log_throttled("the origin redirects to an alias", site=vhost.site.host, remedy=remedy)
-        elif (reply.status if reply else status) in (502, 503, 504):
+        elif (reply.status if reply else status) in FAILURES:
             self._pressure.press(vhost.number, time.monotonic_ns())
+
+
+def _is_probe(request: Request) -> bool:
+    """HAProxy probes with OPTIONS, unless it is told otherwise."""
+    is_exact = request.target.partition(b"?")[0] == _HEALTH_PATH
+    return is_exact and request.method in ("GET", "HEAD", "OPTIONS")
+
+
+def _completed(
+    reply: Reply, request: Request, vhost: HostMatch | None, client: ClientInfo
+) -> Reply:
+    """Adds HSTS to one of our own replies, and lets another site's script read a refusal."""
+    fields = b""
+    if vhost and vhost.site.hsts and client.scheme == b"https":
+        fields += b"Strict-Transport-Security: %b\r\n" % vhost.site.hsts.value.encode()
+    if reply.status == 429 and (allowed := cors_fields(request)):
+        fields += allowed + _MAY_READ_RETRY_AFTER
+    return replace(reply, fields=reply.fields + fields) if fields else reply

@@ -1,18 +1,23 @@
-"""Builds each site's gate, queue and route in one worker, from the settings in force."""
+"""Builds each site's gate and routes in one worker, from the settings in force."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
+from mpproxy.core.base.addresses import Address
 from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.gate.builder import GateBuilder
 from mpproxy.gate.gate import Gate
+from mpproxy.gate.matching.matcher import MatchContext, RequestMatcher
 from mpproxy.gate.multipath import Attester
 from mpproxy.gate.pseudonyms import Pseudonyms
+from mpproxy.http.h1_parser import Request
 from mpproxy.http.virtual_hosts import VirtualHosts
-from mpproxy.proxy.admission.queue import SiteQueue, SiteQueues
+from mpproxy.net.reverse_dns import ReverseDns
+from mpproxy.proxy.upstream.health_checks import HealthChecks
 from mpproxy.proxy.upstream.routes import Route, RouteBuilder
 from mpproxy.proxy.visitors.recognition import Recognizer
 from mpproxy.proxy.visitors.waiting_room import WaitingRoom
@@ -22,54 +27,91 @@ class SiteRuntime(NamedTuple):
     """The parts that one site's requests go through."""
 
     gate: Gate
-    queue: SiteQueue | None  # None if the site's requests are not policed.
-    route: Route
+    route: Route  # To the site's own origins.
+    routes: Sequence[tuple[RequestMatcher, Route]]
     recognizer: Recognizer
     room: WaitingRoom
     enrols: bool  # Passing the gate also verifies the address, for packets that pass through.
+
+    def route_for(self, request: Request, address: Address) -> Route:
+        for matches, route in self.routes:
+            if matches(request, address):
+                return route
+        return self.route
 
 
 class Sites:
     """One worker's sites. `http` and `mctls` map a site's number to its `SiteRuntime`."""
 
     def __init__(
-        self, gates: GateBuilder, queues: SiteQueues, routes: RouteBuilder, visitors: VisitorTables
+        self, gates: GateBuilder, routes: RouteBuilder, visitors: VisitorTables, dns: ReverseDns
     ) -> None:
         self._visitors = visitors
         self._gates = gates
-        self._queues = queues
         self._routes = routes
+        self._dns = dns
+        self._health_checks: list[asyncio.Task[None]] = []
 
     def rebuild(self, config: MboxConfig, pseudonyms: Mapping[int, Pseudonyms]) -> None:
         """Applies new settings. Requests in progress finish with the parts that they have."""
         hosts = VirtualHosts(config.numbered)
-        limits = config.limits
+        context = MatchContext(config.as_table, self._dns)
+        checks: list[HealthChecks] = []
 
         def build(number: int, site: Site, *, for_mctls: bool) -> SiteRuntime:
-            origins = site.victim_ends if for_mctls else site.origin
-            is_policed = "requests" in site.police
+            matchers = []
+            if for_mctls:
+                routes = [self._routes.route(config, site, 0, site, site.victim_ends)]
+            else:
+                routes = self._http_routes(config, site, checks)
+                matchers = [RequestMatcher(route, context) for route in site.routes]
+            gate = self._gates.gate(
+                config, number, site, hosts, pseudonyms[number], context, for_mctls=for_mctls
+            )
             # Pressure also follows any 503, so it is asked only where nothing else can tell.
-            has_other_limit = site.tunnel or not is_policed
-            is_link_calm = partial(self._gates.is_calm, number) if has_other_limit else lambda: True
+            asks_pressure = bool(site.tunnel) or "requests" not in site.police
+            is_calm = partial(self._is_calm, number if asks_pressure else None, routes)
             return SiteRuntime(
-                self._gates.gate(
-                    config, number, site, hosts, pseudonyms[number], for_mctls=for_mctls
-                ),
-                self._queues.for_site(number, limits.streams_per_sender) if is_policed else None,
-                self._routes.route(number, site, origins, limits),
-                Recognizer(site, config.secrets, self._visitors, is_link_calm),
+                gate,
+                routes[0],
+                list(zip(matchers, routes[1:], strict=True)),
+                Recognizer(site, config.secrets, self._visitors, is_calm, gate.token_cookie),
                 WaitingRoom(site.host, config.secrets),
                 config.enrols(site),
             )
 
         sites = config.numbered.items()
-        self.hosts = hosts
-        self.http = {number: build(number, site, for_mctls=False) for number, site in sites}
+        http = {number: build(number, site, for_mctls=False) for number, site in sites}
         #: For multi-context TLS, whose routes lead to the victim's end.
         self.mctls = {
             number: build(number, site, for_mctls=True)
             for number, site in sites
             if site.victim_ends
         }
+        self.hosts = hosts
+        self.http = http
         self.attester = Attester(config.multipath, config.secrets) if config.multipath else None
         self.https_port = config.tls.listen[0].port if config.tls else None
+        crawlers = (crawler for _, match in config.matches() for crawler in match.crawlers)
+        self._dns.domains = {domain for crawler in crawlers for domain in crawler.domains}
+        for task in self._health_checks:
+            task.cancel()
+        self._health_checks = [asyncio.create_task(each.run()) for each in checks]
+
+    def _http_routes(
+        self, config: MboxConfig, site: Site, checks: list[HealthChecks]
+    ) -> list[Route]:
+        """Returns a route for each of the site's destinations, and adds to `checks`."""
+        routes = []
+        for place, settings in enumerate(site.destinations):
+            routes.append(
+                route := self._routes.route(config, site, place, settings, settings.origin)
+            )
+            if settings.health_check.path:
+                checks.append(HealthChecks(site, settings, route.origins))
+        return routes
+
+    def _is_calm(self, site: int | None, routes: list[Route]) -> bool:
+        """A flood of one route must not make regulars of its bots by way of another."""
+        is_pressed = site is not None and not self._gates.is_calm(site)
+        return not (is_pressed or any(route.is_overloaded for route in routes))

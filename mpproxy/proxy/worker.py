@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import math
 import socket
 import ssl
 import time
@@ -22,10 +23,12 @@ from mpproxy.gate.registration_endpoint import RegistrationEndpoint
 from mpproxy.http.access_log import AccessLog
 from mpproxy.http.client_address import ClientResolver
 from mpproxy.http.h1_connection import H1Connection, RequestHandler
+from mpproxy.http.log_sender import LogSender
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net.connection_limiter import ConnectionCounters
-from mpproxy.proxy.admission.queue import SiteQueues
+from mpproxy.net.reverse_dns import NameTables, ReverseDns
+from mpproxy.proxy.admission.queue import PoolQueues
 from mpproxy.proxy.auto_ban import AutoBan
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.proxy.credentials import Credentials
@@ -36,6 +39,9 @@ from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sites import Sites
 from mpproxy.proxy.upstream.routes import RouteBuilder
 from mpproxy.runtime.config_watcher import ConfigWatcher
+from mpproxy.runtime.vitals import Vitals
+from mpproxy.state.log_pipe import LogPipe
+from mpproxy.state.origin_states import OriginStates
 from mpproxy.state.pressure import Pressure
 from mpproxy.state.sender_counters import PerSenderCounters
 from mpproxy.state.shared_value import SharedValue
@@ -56,7 +62,11 @@ class WorkerState:
     table: SenderTable
     visitors: VisitorTables
     ports: PortMap
-    origins: list[AdmissionState]  # By site number.
+    origins: list[AdmissionState]  # By pool number.
+    origin_states: OriginStates
+    names: NameTables
+    vitals: Vitals
+    log_pipe: LogPipe | None
     connections: ConnectionCounters
     long_lived: PerSenderCounters
     pressure: Pressure
@@ -121,14 +131,27 @@ class Worker:
         number = self._number
         limits = self._watcher.config.front.limits
         server = self._server = ServerContext(limits, state.connections, number, self._on_full)
-        self._access_log = AccessLog(0)
+        self._access_log = AccessLog(
+            0, LogSender(state.log_pipe.writer) if state.log_pipe else None
+        )
         self._counter = OutcomeCounter(state.request_counters, state.last_refusals, number)
-        self._queues = SiteQueues(
+        self._queues = PoolQueues(
             number, state.origins, state.long_lived, state.wakeups.wake, row_client, server.enforcer
         )
-        routes = RouteBuilder(server.connections, row_client, state.ports, server.enforcer)
-        self._sites = Sites(state.gates, self._queues, routes, state.visitors)
-        return Pipeline(server, self._sites, row_client, state.pressure, state.registration)
+        state.origin_states.forget(number)
+        routes = RouteBuilder(
+            number,
+            self._queues,
+            state.origin_states,
+            server.connections,
+            row_client,
+            state.ports,
+            server.enforcer,
+        )
+        self._sites = Sites(state.gates, routes, state.visitors, ReverseDns(state.names))
+        return Pipeline(
+            server, self._sites, row_client, state.pressure, state.registration, state.vitals
+        )
 
     def _apply_config(self, config: MboxConfig) -> None:
         server = self._server
@@ -138,7 +161,9 @@ class Worker:
         server.set_limits(config.limits)
         server.clients = ClientResolver(config.senders.prefix_lengths(), config.trusted_proxies)
         server.balancers = prefix_set(config.proxy_protocol)
-        self._access_log.set_rate(config.log.access_per_second)
+        self._access_log.set_rate(
+            math.inf if config.log.every_request else config.log.access_per_second
+        )
         server.outcomes.observers = [self._counter, self._access_log]
         if temp_drops and config.limits.shun_after and server.enforcer.is_enforcing:
             server.outcomes.observers.append(AutoBan(temp_drops, config.limits))
@@ -179,7 +204,7 @@ class Worker:
                     connection.reset()
 
     def _on_full(self) -> None:
-        self._state.pressure.press_all(time.monotonic_ns())
+        self._state.pressure.note_all_full(time.monotonic_ns())
         log_throttled(
             "the mbox is full of connections",
             remedy="if they are wanted, raise limits.connections and `ulimit -Hn`",

@@ -20,10 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpproxy.config.base import Section
+from mpproxy.config.network_files import NetworkFile
 from mpproxy.config.schema.admin import RedisUrl
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import AsData, MboxConfig
 from mpproxy.config.schema.multipath import PathData
+from mpproxy.config.schema.numbering import Numbering
 from mpproxy.config.schema.policy import Blocked, PolicyName
 from mpproxy.config.values import Endpoint, Origin, Secret, Service
 from mpproxy.routing.paths import RoutedPaths, TracedPaths
@@ -77,7 +79,10 @@ def _sections(kind: type[Section] = Section) -> Iterator[type[Section]]:
 
 
 # A setting of a new type needs a line here. The tests try every setting.
-_DATACLASSES = AsData, Blocked, Endpoint, Origin, PathData, PolicyName, RedisUrl, Secret, Service
+_DATACLASSES = (
+    *(AsData, Blocked, Endpoint, NetworkFile, Numbering, Origin),
+    *(PathData, PolicyName, RedisUrl, Secret, Service),
+)
 _FORMS: dict[type, _Form] = {
     list: _Form(iter, lambda *items: list(items)),
     tuple: _Form(iter, lambda *items: items),

@@ -7,6 +7,7 @@ from ipaddress import ip_address
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
+from mpproxy.config.values import Origin
 from mpproxy.core.base.keyed_hash import KeyedHash
 from mpproxy.core.base.keys import derive
 from mpproxy.core.fleet.bottleneck_group import BottleneckGroup
@@ -35,10 +36,10 @@ def fleet_hash(config: MboxConfig) -> KeyedHash:
     return KeyedHash(derive(min(config.secrets), "fleet marks"))
 
 
-def origin_topic(site: Site) -> str:
-    """Returns a string that is equal at every mbox which uses the same origins for this site."""
-    names = [str(origin) for origin in site.upstreams]
-    if any(_is_local(origin.endpoint.host) for origin in site.upstreams):
+def origin_topic(site: Site, origins: list[Origin]) -> str:
+    """Returns a string that is equal at every mbox which uses these origins for this site."""
+    names = [str(origin) for origin in origins]
+    if any(origin.socket or _is_local(origin.endpoint.host) for origin in origins):
         names.append(socket.gethostname())  # A loopback URL is a different origin on each machine.
     return " ".join(("origin", site.host, *names))
 

@@ -15,6 +15,7 @@ _C = TypeVar("_C", MboxConfig, ChmConfig)
 # that are fixed, or to () if all of it is.
 _FIXED_AT_MBOX: dict[str, tuple[str, ...]] = {
     "listen": (),
+    "log": ("access_file",),
     "tls": ("listen",),
     "admin": ("listen",),
     "workers": (),
@@ -65,21 +66,7 @@ def _carry_over_front_end(new: Any, old: MboxConfig, kept: list[str]) -> Any:
     if bool(new.links()) != bool(old.links()) or new.engine != old.engine:
         raise ValueError("a first tunnel, the end of the last, or another engine needs a restart")
     merged = _keep(new, old, _FIXED_AT_MBOX, kept)
-    return merged.renumbered(_site_numbers(merged, old), old.site_room)
-
-
-def _site_numbers(new: MboxConfig, old: MboxConfig) -> list[int]:
-    """Returns a number for each site of `new`.
-
-    A site that stays keeps its number, and so its rows and counters. A new site gets a free one.
-    """
-    known = {site.host: number for number, site in old.numbered.items()}
-    # A number above all those in use is the least likely to have rows left from a removed site.
-    last = max(known.values())
-    free = sorted(set(range(old.site_room)) - {*known.values()}, key=lambda n: (n < last, n))
-    if sum(site.host not in known for site in new.sites) > len(free):
-        raise ValueError(f"there is room for {len(free)} more sites; restart for more")
-    return [known[site.host] if site.host in known else free.pop(0) for site in new.sites]
+    return merged.numbered_after(old)
 
 
 def _keep(new: _S, old: _S, fixed: dict[str, tuple[str, ...]], kept: list[str]) -> _S:

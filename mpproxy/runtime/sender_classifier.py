@@ -4,10 +4,12 @@ from functools import lru_cache
 from ipaddress import ip_address
 
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.policy import blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.prefix_map import PrefixMap
 from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
 from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.runtime.address_matcher import AddressMatcher
 from mpproxy.state.shared_value import SharedValue
 
 
@@ -24,20 +26,30 @@ class SenderClassifier:
         self._prefix_lengths = config.senders.prefix_lengths()
         self._as_table = config.as_table
         self._configured_blocks = Blocklist(
-            (EVERY_SITE, entry.what) for entry in config.block + site.block
+            (EVERY_SITE, target) for target in blocked_targets(config.block + site.block)
         )
+        self._block_matchers = [
+            AddressMatcher(match, config.as_table)
+            for match in blocked_matches(config.block + site.block)
+            if not match.names_requests
+        ]
         self._shared_blocklist = live
         self._live_blocks = live.read() if live else Blocklist()
         tiers = list(enumerate(site.premium.values(), 1))
         self._by_network = PrefixMap((net, n) for n, tier in tiers for net in tier.networks)
         self._by_asn = {asn: n for n, tier in tiers for asn in tier.asns}
+        self._tier_matchers = [
+            (number, AddressMatcher(match, config.as_table))
+            for number, tier in tiers
+            for match in tier.match
+            if not match.names_requests
+        ]
         self._cached_look_up = lru_cache(4096)(self._look_up)
 
     @property
     def has_blocks(self) -> bool:
-        return bool(
-            self._configured_blocks or (self._shared_blocklist and self._shared_blocklist.read())
-        )
+        live = self._shared_blocklist and self._shared_blocklist.read()
+        return bool(self._configured_blocks or self._block_matchers or live)
 
     def of(self, packed: bytes) -> SenderProfile | None:
         """Returns the profile for a packed address, or None if the address is blocked."""
@@ -54,6 +66,8 @@ class SenderClassifier:
         address = ip_address(packed)
         asn = self._as_table(address) if self._as_table else 0
         tier = self._by_network.get(address) or self._by_asn.get(asn, 0)
+        if self._tier_matchers and not tier:
+            tier = next((number for number, matches in self._tier_matchers if matches(address)), 0)
         return SenderProfile(
             self._prefix_lengths.sender(address),
             tier,
@@ -67,4 +81,5 @@ class SenderClassifier:
         is_blocked = any(
             each.has_address(self._host, ip_address(packed), sender.asn) for each in lists
         )
+        is_blocked |= any(matches(ip_address(packed)) for matches in self._block_matchers)
         return None if is_blocked else sender

@@ -1,5 +1,7 @@
 """The files that `mpproxy init` writes."""
 
+import json
+import re
 import secrets
 from pathlib import Path
 
@@ -8,12 +10,13 @@ from mpproxy.system.atomic_write import create
 
 _MBOX = """\
 # The mbox: `mpproxy mbox -c mbox.yaml`. Paths are relative to this file.
-version: 1
+version: 2
 listen: ["127.0.0.1:8080"]
 secret_file: mbox.key
 sites:
   - host: {host}
     origin: {origin}
+    redirect: {{when: auto}}  # Nobody needs a token, and nobody is redirected while all is calm.
     policy: per_sender
     # To police packets, run the CHM at the victim, copy site.key there, and uncomment:
     # tunnel:
@@ -29,6 +32,10 @@ protect: [tcp/{port}]  # Reachable only through an mbox. Other ports are untouch
 """
 
 
+def _quoted(text: str) -> str:
+    return text if re.fullmatch(r"\w[\w.:/-]*", text) else json.dumps(text)
+
+
 def new_key() -> str:
     """Returns the text of a key file: 64 random hex digits."""
     return secrets.token_hex(32) + "\n"
@@ -38,8 +45,8 @@ def write_starter(folder: Path, host: str, origin: Origin) -> dict[Path, bool]:
     """Writes the starter files that do not exist yet. Returns whether each was written."""
     folder.mkdir(parents=True, exist_ok=True)
     files = (
-        ("mbox.yaml", _MBOX.format(host=host, origin=origin), 0o644),
-        ("chm.yaml", _CHM.format(port=origin.endpoint.port), 0o644),
+        ("mbox.yaml", _MBOX.format(host=_quoted(host), origin=_quoted(str(origin))), 0o644),
+        ("chm.yaml", _CHM.format(port=origin.endpoint.port or 80), 0o644),
         ("mbox.key", new_key(), 0o600),
         ("site.key", new_key(), 0o600),
     )

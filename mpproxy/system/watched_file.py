@@ -6,6 +6,8 @@ from typing import Generic, TypeVar
 
 import structlog
 
+from mpproxy.system.file_stamps import Stamp, stamp_of
+
 _T = TypeVar("_T")
 
 _log = structlog.get_logger()
@@ -42,13 +44,5 @@ class WatchedFile(Generic[_T]):
         _log.info("a changed file is in use", file=str(self._paths[0]))
         return True
 
-    def _current_stamp(self) -> list[tuple[int, ...]]:
-        """Returns each file's inode, change time and size, or [] if any cannot be found."""
-        stamps: list[tuple[int, ...]] = []
-        for path in self._paths:
-            try:
-                status = path.stat()  # Follows symbolic links, which certbot repoints on renewal.
-            except OSError:
-                return []
-            stamps.append((status.st_ino, status.st_ctime_ns, status.st_size))
-        return stamps
+    def _current_stamp(self) -> list[Stamp]:
+        return [stamp_of(path) for path in self._paths]

@@ -83,11 +83,11 @@ def test_changes_need_the_token_and_so_does_reading_from_afar(method, peer, head
     assert may_proceed(make_mocked_request(method, "/", headers).clone(remote=peer), "token") == may
 
 
-def test_a_block_holds_at_once_cuts_uploads_and_expires(mbox):
+def test_a_block_holds_at_once_cuts_uploads_and_expires(mbox, origin):
     assert mbox.admin("/api/v1/blocks", "POST", {"targets": AWAY}, fields=()).status == 401
     with mbox.connect(AWAY) as upload:
         upload.send(request(mbox.host(AWAY), method="POST", body=bytes(200_000))[:-9])
-        wait_until(lambda: mbox.metric("senders") == 2, "the upload to begin")
+        wait_until(lambda: origin.seen, "the upload to begin")
         mbox.block(AWAY, reason="<b>loud", **{"for": "1500ms"})
         assert upload.is_closed()
     assert (mbox.ask(SITE, source=AWAY).status, mbox.get().status) == (403, 200)

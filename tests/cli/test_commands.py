@@ -82,6 +82,7 @@ def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(t
     assert mpproxy("check", path).stderr == ""
     assert {key.stat().st_mode & 0o777 for key in tmp_path.glob("certs/*.key")} == {0o600}
 
+    text = text.replace("when: auto", "when: always")  # Then tokens are in host names.
     path.write_text(text.replace(f"host: {SITE}", "host: b.test"))
     assert "none is for b.test, *.b.test" in mpproxy("check", path).stderr
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpproxy.gate.exemptions import stays_in_place
+from mpproxy.gate.matching.paths import stays_in_place
 from tests.support.mbox import SITE, Mbox, statuses
 from tests.support.wire import response
 

@@ -37,8 +37,9 @@ def test_an_as_table_needs_its_file_no_longer(tmp_path, kind):
 
 
 def test_sites_keep_their_numbers(tmp_path):
-    config = passed_on(read_config(tmp_path, MBOX).renumbered([5], 40))
-    assert (list(config.numbered), config.site_room) == ([5], 40)
+    old = read_config(tmp_path, MBOX.replace("[{", '[{host: b.example, origin: "http://b"}, {'))
+    config = passed_on(read_config(tmp_path, MBOX).numbered_after(old))
+    assert (list(config.numbered), config.site_room) == ([1], old.site_room)
 
 
 @pytest.mark.parametrize("tree", [["os.system", "true"], ["eval", "1"], [], ["Endpoint"]])

@@ -1,6 +1,6 @@
 """What tests do to a testbed."""
 
-from mpproxy.config.schema.mbox import SPARE_SITES
+from mpproxy.config.schema.numbering import SPARE
 from mpproxy.config.values import Endpoint
 from mpproxy.core.link.capability import UNVERIFIED, Capability, parse_inner
 from mpproxy.core.wire import ip
@@ -8,7 +8,7 @@ from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.sockets import Sockets, captured
 
-FIRST_ROW = 1 + SPARE_SITES  # With one site. The rows before it are the sites' catch-all rows.
+FIRST_ROW = 1 + SPARE  # With one site. The rows before it are the sites' catch-all rows.
 SNAPSHOT = """iptables-save; ip6tables-save; tc qdisc; ip -o link
 for way in ingress egress; do tc filter show dev to-router $way; done"""
 

@@ -109,6 +109,8 @@ function notices(status, site) {
     status.fleet && !status.fleet.connected && "The fleet is out of reach. This mbox carries on alone.",
     site?.link?.trouble && `The CHM ${site.link.trouble === "silent" ? "is silent" : "has another key"}. Run mpproxy doctor.`,
     site?.origin?.waiting_room != null && `The waiting room is open, with ${number(site.origin.waiting_room)} in line.`,
+    ...(site?.routes ?? []).filter((each) => each.is_full).map((each) => `The route to ${each.pool} is overloaded.`),
+    ...(site?.origins_down ?? []).map((origin) => `The origin ${origin} is down.`),
     site?.per_second.failed && `The origin fails ${number(site.per_second.failed)} requests a second.`,
     ...status.sites.filter((each) => each !== site && each.under_pressure).map((each) => `${each.host} is under pressure too.`),
   ].filter(Boolean);

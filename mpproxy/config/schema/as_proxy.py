@@ -105,6 +105,7 @@ class AsProxyConfig(File, Reachable):
             yield ("deployments",), "a key is listed twice; remove one"
 
     def warnings(self) -> Findings:
+        yield from super().warnings()
         if self.tls:
             urls = (url for url in (*self.url, *self.ipv6_url) if url.scheme == "https")
             yield from self.tls.warnings(

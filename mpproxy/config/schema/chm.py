@@ -130,6 +130,7 @@ class ChmConfig(File):
             yield from under(("gate",), self.gate.conflicts())
 
     def warnings(self) -> Findings:
+        yield from super().warnings()
         yield from self.admin.warnings() if self.admin else ()
         if not self.gate:
             return

@@ -62,5 +62,6 @@ class ClientConfig(File):
             seen.add(each.site.host)
 
     def warnings(self) -> Findings:
+        yield from super().warnings()
         if any(not ip_address(endpoint.host).is_loopback for endpoint in self.listen):
             yield ("listen",), "anyone who reaches it can use your pseudonym; keep to 127.0.0.1"

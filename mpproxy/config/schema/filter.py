@@ -103,6 +103,7 @@ class FilterConfig(File):
             yield ("output_file",), "the ports would move before the router has them; add command"
 
     def warnings(self) -> Findings:
+        yield from super().warnings()
         if self.command and not programs.find(self.command[0]):
             yield ("command",), f"this machine has no {self.command[0]}"
         if not any(entry.covers(Service("tcp", 22)) for entry in self.allow):

@@ -1,6 +1,7 @@
 """The schema of mbox.yaml."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -9,10 +10,13 @@ from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo
 
 from mpproxy.config.base import File, Findings, Log, Section, default, under
 from mpproxy.config.listeners import ListenAddress
+from mpproxy.config.problems import Place
 from mpproxy.config.schema.admin import Admin, FleetSettings
 from mpproxy.config.schema.limits import Limits
+from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.multipath import MultipathSettings
-from mpproxy.config.schema.policy import BlockList
+from mpproxy.config.schema.numbering import Numbering
+from mpproxy.config.schema.policy import BlockList, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.config.schema.source_as import SourceAsSettings
 from mpproxy.config.schema.tls import Tls
@@ -30,8 +34,6 @@ from mpproxy.core.base.addresses import Address
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.routing.tables import AsTable, open_table
 
-SPARE_SITES = 32  # Shared memory has room for this many more sites, which reloads may add.
-
 
 class MboxLog(Log):
     """How an mbox logs, including its access log."""
@@ -39,6 +41,11 @@ class MboxLog(Log):
     access_per_second: int = Field(default=100, ge=0, le=1_000_000)
     """Each worker logs at most this many requests a second, and only counts the rest. 0 turns the
     access log off."""
+    every_request: bool = False
+    """If true, every request is logged, whatever `access_per_second` says."""
+    access_file: StatePath | None = None
+    """The access log goes to this file as JSON, and not to standard error. If the file is moved or
+    deleted, the mbox begins a new one."""
 
 
 class Senders(Section):
@@ -102,7 +109,7 @@ class MboxConfig(File):
     pyasn, plain or compressed."""
     block: BlockList = Field(default_factory=list)
     """These addresses, networks and ASes (like `AS64500`) get 403 at every site. The eBPF engine
-    drops their packets instead."""
+    drops their packets instead. An entry may also be a match."""
     multipath: MultipathSettings | None = None
     """This section turns on multipath proofs, in which several mboxes must each see a sender before
     it gets a token."""
@@ -126,8 +133,10 @@ class MboxConfig(File):
     visitors_file: StatePath = default("visitors.bin")
     """The keyed hashes of regulars and members are saved in this file."""
 
-    _numbers: list[int] = PrivateAttr(default_factory=list)
-    _site_room: int = 0
+    _numbering: Numbering = PrivateAttr()
+
+    def model_post_init(self, _: Any) -> None:
+        self._numbering = Numbering.of(self.sites)
 
     @property
     def front(self) -> "MboxConfig":
@@ -140,21 +149,33 @@ class MboxConfig(File):
         return self.secret_file.value
 
     @property
+    def numbering(self) -> Numbering:
+        return self._numbering
+
+    @property
     def numbered(self) -> dict[int, Site]:
         """The sites by number. The number indexes shared memory, and survives a reload."""
-        return dict(zip(self._numbers or range(len(self.sites)), self.sites, strict=True))
+        numbers = self._numbering.scopes
+        return {numbers[site.host]: site for site in self.sites}
 
     @property
     def site_room(self) -> int:
-        """How many sites the shared memory has room for. It is fixed when the daemon starts."""
-        return self._site_room or len(self.sites) + SPARE_SITES
+        """How many sites and routes the shared memory has room for."""
+        return self._numbering.room
 
-    def renumbered(self, numbers: list[int], site_room: int) -> Self:
-        """Returns a copy whose sites have these numbers. `runtime.reloading` chooses them."""
+    def numbered_after(self, old: "MboxConfig") -> Self:
+        """Returns a copy in which whatever `old` has too keeps its number. Raises ValueError."""
         copy = self.model_copy()
-        copy._numbers = numbers
-        copy._site_room = site_room
+        copy._numbering = Numbering.of(self.sites, old.numbering)
         return copy
+
+    def matches(self) -> Iterator[tuple[Place, Match]]:
+        """Yields every match in the settings, with its place."""
+        yield from (
+            (("block", n), each) for n, each in enumerate(self.block) if isinstance(each, Match)
+        )
+        for number, site in enumerate(self.sites):
+            yield from ((("sites", number, *place), match) for place, match in site.matches())
 
     @property
     def endpoints(self) -> list[Endpoint]:
@@ -196,6 +217,7 @@ class MboxConfig(File):
         return list(links.values())
 
     def warnings(self) -> Findings:
+        yield from super().warnings()
         if self.tls:
             own = (site for site in self.sites if not site.victim_ends)
             yield from self.tls.warnings(name for site in own for name in site.visited_names)
@@ -235,8 +257,9 @@ class MboxConfig(File):
             yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
         if not self.asn_file:
             message = "this needs to know each address's AS; add asn_file"
-            if any(isinstance(entry.what, int) for entry in self.block):
+            if any(isinstance(target, int) for target in blocked_targets(self.block)):
                 yield ("block",), message
+            yield from (((*at, "asn"), message) for at, match in self.matches() if match.asn)
             for number, site in enumerate(self.sites):
                 yield from ((("sites", number, *at), message) for at in site.uses_of_as_numbers())
         found = [
@@ -282,8 +305,13 @@ class MboxConfig(File):
             if self.multipath and site.multipath.enabled:
                 mboxes = max(len(self.multipath.mboxes), 2)
                 yield from under((*place, "multipath"), site.multipath.conflicts(mboxes))
-            if site.https_only and not self._has_https:
-                yield (*place, "https_only"), "the mbox has no HTTPS; add tls"
+            if site.redirect.when == "auto" and self.has_strong_proof(site):
+                harm = "auto lets anyone in with no multipath or source-AS proof"
+                remedy = "write always, or set enabled: false for those proofs at this site"
+                yield (*place, "redirect", "when"), f"{harm}; {remedy}"
+            for name in ("https_only", "hsts"):
+                if getattr(site, name) and not self._has_https:
+                    yield (*place, name), "the mbox has no HTTPS; add tls"
 
     def _link_conflicts(self) -> Findings:
         for number, site in enumerate(self.sites):

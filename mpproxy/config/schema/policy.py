@@ -5,16 +5,26 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+    ValidationInfo,
+    model_validator,
+)
 
 from mpproxy.auth.pseudonyms import LONGEST_TIER
 from mpproxy.config.base import Section
+from mpproxy.config.schema.match import Match
 from mpproxy.config.values import (
     AS_TEXT,
     FilePath,
     Fraction,
     IpNetwork,
     Many,
+    parse_asn,
     parse_network,
     parsed,
     readable_by,
@@ -65,13 +75,6 @@ def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
     return policy
 
 
-def parse_asn(text: str) -> int:
-    match = re.fullmatch(r"(?:as ?)?([0-9]{1,10})", text.lower())
-    if not match or not 0 < int(match[1]) < 1 << 32:
-        raise ValueError(f'"{text}" is not an AS number; write one like AS64500')
-    return int(match[1])
-
-
 @dataclass(frozen=True)
 class Blocked:
     """One entry of a `block` list: a network, or an AS number."""
@@ -111,6 +114,9 @@ class TierSettings(Section):
     asns: Many[Annotated[int, parsed(parse_asn)]] = Field(default_factory=list)
     """Senders in these ASes are in the tier, unless a network or a pseudonym puts them in
     another."""
+    match: Many[Match] = Field(default_factory=list)
+    """Requests that meet one of these matches are in the tier too, unless `networks`, `asns` or a
+    pseudonym puts them in another."""
     credentials_file: Annotated[FilePath, readable_by(read_credentials)] | None = None
     """This file lists, one on each line, the credentials that clients may trade for a pseudonym in
     the tier. It is read again when it changes."""
@@ -121,7 +127,31 @@ class TierSettings(Section):
             raise ValueError("a tier needs a reserve or a weight; add one, like reserve: 50%")
         return self
 
+    @property
+    def is_favoured(self) -> bool:
+        """A tier may also be a way to give some senders less."""
+        return bool(self.reserve or (self.weight or 1) > 1)
+
+
+def _kind_of_block(entry: Any) -> str:
+    return "[match]" if isinstance(entry, dict | Match) else "[text]"
+
+
+def blocked_matches(entries: list[Blocked | Match]) -> list[Match]:
+    return [entry for entry in entries if isinstance(entry, Match)]
+
+
+def blocked_targets(entries: list[Blocked | Match]) -> list[Network | int]:
+    """Returns the networks and ASes of a `block` list, apart from those in its matches."""
+    return [entry.what for entry in entries if isinstance(entry, Blocked)]
+
 
 PolicySetting = Annotated[PolicyName, PlainValidator(_parse_policy), AS_TEXT]
-BlockList = Many[Annotated[Blocked, parsed(_parse_blocked), AS_TEXT]]
+BlockList = Many[
+    Annotated[
+        Annotated[Blocked, parsed(_parse_blocked), AS_TEXT, Tag("[text]")]
+        | Annotated[Match, Tag("[match]")],
+        Discriminator(_kind_of_block),
+    ]
+]
 TierName = Annotated[str, AfterValidator(_tier_name)]

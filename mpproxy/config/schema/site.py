@@ -3,35 +3,47 @@
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, ValidationInfo, WrapValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    WrapValidator,
+    model_validator,
+)
 
-from mpproxy.config.base import Findings, Section, default, under
+from mpproxy.config.base import Findings, default, under
 from mpproxy.config.problems import Place
-from mpproxy.config.schema.limits import Concurrency, Timeouts
+from mpproxy.config.schema.headers import Hsts
+from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.mctls import MctlsSettings
 from mpproxy.config.schema.members import MemberSettings
 from mpproxy.config.schema.multipath import SiteMultipath
 from mpproxy.config.schema.passthrough import Passthrough
-from mpproxy.config.schema.policy import BlockList, PolicySetting, TierName, TierSettings
+from mpproxy.config.schema.policy import (
+    BlockList,
+    PolicySetting,
+    TierName,
+    TierSettings,
+    blocked_targets,
+)
 from mpproxy.config.schema.pseudonyms import PseudonymSettings
 from mpproxy.config.schema.redirect import RedirectSettings
+from mpproxy.config.schema.routes import NO_ORIGIN, Destination, RouteSettings
 from mpproxy.config.schema.source_as import SiteSourceAs
-from mpproxy.config.schema.tls import OriginTls
 from mpproxy.config.schema.tunnel import ParameterSettings, Tunnel
 from mpproxy.config.values import (
     LOWER_CASE,
-    Host,
     Many,
     Origin,
-    OriginUrl,
     Service,
-    Some,
     parse_address,
+    parse_site_name,
+    parsed,
 )
 from mpproxy.core.base.addresses import Address
 
 _MOST_TIERS = 255  # A row stores its tier in one byte, and zero means no tier.
-_NO_ORIGIN = object()  # Stands in for `origin` at a site that may leave it out.
 
 
 def _unique(host: str, info: ValidationInfo) -> str:
@@ -48,26 +60,44 @@ def _usual_policing(site: dict[str, Any]) -> Any:
     return ["requests"] * bool(has_requests) + ["packets"] * bool(site.get("tunnel"))
 
 
-def _unless_none(value: Any, validate: Callable[[Any], Any]) -> Any:
-    return [] if value is _NO_ORIGIN else validate(value)
+def _or_permanent(value: Any, validate: Callable[[Any], Any]) -> Any:
+    if str(value).lower() == "permanent":
+        return "permanent"
+    try:
+        return validate(value)
+    except ValueError:
+        raise ValueError(f'"{value}" is not a choice; write true, false or permanent') from None
 
 
-class Site(Section):
+def _switch(value: Any) -> Any:
+    """Lets `true` stand for a section with its defaults, and `false` for none."""
+    return {"true": {}, "false": None}.get(str(value).lower(), value)
+
+
+_Name = Annotated[str, parsed(parse_site_name), AfterValidator(_unique)]
+
+
+class Site(Destination):
     """One entry under `sites`."""
 
-    host: Annotated[Host, AfterValidator(_unique)]
-    """Visitors reach the site by this host name, and the origin knows itself by the same name."""
-    aliases: Many[Annotated[Host, AfterValidator(_unique)]] = Field(default_factory=list)
-    """The site also answers to these host names, like `www.example.com`."""
-    origin: Annotated[Some[OriginUrl], WrapValidator(_unless_none)]
-    """Requests are relayed to this URL, like `http://127.0.0.1:9000`. If you list several, the
-    first that is up is used. A site with `passthrough` or `contexts.victim` needs none."""
-    origin_tls: OriginTls = Field(default_factory=OriginTls)
-    timeouts: Timeouts = Field(default_factory=Timeouts)
-    concurrency: Concurrency = Field(default_factory=Concurrency)
+    host: _Name
+    """Visitors reach the site by this host name, and the origin knows itself by the same name.
+    `"*.example.com"` stands for every name under `example.com` that no other site has, and the
+    origin is told the name that the visitor used."""
+    aliases: Many[_Name] = Field(default_factory=list)
+    """The site also answers to these host names, like `www.example.com`, or to these wildcards."""
+    routes: Many[RouteSettings] = Field(default_factory=list)
+    """A request takes the first of these routes that it matches. Any other goes to `origin`. A
+    route is [a match](#a-match), with any of the site's settings `origin`, `balance`,
+    `health_check`, `origin_tls`, `timeouts`, `concurrency`, `request_headers` and
+    `response_headers`."""
     redirect: RedirectSettings = Field(default_factory=RedirectSettings)
-    https_only: bool = False
-    """If true, every plain HTTP request is answered with a redirect to HTTPS."""
+    https_only: Annotated[bool | Literal["permanent"], WrapValidator(_or_permanent)] = False
+    """If true, every plain HTTP request is answered with a temporary redirect to HTTPS. `permanent`
+    makes that a 301, or a 308 for methods other than GET and HEAD."""
+    hsts: Annotated[Hsts | None, BeforeValidator(_switch)] = None
+    """This section adds Strict-Transport-Security to every response over HTTPS. Write `true` for
+    the defaults."""
     multipath: SiteMultipath = Field(default_factory=SiteMultipath)
     source_as: SiteSourceAs = Field(default_factory=SiteSourceAs)
     tunnel: Tunnel | None = None
@@ -97,7 +127,8 @@ class Site(Section):
     newcomers during an overload."""
     pseudonyms: PseudonymSettings = Field(default_factory=PseudonymSettings)
     block: BlockList = Field(default_factory=list)
-    """These addresses, networks and ASes (like `AS64500`) get 403 at this site."""
+    """These addresses, networks and ASes (like `AS64500`) get 403 at this site. An entry may also
+    be a match."""
     profile: Annotated[Literal["default", "paper"], LOWER_CASE] = "default"
     """This chooses the packet policer. `paper` runs Algorithm 1 of the MiddlePolice paper, for
     comparison."""
@@ -107,7 +138,25 @@ class Site(Section):
     @classmethod
     def _may_lack_an_origin(cls, settings: Any) -> Any:
         passes = isinstance(settings, dict) and settings.keys() & {"passthrough", "contexts"}
-        return {"origin": _NO_ORIGIN} | settings if passes else settings
+        return {"origin": NO_ORIGIN} | settings if passes else settings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _wildcards_imply_the_cookie(cls, settings: Any) -> Any:
+        if not isinstance(settings, dict) or not isinstance(settings.get("redirect", {}), dict):
+            return settings
+        if "*" not in f"{settings.get('host')} {settings.get('aliases')}":
+            return settings
+        return settings | {"redirect": {"carrier": "cookie"} | settings.get("redirect", {})}
+
+    @property
+    def has_wildcard(self) -> bool:
+        return any(name.startswith("*") for name in (self.host, *self.aliases))
+
+    @property
+    def destinations(self) -> list[Destination]:
+        """The site itself, and then its routes with what they inherit from it."""
+        return [self, *(route.within(self) for route in self.routes)]
 
     @property
     def victim_ends(self) -> list[Origin]:
@@ -117,7 +166,14 @@ class Site(Section):
     @property
     def upstreams(self) -> list[Origin]:
         """Every server that the front end connects to for this site."""
-        return self.origin + self.victim_ends
+        return list(dict.fromkeys(self.all_origins + self.victim_ends))
+
+    @property
+    def all_origins(self) -> list[Origin]:
+        return [origin for each in (self, *self.routes) for origin in each.origin]
+
+    def upstreams_of(self, destination: Destination) -> list[Origin]:
+        return destination.origin + (self.victim_ends if destination is self else [])
 
     @property
     def chm(self) -> Address:
@@ -157,8 +213,21 @@ class Site(Section):
         if self.policy.text.startswith("per_as") and not self.policy.is_own:
             yield ("policy",)
         yield from (("premium", name, "asns") for name, tier in self.premium.items() if tier.asns)
-        if any(isinstance(entry.what, int) for entry in self.block):
+        if any(isinstance(target, int) for target in blocked_targets(self.block)):
             yield ("block",)
+
+    def matches(self) -> Iterator[tuple[Place, Match]]:
+        """Yields every match in the site's settings, with its place."""
+        lists: dict[Place, list[Any]] = {
+            ("routes",): self.routes,
+            ("redirect", "exempt"): self.redirect.exempt,
+            ("block",): self.block,
+            **{("premium", name, "match"): tier.match for name, tier in self.premium.items()},
+        }
+        for place, entries in lists.items():
+            yield from (
+                ((*place, n), each) for n, each in enumerate(entries) if isinstance(each, Match)
+            )
 
     def _tier_conflicts(self) -> Findings:
         if (reserved := sum(tier.reserve or 0 for tier in self.premium.values())) > 1 + 1e-9:
@@ -169,6 +238,8 @@ class Site(Section):
             yield ("members", "tier"), f'there is no tier "{self.members.tier}"; add it to premium'
         owners: dict[object, str] = {}
         for name, tier in self.premium.items():
+            for number, match in enumerate(tier.match if tier.is_favoured else ()):
+                yield from under(("premium", name, "match", number), match.conflicts_as_privilege())
             for member in (*tier.networks, *tier.asns):
                 if owners.setdefault(member, name) != name:
                     yield ("premium", name), f"{member} is in {owners[member]} too; choose one"
@@ -178,17 +249,18 @@ class Site(Section):
 
     def conflicts(self) -> Findings:
         yield from self._tier_conflicts()
-        if self.redirect.carrier == "host" and self.host.rpartition(".")[2].isdigit():
-            remedy = "give the site a name, or set redirect.carrier to cookie"
-            yield ("host",), f"a token cannot be put before an IP address; {remedy}"
+        yield from self._name_conflicts()
+        for number, match in enumerate(self.redirect.exempt):
+            yield from under(("redirect", "exempt", number), match.conflicts_as_privilege())
         if self.contexts and not self.upstreams:
             yield ("contexts",), "at an mbox, add victim; at the victim, give the site an origin"
-        is_verified = self.victim_ends or any(o.scheme == "https" for o in self.origin)
-        if self.origin_tls.model_fields_set and not is_verified:
-            yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
-        yield from under(("concurrency",), self.concurrency.conflicts())
-        if self.concurrency.model_fields_set and "requests" not in self.police:
-            yield ("concurrency",), 'it has no effect; add "requests" to police, or remove it'
+        if self.routes and not self.origin:
+            yield ("routes",), "other requests have nowhere to go; give the site an origin"
+        yield from self._destination_conflicts(self, self.origin, bool(self.victim_ends))
+        for number, route in enumerate(self.routes):
+            found = self._destination_conflicts(route, route.origin or self.origin, False)
+            yield from under(("routes", number), found)
+        yield from under(("hsts",), self.hsts.conflicts()) if self.hsts else ()
         if self.tunnel:
             yield from self._tunnel_conflicts(self.tunnel)
         elif self.passthrough:
@@ -196,13 +268,34 @@ class Site(Section):
         elif "packets" in self.police:
             yield ("police",), 'policing packets needs a CHM; add a tunnel, or remove "packets"'
 
+    def _name_conflicts(self) -> Findings:
+        if self.has_wildcard and self.contexts:
+            yield ("contexts",), "its policy is signed for one name; remove the wildcard"
+        if self.redirect.carrier != "host":
+            return
+        if self.has_wildcard:
+            yield ("redirect", "carrier"), "a token cannot be put before a wildcard; write cookie"
+        elif self.host.rpartition(".")[2].isdigit():
+            remedy = "give the site a name, or set redirect.carrier to cookie"
+            yield ("host",), f"a token cannot be put before an IP address; {remedy}"
+
+    def _destination_conflicts(
+        self, own: Destination, origins: list[Origin], is_verified: bool
+    ) -> Findings:
+        is_verified |= any(origin.scheme == "https" for origin in origins)
+        if own.origin_tls.model_fields_set and not is_verified:
+            yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
+        if own.concurrency.model_fields_set and "requests" not in self.police:
+            yield ("concurrency",), 'it has no effect; add "requests" to police, or remove it'
+        yield from own.section_conflicts()
+
     def _tunnel_conflicts(self, tunnel: Tunnel) -> Findings:
         if tunnel.engine == "ebpf" and self.profile == "paper":
             yield ("profile",), "the paper's profile runs only on NFQUEUE; change tunnel.engine"
         try:
             addresses = {parse_address(origin.endpoint.host) for origin in self.upstreams}
         except ValueError:
-            yield ("origin",), "a tunnel needs the origin's IP address; write it for the name"
+            yield ("origin",), "a tunnel needs each origin's IP address; write it for the name"
             return
         if len(addresses) > 1 and not tunnel.chm:
             yield ("tunnel",), "the origins have several addresses; add chm, with the CHM's own"

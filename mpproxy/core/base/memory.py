@@ -18,6 +18,7 @@ class Process(Flag):
     HEALTH = auto()
     LOADER = auto()
     SAVER = auto()
+    LOGGER = auto()
 
 
 class Memory:

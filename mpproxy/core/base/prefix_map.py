@@ -52,6 +52,12 @@ class PrefixMap(Generic[_T]):
                 return value
         return None
 
+    def has_all_of(self, network: Network) -> bool:
+        """Whether one listed network holds the whole of this one."""
+        number, own_bits = int(network.network_address), network.max_prefixlen - network.prefixlen
+        tables = self._tables[network.version].items()
+        return any(bits >= own_bits and number >> bits in table for bits, table in tables)
+
     def __iter__(self) -> Iterator[Network]:
         for version, host_bits, table in self.tables():
             kind = IPv4Network if version == 4 else IPv6Network

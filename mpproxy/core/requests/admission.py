@@ -1,4 +1,4 @@
-"""One worker's queue for one site's origin. All the workers' queues act as one.
+"""One worker's queue for one pool of origins. All the workers' queues act as one.
 
 Each worker publishes the key of its best waiting request, and its number of requests in flight. So
 all keep to one concurrency limit, and leave a free place to the best key among them.
@@ -160,7 +160,8 @@ class Admission:
         def admit(request: QueuedRequest, entry: Entry) -> None:
             is_full = ahead - sum(shared.in_lane) >= self.limits.limit
             request.is_in_lane = entry.is_quick and (is_full or not self.limits.is_calm)
-            self._totals.let_in += entry.group is Group.IN_LINE
+            is_in_line = entry.group is Group.TOKENLESS and request.usage.visit.line_since > 0
+            self._totals.let_in += is_in_line or entry.group is Group.IN_LINE
             self._begin(request, now, ahead, now - request.since)
             request.on_decided(True)
 

@@ -1,4 +1,4 @@
-"""The shared memory through which one site's HTTP workers and its controller work together."""
+"""The shared memory through which the HTTP workers and one pool's controller work together."""
 
 import ctypes as c
 import math
@@ -74,6 +74,7 @@ class AdmissionLimits(c.Structure):
         ("is_prompt", c.c_bool),  # Requests are being answered on time, and the origin is calm.
         ("stalled", c.c_bool),  # The origin has stopped answering.
         ("overloaded", c.c_bool),  # A queue for the origin has stood for some time.
+        ("is_shared", c.c_bool),  # Several sites use the origin, and it is divided among them.
         ("is_scored", c.c_bool),  # It has stood so long that senders are served by score.
         ("flooded", c.c_bool),  # That queue cannot be cleared within a client's patience.
         ("has_line", c.c_bool),  # Newcomers are not kept waiting, but told when to come back.
@@ -123,7 +124,7 @@ class LineState(c.Structure):
 
 
 class AdmissionState:
-    """One site's concurrency limits, prices and per-worker counters.
+    """One pool's concurrency limits, prices and per-worker counters.
 
     It needs no lock: each worker writes only its own entry of each per-worker array.
     """

@@ -1,6 +1,7 @@
-"""The control loop for one site's requests: reads the workers' reports, and publishes decisions."""
+"""The control loop for one pool of origins: reads the workers' reports, and publishes decisions."""
 
 import math
+from collections.abc import Mapping
 
 from mpproxy.core.requests.admission_state import (
     ANSWERED,
@@ -19,10 +20,9 @@ from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.long_lived import LongLivedCap
 from mpproxy.core.requests.order.waiting_line import LineCounter
 from mpproxy.core.requests.overload import PATIENCE_S, Overload
-from mpproxy.core.requests.shares import Shares
+from mpproxy.core.requests.shares import Shares, SiteShares
 from mpproxy.core.requests.usage import OUTLIER, recent_senders
 from mpproxy.core.senders.table import SenderTable
-from mpproxy.core.shares.allocator import Allocator
 
 _LEAST_CAPACITY = 0.1  # In seconds of origin time a second.
 _CAPACITY_MEMORY_S = 10.0
@@ -44,27 +44,25 @@ _HABITS_S, _LINE_S = 10, 30  # Each looks at the senders that were seen within t
 
 
 class RequestController:
-    """Sets one site's concurrency limit and its senders' shares, from what the workers report."""
+    """Sets one pool's concurrency limit and its senders' shares, from what the workers report."""
 
     def __init__(
         self,
-        site: int,
         table: SenderTable,
         shared: AdmissionState,
-        allocator: Allocator,
+        sites: Mapping[int, SiteShares],
         now: float,
     ) -> None:
         self.estimator = ConcurrencyEstimator()
         self.overload = Overload()
         self.long_lived_cap = LongLivedCap()
-        self.shares = Shares(site, table, shared.allowances, allocator)
+        self.shares = Shares(table, shared, sites)
         #: The bounds that the operator has put on the limit.
         self.least, self.most = 1, NO_CAP
         #: False in a dry run, when the workers ignore the limit.
         self.is_enforced = True
         #: Seconds of origin time a second: what is in use while requests are waiting.
         self.capacity = float(FIRST_LIMIT)
-        self._site = site
         self._table = table
         self._shared = shared
         self._habit_learner = HabitLearner(table, shared.habits, now)
@@ -109,7 +107,7 @@ class RequestController:
         return evidence
 
     def divide(self, now: float) -> None:
-        """Runs the site's policy, and writes each active sender's share to its row."""
+        """Runs the sites' policies, and writes each active sender's share to its row."""
         served = max(self._served, _LEAST_CAPACITY)
         self.shares.divide(now, self.capacity, served, self._mean_s, self.overload.is_overloaded)
 
@@ -144,7 +142,7 @@ class RequestController:
         """Learns the visitors' habits, and counts the waiting line."""
         table = self._table
         self._survey_at = now + _SURVEY_GAP_S * max(len(table.array) / _SURVEY_ROWS, 1)
-        senders, ages_s = recent_senders(table, self._site, now, _LINE_S)
+        senders, ages_s = recent_senders(table, self.shares.sites, now, _LINE_S)
         is_quiet = self._shared.limits.is_quiet
         self._habit_learner.tick(senders[ages_s < _HABITS_S], is_quiet, self.capacity)
         self._line_counter.tick(senders, now)

@@ -16,13 +16,13 @@ class RequestClassifier:
     """Gives each popular target its own class, and groups the rest by shape, with ids masked."""
 
     def __init__(self) -> None:
-        self._popular: dict[tuple[str, bytes], int] = {}
-        self._counts: dict[tuple[str, bytes], int] = {}
+        self._popular: dict[tuple[int, str, bytes], int] = {}
+        self._counts: dict[tuple[int, str, bytes], int] = {}
         self._ages = 0
 
-    def of(self, method: str, target: bytes) -> int:
-        """Counts a request, and returns the id of its class."""
-        if class_id := self._popular.get(key := (method, target[:_TARGET_BYTES])):
+    def of(self, method: str, target: bytes, scope: int = 0) -> int:
+        """Counts a request, and returns the id of its class. No two scopes share a class."""
+        if class_id := self._popular.get(key := (scope, method, target[:_TARGET_BYTES])):
             return class_id
         if count := self._counts.get(key):
             self._counts[key] = count + 1
@@ -30,7 +30,7 @@ class RequestClassifier:
                 self._popular[key] = hash(key)
         elif len(self._counts) < _MOST_COUNTED:
             self._counts[key] = 1
-        return hash((method, _VARIABLE.sub(b"0", key[1])))
+        return hash((scope, method, _VARIABLE.sub(b"0", key[2])))
 
     def age(self) -> None:
         """Starts a new counting interval. Call it every few seconds."""

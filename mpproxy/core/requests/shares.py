@@ -1,15 +1,19 @@
-"""Divides one origin's capacity among its senders, by the site's policy."""
+"""Divides one pool's capacity equally among its sites, and each part by that site's policy."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mpproxy.core.base.units import U32
 from mpproxy.core.fleet.fleet_allocator import FleetAllocator, LocalSenders
-from mpproxy.core.requests.usage import MEMORY_S, Allowances, group_of, recent_senders
+from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.usage import MEMORY_S, group_of, recent_senders
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 from mpproxy.core.shares.allocator import Allocator
-from mpproxy.core.shares.claims import Flags
+from mpproxy.core.shares.claims import Claims
+from mpproxy.core.shares.policies import max_min
 
 _ACTIVE_S = 10  # A sender takes part in the division for this long after its last flush.
 _BACKLOGGED_RATIO = 1.25  # A sender that asks for over this multiple of what it gets is backlogged.
@@ -20,20 +24,28 @@ _LEAST_SHARE = 1e-9  # Keeps shares above zero, since zero marks a new sender.
 # A sender may exceed its share while it asks for less than this part of what the median backlogged
 # sender asks for, and for less than the whole origin does in `_BURST_S`.
 _BURST_PART, _BURST_S = 0.7, 1.0
+_CROWDED = 0.9  # The capacity counts as at most this part of what the sites ask for.
+
+
+class SiteShares(NamedTuple):
+    """One site at a pool."""
+
+    allocator: Allocator
+    name: str = ""  # As the fleet knows it. It is empty if the site has the pool to itself.
 
 
 class Shares:
-    """Writes the shares of one site's senders."""
+    """Writes the shares of one pool's senders. `sites` is by the number of each site's scope."""
 
     def __init__(
-        self, site: int, table: SenderTable, allowances: Allowances, allocator: Allocator
+        self, table: SenderTable, shared: AdmissionState, sites: Mapping[int, SiteShares]
     ) -> None:
-        self.allocator = allocator
+        self.sites = sites
         self.fleet_allocator: FleetAllocator | None = None
-        self._site = site
         self._table = table
-        self._burst = allowances.burst
-        self._initial_shares = np.frombuffer(allowances.by_group, np.float32)
+        self._limits = shared.limits
+        self._burst = shared.allowances.burst
+        self._initial_shares = np.frombuffer(shared.allowances.by_group, np.float32)
 
     def is_short_jointly(self, is_overloaded: bool) -> bool:
         """Whether other mboxes use this origin too, and any of us finds it overloaded."""
@@ -51,7 +63,7 @@ class Shares:
         """Runs the policy. `served` is the origin time a second that this mbox is getting."""
         rows = self._table.array
         usage = self._table.usage
-        active, ages_s = recent_senders(self._table, self._site, now, _ACTIVE_S)
+        active, ages_s = recent_senders(self._table, self.sites, now, _ACTIVE_S)
         if not len(active):
             return
         # Decays each amount to `now`, and turns it into a rate.
@@ -63,38 +75,87 @@ class Shares:
         waiting = np.float32(typical_s / MEMORY_S)
         is_backlogged = (asked > _BACKLOGGED_RATIO * used + waiting) & (ages_s < 2)
         demand = np.where(is_backlogged, np.float32(np.inf), asked)
-        claims = self.allocator.claims(rows, active, demand, used, loss)
-        claims = claims._ranked(self._table.ranks[active])
-        fleet_allocator = self.fleet_allocator
-        if fleet_allocator and now >= fleet_allocator.due_s:
-            # Report a sender with several requests waiting as backlogged. At this mbox the order of
-            # the queue gives it its share, but other mboxes know only the demand that we report.
-            is_waiting = np.uint32(int(now * 1000) + 1000 & U32) - usage["queued_ms"][active] < 2000
-            wanted = replace(claims, demand=np.where(is_waiting, np.float32(np.inf), demand))
-            own = LocalSenders("", self.allocator, wanted, active, usage["share"][active])
-            fleet_allocator.exchange(now, served, is_overloaded, {self._site: own})
-        if fleet_allocator and self.is_global(is_overloaded):
-            shares = fleet_allocator.global_share(self._site, active) * np.float32(_PROBE_GAIN)
-        else:
-            shares = self.allocator.share_out(capacity, claims)
+        members = self._by_scope(active)
+        claims = {
+            scope: self.sites[scope]
+            .allocator.claims(rows, active[own], demand[own], used[own], loss[own])
+            ._ranked(self._table.ranks[active[own]])
+            for scope, own in members.items()
+        }
+        if self.fleet_allocator and now >= self.fleet_allocator.due_s:
+            local = {
+                scope: self._local(scope, claims[scope], active[own], now)
+                for scope, own in members.items()
+            }
+            self.fleet_allocator.exchange(now, served, is_overloaded, local)
+        shares = np.empty(len(active), np.float32)
+        parts = _equal_parts(capacity, [demand[own].sum() for own in members.values()])
+        for (scope, own), part in zip(members.items(), parts, strict=True):
+            if self.fleet_allocator and self.is_global(is_overloaded):
+                shares[own] = self.fleet_allocator.global_share(scope, active[own]) * _PROBE_GAIN
+            else:
+                shares[own] = self.sites[scope].allocator.share_out(float(part), claims[scope])
         usage["share"][active] = shares = np.maximum(shares, _LEAST_SHARE)
         self._publish_initial_shares(active, shares)
-        self._publish_burst(capacity, asked, shares, claims.weight >= 1)
+        plain = [shares[own][claims[scope].weight >= 1] for scope, own in members.items()]
+        self._publish_burst(capacity, asked, shares, plain)
+        self._publish_crowding(
+            capacity, {scope: asked[own].sum() for scope, own in members.items()}
+        )
+
+    def _by_scope(self, active: Indices) -> dict[int, Indices | slice]:
+        """Returns the places in `active` of each scope's senders."""
+        if len(self.sites) == 1:
+            return dict.fromkeys(self.sites, slice(None))
+        scopes = self._table.array["site"][active]
+        order = np.argsort(scopes, kind="stable")
+        numbers, firsts = np.unique(scopes[order], return_index=True)
+        return dict(zip(numbers.tolist(), np.split(order, firsts[1:]), strict=True))
+
+    def _local(self, scope: int, claims: Claims, own: Indices, now: float) -> LocalSenders:
+        """Reports a sender with several requests waiting as backlogged.
+
+        At this mbox the order of the queue gives it its share, but other mboxes know only the
+        demand that we report.
+        """
+        usage, site = self._table.usage, self.sites[scope]
+        is_waiting = np.uint32(int(now * 1000) + 1000 & U32) - usage["queued_ms"][own] < 2000
+        wanted = replace(claims, demand=np.where(is_waiting, np.float32(np.inf), claims.demand))
+        return LocalSenders(site.name, site.allocator, wanted, own, usage["share"][own])
+
+    def _publish_crowding(self, capacity: float, asked: Mapping[int, float]) -> None:
+        """Marks the sites that ask for more than their parts, so that the others go first."""
+        self._limits.is_shared = len(self.sites) > 1
+        if self._limits.is_shared:
+            # Clients that wait for their answers hide their demand, so some site is always over.
+            level = _equal_parts(min(capacity, _CROWDED * sum(asked.values())), asked.values())[0]
+            for scope in self.sites:
+                self._table.is_crowding[scope] = bool(asked.get(scope, 0) >= level)
 
     def _publish_burst(
-        self, capacity: float, asked: Floats, shares: Floats, is_plain: Flags
+        self, capacity: float, asked: Floats, shares: Floats, plain: list[Floats]
     ) -> None:
+        """`plain` has, for each site, the shares of the senders whose weight is not cut."""
         order = np.argsort(excess := asked / shares)
         below = np.cumsum(asked[order])
         self._burst[0] = _BURST_PART * excess[order[np.searchsorted(below, below[-1] / 2)]]
         self._burst[1] = _BURST_S * capacity
-        self._burst[2] = float(np.median(shares[is_plain])) / 4 if is_plain.any() else 0
+        self._burst[2] = min((float(np.median(own)) / 4 for own in plain if len(own)), default=0)
 
     def _publish_initial_shares(self, active: Indices, shares: Floats) -> None:
         rows = self._table.array
         ipv6_aggregate = rows["ipv6_aggregate"][active]
         tier = rows["tier"][active].astype(np.int64)
-        groups = group_of(tier, np.where(ipv6_aggregate > 0, ipv6_aggregate, rows["asn"][active]))
+        scope = rows["site"][active].astype(np.int64)
+        groups = group_of(
+            scope, tier, np.where(ipv6_aggregate > 0, ipv6_aggregate, rows["asn"][active])
+        )
         best = np.zeros_like(self._initial_shares)
         np.maximum.at(best, groups, shares)
         self._initial_shares[:] = np.where(best > 0, best, shares.max())
+
+
+def _equal_parts(capacity: float, demands: Iterable[float]) -> Floats:
+    """Returns what each site may have. What one site leaves goes to the others."""
+    demand = np.fromiter(demands, np.float32)
+    return max_min(capacity, demand, np.ones_like(demand))

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -35,33 +35,34 @@ class Allowances:
     """What the controller allows senders, beyond the shares in their rows."""
 
     def __init__(self, memory: Memory) -> None:
-        #: A new sender starts with the largest share in its group: the senders with the same tier,
-        #: and the same IPv6 aggregate or AS.
+        #: A new sender starts with the largest share in its group: the senders with the same scope
+        #: and tier, and the same IPv6 aggregate or AS.
         self.by_group = memory.array("initial shares", ctypes.c_float, GROUPS, Process.CONTROLLER)
         #: A page can cost more than a small share allows. So a sender that asks for clearly less
         #: than the flooders may exceed its share: by this factor, and up to this many seconds.
         #: The third number is the least share that counts, since a crowded /48 gets no bursts.
         self.burst = memory.numbers("burst", ctypes.c_double, 3, Process.CONTROLLER)
 
-    def initial_share(self, sender: SenderProfile) -> float:
-        share: float = self.by_group[group_of(sender.tier, sender.ipv6_aggregate or sender.asn)]
+    def initial_share(self, scope: int, sender: SenderProfile) -> float:
+        group = group_of(scope, sender.tier, sender.ipv6_aggregate or sender.asn)
+        share: float = self.by_group[group]
         return share or 1.0
 
 
-def group_of(tier: Any, number: Any) -> Any:
-    """Hashes a tier and an IPv6 aggregate or AS number to a group. It also takes NumPy arrays."""
-    return (number + 97 * tier) % GROUPS
+def group_of(scope: Any, tier: Any, number: Any) -> Any:
+    """Hashes a scope, a tier, and an IPv6 aggregate or AS number. It also takes NumPy arrays."""
+    return (number + 97 * tier + 389 * scope) % GROUPS
 
 
 def recent_senders(
-    table: SenderTable, site: int, now: float, within_s: float
+    table: SenderTable, scopes: Collection[int], now: float, within_s: float
 ) -> tuple[Indices, Floats]:
-    """Returns the rows of a site's senders that were flushed lately, and how long ago each was."""
+    """Returns the rows in these scopes that were flushed lately, and how long ago each was."""
     rows = table.array
     # The ages are one second too high, so that a flush just after `now` does not wrap around.
     ages_ms = np.uint32(int(now * 1000) + 1000 & U32) - table.usage["flushed_ms"][: len(rows)]
     senders = np.flatnonzero(ages_ms < 1000 * (within_s + 1))
-    senders = senders[rows["site"][senders] == site]
+    senders = senders[np.isin(rows["site"][senders], list(scopes))]
     return senders, ages_ms[senders].astype(np.float32) / 1000 - 1
 
 
@@ -75,6 +76,7 @@ class SenderUsage:
         "class_id",
         "cost_s",
         "index",
+        "is_crowding",
         "is_light",
         "is_pressing",
         "latest_s",
@@ -84,6 +86,7 @@ class SenderUsage:
         "ranks",
         "refused_at",
         "row",
+        "scope",
         "seen_at",
         "sender",
         "standing",
@@ -99,6 +102,8 @@ class SenderUsage:
         self.row: UsageRow = table.usage_rows[index]
         self.visit: VisitRow = table.visit_rows[index]
         self.ranks = table.rank_bytes
+        self.scope: int = table.rows[index].site
+        self.is_crowding = table.is_crowding  # By scope.
         self.standing = UNKNOWN  # The caller sets it before each request arrives.
         self.asked = self.used = self.seen_at = self.burst_at = 0.0
         self.pages = self.pages_had = self.assets = 0.0
@@ -168,7 +173,7 @@ class SenderUsage:
         """
         self.flush(now)
         row = self.row
-        share_s = (row.share or allowances.initial_share(self.sender)) * MEMORY_S
+        share_s = (row.share or allowances.initial_share(self.scope, self.sender)) * MEMORY_S
         waited_s = now - self.waiting_since if self.waiting else 0
         is_backlogged = self.was_refused(now) or waited_s > 2 * _BURST_S
         allowance_s = share_s * self._burst_factor(allowances, share_s, is_backlogged)
@@ -204,6 +209,7 @@ class QueuedRequest:
         "class_id",
         "expected_s",
         "has_queued",
+        "has_token",
         "is_asset",
         "is_first",
         "is_in_lane",
@@ -236,6 +242,7 @@ class QueuedRequest:
     began_quietly: bool  # It hardly waited, and nothing hinted at a flood.
     is_asset: bool  # It follows a page that its sender has just had.
     is_promoted: bool  # It goes first, because its rank is owed its floor.
+    has_token: bool | None  # As in `Standing`.
     rank: Rank  # Its sender's, when it arrived.
     serial: int  # That of its `Timing`, or zero if it is not timed.
 
@@ -244,6 +251,7 @@ class QueuedRequest:
         self.class_id = class_id
         self.began = 0.0
         self.rank = Rank.NEWCOMER
+        self.has_token = None
         self.usual_s = 0.0
         self.is_in_lane = self.is_first = self.is_lone = False
         self.is_asset = self.is_promoted = self.began_quietly = False

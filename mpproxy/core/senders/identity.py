@@ -26,6 +26,9 @@ class SenderKind(IntEnum):
     # Whoever shows one member's login, or one regular's cookie, from any number of addresses.
     MEMBER = 9
     REGULAR = 10
+    # An address, for those of its requests that a match puts in a tier.
+    MATCHED_IPV4 = 11
+    MATCHED_IPV6 = 12
 
 
 class Sender(NamedTuple):
@@ -65,7 +68,16 @@ class SenderProfile(NamedTuple):
             ipv6_aggregate=self.ipv6_aggregate and self.ipv6_aggregate % 0xFFFF_FFFF + 1,
         )
 
+    def in_tier(self, tier: int) -> "SenderProfile":
+        """Returns the profile for this address's requests that match a tier. It has its own row."""
+        kind = _MATCHED.get(self.identity.kind)
+        return self._replace(identity=Sender(kind, self.identity.key), tier=tier) if kind else self
 
+
+_MATCHED: dict[int, int] = {
+    SenderKind.IPV4: SenderKind.MATCHED_IPV4,
+    SenderKind.IPV6: SenderKind.MATCHED_IPV6,
+}
 CATCH_ALL = SenderProfile(Sender(SenderKind.CATCH_ALL, bytes(16)))
 
 

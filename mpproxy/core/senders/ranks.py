@@ -23,6 +23,8 @@ class Standing(NamedTuple):
     rank: Rank = Rank.NEWCOMER
     #: When it became a regular or a member, by the monotonic clock. It is up to a second early.
     since: float = 0
+    #: Whether it has shown a token, at a site where it need not. Elsewhere this is None.
+    has_token: bool | None = None
 
 
 UNKNOWN = Standing()

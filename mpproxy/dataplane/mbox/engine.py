@@ -230,7 +230,7 @@ class MboxEngine(ABC):
             link.update_status(now_ns)
             if link.encap.policer.ceiling:
                 for site in link.sites:
-                    self._state.pressure.press(site, now_ns)
+                    self._state.pressure.note_full(site, now_ns)
             if link.adopt_path_mtu():
                 self._apply_rules()
         states = tuple(link.to_report() for link in self.links)

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
+from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.policy import Blocked
+from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.core.base.addresses import Network
+from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
 from mpproxy.dataplane.bpf import layout, programs
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
@@ -34,8 +36,10 @@ class PrefixMaps:
     def sync(self, config: MboxConfig, live: Blocklist) -> None:
         """Writes the lists. `live` has the blocks made at run time. A dry run blocks nothing."""
 
-        def blocked(listed: list[Blocked], site: str) -> list[Network]:
-            targets = [*(entry.what for entry in listed), *live.targets(site)]
+        def blocked(listed: list[Blocked | Match], site: str) -> list[Network]:
+            targets = [*blocked_targets(listed), *live.targets(site)]
+            for match in blocked_matches(listed):
+                targets += _targets_of(config, match)
             return [] if config.dry_run else list(_networks(config, targets))
 
         everywhere = blocked(config.block, EVERY_SITE)
@@ -58,6 +62,19 @@ class PrefixMaps:
         self._maps.settings.blocks_all = bool(everywhere)
         for number, has_any in has_blocks.items():
             self._maps.sites[number].has_blocked = has_any
+
+
+def _targets_of(config: MboxConfig, match: Match) -> list[Network | int]:
+    """Returns what a match blocks whatever the request is."""
+    if match.names_requests:
+        return []
+    listed = [*match.network, *(net for file in match.network_file for net in file.networks())]
+    if not (match.asn and (match.network or match.network_file)):
+        return [*listed, *match.asn]
+    # Of two networks that overlap, the smaller is their intersection.
+    in_ases = list(_networks(config, match.asn))
+    pairs = (listed, prefix_set(in_ases)), (in_ases, prefix_set(listed))
+    return [net for nets, other in pairs for net in nets if other.has_all_of(net)]
 
 
 def _networks(config: MboxConfig, targets: Iterable[Network | int]) -> Iterator[Network]:

@@ -9,6 +9,7 @@ from mpproxy.core.requests.admission_state import ANSWERED, FAILED, TICK_S, Admi
 from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
+from mpproxy.core.requests.shares import SiteShares
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import SenderKind, SenderProfile
 from mpproxy.core.senders.ranks import UNKNOWN, Rank, Standing
@@ -82,7 +83,9 @@ class ModelMbox:
         self._table = SenderTable(_MOST_SENDERS, 1, b"salt")
         self._rows = RowAllocator(self._table)
         self.state = AdmissionState(_WORKERS)
-        self.controller = RequestController(0, self._table, self.state, allocator, events.now)
+        self.controller = RequestController(
+            self._table, self.state, {0: SiteShares(allocator)}, events.now
+        )
         self.known: dict[SenderProfile, Standing] = {}  # In place of the tables of visitors.
         self._class_ids: dict[int, int] = {}
         self.after_estimate: list[Callable[[], object]] = []

@@ -11,7 +11,7 @@ from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import CONTINUE, Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.proxy.admission.queue import SiteQueue
+from mpproxy.proxy.admission.queue import PoolQueue
 from mpproxy.proxy.visitors.waiting_room import WaitingRoom
 
 SMALL_BODY_BYTES = 64 * 1024
@@ -21,7 +21,7 @@ _FEW_LONG_LIVED = 4
 _WHEN_FLOODING = 8  # The most long-lived requests that a heavy sender may open during a flood.
 _GAVE_UP_S = 0.5  # A client that half-closes during a wait this long has probably left.
 _MIN_RATE = 2000  # Bytes a second.
-_FAILURES = (502, 503, 504)
+FAILURES = (502, 503, 504)
 
 
 class WaitsOn(Enum):
@@ -80,28 +80,33 @@ class UpstreamCall(Protocol):
     async def run(self, permit: Permit) -> Reply | None: ...
 
 
+class PolicedRoute(Protocol):
+    """What admission needs of a `Route`."""
+
+    queue: PoolQueue | None
+    scope: int
+    client_s: float  # How long the client may be silent in the middle of its body.
+
+
 async def with_permit(
-    queue: SiteQueue | None,
+    route: PolicedRoute,
     room: WaitingRoom,
     call: UpstreamCall,
     connection: BufferedConnection,
     request: Request,
     body: Body,
     decision: Allow,
-    client_s: float,
 ) -> Reply | None:
-    """Runs the call once the request is admitted. Returns our own reply, if the client needs one.
-
-    `client_s` is how long the client may be silent in the middle of its body.
-    """
-    if queue is None:
+    """Runs the call once the request is admitted. Returns our own reply, if one is needed."""
+    if (queue := route.queue) is None:
         return await call.run(UNPOLICED)
-    usage = queue.usages.get(decision.sender) or await queue.start_usage(decision.sender)
+    key = route.scope, decision.sender
+    usage = queue.usages.get(key) or await queue.start_usage(*key)
     permit = PolicedPermit(queue, usage, connection, request, body, decision)
     status = 0
     try:
         if request.length:
-            await permit.gather(client_s)
+            await permit.gather(route.client_s)
             queue.keep_ticking()  # The timer may have stopped while the body arrived.
         usage.standing = decision.standing
         if not queue.admission.arrive(permit, connection.loop.time()) and not await permit.wait():
@@ -132,14 +137,15 @@ class PolicedPermit(QueuedRequest, Permit):
 
     def __init__(
         self,
-        queue: SiteQueue,
+        queue: PoolQueue,
         usage: SenderUsage,
         connection: BufferedConnection,
         request: Request,
         body: Body,
         decision: Allow,
     ) -> None:
-        QueuedRequest.__init__(self, usage, queue.classifier.of(request.method, request.target))
+        class_id = queue.classifier.of(request.method, request.target, usage.scope)
+        QueuedRequest.__init__(self, usage, class_id)
         self._queue = queue
         self._connection = connection
         self._request = request
@@ -236,7 +242,7 @@ class PolicedPermit(QueuedRequest, Permit):
 
     def end(self, status: int) -> None:
         if self.began:
-            state = FAILED if status in _FAILURES else ANSWERED if status else DROPPED
+            state = FAILED if status in FAILURES else ANSWERED if status else DROPPED
             self._queue.admission.end(self, self._connection.loop.time(), state)
         if self._waits_on:
             self._queue.long_lived.discard(self)

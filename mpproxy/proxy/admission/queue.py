@@ -19,12 +19,11 @@ _FORGET_S = 3.0  # Under half of `row_allocator.IDLE_S`, so we forget a row befo
 _TIMER_S = 0.001  # The event loop's clock is no finer.
 
 
-class SiteQueue:
-    """One site's queue in one worker."""
+class PoolQueue:
+    """One worker's queue for one pool of origins."""
 
     def __init__(
         self,
-        site: int,
         admission: Admission,
         long_lived: LongLivedRequests,
         row_client: RowClient,
@@ -35,25 +34,24 @@ class SiteQueue:
         self.most_long_lived = 0  # For each sender.
         self.enforcer = enforcer
         self.classifier = RequestClassifier()
-        #: The senders that this worker has seen lately.
-        self.usages: dict[SenderProfile, SenderUsage] = {}
-        self._site = site
+        #: The senders that this worker has seen lately, each with the number of its scope.
+        self.usages: dict[tuple[int, SenderProfile], SenderUsage] = {}
         self._row_client = row_client
         self._loop = asyncio.get_running_loop()
         self._is_ticking = False
         self._forgotten_at = 0.0
 
-    async def start_usage(self, sender: SenderProfile) -> SenderUsage:
+    async def start_usage(self, scope: int, sender: SenderProfile) -> SenderUsage:
         """Adds a sender to `usages`. This may wait for the supervisor to give the sender a row."""
-        index = await self._row_client.find(self._site, sender)
+        index = await self._row_client.find(scope, sender)
         usage = SenderUsage(sender, self._row_client.table, index)
         usage.seen_at = self._loop.time()
-        usage = self.usages.setdefault(sender, usage)
+        usage = self.usages.setdefault((scope, sender), usage)
         self.keep_ticking()
         return usage
 
     def keep_ticking(self) -> None:
-        """Starts the timer, which runs only while the site has requests or recent senders."""
+        """Starts the timer, which runs only while the pool has requests or recent senders."""
         if not self._is_ticking:
             self._is_ticking = True
             self._loop.call_later(TICK_S, self._tick, self._loop.time() + TICK_S)
@@ -83,14 +81,14 @@ class SiteQueue:
         """Drops idle senders from `usages`, and marks the rest as active to keep their rows."""
         activity = self._row_client.table.activity
         self._forgotten_at = now
-        for sender, usage in list(self.usages.items()):
-            if usage.seen_at < now - _FORGET_S and not self.long_lived.count(sender.identity):
-                del self.usages[sender]
+        for key, usage in list(self.usages.items()):
+            if usage.seen_at < now - _FORGET_S and not self.long_lived.count(usage.sender.identity):
+                del self.usages[key]
             else:
                 activity[usage.index].requested_s = int(now)
 
 
-class SiteQueues:
+class PoolQueues:
     """All of one worker's queues. A queue outlasts a reload, with the requests that wait in it."""
 
     def __init__(
@@ -108,16 +106,15 @@ class SiteQueues:
         self._wake_worker = wake_worker
         self._row_client = row_client
         self._enforcer = enforcer
-        self._queues: dict[int, SiteQueue] = {}
+        self._queues: dict[int, PoolQueue] = {}
         long_lived_counters.forget(worker)
 
-    def for_site(self, site: int, most_long_lived: int) -> SiteQueue:
-        if not (queue := self._queues.get(site)):
+    def for_pool(self, pool: int, most_long_lived: int) -> PoolQueue:
+        if not (queue := self._queues.get(pool)):
             worker = self._worker
-            queue = self._queues[site] = SiteQueue(
-                site,
-                Admission(self._states[site], worker, self._wake_worker, random.Random().random),
-                LongLivedRequests(self._states[site], self._long_lived_counters, worker),
+            queue = self._queues[pool] = PoolQueue(
+                Admission(self._states[pool], worker, self._wake_worker, random.Random().random),
+                LongLivedRequests(self._states[pool], self._long_lived_counters, worker),
                 self._row_client,
                 self._enforcer,
             )

@@ -230,7 +230,7 @@ class MiddleboxSession:
         if not vhost or vhost.number != self._vhost.number or not vhost.site.victim_ends:
             return error_response("unknown_host")
         site = self._site = self._pipeline.sites.mctls[vhost.number]  # It may have been reloaded.
-        verdict = self._pipeline.judge(site, request, vhost, self._client, now_s)
+        verdict = self._pipeline.judge(site, site.route, request, vhost, self._client, now_s)
         if (site.enrols or vhost.site.tunnel) and isinstance(verdict, Allow):
             await self._pipeline.enrol(site, verdict)
         return verdict
@@ -239,9 +239,7 @@ class MiddleboxSession:
         self, call: UpstreamCall, request: Request, body: Body, decision: Allow
     ) -> Reply | None:
         site, connection = self._site, self._connection
-        return await with_permit(
-            site.queue, site.room, call, connection, request, body, decision, site.route.client_s
-        )
+        return await with_permit(site.route, site.room, call, connection, request, body, decision)
 
     def _answer(
         self,

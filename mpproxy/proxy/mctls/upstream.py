@@ -1,5 +1,6 @@
 """The mbox's connections to the victim's end."""
 
+import asyncio
 import ssl
 
 from mpproxy.core.senders.identity import SenderProfile
@@ -23,20 +24,20 @@ async def connect_to_victim(
     `tls` is the context and the server name, if TLS is wanted.
     """
     origins = route.origins
-    loop = route.origins.loop
-    for pool in origins.in_order(loop.time()):
+    loop = asyncio.get_running_loop()
+    for backend in origins.in_order(loop.time()):
         upstream = None
         try:
-            upstream = await pool.connect(sender, route.connect_s)
+            upstream = await backend.pool.connect(sender, route.connect_s)
             upstream.write(proxy_protocol.header_for(client.address))
             if tls:
                 await upstream.start_tls(*tls, loop.time() + route.connect_s)
         except (OSError, ConnectionFailed) as error:
             if upstream:
                 upstream.reset()
-            origins.failed(pool, str(error) or "timed out", loop.time())
+            origins.note_unreachable(backend, str(error) or "timed out", loop.time())
         else:
-            origins.worked(pool)
+            origins.note_connected(backend)
             return upstream
     return None
 

@@ -17,7 +17,8 @@ from mpproxy.http.h1_parser import (
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.net.splice import splice
-from mpproxy.proxy.admission.permit import Permit, WaitsOn
+from mpproxy.proxy.admission.permit import FAILURES, Permit, WaitsOn
+from mpproxy.proxy.upstream.balancer import Backend
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
@@ -34,10 +35,21 @@ _WITHOUT_BODY = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "DELETE"))
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
 
 
-class H1Exchange(Exchange):
-    """Relays a request to the first origin that is up, and retries it where that is safe."""
+class _Unreachable(Exception):
+    """No connection to the origin could be made. `reason` names the error page for that."""
 
-    __slots__ = ("_recognizer", "_rewriter")
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+
+class _SetAside(Exception):
+    """The origin has answered with one error too many, and another origin may do better."""
+
+
+class H1Exchange(Exchange):
+    """Relays a request to the best origin that is up, and retries it where that is safe."""
+
+    __slots__ = ("_backend", "_began", "_body_from", "_may_move", "_recognizer", "_rewriter")
 
     def __init__(
         self,
@@ -51,45 +63,73 @@ class H1Exchange(Exchange):
         Exchange.__init__(self, connection, body, decision, route)
         self._rewriter = rewriter
         self._recognizer = recognizer
+        self._body_from = connection.written_bytes
+
+    @property
+    def body_bytes(self) -> int:
+        """How much of the response has been sent after its head."""
+        return self._connection.written_bytes - self._body_from if self.status else 0
 
     async def run(self, permit: Permit) -> Reply | None:
         origins = self._route.origins
         loop = self._connection.loop
-        sender = self._decision.sender
         request = self._rewriter.request
         reason = "origin_down"
         self.permit = permit
         self._is_private = self._needs_its_own_connection()
-        head = self._rewriter.to_origin(CLOSE if self._is_private and request.length else b"")
-        request_sender = self._request_sender = RequestSender(
-            request, head, self._body, self.permit
-        )
+        own_fields = CLOSE if self._is_private and request.length else b""
+        head = self._rewriter.to_origin(own_fields, self._route.request_edits)
+        self._request_sender = RequestSender(request, head, self._body, self.permit)
         del head
-        for pool in origins.in_order(loop.time()):
-            idle_s = IDLE_S if request_sender.is_safe else _SAFELY_IDLE_S
-            if not origins.is_down(pool) and (upstream := pool.reuse(sender, idle_s)):
-                try:
-                    return await self._relay_on(upstream, pool.release)
-                except Unanswered:
-                    if not request_sender.can_repeat:
-                        break
+        self._may_move = request.method in ("GET", "HEAD") and not request.length
+        for backend in origins.in_order(loop.time(), self._may_move):
+            self._backend = backend
+            self._began = loop.time()
+            request.origin = backend.name
+            backend.requests[origins.worker] += 1
             try:
-                upstream = await pool.connect(sender, self._route.connect_s)
-            except (OSError, ConnectionFailed) as error:
-                if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
-                    return error_response("mbox_full")
-                slow = isinstance(error, TimeoutError | TimedOut)
-                reason = "origin_too_slow" if slow else "origin_down"
-                origins.failed(pool, str(error) or "timed out", loop.time())
-                continue
-            origins.worked(pool)
+                reply = await self._relay_to(backend)
+            except _SetAside:
+                self._may_move = False  # It may be the request that no origin can answer.
+            except Unanswered:
+                # This request may be the cause, so the origin is not marked as unreachable.
+                origins.note_failure(backend, 502, loop.time())
+                if not self._request_sender.can_repeat:
+                    break
+            except _Unreachable as failure:
+                reason = failure.reason
+                if reason == "mbox_full":
+                    break
+            else:
+                if reply and request.origin_s is None:
+                    origins.note_failure(backend, reply.status, loop.time())
+                return reply
+            finally:
+                backend.requests[origins.worker] -= 1
+        return error_response(reason)
+
+    async def _relay_to(self, backend: Backend) -> Reply | None:
+        """Tries an idle connection, and then a new one. Raises as `_relay_on` does."""
+        origins, pool, sender = self._route.origins, backend.pool, self._decision.sender
+        idle_s = IDLE_S if self._request_sender.is_safe else _SAFELY_IDLE_S
+        if not backend.health.is_unreachable and (upstream := pool.reuse(sender, idle_s)):
             try:
                 return await self._relay_on(upstream, pool.release)
             except Unanswered:
-                # This request may be the cause, so the origin is not marked as down.
-                if not request_sender.can_repeat:
-                    break
-        return error_response(reason)
+                if not self._request_sender.can_repeat:
+                    raise
+        try:
+            upstream = await pool.connect(sender, self._route.connect_s)
+        except (OSError, ConnectionFailed) as error:
+            if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
+                raise _Unreachable("mbox_full") from None
+            origins.note_unreachable(
+                backend, str(error) or "timed out", self._connection.loop.time()
+            )
+            is_slow = isinstance(error, TimeoutError | TimedOut)
+            raise _Unreachable("origin_too_slow" if is_slow else "origin_down") from None
+        origins.note_connected(backend)
+        return await self._relay_on(upstream, pool.release)
 
     def _needs_its_own_connection(self) -> bool:
         """Whether the upstream connection must not be reused after this request.
@@ -97,8 +137,10 @@ class H1Exchange(Exchange):
         Some origins leave an unexpected body unread, and then parse it as the next request. NTLM
         and Negotiate authenticate the connection, not the request.
         """
-        request = self._rewriter.request
-        if request.length and (not self._decision.is_proved or request.method in _WITHOUT_BODY):
+        request, decision = self._rewriter.request, self._decision
+        # Where nobody needs a token, a hidden request would get nothing that an open one cannot.
+        is_exempt = not decision.is_proved and decision.has_token is None
+        if request.length and (is_exempt or request.method in _WITHOUT_BODY):
             return True
         credentials = request.headers.get("Authorization")
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))
@@ -115,7 +157,7 @@ class H1Exchange(Exchange):
                 raise Unanswered  # Some servers say this as they close an idle connection.
             if response.status >= 200 or (response.status == 101 and request.upgrade):
                 upstream.answer_by = 0
-                return response
+                return self._accept(response)
             if response.status == 101:
                 raise ProtocolError(upstream)
             if request.is_http11:
@@ -123,6 +165,23 @@ class H1Exchange(Exchange):
         if len(upstream.buffer) >= _HEAD_BYTES:
             raise ProtocolError(upstream)
         return None
+
+    def _accept(self, response: ResponseHead) -> ResponseHead:
+        """Notes what the response says of the origin's health, and applies the operator's edits."""
+        route, backend, rewriter = self._route, self._backend, self._rewriter
+        now = self._connection.loop.time()
+        if response.status in FAILURES:
+            is_set_aside = route.origins.note_failure(backend, response.status, now)
+            if is_set_aside and self._may_move and route.origins.has_other_up(backend):
+                raise _SetAside
+        elif backend.health.failures:
+            route.origins.note_success(backend)
+        rewriter.request.origin_s = now - self._began
+        if edits := route.response_edits and route.response_edits.get(rewriter.client.scheme):
+            return edits.edited(
+                response, edits.fields(rewriter.request, rewriter.vhost, rewriter.client)
+            )
+        return response
 
     def _override(self, response: ResponseHead) -> Reply | None:
         if response.status == 101:
@@ -147,6 +206,7 @@ class H1Exchange(Exchange):
             request.keep_alive = False
         own_fields = connection_field(request) + CHUNKS * chunk + self._note_answer(response)
         head = self._rewriter.to_client(response, own_fields)
+        self._body_from = self._connection.written_bytes + len(head)
         if length == len(upstream.buffer):
             self._connection.write(head + upstream.buffer)
             upstream.buffer = b""
@@ -169,6 +229,7 @@ class H1Exchange(Exchange):
         self._rewriter.request.keep_alive = False
         protocol = encode(response.headers.get("Upgrade", ""))
         self._connection.write(self._rewriter.to_client(response, UPGRADE % protocol))
+        self._body_from = self._connection.written_bytes
         self._request_sender.forget()
         await splice(self._connection, upstream, self._route.stream_s)
         upstream.close(self._route.response_s)

@@ -1,7 +1,5 @@
 """Rewrites the heads that are relayed. Fields that are not named here pass unchanged. No I/O."""
 
-from string import ascii_lowercase, ascii_uppercase
-
 from multidict import CIMultiDictProxy
 
 from mpproxy.gate.token_carriers import unmarked
@@ -10,9 +8,8 @@ from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.fields import CHUNKS, UPGRADE
 from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
+from mpproxy.proxy.upstream.header_edits import FOLD, HeaderEditor
 
-# Normalises a field's name. CGI and similar interfaces read X_Forwarded_For as X-Forwarded-For.
-_FOLD = bytes.maketrans(f"{ascii_uppercase}_".encode(), f"{ascii_lowercase}-".encode())
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te transfer-encoding upgrade "
     b"proxy-authenticate proxy-authorization".split()
@@ -47,7 +44,7 @@ class HeaderRewriter:
         self._hosts = hosts
         self._page_origin = b""  # The request's Origin as the client sent it, if we rewrote it.
 
-    def to_origin(self, own_fields: bytes) -> bytes:
+    def to_origin(self, own_fields: bytes, edits: HeaderEditor | None = None) -> bytes:
         """Returns the request's head for the origin, with the lines of `own_fields` added."""
         request = self.request
         client = self.client
@@ -55,13 +52,22 @@ class HeaderRewriter:
         forbidden = () if client.trusted else _PROXY_ONLY
         if "Connection" in request.headers:
             dropped = _with_options(dropped, request.headers)
-        start = request.method.encode(), request.target, self.vhost.authority
-        lines = [b"%b %b HTTP/1.1\r\nHost: %b\r\n" % start]
+        host = self.vhost.authority
+        last = b"X-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\n" % (
+            client.forwarded_for,
+            client.scheme,
+        )
+        if edits:
+            dropped |= edits.dropped
+            host, last = self._edited(edits, host, last)
+        lines = [
+            b"%b %b HTTP/1.1\r\nHost: %b\r\n" % (request.method.encode(), request.target, host)
+        ]
         for name, value in request.fields:
-            key = name.translate(_FOLD)
+            key = name.translate(FOLD)
             if key in dropped or key.startswith(forbidden):
                 continue
-            if key == b"content-length" and b"_" in name:
+            if key == b"content-length" and name.lower() != key:
                 continue
             if (
                 key in _MAPPED_TO_ORIGIN
@@ -74,9 +80,19 @@ class HeaderRewriter:
             lines.append(CHUNKS)
         elif request.upgrade:
             lines.append(UPGRADE % request.upgrade)
-        lines += own_fields, b"X-Forwarded-For: ", client.forwarded_for
-        lines += b"\r\nX-Forwarded-Proto: ", client.scheme, b"\r\n\r\n"
+        lines += own_fields, last, b"\r\n"
         return b"".join(lines)
+
+    def _edited(self, edits: HeaderEditor, host: bytes, last: bytes) -> tuple[bytes, bytes]:
+        """Applies the operator's edits to the Host, and to the lines that we add."""
+        ours = last.splitlines(keepends=True)
+        lines = [line for line in ours if line.partition(b":")[0].lower() not in edits.dropped]
+        for name, value in edits.fields(self.request, self.vhost, self.client):
+            if name.lower() == b"host":
+                host = value
+            else:
+                lines.append(b"%b: %b\r\n" % (name, value))
+        return host, b"".join(lines)
 
     def to_client(self, response: ResponseHead, own_fields: bytes) -> bytes:
         """Returns the response's head for the client, with the lines of `own_fields` added."""
@@ -105,7 +121,7 @@ class HeaderRewriter:
         location = encode(response.headers.get("Location", ""))
         vhost = self.vhost
         url_host = self._hosts.site_of(location)
-        if not url_host or url_host.name == vhost.site.host.encode():
+        if not url_host or url_host.name == url_host.host.encode():
             return False
         here = b"%b://%b%b%b" % (self.client.scheme, vhost.name, vhost.port, self.request.target)
         return (
@@ -143,5 +159,5 @@ def _with_options(dropped: frozenset[bytes], headers: CIMultiDictProxy[str]) -> 
     if options in ("", "keep-alive", "close"):
         return dropped
     # Content-Length is never dropped, or the next hop would read the body as another message.
-    named = {encode(option.strip()).translate(_FOLD) for option in options.split(",")}
+    named = {encode(option.strip()).translate(FOLD) for option in options.split(",")}
     return dropped | named - {b"content-length"}

@@ -9,7 +9,7 @@ import socket
 import struct
 import time
 
-from mpproxy.config.schema.site import Site
+from mpproxy.config.schema.tls import OriginTls
 from mpproxy.config.values import Origin
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.link import upload_pacing
@@ -18,7 +18,7 @@ from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import PACED
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.row_client import RowClient
-from mpproxy.proxy.upstream.pool import Pool, Upstream
+from mpproxy.proxy.upstream.pool import KeepalivePool, Upstream
 
 # Caps the unsent data in the kernel. We can no longer pace that data, so the policer would drop it
 # if the sender's share fell.
@@ -78,21 +78,22 @@ class PolicedUpstream(Upstream):
             await super().send(data, timeout_s)
 
 
-class PolicedPool(Pool):
+class PolicedPool(KeepalivePool):
     """A pool of `PolicedUpstream` connections."""
 
     def __init__(
         self,
-        number: int,
-        site: Site,
         origin: Origin,
+        tls: OriginTls,
         connections: ConnectionSet,
+        site: int,
         row_client: RowClient,
         ports: PortMap,
         *,
         paces: bool,
     ) -> None:
-        super().__init__(number, site, origin, connections)
+        super().__init__(origin, tls, connections)
+        self._site = site
         self._row_client = row_client
         self._ports = ports
         self._paces = paces
@@ -116,7 +117,7 @@ class PolicedPool(Pool):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
             upstream = PolicedUpstream(self._connections, self._row_client, self._ports, sock)
-            upstream.site = self._number
+            upstream.site = self._site
             upstream.sender = sender
             upstream.keeps_pace = self._paces
             await upstream.identify()

@@ -1,13 +1,15 @@
 """Connections to one origin, and the pool that keeps them for reuse."""
 
 import asyncio
+import errno
 import math
 import os
+import socket
 import ssl
 from collections import deque
 from contextlib import suppress
 
-from mpproxy.config.schema.site import Site
+from mpproxy.config.schema.tls import OriginTls
 from mpproxy.config.values import Origin
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
@@ -16,6 +18,7 @@ from mpproxy.pki.certificates import origin_context
 
 IDLE_S = 30.0  # How long an idle connection is kept.
 _MOST_IDLE = 256
+_BACKLOG_PAUSE_S = 0.01
 _AFTER_ABORT_S = 10.0  # The longest wait for the origin after the client has left.
 _PENDING_BYTES = 64 * 1024  # The most that is read from a socket that has failed.
 
@@ -52,6 +55,12 @@ class Upstream(BufferedConnection):
             deadline = self.loop.time() + _AFTER_ABORT_S
             while not self.buffer and await self.fill(deadline):
                 pass
+
+    async def discard_rest(self, deadline: float) -> None:
+        """Reads until the origin closes, so that it does not see a reset and log an error."""
+        with suppress(ConnectionFailed):
+            while self.loop.time() < deadline and await self.fill(deadline):
+                self.buffer = b""
 
     def buffer_updated(self, nbytes: int) -> None:
         BufferedConnection.buffer_updated(self, nbytes)
@@ -96,18 +105,15 @@ class Upstream(BufferedConnection):
         )
 
 
-class Pool:
+class KeepalivePool:
     """Opens connections to one origin for one worker, and keeps the idle ones."""
 
-    def __init__(self, number: int, site: Site, origin: Origin, connections: ConnectionSet) -> None:
+    def __init__(self, origin: Origin, tls: OriginTls, connections: ConnectionSet) -> None:
         self.origin = origin
-        self._number = number
         self._connections = connections
         self._idle: deque[Upstream] = deque()
-        self._context = (
-            origin_context(site.origin_tls.ca_file) if origin.scheme == "https" else None
-        )
-        self._name = site.origin_tls.name or origin.endpoint.host
+        self._context = origin_context(tls.ca_file) if origin.scheme == "https" else None
+        self._name = tls.name or origin.endpoint.host
 
     def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
         """Takes a connection that has been idle for less than `idle_s`, if there is one."""
@@ -136,10 +142,29 @@ class Pool:
         return upstream
 
     async def _open(self, sender: SenderProfile) -> Upstream:
+        if path := self.origin.socket:
+            return await self._open_unix(path)
         endpoint = self.origin.endpoint
         _, upstream = await self._connections.loop.create_connection(
             lambda: Upstream(self._connections), endpoint.host, endpoint.port
         )
+        return upstream
+
+    async def _open_unix(self, path: str) -> Upstream:
+        """A Unix socket whose backlog is full refuses at once, where TCP would keep trying."""
+        sock = socket.socket(socket.AF_UNIX)
+        try:
+            sock.setblocking(False)
+            while (code := sock.connect_ex(path)) == errno.EAGAIN:
+                await asyncio.sleep(_BACKLOG_PAUSE_S)
+            if code:
+                raise OSError(code, os.strerror(code))
+            _, upstream = await self._connections.loop.create_unix_connection(
+                lambda: Upstream(self._connections), sock=sock
+            )
+        except BaseException:
+            sock.close()
+            raise
         return upstream
 
     def release(self, upstream: Upstream) -> None:

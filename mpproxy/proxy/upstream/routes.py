@@ -1,50 +1,114 @@
-"""Builds each site's route in one worker: its pools of connections, and its timeouts."""
+"""Builds each route in one worker: its queue, its origins, its timeouts and its header edits."""
 
 from dataclasses import dataclass
 
-from mpproxy.config.schema.limits import Limits
+from mpproxy.config.schema.headers import HeaderEdits
+from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.numbering import health_name, pool_name, scope_name
+from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.http.enforcer import Enforcer
 from mpproxy.net.connection_set import ConnectionSet
+from mpproxy.proxy.admission.queue import PoolQueue, PoolQueues
 from mpproxy.proxy.row_client import RowClient
-from mpproxy.proxy.upstream.failover import Failover
+from mpproxy.proxy.upstream.balancer import Backend, Balancer
+from mpproxy.proxy.upstream.header_edits import HeaderEditor
 from mpproxy.proxy.upstream.policed_pool import PolicedPool
-from mpproxy.proxy.upstream.pool import Pool
+from mpproxy.proxy.upstream.pool import KeepalivePool
+from mpproxy.state.origin_states import OriginStates
 
 
 @dataclass(slots=True)
 class Route:
-    """One site's origins, and its timeouts."""
+    """Where some of one site's requests go, and how."""
 
-    origins: Failover
+    queue: PoolQueue | None  # None if the site's requests are not policed.
+    scope: int  # The number under which its senders have their rows. See `Numbering`.
+    origins: Balancer
+    request_edits: HeaderEditor | None
+    response_edits: dict[bytes, HeaderEditor]  # By the client's scheme, if there are any.
     connect_s: float
     response_s: float  # For the response to begin.
     stream_s: float  # For silence after that.
     client_s: float  # For the client to send, or to read.
 
+    @property
+    def is_overloaded(self) -> bool:
+        if not self.queue:
+            return False
+        limits = self.queue.admission.limits
+        return bool(limits.overloaded or limits.is_strict)
+
 
 @dataclass(frozen=True)
 class RouteBuilder:
-    """Makes routes. A site with a tunnel gets pools whose packets are policed."""
+    """Makes routes. A site with a tunnel gets connections whose packets are policed."""
 
+    worker: int
+    queues: PoolQueues
+    states: OriginStates
     connections: ConnectionSet
     row_client: RowClient
     ports: PortMap
     enforcer: Enforcer
 
-    def route(self, number: int, site: Site, origins: list[Origin], limits: Limits) -> Route:
-        pools = [self._pool(number, site, origin) for origin in origins]
-        own = site.timeouts
+    def route(
+        self,
+        config: MboxConfig,
+        site: Site,
+        place: int,
+        settings: Destination,
+        origins: list[Origin],
+    ) -> Route:
+        """`settings` is the one at this `place` in the site's `destinations`."""
+        numbering, limits = config.numbering, config.limits
+        queue = None
+        if "requests" in site.police:
+            pool = numbering.pools[pool_name(site, settings)]
+            queue = self.queues.for_pool(pool, limits.streams_per_sender)
+        backends = [
+            Backend(
+                str(origin),
+                self._connections(numbering.scopes[site.host], site, settings, origin),
+                self.states.health[numbering.origins[health_name(site, place, origin)]],
+                self.states.requests(numbering.origins[str(origin)]),
+            )
+            for origin in dict.fromkeys(origins)
+        ]
+        own = settings.timeouts
         timeouts_ns = own.connect, own.response, own.stream, limits.body_timeout
-        return Route(Failover(site.host, pools), *(timeout / SECOND for timeout in timeouts_ns))
-
-    def _pool(self, number: int, site: Site, origin: Origin) -> Pool:
-        if not site.tunnel:
-            return Pool(number, site, origin, self.connections)
-        paces = self.enforcer.is_enforcing
-        return PolicedPool(
-            number, site, origin, self.connections, self.row_client, self.ports, paces=paces
+        return Route(
+            queue,
+            numbering.scopes[scope_name(site, settings)],
+            Balancer(site.host, settings, backends, self.worker),
+            HeaderEditor(settings.request_headers) or None,
+            _response_editors(site, settings.response_headers),
+            *(timeout / SECOND for timeout in timeouts_ns),
         )
+
+    def _connections(
+        self, number: int, site: Site, settings: Destination, origin: Origin
+    ) -> KeepalivePool:
+        if not site.tunnel:
+            return KeepalivePool(origin, settings.origin_tls, self.connections)
+        return PolicedPool(
+            origin,
+            settings.origin_tls,
+            self.connections,
+            number,
+            self.row_client,
+            self.ports,
+            paces=self.enforcer.is_enforcing,
+        )
+
+
+def _response_editors(site: Site, edits: HeaderEdits) -> dict[bytes, HeaderEditor]:
+    secure = edits
+    if site.hsts and "strict-transport-security" not in map(str.lower, (*edits.set, *edits.remove)):
+        with_hsts = edits.set | {"Strict-Transport-Security": site.hsts.value}
+        secure = edits.model_copy(update={"set": with_hsts})
+    editors = {b"http": HeaderEditor(edits), b"https": HeaderEditor(secure)}
+    return {scheme: editor for scheme, editor in editors.items() if editor}

@@ -10,7 +10,8 @@ from mpproxy.core.senders.regulars import REGULAR_LIFE_S
 from mpproxy.core.senders.visitor_table import NOT_YET, VisitorTables
 from mpproxy.gate.gate import Allow
 from mpproxy.http import cookies
-from mpproxy.http.caching import privately
+from mpproxy.http.caching import is_private_already, privately
+from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request, ResponseHead
 from mpproxy.proxy.visitors.directory import unix_lead_s
 from mpproxy.proxy.visitors.members import COOKIE_AGE_S, HEADER, Members
@@ -35,25 +36,29 @@ class Recognizer:
         site: Site,
         secrets: Sequence[bytes],
         tables: VisitorTables,
-        is_link_calm: Callable[[], bool],
+        is_site_calm: Callable[[], bool],
+        token_cookie: Callable[[ClientInfo, int], bytes],
     ) -> None:
+        """`is_site_calm` is about all that the request itself did not meet, such as the link."""
+        self._token_cookie = token_cookie
         self._regulars = Regulars(site, secrets, tables.regulars) if site.regulars else None
         self._members = Members(site, secrets, tables.members)
-        self._is_link_calm = is_link_calm
+        self._is_site_calm = is_site_calm
         tiers = dict(enumerate(site.premium.items(), 1))
         self._members_tier = next((n for n in tiers if tiers[n][0] == site.members.tier), 0)
-        # A tier may also be a way to give some senders less.
-        self._favoured = {n for n, (_, t) in tiers.items() if t.reserve or (t.weight or 1) > 1}
+        self._favoured = {n for n, (_, tier) in tiers.items() if tier.is_favoured}
         self._lead_s = unix_lead_s()
 
     def recognize(self, request: Request, decision: Allow, now_s: int) -> None:
         """Sets the decision's `standing`. A cookie that is known also replaces its `sender`."""
         proved = decision.proved_sender = decision.sender
+        if decision.tier:
+            decision.sender = proved.in_tier(decision.tier)
         rank, since_s = Rank.MEMBER, NOT_YET
         if "Cookie" in request.headers or "Authorization" in request.headers:
             decision.credentials = self._members.credentials_of(request)
         # A tier or a pseudonym outweighs a cookie, or each copy of it would have its rank.
-        is_plain = not proved.tier and proved.identity.kind != SenderKind.PSEUDONYM
+        is_plain = not decision.sender.tier and proved.identity.kind != SenderKind.PSEUDONYM
         held = decision.credentials if is_plain else None
         if held and (member := self._members.member_of(held, now_s)):
             since_s = member.since_s
@@ -69,10 +74,15 @@ class Recognizer:
             elif cookie:  # Its copies share one sender, which is not the address that it came from.
                 since_s = cookie.since_s
                 decision.sender = _as(proved, SenderKind.REGULAR, cookie.key, 0)
+        has_token = decision.has_token
         if decision.sender.tier in self._favoured:
-            decision.standing = Standing(Rank.PREMIUM, min(since_s, now_s) - self._lead_s)
+            decision.standing = Standing(
+                Rank.PREMIUM, min(since_s, now_s) - self._lead_s, has_token
+            )
         elif since_s != NOT_YET:
-            decision.standing = Standing(rank, since_s - self._lead_s)
+            decision.standing = Standing(rank, since_s - self._lead_s, has_token)
+        elif has_token is not None:
+            decision.standing = Standing(has_token=has_token)
 
     def note_served(self, decision: Allow, load: OriginLoad, now_s: int) -> KnownAddress | None:
         """Makes the client a regular, if the site is calm or enough visits have gone well."""
@@ -82,7 +92,7 @@ class Recognizer:
         address = regulars.address(sender, now_s)
         if address.is_current:
             return address
-        is_calm = load.is_calm and self._is_link_calm()
+        is_calm = load.is_calm and self._is_site_calm()
         if is_calm or load.is_visiting or address.since_s != NOT_YET:
             return regulars.note_served(sender, now_s, is_calm)
         return address
@@ -110,6 +120,10 @@ class Recognizer:
             held = regulars.cookie_of(request, now_s)
             if value := regulars.next_cookie(held, address, now_s):
                 lines += cookies.line(cookies.REGULAR, value, REGULAR_LIFE_S, is_secure)
+        if decision.has_token is False and (
+            _keeps_cookies(request) or is_private_already(response)
+        ):
+            lines += self._token_cookie(decision.client, now_s)
         return lines and privately(response, lines, now_s)
 
 

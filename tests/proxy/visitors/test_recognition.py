@@ -16,7 +16,9 @@ def test_a_regular_is_dated_within_a_second_whenever_the_machine_was_booted(monk
     """Or the first bots of a flood would pass for regulars from before the mbox started."""
     monkeypatch.setattr(recognition, "unix_lead_s", lambda: lead_s)
     site = Site(host="example.com", origin="http://127.0.0.1:9000")
-    recognizer = recognition.Recognizer(site, [bytes(32)], VisitorTables.allocate(), lambda: True)
+    recognizer = recognition.Recognizer(
+        site, [bytes(32)], VisitorTables.allocate(), lambda: True, None
+    )
     decision = Allow(None, None, SenderProfile(Sender(SenderKind.IPV4, bytes(16))), True)
     served_at, request = 500.3, SimpleNamespace(headers={})
     now_s = int(served_at + lead_s)

@@ -26,6 +26,8 @@ class Floors:
         self._floors = (
             _Floor(range(Group.REGULAR), range(Group.REGULAR, Group.ASSETS)),
             _Floor(range(Group.ASSETS), range(Group.ASSETS, len(Group))),
+            # A bot can get a token, and a webhook cannot.
+            _Floor(range(Group.VISIT, Group.TOKENLESS), range(Group.TOKENLESS, Group.IN_TURN)),
         )
 
     def note_admitted(self, group: Group, cost_s: float) -> None:

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.habits import LEAST_PAGES
-from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest
+from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.ranks import Rank
 
@@ -38,7 +38,7 @@ class Group(IntEnum):
     """The groups of waiting requests, in the order in which they are served."""
 
     PROMOTED = 0  # A lower group is owed its floor.
-    PREMIUM = 1  # Within the share that its tier gives it.
+    PREMIUM = 1  # Within the share that its tier gives it, or its site within its part.
     MEMBER = 2  # The longest known first.
     REGULAR = 3  # The longest known first.
     ASSETS = 4  # Of anyone else's page. The page was wasted unless these follow.
@@ -46,8 +46,11 @@ class Group(IntEnum):
     BRISK_VISIT = 6  # The same, for those that ask for more than is usual.
     IN_LINE = 7  # Those who were told to come back, and have, by their places in the line.
     QUICK = 8  # Light senders' quick requests.
-    IN_TURN = 9  # As they came. There are none once senders are served by rank.
-    BY_SCORE = 10
+    # These two are only for sites where a token is optional.
+    WITH_TOKEN = 9  # Newcomers that have one, and ask for no more than people do. By score.
+    TOKENLESS = 10  # The visits and the line of those that have none, the oldest first.
+    IN_TURN = 11  # As they came. There are none once senders are served by rank.
+    BY_SCORE = 12
 
 
 def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, float] | None:
@@ -58,10 +61,14 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
     usage, habits = request.usage, shared.habits
     row, visit, rank = usage.row, usage.visit, request.rank
     if rank is Rank.PREMIUM:
-        share_s = (row.share or shared.allowances.initial_share(usage.sender)) * MEMORY_S
+        share_s = (
+            row.share or shared.allowances.initial_share(usage.scope, usage.sender)
+        ) * MEMORY_S
         if row.used + request.expected_s / 2 < share_s:
             return Group.PREMIUM, float(row.used / share_s)
-    if 0 < row.share < _UNWANTED * shared.allowances.burst[2]:
+    if shared.limits.is_shared and not usage.is_crowding[usage.scope]:
+        return Group.PREMIUM, 1.0  # The overload is another site's.
+    if _is_unwanted(usage, shared):
         return None
     asked_s = row.pages
     is_fresh = rank is Rank.REGULAR and visit.since > shared.limits.quiet_at - _ONSET_S
@@ -81,7 +88,7 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
             else row.pages_had <= _SERVED * pages_s
         )
         return (Group.MEMBER if is_member else Group.REGULAR, visit.since) if is_usual else None
-    if row.used > _OVERRUN * (max(habits.pages_s, row.pages_had) + row.assets):
+    if _overruns(usage, shared):
         return None
     if request.is_asset:
         return (Group.ASSETS, visit.page_at) if row.assets <= habits.assets_s else None
@@ -91,8 +98,29 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
         is_brisk = asked_s > habits.pages_s
         if is_brisk and shared.limits.has_line and shared.line.length <= _CROWD:
             return None
+        if request.has_token is False:
+            return Group.TOKENLESS, visit.began_at
         # Taking turns shares a short wait. If more were let in than fit, the last must give way.
         place = visit.began_at if shared.limits.is_overbooked else request.since
         return Group.BRISK_VISIT if is_brisk else Group.VISIT, place
-    is_in_line = visit.line_since and visit.impatience < IMPATIENT
-    return (Group.IN_LINE, visit.line_since) if is_in_line else None
+    if not visit.line_since or visit.impatience >= IMPATIENT:
+        return None
+    return Group.TOKENLESS if request.has_token is False else Group.IN_LINE, visit.line_since
+
+
+def has_token_priority(request: QueuedRequest, shared: AdmissionState) -> bool:
+    """Whether a request with no precedence goes ahead of the newcomers that have no token."""
+    usage = request.usage
+    if not request.has_token or request.is_asset or usage.visit.impatience >= IMPATIENT:
+        return False
+    is_usual = usage.row.pages - request.usual_s <= shared.habits.pages_s
+    return is_usual and not (_is_unwanted(usage, shared) or _overruns(usage, shared))
+
+
+def _is_unwanted(usage: SenderUsage, shared: AdmissionState) -> bool:
+    return bool(0 < usage.row.share < _UNWANTED * shared.allowances.burst[2])
+
+
+def _overruns(usage: SenderUsage, shared: AdmissionState) -> bool:
+    row = usage.row
+    return bool(row.used > _OVERRUN * (max(shared.habits.pages_s, row.pages_had) + row.assets))

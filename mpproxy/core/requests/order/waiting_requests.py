@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.order.floors import Floors
-from mpproxy.core.requests.order.precedence import Group, precedence
+from mpproxy.core.requests.order.precedence import Group, has_token_priority, precedence
 from mpproxy.core.requests.overload import longest_wait_s
 from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
 from mpproxy.core.senders.ranks import Rank
@@ -127,10 +127,13 @@ class WaitingRequests:
             score = 0
             usage.is_light = True
         is_quick = self.may_take_lane(request)
-        if earned and (is_by_rank or earned[0] is Group.PREMIUM):
+        is_earned = earned and not (is_quick and earned[0] > Group.QUICK)
+        if earned and is_earned and (is_by_rank or earned[0] is Group.PREMIUM):
             group, place = earned
         elif is_quick:
             group, place = Group.QUICK, score if limits.is_scored else request.since
+        elif is_by_rank and has_token_priority(request, self._shared):
+            group, place = Group.WITH_TOKEN, score
         elif is_by_rank or (limits.overloaded and score >= OVER_SHARE) or self._is_extra(request):
             group, place = Group.BY_SCORE, score
         else:

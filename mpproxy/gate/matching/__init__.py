@@ -1,0 +1,1 @@
+"""Tests requests against the matches in routes, exemptions, tiers and blocks."""

@@ -1,0 +1,59 @@
+"""Applies the operator's `request_headers` and `response_headers`. No I/O."""
+
+import re
+from dataclasses import replace
+from string import ascii_lowercase, ascii_uppercase
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+from mpproxy.config.schema.headers import HeaderEdits
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.h1_parser import Fields, Request, ResponseHead, encode
+from mpproxy.http.virtual_hosts import HostMatch
+
+#: Normalises a field's name. CGI and PHP read X_Forwarded_For and X.Forwarded.For as the real one.
+FOLD = bytes.maketrans(f"{ascii_uppercase}_.".encode(), f"{ascii_lowercase}--".encode())
+
+_PLACEHOLDER = re.compile(rb"\{(client|host|scheme|request_id)\}")
+
+
+def has_placeholder(value: str) -> bool:
+    return bool(_PLACEHOLDER.search(encode(value)))
+
+
+class HeaderEditor:
+    """One route's edits, for requests or for responses. It is false if there are none."""
+
+    def __init__(self, edits: HeaderEdits) -> None:
+        #: The folded names of the fields that are removed, or are replaced.
+        self.dropped = frozenset(
+            name.encode().translate(FOLD) for name in (*edits.set, *edits.remove)
+        )
+        self._fields = tuple((name.encode(), encode(value)) for name, value in edits.set.items())
+        self._varies = any(map(has_placeholder, edits.set.values()))
+
+    def __bool__(self) -> bool:
+        return bool(self.dropped)
+
+    def fields(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Fields:
+        """Returns the fields to add."""
+        if not self._varies:
+            return self._fields
+        values = {
+            b"client": str(client.address).encode(),
+            b"host": vhost.name + vhost.port,
+            b"scheme": client.scheme,
+            b"request_id": request.id.encode(),
+        }
+        return tuple(
+            (name, _PLACEHOLDER.sub(lambda found: values[found[1]], value))
+            for name, value in self._fields
+        )
+
+    def edited(self, response: ResponseHead, added: Fields) -> ResponseHead:
+        """Returns a new head, since a parsed one may be shared with other routes' exchanges."""
+        kept = (field for field in response.fields if field[0].translate(FOLD) not in self.dropped)
+        fields = (*kept, *added)
+        decoded = [(n.decode("latin-1"), v.decode(errors="surrogateescape")) for n, v in fields]
+        headers = CIMultiDictProxy(CIMultiDict(decoded))
+        return replace(response, fields=fields, headers=headers, relayed=b"")

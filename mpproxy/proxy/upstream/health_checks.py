@@ -1,0 +1,65 @@
+"""Active health checks: asks each of a route's origins for one path, over and over."""
+
+import asyncio
+import random
+
+from mpproxy.config.schema.routes import Destination
+from mpproxy.config.schema.site import Site
+from mpproxy.core.base.units import SECOND
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
+from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_response
+from mpproxy.net.connection import ConnectionFailed
+from mpproxy.proxy.upstream.balancer import Backend, Balancer
+from mpproxy.proxy.upstream.header_edits import has_placeholder
+
+_HEAD_BYTES = 64 * 1024
+_OURSELVES = SenderProfile(Sender(SenderKind.IPV4, bytes(16)))  # Pays for packets in a tunnel.
+
+
+class HealthChecks:
+    """Every worker runs this. Whichever finds a check due makes it, so each is made once."""
+
+    def __init__(self, site: Site, settings: Destination, balancer: Balancer) -> None:
+        check = settings.health_check
+        self._balancer = balancer
+        self._interval_s = check.interval / SECOND
+        self._timeout_s = check.timeout / SECOND
+        fields = {"host": site.host.removeprefix("*."), "user-agent": "mpproxy health check"}
+        own = settings.request_headers.set.items()
+        fields |= {name.lower(): value for name, value in own if not has_placeholder(value)}
+        lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
+        self._request = f"GET {check.path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode()
+
+    async def run(self) -> None:
+        """Runs until it is cancelled."""
+        await asyncio.gather(*map(self._watch, self._balancer.backends))
+
+    async def _watch(self, backend: Backend) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            wait_s = min(backend.health.checked_at - loop.time(), 0) + self._interval_s
+            await asyncio.sleep(max(wait_s, 0) + random.uniform(0, self._interval_s / 10))
+            if not 0 <= loop.time() - backend.health.checked_at < self._interval_s:
+                backend.health.checked_at = loop.time()
+                self._balancer.note_check(backend, await self._failure_of(backend))
+
+    async def _failure_of(self, backend: Backend) -> str | None:
+        deadline = asyncio.get_running_loop().time() + self._timeout_s
+        upstream = None
+        try:
+            upstream = await backend.pool.connect(_OURSELVES, self._timeout_s)
+            self._balancer.note_connected(backend)
+            await upstream.send(self._request, self._timeout_s)
+            status = 100
+            while status < 200:
+                head = await upstream.read_until(HEAD_END, _HEAD_BYTES, deadline)
+                status = parse_response(head, "GET").status
+            await upstream.discard_rest(deadline)
+        except BadHead:
+            return "the answer is not HTTP"
+        except (OSError, ConnectionFailed) as error:
+            return str(error) or "timed out"
+        finally:
+            if upstream:
+                upstream.close(1)
+        return f"status {status}" if status >= 400 else None
