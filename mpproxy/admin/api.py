@@ -75,6 +75,7 @@ class Api:
             [
                 web.get("/healthz", self._healthz),
                 web.get(HEALTH_PATH, self._probe),
+                web.options(HEALTH_PATH, self._probe),
                 web.get("/metrics", self._metrics),
                 web.get("/api/v1/status", self._get_status),
                 web.get("/api/v1/history", self._get_history),

@@ -9,6 +9,8 @@ from typing import Any
 from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpResponseParser, HttpVersion11
 from multidict import CIMultiDict, CIMultiDictProxy
 
+from mpproxy.runtime.vitals import HEALTH_PATH
+
 HEAD_END = re.compile(rb"\n\r?\n")
 # The lengths of bodies whose size is not known in advance.
 CHUNKED = -1
@@ -153,7 +155,10 @@ def _read_request(head: bytes) -> tuple[Any, ...]:
             raise
         # llhttp accepts only known methods and ASCII targets, but origins accept more. So parse the
         # rest of the head behind a stand-in method and target.
-        message = _parse_request(b"GET /" + head[start.end() :])
+        rest = head[start.end() :]
+        if start[2].partition(b"?")[0] == HEALTH_PATH.encode() and b"\nhost:" not in rest.lower():
+            rest = rest.replace(b"\n", b"\nHost: \r\n", 1)  # A probe need not name a host.
+        message = _parse_request(b"GET /" + rest)
         method, target = start[1].decode(), start[2]
     headers = message.headers
     is_http11 = message.version == HttpVersion11

@@ -57,7 +57,12 @@ def _from_lines(lines: Iterable[str]) -> Iterator[_Range]:
             f"line {number}: cannot read {line.strip()[:60]!r}; "
             "write an address or a network on each line, and begin a comment with #"
         )
-        if _MEANT_AS_ENTRY.match(rest) or (rest and not found and (count or heading)):
+        has_netmask = any(first.startswith(IPV4_MAPPED + b"\xff") for first, _, _ in found[1:])
+        if (
+            has_netmask
+            or _MEANT_AS_ENTRY.match(rest)
+            or (rest and not found and (count or heading))
+        ):
             raise problem
         if rest and not found:
             heading = problem
@@ -102,7 +107,8 @@ def _from_json(text: str, part: str) -> list[_Range]:
         found = [parsed for entry in entries if (parsed := _range(*entry.groups()))]
     except (ValueError, RecursionError) as error:
         raise BadTable(f"it is not whole JSON ({error}); download it again") from None
-    if not found and (part or document):
+    is_empty = document == [] or (isinstance(document, dict) and [] in document.values())
+    if not found and (part or not is_empty):
         remedy = f'check the name "{part}"' if part else "is it the right file?"
         raise BadTable(f"it lists no networks{' there' * bool(part)}; {remedy}")
     return found

@@ -1,6 +1,6 @@
 """Runs the real daemon, with a way for a test to make one of its processes misbehave.
 
-On SIGUSR1, a process does what the file `intrusion`, beside the configuration, says.
+On SIGRTMIN, a process does what the file `intrusion`, beside the configuration, says.
 """
 
 import ctypes
@@ -32,7 +32,7 @@ def intrude(pid, folder, *words):
     """Returns what the action returned, or "died" if it ended the process."""
     (result := folder / "intrusion.result").write_text("")
     (folder / "intrusion").write_text(" ".join(words))
-    os.kill(pid, signal.SIGUSR1)
+    os.kill(pid, signal.SIGRTMIN)
     wait_until(lambda: result.read_text() or not Path(f"/proc/{pid}").exists(), "the intrusion")
     return json.loads(result.read_text() or '"died"')
 
@@ -123,5 +123,5 @@ if __name__ == "__main__":
     folder = Path(sys.argv[-1]).parent
     # Opened now, because a worker may not open a file for writing.
     results = os.open(folder / "intrusion.result", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
-    signal.signal(signal.SIGUSR1, _on_signal)
+    signal.signal(signal.SIGRTMIN, _on_signal)
     runpy.run_module("mpproxy", run_name="__main__")

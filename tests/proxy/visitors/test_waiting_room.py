@@ -22,7 +22,7 @@ ROOM = WaitingRoom(SITE, [SECRET])
 
 def decision(address="192.0.2.1"):
     client = ClientResolver(PrefixLengths(), ()).peer(address, b"https")
-    vhost = HostMatch(0, None, "", SITE.encode(), b"", SITE.encode(), b"")
+    vhost = HostMatch(0, None, "", SITE.encode(), b"", SITE, SITE.encode(), b"")
     return Allow(client, vhost, SenderProfile(client.sender), True)
 
 

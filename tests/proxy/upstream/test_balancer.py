@@ -1,0 +1,117 @@
+"""Several origins: balancing, and passive and active health checks."""
+
+import threading
+from contextlib import ExitStack
+
+import pytest
+
+from mpproxy.lab.testbed.namespaces import wait_until
+from tests.support.admin import Administered
+from tests.support.mbox import SITE
+from tests.support.wire import OK, Origin, request, response
+
+pytestmark = pytest.mark.network
+
+
+@pytest.fixture
+def start(tmp_path):
+    with ExitStack() as stack:
+
+        def start(count=2, **site):
+            origins = [stack.enter_context(Origin()) for _ in range(count)]
+            site["redirect"] = {"when": "auto"}
+            mbox = Administered([each.url for each in origins], site, tmp_path, workers=2)
+            return stack.enter_context(mbox), *origins
+
+        yield start
+
+
+def ask(mbox, count, **options):
+    return [mbox.ask(SITE, **options).status for _ in range(count)]
+
+
+def test_by_default_the_first_origin_gets_everything(start):
+    mbox, first, second = start()
+    ask(mbox, 10)
+    assert (len(first.seen), len(second.seen)) == (10, 0)
+
+
+def test_a_request_goes_where_the_fewest_are_whichever_worker_sent_those(start):
+    mbox, stuck, *others = start(3, balance="least_requests")
+    release = threading.Event()
+    stuck.answer = lambda wire, _: release.wait(20) and wire.send(OK)
+    with ExitStack() as stack:
+        stack.callback(release.set)
+        for count in range(1, 31):
+            wire = stack.enter_context(mbox.connect()).send(request(SITE))
+            before = len(stuck.seen)
+            wait_until(
+                lambda n=count: sum(len(o.seen) for o in (stuck, *others)) == n, "the request"
+            )
+            if len(stuck.seen) == before and before:
+                assert wire.read().status == 200
+        assert len(stuck.seen) == 1
+        assert min(len(each.seen) for each in others) >= 5
+
+
+@pytest.mark.parametrize("balance", ["first", "least_requests"])
+@pytest.mark.parametrize("options", [{}, {"method": "POST", "body": b"a"}], ids=["GET", "POST"])
+def test_an_origin_that_answers_only_503_is_set_aside_and_tried_again(start, balance, options):
+    mbox, sick, well = start(balance=balance)
+    sick.answer = response(503)
+    answers = ask(mbox, 40, **options)
+    if options:  # It is never sent twice, so each try of the origin is somebody's error.
+        assert answers.count(503) == len(sick.seen) == 40 - len(well.seen)
+    else:
+        assert answers.count(503) == 2
+    assert len(sick.seen) < 10
+    assert (
+        mbox.metric("origin_up", origin=sick.url),
+        mbox.metric("origin_up", origin=well.url),
+    ) == (0, 1)
+    assert mbox.api("status")["sites"][0]["origins_down"] == [sick.url]
+    assert "ended in 503" in mbox.events("an origin is down")[0]["cause"]
+
+    sick.answer = response(201)
+    wait_until(lambda: ask(mbox, 1, **options) == [201], "another try")
+    assert ask(mbox, 20, **options).count(201) >= 5
+    assert mbox.events("an origin is up again")
+
+
+def test_when_all_answer_503_the_client_gets_that_answer(start):
+    mbox, *origins = start(3, balance="least_requests")
+    for each in origins:
+        each.answer = response(503, body=b"back soon")
+    assert {mbox.ask(SITE).body for _ in range(20)} == {b"back soon"}
+    assert sum(len(each.seen) for each in origins) <= 23
+
+
+def test_errors_between_good_answers_set_no_origin_aside(start):
+    mbox, first, second = start()
+    first.answer = lambda wire, head: wire.send(response(503) if head.target == "/bad" else OK)
+    for _ in range(5):
+        assert ask(mbox, 2, target="/bad") + ask(mbox, 1) == [503, 503, 200]
+    assert not second.seen
+
+
+def test_an_active_check_sets_an_origin_aside_before_any_client_meets_it(start):
+    check = {"path": "/healthz?deep", "interval": "100ms", "timeout": "1s"}
+    mbox, first, second = start(health_check=check)
+    first.answer = lambda wire, head: (
+        wire.send(response(500 if "healthz" in head.target else 201)) and False
+    )
+    wait_until(lambda: mbox.metric("origin_up", origin=first.url) == 0, "the checks to fail")
+    assert (first.seen[0].target, first.seen[0]["Host"]) == (check["path"], SITE)
+    assert ask(mbox, 10) == [200] * 10
+
+    first.answer = lambda wire, _: wire.send(response(201)) and False
+    wait_until(lambda: ask(mbox, 1) == [201], "the origin to be taken back")
+
+    first.answer = lambda wire, _: not wire.is_closed()
+    wait_until(lambda: mbox.metric("origin_up", origin=first.url) == 0, "the checks to time out")
+    settings = mbox.settings()
+    del settings["sites"][0]["health_check"]
+    mbox.reload(settings)
+    first.answer = response(201)
+    assert ask(mbox, 1) == [201]
+    assert second.seen
