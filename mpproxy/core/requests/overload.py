@@ -88,9 +88,16 @@ class Overload:
 
 
 def longest_wait_s(
-    limits: AdmissionLimits, *, has_precedence: bool, is_over_share: bool, was_refused: bool
+    limits: AdmissionLimits,
+    *,
+    is_known: bool,
+    has_precedence: bool,
+    is_over_share: bool,
+    was_refused: bool,
 ) -> float:
     """Returns how long a request may wait. `was_refused` is about its sender's recent requests."""
+    if is_known:  # It is next, even if the origin must first work off a flood's onset.
+        return _LONGEST_WAIT_S
     if not (limits.flooded or limits.is_strict):
         wait_s = _OVERLOAD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S
     elif is_over_share:

@@ -9,7 +9,7 @@ import numpy as np
 from mpproxy.core.base.units import U32
 from mpproxy.core.fleet.fleet_allocator import FleetAllocator, LocalSenders
 from mpproxy.core.requests.admission_state import AdmissionState
-from mpproxy.core.requests.usage import MEMORY_S, group_of, recent_senders
+from mpproxy.core.requests.usage import MEMORY_S, SiteLoad, group_of, recent_senders
 from mpproxy.core.senders.table import Floats, Indices, SenderTable
 from mpproxy.core.shares.allocator import Allocator
 from mpproxy.core.shares.claims import Claims
@@ -99,9 +99,9 @@ class Shares:
         self._publish_initial_shares(active, shares)
         plain = [shares[own][claims[scope].weight >= 1] for scope, own in members.items()]
         self._publish_burst(capacity, asked, shares, plain)
-        self._publish_crowding(
-            capacity, {scope: asked[own].sum() for scope, own in members.items()}
-        )
+        self._limits.is_shared = len(self.sites) > 1
+        if self._limits.is_shared:
+            self._publish_loads(capacity, members, asked, used)
 
     def _by_scope(self, active: Indices) -> dict[int, Indices | slice]:
         """Returns the places in `active` of each scope's senders."""
@@ -123,14 +123,19 @@ class Shares:
         wanted = replace(claims, demand=np.where(is_waiting, np.float32(np.inf), claims.demand))
         return LocalSenders(site.name, site.allocator, wanted, own, usage["share"][own])
 
-    def _publish_crowding(self, capacity: float, asked: Mapping[int, float]) -> None:
-        """Marks the sites that ask for more than their parts, so that the others go first."""
-        self._limits.is_shared = len(self.sites) > 1
-        if self._limits.is_shared:
-            # Clients that wait for their answers hide their demand, so some site is always over.
-            level = _equal_parts(min(capacity, _CROWDED * sum(asked.values())), asked.values())[0]
-            for scope in self.sites:
-                self._table.is_crowding[scope] = bool(asked.get(scope, 0) >= level)
+    def _publish_loads(
+        self, capacity: float, members: Mapping[int, Indices | slice], asked: Floats, used: Floats
+    ) -> None:
+        demands = {scope: float(asked[own].sum()) for scope, own in members.items()}
+        # Clients that wait for their answers hide their demand, so some site is always over.
+        part = _equal_parts(min(capacity, _CROWDED * sum(demands.values())), demands.values())[0]
+        served = {
+            scope: float(used[members[scope]].sum()) for scope in demands if demands[scope] >= part
+        }
+        mean = sum(served.values()) / (len(served) or 1)
+        for scope in self.sites:
+            load = SiteLoad.AHEAD if served.get(scope, 0) > mean else SiteLoad.BEHIND
+            self._table.site_loads[scope] = load if scope in served else SiteLoad.MODEST
 
     def _publish_burst(
         self, capacity: float, asked: Floats, shares: Floats, plain: list[Floats]

@@ -4,6 +4,7 @@ import ctypes
 import math
 from collections import deque
 from collections.abc import Callable, Collection
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,14 @@ _BURST_GAP_S = 0.025  # A browser asks for a page's assets within about this tim
 _LONE_MS = 50  # A request is lone if none of its sender's has arrived or ended for this long.
 OUTLIER = 30  # A request counts in a record as at most this many times its price.
 _RECORD_KEPT = 31 / 32  # So a sender's record is of about its last 32 requests.
+
+
+class SiteLoad(IntEnum):
+    """How one site stands at a pool that it shares with others."""
+
+    MODEST = 0  # It asks for less than its part, so all its requests go first.
+    BEHIND = 1  # It asks for more, and is served less than the other such sites.
+    AHEAD = 2  # It is served more than those, so its newcomers go last.
 
 
 class Allowances:
@@ -76,7 +85,6 @@ class SenderUsage:
         "class_id",
         "cost_s",
         "index",
-        "is_crowding",
         "is_light",
         "is_pressing",
         "latest_s",
@@ -89,6 +97,7 @@ class SenderUsage:
         "scope",
         "seen_at",
         "sender",
+        "site_loads",
         "standing",
         "used",
         "visit",
@@ -103,7 +112,7 @@ class SenderUsage:
         self.visit: VisitRow = table.visit_rows[index]
         self.ranks = table.rank_bytes
         self.scope: int = table.rows[index].site
-        self.is_crowding = table.is_crowding  # By scope.
+        self.site_loads = table.site_loads  # By scope.
         self.standing = UNKNOWN  # The caller sets it before each request arrives.
         self.asked = self.used = self.seen_at = self.burst_at = 0.0
         self.pages = self.pages_had = self.assets = 0.0
@@ -158,8 +167,8 @@ class SenderUsage:
         kept = math.exp(-age_ms / 1000 / MEMORY_S) if age_ms < U32 - 1000 else 1
         row.asked = max(row.asked * kept + self.asked, 0)
         row.used = max(row.used * kept + self.used, 0)
-        row.pages = row.pages * kept + self.pages
-        row.pages_had = row.pages_had * kept + self.pages_had
+        row.pages = max(row.pages * kept + self.pages, 0)
+        row.pages_had = max(row.pages_had * kept + self.pages_had, 0)
         row.assets = row.assets * kept + self.assets
         row.flushed_ms = now_ms
         self.asked = self.used = self.pages = self.pages_had = self.assets = 0.0

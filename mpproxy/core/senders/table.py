@@ -170,8 +170,8 @@ class SenderTable:
         #: Each sender's `Rank` at its latest request. A reader must not trust it to be in range.
         self.rank_bytes = memory.numbers("ranks", c.c_uint8, self.size, Process.WORKER)
         self.ranks: NDArray[np.uint8] = np.frombuffer(self.rank_bytes, np.uint8)
-        #: For each scope at a pool that several share: whether it asks for more than its part.
-        self.is_crowding = memory.numbers("crowding", c.c_bool, sites, Process.CONTROLLER)
+        #: Each scope's `SiteLoad`, for the pools that several sites share.
+        self.site_loads = memory.numbers("site loads", c.c_uint8, sites, Process.CONTROLLER)
         self._used = memory.array("rows used", c.c_uint32, 1, Process.SUPERVISOR)
         self._writes = memory.array("table version", c.c_uint32, 1, Process.SUPERVISOR)
         self._mask = slots_for(max_senders) - 1

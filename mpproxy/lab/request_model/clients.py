@@ -33,10 +33,18 @@ class Ask(NamedTuple):
     fails: bool = False  # The origin answers it with 503, however idle it is.
 
 
+class ModelSender(NamedTuple):
+    """Who makes a request, and to which of the sites that share the origin."""
+
+    profile: SenderProfile
+    site: int
+    has_token: bool | None
+
+
 class Proxy(Protocol):
     def send(
         self,
-        sender: SenderProfile,
+        sender: ModelSender,
         target: bytes,
         job: Job,
         leaves_at: float,
@@ -76,6 +84,8 @@ class ModelCrowd:
     pages: float = math.inf  # A patient client leaves once it has had this many.
     ramp_s: float = 0  # The clients come one after the other over this time.
     is_member: bool = False
+    has_token: bool | None = None  # As in `Standing`.
+    site: int = 0
     network: int | None = None  # Crowds with one number have the same addresses.
     profile: dict[str, int] = field(default_factory=dict)  # Fields of `SenderProfile`.
 
@@ -131,7 +141,7 @@ class CrowdRun:
         page = ModelPage(self._events.elapsed_s, 1 + len(assets), client)
         self.pages.append(page)
         unsent = iter(assets)
-        sender = self._sender(client)
+        sender = ModelSender(self._sender(client), crowd.site, crowd.has_token)
         leaves_at = self._events.now + crowd.patience_s
 
         def send(ask: Ask) -> None:

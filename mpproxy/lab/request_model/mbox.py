@@ -11,12 +11,12 @@ from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
 from mpproxy.core.requests.shares import SiteShares
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
-from mpproxy.core.senders.identity import SenderKind, SenderProfile
+from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.ranks import UNKNOWN, Rank, Standing
 from mpproxy.core.senders.row_allocator import RowAllocator
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.shares.allocator import Allocator
-from mpproxy.lab.request_model.clients import OnResult
+from mpproxy.lab.request_model.clients import ModelSender, OnResult
 from mpproxy.lab.request_model.events import Events
 from mpproxy.lab.request_model.origin import Job, ModelOrigin
 from mpproxy.state.sender_counters import PerSenderCounters
@@ -36,7 +36,7 @@ class Direct:
 
     def send(
         self,
-        sender: SenderProfile,
+        sender: ModelSender,
         target: bytes,
         job: Job,
         leaves_at: float,
@@ -64,7 +64,7 @@ class _Worker:
         self.admission = admission
         self.long_lived = long_lived
         self.classifier = RequestClassifier()
-        self.usages: dict[SenderProfile, SenderUsage] = {}
+        self.usages: dict[ModelSender, SenderUsage] = {}
 
     def forget(self, now: float) -> None:
         self.classifier.age()
@@ -75,18 +75,18 @@ class ModelMbox:
     """Two HTTP workers and a controller, with the shared memory between them."""
 
     def __init__(
-        self, origin: ModelOrigin, events: Events, seed: int, allocator: Allocator
+        self, origin: ModelOrigin, events: Events, seed: int, allocator: Allocator, sites: int = 1
     ) -> None:
         self._origin = origin
         self._events = events
         self._random = random.Random(seed)
-        self._table = SenderTable(_MOST_SENDERS, 1, b"salt")
+        self._table = SenderTable(_MOST_SENDERS, sites, b"salt")
         self._rows = RowAllocator(self._table)
         self.state = AdmissionState(_WORKERS)
         self.controller = RequestController(
-            self._table, self.state, {0: SiteShares(allocator)}, events.now
+            self._table, self.state, dict.fromkeys(range(sites), SiteShares(allocator)), events.now
         )
-        self.known: dict[SenderProfile, Standing] = {}  # In place of the tables of visitors.
+        self.known: dict[ModelSender, Standing] = {}  # In place of the tables of visitors.
         self._class_ids: dict[int, int] = {}
         self.after_estimate: list[Callable[[], object]] = []
         counters = PerSenderCounters(_WORKERS)
@@ -122,13 +122,13 @@ class ModelMbox:
         if self.controller.needs_shares(now):
             self.controller.divide(now)
 
-    def _standing_of(self, sender: SenderProfile) -> Standing:
-        if sender.identity.kind == SenderKind.MEMBER:
+    def _standing_of(self, sender: ModelSender) -> Standing:
+        if sender.profile.identity.kind == SenderKind.MEMBER:
             self.known.setdefault(sender, Standing(Rank.MEMBER, int(self._events.now)))
         standing = self.known.get(sender, UNKNOWN)
-        return (
-            Standing(Rank.PREMIUM, standing.since or self._events.now) if sender.tier else standing
-        )
+        if sender.profile.tier:
+            standing = Standing(Rank.PREMIUM, standing.since or self._events.now)
+        return standing._replace(has_token=sender.has_token)
 
     def _wake(self, number: int) -> None:
         events = self._events
@@ -136,7 +136,7 @@ class ModelMbox:
 
     def send(
         self,
-        sender: SenderProfile,
+        sender: ModelSender,
         target: bytes,
         job: Job,
         leaves_at: float,
@@ -146,10 +146,11 @@ class ModelMbox:
         worker = self._random.choice(self._workers)
         admission = worker.admission
         if not (usage := worker.usages.get(sender)):
-            usage = SenderUsage(sender, self._table, self._rows.assign(0, sender, 0))
+            index = self._rows.assign(sender.site, sender.profile, 0)
+            usage = SenderUsage(sender.profile, self._table, index)
             worker.usages[sender] = usage
         # Python's hashes differ between runs, and a seed must give the same result in each.
-        class_hash = worker.classifier.of("GET", target)
+        class_hash = worker.classifier.of("GET", target, sender.site)
         request = _Request(usage, self._class_ids.setdefault(class_hash, len(self._class_ids) + 1))
         request.size_units = 1
         usage.standing = self._standing_of(sender)

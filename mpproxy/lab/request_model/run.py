@@ -24,7 +24,11 @@ def run_policed(
     case: Case, seed: int, prepare: Prepare | None = None, allocator: Allocator | None = None
 ) -> list[CrowdRun]:
     events = Events()
-    mbox = ModelMbox(ModelOrigin(case.origin, events, seed), events, seed, allocator or Allocator())
+    origin, sites = (
+        ModelOrigin(case.origin, events, seed),
+        1 + max(each.site for each in case.crowds),
+    )
+    mbox = ModelMbox(origin, events, seed, allocator or Allocator(), sites)
     if prepare:
         prepare(mbox, events)
     return _run(case, seed, events, mbox)

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.habits import LEAST_PAGES
-from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest, SenderUsage
+from mpproxy.core.requests.usage import MEMORY_S, QueuedRequest, SenderUsage, SiteLoad
 from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.ranks import Rank
 
@@ -66,7 +66,7 @@ def precedence(request: QueuedRequest, shared: AdmissionState) -> tuple[Group, f
         ) * MEMORY_S
         if row.used + request.expected_s / 2 < share_s:
             return Group.PREMIUM, float(row.used / share_s)
-    if shared.limits.is_shared and not usage.is_crowding[usage.scope]:
+    if shared.limits.is_shared and usage.site_loads[usage.scope] == SiteLoad.MODEST:
         return Group.PREMIUM, 1.0  # The overload is another site's.
     if _is_unwanted(usage, shared):
         return None

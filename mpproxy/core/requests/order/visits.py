@@ -22,6 +22,9 @@ _MOST_CLASSES = 4096
 _CHANCE = 2  # Few requests take over this many times their price by chance.
 _QUEUED = 4  # An asset that was first timed in a flood may have this many times its true price.
 _CHEAPER = 0.7  # A request is cheap if it costs under this part of the page that it follows.
+# The wait at the origin is the mean of this many answers' delays. One request may wait this many
+# times as long.
+_QUEUE_ANSWERS, _QUEUE_MARGIN = 4, 1.5
 _NEW_CLASS = 0, math.inf
 #: A visit ends after this long with no request. It also ends after the longer time in any case, so
 #: that bots which browse like people cannot keep the newcomers out for good.
@@ -42,6 +45,7 @@ class Visits:
         self._limits = shared.limits
         # Each class's count of leads and its price, from when the site was calm.
         self._classes: dict[int, tuple[int, float]] = {}
+        self._queue_s = 0.0  # How much longer than their prices the latest answers took.
 
     def note_arrival(self, request: QueuedRequest, now: float) -> None:
         """Decides whether a request is an asset, and which rank its sender has."""
@@ -93,7 +97,7 @@ class Visits:
         """A visit begins once its sender has done what this site's visitors do with a page."""
         usage = request.usage
         visit = usage.visit
-        price_s = request.usual_s if request.price_s else request.charged_s
+        price_s = self._settled_price_s(request, now - request.began)
         is_asset = request.is_asset
         if not request.price_s:  # Its class was unknown, so it is counted now as what it took.
             is_asset &= price_s <= _CHANCE * self._dearest_asset_s(request, request.began_quietly)
@@ -110,6 +114,24 @@ class Visits:
         if is_person and not is_visiting(visit, now):
             visit.began_at = now
         visit.answered_at = now
+
+    def _settled_price_s(self, request: QueuedRequest, seconds: float) -> float:
+        """Returns what an answered request counts as.
+
+        An editor or a git push makes requests that nobody made while the site was calm. Their only
+        times are from the flood, and a known sender is not to be charged for the queue in those.
+        """
+        price_s = request.usual_s if request.price_s else request.charged_s
+        own_s = max(seconds - _QUEUE_MARGIN * self._queue_s, seconds / (request.ahead + 1))
+        if request.price_s:
+            self._queue_s += (max(seconds - price_s, 0) - self._queue_s) / _QUEUE_ANSWERS
+        has_calm_price = self._classes.get(request.class_id, _NEW_CLASS)[1] < math.inf
+        if request.rank < Rank.REGULAR or request.began_quietly or has_calm_price:
+            return price_s
+        if request.price_s and own_s < price_s / _CHANCE and not request.is_asset:
+            request.usage.pages -= price_s - own_s
+            request.usage.pages_had -= price_s - own_s
+        return min(price_s, own_s)
 
     def _dearest_asset_s(self, request: QueuedRequest, is_learning: bool) -> float:
         """Calm times teach what assets cost. Then anything that comes in a burst may be one."""

@@ -17,7 +17,7 @@ from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.order.floors import Floors
 from mpproxy.core.requests.order.precedence import Group, has_token_priority, precedence
 from mpproxy.core.requests.overload import longest_wait_s
-from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage
+from mpproxy.core.requests.usage import OVER_SHARE, QueuedRequest, SenderUsage, SiteLoad
 from mpproxy.core.senders.ranks import Rank
 
 _GROUP_SPAN = 1e10  # A key is a time or a score, plus this for each group that goes before its own.
@@ -141,7 +141,9 @@ class WaitingRequests:
         is_promoted = request.is_promoted or (
             earned and request.is_asset and usage.visit.is_promoted
         )
-        key = _GROUP_SPAN * (Group.PROMOTED if is_promoted else group) + place
+        is_ahead = limits.is_shared and usage.site_loads[usage.scope] == SiteLoad.AHEAD
+        order = group + len(Group) * (is_ahead and group >= Group.IN_LINE)
+        key = _GROUP_SPAN * (Group.PROMOTED if is_promoted else order) + place
         return Entry(key, next(self._order), score, group, is_quick, usage)
 
     def _is_extra(self, request: QueuedRequest) -> bool:
@@ -172,6 +174,7 @@ class WaitingRequests:
         for _, _, score, group, _, usage in self.heap:
             wait_s = longest_wait_s(
                 self._limits,
+                is_known=group <= Group.REGULAR,
                 has_precedence=group < Group.IN_LINE,
                 is_over_share=score >= OVER_SHARE,
                 was_refused=usage.was_refused(now),
