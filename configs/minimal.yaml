@@ -5,3 +5,4 @@ secret_file: mbox.key
 sites:
   - host: victim.localhost
     origin: http://127.0.0.1:9000
+    redirect: {when: auto}

@@ -33,7 +33,7 @@ class HealthCheck(Section):
 
     failures: int = Field(default=3, ge=0, le=1_000_000)
     """An origin is set aside once this many requests in a row have ended in 502, 503 or 504 there.
-    It is tried again within 5 s. 0 turns this off."""
+    A later request tries it again. 0 turns this off."""
     path: Annotated[str, parsed(_parse_target)] | None = None
     """The mbox also asks each origin for this path. An origin is set aside after two answers in a
     row that are late or have a status of 400 or more, until it answers well again."""
