@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo quick test test-long lint fuzz docs
+.PHONY: demo quick test test-long test-apps lint fuzz docs
 
 demo:
 	@scripts/install demo
@@ -10,13 +10,13 @@ demo:
 quick:
 	@scripts/install quick
 	@$(BIN)/python -m compileall -q mpproxy tests/support
-	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not slow and not long'
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not slow and not long and not apps'
 
 test:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy
-	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not long and not alone'
-	$(BIN)/pytest -m 'not long and alone'
+	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not long and not apps and not alone'
+	$(BIN)/pytest -m 'not long and not apps and alone'
 
 # The long floods: simulated, on a link in namespaces, and across a fleet.
 test-long:
@@ -24,6 +24,12 @@ test-long:
 	@$(BIN)/python -m compileall -q mpproxy
 	$(BIN)/pytest -m 'long and not alone' -n auto --dist worksteal
 	$(BIN)/pytest -m 'long and alone'
+
+# WordPress, JupyterLab, git and an API behind the mbox, while calm and in a flood.
+test-apps:
+	@scripts/install test-apps
+	@$(BIN)/python -m compileall -q mpproxy
+	$(BIN)/pytest -m apps tests/apps
 
 lint:
 	@scripts/install lint
