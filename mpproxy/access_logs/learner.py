@@ -96,7 +96,7 @@ class Learner:
         if isinstance(parsed, LoggedRequest):
             return self._take_request(parsed)
         if isinstance(parsed, LoggedEvent):
-            vhost = self._hosts.match(parsed.site)
+            vhost = self._hosts.match_written(parsed.site)
             self._overloads.add(parsed.at_s, parsed.name, vhost.number if vhost else None)
         return "not_a_request"
 
@@ -113,7 +113,7 @@ class Learner:
             return "not_served"
         if request.host is None:
             sites = self._default_sites
-        elif not (vhost := self._hosts.match(request.host)):
+        elif not (vhost := self._hosts.match_written(request.host)):
             self._note_other_host(request.host[:_EXAMPLE_LENGTH])
             return "other_host"
         elif not vhost.site.regulars:

@@ -10,6 +10,7 @@ import numpy as np
 from mpproxy.admin import senders
 from mpproxy.admin.view import View
 from mpproxy.config.schema.mbox import MboxConfig
+from mpproxy.config.schema.numbering import pool_name, scope_name
 from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
@@ -19,6 +20,7 @@ from mpproxy.core.requests.order.waiting_line import KEPT_S
 from mpproxy.core.senders.blocklist import Target
 from mpproxy.core.senders.identity import Sender
 from mpproxy.core.senders.ranks import Rank
+from mpproxy.core.senders.table import Indices
 from mpproxy.core.senders.visitor_table import NOT_YET
 from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.proxy.counters import NO_SITE
@@ -111,24 +113,38 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
 def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
     """Returns whether the sender has a row, and its use of the origin and of the link."""
     table = view.state.table
-    limits = view.origin_of(site).limits
     link = view.link_of(site)
-    index = table.find_sender(number, sender) or table.find_sender(number, sender.weakened())
-    own = np.array([index] if index else [], np.intp)
+    own = _rows(view, number, sender)
     both = {
-        "origin": (
-            senders.origin_use(table, number, own),
-            bool(limits.overloaded or limits.is_strict),
-        ),
+        "origin": _origin_use(view, site, sender),
         "link": (
             senders.link_use(table, number, site, own),
             bool(link and (link.is_full or site.profile == "paper")),
         ),
     }
-    return {"is_known": bool(index)} | {
+    return {"is_known": bool(len(own) or len(both["origin"][0].indices))} | {
         name: senders.describe(use, 0, is_full) if len(use.indices) else None
         for name, (use, is_full) in both.items()
     }
+
+
+def _origin_use(view: View, site: Site, sender: Sender) -> tuple[senders.Use, bool]:
+    """Returns the sender's use of the pool where it loses most, and whether that pool is full."""
+    assert view.config.front
+    numbering = view.config.front.numbering
+    uses = []
+    for destination in site.destinations:
+        scope = numbering.scopes[scope_name(site, destination)]
+        limits = view.state.origins[numbering.pools[pool_name(site, destination)]].limits
+        use = senders.origin_use(view.state.table, scope, _rows(view, scope, sender))
+        uses.append((use, bool(limits.overloaded or limits.is_strict)))
+    return max(uses, key=lambda each: each[0].loss.tolist())
+
+
+def _rows(view: View, scope: int, sender: Sender) -> Indices:
+    table = view.state.table
+    index = table.find_sender(scope, sender) or table.find_sender(scope, sender.weakened())
+    return np.array([index] if index else [], np.intp)
 
 
 def _shares(uses: dict[str, Any]) -> _Reasons:

@@ -106,7 +106,7 @@ def _default_sites(config: MboxConfig, names: list[str]) -> list[int]:
     hosts = VirtualHosts(config.numbered)
     chosen = set()
     for name in names:
-        if not (vhost := hosts.match(name)) or vhost.number not in known:
+        if not (vhost := hosts.match_written(name)) or vhost.number not in known:
             problem = "has `regulars: false`" if vhost else "is not a site in the configuration"
             message = f'"{name}" {problem}; choose from {", ".join(known.values())}'
             raise typer.BadParameter(message, param_hint="--site")

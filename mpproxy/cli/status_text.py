@@ -90,7 +90,7 @@ def why(answer: Any) -> Iterator[str]:
         calm = (
             "not being refused"
             if site["is_known"]
-            else "nothing against it; it has not come through the redirect"
+            else "nothing against it; no request of its own has been let in lately"
         )
         yield f"{site['host']}: {'' if site['reasons'] else calm}".rstrip()
         if "rank" in site:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import structlog
+from structlog.typing import FilteringBoundLogger
 
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.units import SECOND
@@ -91,7 +92,7 @@ class _ControlledPool:
 
     def apply_config(self, config: MboxConfig, pool: OriginPool) -> None:
         sites = pool.sites
-        self._host = next(iter(sites.values())).host
+        self._hosts = [site.host for site in sites.values()]
         self._site_numbers = [config.numbering.scopes[site.host] for site in sites.values()]
         self._controller.shares.sites = {
             scope: SiteShares(allocator_for(config, site), site.host if len(sites) > 1 else "")
@@ -125,7 +126,7 @@ class _ControlledPool:
         controller.estimate(now)
         if limits.limit != before:
             state = controller.estimator.state.value
-            _log.debug("origin limit", site=self._host, limit=limits.limit, state=state)
+            _log.debug("origin limit", pool=self._name, limit=limits.limit, state=state)
         if now >= self._divide_at and controller.needs_shares(now):
             controller.divide(now)
             self._divide_at = now + max(
@@ -144,7 +145,14 @@ class _ControlledPool:
         before = self._was_overloaded, self._was_flooded, self._was_pinned
         if before == (limits.overloaded, limits.flooded, is_pinned):
             return
-        log = _log.bind(site=self._host, pool=self._name, **self._controller.evidence(now))
+        evidence = self._controller.evidence(now)
+        for host in self._hosts:
+            self._log_change(_log.bind(site=host, pool=self._name, **evidence), is_pinned)
+        self._was_overloaded, self._was_flooded = limits.overloaded, limits.flooded
+        self._was_pinned = is_pinned
+
+    def _log_change(self, log: FilteringBoundLogger, is_pinned: bool) -> None:
+        limits = self._origin.limits
         if limits.overloaded and not self._was_overloaded:
             log.warning("the origin is overloaded")
         if limits.flooded and not self._was_flooded:
@@ -157,5 +165,3 @@ class _ControlledPool:
             log.warning("long-lived requests hold the origin's workers", cap=limits.most_long_lived)
         elif self._was_pinned and not is_pinned:
             log.info("long-lived requests are no longer capped")
-        self._was_overloaded, self._was_flooded = limits.overloaded, limits.flooded
-        self._was_pinned = is_pinned

@@ -47,6 +47,10 @@ class VirtualHosts:
         """Resolves a host name with an optional port. Returns None if no site has that name."""
         return self._resolve(authority) if len(authority) <= _LONGEST_AUTHORITY else None
 
+    def match_written(self, name: str) -> HostMatch | None:
+        """Like `match`, but also takes a wildcard as the settings and our own logs write it."""
+        return self.match(f"_{name[1:]}" if name.startswith("*.") else name)
+
     def _parse(self, authority: str) -> HostMatch | None:
         if not authority.isascii() or not (match := _AUTHORITY.fullmatch(authority.lower())):
             return None

@@ -53,23 +53,24 @@ def _from_lines(lines: Iterable[str]) -> Iterator[_Range]:
     count = 0
     for number, line in enumerate(lines, 1):
         found, rest = _entries_in(_COMMENT.split(line, maxsplit=1)[0])
-        problem = BadTable(
-            f"line {number}: cannot read {line.strip()[:60]!r}; "
-            "write an address or a network on each line, and begin a comment with #"
-        )
         has_netmask = any(first.startswith(IPV4_MAPPED + b"\xff") for first, _, _ in found[1:])
         if (
             has_netmask
             or _MEANT_AS_ENTRY.match(rest)
             or (rest and not found and (count or heading))
         ):
-            raise problem
+            raise _unreadable(number, line)
         if rest and not found:
-            heading = problem
+            heading = _unreadable(number, line)
         count += len(found)
         yield from found
     if heading and not count:  # As when an error page was saved in place of the list.
         raise heading
+
+
+def _unreadable(number: int, line: str) -> BadTable:
+    remedy = "begin each line with an address or a network, or with # for a comment"
+    return BadTable(f"line {number}: cannot read {line.strip()[:60]!r}; {remedy}")
 
 
 def _entries_in(text: str) -> tuple[list[_Range], str]:

@@ -2,13 +2,16 @@ import json
 import os
 import shutil
 import socket
+from contextlib import ExitStack
 
 import pytest
 
 from mpproxy.core.base.keys import TunnelKeys
 from mpproxy.lab.testbed.addresses import SITE
-from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.loopback import Server, free_port
+from mpproxy.lab.testbed.namespaces import MODULE, Place
 from tests.support.files import ROOT, mpproxy
+from tests.support.wire import Wire, request
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +55,7 @@ def test_check_prints_the_effective_settings_without_secrets(folder):
         (["mbox"], "either -c FILE"),
         (["mbox", "-c", "chm.yaml"], "try `mpproxy chm`"),
         (["mbox", "--host", "a.test", "--origin", "a.test"], "http://127.0.0.1:9000"),
+        (["mbox", "--host", "a.test", "--origin", "http://a", "--redirect", "no"], "or 'auto'"),
         (["lab", "run", "nothing"], "No such command"),
         (["lab", "run", "flat", "--rate", "20"], "needs a unit"),
     ],
@@ -71,6 +75,33 @@ def test_an_mbox_does_not_share_a_port_that_is_in_use():
         )
     assert done.returncode == 2
     assert f"{address} is in use" in done.stderr
+
+
+@pytest.mark.parametrize(("flags", "status"), [(["--redirect", "auto"], 200), ([], 302)])
+def test_the_one_line_command_redirects_unless_it_is_told_auto(origin, tmp_path, flags, status):
+    port = free_port()
+    command = (
+        "mpproxy",
+        "mbox",
+        "--host",
+        SITE,
+        "--origin",
+        origin.url,
+        f"--listen=127.0.0.1:{port}",
+    )
+    with ExitStack() as stack:
+        Server(Place(stack), tmp_path / "mbox.log", port, *MODULE, *command, *flags, cwd=tmp_path)
+        with Wire(socket.create_connection(("127.0.0.1", port))) as wire:
+            assert wire.send(request(SITE)).read().status == status
+
+
+def test_init_takes_a_wildcard_and_a_socket_and_writes_auto(tmp_path):
+    mpproxy("init", "--host", "*.a.test", "--origin", "unix:/run/a b.sock", cwd=tmp_path)
+    path = tmp_path / "mbox.yaml"
+    path.write_text(path.read_text().replace("8080", str(free_port())))
+    (site,) = json.loads(mpproxy("check", path, "--json").stdout)["sites"]
+    assert (site["host"], site["origin"]) == ("*.a.test", ["unix:/run/a b.sock"])
+    assert site["redirect"]["when"] == "auto"
 
 
 def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(tmp_path):

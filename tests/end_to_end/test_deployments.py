@@ -8,7 +8,7 @@ import pytest
 from mpproxy.config.values import Endpoint
 from mpproxy.core.link.capability import Capability
 from mpproxy.core.wire import ip
-from mpproxy.lab.testbed.addresses import MBOX_PORT, SITE
+from mpproxy.lab.testbed.addresses import MBOX_PORT, ORIGIN_PORT, SITE
 from mpproxy.lab.testbed.namespaces import LabError, wait_until
 from mpproxy.lab.testbed.network import Network, cable, launch, marked_namespace
 from mpproxy.pki.credential_files import read_secret
@@ -70,6 +70,24 @@ def test_the_mbox_verifies_a_source_by_the_sni_or_at_its_own_front_end(bed, stac
     assert watcher.is_unverified(2)
     assert curl(bed, 2, location, "-w", "%{redirect_url}") == f"https://{SITE}/page"
     assert not watcher.is_unverified(2)
+
+
+def test_a_route_and_its_health_checks_go_through_the_tunnel(bed):
+    bed.start_origin()
+    bed.start_chm()
+    origins = [f"http://{Endpoint(bed.plan.victim, port)}" for port in (9, ORIGIN_PORT)]
+    check = {"path": "/", "interval": "100ms", "timeout": "300ms"}
+    route = {
+        "path": "/api/",
+        "origin": origins,
+        "health_check": check,
+        "timeouts": {"connect": "1m"},
+    }
+    mbox = bed.start_mbox({"redirect": {"when": "auto"}, "routes": [route]}, workers=1)
+    mbox.wait_for("its health check fails")  # The CHM lets nothing through to the first port.
+    wait_until(lambda: mbox.log.count("is down") - mbox.log.count("is up again") == 1, "the second")
+    assert curl(bed, 0, f"http://{SITE}/api/a", "-w", "%{http_code}") == "200"
+    assert "Traceback" not in mbox.log
 
 
 def test_a_flow_outlives_a_killed_mbox_and_a_killed_chm(bed, stack):

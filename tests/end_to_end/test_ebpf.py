@@ -156,10 +156,11 @@ def test_blocked_senders_and_those_that_are_always_refused_are_dropped(bed, stac
 
     plan, clients = bed.plan, Sockets(stack, bed.clients)
     (bed.folder / "asns.tsv").write_text(f"{plan.client(0)}\t{plan.client(0)}\t64500\n")
+    (bed.folder / "blocked.txt").write_text("")
     mbox = bed.start_mbox(
         {"block": [plan.client(1), "192.0.2.1"]},
         workers=1,
-        block=["AS64500", plan.client(2)],
+        block=["AS64500", plan.client(2), {"network_file": "blocked.txt"}],
         asn_file="asns.tsv",
         trusted_proxies=plan.client(2),
         limits={"shun_after": 5, "shun_time": "1500ms"},
@@ -170,6 +171,10 @@ def test_blocked_senders_and_those_that_are_always_refused_are_dropped(bed, stac
     assert {answers(2, "X-Forwarded-For: 192.0.2.1\r\n") for _ in range(10)} == {"403"}
     wait_until(lambda: answers(1) == "403", "the sender to be let off")
     mbox.wait_for('"shunned"')
+    (bed.folder / "blocked.txt").write_text(plan.client(1))
+    mbox.wait_for("a changed file is in use")
+    wait_until(lambda: answers(1) is None, "the listed sender's packets to be dropped")
+    mbox.wait_for('"blocked": ')
 
 
 @pytest.fixture

@@ -148,7 +148,7 @@ async function lookUp() {
     const answer = await ask(`why?address=${encodeURIComponent(byId("address").value)}`);
     const site = answer.sites.find((each) => each.host === byId("site").value);
     lines = site.reasons.map(({ reason, detail }) => make("li", {}, make("code", { class: "bad" }, reason), ` ${detail}`));
-    const calm = site.is_known ? "It is not being refused." : "Nothing is held against it. It has not come through the redirect, or not lately.";
+    const calm = site.is_known ? "It is not being refused." : "Nothing is held against it. No request of its own has been let in lately.";
     if (!lines.length) lines = [make("li", {}, calm)];
     const since = site.regular_since ? `, known since ${new Date(1000 * site.regular_since).toLocaleString()}` : "";
     lines.push(make("li", {}, `Its rank is ${site.rank}${since}.`));

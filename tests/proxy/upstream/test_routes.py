@@ -10,6 +10,7 @@ import pytest
 
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
+from tests.support.files import mpproxy
 from tests.support.load import Load
 from tests.support.mbox import HOME, SITE, Mbox
 from tests.support.wire import OK, Origin, Wire, request, response
@@ -188,6 +189,7 @@ def test_a_slow_api_does_not_hold_up_the_pages(tmp_path):
             assert mbox.metric("pool_in_flight", pool=api.url) >= 32
             assert mbox.metric("origin_in_flight") == 0
             assert mbox.api("status")["sites"][0]["routes"][0]["pool"] == api.url
+            assert "route to" in mpproxy("status", "-c", mbox.file).stdout
 
 
 def test_two_sites_on_one_origin_share_its_limit_across_a_reload(origin, tmp_path):
