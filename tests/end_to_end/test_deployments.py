@@ -86,7 +86,9 @@ def test_a_route_and_its_health_checks_go_through_the_tunnel(bed):
     mbox = bed.start_mbox({"redirect": {"when": "auto"}, "routes": [route]}, workers=1)
     mbox.wait_for("its health check fails")  # The CHM lets nothing through to the first port.
     wait_until(lambda: mbox.log.count("is down") - mbox.log.count("is up again") == 1, "the second")
-    assert curl(bed, 0, f"http://{SITE}/api/a", "-w", "%{http_code}") == "200"
+    url = f"http://{Endpoint(bed.plan.front, MBOX_PORT)}/api/a"
+    options = "-sSgm10", "--noproxy", "*", "-H", f"Host: {SITE}", "-o", "/dev/null"
+    assert bed.clients.run("curl", *options, "-w", "%{http_code}", url) == "200"
     assert "Traceback" not in mbox.log
 
 
