@@ -129,7 +129,7 @@ class Gate:
         attempt = self._carrier.attempt(request, vhost, client, now_s)
         challenge = attempt if isinstance(attempt, Reply) else self._challenge.challenge(attempt)
         if request.upgrade and self._exemptions.cover_upgrade(request):
-            return Allow(client, vhost, sender, False, challenge)
+            return self._with_tier(request, Allow(client, vhost, sender, False, challenge))
         return Deny(challenge)
 
     def allow_anyway(self, vhost: HostMatch, client: ClientInfo) -> Allow:
@@ -153,11 +153,15 @@ class Gate:
 
     def _allow(self, request: Request, decision: Allow, now_s: int) -> Allow | Reply:
         """First undoes what our redirect did to the request, which may take one more redirect."""
-        if self._rules and not decision.sender.tier:
-            decision.tier = self._rules.tier_of(request, decision.client.address)
         if request.headers.get("Origin") == "null":
             self._issuer.vouchers.redeem(request, decision.vhost, decision.client, now_s)
-        return self._carrier.restore(request, decision.vhost, decision.client) or decision
+        reply = self._carrier.restore(request, decision.vhost, decision.client)
+        return reply or (self._with_tier(request, decision) if self._rules else decision)
+
+    def _with_tier(self, request: Request, decision: Allow) -> Allow:
+        if self._rules and not decision.sender.tier:
+            decision.tier = self._rules.tier_of(request, decision.client.address)
+        return decision
 
     def _arrive(self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int) -> Reply:
         """Answers a client that comes back from a chain of redirects, with its ticket."""

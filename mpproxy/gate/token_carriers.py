@@ -55,7 +55,8 @@ def marked(path: bytes, hops: int) -> bytes:
 def unmarked(url: bytes) -> bytes:
     """Returns the URL without the `mpproxy_hop` parameter that the cookie carrier adds."""
     mark = _MARK.search(url, max(len(url) - 16, 0))
-    return url[: mark.start()] if mark else url
+    # In a path, the same text is part of the path that blocks and routes have been matched with.
+    return url[: mark.start()] if mark and b"?" in url else url
 
 
 class Carrier(ABC):

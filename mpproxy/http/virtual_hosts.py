@@ -60,7 +60,7 @@ class VirtualHosts:
         if found := self._sites.get(name):
             token, own = "", found[1].host
         elif found := self._under_token(token, rest):
-            own = found[1].host
+            own = rest if found[1].host.startswith("*") else found[1].host
         elif found := self._under_wildcard(name):
             token, own = "", name
         else:

@@ -16,6 +16,8 @@ from mpproxy.routing.ranges import RangeTable
 LISTED = 1  # What the table gives for an address that is in the list.
 
 _MOST_BYTES = 64 << 20
+_MAPPED_BITS = 96
+_MAPPED = range(0xFFFF << 32, 1 << 48)  # ::ffff:0:0/96
 _COMMENT = re.compile(r"#|//|;(?!\s*[0-9a-fA-F]*[.:][0-9a-fA-F.:/]+\s*(?:;|$))")
 _ENTRY = re.compile(r"([0-9a-fA-F:.]+)(?:/([0-9]{1,3})|\s*-\s*([0-9a-fA-F:.]{3,}))?(?![^\s,;\"'])")
 _GAP = re.compile(r"[\s,;\"'\x1a]*")
@@ -40,11 +42,22 @@ def read_network_list(path: Path, part: str = "") -> RangeTable:
 
 def _table(ranges: Iterable[_Range]) -> RangeTable:
     firsts, lasts, lengths = bytearray(), bytearray(), bytearray()
-    for first, last, length in ranges:
+    for first, last, length in (part for each in ranges for part in _without_ipv4(each)):
         firsts += first
         lasts += last
         lengths.append(length)
     return RangeTable(firsts, lasts, lengths, array("I", [LISTED]) * len(lengths))
+
+
+def _without_ipv4(entry: _Range) -> list[_Range]:
+    """IPv4 is kept as mapped addresses, which an IPv6 network like `::/8` must not take in."""
+    first, last, length = entry
+    if length >= _MAPPED_BITS and (first == last or first.startswith(IPV4_MAPPED)):
+        return [entry]
+    host_mask = (1 << 128 - length) - 1
+    start, end = int.from_bytes(first) & ~host_mask, int.from_bytes(last) | host_mask
+    parts = (start, min(end, _MAPPED.start - 1)), (max(start, _MAPPED.stop), end)
+    return [(low.to_bytes(16), high.to_bytes(16), 128) for low, high in parts if low <= high]
 
 
 def _from_lines(lines: Iterable[str]) -> Iterator[_Range]:

@@ -44,6 +44,7 @@ multipath:
             "any User-Agent",
         ),
         ("request_headers: {set: {Content-Length: 1}}", "the mbox manages Content-Length"),
+        ("redirect: {exempt: [{header: {X-Key: ''}}]}", "anyone can send this value"),
         ("request_headers: {remove: Host}", "every request needs a Host"),
         ('response_headers: {set: {A: "b\\r\\nC: d"}}', "a header's value is one line"),
         ("response_headers: {set: {A b: c}}", "not a header's name"),
@@ -151,3 +152,9 @@ def test_a_file_that_no_release_would_have_taken_needs_no_version(tmp_path, monk
     monkeypatch.setenv("PORT", "9001")
     config = read_config(tmp_path, SITE.replace("9000", "${PORT}"))
     assert (config.sites[0].origin[0].endpoint.port, list(config.warnings())) == (9001, [])
+
+
+def test_the_name_of_a_variable_is_never_the_secret_in_a_match(tmp_path, monkeypatch):
+    monkeypatch.setenv("KEY", "a secret")
+    config = read_config(tmp_path, SITE + "    redirect: {exempt: {header: {A: '${KEY}'}}}\n")
+    assert config.sites[0].redirect.exempt[0].header == {"A": ["a secret"]}

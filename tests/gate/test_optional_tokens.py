@@ -139,9 +139,12 @@ def test_over_https_the_cookie_works_in_another_sites_frame(mbox):
     assert {"Secure", "SameSite=None", "Partitioned", "Path=/"} <= set(line.split("; "))
 
 
-def test_posts_with_no_token_share_a_connection_to_the_origin(mbox, origin):
-    assert {mbox.ask(SITE, method="POST", body=b"a").status for _ in range(5)} == {200}
-    assert origin.connections <= 2
+def test_only_a_known_clients_posts_share_a_connection_to_the_origin(mbox, origin):
+    """An origin that leaves a body unread would take it for the next client's request."""
+    origin.answer = response(200, ["X-Mpproxy-Member: 7"])
+    for _ in range(5):
+        mbox.ask(SITE, method="POST", body=b"a", fields=["Authorization: Bearer 7"])
+    assert [each["Connection"] for each in origin.seen] == ["close", None, None, None, None]
 
 
 def test_with_the_host_carrier_an_overload_sends_a_browser_to_its_token_host(origin):

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from ipaddress import ip_address
 
 import pytest
 
@@ -87,3 +88,10 @@ def test_a_list_may_be_empty(tmp_path, content):
 def test_a_file_that_is_no_list_is_refused(tmp_path, content, part, said):
     with pytest.raises(BadTable, match=said):
         networks(tmp_path, content, part)
+
+
+@pytest.mark.parametrize("entry", ["::/0", "::/8", "::1-ff::"])
+def test_an_ipv6_network_takes_in_no_ipv4_address(tmp_path, entry):
+    (path := tmp_path / "list").write_text(entry)
+    table = read_network_list(path)
+    assert [table(ip_address(each)) for each in ("192.0.2.1", "::1", "1::")] == [0, 1, 1]

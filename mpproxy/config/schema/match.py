@@ -66,7 +66,7 @@ class Match(Section):
     """The request has one of these methods, like `POST`."""
     header: dict[HeaderName, Some[HeaderValue]] = Field(default_factory=dict)
     """The request has each of these headers, with one of the values that are listed for it. A `*`
-    stands for any text, and capitals count."""
+    stands for any text, and capitals count. `Host` is matched without its port."""
     network: Many[IpNetwork] = Field(default_factory=list)
     """The client is at one of these addresses or networks, or at one from `network_file`."""
     network_file: Many[NetworkFileSetting] = Field(default_factory=list)
@@ -99,6 +99,12 @@ class Match(Section):
 
     def conflicts_as_privilege(self) -> Findings:
         """Yields what is wrong with this match as the condition for a favour."""
+        for name, values in self.header.items():
+            if any(not value or "${" in value for value in values):
+                yield (
+                    ("header", name),
+                    "anyone can send this value; write the secret, or set its variable",
+                )
         names = {name.lower() for name in self.header}
         if names == {"user-agent"} and not (self.names_addresses or self.crawler):
             remedy = "add crawler, network, network_file or asn, or a header with a secret"

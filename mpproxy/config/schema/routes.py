@@ -33,7 +33,7 @@ class HealthCheck(Section):
 
     failures: int = Field(default=3, ge=0, le=1_000_000)
     """An origin is set aside once this many requests in a row have ended in 502, 503 or 504 there.
-    A later request tries it again. 0 turns this off."""
+    0 turns this off. It is also off unless you write `balance` or `health_check`."""
     path: Annotated[str, parsed(_parse_target)] | None = None
     """The mbox also asks each origin for this path. An origin is set aside after two answers in a
     row that are late or have a status of 400 or more, until it answers well again."""
@@ -71,6 +71,12 @@ class Destination(Section):
         """The origins that get the requests while all are up. The others are spares."""
         return self.origin[:1] if self.balance == "first" else sorted(set(self.origin), key=str)
 
+    @property
+    def most_failures(self) -> int:
+        """A bare list of origins has only spares, which an origin's own errors do not call on."""
+        is_wanted = bool(self.model_fields_set & {"balance", "health_check"})
+        return self.health_check.failures if is_wanted and len(self.origin) > 1 else 0
+
     def section_conflicts(self) -> Findings:
         for name in ("health_check", "concurrency", "request_headers", "response_headers"):
             yield from under((name,), getattr(self, name).conflicts())
@@ -92,6 +98,7 @@ class RouteSettings(Destination, Match):
         # The rest describe particular origins, so they pass only to a route that has the same.
         if inherited["origin"] == site.origin:
             names = {"balance", "health_check", "concurrency", "origin_tls"} - self.model_fields_set
+            names &= site.model_fields_set
             inherited |= {name: getattr(site, name) for name in names}
         return self.model_copy(update=inherited)
 

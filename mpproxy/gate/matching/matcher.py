@@ -2,7 +2,7 @@
 
 import hmac
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpproxy.config.schema.match import Match
@@ -16,6 +16,7 @@ from mpproxy.runtime.address_matcher import AddressMatcher
 # Some frameworks take the path or the method from these, and not from the request line.
 _PATH_OVERRIDE = re.compile(rb"x.(original|rewrite).url", re.IGNORECASE)
 _METHOD_OVERRIDE = re.compile(rb"x.(http.)?method(.override)?", re.IGNORECASE)
+_MOST_TARGETS = 3  # The request's own, and one in each of those headers.
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,11 @@ class RequestMatcher:
         )
         self._methods = frozenset(match.method)
         self._headers = [
-            (name, list(map(_value_test, each))) for name, each in match.header.items()
+            (
+                name.lower(),
+                [_value_test(each.lower() if name.lower() == "host" else each) for each in values],
+            )
+            for name, values in match.header.items()
         ]
         self.addresses = AddressMatcher(match, context.as_table) if match.names_addresses else None
         self._agents = [crawler.agent for crawler in match.crawlers]
@@ -67,12 +72,14 @@ class RequestMatcher:
     def _has_path(self, request: Request, paths: Callable[[bytes], bool]) -> bool:
         if self._is_penalty:
             targets = request.target, *_sent(request, _PATH_OVERRIDE)
-            return any(paths(target.partition(b"?")[0]) for target in targets)
+            return len(targets) > _MOST_TARGETS or any(
+                paths(target.partition(b"?")[0]) for target in targets
+            )
         return paths(request.target.partition(b"?")[0]) and not _sent(request, _PATH_OVERRIDE)
 
     def _has_headers(self, request: Request) -> bool:
         return all(
-            any(test(encode(value)) for value in request.headers.getall(name, ()) for test in tests)
+            any(test(encode(value)) for value in _values(request, name) for test in tests)
             for name, tests in self._headers
         )
 
@@ -89,6 +96,13 @@ def is_overridden(request: Request) -> bool:
 
 def _sent(request: Request, names: re.Pattern[bytes]) -> list[bytes]:
     return [value for name, value in request.fields if name[0] in b"xX" and names.fullmatch(name)]
+
+
+def _values(request: Request, name: str) -> Sequence[str]:
+    """Returns a header's values. For Host, that is the name by which the site was chosen."""
+    if name == "host":
+        return [request.authority.lower().partition(":")[0].removesuffix(".")]
+    return request.headers.getall(name, ())
 
 
 def _value_test(pattern: str) -> Callable[[bytes], object]:

@@ -6,6 +6,7 @@ takes something away holds if any server might.
 
 import re
 import unicodedata
+from binascii import unhexlify
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from urllib.parse import unquote, unquote_to_bytes
@@ -15,9 +16,15 @@ from urllib.parse import unquote, unquote_to_bytes
 _TRAVERSAL = re.compile(r"[/\\]\s*\.\s*\.|[\x00-\x1f\x7f]|%u[0-9a-f]{4}", re.IGNORECASE)
 _MOST_DECODINGS = 3  # A path that still changes on this round of decoding is granted nothing.
 _LONGEST_PATH = 2048  # Bounds the work of checking a path. A longer path is granted nothing.
-# Some server would end the path or a segment at each of these, and so not see what follows a `*`.
-_NO_HIDDEN_END = rb"(?!.*(?:[;#\\]|%(?i:2[35f]|3[bf]|5c)))"
-_HAS_OTHER_READINGS = re.compile(rb"[%\\;#]|/[/.]")
+# At each of these, some server would end the path or drop a segment. What it serves might then
+# not have the text that follows a `*`.
+_NO_HIDDEN_END = (
+    rb"(?i:(?!.*(?:[;#\\]|//|/(?:\.|%2e)(?:/|\Z)|%(?:2[35f]|3[bf]|5c|(?![0-9a-f]{2})))))"
+)
+_HAS_OTHER_SEGMENTS = re.compile(rb"[\\;#]|/[/.]")
+# These bound the work for a block. Few servers take a path that is longer than the first.
+_LONGEST_DECODED, _LONGEST_RESOLVED = 8192, 256
+_ESCAPE = re.compile(rb"%[0-9a-f]{2}")
 _PARAMETERS = re.compile(rb";[^/]*")
 
 
@@ -38,15 +45,22 @@ class BroadPaths:
     """Patterns for a rule that takes something away. Each also covers the paths under it."""
 
     def __init__(self, patterns: Iterable[str]) -> None:
-        decoded = (unquote_to_bytes(pattern).lower() for pattern in patterns)
+        decoded = [unquote_to_bytes(pattern).lower() for pattern in patterns]
         self._regex = _any_of(
             _translate(each if each.endswith(b"/") else each + b"/**") for each in decoded
         )
+        # No reading of a path can match a pattern unless it has the pattern's longest word.
+        self._words = [max(re.split(rb"[/*]", each), key=len) for each in decoded]
 
     def __call__(self, path: bytes) -> bool:
-        if not _HAS_OTHER_READINGS.search(path):
-            return bool(self._regex.match(path.lower()))
-        return any(map(self._regex.match, _readings(path)))
+        if len(path) > _LONGEST_DECODED and b"%" in path:
+            return True
+        forms = _decodings(path)
+        if not any(word in form for form in forms for word in self._words):
+            return False
+        if not any(map(_HAS_OTHER_SEGMENTS.search, forms)):
+            return any(map(self._regex.match, forms))
+        return len(path) > _LONGEST_RESOLVED or any(map(self._regex.match, _readings(path)))
 
 
 def stays_in_place(path: bytes) -> bool:
@@ -69,7 +83,18 @@ def stays_in_place(path: bytes) -> bool:
     return False
 
 
-@lru_cache(1)  # For a request that meets several rules.
+@lru_cache(2)  # For a request that meets several rules.
+def _decodings(path: bytes) -> list[bytes]:
+    """Returns the path in lower case, as it is and after each round of decoding."""
+    forms = [path.lower()]
+    while len(forms) <= _MOST_DECODINGS and _ESCAPE.search(forms[-1]):
+        # `unquote_to_bytes` is slow on a % that begins no escape.
+        decoded = _ESCAPE.sub(lambda escape: unhexlify(escape[0][1:]), forms[-1])
+        forms.append(decoded.lower())
+    return forms
+
+
+@lru_cache(2)
 def _readings(path: bytes) -> set[bytes]:
     """Returns, in lower case, what common servers might take the path for."""
     readings: set[bytes] = set()

@@ -41,7 +41,7 @@ class Balancer:
         self.worker = worker
         self._host = host
         self._is_by_load = settings.balance == "least_requests"
-        self._most_failures = settings.health_check.failures if len(backends) > 1 else 0
+        self._most_failures = settings.most_failures
         self._is_checked = bool(settings.health_check.path)
         self._turn = worker
         self._throttle = Throttle()

@@ -3,6 +3,7 @@
 import errno
 import time
 
+from mpproxy.core.senders.ranks import Rank
 from mpproxy.gate.gate import Allow
 from mpproxy.http.fields import CHUNKS, CLOSE, UPGRADE, connection_field
 from mpproxy.http.h1_body import Body
@@ -138,9 +139,11 @@ class H1Exchange(Exchange):
         and Negotiate authenticate the connection, not the request.
         """
         request, decision = self._rewriter.request, self._decision
-        # Where nobody needs a token, a hidden request would get nothing that an open one cannot.
-        is_exempt = not decision.is_proved and decision.has_token is None
-        if request.length and (is_exempt or request.method in _WITHOUT_BODY):
+        # An API's known clients have no tokens, and should not need a connection for each POST.
+        is_known = decision.has_token is False and decision.standing.rank >= Rank.MEMBER
+        if request.length and (
+            not (decision.is_proved or is_known) or request.method in _WITHOUT_BODY
+        ):
             return True
         credentials = request.headers.get("Authorization")
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))

@@ -76,7 +76,7 @@ class WaitingRoom:
 
 def take_ticket(request: Request) -> bytes:
     """Removes a ticket from the request's URL, and returns it. Returns b"" if there is none."""
-    if not (found := _TICKET.search(request.target)):
+    if b"?" not in request.target or not (found := _TICKET.search(request.target)):
         return b""
     request.target = request.target[: found.start()]
     return found[1]

@@ -22,7 +22,12 @@ from mpproxy.gate.matching.paths import BroadPaths, StrictPaths
         ("/api/**", "/api /api/ /api/a/b", "/apiary"),
         ("*.css", "/a.css /a/b.min.css", "/a.css/b /a.cssx /a;.css /a%3F.css /a#.css /a%2f.css"),
         ("**/info/refs", "/info/refs /a/b.git/info/refs", "/ainfo/refs /info/refs/a"),
-        ("/u/*/feed", "/u/a/feed", "/u/a/b/feed /u/feed /u/../feed /u/a%2Fb/feed"),
+        (
+            "/u/*/feed",
+            "/u/a/feed",
+            "/u/a/b/feed /u/feed /u/../feed /u/a%2Fb/feed",
+        ),
+        ("/u/*/feed", "/u/.a/feed", "/u//feed /u/./feed /u/%2E/feed /u/%%33%42/feed"),
         ("/a/**/z", "/a/z /a/b/c/z /a/z/z", "/a/bz /az /a/z/y"),
         ("/s/**.js", "/s/a.js /s/a/b.js", "/s.js /t/a.js"),
         ("/*.git/", "/a.git/ /a.git/info/refs", "/a/b.git/ /a.git"),
@@ -47,16 +52,22 @@ def slowly(pattern, path):
 @given(
     st.lists(st.sampled_from(["a", "b", "*", "**", "a*", "*b", "*a*b"]), max_size=4),
     st.sampled_from(["a", "*b", "a*a*b"]),
-    st.lists(st.sampled_from(["a", "b", "ab", "aab", "ba", ""]), min_size=1, max_size=5),
+    st.lists(st.sampled_from(["a", "b", "ab", "aab", "ba"]), min_size=1, max_size=5),
 )
 def test_patterns_agree_with_a_slow_and_obvious_matcher(first, last, path):
     paths = StrictPaths(["/" + "/".join([*first, last])])
     assert paths(("/" + "/".join(path)).encode()) == slowly([*first, last], path)
 
 
+def test_a_long_path_is_blocked_unchecked_only_if_it_might_match():
+    paths, odd = BroadPaths(["/admin/"]), b"/image/https%3A%2F%2Fa.test/" + b"%20" * 200
+    assert (paths(odd), paths(odd + b"/admin"), paths(b"/%20" * 3000)) == (False, True, True)
+    assert not paths(b"/a%20b" * 200 + b"/admin/")
+
+
 def test_many_wildcards_and_a_long_path_come_to_an_end():
     """With plain backtracking, this would take years."""
-    assert not BroadPaths(["/**/*a*a*a*a*a*/**/*a*a*/**/b"])((b"/" + b"a" * 60) * 1000)
+    assert not BroadPaths(["/**/*a*a*a*a*a*/**/*a*a*/**/b"])((b"/" + b"a" * 60) * 1000 + b"/bb")
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,14 @@ def test_a_block_may_name_a_path_a_method_a_header_or_an_as(origin, tmp_path):
         {"path": "/xmlrpc.php", "method": "POST"},
         {"header": {"User-Agent": ["*BadBot*", "evil"]}},
         {"path": "/admin/", "asn": "AS64500"},
+        {"header": {"Host": "Inside.victim.test"}},
     ]
-    with Mbox(origin, AUTO | {"block": blocks}, asn_file=str(table)) as mbox:
+    with Mbox(
+        origin, AUTO | {"block": blocks, "aliases": f"*.{SITE}"}, asn_file=str(table)
+    ) as mbox:
         refused = [
+            mbox.ask("INSIDE.victim.test.:80"),
+            mbox.ask(SITE, "http://inside.victim.test/"),
             mbox.ask(SITE, source="127.0.0.9"),
             mbox.ask(SITE, "//XMLRPC%2ephp?a", "POST", body=b""),
             mbox.ask(SITE, "/xmlrpc.php", fields=["X-HTTP-Method-Override: post"]),
@@ -45,6 +50,8 @@ def test_a_block_may_name_a_path_a_method_a_header_or_an_as(origin, tmp_path):
             mbox.ask(SITE, source="127.8.0.1"),
         ]
         assert {each.status for each in served} == {200}
+        mbox.ask(SITE, "/xmlrpc.php&mpproxy_hop=1", "POST", body=b"")
+        assert origin.seen[-1].target == "/xmlrpc.php&mpproxy_hop=1"
 
 
 def test_a_tier_takes_only_the_requests_that_match(origin, tmp_path):

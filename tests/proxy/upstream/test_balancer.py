@@ -30,8 +30,9 @@ def ask(mbox, count, **options):
     return [mbox.ask(SITE, **options).status for _ in range(count)]
 
 
-def test_by_default_the_first_origin_gets_everything(start):
+def test_by_default_the_first_origin_gets_everything_whatever_it_answers(start):
     mbox, first, second = start()
+    first.answer = response(503)
     ask(mbox, 10)
     assert (len(first.seen), len(second.seen)) == (10, 0)
 
@@ -87,7 +88,7 @@ def test_when_all_answer_503_the_client_gets_that_answer(start):
 
 
 def test_errors_between_good_answers_set_no_origin_aside(start):
-    mbox, first, second = start()
+    mbox, first, second = start(balance="first")
     first.answer = lambda wire, head: wire.send(response(503) if head.target == "/bad" else OK)
     for _ in range(5):
         assert ask(mbox, 2, target="/bad") + ask(mbox, 1) == [503, 503, 200]

@@ -220,3 +220,8 @@ def test_two_sites_on_one_origin_share_its_limit_across_a_reload(origin, tmp_pat
         wait_until(lambda: len(origin.seen) > before + 20, "more answers")
     assert max(counts) == 2
     assert {status for _, status in load.counts} == {200}
+
+
+def test_an_old_token_host_of_a_wildcard_sites_alias_leads_to_the_alias(origin):
+    with Mbox(origin, {"host": f"*.{SITE}", "aliases": "other.test"}) as mbox:
+        assert mbox.ask("a" * 32 + ".other.test", "/a")["Location"] == "http://other.test/a"
