@@ -7,6 +7,7 @@ by itself. Any other request is a page. Headers play no part, since a bot can se
 import math
 
 from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.habits import LEAST_PAGES
 from mpproxy.core.requests.usage import QueuedRequest
 from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.senders.table import VisitRow
@@ -63,6 +64,8 @@ class Visits:
         # A queue at the origin raises the prices that are measured, and that is no sender's fault.
         leads, calm_price_s = self._classes.get(request.class_id, _NEW_CLASS)
         price_s = min(request.price_s, calm_price_s)
+        if calm_price_s == math.inf and not self._limits.is_quiet:
+            price_s = self._for_a_member_s(request, price_s, self._limits.limit)
         request.usual_s = price_s or request.work_s
         if gap_s >= _ASSET_GAP_S:
             visit.asset_s *= _KEPT
@@ -104,6 +107,8 @@ class Visits:
             if not is_asset:
                 usage.pages += max(price_s - request.usual_s, 0)
                 usage.pages_had += max(price_s - request.usual_s, 0)
+                if request.rank is Rank.MEMBER:  # Its pace is counted in its own pages.
+                    visit.page_s = max(visit.page_s, price_s)
         elif not is_asset and request.rank < Rank.REGULAR and request.charged_s > _CHANCE * price_s:
             # It may be a costly page that looks like a cheap one.
             usage.pages += min(request.charged_s - price_s, self._habits.pages_s)
@@ -128,10 +133,21 @@ class Visits:
         has_calm_price = self._classes.get(request.class_id, _NEW_CLASS)[1] < math.inf
         if request.rank < Rank.REGULAR or request.began_quietly or has_calm_price:
             return price_s
+        own_s = min(own_s, self._for_a_member_s(request, seconds, request.ahead + 1))
         if request.price_s and own_s < price_s / _CHANCE and not request.is_asset:
             request.usage.pages -= price_s - own_s
             request.usage.pages_had -= price_s - own_s
         return min(price_s, own_s)
+
+    def _for_a_member_s(self, request: QueuedRequest, seconds: float, crowd: int) -> float:
+        """Returns what a time from a flood counts as, for a class with no price from calm times.
+
+        A server that takes turns among its requests stretches one by up to the size of the crowd.
+        A member gets the benefit of that doubt, down to the price of a usual page.
+        """
+        if request.rank is not Rank.MEMBER:
+            return seconds
+        return min(seconds, max(seconds / max(crowd, 1), self._habits.pages_s / LEAST_PAGES))
 
     def _dearest_asset_s(self, request: QueuedRequest, is_learning: bool) -> float:
         """Calm times teach what assets cost. Then anything that comes in a burst may be one."""
