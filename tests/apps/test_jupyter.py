@@ -66,11 +66,20 @@ class Notebook:
         self._page, self._cells_run = page, 0
         page.goto(f"https://{HOST}/lab/tree/notes.ipynb")
         page.fill("[name=password]", PASSWORD)
-        page.click("#login_submit")
-        self.wait_for_kernel()
+        self._load(lambda: page.click("#login_submit"))
 
-    def wait_for_kernel(self):
-        self._page.locator("#jp-main-statusbar").get_by_text("| Idle").wait_for()
+    def reload(self):
+        self._load(self._page.reload)
+
+    def _load(self, navigate):
+        with self.connecting():
+            navigate()
+        # The status bar names the kernel's state too, but only while the notebook has the focus.
+        self._page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
+
+    def connecting(self):
+        """Its block ends once the page has opened a new connection to the kernel."""
+        return self._page.expect_websocket(lambda opened: "/api/kernels/" in opened.url)
 
     def run(self, code):
         """Runs the code in the next cell, and returns its value as shown."""
@@ -97,13 +106,12 @@ def test_a_kernel_keeps_running_while_the_address_changes(site, conditions):
         assert notebook.run("total = 40; total") == "40"
         with conditions(site, GUESSES):
             for address, total in ((CAFE, "41"), (TRAIN, "42")):
-                with page.expect_websocket(lambda opened: "/api/kernels/" in opened.url):
+                with notebook.connecting():
                     site.network.move(address)
                 assert notebook.run("total += 1; total") == total
             assert notebook.save() == 200
             assert site.interventions() == []
 
-            page.reload()
-            notebook.wait_for_kernel()
+            notebook.reload()
             assert notebook.run("total") == "42"
     assert {outcome for outcome, _ in site.interventions()} <= {"redirect"}
