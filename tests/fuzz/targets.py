@@ -28,12 +28,13 @@ from mpproxy.core.tunnel.feedback import Feedback
 from mpproxy.core.wire import icmp, ip, tcp
 from mpproxy.core.wire.client_hello import server_name
 from mpproxy.fleet.heartbeat import Heartbeat
-from mpproxy.gate.exemptions import stays_in_place
+from mpproxy.gate.matching.paths import BroadPaths, StrictPaths
 from mpproxy.http.h1_body import BadChunk, Dechunker
 from mpproxy.http.h1_parser import BadHead, parse_request, parse_response
 from mpproxy.net import proxy_protocol
 from mpproxy.routing import mrt, text, traceroute
 from mpproxy.routing.files import BadTable
+from mpproxy.routing.network_lists import read_network_list
 from mpproxy.routing.relationships import read_topology
 from mpproxy.state import visitor_file
 from tests.support import packets
@@ -45,6 +46,7 @@ _FLOWS = [ip.Flow(bytes(range(n)), bytes(n), ip.TCP, 1024, 80) for n in (4, 16)]
 _SYNS = [packets.segment(flow, 2, options=b"\1" + packets.mss(1460)) for flow in _FLOWS]
 _SENDER, _TOKENS = Sender(SenderKind.IPV4, bytes(16)), tokens.Tokens([bytes(32)])
 _SEALER = Sealer(TunnelKeys(bytes(32)))
+_STRICT, _BROAD = (kind(["/a/", "/b/*/c", "*.d"]) for kind in (StrictPaths, BroadPaths))
 _CONFIGS = ROOT / "configs"
 _REGISTRATION = {
     "type": "mpproxy source-AS registration",
@@ -141,7 +143,11 @@ def _credential(data):
     pseudonyms.read(said := data.decode(errors="surrogateescape"))
     tokens.hops_so_far(said, 0, 60)
     assert not _TOKENS.expiry_s(said, "other.test", _SENDER)
-    stays_in_place(data)
+
+
+def _path(data):
+    """A path that earns a favour would meet a block of the same pattern."""
+    assert _BROAD(data) or not _STRICT(data)
 
 
 def _visitors(data):
@@ -165,6 +171,10 @@ def _wrapped(data):
 
 
 def targets(folder):
+    def networks(data):
+        (path := folder / "networks").write_bytes(data)
+        read_network_list(path)
+
     def topology(data):
         (path := folder / "links").write_bytes(data)
         return read_topology(path)
@@ -235,6 +245,10 @@ def targets(folder):
             [b"traceroute to a (192.0.2.1)\n 1  198.51.100.1 [AS1]  1 ms\n"],
         ),
         "as-rel": Target(topology, BadTable, _wrapped(b"# a\n1|2|-1\n2|3|0|bgp\n")),
+        "networks": Target(
+            networks, BadTable, [b"# a\n192.0.2.0/24 ; b\n::1-::9\n", b'{"a": [{"b": "::/8"}]}']
+        ),
+        "path": Target(_path, (), [b"/a/%2e./;b", b"/b/%41/c", b"/e/f.d"]),
         "visitors": Target(_visitors, visitor_file.BadVisitorFile, [_visitor_file()]),
         "config": Target(
             lambda data: read_config(folder, data),

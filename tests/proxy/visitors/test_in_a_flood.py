@@ -15,7 +15,7 @@ from tests.support.mbox import SITE
 from tests.support.network import Network
 from tests.support.ranks import NAVIGATION
 
-pytestmark = [pytest.mark.alone, pytest.mark.network]
+pytestmark = [pytest.mark.alone, pytest.mark.long, pytest.mark.network]
 
 LONGEST_S = 90
 ADDRESSES = (f"127.0.30.{n}" for n in itertools.count(1))
