@@ -89,7 +89,8 @@ def access(path: Path) -> Access:
     Commands such as `mpproxy status` must work while the rest of the file is broken.
     """
     document = read(path)
-    own = {name: value for name, value in document.data.items() if name in Access.settings()}
+    wanted = Access.settings().keys() - {"log"}  # Each kind of file has its own settings there.
+    own = {name: value for name, value in document.data.items() if name in wanted}
     return validate(replace(document, data=own, problems=[]), Access, path)
 
 

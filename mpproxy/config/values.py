@@ -252,7 +252,7 @@ def parse_origin(text: str) -> Origin:
 
 def parse_upstream(text: str, folder: Path = Path()) -> Origin:
     """Parses a URL like `parse_origin`, or `unix:PATH` with a path that is relative to `folder`."""
-    if "//unix:" in text:
+    if "//unix:" in text or text.startswith("/"):
         raise ValueError(f'cannot read "{text}"; write a socket like "unix:/run/app.sock"')
     if not text.lower().startswith("unix:"):
         return parse_origin(text)

@@ -104,6 +104,13 @@ def test_init_takes_a_wildcard_and_a_socket_and_writes_auto(tmp_path):
     assert site["redirect"]["when"] == "auto"
 
 
+def test_commands_for_a_running_mbox_take_its_log_settings(folder):
+    with (folder / "mbox.yaml").open("a") as file:
+        file.write("log: {access_file: a.log, access_per_second: 5}\n")
+        file.write("admin: {listen: '127.0.0.1:1'}\n")
+    assert mpproxy("token", "-c", folder / "mbox.yaml").returncode == 0
+
+
 def test_the_certs_command_prints_settings_that_work_and_replaces_only_its_own(tmp_path):
     mpproxy("init", "--host", SITE, cwd=tmp_path)
     path = tmp_path / "mbox.yaml"

@@ -49,6 +49,10 @@ multipath:
         ('response_headers: {set: {A: "b\\r\\nC: d"}}', "a header's value is one line"),
         ("response_headers: {set: {A b: c}}", "not a header's name"),
         ("response_headers: {set: {A: b}, remove: a}", "it is under remove too"),
+        ("redirect: auto", "write redirect: {when: auto}"),
+        ("block: [bad.txt]", "write {network_file: bad.txt}"),
+        ("block: [/xmlrpc.php]", 'write {path: "/xmlrpc.php"}'),
+        ("routes: [{path: /a/, origin: /run/a.sock}]", 'like "unix:/run/app.sock"'),
         ("hsts: true", "hsts: the mbox has no HTTPS"),
         ("https_only: forever", "write true, false or permanent"),
         ("aliases: a.*.example", "a wildcard comes first"),
@@ -61,6 +65,22 @@ multipath:
 def test_a_mistake_gets_its_line_and_a_remedy(tmp_path, setting, said):
     (problem,) = problems(tmp_path, f"{SITE}    {setting}\n")
     assert problem.startswith(f"line {6 + setting.count(chr(10))}  sites[0].") and said in problem
+
+
+@pytest.mark.parametrize(
+    ("setting", "said"),
+    [
+        ("routes: [{path: /}, {path: /api/}]", ["an earlier route takes all its requests"]),
+        ("routes: [{path: /, method: GET}, {path: /api/}, {path: /}]", []),
+        ("routes: [{path: /api/.*}]", ["it is not a regular expression"]),
+        ("request_headers: {set: {A: $remote_addr}}", ["$remote_addr is sent as it is written"]),
+        ("response_headers: {set: {A: '{client} {ip}'}}", ["{ip} is sent as it is written"]),
+        ("""response_headers: {set: {A: '{"a": 1} {host}'}}""", []),
+    ],
+)
+def test_another_servers_habit_gets_a_warning(tmp_path, setting, said):
+    warnings = read_config(tmp_path, f"{SITE}    {setting}\n").warnings()
+    assert [message.partition(";")[0] for _, message in warnings] == said
 
 
 def test_a_user_agent_may_earn_less_or_narrow_another_condition(tmp_path):

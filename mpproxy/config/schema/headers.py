@@ -14,6 +14,8 @@ _MANAGED = {
     *("connection", "content-length", "keep-alive", "proxy-connection", "te"),
     *("transfer-encoding", "upgrade", "x-mpproxy-member"),
 }
+PLACEHOLDER = re.compile(r"\{(client|host|scheme|request_id)\}")
+_LIKE_A_PLACEHOLDER = re.compile(r"(?<!\$)\{[a-z_.]+\}|^\$[a-z_]+$")
 _PRELOAD_AGE_NS = 365 * 86400 * SECOND  # The least that browsers' preload list takes.
 
 
@@ -56,6 +58,12 @@ class HeaderEdits(Section):
         for name in self.set:
             if name.lower() in removed:
                 yield ("set", name), "it is under remove too; choose one"
+
+    def warnings(self) -> Findings:
+        for name, value in self.set.items():
+            if found := _LIKE_A_PLACEHOLDER.search(PLACEHOLDER.sub("", value)):
+                remedy = "the mbox fills in only {client}, {host}, {scheme} and {request_id}"
+                yield ("set", name), f"{found[0]} is sent as it is written; {remedy}"
 
 
 class Hsts(Section):

@@ -17,6 +17,7 @@ from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.config.schema.numbering import Numbering
 from mpproxy.config.schema.policy import BlockList, blocked_targets
+from mpproxy.config.schema.routes import route_warnings
 from mpproxy.config.schema.site import Site
 from mpproxy.config.schema.source_as import SourceAsSettings
 from mpproxy.config.schema.tls import Tls
@@ -229,6 +230,8 @@ class MboxConfig(File):
             if any(network.prefixlen == 0 for network in getattr(self, name)):
                 yield (name,), "anyone who reaches the mbox can claim any address; list your own"
         for number, site in enumerate(self.sites):
+            yield from under(("sites", number), site.header_warnings())
+            yield from under(("sites", number, "routes"), route_warnings(site.routes))
             if self.has_strong_proof(site) and (remedies := self._token_leak_remedies(site)):
                 leak = "whoever can listen to a client can copy its multipath or source-AS token"
                 yield ("sites", number), f"{leak}; {', and '.join(remedies)}"

@@ -86,6 +86,10 @@ class Blocked:
 
 
 def _parse_blocked(text: str) -> Blocked:
+    if re.search(r"\.(txt|json|netset|ipset|list|csv|gz)$", text):
+        raise ValueError(f'"{text}" is not an address; for a file, write {{network_file: {text}}}')
+    if text.startswith(("/", "*")):
+        raise ValueError(f'"{text}" is not an address; for a path, write {{path: "{text}"}}')
     return Blocked(parse_network(text) if "." in text or ":" in text else parse_asn(text))
 
 

@@ -34,5 +34,7 @@ class RedirectSettings(Section):
     @model_validator(mode="before")
     @classmethod
     def _auto_implies_the_cookie(cls, settings: Any) -> Any:
+        if isinstance(settings, str) and settings.lower() in ("auto", "pressure", "always"):
+            raise ValueError(f"it is a section; write redirect: {{when: {settings.lower()}}}")
         is_auto = isinstance(settings, dict) and str(settings.get("when")).lower() == "auto"
         return {"carrier": "cookie"} | settings if is_auto else settings

@@ -81,6 +81,10 @@ class Destination(Section):
         for name in ("health_check", "concurrency", "request_headers", "response_headers"):
             yield from under((name,), getattr(self, name).conflicts())
 
+    def header_warnings(self) -> Findings:
+        for name in ("request_headers", "response_headers"):
+            yield from under((name,), getattr(self, name).warnings())
+
 
 class RouteSettings(Destination, Match):
     """One entry under a site's `routes`."""
@@ -101,6 +105,19 @@ class RouteSettings(Destination, Match):
             names &= site.model_fields_set
             inherited |= {name: getattr(site, name) for name in names}
         return self.model_copy(update=inherited)
+
+
+def route_warnings(routes: list[RouteSettings]) -> Findings:
+    """Yields what is probably a habit from another server's configuration."""
+    folders: list[str] = []  # Earlier routes take every request under these.
+    for number, route in enumerate(routes):
+        yield from under((number,), route.header_warnings())
+        if route.path and all(path.startswith(tuple(folders)) for path in route.path):
+            yield (number,), "an earlier route takes all its requests; move this one up"
+        if any(path.endswith(".*") for path in route.path):
+            yield (number, "path"), 'it is not a regular expression; write "/api/" for all under it'
+        if not (route.names_addresses or route.method or route.header or route.crawler):
+            folders += (path.rstrip("*") for path in route.path if path.rstrip("*").endswith("/"))
 
 
 def _merged(outer: Section, inner: Section) -> Section:

@@ -128,7 +128,7 @@ class Balancer:
         self._log_up(backend)
 
     def _log_down(self, backend: Backend, cause: str) -> None:
-        if self._throttle.allows(backend):
+        if self._throttle.allows((backend, backend.health.is_unreachable)):
             backend.health.is_logged = True
             _log.warning("an origin is down", site=self._host, origin=backend.name, cause=cause)
 

@@ -6,7 +6,7 @@ from string import ascii_lowercase, ascii_uppercase
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
-from mpproxy.config.schema.headers import HeaderEdits
+from mpproxy.config.schema.headers import PLACEHOLDER, HeaderEdits
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Fields, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch
@@ -14,11 +14,7 @@ from mpproxy.http.virtual_hosts import HostMatch
 #: Normalises a field's name. CGI and PHP read X_Forwarded_For and X.Forwarded.For as the real one.
 FOLD = bytes.maketrans(f"{ascii_uppercase}_.".encode(), f"{ascii_lowercase}--".encode())
 
-_PLACEHOLDER = re.compile(rb"\{(client|host|scheme|request_id)\}")
-
-
-def has_placeholder(value: str) -> bool:
-    return bool(_PLACEHOLDER.search(encode(value)))
+_PLACEHOLDER = re.compile(PLACEHOLDER.pattern.encode())
 
 
 class HeaderEditor:
@@ -30,7 +26,7 @@ class HeaderEditor:
             name.encode().translate(FOLD) for name in (*edits.set, *edits.remove)
         )
         self._fields = tuple((name.encode(), encode(value)) for name, value in edits.set.items())
-        self._varies = any(map(has_placeholder, edits.set.values()))
+        self._varies = any(map(PLACEHOLDER.search, edits.set.values()))
 
     def __bool__(self) -> bool:
         return bool(self.dropped)

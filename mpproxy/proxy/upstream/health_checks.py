@@ -3,6 +3,7 @@
 import asyncio
 import random
 
+from mpproxy.config.schema.headers import PLACEHOLDER
 from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
@@ -10,7 +11,6 @@ from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_response
 from mpproxy.net.connection import ConnectionFailed
 from mpproxy.proxy.upstream.balancer import Backend, Balancer
-from mpproxy.proxy.upstream.header_edits import has_placeholder
 
 _HEAD_BYTES = 64 * 1024
 _OURSELVES = SenderProfile(Sender(SenderKind.IPV4, bytes(16)))  # Pays for packets in a tunnel.
@@ -26,7 +26,7 @@ class HealthChecks:
         self._timeout_s = check.timeout / SECOND
         fields = {"host": site.host.removeprefix("*."), "user-agent": "mpproxy health check"}
         own = settings.request_headers.set.items()
-        fields |= {name.lower(): value for name, value in own if not has_placeholder(value)}
+        fields |= {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
         lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
         self._request = f"GET {check.path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode()
 
