@@ -20,6 +20,8 @@ enum sender_kind {
     IPV6_NETWORK,
     MEMBER,
     REGULAR,
+    MATCHED_IPV4,
+    MATCHED_IPV6,
 };
 
 struct row {

@@ -53,9 +53,9 @@ class Claims:
         mask = np.frombuffer(int(parsed.netmask).to_bytes(16), np.uint8)
         start = np.frombuffer(int(parsed.network_address).to_bytes(16), np.uint8)
         kinds = (
-            (SenderKind.IPV4, SenderKind.IPV4_NETWORK)
+            (SenderKind.IPV4, SenderKind.IPV4_NETWORK, SenderKind.MATCHED_IPV4)
             if parsed.version == 4
-            else (SenderKind.IPV6, SenderKind.IPV6_NETWORK)
+            else (SenderKind.IPV6, SenderKind.IPV6_NETWORK, SenderKind.MATCHED_IPV6)
         )
         inside: Flags = (self._column("key") & mask == start).all(axis=1)
         return inside & np.isin(self._column("kind"), kinds)
