@@ -12,6 +12,7 @@ from tests.support.files import mpproxy
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_with_no_attack_seeds_are_served_as_with_no_mbox():
     assert [verdict for seed in range(20) if not (verdict := judge_calm(seed))["passed"]] == []
 

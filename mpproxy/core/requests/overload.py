@@ -90,13 +90,13 @@ class Overload:
 def longest_wait_s(
     limits: AdmissionLimits,
     *,
-    is_known: bool,
+    is_next: bool,
     has_precedence: bool,
     is_over_share: bool,
     was_refused: bool,
 ) -> float:
     """Returns how long a request may wait. `was_refused` is about its sender's recent requests."""
-    if is_known:  # It is next, even if the origin must first work off a flood's onset.
+    if is_next:  # A known sender outlasts what a flood's onset has queued at the origin.
         return _LONGEST_WAIT_S
     if not (limits.flooded or limits.is_strict):
         wait_s = _OVERLOAD_WAIT_S if limits.overloaded and is_over_share else _LONGEST_WAIT_S

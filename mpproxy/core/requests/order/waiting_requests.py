@@ -22,6 +22,7 @@ from mpproxy.core.senders.ranks import Rank
 
 _GROUP_SPAN = 1e10  # A key is a time or a score, plus this for each group that goes before its own.
 _MOST_WAITING = 4096  # The queue's capacity, in `QueuedRequest.size_units`.
+_MOST_AT_ONCE = 32  # A sender with more requests waiting is held up by its own backlog.
 _STALE = 0.05  # A sender whose key has grown by more than this since it was queued is queued again.
 
 
@@ -174,7 +175,7 @@ class WaitingRequests:
         for _, _, score, group, _, usage in self.heap:
             wait_s = longest_wait_s(
                 self._limits,
-                is_known=group <= Group.REGULAR,
+                is_next=group <= Group.REGULAR and len(usage.waiting or ()) <= _MOST_AT_ONCE,
                 has_precedence=group < Group.IN_LINE,
                 is_over_share=score >= OVER_SHARE,
                 was_refused=usage.was_refused(now),
