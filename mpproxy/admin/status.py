@@ -9,7 +9,7 @@ from mpproxy.admin import senders
 from mpproxy.admin.history import History
 from mpproxy.admin.view import View
 from mpproxy.config.schema.chm import ChmConfig
-from mpproxy.config.schema.numbering import pool_name, scope_name
+from mpproxy.config.schema.numbering import pool_name
 from mpproxy.config.schema.site import Site
 
 VERSION = version("mpproxy")
@@ -90,18 +90,17 @@ def _pools(view: View, site: Site) -> Iterator[dict[str, Any]]:
     assert view.config.front
     table, numbering = view.state.table, view.config.front.numbering
     prefix_lengths = view.config.front.senders.prefix_lengths()
-    scopes = {pool_name(site, each): scope_name(site, each) for each in site.destinations}
+    scopes = {pool_name(site, each): numbering.scope_of(site, each) for each in site.destinations}
     for pool, scope in scopes.items():
         state = view.state.origins[numbering.pools[pool]]
         limits = state.limits
-        is_full = bool(limits.overloaded or limits.is_strict)
-        use = senders.origin_use(table, numbering.scopes[scope])
+        use = senders.origin_use(table, scope)
         yield {
             "pool": pool,
-            "is_full": is_full,
+            "is_full": limits.is_full,
             "capacity": round(limits.capacity, 3) if limits.overloaded else None,
             "demand": round(float(use.demand.sum()), 3),
             "limit": limits.limit,
             "in_flight": sum(state.in_flight),
             "waiting_room": state.line.length if limits.has_line else None,
-        } | senders.top_senders_and_ases(use, table, site, prefix_lengths, is_full)
+        } | senders.top_senders_and_ases(use, table, site, prefix_lengths, limits.is_full)

@@ -77,7 +77,7 @@ class View:
     def origin_of(self, site: Site) -> AdmissionState:
         """Returns the state of the pool that has the site's own origins."""
         assert self.config.front
-        return self.state.origins[self.config.front.numbering.pool_of(site)]
+        return self.state.origins[self.config.front.numbering.pool_of(site, site)]
 
     @property
     def pools(self) -> dict[str, OriginPool]:

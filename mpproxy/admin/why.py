@@ -10,7 +10,6 @@ import numpy as np
 from mpproxy.admin import senders
 from mpproxy.admin.view import View
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.numbering import pool_name, scope_name
 from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
@@ -63,7 +62,7 @@ def _rank(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]
     since_s = entry.since_s if entry and entry.since_s != NOT_YET else None
     rank = Rank.REGULAR if since_s else Rank.NEWCOMER
     waited_s = None
-    if index := table.find_sender(number, sender) or table.find_sender(number, sender.weakened()):
+    for index in _rows(view, number, sender).tolist():
         visit = table.visit_rows[index]
         if senders.rank_of(table, index) is Rank.PREMIUM:
             rank = Rank.PREMIUM
@@ -134,14 +133,15 @@ def _origin_use(view: View, site: Site, sender: Sender) -> tuple[senders.Use, bo
     numbering = view.config.front.numbering
     uses = []
     for destination in site.destinations:
-        scope = numbering.scopes[scope_name(site, destination)]
-        limits = view.state.origins[numbering.pools[pool_name(site, destination)]].limits
+        scope = numbering.scope_of(site, destination)
+        limits = view.state.origins[numbering.pool_of(site, destination)].limits
         use = senders.origin_use(view.state.table, scope, _rows(view, scope, sender))
-        uses.append((use, bool(limits.overloaded or limits.is_strict)))
+        uses.append((use, limits.is_full))
     return max(uses, key=lambda each: each[0].loss.tolist())
 
 
 def _rows(view: View, scope: int, sender: Sender) -> Indices:
+    """Returns the sender's one row in this scope, or none."""
     table = view.state.table
     index = table.find_sender(scope, sender) or table.find_sender(scope, sender.weakened())
     return np.array([index] if index else [], np.intp)

@@ -55,11 +55,8 @@ class Reloader:
     def reload(self) -> Iterator[bool]:
         """Yields the steps of one reload. If it fails, the error is logged."""
         notify("RELOADING")
-        result = yield from self._load(self._reread)
         try:
-            if isinstance(result, str):
-                raise ValueError(result)
-            config, kept = result
+            config, kept = yield from self._load(self._reread)
             self._daemon.state.config.reload_failed = False
             self._report(config, kept, (yield from self._change(config)))
         except (ValueError, SetupError) as error:
@@ -72,20 +69,15 @@ class Reloader:
         """Yields the steps that put changed network files into force. Nothing else is read."""
         if not self._files.has_news(self._daemon.config, time.monotonic()):
             return
-        result = yield from self._load(lambda config: (with_files_read_again(config), []))
         try:
-            if isinstance(result, str):
-                raise ValueError(result)
-            yield from self._change(result[0])
+            config, _ = yield from self._load(lambda old: (with_files_read_again(old), []))
+            yield from self._change(config)
         except (ValueError, SetupError) as error:
             _log.error("the changed network files are not in use", cause=str(error))
         gc.collect()
 
-    def _load(self, read: Callable[[Any], Loaded]) -> Generator[bool, None, Loaded | str]:
-        """Reads the file in a child, since that can be slow or crash.
-
-        Returns the new settings, or an error message.
-        """
+    def _load(self, read: Callable[[Any], Loaded]) -> Generator[bool, None, Loaded]:
+        """Reads the file in a child, since that can be slow or crash. Raises ValueError."""
         supervisor = self._daemon.supervisor
         result: SharedValue[Loaded | str] = SharedValue(
             ProtectedMemory(), "loaded", Process.LOADER, CONFIG_CODEC, _NO_RESULT, MOST_CONFIG_BYTES
@@ -96,7 +88,9 @@ class Reloader:
         )
         yield from _until(lambda: not loader.pid, _LOAD_TIMEOUT_S)
         supervisor.end(loader)
-        return result.read()
+        if isinstance(loaded := result.read(), str):
+            raise ValueError(loaded)
+        return loaded
 
     def _run_loader(
         self,

@@ -156,7 +156,7 @@ class Gate:
         if request.headers.get("Origin") == "null":
             self._issuer.vouchers.redeem(request, decision.vhost, decision.client, now_s)
         reply = self._carrier.restore(request, decision.vhost, decision.client)
-        return reply or (self._with_tier(request, decision) if self._rules else decision)
+        return reply or self._with_tier(request, decision)
 
     def _with_tier(self, request: Request, decision: Allow) -> Allow:
         if self._rules and not decision.sender.tier:

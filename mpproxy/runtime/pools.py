@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from mpproxy.config.schema.limits import Concurrency
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.numbering import pool_name, scope_name
+from mpproxy.config.schema.numbering import pool_name
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 
@@ -29,7 +29,7 @@ def policed_pools(config: MboxConfig) -> dict[str, OriginPool]:
             pool = pools.setdefault(
                 name, OriginPool(numbering.pools[name], destination.concurrency)
             )
-            scope = numbering.scopes[scope_name(site, destination)]
+            scope = numbering.scope_of(site, destination)
             pool.sites[scope] = site
             pool.origins.setdefault(scope, site.upstreams_of(destination))
     return pools

@@ -45,9 +45,12 @@ class Numbering:
             old.origin_room,
         )
 
-    def pool_of(self, site: Site) -> int:
-        """Returns the number of the pool that has the site's own origins."""
-        return self.pools[pool_name(site, site)]
+    def pool_of(self, site: Site, destination: Destination) -> int:
+        """`destination` is the site itself, or one of its routes."""
+        return self.pools[pool_name(site, destination)]
+
+    def scope_of(self, site: Site, destination: Destination) -> int:
+        return self.scopes[scope_name(site, destination)]
 
     def scopes_of(self, site: Site) -> dict[str, int]:
         names = (scope_name(site, destination) for destination in site.destinations)

@@ -90,6 +90,11 @@ class AdmissionLimits(c.Structure):
         ("queue_s", c.c_double),  # The wait at the origin that the limit allows. It is not charged.
     )
 
+    @property
+    def is_full(self) -> bool:
+        """Whether senders compete for the origin, at this mbox or across the fleet."""
+        return bool(self.overloaded or self.is_strict)
+
 
 class PublishedPrice(c.Structure):
     """What one request class usually takes, and what it takes for the senders it costs most."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mpproxy.config.schema.headers import HeaderEdits
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.numbering import health_name, pool_name, scope_name
+from mpproxy.config.schema.numbering import health_name
 from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
@@ -37,10 +37,7 @@ class Route:
 
     @property
     def is_overloaded(self) -> bool:
-        if not self.queue:
-            return False
-        limits = self.queue.admission.limits
-        return bool(limits.overloaded or limits.is_strict)
+        return self.queue is not None and self.queue.admission.limits.is_full
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,7 @@ class RouteBuilder:
         numbering, limits = config.numbering, config.limits
         queue = None
         if "requests" in site.police:
-            pool = numbering.pools[pool_name(site, settings)]
+            pool = numbering.pool_of(site, settings)
             queue = self.queues.for_pool(pool, limits.streams_per_sender)
         backends = [
             Backend(
@@ -82,7 +79,7 @@ class RouteBuilder:
         timeouts_ns = own.connect, own.response, own.stream, limits.body_timeout
         return Route(
             queue,
-            numbering.scopes[scope_name(site, settings)],
+            numbering.scope_of(site, settings),
             Balancer(site.host, settings, backends, self.worker),
             HeaderEditor(settings.request_headers) or None,
             _response_editors(site, settings.response_headers),
