@@ -62,8 +62,10 @@ class Mbox(ExitStack):
             return x509.load_der_x509_certificate(wire.sock.getpeercert(binary_form=True))
 
     def ask(self, *arguments, source=HOME, **options):
+        # Copying a large body can take longer than the mbox keeps a silent connection.
+        message = request(*arguments, **options)
         with self.connect(source) as wire:
-            return wire.send(request(*arguments, **options)).read()
+            return wire.send(message).read()
 
     def host(self, source=HOME, name=SITE):
         """The token host that this sender is given."""
