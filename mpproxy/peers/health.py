@@ -50,6 +50,7 @@ class Health:
         self._keys = [derive(secret, "health") for secret in secrets]
         self._timers: dict[str, asyncio.TimerHandle] = {}
         self._causes: dict[str, str] = {}
+        self._heard: set[str] = set()
         self._stop = asyncio.Event()
 
     def run(self, channel: socket.socket, ready: Callable[[], None]) -> None:
@@ -121,9 +122,7 @@ class Health:
                         return
                     timeout.reschedule(asyncio.get_running_loop().time() + _DOWN_AFTER_S)
                     self._restart_timer(name)
-                    if name in self._liveness.down:
-                        self._liveness.mark(name, is_down=False)
-                        _log.info("an mbox is up again", mbox=name)
+                    self._mark_up(name)
 
     def _restart_timer(self, name: str) -> None:
         """Restarts the timer that marks an mbox as down."""
@@ -132,6 +131,14 @@ class Health:
             timer.cancel()
         loop = asyncio.get_running_loop()
         self._timers[name] = loop.call_later(_DOWN_AFTER_S, self._mark_down, name)
+
+    def _mark_up(self, name: str) -> None:
+        if name in self._liveness.down:
+            self._liveness.mark(name, is_down=False)
+            _log.info("an mbox is up again", mbox=name)
+        elif name not in self._heard:
+            _log.info("an mbox is up", mbox=name)
+        self._heard.add(name)
 
     def _mark_down(self, name: str) -> None:
         if name not in self._liveness.down:

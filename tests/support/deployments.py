@@ -19,7 +19,7 @@ from mpproxy.pki import rpki_authority
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.pki.rpki_authority import from_now
 from tests.support.files import certificate_settings
-from tests.support.mbox import HOME, SITE, Mbox
+from tests.support.mbox import HOME, SITE, Mbox, log_lines
 from tests.support.rpki import days, held
 from tests.support.visitor import Visitor
 
@@ -89,12 +89,17 @@ class Multipath(Deployment):
         return self._start(name, multipath=own, **self._own.get(name, {}) | settings)
 
     def wait_until_down(self, watcher, names):
-        def down():
-            log = self.mboxes[watcher].events
-            went, came = ([e["mbox"] for e in log(f"an mbox is {s}")] for s in ("down", "up again"))
-            return {name for name in went if went.count(name) > came.count(name)}
+        """Waits until the watcher has missed these mboxes, and has heard from all the others."""
 
-        wait_until(lambda: down() == set(names), f"{watcher} to miss {names!r}")
+        def is_down():
+            return {
+                line["mbox"]: line["event"] == "an mbox is down"
+                for line in log_lines(self.mboxes[watcher].server)
+                if line["event"].startswith("an mbox is ")
+            }
+
+        wanted = {name: name in names for name in self.addresses if name != watcher}
+        wait_until(lambda: is_down() == wanted, f"{watcher} to miss {names!r}")
 
     def attesters(self, visitor):
         """The mboxes that it was sent to."""
