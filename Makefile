@@ -10,7 +10,7 @@ demo:
 quick:
 	@scripts/install quick
 	@$(BIN)/python -m compileall -q mpproxy tests/support
-	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not slow and not long and not apps'
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not network and not root and not long and not apps'
 
 test:
 	@scripts/install test
@@ -18,7 +18,7 @@ test:
 	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not long and not apps and not alone'
 	$(BIN)/pytest -m 'not long and not apps and alone'
 
-# The long floods: simulated, on a link in namespaces, and across a fleet.
+# The long floods: simulated, on loopback, on a link in namespaces, and across a fleet.
 test-long:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy

@@ -82,6 +82,7 @@ def test_the_good_client_keeps_its_share(attack, network, engine, measured_steps
     assert good_share_while_bots_send(measured_steps, good, result["bots"] + 1) > 0.5
 
 
+@pytest.mark.long
 def test_without_policing_the_flood_wins():
     result = run("flat", defended=False)
     assert result["good_share"] < 0.3
@@ -136,6 +137,7 @@ def test_load_refuses_to_run_outside_a_testbed(load):
     assert "only inside the testbed" in done.stderr
 
 
+@pytest.mark.long
 def test_an_attacker_on_some_paths_does_not_get_past_multipath():
     result = run_multipath(lambda *_: None)
     assert (result["honest_admitted"], result["partial_path_admitted"]) == (1, 0)
@@ -143,6 +145,7 @@ def test_an_attacker_on_some_paths_does_not_get_past_multipath():
     assert result["replay_admitted"] == REPLAYS_ADMITTED
 
 
+@pytest.mark.long
 def test_an_attacker_outside_the_as_does_not_get_past_its_proxy():
     result = run_source_as(lambda *_: None)
     assert (result["inside_admitted"], result["outside_admitted"]) == (1, 0)

@@ -4,7 +4,7 @@ import pytest
 
 from mpproxy.lab.experiments.real_servers import run_shapes
 
-pytestmark = [pytest.mark.network, pytest.mark.alone]
+pytestmark = [pytest.mark.network, pytest.mark.alone, pytest.mark.long]
 
 
 def test_visitors_get_their_pages_while_costly_requests_look_like_theirs():

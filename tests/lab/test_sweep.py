@@ -9,10 +9,9 @@ from mpproxy.lab.request_model.run import run_direct
 from mpproxy.lab.request_model.sweep import judge_attack, judge_calm
 from tests.support.files import mpproxy
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
-@pytest.mark.long
 def test_with_no_attack_seeds_are_served_as_with_no_mbox():
     assert [verdict for seed in range(20) if not (verdict := judge_calm(seed))["passed"]] == []
 

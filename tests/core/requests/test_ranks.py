@@ -8,7 +8,7 @@ from mpproxy.core.shares.allocator import Allocator, Tier
 from mpproxy.lab.request_model.clients import Ask, ModelCrowd
 from tests.support.modelled import Watch, crowd, run, use
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 WORKERS, PAGE_S, ASSET_S = 4, 0.2, 0.01
 CALM_S, START_S, END_S = 12, 17, 32
@@ -114,7 +114,6 @@ def test_a_crowd_enters_in_order_and_those_let_in_stay_in():
     assert use(runs, 30, 70, WORKERS) > 0.9
 
 
-@pytest.mark.long
 def test_a_token_puts_a_first_time_visitor_ahead_of_bots_that_have_none():
     new = people(8, start_s=START_S, addresses=math.inf, has_token=True)
     assert (
@@ -122,19 +121,16 @@ def test_a_token_puts_a_first_time_visitor_ahead_of_bots_that_have_none():
     )
 
 
-@pytest.mark.long
 def test_a_client_with_no_token_still_goes_ahead_of_heavy_bots_that_have_one():
     api = ModelCrowd(10, 0.2, document, START_S, patience_s=3, is_steady=True, has_token=False)
     assert flood(api, people(8, has_token=True), bots(40, has_token=True))[0].served(START_S) == 1
 
 
-@pytest.mark.long
 def test_a_flood_of_one_site_does_not_reach_another_on_the_same_origin():
     new = people(8, start_s=START_S, addresses=math.inf, site=1)
     assert [each.served(START_S) for each in flood(new, people(8), bots(1000))[:2]] == [1, 1]
 
 
-@pytest.mark.long
 def test_two_flooded_sites_get_about_half_of_their_origin_each():
     runs = flood(people(4), people(4, site=1), bots(1000), bots(30, site=1))
     assert [each.served(START_S) for each in runs[:2]] == [1, 1]

@@ -56,6 +56,7 @@ def flood(mbox, sources):
     ("defence", "least", "most"), [("mpproxy", 0.97, 1), ("undefended", 0, 0.2)]
 )
 @pytest.mark.network
+@pytest.mark.long
 def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least, most):
     result = run_overload(
         OverloadScenario("quiet", 4, calm_s=0, measure_s=3), [defence], lambda *_: None
@@ -64,6 +65,7 @@ def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least
 
 
 @pytest.mark.parametrize("how", ["tier", "own policy"])
+@pytest.mark.long
 def test_a_favoured_network_gets_more(origin, tmp_path, how):
     site, favoured = (
         {"premium": {"gold": {"reserve": "80%", "networks": "127.0.4.0/24"}}},
@@ -85,6 +87,7 @@ def test_a_favoured_network_gets_more(origin, tmp_path, how):
         assert mbox.events("the origin is overloaded")
 
 
+@pytest.mark.long
 def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry(origin):
     origin.answer = with_workers(2, answer_after(0.2))
     with Mbox(origin) as mbox, ExitStack() as stack:
