@@ -86,7 +86,7 @@ class Admission:
         ahead = sum(shared.in_flight)
         if ahead >= limits.limit or min(self._keys) < math.inf:
             return False
-        if not (limits.overloaded or limits.is_strict):
+        if not limits.is_full:
             usage.is_light = True
         elif self._must_wait(request, usage.score(now, shared.allowances, cost_s), now):
             return False
