@@ -92,8 +92,8 @@ def test_a_sender_that_asks_for_more_than_can_be_served_in_time_is_told_to_retry
     origin.answer = with_workers(2, answer_after(0.2))
     with Mbox(origin) as mbox, ExitStack() as stack:
         ask = request(mbox.host(AWAY))
-        with flood(mbox, [AWAY] * 4):
-            time.sleep(1.5)  # The mbox learns what the page costs.
+        # The mbox learns what the page costs an idle origin, and comes to know one visitor.
+        assert [mbox.get().status for _ in range(12)] == [200] * 12
         waiting = stack.enter_context(selectors.DefaultSelector())
         refusals = []
         # A single burst may wait for 30 s. This sender keeps asking for five times the capacity.
