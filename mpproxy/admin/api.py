@@ -119,8 +119,8 @@ class Api:
         )
 
     async def _healthz(self, request: web.Request) -> web.Response:
-        dead = self._view.dead()
-        return web.json_response({"healthy": not dead, "dead": dead}, status=503 if dead else 200)
+        health = self._view.state.vitals.summary()
+        return web.json_response(health, status=200 if health["healthy"] else 503)
 
     async def _probe(self, request: web.Request) -> web.Response:
         """Anyone may ask this, so it does not say what is wrong."""

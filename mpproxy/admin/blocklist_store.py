@@ -8,13 +8,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
-import structlog
 from pydantic import BaseModel, Field, model_validator
 
 from mpproxy.admin.targets import format_target, parse_target
 from mpproxy.core.senders.blocklist import Blocklist, Target
 from mpproxy.fleet.replication import ReplicatedEntry
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.system.atomic_write import replace
+from mpproxy.system.throttle import Throttle
 
 MOST = 100_000  # The most blocks in force. As many again are kept as tombstones of lifted blocks.
 # The most entries after merging the fleet's. It is higher, because mboxes that were cut off from
@@ -27,7 +28,6 @@ _TOMBSTONE_S = 30 * 86400
 _PAUSE_FACTOR = 3  # After applying changes, `run` pauses for this many times as long as that took.
 
 _Time = Annotated[float, Field(ge=0, le=_NEVER_S)]  # Unix time.
-_log = structlog.get_logger()
 
 
 class Block(BaseModel):
@@ -94,7 +94,9 @@ class BlocklistStore:
         self._enforce = enforce
         self._lock = asyncio.Lock()
         self._next_expiry_s = _NEVER_S
-        self._is_unsaved = False
+        self._has_news = False  # Whether the fleet has sent changes that are not yet in force.
+        self._alarm = Alarm("blocks_file")
+        self._retries = Throttle(1.0)
         try:
             blocks = _BlocksFile.model_validate_json(path.read_bytes()).blocks
         except FileNotFoundError:
@@ -179,26 +181,35 @@ class BlocklistStore:
                         block.stamp > old.stamp if old else len(self._blocks) < _MOST_MERGED
                     ):
                         self._blocks[key] = block
-                        self._is_unsaved = True
+                        self._has_news = True
 
     async def run(self) -> None:
         """Lifts what has expired, and puts into force what the fleet has sent."""
         while True:
             began = time.monotonic()
-            if self._is_unsaved or time.time() >= self._next_expiry_s:
+            if self._has_news or time.time() >= self._next_expiry_s:
                 async with self._lock:
                     self._blocks = _within_bounds(self._blocks, time.time())
                     await asyncio.to_thread(self._publish, self._blocks)
-                    if self._is_unsaved:
+                    if self._has_news:
                         await self._try_to_save()
+            elif self._alarm.is_on and self._retries.allows():
+                async with self._lock:
+                    await self._try_to_save()
             await asyncio.sleep(max(0.1, _PAUSE_FACTOR * (time.monotonic() - began)))
 
     async def _try_to_save(self) -> None:
-        self._is_unsaved = False
+        self._has_news = False
         try:
             await asyncio.to_thread(self._save, self._blocks)
         except OSError as error:
-            _log.error("the fleet's blocks are in force, but cannot be stored", cause=str(error))
+            self._alarm.trigger(
+                "the fleet's blocks are in force, but cannot be stored",
+                cause=str(error),
+                remedy="set blocks_file to a file in a writable folder with free space",
+            )
+        else:
+            self._alarm.clear("the fleet's blocks are stored again")
 
     def _save(self, blocks: Mapping[str, Block]) -> None:
         replace(

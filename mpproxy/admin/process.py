@@ -23,6 +23,7 @@ from mpproxy.gate.registration_endpoint import RegistrationEndpoint
 from mpproxy.net.certificate_store import CertificateStore
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.fleet_reports import FleetReports
+from mpproxy.system import heartbeat
 
 _POLL_S = 0.1  # How often to check for a reload.
 _POLLS_PER_SAMPLE = 10
@@ -85,6 +86,7 @@ class AdminProcess:
             api = Api(view, history, lambda: self._token)
             jobs.append(listen(api.application(), self._listeners, tls))
         ready()
+        heartbeat.beat_on_event_loop()
         await asyncio.gather(*jobs)
 
     def _fleet_jobs(self, view: View) -> list[Coroutine[Any, Any, None]]:
@@ -114,6 +116,7 @@ class AdminProcess:
         """Samples the history and refreshes the certificate once a second, and applies reloads."""
         while True:
             history.sample()
+            self._state.vitals.log_hung_supervisor()
             if self._certificates:
                 self._certificates.refresh()
             for _ in range(_POLLS_PER_SAMPLE):

@@ -19,12 +19,10 @@ def status_of(view: View, history: History) -> dict[str, Any]:
     """Returns the body of `/api/v1/status`."""
     front = view.config.front
     member = view.member
-    dead = view.dead()
     status: dict[str, Any] = {
         "version": VERSION,
         "role": "chm" if isinstance(view.config, ChmConfig) else "mbox",
-        "healthy": not dead,
-        "dead": dead,
+        **view.state.vitals.summary(),
         "dry_run": bool(front and front.dry_run),
         "reload_failed": view.state.config.reload_failed,
         "engine": view.engine.engine or None,

@@ -20,7 +20,7 @@ from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash, origin
 from mpproxy.runtime.pools import OriginPool, policed_pools
 from mpproxy.state.fleet_reports import FleetReports
 from mpproxy.state.pressure import Pressure
-from mpproxy.state.watchdog import Watchdog
+from mpproxy.system import heartbeat
 
 _DIVIDE_GAP_S = 0.1  # The least time between two computations of a pool's shares.
 # With a large table, the gap is this many times as long as the last computation took.
@@ -42,7 +42,6 @@ class ControllerState:
     origins: list[AdmissionState]  # By pool number.
     pressure: Pressure
     fleet: FleetReports
-    watchdog: Watchdog
 
 
 def run_controllers(
@@ -53,7 +52,7 @@ def run_controllers(
     report_at = 0.0
     ready()
     while True:
-        state.watchdog.reset()
+        heartbeat.beat()
         time.sleep(TICK_S)
         for config in watcher.poll():
             pools = _rebuild(config.front, state, pools)

@@ -3,7 +3,7 @@
 import os
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -17,24 +17,33 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.memory import Process
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.row_allocator import RowAllocator
+from mpproxy.daemon.child import Child
 from mpproxy.daemon.listeners import Listeners
 from mpproxy.daemon.logger import Logger
 from mpproxy.daemon.saver import Saver
 from mpproxy.daemon.shared_state import SharedState
-from mpproxy.daemon.supervisor import STOP_S, Child, Supervisor
+from mpproxy.daemon.supervisor import STOP_S, Supervisor
+from mpproxy.daemon.watchdog import LONG_PATIENCE_S, PATIENCE_S
 from mpproxy.dataplane.bpf import libbpf
 from mpproxy.net.connection_limiter import files_allow
+from mpproxy.runtime.alarms import report_to
 from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.config_watcher import ConfigWatcher
+from mpproxy.runtime.vitals import health_lock_name
 from mpproxy.state.regions import restrict_regions
 from mpproxy.system.errors import SetupError
 from mpproxy.system.landlock import confine
 from mpproxy.system.privileges import drop_capabilities, forbid_tracing
+from mpproxy.system.status_socket import StatusSocket
 
 # These, like the admin process, are imported only where they are used. Their libraries are large.
 if TYPE_CHECKING:
     from mpproxy.daemon.front_end import FrontEnd
     from mpproxy.dataplane.engines import ChmDataplane, MboxDataplane
+
+_VITAL = Process.WORKER | Process.CONTROLLER
+_APPLY_RELOADS = Process.WORKER | Process.CONTROLLER | Process.ADMIN
+_USE_THE_DISK = Process.ADMIN | Process.SAVER | Process.LOGGER | Process.REGISTRAR
 
 _log = structlog.get_logger()
 
@@ -58,20 +67,24 @@ class Daemon:
         first: list[Child] = []
         serving: list[Child] = []
         if self.dataplane:
-            self.engine = Child("engine", self._run_engine, self.privileged(Process.ENGINE))
+            status = self.state.vitals.add(Process.ENGINE)
+            self.engine = Child("engine", self._run_engine, self.privileged(Process.ENGINE), status)
             first.append(self.engine)
         if front and self.front_end:
             first += self._helpers(front, self.front_end)
             serving += self._servers(front, self.front_end)
         if config.admin or (front and (front.fleet or os.access(config.blocks_file, os.F_OK))):
             own = [self._listeners.listen(endpoint) for endpoint in admin]
-            after_fork = self._unprivileged(Process.ADMIN, own, [config.blocks_file.parent])
-            first.append(Child("admin", partial(self._run_admin, own), after_fork))
+            run = partial(self._run_admin, own)
+            first.append(self._child("admin", Process.ADMIN, run, own, [config.blocks_file.parent]))
         self.supervisor = Supervisor(
             [first, serving],
             lambda request: self.row_allocator.answer(request, time.monotonic_ns()),
             STOP_S + (front.limits.drain_timeout / SECOND if front else 0),
         )
+        # If the lock is taken, a like daemon runs here, and our engine is about to say so.
+        if lock := self._listeners.lock(health_lock_name(config)):
+            self.supervisor.on_check = partial(StatusSocket(lock).answer, self.state.vitals.summary)
 
     @property
     def config(self) -> Config:
@@ -93,10 +106,15 @@ class Daemon:
 
         return after_fork
 
-    def _unprivileged(
-        self, process: Process, listeners: Sequence[socket.socket] = (), writes: Sequence[Path] = ()
-    ) -> Callable[[], None]:
-        """The same for any other child. It keeps these listeners, and may write these folders."""
+    def _child(
+        self,
+        name: str,
+        process: Process,
+        run: Callable[[socket.socket, Callable[[], None]], int | None],
+        listeners: Sequence[socket.socket] = (),
+        writes: Sequence[Path] = (),
+    ) -> Child:
+        """Describes an unprivileged child. It keeps these listeners, and may write these paths."""
 
         def after_fork() -> None:
             self._listeners.close(listeners)
@@ -110,45 +128,42 @@ class Daemon:
             if process in Process.WORKER | Process.HEALTH:
                 confine()
 
-        return after_fork
+        return Child(
+            name,
+            run,
+            after_fork,
+            self.state.vitals.add(process),
+            applies_reloads=process in _APPLY_RELOADS,
+            is_vital=process in _VITAL,
+            patience_s=LONG_PATIENCE_S if process in _USE_THE_DISK else PATIENCE_S,
+        )
 
-    def _helpers(self, config: MboxConfig, front_end: "FrontEnd") -> list[Child]:
-        after_fork = self._unprivileged(Process.CONTROLLER)
-        helpers = [Child("governor", front_end.run_controller, after_fork)]
+    def _helpers(self, config: MboxConfig, front_end: "FrontEnd") -> Iterator[Child]:
+        yield self._child("governor", Process.CONTROLLER, front_end.run_controller)
         if config.secret_file.path:  # Hashes under a random secret are of no use to the next run.
             saver = Saver(config.visitors_file, self.state.visitors)
-            after_fork = self._unprivileged(Process.SAVER, writes=[config.visitors_file.parent])
-            helpers.append(Child("saver", saver.run, after_fork, applies_reloads=False))
+            yield self._child("saver", Process.SAVER, saver.run, (), [config.visitors_file.parent])
         if (path := config.log.access_file) and self.state.log_pipe:
-            after_fork = self._unprivileged(Process.LOGGER, writes=[path.parent, path])
-            run = Logger(path, self.state.log_pipe).run
-            helpers.append(Child("logger", run, after_fork, applies_reloads=False))
+            logger = Logger(path, self.state.log_pipe)
+            yield self._child("logger", Process.LOGGER, logger.run, (), [path.parent, path])
         if config.source_as:
-            after_fork = self._unprivileged(Process.REGISTRAR, writes=[config.source_as.folder])
-            helpers.append(
-                Child("registrar", front_end.registrar(config), after_fork, applies_reloads=False)
-            )
-        return helpers
+            run = front_end.registrar(config)
+            yield self._child("registrar", Process.REGISTRAR, run, (), [config.source_as.folder])
 
-    def _servers(self, config: MboxConfig, front_end: "FrontEnd") -> list[Child]:
+    def _servers(self, config: MboxConfig, front_end: "FrontEnd") -> Iterator[Child]:
         listen = self._listeners.listen
-        children = []
         if config.multipath:
             own = [listen(endpoint) for endpoint in config.multipath.listen]
-            after_fork = self._unprivileged(Process.HEALTH, own)
-            self.health = Child(
-                "health", partial(front_end.run_health, own), after_fork, applies_reloads=False
-            )
-            children.append(self.health)
+            run = partial(front_end.run_health, own)
+            self.health = self._child("health", Process.HEALTH, run, own)
+            yield self.health
         for number in range(config.workers if config.endpoints else 0):
             plain = [listen(endpoint) for endpoint in config.listen]
             secure = [listen(endpoint) for endpoint in (config.tls.listen if config.tls else ())]
             run = partial(front_end.run_worker, number, plain, secure)
-            after_fork = self._unprivileged(Process.WORKER, plain + secure)
-            children.append(
-                Child(f"worker {number}", run, after_fork, before_fork=self.state.clamp_times)
-            )
-        return children
+            worker = self._child(f"worker {number}", Process.WORKER, run, plain + secure)
+            worker.before_fork = self.state.clamp_times
+            yield worker
 
     def _run_admin(
         self, listeners: list[socket.socket], channel: socket.socket, ready: Callable[[], None]
@@ -196,6 +211,7 @@ class Daemon:
         return 0
 
     def _announce(self) -> None:
+        report_to(self.state.vitals.supervisor)  # Until now, health says that we are starting.
         if isinstance(config := self.config, ChmConfig):
             gate = {"gate": list(map(str, config.gate.endpoints))} if config.gate else {}
             _log.info("chm ready", protect=list(map(str, config.protect)), **gate)

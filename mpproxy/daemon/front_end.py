@@ -51,7 +51,6 @@ class FrontEnd:
             request_counters=state.request_counters,
             last_refusals=state.last_refusals,
             wakeups=state.wakeups,
-            watchdog=state.worker_watchdog,
             credentials=self.credentials,
             gates=GateBuilder(
                 state.blocklist, state.pressure, state.liveness, self._as_proxies, state.cookieless
@@ -62,9 +61,7 @@ class FrontEnd:
 
     def run_controller(self, channel: socket.socket, ready: _Ready) -> None:
         state = self._state
-        own = ControllerState(
-            state.table, state.origins, state.pressure, state.fleet, state.controller_watchdog
-        )
+        own = ControllerState(state.table, state.origins, state.pressure, state.fleet)
         run_controllers(own, ConfigWatcher(state.config, ready), ready)
 
     def registrar(self, config: MboxConfig) -> Callable[[socket.socket, _Ready], None]:

@@ -27,9 +27,14 @@ class Listeners:
         self._sockets: list[socket.socket] = []
         stack.callback(self.close)
         for endpoint in endpoints:
-            if not (lock := try_lock(str(endpoint))):
+            if not self.lock(str(endpoint)):
                 raise SetupError(f"another mbox listens on {endpoint}; stop it first")
+
+    def lock(self, name: str) -> socket.socket | None:
+        """Takes a lock that is released with the listeners, or returns None if it is held."""
+        if lock := try_lock(name):
             self._sockets.append(lock)
+        return lock
 
     def listen(self, endpoint: Endpoint) -> socket.socket:
         """Opens another SO_REUSEPORT socket on the address, so each worker can have its own."""

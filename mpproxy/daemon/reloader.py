@@ -17,9 +17,9 @@ from mpproxy.config.problems import ConfigError, format_place
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.memory import Process
 from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.daemon.child import Child
 from mpproxy.daemon.daemon import Daemon
 from mpproxy.daemon.network_files import NetworkFileWatcher, with_files_read_again
-from mpproxy.daemon.supervisor import Child
 from mpproxy.runtime import logs
 from mpproxy.runtime.config_codec import CONFIG_CODEC, MOST_CONFIG_BYTES, Config
 from mpproxy.runtime.sender_classifier import SenderClassifier

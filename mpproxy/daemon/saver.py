@@ -13,6 +13,7 @@ from pathlib import Path
 import structlog
 
 from mpproxy.core.senders.visitor_table import VisitorTables
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.state.visitor_file import (
     FILE_MODE,
     BadVisitorFile,
@@ -22,6 +23,7 @@ from mpproxy.state.visitor_file import (
     read_chunks,
     write_chunks,
 )
+from mpproxy.system import heartbeat
 from mpproxy.system.atomic_write import remove_abandoned, replacing
 
 _POLL_S = 0.5
@@ -45,7 +47,7 @@ class Saver:
         self._saved_writes = 0  # How many of the tables' writes the file accounts for.
         self._purge_at_s = math.inf
         self._due_s = 0.0
-        self._is_failing = False
+        self._alarm = Alarm("visitors_file")
         self._own: _FileIdentity | None = None  # The file that we last read or wrote.
         self._learned: set[Path] = set()  # Merged, and to be deleted once that is saved.
         self._ignored: set[Path] = set()  # Learned files that could not be deleted or set aside.
@@ -57,6 +59,7 @@ class Saver:
         self._load_new_files(int(time.time()))
         ready()
         while not signal.sigtimedwait({signal.SIGTERM}, _POLL_S):
+            heartbeat.beat()
             self.step(int(time.time()), time.monotonic())
         self.step(int(time.time()), math.inf)
 
@@ -65,7 +68,7 @@ class Saver:
         self._load_new_files(now_s)
         if self._writes() == self._saved_writes and now_s < self._purge_at_s:
             self._delete_learned()
-        elif monotonic_s >= self._due_s or (self._learned and not self._is_failing):
+        elif monotonic_s >= self._due_s or (self._learned and not self._alarm.is_on):
             began_s = time.monotonic()
             size_bytes = self._try_to_save(now_s)
             gap_s = max(size_bytes / _BYTES_A_SECOND, (time.monotonic() - began_s) * _REST_PER_WORK)
@@ -117,18 +120,14 @@ class Saver:
         try:
             size_bytes = self._save(now_s)
         except OSError as error:
-            if not self._is_failing:
-                _log.warning(
-                    "cannot save the regulars and members, so a restart would forget them",
-                    file=str(self._path),
-                    cause=_cause(error),
-                    remedy="set visitors_file to a file in a writable folder with free space",
-                )
-            self._is_failing = True
+            self._alarm.trigger(
+                "cannot save the regulars and members, so a restart would forget them",
+                file=str(self._path),
+                cause=_cause(error),
+                remedy="set visitors_file to a file in a writable folder with free space",
+            )
             return 0
-        if self._is_failing:
-            _log.info("the regulars and members are saved again", file=str(self._path))
-        self._is_failing = False
+        self._alarm.clear("the regulars and members are saved again", file=str(self._path))
         self._delete_learned()
         return size_bytes
 

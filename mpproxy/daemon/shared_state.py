@@ -8,7 +8,6 @@ import secrets
 import time
 from typing import TYPE_CHECKING
 
-from mpproxy.core.base.memory import Process
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.port_map import PortMap
@@ -33,7 +32,6 @@ from mpproxy.state.sender_counters import PerSenderCounters
 from mpproxy.state.shared_blocklist import shared_blocklist
 from mpproxy.state.temp_drops import TempDrops
 from mpproxy.state.wakeups import Wakeups
-from mpproxy.state.watchdog import Watchdog
 
 if TYPE_CHECKING:
     from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
@@ -74,11 +72,7 @@ class SharedState:
         self.liveness = PeerLiveness(mboxes, memory)
         self.engine_report = shared_engine_report(memory)
         self.fleet = FleetReports(memory)
-        self.controller_watchdog = Watchdog(memory, Process.CONTROLLER)
-        self.worker_watchdog = Watchdog(memory, Process.WORKER)
-        self.vitals = Vitals(
-            self.config, self.engine_report, self.controller_watchdog, self.worker_watchdog
-        )
+        self.vitals = Vitals(memory, workers)
         self.wakeups = Wakeups(workers)
 
     def for_engine(self) -> EngineState:

@@ -1,7 +1,5 @@
-"""A daemon's first process, which forks the others, answers them and replaces any that dies."""
+"""A daemon's first process. It forks the others, answers them, and replaces any that fails."""
 
-import ctypes
-import gc
 import os
 import selectors
 import signal
@@ -9,42 +7,22 @@ import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import structlog
 
 from mpproxy.core.base.verdicts import Malformed
-from mpproxy.system.systemd import notify
+from mpproxy.daemon.child import READY, SIGNALS, Child
+from mpproxy.daemon.watchdog import Pulse, sample_of
+from mpproxy.system import heartbeat
+from mpproxy.system.systemd import notify, ping_watchdog
 from mpproxy.system.throttle import log_throttled
 
 STOP_S = 5.0  # How long a stage has to exit after SIGTERM, on top of any time to drain.
 
-_PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
-_READY = b"R"  # The message with which a child reports that it is ready.
-_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 _POLL_S = 0.1
 _RESTART_GAP_S = 0.5  # Between two starts of one child, so that a crash loop is not a busy one.
 
 _log = structlog.get_logger()
-
-
-@dataclass(eq=False)
-class Child:
-    """One child process: how to run it, and its current state."""
-
-    name: str
-    #: The child's main function, which returns its exit status and ends on SIGTERM. It is given its
-    #: channel to the supervisor, and a function to call once it is ready. If `applies_reloads` is
-    #: set, it calls that function again after each reload.
-    run: Callable[[socket.socket, Callable[[], None]], int | None]
-    #: Runs first in the child, to give up the descriptors and privileges that it must not keep.
-    after_fork: Callable[[], None]
-    #: Runs in the supervisor each time that it starts the child.
-    before_fork: Callable[[], None] = lambda: None
-    applies_reloads: bool = True
-    pid: int = 0  # Zero while the child is not running.
-    ready: bool = False
-    started_at: float = 0.0
 
 
 class Supervisor:
@@ -55,6 +33,7 @@ class Supervisor:
     ) -> None:
         """`answer` replies to a child's message. A stage has `stop_s` to exit before SIGKILL."""
         self._stages = stages
+        self._children = [child for stage in stages for child in stage]
         self._answer = answer
         self._stop_s = stop_s
         self._selector = selectors.DefaultSelector()
@@ -63,6 +42,10 @@ class Supervisor:
         self.on_hangup: Callable[[], Iterator[bool]] = lambda: iter(())
         #: Is called while no reload is under way, and returns the steps of any other work.
         self.on_idle: Callable[[], Iterator[bool]] = lambda: iter(())
+        #: Is called ten times a second, after the children have been checked.
+        self.on_check: Callable[[], object] = lambda: None
+        self._check_at = 0.0
+        self._is_serving = False
         self._got_sighup = False
         self._ended: set[Child] = set()  # Killed on purpose, so no warning is logged.
 
@@ -71,13 +54,14 @@ class Supervisor:
 
         `ready` is called once every child is ready, and `stopping` before the children are stopped.
         """
-        for number in _SIGNALS:
+        for number in SIGNALS:
             signal.signal(number, self._on_signal)
         # Scripts that rotate logs send this by habit. The logger needs no signal.
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         try:
             if not all(self._start_stage(stage) for stage in self._stages):
                 return False
+            self._is_serving = True
             ready()
             notify("READY")
             steps: Iterator[bool] = iter(())
@@ -89,9 +73,12 @@ class Supervisor:
                 elif is_busy is None:
                     is_busy = next(steps := self.on_idle(), None)
                 self._restart_dead_children()
+                if time.monotonic() >= self._check_at:
+                    self._check_children()
                 self._poll(0 if is_busy else _POLL_S)
             return True
         finally:
+            self._is_serving = False
             notify("STOPPING")
             stopping()
             for stage in reversed(self._stages):
@@ -100,8 +87,7 @@ class Supervisor:
     def end(self, child: Child) -> None:
         """Kills a child with SIGKILL, and waits for it. A child in a stage is then restarted."""
         if child.pid:
-            os.kill(child.pid, signal.SIGKILL)
-            self._ended.add(child)
+            self._kill(child)
         while child.pid:
             self._poll()
         child.ready = False
@@ -112,10 +98,9 @@ class Supervisor:
 
         The reload is in force once all of them are ready again.
         """
-        children = [child for stage in self._stages for child in stage]
-        for child in children:
+        for child in self._children:
             child.ready &= not child.applies_reloads
-        return children
+        return self._children
 
     def _start_stage(self, stage: Sequence[Child]) -> bool:
         for child in stage:
@@ -125,19 +110,39 @@ class Supervisor:
         return all(child.ready for child in stage)
 
     def _restart_dead_children(self) -> None:
-        for stage in self._stages:
-            for child in stage:
-                due = time.monotonic() - child.started_at > _RESTART_GAP_S
-                if not child.pid and due and not self._stop_requests:
-                    self.start(child)
-                    if child not in self._ended:
-                        _log.warning("replaced a process that died", name=child.name, pid=child.pid)
-                    self._ended.discard(child)
+        for child in self._children:
+            due = time.monotonic() - child.started_at > _RESTART_GAP_S
+            if not child.pid and due and not self._stop_requests:
+                self.start(child)
+                if child not in self._ended:
+                    _log.warning("replaced a process that died", name=child.name, pid=child.pid)
+                self._ended.discard(child)
+
+    def _check_children(self) -> None:
+        """Reports each child whose heartbeat has stopped, and kills it once it counts as hung."""
+        self._check_at = time.monotonic() + _POLL_S
+        for child in self._children:
+            if not (child.pid and child.status) or child in self._ended:
+                continue
+            pulse = child.watchdog.judge(sample_of(child.pid, child.status.heartbeat))
+            if pulse is not Pulse.ALIVE:
+                _alert(child, "has hung", child.watchdog.cause)
+            elif child.ready:
+                child.alarm.clear(f"the {child.name} process runs again", pid=child.pid)
+            if pulse is Pulse.HUNG:
+                _log.warning("replacing a process that hung", name=child.name, pid=child.pid)
+                self._kill(child)
+        self.on_check()
+
+    def _kill(self, child: Child) -> None:
+        os.kill(child.pid, signal.SIGKILL)
+        self._ended.add(child)
 
     def _stop_stage(self, stage: Sequence[Child]) -> None:
         for child in stage:
             if child.pid:
                 os.kill(child.pid, signal.SIGTERM)
+                os.kill(child.pid, signal.SIGCONT)  # A stopped child would not see the other.
         deadline = time.monotonic() + self._stop_s
         requests = max(self._stop_requests, 1)
         while alive := [child for child in stage if child.pid]:
@@ -149,12 +154,14 @@ class Supervisor:
 
     def _poll(self, timeout_s: float = _POLL_S) -> None:
         """Handles the children's messages, and reaps each child whose channel has closed."""
+        heartbeat.beat()
+        ping_watchdog()
         for key, _ in self._selector.select(timeout_s):
             child, channel = key.data
             message = b""
             with suppress(ConnectionError):
                 message = channel.recv(256)
-            if message == _READY:
+            if message == READY:
                 child.ready = True
             elif message:
                 self._reply(child, channel, message)
@@ -163,8 +170,10 @@ class Supervisor:
                 channel.close()
                 # The child has usually exited. One that only shut its channel must not hang us.
                 os.kill(child.pid, signal.SIGKILL)
-                os.waitpid(child.pid, 0)
+                _, wait_status = os.waitpid(child.pid, 0)
                 child.pid = 0
+                if child.status and child not in self._ended and self._is_serving:
+                    _alert(child, "has died", _cause_of_death(wait_status))
 
     def _reply(self, child: Child, channel: socket.socket, message: bytes) -> None:
         try:
@@ -180,9 +189,10 @@ class Supervisor:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         parent = os.getpid()
         # Block signals until the child has installed its own handlers.
-        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+        signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
         child.pid = os.fork()
         child.ready = False
+        child.watchdog.restart()
         child.started_at = time.monotonic()
         if not child.pid:
             ours.close()
@@ -190,8 +200,8 @@ class Supervisor:
                 # Otherwise this child could pose as the supervisor to its siblings.
                 key.data[1].close()
             self._selector.close()
-            os._exit(_run_child(child, theirs, parent))
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+            os._exit(child.main(theirs, parent))
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
         theirs.close()
         self._selector.register(ours, selectors.EVENT_READ, (child, ours))
 
@@ -202,28 +212,15 @@ class Supervisor:
             self._stop_requests += 1
 
 
-def _run_child(child: Child, channel: socket.socket, parent: int) -> int:
-    """Sets up a newly forked child, runs its main function, and returns its exit status."""
+def _alert(child: Child, what: str, cause: str) -> None:
+    child.alarm.trigger(
+        f"the {child.name} process {what}",
+        is_vital=child.is_vital,
+        cause=cause,
+        remedy="it is being replaced; if this happens again, see the log",
+    )
 
-    def ready() -> None:
-        channel.send(_READY)
 
-    try:
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        # The supervisor may have died before the prctl took effect.
-        if os.getppid() != parent:
-            return 1
-        # Ctrl-C goes to the whole process group, but only the supervisor acts on it.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        ctypes.CDLL(None).prctl(_PR_SET_NAME, f"mbox {child.name}".encode())  # For ps and top.
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
-        child.after_fork()
-        # Otherwise the garbage collector would write to every object from before the fork, and so
-        # defeat copy-on-write.
-        gc.freeze()
-        return child.run(channel, ready) or 0
-    except BaseException:
-        _log.exception("a process failed", name=child.name)
-        return 1
+def _cause_of_death(wait_status: int) -> str:
+    code = os.waitstatus_to_exitcode(wait_status)
+    return f"exit status {code}" if code >= 0 else f"signal {-code} ({signal.strsignal(-code)})"

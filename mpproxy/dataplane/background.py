@@ -8,6 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 
+from mpproxy.system import heartbeat
+
 
 class Background:
     """Runs one job at a time, in order. Closing the stack waits for the jobs to finish."""
@@ -28,5 +30,6 @@ class Background:
 
     def wait(self) -> None:
         """Blocks until every job has finished. Re-raises a job's exception."""
-        while self._jobs:
-            self._jobs.popleft().result()
+        with heartbeat.long_job():
+            while self._jobs:
+                self._jobs.popleft().result()

@@ -13,6 +13,7 @@ from pathlib import Path
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
+from mpproxy.system import heartbeat
 from mpproxy.system.errors import SetupError
 from mpproxy.system.sockets import try_lock
 
@@ -83,6 +84,7 @@ class Loop:
             return now_ns
         if self._stopping:
             raise Stop
+        heartbeat.beat()
         self._due_ns = self._periodic_work(now_ns)
         return time.monotonic_ns()
 

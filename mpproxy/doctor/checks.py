@@ -13,6 +13,7 @@ from mpproxy.dataplane.chm.ebpf import ChmMaps
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.doctor import sites, tunnels
 from mpproxy.doctor.findings import Finding
+from mpproxy.doctor.health import check_health
 from mpproxy.doctor.kernel import check_kernel
 from mpproxy.system.errors import SetupError
 
@@ -31,6 +32,7 @@ def run_checks(config: MboxConfig | ChmConfig) -> Iterator[Finding]:
                 f"{format_place(place)}: {detail}",
                 remedy or "change that",
             )
+    yield from check_health(config)
     is_tunnel_up = True
     if isinstance(config, ChmConfig):
         yield from check_kernel(

@@ -16,10 +16,10 @@ from mpproxy.core.tunnel.pmtu import KEEPALIVE_GAP_NS
 from mpproxy.core.tunnel.port_announcements import ANNOUNCEMENT
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.loop import unix_offset_ns
-from mpproxy.dataplane.mbox import status_socket
 from mpproxy.dataplane.mbox.link import InheritedState, Link
 from mpproxy.doctor.findings import Finding, verdict
 from mpproxy.state.engine_report import LinkReport
+from mpproxy.system import status_socket
 
 _ROUNDS = 10  # Rounds of keepalives: enough to detect a silent CHM, and to find a smaller MTU.
 # Clock skew is reported from here up. Whole seconds are compared, so even synchronised clocks can
@@ -35,10 +35,15 @@ def reports(config: MboxConfig) -> tuple[list[LinkReport], bool]:
 
     Raises OSError or `SetupError`.
     """
-    if (links := status_socket.ask()) is None:
+    if (links := _ask_engine()) is None:
         return [_probe_link(config, number) for number in range(len(config.links()))], False
     # The first query makes the engine send clock-skew probes to each silent CHM, so ask again.
-    return (any(link.trouble for link in links) and status_socket.ask()) or links, True
+    return (any(link.trouble for link in links) and _ask_engine()) or links, True
+
+
+def _ask_engine() -> list[LinkReport] | None:
+    links = status_socket.ask("mbox")
+    return None if links is None else [LinkReport(*link) for link in links]
 
 
 def judge(link: LinkReport) -> Iterator[Finding]:

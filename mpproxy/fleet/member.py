@@ -20,6 +20,7 @@ from mpproxy.core.fleet.bottleneck_group import BottleneckReport, PeerReports
 from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.fleet.replication import ReplicatedMap, Replicator
 from mpproxy.pki.credential_files import read_value
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.state.engine_report import EngineReport
 from mpproxy.state.fleet_reports import FleetReports
 from mpproxy.state.shared_value import SharedValue
@@ -96,7 +97,7 @@ class FleetMember:
         self._run = secrets.token_hex(8)
         self._lead_s = 0.0
         self._gap_s = _GAP_S
-        self._last_error = ""
+        self._alarm = Alarm("redis")
         self._logged_events: set[str] = set()
 
     async def run(self) -> None:
@@ -105,10 +106,12 @@ class FleetMember:
             try:
                 await self._run_connection()
             except Exception as error:  # No fault of Redis's may crash the admin process.
-                if (error_type := type(error).__name__) != self._last_error:
-                    about = {"redis": str(self._settings.redis), "cause": str(error) or error_type}
-                    _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
-                self._last_error = error_type
+                self._alarm.trigger(
+                    "the fleet is out of reach; this mbox carries on alone",
+                    redis=str(self._settings.redis),
+                    cause=str(error) or type(error).__name__,
+                    remedy="check Redis, with `mpproxy doctor`",
+                )
                 self.is_connected = False
                 self.others = []
                 self._reports.peers.publish(PeerReports(float("-inf"), self.name, {}))
@@ -167,7 +170,7 @@ class FleetMember:
         if not self.is_connected or sorted(heard) != self.others:
             self.is_connected = True
             self.others = sorted(heard)
-            self._last_error = ""
+            self._alarm.clear("the fleet is within reach again")
             _log.info("the fleet", name=self.name, others=self.others)
 
     def _read(

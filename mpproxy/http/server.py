@@ -10,6 +10,7 @@ from functools import partial
 
 from mpproxy.http.h1_connection import H1Connection, RequestHandler
 from mpproxy.http.server_context import ServerContext
+from mpproxy.system import heartbeat
 from mpproxy.system.sockets import BACKLOG
 from mpproxy.system.throttle import log_throttled
 
@@ -42,6 +43,7 @@ async def serve(
         for sock, tls in listeners.items()
     ]
     ready()
+    heartbeat.beat_on_event_loop()
     await stop.wait()
     for listener in accepting:
         listener.close()
@@ -50,7 +52,8 @@ async def serve(
 
 def _refresh_periodically(refresh: Callable[[], None], loop: asyncio.AbstractEventLoop) -> None:
     loop.call_later(_REFRESH_S, _refresh_periodically, refresh, loop)
-    refresh()
+    with heartbeat.long_job():  # It may read a thousand certificates.
+        refresh()
 
 
 def _throttle_error_reports(loop: asyncio.AbstractEventLoop) -> None:

@@ -16,6 +16,7 @@ from typing import cast
 
 from mpproxy.net.connection_set import SMALL_BYTES, ConnectionSet
 from mpproxy.net.tls import Layer, TlsSession
+from mpproxy.system import heartbeat
 
 # How long we wait for a response after the client's EOF. The client may only have half-closed, in
 # which case a prompt response still reaches it.
@@ -288,6 +289,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         self._decrypt(layer, arrived)
 
     def _decrypt(self, tls: Layer, data: bytes | memoryview) -> None:
+        heartbeat.beat()  # A flood of handshakes can keep the event loop in one turn for seconds.
         try:
             self.buffer += tls.decrypt(data)
         except ssl.SSLError as error:

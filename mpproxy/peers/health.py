@@ -22,7 +22,9 @@ import uvloop
 from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.core.base.keys import derive
 from mpproxy.net.peer_listener import UnauthenticatedPeer, listen_for_peers
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.state.peer_liveness import PeerLiveness
+from mpproxy.system import heartbeat
 
 _VERSION = b"\x01"
 _BYTES = 16  # The size of a nonce, and of a MAC tag.
@@ -50,6 +52,7 @@ class Health:
         self._keys = [derive(secret, "health") for secret in secrets]
         self._timers: dict[str, asyncio.TimerHandle] = {}
         self._causes: dict[str, str] = {}
+        self._alarms = {name: Alarm(f"mbox {name}") for name in settings.mboxes}
         self._heard: set[str] = set()
         self._stop = asyncio.Event()
 
@@ -63,6 +66,7 @@ class Health:
         async with asyncio.TaskGroup() as group:
             watches = [group.create_task(self._watch(name)) for name in others]
             ready()
+            heartbeat.beat_on_event_loop()
             await self._stop.wait()
             for server in servers:
                 server.close()
@@ -135,15 +139,18 @@ class Health:
     def _mark_up(self, name: str) -> None:
         if name in self._liveness.down:
             self._liveness.mark(name, is_down=False)
-            _log.info("an mbox is up again", mbox=name)
+        if self._alarms[name].is_on:
+            self._alarms[name].clear("an mbox is up again", mbox=name)
         elif name not in self._heard:
             _log.info("an mbox is up", mbox=name)
         self._heard.add(name)
 
     def _mark_down(self, name: str) -> None:
-        if name not in self._liveness.down:
-            self._liveness.mark(name, is_down=True)
-            _log.warning("an mbox is down", mbox=name, cause=self._causes[name])
+        self._liveness.mark(name, is_down=True)
+        remedy = f"check {name}, and that its health port can be reached from here"
+        self._alarms[name].trigger(
+            "an mbox is down", mbox=name, cause=self._causes[name], remedy=remedy
+        )
 
     def _is_authentic(self, tag: bytes, purpose: bytes, message: bytes) -> bool:
         return any(hmac.compare_digest(tag, _tag(key, purpose, message)) for key in self._keys)

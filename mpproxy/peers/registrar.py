@@ -22,6 +22,7 @@ from mpproxy.gate.as_proxy_table import AsProxyTable, Coverage, RegisteredProxy
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint, encode_answer
 from mpproxy.peers.as_proxy_links import AsProxyLinks
 from mpproxy.peers.registry import Registry
+from mpproxy.system import heartbeat
 
 _T = TypeVar("_T")
 _READ_S = 10.0  # The time limit for reading an upload from a worker.
@@ -66,6 +67,7 @@ class Registrar:
         await asyncio.start_unix_server(self._receive, sock=self._endpoint.listener)
         _log.info("ASes may register", deployment=self._settings.identity.public.hex())
         ready()
+        heartbeat.beat_on_event_loop()
         while True:
             await asyncio.sleep(self._settings.revalidate / SECOND)
             if await self._in_thread(self._revalidate):

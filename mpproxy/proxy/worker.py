@@ -47,7 +47,6 @@ from mpproxy.state.sender_counters import PerSenderCounters
 from mpproxy.state.shared_value import SharedValue
 from mpproxy.state.temp_drops import TempDrops
 from mpproxy.state.wakeups import Wakeups
-from mpproxy.state.watchdog import Watchdog
 from mpproxy.system.throttle import log_throttled
 
 # The garbage collector's threshold. It is more than the objects that the requests of one iteration
@@ -75,7 +74,6 @@ class WorkerState:
     request_counters: RequestCounters
     last_refusals: LastRefusals
     wakeups: Wakeups
-    watchdog: Watchdog
     credentials: Credentials
     gates: GateBuilder
     registration: RegistrationEndpoint | None
@@ -122,7 +120,8 @@ class Worker:
                 return H1Connection(server, answer, None)
             return AlpnDispatcher(pipeline, state.credentials, server, answer, tls)
 
-        await serve(self._server, pipeline.answer, listeners, self._refresh, ready, make_connection)
+        refresh = state.credentials.refresh
+        await serve(self._server, pipeline.answer, listeners, refresh, ready, make_connection)
         self._access_log.flush()
 
     def _build(self, row_client: RowClient) -> Pipeline:
@@ -168,10 +167,6 @@ class Worker:
         if temp_drops and config.limits.shun_after and server.enforcer.is_enforcing:
             server.outcomes.observers.append(AutoBan(temp_drops, config.limits))
         self._sites.rebuild(config, self._state.credentials.pseudonyms)
-
-    def _refresh(self) -> None:
-        self._state.watchdog.reset()
-        self._state.credentials.refresh()
 
     def _on_wake(self) -> None:
         """Another process has freed a place at an origin, or published blocks or settings."""

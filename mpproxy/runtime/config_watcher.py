@@ -10,6 +10,7 @@ from mpproxy.core.base.memory import Memory, Process
 from mpproxy.runtime import logs
 from mpproxy.runtime.config_codec import CONFIG_CODEC, MOST_CONFIG_BYTES, Config
 from mpproxy.state.shared_value import SharedValue
+from mpproxy.system import heartbeat
 
 
 class SharedConfig(SharedValue[Config]):
@@ -50,7 +51,8 @@ class ConfigWatcher:
         if (config := self._shared.read()) is not self.config:
             self.config = config
             logs.configure(config.log)
-            yield config
+            with heartbeat.long_job():
+                yield config
             self._ready()
 
     def fail(self, event: str, cause: Exception) -> None:

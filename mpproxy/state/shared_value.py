@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import ConfigDict, TypeAdapter
 
 from mpproxy.core.base.memory import Memory, Process
+from mpproxy.system import heartbeat
 from mpproxy.system.throttle import log_throttled
 
 MB = 1 << 20
@@ -97,7 +98,8 @@ class SharedValue(Generic[_T]):
                 continue  # The writer may have begun to reuse this buffer.
             self._version = version
             try:
-                self.known = self._codec.decode(data)
+                with heartbeat.long_job():
+                    self.known = self._codec.decode(data)
             except ValueError as error:
                 event = "another process published a bad value; the last one stays"
                 log_throttled(event, value=self._name, cause=str(error)[:200])

@@ -28,8 +28,12 @@ def try_lock(name: str) -> socket.socket | None:
     """
     lock = socket.socket(socket.AF_UNIX)
     try:
-        lock.bind(f"\0mpproxy/{name}")
+        lock.bind(lock_address(name))
     except OSError:
         lock.close()
         return None
     return lock
+
+
+def lock_address(name: str) -> str:
+    return f"\0mpproxy/{name}"

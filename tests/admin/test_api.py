@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import socket
 import time
 from contextlib import ExitStack
@@ -52,16 +51,6 @@ def test_the_alert_rules_are_sound_and_name_documented_metrics():
 
 def test_every_metric_is_documented(mbox):
     check_documented(mbox.admin("/metrics").body.decode())
-
-
-def test_health_is_false_while_a_process_that_it_needs_has_stopped(mbox):
-    assert mbox.admin("/healthz", fields=()).status == 200
-    os.kill(governor := mbox.workers("governor")[0], signal.SIGSTOP)
-    try:
-        wait_until(lambda: mbox.admin("/healthz").status == 503, "bad health")
-    finally:
-        os.kill(governor, signal.SIGCONT)
-    wait_until(lambda: mbox.admin("/healthz").status == 200, "good health")
 
 
 @pytest.mark.parametrize(

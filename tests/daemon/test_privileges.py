@@ -43,7 +43,7 @@ def worker(mbox):
         "fleet.links._latest",
         "fleet.origins._latest",
         "liveness._flags",
-        "controller_watchdog._reset_at",
+        "vitals.supervisor.heartbeat",
     ],
 )
 def test_a_worker_that_writes_what_it_only_reads_dies_and_is_replaced(mbox, worker, part):

@@ -9,12 +9,7 @@ from contextlib import ExitStack
 from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
-from tests.support.wire import OK, Wire, request
-
-
-def is_listening(port):
-    with socket.socket() as sock:
-        return sock.connect_ex(("127.0.0.1", port)) == 0
+from tests.support.wire import OK, Wire, is_listening, request
 
 
 def test_there_is_a_worker_for_each_cpu_and_they_accept_each_others_tokens(origin):

@@ -21,6 +21,7 @@ def findings(folder, origin, names, host="victim.localhost"):
 
 def test_a_sound_deployment_passes(origin, tmp_path):
     found = findings(tmp_path, origin.url, ["victim.localhost"])
+    assert found.pop(("health", "warning")) == "not checked, since no daemon runs"
     assert list(found) == [("certificate", "ok"), ("dns", "ok"), ("origin", "ok")]
     assert origin.seen[0]["Host"] == "victim.localhost"
 

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import signal
-import sys
 
 import pytest
 from ruamel.yaml import YAML
@@ -15,7 +14,7 @@ from tests.support.admin import TOKEN, check_documented, metric, promtool
 from tests.support.files import ROOT
 from tests.support.mbox import children, reload
 from tests.support.sockets import Sockets
-from tests.support.testbed import kernel_state, upload
+from tests.support.testbed import doctor, kernel_state, upload
 
 ADMIN = {"listen": "0.0.0.0:9090", "token_file": "token"}
 
@@ -37,13 +36,6 @@ def edited(bed, role, daemon, edit):
 
 def engine_of(daemon):
     return children(daemon, "engine")[0]
-
-
-def doctor(bed, role, *wrapper):
-    arguments = f"doctor -c {bed.folder}/{role}.yaml --json"
-    command = f"{' '.join(wrapper)} {sys.executable} -m mpproxy {arguments} || true"
-    checks = json.loads((bed.mbox if role == "mbox" else bed.victim).shell(command))["checks"]
-    return {(each["check"], each["result"]): each["detail"] for each in checks}
 
 
 def test_both_sides_reload_block_and_report_with_the_units_privileges(bed, stack):
@@ -109,8 +101,12 @@ def test_both_sides_reload_block_and_report_with_the_units_privileges(bed, stack
         check_documented(text)
 
     os.kill(engine := engine_of(mbox), signal.SIGSTOP)
-    wait_until(lambda: json.loads(get(bed.mbox, "/healthz"))["dead"] == ["engine"], "bad health")
-    os.kill(engine, signal.SIGCONT)
+    mbox.wait_for("the engine process runs again")
+    assert engine_of(mbox) != engine
+    (fault,) = (
+        f for f in json.loads(get(bed.mbox, "/healthz"))["repaired"] if f["name"] == "engine"
+    )
+    assert fault["vital"]
     assert [daemon.stop() for daemon in (mbox, chm)] == [0, 0]
     assert kernel_state(bed) == before
 
@@ -146,6 +142,7 @@ def test_the_doctor_finds_a_small_mtu_another_key_and_a_skewed_clock(stack):
     mbox = bed.start_mbox({"host": "victim.localhost"}, workers=1)
     found = doctor(bed, "mbox")
     assert {check for check, result in found if result == "ok"} == {
+        "health",
         "kernel",
         "tunnel key",
         "clock",

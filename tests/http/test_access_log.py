@@ -59,11 +59,16 @@ def test_every_request_is_in_one_of_the_files_however_they_are_rotated(origin, t
 def test_a_logger_that_is_stuck_holds_up_no_request(origin, tmp_path):
     log = {"access_file": str(path := tmp_path / "access.log"), "every_request": True}
     with Mbox(origin, AUTO, log=log) as mbox, mbox.connect() as wire:
-        os.kill(logger := mbox.workers("logger")[0], signal.SIGSTOP)
+        assert wire.send(request(SITE)).read().status == 200  # Our row, which the supervisor gives.
+        wait_until(lambda: lines_of(path), "the first line")
+        stuck = [mbox.process.pid, *mbox.workers("logger")]  # Or the logger would be replaced.
+        for pid in stuck:
+            os.kill(pid, signal.SIGSTOP)
         for _ in range(800):  # Their lines are more than the pipe holds.
             assert wire.send(request(SITE, "/" + "\xff" * 200)).read().status == 200
-        os.kill(logger, signal.SIGCONT)
-        wait_until(lambda: len(lines_of(path)) == 800, "every line")
+        for pid in reversed(stuck):
+            os.kill(pid, signal.SIGCONT)
+        wait_until(lambda: len(lines_of(path)) == 801, "every line")
 
 
 def test_a_file_that_cannot_be_opened_stops_the_start(origin, tmp_path):

@@ -1,6 +1,5 @@
 """The path that load balancers probe."""
 
-import os
 import signal
 
 import pytest
@@ -46,10 +45,10 @@ def test_only_a_probe_may_leave_out_the_host_of_http_1_1(mbox):
     assert probes(mbox, f"GET {PATH}x HTTP/1.1")[:2] == [400, 400]
 
 
-def test_it_is_503_while_the_controller_has_stopped(mbox):
-    os.kill(controller := mbox.workers("governor")[0], signal.SIGSTOP)
+def test_it_is_503_while_the_daemon_is_unhealthy(mbox):
+    mbox.process.send_signal(signal.SIGSTOP)
     try:
         wait_until(lambda: probes(mbox, f"GET {PATH} HTTP/1.0") == [503] * 3, "the 503")
     finally:
-        os.kill(controller, signal.SIGCONT)
+        mbox.process.send_signal(signal.SIGCONT)
     wait_until(lambda: probes(mbox, f"GET {PATH} HTTP/1.0") == [200] * 3, "the 200")

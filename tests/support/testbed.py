@@ -1,5 +1,8 @@
 """What tests do to a testbed."""
 
+import json
+import sys
+
 from mpproxy.config.schema.numbering import SPARE
 from mpproxy.config.values import Endpoint
 from mpproxy.core.link.capability import UNVERIFIED, Capability, parse_inner
@@ -53,3 +56,10 @@ class Watcher:
 
     def wait_for_row(self, client):
         wait_until(lambda: not self.is_unverified(client), "the client's row")
+
+
+def doctor(bed, role, *wrapper):
+    arguments = f"doctor -c {bed.folder}/{role}.yaml --json"
+    command = f"{' '.join(wrapper)} {sys.executable} -m mpproxy {arguments} || true"
+    checks = json.loads((bed.mbox if role == "mbox" else bed.victim).shell(command))["checks"]
+    return {(each["check"], each["result"]): each["detail"] for each in checks}

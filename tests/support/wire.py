@@ -167,3 +167,8 @@ class Origin:
                         wire.send(self.answer)
                     elif not self.answer(wire, message):
                         return
+
+
+def is_listening(port):
+    with socket.socket() as sock:
+        return sock.connect_ex(("127.0.0.1", port)) == 0

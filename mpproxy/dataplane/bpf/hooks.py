@@ -22,6 +22,7 @@ from pyroute2 import NetlinkError
 
 from mpproxy.dataplane.bpf import libbpf
 from mpproxy.dataplane.bpf.libbpf import Map, Object, Program, Unsupported, check, library
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.system.errors import SetupError
 
 _PREFERENCES = {"mbox": 0x4D40, "chm": 0x4D41}  # Before that of the output queues' filter.
@@ -40,50 +41,81 @@ _log = structlog.get_logger()
 
 
 class Hooks:
+    """Our programs on this machine's devices."""
+
     def __init__(
-        self, loaded: Object, role: str, needed: Collection[int], *, with_xdp: bool
+        self, netlink: Any, loaded: Object, role: str, needed: Collection[int], *, with_xdp: bool
     ) -> None:
         """The first `cover` raises `SetupError` if it cannot attach to a `needed` device."""
+        self._netlink = netlink
         self._needed = needed
-        self._loaded, self._role, self._with_xdp = loaded, role, with_xdp
-        self._tried: set[int] | None = None
-        self._failed: set[int] = set()
+        self._loaded = loaded
+        self._role = role
+        self._with_xdp = with_xdp
+        self._is_first_cover = True
+        self._has_xdp: dict[int, bool] = {}  # For each device that has the programs.
+        self._alarm = Alarm("uncovered device")
 
-    def cover(self, netlink: Any, devices: Collection[int]) -> list[str]:
-        """Attaches to the devices, and returns the names of those that have the programs.
+    def cover(self, devices: Collection[int]) -> list[str]:
+        """Attaches to the new devices, and returns the names of all that have the programs.
 
         An earlier run's programs are replaced with no gap, or removed if their device is not given.
         """
-        names, is_start = dict(socket.if_nameindex()), self._tried is None
-        for device in names.keys() - {*devices} if is_start else ():
-            _detach(netlink, self._role, device)
-        tried, self._tried = self._tried or set(), (self._tried or set()) | {*devices}
-        for device in sorted(names.keys() & {*devices}):
-            if device in tried and _find(self._role, device):
-                continue
+        names = dict(socket.if_nameindex())
+        for device in names.keys() - {*devices} if self._is_first_cover else ():
+            _detach(self._netlink, self._role, device)
+        troubles = {}
+        for device in sorted((names.keys() & {*devices}) - self._has_xdp.keys()):
             try:
-                self._attach(netlink, device)
-                self._failed.discard(device)
-            except OSError as error:
-                trouble = (
-                    f"cannot attach to {names[device]}: {error.strerror}; it must have no "
-                    "`ingress` qdisc (`clsact` serves in its place)"
-                )
-                if is_start and device in self._needed:
-                    raise SetupError(trouble) from None
-                if device not in self._failed:
-                    _log.error("a device is not covered", cause=trouble)
-                self._failed.add(device)
-        self._tried &= names.keys()
-        return [names[device] for device in sorted(self._tried - self._failed)]
+                self._attach(device)
+            except SetupError as error:
+                if self._is_first_cover and device in self._needed:
+                    raise
+                troubles[device] = str(error)
+        self._is_first_cover = False
+        if troubles:
+            self._alarm.trigger("a device is not covered", cause=" ".join(troubles.values()))
+        else:
+            self._alarm.clear("every device is covered again")
+        self._has_xdp = {device: has for device, has in self._has_xdp.items() if device in names}
+        return [names[device] for device in sorted(self._has_xdp)]
 
-    def _attach(self, netlink: Any, device: int) -> None:
+    def find_damage(self) -> str:
+        names = ", ".join(map(socket.if_indextoname, self._damaged_devices()))
+        return names and f"they have been detached from {names}"
+
+    def restore(self) -> None:
+        for device in self._damaged_devices():
+            self._attach(device)
+
+    def _damaged_devices(self) -> list[int]:
+        return [d for d in sorted(self._has_xdp.keys() & _all_devices()) if not self._is_whole(d)]
+
+    def _is_whole(self, device: int) -> bool:
+        ingress, egress, xdp = (
+            self._loaded.program(f"{self._role}_{name}").id for name in ("ingress", "egress", "xdp")
+        )
+        found = _find(self._role, device), _query(self._role, device, _EGRESS, xdp)
+        return [each and each.id for each in found] == [ingress, egress] and (
+            not self._has_xdp[device] or _xdp_id(device) == xdp
+        )
+
+    def _attach(self, device: int) -> None:
+        try:
+            self._attach_programs(device)
+        except OSError as error:
+            raise SetupError(
+                f"cannot attach to {dict(socket.if_nameindex()).get(device)}: {error.strerror}; it "
+                "must have no `ingress` qdisc (`clsact` serves in its place)"
+            ) from None
+
+    def _attach_programs(self, device: int) -> None:
         lib, role = library(), self._role
         if not (found := _find(role, device)):
             made = lib.bpf_tc_hook_create(c.byref(_Hook(device=device, point=_INGRESS | _EGRESS)))
             check(0 if made == -errno.EEXIST else made)
         xdp = self._loaded.program(f"{role}_xdp")
-        earlier = _egress_handles(netlink, role, device)
+        earlier = _egress_handles(self._netlink, role, device)
         ownership = found.handle if found else _SHARED_QDISC if made else _OWN_QDISC
         for point, name, handle in (
             (_INGRESS, "ingress", ownership),
@@ -100,6 +132,7 @@ class Hooks:
             lib.bpf_xdp_detach(device, _IN_DRIVER, None)
         for handle in earlier - {xdp.id, _xdp_id(device)}:
             _remove(role, device, _EGRESS, handle)
+        self._has_xdp[device] = _xdp_id(device) == xdp.id
 
     def _attach_xdp(self, xdp: Program, device: int, flags: int) -> None:
         if error := -library().bpf_xdp_attach(device, xdp.descriptor, flags, None):
@@ -157,13 +190,16 @@ def _filters(netlink: Any, device: int) -> Iterator[object]:
 
 
 def _find(role: str, device: int) -> Any:
-    for handle in (_SHARED_QDISC, _OWN_QDISC):
-        found = _Filter(handle=handle, preference=_PREFERENCES[role])
-        if not library().bpf_tc_query(
-            c.byref(_Hook(device=device, point=_INGRESS)), c.byref(found)
-        ):
-            return found
-    return None
+    """Returns our ingress filter, or None."""
+    return _query(role, device, _INGRESS, _SHARED_QDISC) or _query(
+        role, device, _INGRESS, _OWN_QDISC
+    )
+
+
+def _query(role: str, device: int, point: int, handle: int) -> Any:
+    found = _Filter(handle=handle, preference=_PREFERENCES[role])
+    error = library().bpf_tc_query(c.byref(_Hook(device=device, point=point)), c.byref(found))
+    return None if error else found
 
 
 def _xdp_id(device: int) -> int:

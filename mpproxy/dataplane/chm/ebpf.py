@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from enum import IntEnum
 
-from pyroute2 import IPRoute
-
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.keys import TunnelKeys
@@ -19,6 +17,7 @@ from mpproxy.dataplane.chm.engine import ChmEngine
 from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
+from mpproxy.dataplane.reconciler import Reconciler
 
 _REUSED_MAPS = "return_paths", "flows", "unverif_flows"  # Taken over from a killed run.
 _FLOW_ENTRIES = 1 << 17  # In each of the two maps that record which mbox a flow came through.
@@ -110,9 +109,11 @@ class EbpfChm(ChmEngine):
 
     def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
         maps = self._maps
-        self._netlink = stack.enter_context(IPRoute(groups=0))
         needed = devices.in_use(self._netlink, maps.mboxes)
-        self._hooks = hooks.Hooks(maps.loaded, "chm", needed, with_xdp=self._config.xdp)
+        self._hooks = hooks.Hooks(
+            self._netlink, maps.loaded, "chm", needed, with_xdp=self._config.xdp
+        )
+        self._hook_reconciler = Reconciler("eBPF programs", self._hooks, self._network_changes)
         self._reader = programs.Reader(maps.loaded, 1, self._on_event)
         maps.settings.run = self._run_id
         maps.settings.unix_offset_ns = unix_offset_ns()
@@ -153,6 +154,11 @@ class EbpfChm(ChmEngine):
                 self._apply_rules()
         return super()._periodic_work(now_ns)
 
+    def _reconcile_network(self) -> None:
+        self._hook_reconciler.run()
+        self._refresh_due_ns = 0
+        super()._reconcile_network()
+
     def _copy_return_path(self, number: int) -> None:
         """Copies the kernel's record of an mbox's flow, and of when it was last heard."""
         return_path = self._decap.return_paths[number]
@@ -192,7 +198,7 @@ class EbpfChm(ChmEngine):
             {o: route[0] if route else 0 for o, route in routes.items()},
         )
         wanted = {*addresses.values(), *devices.in_use(netlink, maps.mboxes)}
-        self._covered_devices = self._hooks.cover(netlink, devices.only_ethernet(netlink, wanted))
+        self._covered_devices = self._hooks.cover(devices.only_ethernet(netlink, wanted))
 
     def _on_event(self, kind: Event, number: int, numbers: list[int], data: bytes) -> None:
         """Handles one event from the programs. `number` is the mbox's. See kernel/common.h."""

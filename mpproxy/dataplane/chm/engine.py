@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -9,6 +10,7 @@ from functools import partial
 from ipaddress import ip_address
 
 import structlog
+from pyroute2 import IPRoute
 
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.core.base.keys import PortPair, TunnelKeys
@@ -21,15 +23,20 @@ from mpproxy.dataplane.background import Background
 from mpproxy.dataplane.chm.port_announcer import PortAnnouncer
 from mpproxy.dataplane.chm.rules import ChmRules
 from mpproxy.dataplane.engine_state import EngineState
-from mpproxy.dataplane.linux.iptables import Firewall
+from mpproxy.dataplane.linux import notifications
+from mpproxy.dataplane.linux.carrier import CarrierWatch
+from mpproxy.dataplane.linux.iptables import Firewall, on_rule_changes
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.linux.ssh_guard import refuse_ssh_ports
 from mpproxy.dataplane.loop import Loop, RawSender, acquire_engine_lock, unix_offset_ns
+from mpproxy.dataplane.reconciler import Reconciler
 from mpproxy.dataplane.verified_sources import VerifiedSources
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
 
 _LOG_GAP_NS = 5 * SECOND
+_SILENCE_NS = 3 * SECOND  # Six of an mbox's keepalives.
 _PUBLISH_GAP_NS = SECOND // 2
 # The log message and the remedy for each refusal that suggests a mistake in the setup.
 _CAUSES = {
@@ -94,9 +101,15 @@ class ChmEngine(ABC):
         self._returning_count = 0  # The size of `decap.returning` when the rules were last built.
         self._state = state
         self._sender = RawSender(stack)
+        self._netlink = stack.enter_context(IPRoute(groups=0))
+        self._network_changes = notifications.on_network_changes(stack)
+        self._carrier = CarrierWatch(self._netlink, config.mboxes)
+        self._silence_alarm = Alarm("mboxes")
+        self._started_ns = time.monotonic_ns()
         self._queues = self._start_datapath(stack)
         self._rules = ChmRules(config, self._queues)
         self._firewall = Firewall("chm")
+        self._rule_reconciler = Reconciler("firewall rules", self._firewall, on_rule_changes(stack))
         stack.callback(self._firewall.remove)
         self._background = Background(stack)
         self._apply_rules()
@@ -135,13 +148,34 @@ class ChmEngine(ABC):
             else:
                 self._announcer.announce(self._decap, now_ns)
         self._sender.flush(self._decap.outbox)
+        if self._background.is_idle() and self._rule_reconciler.schedule.is_due():
+            self._background.run(self._rule_reconciler.run)
+        if self._network_changes.is_due():
+            self._reconcile_network()
         for _ in self._config_watcher.poll():
             pass  # Polling applies the log settings. Any other change that matters restarts us.
         if now_ns >= self._publish_due_ns:
             self._publish_report(now_ns)
+            self._check_mboxes(now_ns)
+            if self._announcer and self._announcer.is_unsaved and self._background.is_idle():
+                self._background.run(self._announcer.save)
         if now_ns >= self._log_due_ns:
             self._log_refusals(now_ns)
         return now_ns + self._poll_gap_ns
+
+    def _reconcile_network(self) -> None:
+        """Runs after a device, a route or a qdisc has changed."""
+        self._carrier.check()
+
+    def _check_mboxes(self, now_ns: int) -> None:
+        heard_ns = max(self._started_ns, *(path.heard_ns for path in self._decap.mboxes.values()))
+        if now_ns - heard_ns > _SILENCE_NS:
+            self._silence_alarm.trigger(
+                "no mbox is heard, so nobody can reach the protected ports",
+                remedy="start an mbox, and run `mpproxy doctor` there",
+            )
+        else:
+            self._silence_alarm.clear("an mbox is heard again")
 
     def _publish_report(self, now_ns: int) -> None:
         """Publishes the engine's counters in shared memory, for the admin process."""

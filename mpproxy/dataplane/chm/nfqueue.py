@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from pyroute2 import IPRoute
-
 from mpproxy.dataplane.bpf import hooks
 from mpproxy.dataplane.chm.engine import ChmEngine
 from mpproxy.dataplane.linux.nfqueue import Nfqueue, may_replace
@@ -25,8 +23,7 @@ class NfqueueChm(ChmEngine):
         queues = [
             Nfqueue(stack, f) for f in (self._on_tunnel_packet, self._on_stray, self._on_reply)
         ]
-        with IPRoute(groups=0) as netlink:
-            hooks.detach_all(netlink, "chm")  # A killed eBPF engine may have left its programs.
+        hooks.detach_all(self._netlink, "chm")  # A killed eBPF engine may have left its programs.
         return queues
 
     def _on_tunnel_packet(self, queued: Any) -> None:

@@ -17,10 +17,11 @@ from mpproxy.core.tunnel.port_rotation import Phase, PortRotation, RotationState
 from mpproxy.core.wire import ip
 from mpproxy.dataplane.loop import route_to
 from mpproxy.dataplane.port_store import read_state, write_state
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.system.errors import SetupError
 
 _ALIVE_NS = 2 * SECOND  # A rotation does not wait for an mbox that has been silent for this long.
-_CHECK_GAP_NS = 5 * SECOND  # The interval of the check for silent filters.
+_FIRST_CHECK_NS, _CHECK_GAP_NS = 5 * SECOND, SECOND // 2  # Of the check for silent filters.
 
 _log = structlog.get_logger()
 
@@ -32,8 +33,14 @@ class PortAnnouncer:
         self._keys = keys
         self._path = settings.state_file
         self._points = {parse_address(point.host).packed: point for point in settings.points}
-        self._state = read_state(self._path, keys.filter) or RotationState()
-        write_state(self._path, keys.filter, self._state)  # Fail at startup if it is not writable.
+        self._disk_alarm = Alarm("state_file")
+        self._filter_alarms = {key: Alarm(f"filter {point}") for key, point in self._points.items()}
+        saved = read_state(self._path, keys.filter)
+        self._state = saved or RotationState()
+        if saved:  # A full disk must not keep a CHM that has run before from starting.
+            self.save()
+        else:
+            write_state(self._path, keys.filter, self._state)
         schedule = Schedule(self._points.keys(), settings.rotate, settings.overlap)
         self.rotation = PortRotation(
             keys.filter, schedule, self._state, lambda: secrets.randbits(64)
@@ -48,7 +55,6 @@ class PortAnnouncer:
         }
         self._logged_leaks = 0
         self._check_due_ns = 0
-        self._silent: set[bytes] = set()
 
     def tick(self, decap: TunnelDecap, now_ns: int) -> bool:
         """Advances the rotation, and returns whether its state has changed.
@@ -79,7 +85,7 @@ class PortAnnouncer:
             self._check_filters(now_ns)
 
     def save(self) -> None:
-        """Writes the state to disk. A failure is only logged.
+        """Writes the state to disk. A failure is only reported.
 
         After a restart with an old state, the CHM announces those ports, and running filters
         follow.
@@ -87,7 +93,13 @@ class PortAnnouncer:
         try:
             write_state(self._path, self._keys.filter, self._state)
         except SetupError as error:
-            _log.error("the ports in use are not saved", cause=str(error))
+            self._disk_alarm.trigger("the ports in use are not saved", cause=str(error))
+        else:
+            self._disk_alarm.clear("the ports in use are saved again")
+
+    @property
+    def is_unsaved(self) -> bool:
+        return self._disk_alarm.is_on
 
     def _log_rotation(self) -> None:
         if self.rotation.leaks > self._logged_leaks:
@@ -133,16 +145,17 @@ class PortAnnouncer:
         return None
 
     def _check_filters(self, now_ns: int) -> None:
-        """Logs each filter that has stopped or resumed sending receipts."""
+        """Reports each filter that has stopped sending receipts."""
         is_first = not self._check_due_ns  # No filter has had time to answer yet.
-        self._check_due_ns = now_ns + _CHECK_GAP_NS
+        self._check_due_ns = now_ns + (_FIRST_CHECK_NS if is_first else _CHECK_GAP_NS)
         silent = set(() if is_first else self.rotation.silent_filters(now_ns))
-        for address in silent - self._silent:
-            _log.error(
-                "a filter is silent, so the tunnel's ports cannot move",
-                point=str(self._points[address]),
-                remedy="check that `mpproxy filter` runs there, and what it logs",
-            )
-        for address in self._silent - silent:
-            _log.info("a filter answers again", point=str(self._points[address]))
-        self._silent = silent
+        for address, alarm in self._filter_alarms.items():
+            point = str(self._points[address])
+            if address in silent:
+                alarm.trigger(
+                    "a filter is silent, so the tunnel's ports cannot move",
+                    point=point,
+                    remedy="check that `mpproxy filter` runs there, and what it logs",
+                )
+            else:
+                alarm.clear("a filter answers again", point=point)

@@ -1,6 +1,5 @@
 """The filter's agent: receives the CHM's port announcements, and updates the router's ACL."""
 
-import os
 import select
 import signal
 import socket
@@ -23,10 +22,11 @@ from mpproxy.core.tunnel.port_announcements import (
 )
 from mpproxy.core.tunnel.port_rotation import RotationState
 from mpproxy.dataplane.filter import acl, router_syntax
+from mpproxy.dataplane.filter.installers import NftablesTable, OutputFile
 from mpproxy.dataplane.port_store import read_state, write_state
-from mpproxy.system import programs
-from mpproxy.system.atomic_write import replace
+from mpproxy.dataplane.reconciler import Reconciler
 from mpproxy.system.errors import SetupError
+from mpproxy.system.systemd import ping_watchdog
 
 _BATCH_DATAGRAMS = 1024  # The most that are read at once, so that a flood cannot stall the agent.
 _RETRY_S = 2.0  # After a failure, announcements are not acted on for this long.
@@ -73,14 +73,13 @@ class _FilterAgent:
         self._heard_at = time.monotonic()
         self._is_silent = False
         self._last_error = ""
-        if not config.output_file:
-            table = f"table inet {router_syntax.name_of(acl.entries(config, Pairs()))}"
-            self._nft("list tables")  # Fail at startup if we lack the privilege to run nft.
-            stack.callback(self._nft, f"add {table}\ndelete {table}")
+        name = router_syntax.name_of(acl.entries(config, Pairs()))
+        self._installer = OutputFile(config) if config.output_file else NftablesTable(stack, name)
+        self._reconciler = Reconciler("filter rules", self._installer, self._installer.schedule)
         # With no saved state, filter nothing until the first announcement. Guessing the ports could
         # cut the site off.
         if state := read_state(config.state_file, self._keys):
-            self._apply(state.pairs)
+            self._install(state.pairs)
 
     def run(self) -> None:
         _log.info("filter ready", chm=str(self._config.chm), port=self._config.port)
@@ -90,6 +89,8 @@ class _FilterAgent:
                 announcement := self._read_latest()
             ):
                 self._on_announcement(announcement)
+            self._reconciler.run_if_due()
+            ping_watchdog()
             if time.monotonic() >= report_at:
                 report_at = time.monotonic() + _REPORT_GAP_S
                 self._log_problems()
@@ -129,21 +130,13 @@ class _FilterAgent:
 
     def _apply(self, pairs: Pairs) -> None:
         """Saves the pairs, and puts their ACL in force. Raises `SetupError`."""
-        config = self._config
-        write_state(
-            config.state_file, self._keys, RotationState(pairs=pairs, since_ns=time.time_ns())
-        )
-        text = router_syntax.render(config.format, acl.entries(config, pairs))
-        if not config.output_file:
-            self._nft(text)
-        else:
-            try:
-                replace(config.output_file, text, 0o640)
-            except OSError as error:
-                raise SetupError(f"cannot write {config.output_file}: {error.strerror}") from None
-            with suppress(OSError):  # Give it the folder's group, so that BIRD, say, can read it.
-                os.chown(config.output_file, -1, config.output_file.parent.stat().st_gid)
-            programs.run(*config.command)
+        state = RotationState(pairs=pairs, since_ns=time.time_ns())
+        write_state(self._config.state_file, self._keys, state)
+        self._install(pairs)
+
+    def _install(self, pairs: Pairs) -> None:
+        entries = acl.entries(self._config, pairs)
+        self._installer.install(router_syntax.render(self._config.format, entries))
         self._open_pairs = {*pairs}
         _log.info("the rule is in force", open_pairs=len(self._open_pairs))
 
@@ -191,9 +184,6 @@ class _FilterAgent:
 
     def _socket(self) -> socket.socket:
         return socket.socket(self._family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-
-    def _nft(self, script: str) -> None:
-        programs.run("nft", "--file", "-", package="nftables", stdin=script + "\n")
 
     def _on_signal(self, number: int, frame: object) -> None:
         self._stopping = True

@@ -6,8 +6,11 @@ undo it after a crash.
 """
 
 import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from ipaddress import ip_address
 from typing import Any
 
 from pyroute2 import NetlinkError
@@ -27,21 +30,59 @@ _ROOT, _LINK, _PRIVILEGED, _BEST_EFFORT, _DISCARD = 0x10000, 0x10001, 0x10010, 0
 _PORTS_BYTES = 4
 _UNSHAPED = 30_000 * MBIT  # HTB needs some rate, so this one stands for no limit.
 _QUEUE_PACKETS = 20_000  # The policer limits the queue's delay. This only limits its memory.
+_LIMITS = {_PRIVILEGED: _QUEUE_PACKETS, _BEST_EFFORT: _QUEUE_PACKETS, _DISCARD: 0}
+_IFF_UP = 1
 _LEAST_BURST_BYTES = 4096
 _RATE_MARGIN = 1.003  # The real queue must not drain more slowly than the policer's model of it.
 
 
 class OutputQueues:
-    """Shapes one link, and sends its privileged packets before its best-effort ones.
+    """The queues of every link. `outers` has each tunnel's flow. `remove_all` undoes the setup."""
 
-    `number` is the link's number, and `outer` is the tunnel's flow. `remove_all` undoes the setup.
-    """
-
-    def __init__(self, netlink: Any, number: int, outer: ip.Flow, chm: str) -> None:
+    def __init__(self, netlink: Any, outers: Sequence[ip.Flow]) -> None:
         self._netlink = netlink
+        self._outers = outers
+        self._links: list[_LinkQueues] = []
+        self.restore()
+
+    def set_ceiling(self, link: int, rate: float | None) -> None:
+        """Shapes the link to `rate` bytes a second. None or zero turns shaping off."""
+        with suppress(NetlinkError):  # The queues are damaged, and are about to be restored.
+            self._links[link].set_ceiling(rate)
+
+    def find_damage(self) -> str:
+        qdiscs = defaultdict(set)
+        for qdisc in self._netlink.get_qdiscs():
+            qdiscs[qdisc["index"]].add(qdisc["handle"])
+        return next(filter(None, (link.find_damage(qdiscs) for link in self._links)), "")
+
+    def restore(self) -> None:
+        # First, so that nothing is removed while some CHM has no route.
+        devices = [_device_toward(self._netlink, outer) for outer in self._outers]
+        if None in devices:
+            raise SetupError("cannot set up the output queues: a CHM has no route; add one")
+        for link in reversed(self._links):  # An IFB that was deleted took its alias with it.
+            _undo(self._netlink, link.alias)
+        remove_all(self._netlink)
+        self._links = [
+            _LinkQueues(self._netlink, number, outer, device or 0)
+            for number, (outer, device) in enumerate(zip(self._outers, devices, strict=True))
+        ]
+
+
+class _LinkQueues:
+    """Shapes one link, and sends its privileged packets before its best-effort ones."""
+
+    def __init__(self, netlink: Any, number: int, outer: ip.Flow, device: int) -> None:
+        self._netlink = netlink
+        self._name = f"mpproxy{number}"
+        self._preference = _FIRST_PREFERENCE + number
+        self._outer = outer
+        self._device = device
         self._rate = 0.0
         try:
-            self._create(number, outer, netlink.route("get", dst=chm)[0].get("RTA_OIF"))
+            self._create()
+            self._filters = self._count_filters()
         except NetlinkError as error:
             raise SetupError(
                 f"cannot set up the output queues: {error.args[1]}; the kernel needs the ifb, "
@@ -49,8 +90,24 @@ class OutputQueues:
                 "the CHM must have no `ingress` qdisc (`clsact` serves in its place)"
             ) from None
 
+    def find_damage(self, qdiscs: Mapping[int, set[int]]) -> str:
+        """`qdiscs` has the handles of each device's qdiscs."""
+        if qdiscs.get(self._ifb) != {_ROOT, *map(_leaf_of, _LIMITS)}:
+            return f"{self._name} is gone, or has other qdiscs"
+        if not self._netlink.get_links(self._ifb)[0]["flags"] & _IFF_UP:
+            return f"{self._name} is down"
+        if _device_toward(self._netlink, self._outer) not in (self._device, None):
+            return "the route to the CHM has moved to another device"
+        if self._count_filters() != self._filters:
+            return f"the tc filters that lead to {self._name}'s classes have been removed"
+        return ""
+
+    def _count_filters(self) -> tuple[int, int]:
+        redirects = self._netlink.get_filters(self._device, parent=_EGRESS)
+        ours = sum(each["info"] >> 16 == self._preference for each in redirects)
+        return ours, len(list(self._netlink.get_filters(self._ifb, parent=_ROOT)))
+
     def set_ceiling(self, rate: float | None) -> None:
-        """Shapes the link to `rate` bytes a second. None or zero turns shaping off."""
         rate = min(rate * _RATE_MARGIN, _UNSHAPED) if rate else _UNSHAPED
         if rate != self._rate:
             self._shape("change-class", rate)
@@ -63,29 +120,29 @@ class OutputQueues:
     def _set_class(self, command: str, handle: int, parent: int, **options: int) -> None:
         self._netlink.tc(command, "htb", self._ifb, handle, parent=parent, quantum=1514, **options)
 
-    def _create(self, number: int, outer: ip.Flow, device: int) -> None:
-        """Creates the IFB and its classes, and redirects the tunnel from `device` to it."""
+    def _create(self) -> None:
+        """Creates the IFB and its classes, and redirects the tunnel from the real device to it."""
         netlink = self._netlink
-        name = f"mpproxy{number}"
+        name = self._name
+        device = self._device
+        outer = self._outer
         netlink.link("add", ifname=name, kind="ifb", txqlen=1000)
         self._ifb = netlink.link_lookup(ifname=name)[0]
         has_clsact = any(q.get("TCA_KIND") == "clsact" for q in netlink.get_qdiscs(device))
-        preference = _FIRST_PREFERENCE + number
+        preference = self._preference
         clsact = "shared" if has_clsact else "ours"
-        alias = f"mpproxy v1 device={device} filter={preference} clsact={clsact}"
-        netlink.link("set", index=self._ifb, ifalias=alias)
+        self.alias = f"mpproxy v1 device={device} filter={preference} clsact={clsact}"
+        netlink.link("set", index=self._ifb, ifalias=self.alias)
         netlink.link("set", index=self._ifb, state="up")
 
         netlink.tc("add", "htb", self._ifb, _ROOT, default=_PRIVILEGED & 0xFFFF)
         self._shape("add-class", _UNSHAPED)
-        limits = {_PRIVILEGED: _QUEUE_PACKETS, _BEST_EFFORT: _QUEUE_PACKETS, _DISCARD: 0}
-        for priority, (handle, limit) in enumerate(limits.items()):
+        for priority, (handle, limit) in enumerate(_LIMITS.items()):
             # Each child has almost no guaranteed rate, so it must borrow from the link's class.
             # HTB lends in order of priority, which gives strict priority.
             borrowing = {"rate": 100, "burst": 1, "ceil": _UNSHAPED, "cburst": 1 << 24}
             self._set_class("add-class", handle, _LINK, prio=priority, **borrowing)
-            leaf = handle << 16 & 0xFFFF0000
-            netlink.tc("add", "pfifo", self._ifb, leaf, parent=handle, limit=limit)
+            netlink.tc("add", "pfifo", self._ifb, _leaf_of(handle), parent=handle, limit=limit)
 
         version = outer.version
         add_filter = partial(netlink.tc, "add-filter", "u32", protocol=_ETHERTYPES[version])
@@ -96,6 +153,7 @@ class OutputQueues:
         add_filter(self._ifb, parent=_ROOT, prio=2, target=_BEST_EFFORT, keys=is_best_effort)
         if not has_clsact:
             netlink.tc("add", "clsact", device)
+        _remove_filters(netlink, device, preference)  # They would lead to an IFB that is gone.
         redirect = {
             "kind": "mirred",
             "direction": "egress",
@@ -109,6 +167,16 @@ class OutputQueues:
             add_filter(
                 device, parent=_EGRESS, prio=preference, target=_LINK, keys=keys, action=redirect
             )
+
+
+def _leaf_of(class_handle: int) -> int:
+    return class_handle << 16 & 0xFFFF0000
+
+
+def _device_toward(netlink: Any, outer: ip.Flow) -> int | None:
+    with suppress(NetlinkError):
+        return int(netlink.route("get", dst=str(ip_address(outer.destination)))[0].get("RTA_OIF"))
+    return None
 
 
 def marked_for_discard(segment: bytes) -> bytes:
@@ -135,12 +203,21 @@ def remove_all(netlink: Any) -> None:
         and link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "ifb"
     ]
     for link in reversed(ours):  # The first link may have made a clsact that later links share.
-        if match := _ALIAS.fullmatch(link.get("IFLA_IFALIAS") or ""):
-            device = int(match[1])
-            with suppress(NetlinkError):  # The device may be gone, or the filter never added.
-                netlink.tc("del-filter", index=device, parent=_EGRESS, info=int(match[2]) << 16)
-            in_use = (list(netlink.get_filters(device, parent=p)) for p in (_INGRESS, _EGRESS))
-            if match[3] == "ours" and not any(in_use):
-                with suppress(NetlinkError):
-                    netlink.tc("del", "clsact", device)
+        _undo(netlink, link.get("IFLA_IFALIAS") or "")
         netlink.link("del", index=link["index"])
+
+
+def _undo(netlink: Any, alias: str) -> None:
+    """Removes from the real device what an IFB's alias says was added to it."""
+    if match := _ALIAS.fullmatch(alias):
+        device = int(match[1])
+        _remove_filters(netlink, device, int(match[2]))
+        in_use = (list(netlink.get_filters(device, parent=p)) for p in (_INGRESS, _EGRESS))
+        if match[3] == "ours" and not any(in_use):
+            with suppress(NetlinkError):
+                netlink.tc("del", "clsact", device)
+
+
+def _remove_filters(netlink: Any, device: int, preference: int) -> None:
+    with suppress(NetlinkError):  # The device may be gone, or the filters never added.
+        netlink.tc("del-filter", index=device, parent=_EGRESS, info=preference << 16)

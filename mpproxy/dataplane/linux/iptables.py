@@ -1,9 +1,11 @@
 """Our own iptables chains. The only change to any other chain is one jump into ours."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 
 from mpproxy.core.wire import icmp
+from mpproxy.dataplane.linux import notifications
 from mpproxy.system.errors import SetupError
 from mpproxy.system.programs import run
 
@@ -22,22 +24,46 @@ class Firewall:
 
     def __init__(self, role: str) -> None:
         self._prefix = f"MPPROXY-{role.upper()}-"
-        self._applied: Rules = {}
+        self._wanted: Rules = {}
+        # Our rules in each IP version and table, as iptables itself spells them.
+        self._listings: dict[tuple[int, str], list[str]] = {}
 
     def apply(self, rules: Rules) -> None:
         """Replaces all our rules. Each table changes atomically, so no port is briefly open."""
-        for version in _COMMANDS:
-            wanted = rules.get(version, {})
-            if wanted == self._applied.get(version):
-                continue  # Running iptables is slow, and packets may be waiting for it.
-            if script := "".join(self._script(version, table, wanted) for table in _TABLES):
-                _run(f"{_COMMANDS[version]}-restore", "--wait", "--noflush", stdin=script)
-        self._applied = {version: rules.get(version, {}) for version in _COMMANDS}
+        before = self._wanted
+        self._wanted = {version: rules.get(version, {}) for version in _COMMANDS}
+        for version, wanted in self._wanted.items():
+            if wanted != before.get(version):  # iptables is slow, and packets may be waiting.
+                self._write(version)
 
     def remove(self) -> None:
         """Removes all our chains, and the jumps into them."""
-        self._applied = {}
+        self._wanted = {}
         self.apply({})
+
+    def find_damage(self) -> str:
+        for version, rules in self._wanted.items():
+            for table in sorted({name for name, _ in rules}):
+                listing = [line for line in _list(version, table) if self._prefix in line]
+                # Besides its rules, a chain has a line that declares it, and a jump into it.
+                lines = sum(len(each) + 2 for (name, _), each in rules.items() if name == table)
+                if len(listing) != lines or listing != self._listings.setdefault(
+                    (version, table), listing
+                ):
+                    state = "are gone from" if not listing else "differ in"
+                    return f"our chains {state} the {table} table of {_COMMANDS[version]}"
+        return ""
+
+    def restore(self) -> None:
+        for version in self._wanted:
+            self._write(version)
+
+    def _write(self, version: int) -> None:
+        for table in _TABLES:
+            self._listings.pop((version, table), None)
+        wanted = self._wanted[version]
+        if script := "".join(self._script(version, table, wanted) for table in _TABLES):
+            _run(f"{_COMMANDS[version]}-restore", "--wait", "--noflush", stdin=script)
 
     def _script(
         self, version: int, table: str, rules: Mapping[tuple[str, str], Sequence[str]]
@@ -45,7 +71,7 @@ class Firewall:
         """Returns the iptables-restore input that replaces our chains in one table, or ""."""
         wanted = {hook: chain_rules for (name, hook), chain_rules in rules.items() if name == table}
         try:
-            present = _run(_COMMANDS[version], "--wait", "-t", table, "-S").splitlines()
+            present = _list(version, table)
         except SetupError:
             if wanted:
                 raise
@@ -60,6 +86,17 @@ class Firewall:
             lines += [f"-A {chain} {rule}" for rule in chain_rules]
             lines.append(f"-I {hook} -j {chain}")
         return "\n".join([f"*{table}", *lines, "COMMIT", ""]) if lines else ""
+
+
+def _list(version: int, table: str) -> list[str]:
+    return _run(_COMMANDS[version], "--wait", "-t", table, "-S").splitlines()
+
+
+def on_rule_changes(stack: ExitStack) -> notifications.CheckSchedule:
+    """Returns the schedule on which to check our rules."""
+    if "nf_tables" in _run("iptables", "--version"):
+        return notifications.on_nftables_changes(stack)
+    return notifications.polling()
 
 
 def by_version(rules: Iterable[Rule]) -> Rules:

@@ -4,6 +4,7 @@ The set only chooses a packet's NFQUEUE. The sender table decides how the packet
 missing or a wrong entry changes no verdict.
 """
 
+import secrets
 import socket
 from collections.abc import Collection, Iterable
 from contextlib import ExitStack, suppress
@@ -19,6 +20,7 @@ from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import SenderKind
 from mpproxy.core.senders.table import SenderTable
+from mpproxy.system import heartbeat
 from mpproxy.system.errors import SetupError
 
 # Two names for each IP version. A killed run's rules still refer to its set, so that set cannot be
@@ -45,6 +47,13 @@ def _destroy(netlink: Any, names: Iterable[str]) -> None:
             netlink.destroy(name)
 
 
+def _random_reserved_address(version: int) -> Network:
+    """Returns one address of 240.0.0.0/4 or of 100::/64. No real packet comes from those."""
+    if version == 4:
+        return IPv4Network(0xF << 28 | secrets.randbits(27))
+    return IPv6Network(0x100 << 112 | secrets.randbits(64))
+
+
 class VerifiedIpSet:
     """Copies pass-through sites' verified senders and listed networks into IP sets.
 
@@ -58,7 +67,6 @@ class VerifiedIpSet:
         sites = {n: site for n, site in config.numbered.items() if site.passthrough}
         listed = [net for s in sites.values() if s.passthrough for net in s.passthrough.networks]
         self._listed = prefix_set(listed)
-        self._table_version = -1  # As of the last complete scan. -1 forces another scan.
         self._next_scan_s = 0
         self._table = table
         self._sites = list(sites)
@@ -66,22 +74,45 @@ class VerifiedIpSet:
         lifetime_s = max(site.redirect.lifetime for site in sites.values()) // SECOND
         self._lifetime_s = min(lifetime_s, _LONGEST_TIMEOUT_S // 2)
         self._kinds = [kind for version in versions for kind in _KINDS[version]]
-        # Each row's generation and `requested_s`, as they were when it was last added or skipped.
-        self._synced = np.zeros(table.size, [("generation", "u4"), ("at_s", "u4")])
+        self._listed_networks = [network for network in listed if network.version in versions]
+        self._most_entries = config.senders.max + 2 * len(listed) + 1
+        # A set that has lost its canary has been flushed. Nobody can guess it, and so forge it.
+        self._canaries = {version: _random_reserved_address(version) for version in versions}
         try:
             self._netlink = stack.enter_context(IPSet())
-            max_entries = config.senders.max + 2 * len(listed)
-            self.sets = {version: self._create(version, max_entries) for version in versions}
-            for network in listed:
-                if network.version in versions:
-                    # A hash:net set cannot hold a /0, so that is added as two halves.
-                    for part in [network] if network.prefixlen else network.subnets():
-                        self._add(part, 0)
+            self.sets = {version: self._create(version) for version in versions}
+            self._fill()
         except (NetlinkError, OSError) as error:
             raise SetupError(
                 f"cannot make an IP set: {error}; pass-through needs the kernel's "
                 "ip_set_hash_net and xt_set modules"
             ) from None
+
+    def find_damage(self) -> str:
+        for version, name in self.sets.items():
+            with suppress(NetlinkError):
+                canary = str(self._canaries[version])
+                if self._netlink.test(name, canary, family=_FAMILIES[version], etype="net"):
+                    continue
+            return f"{name} has been flushed or destroyed"
+        return ""
+
+    def restore(self) -> None:
+        for version, name in self.sets.items():
+            with suppress(NetlinkError):  # It is still there.
+                self._create_named(name, version)
+        self._fill()
+
+    def _fill(self) -> None:
+        """Adds the entries that never expire, and has `tick` add every sender anew."""
+        with heartbeat.long_job():
+            for network in (*self._listed_networks, *self._canaries.values()):
+                # A hash:net set cannot hold a /0, so that is added as two halves.
+                for part in [network] if network.prefixlen else network.subnets():
+                    self._add(part, 0)
+        # Each row's generation and `requested_s`, as they were when it was last added or skipped.
+        self._synced = np.zeros(self._table.size, [("generation", "u4"), ("at_s", "u4")])
+        self._table_version = -1  # As of the last complete scan. -1 forces another scan.
 
     def tick(self, now_ns: int) -> None:
         """Adds a few of the senders that are new, or whose entries are due for renewal."""
@@ -121,21 +152,25 @@ class VerifiedIpSet:
             return IPv4Network((bytes(row.key)[12:], self._senders.ipv4_prefix))
         return IPv6Network((bytes(row.key), self._senders.ipv6_prefix))
 
-    def _create(self, version: int, max_entries: int) -> str:
+    def _create(self, version: int) -> str:
         """Creates an empty set, under whichever of its two names is free. Returns the name."""
         first, second = _NAMES[version]
         _destroy(self._netlink, (first, second))
-        settings = {
-            "family": _FAMILIES[version],
-            "maxelem": max_entries,
-            "forceadd": True,
-            "timeout": 1,
-        }
         with suppress(NetlinkError):
-            self._netlink.create(first, stype="hash:net", **settings)
+            self._create_named(first, version)
             return first
-        self._netlink.create(second, stype="hash:net", **settings)
+        self._create_named(second, version)
         return second
+
+    def _create_named(self, name: str, version: int) -> None:
+        self._netlink.create(
+            name,
+            stype="hash:net",
+            family=_FAMILIES[version],
+            maxelem=self._most_entries,
+            forceadd=True,
+            timeout=1,
+        )
 
     def _add(self, network: Network, timeout_s: int) -> None:
         """Adds or renews an entry. With a timeout of zero, it never expires."""

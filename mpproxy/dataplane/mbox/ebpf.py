@@ -25,6 +25,7 @@ from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.dataplane.mbox.engine import MboxEngine
 from mpproxy.dataplane.mbox.link import InheritedState
 from mpproxy.dataplane.mbox.prefix_maps import PrefixMaps
+from mpproxy.dataplane.reconciler import Reconciler
 
 _REFRESH_GAP_NS = 2 * SECOND
 
@@ -56,7 +57,10 @@ class EbpfMbox(MboxEngine):
     def _start_datapath(self, stack: ExitStack) -> Sequence[Nfqueue]:
         with_xdp = all(site.tunnel.xdp for site in self._config.sites if site.tunnel)
         needed = devices.in_use(self._netlink, (link.chm for link in self.links))
-        self._hooks = hooks.Hooks(self._maps.loaded, "mbox", needed, with_xdp=with_xdp)
+        self._hooks = hooks.Hooks(
+            self._netlink, self._maps.loaded, "mbox", needed, with_xdp=with_xdp
+        )
+        self._hook_reconciler = Reconciler("eBPF programs", self._hooks, self._network_changes)
         self._reader = Reader(self._maps.loaded, len(self.links), self._on_event)
         for link, entry in zip(self.links, self._maps.links, strict=True):
             encap = link.encap
@@ -104,6 +108,11 @@ class EbpfMbox(MboxEngine):
             self._background.run(partial(self._prefix_maps.sync, self._config, blocks))
         if now_ns >= self._refresh_due_ns:
             self._refresh_network(now_ns)
+
+    def _reconcile_network(self) -> None:
+        self._hook_reconciler.run()  # First, as at the start, so that the hooks own the clsact.
+        self._refresh_network(time.monotonic_ns())
+        super()._reconcile_network()
 
     def _check_links(self, now_ns: int) -> None:
         for number, link in enumerate(self.links):
@@ -153,7 +162,7 @@ class EbpfMbox(MboxEngine):
             )
         for route in self._maps.routes:
             route.device = reply_devices.get(bytes(route.front), route.device)
-        self._hooks.cover(netlink, devices.only_ethernet(netlink, wanted))
+        self._hooks.cover(devices.only_ethernet(netlink, wanted))
         for sources in self._passthrough.sources_by_site.values() if self._passthrough else ():
             sources.request_network_rows()
 

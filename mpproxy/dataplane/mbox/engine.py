@@ -22,8 +22,9 @@ from mpproxy.core.wire import ip
 from mpproxy.dataplane.background import Background
 from mpproxy.dataplane.bpf import hooks
 from mpproxy.dataplane.engine_state import EngineState
-from mpproxy.dataplane.linux import htb, verified_ipset
-from mpproxy.dataplane.linux.iptables import Firewall, Rule, by_version
+from mpproxy.dataplane.linux import htb, notifications, verified_ipset
+from mpproxy.dataplane.linux.carrier import CarrierWatch
+from mpproxy.dataplane.linux.iptables import Firewall, Rule, by_version, on_rule_changes
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import (
     Loop,
@@ -34,11 +35,14 @@ from mpproxy.dataplane.loop import (
 )
 from mpproxy.dataplane.mbox.link import InheritedState, Link
 from mpproxy.dataplane.mbox.passthrough import PassthroughSetup
-from mpproxy.dataplane.mbox.status_socket import StatusSocket
+from mpproxy.dataplane.reconciler import Reconciler
 from mpproxy.dataplane.verified_sources import RowRequester
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.engine_report import EngineReport
+from mpproxy.system import heartbeat
 from mpproxy.system.errors import SetupError
+from mpproxy.system.status_socket import StatusSocket
 
 _FEEDBACK_GAP_NS = 5 * MS  # The interval of the periodic work, which begins by reading feedback.
 _FLEET_REPORT_GAP_NS = 125 * MS
@@ -95,15 +99,19 @@ class MboxEngine(ABC):
         self._tick_due_ns = self._keepalive_due_ns = self._fleet_report_due_ns = 0
 
         self._netlink = netlink = stack.enter_context(IPRoute(groups=0))
+        self._network_changes = notifications.on_network_changes(stack)
+        self._carrier = CarrierWatch(netlink, (link.chm for link in self.links))
+        self._tunnel_alarm = Alarm("tunnel")
         htb.remove_all(netlink)  # A killed run may have left its queues.
         stack.callback(verified_ipset.remove_unused)
         self._queues = self._start_datapath(stack)
         stack.callback(htb.remove_all, netlink)
-        self._output_queues = [
-            htb.OutputQueues(netlink, number, link.encap.outer, str(link.chm))
-            for number, link in enumerate(self.links)
-        ]
+        self._output_queues = htb.OutputQueues(netlink, [link.encap.outer for link in self.links])
+        self._queue_reconciler = Reconciler(
+            "output queues", self._output_queues, self._network_changes
+        )
         self._firewall = Firewall("mbox")
+        self._rule_reconciler = Reconciler("firewall rules", self._firewall, on_rule_changes(stack))
         stack.callback(self._firewall.remove)
         self._background = Background(stack)
         self._apply_rules()
@@ -193,16 +201,21 @@ class MboxEngine(ABC):
         if self._background.is_idle():  # The rules for any newly announced ports are in force.
             for link in self.links:
                 link.switch_ports()
+            if self._rule_reconciler.schedule.is_due():
+                self._background.run(self._rule_reconciler.run)
+        if self._network_changes.is_due():
+            self._reconcile_network()
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
             for config in self._config_watcher.poll():
                 self._apply_config(config)
             if self._config.fleet and now_ns >= self._fleet_report_due_ns:
                 self._exchange_fleet_reports(now_ns, now_ns + offset_ns)
-            for link, output in zip(self.links, self._output_queues, strict=True):
+            for number, link in enumerate(self.links):
                 link.encap.unix_offset_ns = offset_ns
                 link.encap.tick(time.monotonic_ns())
-                output.set_ceiling(link.encap.policer.ceiling if link.encap.is_enforcing else None)
+                ceiling = link.encap.policer.ceiling if link.encap.is_enforcing else None
+                self._output_queues.set_ceiling(number, ceiling)
             self._row_requester.tick()
             self._after_tick(now_ns)
             elapsed_ns = time.monotonic_ns() - now_ns
@@ -211,6 +224,12 @@ class MboxEngine(ABC):
             self._keepalive_due_ns = now_ns + KEEPALIVE_GAP_NS
             self._check_links(time.monotonic_ns())
         return time.monotonic_ns() + _FEEDBACK_GAP_NS
+
+    def _reconcile_network(self) -> None:
+        """Runs after a device, a route or a qdisc has changed."""
+        self._carrier.check()
+        with heartbeat.long_job():
+            self._queue_reconciler.run()
 
     def _exchange_fleet_reports(self, now_ns: int, unix_ns: int) -> None:
         """Reads the other mboxes' bottleneck reports, and publishes ours for the fleet."""
@@ -233,13 +252,18 @@ class MboxEngine(ABC):
                     self._state.pressure.note_full(site, now_ns)
             if link.adopt_path_mtu():
                 self._apply_rules()
+        if sum(len(link.sites) for link in self.links if link.trouble) == len(self._config.sites):
+            event = "no tunnel works, so no site can be reached"
+            self._tunnel_alarm.trigger(event, is_vital=True, remedy="see each tunnel's own fault")
+        else:
+            self._tunnel_alarm.clear("a tunnel works again")
         states = tuple(link.to_report() for link in self.links)
         queue_numbers = tuple(queue.number for queue in self._queues)
         self._state.report.publish(
             EngineReport(now_ns / SECOND, os.getpid(), self._name, queue_numbers, states)
         )
         # When `mpproxy doctor` asks, test whether clock skew is why a CHM is silent.
-        if self._status_socket.answer(states):
+        if self._status_socket.answer(lambda: states):
             for link in self.links:
                 self._sender.flush(
                     link.encap.clock_skew_probes(now_ns) if link.trouble == "silent" else []

@@ -29,6 +29,7 @@ from mpproxy.core.tunnel.port_announcements import AnnouncementReceiver, Pairs
 from mpproxy.core.wire import ip, tcp
 from mpproxy.dataplane.linux.iptables import Rule
 from mpproxy.dataplane.loop import route_to
+from mpproxy.runtime.alarms import Alarm
 from mpproxy.runtime.allocators import allocator_for
 from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash
 from mpproxy.state.engine_report import LinkReport
@@ -89,6 +90,7 @@ class Link:
         self._log = structlog.get_logger().bind(chm=str(self.chm))
         #: "silent" or "wrong_key" while no valid feedback comes back, and otherwise empty.
         self.trouble = ""
+        self._alarm = Alarm(f"tunnel to {self.chm}")
         #: The bottleneck group, through which a fleet's mboxes share this link.
         self.group = None
         if isinstance(policer := self.encap.policer, TokenBucketPolicer):
@@ -220,9 +222,8 @@ class Link:
             self._wrong_key_count = self.encap.counts[Refusal.WRONG_KEY]
             self._wrong_key_until_ns = now_ns + _WRONG_KEY_MEMORY_NS
         if not self.encap.path.is_silent(now_ns):
-            if self.trouble:
-                self.trouble = ""
-                self._log.info("the CHM answers again")
+            self.trouble = ""
+            self._alarm.clear("the CHM answers again", chm=str(self.chm))
         elif now_ns < self._wrong_key_until_ns:
             self._set_trouble(
                 "wrong_key",
@@ -243,10 +244,8 @@ class Link:
             self._report_counts()
 
     def _set_trouble(self, trouble: str, text: str, remedy: str) -> None:
-        """Records the trouble, and logs it unless it is the same as before."""
-        if trouble != self.trouble:
-            self.trouble = trouble
-            self._log.error(text, remedy=remedy)
+        self.trouble = trouble
+        self._alarm.trigger(text, chm=str(self.chm), remedy=remedy)
 
     def _report_counts(self) -> None:
         policer = self.encap.policer

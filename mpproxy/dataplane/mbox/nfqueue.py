@@ -8,12 +8,14 @@ from typing import Any
 from mpproxy.core.base.verdicts import Malformed, Refusal
 from mpproxy.core.wire import ip, tcp
 from mpproxy.dataplane.bpf import hooks
+from mpproxy.dataplane.linux import notifications
 from mpproxy.dataplane.linux.htb import marked_for_discard
 from mpproxy.dataplane.linux.iptables import Rule, icmp_errors, port_pair
 from mpproxy.dataplane.linux.nfqueue import Nfqueue, may_replace
 from mpproxy.dataplane.linux.verified_ipset import VerifiedIpSet
 from mpproxy.dataplane.mbox.engine import MboxEngine
 from mpproxy.dataplane.mbox.passthrough import PassthroughSetup
+from mpproxy.dataplane.reconciler import Reconciler
 
 _FROM_THIS_MACHINE = "-m addrtype --src-type LOCAL"
 
@@ -32,6 +34,7 @@ class NfqueueMbox(MboxEngine):
             return [self._feedback_queue, self._front_end_queue]
         versions = {front.version for front, _ in self._passthrough.ports}
         self._verified_ipset = VerifiedIpSet(stack, self._config, self._state.table, versions)
+        self._set_reconciler = Reconciler("IP sets", self._verified_ipset, notifications.polling())
         self._verified_queue = Nfqueue(stack, self._on_client_packet)
         # Unverified SYNs, other TCP and the rest are queued apart, so that a flood of one kind
         # does not shut out the other kinds.
@@ -46,6 +49,7 @@ class NfqueueMbox(MboxEngine):
 
     def _after_tick(self, now_ns: int) -> None:
         if self._passthrough:
+            self._set_reconciler.run_if_due()
             self._verified_ipset.tick(now_ns)
 
     def _datapath_rules(self) -> Iterator[Rule]:
