@@ -71,6 +71,19 @@ def pages_table(results: Mapping[str, Mapping[str, Any]]) -> None:
     print("A whole page is a document and all its assets, within 3 s.")
 
 
+def faults_table(result: Mapping[str, Any]) -> None:
+    """Prints the results of the fault run, one row for each fault."""
+    columns = {"requests": "{requests}", "lost": "{lost}", "slow": "{slow}", "named in": "{named}"}
+    rows = {
+        f"{row['engine']}: {row['fault']}": row
+        | {"named": ", ".join(place for place in ("health", "log") if row[f"in_{place}"]) or "-"}
+        for row in result["faults"]
+    }
+    _table("the fault", columns | {"recovery": "{recovery_s:.1f} s"}, rows)
+    print("Recovery counts from the fault, or from its end if it is not mpproxy's to repair.")
+    print(f"Stored, and then lost: {', '.join(result['stored_lost']) or 'nothing'}.")
+
+
 def _table(name: str, columns: dict[str, str], rows: Mapping[str, Mapping[str, Any]]) -> None:
     table = Table(name, box=None, padding=(0, 2))
     for title in columns:

@@ -71,6 +71,22 @@ def packet_flood(
     run_and_print(flood.attack, partial(run_flood, flood), as_json)
 
 
+@experiments.command(help="Break each part of a flooded deployment in turn, and time the recovery.")
+def faults(
+    engine: Annotated[Literal["both", "ebpf", "nfqueue"], typer.Option()] = "both",
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TEXT", help="Only the faults with this in their names. Repeatable."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.cli.display import faults_table
+    from mpproxy.lab.experiments.faults.run import run_faults
+
+    engines = ["ebpf", "nfqueue"] if engine == "both" else [engine]
+    run_and_print("faults", partial(run_faults, engines, only or []), as_json, faults_table)
+
+
 @experiments.command("premium", help="A tier that reserves half the link, as bots are added.")
 @experiments.command("per-as", help="A good AS's share of the link, as three others add bots.")
 @with_network()

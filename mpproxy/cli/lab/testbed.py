@@ -65,7 +65,12 @@ def with_network(delay: str = "0ms") -> Callable[[_Command], _Command]:
     return decorate
 
 
-def run_and_print(name: str, experiment: Callable[[Report], dict[str, Any]], as_json: bool) -> None:
+def run_and_print(
+    name: str,
+    experiment: Callable[[Report], dict[str, Any]],
+    as_json: bool,
+    show: Callable[[dict[str, Any]], None] | None = None,
+) -> None:
     from mpproxy.cli import display
 
     with display.progress(name) as report:
@@ -73,7 +78,7 @@ def run_and_print(name: str, experiment: Callable[[Report], dict[str, Any]], as_
     if as_json:
         print(json.dumps(result))
     else:
-        display.figures(result)
+        (show or display.figures)(result)
 
 
 def parse_rate(text: str) -> int:

@@ -1,15 +1,16 @@
 """An open-loop HTTP load: each sender keeps its request rate, however slow the answers are.
 
-A crowd is a group of senders with one rate. Each sender has a loopback address of its own.
+A crowd is a group of senders with one rate. Each sender has an address of its own.
 """
 
 import asyncio
 import random
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
+from mpproxy.config.values import Endpoint
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, Server
 
@@ -34,13 +35,20 @@ class Crowd:
     outcomes: list[Outcome] = field(default_factory=list)
 
     def start(self, number: int, server: Server, until: float, timeout_s: float) -> None:
-        for member in range(self.count):
-            address = f"127.{number + 1}.{member // 250}.{member % 250 + 1}"
-            _Sender(self, address, server.port, until, timeout_s)
+        addresses = (f"127.{number + 1}.{n // 250}.{n % 250 + 1}" for n in range(self.count))
+        self.start_from(addresses, Endpoint(LOOPBACK, server.port), until, timeout_s)
+
+    def start_from(
+        self, addresses: Iterable[str], server: Endpoint, until: float, timeout_s: float
+    ) -> None:
+        for address in addresses:
+            _Sender(self, address, server, until, timeout_s)
 
 
 class _Sender:
-    def __init__(self, crowd: Crowd, address: str, port: int, until: float, timeout_s: float):
+    def __init__(
+        self, crowd: Crowd, address: str, server: Endpoint, until: float, timeout_s: float
+    ):
         self.loop = asyncio.get_running_loop()
         self.crowd = crowd
         self.timeout_s = timeout_s
@@ -48,7 +56,7 @@ class _Sender:
         self.idle: list[_CrowdConnection] = []
         self.connections = 0
         self._address = address
-        self._port = port
+        self._server = server
         self._until = until
         self._random = random.Random()
         self._tasks: set[asyncio.Task[None]] = set()
@@ -75,8 +83,8 @@ class _Sender:
             async with asyncio.timeout(self.timeout_s):
                 _, connection = await self.loop.create_connection(
                     lambda: _CrowdConnection(self),
-                    LOOPBACK,
-                    self._port,
+                    self._server.host,
+                    self._server.port,
                     local_addr=(self._address, 0),
                 )
         except OSError:

@@ -15,7 +15,7 @@ from typing import cast
 
 import uvloop
 
-from mpproxy.lab.testbed.addresses import LONGEST_RUN_S
+from mpproxy.lab.testbed.addresses import LONGEST_RUN_S, require_testbed
 from mpproxy.lab.testbed.loopback import LOOPBACK
 
 #: The mean service times of the shop's paths, by their first segment.
@@ -65,12 +65,15 @@ def _shop(kind: bytes) -> tuple[float, bytes]:
     return work_s, fields.encode()
 
 
-async def main(port: int, workers: int) -> None:
+async def main(port: int, workers: int, host: str = LOOPBACK) -> None:
+    if host != LOOPBACK:
+        require_testbed()
     free_at = [0.0] * workers
     loop = asyncio.get_running_loop()
-    await loop.create_server(lambda: _OriginConnection(free_at), LOOPBACK, port, backlog=4096)
+    await loop.create_server(lambda: _OriginConnection(free_at), host, port, backlog=4096)
+    print("ready", file=sys.stderr, flush=True)
     await asyncio.sleep(LONGEST_RUN_S)
 
 
 if __name__ == "__main__":
-    uvloop.run(main(int(sys.argv[1]), int(sys.argv[2])))
+    uvloop.run(main(int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]))

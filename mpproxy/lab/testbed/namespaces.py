@@ -134,6 +134,11 @@ class BackgroundProcess:
     def log(self) -> str:
         return self._log.read_text()
 
+    def log_from(self, offset_bytes: int) -> str:
+        with self._log.open("rb") as file:
+            file.seek(offset_bytes)
+            return file.read().decode(errors="replace")
+
     @property
     def pids(self) -> list[int]:
         """The process's own id, and its children's."""
