@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import cache
 
+from asn1crypto import cms
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
@@ -79,7 +80,7 @@ class Hierarchy:
         self.ee = Part("ee", "ca", held("64500 192.0.2.0/25 2001:db8:1::/48"))
         self.claimed = self.ee.resources
         self.trusted = "ta"
-        self.change_content = self.change_wrapper = lambda _: None
+        self.change_content, self.change_wrapper = lambda _: None, None
 
     def publish(self):
         parts = {part.name: part for part in (self.anchor, self.region, self.ca, self.ee)}
@@ -104,9 +105,11 @@ class Hierarchy:
         )
         self.tal.write_text(str(Locator((self.anchor.uri,), info)))
         self.change_content(content := issuing.content({"file.txt": FILE}, self.claimed))
-        wrapper = issuing.wrap(content.dump(), made["ee"], key("ee"), days(-1, 0)[0])
-        self.change_wrapper(wrapper["content"])
-        self.path.write_bytes(wrapper.dump())
+        der = issuing.wrap(content.dump(), made["ee"], key("ee"), days(-1, 0)[0])
+        if self.change_wrapper:
+            self.change_wrapper((wrapper := cms.ContentInfo.load(der))["content"])
+            der = wrapper.dump()
+        self.path.write_bytes(der)
         return self
 
     def validate(self, der=None):

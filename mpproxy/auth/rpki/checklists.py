@@ -13,13 +13,13 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from mpproxy.auth.refusals import Check, CheckFailed, reading, require
 from mpproxy.auth.rpki.certificates import ResourceCertificate, Role
 from mpproxy.auth.rpki.delegations import AddressBlocks, AsIdentifiers, decode
+from mpproxy.auth.rpki.der import SEQUENCE, SET, check_encoding, encoded
 from mpproxy.auth.rpki.resources import Resources
 
 CONTENT_TYPE = "1.2.840.113549.1.9.16.1.48"
 FILE_NAME = re.compile(r"[A-Za-z0-9._-]+")
 
 _Fields = list[tuple[Any, ...]]
-_MOST_DEPTH = 16  # Of ASN.1 nesting. A real checklist is 10 deep.
 _NEEDED_ATTRIBUTES = {"content_type", "message_digest"}
 _TIME_ATTRIBUTES = {"signing_time", "1.2.840.113549.1.9.16.2.46"}
 _SIGNER = "the checklist's certificate"
@@ -70,11 +70,11 @@ class Checklist:
 def open_checklist(der: bytes) -> Checklist:
     """Parses a checklist, and checks its format, signature and resources, but not its chain."""
     with reading("the checklist"):
-        _check_nesting(der)
+        check_encoding(der, is_strict=True)
         signed = _signed_data(der)
         content_type = signed["encap_content_info"]["content_type"].dotted
         require(content_type == CONTENT_TYPE, Check.FORMAT, "the object is not a checklist")
-        checklist = _read(signed)
+        checklist = _read(signed, is_strict=True)
         checklist.signer.check_profile(Role.SIGNER)
         _check_wrapper(signed, checklist.signer)
     beyond = checklist.resources.outside(checklist.signer.resources)
@@ -87,7 +87,7 @@ def peek(der: bytes) -> Checklist | ResourceCertificate:
     with reading("the object"):
         signed = _signed_data(der)
         is_checklist = signed["encap_content_info"]["content_type"].dotted == CONTENT_TYPE
-        return _read(signed) if is_checklist else _certificate(signed)
+        return _read(signed, is_strict=False) if is_checklist else _certificate(signed)
 
 
 def _signed_data(der: bytes) -> cms.SignedData:
@@ -98,15 +98,17 @@ def _signed_data(der: bytes) -> cms.SignedData:
 
 def _certificate(signed: cms.SignedData) -> ResourceCertificate:
     require(len(signed["certificates"]) == 1, Check.FORMAT, "it must hold one certificate")
-    return ResourceCertificate(signed["certificates"][0].chosen.dump(), _SIGNER)
+    choice = signed["certificates"][0]
+    require(choice.name == "certificate", Check.FORMAT, "its certificate is not X.509")
+    return ResourceCertificate(encoded(SEQUENCE, choice.chosen.contents), _SIGNER)
 
 
 def _payload(signed: cms.SignedData) -> bytes:
     return bytes(signed["encap_content_info"]["content"])
 
 
-def _read(signed: cms.SignedData) -> Checklist:
-    _check_nesting(payload := _payload(signed))
+def _read(signed: cms.SignedData, *, is_strict: bool) -> Checklist:
+    check_encoding(payload := _payload(signed), is_strict=is_strict)
     content = Content.load(payload, strict=True)
     require(content["version"].native is None, Check.FORMAT, "the checklist has a version")
     _check_sha256(content["algorithm"])
@@ -127,6 +129,7 @@ def _check_wrapper(signed: cms.SignedData, certificate: ResourceCertificate) -> 
     (algorithm,), (signer,) = signed["digest_algorithms"], signed["signer_infos"]
     _check_sha256(algorithm)
     _check_sha256(signer["digest_algorithm"])
+    signed_bytes = encoded(SET, signer["signed_attrs"].contents)  # RFC 5652, section 5.4.
     attributes = {each["type"].native: each["values"] for each in signer["signed_attrs"]}
     for holds, fault in (
         (signed["version"].native == signer["version"].native == "v3", "is not version 3"),
@@ -149,10 +152,7 @@ def _check_wrapper(signed: cms.SignedData, certificate: ResourceCertificate) -> 
     assert isinstance(certificate.key, rsa.RSAPublicKey)  # `check_profile` has ensured it.
     try:
         certificate.key.verify(
-            signer["signature"].native,
-            signer["signed_attrs"].untag().dump(),
-            padding.PKCS1v15(),
-            hashes.SHA256(),
+            signer["signature"].native, signed_bytes, padding.PKCS1v15(), hashes.SHA256()
         )
     except InvalidSignature:
         raise CheckFailed(Check.SIGNATURE, "the checklist's signature is wrong") from None
@@ -161,24 +161,3 @@ def _check_wrapper(signed: cms.SignedData, certificate: ResourceCertificate) -> 
 def _check_sha256(algorithm: algos.DigestAlgorithm) -> None:
     is_sha256 = algorithm["algorithm"].native == "sha256" and algorithm["parameters"].native is None
     require(is_sha256, Check.FORMAT, "a digest is not SHA-256")
-
-
-def _check_nesting(der: bytes) -> None:
-    """Bounds the depth of the DER without recursion, before a recursive parser reads it."""
-    ends = [len(der)]
-    at = 0
-    while at < len(der):
-        tag, length, at = der[at], der[at + 1], at + 2
-        require(length != 0x80, Check.FORMAT, "the checklist is BER, and must be DER")
-        if length > 0x80:
-            size = length - 0x80
-            length, at = int.from_bytes(der[at : at + size]), at + size
-        if at + length > ends[-1] or tag & 0x1F == 0x1F:
-            raise ValueError
-        if tag & 0x20:
-            ends.append(at + length)
-            require(len(ends) <= _MOST_DEPTH, Check.NESTING, "the checklist is nested too deeply")
-        else:
-            at += length
-        while len(ends) > 1 and ends[-1] == at:
-            ends.pop()

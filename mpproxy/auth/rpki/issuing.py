@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from asn1crypto import algos, cms, core
+from asn1crypto import algos, cms
 from asn1crypto import x509 as asn1_x509
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from mpproxy.auth.rpki import certificates as profile
 from mpproxy.auth.rpki.checklists import CONTENT_TYPE, Content
 from mpproxy.auth.rpki.delegations import encode
+from mpproxy.auth.rpki.der import OCTET_STRING, SEQUENCE, SET, TAGGED_0, encoded
 from mpproxy.auth.rpki.resources import Resources
 
 Dates = tuple[datetime, datetime]
@@ -24,7 +25,7 @@ Extensions = list[tuple[x509.ExtensionType, bool]]
 _Uri = x509.UniformResourceIdentifier
 # SHA-256 with no parameters. The library would add a NULL, which rpki-client refuses in a
 # checklist.
-_SHA256 = algos.DigestAlgorithm.load(bytes.fromhex("300b0609608648016503040201"))
+_SHA256 = bytes.fromhex("300b0609608648016503040201")
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Authority:
         key = new_key()
         extensions = self.extensions_for(key.public_key(), resources)
         certificate = self.certify(key.public_key(), extensions, dates)
-        return bytes(wrap(content(files, resources).dump(), certificate, key, dates[0]).dump())
+        return wrap(content(files, resources).dump(), certificate, key, dates[0])
 
     @property
     def _key_id(self) -> x509.AuthorityKeyIdentifier:
@@ -128,35 +129,42 @@ def content(files: Mapping[str, bytes], resources: Resources) -> Content:
     asns, addresses = encode(resources)
     entries = [{"name": name, "hash": hashlib.sha256(files[name]).digest()} for name in files]
     block = {"asns": asns, "addresses": addresses}
-    return Content({"resources": block, "algorithm": _SHA256, "entries": entries})
+    algorithm = algos.DigestAlgorithm.load(_SHA256)
+    return Content({"resources": block, "algorithm": algorithm, "entries": entries})
 
 
-def wrap(
-    payload: bytes, certificate: bytes, key: rsa.RSAPrivateKey, now: datetime
-) -> cms.ContentInfo:
-    """Signs a checklist's encoded content, and returns the CMS object (RFC 6488)."""
+def wrap(payload: bytes, certificate: bytes, key: rsa.RSAPrivateKey, now: datetime) -> bytes:
+    """Signs a checklist's encoded content, and returns the CMS object (RFC 6488) in DER."""
     attributes = cms.CMSAttributes(
         [
             {"type": "content_type", "values": [CONTENT_TYPE]},
             {"type": "signing_time", "values": [cms.Time({"utc_time": now})]},
             {"type": "message_digest", "values": [hashlib.sha256(payload).digest()]},
         ]
-    )
+    ).contents
     key_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key()).digest
-    signer = {
-        "version": "v3",
-        "sid": {"subject_key_identifier": key_id},
-        "digest_algorithm": _SHA256,
-        "signed_attrs": attributes,
-        "signature_algorithm": {"algorithm": "rsassa_pkcs1v15"},
-        "signature": key.sign(attributes.dump(), padding.PKCS1v15(), hashes.SHA256()),
-    }
-    inner = {"content_type": CONTENT_TYPE, "content": core.ParsableOctetString(payload)}
-    signed = {
-        "version": "v3",
-        "digest_algorithms": [_SHA256],
-        "encap_content_info": inner,
-        "certificates": [cms.CertificateChoices.load(certificate)],
-        "signer_infos": [signer],
-    }
-    return cms.ContentInfo({"content_type": "signed_data", "content": signed})
+    signature = key.sign(encoded(SET, attributes), padding.PKCS1v15(), hashes.SHA256())
+    version = cms.CMSVersion("v3").dump()
+    signer = encoded(
+        SEQUENCE,
+        version,
+        cms.SignerIdentifier({"subject_key_identifier": key_id}).dump(),
+        _SHA256,
+        encoded(TAGGED_0, attributes),
+        algos.SignedDigestAlgorithm({"algorithm": "rsassa_pkcs1v15"}).dump(),
+        encoded(OCTET_STRING, signature),
+    )
+    signed_data = encoded(
+        SEQUENCE,
+        version,
+        encoded(SET, _SHA256),
+        _typed(CONTENT_TYPE, encoded(OCTET_STRING, payload)),
+        encoded(TAGGED_0, certificate),
+        encoded(SET, signer),
+    )
+    return _typed("signed_data", signed_data)
+
+
+def _typed(content_type: str, value: bytes) -> bytes:
+    """Returns a ContentInfo, or an EncapsulatedContentInfo, which has the same shape."""
+    return encoded(SEQUENCE, cms.ContentType(content_type).dump(), encoded(TAGGED_0, value))
