@@ -1,12 +1,13 @@
 """The upload that carries an AS's registration to an mbox, with the checklists that sign it."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 from mpproxy.auth.refusals import Check, CheckFailed, require
+from mpproxy.auth.rpki.checklists import Checklist
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.auth.rpki.validation import Validator
 from mpproxy.config.base import Section
@@ -68,7 +69,7 @@ class RegistrationUpload:
         faults = []
         for der in self.checklists:
             try:
-                held |= self._signed_by(der, validator)
+                held |= self._validated(der, validator).resources
             except CheckFailed as refusal:
                 faults.append(refusal)
         beyond = self.registration.resources.outside(held)
@@ -78,24 +79,58 @@ class RegistrationUpload:
         require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
 
     def joined_with(self, earlier: "RegistrationUpload", validator: Validator) -> Self:
-        """Returns this upload with the valid checklists of both, as far as they fit the limits.
+        """Returns this valid upload with the checklists of both, as far as they fit the limits.
 
-        Anyone can upload a file again, so doing that must not remove a good checklist from it.
+        Anyone can upload a file again, so doing that must not remove a better checklist from it.
         """
-        result = replace(self, checklists=())
         wanted = self.registration.resources
-        for der in dict.fromkeys((*self.checklists, *earlier.checklists)):
-            more = replace(self, checklists=(*result.checklists, der))
-            fits = (
-                len(more.checklists) <= MOST_CHECKLISTS and len(more.encode()) <= MOST_UPLOAD_BYTES
-            )
-            with suppress(CheckFailed):
-                if fits and self._signed_by(der, validator).overlaps(wanted):
-                    result = more
+        held = Resources()
+        needed: list[bytes] = []
+        spares: list[bytes] = []
+        for der, checklist in self._distinct((*earlier.checklists, *self.checklists), validator):
+            more = held | checklist.resources
+            is_needed = wanted.overlap(more) > wanted.overlap(held)
+            (needed if is_needed else spares).append(der)
+            held = more
+        result = replace(self, checklists=needed)
+        if not result._fits():
+            return self
+        waiting = (der for der in earlier.checklists if _waits_for_the_cache(der, validator))
+        for der in (*spares, *waiting):
+            if (larger := replace(self, checklists=[*result.checklists, der]))._fits():
+                result = larger
         return result
 
-    def _signed_by(self, der: bytes, validator: Validator) -> Resources:
+    def _distinct(
+        self, ders: Iterable[bytes], validator: Validator
+    ) -> list[tuple[bytes, Checklist]]:
+        """Returns the valid and useful checklists, one for each signer, last to expire first.
+
+        A wrapper is not signed, so one checklist can come in many forms. The shortest is kept.
+        """
+        by_signer: dict[object, tuple[bytes, Checklist]] = {}
+        for der in sorted(dict.fromkeys(ders), key=len):
+            with suppress(CheckFailed):
+                checklist = self._validated(der, validator)
+                signer = checklist.signer.issuer_key_id, checklist.signer.serial
+                if checklist.resources.overlap(self.registration.resources):
+                    by_signer.setdefault(signer, (der, checklist))
+        return sorted(by_signer.values(), key=lambda each: each[1].signer.dates[::-1], reverse=True)
+
+    def _fits(self) -> bool:
+        return len(self.checklists) <= MOST_CHECKLISTS and len(self.encode()) <= MOST_UPLOAD_BYTES
+
+    def _validated(self, der: bytes, validator: Validator) -> Checklist:
         checklist = validator.checklist(der)
         is_listed = checklist.lists(self.file)
         require(is_listed, Check.FILE_HASH, "a checklist was made for another file")
-        return checklist.resources
+        return checklist
+
+
+def _waits_for_the_cache(der: bytes, validator: Validator) -> bool:
+    """Whether a checklist is invalid only until the cache has its issuer and a current CRL."""
+    try:
+        validator.checklist(der)
+    except CheckFailed as refusal:
+        return refusal.check in (Check.CHAIN, Check.CRL)
+    return False

@@ -58,9 +58,10 @@ class Resources:
         pairs = zip(self, other, strict=True)
         return Resources(*(tuple(s for s in a or () if not _has(b or (), s)) for a, b in pairs))
 
-    def overlaps(self, other: "Resources") -> bool:
-        return any(
-            _size(a) + _size(b) > _size(both)
+    def overlap(self, other: "Resources") -> int:
+        """Returns how many AS numbers and addresses are in both."""
+        return sum(
+            _size(a) + _size(b) - _size(both)
             for a, b, both in zip(self, other, self | other, strict=True)
         )
 
