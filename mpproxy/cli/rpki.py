@@ -20,7 +20,7 @@ from mpproxy.config.values import parse_duration
 from mpproxy.peers.registration_upload import RegistrationUpload
 from mpproxy.pki import rpki_authority as authorities
 from mpproxy.pki.rpki_authority import FOLDER, TAL
-from mpproxy.pki.rpki_cache import RpkiCache, read_locator
+from mpproxy.pki.rpki_cache import USUAL_CACHE, RpkiCache, read_locator
 from mpproxy.system.atomic_write import replace
 
 app = group("RPKI signed checklists (RFC 9323), by which an AS registers its proxy.")
@@ -78,10 +78,18 @@ def sign(
     cert: Annotated[Path, existing("The CA's certificate.")] = FOLDER / "ca.cer",
     key: Annotated[Path, existing("The CA's key.")] = FOLDER / "ca.key",
     cert_uri: Annotated[
-        str | None, typer.Option(help="Where that is published. [default: by its issuer's CRL]")
+        str | None, typer.Option(help="Where that is published. [default: as the cache has it]")
     ] = None,
     crl_uri: Annotated[
         str | None, typer.Option(help="Where the CA's CRL is. [default: by its manifest]")
+    ] = None,
+    cache: Annotated[
+        Path | None,
+        typer.Option(
+            exists=True,
+            file_okay=False,
+            help=f"Your RPKI validator's. [default: the development CA's, or {USUAL_CACHE}]",
+        ),
     ] = None,
     lifetime: str = "365d",
     output: Annotated[
@@ -101,7 +109,7 @@ def sign(
         if not re.fullmatch("rsync://[!-~]+", uri):
             raise typer.BadParameter(f"{uri} is not an rsync:// URI")
     try:
-        authority, certificate = authorities.open_authority(cert, key, cert_uri, crl_uri)
+        authority, certificate = authorities.open_authority(cert, key, cert_uri, crl_uri, cache)
     except (ValueError, CheckFailed) as error:
         raise typer.BadParameter(str(error)) from None
     claimed = _resources(resources, "--resources") or _registered(data, certificate.resources)

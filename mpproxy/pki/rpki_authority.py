@@ -1,5 +1,6 @@
 """An RPKI CA in files: the operator's own, or one that is made for development."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -8,13 +9,14 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from mpproxy.auth.base64url import b64url_encode
 from mpproxy.auth.refusals import reading
 from mpproxy.auth.rpki.certificates import MANIFEST, ResourceCertificate
 from mpproxy.auth.rpki.issuing import Authority, Dates, folder_of, name_for, new_key
 from mpproxy.auth.rpki.locators import Locator
 from mpproxy.auth.rpki.resources import Resources
 from mpproxy.pki.dev_ca import private_key_pem
-from mpproxy.pki.rpki_cache import RpkiCache
+from mpproxy.pki.rpki_cache import USUAL_CACHE, RpkiCache
 from mpproxy.system.atomic_write import create, replace
 
 FOLDER = Path("certs/rpki")
@@ -41,13 +43,17 @@ def read_certificate(data: bytes, name: str) -> ResourceCertificate:
 
 
 def open_authority(
-    cert_file: Path, key_file: Path, uri: str | None = None, crl_uri: str | None = None
+    cert_file: Path,
+    key_file: Path,
+    uri: str | None = None,
+    crl_uri: str | None = None,
+    cache: Path | None = None,
 ) -> tuple[Authority, ResourceCertificate]:
     """Loads a CA from its certificate and its key. Raises ValueError or `CheckFailed`.
 
-    `uri` and `crl_uri` are where the certificate and the CA's CRL are published. The defaults
-    follow RPKI custom: a certificate is in the same folder as its issuer's CRL, and a CA's CRL has
-    the same base name as its manifest.
+    `uri` and `crl_uri` are where the certificate and the CA's CRL are published. By default the
+    certificate is looked for in `cache` or the usual caches, and the CRL has the same base name as
+    the manifest, as is the RPKI's custom.
     """
     certificate = read_certificate(cert_file.read_bytes(), str(cert_file))
     data = key_file.read_bytes()
@@ -61,11 +67,30 @@ def open_authority(
         raise ValueError(f"{key_file} is not the key of {cert_file}")
     if not (manifest := certificate.published(MANIFEST)):
         raise ValueError(f"{cert_file} is not an RPKI CA's certificate")
-    if not (uri or certificate.crl_uri):
-        raise ValueError(f"{cert_file} does not show where it is published; give --cert-uri")
-    uri = uri or folder_of(certificate.crl_uri) + cert_file.with_suffix(".cer").name
+    # The file may lie beside a development cache, or be inside a cache itself.
+    usual = cert_file.parent / "cache", FOLDER / "cache", USUAL_CACHE, *cert_file.resolve().parents
+    if not (uri := uri or _published_uri(certificate, cert_file.stem, [cache] if cache else usual)):
+        raise ValueError(
+            f"cannot tell where {cert_file} is published; give its rsync:// URI as --cert-uri, "
+            "or as --cache the folder of an RPKI validator that has it"
+        )
     crl_uri = crl_uri or manifest.removesuffix(".mft") + ".crl"
     return Authority(key, certificate.subject, uri, crl_uri), certificate
+
+
+def _published_uri(
+    certificate: ResourceCertificate, file_stem: str, caches: Iterable[Path]
+) -> str | None:
+    """A certificate names its issuer's CRL, which is in the same folder, but not its own file."""
+    if not (folder := folder_of(certificate.crl_uri)):
+        return None
+    for cache in caches:
+        if uri := RpkiCache(cache).uri_of(certificate.key_info, folder):
+            return uri
+    # A file that is named after the key's identifier has the name that its issuer gave it.
+    key_id = certificate.key_id or b""
+    is_issuers = file_stem in (key_id.hex(), key_id.hex().upper(), b64url_encode(key_id).decode())
+    return f"{folder}{file_stem}.cer" if is_issuers else None
 
 
 def write_development(folder: Path, resources: Resources) -> None:
