@@ -47,7 +47,8 @@ class ClientResolver:
         """Returns the client of a request that came from a trusted proxy.
 
         Each proxy appends its own peer to X-Forwarded-For. So the client is the rightmost address
-        that is not a trusted proxy's, and anything to the left of that may be forged.
+        that is not a trusted proxy's, and anything to the left of that may be forged. Likewise,
+        only the last value of X-Forwarded-Proto is sure to be the proxy's own.
         """
         chain = ", ".join(filter(None, request.headers.getall("X-Forwarded-For", ())))
         client = proxy
@@ -58,9 +59,8 @@ class ClientResolver:
                 client = self.peer(match[1] or match[2] or match[3], proxy.scheme)
             except ValueError:
                 break
-        forwarded_proto = (
-            request.headers.get("X-Forwarded-Proto", "").partition(",")[0].strip().lower()
-        )
+        protos = ",".join(request.headers.getall("X-Forwarded-Proto", ()))
+        forwarded_proto = protos.rpartition(",")[2].strip().lower()
         scheme = forwarded_proto.encode() if forwarded_proto in ("http", "https") else proxy.scheme
         forwarded_for = b", ".join(filter(None, (encode(chain), proxy.forwarded_for)))
         return replace(client, scheme=scheme, forwarded_for=forwarded_for, trusted=True)

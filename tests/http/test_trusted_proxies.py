@@ -23,6 +23,26 @@ def test_a_strangers_claims_are_ignored(mbox, origin):
     ]
 
 
+@pytest.mark.parametrize("name", ["X.Real.IP", "X.Forwarded.Host", "x_real.ip", "X~Real+IP"])
+def test_a_claim_is_removed_in_every_spelling_that_cgi_reads(mbox, origin, name):
+    assert mbox.get(fields=[f"{name}: forged"]).status == 200
+    assert b"forged" not in dict(origin.seen[0].fields).values()
+
+
+@pytest.mark.parametrize(
+    ("lines", "scheme"),
+    [
+        (["https, http"], "http"),
+        (["https", "http"], "http"),
+        (["https,"], "http"),
+        (["http,HTTPS"], "https"),
+    ],
+)
+def test_the_scheme_is_the_trusted_proxys_own_value(mbox, lines, scheme):
+    fields = [f"X-Forwarded-Proto: {line}" for line in lines]
+    assert mbox.ask(SITE, source=PROXY, fields=fields).location.scheme == scheme
+
+
 def test_a_trusted_proxy_is_believed_even_about_a_private_address(mbox, origin):
     location = mbox.ask(SITE, source=PROXY, fields=CLAIMS).location
     assert location.scheme == "https"
