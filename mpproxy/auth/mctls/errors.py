@@ -6,6 +6,7 @@ CAUSES = {
     "unreachable": "the mbox cannot be reached",
     "not_offered": "the server does not offer multi-context TLS for this site",
     "policy_altered": "the policy is not what the site signed",
+    "unusable_authority": "the site's certificate authority cannot vouch for a policy",
     "policy_expired": "the policy has expired",
     "policy_differs": "the two ends hold different policies",
     "wrong_mbox_key": "the mbox's key is not one that the policy allows",

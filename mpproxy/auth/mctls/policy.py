@@ -32,6 +32,20 @@ _LINE = {"request": (parts.METHOD, parts.PATH), "response": (parts.STATUS,)}
 _NEVER_VISIBLE = b"connection", b"transfer-encoding", b"upgrade", parts.fold(parts.MARK)
 # These parts say whose message it is or where it ends, so an mbox may not change them.
 _NEVER_WRITTEN = parts.HOST, parts.PSEUDONYM, parts.METHOD, parts.STATUS, parts.LENGTH
+_LONGEST_REASON = 200  # The library's reason may quote a stranger's certificate.
+_USE_ANOTHER_KEY = "use a CA with an RSA or ECDSA key, and SHA-2"
+# The library takes fewer kinds of authority than OpenSSL does for HTTPS. These are its words for a
+# chain that may be genuine, and ours.
+_AUTHORITY_FAULTS = {
+    "Forbidden public key algorithm": (
+        f"its kind of key, such as Ed25519, Ed448 or RSA-PSS, is not supported; {_USE_ANOTHER_KEY}"
+    ),
+    "Forbidden signature algorithm": f"its kind of signature is not supported; {_USE_ANOTHER_KEY}",
+    "malformed DNS name constraint": (
+        "a name constraint has a form that is not supported; write it with no leading dot"
+    ),
+    "name constraint": "its name constraints do not allow every name in the site's certificate",
+}
 
 
 @dataclass(frozen=True)
@@ -106,11 +120,8 @@ class ContextPolicy:
         try:
             verifier = builder.build_server_verifier(x509.DNSName(site))
             verifier.verify(self.chain[0], list(self.chain[1:]))
-        except (verification.VerificationError, ValueError):
-            detail = (
-                f"no trusted authority says that {site} signed it; a private one needs a ca_file"
-            )
-            raise ContextError("policy_altered", detail) from None
+        except (verification.VerificationError, ValueError) as error:
+            raise _chain_error(site, str(error)) from None
 
     def encode(self) -> bytes:
         document = {
@@ -151,6 +162,16 @@ class ContextPolicy:
             raise ContextError("policy_altered", "it cannot be read") from None
         except x509.InvalidVersion:
             raise ContextError("policy_altered", "its chain cannot be read") from None
+
+
+def _chain_error(site: str, reason: str) -> ContextError:
+    """Explains why the library has refused a chain. It tells its reasons apart only by text."""
+    reason = ascii(reason.removeprefix("validation failed: ")[:_LONGEST_REASON])[1:-1]
+    for words, fault in _AUTHORITY_FAULTS.items():
+        if words in reason:
+            return ContextError("unusable_authority", fault)
+    detail = f"no trusted authority says that {site} signed it; a private one needs a ca_file"
+    return ContextError("policy_altered", f"{detail}; {reason}")
 
 
 def _to_json(contexts: Contexts) -> dict[str, str]:

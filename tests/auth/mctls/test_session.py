@@ -2,14 +2,14 @@
 
 import json
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from itertools import takewhile
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.x509.verification import Store
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -28,6 +28,7 @@ from mpproxy.net.tls import TlsSession
 from mpproxy.pki.certificates import load_certificate
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.pki.pinning import modern_context
+from tests.support.rpki import days
 
 NOW, ID = time.time(), bytes(16)
 LINE = [(b":method", b"POST"), (b":path", b"/private"), (b"Host", SITE.encode())]
@@ -331,3 +332,30 @@ def test_an_rsa_site_under_a_plain_private_authority_can_sign(world, name):
         assert (
             cause_of(world.policy.signed(key, [leaf]).verify, SITE, root, NOW) == "policy_altered"
         )
+
+
+@pytest.mark.parametrize(
+    ("is_ed25519", "permitted", "said"),
+    [
+        (False, SITE, None),
+        (True, SITE, "Ed25519"),
+        (False, ".test", "no leading dot"),
+        (False, "other.test", "name constraints do not allow"),
+    ],
+)
+def test_an_authority_that_cannot_be_used_is_named_as_the_cause(world, is_ed25519, permitted, said):
+    def certify(key, subject, *extensions):
+        names = (x509.Name.from_rfc4514_string(f"CN={text}") for text in ("root", subject))
+        builder = x509.CertificateBuilder(*names, key.public_key(), 1, *days(-1, 1))
+        for extension in extensions:
+            builder = builder.add_extension(extension, True)
+        return builder.sign(root_key, None if is_ed25519 else hashes.SHA256())
+
+    key = ed25519.Ed25519PrivateKey.generate()
+    root_key = key if is_ed25519 else ec.generate_private_key(ec.SECP256R1())
+    constraints = x509.NameConstraints([x509.DNSName(permitted)], None)
+    root = Store([certify(root_key, "root", x509.BasicConstraints(True, None), constraints)])
+    leaf = certify(key, "leaf", x509.SubjectAlternativeName([x509.DNSName(SITE)]))
+    refusal = pytest.raises(ContextError, match=f"^unusable_authority: .*{said}")
+    with refusal if said else nullcontext():
+        world.policy.signed(key, [leaf]).verify(SITE, root, NOW)
