@@ -12,6 +12,7 @@ from mpproxy.core.base.keys import derive
 from mpproxy.core.senders.identity import Sender
 
 VERSION = 1
+VERSION_WITH_WITNESSES = 2  # Its MAC also covers the names of the mboxes that saw the sender.
 LENGTH = 32  # In characters of base 32.
 # The version and the proof, the expiry in Unix seconds, and the count of earlier redirects in a
 # row.
@@ -20,8 +21,11 @@ _TAG_BYTES = 14
 # A token is one DNS label, in lower case because browsers and resolvers do not preserve case.
 _SHAPE = re.compile(r"[a-z2-7]{32}")
 _STEPS = 4  # The expiry is rounded up to a multiple of the lifetime divided by this.
-_HOP_S = 5  # The time for one redirect: a DNS lookup and two handshakes on a poor network.
+HOP_S = 5  # The time for one redirect: a DNS lookup and two handshakes on a poor network.
 _REMEMBERED = 4096  # The size of the caches of issued and verified tokens.
+
+#: The names of the mboxes that have seen a sender, in any order.
+Witnesses = tuple[str, ...]
 
 
 class Proof(IntEnum):
@@ -45,10 +49,16 @@ def hops_so_far(token: str, now_s: int, lifetime_s: int) -> int:
     This detects redirect loops. The count cannot be verified, and need not be: a client that lies
     only cuts its own attempts short.
     """
-    if not looks_like_token(token):
+    if len(token) != LENGTH or not (claims := _claims(token)):
         return 0
-    _, expiry_s, hops = _FIELDS.unpack_from(_decode(token))
-    return int(hops) + 1 if abs(expiry_s - lifetime_s - now_s) <= _HOP_S else 1
+    expiry_s, hops = claims
+    return hops + 1 if abs(expiry_s - lifetime_s - now_s) <= HOP_S else 1
+
+
+@lru_cache(_REMEMBERED)
+def _claims(token: str) -> tuple[int, int] | None:
+    """Returns a token's expiry and count of redirects, unverified, or None if it is no token."""
+    return _FIELDS.unpack_from(_decode(token))[1:] if looks_like_token(token) else None
 
 
 class Tokens:
@@ -67,41 +77,66 @@ class Tokens:
         lifetime_s: int,
         hops: int = 0,
         proof: Proof = Proof.REDIRECT,
+        witnesses: Witnesses = (),
     ) -> str:
         """Returns a token for this sender at this site, valid for at least `lifetime_s`."""
         # Expiry moves in steps, so that a sender's requests agree on one host name for a while.
         # Within a chain of redirects the steps are short, so that it also tells the time of issue.
         step_s = lifetime_s // _STEPS or 1
         if hops:
-            step_s = min(step_s, _HOP_S)
-        return self._cached_sign(
-            site, sender, now_s - now_s % step_s + step_s + lifetime_s, hops, proof
-        )
+            step_s = min(step_s, HOP_S)
+        expiry_s = now_s - now_s % step_s + step_s + lifetime_s
+        return self._cached_sign(site, sender, expiry_s, hops, proof, witnesses)
 
-    def expiry_s(self, token: str, site: str, sender: Sender, proof: Proof = Proof.REDIRECT) -> int:
-        """Returns the token's expiry, or 0 if it was not issued for this sender, site and proof."""
-        return self._cached_verify(token, site, sender, proof) if len(token) == LENGTH else 0
+    def expiry_s(
+        self,
+        token: str,
+        site: str,
+        sender: Sender,
+        proof: Proof = Proof.REDIRECT,
+        witnesses: Witnesses = (),
+    ) -> int:
+        """Returns the token's expiry, or 0 if it was not issued with exactly these arguments."""
+        if len(token) != LENGTH:
+            return 0
+        return self._cached_verify(token, site, sender, proof, witnesses)
 
-    def _sign(self, site: str, sender: Sender, expiry_s: int, hops: int, proof: Proof) -> str:
-        fields = _FIELDS.pack(VERSION << 4 | proof, expiry_s, hops)
-        return base64.b32encode(fields + _tag(self._keys[0], fields, site, sender)).decode().lower()
+    def _sign(
+        self,
+        site: str,
+        sender: Sender,
+        expiry_s: int,
+        hops: int,
+        proof: Proof,
+        witnesses: Witnesses,
+    ) -> str:
+        fields = _FIELDS.pack(_first_byte(proof, witnesses), expiry_s, hops)
+        tag = _tag(self._keys[0], fields, site, sender, witnesses)
+        return base64.b32encode(fields + tag).decode().lower()
 
-    def _verify(self, token: str, site: str, sender: Sender, proof: Proof) -> int:
+    def _verify(
+        self, token: str, site: str, sender: Sender, proof: Proof, witnesses: Witnesses
+    ) -> int:
         if not looks_like_token(token):
             return 0
         raw = _decode(token)
         fields, tag = raw[: _FIELDS.size], raw[_FIELDS.size :]
         kind, expiry_s, _ = _FIELDS.unpack(fields)
-        if kind != VERSION << 4 | proof:
+        if kind != _first_byte(proof, witnesses):
             return 0
-        genuine = any(hmac.compare_digest(tag, _tag(k, fields, site, sender)) for k in self._keys)
-        return int(expiry_s) if genuine else 0
+        tags = (_tag(key, fields, site, sender, witnesses) for key in self._keys)
+        return int(expiry_s) if any(hmac.compare_digest(tag, each) for each in tags) else 0
 
 
 def _decode(token: str) -> bytes:
     return base64.b32decode(token, casefold=True)
 
 
-def _tag(key: bytes, fields: bytes, site: str, sender: Sender) -> bytes:
-    message = b"".join((fields, bytes((sender.kind,)), sender.key, site.encode()))
+def _first_byte(proof: Proof, witnesses: Witnesses) -> int:
+    return (VERSION_WITH_WITNESSES if witnesses else VERSION) << 4 | proof
+
+
+def _tag(key: bytes, fields: bytes, site: str, sender: Sender, witnesses: Witnesses) -> bytes:
+    text = "\0".join((site, *sorted(witnesses)))  # No name has a zero byte.
+    message = b"".join((fields, bytes((sender.kind,)), sender.key, text.encode()))
     return hmac.digest(key, message, "sha256")[:_TAG_BYTES]

@@ -17,8 +17,9 @@ from mpproxy.gate.matching.rules import RequestRules
 from mpproxy.gate.multipath import Attester, MultipathChallenge
 from mpproxy.gate.optional_tokens import OptionalTokens
 from mpproxy.gate.pseudonyms import Pseudonyms
+from mpproxy.gate.redirect_loops import RedirectLoops
 from mpproxy.gate.source_as import SourceAsChallenge
-from mpproxy.gate.token_carriers import HostCarrier
+from mpproxy.gate.token_carriers import CARRIERS
 from mpproxy.http.virtual_hosts import VirtualHosts
 from mpproxy.runtime.sender_classifier import SenderClassifier
 from mpproxy.state.expiring_table import ExpiringTable
@@ -37,7 +38,7 @@ class GateBuilder:
     pressure: Pressure
     liveness: PeerLiveness
     as_proxies: AsProxyTable | None
-    cookieless: ExpiringTable  # The browsers that have come back from a redirect with no cookie.
+    redirect_notes: ExpiringTable  # How recent redirects have ended, such as with no cookie.
 
     def gate(
         self,
@@ -55,14 +56,16 @@ class GateBuilder:
         Under multi-context TLS, paths and cookies are private and clients follow redirects. So the
         token is always in the host name, no request is exempt, and only addresses are matched.
         """
-        issuer = Issuer(site, config.secrets, hosts, HostCarrier(site) if for_mctls else None)
+        loops = RedirectLoops(site, self.redirect_notes)
+        carrier = CARRIERS["host" if for_mctls else site.redirect.carrier](site, loops)
+        issuer = Issuer(site, config.secrets, hosts, carrier)
         when = "always" if for_mctls else site.redirect.when
         exemptions = Exemptions(_NO_EXEMPTIONS if for_mctls else site.redirect, context)
         optional_tokens = None
         if when == "auto":
             is_full = partial(self._is_full, number)
             optional_tokens = OptionalTokens(
-                site, hosts, issuer, exemptions, self.cookieless, is_full
+                hosts, issuer, exemptions, self.redirect_notes, is_full
             )
         return Gate(
             config,

@@ -6,12 +6,12 @@ from typing import Protocol
 
 from mpproxy.auth import tickets
 from mpproxy.auth.tickets import Ticket, Tickets
-from mpproxy.auth.tokens import Proof, Tokens
+from mpproxy.auth.tokens import Proof, Tokens, Witnesses
 from mpproxy.config.base import Reachable
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.gate.cross_origin import OriginVouchers, cors_redirect
-from mpproxy.gate.token_carriers import CARRIERS, Carrier, ChallengeAttempt, CookieCarrier
+from mpproxy.gate.token_carriers import Carrier, ChallengeAttempt, CookieCarrier
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.virtual_hosts import VirtualHosts
@@ -58,31 +58,39 @@ class Issuer:
     """
 
     def __init__(
-        self, site: Site, secrets: list[bytes], hosts: VirtualHosts, carrier: Carrier | None = None
+        self, site: Site, secrets: list[bytes], hosts: VirtualHosts, carrier: Carrier
     ) -> None:
         self._host = site.host
         self._lifetime_s = site.redirect.lifetime // SECOND
         self._tokens = Tokens(secrets)
         self.tickets = Tickets(secrets)
-        self.carrier = carrier or CARRIERS[site.redirect.carrier](site)
+        self.carrier = carrier
         self._is_in_cookies = site.redirect.carrier == "cookie"
         self.vouchers = OriginVouchers(site, self._tokens, hosts)
 
     def accepts(
-        self, token: str, client: ClientInfo, now_s: int, proof: Proof, by: str = ""
+        self,
+        token: str,
+        client: ClientInfo,
+        now_s: int,
+        proof: Proof,
+        by: str = "",
+        witnesses: Witnesses = (),
     ) -> bool:
         """Whether the token is unexpired, and was issued to this client for this kind of proof."""
         scope = self._host if proof is Proof.REDIRECT else self._scope(client, by)
-        return self._tokens.expiry_s(token, scope, client.sender, proof) > now_s
+        return self._tokens.expiry_s(token, scope, client.sender, proof, witnesses) > now_s
 
-    def grant(self, attempt: ChallengeAttempt, proof: Proof, by: str = "") -> Reply:
+    def grant(
+        self, attempt: ChallengeAttempt, proof: Proof, by: str = "", witnesses: Witnesses = ()
+    ) -> Reply:
         """Issues a token, and returns the redirect that delivers it."""
         client = attempt.client
         now_s = attempt.now_s
         request = attempt.request
         scope = self._host if proof is Proof.REDIRECT else self._scope(client, by)
         token = self._tokens.issue(
-            scope, client.sender, now_s, self._lifetime_s, attempt.hops, proof
+            scope, client.sender, now_s, self._lifetime_s, attempt.hops, proof, witnesses
         )
         location, fields = self.carrier.grant(attempt, token)
         if self.carrier.changes_host and "Origin" in request.headers:

@@ -116,7 +116,9 @@ class Gate:
                 sender = sender if strength is Strength.FULL else sender.weakened()
                 decision = Allow(client, vhost, sender, True)
                 decision.has_token = True if self._optional_tokens else None
-                return self._allow(request, decision, now_s)
+                if isinstance(verdict := self._allow(request, decision, now_s), Allow):
+                    self._carrier.loops.note_admitted(token, now_s)
+                return verdict
 
         if optional := self._optional_tokens:
             if reply := optional.redirect_for(request, vhost, client, now_s, is_overloaded):
@@ -144,6 +146,10 @@ class Gate:
         if decision.proved_sender.identity.kind != SenderKind.PSEUDONYM:
             return decision.proved_sender
         return self.unproved(decision.client)
+
+    def proves_address(self, decision: Allow) -> bool:
+        """Whether the request has shown all that this site asks of its address's owner."""
+        return not self.address_of(decision).is_weak
 
     def unproved(self, client: ClientInfo) -> SenderProfile:
         """Returns the sender for a client that has proved nothing beyond its TCP handshake."""

@@ -4,9 +4,10 @@ It proves that the sender receives what each of them sends to its address. No I/
 """
 
 from functools import lru_cache
+from itertools import combinations, islice
 
 from mpproxy.auth.tickets import Ticket, Tickets
-from mpproxy.auth.tokens import Proof
+from mpproxy.auth.tokens import Proof, Witnesses
 from mpproxy.config.schema import multipath as schema
 from mpproxy.core.senders.identity import Sender
 from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Strength, url_for
@@ -26,6 +27,9 @@ _DIFFERS = "(differs)"
 # For this long after it expires, a ticket is still passed along the chain, so that the client gets
 # back to the site and is challenged again.
 _GRACE_S = 600
+# A token has no room to list its witnesses, so each likely set costs one MAC to try. This many
+# cover every set of 3 among 6 mboxes.
+_MOST_WITNESS_SETS = 16
 
 
 class Attester:
@@ -94,10 +98,11 @@ class MultipathChallenge:
         accepts = self._issuer.accepts
         if accepts(token, client, now_s, Proof.MULTIPATH):
             return Strength.FULL
-        if accepts(token, client, now_s, Proof.REDUCED):
-            # A reduced token is valid only while one of the sender's usual mboxes is down.
-            proof, _ = self._chain(client.sender, self._liveness.down)
-            return Strength.FULL if proof is Proof.REDUCED else Strength.NONE
+        if witness_sets := self._witness_sets(client.sender):
+            if any(accepts(token, client, now_s, Proof.REDUCED, "", each) for each in witness_sets):
+                return Strength.FULL
+            if accepts(token, client, now_s, Proof.REDUCED):
+                return Strength.WEAK  # A token of version 1 does not say who saw its sender.
         is_fallback = accepts(token, client, now_s, Proof.FALLBACK)
         return Strength.WEAK if is_fallback and self._site.fallback == "redirect" else Strength.NONE
 
@@ -119,12 +124,28 @@ class MultipathChallenge:
         if ticket.proof not in (Proof.MULTIPATH, Proof.REDUCED):
             return self.challenge(attempt)  # The ticket predates a change of the site's challenge.
         if are_from(ticket.attesters, sealed, attestations):
-            return self._issuer.grant(attempt, ticket.proof)
+            witnesses = ticket.attesters if ticket.proof is Proof.REDUCED else ()
+            return self._issuer.grant(attempt, ticket.proof, witnesses=witnesses)
         if not are_from((_DIFFERS,), sealed, attestations):
             return error_response("bad_proof")
         if self._site.fallback == "page":
             return error_response("address_differs")
         return self._issuer.grant(attempt, Proof.FALLBACK)
+
+    def _witness_sets(self, sender: Sender) -> list[Witnesses]:
+        """Returns the sets of mboxes whose reduced token is valid for a sender now.
+
+        Each has every mbox that a new proof would use, and perhaps some that have since gone down.
+        There are none while all the sender's usual mboxes are up.
+        """
+        if not (down := self._liveness.down):
+            return []
+        proof, names = self._chain(sender, down)
+        if proof is not Proof.REDUCED:
+            return []
+        sizes = range(self._site.count - len(names) + 1)
+        sets = (names + lost for size in sizes for lost in combinations(down, size))
+        return list(islice(sets, _MOST_WITNESS_SETS))
 
     def _choose(self, sender: Sender, down: tuple[str, ...]) -> tuple[Proof, tuple[str, ...]]:
         """Returns the kind of proof that a sender can get now, and the mboxes in its chain."""

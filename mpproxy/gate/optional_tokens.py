@@ -6,9 +6,7 @@ token, and the only client that is sent to get one is a browser that an overload
 
 from collections.abc import Callable
 
-from mpproxy.auth.tokens import Proof, hops_so_far
-from mpproxy.config.schema.site import Site
-from mpproxy.core.base.units import SECOND
+from mpproxy.auth.tokens import Proof
 from mpproxy.gate.challenges import Issuer
 from mpproxy.gate.exemptions import Exemptions
 from mpproxy.gate.token_carriers import ChallengeAttempt, marked, path_of, unmarked
@@ -26,14 +24,12 @@ class OptionalTokens:
 
     def __init__(
         self,
-        site: Site,
         hosts: VirtualHosts,
         issuer: Issuer,
         exemptions: Exemptions,
         cookieless: ExpiringTable,
         is_mbox_or_link_full: Callable[[], bool],
     ) -> None:
-        self._lifetime_s = site.redirect.lifetime // SECOND
         self._hosts = hosts
         self._issuer = issuer
         self._uses_cookie = not issuer.carrier.changes_host
@@ -91,7 +87,7 @@ class OptionalTokens:
         if self._exemptions.cover(request, client.address) or (self._uses_cookie and vhost.token):
             return False
         held = self._issuer.carrier.presented(request, vhost, client)
-        if any(hops_so_far(token, now_s, self._lifetime_s) > 1 for token in held):
+        if any(self._issuer.carrier.loops.hops(token, now_s) > 1 for token in held):
             return False  # Its address has changed within seconds of its last redirect.
         if "Cookie" in request.headers:
             return True

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpproxy.auth.tokens import hops_so_far
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
+from mpproxy.gate.redirect_loops import RedirectLoops
 from mpproxy.http import cookies
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.h1_parser import Request
@@ -65,7 +65,8 @@ class Carrier(ABC):
     #: Whether a client that is given a token must go to another host with it.
     changes_host: bool
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, loops: RedirectLoops) -> None:
+        self.loops = loops
         self._lifetime_s = site.redirect.lifetime // SECOND
 
     @abstractmethod
@@ -98,7 +99,7 @@ class HostCarrier(Carrier):
     def attempt(
         self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int
     ) -> ChallengeAttempt:
-        hops = hops_so_far(vhost.token, now_s, self._lifetime_s) if vhost.token else 0
+        hops = self.loops.hops(vhost.token, now_s) if vhost.token else 0
         return ChallengeAttempt(request, vhost, client, now_s, hops, path_of(request))
 
     def grant(self, attempt: ChallengeAttempt, token: str) -> tuple[bytes, bytes]:
@@ -128,9 +129,15 @@ class CookieCarrier(Carrier):
         clean = unmarked(path)
         hops = int(path[-1:]) if clean != path else 0
         if held:
-            hops = max(hops, hops_so_far(held[-1], now_s, self._lifetime_s))
-        elif hops >= _MOST_COOKIELESS_HOPS:
-            return error_response("cookies_refused")
+            hops = max(hops, self.loops.hops(held[-1], now_s))
+        elif hops:
+            visit = client.sender.key + vhost.name + clean
+            was_refused = self.loops.take_refusal(visit, now_s)
+            if hops >= _MOST_COOKIELESS_HOPS:
+                if not was_refused:
+                    self.loops.note_refusal(visit, now_s)
+                    return error_response("cookies_refused")
+                hops = 0  # The error page is being reloaded, and cookies may be allowed by now.
         # A browser that has sent our cookie evidently keeps cookies, so its URL needs no count.
         if not (held and _shows_its_url(request)):
             clean = marked(clean, hops + 1)

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpproxy.auth.tokens import Tokens
+from mpproxy.auth.tokens import Proof, Tokens
 from tests.support.tunnel import sender
 
 NOW, HOUR = 1_800_000_000, 3600
@@ -18,6 +18,13 @@ def test_a_token_serves_one_sender_at_one_site_under_one_secret():
     assert not TOKENS.expiry_s(TOKEN, "site.test", sender(2))
     assert not TOKENS.expiry_s(TOKEN, "other.test", sender(1))
     assert not Tokens([b"b" * 32]).expiry_s(TOKEN, "site.test", sender(1))
+
+
+def test_a_token_holds_for_its_own_witnesses_alone():
+    token = TOKENS.issue("site.test", sender(1), NOW, HOUR, 0, Proof.REDUCED, ("a", "b"))
+    sets = ("b", "a"), ("a", "c"), ("a",), ("a", "b", "c"), ("ab",), ()
+    valid = [s for s in sets if TOKENS.expiry_s(token, "site.test", sender(1), Proof.REDUCED, s)]
+    assert valid == [("b", "a")]
 
 
 def test_requests_close_in_time_get_the_same_token():

@@ -38,6 +38,23 @@ def test_a_client_that_keeps_no_cookies_gets_a_page(mbox, origin, fields):
 
 
 @pytest.mark.parametrize("fields", [[], BROWSER])
+def test_reloading_that_page_works_once_cookies_are_allowed(mbox, origin, fields):
+    target = "/p?a=1"
+    for _ in range(3):
+        *redirects, last = mbox.follow(SITE, target, fields=fields)
+        assert (len(redirects), b"cookies_refused" in last.body) == (2, True)
+        target = redirects[-1]["Location"].removeprefix(f"http://{SITE}")
+    assert mbox.follow(SITE, target, jar={}, fields=fields)[-1].status == 200
+    assert origin.seen[0].target == "/p?a=1"
+
+
+def test_a_client_that_is_let_in_at_each_new_address_is_in_no_loop(mbox):
+    jar = {}
+    for number in range(1, 11):
+        assert statuses(mbox.follow(SITE, "/", [f"127.0.2.{number}"] * 3, jar)) == [302, 200]
+
+
+@pytest.mark.parametrize("fields", [[], BROWSER])
 def test_an_address_that_never_stays_gets_a_page(mbox, fields):
     responses = mbox.follow(SITE, "/", (f"127.0.1.{n}" for n in range(1, 50)), {}, fields)
     assert statuses(responses) == [302] * 6 + [403]

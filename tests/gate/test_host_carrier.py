@@ -57,6 +57,14 @@ def test_someone_elses_link_takes_one_redirect(mbox):
     assert statuses(mbox.follow(mbox.host(AWAY))) == [302, 200]
 
 
+def test_a_link_may_be_passed_on_and_on(mbox):
+    host = SITE
+    for number in range(1, 11):
+        responses = mbox.follow(host, sources=[f"127.0.3.{number}"] * 3)
+        assert statuses(responses) == [302, 200]
+        host = responses[0].location.netloc
+
+
 def test_an_address_that_never_stays_gets_a_page_that_says_so(mbox, origin):
     responses = mbox.follow(SITE, sources=(f"127.0.1.{n}" for n in range(1, 50)))
     assert statuses(responses) == [302] * 6 + [403]

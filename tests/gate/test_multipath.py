@@ -9,13 +9,16 @@ import pytest
 from mpproxy.auth.tickets import Tickets
 from mpproxy.auth.tokens import Tokens
 from mpproxy.lab.testbed.loopback import free_port
+from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import metric
 from tests.support.deployments import OTHER_SITE, Multipath
 from tests.support.files import mpproxy
 from tests.support.mbox import AWAY, HOME, SITE
 from tests.support.routes import table_dump
+from tests.support.wire import OK, request
 
 COOKIE = {"redirect": {"carrier": "cookie"}}
+EXEMPT = "/robots.txt"
 
 
 @pytest.fixture(scope="module")
@@ -107,6 +110,14 @@ def test_an_address_that_never_stays_gets_a_page(three):
     assert three.visitor().visit(three.url(), lambda _: next(sources)) == "address_changes"
 
 
+def test_a_link_may_be_passed_on_and_on(three):
+    url = three.url()
+    for number in range(1, 8):
+        visitor = three.visitor(f"127.0.8.{number}")
+        assert visitor.visit(url) == "ok"
+        url = visitor.urls[-1]
+
+
 def test_the_fallback_lets_it_in_and_a_cookie_is_good_for_its_own_scheme(origin):
     with Multipath(origin, COOKIE | {"multipath": {"fallback": "redirect"}}, "ab") as two:
         visitor = two.visitor()
@@ -158,6 +169,11 @@ def test_a_dead_mbox_is_routed_around_down_to_the_minimum(origin):
         deployment.wait_until_down("a", "")
         assert "/share?" in visitor.ask(reduced)["Location"]
 
+        deployment.mboxes["b"].server.stop()  # One is down again, but c has never seen the sender.
+        deployment.wait_until_down("a", "b")
+        assert f"//c.{SITE}" in (visitor.ask(reduced)["Location"] or "")
+        assert visitor.visit(reduced) == "ok"
+
 
 def test_strangers_cannot_make_an_mbox_seem_dead(three):
     with ExitStack() as stack:
@@ -171,3 +187,13 @@ def test_strangers_cannot_make_an_mbox_seem_dead(three):
             pass
     assert (visitor := three.visitor()).visit(three.url()) == "ok"
     assert sorted(three.attesters(visitor)) == ["b", "c"]
+
+
+def test_requests_without_the_proof_do_not_use_up_the_owners_connections(origin):
+    origin.answer = lambda wire, seen: wire.is_closed() if seen.target == EXEMPT else wire.send(OK)
+    at_a = {"limits": {"connections_per_sender": 3}}
+    with Multipath(origin, names="ab", at_a=at_a) as two, ExitStack() as stack:
+        for _ in range(3):
+            stack.enter_context(two.mboxes["a"].connect()).send(request(SITE, EXEMPT))
+        wait_until(lambda: len(origin.seen) == 3, "the exempt requests")
+        assert two.visitor().visit(two.url()) == "ok"

@@ -57,6 +57,10 @@ class SenderProfile(NamedTuple):
     asn: int = 0  # Zero if it is not known.
     ipv6_aggregate: int = 0  # A hash that identifies the sender's IPv6 aggregate. Zero for none.
 
+    @property
+    def is_weak(self) -> bool:
+        return self.identity.kind in (SenderKind.WEAK_IPV4, SenderKind.WEAK_IPV6)
+
     def weakened(self) -> "SenderProfile":
         """Returns the profile for requests from this address whose proof is weak.
 
