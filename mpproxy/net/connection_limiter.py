@@ -49,6 +49,7 @@ class ConnectionCounters:
 
     def __init__(self, workers: int = 1, memory: Memory = UNPROTECTED) -> None:
         self.open = PerSenderCounters(workers, memory)
+        self.unproved = PerSenderCounters(workers, memory)
         self.evicted_streams = PerSenderCounters(workers, memory)
 
 
@@ -70,24 +71,31 @@ def files_allow() -> int:
 
 
 class ConnectionLimiter:
-    """Tracks one worker's connections, against limits that apply to all workers together."""
+    """Tracks one worker's connections, against limits that apply to all workers together.
+
+    A connection is unproved until `mark_proved`. It may be from someone on the path to its address,
+    so unproved connections must not keep the address's owner out.
+    """
 
     def __init__(
         self, limits: Limits, counters: ConnectionCounters, worker: int, on_full: Callable[[], None]
     ) -> None:
         self.limits = limits
         self._counters = counters.open
+        self._unproved_counters = counters.unproved
         self._evicted_streams = counters.evicted_streams
         self._turns: deque[tuple[float, Sender]] = deque()  # When each of those stops counting.
         self._worker = worker
         self._on_full = on_full
         self._most_here = files_allow()
-        self._senders: dict[TrackedConnection, Sender] = {}
+        self._senders: dict[object, Sender] = {}
         self._by_sender: dict[Sender, dict[TrackedConnection, None]] = {}
+        self._unproved: dict[Sender, dict[object, TrackedConnection]] = {}  # Oldest first.
         self._evictable: dict[TrackedConnection, None] = {}
         self._heaviest: list[Sender] = []
         self._evictions_left = 0
         counters.open.forget(worker)
+        counters.unproved.forget(worker)
         counters.evicted_streams.forget(worker)
 
     def acquire(
@@ -107,11 +115,11 @@ class ConnectionLimiter:
             self._turns[0][0] < time.monotonic() or len(self._turns) > _MOST_TURNS
         ):
             self._evicted_streams.add(self._worker, self._turns.popleft()[1], -1)
-        if not is_proxy and self._counters.of(sender) >= self.limits.connections_per_sender:
-            idle = _cheapest_of(self._by_sender.get(sender, {}), only_idle=True)
-            if not spare and not self._evict(idle):
+        if not is_proxy and self._is_at_limit(sender):
+            own = self._cheapest_own(sender, only_idle=True)
+            if not spare and not self._evict(own):
                 return "sender_connections"
-            if spare and not idle:
+            if spare and not own:
                 spare("sender_connections")
         if len(self._senders) >= self._most_here or self._counters.total >= self.limits.connections:
             self._on_full()
@@ -122,10 +130,21 @@ class ConnectionLimiter:
         if not is_proxy:
             self._by_sender.setdefault(sender, {})[connection] = None
             self._evictable[connection] = None
+            self._unproved.setdefault(sender, {})[connection] = connection
+            self._unproved_counters.add(self._worker, sender, 1)
         return None
+
+    def mark_proved(self, connection: object) -> None:
+        """Notes that the connection's client has proved its address. It may be called again."""
+        sender = self._senders.get(connection)
+        if sender and (own := self._unproved.get(sender)) and own.pop(connection, None):
+            self._unproved_counters.add(self._worker, sender, -1)
+            if not own:
+                del self._unproved[sender]
 
     def release(self, connection: TrackedConnection) -> None:
         """Stops counting a connection. It does nothing if the connection is not counted."""
+        self.mark_proved(connection)  # Takes it out of the unproved ones.
         if not (sender := self._senders.pop(connection, None)):
             return
         self._counters.add(self._worker, sender, -1)
@@ -145,6 +164,27 @@ class ConnectionLimiter:
     def _count(self, sender: Sender) -> int:
         return len(self._by_sender.get(sender, ()))
 
+    def _is_at_limit(self, sender: Sender) -> bool:
+        """Whether the sender must give up a connection in this worker to get another."""
+        most = self.limits.connections_per_sender
+        if (count := self._counters.of(sender)) < most:
+            return False
+        # A worker cannot evict another's connections, and a client can aim all of them at one. So
+        # the unproved ones elsewhere do not count against the first few here.
+        here = len(self._unproved.get(sender, ()))
+        elsewhere = self._unproved_counters.of(sender) - here
+        return here > min(_BROWSER, most // _BROWSER) or count - elsewhere >= most
+
+    def _cheapest_own(self, sender: Sender, *, only_idle: bool) -> TrackedConnection | None:
+        """Chooses one of a sender's connections to give up. An unproved one is fit even if busy."""
+        unproved = self._unproved.get(sender, {}).values()
+        first_few = itertools.islice(unproved, _LOOKED_AT)
+        oldest = min(first_few, key=lambda connection: connection.since, default=None)
+        if 2 * len(unproved) >= self._count(sender):
+            return oldest
+        # A few unproved ones among many proved are most likely the owner's, about to ask.
+        return _cheapest_of(self._by_sender[sender], only_idle=only_idle) or oldest
+
     def _cheapest(self, newcomer_has: int) -> TrackedConnection | None:
         """Chooses the connection to give up for a sender that has this many, if any is fit."""
         if not self._evictions_left or not self._heaviest:
@@ -154,7 +194,7 @@ class ConnectionLimiter:
         heaviest = max(self._heaviest, key=self._count, default=None)
         greedy = min(_BROWSER, self.limits.connections // 2)
         if heaviest and self._count(heaviest) > max(newcomer_has + 1, greedy):
-            return _cheapest_of(self._by_sender[heaviest], only_idle=False)
+            return self._cheapest_own(heaviest, only_idle=False)
         # Nobody stands out by number, so it is a matter of how long each place has been held.
         return _cheapest_of(self._evictable, only_idle=newcomer_has >= greedy)
 

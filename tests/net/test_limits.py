@@ -136,6 +136,19 @@ def test_a_sender_at_its_limit_gives_up_the_connection_that_has_been_idle_longes
         assert [wire.send(request(SITE)).read().status for wire in (first, third)] == [302, 302]
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+def test_silent_connections_from_an_address_do_not_keep_its_owner_out(origin, workers):
+    limits = {"connections_per_sender": 20}
+    with Mbox(origin, workers=workers, limits=limits) as mbox, ExitStack() as stack:
+        ask = request(mbox.host())
+        owner = stack.enter_context(mbox.connect())
+        assert owner.send(ask).read().status == 200
+        for _ in range(5):
+            for _ in range(30):
+                stack.enter_context(mbox.connect())
+            assert (mbox.get().status, owner.send(ask).read().status) == (200, 200)
+
+
 def test_when_all_are_taken_the_sender_with_most_gives_way(origin):
     origin.answer = answer_unless_held
     with Mbox(origin, limits={"connections": 6}) as mbox, ExitStack() as stack:

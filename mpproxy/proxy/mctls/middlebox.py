@@ -231,8 +231,11 @@ class MiddleboxSession:
             return error_response("unknown_host")
         site = self._site = self._pipeline.sites.mctls[vhost.number]  # It may have been reloaded.
         verdict = self._pipeline.judge(site, site.route, request, vhost, self._client, now_s)
-        if (site.enrols or vhost.site.tunnel) and isinstance(verdict, Allow):
-            await self._pipeline.enrol(site, verdict)
+        if isinstance(verdict, Allow):
+            if site.gate.proves_address(verdict):
+                self._server.limiter.mark_proved(self._connection)
+            if site.enrols or vhost.site.tunnel:
+                await self._pipeline.enrol(site, verdict)
         return verdict
 
     async def _with_permit(

@@ -53,9 +53,9 @@ async def forward_https(
     outcomes = pipeline.server.outcomes
     if site.gate.is_blocked(client) and pipeline.server.enforcer.is_enforcing:
         return outcomes.record(client, 0, "blocked", None, vhost)
-    if not (
-        upstream := await connect_to_victim(site.route, site.gate.unproved(client), client, None)
-    ):
+    if not (sender := site.gate.unproved(client)).is_weak:
+        pipeline.server.limiter.mark_proved(connection)
+    if not (upstream := await connect_to_victim(site.route, sender, client, None)):
         return outcomes.record(client, 0, "origin_down", None, vhost)
     outcomes.record(client, 0, "passed_on", None, vhost)
     connection.is_idle = False
