@@ -3,8 +3,11 @@
 key_file: proxy.key
 asn: 64500
 prefixes: [198.51.100.0/24, "2001:db8::/32"]
+# A customer must come from the address that the mbox saw. So give the first name only IPv4
+# addresses, and the second only IPv6 addresses.
 url: http://vouch.isp.example:8080
-listen: ["0.0.0.0:8080"]
+ipv6_url: http://vouch6.isp.example:8080
+listen: ["0.0.0.0:8080", "[::]:8080"]
 control:
   listen: ["0.0.0.0:7901"]
   address: 198.51.100.2:7901

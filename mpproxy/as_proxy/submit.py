@@ -40,7 +40,9 @@ def _submit(upload: RegistrationUpload, mbox: Origin, context: ssl.SSLContext) -
                 connection.sock = context.wrap_socket(connection.sock, server_hostname=host)
             fields = {"Content-Type": "application/json"}
             connection.request("POST", REGISTRATION_PATH.decode(), upload.encode(), fields)
-            answer = json.loads(connection.getresponse().read(4096))
+            if (response := connection.getresponse()).status == 403:
+                raise OSError("it answers 403; ask its operator whether this address is blocked")
+            answer = json.loads(response.read(4096))
             if answer["accepted"] is not True:
                 raise CheckFailed(Check(answer["check"]), str(answer["detail"]))
         except ssl.SSLError as error:

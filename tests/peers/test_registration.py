@@ -82,6 +82,13 @@ def test_uploads_are_limited_in_size_nesting_and_rate(empty):
     assert empty.mbox.ask("anything", REGISTER).status == 422
 
 
+def test_blocked_addresses_use_up_no_uploads(world):
+    world.start_mbox({"block": "127.8.0.0/16"})
+    sources = (f"127.8.0.{number % 10 + 1}" for number in range(130))
+    assert {world.mbox.ask("a", REGISTER, "POST", source=s).status for s in sources} == {403}
+    assert world.submit(world.upload()) == "accepted"
+
+
 def test_the_commands_register_a_proxy_with_two_checklists(world):
     def run(*arguments):
         return mpproxy(*arguments, cwd=world.folder)

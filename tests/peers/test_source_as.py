@@ -1,6 +1,7 @@
 import signal
 import socket
 import ssl
+import subprocess
 import time
 from ipaddress import ip_address
 
@@ -8,6 +9,7 @@ import pytest
 
 from mpproxy.auth.peer_keys import Identity
 from mpproxy.auth.seals import Seal, SealingKey
+from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.peers import control
 from tests.support.deployments import OTHER_SITE, SourceAs
@@ -154,3 +156,15 @@ def test_or_a_weaker_token_does_until_it_is_back(world):
 def test_a_site_may_keep_bodies_from_the_proxy(world):
     register(world)
     assert world.visitor().visit(world.url(), method="POST", body=b"form") == "body_withheld"
+
+
+@pytest.mark.network
+def test_an_ipv6_customer_is_sent_to_the_proxys_ipv6_listener(world):
+    site_port, proxy_port = free_port(), free_port()
+    own = {"prefixes": ["127.0.0.0/24", "::1/128"], "ipv6_url": [f"http://[::1]:{proxy_port}"]}
+    (path := world.folder / "pinned.json").write_bytes(world.registration(**own))
+    world.start_proxy(listen=f"[::1]:{proxy_port}", **own)
+    world.start_mbox({"listen": [f"[::1]:{site_port}"]}, pinned=str(path))
+    curl = ["curl", "-qfsL", "--noproxy", "*", "--connect-to", "::[::1]:"]
+    curl += ["-w", " %{num_redirects}", f"http://{SITE}:{site_port}/"]
+    wait_until(lambda: subprocess.run(curl, capture_output=True).stdout == b"ok 3", "the proof")
