@@ -74,13 +74,19 @@ class Pipeline:
             reply = sites.attester.answer(request, client, now_s)
         elif self._registration and request.target == REGISTRATION_PATH:
             body = Body(connection, request.length, chunk=False)
-            reply = await self._registration.receive(connection, request, body, client)
+            # Blocks come first, or blocked addresses could use up the uploads of all the ASes.
+            if self._is_blocked(vhost, client) and self._enforcer.enforce("blocked", client, vhost):
+                reply = error_response("blocked")
+            else:
+                reply = await self._registration.receive(connection, request, body, client)
         elif not vhost:
             reply = error_response("unknown_host")
         else:
             site = sites.http[vhost.number]
             route = site.route_for(request, client.address) if site.routes else site.route
             decision = self.judge(site, route, request, vhost, client, now_s)
+            if isinstance(decision, Allow) and site.gate.proves_address(decision):
+                self.server.limiter.mark_proved(connection)
             if isinstance(decision, Reply):
                 reply = decision
             elif b"mpproxy_ticket=" in request.target and (ticket := take_ticket(request)):
@@ -119,6 +125,12 @@ class Pipeline:
             if not self._enforcer.is_enforcing:
                 verdict.unless_upgraded = None
         return verdict
+
+    def _is_blocked(self, vhost: HostMatch | None, client: ClientInfo) -> bool:
+        """Whether the client is blocked at the site that it names, or else at every site."""
+        sites = self.sites.http
+        numbers = (vhost.number,) if vhost else sites
+        return all(sites[number].gate.is_blocked(client) for number in numbers)
 
     async def enrol(self, site: SiteRuntime, decision: Allow) -> None:
         """Tells the engine the sender's rank, and that its address's packets are verified."""

@@ -111,6 +111,14 @@ class AsProxyConfig(File, Reachable):
             yield from self.tls.warnings(
                 u.endpoint.host for u in urls if not _is_address(u.endpoint)
             )
+        for place, endpoints in (
+            (("listen",), self.listen),
+            (("tls", "listen"), self.tls.listen if self.tls else []),
+        ):
+            served = {6 if ":" in endpoint.host else 4 for endpoint in endpoints}
+            for version in {p.version for p in self.prefixes} - served if served else ():
+                address = Endpoint("::" if version == 6 else "0.0.0.0", endpoints[0].port)
+                yield place, f'IPv{version} customers have no listener; add "{address}"'
         if not self.is_secure:
             yield ("url",), "to HTTPS sites this proxy will seem to be down; add an https:// one"
         if ip_address(self.control.address.host) not in prefix_set(self.prefixes):

@@ -29,7 +29,7 @@ class Limits(Section):
     """A connection is kept open this long between requests."""
     connections_per_sender: int = Field(default=1000, ge=1, le=10_000_000)
     """One sender may have this many connections open, over all workers. A further one takes the
-    place of an idle one, or else gets 429. A carrier-grade NAT needs hundreds."""
+    place of an unproved or idle one, or else gets 429. A carrier-grade NAT needs hundreds."""
     connections: int = Field(default=20_000, ge=1, le=10_000_000)
     """The mbox keeps at most this many client connections open, over all workers. At the limit, a
     new one takes the place of one from the sender that has most, or of one that is idle or has long

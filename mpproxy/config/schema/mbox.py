@@ -224,6 +224,7 @@ class MboxConfig(File):
             yield from self.tls.warnings(name for site in own for name in site.visited_names)
         yield from self._contexts_warnings()
         yield from self.admin.warnings() if self.admin else ()
+        yield from under(("source_as",), self.source_as.warnings()) if self.source_as else ()
         if self.dry_run:
             yield ("dry_run",), "nothing is refused, so the sites are not protected"
         for name in ("trusted_proxies", "proxy_protocol"):

@@ -20,7 +20,7 @@ from mpproxy.config.values import (
     readable_by,
 )
 from mpproxy.core.base.units import SECOND
-from mpproxy.pki.rpki_cache import read_locator
+from mpproxy.pki.rpki_cache import USUAL_CACHE, RpkiCache, read_locator
 
 LONGEST_KEY_S = 86400  # The upper bound of `rekey` and of `revalidate`.
 
@@ -83,6 +83,12 @@ class SourceAsSettings(Section):
         for number, path in enumerate(self.pinned):
             if read_pinned(path).deployment != (ours := self.identity.public):
                 yield ("pinned", number), f"it is for another deployment; this one is {ours.hex()}"
+
+    def warnings(self) -> Findings:
+        for tal in self.tals:
+            if self.cache and not RpkiCache(self.cache).has_anchor(tal):
+                fault = f"it lacks the trust anchor of {tal.name}, so uploads under it fail"
+                yield ("cache",), f"{fault}; run rpki-client, which fills {USUAL_CACHE}"
 
 
 class SiteSourceAs(Section):

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from string import ascii_lowercase, ascii_uppercase
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
@@ -12,7 +11,8 @@ from mpproxy.http.h1_parser import Fields, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch
 
 #: Normalises a field's name. CGI and PHP read X_Forwarded_For and X.Forwarded.For as the real one.
-FOLD = bytes.maketrans(f"{ascii_uppercase}_.".encode(), f"{ascii_lowercase}--".encode())
+#: Some servers do the same with any other punctuation.
+FOLD = re.sub(rb"[^a-z0-9]", b"-", bytes(range(256)).lower())
 
 _PLACEHOLDER = re.compile(PLACEHOLDER.pattern.encode())
 
