@@ -10,7 +10,9 @@ from mpproxy.proxy.upstream.pool import KeepalivePool
 from mpproxy.state.origin_states import FAILED_CHECKS, OriginHealth
 from mpproxy.system.throttle import Throttle
 
-_DOWN_S = 5.0  # The longest pause between tries of an origin that has been set aside.
+# The pause between tries of an origin that has been set aside, and so how soon one that restarts
+# is found. One that hangs is tried less often, since each try costs a client a long wait and a 504.
+RETRY_S, _HUNG_RETRY_S = 1.0, 5.0
 # The first pause for an origin that answers with errors. It is short, since a stranger may be able
 # to provoke those errors.
 _FIRST_PAUSE_S = 0.5
@@ -75,15 +77,21 @@ class Balancer:
         if self._is_checked and health.failed_checks >= FAILED_CHECKS:
             return False
         delay_s = 0 if is_repeatable or health.is_unreachable else health.pause_s
-        return not -_DOWN_S <= now - health.retry_at < delay_s
+        return not -_HUNG_RETRY_S <= now - health.retry_at < delay_s
 
     def has_other_up(self, backend: Backend) -> bool:
         others = (each for each in self.backends if each is not backend)
         return any(each.health.is_up(self._is_checked) for each in others)
 
+    def connect_s(self, backend: Backend, usual_s: float) -> float:
+        """Returns the connect timeout. It is short for a try that may well fail."""
+        if backend.health.is_unreachable and self.has_other_up(backend):
+            return min(usual_s, max(RETRY_S, usual_s / 5))
+        return usual_s
+
     def note_unreachable(self, backend: Backend, cause: str, now: float) -> None:
         backend.health.is_unreachable = True
-        self._set_aside(backend, cause, now, _DOWN_S)
+        self._set_aside(backend, cause, now, RETRY_S)
 
     def note_connected(self, backend: Backend) -> None:
         if backend.health.is_unreachable:
@@ -96,7 +104,8 @@ class Balancer:
         health.failures += 1
         if not 0 < self._most_failures <= health.failures:
             return False
-        pause_s = min(2 * health.pause_s, _DOWN_S) if health.retry_at else _FIRST_PAUSE_S
+        longest_s = _HUNG_RETRY_S if status == 504 else RETRY_S
+        pause_s = min(2 * health.pause_s, longest_s) if health.retry_at else _FIRST_PAUSE_S
         self._set_aside(
             backend, f"{health.failures} requests in a row ended in {status}", now, pause_s
         )

@@ -10,7 +10,8 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_response
 from mpproxy.net.connection import ConnectionFailed
-from mpproxy.proxy.upstream.balancer import Backend, Balancer
+from mpproxy.proxy.upstream.balancer import RETRY_S, Backend, Balancer
+from mpproxy.state.origin_states import FAILED_CHECKS
 
 _HEAD_BYTES = 64 * 1024
 _OURSELVES = SenderProfile(Sender(SenderKind.IPV4, bytes(16)))  # Pays for packets in a tunnel.
@@ -37,9 +38,12 @@ class HealthChecks:
     async def _watch(self, backend: Backend) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            wait_s = min(backend.health.checked_at - loop.time(), 0) + self._interval_s
-            await asyncio.sleep(max(wait_s, 0) + random.uniform(0, self._interval_s / 10))
-            if not 0 <= loop.time() - backend.health.checked_at < self._interval_s:
+            interval_s = self._interval_s
+            if backend.health.failed_checks >= FAILED_CHECKS:
+                interval_s = min(interval_s, RETRY_S)
+            wait_s = min(backend.health.checked_at - loop.time(), 0) + interval_s
+            await asyncio.sleep(max(wait_s, 0) + random.uniform(0, interval_s / 10))
+            if not 0 <= loop.time() - backend.health.checked_at < interval_s:
                 backend.health.checked_at = loop.time()
                 self._balancer.note_check(backend, await self._failure_of(backend))
 

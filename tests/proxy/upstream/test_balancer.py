@@ -5,7 +5,10 @@ from contextlib import ExitStack
 
 import pytest
 
+from mpproxy.config.schema.routes import Destination
 from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.proxy.upstream.balancer import Backend, Balancer
+from mpproxy.state.origin_states import OriginHealth
 from tests.support.admin import Administered
 from tests.support.mbox import SITE
 from tests.support.wire import OK, Origin, request, response
@@ -116,3 +119,17 @@ def test_an_active_check_sets_an_origin_aside_before_any_client_meets_it(start):
     first.answer = response(201)
     assert ask(mbox, 1) == [201]
     assert second.seen
+
+
+@pytest.mark.parametrize(("status", "pause_s"), [(None, 1), (502, 1), (503, 1), (504, 5)])
+def test_however_long_an_origin_was_down_its_next_try_is_soon(status, pause_s):
+    first, spare = (Backend(name, None, OriginHealth(), [0]) for name in ("first", "spare"))
+    settings = Destination(origin=["http://a.test", "http://b.test"], balance="first")
+    balancer = Balancer(SITE, settings, [first, spare], 0)
+    for now in range(100, 120):
+        if status:
+            balancer.note_failure(first, status, now)
+        else:
+            balancer.note_unreachable(first, "refused", now)
+    assert balancer.in_order(119 + pause_s - 0.1)[0] is spare
+    assert balancer.in_order(119 + pause_s)[0] is first
