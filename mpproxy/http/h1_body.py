@@ -139,7 +139,7 @@ class Body:
             try:
                 data, used = self._dechunker.feed(source.buffer)
             except BadChunk:
-                raise ProtocolError(source) from None
+                raise ProtocolError(source, "its chunks are not valid HTTP") from None
             source.take(used)
             self.done = self._dechunker.done
             trailers = self._dechunker.trailers

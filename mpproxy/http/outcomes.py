@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.failure_log import USUAL_CAUSES, FailureLog
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.virtual_hosts import HostMatch
 
@@ -31,10 +32,11 @@ class OutcomeObserver(ABC):
 
 
 class Outcomes:
-    """Passes each report on to every observer."""
+    """Passes each report on to every observer, and logs the causes of failures."""
 
     def __init__(self) -> None:
         self.observers: list[OutcomeObserver] = []
+        self._failures = FailureLog()
 
     def record(
         self,
@@ -44,7 +46,10 @@ class Outcomes:
         request: Request | None = None,
         vhost: HostMatch | None = None,
         began: float = 0,
+        cause: str = "",
     ) -> None:
+        if cause or outcome in USUAL_CAUSES:
+            self._failures.note(status, outcome, cause, request, vhost)
         for observer in self.observers:
             observer.on_outcome(client, status, outcome, request, vhost, began)
 

@@ -1,6 +1,6 @@
 """The responses that the mbox makes itself. No body echoes any text from the client."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from email.utils import formatdate
 from functools import cache, lru_cache
 from http import HTTPStatus
@@ -92,6 +92,7 @@ class Reply:
     reason: str
     fields: bytes  # Whole header lines, each with its CRLF.
     body: bytes = b""
+    cause: str = ""  # What went wrong, for the log. The client is not told.
 
     def encode(self, connection: bytes, now_s: int, with_body: bool = True) -> bytes:
         """Returns the response as HTTP/1.1. `connection` is its Connection line, or empty."""
@@ -108,6 +109,11 @@ class Reply:
 def error_response(reason: str) -> Reply:
     """Returns the page for a key of `ERROR_PAGES`. It is cached, so do not modify it."""
     return _page(reason, *ERROR_PAGES[reason], retry_s=1)
+
+
+def failure_response(reason: str, cause: str) -> Reply:
+    """Returns the page for a 502, 503 or 504, with a cause to log."""
+    return replace(error_response(reason), cause=cause)
 
 
 @lru_cache(512)

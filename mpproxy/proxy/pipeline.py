@@ -96,7 +96,9 @@ class Pipeline:
                     return body.done
                 now_s = int(time.time())
         request.sent_bytes = 0 if request.method == "HEAD" else len(reply.body)
-        self._outcomes.record(client, reply.status, reply.reason, request, vhost, began)
+        self._outcomes.record(
+            client, reply.status, reply.reason, request, vhost, began, reply.cause
+        )
         return respond(connection, request, body, _completed(reply, request, vhost, client), now_s)
 
     def judge(
@@ -168,7 +170,10 @@ class Pipeline:
             fault = CLIENT_FAULTS.get(type(failure)) if failure.connection is connection else None
             if exchange.status or not fault:
                 request.sent_bytes = exchange.body_bytes
-                self._outcomes.record(client, exchange.status, "cut_short", request, vhost, began)
+                cause = "" if exchange.status == 101 else _cause_at_origin(failure, connection)
+                self._outcomes.record(
+                    client, exchange.status, "cut_short", request, vhost, began, cause
+                )
                 raise
             request.keep_alive = False
             reply = error_response(fault)
@@ -199,6 +204,13 @@ class Pipeline:
             log_throttled("the origin redirects to an alias", site=vhost.site.host, remedy=remedy)
         elif (reply.status if reply else status) in FAILURES:
             self._pressure.press(vhost.number, time.monotonic_ns())
+
+
+def _cause_at_origin(failure: ConnectionFailed, client: BufferedConnection) -> str:
+    """Returns "" if it was the client that ended the exchange."""
+    if failure.connection is client or client.at_eof:
+        return ""
+    return f"the origin's response broke off: {failure}"
 
 
 def _is_probe(request: Request) -> bool:

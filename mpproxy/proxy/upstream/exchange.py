@@ -6,7 +6,7 @@ from collections.abc import Callable
 from mpproxy.gate.gate import Allow
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import ResponseHead
-from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.replies import Reply, error_response, failure_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut
 from mpproxy.proxy.admission.permit import UNPOLICED, Permit, WaitsOn
 from mpproxy.proxy.upstream.pool import Upstream
@@ -130,9 +130,11 @@ class Exchange(ABC):
             if self._connection.at_eof:
                 raise ConnectionFailed(self._connection)  # It is the client that gave up.
             return error_response("origin_too_slow")
-        if type(failure) is ConnectionFailed and not upstream.buffer:
-            raise Unanswered
-        return error_response("origin_down")
+        if type(failure) is not ConnectionFailed:
+            return failure_response("origin_down", str(failure))
+        if upstream.buffer:
+            return failure_response("origin_down", f"{failure} within the response's headers")
+        raise Unanswered(f"{failure} with no response")
 
     async def _download(self, body: Body, upstream: Upstream) -> None:
         """Relays the rest of the response's body.

@@ -1,6 +1,7 @@
 """One HTTP/1.1 exchange: a request to an origin and its response back, both streamed."""
 
 import errno
+import re
 import time
 
 from mpproxy.core.senders.ranks import Rank
@@ -15,32 +16,30 @@ from mpproxy.http.h1_parser import (
     encode,
     parse_response,
 )
-from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.replies import Reply, error_response, failure_response
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.net.splice import splice
 from mpproxy.proxy.admission.permit import FAILURES, Permit, WaitsOn
 from mpproxy.proxy.upstream.balancer import Backend
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
-from mpproxy.proxy.upstream.pool import IDLE_S, Upstream
+from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
 from mpproxy.proxy.visitors.recognition import Recognizer
 
-# A request that cannot be retried reuses only a connection that has been idle for less than this.
-# Servers close idle connections after 2 s or more, and the request must not race with that.
-_SAFELY_IDLE_S = 1.0
 _HEAD_BYTES = 256 * 1024  # The largest response head that is accepted.
+_TLS_RECORD = re.compile(rb"[\x15\x16]\x03")
 _WITHOUT_BODY = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "DELETE"))
 # These mean that the mbox has run out of files, memory or ports, and not that the origin is down.
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
 
 
 class _Unreachable(Exception):
-    """No connection to the origin could be made. `reason` names the error page for that."""
+    """No connection to the origin could be made. `reply` is the error page for that."""
 
-    def __init__(self, reason: str) -> None:
-        self.reason = reason
+    def __init__(self, reason: str, cause: str) -> None:
+        self.reply = failure_response(reason, cause)
 
 
 class _SetAside(Exception):
@@ -75,7 +74,7 @@ class H1Exchange(Exchange):
         origins = self._route.origins
         loop = self._connection.loop
         request = self._rewriter.request
-        reason = "origin_down"
+        failed = error_response("origin_down")
         self.permit = permit
         self._is_private = self._needs_its_own_connection()
         own_fields = CLOSE if self._is_private and request.length else b""
@@ -92,14 +91,15 @@ class H1Exchange(Exchange):
                 reply = await self._relay_to(backend)
             except _SetAside:
                 self._may_move = False  # It may be the request that no origin can answer.
-            except Unanswered:
+            except Unanswered as failure:
+                failed = failure_response("origin_down", str(failure))
                 # This request may be the cause, so the origin is not marked as unreachable.
                 origins.note_failure(backend, 502, loop.time())
                 if not self._request_sender.can_repeat:
                     break
             except _Unreachable as failure:
-                reason = failure.reason
-                if reason == "mbox_full":
+                failed = failure.reply
+                if failed.reason == "mbox_full":
                     break
             else:
                 if reply and request.origin_s is None:
@@ -107,28 +107,32 @@ class H1Exchange(Exchange):
                 return reply
             finally:
                 backend.requests[origins.worker] -= 1
-        return error_response(reason)
+        return failed
 
     async def _relay_to(self, backend: Backend) -> Reply | None:
         """Tries an idle connection, and then a new one. Raises as `_relay_on` does."""
         origins, pool, sender = self._route.origins, backend.pool, self._decision.sender
-        idle_s = IDLE_S if self._request_sender.is_safe else _SAFELY_IDLE_S
-        if not backend.health.is_unreachable and (upstream := pool.reuse(sender, idle_s)):
+        health, loop = backend.health, self._connection.loop
+        can_retry = self._request_sender.is_safe
+        if not health.is_unreachable and (upstream := pool.reuse(sender, can_retry=can_retry)):
+            idle_s = self._began - upstream.idle_since
             try:
                 return await self._relay_on(upstream, pool.release)
             except Unanswered:
+                pool.note_unanswered(idle_s)
                 if not self._request_sender.can_repeat:
                     raise
         try:
-            upstream = await pool.connect(sender, self._route.connect_s)
+            upstream = await pool.connect(sender, origins.connect_s(backend, self._route.connect_s))
         except (OSError, ConnectionFailed) as error:
+            cause = str(error) or "timed out"
             if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
-                raise _Unreachable("mbox_full") from None
-            origins.note_unreachable(
-                backend, str(error) or "timed out", self._connection.loop.time()
-            )
-            is_slow = isinstance(error, TimeoutError | TimedOut)
-            raise _Unreachable("origin_too_slow" if is_slow else "origin_down") from None
+                reason = "mbox_full"
+            else:
+                origins.note_unreachable(backend, cause, loop.time())
+                is_slow = isinstance(error, TimeoutError | TimedOut)
+                reason = "origin_too_slow" if is_slow else "origin_down"
+            raise _Unreachable(reason, f"cannot connect: {cause}") from None
         origins.note_connected(backend)
         return await self._relay_on(upstream, pool.release)
 
@@ -155,18 +159,21 @@ class H1Exchange(Exchange):
             try:
                 response = parse_response(head, request.method)
             except BadHead:
-                raise ProtocolError(upstream) from None
-            if response.status == 408 and upstream.reused and self._request_sender.is_safe:
-                raise Unanswered  # Some servers say this as they close an idle connection.
+                cause = _not_http(head) or "the response's headers or framing are not valid HTTP"
+                raise ProtocolError(upstream, cause) from None
+            if response.status == 408 and upstream.answers and self._request_sender.is_safe:
+                raise Unanswered("408")  # Some servers say this as they close an idle connection.
             if response.status >= 200 or (response.status == 101 and request.upgrade):
                 upstream.answer_by = 0
                 return self._accept(response)
             if response.status == 101:
-                raise ProtocolError(upstream)
+                raise ProtocolError(upstream, "the origin switched protocols unasked")
             if request.is_http11:
                 self._connection.write(self._rewriter.to_client(response, b""))
         if len(upstream.buffer) >= _HEAD_BYTES:
-            raise ProtocolError(upstream)
+            raise ProtocolError(upstream, "the response's headers are larger than 256 KB")
+        if cause := _not_http(upstream.buffer):  # Another protocol may never send an empty line.
+            raise ProtocolError(upstream, cause)
         return None
 
     def _accept(self, response: ResponseHead) -> ResponseHead:
@@ -190,7 +197,7 @@ class H1Exchange(Exchange):
         if response.status == 101:
             hides_requests = HIDES_REQUESTS.search(",".join(response.headers.getall("Upgrade", ())))
             if hides_requests:
-                return error_response("origin_down")
+                return failure_response("origin_down", "the origin switched to HTTP/2 or TLS")
         elif response.status >= 300:
             return error_response("origin_insists") if self._rewriter.would_loop(response) else None
         elif self._decision.unless_upgraded:
@@ -236,3 +243,12 @@ class H1Exchange(Exchange):
         self._request_sender.forget()
         await splice(self._connection, upstream, self._route.stream_s)
         upstream.close(self._route.response_s)
+
+
+def _not_http(start: bytes) -> str:
+    """Returns a cause for the log if no HTTP response begins like this, and otherwise ""."""
+    if b"HTTP/".startswith(start.lstrip(b"\r\n")[:5]):
+        return ""
+    if _TLS_RECORD.match(start):
+        return "the answer is TLS, not HTTP; begin the origin's URL with https://"
+    return "the answer is not HTTP"

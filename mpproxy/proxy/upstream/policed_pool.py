@@ -23,6 +23,7 @@ from mpproxy.proxy.upstream.pool import KeepalivePool, Upstream
 # Caps the unsent data in the kernel. We can no longer pace that data, so the policer would drop it
 # if the sender's share fell.
 _UNSENT_BYTES = 16 * 1024
+_TCP_NOTSENT_LOWAT = 25  # From linux/tcp.h. Some builds of Python lack the name.
 _TOTAL_RETRANSMITS = struct.Struct("=100xI")  # tcpi_total_retrans in struct tcp_info.
 
 
@@ -98,8 +99,8 @@ class PolicedPool(KeepalivePool):
         self._ports = ports
         self._paces = paces
 
-    def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
-        while upstream := super().reuse(sender, idle_s):
+    def reuse(self, sender: SenderProfile, *, can_retry: bool) -> Upstream | None:
+        while upstream := super().reuse(sender, can_retry=can_retry):
             assert isinstance(upstream, PolicedUpstream)
             # One sender must not inherit the congestion window that another has collapsed.
             if upstream.sender == sender or not upstream.was_throttled:
@@ -114,7 +115,7 @@ class PolicedPool(KeepalivePool):
         sock = socket.socket(socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET)
         try:
             sock.setblocking(False)
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+            sock.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
             upstream = PolicedUpstream(self._connections, self._row_client, self._ports, sock)
             upstream.site = self._site

@@ -19,7 +19,7 @@ _COPY_S = 1.0
 class RequestSender:
     """Sends one request's head and body. `start` may be called again while `can_repeat` holds."""
 
-    __slots__ = ("_body", "_copy", "_permit", "_request", "_task", "is_safe")
+    __slots__ = ("_body", "_copy", "_permit", "_request", "_task", "_upstream", "is_safe")
 
     def __init__(self, request: Request, head: bytes, body: Body, permit: Permit) -> None:
         self._request = request
@@ -33,7 +33,8 @@ class RequestSender:
     @property
     def can_repeat(self) -> bool:
         """Whether we still have a copy of all that was sent, and may send it again."""
-        return self._copy is not None
+        is_harmless = self._request.method in _IDEMPOTENT or self._upstream.has_missed_request
+        return self._copy is not None and is_harmless
 
     @property
     def is_sent(self) -> bool:
@@ -47,8 +48,12 @@ class RequestSender:
         """
         data = self._copy
         assert data is not None
+        self._upstream = upstream
         if self._request.method not in _IDEMPOTENT:
-            self._copy = None
+            if upstream.answers:  # The origin may have closed it, with the news still on its way.
+                upstream.watch_delivery()
+            else:
+                self._copy = None
         upstream.answer_by = math.inf
         if self._body.done and not upstream.paced:
             if not upstream.write(data):

@@ -1,6 +1,6 @@
 """Builds each route in one worker: its queue, its origins, its timeouts and its header edits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpproxy.config.schema.headers import HeaderEdits
 from mpproxy.config.schema.mbox import MboxConfig
@@ -12,6 +12,7 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.http.enforcer import Enforcer
 from mpproxy.net.connection_set import ConnectionSet
+from mpproxy.net.named_hosts import NamedHosts
 from mpproxy.proxy.admission.queue import PoolQueue, PoolQueues
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.upstream.balancer import Backend, Balancer
@@ -51,6 +52,7 @@ class RouteBuilder:
     row_client: RowClient
     ports: PortMap
     enforcer: Enforcer
+    names: NamedHosts = field(default_factory=NamedHosts)
 
     def route(
         self,
@@ -90,7 +92,9 @@ class RouteBuilder:
         self, number: int, site: Site, settings: Destination, origin: Origin
     ) -> KeepalivePool:
         if not site.tunnel:
-            return KeepalivePool(origin, settings.origin_tls, self.connections)
+            endpoint = origin.endpoint
+            named = None if origin.socket else self.names.get(endpoint.host, endpoint.port)
+            return KeepalivePool(origin, settings.origin_tls, self.connections, named)
         return PolicedPool(
             origin,
             settings.origin_tls,
