@@ -24,12 +24,12 @@ class KeepaliveRecord:
     #: Whether a connection that has carried just one request can be expected to carry another.
     is_trusted: bool = False
     _proof_s: float = _PROMPT_S  # A connection that stays open this long while idle earns trust.
-    _safe_idle_s: float = _MOST_IDLE_S
+    _kept_s: float = _PROMPT_S  # How long the origin has been seen to keep an idle connection.
     _wary_until: float = 0.0
 
     def safe_idle_s(self, now: float) -> float:
         """The origin will not close a connection that has been idle for less than this."""
-        return self._safe_idle_s if now >= self._wary_until else 0.0
+        return min(self._kept_s / 2, _MOST_IDLE_S) if now >= self._wary_until else 0.0
 
     def note_second_answer(self) -> None:
         self.is_trusted = True
@@ -37,6 +37,7 @@ class KeepaliveRecord:
 
     def note_still_open(self, idle_s: float) -> None:
         self.is_trusted |= idle_s >= self._proof_s
+        self._kept_s = max(self._kept_s, idle_s)
 
     def note_closed(self, idle_s: float, now: float) -> None:
         """The origin has closed a connection that it had left open."""
@@ -46,4 +47,4 @@ class KeepaliveRecord:
         if idle_s < _PROMPT_S:
             self._wary_until = now + _WARY_S
         else:
-            self._safe_idle_s = min(idle_s / 2, _MOST_IDLE_S)
+            self._kept_s = idle_s

@@ -179,7 +179,7 @@ class KeepalivePool:
 
     def _surely_open(self) -> Upstream | None:
         record, now = self._record, self._connections.loop.time()
-        if not record.is_trusted and (oldest := next(iter(self._idle))).is_quiet():
+        if (oldest := next(iter(self._idle))).is_quiet():
             record.note_still_open(now - oldest.idle_since)
         for upstream in reversed(self._idle):
             if now - upstream.idle_since >= record.safe_idle_s(now):

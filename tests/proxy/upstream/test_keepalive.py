@@ -97,11 +97,14 @@ def test_a_new_origin_is_not_trusted_until_it_has_kept_a_connection():
     record.note_still_open(0.05)
     assert not record.is_trusted
     record.note_still_open(0.3)
-    assert (record.is_trusted, record.safe_idle_s(10)) == (True, 1)
+    assert (record.is_trusted, record.safe_idle_s(10)) == (True, 0.15)
+    record.note_still_open(20)
+    assert record.safe_idle_s(30) == 1
 
 
 def test_a_short_keepalive_timeout_is_not_raced():
     record = KeepaliveRecord()
+    record.note_still_open(20)
     record.note_closed(0.5, now=10)
     record.note_second_answer()
     assert (record.is_trusted, record.safe_idle_s(10)) == (True, 0.25)
@@ -118,4 +121,4 @@ def test_a_prompt_close_outweighs_other_evidence_for_a_while():
     record = KeepaliveRecord()
     record.note_closed(0.002, now=10)
     record.note_second_answer()
-    assert (record.safe_idle_s(11), record.safe_idle_s(14)) == (0, 1)
+    assert (record.safe_idle_s(11), record.safe_idle_s(14)) == (0, 0.1)
