@@ -1,4 +1,4 @@
-"""The responses that the mbox makes itself. No body echoes any text from the client."""
+"""The responses that the mbox makes itself. No body here echoes any text from the client."""
 
 from dataclasses import dataclass, replace
 from email.utils import formatdate
@@ -7,14 +7,19 @@ from http import HTTPStatus
 
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
+HTML = b"Content-Type: text/html; charset=utf-8\r\n"
+
+# The empty icon keeps a browser from making a second request, which would be refused too.
 _PAGE = """\
 <!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta name="color-scheme" content="light dark"><link rel="icon" href="data:,">
 <title>{title}</title>
-<body style="font-family: sans-serif; max-width: 36em; margin: 4em auto; padding: 0 1em">
+<body style="font: 1em/1.5 sans-serif; max-width: 36em; margin: 4em auto; padding: 0 1em; \
+overflow-wrap: anywhere">
 <h1>{title}</h1>
 <p>{text}</p>
-<p><small>mpproxy: {reason}</small></p>
+{more}<p><small>mpproxy: {reason}</small></p>
 """
 _SOON = "Please try again shortly."
 _NOT_TAKEN = (
@@ -93,6 +98,7 @@ class Reply:
     fields: bytes  # Whole header lines, each with its CRLF.
     body: bytes = b""
     cause: str = ""  # What went wrong, for the log. The client is not told.
+    message: str = ""  # The text of a plain error page, for which a site may have its own.
 
     def encode(self, connection: bytes, now_s: int, with_body: bool = True) -> bytes:
         """Returns the response as HTTP/1.1. `connection` is its Connection line, or empty."""
@@ -108,7 +114,7 @@ class Reply:
 @cache
 def error_response(reason: str) -> Reply:
     """Returns the page for a key of `ERROR_PAGES`. It is cached, so do not modify it."""
-    return _page(reason, *ERROR_PAGES[reason], retry_s=1)
+    return _error(reason, ERROR_PAGES[reason][1], retry_s=1)
 
 
 def failure_response(reason: str, cause: str) -> Reply:
@@ -119,16 +125,27 @@ def failure_response(reason: str, cause: str) -> Reply:
 @lru_cache(512)
 def overloaded_response(retry_s: int, *, has_sent: bool) -> Reply:
     """Returns the `over_share` page. `has_sent` says that the request would have changed things."""
-    status, text = ERROR_PAGES["over_share"]
-    return _page("over_share", status, _NOT_TAKEN if has_sent else text, retry_s)
+    return _error("over_share", _NOT_TAKEN if has_sent else ERROR_PAGES["over_share"][1], retry_s)
 
 
-def _page(reason: str, status: int, text: str, retry_s: int) -> Reply:
-    html = _PAGE.format(title=f"{status} {HTTPStatus(status).phrase}", text=text, reason=reason)
-    fields = b"Content-Type: text/html; charset=utf-8\r\n"
-    if status in (429, 503):
-        fields += b"Retry-After: %d\r\n" % retry_s
-    return Reply(status, reason, fields, html.encode())
+def page_of(reason: str, *, text: str = "", more: str = "") -> bytes:
+    """Returns the HTML for a key of `ERROR_PAGES`. `more` is HTML to put after its text."""
+    status, usual_text = ERROR_PAGES[reason]
+    title = f"{status} {HTTPStatus(status).phrase}"
+    return _PAGE.format(title=title, text=text or usual_text, more=more, reason=reason).encode()
+
+
+@cache
+def retrying_page(reason: str) -> bytes:
+    """Returns the HTML for an error that the visitor need do nothing about."""
+    text = ERROR_PAGES[reason][1].removesuffix(_SOON)
+    return page_of(reason, text=text, more="<p>This page tries again by itself.</p>\n")
+
+
+def _error(reason: str, text: str, retry_s: int) -> Reply:
+    status = ERROR_PAGES[reason][0]
+    fields = HTML + (b"Retry-After: %d\r\n" % retry_s if status in (429, 503) else b"")
+    return Reply(status, reason, fields, page_of(reason, text=text), message=text)
 
 
 def health_response(is_healthy: bool) -> Reply:

@@ -26,6 +26,7 @@ from mpproxy.proxy.upstream.h1_exchange import H1Exchange
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.routes import Route
 from mpproxy.proxy.visitors.recognition import Recognizer
+from mpproxy.proxy.visitors.site_pages import block_page, for_browser
 from mpproxy.proxy.visitors.waiting_room import take_ticket
 from mpproxy.runtime.vitals import HEALTH_PATH, Vitals
 from mpproxy.state.pressure import Pressure
@@ -83,6 +84,9 @@ class Pipeline:
             decision = self.judge(site, route, request, vhost, client, now_s)
             if isinstance(decision, Reply):
                 reply = decision
+                if reply.reason == "blocked":
+                    end_s = site.gate.block_end_s(request, client)
+                    reply = block_page(request, vhost, client, end_s)
             elif b"mpproxy_ticket=" in request.target and (ticket := take_ticket(request)):
                 reply = await self._take_back(site, route, request, decision, ticket)
             else:
@@ -95,6 +99,8 @@ class Pipeline:
                 ):
                     return body.done
                 now_s = int(time.time())
+        if reply.message and reply.status >= 400 and vhost and request.is_navigation:
+            reply = for_browser(reply, request, vhost, client)
         request.sent_bytes = 0 if request.method == "HEAD" else len(reply.body)
         self._outcomes.record(
             client, reply.status, reply.reason, request, vhost, began, reply.cause

@@ -56,7 +56,7 @@ def test_a_blocklist_arrives_whole():
         b'[{"": [[4, 33, {"0": true}]]}, [], []]',
         b'[{"": [[4, 8, {"16777216": true}]]}, [], []]',
         b'[{"": [[6, 8, {"-1": true}]]}, [], []]',
-        b'[{}, [["", 4294967296]], []]',
+        b'[{}, [["", 4294967296, 1]], []]',
     ],
     ids=["pickle", "depth", "version", "length", "address", "negative", "asn"],
 )

@@ -12,7 +12,8 @@ from pydantic import (
     model_validator,
 )
 
-from mpproxy.config.base import Findings, default, under
+from mpproxy.config.base import Findings, Section, default, under
+from mpproxy.config.page_files import PageFile, page_with
 from mpproxy.config.problems import Place
 from mpproxy.config.schema.headers import Hsts
 from mpproxy.config.schema.match import Match
@@ -33,6 +34,7 @@ from mpproxy.config.schema.routes import NO_ORIGIN, Destination, RouteSettings
 from mpproxy.config.schema.source_as import SiteSourceAs
 from mpproxy.config.schema.tunnel import ParameterSettings, Tunnel
 from mpproxy.config.values import (
+    AS_TEXT,
     LOWER_CASE,
     Many,
     Origin,
@@ -44,6 +46,7 @@ from mpproxy.config.values import (
 from mpproxy.core.base.addresses import Address
 
 _MOST_TIERS = 255  # A row stores its tier in one byte, and zero means no tier.
+_MOST_CONTACT_CHARACTERS = 200
 
 
 def _unique(host: str, info: ValidationInfo) -> str:
@@ -74,7 +77,28 @@ def _switch(value: Any) -> Any:
     return {"true": {}, "false": None}.get(str(value).lower(), value)
 
 
+def _parse_contact(text: str) -> str:
+    if len(text := " ".join(text.split())) > _MOST_CONTACT_CHARACTERS:
+        raise ValueError(f"too long; keep to {_MOST_CONTACT_CHARACTERS} characters")
+    return text
+
+
 _Name = Annotated[str, parsed(parse_site_name), AfterValidator(_unique)]
+
+
+class Pages(Section):
+    """HTML files with placeholders like `{{client}}`."""
+
+    blocked: Annotated[PageFile, page_with("block_ends"), AS_TEXT] | None = None
+    """A browser that is blocked gets this HTML file. Each file under `pages` may have
+    [placeholders](pages.md#your-own-pages) and up to 32 KB, and is read again on a reload."""
+    waiting: Annotated[PageFile, page_with("place", "wait"), AS_TEXT] | None = None
+    """A browser in the waiting room gets this HTML file."""
+    unavailable: Annotated[PageFile, page_with(), AS_TEXT] | None = None
+    """A browser gets this HTML file with any other 429, 502, 503 or 504 from the mbox."""
+    refused: Annotated[PageFile, page_with(), AS_TEXT] | None = None
+    """A browser gets this HTML file with any other error from the mbox, such as
+    `cookies_refused`."""
 
 
 class Site(Destination):
@@ -129,6 +153,10 @@ class Site(Destination):
     block: BlockList = Field(default_factory=list)
     """These addresses, networks and ASes (like `AS64500`) get 403 at this site. An entry may also
     be a match."""
+    contact: Annotated[str, parsed(_parse_contact)] | None = None
+    """The page for a block tells visitors to turn to this contact: an email address, a URL, or a
+    few words."""
+    pages: Pages = Field(default_factory=Pages)
     profile: Annotated[Literal["default", "paper"], LOWER_CASE] = "default"
     """This chooses the packet policer. `paper` runs Algorithm 1 of the MiddlePolice paper, for
     comparison."""

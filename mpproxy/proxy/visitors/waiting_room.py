@@ -14,31 +14,43 @@ from mpproxy.core.requests.order.waiting_line import KEPT_S, Wait
 from mpproxy.gate.gate import Allow
 from mpproxy.gate.token_carriers import home, path_of
 from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import Reply, overloaded_response
+from mpproxy.http.replies import HTML, Reply, overloaded_response
 from mpproxy.proxy.visitors.directory import unix_lead_s
+from mpproxy.proxy.visitors.site_pages import filled
 
 _TICKET = re.compile(rb"[?&]mpproxy_ticket=([\w-]{1,64})\Z")
 _LONGEST_TARGET = 4000  # With a ticket, a longer URL might be too long for some proxy on the way.
-_HTML = b"Content-Type: text/html; charset=utf-8\r\n"
+_MESSAGE = "This site has more visitors than it can serve at once."
 
-# Some browsers obey the Refresh header, and some the page's own, so the two are the same.
 # The empty icon keeps a browser from asking for one, which would count as coming back early.
 _PAGE = """\
 <!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta name="color-scheme" content="light dark"><meta name="robots" content="noindex">
-<meta http-equiv="refresh" content="{refresh}"><link rel="icon" href="data:,">
+<link rel="icon" href="data:,">
 <title>You are in line</title>
 <body style="font: 1.1em/1.5 sans-serif; max-width: 34em; margin: 3em auto; padding: 0 1em">
 <main>
 <h1>You are in line</h1>
-<p>This site has more visitors than it can serve at once.</p>
-<p role="status">Your place is about <strong id="place">{place:,}</strong>.
+<p>{message}</p>
+<p role="status">Your place is about <strong id="place">{place}</strong>.
 The wait is about <strong id="wait">{wait}</strong>.</p>
 <p>Please keep this page open. It asks again by itself, and takes you in when it is your turn.
 Reloading it yourself does not help.</p>
 <p><small>mpproxy: over_share</small></p>
 </main>
+"""
+# Some browsers obey the Refresh header, and some the page's own, so the two are the same. A server
+# is not told the URL's fragment. So if there is one, the script cancels both, and takes it along.
+_COME_BACK = b"""\
+<meta http-equiv="refresh" content="%b">
+<script>{
+const refresh = document.currentScript.previousElementSibling.content;
+const [, seconds, url] = refresh.match(/^(\\d+)(?:; url=(.*))?/s);
+const back = () => url ? location.replace(url + location.hash) : location.reload();
+if (location.hash)
+  addEventListener("load", () => setTimeout(() => { stop(); setTimeout(back, 1000 * seconds); }));
+}</script>
 """
 
 
@@ -53,7 +65,7 @@ class WaitingRoom:
         if request.method != "GET" or not request.is_navigation:
             has_sent = request.method not in ("GET", "HEAD")
             return overloaded_response(min(wait.seconds, KEPT_S), has_sent=has_sent)
-        fields = _HTML + b"Retry-After: %d\r\n" % wait.retry_s
+        fields = HTML + b"Retry-After: %d\r\n" % wait.retry_s
         refresh = b"%d" % wait.retry_s
         if len(path := path_of(request)) <= _LONGEST_TARGET:
             lead_s = unix_lead_s()
@@ -62,9 +74,13 @@ class WaitingRoom:
             url = home(decision.vhost, decision.client) + path + (b"&" if b"?" in path else b"?")
             refresh += b"; url=%bmpproxy_ticket=%b" % (url, ticket)
             fields += b"Refresh: %b\r\n" % refresh
-        escaped = html.escape(refresh.decode(errors="replace"))
-        page = _PAGE.format(refresh=escaped, place=wait.place, wait=_roughly(wait.seconds))
-        return Reply(429, "over_share", fields, page.encode())
+        values = {"message": _MESSAGE, "place": f"{wait.place:,}", "wait": _roughly(wait.seconds)}
+        if own := decision.vhost.site.pages.waiting:
+            page = filled(own, decision.vhost, decision.client, 429, "over_share", values)
+        else:
+            page = _PAGE.format_map(values).encode()
+        escaped = html.escape(refresh.decode(errors="replace")).encode()
+        return Reply(429, "over_share", fields, page + _COME_BACK % escaped)
 
     def read(self, ticket: bytes, decision: Allow, now: float) -> tuple[float, float] | None:
         """Returns when the sender joined the line and when it was due back, if the ticket holds."""

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from mpproxy.config.schema.site import Pages, Site
 from mpproxy.core.requests.order.waiting_line import KEPT_S, Wait, restore_place
 from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
 from mpproxy.core.senders.table import VisitRow
@@ -14,15 +15,19 @@ from mpproxy.http.client_address import ClientResolver
 from mpproxy.http.h1_parser import parse_request
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.proxy.visitors.waiting_room import WaitingRoom, take_ticket
+from tests.support.browser import chromium
 from tests.support.mbox import SITE
 
 SECRET = bytes(32)
+NO_PAGES = Pages()
 ROOM = WaitingRoom(SITE, [SECRET])
 
 
-def decision(address="192.0.2.1"):
+def decision(address="192.0.2.1", pages=NO_PAGES):
     client = ClientResolver(PrefixLengths(), ()).peer(address, b"https")
-    vhost = HostMatch(0, None, "", SITE.encode(), b"", SITE, SITE.encode(), b"")
+    vhost = HostMatch(
+        0, Site.model_construct(pages=pages), "", SITE.encode(), b"", SITE, SITE.encode(), b""
+    )
     return Allow(client, vhost, SenderProfile(client.sender), True)
 
 
@@ -72,3 +77,18 @@ def test_an_old_ticket_does_not_undo_a_later_refusal():
 def test_the_origin_never_sees_a_ticket(mbox, origin):
     answers = mbox.follow(mbox.host(), "/a?b=1&mpproxy_ticket=stale")
     assert ([each.status for each in answers], origin.seen[0].target) == ([302, 200], "/a?b=1")
+
+
+@pytest.mark.long
+@pytest.mark.network
+def test_an_operators_waiting_page_comes_back_with_the_urls_fragment(tmp_path):
+    (path := tmp_path / "line.html").write_text("<html><body>No. {{place}}</body></html>")
+    own, now = decision(pages=Pages(waiting=path)), time.monotonic()
+    reply = ROOM.refusal(navigation(b"/a?b"), own, Wait(now, 1234, 130, 1), now)
+    fields = dict(line.split(": ", 1) for line in reply.fields.decode().splitlines())
+    with chromium() as page:
+        page.route("**", lambda to: to.fulfill(body="in"))
+        page.route("**/a?b", lambda to: to.fulfill(status=429, headers=fields, body=reply.body))
+        assert "No. 1,234" in page.goto(f"https://{SITE}/a?b#part").text()
+        page.wait_for_url(re.compile("mpproxy_ticket="))
+        assert page.url.endswith("#part")
