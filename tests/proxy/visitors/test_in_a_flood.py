@@ -101,7 +101,7 @@ def test_a_member_browses_and_a_newcomer_waits_and_is_let_in(shop, tmp_path):
             assert (call["Refresh"], int(call["Retry-After"]) >= 3) == (None, True)
 
             newcomer.get_by_text("AnonymousUser:item").wait_for(timeout=60_000)
-            assert newcomer.url.endswith(f"/item/2000?from={source}#reviews")
+            assert newcomer.url.endswith(f"/item/2000?from={source}")
             assert mbox.metric("rank_requests_total", rank="member", result="refused") == 0
             assert mbox.metric("rank_served", rank="newcomer") < mbox.metric(
                 "rank_demand", rank="newcomer"
