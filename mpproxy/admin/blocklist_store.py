@@ -1,6 +1,7 @@
 """Stores the blocks and revocations from the API and the fleet, and puts them into force."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -12,7 +13,7 @@ import structlog
 from pydantic import BaseModel, Field, model_validator
 
 from mpproxy.admin.targets import format_target, parse_target
-from mpproxy.core.senders.blocklist import Blocklist, Target
+from mpproxy.core.senders.blocklist import FOREVER_S, Blocklist, Target
 from mpproxy.fleet.replication import ReplicatedEntry
 from mpproxy.system.atomic_write import replace
 
@@ -213,7 +214,12 @@ class BlocklistStore:
         self._next_expiry_s = min(
             (block.expires or _NEVER_S for block in holding), default=_NEVER_S
         )
-        self._enforce(Blocklist((self.host_of(block), block.what) for block in holding))
+        self._enforce(
+            Blocklist(
+                (self.host_of(block), block.what, math.ceil(block.expires or FOREVER_S))
+                for block in holding
+            )
+        )
 
 
 def _within_bounds(blocks: Mapping[str, Block], now_s: float) -> dict[str, Block]:

@@ -22,6 +22,7 @@ from mpproxy.client.trust import Trust
 from mpproxy.config.values import Endpoint
 from mpproxy.net.connection import ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
+from mpproxy.net.named_hosts import NamedHost
 from mpproxy.net.tls import TlsSession
 
 _OPENING_S = 30.0  # The most time to connect and pass the gate.
@@ -68,10 +69,9 @@ class Connector:
         """Returns a new connection that is ready for a request. Raises `ContextError`."""
         try:
             async with asyncio.timeout(min(silence_s, _OPENING_S)):
+                sock, _ = await NamedHost(self._mbox.host, self._mbox.port).connect()
                 _, connection = await connections.loop.create_connection(
-                    lambda: SessionConnection(connections, silence_s),
-                    self._mbox.host,
-                    self._mbox.port,
+                    lambda: SessionConnection(connections, silence_s), sock=sock
                 )
                 try:
                     policy, mbox_key = await self._authenticate_mbox(connection)

@@ -7,6 +7,7 @@ from mpproxy.auth.visitor_keys import HashedCredential
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.multipath import MOST_ATTESTATIONS
 from mpproxy.config.schema.site import Site
+from mpproxy.core.senders.blocklist import FOREVER_S
 from mpproxy.core.senders.identity import CATCH_ALL, SenderKind, SenderProfile
 from mpproxy.core.senders.ranks import UNKNOWN, Standing
 from mpproxy.gate.challenges import ARRIVAL_PATH, Challenge, Issuer, Strength
@@ -135,6 +136,14 @@ class Gate:
     def allow_anyway(self, vhost: HostMatch, client: ClientInfo) -> Allow:
         """Returns the decision that takes the place of a `Deny` that is not enforced."""
         return Allow(client, vhost, self._classifier.ignoring_blocks(client.packed), False)
+
+    def block_end_s(self, request: Request, client: ClientInfo) -> int:
+        """Returns the Unix time until which a request that was just blocked will be."""
+        if not self.is_blocked(client) or (
+            self._rules and self._rules.block(request, client.address)
+        ):
+            return FOREVER_S
+        return self._classifier.block_end_s(client.packed)
 
     def is_blocked(self, client: ClientInfo) -> bool:
         return not self._classifier.of(client.packed)

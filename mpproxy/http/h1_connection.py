@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from mpproxy.http.auto_retry import refusal_before_parsing
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.fields import CLOSE
 from mpproxy.http.h1_parser import HEAD_END, BadHead, Request, parse_request
@@ -164,10 +165,13 @@ class H1Connection(BufferedConnection):
 
     async def _refuse(self, peer: ClientInfo, reason: str) -> None:
         """Sends an error page, records the outcome, and does a lingering close."""
+        deadline = self.loop.time() + _REFUSAL_S
         reply = error_response(reason)
         self._server.outcomes.record(peer, reply.status, reason)
+        if self.is_new:
+            reply = await refusal_before_parsing(reply, self)
         self.write(reply.encode(CLOSE, int(time.time())))
-        await self.linger(self.loop.time() + _REFUSAL_S)
+        await self.linger(deadline)
 
     async def _request_loop(self, peer: ClientInfo, deadline: float) -> None:
         server = self._server

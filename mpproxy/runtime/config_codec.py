@@ -21,6 +21,7 @@ import numpy as np
 
 from mpproxy.config.base import Section
 from mpproxy.config.network_files import NetworkFile
+from mpproxy.config.page_files import PageFile
 from mpproxy.config.schema.admin import RedisUrl
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import AsData, MboxConfig
@@ -81,7 +82,7 @@ def _sections(kind: type[Section] = Section) -> Iterator[type[Section]]:
 # A setting of a new type needs a line here. The tests try every setting.
 _DATACLASSES = (
     *(AsData, Blocked, Endpoint, NetworkFile, Numbering, Origin),
-    *(PathData, PolicyName, RedisUrl, Secret, Service),
+    *(PageFile, PathData, PolicyName, RedisUrl, Secret, Service),
 )
 _FORMS: dict[type, _Form] = {
     list: _Form(iter, lambda *items: list(items)),

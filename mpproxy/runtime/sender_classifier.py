@@ -6,8 +6,9 @@ from ipaddress import ip_address
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.policy import blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
+from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.prefix_map import PrefixMap
-from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
+from mpproxy.core.senders.blocklist import EVERY_SITE, FOREVER_S, Blocklist
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.runtime.address_matcher import AddressMatcher
 from mpproxy.state.shared_value import SharedValue
@@ -45,6 +46,8 @@ class SenderClassifier:
             if not match.names_requests
         ]
         self._cached_look_up = lru_cache(4096)(self._look_up)
+        #: When the block of a packed address ends, for an address that `of` has just refused.
+        self.block_end_s = lru_cache(4096)(self._block_end_s)
 
     @property
     def has_blocks(self) -> bool:
@@ -59,6 +62,7 @@ class SenderClassifier:
         ):
             self._live_blocks = live
             self._cached_look_up.cache_clear()
+            self.block_end_s.cache_clear()
         return self._cached_look_up(packed)
 
     def ignoring_blocks(self, packed: bytes) -> SenderProfile:
@@ -76,10 +80,19 @@ class SenderClassifier:
         )
 
     def _look_up(self, packed: bytes) -> SenderProfile | None:
-        sender = self.ignoring_blocks(packed)
-        lists = filter(None, (self._configured_blocks, self._live_blocks))
-        is_blocked = any(
-            each.has_address(self._host, ip_address(packed), sender.asn) for each in lists
-        )
-        is_blocked |= any(matches(ip_address(packed)) for matches in self._block_matchers)
-        return None if is_blocked else sender
+        sender, address = self.ignoring_blocks(packed), ip_address(packed)
+        is_blocked = self._live_blocks.has_address(self._host, address, sender.asn)
+        return None if is_blocked or self._is_configured_block(address, sender.asn) else sender
+
+    def _block_end_s(self, packed: bytes) -> int:
+        if not self._live_blocks:
+            return FOREVER_S
+        address = ip_address(packed)
+        asn = self._as_table(address) if self._as_table else 0
+        if self._is_configured_block(address, asn):
+            return FOREVER_S
+        return self._live_blocks.end_s(self._host, address, asn)
+
+    def _is_configured_block(self, address: Address, asn: int) -> bool:
+        is_listed = self._configured_blocks.has_address(self._host, address, asn)
+        return is_listed or any(matches(address) for matches in self._block_matchers)

@@ -256,7 +256,10 @@ class MiddleboxSession:
             location = match[1] if (match := _LOCATION.search(reply.fields)) else b""
             body = reply.body if status == 200 else b""
             self._connection.write(AdmissionResponse(status, outcome, location, body).encode())
-        self._server.outcomes.record(self._client, status, outcome, request, self._vhost, began)
+        cause = reply.cause if reply else ""
+        self._server.outcomes.record(
+            self._client, status, outcome, request, self._vhost, began, cause
+        )
         return reply
 
 
