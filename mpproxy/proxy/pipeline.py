@@ -26,6 +26,7 @@ from mpproxy.proxy.upstream.h1_exchange import H1Exchange
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.routes import Route
 from mpproxy.proxy.visitors.recognition import Recognizer
+from mpproxy.proxy.visitors.site_pages import block_page, for_browser
 from mpproxy.proxy.visitors.waiting_room import take_ticket
 from mpproxy.runtime.vitals import HEALTH_PATH, Vitals
 from mpproxy.state.pressure import Pressure
@@ -89,6 +90,9 @@ class Pipeline:
                 self.server.limiter.mark_proved(connection)
             if isinstance(decision, Reply):
                 reply = decision
+                if reply.reason == "blocked":
+                    end_s = site.gate.block_end_s(request, client)
+                    reply = block_page(request, vhost, client, end_s)
             elif b"mpproxy_ticket=" in request.target and (ticket := take_ticket(request)):
                 reply = await self._take_back(site, route, request, decision, ticket)
             else:
@@ -101,8 +105,12 @@ class Pipeline:
                 ):
                     return body.done
                 now_s = int(time.time())
+        if reply.message and reply.status >= 400 and vhost and request.is_navigation:
+            reply = for_browser(reply, request, vhost, client)
         request.sent_bytes = 0 if request.method == "HEAD" else len(reply.body)
-        self._outcomes.record(client, reply.status, reply.reason, request, vhost, began)
+        self._outcomes.record(
+            client, reply.status, reply.reason, request, vhost, began, reply.cause
+        )
         return respond(connection, request, body, _completed(reply, request, vhost, client), now_s)
 
     def judge(
@@ -180,7 +188,10 @@ class Pipeline:
             fault = CLIENT_FAULTS.get(type(failure)) if failure.connection is connection else None
             if exchange.status or not fault:
                 request.sent_bytes = exchange.body_bytes
-                self._outcomes.record(client, exchange.status, "cut_short", request, vhost, began)
+                cause = "" if exchange.status == 101 else _cause_at_origin(failure, connection)
+                self._outcomes.record(
+                    client, exchange.status, "cut_short", request, vhost, began, cause
+                )
                 raise
             request.keep_alive = False
             reply = error_response(fault)
@@ -211,6 +222,13 @@ class Pipeline:
             log_throttled("the origin redirects to an alias", site=vhost.site.host, remedy=remedy)
         elif (reply.status if reply else status) in FAILURES:
             self._pressure.press(vhost.number, time.monotonic_ns())
+
+
+def _cause_at_origin(failure: ConnectionFailed, client: BufferedConnection) -> str:
+    """Returns "" if it was the client that ended the exchange."""
+    if failure.connection is client or client.at_eof:
+        return ""
+    return f"the origin's response broke off: {failure}"
 
 
 def _is_probe(request: Request) -> bool:
