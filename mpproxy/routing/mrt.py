@@ -51,6 +51,8 @@ def read_routes(file: IO[bytes]) -> Iterator[Route]:
 def _routes(record: bytes, size: int, entry_bytes: int) -> Iterator[Route]:
     at = 5 + (record[4] + 7) // 8
     first, length = _prefix(record[5:at], record[4], size)
+    if size == 16 and first.startswith(IPV4_MAPPED):
+        return  # Routers discard ::ffff:0:0/96 with such a route. It says nothing about IPv4.
     count, at = int.from_bytes(record[at : at + 2]), at + 2
     for _ in range(count):
         start = at + entry_bytes

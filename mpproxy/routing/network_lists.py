@@ -5,80 +5,81 @@ import re
 from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from socket import AF_INET, AF_INET6, inet_pton
-from typing import Any
+from typing import IO, Any
 
 from mpproxy.core.wire.ip import IPV4_MAPPED
-from mpproxy.routing.files import BadTable, encoding_of, unwrapped
+from mpproxy.routing.files import LIKE_AN_ADDRESS, BadTable, reading, text_of
 from mpproxy.routing.ranges import RangeTable
 
 LISTED = 1  # What the table gives for an address that is in the list.
 
 _MOST_BYTES = 64 << 20
-_MAPPED_BITS = 96
-_MAPPED = range(0xFFFF << 32, 1 << 48)  # ::ffff:0:0/96
-_COMMENT = re.compile(r"#|//|;(?!\s*[0-9a-fA-F]*[.:][0-9a-fA-F.:/]+\s*(?:;|$))")
+#: Matches the start of an entry, even a mistyped one, which must not pass for a remark, as
+#: a time of day may.
+MEANT_AS_ENTRY = re.compile(
+    r"[0-9]+\.[0-9]+\.|(?![0-9]{1,2}:[0-9]{2}:[0-9]{2}(?![:\w]))[0-9a-fA-F]*:[0-9a-fA-F]*:"
+)
+#: Where a comment begins. A semicolon between two entries is a separator instead.
+COMMENT = re.compile(
+    rf"#|//|^\s*;|;(?!{MEANT_AS_ENTRY.pattern}"
+    r"|\s*(?:[0-9a-f]*[.:][0-9a-f.:/]+|as[0-9]+)\s*(?:[;#]|$))",
+    re.IGNORECASE,
+)
+_COUNT = re.compile(r"\s*[0-9]+\s")  # As `uniq -c` puts before each line.
 _ENTRY = re.compile(r"([0-9a-fA-F:.]+)(?:/([0-9]{1,3})|\s*-\s*([0-9a-fA-F:.]{3,}))?(?![^\s,;\"'])")
 _GAP = re.compile(r"[\s,;\"'\x1a]*")
-_MEANT_AS_ENTRY = re.compile(r"[0-9]+\.[0-9]+\.|[0-9a-fA-F]*:[0-9a-fA-F]*:")
 
 #: The first and the last address as 16 bytes each, and a prefix length, as `RangeTable` takes them.
 _Range = tuple[bytes, bytes, int]
+# Stands for ::ffff:0:0/96, by which a list of reserved IPv6 networks does not mean all of IPv4.
+_NO_RANGE: _Range = b"", b"", 0
 
 
 def read_network_list(path: Path, part: str = "") -> RangeTable:
     """Reads a list. `part` chooses some of a JSON file's networks. Raises `BadTable`."""
-    with unwrapped(path) as file:
-        if len(data := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
-            raise BadTable("it is larger than 64 MB; is it the right file?")
-        text = data.decode(encoding_of(data), errors="replace").strip("\ufeff")
-        if text.lstrip().startswith(("{", "[")):
-            return _table(_from_json(text, part))
-        if part:
-            raise BadTable(f'only JSON has parts; remove "#{part}"')
-        return _table(_from_lines(text.splitlines()))
-
-
-def _table(ranges: Iterable[_Range]) -> RangeTable:
-    firsts, lasts, lengths = bytearray(), bytearray(), bytearray()
-    for first, last, length in (part for each in ranges for part in _without_ipv4(each)):
-        firsts += first
-        lasts += last
-        lengths.append(length)
+    with reading(path, partial(_read_file, part=part)) as ranges:
+        firsts, lasts, lengths = bytearray(), bytearray(), bytearray()
+        for first, last, length in (each for each in ranges if each is not _NO_RANGE):
+            firsts += first
+            lasts += last
+            lengths.append(length)
     return RangeTable(firsts, lasts, lengths, array("I", [LISTED]) * len(lengths))
 
 
-def _without_ipv4(entry: _Range) -> list[_Range]:
-    """IPv4 is kept as mapped addresses, which an IPv6 network like `::/8` must not take in."""
-    first, last, length = entry
-    if length >= _MAPPED_BITS and (first == last or first.startswith(IPV4_MAPPED)):
-        return [entry]
-    host_mask = (1 << 128 - length) - 1
-    start, end = int.from_bytes(first) & ~host_mask, int.from_bytes(last) | host_mask
-    parts = (start, min(end, _MAPPED.start - 1)), (max(start, _MAPPED.stop), end)
-    return [(low.to_bytes(16), high.to_bytes(16), 128) for low, high in parts if low <= high]
+def _read_file(file: IO[bytes], part: str) -> Iterable[_Range]:
+    if len(data := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+        raise BadTable("it is larger than 64 MB; is it the right file?")
+    if (text := text_of(data)).lstrip().startswith(("{", "[")):
+        return _from_json(text, part)
+    if part:
+        raise BadTable(f'only JSON has parts; remove "#{part}"')
+    return _from_lines(text.splitlines())
 
 
 def _from_lines(lines: Iterable[str]) -> Iterator[_Range]:
-    """A line has entries and then any remark. The first line may be a table's heading."""
-    heading = None
+    """A line has any count, its entries, and any remark. A table's heading may come first.
+
+    The heading may come again, where one table was appended to another.
+    """
+    heading: tuple[int, str] | None = None
     count = 0
     for number, line in enumerate(lines, 1):
-        found, rest = _entries_in(_COMMENT.split(line, maxsplit=1)[0])
+        found, rest = _entries_in(COMMENT.split(line, maxsplit=1)[0])
         has_netmask = any(first.startswith(IPV4_MAPPED + b"\xff") for first, _, _ in found[1:])
-        if (
-            has_netmask
-            or _MEANT_AS_ENTRY.match(rest)
-            or (rest and not found and (count or heading))
-        ):
+        if has_netmask or MEANT_AS_ENTRY.match(rest):
             raise _unreadable(number, line)
         if rest and not found:
-            heading = _unreadable(number, line)
+            if not (count or heading or LIKE_AN_ADDRESS.search(rest)):
+                heading = number, line
+            if not heading or line != heading[1]:
+                raise _unreadable(number, line)
         count += len(found)
         yield from found
     if heading and not count:  # As when an error page was saved in place of the list.
-        raise heading
+        raise _unreadable(*heading)
 
 
 def _unreadable(number: int, line: str) -> BadTable:
@@ -89,7 +90,7 @@ def _unreadable(number: int, line: str) -> BadTable:
 def _entries_in(text: str) -> tuple[list[_Range], str]:
     """Returns the entries with which the text begins, and the rest of it."""
     found: list[_Range] = []
-    at = 0
+    at = count.end() if (count := _COUNT.match(text)) and text[count.end() :].strip() else 0
     while True:
         gap = _GAP.match(text, at)
         at = gap.end() if gap else at
@@ -104,6 +105,8 @@ def _range(first: str, length: str | None, last: str | None) -> _Range | None:
     with suppress(OSError):
         start, end = (lead + inet_pton(family, each) for each in (first, last or first))
         if start <= end and int(length or 0) <= bits:
+            if length == "96" and start.startswith(IPV4_MAPPED):
+                return _NO_RANGE
             return start, end, 128 - bits + int(length or bits)
     return None
 

@@ -1,13 +1,15 @@
 """The network path from one mbox to each address, from a BGP table dump or from traceroutes."""
 
 from array import array
-from collections.abc import Iterable
-from itertools import groupby
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby, repeat
+from operator import itemgetter
 from pathlib import Path
+from typing import IO, Any
 
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.wire.ip import IPV4_MAPPED
-from mpproxy.routing.files import BadTable, lines_of, unwrapped
+from mpproxy.routing.files import BadTable, lines_of, reading, the_only
 from mpproxy.routing.mrt import Route, read_routes
 from mpproxy.routing.ranges import RangeTable
 from mpproxy.routing.tables import AsTable
@@ -39,8 +41,6 @@ class RoutedPaths:
             firsts += first
             lengths.append(length)
             offsets.append(known[path])
-        if not offsets:
-            raise BadTable("it has no routes; give a dump of the table, not of updates")
         self._table = RangeTable(firsts, firsts[:], lengths, offsets)
 
     def to(self, address: Address, as_table: AsTable | None) -> Hops:
@@ -57,8 +57,6 @@ class TracedPaths:
 
     def __init__(self, traces: Iterable[tuple[Address, list[Hop]]]) -> None:
         self._exact = {address: tuple(dict.fromkeys(hops)) for address, hops in traces}
-        if not self._exact:
-            raise BadTable("it has no trace in which a router answered")
         self._near = {_network(address): hops for address, hops in self._exact.items()}
         self._by_asn: dict[tuple[int, int], Hops] | None = None
 
@@ -84,10 +82,24 @@ Paths = RoutedPaths | TracedPaths
 
 def open_paths(path: Path) -> Paths:
     """Reads traceroute's text or an MRT table dump, whichever the file holds. Raises `BadTable`."""
-    with unwrapped(path) as file:
-        if lines := lines_of(file):
-            return TracedPaths(read_traces(lines))
-        return RoutedPaths(read_routes(file))
+    with reading(path, _read_file) as found:
+        runs = groupby(found, itemgetter(0))
+        paths: Paths = the_only(kind(map(itemgetter(1), entries)) for kind, entries in runs)
+    return paths
+
+
+def _read_file(file: IO[bytes]) -> Iterator[tuple[type[Paths], Any]]:
+    """Yields each trace or route, with the class that takes it."""
+    entries: Iterator[Any]
+    kind: type[Paths]
+    if lines := lines_of(file):
+        kind, entries, lack = TracedPaths, read_traces(lines), "trace in which a router answered"
+    else:
+        kind, entries = RoutedPaths, read_routes(file)
+        lack = "routes; give a dump of the table, not of updates"
+    if not (first := next(entries, None)):
+        raise BadTable(f"it has no {lack}")
+    yield from zip(repeat(kind), chain([first], entries))
 
 
 def _network(address: Address) -> int:

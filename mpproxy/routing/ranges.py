@@ -1,7 +1,8 @@
 """A compact table from address ranges to numbers. Where ranges nest, the innermost wins."""
 
+import heapq
 from array import array
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from ipaddress import IPv6Address, summarize_address_range
 
 import numpy as np
@@ -13,13 +14,15 @@ from mpproxy.core.wire.ip import IPV4_MAPPED
 _HOST_BITS = np.frombuffer(
     b"".join(((1 << 128 - n) - 1).to_bytes(16) for n in range(129)), np.uint8
 )
+_IPV4_SPAN = 0xFFFF << 32, (1 << 48) - 1  # The ends of ::ffff:0:0/96.
 
 
 class RangeTable:
     """Sorted ranges, looked up by binary search.
 
     Addresses are 16-byte strings, with IPv4 mapped into IPv6. numpy strips trailing zero bytes from
-    such strings, which does not change their order.
+    such strings, which does not change their order. An IPv6 range that spans the mapped addresses,
+    as `::/0` does, holds no IPv4 address.
     """
 
     def __init__(
@@ -44,6 +47,18 @@ class RangeTable:
         del first, last, order
         self._parents = self._find_parents()
 
+    @staticmethod
+    def joined(tables: Sequence["RangeTable"]) -> "RangeTable":
+        """Returns one table with the ranges of all of these."""
+        if len(tables) == 1:
+            return tables[0]
+        firsts, lasts, numbers = bytearray(), bytearray(), array("I")
+        for table in tables:
+            firsts += table._firsts.tobytes()
+            lasts += table._lasts.tobytes()
+            numbers.frombytes(table._numbers.tobytes())
+        return RangeTable(firsts, lasts, bytearray([128]) * len(numbers), numbers)
+
     def _find_parents(self) -> "array[int]":
         """Returns, for each range, the index of the nearest earlier one that ends later, or -1."""
         parents = array("i")
@@ -61,7 +76,8 @@ class RangeTable:
         for index in np.flatnonzero(np.isin(self._numbers, list(numbers))).tolist():
             start, end = self._span(index)
             inner = range(index + 1, self._firsts.searchsorted(self._lasts[index], "right"))
-            for first, last in (*map(self._span, inner), (end + 1, end)):
+            ipv4 = [_IPV4_SPAN] if start < _IPV4_SPAN[0] <= end else []
+            for first, last in (*heapq.merge(map(self._span, inner), ipv4), (end + 1, end)):
                 if start < first:
                     ends = unmapped(IPv6Address(start)), unmapped(IPv6Address(first - 1))
                     if ends[0].version == ends[1].version:
@@ -80,4 +96,6 @@ class RangeTable:
         index = int(self._firsts.searchsorted(np.array(key, "S16"), "right")) - 1
         while index >= 0 and self._lasts[index] < key:
             index = self._parents[index]
-        return int(self._numbers[index]) if index >= 0 else 0
+        if index < 0 or (address.version == 4 and self._firsts[index] < IPV4_MAPPED):
+            return 0
+        return int(self._numbers[index])

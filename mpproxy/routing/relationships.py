@@ -2,14 +2,14 @@
 
 import re
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpproxy.routing.files import BadTable, lines_of, unwrapped
+from mpproxy.routing.files import BadTable, lines_of, reading, the_only
 
 _LINE = re.compile(
     r"\s*(\d{1,10})\s*\|\s*(\d{1,10})\s*\|\s*(-1|0)\s*(?:\|.*)?", re.ASCII | re.DOTALL
@@ -46,10 +46,8 @@ class Topology(NamedTuple):
 
 def read_topology(path: Path) -> Topology:
     """Reads an as-rel file, which may be compressed. Raises `BadTable`."""
-    with unwrapped(path) as file:
-        if not (lines := lines_of(file)):
-            raise BadTable("it is not text; give an as-rel file, plain or compressed")
-        ends, is_peering = _links(lines)
+    with reading(path, _read_file) as found:
+        ends, is_peering = the_only(found)
     asns, places = np.unique(np.frombuffer(ends, np.uint32), return_inverse=True)
     pairs = places.astype(np.int32).reshape(-1, 2)
     peering = np.frombuffer(is_peering, np.bool_)
@@ -60,6 +58,12 @@ def read_topology(path: Path) -> Topology:
     return Topology(
         asns, Neighbours(count, below, above), Neighbours(count, above, below), both_ways
     )
+
+
+def _read_file(file: IO[bytes]) -> Iterator[tuple["array[int]", bytearray]]:
+    if not (lines := lines_of(file)):
+        raise BadTable("it is not text; give an as-rel file, plain or compressed")
+    yield _links(lines)
 
 
 def _links(lines: Iterable[str]) -> tuple["array[int]", bytearray]:

@@ -12,7 +12,8 @@ from typing import IO, Any, Protocol
 import maxminddb
 
 from mpproxy.core.base.addresses import Address, Network
-from mpproxy.routing.files import BadTable, lines_of, unwrapped
+from mpproxy.routing.files import BadTable, lines_of, reading, the_only
+from mpproxy.routing.ranges import RangeTable
 from mpproxy.routing.text import read_lines
 from mpproxy.system import memfd
 
@@ -29,8 +30,14 @@ class AsTable(Protocol):
 
 def open_table(path: Path) -> AsTable:
     """Loads a table into memory, so its file may be replaced afterwards. Raises `BadTable`."""
-    with unwrapped(path) as file:
-        return read_lines(lines) if (lines := lines_of(file)) else read_mmdb(file)
+    with reading(path, _read_file) as found:
+        tables = list(found)
+        texts = [table for table in tables if isinstance(table, RangeTable)]
+        return RangeTable.joined(texts) if texts == tables else the_only(tables)
+
+
+def _read_file(file: IO[bytes]) -> Iterator[AsTable]:
+    yield read_lines(lines) if (lines := lines_of(file)) else read_mmdb(file)
 
 
 def read_mmdb(file: IO[bytes]) -> AsTable:

@@ -26,6 +26,8 @@ _THOUSANDS = re.compile(r'[\t"][0-9]{1,3}[, ][0-9]{3}')
 _NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")  # A blank line or a comment.
 # The start of a line that is meant as data, and so is not a heading.
 _DATA = re.compile(r"""[\s"']*(?:[0-9]+[.:,\s]|[0-9a-fA-F]*:[0-9a-fA-F]*:)""")
+# The names of columns, which come again wherever one table was appended to another.
+_HEADING = re.compile(r"""[\s"']*(?:cidr|first|ip|network|prefix|range|start)[^.:/]*$""", re.I)
 _MOST_TITLES = 5  # The heading lines that may come before the first entry.
 _MOST_REPORTED = 5  # Reading stops after this many bad lines.
 
@@ -34,15 +36,15 @@ def read_lines(lines: Iterable[str]) -> RangeTable:
     """Returns the table that these lines describe. Raises `BadTable`."""
     firsts, lasts, lengths, numbers = bytearray(), bytearray(), bytearray(), array("I")
     problems: list[str] = []
-    titles = 0
+    titles: list[str] = []
     for line_number, line in enumerate(lines, 1):
         try:
             first, last, length, number = _parse(line)
         except (ValueError, OSError, OverflowError):
-            if _NOTHING.match(line):
+            if _NOTHING.match(line) or _HEADING.match(line) or line.strip() in titles:
                 continue
-            if not numbers and titles < _MOST_TITLES and not _DATA.match(line):
-                titles += 1
+            if not numbers and len(titles) < _MOST_TITLES and not _DATA.match(line):
+                titles.append(line.strip())
                 continue
             problems.append(f"line {line_number}: cannot read {line.strip()[:60]!r}")
             if len(problems) == _MOST_REPORTED:
@@ -81,7 +83,7 @@ def _parse(line: str) -> tuple[bytes, bytes, int, int]:
         if (length := int(end) + (0 if ":" in start else 96)) > 128:
             raise ValueError
         return first, first, length, number
-    if (last := _pack(end)) < first:
+    if (last := _pack(end)) < first or (":" in start) != (":" in end):
         raise ValueError
     return first, last, 128, number
 

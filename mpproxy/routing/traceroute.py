@@ -13,8 +13,14 @@ from mpproxy.routing.files import BadTable
 Hop = Address | int
 
 _TITLE = re.compile(r"traceroute6? (?:from \S+ )?to ([^\s,]+)(?: \((\S+)\))?")
-_HOP = re.compile(r"\s*[0-9]{1,3}\s|\s+\S+\s.*\bms\b")  # BSD gives each router its own line.
-_REMARK = re.compile(r"\s*(?:$|[#$]|traceroute6?:|MPLS |\[MPLS)")
+# A trace that fails or is interrupted does not end its line, so the next title follows at once.
+_BEFORE_TITLE = re.compile(r"(?<=.)(?=traceroute6? (?:from \S+ )?to )")
+_HOP = re.compile(r"\s*([0-9]{1,3})\s|\s+\S+\s.*\bms\b")  # BSD gives each router its own line.
+# Prompts, MPLS labels, and what traceroute writes to standard error.
+_REMARK = re.compile(
+    r"\s*(?:$|[$\x1a]|(?:traceroute6?|connect|send|sendto):|MPLS |\[MPLS|Cannot handle "
+    r"|\S+: (?:Name or service|No address|Temporary failure|Address family))"
+)
 _ASN = re.compile(r"\[AS([1-9][0-9]{0,9})")
 _LOCAL = prefix_set(
     ip_network(text)
@@ -33,11 +39,16 @@ _LOCAL = prefix_set(
 def read_traces(lines: Iterable[str]) -> Iterator[tuple[Address, list[Hop]]]:
     """Yields each destination with the hops that were seen on the way. Raises `BadTable`."""
     traces: list[tuple[Address, list[Hop]]] = []
-    for number, line in enumerate(lines, 1):
+    last_ttl = 0
+    for number, line in _numbered(lines):
+        hop = _HOP.match(line)
         if (title := _TITLE.match(line.strip())) and (found := _addresses(title[2] or title[1])):
             traces.append((found[0], []))
-        elif traces and _HOP.match(line):
+            last_ttl = 0
+        # Hops that count from the start again belong to a trace whose title is missing.
+        elif traces and hop and not (hop[1] and int(hop[1]) < last_ttl):
             traces[-1][1].extend((*_addresses(line), *map(int, _ASN.findall(line))))
+            last_ttl = int(hop[1] or last_ttl)
         elif not _REMARK.match(line):
             raise BadTable(
                 f"line {number}: cannot read {line.strip()[:60]!r}; give an MRT table dump, or "
@@ -46,6 +57,13 @@ def read_traces(lines: Iterable[str]) -> Iterator[tuple[Address, list[Hop]]]:
     for destination, hops in traces:
         if beyond := _beyond_home([hop for hop in hops if hop != destination]):
             yield destination, beyond
+
+
+def _numbered(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Yields each line with its number, in several pieces if a title begins in its middle."""
+    for number, line in enumerate(lines, 1):
+        is_comment = line.lstrip().startswith("#")
+        yield from ((number, piece) for piece in _BEFORE_TITLE.split(line) if not is_comment)
 
 
 def _addresses(line: str) -> list[Address]:

@@ -1,7 +1,9 @@
 """Lists of networks, in the shapes in which they are published."""
 
 import gzip
+import io
 import json
+import zipfile
 from ipaddress import ip_address
 
 import pytest
@@ -47,8 +49,12 @@ def networks(folder, content, part=""):
         json.dumps(CRAWLER, indent=2),
         json.dumps(BOTH),
         '{"cidr": "192.0.2.0/24"}\n{"cidr": "2001:db8::/32"}\n{"records": 2}\n',
+        "   3320 192.0.2.0/24\n    174 2001:db8::/32\n",
+        "\ufeffnetwork,country\n192.0.2.0/24,NL\n\ufeffnetwork,country\n2001:db8::/32,DE\n",
+        ";198.51.100.0/24\n192.0.2.0/24\n2001:db8::/32\n",
+        "::ffff:0:0/96\n192.0.2.0/24\n2001:db8::/32\n",
     ],
-    ids=range(12),
+    ids=range(16),
 )
 def test_a_list_is_read(tmp_path, content):
     assert networks(tmp_path, content) == BOTH
@@ -82,8 +88,9 @@ def test_a_list_may_be_empty(tmp_path, content):
         ('{"message": "Too many requests"}', "", "lists no networks"),
         (json.dumps(AWS), "S4", 'check the name "S4"'),
         ("192.0.2.1\n", "EC2", "only JSON has parts"),
+        ("deny 192.0.2.1\n192.0.2.2\n", "", "line 1"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_file_that_is_no_list_is_refused(tmp_path, content, part, said):
     with pytest.raises(BadTable, match=said):
@@ -95,3 +102,10 @@ def test_an_ipv6_network_takes_in_no_ipv4_address(tmp_path, entry):
     (path := tmp_path / "list").write_text(entry)
     table = read_network_list(path)
     assert [table(ip_address(each)) for each in ("192.0.2.1", "::1", "1::")] == [0, 1, 1]
+
+
+def test_every_list_in_an_archive_is_read(tmp_path):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, text in {"v4": BOTH[0], "v6": BOTH[1], "MD5SUM": "00ff  v4"}.items():
+            archive.writestr(name, text)
+    assert networks(tmp_path, buffer.getvalue()) == BOTH

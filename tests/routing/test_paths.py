@@ -1,4 +1,6 @@
 import bz2
+import io
+import zipfile
 from collections import Counter
 from contextlib import suppress
 from ipaddress import ip_address
@@ -62,6 +64,31 @@ def test_a_trace_stands_for_its_neighbours(tmp_path, content):
     assert to("192.0.3.1") == []
 
 
+@pytest.mark.parametrize("prefix", ["::/0", "::/8", "::ffff:0:0/96"])
+def test_an_ipv6_route_leads_to_no_ipv4_address(tmp_path, prefix):
+    to = opened(tmp_path, table_dump(ROUTES | {prefix: [[11]]}))
+    assert (to("203.0.113.1"), to("192.0.3.1")) == ([], ["4", "3"])
+    assert to("::1") == ["11"] * (prefix != "::ffff:0:0/96")
+
+
+def test_every_dump_in_an_archive_is_read(tmp_path):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for number, (prefix, paths) in enumerate(ROUTES.items()):
+            archive.writestr(f"{number}.mrt", table_dump({prefix: paths}))
+    to = opened(tmp_path, buffer.getvalue())
+    assert (to("192.0.3.1"), to("2001:db8::1")) == (["4", "3"], ["9", "10"])
+
+
+@pytest.mark.parametrize(
+    "end", ["", "\nconnect: Network is unreachable\n", "\n 1  * * *\n 2  *"], ids=ascii
+)
+def test_a_trace_that_failed_is_not_given_the_next_ones_hops(tmp_path, end):
+    failed = f"traceroute to 2001:db8:7::7 (2001:db8:7::7), 4 hops max, 80 byte packets{end}"
+    to = opened(tmp_path, (failed * 2 + TRACES).encode())
+    assert to("2001:db8:7::7") == []
+    assert to("192.0.2.9") == ["203.0.113.1", "203.0.113.2", "64501"]
+
+
 def test_with_an_as_table_a_trace_stands_for_its_as(tmp_path):
     to = opened(tmp_path, TRACES.encode(), lambda a: {192: 64500, 203: 64502}.get(a.packed[0], 0))
     assert to("192.0.3.1") == ["203.0.113.1", "203.0.113.2", "64501", "64502"]
@@ -74,6 +101,7 @@ def test_with_an_as_table_a_trace_stands_for_its_as(tmp_path):
         (record(16, 4, bytes(20)), "not of updates"),
         (TRACES.encode() + b"192.0.2.0/24 64500\n", "line 8: cannot read"),
         (b"", "no trace"),
+        (TRACES.replace("traceroute to 2001", "# 2001").encode(), "line 7: cannot read"),
     ],
 )
 def test_a_bad_file_is_explained(tmp_path, content, message):

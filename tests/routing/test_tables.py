@@ -18,18 +18,26 @@ from tests.support.as_tables import ANSWERS, TABLES, mmdb
 from tests.support.files import mpproxy
 
 
-def zipped(data):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        archive.writestr("LICENSE", "free")
-        archive.writestr("table", data)
+def archive_of(files, kind="zip"):
+    buffer = io.BytesIO()
+    if kind == "zip":
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for name, data in files.items():
+                archive.writestr(name, data)
+    else:
+        with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+            for name, data in files.items():
+                (member := tarfile.TarInfo(name)).size = len(data)
+                archive.addfile(member, io.BytesIO(data))
     return buffer.getvalue()
+
+
+def zipped(data):
+    return archive_of({"LICENSE": b"free", "table": data})
 
 
 def tarred(data):
-    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz") as archive:
-        (member := tarfile.TarInfo("edition/table")).size = len(data)
-        archive.addfile(member, io.BytesIO(data))
-    return buffer.getvalue()
+    return archive_of({"edition/table": data}, "tar")
 
 
 def answers(folder, data):
@@ -68,6 +76,7 @@ def test_a_table_means_the_same_however_it_was_saved(tmp_path, encoding):
         "198.51.100.0\t198.51.100.9\t64,500",
         '198.51.100.0/24,"64,500",Example',
         "<html>",
+        "198.51.100.0 2001:db8:: 1",
     ],
 )
 def test_a_bad_line_is_reported_with_its_number(tmp_path, line):
@@ -155,3 +164,51 @@ def test_an_mmdb_file_gives_an_ass_networks_too(tmp_path):
     assert [address in network for network in table.networks_of({asn})].count(True) == 1
     assert (asn, list(table.networks_of({asn}))) == (64500, [ip_network("198.51.100.0/24")])
     assert not list(table.networks_of({1}))
+
+
+HEADING = b"network,autonomous_system_number\n"
+IPV4 = HEADING + b"198.51.100.0/24,64500\n203.0.113.0/24,64501\n"
+IPV6 = HEADING + b"2001:db8::/32,64502\n"
+PAPERS = {
+    "edition/": b"",
+    "edition/README.md": b"A line looks like\n192.0.2.0/24,1\n" * 9,
+    "__MACOSX/._v4.csv": bytes(500),
+    "SHA256SUMS": b"00ff  v4.csv\n",
+}
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        archive_of({"v4.csv": IPV4, "v6.csv": IPV6} | PAPERS),
+        archive_of({"v6.csv.gz": gzip.compress(IPV6), "v4.csv": IPV4} | PAPERS, "tar"),
+        IPV4 + IPV6,
+        b"\xef\xbb\xbf".join((b"", IPV4, IPV6.removeprefix(HEADING))),
+        IPV4 + IPV6.replace(HEADING, b"prefix_v6,asn\n"),
+        b"Netz;AS\n".join((b"", IPV4, IPV6)),
+    ],
+    ids=["zip", "tar", "appended", "byte order marks", "another heading", "any heading"],
+)
+def test_a_table_in_two_parts_is_read_whole(tmp_path, data):
+    (path := tmp_path / "table").write_bytes(data)
+    table = open_table(path)
+    found = [table(ip_address(each)) for each in ("198.51.100.1", "2001:db8::1", "192.0.2.1")]
+    assert found == [64500, 64502, 0]
+
+
+def test_no_part_of_an_archive_is_lost_in_silence(tmp_path):
+    with pytest.raises(BadTable, match=r"v6\.csv: line 2: cannot read"):
+        answers(tmp_path, archive_of({"v4.csv": IPV4, "v6.csv": IPV6.replace(b"/32", b"/129")}))
+    with pytest.raises(BadTable, match="several tables"):
+        answers(tmp_path, archive_of({"v4.mmdb": mmdb(tmp_path), "v6.csv": IPV6}))
+
+
+@pytest.mark.parametrize("ipv6", ["::/0", "::/8", ":: ff::"])
+def test_an_ipv6_range_holds_no_ipv4_address(ipv6):
+    table = read_lines([f"{ipv6} 1", "198.51.100.0/24 2"])
+    addresses = "192.0.2.1", "0.0.0.0", "198.51.100.1", "::1", "1::"
+    assert [table(ip_address(each)) for each in addresses] == [0, 0, 2, 1, 1]
+    networks = list(table.networks_of([1]))
+    assert {network.version for network in networks} == {6}
+    assert all(any(ip_address(each) in net for net in networks) for each in ("::1", "1::"))
+    assert read_lines([f"{ipv6} 1", "0.0.0.0/0 2"])(ip_address("0.0.0.0")) == 2
