@@ -10,7 +10,6 @@ from typing import Annotated
 
 import structlog
 import typer
-from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from mpproxy.auth.mctls import parts
@@ -25,6 +24,7 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.pki.certificates import covering, load_certificate
 from mpproxy.pki.credential_files import read_secret
 from mpproxy.pki.mctls_policy import mbox_identity
+from mpproxy.pki.pem_files import key_block
 from mpproxy.runtime import logs
 from mpproxy.system.atomic_write import replace
 from mpproxy.system.sockets import bound_socket
@@ -75,10 +75,7 @@ def sign(
     try:
         policy = ContextPolicy(
             host, expiry_s, tuple(sorted(set(keys))), request, chosen["response"]
-        ).signed(
-            load_pem_private_key(key_file.read_bytes(), None),
-            x509.load_pem_x509_certificates(cert_file.read_bytes()),
-        )
+        ).signed(load_pem_private_key(key_block(key_file).encode(), None), certificate.chain)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
     replace(output, policy.encode(), 0o644)

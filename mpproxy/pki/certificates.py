@@ -1,5 +1,6 @@
 """Reads certificates and their keys from files."""
 
+import os
 import ssl
 from collections.abc import Container
 from dataclasses import dataclass
@@ -7,15 +8,33 @@ from datetime import datetime
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from mpproxy.pki.pem_files import certificate_blocks, in_chain_order, key_block
+from mpproxy.system import memfd
+
+_DEVELOPMENT_CA = "CN=mpproxy development CA"  # `mpproxy certs` signs with this root directly.
 
 
 @dataclass(frozen=True)
 class ServerCertificate:
-    """A loaded certificate: a TLS context that presents it, its DNS names and its expiry."""
+    """A loaded certificate: a TLS context that presents it, its DNS names, and its chain."""
 
     context: ssl.SSLContext
     names: frozenset[str]
-    expires: datetime
+    chain: list[x509.Certificate]  # The key's own certificate comes first.
+
+    @property
+    def expires(self) -> datetime:
+        return self.chain[0].not_valid_after_utc
+
+    @property
+    def missing_issuer(self) -> str | None:
+        """The name of the CA that signed the certificate, if the chain lacks that CA's own."""
+        issuer = self.chain[0].issuer
+        name = issuer.rfc4514_string()
+        is_there = any(each.subject == issuer for each in self.chain)
+        return None if is_there or name == _DEVELOPMENT_CA else name
 
 
 def server_context() -> ssl.SSLContext:
@@ -32,10 +51,26 @@ def origin_context(ca_file: Path | None) -> ssl.SSLContext:
 
     Raises ValueError.
     """
+    if not ca_file:
+        return _client_context(None)
     try:
-        context = ssl.create_default_context(cadata=_pem(ca_file) if ca_file else None)
+        return _client_context("".join(certificate_blocks(ca_file)))
     except ssl.SSLError:
-        raise ValueError(f"{ca_file} holds no certificate; give a PEM file of them") from None
+        raise ValueError(f"{ca_file} holds a damaged certificate; copy it again") from None
+
+
+def pinned_context(certificate: x509.Certificate) -> ssl.SSLContext:
+    """Returns a client context that trusts exactly this certificate, whatever names it has."""
+    context = _client_context(certificate.public_bytes(Encoding.PEM).decode())
+    context.check_hostname = False
+    return context
+
+
+def _client_context(trusted_pem: str | None) -> ssl.SSLContext:
+    context = ssl.create_default_context(cadata=trusted_pem)
+    # Python's own flags differ by version. Since 3.13 they let a trusted certificate be other than
+    # a root, and they refuse a CA with no key usage, which is what `openssl req -x509` makes.
+    context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
     context.options |= ssl.OP_NO_RENEGOTIATION
     return context
 
@@ -48,23 +83,27 @@ def load_certificate(
     def no_passphrase() -> str:
         raise ValueError(f"{key_file} has a passphrase; remove it with `openssl pkey`")
 
-    chain = _pem(cert_file)
-    _pem(key_file)  # Only for its clear error, if the file is unreadable or not PEM.
+    blocks = certificate_blocks(cert_file)
+    key = key_block(key_file)
+    ordered = in_chain_order(blocks, key)
+    chain = [certificate for certificate in ordered.values() if certificate]
     try:
-        leaf = x509.load_pem_x509_certificate(chain.encode())
-        names = _names(leaf)
+        names = _names(x509.load_pem_x509_certificate(next(iter(ordered)).encode()))
     except ValueError:
-        raise ValueError(f"{cert_file} holds no certificate; give a PEM chain") from None
+        raise ValueError(f"{cert_file} holds a damaged certificate; copy it again") from None
     context = into or server_context()
     try:
-        context.load_cert_chain(cert_file, key_file, password=no_passphrase)
+        # Python takes a chain only from a file.
+        with os.fdopen(memfd.create("chain"), "w") as file:
+            print(*ordered, key, sep="", file=file, flush=True)
+            context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password=no_passphrase)
     except OSError as error:
         reason = getattr(error, "reason", None) or "UNREADABLE"
         raise ValueError(
             f"cannot use {cert_file} with {key_file} ({reason.replace('_', ' ').lower()}); "
             "give the chain, and the PEM key that it was issued for"
         ) from None
-    return ServerCertificate(context, names, leaf.not_valid_after_utc)
+    return ServerCertificate(context, names, chain)
 
 
 def covering(names: Container[str], host: str) -> str | None:
@@ -79,16 +118,3 @@ def _names(certificate: x509.Certificate) -> frozenset[str]:
     except x509.ExtensionNotFound:
         return frozenset()
     return frozenset(name.lower() for name in names.value.get_values_for_type(x509.DNSName))
-
-
-def _pem(path: Path) -> str:
-    try:
-        with path.open(encoding="ascii", errors="ignore") as file:
-            text = file.read(4 << 20)
-    except OSError as error:
-        raise ValueError(
-            f"cannot read {path}: {error.strerror}; check the path and its permissions"
-        ) from None
-    if "-----BEGIN" not in text:
-        raise ValueError(f"{path} is not in PEM format; convert it with openssl")
-    return text

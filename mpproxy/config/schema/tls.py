@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from mpproxy.config.base import Findings, Section
+from mpproxy.config.base import Findings, Section, under
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.values import FilePath, Host, Many, Some, readable_by
 from mpproxy.pki.certificates import covering, load_certificate, origin_context
@@ -16,8 +16,8 @@ class CertificateFiles(Section):
     """A certificate chain and its private key."""
 
     cert_file: FilePath
-    """This PEM file holds the certificate chain, with the server's own certificate first. It is
-    read again when it changes."""
+    """This PEM file holds the certificate and its intermediates, in any order. It is read again
+    when it changes."""
     key_file: FilePath
     """This PEM file holds the certificate's private key, with no passphrase."""
 
@@ -25,6 +25,15 @@ class CertificateFiles(Section):
     def _loads(self) -> Self:
         load_certificate(self.cert_file, self.key_file)
         return self
+
+    def warnings(self) -> Findings:
+        if issuer := load_certificate(self.cert_file, self.key_file).missing_issuer:
+            yield (
+                ("cert_file",),
+                f'the chain is missing its issuer, "{issuer}", so clients will refuse it unless '
+                "they trust that CA itself; give the full chain, like certbot's fullchain.pem, or "
+                "append the CA's certificate",
+            )
 
 
 class Tls(Section):
@@ -53,6 +62,7 @@ class Tls(Section):
         for number, files in enumerate(self.certificates):
             certificate = load_certificate(files.cert_file, files.key_file)
             names |= certificate.names
+            yield from under(("tls", "certificates", number), files.warnings())
             if certificate.expires < datetime.now(UTC):
                 yield ("tls", "certificates", number), "it has expired; renew it"
         if bare := [host for host in hosts if not covering(names, host)]:
