@@ -17,6 +17,7 @@ from pydantic import (
     ValidationInfo,
 )
 
+from mpproxy.config.host_names import to_ascii, written_host
 from mpproxy.core.base.addresses import Address, Network, unmapped
 from mpproxy.core.base.units import MS, SECOND
 from mpproxy.core.wire import ip
@@ -201,9 +202,9 @@ def parse_public_key(text: str) -> bytes:
 
 
 def parse_host(text: str) -> str:
-    """Parses a host name into its lower-case ASCII (IDNA) form."""
+    """Parses a host name into the lower-case ASCII form that a browser sends."""
     try:
-        host = text.rstrip("/").removesuffix(".").encode("idna").decode().lower()
+        host = to_ascii(text.rstrip("/")).removesuffix(".")
     except UnicodeError:
         host = ""
     if len(host) > 220 or not all(_LABEL.fullmatch(label) for label in host.split(".")):
@@ -246,7 +247,8 @@ def parse_origin(text: str) -> Origin:
         raise ValueError(f"an origin has no user name or password; {advice}")
     if url.path.strip("/") or url.query or url.fragment:
         raise ValueError(f"an origin has no path, since requests keep their own; {advice}")
-    host = str(parse_address(url.hostname)) if ":" in url.hostname else parse_host(url.hostname)
+    is_ipv6 = ":" in url.hostname
+    host = str(parse_address(url.hostname)) if is_ipv6 else parse_host(written_host(url))
     return Origin(url.scheme, Endpoint(host, port or USUAL_PORTS[url.scheme]))
 
 
