@@ -9,24 +9,19 @@ from contextlib import suppress
 from typing import Any
 
 import structlog
-from redis.asyncio import Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
-from mpproxy.config.schema.admin import FleetSettings
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport, PeerReports
+from mpproxy.fleet.connection import connect, remedy_for
 from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.fleet.replication import ReplicatedMap, Replicator
-from mpproxy.pki.credential_files import read_value
 from mpproxy.state.engine_report import EngineReport
 from mpproxy.state.fleet_reports import FleetReports
 from mpproxy.state.shared_value import SharedValue
 
 _GAP_S, _LONGEST_GAP_S = 0.25, 2.0  # The shortest and the longest time between heartbeats.
 _BYTES_A_SECOND = 2 << 20  # The gap grows so that reading the heartbeats stays under this rate.
-_TIMEOUT_S = 2.0  # For connecting to Redis, and for each of its replies.
 _RETRY_S = 0.5  # The pause before reconnecting.
 _LIFE_S = 3.0  # How long an engine's report stays valid. A heartbeat lasts two gaps longer.
 _FORGET_S = 60.0  # A heartbeat this old is deleted from Redis.
@@ -42,30 +37,6 @@ def name_of(config: MboxConfig) -> str:
         *(front for site in config.sites for front, _, _ in site.passthrough_ports()),
     ]
     return config.fleet.name or f"{socket.gethostname()}@{places[0]}"
-
-
-def connect(settings: FleetSettings) -> Any:
-    """Returns a Redis client, which connects at its first command.
-
-    Raises ValueError if the password file cannot be read.
-    """
-    url = settings.redis
-    return Redis(
-        host=url.place.host,
-        port=url.place.port,
-        db=url.database,
-        username=url.username,
-        password=read_value(settings.password_file) if settings.password_file else url.password,
-        ssl=url.is_secure,
-        ssl_ca_certs=str(settings.ca_file) if settings.ca_file else None,
-        ssl_check_hostname=True,
-        socket_timeout=_TIMEOUT_S,
-        socket_connect_timeout=_TIMEOUT_S,
-        # The library must not reconnect by itself: after any break we have to resynchronise fully.
-        retry=Retry(NoBackoff(), 0),
-        decode_responses=True,
-        encoding_errors="replace",
-    )
 
 
 class FleetMember:
@@ -107,6 +78,7 @@ class FleetMember:
             except Exception as error:  # No fault of Redis's may crash the admin process.
                 if (error_type := type(error).__name__) != self._last_error:
                     about = {"redis": str(self._settings.redis), "cause": str(error) or error_type}
+                    about["remedy"] = remedy_for(error, self._settings)
                     _log.warning("the fleet is out of reach; this mbox carries on alone", **about)
                 self._last_error = error_type
                 self.is_connected = False

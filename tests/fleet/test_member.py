@@ -10,7 +10,7 @@ import pytest
 
 from mpproxy.auth import pseudonyms
 from mpproxy.config.schema.admin import FleetSettings
-from mpproxy.fleet.member import connect
+from mpproxy.fleet.connection import connect
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.deployments import SourceAs

@@ -12,8 +12,8 @@ PASSWORD = "a p@ssword"
 
 
 class Redis(ExitStack):
-    def __init__(self, folder, *, tls=False):
-        """It also makes `fleet.key`, a secret for the mboxes to share."""
+    def __init__(self, folder, *, tls=False, options=()):
+        """It also makes `fleet.key`, a secret for the mboxes to share. `options` come last."""
         super().__init__()
         if not shutil.which("redis-server"):
             skip_unless_root("redis-server is not on PATH")
@@ -33,6 +33,7 @@ class Redis(ExitStack):
             ]
             self._options += "--tls-cert-file", cert_file, "--tls-key-file", key_file
             self.settings["ca_file"] = ca_file
+        self._options += map(str, options)
         self.start()
 
     def start(self):

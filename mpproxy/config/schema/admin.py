@@ -8,7 +8,8 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator
 
-from mpproxy.config.base import File, Findings, Section, default
+from mpproxy.config.base import File, Findings, Section, default, under
+from mpproxy.config.host_names import to_ascii, written_host
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.schema.tls import CertificateFiles
 from mpproxy.config.values import AS_TEXT, Endpoint, FilePath, KeyFile, Some, parsed, readable_by
@@ -37,6 +38,8 @@ class Admin(Section):
     def warnings(self) -> Findings:
         if not self.certificate and any(not ip_address(e.host).is_loopback for e in self.listen):
             yield ("admin", "listen"), "the token would cross the network in clear; add certificate"
+        if self.certificate:
+            yield from under(("admin", "certificate"), self.certificate.warnings())
 
 
 class Access(File):
@@ -73,7 +76,8 @@ def _parse_redis(text: str) -> RedisUrl:
         url = urlsplit(text)
         if url.scheme not in ("redis", "rediss") or not url.hostname or url.query or url.fragment:
             raise ValueError
-        place = Endpoint(url.hostname, url.port or 6379)
+        host = url.hostname if url.hostname.isascii() else to_ascii(written_host(url))
+        place = Endpoint(host, url.port or 6379)
         database = int(url.path.strip("/") or 0)
     except ValueError:
         raise ValueError(
@@ -98,8 +102,11 @@ class FleetSettings(Section):
     password_file: Annotated[FilePath, readable_by(read_value)] | None = None
     """This file holds the Redis password, in place of one in the URL."""
     ca_file: Annotated[FilePath, readable_by(origin_context)] | None = None
-    """The CAs in this PEM file are trusted to certify the Redis server. By default, the system's
-    CAs are."""
+    """Only the CAs in this PEM file are trusted to certify the Redis server. By default, the
+    system's CAs are."""
+    certificate: CertificateFiles | None = None
+    """The mbox presents this client certificate to Redis. Over TLS, Redis requires one unless it
+    has `tls-auth-clients no`."""
     name: Annotated[str, AfterValidator(_is_a_name)] | None = None
     """This name identifies the mbox in the fleet, and must be unique. By default it is the
     machine's host name with the mbox's first address."""
@@ -111,5 +118,6 @@ class FleetSettings(Section):
     across all of them."""
 
     def conflicts(self) -> Findings:
-        if self.ca_file and not self.redis.is_secure:
-            yield ("fleet", "ca_file"), "it is for TLS; begin the URL with rediss://"
+        for name in ("ca_file", "certificate"):
+            if getattr(self, name) and not self.redis.is_secure:
+                yield ("fleet", name), "it is for TLS; begin the URL with rediss://"
