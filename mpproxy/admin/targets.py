@@ -13,6 +13,10 @@ from mpproxy.core.senders.identity import PrefixLengths
 _SHORTEST_PREFIX = {4: 8, 6: 16}
 
 
+class TooWide(ValueError):
+    """A network holds too much of the Internet to be blocked at run time."""
+
+
 def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Target:
     """Parses an address, a network, an AS number, a pseudonym or its id. Raises ValueError.
 
@@ -29,7 +33,7 @@ def parse_target(text: str, prefix_lengths: PrefixLengths | None = None) -> Targ
             raise ValueError(f"{text[:80]!r} is no address, network, AS or pseudonym") from None
     network = parse_network(text[:80])
     if network.prefixlen < _SHORTEST_PREFIX[network.version]:
-        raise ValueError(f"{network} is too wide; if you mean it, put it under `block` in the file")
+        raise TooWide(f"{network} is too wide; if you mean it, put it under `block` in the file")
     if prefix_lengths and "/" not in text:
         length = prefix_lengths.ipv4_prefix if network.version == 4 else prefix_lengths.ipv6_prefix
         return ip_network((network.network_address, length), strict=False)

@@ -17,13 +17,15 @@ import typer
 
 from mpproxy.cli import status_text
 from mpproxy.cli.options import CONFIG, CaFile, Json, existing, parse
+from mpproxy.cli.target_lists import read_target_list
 from mpproxy.config import load
 from mpproxy.config.problems import printable
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.values import Endpoint, parse_public_url
-from mpproxy.pki.certificates import origin_context
+from mpproxy.pki.certificates import load_certificate, origin_context, pinned_context
 from mpproxy.pki.credential_files import read_token
+from mpproxy.routing.files import text_of
 
 _File = Annotated[
     Path | None,
@@ -193,9 +195,8 @@ def _admin_client(
         secret = admin.token(access.secret)
         # Trust exactly the listener's own certificate, whatever names it has.
         if admin.certificate and not url:
-            tls = origin_context(admin.certificate.cert_file)
-            tls.check_hostname = False
-            tls.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
+            files = admin.certificate
+            tls = pinned_context(load_certificate(files.cert_file, files.key_file).chain[0])
     if token_file:
         secret = parse(lambda _: read_token(token_file), "", "--token-file")
     return _AdminClient(str(parse(parse_public_url, url or default_url, "--url")), secret, tls)
@@ -212,8 +213,11 @@ def _load(file: Path) -> MboxConfig | ChmConfig:
 
 
 def _expand_stdin(targets: list[str]) -> list[str]:
-    """Returns the targets, with `-` replaced by the words on standard input."""
-    lines = (line.partition("#")[0] for line in sys.stdin) if "-" in targets else ()
-    return [target for target in targets if target != "-"] + [
-        word for line in lines for word in line.split()
-    ]
+    """Returns the targets, with `-` replaced by the list on standard input."""
+    if "-" not in targets:
+        return targets
+    text = text_of(sys.stdin.buffer.read())
+    listed, warnings = parse(read_target_list, text, "standard input")
+    for warning in warnings:
+        print(f"mpproxy: warning: {printable(warning)}", file=sys.stderr)
+    return [target for target in targets if target != "-"] + listed

@@ -1,0 +1,89 @@
+"""Reads the list that `block -` and `unblock -` take: a published list, or a pipeline's output.
+
+192.0.2.7 2001:db8::/48 AS64500    Targets
+   3320 198.51.100.8               A number is a count, and never an AS
+192.0.2.0/24 ; SBL1                A comment begins with #, ; or //
+192.0.2.7,AS64500,NL               In a table, the other columns only describe the address
+192.0.2.0 - 192.0.2.99             A range
+"""
+
+import re
+from ipaddress import summarize_address_range
+
+from mpproxy.admin.targets import TooWide, parse_target
+from mpproxy.config.values import parse_address
+from mpproxy.routing.files import LIKE_AN_ADDRESS
+from mpproxy.routing.network_lists import COMMENT, MEANT_AS_ENTRY
+
+_RANGE = re.compile(r"([0-9a-fA-F]*[.:][0-9a-fA-F.:]+)\s*-\s*([0-9a-fA-F]*[.:][0-9a-fA-F.:]+)")
+_WORD = re.compile(rf"{_RANGE.pattern}|[^\s,;|\"'\x1a]+")
+_NUMBER = re.compile(r"[0-9]{1,31}(?:\.[0-9]+)?")  # 32 digits are a pseudonym's id.
+_MEANT_AS_ASN = re.compile(r"as[0-9]", re.IGNORECASE)
+_NETMASK = re.compile(r"[0-9][\s,;\"']+255\.[0-9]+\.[0-9]+\.")
+
+
+def read_target_list(text: str) -> tuple[list[str], list[str]]:
+    """Returns the targets, and a warning for each thing that was skipped. Raises ValueError."""
+    targets: list[str] = []
+    warnings: list[str] = []
+    heading = None
+    for number, line in enumerate(text.splitlines(), 1):
+        content = COMMENT.split(line, maxsplit=1)[0]
+        if not (words := [word[0] for word in _WORD.finditer(content)]) or words == heading:
+            continue
+        try:
+            if not (targets or heading) and _is_heading(words):
+                heading = words
+                warnings.append(f"line {number} is skipped as a heading: {line.strip()[:60]}")
+                continue
+            for target in _targets_in(content, words):
+                try:
+                    parse_target(target)
+                    targets.append(target)
+                except TooWide as error:
+                    warnings.append(f"line {number} is skipped: {error}")
+        except ValueError as error:
+            raise ValueError(f"line {number}: {error}") from None
+    return targets, warnings
+
+
+def _is_heading(words: list[str]) -> bool:
+    return not any(
+        _NUMBER.fullmatch(word) or _is_target(word) or LIKE_AN_ADDRESS.search(word)
+        for word in words
+    )
+
+
+def _targets_in(content: str, words: list[str]) -> list[str]:
+    """Returns the targets with which a line begins, leaving out counts and any remark."""
+    found = []
+    for word in (word for word in words if not _NUMBER.fullmatch(word)):
+        if not _is_target(word):
+            break
+        found += _networks_in(*ends.groups()) if (ends := _RANGE.fullmatch(word)) else [word]
+    if not found:
+        remedy = "begin each line with an address, a network, a pseudonym, or an AS like AS64500"
+        raise ValueError(f"cannot read {content.strip()[:60]!r}; {remedy}")
+    if _NETMASK.search(content) and "255.255.255.255" not in words:
+        raise ValueError("a netmask is not understood; write the network like 198.51.100.0/24")
+    has_only_targets = " ".join(found) == re.sub(" +", " ", content.strip())
+    addresses = [target for target in found if MEANT_AS_ENTRY.match(target)]
+    return found if has_only_targets or not addresses else addresses
+
+
+def _is_target(word: str) -> bool:
+    """Whether the word is meant as a target. A mistyped one must not pass for a remark."""
+    if MEANT_AS_ENTRY.match(word) or _MEANT_AS_ASN.match(word):
+        return True
+    try:
+        parse_target(word)
+    except ValueError:
+        return False
+    return True
+
+
+def _networks_in(first: str, last: str) -> list[str]:
+    try:
+        return list(map(str, summarize_address_range(parse_address(first), parse_address(last))))
+    except (TypeError, ValueError):
+        raise ValueError(f"{first[:50]} - {last[:50]} is not a range of addresses") from None
