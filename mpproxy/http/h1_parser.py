@@ -1,4 +1,7 @@
-"""Parses request and response heads with aiohttp's parser (llhttp), keeping the fields' bytes."""
+"""Parses request and response heads with aiohttp's parser (llhttp), keeping the fields' bytes.
+
+Without its C extension, aiohttp has a slower parser in Python. The differences are evened out here.
+"""
 
 import os
 import re
@@ -27,6 +30,12 @@ _START = re.compile(rb"([A-Z][A-Z_-]{0,31}) (/[!-~\x80-\xff]*)(?= )")
 HIDES_REQUESTS = re.compile(r"\b(h2|http|tls)", re.IGNORECASE)
 _SPACE_IN_NAME = re.compile(rb"\n[^:\s]+[ \t]+:")
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
+# What llhttp refuses, and aiohttp's parser in Python would let through: a strange method or target,
+# a NUL, a CR that does not end its line, and a Content-Length that is repeated or too large.
+_TOO_LAX = re.compile(
+    rb"\A(?!\s*(?:HTTP/|[A-Z_-]+ [!-~]+ ))|\0|\r(?!\n)"
+    rb"|(?is:\ncontent-length:(?:\s*0*+[0-9]{20}|.*\ncontent-length:))"
+)
 
 Fields = tuple[tuple[bytes, bytes], ...]
 
@@ -98,6 +107,16 @@ class ResponseHead:
     relayed: bytes = b""  # The rewritten head, cached if it is the same for every client.
 
 
+class _NoConnection:
+    """Stands in for the connection whose reading a parser would pause and resume for a body."""
+
+    def pause_reading(self) -> None:
+        pass
+
+    def resume_reading(self, resume_parser: bool = True) -> None:
+        pass
+
+
 class _HeadParser:
     """Wraps one of aiohttp's parsers, and raises only `BadHead`.
 
@@ -107,12 +126,15 @@ class _HeadParser:
 
     def __init__(self, kind: Any) -> None:
         self._kind = kind
+        self._is_llhttp = not hasattr(kind, "parse_message")
         self._parser: Any = None
 
     def __call__(self, head: bytes) -> Any:
+        if not self._is_llhttp and _TOO_LAX.search(head):
+            raise BadHead
         parser, self._parser = self._parser, None
         parser = parser or self._kind(
-            None,
+            _NoConnection(),
             None,
             _NO_LIMIT,
             max_line_size=_NO_LIMIT,
@@ -126,7 +148,8 @@ class _HeadParser:
         except (HttpProcessingError, ValueError, IndexError):  # yarl raises the IndexError.
             too_many = head.count(b"\n") > _MAX_FIELDS
             raise BadHead("head_too_large" if too_many else "bad_request") from None
-        if not (message.should_close or message.upgrade):  # After those, llhttp takes no more.
+        # llhttp takes no more after a close or an upgrade. The other parser may await a body.
+        if self._is_llhttp and not (message.should_close or message.upgrade):
             self._parser = parser
         return message
 
