@@ -220,4 +220,6 @@ def _expand_stdin(targets: list[str]) -> list[str]:
     listed, warnings = parse(read_target_list, text, "standard input")
     for warning in warnings:
         print(f"mpproxy: warning: {printable(warning)}", file=sys.stderr)
-    return [target for target in targets if target != "-"] + listed
+    if not (targets := [target for target in targets if target != "-"] + listed):
+        raise typer.BadParameter("it lists no targets", param_hint="standard input")
+    return targets

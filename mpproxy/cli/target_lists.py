@@ -12,11 +12,11 @@ from ipaddress import summarize_address_range
 
 from mpproxy.admin.targets import TooWide, parse_target
 from mpproxy.config.values import parse_address
-from mpproxy.routing.files import LIKE_AN_ADDRESS
+from mpproxy.routing.files import LIKE_AN_ADDRESS, MOST_TITLES
 from mpproxy.routing.network_lists import COMMENT, MEANT_AS_ENTRY
 
 _RANGE = re.compile(r"([0-9a-fA-F]*[.:][0-9a-fA-F.:]+)\s*-\s*([0-9a-fA-F]*[.:][0-9a-fA-F.:]+)")
-_WORD = re.compile(rf"{_RANGE.pattern}|[^\s,;|\"'\x1a]+")
+_WORD = re.compile(rf"^(?i:AS) [0-9]+\b|{_RANGE.pattern}|[^\s,;|\"'\x1a]+")
 _NUMBER = re.compile(r"[0-9]{1,31}(?:\.[0-9]+)?")  # 32 digits are a pseudonym's id.
 _MEANT_AS_ASN = re.compile(r"as[0-9]", re.IGNORECASE)
 _NETMASK = re.compile(r"[0-9][\s,;\"']+255\.[0-9]+\.[0-9]+\.")
@@ -26,14 +26,14 @@ def read_target_list(text: str) -> tuple[list[str], list[str]]:
     """Returns the targets, and a warning for each thing that was skipped. Raises ValueError."""
     targets: list[str] = []
     warnings: list[str] = []
-    heading = None
+    headings: list[list[str]] = []
     for number, line in enumerate(text.splitlines(), 1):
         content = COMMENT.split(line, maxsplit=1)[0]
-        if not (words := [word[0] for word in _WORD.finditer(content)]) or words == heading:
+        if not (words := [word[0] for word in _WORD.finditer(content)]) or words in headings:
             continue
         try:
-            if not (targets or heading) and _is_heading(words):
-                heading = words
+            if not targets and len(headings) < MOST_TITLES and _is_heading(words):
+                headings.append(words)
                 warnings.append(f"line {number} is skipped as a heading: {line.strip()[:60]}")
                 continue
             for target in _targets_in(content, words):
@@ -48,10 +48,8 @@ def read_target_list(text: str) -> tuple[list[str], list[str]]:
 
 
 def _is_heading(words: list[str]) -> bool:
-    return not any(
-        _NUMBER.fullmatch(word) or _is_target(word) or LIKE_AN_ADDRESS.search(word)
-        for word in words
-    )
+    texts = [word for word in words if not _NUMBER.fullmatch(word)]
+    return bool(texts) and not any(_is_target(t) or LIKE_AN_ADDRESS.search(t) for t in texts)
 
 
 def _targets_in(content: str, words: list[str]) -> list[str]:

@@ -22,6 +22,7 @@ DECOMPRESSORS: dict[bytes, Any] = {
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 _MOST_LAYERS = 3  # Of compression and archiving. A .tar.gz has two.
 _LONGEST_LINE = 4096
+MOST_TITLES = 5  # The lines of titles and headings that may come before a table's first entry.
 _SAMPLE_BYTES = 1 << 16  # How much of a file is searched for an address.
 #: Finds what is meant as an IP address, even a mistyped one. It does not find a time of day.
 LIKE_AN_ADDRESS = re.compile(r"[0-9]\.[0-9]+\.[0-9]+\.[0-9]|[0-9a-f]::|(?::[0-9a-f]+){3}", re.I)

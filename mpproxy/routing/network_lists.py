@@ -11,7 +11,7 @@ from socket import AF_INET, AF_INET6, inet_pton
 from typing import IO, Any
 
 from mpproxy.core.wire.ip import IPV4_MAPPED
-from mpproxy.routing.files import LIKE_AN_ADDRESS, BadTable, reading, text_of
+from mpproxy.routing.files import LIKE_AN_ADDRESS, MOST_TITLES, BadTable, reading, text_of
 from mpproxy.routing.ranges import RangeTable
 
 LISTED = 1  # What the table gives for an address that is in the list.
@@ -60,26 +60,26 @@ def _read_file(file: IO[bytes], part: str) -> Iterable[_Range]:
 
 
 def _from_lines(lines: Iterable[str]) -> Iterator[_Range]:
-    """A line has any count, its entries, and any remark. A table's heading may come first.
+    """A line has any count, its entries, and any remark. A table's headings may come first.
 
-    The heading may come again, where one table was appended to another.
+    They may come again, where one table was appended to another.
     """
-    heading: tuple[int, str] | None = None
+    headings: dict[str, int] = {}  # With each one's line number.
     count = 0
     for number, line in enumerate(lines, 1):
         found, rest = _entries_in(COMMENT.split(line, maxsplit=1)[0])
         has_netmask = any(first.startswith(IPV4_MAPPED + b"\xff") for first, _, _ in found[1:])
         if has_netmask or MEANT_AS_ENTRY.match(rest):
             raise _unreadable(number, line)
-        if rest and not found:
-            if not (count or heading or LIKE_AN_ADDRESS.search(rest)):
-                heading = number, line
-            if not heading or line != heading[1]:
+        if rest and not found and line not in headings:
+            if count or len(headings) == MOST_TITLES or LIKE_AN_ADDRESS.search(rest):
                 raise _unreadable(number, line)
+            headings[line] = number
         count += len(found)
         yield from found
-    if heading and not count:  # As when an error page was saved in place of the list.
-        raise _unreadable(*heading)
+    if headings and not count:  # As when an error page was saved in place of the list.
+        line, number = next(iter(headings.items()))
+        raise _unreadable(number, line)
 
 
 def _unreadable(number: int, line: str) -> BadTable:

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from socket import AF_INET, AF_INET6, inet_pton
 
 from mpproxy.core.wire.ip import IPV4_MAPPED
-from mpproxy.routing.files import BadTable
+from mpproxy.routing.files import MOST_TITLES, BadTable
 from mpproxy.routing.ranges import RangeTable
 
 _GAP = r"""["']?[ \t]*[,; \t|][ \t]*["']?"""
@@ -28,7 +28,6 @@ _NOTHING = re.compile(r"""[\s,;"]*$|\s*(?:[#;]|//|\x1a)""")  # A blank line or a
 _DATA = re.compile(r"""[\s"']*(?:[0-9]+[.:,\s]|[0-9a-fA-F]*:[0-9a-fA-F]*:)""")
 # The names of columns, which come again wherever one table was appended to another.
 _HEADING = re.compile(r"""[\s"']*(?:cidr|first|ip|network|prefix|range|start)[^.:/]*$""", re.I)
-_MOST_TITLES = 5  # The heading lines that may come before the first entry.
 _MOST_REPORTED = 5  # Reading stops after this many bad lines.
 
 
@@ -43,7 +42,7 @@ def read_lines(lines: Iterable[str]) -> RangeTable:
         except (ValueError, OSError, OverflowError):
             if _NOTHING.match(line) or _HEADING.match(line) or line.strip() in titles:
                 continue
-            if not numbers and len(titles) < _MOST_TITLES and not _DATA.match(line):
+            if not numbers and len(titles) < MOST_TITLES and not _DATA.match(line):
                 titles.append(line.strip())
                 continue
             problems.append(f"line {line_number}: cannot read {line.strip()[:60]!r}")

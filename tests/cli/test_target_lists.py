@@ -17,20 +17,21 @@ ID = "12" * 16
         "   3320 192.0.2.7\n    174 2001:db8::/48\n",
         "# address\tlists\n192.0.2.7\t9\n2001:db8::/48\t7\n",
         "; A list\n;198.51.100.1\n192.0.2.7 ; AS64500\n2001:db8::/48 ; not 10.0.0.0/8\n",
+        "sep=,\nReport for 2026\nip,count\n192.0.2.7,1\n2001:db8::/48,2\n",
         "192.0.2.7;2001:db8::/48 // Both",
         'ip,asn\n"192.0.2.7",AS64500\nip,asn\n2001:db8::/48,64500,NL\n',
         "AS64500 | 192.0.2.7 | Example\n9 2001:db8::/48 AS64500\n",
         '192.0.2.7 - - [01/Jan/2026:00:00:00 +0000] "GET /10.0.0.1"\n2001:db8::/48 12:30:45\n',
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_only_the_addresses_are_taken(text):
     assert read_target_list(text)[0] == BOTH
 
 
 def test_ases_pseudonyms_and_ranges_are_taken():
-    text = f"192.0.2.7 AS64500\n  12 as64501\nAS1;AS2\n{ID}\n192.0.2.0 - 192.0.2.2\n"
-    targets = ["192.0.2.7", "AS64500", "as64501", "AS1", "AS2", ID, "192.0.2.0/31", "192.0.2.2/32"]
+    text = f"192.0.2.7 AS64500\n  12 as64501\nAS 1;AS2\n{ID}\n192.0.2.0 - 192.0.2.2\n"
+    targets = ["192.0.2.7", "AS64500", "as64501", "AS 1", "AS2", ID, "192.0.2.0/31", "192.0.2.2/32"]
     assert read_target_list(text) == (targets, [])
 
 

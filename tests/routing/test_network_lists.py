@@ -52,9 +52,10 @@ def networks(folder, content, part=""):
         "   3320 192.0.2.0/24\n    174 2001:db8::/32\n",
         "\ufeffnetwork,country\n192.0.2.0/24,NL\n\ufeffnetwork,country\n2001:db8::/32,DE\n",
         ";198.51.100.0/24\n192.0.2.0/24\n2001:db8::/32\n",
+        "sep=,\nReport for 2026\nip,seen\n192.0.2.0/24,12:30:45\n2001:db8::/32,9:00:00\n",
         "::ffff:0:0/96\n192.0.2.0/24\n2001:db8::/32\n",
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_list_is_read(tmp_path, content):
     assert networks(tmp_path, content) == BOTH
