@@ -52,7 +52,7 @@ def connect(settings: FleetSettings) -> Any:
 
 def remedy_for(error: Exception, settings: FleetSettings) -> str:
     """Says what to change, after this error in talking to Redis."""
-    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+    if isinstance(error.__context__, ssl.SSLCertVerificationError):
         return "name its authority in fleet.ca_file, and use the name in its certificate"
     usual = "check that it runs, the password, and that its user may run scripts"
     if not settings.redis.is_secure:
