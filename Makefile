@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo quick test test-long test-apps lint fuzz docs
+.PHONY: demo quick test test-long test-apps test-versions lint fuzz docs
 
 demo:
 	@scripts/install demo
@@ -30,6 +30,11 @@ test-apps:
 	@scripts/install test-apps
 	@$(BIN)/python -m compileall -q mpproxy
 	$(BIN)/pytest -m apps tests/apps
+
+# The wheel, with the lowest allowed dependencies on Python 3.11, and the newest on the latest Python.
+test-versions:
+	@scripts/install test-versions
+	scripts/test-versions
 
 lint:
 	@scripts/install lint
