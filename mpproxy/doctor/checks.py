@@ -93,14 +93,11 @@ def _check_services(config: ChmConfig) -> Iterator[Finding]:
 async def _check_redis(settings: FleetSettings) -> Finding:
     from redis.exceptions import RedisError
 
-    from mpproxy.fleet.member import connect
+    from mpproxy.fleet.connection import connect, remedy_for
 
     try:
         async with connect(settings) as redis:
             await redis.eval("return 1", 0)
     except (RedisError, OSError) as error:
-        remedy = "check that it runs, the password, and that its user may run scripts"
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            remedy = "name its authority in fleet.ca_file, and use the name in its certificate"
-        return Finding("fleet", "failed", f"{settings.redis}: {error}", remedy)
+        return Finding("fleet", "failed", f"{settings.redis}: {error}", remedy_for(error, settings))
     return Finding("fleet", "ok", f"{settings.redis} answers")

@@ -8,8 +8,6 @@ import threading
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
-from cryptography import x509
-
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.config.schema.routes import Destination
@@ -97,8 +95,9 @@ def check_certificates(config: MboxConfig) -> Iterator[Finding]:
     names = set[str]()
     now = datetime.now(UTC)
     for files in config.tls.certificates:
-        names |= load_certificate(files.cert_file, files.key_file).names
-        leaf = x509.load_pem_x509_certificate(files.cert_file.read_bytes())
+        certificate = load_certificate(files.cert_file, files.key_file)
+        names |= certificate.names
+        leaf = certificate.chain[0]
         start = leaf.not_valid_before_utc
         end = leaf.not_valid_after_utc
         name = files.cert_file
