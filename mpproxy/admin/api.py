@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mpproxy.admin.access import may_proceed
 from mpproxy.admin.blocklist_store import MOST, Block
 from mpproxy.admin.history import History
-from mpproxy.admin.metrics import Metrics
+from mpproxy.admin.metrics.collector import Metrics
 from mpproxy.admin.status import status_of
 from mpproxy.admin.targets import format_target, parse_target
 from mpproxy.admin.view import View

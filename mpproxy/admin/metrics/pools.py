@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from prometheus_client.core import Metric
 
-from mpproxy.admin.metric_families import MetricValues, family
+from mpproxy.admin.metrics.families import MetricValues, family
 from mpproxy.admin.view import View
 from mpproxy.core.requests.admission_state import AdmissionState
 

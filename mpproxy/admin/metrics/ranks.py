@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 
 from mpproxy.admin import senders
-from mpproxy.admin.metric_families import MetricValues, family
+from mpproxy.admin.metrics.families import MetricValues, family
 from mpproxy.admin.view import View
 from mpproxy.core.senders.ranks import Rank
 

@@ -10,10 +10,10 @@ from prometheus_client.core import (
 )
 
 from mpproxy.admin.history import History
-from mpproxy.admin.kernel_drops import kernel_drops
-from mpproxy.admin.metric_families import MetricValues, family
-from mpproxy.admin.pool_metrics import pool_metrics
-from mpproxy.admin.rank_metrics import rank_metrics
+from mpproxy.admin.metrics.families import MetricValues, family
+from mpproxy.admin.metrics.kernel_drops import kernel_drops
+from mpproxy.admin.metrics.pools import pool_metrics
+from mpproxy.admin.metrics.ranks import rank_metrics
 from mpproxy.admin.status import VERSION
 from mpproxy.admin.view import View
 from mpproxy.config.schema.chm import ChmConfig
