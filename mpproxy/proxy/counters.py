@@ -9,24 +9,41 @@ from numpy.typing import NDArray
 
 from mpproxy.core.base.memory import Memory, Process
 from mpproxy.core.senders.identity import Sender
+from mpproxy.core.senders.ranks import Rank
 from mpproxy.http.replies import ERROR_PAGES
+from mpproxy.state.top_sources import Result, TopSources
 
 # The outcomes that have no error page.
 _NOT_PAGES = "relayed redirect traded registered not_registered opened passed_on cut_short health"
 OUTCOMES = (*_NOT_PAGES.split(), *ERROR_PAGES)
 #: The outcomes by which the mbox chooses to refuse, with no error by the client or the origin.
 REFUSALS = frozenset(("blocked", "over_share", "sender_connections", "sender_streams", "mbox_full"))
+# The outcomes that are no fault of the client's, and no choice of the mbox's.
+_FAILURES = "origin_down", "origin_too_slow", "origin_insists", "too_few_mboxes", "as_proxy_down"
+#: What each outcome means to a visitor. The others say nothing about how a site is doing.
+RESULTS = (
+    dict.fromkeys(("relayed", "passed_on"), Result.SERVED)
+    | dict.fromkeys(_FAILURES, Result.FAILED)
+    | dict.fromkeys(REFUSALS, Result.REFUSED)
+    | {"redirect": Result.REDIRECTED}
+)
+#: The same, for the outcomes that a dry run has spared a client.
+SPARED_RESULTS = dict.fromkeys(REFUSALS, Result.WOULD_REFUSE) | {"redirect": Result.WOULD_REDIRECT}
 #: The upper bounds of the latency histogram's buckets.
 BUCKETS_S = 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30
 #: The site number for an outcome that belongs to no site.
 NO_SITE = -1
 
 # Each worker has a row for each site. A row holds a count of each outcome, a count of each outcome
-# that a dry run spared, the histogram's buckets, and the sum of the latencies.
+# that a dry run spared, the relayed responses that had a 5xx status, each rank's admitted requests
+# and then its refused ones, the histogram's buckets, and the sum of the latencies.
 _COLUMNS = {outcome: column for column, outcome in enumerate(OUTCOMES)}
 _RELAYED = _COLUMNS["relayed"]
 _SPARED = len(OUTCOMES)
-_BUCKETS = 2 * len(OUTCOMES)
+_ORIGIN_ERRORS = 2 * len(OUTCOMES)
+_ADMITTED = _ORIGIN_ERRORS + 1
+_REFUSED = _ADMITTED + len(Rank)
+_BUCKETS = _REFUSED + len(Rank)
 _SECONDS = _BUCKETS + len(BUCKETS_S) + 1
 _WIDTH = _SECONDS + 1
 _SLOTS = 1 << 16  # The size of the table of last refusals.
@@ -37,6 +54,9 @@ class Totals(NamedTuple):
 
     outcomes: dict[str, int]
     spared: dict[str, int]  # Refusals that were counted, and not enforced.
+    origin_errors: int  # The relayed responses that had a 5xx status.
+    admitted: list[int]  # By rank.
+    refused: list[int]  # By rank.
     buckets: list[int]  # The latency histogram of relayed requests. The counts are not cumulative.
     seconds: float  # The sum of those requests' latencies.
 
@@ -50,6 +70,7 @@ class RequestCounters:
         self._counts = memoryview(array).cast("B").cast("d")
         self._sites = sites
         self._grid: NDArray[Any] = np.frombuffer(array).reshape(workers, sites + 1, _WIDTH)
+        self.sources = TopSources(memory)
 
     def row_starts(self, worker: int) -> list[int]:
         """Returns where each of a worker's rows starts, indexed by site number or by `NO_SITE`."""
@@ -69,6 +90,12 @@ class RequestCounters:
     def count_spared(self, row_start: int, outcome: str) -> None:
         self._counts[row_start + _SPARED + _COLUMNS[outcome]] += 1
 
+    def count_origin_error(self, row_start: int) -> None:
+        self._counts[row_start + _ORIGIN_ERRORS] += 1
+
+    def count_rank(self, row_start: int, rank: int, is_refused: bool) -> None:
+        self._counts[row_start + (_REFUSED if is_refused else _ADMITTED) + rank] += 1
+
     def clear(self, site: int) -> None:
         self._grid[:, site + 1] = 0
 
@@ -76,7 +103,39 @@ class RequestCounters:
         sums = self._grid[:, site + 1].sum(axis=0)
         whole = sums.astype(np.int64).tolist()
         outcomes, spared = (dict(zip(OUTCOMES, whole[at:], strict=False)) for at in (0, _SPARED))
-        return Totals(outcomes, spared, whole[_BUCKETS:_SECONDS], float(sums[_SECONDS]))
+        return Totals(
+            outcomes,
+            spared,
+            whole[_ORIGIN_ERRORS],
+            whole[_ADMITTED:_REFUSED],
+            whole[_REFUSED:_BUCKETS],
+            whole[_BUCKETS:_SECONDS],
+            float(sums[_SECONDS]),
+        )
+
+    def results(self) -> NDArray[np.int64]:
+        """Returns a row for each site number, all at once.
+
+        A row has a count for each `Result`, then each rank's admitted requests, and then each
+        rank's refused ones.
+        """
+        sums = self._grid[:, 1:, :_BUCKETS].sum(axis=0)
+        results = np.zeros((self._sites, len(Result)))
+        for first, meanings in ((0, RESULTS), (_SPARED, SPARED_RESULTS)):
+            for outcome, result in meanings.items():
+                results[:, result] += sums[:, first + _COLUMNS[outcome]]
+        results[:, Result.SERVED] -= sums[:, _ORIGIN_ERRORS]
+        results[:, Result.FAILED] += sums[:, _ORIGIN_ERRORS]
+        return np.hstack((results, sums[:, _ADMITTED:])).astype(np.int64)
+
+
+class LastRefusal(NamedTuple):
+    """The latest error page that a sender got."""
+
+    site: int
+    outcome: str
+    at: float  # By the monotonic clock.
+    is_spared: bool  # A dry run let the request through.
 
 
 class _RefusalSlot(c.Structure):
@@ -88,6 +147,7 @@ class _RefusalSlot(c.Structure):
         ("at", c.c_double),
         ("site", c.c_int),
         ("outcome", c.c_int),
+        ("is_spared", c.c_bool),
     )
 
 
@@ -100,17 +160,20 @@ class LastRefusals:
     def __init__(self, memory: Memory) -> None:
         self._slots = memory.array("last refusals", _RefusalSlot, _SLOTS, Process.WORKER)
 
-    def note(self, sender: Sender, site: int, outcome: str, now: float) -> None:
+    def note(
+        self, sender: Sender, site: int, outcome: str, now: float, is_spared: bool = False
+    ) -> None:
         slot = self._slots[hash(sender.key) % _SLOTS]
         c.memmove(slot.key, sender.key, len(sender.key))
         slot.at = now
         slot.site = site
+        slot.is_spared = is_spared
         slot.outcome = _COLUMNS[outcome]
 
-    def of(self, sender: Sender) -> tuple[int, str, float] | None:
-        """Returns the site, outcome and monotonic time of the sender's last refusal, if known."""
+    def of(self, sender: Sender) -> LastRefusal | None:
         slot = self._slots[hash(sender.key) % _SLOTS]
         if not slot.at or bytes(slot.key) != sender.key:
             return None
         outcome = OUTCOMES[slot.outcome % len(OUTCOMES)]
-        return (slot.site, outcome, slot.at) if outcome in ERROR_PAGES else None
+        last = LastRefusal(slot.site, outcome, slot.at, slot.is_spared)
+        return last if outcome in ERROR_PAGES else None

@@ -3,9 +3,12 @@
 import ctypes as c
 from typing import Any
 
+import numpy as np
+
 from mpproxy.core.base.memory import Memory, Process
 
 FAILED_CHECKS = 2  # An origin is set aside once this many active checks in a row have failed.
+SLOW_S = 2.0  # An answer that takes longer than this to begin is slow.
 
 
 class OriginHealth(c.Structure):
@@ -19,11 +22,23 @@ class OriginHealth(c.Structure):
         ("retry_at", c.c_double),  # When one request may try it again, or zero if it is up.
         ("pause_s", c.c_double),  # The time between such tries.
         ("checked_at", c.c_double),  # When its latest active check began.
+        ("asked_at", c.c_double),  # When a request last set out for it.
+        ("answered_at", c.c_double),  # When a response from it last began.
+        ("slow_at", c.c_double),  # When a slow one last began.
         ("failed_checks", c.c_uint32),  # In a row, as are the requests in `failures`.
         ("failures", c.c_uint32),
         ("is_unreachable", c.c_bool),  # The latest attempt to connect failed.
         ("is_logged", c.c_bool),  # The log says that it is down.
     )
+
+    def note_answer(self, asked_at: float, now: float) -> None:
+        self.answered_at = now
+        if now - asked_at > SLOW_S:
+            self.slow_at = now
+
+    def is_down(self, is_checked: bool) -> bool:
+        """An origin that is set aside only for its errors is not down: it does answer."""
+        return bool(self.is_unreachable or (is_checked and self.failed_checks >= FAILED_CHECKS))
 
     def is_up(self, is_checked: bool) -> bool:
         return not (self.retry_at or (is_checked and self.failed_checks >= FAILED_CHECKS))
@@ -34,6 +49,8 @@ class OriginStates:
 
     def __init__(self, room: int, workers: int, memory: Memory) -> None:
         self.health = memory.array("origin health", OriginHealth, room, Process.WORKER)
+        #: The same memory, for looking at all the origins at once.
+        self.health_array = np.frombuffer(self.health, np.dtype(OriginHealth))
         self._workers = workers
         self._requests = memory.numbers("origin requests", c.c_int, room * workers, Process.WORKER)
 
