@@ -15,14 +15,21 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} gets no feedback from the CHM at {{ $labels.chm }}. Run mpproxy doctor on that mbox"
+      - alert: MpproxyVisitorsNotServed
+        expr: max by (site) (mpproxy_site_condition{level="bad"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }} is down, hung, failing or cut off. The dashboard says which"
       - alert: MpproxyOriginFailing
         expr: >
           sum by (site) (rate(mpproxy_requests_total{outcome=~"origin_down|origin_too_slow"}[2m]))
+          + sum by (site) (rate(mpproxy_origin_errors_total[2m]))
           > 0.05 * sum by (site) (rate(mpproxy_requests_total{outcome="relayed"}[2m]))
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "The origin of {{ $labels.site }} is down or too slow for about 5% of requests, or more"
+          summary: "The origin of {{ $labels.site }} is down, too slow or in error for about 5% of requests, or more"
       - alert: MpproxySiteUnderPressure
         expr: max by (site) (mpproxy_site_under_pressure) == 1
         for: 3m

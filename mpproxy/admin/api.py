@@ -1,10 +1,14 @@
 """The admin listener's routes."""
 
 import asyncio
+import copy
+import heapq
+import json
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import structlog
 from aiohttp import web
@@ -13,9 +17,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from mpproxy.admin.access import may_proceed
 from mpproxy.admin.blocklist_store import MOST, Block
+from mpproxy.admin.conditions.evidence import Conditions
 from mpproxy.admin.history import History
 from mpproxy.admin.metrics.collector import Metrics
-from mpproxy.admin.status import status_of
+from mpproxy.admin.status import Selection, status_of
 from mpproxy.admin.targets import format_target, parse_target
 from mpproxy.admin.view import View
 from mpproxy.admin.why import why
@@ -26,17 +31,21 @@ from mpproxy.runtime.vitals import HEALTH_PATH
 
 _T = TypeVar("_T")
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
-_PAGES = {
-    "/": ("index.html", "text/html"),
-    "/dashboard.js": ("dashboard.js", "text/javascript"),
-    "/dashboard.css": ("dashboard.css", "text/css"),
+_DASHBOARD = files("mpproxy.admin") / "dashboard"
+_TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
+_PAGES = {"/": "index.html"} | {
+    f"/{file.name}": file.name
+    for file in _DASHBOARD.iterdir()
+    if file.name.endswith((".js", ".css"))
 }
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_STATUS_CACHE_S = 0.5  # A status is reused for this long, since building one reads every row.
+_STATUS_CACHE_S = 0.25  # A status is reused for this long, since building one reads every row.
 
 _log = structlog.get_logger()
 
@@ -50,17 +59,29 @@ class _BlockRequest(BaseModel):
     site: str | None = None
     duration: str = Field("1h", alias="for")
     reason: Annotated[str, Field(max_length=200)] = ""
+    exact: bool = False  # With no `site`, lift only the blocks that are for all sites.
+
+
+class _CachedStatus(NamedTuple):
+    """The latest answer to `/api/v1/status`."""
+
+    at: float
+    selection: Selection
+    text: str
 
 
 class Api:
     """The handlers for the dashboard, `/healthz`, `/metrics` and `/api/v1`."""
 
-    def __init__(self, view: View, history: History, token: Callable[[], str]) -> None:
+    def __init__(
+        self, view: View, history: History, conditions: Conditions, token: Callable[[], str]
+    ) -> None:
         self._view = view
         self._history = history
+        self._conditions = conditions
         self._token = token
-        self._lock = asyncio.Lock()
-        self._status: tuple[float, dict[str, Any]] = float("-inf"), {}
+        self._locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._status: _CachedStatus | None = None
 
     def application(self) -> web.Application:
         @web.middleware
@@ -91,7 +112,11 @@ class Api:
         """Checks access, runs the handler, and turns its errors into JSON responses."""
         if request.path != HEALTH_PATH and not may_proceed(request, self._token()):
             refusal = _error(401, "this needs the token; `mpproxy token -c FILE` prints it")
-            refusal.headers["WWW-Authenticate"] = 'Basic realm="mpproxy: the password is the token"'
+            # For a change, a browser must not ask for a password that would then be refused.
+            scheme = "Basic" if request.method in ("GET", "HEAD") else "Bearer"
+            refusal.headers["WWW-Authenticate"] = (
+                f'{scheme} realm="mpproxy: the password is the token"'
+            )
             return refusal
         try:
             return await handler(request)
@@ -103,20 +128,19 @@ class Api:
         except web.HTTPError as error:
             return _error(error.status, error.reason)
 
-    async def _in_thread(self, job: Callable[[], _T]) -> _T:
-        """Runs a slow job in a thread, one job at a time.
+    async def _in_thread(self, request: web.Request, job: Callable[[View], _T]) -> _T:
+        """Runs a slow job in a thread, with a copy of the view that no reload changes.
 
         A pass over a million rows must not hold up the event loop, which sends the fleet's
-        heartbeats.
+        heartbeats. Each route runs one job at a time, so a long scrape does not delay the status.
         """
-        async with self._lock:
-            return await asyncio.to_thread(job)
+        async with self._locks[request.path]:
+            return await asyncio.to_thread(job, copy.copy(self._view))
 
     async def _page(self, request: web.Request) -> web.Response:
-        name, kind = _PAGES[request.path]
-        return web.Response(
-            text=(files("mpproxy.admin") / "dashboard" / name).read_text("utf-8"), content_type=kind
-        )
+        name = _PAGES[request.path]
+        kind = _TYPES[name.rpartition(".")[2]]
+        return web.Response(text=(_DASHBOARD / name).read_text("utf-8"), content_type=kind)
 
     async def _healthz(self, request: web.Request) -> web.Response:
         dead = self._view.dead()
@@ -128,32 +152,48 @@ class Api:
         return web.json_response({"healthy": is_healthy}, status=200 if is_healthy else 503)
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        text = await self._in_thread(lambda: generate_latest(Metrics(self._view, self._history)))
+        def scrape(view: View) -> bytes:
+            return generate_latest(Metrics(view, self._history, self._conditions.of_all(view)))
+
+        text = await self._in_thread(request, scrape)
         return web.Response(
             body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         )
 
     async def _get_status(self, request: web.Request) -> web.Response:
-        def status() -> dict[str, Any]:
-            if time.monotonic() - self._status[0] > _STATUS_CACHE_S:
-                self._status = time.monotonic(), status_of(self._view, self._history)
-            return self._status[1]
+        query = request.query
+        selection = Selection(
+            _count(request, "worst"), query.get("find", "").strip().lower(), query.get("also", "")
+        )
 
-        return web.json_response(await self._in_thread(status))
+        def status(view: View) -> str:
+            cached, now = self._status, time.monotonic()
+            if not cached or cached.selection != selection or now - cached.at > _STATUS_CACHE_S:
+                body = status_of(view, self._history, self._conditions.of_all(view), selection)
+                cached = self._status = _CachedStatus(now, selection, json.dumps(body))
+            return cached.text
+
+        return web.json_response(text=await self._in_thread(request, status))
 
     async def _get_history(self, request: web.Request) -> web.Response:
         host = self._host(request.query.get("site")) or self._front.sites[0].host
-        return web.json_response({"site": host, "points": list(self._history.points[host])})
+        points = self._history.points(self._view.layout.sites[host])
+        return web.json_response({"site": host, "points": points})
 
     async def _why(self, request: web.Request) -> web.Response:
         address = parse_address(request.query.get("address", "").strip()[:80])
         front = self._front
-        return web.json_response(await self._in_thread(lambda: why(self._view, front, address)))
+        answer = await self._in_thread(request, lambda view: why(view, front, address))
+        return web.json_response(answer)
 
     async def _list(self, request: web.Request) -> web.Response:
-        return web.json_response(
-            {"blocks": list(map(_block_as_json, self._view.blocklist.in_force()))}
-        )
+        blocks = self._view.blocklist.in_force()
+        if find := request.query.get("find", "").strip().lower():
+            blocks = [b for b in blocks if find in f"{b.target} {b.site} {b.reason}".lower()]
+        if (newest := _count(request, "newest")) is None:
+            return web.json_response({"blocks": list(map(_block_as_json, blocks))})
+        shown = heapq.nlargest(newest, blocks, key=lambda block: block.stamp)
+        return web.json_response({"blocks": list(map(_block_as_json, shown)), "total": len(blocks)})
 
     async def _block(self, request: web.Request) -> web.Response:
         wanted = _BlockRequest.model_validate_json(await request.read())
@@ -172,10 +212,12 @@ class Api:
         wanted = _BlockRequest.model_validate_json(await request.read())
         site = self._host(wanted.site)
         targets = set(self._targets(wanted))
+        store = self._view.blocklist
         found = [
             block
-            for block in self._view.blocklist.in_force()
-            if block.target in targets and site in ("", self._view.blocklist.host_of(block))
+            for block in store.in_force()
+            if block.target in targets
+            and (site == store.host_of(block) or not (site or wanted.exact))
         ]
         lifted = [block.model_copy(update={"expires": 0}) for block in found]
         return await self._write(request, "unblocked", lifted, list(map(_block_as_json, found)))
@@ -190,7 +232,7 @@ class Api:
             return _error(
                 507, f"cannot write blocks_file ({error.strerror}), so nothing has changed"
             )
-        self._status = float("-inf"), {}
+        self._status = None
         _log.info(
             verb, by=request.remote, count=len(changes), first=[b.target for b in changes[:5]]
         )
@@ -215,12 +257,21 @@ class Api:
         """Returns the host of the site with this name or alias, or "" for no name."""
         if not name:
             return ""
-        for site in self._front.sites:
-            if parse_site_name(name[:300]) in (site.host, *site.aliases):
+        sites, wanted = self._front.sites, parse_site_name(name[:300])
+        for site in sites:
+            if wanted in (site.host, *site.aliases):
                 return site.host
-        raise ValueError(
-            f"no such site; choose from {', '.join(s.host for s in self._front.sites)}"
-        )
+        hosts = [site.host for site in sites[:10]] + ["and others"] * (len(sites) > 10)
+        raise ValueError(f"no such site; choose from {', '.join(hosts)}")
+
+
+def _count(request: web.Request, name: str) -> int | None:
+    """Returns the query's parameter of this name, if it has one. Raises ValueError."""
+    if (text := request.query.get(name)) is None:
+        return None
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise ValueError(f"{name} must be a whole number, like 20")
+    return int(text)
 
 
 def _block_as_json(block: Block) -> dict[str, Any]:

@@ -1,75 +1,174 @@
-"""Each site's rates over the last five minutes, for the dashboard's charts."""
+"""Each site's rates over the last five minutes, for its condition and for the dashboard's charts.
+
+A second in which nothing happened at a site is not stored, so an idle site costs nothing.
+"""
 
 import time
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
+from collections.abc import Sequence
+from itertools import islice, takewhile
+from typing import NamedTuple
 
+import numpy as np
+
+from mpproxy.admin.layout import SiteLayout
 from mpproxy.admin.view import View
-from mpproxy.config.schema.site import Site
 from mpproxy.core.base.verdicts import Refusal, Verdict
-from mpproxy.proxy.counters import REFUSALS
+from mpproxy.core.senders.ranks import Rank
+from mpproxy.state.top_sources import Result
 
-_POINTS = 300  # One point for each second.
+_FRAMES = 300  # One for each second.
 _SENT = Verdict.PRIVILEGED, Verdict.BEST_EFFORT
 _DROPPED = (
     *(verdict for verdict in Verdict if verdict not in _SENT),
     Refusal.BLOCKED,
     Refusal.SHUNNED,
 )
-_FAILURES = "origin_down", "origin_too_slow"
+#: Where each rank's counts begin in a `Sample`.
+ADMITTED, REFUSED = len(Result), len(Result) + len(Rank)
 
 Point = dict[str, float | None]
 
 
+class Sample(NamedTuple):
+    """One site's requests in one second."""
+
+    tick: int  # The number of that second's frame.
+    counts: tuple[int, ...]  # As in a row of `RequestCounters.results`.
+
+
+class _PoolRates(NamedTuple):
+    """One pool's load in one second, in seconds of work a second."""
+
+    demand: float = 0
+    use: float = 0
+    capacity: float | None = None
+
+
+class _Frame(NamedTuple):
+    """One second."""
+
+    unix_s: int
+    span_s: float
+    hosts: list[str]  # The sites that have a sample for it.
+    pools: dict[int, _PoolRates]  # By number, for the pools that had work.
+    links: dict[str, Point]  # By CHM.
+
+
 class History:
-    """Samples the daemon's counters, and keeps their rates as a series of points for each host."""
+    """Samples the daemon's counters. A thread may read meanwhile, so readers make copies."""
 
     def __init__(self, view: View) -> None:
         self._view = view
-        self.points: defaultdict[str, deque[Point]] = defaultdict(lambda: deque(maxlen=_POINTS))
-        self._totals: dict[str, dict[str, float]] = {}
+        self.tick = 0  # The number of the newest frame.
+        self._frames: deque[_Frame] = deque()
+        self._samples: dict[str, deque[Sample]] = {}  # By host, with the newest first.
         self._at = time.monotonic()
-
-    def latest(self, host: str) -> Point:
-        return self.points[host][-1] if self.points[host] else {}
+        self._results = view.state.request_counters.results()
+        self._totals = self._copy_totals()
+        self._packets: dict[str, tuple[int, int]] = {}
 
     def sample(self) -> None:
-        """Adds a point for each site, with the rates since the previous call."""
+        """Adds a frame, with what has happened since the previous call."""
         before = self._at
         self._at = time.monotonic()
-        earlier = self._totals
-        sites = self._view.sites
-        self._totals = {site.host: self._totals_of(number, site) for number, site in sites.items()}
-        for host in self.points.keys() - self._totals.keys():
-            del self.points[host]
-        for site in sites.values():
-            if not (old := earlier.get(site.host)):
-                continue
-            point: Point = {
-                name: round(max(total - old.get(name, total), 0) / (self._at - before), 3)
-                for name, total in self._totals[site.host].items()
-            }
-            limits = self._view.origin_of(site).limits
-            link = self._view.link_of(site)
-            point["origin_capacity"] = round(limits.capacity, 3) if limits.overloaded else None
-            if link:
-                point["link_capacity"] = round(link.capacity) if link.is_full else None
-                point["link_demand"] = round(link.demand)
-            self.points[site.host].append(point | {"time": round(time.time())})
+        span_s = max(self._at - before, 1e-3)
+        hosts = self._sample_sites(self.tick + 1)
+        pools, links = self._sample_pools(span_s), self._sample_links(span_s)
+        self._frames.appendleft(_Frame(round(time.time()), span_s, hosts, pools, links))
+        self.tick += 1
+        if len(self._frames) > _FRAMES:
+            for host in self._frames.pop().hosts:
+                self._samples[host].pop()
+                if not self._samples[host]:
+                    del self._samples[host]
 
-    def _totals_of(self, number: int, site: Site) -> dict[str, float]:
-        """Returns a site's cumulative counters. A dry run's would-be refusals count as refusals."""
-        counts = self._view.state.request_counters.of(number)
-        work = self._view.origin_of(site).sum_totals()
-        totals = {
-            "served": counts.outcomes["relayed"],
-            "refused": sum(counts.outcomes[reason] + counts.spared[reason] for reason in REFUSALS),
-            "redirected": counts.outcomes["redirect"] + counts.spared["redirect"],
-            "failed": sum(counts.outcomes[reason] for reason in _FAILURES),
-            "origin_demand": work.spent_s + work.lost_s,
-            "origin_use": work.spent_s,
-        }
-        if link := self._view.link_of(site):
+    def samples(self, host: str, within_s: int = _FRAMES) -> list[Sample]:
+        """Returns the site's samples from the latest seconds, with the newest first."""
+        latest = list(islice(self._samples.get(host, ()), within_s))
+        return list(takewhile(lambda sample: self.tick - sample.tick < within_s, latest))
+
+    def rates(self, samples: Sequence[Sample], within_s: int) -> list[float]:
+        """Returns each of the samples' counts as a rate, over the latest seconds."""
+        rows = [sample.counts for sample in samples if self.tick - sample.tick < within_s]
+        if not rows:
+            return [0.0] * (REFUSED + len(Rank))
+        span_s = sum(frame.span_s for frame in list(islice(self._frames, within_s))) or 1
+        return [round(sum(column) / span_s, 3) for column in zip(*rows, strict=True)]
+
+    def demand_of(self, pool: int) -> float:
+        """Returns the seconds of work that the pool was asked for in the latest second."""
+        return self._frames[0].pools.get(pool, _PoolRates()).demand if self._frames else 0
+
+    def points(self, site: SiteLayout) -> list[Point]:
+        """Returns a point for each second, with the oldest first."""
+        host = site.settings.host
+        samples = {sample.tick: sample.counts for sample in self.samples(host)}
+        link = self._view.links.get(host)
+        points = []
+        for age, frame in enumerate(self._frames):
+            counts = samples.get(self.tick - age, (0,) * len(Result))
+            point: Point = {**per_second([round(count / frame.span_s, 3) for count in counts])}
+            pool = frame.pools.get(site.pools[0].number) if site.pools else None
+            point |= {f"origin_{name}": n for name, n in (pool or _PoolRates())._asdict().items()}
+            point |= frame.links.get(link.chm, {}) if link else {}
+            points.append(point | {"time": frame.unix_s})
+        return points[::-1]
+
+    def _sample_sites(self, tick: int) -> list[str]:
+        before = self._results
+        self._results = self._view.state.request_counters.results()
+        counts = np.maximum(self._results - before, 0)  # A reload may clear a row.
+        hosts = []
+        for number in np.flatnonzero(counts.any(axis=1)).tolist():
+            if host := self._view.layout.hosts.get(number):
+                sample = Sample(tick, tuple(counts[number].tolist()))
+                self._samples.setdefault(host, deque()).appendleft(sample)
+                hosts.append(host)
+        return hosts
+
+    def _copy_totals(self) -> list[bytes]:
+        """Returns each pool's totals as bytes, which are far quicker to compare than to add up."""
+        return [bytes(pool.totals) for pool in self._view.state.origins]
+
+    def _sample_pools(self, span_s: float) -> dict[int, _PoolRates]:
+        before = self._totals
+        self._totals = self._copy_totals()
+        pools = {}
+        for number, (old, new) in enumerate(zip(before, self._totals, strict=True)):
+            if old == new:
+                continue
+            state = self._view.state.origins[number]
+            olds, news = (type(state.totals).from_buffer_copy(each) for each in (old, new))
+            pairs = list(zip(olds, news, strict=True))
+            spent_s = max(sum(now.spent_s - then.spent_s for then, now in pairs), 0)
+            lost_s = max(sum(now.lost_s - then.lost_s for then, now in pairs), 0)
+            pools[number] = _PoolRates(
+                round((spent_s + lost_s) / span_s, 3),
+                round(spent_s / span_s, 3),
+                round(state.limits.capacity, 3) if state.limits.overloaded else None,
+            )
+        return pools
+
+    def _sample_links(self, span_s: float) -> dict[str, Point]:
+        links: dict[str, Point] = {}
+        for link in self._view.engine.links:
             verdicts = Counter(link.verdicts)
-            totals["packets_sent"] = sum(verdicts[verdict] for verdict in _SENT)
-            totals["packets_dropped"] = sum(verdicts[verdict] for verdict in _DROPPED)
-        return totals
+            sent, dropped = (sum(verdicts[each] for each in own) for own in (_SENT, _DROPPED))
+            old_sent, old_dropped = self._packets.get(link.chm, (sent, dropped))
+            self._packets[link.chm] = sent, dropped
+            links[link.chm] = {
+                "packets_sent": round(max(sent - old_sent, 0) / span_s, 3),
+                "packets_dropped": round(max(dropped - old_dropped, 0) / span_s, 3),
+                "link_capacity": round(link.capacity) if link.is_full else None,
+                "link_demand": round(link.demand),
+            }
+        return links
+
+
+def per_second(rates: Sequence[float]) -> dict[str, float]:
+    """Names the rate of each `Result`. What a dry run would do also counts as if it were done."""
+    named = {str(result): rates[result] for result in Result}
+    named["refused"] += named["would_refuse"]
+    named["redirected"] += named["would_redirect"]
+    return named

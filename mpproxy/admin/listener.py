@@ -10,6 +10,8 @@ import structlog
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from mpproxy.admin.host_filler import HostFiller
+
 _MOST_CONNECTIONS = 128
 _IDLE_S = 30.0  # How long a connection is kept between requests.
 _RETRY_S = 0.2  # The pause after a failed accept, as when descriptors run out.
@@ -49,7 +51,8 @@ async def _accept(listener: socket.socket, server: web.Server, tls: ssl.SSLConte
 
 async def _handshake(sock: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
     with suppress(OSError):
-        await asyncio.get_running_loop().connect_accepted_socket(server, sock, ssl=tls)
+        loop = asyncio.get_running_loop()
+        await loop.connect_accepted_socket(lambda: HostFiller(server()), sock, ssl=tls)
 
 
 class _QuietLogger:

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -11,6 +12,8 @@ import uvloop
 
 from mpproxy.admin.api import Api
 from mpproxy.admin.blocklist_store import BlocklistStore
+from mpproxy.admin.conditions.evidence import Conditions
+from mpproxy.admin.conditions.origin_watch import OriginWatch
 from mpproxy.admin.history import History
 from mpproxy.admin.listener import listen
 from mpproxy.admin.revocations import share_revocations
@@ -25,7 +28,9 @@ from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.state.fleet_reports import FleetReports
 
 _POLL_S = 0.1  # How often to check for a reload.
-_POLLS_PER_SAMPLE = 10
+_POLLS_PER_REFRESH = 10
+_WATCH_S = 0.2  # How often to look for origins that have fallen silent.
+_WATCHES_PER_SAMPLE = 5
 
 _log = structlog.get_logger()
 
@@ -74,15 +79,12 @@ class AdminProcess:
                 self._certificates.load([admin.certificate])
 
     async def _main(self, view: View, ready: Callable[[], None]) -> None:
-        history = History(view)
-        jobs = [
-            view.blocklist.run(),
-            self._sample_and_reload(view, history),
-            *self._fleet_jobs(view),
-        ]
+        jobs = [view.blocklist.run(), self._follow_reloads(view), *self._fleet_jobs(view)]
         if self._listeners:
+            history, watch = History(view), OriginWatch(view)
             tls: ssl.SSLContext | None = self._certificates.context if self._certificates else None
-            api = Api(view, history, lambda: self._token)
+            api = Api(view, history, Conditions(view.state, history, watch), lambda: self._token)
+            jobs.append(_sample(history, watch))
             jobs.append(listen(api.application(), self._listeners, tls))
         ready()
         await asyncio.gather(*jobs)
@@ -110,20 +112,28 @@ class AdminProcess:
             share_revocations(view.blocklist, member.name, lambda: view.config.front),
         ]
 
-    async def _sample_and_reload(self, view: View, history: History) -> None:
-        """Samples the history and refreshes the certificate once a second, and applies reloads."""
+    async def _follow_reloads(self, view: View) -> None:
+        """Refreshes the certificate once a second, and applies reloads."""
         while True:
-            history.sample()
             if self._certificates:
                 self._certificates.refresh()
-            for _ in range(_POLLS_PER_SAMPLE):
+            for _ in range(_POLLS_PER_REFRESH):
                 await asyncio.sleep(_POLL_S)
-                for view.config in self._watcher.poll():
+                for config in self._watcher.poll():
+                    view.apply_config(config)
                     view.blocklist.rename(_aliases(view.config))
                     try:
                         self._apply_config(view.config)
                     except ValueError as error:
                         self._watcher.fail("the admin listener keeps its old settings", error)
+
+
+async def _sample(history: History, watch: OriginWatch) -> None:
+    while True:
+        for _ in range(_WATCHES_PER_SAMPLE):
+            await asyncio.sleep(_WATCH_S)
+            watch.tick(time.monotonic())
+        history.sample()
 
 
 def _aliases(config: MboxConfig | ChmConfig) -> dict[str, str]:

@@ -1,12 +1,14 @@
 """The active senders of a bottleneck, with the demand, share and loss of each."""
 
 import time
+from collections.abc import Iterable
 from ipaddress import IPv6Address, ip_network
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpproxy.config.schema.site import Site
+from mpproxy.core.base.addresses import Network
 from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
 from mpproxy.core.requests.usage import MEMORY_S
@@ -17,6 +19,9 @@ from mpproxy.core.senders.table import Floats, Indices, SenderTable
 TOP = 10  # How many senders, and how many ASes, a status lists.
 _ACTIVE_S = 10  # A sender is listed if it was active within this time.
 _IPV4 = SenderKind.IPV4, SenderKind.WEAK_IPV4, SenderKind.IPV4_NETWORK, SenderKind.MATCHED_IPV4
+_NO_RANKS = [
+    {"rank": str(rank), "senders": 0, "demand": 0.0, "served": 0.0} for rank in reversed(Rank)
+]
 
 
 class Use(NamedTuple):
@@ -31,9 +36,11 @@ class Use(NamedTuple):
     loss: Floats
 
 
-def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> Use:
-    """Returns the use of a site's origin by its active senders, or by those of the rows `among`."""
-    among = np.flatnonzero(table.array["site"] == site) if among is None else among
+NO_USE = Use(np.empty(0, np.intp), *(np.empty(0, np.float32) for _ in range(3)))
+
+
+def origin_use(table: SenderTable, among: Indices) -> Use:
+    """Returns the use of the origin by the active senders among these rows."""
     # One second is added and taken off again, so that a row flushed just after this reading does
     # not wrap around to a huge age.
     now_ms = np.uint32(int(time.monotonic() * 1000) + 1000 & U32)
@@ -44,11 +51,14 @@ def origin_use(table: SenderTable, site: int, among: Indices | None = None) -> U
     return Use(indices, demand, usage_rows["share"], loss * (usage_rows["asked"] > 0))
 
 
-def link_use(table: SenderTable, site: int, settings: Site, among: Indices | None = None) -> Use:
-    """Returns the use of the link by a site's active senders, or by those of the rows `among`."""
+def active_on_link(table: SenderTable, among: Indices) -> Indices:
+    return among[table.array["last_packet_ns"][among] > time.monotonic_ns() - _ACTIVE_S * SECOND]
+
+
+def link_use(table: SenderTable, settings: Site, among: Indices) -> Use:
+    """Returns the use of the link by the active senders among these rows of one site."""
     rows = table.array
-    among = np.flatnonzero(rows["site"] == site) if among is None else among
-    indices = among[rows["last_packet_ns"][among] > time.monotonic_ns() - _ACTIVE_S * SECOND]
+    indices = active_on_link(table, among)
     demand, share = rows["demand"][indices], rows["share"][indices].astype(np.float32)
     if settings.profile == "paper":  # That profile counts in packets a period.
         rate = np.float32(FULL_PACKET_BYTES * SECOND / settings.parameters.period)
@@ -69,12 +79,15 @@ def top_senders_and_ases(
     use: Use, table: SenderTable, site: Site, prefix_lengths: PrefixLengths, is_full: bool
 ) -> dict[str, Any]:
     """Returns, as JSON, the number of senders, and the senders and ASes with the most demand."""
+    if not len(use.indices):
+        return {"senders": 0, "ranks": _NO_RANKS, "top_senders": [], "top_ases": []}
+    networks = site.passthrough.networks if site.passthrough else ()
     senders = []
     for place in _greatest(use.demand):
         row = table.rows[use.indices[place]]
         tier = [None, *site.premium][row.tier] if row.tier <= len(site.premium) else None
         about = {
-            "sender": _name(row.kind, bytes(row.key), site, prefix_lengths),
+            "sender": name_of(row.kind, bytes(row.key), networks, prefix_lengths),
             "asn": row.asn or None,
             "rank": str(rank_of(table, use.indices[place])),
         }
@@ -101,6 +114,8 @@ def rank_of(table: SenderTable, index: int) -> Rank:
 
 def by_rank(use: Use, table: SenderTable) -> list[dict[str, Any]]:
     """Returns, as JSON, what each rank asks for and what it is served. The highest comes first."""
+    if not len(use.indices):
+        return _NO_RANKS
     ranks = np.minimum(table.ranks[use.indices], max(Rank))
     counts = np.bincount(ranks, minlength=len(Rank))
     demand = np.bincount(ranks, use.demand, len(Rank))
@@ -122,8 +137,10 @@ def _greatest(values: Floats) -> list[int]:
     return [int(place) for place in places[np.argsort(-values[places])]]
 
 
-def _name(kind: int, key: bytes, site: Site, prefix_lengths: PrefixLengths) -> str:
-    """Returns a row's sender as text: an address, a network, an id or "strangers"."""
+def name_of(
+    kind: int, key: bytes, networks: Iterable[Network], prefix_lengths: PrefixLengths
+) -> str:
+    """Returns a sender as text: an address, one of `networks`, an id or "strangers"."""
     if kind == SenderKind.PSEUDONYM:
         return key.hex()
     if kind in (SenderKind.MEMBER, SenderKind.REGULAR):
@@ -132,9 +149,7 @@ def _name(kind: int, key: bytes, site: Site, prefix_lengths: PrefixLengths) -> s
         return "strangers"
     address = ip_network(key[12:]).network_address if kind in _IPV4 else IPv6Address(key)
     if kind in (SenderKind.IPV4_NETWORK, SenderKind.IPV6_NETWORK):
-        listed = [
-            n for n in (site.passthrough.networks if site.passthrough else ()) if address in n
-        ]
+        listed = [network for network in networks if address in network]
         return str(max(listed, key=lambda network: network.prefixlen, default=address))
     length = prefix_lengths.ipv4_prefix if kind in _IPV4 else prefix_lengths.ipv6_prefix
     return f"{address}/{length}" if length < address.max_prefixlen else str(address)

@@ -1,24 +1,37 @@
 """Builds a daemon's status, for `mpproxy status` and the dashboard."""
 
 import time
-from collections.abc import Iterator
+from collections import Counter
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
-from mpproxy.admin import senders
+from mpproxy.admin.conditions.judge import LEVELS, Condition, worst_first
 from mpproxy.admin.history import History
+from mpproxy.admin.site_status import SiteStatus
 from mpproxy.admin.view import View
 from mpproxy.config.schema.chm import ChmConfig
-from mpproxy.config.schema.numbering import pool_name
-from mpproxy.config.schema.site import Site
+from mpproxy.proxy.counters import NO_SITE
 
 VERSION = version("mpproxy")
 
 
-def status_of(view: View, history: History) -> dict[str, Any]:
+class Selection(NamedTuple):
+    """Which sites a status describes. By default that is all of them, in the order of the file."""
+
+    worst: int | None = None  # Only this many, with the worst first.
+    find: str = ""  # Only those whose hosts contain this.
+    also: str = ""  # And this one, in any case.
+
+
+def status_of(
+    view: View, history: History, conditions: dict[str, Condition], selection: Selection
+) -> dict[str, Any]:
     """Returns the body of `/api/v1/status`."""
     front = view.config.front
     member = view.member
+    ranked = worst_first(conditions)
+    hosts = _selected(list(conditions) if selection.worst is None else ranked, selection)
+    sites = SiteStatus(view, history, hosts)
     dead = view.dead()
     status: dict[str, Any] = {
         "version": VERSION,
@@ -35,7 +48,10 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "fleet": member
         and {"name": member.name, "connected": member.is_connected, "others": member.others},
         "multipath_down": view.mboxes_down,
-        "sites": [_site(view, history, number, site) for number, site in view.sites.items()],
+        "levels": dict.fromkeys(LEVELS.values(), 0) | Counter(c.level for c in conditions.values()),
+        "worst": {"host": ranked[0]} | _as_json(conditions[ranked[0]]) if ranked else None,
+        "top_sources": sites.sources(NO_SITE),
+        "sites": [sites.of(host) | {"condition": _as_json(conditions[host])} for host in hosts],
     }
     if isinstance(view.config, ChmConfig):
         status["packets_refused"] = view.engine.refused
@@ -46,61 +62,11 @@ def status_of(view: View, history: History) -> dict[str, Any]:
     return status
 
 
-def _site(view: View, history: History, number: int, site: Site) -> dict[str, Any]:
-    assert view.config.front
-    table = view.state.table
-    now = history.latest(site.host)
-    prefix_lengths = view.config.front.senders.prefix_lengths()
-    about: dict[str, Any] = {
-        "host": site.host,
-        "policy": site.policy.text,
-        "under_pressure": view.state.pressure.is_on(number, time.monotonic_ns()),
-        "per_second": {
-            name: now.get(name, 0) for name in ("served", "refused", "redirected", "failed")
-        },
-        "origin": None,
-        "routes": [],
-        "origins_down": [origin for origin, is_up in view.health_of(site).items() if not is_up],
-        "link": None,
-    }
-    if "requests" in site.police:
-        about["origin"], *about["routes"] = _pools(view, site)
-        about["origin"]["demand"] = now.get("origin_demand", 0)
-    if link := view.link_of(site):
-        about["link"] = {
-            "is_full": link.is_full,
-            "capacity": round(link.capacity) if link.is_full else None,
-            "demand": round(link.demand),
-            "chm": link.chm,
-            "trouble": link.trouble or None,
-            "slr": round(link.slr, 3),
-            "shared_with": link.shared_with,
-        } | senders.top_senders_and_ases(
-            senders.link_use(table, number, site),
-            table,
-            site,
-            prefix_lengths,
-            link.is_full or site.profile == "paper",
-        )
-    return about
+def _selected(hosts: list[str], selection: Selection) -> list[str]:
+    chosen = [host for host in hosts if selection.find in host][: selection.worst]
+    is_missing = selection.also in hosts and selection.also not in chosen
+    return chosen + [selection.also] * is_missing
 
 
-def _pools(view: View, site: Site) -> Iterator[dict[str, Any]]:
-    """Yields the site's use of its own pool of origins, and then of its routes' pools."""
-    assert view.config.front
-    table, numbering = view.state.table, view.config.front.numbering
-    prefix_lengths = view.config.front.senders.prefix_lengths()
-    scopes = {pool_name(site, each): numbering.scope_of(site, each) for each in site.destinations}
-    for pool, scope in scopes.items():
-        state = view.state.origins[numbering.pools[pool]]
-        limits = state.limits
-        use = senders.origin_use(table, scope)
-        yield {
-            "pool": pool,
-            "is_full": limits.is_full,
-            "capacity": round(limits.capacity, 3) if limits.overloaded else None,
-            "demand": round(float(use.demand.sum()), 3),
-            "limit": limits.limit,
-            "in_flight": sum(state.in_flight),
-            "waiting_room": state.line.length if limits.has_line else None,
-        } | senders.top_senders_and_ases(use, table, site, prefix_lengths, limits.is_full)
+def _as_json(condition: Condition) -> dict[str, str]:
+    return {"state": condition.state, "level": condition.level, "text": condition.text}

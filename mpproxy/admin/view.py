@@ -1,20 +1,19 @@
 """A daemon as its admin process sees it: the settings in force, and the shared memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from mpproxy.admin.blocklist_store import BlocklistStore
+from mpproxy.admin.layout import Layout, SiteLayout
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.numbering import health_name
-from mpproxy.config.schema.site import Site
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.runtime.config_watcher import SharedConfig
-from mpproxy.runtime.pools import OriginPool, policed_pools
 from mpproxy.runtime.vitals import Vitals
 from mpproxy.state.engine_report import EngineReport, LinkReport
 from mpproxy.state.origin_states import OriginStates
@@ -56,11 +55,14 @@ class View:
     state: ObservedState
     blocklist: BlocklistStore
     member: "FleetMember | None" = None
+    layout: Layout = field(init=False)
 
-    @property
-    def sites(self) -> dict[int, Site]:
-        """The sites by number. A CHM with no gate has none."""
-        return self.config.front.numbered if self.config.front else {}
+    def __post_init__(self) -> None:
+        self.apply_config(self.config)
+
+    def apply_config(self, config: MboxConfig | ChmConfig) -> None:
+        self.layout = Layout(config.front)
+        self.config = config
 
     @property
     def engine(self) -> EngineReport:
@@ -71,29 +73,17 @@ class View:
         """The other mboxes of a multipath deployment that fail their health checks."""
         return list(self.state.liveness.down)
 
-    def link_of(self, site: Site) -> LinkReport | None:
-        return next((link for link in self.engine.links if site.host in link.sites), None)
-
-    def origin_of(self, site: Site) -> AdmissionState:
-        """Returns the state of the pool that has the site's own origins."""
-        assert self.config.front
-        return self.state.origins[self.config.front.numbering.pool_of(site, site)]
-
     @property
-    def pools(self) -> dict[str, OriginPool]:
-        return policed_pools(self.config.front) if self.config.front else {}
+    def links(self) -> dict[str, LinkReport]:
+        """By the host of each site that has a tunnel."""
+        return {host: link for link in self.engine.links for host in link.sites}
 
-    def health_of(self, site: Site) -> dict[str, bool]:
+    def health_of(self, site: SiteLayout) -> dict[str, bool]:
         """Returns whether each of the site's origins is up, for all the routes that use it."""
-        assert self.config.front
-        numbers = self.config.front.numbering.origins
+        health = self.state.origin_states.health
         up: dict[str, bool] = {}
-        for place, destination in enumerate(site.destinations):
-            for origin in map(str, site.upstreams_of(destination)):
-                health = self.state.origin_states.health[numbers[health_name(site, place, origin)]]
-                up[origin] = up.get(origin, True) and health.is_up(
-                    bool(destination.health_check.path)
-                )
+        for use in chain.from_iterable(site.origins):
+            up[use.name] = up.get(use.name, True) and health[use.number].is_up(use.is_checked)
         return up
 
     def dead(self) -> list[str]:

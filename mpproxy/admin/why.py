@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from mpproxy.admin import senders
+from mpproxy.admin.blocklist_store import Block
+from mpproxy.admin.layout import SiteLayout
+from mpproxy.admin.senders import NO_USE
 from mpproxy.admin.view import View
+from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
@@ -22,11 +26,13 @@ from mpproxy.core.senders.ranks import Rank
 from mpproxy.core.senders.table import Indices
 from mpproxy.core.senders.visitor_table import NOT_YET
 from mpproxy.http.replies import ERROR_PAGES
-from mpproxy.proxy.counters import NO_SITE
+from mpproxy.proxy.counters import NO_SITE, REFUSALS, LastRefusal
 from mpproxy.proxy.visitors.directory import Directory
 from mpproxy.runtime.address_matcher import AddressMatcher
+from mpproxy.state.engine_report import LinkReport
 
 _RECENT_S = 600  # A sender's last refusal is reported for this long.
+_PRESENT_S = 3  # For this long, it also counts as a sign that the sender is being refused.
 _NOTABLE_LOSS = 0.05  # A sender over its share is reported only if it loses more than this.
 
 _Reasons = Iterator[tuple[str, str]]  # Each reason's name, and a sentence that explains it.
@@ -36,20 +42,34 @@ def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
     """Returns the body of `/api/v1/why`: for each site, the reasons and the sender's usage."""
     sender = config.senders.prefix_lengths().sender(address)
     asn = config.as_table(address) if config.as_table else 0
+    links = view.links
+    everywhere = list(_configured_blocks(config, config.block, address, asn))
+    stored = [block for block in view.blocklist.in_force() if _covers(block.what, address, asn)]
+    limits = list(_limits(view, config, sender))
+    last = view.state.last_refusals.of(sender)
     sites = []
-    for number, site in view.sites.items():
-        uses = _uses(view, number, site, sender)
-        reasons = [
-            *_blocks(view, config, site, address, asn),
-            *_limits(view, config, sender),
-            *_shares(uses),
-            *_last_refusal(view, number, sender),
+    for host, site in view.layout.sites.items():
+        uses = _uses(view, site, links.get(host), sender)
+        blocks = [
+            *everywhere,
+            *_configured_blocks(config, site.settings.block, address, asn),
+            *(_stored_block(b) for b in stored if view.blocklist.host_of(b) in ("", host)),
         ]
-        said = [{"reason": reason, "detail": detail} for reason, detail in reasons]
+        reasons = [_as_json(*each) for each in (*blocks, *limits, *_shares(uses))]
+        if last and last.site in (site.number, NO_SITE):
+            matches = blocked_matches(config.block + site.settings.block)
+            reasons += _last_refusal(last, bool(blocks) or any(m.names_requests for m in matches))
         sites.append(
-            {"host": site.host, "reasons": said} | uses | _rank(view, number, site, sender)
+            {"host": host, "is_refused": not all(each["is_past"] for each in reasons)}
+            | {"reasons": reasons}
+            | uses
+            | _rank(view, site.number, site.settings, sender)
         )
     return {"address": str(address), "asn": asn or None, "dry_run": config.dry_run, "sites": sites}
+
+
+def _as_json(reason: str, detail: str, is_past: bool = False) -> dict[str, Any]:
+    return {"reason": reason, "detail": detail, "is_past": is_past}
 
 
 def _rank(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
@@ -72,23 +92,26 @@ def _rank(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]
     return {"rank": str(rank), "regular_since": since_s, "in_line_s": waited_s}
 
 
-def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: int) -> _Reasons:
-    def covers(target: Target) -> bool:
-        return target == asn if isinstance(target, int | bytes) else address in target
+def _covers(target: Target, address: Address, asn: int) -> bool:
+    return target == asn if isinstance(target, int | bytes) else address in target
 
-    for target in filter(covers, blocked_targets(config.block + site.block)):
-        yield "blocked", f"The configuration blocks {Blocked(target)}."
-    for match in blocked_matches(config.block + site.block):
+
+def _configured_blocks(
+    config: MboxConfig, entries: list[Blocked | Match], address: Address, asn: int
+) -> _Reasons:
+    for target in blocked_targets(entries):
+        if _covers(target, address, asn):
+            yield "blocked", f"The configuration blocks {Blocked(target)}."
+    for match in blocked_matches(entries):
         if not match.names_requests and AddressMatcher(match, config.as_table)(address):
             names = (*match.network_file, *match.network, *map(Blocked, match.asn))
             yield "blocked", f"The configuration blocks {', '.join(map(str, names))}."
-    for block in view.blocklist.in_force():
-        if view.blocklist.host_of(block) in ("", site.host) and covers(block.what):
-            until = (
-                block.expires and f"until {datetime.fromtimestamp(block.expires, UTC):%F %T} UTC"
-            )
-            reason = f": {block.reason}" if block.reason else "."
-            yield "blocked", f"{block.target} is blocked {until or 'for good'}{reason}"
+
+
+def _stored_block(block: Block) -> tuple[str, str]:
+    until = block.expires and f"until {datetime.fromtimestamp(block.expires, UTC):%F %T} UTC"
+    reason = f": {block.reason}" if block.reason else "."
+    return "blocked", f"{block.target} is blocked {until or 'for good'}{reason}"
 
 
 def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
@@ -109,17 +132,14 @@ def _limits(view: View, config: MboxConfig, sender: Sender) -> _Reasons:
         yield "sender_streams", f"It has {count} streams, which is limits.streams_per_sender."
 
 
-def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]:
+def _uses(view: View, site: SiteLayout, link: LinkReport | None, sender: Sender) -> dict[str, Any]:
     """Returns whether the sender has a row, and its use of the origin and of the link."""
     table = view.state.table
-    link = view.link_of(site)
-    own = _rows(view, number, sender)
+    own = _rows(view, site.number, sender)
+    has_shares = bool(link and (link.is_full or site.settings.profile == "paper"))
     both = {
         "origin": _origin_use(view, site, sender),
-        "link": (
-            senders.link_use(table, number, site, own),
-            bool(link and (link.is_full or site.profile == "paper")),
-        ),
+        "link": (senders.link_use(table, site.settings, own) if len(own) else NO_USE, has_shares),
     }
     return {"is_known": bool(len(own) or len(both["origin"][0].indices))} | {
         name: senders.describe(use, 0, is_full) if len(use.indices) else None
@@ -127,17 +147,15 @@ def _uses(view: View, number: int, site: Site, sender: Sender) -> dict[str, Any]
     }
 
 
-def _origin_use(view: View, site: Site, sender: Sender) -> tuple[senders.Use, bool]:
+def _origin_use(view: View, site: SiteLayout, sender: Sender) -> tuple[senders.Use, bool]:
     """Returns the sender's use of the pool where it loses most, and whether that pool is full."""
-    assert view.config.front
-    numbering = view.config.front.numbering
-    uses = []
-    for destination in site.destinations:
-        scope = numbering.scope_of(site, destination)
-        limits = view.state.origins[numbering.pool_of(site, destination)].limits
-        use = senders.origin_use(view.state.table, scope, _rows(view, scope, sender))
-        uses.append((use, limits.is_full))
-    return max(uses, key=lambda each: each[0].loss.tolist())
+    state = view.state
+    uses = [
+        (senders.origin_use(state.table, rows), state.origins[pool.number].limits.is_full)
+        for pool in site.pools
+        if len(rows := _rows(view, pool.scope, sender))
+    ]
+    return max(uses, key=lambda each: each[0].loss.tolist(), default=(NO_USE, False))
 
 
 def _rows(view: View, scope: int, sender: Sender) -> Indices:
@@ -159,9 +177,14 @@ def _shares(uses: dict[str, Any]) -> _Reasons:
             yield (reason, f"The {name} is full. {asks}, and loses {use['loss']:.0%}.")
 
 
-def _last_refusal(view: View, number: int, sender: Sender) -> _Reasons:
-    if last := view.state.last_refusals.of(sender):
-        site, outcome, at = last
-        if site in (number, NO_SITE) and (ago_s := time.monotonic() - at) < _RECENT_S:
-            status, text = ERROR_PAGES[outcome]
-            yield outcome, f"{ago_s:.0f} s ago it got {status}: “{text}”"
+def _last_refusal(last: LastRefusal, may_be_blocked: bool) -> list[dict[str, Any]]:
+    """`may_be_blocked` says that a block covers the address, or may cover some of its requests."""
+    if (ago_s := time.monotonic() - last.at) >= _RECENT_S:
+        return []
+    status, text = ERROR_PAGES[last.outcome]
+    when = "Just now" if ago_s < 1 else f"{ago_s:.0f} s ago"
+    got = f"{when} it {'would have got' if last.is_spared else 'got'} {status}"
+    if last.outcome == "blocked" and not may_be_blocked:
+        return [_as_json("unblocked", f"{got}, from a block that has since ended.", is_past=True)]
+    is_past = ago_s > _PRESENT_S or last.outcome not in REFUSALS
+    return [_as_json(last.outcome, f"{got}: “{text}”", is_past)]

@@ -4,22 +4,26 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-# For each bottleneck: the factor from the API's unit to the one shown, and that unit's name.
-_UNITS = {"origin": (1, "busy workers"), "link": (8e-6, "Mbit/s")}
-_TOP = 5  # How many senders are listed for each bottleneck.
+_MBIT = 8e-6  # From bytes a second.
+_TOP = 5  # How many senders are listed in each table.
+_STATES = {"calm": "calm", "overloaded": "UNDER PRESSURE", "flooded": "UNDER PRESSURE"}
+_LEVELS = "bad", "warning", "good", "unknown"
 
 
 def status(answer: Any) -> Iterator[str]:
-    """Formats the answer from `/api/v1/status`."""
-    health = (
-        "healthy" if answer["healthy"] else f"NOT HEALTHY; stopped: {', '.join(answer['dead'])}"
-    )
+    """Formats the answer from `/api/v1/status`. An older daemon's answer has fewer keys."""
+    faults = answer.get("faults", ())
+    is_healthy = answer["healthy"] and not any(fault["vital"] for fault in faults)
+    stopped = f"; stopped: {', '.join(answer['dead'])}" if answer["dead"] else ""
     engine = f", on {answer['engine']}" if answer["engine"] else ""
+    health = "healthy" if is_healthy else f"NOT HEALTHY{stopped}"
     yield f"{answer['role']} {answer['version']}{engine}: {health}"
+    for fault in sorted(faults, key=lambda fault: not fault["vital"]):
+        yield f"{'FAULT' if fault['vital'] else 'notice'}: {fault['text']}"
     if answer["sites"]:
-        yield f"{answer['connections']} connections, {answer['blocks']} blocks"
-    if answer["sites"] and "regulars" in answer:  # An older daemon has no ranks.
-        yield f"{answer['regulars']:,} regulars, {answer['logins']:,} logins"
+        yield f"{_count(answer['connections'], 'connection')}, {_count(answer['blocks'], 'block')}"
+    if answer["sites"] and "regulars" in answer:
+        yield f"{_count(answer['regulars'], 'regular')}, {_count(answer['logins'], 'login')}"
     if answer["dry_run"]:
         yield "dry run: what is shown as refused has been let through"
     if answer["reload_failed"]:
@@ -42,63 +46,123 @@ def status(answer: Any) -> Iterator[str]:
         yield "packets refused: " + ", ".join(
             f"{count:,} {reason}" for reason, count in refused.items()
         )
-    for site in answer["sites"]:
+    if sources := answer.get("top_sources"):
+        yield "turned away before naming a site:"
+        yield from _sources(sources)
+    for site in sorted(answer["sites"], key=lambda site: _badness(site, answer.get("worst"))):
         yield ""
-        state = "UNDER PRESSURE" if site["under_pressure"] else "calm"
-        yield f"{site['host']}: {state}, {site['policy']}"
-        yield "  a second: " + ", ".join(
-            f"{n:,.0f} {name}" for name, n in site["per_second"].items()
-        )
-        for name in _UNITS:
-            yield from _bottleneck(name, site[name]) if site[name] else ()
-        for pool in site.get("routes", ()):
-            yield from _bottleneck("origin", pool, f"route to {pool['pool']}")
-        yield from (f"  DOWN: {origin}" for origin in site.get("origins_down", ()))
+        yield from _site(site)
 
 
-def _bottleneck(name: str, about: Any, title: str = "") -> Iterator[str]:
-    scale, unit = _UNITS[name]
-    capacity = (
-        f"capacity {about['capacity'] * scale:.3g}" if about["capacity"] else "capacity not reached"
-    )
-    trouble = f"; THE CHM: {about['trouble']}" if about.get("trouble") else ""
-    demand = f"demand {about['demand'] * scale:.3g} {unit}"
-    senders = f"{about['senders']:,} sender{'s' * (about['senders'] != 1)}"
-    yield f"  {title or name}: {demand}, {capacity}, {senders}{trouble}"
-    if about.get("waiting_room") is not None:
-        yield f"    the waiting room is open, with {about['waiting_room']:,} in line"
-    for each in about.get("ranks", ()):
+def _badness(site: Any, worst: Any) -> tuple[bool, int]:
+    if not worst:
+        return False, 0
+    return site["host"] != worst["host"], _LEVELS.index(site["condition"]["level"])
+
+
+def _site(site: Any) -> Iterator[str]:
+    state = "overloaded" if site["under_pressure"] else "calm"
+    if condition := site.get("condition"):
+        state = condition["state"]
+    is_loud = condition and condition["level"] != "unknown"
+    label = _STATES.get(state, state.replace("_", " ").upper() if is_loud else state)
+    yield f"{site['host']}: {label}, {site['policy']}"
+    if condition:
+        yield f"  {condition['text']}"
+    yield f"  requests a second: {_rates(site['per_second']) or 'none'}"
+    for rank, rates in site.get("ranks_per_second", {}).items():
+        yield f"    {rank:34} {_rates(rates)}"
+    if sources := site.get("top_sources"):
+        yield "  the busiest addresses, in requests a second:"
+        yield from _sources(sources)
+    if site["origin"]:
+        yield from _pool("origin", site["origin"])
+    for pool in site.get("routes", ()):
+        yield from _pool(f"route to {pool['pool']}", pool)
+    if site["link"]:
+        yield from _link(site["link"])
+    yield from (f"  DOWN: {origin}" for origin in site.get("origins_down", ()))
+
+
+def _sources(sources: Any) -> Iterator[str]:
+    for each in sources[:_TOP]:
+        yield f"    {each['sender']:34} {_rates(each['per_second'])}{_asn(each)}"
+
+
+def _pool(title: str, pool: Any) -> Iterator[str]:
+    state = "overloaded" if pool["is_full"] else "not overloaded"
+    load = f"{_count(pool['in_flight'], 'request')} in progress"
+    yield f"  {title}: {state}, {load}, {_count(pool['senders'], 'sender')}"
+    if pool.get("waiting_room") is not None:
+        yield f"    the waiting room is open, with {pool['waiting_room']:,} in line"
+    total = sum(each["demand"] for each in pool.get("ranks", pool["top_senders"])) or 1
+    for each in pool["top_senders"][:_TOP]:
+        use = f"{each['demand'] / total:4.0%} of the load, {each['loss']:.0%} refused"
+        yield f"    {each['sender']:34} {use}{_asn(each)}"
+
+
+def _link(link: Any) -> Iterator[str]:
+    capacity = f"{link['capacity'] * _MBIT:.3g}" if link["capacity"] else "not reached"
+    trouble = f"; THE CHM: {link['trouble']}" if link["trouble"] else ""
+    demand = f"demand {link['demand'] * _MBIT:.3g} Mbit/s"
+    yield f"  link: {demand}, capacity {capacity}, {_count(link['senders'], 'sender')}{trouble}"
+    for each in link.get("ranks", ()):
         if each["senders"]:
             who = f"{each['rank']}: {each['senders']:,}"
             served = f"served {each['served'] / (each['demand'] or 1):.0%}"
-            yield f"    {who:34} demand {each['demand'] * scale:<8.3g} {served}"
-    for each in about["top_senders"][:_TOP]:
-        yield f"    {each['sender']:34} {_use(each, scale)}" + (
-            f"  AS{each['asn']}" if each["asn"] else ""
-        )
+            yield f"    {who:34} demand {each['demand'] * _MBIT:<8.3g} {served}"
+    for each in link["top_senders"][:_TOP]:
+        yield f"    {each['sender']:34} {_link_use(each)}{_asn(each)}"
 
 
-def _use(use: Any, scale: float) -> str:
-    share = "-" if use["share"] is None else f"{use['share'] * scale:.3g}"
-    return f"demand {use['demand'] * scale:<8.3g} share {share:8} loss {use['loss']:4.0%}"
+def _link_use(use: Any) -> str:
+    share = "-" if use["share"] is None else f"{use['share'] * _MBIT:.3g}"
+    return f"demand {use['demand'] * _MBIT:<8.3g} share {share:8} loss {use['loss']:4.0%}"
+
+
+def _rates(rates: Any) -> str:
+    """Leaves out the zeros. A dry run's `refused` and `redirected` only repeat its other rates."""
+    names = {"would_refuse": "would be refused", "would_redirect": "would be redirected"}
+    repeats = {"refused": "would_refuse", "redirected": "would_redirect"}
+    return ", ".join(
+        f"{rate:,.{0 if rate >= 1 else 1}f} {names.get(name, name)}"
+        for name, rate in rates.items()
+        if rate and rate != rates.get(repeats.get(name))
+    )
+
+
+def _asn(sender: Any) -> str:
+    return f"  AS{sender['asn']}" if sender["asn"] else ""
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def why(answer: Any) -> Iterator[str]:
-    """Formats the answer from `/api/v1/why`."""
+    """Formats the answer from `/api/v1/why`. The sites that refuse the address come first."""
     yield answer["address"] + (f", AS{answer['asn']}" if answer["asn"] else "")
-    for site in answer["sites"]:
-        calm = (
-            "not being refused"
-            if site["is_known"]
-            else "nothing against it; no request of its own has been let in lately"
-        )
-        yield f"{site['host']}: {'' if site['reasons'] else calm}".rstrip()
+    for site in sorted(answer["sites"], key=lambda site: not _is_refused(site)):
+        if _is_refused(site):
+            state = "would be refused, but for the dry run" if answer["dry_run"] else "refused"
+        elif site["is_known"] or site["reasons"]:
+            state = "not being refused"
+        else:
+            state = "nothing against it; no request of its own has been let in lately"
+        yield f"{site['host']}: {state}"
         if "rank" in site:
             yield f"  rank: {_rank(site)}"
-        yield from (f"  {each['reason']}: {each['detail']}" for each in site["reasons"])
-        for name, (scale, unit) in _UNITS.items():
-            if site[name]:
-                yield f"  {name}, in {unit}: {_use(site[name], scale)}"
+        for each in site["reasons"]:
+            yield f"  {'earlier, ' * each.get('is_past', False)}{each['reason']}: {each['detail']}"
+        if (use := site["origin"]) and use["share"]:
+            asks = f"asks for {use['demand'] / use['share']:.0%} of its share"
+            yield f"  origin: {asks}, and {use['loss']:.0%} of that is refused"
+        if site["link"]:
+            yield f"  link, in Mbit/s: {_link_use(site['link'])}"
+
+
+def _is_refused(site: Any) -> bool:
+    return bool(site.get("is_refused", site["reasons"]))
 
 
 def _rank(site: Any) -> str:

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label's values come from the configuration or from a fixed list."""
+"""Collects all the metrics, and builds those of the daemon, its requests and its links."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,9 @@ from prometheus_client.core import (
     Metric,
 )
 
+from mpproxy.admin.conditions.judge import Condition
 from mpproxy.admin.history import History
+from mpproxy.admin.loads import Loads
 from mpproxy.admin.metrics.families import MetricValues, family
 from mpproxy.admin.metrics.kernel_drops import kernel_drops
 from mpproxy.admin.metrics.pools import pool_metrics
@@ -27,9 +29,10 @@ _ALWAYS_EXPORTED = {"relayed", "redirect", "origin_down", "origin_too_slow", *RE
 class Metrics:
     """A Prometheus collector that reads the daemon's shared memory on each scrape."""
 
-    def __init__(self, view: View, history: History) -> None:
+    def __init__(self, view: View, history: History, conditions: dict[str, Condition]) -> None:
         self._view = view
         self._history = history
+        self._conditions = conditions
 
     def collect(self) -> Iterable[Metric]:
         view = self._view
@@ -57,9 +60,10 @@ class Metrics:
         )
         if view.config.front:
             yield from self._front()
-            yield from self._origins()
-            yield from pool_metrics(view)
-            yield from rank_metrics(view)
+            loads = Loads(view, self._history)
+            yield from self._site_conditions()
+            yield from pool_metrics(view, loads)
+            yield from rank_metrics(view, loads)
         if engine.links:
             yield from self._links()
         if role == "chm":
@@ -91,7 +95,7 @@ class Metrics:
         table = self._view.state.table
         now_ns = time.monotonic_ns()
         assert view.config.front
-        hosts = {number: site.host for number, site in view.sites.items()}
+        hosts = view.layout.hosts
         totals = {
             host: view.state.request_counters.of(n) for n, host in (hosts | {NO_SITE: ""}).items()
         }
@@ -111,6 +115,12 @@ class Metrics:
                 if n or (h and o in _ALWAYS_EXPORTED)
             }
             yield family(name, about, "site outcome", values)
+        yield family(
+            "origin_errors_total",
+            "This many of the relayed responses have had a status of 500 or more.",
+            "site",
+            {(host,): totals[host].origin_errors for host in hosts.values()},
+        )
         about = "Relayed requests took this long, from their headers to the end of the response."
         durations = HistogramMetricFamily(
             "mpproxy_request_duration_seconds", about, labels=["site"]
@@ -167,41 +177,14 @@ class Metrics:
             len(view.blocklist.in_force()),
         )
 
-    def _origins(self) -> Iterator[Metric]:
-        view = self._view
-        latest = self._history.latest
-        origins = {s.host: view.origin_of(s) for s in view.sites.values() if "requests" in s.police}
-        for name, about, value in (
-            (
-                "overloaded",
-                "The value is 1 while the origin is overloaded, and the policy divides its time.",
-                lambda h: origins[h].limits.overloaded,
-            ),
-            (
-                "limit",
-                "The mbox lets the origin have this many requests at once.",
-                lambda h: origins[h].limits.limit,
-            ),
-            (
-                "in_flight",
-                "The origin has this many requests in progress.",
-                lambda h: sum(origins[h].in_flight),
-            ),
-            (
-                "capacity",
-                "The origin can do this many seconds of work a second. "
-                "The value is only a bound until the origin is overloaded.",
-                lambda h: origins[h].limits.capacity,
-            ),
-            (
-                "demand",
-                "Senders are asking the origin for this many seconds of work a second.",
-                lambda h: latest(h).get("origin_demand") or 0,
-            ),
-        ):
-            yield family(
-                f"origin_{name}", about, "site", {(host,): value(host) for host in origins}
-            )
+    def _site_conditions(self) -> Iterator[Metric]:
+        conditions = self._conditions.items()
+        yield family(
+            "site_condition",
+            "The value is always 1, and the labels say how the site's visitors are faring.",
+            "site state level",
+            {(host, each.state, each.level): 1 for host, each in conditions},
+        )
 
     def _links(self) -> Iterator[Metric]:
         links = self._view.engine.links

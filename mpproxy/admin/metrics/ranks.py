@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 
 from mpproxy.admin import senders
+from mpproxy.admin.loads import Loads
 from mpproxy.admin.metrics.families import MetricValues, family
 from mpproxy.admin.view import View
 from mpproxy.core.senders.ranks import Rank
@@ -13,13 +14,15 @@ from mpproxy.core.senders.ranks import Rank
 _UNITS = "in seconds of work a second at the origin, and in bytes a second at the link"
 
 
-def rank_metrics(view: View) -> Iterator[Metric]:
-    yield from _bottlenecks(view)
-    origins = {s.host: view.origin_of(s) for s in view.sites.values() if "requests" in s.police}
+def rank_metrics(view: View, loads: Loads) -> Iterator[Metric]:
+    yield from _bottlenecks(view, loads)
+    sites = {host: site for host, site in view.layout.sites.items() if site.pools}
+    origins = {host: view.state.origins[site.pools[0].number] for host, site in sites.items()}
+    totals = {host: view.state.request_counters.of(site.number) for host, site in sites.items()}
     requests: MetricValues = {
-        (host, str(rank), result): sum(own[rank] for own in by_worker)
-        for host, origin in origins.items()
-        for result, by_worker in (("admitted", origin.admitted), ("refused", origin.refused))
+        (host, str(rank), result): counts[rank]
+        for host, own in totals.items()
+        for result, counts in (("admitted", own.admitted), ("refused", own.refused))
         for rank in Rank
     }
     about = "This many of each rank's requests have been admitted to the origin, or refused."
@@ -28,7 +31,11 @@ def rank_metrics(view: View) -> Iterator[Metric]:
         "waiting_room_senders",
         "This many senders have been turned away, and are due back.",
         "site",
-        {(host,): each.line.length * each.limits.has_line for host, each in origins.items()},
+        {
+            (host,): round(each.line.length * loads.part_of(sites[host].pools[0]))
+            * each.limits.has_line
+            for host, each in origins.items()
+        },
     )
     tables = view.state.visitors
     yield family(
@@ -45,14 +52,15 @@ def rank_metrics(view: View) -> Iterator[Metric]:
     )
 
 
-def _bottlenecks(view: View) -> Iterator[Metric]:
+def _bottlenecks(view: View, loads: Loads) -> Iterator[Metric]:
     table = view.state.table
+    links = view.links
     uses = {}
-    for number, site in view.sites.items():
-        if "requests" in site.police:
-            uses[site.host, "origin"] = senders.origin_use(table, number)
-        if view.link_of(site):
-            uses[site.host, "link"] = senders.link_use(table, number, site)
+    for host, site in view.layout.sites.items():
+        if site.pools:
+            uses[host, "origin"] = loads.origin_use(site, site.pools[0])
+        if host in links:
+            uses[host, "link"] = loads.link_use(site)
     ranks = {
         (*place, each["rank"]): each
         for place, use in uses.items()

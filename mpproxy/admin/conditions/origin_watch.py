@@ -1,0 +1,110 @@
+"""Follows each origin's silences, and sends the probes that they call for."""
+
+import asyncio
+import time
+from collections import defaultdict
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from mpproxy.admin.conditions.silence import Silence
+from mpproxy.admin.layout import OriginUse
+from mpproxy.admin.view import View
+from mpproxy.config.schema.headers import PLACEHOLDER
+from mpproxy.pki.certificates import origin_context
+from mpproxy.state.origin_states import SLOW_S
+
+_PROBE_TIMEOUT_S = 30.0
+_PROBES_PER_SERVER = 4  # A thousand sites may share one server that has hung.
+
+
+class OriginWatch:
+    """Costs nothing for an origin that is not being asked."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._health = view.state.origin_states.health_array
+        self._layout = view.layout
+        # Earlier requests do not count: an admin process that has just started knows nothing.
+        self._seen = self._health[["asked_at", "answered_at"]].copy()
+        #: By the origin's number. Only an origin that has kept a request waiting has one.
+        self.silences: dict[int, Silence] = {}
+        self._open: set[int] = set()  # The silences that are going on.
+        self._probes: dict[tuple[int, float], asyncio.Task[None]] = {}  # By origin and silence.
+        self._turns = defaultdict[str, asyncio.Semaphore](
+            partial(asyncio.Semaphore, _PROBES_PER_SERVER)
+        )
+
+    def tick(self, now: float) -> None:
+        self._follow_reload()
+        times = self._health[["asked_at", "answered_at"]].copy()
+        for number in np.flatnonzero(times != self._seen).tolist():
+            asked_at, answered_at = times[number].tolist()
+            if number in self._layout.origins and (
+                asked_at > answered_at or number in self.silences
+            ):
+                silence = self.silences.setdefault(number, Silence())
+                silence.observe(asked_at, answered_at, float(self._health["slow_at"][number]))
+                self._open.add(number)
+        self._seen = times
+        self._open = {n for n in self._open if n in self.silences and self.silences[n].since}
+        for number in self._open:
+            silence = self.silences[number]
+            if silence.needs_probe(now) and (key := (number, silence.since)) not in self._probes:
+                self._probes[key] = asyncio.create_task(self._probe(key, silence))
+
+    def _follow_reload(self) -> None:
+        """Forgets each origin whose number has gone, or has passed to another origin."""
+        old = self._layout
+        new = self._layout = self._view.layout
+        if new is not old:
+            self.silences = {
+                number: silence
+                for number, silence in self.silences.items()
+                if number in new.origins and new.origins[number].name == old.origins[number].name
+            }
+
+    async def _probe(self, key: tuple[int, float], silence: Silence) -> None:
+        """If the probe times out, the silence goes on, and the next tick sends another."""
+        try:
+            if not (use := self._layout.origins.get(key[0])):
+                return
+            async with asyncio.timeout(_PROBE_TIMEOUT_S), self._turns[use.name]:
+                # A slow answer may be the end of a hang, so it takes another to show slowness.
+                for _ in range(2):
+                    began = time.monotonic()
+                    await _ask(use)
+                    silence.note_probe(took_s := time.monotonic() - began, time.monotonic())
+                    if took_s < SLOW_S:
+                        break
+        except TimeoutError:
+            pass
+        finally:
+            del self._probes[key]
+
+
+async def _ask(use: OriginUse) -> None:
+    """Returns once the origin has begun to answer, or has refused or closed the connection."""
+    origin, settings = use.origin, use.destination
+    fields = {"host": use.host.removeprefix("*."), "user-agent": "mpproxy health check"}
+    own = settings.request_headers.set.items()
+    fields |= {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
+    lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
+    path = settings.health_check.path or "/"
+    with suppress(OSError, ValueError):
+        if origin.socket:
+            reader, writer = await asyncio.open_unix_connection(origin.socket)
+        else:
+            reader, writer = await asyncio.open_connection(
+                origin.endpoint.host, origin.endpoint.port
+            )
+        try:
+            if origin.scheme == "https":
+                tls = settings.origin_tls
+                context = await asyncio.to_thread(origin_context, tls.ca_file)
+                await writer.start_tls(context, server_hostname=tls.name or origin.endpoint.host)
+            writer.write(f"HEAD {path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode())
+            await reader.read(1)
+        finally:
+            writer.close()

@@ -1,0 +1,85 @@
+"""The status, the metrics and the command, with several sites."""
+
+import json
+
+import pytest
+
+from mpproxy.cli import status_text
+from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.runtime.vitals import HEALTH_PATH
+from tests.support.admin import Administered
+from tests.support.dashboard import ERROR, OTHER_SITE, open_sites
+from tests.support.mbox import AWAY, SITE
+from tests.support.wire import request
+
+
+@pytest.fixture(scope="module")
+def mbox(module_origin, tmp_path_factory):
+    sites = open_sites(module_origin, SITE, OTHER_SITE, "idle.test")
+    with Administered(module_origin, folder=tmp_path_factory.mktemp("admin"), sites=sites) as mbox:
+        yield mbox
+
+
+def test_sites_that_share_a_pool_count_only_their_own_requests(mbox, origin):
+    assert [mbox.ask(SITE).status for _ in range(5)] == [200] * 5
+    wait_until(lambda: mbox.metric("origin_demand", site=SITE), "the demand")
+    assert mbox.metric("origin_demand", site=OTHER_SITE) == 0
+    assert mbox.metric("rank_requests_total", site=SITE) == mbox.metric("rank_requests_total") == 5
+    assert mbox.metric("rank_served") == mbox.metric("rank_demand")
+
+
+def test_the_status_the_metrics_and_the_command_agree_on_the_worst_site(mbox, origin):
+    origin.answer = ERROR
+    assert mbox.ask(OTHER_SITE).status == 500
+    wait_until(lambda: mbox.api("status")["worst"]["state"] == "failing", "the failure")
+    status = mbox.api("status")
+    assert [site["host"] for site in status["sites"]] == [SITE, OTHER_SITE, "idle.test"]
+    assert mbox.metric("site_condition", site=OTHER_SITE, state="failing", level="bad") == 1
+    assert mbox.metric("origin_errors_total", site=OTHER_SITE) == 1
+    lines = list(status_text.status(status))
+    assert lines[lines.index("") + 1] == f"{OTHER_SITE}: FAILING, per_sender"
+    assert "idle.test: idle, per_sender" in lines
+    for query, hosts in (
+        ("worst=1", [OTHER_SITE]),
+        ("worst=1&also=idle.test", [OTHER_SITE, "idle.test"]),
+        ("find=IDLE&also=gone.test", ["idle.test"]),
+    ):
+        assert [site["host"] for site in mbox.api(f"status?{query}")["sites"]] == hosts
+    assert b"worst must be a whole number" in mbox.admin("/api/v1/status?worst=-1").body
+
+
+def test_the_command_shows_faults_with_the_vital_ones_first(mbox):
+    faults = [
+        {"name": "redis", "text": "Redis is away.", "vital": False},
+        {"name": "rules", "text": "The rules are gone.", "vital": True},
+    ]
+    lines = list(status_text.status(mbox.api("status") | {"faults": faults}))
+    assert lines[0].endswith("NOT HEALTHY")
+    assert lines[1:3] == ["FAULT: The rules are gone.", "notice: Redis is away."]
+
+
+def test_a_lifted_block_is_no_longer_a_reason_and_an_exact_lift_spares_a_sites_own(mbox, origin):
+    mbox.block(AWAY)
+    mbox.block(AWAY, site=OTHER_SITE, reason="Scraper")
+    assert mbox.ask(SITE, source=AWAY).status == 403
+    assert [mbox.api(f"blocks?newest=1&find={text}")["total"] for text in ("", "scrap")] == [2, 1]
+    mbox.api("blocks", "DELETE", targets=AWAY, exact=True)
+    sites = mbox.api(f"why?address={AWAY}")["sites"]
+    assert [site["is_refused"] for site in sites] == [False, True, False]
+    assert list(mbox.reasons(AWAY)) == ["unblocked"]
+
+
+@pytest.mark.parametrize("path", ["/healthz", HEALTH_PATH])
+def test_a_health_probe_needs_no_host(mbox, path):
+    with mbox.connect(port=mbox.admin_port) as wire:
+        answer = wire.send(f"GET {path} HTTP/1.1\r\n".encode()).send(b"\r\n").read()
+    assert json.loads(answer.body)["healthy"]
+
+
+def test_other_requests_still_need_a_host_and_a_rebound_name_reads_nothing(mbox):
+    for head, status in (
+        (b"GET /metrics HTTP/1.1\r\n\r\n", 400),
+        (request("rebound.test", "/healthz"), 401),
+    ):
+        with mbox.connect(port=mbox.admin_port) as wire:
+            assert wire.send(head).read().status == status
