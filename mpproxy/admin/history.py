@@ -24,13 +24,13 @@ _DROPPED = (
     Refusal.BLOCKED,
     Refusal.SHUNNED,
 )
-#: Where each rank's counts begin in a `Sample`.
+#: Where each rank's counts begin in a `SiteSample`.
 ADMITTED, REFUSED = len(Result), len(Result) + len(Rank)
 
 Point = dict[str, float | None]
 
 
-class Sample(NamedTuple):
+class SiteSample(NamedTuple):
     """One site's requests in one second."""
 
     tick: int  # The number of that second's frame.
@@ -62,7 +62,7 @@ class History:
         self._view = view
         self.tick = 0  # The number of the newest frame.
         self._frames: deque[_Frame] = deque()
-        self._samples: dict[str, deque[Sample]] = {}  # By host, with the newest first.
+        self._samples: dict[str, deque[SiteSample]] = {}  # By host, with the newest first.
         self._at = time.monotonic()
         self._results = view.state.request_counters.results()
         self._totals = self._copy_totals()
@@ -83,12 +83,12 @@ class History:
                 if not self._samples[host]:
                     del self._samples[host]
 
-    def samples(self, host: str, within_s: int = _FRAMES) -> list[Sample]:
+    def samples(self, host: str, within_s: int = _FRAMES) -> list[SiteSample]:
         """Returns the site's samples from the latest seconds, with the newest first."""
         latest = list(islice(self._samples.get(host, ()), within_s))
         return list(takewhile(lambda sample: self.tick - sample.tick < within_s, latest))
 
-    def rates(self, samples: Sequence[Sample], within_s: int) -> list[float]:
+    def rates(self, samples: Sequence[SiteSample], within_s: int) -> list[float]:
         """Returns each of the samples' counts as a rate, over the latest seconds."""
         rows = [sample.counts for sample in samples if self.tick - sample.tick < within_s]
         if not rows:
@@ -122,7 +122,7 @@ class History:
         hosts = []
         for number in np.flatnonzero(counts.any(axis=1)).tolist():
             if host := self._view.layout.hosts.get(number):
-                sample = Sample(tick, tuple(counts[number].tolist()))
+                sample = SiteSample(tick, tuple(counts[number].tolist()))
                 self._samples.setdefault(host, deque()).appendleft(sample)
                 hosts.append(host)
         return hosts

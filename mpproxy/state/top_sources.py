@@ -50,7 +50,7 @@ class _SourceSlot(c.Structure):
     )
 
 
-class Source(NamedTuple):
+class TopSource(NamedTuple):
     """A sender, and its requests a second for each `Result`. The rates are lower bounds."""
 
     sender: Sender
@@ -87,7 +87,7 @@ class TopSources:
             if count:
                 slot.counts[result] += count
 
-    def busiest(self, sites: Collection[int], second: int, most: int) -> dict[int, list[Source]]:
+    def busiest(self, sites: Collection[int], second: int, most: int) -> dict[int, list[TopSource]]:
         """Returns each site's top sources in the seconds before this one, the busiest first."""
         ages_s = second - self._array["second"].astype(np.int64)
         is_recent = (ages_s > 0) & (ages_s <= WINDOW_S) & (self._array["tag"] != 0)
@@ -100,6 +100,8 @@ class TopSources:
                 for result, count in enumerate(counts.tolist()):
                     rates[result] += count / WINDOW_S
         return {
-            site: [Source(*each) for each in sorted(own.items(), key=lambda e: -sum(e[1]))[:most]]
+            site: [
+                TopSource(*each) for each in sorted(own.items(), key=lambda e: -sum(e[1]))[:most]
+            ]
             for site, own in sums.items()
         }

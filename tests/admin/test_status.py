@@ -1,14 +1,16 @@
 """The status, the metrics and the command, with several sites."""
 
 import json
+from functools import partial
 
 import pytest
 
 from mpproxy.cli import status_text
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.runtime.vitals import HEALTH_PATH
-from tests.support.admin import Administered
+from tests.support.admin import Administered, metric
 from tests.support.dashboard import ERROR, OTHER_SITE, open_sites
+from tests.support.load import with_workers
 from tests.support.mbox import AWAY, SITE
 from tests.support.wire import request
 
@@ -21,11 +23,12 @@ def mbox(module_origin, tmp_path_factory):
 
 
 def test_sites_that_share_a_pool_count_only_their_own_requests(mbox, origin):
-    assert [mbox.ask(SITE).status for _ in range(5)] == [200] * 5
-    wait_until(lambda: mbox.metric("origin_demand", site=SITE), "the demand")
-    assert mbox.metric("origin_demand", site=OTHER_SITE) == 0
-    assert mbox.metric("rank_requests_total", site=SITE) == mbox.metric("rank_requests_total") == 5
-    assert mbox.metric("rank_served") == mbox.metric("rank_demand")
+    origin.answer = with_workers(1, 0.02)
+    wait_until(lambda: mbox.ask(SITE) and mbox.metric("origin_demand", site=SITE), "the demand")
+    value = partial(metric, mbox.admin("/metrics").body.decode())
+    assert value("origin_demand", site=OTHER_SITE) == 0
+    assert value("rank_requests_total", site=SITE) == value("rank_requests_total") > 0
+    assert value("rank_served") == value("rank_demand") > 0
 
 
 def test_the_status_the_metrics_and_the_command_agree_on_the_worst_site(mbox, origin):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mpproxy.admin.conditions.judge import Condition, Evidence, judge
 from mpproxy.admin.conditions.origin_watch import OriginWatch
-from mpproxy.admin.history import History, Sample
+from mpproxy.admin.history import History, SiteSample
 from mpproxy.admin.layout import SiteLayout
 from mpproxy.admin.view import ObservedState, View
 from mpproxy.state.engine_report import LinkReport
@@ -39,7 +39,7 @@ class Conditions:
             self._add_bottlenecks(evidence[host], site, links.get(host))
         return {host: judge(each) for host, each in evidence.items()}
 
-    def _add_requests(self, evidence: Evidence, samples: Sequence[Sample]) -> None:
+    def _add_requests(self, evidence: Evidence, samples: Sequence[SiteSample]) -> None:
         """`samples` has the newest first."""
         tick = self._history.tick
         answered = [s for s in samples if s.counts[Result.SERVED] or s.counts[Result.FAILED]]
