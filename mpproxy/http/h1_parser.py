@@ -52,6 +52,7 @@ class Request:
     keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
     head_bytes: int
     upgrade: bytes  # The Upgrade field's value if we can relay that upgrade, or else empty.
+    rank: int | None = None  # Its sender's, once admission has let it in or refused it.
     # For the access log:
     origin: str = ""  # The last one that the request was sent to.
     origin_s: float | None = None  # From choosing that origin until its response began.

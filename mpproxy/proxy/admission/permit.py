@@ -109,7 +109,9 @@ async def with_permit(
             await permit.gather(route.client_s)
             queue.keep_ticking()  # The timer may have stopped while the body arrived.
         usage.standing = decision.standing
-        if not queue.admission.arrive(permit, connection.loop.time()) and not await permit.wait():
+        is_admitted = queue.admission.arrive(permit, connection.loop.time()) or await permit.wait()
+        request.rank = permit.rank
+        if not is_admitted:
             now = connection.loop.time()
             return room.refusal(request, decision, queue.admission.turn_away(permit, now), now)
         if not body.done and not permit.become_long_lived(WaitsOn.UPLOAD):

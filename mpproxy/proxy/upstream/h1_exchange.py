@@ -85,7 +85,7 @@ class H1Exchange(Exchange):
         self._may_move = request.method in ("GET", "HEAD") and not request.length
         for backend in origins.in_order(loop.time(), self._may_move):
             self._backend = backend
-            self._began = loop.time()
+            self._began = backend.health.asked_at = loop.time()
             request.origin = backend.name
             backend.requests[origins.worker] += 1
             try:
@@ -173,6 +173,7 @@ class H1Exchange(Exchange):
         """Notes what the response says of the origin's health, and applies the operator's edits."""
         route, backend, rewriter = self._route, self._backend, self._rewriter
         now = self._connection.loop.time()
+        backend.health.note_answer(self._began, now)
         if response.status in FAILURES:
             is_set_aside = route.origins.note_failure(backend, response.status, now)
             if is_set_aside and self._may_move and route.origins.has_other_up(backend):
