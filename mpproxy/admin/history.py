@@ -88,6 +88,11 @@ class History:
         latest = list(islice(self._samples.get(host, ()), within_s))
         return list(takewhile(lambda sample: self.tick - sample.tick < within_s, latest))
 
+    def failing_hosts(self) -> list[str]:
+        """Returns the sites at which a request failed in the latest second."""
+        hosts = self._frames[0].hosts if self._frames else []
+        return [host for host in hosts if self._samples[host][0].counts[Result.FAILED]]
+
     def rates(self, samples: Sequence[SiteSample], within_s: int) -> list[float]:
         """Returns each of the samples' counts as a rate, over the latest seconds."""
         rows = [sample.counts for sample in samples if self.tick - sample.tick < within_s]

@@ -14,6 +14,7 @@ from mpproxy.admin.api import Api
 from mpproxy.admin.blocklist_store import BlocklistStore
 from mpproxy.admin.conditions.evidence import Conditions
 from mpproxy.admin.conditions.origin_watch import OriginWatch
+from mpproxy.admin.conditions.outage_alarm import OutageAlarm
 from mpproxy.admin.history import History
 from mpproxy.admin.listener import listen
 from mpproxy.admin.revocations import share_revocations
@@ -84,8 +85,9 @@ class AdminProcess:
         if self._listeners:
             history, watch = History(view), OriginWatch(view)
             tls: ssl.SSLContext | None = self._certificates.context if self._certificates else None
-            api = Api(view, history, Conditions(view.state, history, watch), lambda: self._token)
-            jobs.append(_sample(history, watch))
+            conditions = Conditions(view.state, history, watch)
+            api = Api(view, history, conditions, lambda: self._token)
+            jobs.append(_sample(history, watch, OutageAlarm(view, history, conditions)))
             jobs.append(listen(api.application(), self._listeners, tls))
         ready()
         heartbeat.beat_on_event_loop()
@@ -131,12 +133,13 @@ class AdminProcess:
                         self._watcher.fail("the admin listener keeps its old settings", error)
 
 
-async def _sample(history: History, watch: OriginWatch) -> None:
+async def _sample(history: History, watch: OriginWatch, outages: OutageAlarm) -> None:
     while True:
         for _ in range(_WATCHES_PER_SAMPLE):
             await asyncio.sleep(_WATCH_S)
             watch.tick(time.monotonic())
         history.sample()
+        outages.check()
 
 
 def _aliases(config: MboxConfig | ChmConfig) -> dict[str, str]:

@@ -12,14 +12,15 @@ _LEVELS = "bad", "warning", "good", "unknown"
 
 def status(answer: Any) -> Iterator[str]:
     """Formats the answer from `/api/v1/status`. An older daemon's answer has fewer keys."""
-    faults = answer.get("faults", ())
-    is_healthy = answer["healthy"] and not any(fault["vital"] for fault in faults)
-    stopped = f"; stopped: {', '.join(answer['dead'])}" if answer["dead"] else ""
     engine = f", on {answer['engine']}" if answer["engine"] else ""
-    health = "healthy" if is_healthy else f"NOT HEALTHY{stopped}"
+    health = (
+        "healthy" if answer["healthy"] else f"NOT HEALTHY; stopped: {', '.join(answer['dead'])}"
+    )
     yield f"{answer['role']} {answer['version']}{engine}: {health}"
-    for fault in sorted(faults, key=lambda fault: not fault["vital"]):
+    for fault in answer.get("faults", ()):
         yield f"{'FAULT' if fault['vital'] else 'notice'}: {fault['text']}"
+    for fault in answer.get("repaired", ()):
+        yield f"repaired {fault['ended_s_ago']:.0f} s ago: {fault['text']}"
     if answer["sites"]:
         yield f"{_count(answer['connections'], 'connection')}, {_count(answer['blocks'], 'block')}"
     if answer["sites"] and "regulars" in answer:

@@ -149,7 +149,7 @@ class Health:
         self._liveness.mark(name, is_down=True)
         remedy = f"check {name}, and that its health port can be reached from here"
         self._alarms[name].trigger(
-            "an mbox is down", mbox=name, cause=self._causes[name], remedy=remedy
+            "an mbox is down", about=name, mbox=name, cause=self._causes[name], remedy=remedy
         )
 
     def _is_authentic(self, tag: bytes, purpose: bytes, message: bytes) -> bool:

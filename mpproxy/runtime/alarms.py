@@ -40,9 +40,15 @@ class Alarm:
     def is_on(self) -> bool:
         return self._fault is not None
 
-    def trigger(self, event: str, /, *, is_vital: bool = False, **details: Any) -> None:
-        """Reports the fault. Health shows the event, with any `cause` and `remedy` in `details`."""
-        text = event[0].upper() + event[1:] + (f": {c}" if (c := details.get("cause")) else "")
+    def trigger(
+        self, event: str, /, *, is_vital: bool = False, about: str = "", **details: Any
+    ) -> None:
+        """Reports the fault. Health shows the event, with any `cause` and `remedy` in `details`.
+
+        `about` tells this fault from others with the same event, such as by an address.
+        """
+        text = event[0].upper() + event[1:] + (about and f" ({about})")
+        text += f": {cause}" if (cause := details.get("cause")) else ""
         fault = Fault(
             name=self._name,
             text=text[:_MOST_CHARACTERS].rstrip(".") + ".",

@@ -194,29 +194,32 @@ def test_a_dry_run_a_lost_fleet_and_a_silent_listener_all_show(page, origin, tmp
         dashboard.look_up(AWAY)
         dashboard.wait_for("#lookup", f"{AWAY} would be refused.")
         dashboard.wait_for("#visitors tr", re.compile(f"{AWAY}.*100% would be refused"))
-        dashboard.wait_for("#notices", re.compile("dry run.*The fleet is out of reach"))
+        dashboard.wait_for("#notices", re.compile("The fleet is out of reach.*dry run"))
         dashboard.wait_for_headline("good", "calm")
         dashboard.check_layout("dry-run")
 
-        os.kill(admin := mbox.workers("admin")[0], signal.SIGSTOP)
+        stuck = [mbox.process.pid, *mbox.workers("admin")]  # Or the admin would be replaced.
+        for pid in stuck:
+            os.kill(pid, signal.SIGSTOP)
         try:
             dashboard.wait_for_headline("bad", "out of date")
             assert not re.search(r"\b(now|calm)\b", page.locator("#live").inner_text())
             dashboard.check_layout("silent")
         finally:
-            os.kill(admin, signal.SIGCONT)
+            for pid in reversed(stuck):
+                os.kill(pid, signal.SIGCONT)
         dashboard.wait_for_headline("good", "calm")
 
         faults = [
             {"name": "disk", "text": f"The disk is full. {MARKUP}", "vital": False},
             {"name": "rules", "text": "The firewall rules are gone.", "vital": True},
         ]
-        status = mbox.api("status") | {"faults": faults, "multipath_down": ["west"]}
+        repaired = [{"name": "worker 0", "text": "The worker 0 process has died."}]
+        status = mbox.api("status") | {"healthy": False, "faults": faults, "repaired": repaired}
         status["fleet"] |= {"connected": True, "others": ["east", "south"]}
         page.route("**/status?*", lambda route: route.fulfill(json=status))
         dashboard.wait_for_headline("bad", "The firewall rules are gone.")
-        dashboard.wait_for("#notices", f"{MARKUP}This is a dry run")
-        dashboard.wait_for("#notices", "Multipath is doing without west.")
+        dashboard.wait_for("#notices", f"{MARKUP}Repaired in the last minute: The worker 0")
         dashboard.wait_for("#about", "north, in a fleet with east and south")
         dashboard.check_layout("faults")
 

@@ -51,14 +51,20 @@ def test_the_status_the_metrics_and_the_command_agree_on_the_worst_site(mbox, or
     assert b"worst must be a whole number" in mbox.admin("/api/v1/status?worst=-1").body
 
 
-def test_the_command_shows_faults_with_the_vital_ones_first(mbox):
+def test_the_command_shows_faults_and_repairs(mbox):
     faults = [
-        {"name": "redis", "text": "Redis is away.", "vital": False},
         {"name": "rules", "text": "The rules are gone.", "vital": True},
+        {"name": "redis", "text": "Redis is away.", "vital": False},
     ]
-    lines = list(status_text.status(mbox.api("status") | {"faults": faults}))
-    assert lines[0].endswith("NOT HEALTHY")
-    assert lines[1:3] == ["FAULT: The rules are gone.", "notice: Redis is away."]
+    repaired = [{"text": "A worker has died.", "ended_s_ago": 4.2}]
+    health = {"healthy": False, "dead": ["rules"], "faults": faults, "repaired": repaired}
+    lines = list(status_text.status(mbox.api("status") | health))
+    assert lines[0].endswith("NOT HEALTHY; stopped: rules")
+    assert lines[1:4] == [
+        "FAULT: The rules are gone.",
+        "notice: Redis is away.",
+        "repaired 4 s ago: A worker has died.",
+    ]
 
 
 def test_a_lifted_block_is_no_longer_a_reason_and_an_exact_lift_spares_a_sites_own(mbox, origin):

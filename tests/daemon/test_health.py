@@ -18,7 +18,7 @@ from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
 from tests.support.mbox import SITE
-from tests.support.wire import Wire, is_listening, request
+from tests.support.wire import Wire, is_listening, request, response
 
 AUTO = {"redirect": {"when": "auto"}}
 
@@ -134,3 +134,15 @@ def test_it_runs_with_its_standard_streams_closed(origin):
             assert wire.send(request(SITE)).read().status == 200
         process.terminate()
         assert process.wait(20) == 0
+
+
+def test_an_origin_that_fails_is_a_fault_but_not_a_vital_one(origin, tmp_path):
+    origin.answer = response(500)
+    with Administered(origin, AUTO, tmp_path) as mbox:
+        wait_until(lambda: mbox.ask(SITE) and health(mbox)["faults"], "the fault")
+        assert doctor(mbox) == [
+            ("ok", "the daemon is running, and healthy"),
+            ("warning", f"An origin fails its visitors: {SITE} is failing."),
+        ]
+        origin.answer = response(200)
+        wait_until(lambda: mbox.ask(SITE) and "origin" in repaired(mbox), "the end of the fault")

@@ -42,3 +42,13 @@ def test_systemd_is_told_and_http_is_parsed_with_no_capability(origin, tmp_path)
             assert mbox.server.stop() == 0
         told = [systemd.recv(99).split(b"=")[0] for _ in range(4)]
     assert told == [b"READY", b"RELOADING", b"READY", b"STOPPING"]
+
+
+def test_systemds_watchdog_is_fed_if_it_asks(origin, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := str(tmp_path / "notify"))
+        systemd.settimeout(20)
+        with Mbox(origin, wrapper=("env", f"NOTIFY_SOCKET={address}", "WATCHDOG_USEC=30000000")):
+            while not systemd.recv(99).startswith(b"READY"):
+                pass
+            assert systemd.recv(99).startswith(b"WATCHDOG=1")

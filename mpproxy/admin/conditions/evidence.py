@@ -1,7 +1,7 @@
 """Gathers what is known about each site, and has it judged."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from mpproxy.admin.conditions.judge import Condition, Evidence, judge
 from mpproxy.admin.conditions.origin_watch import OriginWatch
@@ -26,12 +26,21 @@ class Conditions:
         self._watch = watch
 
     def of_all(self, view: View) -> dict[str, Condition]:
+        return self.of(view, view.layout.sites)
+
+    def suspects(self, view: View) -> set[str]:
+        """Returns the hosts that had a failure in the latest second, or have a silent origin."""
+        origins = view.layout.origins
+        silent = {origins[number].host for number in self._watch.silent if number in origins}
+        return silent.union(self._history.failing_hosts())
+
+    def of(self, view: View, hosts: Iterable[str]) -> dict[str, Condition]:
         """Returns the conditions by host."""
         now = time.monotonic()
         is_healthy = not view.dead()
         is_dry_run = bool(view.config.front and view.config.front.dry_run)
         links = view.links
-        sites = view.layout.sites
+        sites = {host: view.layout.sites[host] for host in hosts}
         evidence = {host: Evidence(is_healthy, is_dry_run) for host in sites}
         for host, site in sites.items():
             self._add_requests(evidence[host], self._history.samples(host, _KNOWN_S))

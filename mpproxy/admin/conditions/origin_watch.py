@@ -30,7 +30,7 @@ class OriginWatch:
         self._seen = self._health[["asked_at", "answered_at"]].copy()
         #: By the origin's number. Only an origin that has kept a request waiting has one.
         self.silences: dict[int, Silence] = {}
-        self._open: set[int] = set()  # The silences that are going on.
+        self.silent: set[int] = set()  # The origins whose silences are going on.
         self._probes: dict[tuple[int, float], asyncio.Task[None]] = {}  # By origin and silence.
         self._turns = defaultdict[str, asyncio.Semaphore](
             partial(asyncio.Semaphore, _PROBES_PER_SERVER)
@@ -46,10 +46,10 @@ class OriginWatch:
             ):
                 silence = self.silences.setdefault(number, Silence())
                 silence.observe(asked_at, answered_at, float(self._health["slow_at"][number]))
-                self._open.add(number)
+                self.silent.add(number)
         self._seen = times
-        self._open = {n for n in self._open if n in self.silences and self.silences[n].since}
-        for number in self._open:
+        self.silent = {n for n in self.silent if n in self.silences and self.silences[n].since}
+        for number in self.silent:
             silence = self.silences[number]
             if silence.needs_probe(now) and (key := (number, silence.since)) not in self._probes:
                 self._probes[key] = asyncio.create_task(self._probe(key, silence))

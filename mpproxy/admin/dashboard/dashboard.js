@@ -3,7 +3,7 @@
 import { read, repeat } from "./api.js";
 import { offerSites, startBlocks } from "./blocks.js";
 import { byId } from "./dom.js";
-import { isHealthy, showHeadline, showStale } from "./headline.js";
+import { showHeadline, showStale } from "./headline.js";
 import { startLookup } from "./lookup.js";
 import { showPanels } from "./panels.js";
 import { MOST_SITES, showSites } from "./sites.js";
@@ -39,7 +39,7 @@ function show(status, site, points) {
   showPanels(status, site, points);
   offerSites(status.sites.map((each) => each.host));
   byId("tools").hidden = !status.worst;
-  document.body.classList.toggle("unhealthy", !isHealthy(status));
+  document.body.classList.toggle("unhealthy", !status.healthy);
 }
 
 /** This runs on its own timer, since a request to a daemon that has stopped neither fails nor ends. */

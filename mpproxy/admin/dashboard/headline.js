@@ -18,14 +18,12 @@ export const STATES = {
   calm: "calm",
   idle: "idle",
 };
-const PROCESSES = { engine: "the packet engine", governor: "the controller", workers: "the workers" };
 const HEARD_S = 3; // As in the metric chm_mbox_up.
 
-export const isHealthy = (status) => status.healthy && !vitalFaults(status).length;
 export const isHeard = (mbox) => mbox.heard_s_ago !== null && mbox.heard_s_ago < HEARD_S;
 
 export function showHeadline(status) {
-  say(...(isHealthy(status) ? (status.worst ? ofSites(status) : ofChm(status)) : ofFaults(status)));
+  say(...(status.healthy ? (status.worst ? ofSites(status) : ofChm(status)) : ofFaults(status)));
   update(byId("notices"), notices(status).map((text) => h("li", { "data-key": text }, text)));
   update(byId("about"), about(status).join(" · "));
 }
@@ -42,13 +40,9 @@ function say(level, verdict, sentences) {
   document.title = `${verdict} · mpproxy`;
 }
 
-const vitalFaults = (status) => (status.faults ?? []).filter((fault) => fault.vital);
-
-function ofFaults(status) {
-  const { dead, worst } = status;
+function ofFaults({ faults, worst }) {
   return ["bad", "mpproxy is not healthy", [
-    dead.length && `Not running: ${list(dead.map((name) => PROCESSES[name] ?? name))}.`,
-    ...vitalFaults(status).map((fault) => fault.text),
+    ...faults.filter((fault) => fault.vital).map((fault) => fault.text),
     worst?.level === "bad" && `${worst.host} is ${STATES[worst.state]}.`,
   ]];
 }
@@ -79,13 +73,12 @@ function ofChm({ mboxes }) {
 }
 
 function notices(status) {
-  const { fleet, multipath_down: down } = status;
+  const isInHeadline = (fault) => fault.vital || fault.name === "origin";
   return [
-    ...(status.faults ?? []).filter((fault) => !fault.vital).map((fault) => fault.text),
+    ...status.faults.filter((fault) => !isInHeadline(fault)).map((fault) => fault.text),
+    ...status.repaired.map((fault) => `Repaired in the last minute: ${fault.text}`),
     status.dry_run && "This is a dry run, so nothing is refused. The page shows what would be.",
     status.reload_failed && "The last reload failed, so the old settings are in force. The log says why.",
-    down.length && `Multipath is doing without ${list(down)}. Run mpproxy doctor.`,
-    fleet && !fleet.connected && "The fleet is out of reach. This mbox carries on alone, and gets no new blocks from the others.",
   ].filter(Boolean);
 }
 

@@ -154,6 +154,7 @@ class PortAnnouncer:
             if address in silent:
                 alarm.trigger(
                     "a filter is silent, so the tunnel's ports cannot move",
+                    about=point,
                     point=point,
                     remedy="check that `mpproxy filter` runs there, and what it logs",
                 )

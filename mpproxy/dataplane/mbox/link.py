@@ -245,7 +245,7 @@ class Link:
 
     def _set_trouble(self, trouble: str, text: str, remedy: str) -> None:
         self.trouble = trouble
-        self._alarm.trigger(text, chm=str(self.chm), remedy=remedy)
+        self._alarm.trigger(text, about=str(self.chm), chm=str(self.chm), remedy=remedy)
 
     def _report_counts(self) -> None:
         policer = self.encap.policer

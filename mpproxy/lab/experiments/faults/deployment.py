@@ -28,7 +28,7 @@ from mpproxy.system.atomic_write import create
 ABSENT_PEER = "mbox b"
 
 _TOKEN = "the-token-of-the-fault-run"
-_BLOCKED = "192.0.2.66"
+_BLOCKED, _BLOCKED_LATER = "192.0.2.66/32", "192.0.2.67/32"
 
 
 class FullDeployment:
@@ -68,8 +68,8 @@ class FullDeployment:
             while True:
                 filler.write(bytes(1 << 16))
         with suppress(LabError):
-            self._block("192.0.2.67")
-            self._blocks.add("192.0.2.67")
+            self._block(_BLOCKED_LATER)
+            self._blocks.add(_BLOCKED_LATER)
 
     def free_disk(self) -> None:
         self._filler.unlink()
@@ -100,7 +100,7 @@ class FullDeployment:
     def _mount_state_disk(self) -> Path:
         """Mounts a tmpfs that only the daemons see, and returns the path by which we reach it."""
         self._state.mkdir()
-        script = 'mount -t tmpfs -o size=8m state "$0"; echo; exec cat'
+        script = 'mount -t tmpfs -o size=128m state "$0"; echo; exec cat'
         pipe = subprocess.PIPE
         command = "unshare", "--mount", "sh", "-ec", script, str(self._state)
         holder = self.bed.router.start(*command, stdin=pipe, stdout=pipe)
