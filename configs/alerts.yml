@@ -8,7 +8,13 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} does not answer scrapes, or one of its vital processes has stopped. See /healthz"
+          summary: "{{ $labels.instance }} does not answer scrapes, or has a vital fault. See /healthz"
+      - alert: MpproxyFault
+        expr: mpproxy_faults{vital="false"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is serving, but something does not work. See /healthz"
       - alert: MpproxyChmSilent
         expr: mpproxy_link_up == 0
         for: 1m

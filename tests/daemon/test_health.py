@@ -121,6 +121,7 @@ def test_a_log_that_cannot_be_written_is_a_fault_but_not_a_vital_one(origin, tmp
         (fault,) = health(mbox)["faults"]
         assert (fault["name"], health(mbox)["healthy"]) == ("access_file", True)
         assert "No space left" in fault["text"]
+        assert [mbox.metric("faults", vital=vital) for vital in ("true", "false")] == [0, 1]
 
 
 def test_it_runs_with_its_standard_streams_closed(origin):

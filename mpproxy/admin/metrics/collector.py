@@ -45,6 +45,13 @@ class Metrics:
             {(VERSION, role, engine.engine): 1},
         )
         yield family("healthy", "The value is 1 while /healthz answers 200.", "", not view.dead())
+        are_vital = [fault.is_vital for fault in view.state.vitals.faults()]
+        yield family(
+            "faults",
+            "The daemon has this many faults now, which /healthz names.",
+            "vital",
+            {("true",): are_vital.count(True), ("false",): are_vital.count(False)},
+        )
         yield family(
             "reload_failed",
             "The value is 1 if the last reload failed, in any process.",
