@@ -1,14 +1,12 @@
 """Finds the sender that an mbox would have seen for a logged request. No I/O."""
 
 import re
-from collections.abc import Sequence
 from functools import lru_cache
 from ipaddress import ip_address
 from socket import AF_INET, AF_INET6, inet_pton
 
 from mpproxy.access_logs.formats import BadLine
-from mpproxy.core.base.addresses import Network
-from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.core.base.network_list import NetworkList
 from mpproxy.core.senders.identity import PrefixLengths, Sender
 
 _WITH_PORT = re.compile(r"\[([^]]+)\](?::\d+)?|([0-9.]+):\d+")
@@ -23,9 +21,9 @@ class LoggedClients:
     `ipaddress` would take longer than all the rest of a line's work, so this uses `inet_pton`.
     """
 
-    def __init__(self, prefix_lengths: PrefixLengths, trusted: Sequence[Network]) -> None:
+    def __init__(self, prefix_lengths: PrefixLengths, trusted: NetworkList) -> None:
         self._prefix_lengths = prefix_lengths
-        self._trusted = prefix_set(trusted) if trusted else None
+        self._trusted = trusted
         self._cached = lru_cache(4096)(self._sender_at)
 
     def is_proxy(self, address: str) -> bool:

@@ -11,7 +11,9 @@ from ruamel.yaml.reader import ReaderError
 
 from mpproxy.config.problems import Place, Problem, format_place
 
-_MAX_VALUES = 200_000  # YAML aliases can make a small file expand without end.
+# YAML aliases can make a small file expand without end. So a file may have one value for each of
+# its characters, and this many more.
+_SPARE_VALUES = 200_000
 # Matches a tab in the indentation, or between a key or a dash and its value.
 _BARE_TAB = re.compile(r"^ *\t\s*[^\s#]|^[^#\"']*[:-] *\t\s*[^\s#]")
 
@@ -26,12 +28,12 @@ class Document:
     data: Any = None
     lines: dict[Place, int] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
-    _values: int = 0
+    _values_left: int = _SPARE_VALUES
 
     @classmethod
     def parse(cls, text: str) -> "Document":
         """Parses YAML. Syntax errors are collected in `problems`, not raised."""
-        document = cls()
+        document = cls(_values_left=_SPARE_VALUES + len(text))
         text = document._without_tabs(text)
         try:
             root = YAML(typ="rt").compose(text)
@@ -61,8 +63,8 @@ class Document:
         return "\n".join(line.rstrip().replace("\t", "  ").replace("\xa0", " ") for line in lines)
 
     def _plain(self, node: Node, place: Place) -> Any:
-        self._values += 1
-        if self._values > _MAX_VALUES:
+        self._values_left -= 1
+        if self._values_left < 0:
             raise RecursionError
         self.lines.setdefault(place, node.start_mark.line + 1 if place else 0)
         if isinstance(node, ScalarNode):

@@ -15,9 +15,11 @@ from mpproxy.config.environment import expanded, places_of_variables
 from mpproxy.config.problems import ConfigError, Place, Problem
 from mpproxy.config.schema.admin import Access
 from mpproxy.config.schema.as_proxy import AsProxyConfig
+from mpproxy.config.schema.blocks import BlockEntries
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.client import ClientConfig
 from mpproxy.config.schema.filter import FilterConfig
+from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.system.text_files import read_text
 
@@ -134,6 +136,8 @@ def _build(document: Document, kind: type[_F], source: Path, starting: bool) -> 
 
 def section_in(annotation: Any) -> type[Section] | None:
     """Returns the section class in a field's type, looking inside optionals, lists and dicts."""
+    if annotation is BlockEntries:
+        return Match
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(section_in, get_args(annotation))), None)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from mpproxy.config.schema.limits import Limits
-from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.core.base.network_list import NetworkList
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import PrefixLengths
 from mpproxy.http.client_address import ClientResolver
@@ -31,8 +31,8 @@ class ServerContext:
         """If the server has several processes, `counters` are those that they share."""
         self.connections = ConnectionSet()
         self.limiter = ConnectionLimiter(limits, counters or ConnectionCounters(), worker, on_full)
-        self.clients = ClientResolver(PrefixLengths(), ())
-        self.balancers = prefix_set(())  # The peers that send a PROXY protocol header.
+        self.clients = ClientResolver(PrefixLengths(), NetworkList())
+        self.balancers = NetworkList()  # The peers that send a PROXY protocol header.
         self.outcomes = Outcomes()
         self.enforcer = Enforcer(self.outcomes)
         self.draining = False

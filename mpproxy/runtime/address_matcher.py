@@ -2,7 +2,6 @@
 
 from mpproxy.config.schema.match import Match
 from mpproxy.core.base.addresses import Address
-from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.routing.tables import AsTable
 
 
@@ -10,7 +9,7 @@ class AddressMatcher:
     """Tests a match's `network`, `network_file` and `asn`."""
 
     def __init__(self, match: Match, as_table: AsTable | None) -> None:
-        self._networks = prefix_set(match.network) if match.network else None
+        self._networks = match.network
         self._lists = [file.table for file in match.network_file]
         self._asns = frozenset(match.asn)
         self._as_table = as_table
@@ -18,8 +17,6 @@ class AddressMatcher:
     def __call__(self, address: Address) -> bool:
         if self._asns and not (self._as_table and self._as_table(address) in self._asns):
             return False
-        if self._networks is not None and address in self._networks:
+        if not (self._networks or self._lists):
             return True
-        if self._networks is None and not self._lists:
-            return True
-        return any(table(address) for table in self._lists)
+        return address in self._networks or any(table(address) for table in self._lists)

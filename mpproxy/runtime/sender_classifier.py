@@ -3,14 +3,16 @@
 from functools import lru_cache
 from ipaddress import ip_address
 
+from mpproxy.config.schema.blocks import blocked_matches
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.policy import blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
-from mpproxy.core.base.prefix_map import PrefixMap
-from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
+from mpproxy.core.base.addresses import Address
+from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.runtime.address_matcher import AddressMatcher
 from mpproxy.state.shared_value import SharedValue
+
+_MOST_CACHED, _MOST_CACHED_IN_ALL = 4096, 1 << 18  # For one site, and for a process's sites.
 
 
 class SenderClassifier:
@@ -25,18 +27,18 @@ class SenderClassifier:
         self._host = site.host
         self._prefix_lengths = config.senders.prefix_lengths()
         self._as_table = config.as_table
-        self._configured_blocks = Blocklist(
-            (EVERY_SITE, target) for target in blocked_targets(config.block + site.block)
-        )
+        self._configured_blocks = [blocks for blocks in (config.block, site.block) if blocks]
         self._block_matchers = [
             AddressMatcher(match, config.as_table)
-            for match in blocked_matches(config.block + site.block)
+            for match in blocked_matches(config.block, site.block)
             if not match.names_requests
         ]
+        has_plain = any(blocks.networks or blocks.asns for blocks in self._configured_blocks)
+        self._has_configured_blocks = has_plain or bool(self._block_matchers)
         self._shared_blocklist = live
         self._live_blocks = live.read() if live else Blocklist()
         tiers = list(enumerate(site.premium.values(), 1))
-        self._by_network = PrefixMap((net, n) for n, tier in tiers for net in tier.networks)
+        self._by_network = [(number, tier.networks) for number, tier in tiers if tier.networks]
         self._by_asn = {asn: n for n, tier in tiers for asn in tier.asns}
         self._tier_matchers = [
             (number, AddressMatcher(match, config.as_table))
@@ -44,12 +46,13 @@ class SenderClassifier:
             for match in tier.match
             if not match.names_requests
         ]
-        self._cached_look_up = lru_cache(4096)(self._look_up)
+        cached = min(_MOST_CACHED, _MOST_CACHED_IN_ALL // len(config.sites))
+        self._cached_look_up = lru_cache(cached)(self._look_up)
 
     @property
     def has_blocks(self) -> bool:
         live = self._shared_blocklist and self._shared_blocklist.read()
-        return bool(self._configured_blocks or self._block_matchers or live)
+        return self._has_configured_blocks or bool(live)
 
     def of(self, packed: bytes) -> SenderProfile | None:
         """Returns the profile for a packed address, or None if the address is blocked."""
@@ -65,7 +68,7 @@ class SenderClassifier:
         """Returns the profile for a packed address, even if the address is blocked."""
         address = ip_address(packed)
         asn = self._as_table(address) if self._as_table else 0
-        tier = self._by_network.get(address) or self._by_asn.get(asn, 0)
+        tier = self._tier_by_network(address) or self._by_asn.get(asn, 0)
         if self._tier_matchers and not tier:
             tier = next((number for number, matches in self._tier_matchers if matches(address)), 0)
         return SenderProfile(
@@ -75,11 +78,17 @@ class SenderClassifier:
             self._prefix_lengths.ipv6_aggregate(address),
         )
 
+    def _tier_by_network(self, address: Address) -> int:
+        """Returns the number of the tier that has the longest prefix of the address, or zero."""
+        found = ((listed.longest_prefix(address), number) for number, listed in self._by_network)
+        length, number = max(found, default=(-1, 0))
+        return number if length >= 0 else 0
+
     def _look_up(self, packed: bytes) -> SenderProfile | None:
-        sender = self.ignoring_blocks(packed)
-        lists = filter(None, (self._configured_blocks, self._live_blocks))
-        is_blocked = any(
-            each.has_address(self._host, ip_address(packed), sender.asn) for each in lists
+        sender, address = self.ignoring_blocks(packed), ip_address(packed)
+        is_blocked = (
+            any(blocks.covering(address, sender.asn) for blocks in self._configured_blocks)
+            or self._live_blocks.has_address(self._host, address, sender.asn)
+            or any(matches(address) for matches in self._block_matchers)
         )
-        is_blocked |= any(matches(ip_address(packed)) for matches in self._block_matchers)
         return None if is_blocked else sender

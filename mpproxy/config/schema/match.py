@@ -6,10 +6,11 @@ from urllib.parse import quote
 
 from pydantic import Field, model_validator
 
-from mpproxy.config.base import Findings, Section
+from mpproxy.config.base import Findings, Section, default
 from mpproxy.config.network_files import NetworkFileSetting
+from mpproxy.config.network_lists import Networks
 from mpproxy.config.schema.headers import HeaderName, HeaderValue
-from mpproxy.config.values import IpNetwork, Many, Some, parse_asn, parse_host, parsed
+from mpproxy.config.values import Many, Some, parse_asn, parse_host, parsed
 
 
 class Crawler(NamedTuple):
@@ -67,7 +68,7 @@ class Match(Section):
     header: dict[HeaderName, Some[HeaderValue]] = Field(default_factory=dict)
     """The request has each of these headers, with one of the values that are listed for it. A `*`
     stands for any text, and capitals count. `Host` is matched without its port."""
-    network: Many[IpNetwork] = Field(default_factory=list)
+    network: Networks = default([])
     """The client is at one of these addresses or networks, or at one from `network_file`."""
     network_file: Many[NetworkFileSetting] = Field(default_factory=list)
     """These files list more networks, as plain text or as JSON. They are read again when they

@@ -10,13 +10,14 @@ from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo
 
 from mpproxy.config.base import File, Findings, Log, Section, default, under
 from mpproxy.config.listeners import ListenAddress
+from mpproxy.config.network_lists import Networks
 from mpproxy.config.problems import Place
 from mpproxy.config.schema.admin import Admin, FleetSettings
+from mpproxy.config.schema.blocks import BlockList
 from mpproxy.config.schema.limits import Limits
 from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.multipath import MultipathSettings
 from mpproxy.config.schema.numbering import Numbering
-from mpproxy.config.schema.policy import BlockList, blocked_targets
 from mpproxy.config.schema.routes import route_warnings
 from mpproxy.config.schema.site import Site
 from mpproxy.config.schema.source_as import SourceAsSettings
@@ -24,7 +25,6 @@ from mpproxy.config.schema.tls import Tls
 from mpproxy.config.values import (
     AS_TEXT,
     Endpoint,
-    IpNetwork,
     KeyFile,
     Many,
     Some,
@@ -100,15 +100,15 @@ class MboxConfig(File):
     anyone, list the previous or the next one here."""
     sites: Some[Site]
     """The mbox protects these sites."""
-    trusted_proxies: Many[IpNetwork] = Field(default_factory=list)
+    trusted_proxies: Networks = default([])
     """The mbox trusts the `X-Forwarded-For` and `X-Forwarded-Proto` headers of connections from
     these networks."""
-    proxy_protocol: Many[IpNetwork] = Field(default_factory=list)
+    proxy_protocol: Networks = default([])
     """Connections from these networks must begin with a PROXY protocol header, version 1 or 2."""
     asn_file: Annotated[AsData, PlainValidator(_read_as_data), AS_TEXT] | None = None
     """This file maps IP addresses to AS numbers. Its format may be mmdb, iptoasn, DB-IP, pfx2as or
     pyasn, plain or compressed."""
-    block: BlockList = Field(default_factory=list)
+    block: BlockList = default([])
     """These addresses, networks and ASes (like `AS64500`) get 403 at every site. The eBPF engine
     drops their packets instead. An entry may also be a match."""
     multipath: MultipathSettings | None = None
@@ -172,9 +172,7 @@ class MboxConfig(File):
 
     def matches(self) -> Iterator[tuple[Place, Match]]:
         """Yields every match in the settings, with its place."""
-        yield from (
-            (("block", n), each) for n, each in enumerate(self.block) if isinstance(each, Match)
-        )
+        yield from ((("block", n), match) for n, match in self.block.matches.items())
         for number, site in enumerate(self.sites):
             yield from ((("sites", number, *place), match) for place, match in site.matches())
 
@@ -260,7 +258,7 @@ class MboxConfig(File):
             yield ("listen",), 'is missing; add it, like listen: ["0.0.0.0:80"]'
         if not self.asn_file:
             message = "this needs to know each address's AS; add asn_file"
-            if any(isinstance(target, int) for target in blocked_targets(self.block)):
+            if self.block.asns:
                 yield ("block",), message
             yield from (((*at, "asn"), message) for at, match in self.matches() if match.asn)
             for number, site in enumerate(self.sites):
@@ -317,9 +315,8 @@ class MboxConfig(File):
                     yield (*place, name), "the mbox has no HTTPS; add tls"
 
     def _link_conflicts(self) -> Findings:
-        for number, site in enumerate(self.sites):
-            needs = site.tunnel and (site.tunnel.engine == "nfqueue" or site.profile == "paper")
-            if needs and self.engine == "ebpf":
+        for number, site in enumerate(self.sites if self.engine == "ebpf" else ()):
+            if site.tunnel and (site.tunnel.engine == "nfqueue" or site.profile == "paper"):
                 yield ("sites", number), "it needs NFQUEUE, and another site has ebpf; choose one"
         for link in self.links():
             first, *others = link.values()

@@ -5,7 +5,8 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from mpproxy.config.base import Section, default
-from mpproxy.config.values import Fraction, HostAddress, IpNetwork, Many, ServicePort, Some
+from mpproxy.config.network_lists import Networks
+from mpproxy.config.values import Fraction, HostAddress, Many, ServicePort, Some
 from mpproxy.core.base.addresses import Address
 
 
@@ -35,7 +36,7 @@ class Passthrough(Section):
     )
     """The packets are forwarded to these addresses, at most one for each IP version. By default
     they go to the address of the site's `origin`, or else to the CHM's."""
-    networks: Many[IpNetwork] = Field(default_factory=list)
+    networks: Networks = default([])
     """These addresses and networks count as verified sources without a challenge. Each entry is one
     sender."""
     floor: Annotated[Fraction, AfterValidator(_floor_in_range)] = default("5%")

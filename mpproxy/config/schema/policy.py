@@ -1,4 +1,4 @@
-"""The schema of who gets what: a policy, tiers and a block list."""
+"""The schema of who gets what: a policy, and tiers."""
 
 import re
 from dataclasses import dataclass, field
@@ -7,30 +7,26 @@ from typing import Annotated, Any, Self
 
 from pydantic import (
     AfterValidator,
-    Discriminator,
     Field,
     PlainValidator,
-    Tag,
     ValidationInfo,
     model_validator,
 )
 
 from mpproxy.auth.pseudonyms import LONGEST_TIER
-from mpproxy.config.base import Section
+from mpproxy.config.base import Section, default
+from mpproxy.config.network_lists import Networks
 from mpproxy.config.schema.match import Match
 from mpproxy.config.values import (
     AS_TEXT,
     FilePath,
     Fraction,
-    IpNetwork,
     Many,
     parse_asn,
-    parse_network,
     parsed,
     readable_by,
     resolve_path,
 )
-from mpproxy.core.base.addresses import Network
 from mpproxy.core.shares.policies import POLICIES
 from mpproxy.pki.credential_files import read_credentials
 from mpproxy.system.plugins import load_class
@@ -66,31 +62,13 @@ def _parse_policy(value: Any, info: ValidationInfo) -> PolicyName:
         path = resolve_path(where, info) if where.endswith(".py") else None
         policy = PolicyName(text, path, path.read_bytes() if path else b"")
         own_class = load_class(text, path, policy.source)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"cannot load {text} ({type(error).__name__}: {error}); fix it") from None
     if not isinstance(own_class, type) or not callable(getattr(own_class, "shares", None)):
         raise ValueError(f"{text} is not a policy; derive it from mpproxy.policy.Policy")
     if getattr(own_class, "__abstractmethods__", None):
         raise ValueError(f"{text} has no method `shares`; add one")
     return policy
-
-
-@dataclass(frozen=True)
-class Blocked:
-    """One entry of a `block` list: a network, or an AS number."""
-
-    what: Network | int
-
-    def __str__(self) -> str:
-        return f"AS{self.what}" if isinstance(self.what, int) else str(self.what)
-
-
-def _parse_blocked(text: str) -> Blocked:
-    if re.search(r"\.(txt|json|netset|ipset|list|csv|gz)$", text):
-        raise ValueError(f'"{text}" is not an address; for a file, write {{network_file: {text}}}')
-    if text.startswith(("/", "*")):
-        raise ValueError(f'"{text}" is not an address; for a path, write {{path: "{text}"}}')
-    return Blocked(parse_network(text) if "." in text or ":" in text else parse_asn(text))
 
 
 def _tier_name(name: str) -> str:
@@ -112,7 +90,7 @@ class TierSettings(Section):
     """The tier as a whole gets at least this fraction of the capacity, if it has the demand."""
     weight: Annotated[float, parsed(_parse_weight)] | None = None
     """Each sender in the tier counts as this many ordinary senders when capacity is divided."""
-    networks: Many[IpNetwork] = Field(default_factory=list)
+    networks: Networks = default([])
     """Senders at these addresses and networks are in the tier. If several tiers match, the longest
     prefix wins."""
     asns: Many[Annotated[int, parsed(parse_asn)]] = Field(default_factory=list)
@@ -137,25 +115,5 @@ class TierSettings(Section):
         return bool(self.reserve or (self.weight or 1) > 1)
 
 
-def _kind_of_block(entry: Any) -> str:
-    return "[match]" if isinstance(entry, dict | Match) else "[text]"
-
-
-def blocked_matches(entries: list[Blocked | Match]) -> list[Match]:
-    return [entry for entry in entries if isinstance(entry, Match)]
-
-
-def blocked_targets(entries: list[Blocked | Match]) -> list[Network | int]:
-    """Returns the networks and ASes of a `block` list, apart from those in its matches."""
-    return [entry.what for entry in entries if isinstance(entry, Blocked)]
-
-
 PolicySetting = Annotated[PolicyName, PlainValidator(_parse_policy), AS_TEXT]
-BlockList = Many[
-    Annotated[
-        Annotated[Blocked, parsed(_parse_blocked), AS_TEXT, Tag("[text]")]
-        | Annotated[Match, Tag("[match]")],
-        Discriminator(_kind_of_block),
-    ]
-]
 TierName = Annotated[str, AfterValidator(_tier_name)]
