@@ -10,8 +10,9 @@ from structlog.typing import FilteringBoundLogger
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport
-from mpproxy.core.requests.admission_state import NO_CAP, TICK_S, AdmissionState
+from mpproxy.core.requests.admission_state import NO_CAP, TICK_S, AdmissionStates
 from mpproxy.core.requests.controller import RequestController
+from mpproxy.core.requests.schedule import PoolSchedule
 from mpproxy.core.requests.shares import SiteShares
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.runtime.allocators import allocator_for
@@ -25,7 +26,7 @@ from mpproxy.state.watchdog import Watchdog
 _DIVIDE_GAP_S = 0.1  # The least time between two computations of a pool's shares.
 # With a large table, the gap is this many times as long as the last computation took.
 _DIVIDE_PAUSE_FACTOR = 10
-_IDLE_S = 15.0  # A pool with no request for this long is skipped.
+_IDLE_S = 20.0  # A pool with no request for this long falls asleep.
 _PRESS_GAP_S = 0.5
 _MOST_TOPICS = 16  # Other mboxes know a shared pool by any of this many of its sites.
 _REPORT_GAP_S = 0.25  # How often the origins' reports are published for the fleet.
@@ -39,7 +40,7 @@ class ControllerState:
     """The shared memory that the controller uses."""
 
     table: SenderTable
-    origins: list[AdmissionState]  # By pool number.
+    origins: AdmissionStates
     pressure: Pressure
     fleet: FleetReports
     watchdog: Watchdog
@@ -49,31 +50,47 @@ def run_controllers(
     state: ControllerState, watcher: ConfigWatcher, ready: Callable[[], None]
 ) -> None:
     """Runs the control loop until the process is killed. There is nothing to clean up."""
-    pools = _rebuild(watcher.config.front, state, {})
-    report_at = 0.0
+    controllers = PoolControllers(state, watcher.config.front)
     ready()
     while True:
         state.watchdog.reset()
         time.sleep(TICK_S)
         for config in watcher.poll():
-            pools = _rebuild(config.front, state, pools)
-        for pool in pools.values():
-            pool.tick(time.monotonic())
-        if watcher.config.front.fleet and (now := time.monotonic()) >= report_at:
-            report_at = now + _REPORT_GAP_S
-            reports = (pool.report(now) for pool in pools.values())
-            state.fleet.origins.publish([report for report in reports if report])
+            try:
+                controllers.apply_config(config.front)
+            except Exception as error:
+                watcher.fail("the governor cannot use the new settings", error)
+        controllers.tick(time.monotonic())
 
 
-def _rebuild(
-    config: MboxConfig, state: ControllerState, old: dict[str, "_ControlledPool"]
-) -> dict[str, "_ControlledPool"]:
-    """Returns the pools whose requests are policed, by name. One in `old` keeps its estimates."""
-    pools = {}
-    for name, pool in policed_pools(config).items():
-        pools[name] = old.get(name) or _ControlledPool(config, state, name, pool.number)
-        pools[name].apply_config(config, pool)
-    return pools
+class PoolControllers:
+    """The controllers of all the pools whose requests are policed."""
+
+    def __init__(self, state: ControllerState, config: MboxConfig) -> None:
+        self._state = state
+        self._schedule = PoolSchedule(state.origins)
+        self._pools: dict[int, _ControlledPool] = {}
+        self._report_at = 0.0
+        self.apply_config(config)
+
+    def apply_config(self, config: MboxConfig) -> None:
+        """A pool that stays keeps its estimates."""
+        old = {pool.name: pool for pool in self._pools.values()}
+        pools = {}
+        for name, pool in policed_pools(config).items():
+            own = old.get(name) or _ControlledPool(config, self._state, name, pool.number)
+            own.apply_config(config, pool)
+            pools[pool.number] = own
+        self._pools = pools
+        self._schedule.set_pools(pools)
+        self._has_fleet = bool(config.fleet)
+
+    def tick(self, now: float) -> None:
+        self._schedule.tick(now, len(self._state.table.array))
+        if self._has_fleet and now >= self._report_at:
+            self._report_at = now + _REPORT_GAP_S
+            reports = (self._pools[number].report(now) for number in self._schedule.awake)
+            self._state.fleet.origins.publish([report for report in reports if report])
 
 
 class _ControlledPool:
@@ -81,12 +98,13 @@ class _ControlledPool:
 
     def __init__(self, config: MboxConfig, state: ControllerState, name: str, number: int) -> None:
         self._state = state
-        self._name = name
+        self.name = name
         self._origin = state.origins[number]
         self._controller = RequestController(state.table, self._origin, {}, time.monotonic())
         self._group = bottleneck_group_for(config, (), None)
         if self._group:
             self._controller.shares.fleet_allocator = self._group.fleet_allocator
+        self._is_new = True
         self._divide_at = self._press_at = 0.0
         self._was_overloaded = self._was_flooded = self._was_pinned = False
 
@@ -98,9 +116,11 @@ class _ControlledPool:
             scope: SiteShares(allocator_for(config, site), site.host if len(sites) > 1 else "")
             for scope, site in sites.items()
         }
-        self._controller.least = pool.concurrency.min or 1
-        self._controller.most = pool.concurrency.max or NO_CAP
-        self._controller.estimate(time.monotonic())  # An idle pool is not ticked.
+        if self._is_new:  # A pool's bounds are part of its name, so they never change.
+            self._controller.least = pool.concurrency.min or 1
+            self._controller.most = pool.concurrency.max or NO_CAP
+            self._controller.estimate(time.monotonic())  # A pool is not ticked until it is used.
+            self._is_new = False
         self._controller.is_enforced = not config.dry_run
         if self._group:
             topics = (origin_topic(site, pool.origins[scope]) for scope, site in sites.items())
@@ -112,31 +132,39 @@ class _ControlledPool:
         is_fresh = self._group and now - self._group.fleet_allocator.due_s < _REPORT_LIFE_S
         return self._group.report(0) if self._group and is_fresh else None
 
-    def tick(self, now: float) -> None:
-        """Updates the concurrency limit, and the shares too if they are due and are needed."""
+    def is_light(self, now: float) -> bool:
+        return self._controller.is_light(now)
+
+    def falls_asleep(self, now: float) -> bool:
         is_settled = not (self._was_overloaded or self._was_pinned)
-        if now - max(self._origin.alive_at) > _IDLE_S and is_settled:
+        if is_idle := is_settled and now - max(self._origin.alive_at) > _IDLE_S:
             self._origin.limits.is_strict = False
-            return
+        return bool(is_idle)
+
+    def tick(self, now: float, *, was_skipped: bool, may_survey: bool) -> bool:
+        """Updates the concurrency limit, and the shares too if they are due and are needed."""
         controller = self._controller
         limits = self._origin.limits
         if self._group:
             self._group.update(self._state.fleet.peers.read(), int(now * SECOND), 0)
         before = limits.limit
-        controller.estimate(now)
+        survey_at = controller.survey_at
+        controller.estimate(now, was_skipped=was_skipped, may_survey=may_survey)
         if limits.limit != before:
             state = controller.estimator.state.value
-            _log.debug("origin limit", pool=self._name, limit=limits.limit, state=state)
+            _log.debug("origin limit", pool=self.name, limit=limits.limit, state=state)
         if now >= self._divide_at and controller.needs_shares(now):
+            began = time.monotonic()
             controller.divide(now)
             self._divide_at = now + max(
-                _DIVIDE_GAP_S, _DIVIDE_PAUSE_FACTOR * (time.monotonic() - now)
+                _DIVIDE_GAP_S, _DIVIDE_PAUSE_FACTOR * (time.monotonic() - began)
             )
         if controller.is_short and now >= self._press_at:
             self._press_at = now + _PRESS_GAP_S
             for site in self._site_numbers:
                 self._state.pressure.press(site, int(now * SECOND))
         self._log_changes(now)
+        return controller.survey_at != survey_at
 
     def _log_changes(self, now: float) -> None:
         """Logs each change into or out of overload, with what showed it."""
@@ -147,7 +175,7 @@ class _ControlledPool:
             return
         evidence = self._controller.evidence(now)
         for host in self._hosts:
-            self._log_change(_log.bind(site=host, pool=self._name, **evidence), is_pinned)
+            self._log_change(_log.bind(site=host, pool=self.name, **evidence), is_pinned)
         self._was_overloaded, self._was_flooded = limits.overloaded, limits.flooded
         self._was_pinned = is_pinned
 

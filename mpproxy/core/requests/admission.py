@@ -29,8 +29,8 @@ class Admission:
     """Decides when each request goes to the origin. No I/O.
 
     A request calls `arrive`, then `wait` if it must, and `end` when the origin is done with it.
-    `tick` must be called every `TICK_S` while there is work. `wake` asks another worker to
-    `dispatch`.
+    `tick` must be called every `TICK_S` while there is work, and then `rest`. `wake` asks another
+    worker to `dispatch`.
     """
 
     def __init__(
@@ -202,6 +202,12 @@ class Admission:
         self._totals.offered_s += self._offered_s
         self._offered_s = 0.0
         self.dispatch(now)
+
+    def rest(self, now: float) -> None:
+        """Publishes that this worker has no requests. It needs no `tick` until the next one."""
+        self._reviewed_at = 0.0
+        self.tick(now, 0)
+        self._shared.lag_s[self._worker] = 0
 
     def _begin(self, request: QueuedRequest, now: float, ahead: int, waited_s: float = 0) -> None:
         self._pacer.note_start(request, now)

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.requests.habits import Habits
 from mpproxy.core.requests.usage import Allowances
@@ -134,7 +136,9 @@ class AdmissionState:
     It needs no lock: each worker writes only its own entry of each per-worker array.
     """
 
-    def __init__(self, workers: int, memory: Memory = UNPROTECTED) -> None:
+    def __init__(self, workers: int, memory: Memory = UNPROTECTED, alive_at: Any = None) -> None:
+        """`alive_at` is this pool's part of the array in `AdmissionStates`."""
+
         def per_worker(item: Any) -> Any:
             return memory.numbers("admission", item, workers, Process.WORKER)
 
@@ -166,7 +170,7 @@ class AdmissionState:
         self.best_key = per_worker(c.c_double)  # The lowest that waits for a place, or infinity.
         self.best_is_quick = per_worker(c.c_bool)  # That request may take the quick lane.
         self.paced_until = per_worker(c.c_double)  # No slow request of a flood begins before this.
-        self.alive_at = per_worker(c.c_double)  # When the worker last dispatched.
+        self.alive_at = alive_at or per_worker(c.c_double)  # When the worker last dispatched.
         self.held_at = per_worker(c.c_double)  # When the limit last kept a request waiting.
         self.waited_s = per_worker(c.c_double)  # How long its oldest waiting request has waited.
         self.visit_waited_s = per_worker(c.c_double)  # The same, among visits' pages.
@@ -201,6 +205,11 @@ class AdmissionState:
         _TIMING.pack_into(self._rings, self._offset(worker, self._written[worker]), *timing)
         self._written[worker] += 1
 
+    @property
+    def uncollected(self) -> int:
+        """How many timings have been posted since `collect`."""
+        return int(sum(self._written) - sum(self._read))
+
     def collect(self) -> Iterator[Timing]:
         """Yields the timings posted since the last call, up to half a ring from each worker."""
         for worker, read in enumerate(self._read):
@@ -214,3 +223,24 @@ class AdmissionState:
 
     def _offset(self, worker: int, number: int) -> int:
         return (worker * RING + number % RING) * _TIMING.size
+
+
+class AdmissionStates(list[AdmissionState]):
+    """Every pool's state, by the pool's number.
+
+    Their `alive_at` lie side by side, so that one comparison finds the pools that are in use.
+    """
+
+    def __init__(self, pools: int, workers: int, memory: Memory = UNPROTECTED) -> None:
+        alive_at = memory.numbers("alive", c.c_double, pools * workers, Process.WORKER)
+        parts = (alive_at[pool * workers : (pool + 1) * workers] for pool in range(pools))
+        super().__init__(AdmissionState(workers, memory, part) for part in parts)
+        self._workers = workers
+        self._alive_at = np.frombuffer(alive_at, np.int64)
+        self._seen = np.zeros_like(self._alive_at)
+
+    def newly_active(self) -> set[int]:
+        """Returns the pools at which a worker has dispatched since this process last asked."""
+        places = np.flatnonzero(self._alive_at != self._seen)
+        self._seen[places] = self._alive_at[places]
+        return set((places // self._workers).tolist())

@@ -10,6 +10,7 @@ from mpproxy.core.requests.admission_state import (
     NO_CAP,
     NOTICED_S,
     PRICES,
+    TICK_S,
     AdmissionState,
     Timing,
     WorkerTotals,
@@ -38,6 +39,10 @@ _PROMPT_S = 2.0  # How long a prompt verdict holds.
 _SMALL_ORIGIN, _SMALL_ORIGIN_WAIT_S = 6, 0.5
 _LEAST_LANE = 4
 _LONGEST_GAP_S = 0.5
+_LONGEST_SKIP_S = 15.0  # The running means remember 30 s, and would overshoot with a longer step.
+# A light pool has at most this many requests in flight, and has held none back for this long. Its
+# timings are of up to four requests, which is too few for `SurgeDetector` to take for a surge.
+_LIGHT_IN_FLIGHT, _LIGHT_UNHELD_S, _LIGHT_TIMINGS = 2, 5.0, 8
 # The senders' visits are surveyed this often, or less in a table with more rows than this.
 _SURVEY_GAP_S, _SURVEY_ROWS = 0.5, 100_000
 _HABITS_S, _LINE_S = 10, 30  # Each looks at the senders that were seen within this time.
@@ -67,10 +72,12 @@ class RequestController:
         self._shared = shared
         self._habit_learner = HabitLearner(table, shared.habits, now)
         self._line_counter = LineCounter(table, shared, now)
-        self._survey_at = now
+        self.survey_at = now  #: When the senders' visits are next due to be surveyed.
         self._totals = shared.sum_totals()
         shared.limits.quiet_at = now
         self._estimated_at = self._silent_from = now
+        self._latest_load: Load | None = None
+        self._was_in_use = False  # A request was in flight at the latest tick.
         self._served = 0.0  # The rate of `WorkerTotals.spent_s`.
         self._mean_s = 0.0  # Of the prices of recent answers.
         self._slow_s = 0.0  # What the slower requests in flight should cost.
@@ -111,18 +118,50 @@ class RequestController:
         served = max(self._served, _LEAST_CAPACITY)
         self.shares.divide(now, self.capacity, served, self._mean_s, self.overload.is_overloaded)
 
-    def estimate(self, now: float) -> None:
-        """Reads the workers' reports, and publishes new prices, limits and capacity."""
-        shared, estimator = self._shared, self.estimator
+    def is_light(self, now: float) -> bool:
+        """Whether the origin has so few requests, and so little trouble, that ticks can wait."""
+        shared, limits = self._shared, self._shared.limits
+        return bool(
+            limits.is_quiet
+            and not (limits.stalled or limits.most_long_lived < NO_CAP)
+            and sum(shared.in_flight) <= _LIGHT_IN_FLIGHT
+            and shared.uncollected < _LIGHT_TIMINGS
+            and self.held_for(now) > _LIGHT_UNHELD_S
+        )
+
+    def estimate(self, now: float, *, was_skipped: bool = False, may_survey: bool = True) -> None:
+        """Reads the workers' reports, and publishes new prices, limits and capacity.
+
+        `was_skipped` says that ticks have been left out since the last, while the pool was light.
+        """
+        shared = self._shared
         # An idle site is not ticked, and the time for which it was idle is evidence of nothing.
-        gap_s = min(max(now - self._estimated_at, 1e-6), _LONGEST_GAP_S)
-        if gap_s == _LONGEST_GAP_S or not any(shared.in_flight):
+        since_s = max(now - self._estimated_at, 1e-6)
+        gap_s = min(since_s, TICK_S if was_skipped else _LONGEST_GAP_S)
+        was_empty = was_skipped and not self._was_in_use
+        if since_s >= _LONGEST_GAP_S or was_empty or not any(shared.in_flight):
             self._silent_from = now
         self._estimated_at = now
         slack_s = self._slack_s()
         for timing in shared.collect():
             self._observe(timing, now, slack_s)
-        load = self._load(now, gap_s)
+        if was_skipped and self._latest_load and since_s > gap_s:
+            self._make_up(now - gap_s, min(since_s - gap_s, _LONGEST_SKIP_S), self._latest_load)
+        self._latest_load = load = self._load(now, gap_s)
+        self._was_in_use = any(shared.in_flight)
+        self._publish(now, self._advance(now, gap_s, load), load)
+        if may_survey and now >= self.survey_at:
+            self._survey(now)
+
+    def _make_up(self, now: float, skipped_s: float, load: Load) -> None:
+        """Counts the skipped time as calm, so that a flood's onset is not spread over it."""
+        self._slow_s *= math.exp(-skipped_s)
+        self._advance(now, skipped_s, load._replace(work=WorkerTotals()))
+        self._shared.limits.quiet_at = now
+
+    def _advance(self, now: float, gap_s: float, load: Load) -> int:
+        """Updates the estimates with the load of the last `gap_s`. Returns the limit."""
+        shared, estimator = self._shared, self.estimator
         estimator.tick(now, gap_s, load)
         limit = min(max(int(estimator.limit), self.least), self.most)
         self._watch_the_queue(gap_s, load, limit)
@@ -134,14 +173,12 @@ class RequestController:
         self.long_lived_cap.tick(
             now, gap_s, long_lived, stalled_s, is_starved, any(shared.most_held)
         )
-        self._publish(now, limit, load)
-        if now >= self._survey_at:
-            self._survey(now)
+        return limit
 
     def _survey(self, now: float) -> None:
         """Learns the visitors' habits, and counts the waiting line."""
         table = self._table
-        self._survey_at = now + _SURVEY_GAP_S * max(len(table.array) / _SURVEY_ROWS, 1)
+        self.survey_at = now + _SURVEY_GAP_S * max(len(table.array) / _SURVEY_ROWS, 1)
         senders, ages_s = recent_senders(table, self.shares.sites, now, _LINE_S)
         is_quiet = self._shared.limits.is_quiet
         self._habit_learner.tick(senders[ages_s < _HABITS_S], is_quiet, self.capacity)

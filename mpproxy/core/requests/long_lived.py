@@ -109,6 +109,10 @@ class LongLivedRequests:
     def is_capped(self) -> bool:
         return bool(self._shared.limits.most_long_lived < NO_CAP)
 
+    @property
+    def needs_ticks(self) -> bool:
+        return bool((self._open and self.is_capped) or self._shared.most_held[self._worker])
+
     def count(self, sender: Sender) -> int:
         """Returns how many the sender has open, over all sites and all workers."""
         return self._counters.of(sender)

@@ -107,7 +107,7 @@ async def with_permit(
     try:
         if request.length:
             await permit.gather(route.client_s)
-            queue.keep_ticking()  # The timer may have stopped while the body arrived.
+        queue.keep_ticking()
         usage.standing = decision.standing
         if not queue.admission.arrive(permit, connection.loop.time()) and not await permit.wait():
             now = connection.loop.time()
@@ -215,6 +215,7 @@ class PolicedPermit(QueuedRequest, Permit):
 
     def uploaded(self) -> None:
         if not self.began:
+            self._queue.keep_ticking()
             self._queue.admission.resume(self, self._connection.loop.time())
 
     def become_long_lived(self, waits_on: WaitsOn) -> bool:

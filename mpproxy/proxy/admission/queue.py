@@ -5,18 +5,19 @@ import random
 from collections.abc import Callable, Sequence
 
 from mpproxy.core.requests.admission import Admission
-from mpproxy.core.requests.admission_state import TICK_S, AdmissionState
+from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.http.enforcer import Enforcer
 from mpproxy.net.connection_set import SMALL_BYTES
+from mpproxy.proxy.admission.ticker import Ticker
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.state.sender_counters import PerSenderCounters
 
 _FORGET_S = 3.0  # Under half of `row_allocator.IDLE_S`, so we forget a row before it can be reused.
-_TIMER_S = 0.001  # The event loop's clock is no finer.
+_TICKS_BEFORE_REST = 4  # As long as `Admission` takes between two reviews.
 
 
 class PoolQueue:
@@ -28,6 +29,7 @@ class PoolQueue:
         long_lived: LongLivedRequests,
         row_client: RowClient,
         enforcer: Enforcer,
+        ticker: "Ticker[PoolQueue]",
     ) -> None:
         self.admission = admission
         self.long_lived = long_lived
@@ -38,8 +40,9 @@ class PoolQueue:
         self.usages: dict[tuple[int, SenderProfile], SenderUsage] = {}
         self._row_client = row_client
         self._loop = asyncio.get_running_loop()
-        self._is_ticking = False
-        self._forgotten_at = 0.0
+        self._ticker = ticker
+        self._ticks_left = 0
+        self._is_ageing = False
 
     async def start_usage(self, scope: int, sender: SenderProfile) -> SenderUsage:
         """Adds a sender to `usages`. This may wait for the supervisor to give the sender a row."""
@@ -51,10 +54,12 @@ class PoolQueue:
         return usage
 
     def keep_ticking(self) -> None:
-        """Starts the timer, which runs only while the pool has requests or recent senders."""
-        if not self._is_ticking:
-            self._is_ticking = True
-            self._loop.call_later(TICK_S, self._tick, self._loop.time() + TICK_S)
+        """Call it before giving `admission` any work."""
+        self._ticks_left = _TICKS_BEFORE_REST
+        self._ticker.add(self)
+        if not self._is_ageing:
+            self._is_ageing = True
+            self._loop.call_later(_FORGET_S, self._age)
 
     async def wait(self, request: QueuedRequest, held_bytes: int) -> bool:
         """Queues the request. True once it is admitted, or False if it is refused."""
@@ -64,23 +69,33 @@ class PoolQueue:
         self.admission.wait(request, self._loop.time())
         return await asyncio.shield(answer)
 
-    def _tick(self, due: float) -> None:
+    def tick(self, now: float, lag_s: float) -> bool:
+        """Returns whether the queue needs the next tick too."""
+        if not self.admission.is_idle or self.long_lived.needs_ticks:
+            self._ticks_left = _TICKS_BEFORE_REST
+            self.admission.tick(now, lag_s)
+            if self.enforcer.is_enforcing:
+                self.long_lived.tick(now)
+        elif self._ticks_left:
+            self._ticks_left -= 1
+            if not self._ticks_left:
+                self.admission.rest(now)
+        return bool(self._ticks_left or self.long_lived)
+
+    def _age(self) -> None:
+        """Runs every `_FORGET_S` while the queue knows any senders."""
         now = self._loop.time()
-        admission = self.admission
-        admission.tick(now, max(now - due - _TIMER_S, 0))
-        if self.enforcer.is_enforcing:
-            self.long_lived.tick(now)
-        if now - self._forgotten_at >= _FORGET_S:
-            self._forget_idle_senders(now)
-            self.classifier.age()
-        self._is_ticking = bool(self.usages or self.long_lived) or not admission.is_idle
-        if self._is_ticking:
-            self._loop.call_later(TICK_S, self._tick, now + TICK_S)
+        self._forget_idle_senders(now)
+        self.classifier.age()
+        if self.long_lived:
+            self.admission.dispatch(now)  # This tells the controller that the pool is in use.
+        self._is_ageing = bool(self.usages or self.long_lived) or not self.admission.is_idle
+        if self._is_ageing:
+            self._loop.call_later(_FORGET_S, self._age)
 
     def _forget_idle_senders(self, now: float) -> None:
         """Drops idle senders from `usages`, and marks the rest as active to keep their rows."""
         activity = self._row_client.table.activity
-        self._forgotten_at = now
         for key, usage in list(self.usages.items()):
             if usage.seen_at < now - _FORGET_S and not self.long_lived.count(usage.sender.identity):
                 del self.usages[key]
@@ -107,7 +122,11 @@ class PoolQueues:
         self._row_client = row_client
         self._enforcer = enforcer
         self._queues: dict[int, PoolQueue] = {}
+        self._ticker: Ticker[PoolQueue] = Ticker()
+        # This worker may replace a dead one, whose requests are still counted.
         long_lived_counters.forget(worker)
+        for state in states:
+            state.forget(worker)
 
     def for_pool(self, pool: int, most_long_lived: int) -> PoolQueue:
         if not (queue := self._queues.get(pool)):
@@ -117,12 +136,13 @@ class PoolQueues:
                 LongLivedRequests(self._states[pool], self._long_lived_counters, worker),
                 self._row_client,
                 self._enforcer,
+                self._ticker,
             )
         queue.most_long_lived = most_long_lived
         return queue
 
     def dispatch(self, now: float) -> None:
         """Admits waiting requests into any places that other workers have freed."""
-        for queue in self._queues.values():
+        for queue in list(self._ticker.active):
             if not queue.admission.is_idle:
                 queue.admission.dispatch(now)
