@@ -1,5 +1,6 @@
 """Runs an mbox or a CHM from its file."""
 
+import gc
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -31,5 +32,7 @@ def serve(read: Callable[[bool], Config], source: Path) -> None:
         daemon.supervisor.on_hangup = reloader.reload
         daemon.supervisor.on_idle = reloader.refresh
         del config  # The configuration may hold large tables, which a reload must be able to free.
+        gc.collect()
+        gc.freeze()  # Otherwise each collection would copy the pages that the children share.
         if not daemon.run():
             raise typer.Exit(1)

@@ -41,11 +41,8 @@ class NetworkFileWatcher:
 
 def with_files_read_again(config: Config) -> Config:
     """Changes `config` in place, so it is for the loader process, which has its own copy."""
-    read: dict[str, NetworkFile] = {}
     for file in _files_in(config):
-        if (first := read.setdefault(str(file), file)) is not file:
-            file.stamp, file.table = first.stamp, first.table
-        elif stamp_of(file.path) != file.stamp:
+        if stamp_of(file.path) != file.stamp:
             try:
                 file.read_again()
                 _log.info("a changed file is in use", file=str(file))
@@ -56,4 +53,5 @@ def with_files_read_again(config: Config) -> Config:
 
 def _files_in(config: Config) -> list[NetworkFile]:
     matches = config.front.matches() if config.front else ()
-    return [file for _, match in matches for file in match.network_file]
+    # Many matches may share one file's object.
+    return list({id(file): file for _, match in matches for file in match.network_file}.values())

@@ -4,8 +4,13 @@ import ssl
 from collections.abc import Sequence
 
 from mpproxy.config.schema.tls import CertificateFiles
-from mpproxy.pki.certificates import covering, load_certificate, server_context
+from mpproxy.pki.certificates import ServerCertificate, covering, load_certificate, server_context
+from mpproxy.runtime.steps import Steps, finish
+from mpproxy.system.file_stamps import stamp_of
 from mpproxy.system.watched_file import WatchedFile
+
+#: In the order of the settings. A key is the paths and their stamps when they were first read.
+WatchedCertificates = dict[object, WatchedFile[ServerCertificate]]
 
 
 class CertificateStore:
@@ -18,22 +23,36 @@ class CertificateStore:
     def __init__(self, files: Sequence[CertificateFiles] = ()) -> None:
         self.context = server_context()
         self.context.sni_callback = self._choose
+        self._certificates: WatchedCertificates = {}
         self.load(files)
 
     def load(self, files: Sequence[CertificateFiles]) -> None:
         """Replaces all the certificates."""
-        self._certificates = [WatchedFile(load_certificate, f.cert_file, f.key_file) for f in files]
+        self.use(finish(self.read(files)))
+
+    def read(self, files: Sequence[CertificateFiles]) -> Steps[WatchedCertificates]:
+        """Changes nothing. A certificate is not read again if its files are as they were."""
+        certificates: WatchedCertificates = {}
+        for each in files:
+            paths = each.cert_file, each.key_file
+            key = paths, tuple(map(stamp_of, paths))
+            certificates[key] = self._certificates.get(key) or WatchedFile(load_certificate, *paths)
+            yield
+        return certificates
+
+    def use(self, certificates: WatchedCertificates) -> None:
+        self._certificates = certificates
         self._index()
 
     def refresh(self) -> None:
         """Reads again the certificates whose files have changed."""
-        if sum(certificate.refresh() for certificate in self._certificates):
+        if sum(certificate.refresh() for certificate in self._certificates.values()):
             self._index()
 
     def _index(self) -> None:
         self._by_name = {
             name: certificate.value.context
-            for certificate in reversed(self._certificates)
+            for certificate in reversed(self._certificates.values())
             for name in certificate.value.names
         }
 
@@ -45,4 +64,4 @@ class CertificateStore:
         if name := covering(self._by_name, (host or "").lower().removesuffix(".")):
             session.context = self._by_name[name]
         elif self._certificates:
-            session.context = self._certificates[0].value.context
+            session.context = next(iter(self._certificates.values())).value.context

@@ -1,36 +1,49 @@
 """The certificates, keys and lists that workers read from files, and read again on a change."""
 
+from typing import NamedTuple
+
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.gate.pseudonyms import Pseudonyms
-from mpproxy.net.certificate_store import CertificateStore
-from mpproxy.proxy.mctls_credentials import watch_credentials
+from mpproxy.net.certificate_store import CertificateStore, WatchedCertificates
+from mpproxy.proxy.mctls_credentials import Endpoints, Middleboxes, watch_credentials
+from mpproxy.runtime.steps import Steps, finish
 from mpproxy.state.shared_value import SharedValue
 
 
-class Credentials:
-    """The supervisor loads these before it forks, so a new worker starts from files that were good.
+class CredentialSet(NamedTuple):
+    """All that one configuration names. The dictionaries of numbers are by site."""
 
-    The dictionaries are by site number.
-    """
+    certificates: WatchedCertificates
+    pseudonyms: dict[int, Pseudonyms]
+    middleboxes: Middleboxes  # Where we are the mbox of mcTLS.
+    endpoints: Endpoints  # Where we are the victim's end.
+
+
+class Credentials:
+    """The supervisor loads these before it forks, so a new worker has files that were good."""
 
     def __init__(self, config: MboxConfig, blocklist: SharedValue[Blocklist]) -> None:
         self._blocklist = blocklist
         self.certificates = CertificateStore() if config.tls else None
-        self.apply_config(config)
+        self.use(finish(self.read(config)))
 
-    def apply_config(self, config: MboxConfig) -> None:
-        """Raises ValueError if a file has gone bad, and then nothing has changed."""
-        pseudonyms = {
-            number: Pseudonyms(site, config.secrets, self._blocklist)
-            for number, site in config.numbered.items()
-        }
-        middleboxes, endpoints = watch_credentials(config)
+    def read(self, config: MboxConfig) -> Steps[CredentialSet]:
+        """Changes nothing. Raises ValueError if a file has gone bad."""
+        pseudonyms = {}
+        for number, site in config.numbered.items():
+            pseudonyms[number] = Pseudonyms(site, config.secrets, self._blocklist)
+            yield
+        certificates = {}
         if self.certificates and config.tls:
-            self.certificates.load(config.tls.certificates)
-        self.pseudonyms = pseudonyms
-        self.middleboxes = middleboxes  # For the mcTLS sites for which we are the mbox.
-        self.endpoints = endpoints  # For those for which we are the victim's end.
+            certificates = yield from self.certificates.read(config.tls.certificates)
+        return CredentialSet(certificates, pseudonyms, *(yield from watch_credentials(config)))
+
+    def use(self, credentials: CredentialSet) -> None:
+        self.in_use = credentials
+        certificates, self.pseudonyms, self.middleboxes, self.endpoints = credentials
+        if self.certificates:
+            self.certificates.use(certificates)
 
     def refresh(self) -> None:
         """Reads the files that have changed."""

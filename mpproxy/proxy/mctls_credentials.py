@@ -12,6 +12,7 @@ from mpproxy.config.schema.site import Site
 from mpproxy.pki import pinning
 from mpproxy.pki.certificates import load_certificate, origin_context
 from mpproxy.pki.mctls_policy import listed_identity, read_policy_for
+from mpproxy.runtime.steps import Steps
 from mpproxy.system.watched_file import WatchedFile
 
 
@@ -35,11 +36,13 @@ class EndpointCredentials(NamedTuple):
     to_clients: ssl.SSLContext
 
 
+Middleboxes = dict[int, WatchedFile[MiddleboxCredentials]]
+Endpoints = dict[int, WatchedFile[EndpointCredentials]]
+
+
 def watch_credentials(
     config: MboxConfig,
-) -> tuple[
-    dict[int, WatchedFile[MiddleboxCredentials]], dict[int, WatchedFile[EndpointCredentials]]
-]:
+) -> Steps[tuple[Middleboxes, Endpoints]]:
     """Returns the credentials by site number: where we are the mbox, and where the victim's end."""
     middleboxes, endpoints = {}, {}
     for number, site in config.numbered.items():
@@ -51,6 +54,7 @@ def watch_credentials(
         elif config.tls and (files := config.tls.files_for(site.host)):
             paths = files.cert_file, files.key_file, *settings.policy_files
             endpoints[number] = WatchedFile(partial(_at_victim, site), *paths)
+        yield
     return middleboxes, endpoints
 
 

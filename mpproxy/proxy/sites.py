@@ -1,7 +1,7 @@
 """Builds each site's gate and routes in one worker, from the settings in force."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ from mpproxy.proxy.upstream.health_checks import HealthChecks
 from mpproxy.proxy.upstream.routes import Route, RouteBuilder
 from mpproxy.proxy.visitors.recognition import Recognizer
 from mpproxy.proxy.visitors.waiting_room import WaitingRoom
+from mpproxy.runtime.origin_contexts import shared_origin_context
+from mpproxy.runtime.steps import Steps
 
 
 class SiteRuntime(NamedTuple):
@@ -40,6 +42,19 @@ class SiteRuntime(NamedTuple):
         return self.route
 
 
+class _BuiltOnUse(dict[int, SiteRuntime]):
+    """Builds a site's parts for its first request, so that an idle site takes no time or memory."""
+
+    def __init__(
+        self, sites: Mapping[int, Site], build: Callable[[int, Site], SiteRuntime]
+    ) -> None:
+        self._sites = sites
+        self._build = build
+
+    def __missing__(self, number: int) -> SiteRuntime:
+        return self.setdefault(number, self._build(number, self._sites[number]))
+
+
 class Sites:
     """One worker's sites. `http` and `mctls` map a site's number to its `SiteRuntime`."""
 
@@ -52,9 +67,13 @@ class Sites:
         self._dns = dns
         self._health_checks: list[asyncio.Task[None]] = []
 
-    def rebuild(self, config: MboxConfig, pseudonyms: Mapping[int, Pseudonyms]) -> None:
-        """Applies new settings. Requests in progress finish with the parts that they have."""
-        hosts = VirtualHosts(config.numbered)
+    def rebuild(self, config: MboxConfig, pseudonyms: Mapping[int, Pseudonyms]) -> Steps[None]:
+        """Applies new settings in its last step. Raises ValueError, and then nothing has changed.
+
+        Requests in progress finish with the parts that they have.
+        """
+        shared_origin_context.cache_clear()
+        hosts = VirtualHosts(sites := config.numbered)
         context = MatchContext(config.as_table, self._dns)
         checks: list[HealthChecks] = []
 
@@ -80,17 +99,21 @@ class Sites:
                 config.enrols(site),
             )
 
-        sites = config.numbered.items()
-        http = {number: build(number, site, for_mctls=False) for number, site in sites}
-        #: For multi-context TLS, whose routes lead to the victim's end.
-        self.mctls = {
-            number: build(number, site, for_mctls=True)
-            for number, site in sites
-            if site.victim_ends
-        }
+        http = _BuiltOnUse(sites, partial(build, for_mctls=False))
+        relayed = {number: site for number, site in sites.items() if site.victim_ends}
+        for number, site in sites.items():
+            # A file that cannot be read must fail the reload, and not some later request.
+            for each in site.destinations:
+                if any(origin.scheme == "https" for origin in each.origin):
+                    shared_origin_context(each.origin_tls.ca_file)
+                if each.health_check.path and number not in http:
+                    http[number] = build(number, site, for_mctls=False)
+            yield
+        self.attester = Attester(config.multipath, config.secrets) if config.multipath else None
         self.hosts = hosts
         self.http = http
-        self.attester = Attester(config.multipath, config.secrets) if config.multipath else None
+        #: For multi-context TLS, whose routes lead to the victim's end.
+        self.mctls = _BuiltOnUse(relayed, partial(build, for_mctls=True))
         self.https_port = config.tls.listen[0].port if config.tls else None
         crawlers = (crawler for _, match in config.matches() for crawler in match.crawlers)
         self._dns.domains = {domain for crawler in crawlers for domain in crawler.domains}

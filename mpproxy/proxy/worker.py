@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import uvloop
 
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.core.requests.admission_state import AdmissionState
 from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
 from mpproxy.core.senders.port_map import PortMap
@@ -31,7 +30,7 @@ from mpproxy.net.reverse_dns import NameTables, ReverseDns
 from mpproxy.proxy.admission.queue import PoolQueues
 from mpproxy.proxy.auto_ban import AutoBan
 from mpproxy.proxy.counters import LastRefusals, RequestCounters
-from mpproxy.proxy.credentials import Credentials
+from mpproxy.proxy.credentials import Credentials, CredentialSet
 from mpproxy.proxy.mctls.alpn_dispatcher import AlpnDispatcher
 from mpproxy.proxy.outcome_counter import OutcomeCounter
 from mpproxy.proxy.pipeline import Pipeline
@@ -39,6 +38,7 @@ from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sites import Sites
 from mpproxy.proxy.upstream.routes import RouteBuilder
 from mpproxy.runtime.config_watcher import ConfigWatcher
+from mpproxy.runtime.steps import Steps, finish, finish_in_slices
 from mpproxy.runtime.vitals import Vitals
 from mpproxy.state.log_pipe import LogPipe
 from mpproxy.state.origin_states import OriginStates
@@ -53,6 +53,7 @@ from mpproxy.system.throttle import log_throttled
 # The garbage collector's threshold. It is more than the objects that the requests of one iteration
 # of the event loop make.
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
+_COLLECT_AFTER_S = 0.3  # So that no request waits both for a reload and for the collection.
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Worker:
         self._number = number
         self._state = state
         self._watcher = watcher
+        self._reloading: asyncio.Task[None] | None = None
 
     def run(
         self,
@@ -111,7 +113,7 @@ class Worker:
     ) -> None:
         state = self._state
         pipeline = self._build(RowClient(state.table, channel))
-        self._apply_config(self._watcher.config.front)
+        finish(self._apply_config(self._watcher.config.front, state.credentials.in_use))
         self._blocks = state.blocklist.read()
         asyncio.get_running_loop().add_reader(state.wakeups.wake_fds[self._number], self._on_wake)
 
@@ -153,21 +155,23 @@ class Worker:
             server, self._sites, row_client, state.pressure, state.registration, state.vitals
         )
 
-    def _apply_config(self, config: MboxConfig) -> None:
+    def _apply_config(self, config: MboxConfig, credentials: CredentialSet) -> Steps[None]:
+        """Nothing changes before the last step, so an error leaves the old settings."""
+        yield from self._sites.rebuild(config, credentials.pseudonyms)
+        self._state.credentials.use(credentials)
         server = self._server
         temp_drops = self._state.temp_drops
         self._as_table = config.as_table
         server.enforcer.is_enforcing = not config.dry_run
         server.set_limits(config.limits)
         server.clients = ClientResolver(config.senders.prefix_lengths(), config.trusted_proxies)
-        server.balancers = prefix_set(config.proxy_protocol)
+        server.balancers = config.proxy_protocol
         self._access_log.set_rate(
             math.inf if config.log.every_request else config.log.access_per_second
         )
         server.outcomes.observers = [self._counter, self._access_log]
         if temp_drops and config.limits.shun_after and server.enforcer.is_enforcing:
             server.outcomes.observers.append(AutoBan(temp_drops, config.limits))
-        self._sites.rebuild(config, self._state.credentials.pseudonyms)
 
     def _refresh(self) -> None:
         self._state.watchdog.reset()
@@ -182,13 +186,21 @@ class Worker:
             self._blocks = blocks
             if self._server.enforcer.is_enforcing:
                 self._cut_blocked_connections()
+        if self._watcher.has_news and (not self._reloading or self._reloading.done()):
+            self._reloading = asyncio.create_task(finish_in_slices(self._reload()))
+
+    def _reload(self) -> Steps[None]:
+        yield from self._watcher.fetch()
         for config in self._watcher.poll():
             try:
-                state.credentials.apply_config(config.front)
-                self._apply_config(config.front)
-                gc.collect()  # The old caches are large, but too few objects to trigger it.
-            except ValueError as error:
+                credentials = yield from self._state.credentials.read(config.front)
+                yield from self._apply_config(config.front, credentials)
+            except Exception as error:
                 self._watcher.fail("a worker keeps its old settings", error)
+            # The old caches are large, but too few objects to trigger a collection.
+            asyncio.get_running_loop().call_later(_COLLECT_AFTER_S, gc.collect)
+            if self._watcher.has_news:  # Its wakeup found this reload under way.
+                self._state.wakeups.wake(self._number)
 
     def _cut_blocked_connections(self) -> None:
         """Resets the busy connections of clients that are now blocked at every site.

@@ -1,9 +1,12 @@
 """Turns a validated configuration into bytes and back, to pass it between processes on a reload.
 
 The processes cannot each read the file: workers may not be allowed to read the keys, and a large
-AS table takes seconds to parse. The bytes are a JSON tree, followed by the binary values that the
-tree refers to. In the tree, anything but a scalar is a list that begins with its type's name.
-Decoding builds only the types that are named here, and calls nothing that the data chooses.
+AS table takes seconds to parse. The bytes are JSON, followed by the binary values that it refers
+to. In the JSON, anything but a scalar is a list that begins with its type's name. Decoding builds
+only the types that are named here, and calls nothing that the data chooses.
+
+Equal objects are written once, and decoded as one, so the defaults of a thousand sites cost little.
+Tables are not copied: the decoded ones are views of the bytes, which processes can then share.
 """
 
 import gc
@@ -14,6 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from itertools import chain
 from pathlib import Path, PosixPath
 from typing import Any, NamedTuple
 
@@ -22,20 +26,24 @@ import numpy as np
 from mpproxy.config.base import Section
 from mpproxy.config.network_files import NetworkFile
 from mpproxy.config.schema.admin import RedisUrl
+from mpproxy.config.schema.blocks import BlockEntries
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import AsData, MboxConfig
 from mpproxy.config.schema.multipath import PathData
 from mpproxy.config.schema.numbering import Numbering
-from mpproxy.config.schema.policy import Blocked, PolicyName
+from mpproxy.config.schema.policy import PolicyName
 from mpproxy.config.values import Endpoint, Origin, Secret, Service
+from mpproxy.core.base.network_list import NetworkList
 from mpproxy.routing.paths import RoutedPaths, TracedPaths
 from mpproxy.routing.ranges import RangeTable
 from mpproxy.routing.tables import MmdbTable, read_mmdb
-from mpproxy.state.shared_value import Codec
+from mpproxy.runtime.steps import Steps
 
 Config = MboxConfig | ChmConfig
 
-_LENGTH_BYTES = 8
+_LENGTH_BYTES = _ALIGNMENT_BYTES = 8
+_OBJECT, _VIEW = "@", "#"  # In place of a type's name: one of the objects, or some binary values.
+_OBJECTS_PER_STEP = 64
 _SCALARS = frozenset((str, int, float, bool, type(None)))
 
 
@@ -61,11 +69,24 @@ def _attributes_form(kind: type) -> _Form:
 
 
 def _section_form(kind: type[Section]) -> _Form:
-    def build(state: dict[str, Any]) -> Section:
-        (section := kind.__new__(kind)).__setstate__(state)  # It has been validated already.
+    names = list(kind.model_fields)
+
+    def parts(section: Section) -> list[Any]:
+        given = " ".join(sorted(section.model_fields_set))
+        return [given, section.__pydantic_private__, *(getattr(section, name) for name in names)]
+
+    def build(given: str, private: Any, *values: Any) -> Section:
+        section = kind.__new__(kind)  # It has been validated already.
+        section.__setstate__(
+            {
+                "__dict__": dict(zip(names, values, strict=True)),
+                "__pydantic_fields_set__": set(given.split()),
+                "__pydantic_private__": private,
+            }
+        )
         return section
 
-    return _Form(lambda section: [section.__getstate__()], build)
+    return _Form(parts, build)
 
 
 def _network_form(kind: type) -> _Form:
@@ -80,17 +101,28 @@ def _sections(kind: type[Section] = Section) -> Iterator[type[Section]]:
 
 # A setting of a new type needs a line here. The tests try every setting.
 _DATACLASSES = (
-    *(AsData, Blocked, Endpoint, NetworkFile, Numbering, Origin),
+    *(AsData, BlockEntries, Endpoint, NetworkFile, Numbering, Origin),
     *(PathData, PolicyName, RedisUrl, Secret, Service),
 )
-_FORMS: dict[type, _Form] = {
+# These may be changed in place, or are small, so each is written where it is used.
+_CONTAINERS: dict[type, _Form] = {
     list: _Form(iter, lambda *items: list(items)),
     tuple: _Form(iter, lambda *items: items),
     set: _Form(iter, lambda *items: set(items)),
-    dict: _Form(dict.items, lambda *pairs: dict(pairs)),
+    dict: _Form(
+        lambda mapping: chain(mapping, mapping.values()),
+        lambda *items: dict(zip(items, items[len(items) // 2 :], strict=False)),
+    ),
+}
+_FORMS: dict[type, _Form] = {
+    **_CONTAINERS,
     PosixPath: _Form(lambda path: [str(path)], Path),
-    array: _Form(lambda values: [values.typecode, values.tobytes()], array),
-    np.ndarray: _Form(lambda values: [values.tobytes(), values.dtype.str], np.frombuffer),
+    bytes: _Form(lambda data: [memoryview(data)], bytes),
+    array: _Form(lambda values: [memoryview(values).cast("B"), values.typecode], memoryview.cast),
+    np.ndarray: _Form(
+        lambda values: [memoryview(values.tobytes()), values.dtype.str], np.frombuffer
+    ),
+    NetworkList: _Form(lambda networks: [networks.packed], NetworkList.from_packed),
     MmdbTable: _Form(lambda table: [table.content[:]], lambda data: read_mmdb(io.BytesIO(data))),
     **{kind: _Form(lambda address: [int(address)], kind) for kind in (IPv4Address, IPv6Address)},
     **{kind: _network_form(kind) for kind in (IPv4Network, IPv6Network)},
@@ -101,21 +133,40 @@ _FORMS: dict[type, _Form] = {
 _BUILDERS = {kind.__name__: form.build for kind, form in _FORMS.items()}
 
 
-def _pack(value: Any, binary: bytearray) -> Any:
-    if (kind := type(value)) in _SCALARS:
-        return value
-    if kind is bytes:
-        binary.extend(value)
-        return ["bytes", len(binary) - len(value), len(binary)]
-    return [kind.__name__, *[_pack(part, binary) for part in _FORMS[kind].parts(value)]]
+class _Encoder:
+    """Takes values apart. `objects` has each distinct object, after those that it refers to."""
 
+    def __init__(self) -> None:
+        self.objects: list[Any] = []
+        self.binary = bytearray()
+        self._by_content: dict[str, int] = {}
+        self._by_id: dict[int, tuple[int, Any]] = {}  # Holds each object, so its id stays its own.
+        self._spans: dict[bytes, list[Any]] = {}
 
-def _unpack(node: Any, binary: memoryview) -> Any:
-    if type(node) is not list:
-        return node
-    if node[0] == "bytes":
-        return bytes(binary[node[1] : node[2]])
-    return _BUILDERS[node[0]](*[_unpack(part, binary) for part in node[1:]])
+    def pack(self, value: Any) -> Any:
+        if (kind := type(value)) in _SCALARS:
+            return value
+        if kind is memoryview:
+            return [_VIEW, *self._span_of(value.tobytes()), value.format]
+        if kind in _CONTAINERS:
+            return self._node(value)
+        if id(value) not in self._by_id:
+            node = self._node(value)
+            number = self._by_content.setdefault(repr(node), len(self.objects))
+            if number == len(self.objects):
+                self.objects.append(node)
+            self._by_id[id(value)] = number, value
+        return [_OBJECT, self._by_id[id(value)][0]]
+
+    def _node(self, value: Any) -> list[Any]:
+        kind = type(value)
+        return [kind.__name__, *map(self.pack, _FORMS[kind].parts(value))]
+
+    def _span_of(self, data: bytes) -> list[int]:
+        if data not in self._spans:
+            self._spans[data] = [len(self.binary), len(self.binary) + len(data)]
+            self.binary += data + bytes(-len(data) % _ALIGNMENT_BYTES)
+        return self._spans[data]
 
 
 @contextmanager
@@ -129,21 +180,38 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def _encode(config: Any) -> bytes:
-    binary = bytearray()
-    tree = json.dumps(_pack(config, binary), separators=(",", ":")).encode()
-    return b"".join((len(tree).to_bytes(_LENGTH_BYTES), tree, binary))
+def encode_config(config: Any) -> bytes:
+    """Takes a configuration, alone or inside lists and tuples."""
+    encoder = _Encoder()
+    root = encoder.pack(config)
+    text = json.dumps([encoder.objects, root], separators=(",", ":")).encode()
+    text += b" " * (-len(text) % _ALIGNMENT_BYTES)
+    return b"".join((len(text).to_bytes(_LENGTH_BYTES), text, encoder.binary))
 
 
-@_collector_paused()
-def _decode(data: bytes) -> Any:
+def decode_config(data: bytes | memoryview) -> Steps[Any]:
+    """The result's tables are views of `data`. Raises ValueError."""
     end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
     try:
-        return _unpack(json.loads(data[_LENGTH_BYTES:end]), memoryview(data)[end:])
+        with _collector_paused():
+            nodes, root = json.loads(bytes(data[_LENGTH_BYTES:end]))
+        objects: list[Any] = []
+        binary = memoryview(data)[end:]
+        for node in nodes:
+            objects.append(_unpack(node, objects, binary))
+            if not len(objects) % _OBJECTS_PER_STEP:
+                yield
+        return _unpack(root, objects, binary) if type(root) is list else root
     except (LookupError, TypeError) as error:
         raise ValueError(f"not an encoded configuration: {error!r}") from None
 
 
-#: For a configuration, alone or inside lists and tuples.
-CONFIG_CODEC: Codec[Any] = Codec(_encode, _decode)
-MOST_CONFIG_BYTES = 1 << 30
+def _unpack(node: list[Any], objects: list[Any], binary: memoryview) -> Any:
+    name, *parts = node
+    if name == _OBJECT:
+        return objects[parts[0]]
+    if name == _VIEW:
+        return binary[parts[0] : parts[1]].cast(parts[2])
+    return _BUILDERS[name](
+        *[_unpack(part, objects, binary) if type(part) is list else part for part in parts]
+    )

@@ -36,23 +36,31 @@ class Region(mmap.mmap):
         self._descriptor = descriptor
         self._writers = writers
         self._close_descriptor = weakref.finalize(self, os.close, descriptor)
-        self._map(mmap.PROT_READ | mmap.PROT_WRITE)
+        _map_over(self, self._descriptor, mmap.PROT_READ | mmap.PROT_WRITE)
         _regions.add(self)
 
     def restrict_to(self, process: Process) -> None:
         if not process & self._writers:
-            self._map(mmap.PROT_READ)
+            _map_over(self, self._descriptor, mmap.PROT_READ)
         self._close_descriptor()
-
-    def _map(self, protection: int) -> None:
-        address = c.addressof(c.c_char.from_buffer(self))
-        flags = mmap.MAP_SHARED | _MAP_FIXED
-        if _libc.mmap(address, len(self), protection, flags, self._descriptor, 0) != address:
-            raise OSError(c.get_errno(), f"cannot map shared memory: {os.strerror(c.get_errno())}")
 
 
 # Every region in this process, so that none can be overlooked after a fork.
 _regions: weakref.WeakSet[Region] = weakref.WeakSet()
+
+
+def map_read_only(descriptor: int) -> memoryview:
+    """Maps a whole file, for as long as any view of it lives. It keeps no descriptor open."""
+    reserved = mmap.mmap(-1, os.fstat(descriptor).st_size, mmap.MAP_PRIVATE | _MAP_NORESERVE)
+    _map_over(reserved, descriptor, mmap.PROT_READ)
+    return memoryview(reserved).toreadonly()
+
+
+def _map_over(reserved: mmap.mmap, descriptor: int, protection: int) -> None:
+    address = c.addressof(c.c_char.from_buffer(reserved))
+    flags = mmap.MAP_SHARED | _MAP_FIXED
+    if _libc.mmap(address, len(reserved), protection, flags, descriptor, 0) != address:
+        raise OSError(c.get_errno(), f"cannot map shared memory: {os.strerror(c.get_errno())}")
 
 
 def restrict_regions(process: Process) -> None:

@@ -4,11 +4,13 @@ import json
 import socket
 from ipaddress import ip_address
 
+import numpy as np
 import pytest
 
 from mpproxy.config import load
 from mpproxy.routing.paths import open_paths
-from mpproxy.runtime.config_codec import CONFIG_CODEC
+from mpproxy.runtime.config_codec import decode_config, encode_config
+from mpproxy.runtime.steps import finish
 from tests.compat.release import Release
 from tests.support.as_tables import ANSWERS, TABLES, mmdb
 from tests.support.files import read_config
@@ -22,7 +24,7 @@ sites: [{host: a.example, origin: "http://[::1]"}]
 
 
 def passed_on(config):
-    return CONFIG_CODEC.decode(CONFIG_CODEC.encode(config))
+    return finish(decode_config(encode_config(config)))
 
 
 @pytest.mark.parametrize("kind", ["mmdb", "pyasn"])
@@ -44,9 +46,9 @@ def test_sites_keep_their_numbers(tmp_path):
 
 @pytest.mark.parametrize("tree", [["os.system", "true"], ["eval", "1"], [], ["Endpoint"]])
 def test_only_the_types_of_settings_are_built(tree):
-    text = json.dumps(tree).encode()
+    text = json.dumps([[], tree]).encode()
     with pytest.raises(ValueError):
-        CONFIG_CODEC.decode(len(text).to_bytes(8) + text)
+        finish(decode_config(len(text).to_bytes(8) + text))
 
 
 @pytest.mark.parametrize(
@@ -73,3 +75,21 @@ def test_every_setting_arrives_unchanged(tmp_path, monkeypatch, name):
     config = load.validate(document, load.kind_of(document), path)
     assert passed_on(config) == config
     assert passed_on(config).model_fields_set == config.model_fields_set
+
+
+def test_a_file_that_many_sites_name_is_passed_once_and_used_in_place(tmp_path):
+    lines = (f"10.{number >> 8}.{number & 255}.0/24\n" for number in range(10_000))
+    (tmp_path / "list.txt").write_text("".join(lines))
+
+    def encoded(count):
+        site = '{host: %d.example, origin: "http://b", block: [{network_file: list.txt}, "::1"]}, '
+        sites = "".join(site % number for number in range(count))
+        return bytearray(encode_config(read_config(tmp_path, MBOX.replace("[{", f"[{sites}{{"))))
+
+    data = encoded(20)
+    assert len(data) < 1.1 * len(encoded(1))
+    blocks = finish(decode_config(data)).sites[0].block
+    table = blocks.matches[0].network_file[0].table
+    assert (table(ip_address("10.0.5.1")), ip_address("::1") in blocks.networks) == (1, True)
+    assert blocks.networks.packed.obj is data
+    assert np.shares_memory(table._firsts, np.frombuffer(data, np.uint8))

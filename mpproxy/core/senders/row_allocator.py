@@ -13,7 +13,7 @@ from mpproxy.core.senders.table import LOSSY, SenderTable
 IDLE_S = 10  # A row may be evicted once its sender has sent no request or packet for this long.
 _SEARCH_GAP_S = 1  # The least time between searches for idle rows, since each reads every row.
 _SEARCH_FRACTION = 16  # One search finds candidates for eviction in up to 1/16 of the rows.
-_RECLASSIFY_BATCH_ROWS = 1024
+_RECLASSIFY_BATCH_ROWS = 64  # About a millisecond's work, for which a new sender may have to wait.
 _ROW_REQUEST = struct.Struct("=HB16sBII")
 _OWN_ROW_KINDS = set(SenderKind) - {SenderKind.FREE, SenderKind.CATCH_ALL}
 ROW_REPLY = struct.Struct("=I")
