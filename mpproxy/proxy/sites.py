@@ -43,7 +43,7 @@ class SiteRuntime(NamedTuple):
 
 
 class _BuiltOnUse(dict[int, SiteRuntime]):
-    """Builds a site's parts for its first request, so that an idle site takes no time or memory."""
+    """Builds a site's parts for its first request, so that a reload need not build them all."""
 
     def __init__(
         self, sites: Mapping[int, Site], build: Callable[[int, Site], SiteRuntime]
@@ -53,6 +53,10 @@ class _BuiltOnUse(dict[int, SiteRuntime]):
 
     def __missing__(self, number: int) -> SiteRuntime:
         return self.setdefault(number, self._build(number, self._sites[number]))
+
+    def build_all(self) -> None:
+        for number in self._sites.keys() - self.keys():
+            self.__missing__(number)
 
 
 class Sites:

@@ -114,6 +114,9 @@ class Worker:
         state = self._state
         pipeline = self._build(RowClient(state.table, channel))
         finish(self._apply_config(self._watcher.config.front, state.credentials.in_use))
+        # No request is waiting yet. Otherwise the first ones would meet both of these delays.
+        self._sites.http.build_all()
+        gc.collect()
         self._blocks = state.blocklist.read()
         asyncio.get_running_loop().add_reader(state.wakeups.wake_fds[self._number], self._on_wake)
 
