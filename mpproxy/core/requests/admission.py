@@ -52,6 +52,7 @@ class Admission:
         self._visits = Visits(shared)
         self._pacer = SlowRequestPacer(shared, worker)
         self._reviewed_at = self._offered_s = 0.0
+        self._has_published_work = False  # The latest review found requests.
         shared.forget(worker)
 
     @property
@@ -197,6 +198,7 @@ class Admission:
             self._admitted.review(now, self._waiting.classes())
             self._shared.waited_s[self._worker] = self._waiting.waited_s(now)
             self._shared.visit_waited_s[self._worker] = self._waiting.waited_s(now, Group.VISIT)
+            self._has_published_work = bool(self._admitted.requests or self._waiting.heap)
             self._waiting.review(now)
         self._admitted.tick(now)
         self._totals.offered_s += self._offered_s
@@ -205,8 +207,9 @@ class Admission:
 
     def rest(self, now: float) -> None:
         """Publishes that this worker has no requests. It needs no `tick` until the next one."""
-        self._reviewed_at = 0.0
-        self.tick(now, 0)
+        if self._has_published_work:
+            self._reviewed_at = 0.0
+            self.tick(now, 0)
         self._shared.lag_s[self._worker] = 0
 
     def _begin(self, request: QueuedRequest, now: float, ahead: int, waited_s: float = 0) -> None:

@@ -236,11 +236,13 @@ class AdmissionStates(list[AdmissionState]):
         parts = (alive_at[pool * workers : (pool + 1) * workers] for pool in range(pools))
         super().__init__(AdmissionState(workers, memory, part) for part in parts)
         self._workers = workers
-        self._alive_at = np.frombuffer(alive_at, np.int64)
-        self._seen = np.zeros_like(self._alive_at)
+        self._alive_at = alive_at
+        self._seen = bytes(alive_at.nbytes)
 
     def newly_active(self) -> set[int]:
         """Returns the pools at which a worker has dispatched since this process last asked."""
-        places = np.flatnonzero(self._alive_at != self._seen)
-        self._seen[places] = self._alive_at[places]
-        return set((places // self._workers).tolist())
+        before, self._seen = self._seen, self._alive_at.tobytes()
+        if self._seen == before:
+            return set()
+        (places,) = (np.frombuffer(self._seen, "u8") != np.frombuffer(before, "u8")).nonzero()
+        return {place // self._workers for place in places.tolist()}

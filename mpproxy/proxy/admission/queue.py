@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Sequence
 
 from mpproxy.core.requests.admission import Admission
-from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.admission_state import TICK_S, AdmissionState
 from mpproxy.core.requests.long_lived import LongLivedRequests
 from mpproxy.core.requests.request_classes import RequestClassifier
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
@@ -29,7 +29,7 @@ class PoolQueue:
         long_lived: LongLivedRequests,
         row_client: RowClient,
         enforcer: Enforcer,
-        ticker: "Ticker[PoolQueue]",
+        tickers: "Sequence[Ticker[PoolQueue]]",
     ) -> None:
         self.admission = admission
         self.long_lived = long_lived
@@ -40,9 +40,8 @@ class PoolQueue:
         self.usages: dict[tuple[int, SenderProfile], SenderUsage] = {}
         self._row_client = row_client
         self._loop = asyncio.get_running_loop()
-        self._ticker = ticker
+        self._tickers = tickers
         self._ticks_left = 0
-        self._is_ageing = False
 
     async def start_usage(self, scope: int, sender: SenderProfile) -> SenderUsage:
         """Adds a sender to `usages`. This may wait for the supervisor to give the sender a row."""
@@ -56,10 +55,8 @@ class PoolQueue:
     def keep_ticking(self) -> None:
         """Call it before giving `admission` any work."""
         self._ticks_left = _TICKS_BEFORE_REST
-        self._ticker.add(self)
-        if not self._is_ageing:
-            self._is_ageing = True
-            self._loop.call_later(_FORGET_S, self._age)
+        for ticker in self._tickers:
+            ticker.add(self)
 
     async def wait(self, request: QueuedRequest, held_bytes: int) -> bool:
         """Queues the request. True once it is admitted, or False if it is refused."""
@@ -82,16 +79,13 @@ class PoolQueue:
                 self.admission.rest(now)
         return bool(self._ticks_left or self.long_lived)
 
-    def _age(self) -> None:
-        """Runs every `_FORGET_S` while the queue knows any senders."""
-        now = self._loop.time()
+    def age(self, now: float, lag_s: float) -> bool:
+        """Runs every `_FORGET_S`. Returns whether the queue still knows any senders."""
         self._forget_idle_senders(now)
         self.classifier.age()
         if self.long_lived:
             self.admission.dispatch(now)  # This tells the controller that the pool is in use.
-        self._is_ageing = bool(self.usages or self.long_lived) or not self.admission.is_idle
-        if self._is_ageing:
-            self._loop.call_later(_FORGET_S, self._age)
+        return bool(self.usages or self.long_lived) or not self.admission.is_idle
 
     def _forget_idle_senders(self, now: float) -> None:
         """Drops idle senders from `usages`, and marks the rest as active to keep their rows."""
@@ -122,7 +116,8 @@ class PoolQueues:
         self._row_client = row_client
         self._enforcer = enforcer
         self._queues: dict[int, PoolQueue] = {}
-        self._ticker: Ticker[PoolQueue] = Ticker()
+        self._ticker = Ticker(TICK_S, PoolQueue.tick)
+        self._slow_ticker = Ticker(_FORGET_S, PoolQueue.age)
         # This worker may replace a dead one, whose requests are still counted.
         long_lived_counters.forget(worker)
         for state in states:
@@ -136,7 +131,7 @@ class PoolQueues:
                 LongLivedRequests(self._states[pool], self._long_lived_counters, worker),
                 self._row_client,
                 self._enforcer,
-                self._ticker,
+                (self._ticker, self._slow_ticker),
             )
         queue.most_long_lived = most_long_lived
         return queue
