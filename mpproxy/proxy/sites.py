@@ -1,7 +1,7 @@
 """Builds each site's gate and routes in one worker, from the settings in force."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ class SiteRuntime(NamedTuple):
         return self.route
 
 
-class _BuiltOnUse(dict[int, SiteRuntime]):
+class _BuiltOnUse(Mapping[int, SiteRuntime]):
     """Builds a site's parts for its first request, so that a reload need not build them all."""
 
     def __init__(
@@ -50,13 +50,24 @@ class _BuiltOnUse(dict[int, SiteRuntime]):
     ) -> None:
         self._sites = sites
         self._build = build
+        self._built: dict[int, SiteRuntime] = {}
 
-    def __missing__(self, number: int) -> SiteRuntime:
-        return self.setdefault(number, self._build(number, self._sites[number]))
+    def __getitem__(self, number: int) -> SiteRuntime:
+        if number not in self._built:
+            self.build([number])
+        return self._built[number]
 
-    def build_all(self) -> None:
-        for number in self._sites.keys() - self.keys():
-            self.__missing__(number)
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._sites)
+
+    def __len__(self) -> int:
+        return len(self._sites)
+
+    def build(self, numbers: Iterable[int]) -> None:
+        """Builds these sites now, unless they have been built."""
+        for number in numbers:
+            if number not in self._built:
+                self._built[number] = self._build(number, self._sites[number])
 
 
 class Sites:
@@ -110,8 +121,8 @@ class Sites:
             for each in site.destinations:
                 if any(origin.scheme == "https" for origin in each.origin):
                     shared_origin_context(each.origin_tls.ca_file)
-                if each.health_check.path and number not in http:
-                    http[number] = build(number, site, for_mctls=False)
+                if each.health_check.path:
+                    http.build([number])
             yield
         self.attester = Attester(config.multipath, config.secrets) if config.multipath else None
         self.hosts = hosts

@@ -115,7 +115,7 @@ class Worker:
         pipeline = self._build(RowClient(state.table, channel))
         finish(self._apply_config(self._watcher.config.front, state.credentials.in_use))
         # No request is waiting yet. Otherwise the first ones would meet both of these delays.
-        self._sites.http.build_all()
+        self._sites.http.build(self._sites.http)
         gc.collect()
         self._blocks = state.blocklist.read()
         asyncio.get_running_loop().add_reader(state.wakeups.wake_fds[self._number], self._on_wake)

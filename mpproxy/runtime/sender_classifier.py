@@ -86,9 +86,9 @@ class SenderClassifier:
 
     def _look_up(self, packed: bytes) -> SenderProfile | None:
         sender, address = self.ignoring_blocks(packed), ip_address(packed)
-        is_blocked = (
-            any(blocks.covering(address, sender.asn) for blocks in self._configured_blocks)
-            or self._live_blocks.has_address(self._host, address, sender.asn)
-            or any(matches(address) for matches in self._block_matchers)
-        )
-        return None if is_blocked else sender
+        is_blocked = self._live_blocks.has_address(self._host, address, sender.asn)
+        return None if is_blocked or self._is_configured_block(address, sender.asn) else sender
+
+    def _is_configured_block(self, address: Address, asn: int) -> bool:
+        is_listed = any(blocks.covering(address, asn) for blocks in self._configured_blocks)
+        return is_listed or any(matches(address) for matches in self._block_matchers)
