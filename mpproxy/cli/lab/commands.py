@@ -168,6 +168,18 @@ def http_rate(
     run_and_print("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
 
 
+@experiments.command(help="Many sites and listed networks: the start, CPU, memory and a reload.")
+def growth(
+    sites: Annotated[int, typer.Option(min=1, max=10_000, help="A tenth is run too.")] = 1000,
+    networks: Annotated[int, typer.Option(min=0, max=1_000_000, help="Likewise.")] = 100_000,
+    measure: Annotated[int, typer.Option(min=1, max=60, help="Seconds for each CPU figure.")] = 10,
+    as_json: Json = False,
+) -> None:
+    from mpproxy.lab.experiments.growth import run_growth
+
+    run_and_print("growth", partial(run_growth, sites, networks, measure), as_json)
+
+
 @experiments.command(
     "source-as", help="An on-path attacker takes an address, against its AS's proxy."
 )

@@ -11,7 +11,7 @@ import numpy as np
 from mpproxy.core.senders.regulars import REGULAR_LIFE_S
 from mpproxy.core.senders.visitor_table import ENTRY, REGULAR_BUCKETS, VisitorTable
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback, Server, free_port
-from mpproxy.lab.testbed.namespaces import LabError, Report
+from mpproxy.lab.testbed.namespaces import BackgroundProcess, LabError, Report
 from mpproxy.state.visitor_file import read_chunks, write_learned
 
 _SAVE_TIMEOUT_S = 30.0
@@ -42,14 +42,14 @@ def _measure(count: int) -> dict[str, float]:
         began_s = time.monotonic()
         mbox = bed.start_mbox({"origin": f"http://{LOOPBACK}:{free_port()}"}, workers=2)
         start_s = time.monotonic() - began_s
-        memory_mb = _memory_mb(mbox)
+        used_mb = memory_mb(mbox)
         # Learning one more regular makes the mbox save them all.
         peak_mb = _peak_mb(mbox, _learn(path, 1, seed=1))
         with path.open("rb") as file:
             kept = sum(len(entries) for _, entries in read_chunks(file)) - 1
         return {
             "kept": kept,
-            "memory_mb": round(memory_mb, 1),
+            "memory_mb": round(used_mb, 1),
             "peak_memory_mb": peak_mb,
             "file_mb": round(path.stat().st_size / 1e6, 1),
             "start_s": round(start_s, 2),
@@ -73,15 +73,15 @@ def _learn(path: Path, count: int, seed: int) -> Path:
 def _peak_mb(mbox: Server, learned: Path) -> float:
     """Samples the memory until the mbox deletes the learned file, which it does after a save."""
     deadline_s = time.monotonic() + _SAVE_TIMEOUT_S
-    peak_mb = _memory_mb(mbox)
+    peak_mb = memory_mb(mbox)
     while learned.exists():
         if time.monotonic() > deadline_s:
             raise LabError(f"the mbox did not save its regulars:\n{mbox.log}")
-        peak_mb = max(peak_mb, _memory_mb(mbox))
+        peak_mb = max(peak_mb, memory_mb(mbox))
     return peak_mb
 
 
-def _memory_mb(mbox: Server) -> float:
+def memory_mb(mbox: BackgroundProcess) -> float:
     """Sums the processes' proportional set sizes (PSS), in which shared memory counts once.
 
     Libraries are left out, since their part depends on what else runs on the machine.
