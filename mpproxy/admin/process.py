@@ -122,7 +122,7 @@ class AdminProcess:
                     view.blocklist.rename(_aliases(view.config))
                     try:
                         self._apply_config(view.config)
-                    except ValueError as error:
+                    except Exception as error:
                         self._watcher.fail("the admin listener keeps its old settings", error)
 
 

@@ -132,9 +132,7 @@ def _name(kind: int, key: bytes, site: Site, prefix_lengths: PrefixLengths) -> s
         return "strangers"
     address = ip_network(key[12:]).network_address if kind in _IPV4 else IPv6Address(key)
     if kind in (SenderKind.IPV4_NETWORK, SenderKind.IPV6_NETWORK):
-        listed = [
-            n for n in (site.passthrough.networks if site.passthrough else ()) if address in n
-        ]
+        listed = site.passthrough.networks.around(address) if site.passthrough else []
         return str(max(listed, key=lambda network: network.prefixlen, default=address))
     length = prefix_lengths.ipv4_prefix if kind in _IPV4 else prefix_lengths.ipv6_prefix
     return f"{address}/{length}" if length < address.max_prefixlen else str(address)

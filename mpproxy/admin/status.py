@@ -27,6 +27,7 @@ def status_of(view: View, history: History) -> dict[str, Any]:
         "dead": dead,
         "dry_run": bool(front and front.dry_run),
         "reload_failed": view.state.config.reload_failed,
+        "reload_failure": view.state.config.reload_failure or None,
         "engine": view.engine.engine or None,
         "connections": view.state.connections.open.total,
         "blocks": len(view.blocklist.in_force()),

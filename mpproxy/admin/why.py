@@ -9,8 +9,8 @@ import numpy as np
 
 from mpproxy.admin import senders
 from mpproxy.admin.view import View
+from mpproxy.config.schema.blocks import Blocked, blocked_matches
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
@@ -76,11 +76,11 @@ def _blocks(view: View, config: MboxConfig, site: Site, address: Address, asn: i
     def covers(target: Target) -> bool:
         return target == asn if isinstance(target, int | bytes) else address in target
 
-    for target in filter(covers, blocked_targets(config.block + site.block)):
+    for target in config.block.covering(address, asn) + site.block.covering(address, asn):
         yield "blocked", f"The configuration blocks {Blocked(target)}."
-    for match in blocked_matches(config.block + site.block):
+    for match in blocked_matches(config.block, site.block):
         if not match.names_requests and AddressMatcher(match, config.as_table)(address):
-            names = (*match.network_file, *match.network, *map(Blocked, match.asn))
+            names = (*match.network_file, *match.network.around(address), *map(Blocked, match.asn))
             yield "blocked", f"The configuration blocks {', '.join(map(str, names))}."
     for block in view.blocklist.in_force():
         if view.blocklist.host_of(block) in ("", site.host) and covers(block.what):

@@ -23,7 +23,7 @@ def status(answer: Any) -> Iterator[str]:
     if answer["dry_run"]:
         yield "dry run: what is shown as refused has been let through"
     if answer["reload_failed"]:
-        yield "the last reload has failed; the log says why"
+        yield f"the last reload has failed: {answer.get('reload_failure') or 'the log says why'}"
     if down := answer["multipath_down"]:
         yield f"multipath: DOWN: {', '.join(down)}"
     if fleet := answer["fleet"]:

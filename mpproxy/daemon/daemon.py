@@ -102,6 +102,7 @@ class Daemon:
             self._listeners.close(listeners)
             restrict_regions(process)
             libbpf.close_objects()
+            self.state.config.restrict_to(process)
             if self.state.log_pipe:
                 self.state.log_pipe.restrict_to(process)
             sockets = _origin_sockets(self.config) if process is Process.WORKER else []

@@ -9,7 +9,7 @@ import time
 from typing import TYPE_CHECKING
 
 from mpproxy.core.base.memory import Process
-from mpproxy.core.requests.admission_state import AdmissionState
+from mpproxy.core.requests.admission_state import AdmissionStates
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import SenderTable
@@ -60,7 +60,7 @@ class SharedState:
         self.temp_drops = TempDrops(memory, self.table.keyed_hash) if maps else None
         self.blocklist = shared_blocklist(memory)
         self.pressure = Pressure(sites, memory)
-        self.origins = [AdmissionState(workers, memory) for _ in range(sites)]
+        self.origins = AdmissionStates(sites, workers, memory)
         self.origin_states = OriginStates(
             front.numbering.origin_room if front else 1, workers, memory
         )

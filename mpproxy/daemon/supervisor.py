@@ -181,7 +181,11 @@ class Supervisor:
         parent = os.getpid()
         # Block signals until the child has installed its own handlers.
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-        child.pid = os.fork()
+        try:
+            child.pid = os.fork()
+        except OSError:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+            raise
         child.ready = False
         child.started_at = time.monotonic()
         if not child.pid:

@@ -1,13 +1,12 @@
 """Finds a request's client: the TCP peer, or the address that a trusted proxy reports. No I/O."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from ipaddress import ip_address
 
-from mpproxy.core.base.addresses import Address, Network, unmapped
-from mpproxy.core.base.prefix_map import prefix_set
+from mpproxy.core.base.addresses import Address, unmapped
+from mpproxy.core.base.network_list import NetworkList
 from mpproxy.core.senders.identity import PrefixLengths, Sender
 from mpproxy.http.h1_parser import Request, encode
 
@@ -32,9 +31,9 @@ class ClientInfo:
 class ClientResolver:
     """Makes `ClientInfo`. `peer` does so for an address, and `behind` for a proxied request."""
 
-    def __init__(self, prefix_lengths: PrefixLengths, trusted: Iterable[Network]) -> None:
+    def __init__(self, prefix_lengths: PrefixLengths, trusted: NetworkList) -> None:
         self._prefix_lengths = prefix_lengths
-        self._trusted = prefix_set(trusted)
+        self._trusted = trusted
         self.peer = lru_cache(4096)(self._peer)
 
     def _peer(self, text: str, scheme: bytes) -> ClientInfo:

@@ -14,6 +14,7 @@ from pydantic import (
 
 from mpproxy.config.base import Findings, default, under
 from mpproxy.config.problems import Place
+from mpproxy.config.schema.blocks import BlockList
 from mpproxy.config.schema.headers import Hsts
 from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.mctls import MctlsSettings
@@ -21,11 +22,9 @@ from mpproxy.config.schema.members import MemberSettings
 from mpproxy.config.schema.multipath import SiteMultipath
 from mpproxy.config.schema.passthrough import Passthrough
 from mpproxy.config.schema.policy import (
-    BlockList,
     PolicySetting,
     TierName,
     TierSettings,
-    blocked_targets,
 )
 from mpproxy.config.schema.pseudonyms import PseudonymSettings
 from mpproxy.config.schema.redirect import RedirectSettings
@@ -126,7 +125,7 @@ class Site(Destination):
     """If true, the mbox remembers who was served while the site was calm, and serves them ahead of
     newcomers during an overload."""
     pseudonyms: PseudonymSettings = Field(default_factory=PseudonymSettings)
-    block: BlockList = Field(default_factory=list)
+    block: BlockList = default([])
     """These addresses, networks and ASes (like `AS64500`) get 403 at this site. An entry may also
     be a match."""
     profile: Annotated[Literal["default", "paper"], LOWER_CASE] = "default"
@@ -213,7 +212,7 @@ class Site(Destination):
         if self.policy.text.startswith("per_as") and not self.policy.is_own:
             yield ("policy",)
         yield from (("premium", name, "asns") for name, tier in self.premium.items() if tier.asns)
-        if any(isinstance(target, int) for target in blocked_targets(self.block)):
+        if self.block.asns:
             yield ("block",)
 
     def matches(self) -> Iterator[tuple[Place, Match]]:
@@ -221,13 +220,11 @@ class Site(Destination):
         lists: dict[Place, list[Any]] = {
             ("routes",): self.routes,
             ("redirect", "exempt"): self.redirect.exempt,
-            ("block",): self.block,
             **{("premium", name, "match"): tier.match for name, tier in self.premium.items()},
         }
         for place, entries in lists.items():
-            yield from (
-                ((*place, n), each) for n, each in enumerate(entries) if isinstance(each, Match)
-            )
+            yield from (((*place, n), match) for n, match in enumerate(entries))
+        yield from ((("block", n), match) for n, match in self.block.matches.items())
 
     def _tier_conflicts(self) -> Findings:
         if (reserved := sum(tier.reserve or 0 for tier in self.premium.values())) > 1 + 1e-9:

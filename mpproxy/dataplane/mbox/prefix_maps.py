@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
+from mpproxy.config.schema.blocks import BlockEntries
 from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.core.base.addresses import Network
 from mpproxy.core.base.prefix_map import prefix_set
 from mpproxy.core.senders.blocklist import EVERY_SITE, Blocklist
@@ -36,14 +36,14 @@ class PrefixMaps:
     def sync(self, config: MboxConfig, live: Blocklist) -> None:
         """Writes the lists. `live` has the blocks made at run time. A dry run blocks nothing."""
 
-        def blocked(listed: list[Blocked | Match], site: str) -> list[Network]:
-            targets = [*blocked_targets(listed), *live.targets(site)]
-            for match in blocked_matches(listed):
+        def blocked(listed: BlockEntries, site: str) -> list[Network]:
+            targets = [*listed.networks, *listed.asns.values(), *live.targets(site)]
+            for match in listed.matches.values():
                 targets += _targets_of(config, match)
             return [] if config.dry_run else list(_networks(config, targets))
 
         everywhere = blocked(config.block, EVERY_SITE)
-        trusted = config.trusted_proxies + config.proxy_protocol
+        trusted = *config.trusted_proxies, *config.proxy_protocol
         wanted = {layout.prefix(_List.TRUSTED, 0, network): _NO_VALUE for network in trusted}
         wanted |= {layout.prefix(_List.BLOCKS_ALL, 0, network): _NO_VALUE for network in everywhere}
         has_blocks = {}

@@ -3,8 +3,8 @@
 `runtime.sender_classifier` applies the others, for packets too.
 """
 
+from mpproxy.config.schema.blocks import blocked_matches
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.policy import blocked_matches
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.gate.matching.matcher import MatchContext, RequestMatcher
@@ -17,7 +17,7 @@ class RequestRules:
     def __init__(self, config: MboxConfig, site: Site, context: MatchContext) -> None:
         self._blocks = [
             RequestMatcher(match, context, is_penalty=True)
-            for match in blocked_matches(config.block + site.block)
+            for match in blocked_matches(config.block, site.block)
             if match.names_requests
         ]
         self._tiers = [

@@ -14,7 +14,7 @@ from mpproxy.config.values import Origin
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
-from mpproxy.pki.certificates import origin_context
+from mpproxy.runtime.origin_contexts import shared_origin_context
 
 IDLE_S = 30.0  # How long an idle connection is kept.
 _MOST_IDLE = 256
@@ -112,7 +112,7 @@ class KeepalivePool:
         self.origin = origin
         self._connections = connections
         self._idle: deque[Upstream] = deque()
-        self._context = origin_context(tls.ca_file) if origin.scheme == "https" else None
+        self._context = shared_origin_context(tls.ca_file) if origin.scheme == "https" else None
         self._name = tls.name or origin.endpoint.host
 
     def reuse(self, sender: SenderProfile, idle_s: float) -> Upstream | None:
