@@ -1,14 +1,13 @@
 """The active senders of a bottleneck, with the demand, share and loss of each."""
 
 import time
-from collections.abc import Iterable
 from ipaddress import IPv6Address, ip_network
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpproxy.config.schema.site import Site
-from mpproxy.core.base.addresses import Network
+from mpproxy.core.base.network_list import NetworkList
 from mpproxy.core.base.units import SECOND, U32
 from mpproxy.core.link.policer import FULL_PACKET_BYTES
 from mpproxy.core.requests.usage import MEMORY_S
@@ -81,7 +80,7 @@ def top_senders_and_ases(
     """Returns, as JSON, the number of senders, and the senders and ASes with the most demand."""
     if not len(use.indices):
         return {"senders": 0, "ranks": _NO_RANKS, "top_senders": [], "top_ases": []}
-    networks = site.passthrough.networks if site.passthrough else ()
+    networks = site.passthrough.networks if site.passthrough else None
     senders = []
     for place in _greatest(use.demand):
         row = table.rows[use.indices[place]]
@@ -138,7 +137,7 @@ def _greatest(values: Floats) -> list[int]:
 
 
 def name_of(
-    kind: int, key: bytes, networks: Iterable[Network], prefix_lengths: PrefixLengths
+    kind: int, key: bytes, networks: NetworkList | None, prefix_lengths: PrefixLengths
 ) -> str:
     """Returns a sender as text: an address, one of `networks`, an id or "strangers"."""
     if kind == SenderKind.PSEUDONYM:
@@ -149,7 +148,6 @@ def name_of(
         return "strangers"
     address = ip_network(key[12:]).network_address if kind in _IPV4 else IPv6Address(key)
     if kind in (SenderKind.IPV4_NETWORK, SenderKind.IPV6_NETWORK):
-        listed = [network for network in networks if address in network]
-        return str(max(listed, key=lambda network: network.prefixlen, default=address))
+        return str(next(iter(networks.around(address) if networks else ()), address))
     length = prefix_lengths.ipv4_prefix if kind in _IPV4 else prefix_lengths.ipv6_prefix
     return f"{address}/{length}" if length < address.max_prefixlen else str(address)

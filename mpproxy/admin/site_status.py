@@ -60,7 +60,7 @@ class SiteStatus:
             return []
         return [
             {
-                "sender": senders.name_of(*sender, (), front.senders.prefix_lengths()),
+                "sender": senders.name_of(*sender, None, front.senders.prefix_lengths()),
                 "asn": (front.as_table and front.as_table(sender.address)) or None,
                 "per_second": {str(result): rates[result] for result in Result},
             }

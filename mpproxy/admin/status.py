@@ -38,6 +38,7 @@ def status_of(
         **view.state.vitals.summary(),
         "dry_run": bool(front and front.dry_run),
         "reload_failed": view.state.config.reload_failed,
+        "reload_failure": view.state.config.reload_failure or None,
         "engine": view.engine.engine or None,
         "connections": view.state.connections.open.total,
         "blocks": len(view.blocklist.in_force()),

@@ -12,9 +12,8 @@ from mpproxy.admin.blocklist_store import Block
 from mpproxy.admin.layout import SiteLayout
 from mpproxy.admin.senders import NO_USE
 from mpproxy.admin.view import View
-from mpproxy.config.schema.match import Match
+from mpproxy.config.schema.blocks import Blocked, BlockEntries, blocked_matches
 from mpproxy.config.schema.mbox import MboxConfig
-from mpproxy.config.schema.policy import Blocked, blocked_matches, blocked_targets
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.core.base.units import SECOND
@@ -57,7 +56,7 @@ def why(view: View, config: MboxConfig, address: Address) -> dict[str, Any]:
         ]
         reasons = [_as_json(*each) for each in (*blocks, *limits, *_shares(uses))]
         if last and last.site in (site.number, NO_SITE):
-            matches = blocked_matches(config.block + site.settings.block)
+            matches = blocked_matches(config.block, site.settings.block)
             reasons += _last_refusal(last, bool(blocks) or any(m.names_requests for m in matches))
         sites.append(
             {"host": host, "is_refused": not all(each["is_past"] for each in reasons)}
@@ -97,14 +96,13 @@ def _covers(target: Target, address: Address, asn: int) -> bool:
 
 
 def _configured_blocks(
-    config: MboxConfig, entries: list[Blocked | Match], address: Address, asn: int
+    config: MboxConfig, entries: BlockEntries, address: Address, asn: int
 ) -> _Reasons:
-    for target in blocked_targets(entries):
-        if _covers(target, address, asn):
-            yield "blocked", f"The configuration blocks {Blocked(target)}."
+    for target in entries.covering(address, asn):
+        yield "blocked", f"The configuration blocks {Blocked(target)}."
     for match in blocked_matches(entries):
         if not match.names_requests and AddressMatcher(match, config.as_table)(address):
-            names = (*match.network_file, *match.network, *map(Blocked, match.asn))
+            names = (*match.network_file, *match.network.around(address), *map(Blocked, match.asn))
             yield "blocked", f"The configuration blocks {', '.join(map(str, names))}."
 
 

@@ -190,7 +190,11 @@ class Supervisor:
         parent = os.getpid()
         # Block signals until the child has installed its own handlers.
         signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
-        child.pid = os.fork()
+        try:
+            child.pid = os.fork()
+        except OSError:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+            raise
         child.ready = False
         child.watchdog.restart()
         child.started_at = time.monotonic()

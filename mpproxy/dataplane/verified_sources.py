@@ -2,14 +2,16 @@
 
 import socket
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from ipaddress import ip_address
+from itertools import islice
 
 from mpproxy.auth.tokens import Tokens
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.addresses import Network
 from mpproxy.core.base.keys import TunnelKeys
-from mpproxy.core.base.prefix_map import PrefixMap
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
@@ -17,6 +19,9 @@ from mpproxy.core.senders.row_allocator import ROW_REPLY, row_request
 from mpproxy.core.senders.table import SenderTable
 from mpproxy.runtime.sender_classifier import SenderClassifier
 from mpproxy.state.shared_value import SharedValue
+
+_CACHED_SOURCES = 4096
+_NETWORKS_AT_ONCE = 256  # About as many requests as the row allocator's channel holds.
 
 
 class RowRequester:
@@ -97,9 +102,9 @@ class PassthroughSources(VerifiedSources):
         assert site.passthrough and site.tunnel
         self._host = site.host
         self._classifier = SenderClassifier(config, site, self._blocks)
-        listed = site.passthrough.networks
-        self._listed_profiles = list(map(self._profile_of, listed))
-        self._networks = PrefixMap(zip(listed, self._listed_profiles, strict=True))
+        self._listed = site.passthrough.networks
+        self._unvisited: Iterator[Network] = iter(())  # See `request_network_rows`.
+        self._listed_profile = lru_cache(_CACHED_SOURCES)(self._look_up_listed)
         self._mbox_tokens = Tokens(config.secrets)
         self._victim_gate_tokens = Tokens([TunnelKeys(site.tunnel.key_file.value).gate])
 
@@ -108,9 +113,9 @@ class PassthroughSources(VerifiedSources):
 
         If the listed network has no row yet, this requests one.
         """
-        if (index := self.verified_row(source, now_ns)) or not self._listed_profiles:
+        if (index := self.verified_row(source, now_ns)) or not self._listed:
             return index
-        if not (profile := self._networks.get(ip_address(source))):
+        if not (profile := self._listed_profile(source)):
             return None
         if (index := self._table.find(self._site_number, profile)) is None:
             self._row_requester.ask(self._site_number, profile)
@@ -121,8 +126,14 @@ class PassthroughSources(VerifiedSources):
         return classifier.has_blocks and not classifier.of(source)
 
     def request_network_rows(self) -> None:
-        """Requests the rows that listed networks lack. The eBPF datapath cannot request them."""
-        for sender in self._listed_profiles:
+        """Requests rows that listed networks lack, since the eBPF datapath cannot.
+
+        Each call goes on through the list from where the last one stopped.
+        """
+        if not (networks := list(islice(self._unvisited, _NETWORKS_AT_ONCE))):
+            self._unvisited = iter(self._listed)
+            networks = list(islice(self._unvisited, _NETWORKS_AT_ONCE))
+        for sender in map(self._profile_of, networks):
             if self._table.find(self._site_number, sender) is None:
                 self._row_requester.ask(self._site_number, sender)
 
@@ -149,6 +160,10 @@ class PassthroughSources(VerifiedSources):
             self._row_requester.ask(
                 self._site_number, sender.weakened() if self._has_strong_proof else sender
             )
+
+    def _look_up_listed(self, source: bytes) -> SenderProfile | None:
+        around = self._listed.around(ip_address(source))
+        return self._profile_of(around[0]) if around else None
 
     def _profile_of(self, network: Network) -> SenderProfile:
         """Returns a listed network's profile, with the tier and the AS of its first address."""

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from itertools import islice
 
 from mpproxy.config.schema.registration import REGISTRATION_PATH
 from mpproxy.config.values import USUAL_PORTS, Service
@@ -32,6 +33,7 @@ from mpproxy.runtime.vitals import HEALTH_PATH, Vitals
 from mpproxy.state.pressure import Pressure
 from mpproxy.system.throttle import log_throttled
 
+_SAMPLED_SITES = 8
 _HEALTH_PATH = HEALTH_PATH.encode()
 _MAY_READ_RETRY_AFTER = b"Access-Control-Expose-Headers: Retry-After\r\n"
 
@@ -135,9 +137,12 @@ class Pipeline:
         return verdict
 
     def _is_blocked(self, vhost: HostMatch | None, client: ClientInfo) -> bool:
-        """Whether the client is blocked at the site that it names, or else at every site."""
+        """Whether the client is blocked at the site that it names, or else at every site.
+
+        A few sites stand for all, so that such a request costs no more with a thousand.
+        """
         sites = self.sites.http
-        numbers = (vhost.number,) if vhost else sites
+        numbers = (vhost.number,) if vhost else islice(sites, _SAMPLED_SITES)
         return all(sites[number].gate.is_blocked(client) for number in numbers)
 
     async def enrol(self, site: SiteRuntime, decision: Allow) -> None:

@@ -78,7 +78,7 @@ function notices(status) {
     ...status.faults.filter((fault) => !isInHeadline(fault)).map((fault) => fault.text),
     ...status.repaired.map((fault) => `Repaired in the last minute: ${fault.text}`),
     status.dry_run && "This is a dry run, so nothing is refused. The page shows what would be.",
-    status.reload_failed && "The last reload failed, so the old settings are in force. The log says why.",
+    status.reload_failed && `The last reload failed, so the old settings are in force: ${status.reload_failure}`,
   ].filter(Boolean);
 }
 

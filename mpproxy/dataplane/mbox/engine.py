@@ -208,7 +208,10 @@ class MboxEngine(ABC):
         if now_ns >= self._tick_due_ns:
             offset_ns = unix_offset_ns()
             for config in self._config_watcher.poll():
-                self._apply_config(config)
+                try:
+                    self._apply_config(config)
+                except Exception as error:
+                    self._config_watcher.fail("the engine cannot use the new settings", error)
             if self._config.fleet and now_ns >= self._fleet_report_due_ns:
                 self._exchange_fleet_reports(now_ns, now_ns + offset_ns)
             for number, link in enumerate(self.links):

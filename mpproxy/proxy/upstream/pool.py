@@ -18,8 +18,8 @@ from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.net.named_hosts import NamedHost
-from mpproxy.pki.certificates import origin_context
 from mpproxy.proxy.upstream.keepalive_record import KeepaliveRecord
+from mpproxy.runtime.origin_contexts import shared_origin_context
 
 _IDLE_S = 30.0  # How long an idle connection is kept.
 _MOST_IDLE = 256
@@ -161,7 +161,7 @@ class KeepalivePool:
         self._named = named
         self._idle: dict[Upstream, None] = {}  # The one that has been idle longest is first.
         self._record = KeepaliveRecord()
-        self._context = origin_context(tls.ca_file) if origin.scheme == "https" else None
+        self._context = shared_origin_context(tls.ca_file) if origin.scheme == "https" else None
         self._name = tls.name or origin.endpoint.host
 
     def reuse(self, sender: SenderProfile, *, can_retry: bool) -> Upstream | None:
