@@ -20,7 +20,9 @@ from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.runtime.fleet_setup import bottleneck_group_for, fleet_hash, origin_topic
 from mpproxy.runtime.pools import OriginPool, policed_pools
 from mpproxy.state.fleet_reports import FleetReports
+from mpproxy.state.limits_file import PoolLimits
 from mpproxy.state.pressure import Pressure
+from mpproxy.state.shared_value import SharedValue
 from mpproxy.system import heartbeat
 
 _DIVIDE_GAP_S = 0.1  # The least time between two computations of a pool's shares.
@@ -28,6 +30,7 @@ _DIVIDE_GAP_S = 0.1  # The least time between two computations of a pool's share
 _DIVIDE_PAUSE_FACTOR = 10
 _IDLE_S = 20.0  # A pool with no request for this long falls asleep.
 _PRESS_GAP_S = 0.5
+_LIMITS_GAP_S = 2.0  # How often the limits are published for this process's successor.
 _MOST_TOPICS = 16  # Other mboxes know a shared pool by any of this many of its sites.
 _REPORT_GAP_S = 0.25  # How often the origins' reports are published for the fleet.
 _REPORT_LIFE_S = 3.0  # An origin is no longer reported once its summary is this long overdue.
@@ -43,6 +46,7 @@ class ControllerState:
     origins: AdmissionStates
     pressure: Pressure
     fleet: FleetReports
+    limits: SharedValue[PoolLimits]
 
 
 def run_controllers(
@@ -70,6 +74,7 @@ class PoolControllers:
         self._schedule = PoolSchedule(state.origins)
         self._pools: dict[int, _ControlledPool] = {}
         self._report_at = 0.0
+        self._publish_at = time.monotonic() + _LIMITS_GAP_S
         self.apply_config(config)
 
     def apply_config(self, config: MboxConfig) -> None:
@@ -86,6 +91,12 @@ class PoolControllers:
 
     def tick(self, now: float) -> None:
         self._schedule.tick(now, len(self._state.table.array))
+        if now >= self._publish_at:
+            self._publish_at = now + _LIMITS_GAP_S
+            awake = map(self._pools.__getitem__, self._schedule.awake)
+            limits = {pool.name: limit for pool in awake if (limit := pool.limit_in_overload)}
+            if limits != self._state.limits.read():
+                self._state.limits.publish(limits)
         if self._has_fleet and now >= self._report_at:
             self._report_at = now + _REPORT_GAP_S
             reports = (self._pools[number].report(now) for number in self._schedule.awake)
@@ -100,6 +111,8 @@ class _ControlledPool:
         self.name = name
         self._origin = state.origins[number]
         self._controller = RequestController(state.table, self._origin, {}, time.monotonic())
+        if limit := state.limits.read().get(name):
+            self._controller.estimator.resume(limit)
         self._group = bottleneck_group_for(config, (), None)
         if self._group:
             self._controller.shares.fleet_allocator = self._group.fleet_allocator
@@ -130,6 +143,10 @@ class _ControlledPool:
         """Returns the origin's report for the fleet, or None if it has no recent summary."""
         is_fresh = self._group and now - self._group.fleet_allocator.due_s < _REPORT_LIFE_S
         return self._group.report(0) if self._group and is_fresh else None
+
+    @property
+    def limit_in_overload(self) -> int | None:
+        return self._controller.estimator.limit_at_knee
 
     def is_light(self, now: float) -> bool:
         return self._controller.is_light(now)

@@ -30,6 +30,7 @@ from mpproxy.runtime.alarms import report_to
 from mpproxy.runtime.config_codec import Config
 from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.runtime.vitals import health_lock_name
+from mpproxy.state.limits_file import LimitsFile
 from mpproxy.state.regions import restrict_regions
 from mpproxy.system.errors import SetupError
 from mpproxy.system.landlock import confine
@@ -142,7 +143,9 @@ class Daemon:
     def _helpers(self, config: MboxConfig, front_end: "FrontEnd") -> Iterator[Child]:
         yield self._child("governor", Process.CONTROLLER, front_end.run_controller)
         if config.secret_file.path:  # Hashes under a random secret are of no use to the next run.
-            saver = Saver(config.visitors_file, self.state.visitors)
+            limits = LimitsFile(config.visitors_file, self.state.limits)
+            limits.load()
+            saver = Saver(config.visitors_file, self.state.visitors, limits)
             yield self._child("saver", Process.SAVER, saver.run, (), [config.visitors_file.parent])
         if (path := config.log.access_file) and self.state.log_pipe:
             logger = Logger(path, self.state.log_pipe)

@@ -61,7 +61,7 @@ class FrontEnd:
 
     def run_controller(self, channel: socket.socket, ready: _Ready) -> None:
         state = self._state
-        own = ControllerState(state.table, state.origins, state.pressure, state.fleet)
+        own = ControllerState(state.table, state.origins, state.pressure, state.fleet, state.limits)
         run_controllers(own, ConfigWatcher(state.config, ready), ready)
 
     def registrar(self, config: MboxConfig) -> Callable[[socket.socket, _Ready], None]:

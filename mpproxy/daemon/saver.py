@@ -14,6 +14,7 @@ import structlog
 
 from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.runtime.alarms import Alarm
+from mpproxy.state.limits_file import LimitsFile
 from mpproxy.state.visitor_file import (
     FILE_MODE,
     BadVisitorFile,
@@ -41,7 +42,9 @@ _log = structlog.get_logger()
 class Saver:
     """Keeps the file in step with the tables. No fault of the file or its folder stops the mbox."""
 
-    def __init__(self, path: Path, tables: VisitorTables) -> None:
+    def __init__(self, path: Path, tables: VisitorTables, limits: LimitsFile | None = None) -> None:
+        """The saver also writes `limits`, since it is the process that may write this folder."""
+        self._limits = limits
         self._path = path
         self._tables = {table.name: table for table in tables}
         self._saved_writes = 0  # How many of the tables' writes the file accounts for.
@@ -60,6 +63,8 @@ class Saver:
         ready()
         while not signal.sigtimedwait({signal.SIGTERM}, _POLL_S):
             heartbeat.beat()
+            if self._limits:
+                self._limits.save_if_due(time.monotonic())
             self.step(int(time.time()), time.monotonic())
         self.step(int(time.time()), math.inf)
 

@@ -23,6 +23,7 @@ from mpproxy.runtime.vitals import Vitals
 from mpproxy.state.engine_report import shared_engine_report
 from mpproxy.state.expiring_table import ExpiringTable
 from mpproxy.state.fleet_reports import FleetReports
+from mpproxy.state.limits_file import shared_limits
 from mpproxy.state.log_pipe import LogPipe
 from mpproxy.state.origin_states import OriginStates
 from mpproxy.state.peer_liveness import PeerLiveness
@@ -59,6 +60,7 @@ class SharedState:
         self.blocklist = shared_blocklist(memory)
         self.pressure = Pressure(sites, memory)
         self.origins = AdmissionStates(sites, workers, memory)
+        self.limits = shared_limits(memory)
         self.origin_states = OriginStates(
             front.numbering.origin_room if front else 1, workers, memory
         )

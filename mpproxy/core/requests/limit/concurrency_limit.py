@@ -32,6 +32,7 @@ _MOVE_S, _MOVE_REQUESTS = 3.0, 8
 # A dip leaves the origin partly idle, so it is brief and rare, and a small limit has none.
 _DIP, _DIP_S, _DIP_GAP_S, _LEAST_DIPPED = 1 / 4, 0.2, 60.0, 8
 _DIP_VOTES = 3  # After a dip, the knee is taken to be above it as surely as this many votes say.
+_RESUMED_VOTES = 6  # Enough to put most of the knee's probability at a resumed limit.
 
 
 class State(Enum):
@@ -55,10 +56,26 @@ class ConcurrencyEstimator:
         self._full_s = 0.0  # For how long unusual demand has kept the origin full.
         self._kept_up_s = 0.0  # For how long usual demand has been answered late.
         self._dipped_at, self._dipped_from = -math.inf, 0.0
+        self._resumed_s = 0.0  # For how long a resumed limit still waits for its flood.
+
+    def resume(self, limit: int) -> None:
+        """Goes on from the limit that an earlier estimator had during an overload."""
+        self.state = State.LIMITED
+        self.limit = float(limit)
+        self.detector.knee.vote(limit, -_RESUMED_VOTES)
+        self.detector.knee.vote(int(1.1 * limit) + 1, _RESUMED_VOTES)
+        self._full_s = 2 * _MOVE_S
+        self._resumed_s = _QUIET_S
 
     @property
     def is_limited(self) -> bool:
         return self.state in (State.LIMITED, State.DIP)
+
+    @property
+    def limit_at_knee(self) -> int | None:
+        """The limit to `resume` from, or None unless the origin is limited."""
+        limit = self._dipped_from if self.state is State.DIP else self.limit
+        return max(int(limit), 1) if self.is_limited else None
 
     @property
     def is_confirmed(self) -> bool:
@@ -124,12 +141,13 @@ class ConcurrencyEstimator:
             return State.LIMITED
         if self.state is State.LIMITED:
             self._full_s += gap_s
+            self._resumed_s -= gap_s
             if self._must_dip(now, load):
                 self._dipped_at, self._dipped_from = now, self.limit
                 return State.DIP
             if detector.is_stale:
                 detector.relearn()
-            elif load.held_for_s < _QUIET_S or load.in_flight > self.limit:
+            elif load.held_for_s < _QUIET_S or load.in_flight > self.limit or self._resumed_s > 0:
                 return State.LIMITED
             # A flood would at once fill the room that calm times' bursts have had.
             self._room = max(0 if load.is_flooded else self._room, _OVER_USUAL * self.limit)
