@@ -27,8 +27,7 @@ class Pools:
         head = "listen: 127.0.0.1:1\nsecret_file: mbox.key\nworkers: 1\nsites:\n"
         config = read_config(folder, head + "".join(sites))
         self.state = state = SharedState(config)
-        parts = vars(state) | {"watchdog": None}
-        own = {name: parts[name] for name in ControllerState.__dataclass_fields__}
+        own = {name: getattr(state, name) for name in ControllerState.__dataclass_fields__}
         self.controllers = PoolControllers(ControllerState(**own), config)
         self.now = time.monotonic()
         self._queues = [Admission(each, 0, print, lambda: 0.5) for each in state.origins]

@@ -46,7 +46,6 @@ class Admission:
         self._wake = wake
         self._totals: WorkerTotals = shared.totals[worker]
         self._keys = shared.best_key
-        self._admitted_counts = shared.admitted[worker]
         self._admitted = InFlight(shared, worker)
         self._waiting = WaitingRequests(shared, random, self._refuse, self._admitted.unpriced)
         self._visits = Visits(shared)
@@ -216,7 +215,6 @@ class Admission:
         self._pacer.note_start(request, now)
         self._visits.note_start(request, now)
         request.began_quietly = self.limits.is_quiet and waited_s < NOTICED_S
-        self._admitted_counts[request.rank] += 1
         self._admitted.begin(request, now, ahead, waited_s)
 
     def _limit_for(self, is_quick: bool) -> int:
@@ -236,7 +234,6 @@ class Admission:
 
     def _refuse(self, request: QueuedRequest, now: float) -> None:
         self._note_loss(request, now)
-        self._shared.refused[self._worker][request.rank] += 1
         request.on_decided(False)
 
     def _note_loss(self, request: QueuedRequest, now: float) -> None:

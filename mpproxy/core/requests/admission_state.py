@@ -12,7 +12,6 @@ import numpy as np
 from mpproxy.core.base.memory import UNPROTECTED, Memory, Process
 from mpproxy.core.requests.habits import Habits
 from mpproxy.core.requests.usage import Allowances
-from mpproxy.core.senders.ranks import Rank
 
 TICK_S = 0.025  # How often the workers and the controller do their periodic work.
 FIRST_LIMIT = 32  # The concurrency limit before anything is known.
@@ -153,9 +152,6 @@ class AdmissionState:
         self.line: LineState = memory.array("line", LineState, 1, Process.CONTROLLER)[0]
         # When the senders at evenly spaced places in the line joined it.
         self.line_marks = memory.numbers("line", c.c_double, _LINE_MARKS, Process.CONTROLLER)
-        # The requests that each worker has admitted and refused, by rank.
-        self.admitted = [memory.numbers("ranks", c.c_int64, len(Rank), Process.WORKER) for _ in own]
-        self.refused = [memory.numbers("ranks", c.c_int64, len(Rank), Process.WORKER) for _ in own]
         self.totals = memory.array("totals", WorkerTotals, workers, Process.WORKER)
         self.in_flight = per_worker(c.c_int)
         self.in_lane = per_worker(c.c_int)  # Those in flight that took the quick lane.

@@ -35,6 +35,7 @@ def run_faults(engines: Sequence[str], only: Sequence[str], report: Report) -> d
     return {
         "faults": rows,
         "longest_recovery_s": max(row["recovery_s"] for row in rows),
+        "all_recovered": all(row["has_recovered"] for row in rows),
         "all_named": all(False not in (row["in_health"], row["in_log"]) for row in rows),
         "stored_lost": sorted({name for row in rows for name in row["stored_lost"]}),
     }
@@ -67,7 +68,7 @@ def _try(injection: Injection, deployment: FullDeployment, observer: Observer) -
         time.sleep(injection.lasts_s)
         mended_s = time.monotonic()
         injection.mend()
-    _wait_for_quiet(observer, mended_s)
+    has_recovered = _wait_for_quiet(observer, mended_s)
     requests = [each for each in observer.requests.values() if each.ended_s]
     name = injection.reported_as
     events = map(json.loads, daemon.log[logged:].splitlines() if name else ())
@@ -78,6 +79,7 @@ def _try(injection: Injection, deployment: FullDeployment, observer: Observer) -
         "bot_requests": observer.bot_requests,
         "bypassed": len(observer.bypassed_s),
         "recovery_s": round(max(observer.last_trouble_s() - mended_s, 0), 2),
+        "has_recovered": has_recovered,
         "in_health": _is_in_health(injection, observer, began_s),
         # A first process that is killed cannot log.
         "in_log": any(e.get("fault", "").startswith(name) for e in events) if name else None,
@@ -85,13 +87,15 @@ def _try(injection: Injection, deployment: FullDeployment, observer: Observer) -
     }
 
 
-def _wait_for_quiet(observer: Observer, since_s: float) -> None:
+def _wait_for_quiet(observer: Observer, since_s: float) -> bool:
+    """Returns False if the trouble does not end."""
     while time.monotonic() < since_s + _LONGEST_RECOVERY_S:
         time.sleep(0.1)
         observer.update()
         quiet_s = time.monotonic() - max(since_s, observer.last_trouble_s())
         if quiet_s > _QUIET_S and not observer.is_waiting():
-            return
+            return True
+    return False
 
 
 def _is_in_health(injection: Injection, observer: Observer, began_s: float) -> bool | None:
