@@ -5,10 +5,12 @@
 192.0.2.0/24 ; SBL1                A comment begins with #, ; or //
 192.0.2.7,AS64500,NL               In a table, the other columns only describe the address
 192.0.2.0 - 192.0.2.99             A range
+192.0.2.0,192.0.2.255,NL           A range too, since these are the two ends of one network
 """
 
 import re
-from ipaddress import summarize_address_range
+from contextlib import suppress
+from ipaddress import ip_network, summarize_address_range
 
 from mpproxy.admin.targets import TooWide, parse_target
 from mpproxy.config.values import parse_address
@@ -19,6 +21,7 @@ _RANGE = re.compile(r"([0-9a-fA-F]*[.:][0-9a-fA-F.:]+)\s*-\s*([0-9a-fA-F]*[.:][0
 _WORD = re.compile(rf"^(?i:AS) [0-9]+\b|{_RANGE.pattern}|[^\s,;|\"'\x1a]+")
 _NUMBER = re.compile(r"[0-9]{1,31}(?:\.[0-9]+)?")  # 32 digits are a pseudonym's id.
 _MEANT_AS_ASN = re.compile(r"as[0-9]", re.IGNORECASE)
+_LOOSE_PREFIX = re.compile(r"^[\s0-9a-fA-F.:]*(?:\s/\s*|/\s+)[0-9]+\b")
 _NETMASK = re.compile(r"[0-9][\s,;\"']+255\.[0-9]+\.[0-9]+\.")
 
 
@@ -36,7 +39,10 @@ def read_target_list(text: str) -> tuple[list[str], list[str]]:
                 headings.append(words)
                 warnings.append(f"line {number} is skipped as a heading: {line.strip()[:60]}")
                 continue
-            for target in _targets_in(content, words):
+            found = _targets_in(content, words)
+            if any(map(MEANT_AS_ENTRY.match, found)) and any(map(_MEANT_AS_ASN.match, found)):
+                warnings.append(f"line {number} names an address, and also the whole of an AS")
+            for target in found:
                 try:
                     parse_target(target)
                     targets.append(target)
@@ -62,11 +68,32 @@ def _targets_in(content: str, words: list[str]) -> list[str]:
     if not found:
         remedy = "begin each line with an address, a network, a pseudonym, or an AS like AS64500"
         raise ValueError(f"cannot read {content.strip()[:60]!r}; {remedy}")
+    if _LOOSE_PREFIX.search(content):
+        raise ValueError("write the network with no spaces, like 198.51.100.0/24")
     if _NETMASK.search(content) and "255.255.255.255" not in words:
         raise ValueError("a netmask is not understood; write the network like 198.51.100.0/24")
     has_only_targets = " ".join(found) == re.sub(" +", " ", content.strip())
     addresses = [target for target in found if MEANT_AS_ENTRY.match(target)]
-    return found if has_only_targets or not addresses else addresses
+    if has_only_targets or not addresses:
+        return found
+    if network := _network_between(addresses):
+        return [network]
+    # A table such as whois's may give the route that holds an address. That only describes it.
+    return addresses[:1] if _is_described_by_the_rest(addresses) else addresses
+
+
+def _network_between(addresses: list[str]) -> str | None:
+    with suppress(ValueError):
+        if len(addresses) == 2 and len(networks := _networks_in(*addresses)) == 1:
+            return networks[0]
+    return None
+
+
+def _is_described_by_the_rest(addresses: list[str]) -> bool:
+    with suppress(ValueError):
+        first = parse_address(addresses[0])
+        return all(first in ip_network(other) for other in addresses[1:])
+    return False
 
 
 def _is_target(word: str) -> bool:

@@ -27,6 +27,9 @@ class OutcomeObserver(ABC):
         `began` is on the event loop's clock.
         """
 
+    def on_broken_response(self, client: ClientInfo, vhost: HostMatch) -> None:  # noqa: B027
+        """A request is about to end as `cut_short`, and it is the origin that broke off."""
+
     def on_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:  # noqa: B027
         """A client would have met this outcome, but the refusal was not enforced."""
 
@@ -50,6 +53,9 @@ class Outcomes:
     ) -> None:
         if cause or outcome in USUAL_CAUSES:
             self._failures.note(status, outcome, cause, request, vhost)
+            if outcome == "cut_short" and vhost:
+                for observer in self.observers:
+                    observer.on_broken_response(client, vhost)
         for observer in self.observers:
             observer.on_outcome(client, status, outcome, request, vhost, began)
 

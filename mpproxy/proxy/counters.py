@@ -35,13 +35,15 @@ BUCKETS_S = 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30
 NO_SITE = -1
 
 # Each worker has a row for each site. A row holds a count of each outcome, a count of each outcome
-# that a dry run spared, the relayed responses that had a 5xx status, each rank's admitted requests
-# and then its refused ones, the histogram's buckets, and the sum of the latencies.
+# that a dry run spared, the relayed responses that had a 5xx status, those that the origin broke
+# off, each rank's admitted requests and then its refused ones, the histogram's buckets, and the sum
+# of the latencies.
 _COLUMNS = {outcome: column for column, outcome in enumerate(OUTCOMES)}
 _RELAYED = _COLUMNS["relayed"]
 _SPARED = len(OUTCOMES)
 _ORIGIN_ERRORS = 2 * len(OUTCOMES)
-_ADMITTED = _ORIGIN_ERRORS + 1
+_BROKEN = _ORIGIN_ERRORS + 1
+_ADMITTED = _BROKEN + 1
 _REFUSED = _ADMITTED + len(Rank)
 _BUCKETS = _REFUSED + len(Rank)
 _SECONDS = _BUCKETS + len(BUCKETS_S) + 1
@@ -93,6 +95,9 @@ class RequestCounters:
     def count_origin_error(self, row_start: int) -> None:
         self._counts[row_start + _ORIGIN_ERRORS] += 1
 
+    def count_broken_response(self, row_start: int) -> None:
+        self._counts[row_start + _BROKEN] += 1
+
     def count_rank(self, row_start: int, rank: int, is_refused: bool) -> None:
         self._counts[row_start + (_REFUSED if is_refused else _ADMITTED) + rank] += 1
 
@@ -125,7 +130,7 @@ class RequestCounters:
             for outcome, result in meanings.items():
                 results[:, result] += sums[:, first + _COLUMNS[outcome]]
         results[:, Result.SERVED] -= sums[:, _ORIGIN_ERRORS]
-        results[:, Result.FAILED] += sums[:, _ORIGIN_ERRORS]
+        results[:, Result.FAILED] += sums[:, _ORIGIN_ERRORS] + sums[:, _BROKEN]
         return np.hstack((results, sums[:, _ADMITTED:])).astype(np.int64)
 
 

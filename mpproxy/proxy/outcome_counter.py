@@ -62,6 +62,10 @@ class OutcomeCounter(OutcomeObserver):
         if outcome in ERROR_PAGES and outcome != "proved":
             self._last_refusals.note(client.sender, site, outcome, self._loop.time())
 
+    def on_broken_response(self, client: ClientInfo, vhost: HostMatch) -> None:
+        self._counters.count_broken_response(self._row_starts[vhost.number])
+        self._count_source(vhost.number, client.sender, Result.FAILED)
+
     def on_spared(self, client: ClientInfo, vhost: HostMatch | None, outcome: str) -> None:
         site = vhost.number if vhost else NO_SITE
         self._counters.count_spared(self._row_starts[site], outcome)

@@ -34,7 +34,7 @@ class Alarm:
     def __init__(self, name: str) -> None:
         self._name = name
         self._fault: Fault | None = None
-        self._event = ""
+        self._subject = ""
 
     @property
     def is_on(self) -> bool:
@@ -45,10 +45,11 @@ class Alarm:
     ) -> None:
         """Reports the fault. Health shows the event, with any `cause` and `remedy` in `details`.
 
-        `about` tells this fault from others with the same event, such as by an address.
+        `about` tells this fault from others with the same event, such as by an address. A new one
+        is logged, and a new cause is not.
         """
-        text = event[0].upper() + event[1:] + (about and f" ({about})")
-        text += f": {cause}" if (cause := details.get("cause")) else ""
+        subject = event[0].upper() + event[1:] + (about and f" ({about})")
+        text = subject + (f": {cause}" if (cause := details.get("cause")) else "")
         fault = Fault(
             name=self._name,
             text=text[:_MOST_CHARACTERS].rstrip(".") + ".",
@@ -56,12 +57,12 @@ class Alarm:
             is_vital=is_vital,
             began_s=self._fault.began_s if self._fault else time.monotonic(),
         )
-        if event != self._event:
+        if subject != self._subject:
             (_log.error if is_vital else _log.warning)(event, fault=self._name, **details)
         if fault != self._fault:
             _publish(fault)
         self._fault = fault
-        self._event = event
+        self._subject = subject
 
     def clear(self, event: str, /, **details: Any) -> None:
         """Reports that the fault is over, if there was one."""
@@ -69,7 +70,7 @@ class Alarm:
             _publish(self._fault._replace(ended_s=time.monotonic()))
             _log.info(event, fault=self._name, **details)
         self._fault = None
-        self._event = ""
+        self._subject = ""
 
 
 def _publish(fault: Fault) -> None:

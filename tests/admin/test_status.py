@@ -1,6 +1,7 @@
 """The status, the metrics and the command, with several sites."""
 
 import json
+from contextlib import suppress
 from functools import partial
 
 import pytest
@@ -92,3 +93,19 @@ def test_other_requests_still_need_a_host_and_a_rebound_name_reads_nothing(mbox)
     ):
         with mbox.connect(port=mbox.admin_port) as wire:
             assert wire.send(head).read().status == status
+
+
+def test_an_origin_that_breaks_off_its_responses_is_failing(origin, tmp_path):
+    origin.answer = lambda wire, _: (
+        wire.send(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nx") and False
+    )
+
+    def is_failing():
+        with mbox.connect() as wire, suppress(ConnectionError):
+            wire.send(request(SITE)).sock.recv(1)
+            while wire.sock.recv(999):
+                pass
+        return mbox.api("status")["worst"]["state"] == "failing"
+
+    with Administered(origin, folder=tmp_path, sites=open_sites(origin, SITE)) as mbox:
+        wait_until(is_failing, "the failure")

@@ -20,10 +20,11 @@ ID = "12" * 16
         "sep=,\nReport for 2026\nip,count\n192.0.2.7,1\n2001:db8::/48,2\n",
         "192.0.2.7;2001:db8::/48 // Both",
         'ip,asn\n"192.0.2.7",AS64500\nip,asn\n2001:db8::/48,64500,NL\n',
+        "3320 | 192.0.2.7 | 192.0.0.0/16 | DE\n2001:db8::/48\n",
         "AS64500 | 192.0.2.7 | Example\n9 2001:db8::/48 AS64500\n",
         '192.0.2.7 - - [01/Jan/2026:00:00:00 +0000] "GET /10.0.0.1"\n2001:db8::/48 12:30:45\n',
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_only_the_addresses_are_taken(text):
     assert read_target_list(text)[0] == BOTH
@@ -32,7 +33,15 @@ def test_only_the_addresses_are_taken(text):
 def test_ases_pseudonyms_and_ranges_are_taken():
     text = f"192.0.2.7 AS64500\n  12 as64501\nAS 1;AS2\n{ID}\n192.0.2.0 - 192.0.2.2\n"
     targets = ["192.0.2.7", "AS64500", "as64501", "AS 1", "AS2", ID, "192.0.2.0/31", "192.0.2.2/32"]
-    assert read_target_list(text) == (targets, [])
+    assert read_target_list(text) == (
+        targets,
+        ["line 1 names an address, and also the whole of an AS"],
+    )
+
+
+@pytest.mark.parametrize("line", ["192.0.2.0\t192.0.2.255\t24\t99", "192.0.2.0,192.0.2.255,NL"])
+def test_a_table_may_give_a_network_by_its_two_ends(line):
+    assert read_target_list(line) == (["192.0.2.0/24"], [])
 
 
 @pytest.mark.parametrize(
@@ -42,6 +51,7 @@ def test_ases_pseudonyms_and_ranges_are_taken():
         "192.0.2.300",
         "192.0.2.1 192.0.2.300",
         "192.0.2.7/24",
+        "192.0.2.0 / 24",
         "192.0.2.0 255.255.255.0",
         "192.0.2.9-192.0.2.1",
         "AS0",

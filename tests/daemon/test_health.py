@@ -143,7 +143,7 @@ def test_an_origin_that_fails_is_a_fault_but_not_a_vital_one(origin, tmp_path):
         wait_until(lambda: mbox.ask(SITE) and health(mbox)["faults"], "the fault")
         assert doctor(mbox) == [
             ("ok", "the daemon is running, and healthy"),
-            ("warning", f"An origin fails its visitors: {SITE} is failing."),
+            ("warning", f"An origin fails its visitors ({SITE} is failing)."),
         ]
         origin.answer = response(200)
         wait_until(lambda: mbox.ask(SITE) and "origin" in repaired(mbox), "the end of the fault")

@@ -52,6 +52,11 @@ def test_rules_qdiscs_and_programs_come_back_and_nothing_is_left_at_the_end(bed,
     damage(
         bed.victim, chm, "iptables -t raw -R MPPROXY-CHM-PREROUTING 1 -j RETURN", "firewall rules"
     )
+    damage(bed.victim, chm, "nft add table ip raw '{ flags dormant; }'", "firewall rules")
+    assert "dormant" not in bed.victim.shell("nft list ruleset")
+    if engine == "ebpf":  # NFQUEUE's rules have no form that nft can load.
+        saved = "(echo flush ruleset; nft list ruleset) | nft -f -"
+        damage(bed.victim, chm, saved, "firewall rules")
     damage(bed.mbox, mbox, "iptables -t mangle -F INPUT", "firewall rules")
     damage(bed.mbox, mbox, "tc qdisc del dev to-router clsact", "output queues", *programs)
     damage(bed.mbox, mbox, "ip link del mpproxy0", "output queues")

@@ -74,7 +74,9 @@ class Conditions:
         health = self._state.origin_states.health
         down, hung, set_aside = [], [], []
         for uses in site.origins:
-            aside = [use for use in uses if not health[use.number].is_up(use.is_checked)]
+            # Without active checks, nothing is known of an origin that nobody has asked lately.
+            known = (u for u in uses if u.is_checked or now - health[u.number].asked_at < _KNOWN_S)
+            aside = [use for use in known if not health[use.number].is_up(use.is_checked)]
             set_aside += [use.name for use in aside]
             in_use = [use for use in uses if use not in aside]
             if not in_use and all(health[use.number].is_down(use.is_checked) for use in uses):

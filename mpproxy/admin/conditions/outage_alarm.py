@@ -9,7 +9,7 @@ from mpproxy.admin.view import View
 from mpproxy.runtime.alarms import Alarm
 from mpproxy.state.top_sources import Result
 
-_MOST_NAMED = 3
+_MOST_NAMED, _MOST_LOGGED = 3, 20
 
 
 class OutageAlarm:
@@ -34,7 +34,8 @@ class OutageAlarm:
             named.append(f"and {others} more")
         self._alarm.trigger(
             "an origin fails its visitors",
-            cause=", ".join(named),
+            about=", ".join(named),
+            sites=self._hosts[:_MOST_LOGGED],
             remedy="see `mpproxy status`, and the origin's own log",
         )
 

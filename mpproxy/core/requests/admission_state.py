@@ -141,7 +141,6 @@ class AdmissionState:
         def per_worker(item: Any) -> Any:
             return memory.numbers("admission", item, workers, Process.WORKER)
 
-        own = range(workers)
         self.limits = memory.array("limits", AdmissionLimits, 1, Process.CONTROLLER)[0]
         self.limits.limit = FIRST_LIMIT
         self.limits.most_long_lived = self.limits.ceiling = NO_CAP

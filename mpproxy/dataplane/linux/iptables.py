@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from mpproxy.core.wire import icmp
-from mpproxy.dataplane.linux import notifications
+from mpproxy.dataplane.linux import nftables, notifications
 from mpproxy.system.errors import SetupError
 from mpproxy.system.programs import run
 
@@ -42,21 +42,31 @@ class Firewall:
         self.apply({})
 
     def find_damage(self) -> str:
-        for version, rules in self._wanted.items():
-            for table in sorted({name for name, _ in rules}):
-                listing = [line for line in _list(version, table) if self._prefix in line]
-                # Besides its rules, a chain has a line that declares it, and a jump into it.
-                lines = sum(len(each) + 2 for (name, _), each in rules.items() if name == table)
-                if len(listing) != lines or listing != self._listings.setdefault(
-                    (version, table), listing
-                ):
-                    state = "are gone from" if not listing else "differ in"
-                    return f"our chains {state} the {table} table of {_COMMANDS[version]}"
-        return ""
+        return next(filter(None, (self._damage_in(*place) for place in self._places())), "")
 
     def restore(self) -> None:
         for version in self._wanted:
             self._write(version)
+        for place in self._places():
+            if nftables.is_dormant(*place):
+                nftables.wake(*place)
+
+    def _places(self) -> list[tuple[int, str]]:
+        """Returns the IP version and the name of each table that has rules of ours."""
+        return sorted({(version, name) for version, own in self._wanted.items() for name, _ in own})
+
+    def _damage_in(self, version: int, table: str) -> str:
+        where = f"the {table} table of {_COMMANDS[version]}"
+        try:
+            listing = [line for line in _list(version, table) if self._prefix in line]
+        except SetupError as error:
+            return str(error)
+        # Besides its rules, a chain has a line that declares it, and a jump into it.
+        chains = (rules for (name, _), rules in self._wanted[version].items() if name == table)
+        is_complete = len(listing) == sum(len(rules) + 2 for rules in chains)
+        if not is_complete or listing != self._listings.setdefault((version, table), listing):
+            return f"our chains {'differ in' if listing else 'are gone from'} {where}"
+        return f"{where} is dormant" if nftables.is_dormant(version, table) else ""
 
     def _write(self, version: int) -> None:
         for table in _TABLES:
@@ -65,13 +75,20 @@ class Firewall:
         if script := "".join(self._script(version, table, wanted) for table in _TABLES):
             _run(f"{_COMMANDS[version]}-restore", "--wait", "--noflush", stdin=script)
 
+    def _list_or_reclaim(self, version: int, table: str) -> list[str]:
+        try:
+            return _list(version, table)
+        except SetupError:
+            nftables.delete_chains(version, table, self._prefix)
+            return _list(version, table)
+
     def _script(
         self, version: int, table: str, rules: Mapping[tuple[str, str], Sequence[str]]
     ) -> str:
         """Returns the iptables-restore input that replaces our chains in one table, or ""."""
         wanted = {hook: chain_rules for (name, hook), chain_rules in rules.items() if name == table}
         try:
-            present = _list(version, table)
+            present = self._list_or_reclaim(version, table)
         except SetupError:
             if wanted:
                 raise

@@ -94,10 +94,10 @@ def test_a_request_counts_as_missed_only_if_the_close_came_before_it(ending):
 
 def test_a_new_origin_is_not_trusted_until_it_has_kept_a_connection():
     record = KeepaliveRecord()
-    record.note_still_open(0.05)
+    record.note_still_open(0.6)
     assert not record.is_trusted
-    record.note_still_open(0.3)
-    assert (record.is_trusted, record.safe_idle_s(10)) == (True, 0.15)
+    record.note_still_open(1)
+    assert (record.is_trusted, record.safe_idle_s(10)) == (True, 0.5)
     record.note_still_open(20)
     assert record.safe_idle_s(30) == 1
 

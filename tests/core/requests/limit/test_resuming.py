@@ -19,10 +19,12 @@ def flood():
     return [visitors(0.04), crowd(6, 100, 0.04)]
 
 
-def test_a_start_in_a_flood_builds_a_far_shorter_queue_at_the_origin():
-    run(flood(), 5, cold := Watch(), workers=8)
-    run(flood(), 5, resumed(10, warm := Watch()), workers=8)
-    assert 2 * max(warm.all("in_flight")) < max(cold.all("in_flight"))
+def test_a_start_in_a_flood_builds_no_queue_at_the_origin():
+    crowds = [visitors(0.04, scale=0.25), crowd(6, 48, 0.04)]
+    cold, _ = run(crowds, 6, cold_watch := Watch(), workers=4)
+    warm, _ = run(crowds, 6, resumed(6, warm_watch := Watch()), workers=4)
+    assert max(warm_watch.all("limit")) < 12 < 24 < max(cold_watch.all("limit"))
+    assert 2 * warm.p95_s(1) < cold.p95_s(1)
 
 
 @pytest.mark.parametrize("limit", [2, 60])
