@@ -93,6 +93,11 @@ class History:
         hosts = self._frames[0].hosts if self._frames else []
         return [host for host in hosts if self._samples[host][0].counts[Result.FAILED]]
 
+    def had_traffic(self, chm: str, within_s: int) -> bool:
+        """Whether any sender has used the link in the latest seconds."""
+        frames = list(islice(self._frames, within_s))
+        return any(frame.links.get(chm, {}).get("link_demand") for frame in frames)
+
     def rates(self, samples: Sequence[SiteSample], within_s: int) -> list[float]:
         """Returns each of the samples' counts as a rate, over the latest seconds."""
         rows = [sample.counts for sample in samples if self.tick - sample.tick < within_s]

@@ -66,7 +66,6 @@ class Child:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
             report_to(self.status)
-            heartbeat.begin_long_job()  # Starting is one, and the first beat ends it.
             self.after_fork()
             # Otherwise the garbage collector would write to every object from before the fork, and
             # so defeat copy-on-write.

@@ -32,6 +32,7 @@ from mpproxy.runtime.config_watcher import ConfigWatcher
 from mpproxy.runtime.vitals import health_lock_name
 from mpproxy.state.limits_file import LimitsFile
 from mpproxy.state.regions import restrict_regions
+from mpproxy.system import heartbeat
 from mpproxy.system.errors import SetupError
 from mpproxy.system.landlock import confine
 from mpproxy.system.privileges import drop_capabilities, forbid_tracing
@@ -216,6 +217,7 @@ class Daemon:
 
     def _announce(self) -> None:
         report_to(self.state.vitals.supervisor)  # Until now, health says that we are starting.
+        heartbeat.beat()
         if isinstance(config := self.config, ChmConfig):
             gate = {"gate": list(map(str, config.gate.endpoints))} if config.gate else {}
             _log.info("chm ready", protect=list(map(str, config.protect)), **gate)

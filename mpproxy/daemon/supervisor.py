@@ -186,6 +186,8 @@ class Supervisor:
     def start(self, child: Child) -> None:
         """Forks the child, without waiting for it to be ready."""
         child.before_fork()
+        if child.status:  # Starting is a long job, which the child's first beat ends.
+            child.status.heartbeat[0] = time.monotonic() + heartbeat.LONGEST_JOB_S
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         parent = os.getpid()
         # Block signals until the child has installed its own handlers.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from mpproxy.system.heartbeat import LONGEST_JOB_S
+from mpproxy.system.heartbeat import LONGEST_JOB_S, RESIGNED
 
 #: The silence after which a process that serves traffic is replaced. Eight beats.
 PATIENCE_S = 2.0
@@ -56,7 +56,7 @@ class Watchdog:
         self._last = sample
         step_s = min(sample.at_s - last.at_s, _LONGEST_STEP_S)
         cpu_s = min(sample.cpu_s - last.cpu_s, step_s)
-        if sample.is_stopped:
+        if sample.is_stopped or sample.beat_s == RESIGNED:
             self.cause = "a signal has stopped it"
             self._silent_s += step_s
             return Pulse.HUNG if self._silent_s >= _STOPPED_S else Pulse.SILENT

@@ -45,6 +45,7 @@ async def serve(
     ready()
     heartbeat.beat_on_event_loop()
     await stop.wait()
+    heartbeat.resign()
     for listener in accepting:
         listener.close()
     await _drain(server, loop.time() + server.drain_s)

@@ -3,16 +3,19 @@
 import time
 from typing import Any
 
+import structlog
+
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.memory import Memory, Process
 from mpproxy.state.process_status import Fault, ProcessStatus
-from mpproxy.system.throttle import log_throttled
 
 HEALTH_PATH = "/.well-known/mpproxy/health"
 
 _SILENT_S = 2.0  # Twenty of the supervisor's polls.
 _REMEMBERED_S = 60.0  # Most repairs take under a second, so no probe would see the fault itself.
+
+_log = structlog.get_logger()
 
 
 class Vitals:
@@ -22,6 +25,7 @@ class Vitals:
         self._memory = memory
         self._workers = {f"worker {number}" for number in range(workers)}
         self.supervisor = ProcessStatus(memory, Process.SUPERVISOR)
+        self._had_hung = False
         self._statuses = [self.supervisor]
 
     def add(self, process: Process) -> ProcessStatus:
@@ -58,8 +62,12 @@ class Vitals:
 
     def log_hung_supervisor(self) -> None:
         """Logs the one fault that no process can report about itself or its child."""
-        for fault in self._supervisor_faults() if self.supervisor.heartbeat[0] else ():
-            log_throttled("the supervisor has hung", fault=fault.name, remedy=fault.remedy)
+        has_hung = bool(self.supervisor.heartbeat[0] and self._supervisor_faults())
+        if has_hung and not self._had_hung:
+            _log.error("the supervisor has hung", fault="supervisor", remedy="restart the daemon")
+        elif self._had_hung and not has_hung:
+            _log.info("the supervisor runs again", fault="supervisor")
+        self._had_hung = has_hung
 
     def _reported(self) -> list[Fault]:
         return [fault for status in self._statuses for fault in status.faults.read()]

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 GAP_S = 0.25  # The longest time between two beats of an idle process.
 LONGEST_JOB_S = 60.0
+RESIGNED = -1.0
 
 _slot: MutableSequence[float] = [0.0]
 
@@ -19,7 +20,6 @@ def keep_in(slot: MutableSequence[float] | None) -> None:
     """Makes this process write its beats to `slot[0]`, or with None to nowhere."""
     global _slot
     _slot = [0.0] if slot is None else slot
-    beat()
 
 
 def beat() -> None:
@@ -32,16 +32,17 @@ def beat_on_event_loop() -> None:
     asyncio.get_running_loop().call_later(GAP_S, beat_on_event_loop)
 
 
-def begin_long_job() -> None:
-    """Announces that the next beat may be up to `LONGEST_JOB_S` away."""
-    _slot[0] = time.monotonic() + LONGEST_JOB_S
+def resign() -> None:
+    """Says that this process serves no longer, so that it is replaced unless the daemon stops."""
+    _slot[0] = RESIGNED
+    keep_in(None)
 
 
 @contextmanager
 def long_job() -> Iterator[None]:
     """Surrounds work that may hold up the main loop for seconds, such as applying a reload."""
     before_s = _slot[0]  # It lies ahead if this job is part of another.
-    begin_long_job()
+    _slot[0] = time.monotonic() + LONGEST_JOB_S
     try:
         yield
     finally:

@@ -1,6 +1,7 @@
 """The status, the metrics and the command, with several sites."""
 
 import json
+import socket
 from contextlib import suppress
 from functools import partial
 
@@ -13,7 +14,7 @@ from tests.support.admin import Administered, metric
 from tests.support.dashboard import ERROR, OTHER_SITE, open_sites
 from tests.support.load import with_workers
 from tests.support.mbox import AWAY, SITE
-from tests.support.wire import request
+from tests.support.wire import Wire, request, response
 
 
 @pytest.fixture(scope="module")
@@ -109,3 +110,21 @@ def test_an_origin_that_breaks_off_its_responses_is_failing(origin, tmp_path):
 
     with Administered(origin, folder=tmp_path, sites=open_sites(origin, SITE)) as mbox:
         wait_until(is_failing, "the failure")
+
+
+def test_an_origin_that_comes_back_is_noticed_with_no_visitor(tmp_path):
+    def state():
+        return mbox.api("status")["worst"]["state"]
+
+    with socket.socket() as sock:
+        sock.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{sock.getsockname()[1]}"
+        with Administered(url, {"redirect": {"when": "auto"}}, tmp_path) as mbox:
+            assert mbox.ask(SITE).status == 502
+            wait_until(lambda: state() == "down", "the outage")
+            sock.listen()
+            sock.settimeout(20)
+            with Wire(sock.accept()[0]) as probe:
+                assert probe.sock.recv(999).startswith(b"HEAD / ")
+                probe.send(response(200))
+            wait_until(lambda: state() != "down", "the end of the outage")

@@ -17,7 +17,7 @@ from mpproxy.doctor.health import check_health
 from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.admin import Administered
-from tests.support.mbox import SITE
+from tests.support.mbox import SITE, Mbox
 from tests.support.wire import Wire, is_listening, request, response
 
 AUTO = {"redirect": {"when": "auto"}}
@@ -147,3 +147,14 @@ def test_an_origin_that_fails_is_a_fault_but_not_a_vital_one(origin, tmp_path):
         ]
         origin.answer = response(200)
         wait_until(lambda: mbox.ask(SITE) and "origin" in repaired(mbox), "the end of the fault")
+
+
+def test_a_worker_that_drains_while_the_daemon_runs_is_replaced(origin):
+    origin.answer = lambda wire, _: wire.is_closed()
+    with Mbox(origin, AUTO, limits={"drain_timeout": "5m"}) as mbox, mbox.connect() as wire:
+        wire.send(request(SITE))
+        wait_until(lambda: origin.seen, "the request")
+        origin.answer = response(200)
+        os.kill(mbox.workers()[0], signal.SIGTERM)
+        wait_until(lambda: mbox.events("the worker 0 process runs again"), "the replacement")
+        assert mbox.ask(SITE).status == 200

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from mpproxy.admin.conditions.judge import Condition, Evidence, judge
 from mpproxy.admin.conditions.origin_watch import OriginWatch
 from mpproxy.admin.history import History, SiteSample
-from mpproxy.admin.layout import SiteLayout
+from mpproxy.admin.layout import OriginUse, SiteLayout
 from mpproxy.admin.view import ObservedState, View
 from mpproxy.state.engine_report import LinkReport
 from mpproxy.state.top_sources import Result
@@ -15,6 +15,7 @@ _KNOWN_S = 60  # What visitors got longer ago than this says nothing about the p
 # A site is judged by its latest few seconds with answers. A quiet site has too few answers in those
 # for a fraction, so up to `_LONGEST_S` are taken, until there are `_LEAST_ANSWERS`.
 _SHORTEST_S, _LONGEST_S, _LEAST_ANSWERS = 3, 10, 5
+_LEAST_STUCK = 3  # Fewer may be one visitor's download and WebSocket.
 
 
 class Conditions:
@@ -72,25 +73,47 @@ class Conditions:
 
     def _add_origins(self, evidence: Evidence, site: SiteLayout, now: float) -> None:
         health = self._state.origin_states.health
-        down, hung, set_aside = [], [], []
+        down: list[str] = []
+        hung: list[str] = []
+        set_aside: list[str] = []
         for uses in site.origins:
-            # Without active checks, nothing is known of an origin that nobody has asked lately.
-            known = (u for u in uses if u.is_checked or now - health[u.number].asked_at < _KNOWN_S)
-            aside = [use for use in known if not health[use.number].is_up(use.is_checked)]
+            aside = [use for use in uses if self._is_set_aside(use, now)]
             set_aside += [use.name for use in aside]
             in_use = [use for use in uses if use not in aside]
             if not in_use and all(health[use.number].is_down(use.is_checked) for use in uses):
                 down += [use.name for use in uses]
+            silent = []
             for use in in_use or uses:
                 if silence := self._watch.silences.get(use.number):
                     is_recent = now - health[use.number].asked_at < _KNOWN_S
                     evidence.is_waiting |= is_recent and silence.is_waiting(now)
                     if hung_s := silence.hung_s(now):
-                        hung.append(use.name)
+                        silent.append(use.name)
                         evidence.hung_s = max(evidence.hung_s, hung_s)
+            are_others_serving = len(silent) < len(in_use) and evidence.served_per_s
+            (set_aside if are_others_serving else hung).extend(silent)
+            evidence.is_waiting |= self._are_responses_stuck(evidence, uses, now)
         evidence.down = list(dict.fromkeys(down))
         evidence.hung = list(dict.fromkeys(hung))
         evidence.set_aside = list(dict.fromkeys(set_aside))
+
+    def _is_set_aside(self, use: OriginUse, now: float) -> bool:
+        """The workers' verdict stands until their next request, so it may be out of date."""
+        health = self._state.origin_states.health[use.number]
+        if health.is_up(use.is_checked) or use.is_checked:
+            return not health.is_up(use.is_checked)
+        if health.is_unreachable:
+            return bool(self._watch.reached_at.get(use.number, 0) < health.asked_at)
+        return bool(now - health.asked_at < _KNOWN_S)
+
+    def _are_responses_stuck(self, evidence: Evidence, uses: list[OriginUse], now: float) -> bool:
+        """Whether responses keep beginning, and none ends."""
+        states = self._state.origin_states
+        return not evidence.served_per_s and any(
+            now - states.health[use.number].answered_at < _SHORTEST_S
+            and sum(states.requests(use.number)) >= _LEAST_STUCK
+            for use in uses
+        )
 
     def _add_bottlenecks(
         self, evidence: Evidence, site: SiteLayout, link: LinkReport | None
@@ -110,4 +133,6 @@ class Conditions:
         evidence.was_under_pressure = state.pressure.is_on(site.number, now_ns)
         if link:
             evidence.link_trouble = link.trouble
-            evidence.is_passing_packets = not site.settings.origin and link.demand >= 1
+            evidence.is_passing_packets = not site.settings.origin and (
+                link.demand >= 1 or self._history.had_traffic(link.chm, _KNOWN_S)
+            )

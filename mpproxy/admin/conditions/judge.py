@@ -16,6 +16,7 @@ LEVELS = {
     "degraded": "warning",
     "unknown": "unknown",
     "waiting": "unknown",
+    "refusing": "unknown",
     "calm": "good",
     "idle": "unknown",
 }
@@ -120,6 +121,9 @@ def _without_trouble(site: Evidence) -> Condition:
     if site.is_waiting:
         text = "Requests are waiting for the origin. They may be long polls, or slow pages."
         return Condition("waiting", text)
+    if site.unserved_s >= _UNSERVED_S:
+        text = "The latest requests were all refused. They may be a bot's, or visitors'."
+        return Condition("refusing", text)
     after = " The site was under pressure within the last minute." * site.was_under_pressure
     if site.served:
         return Condition("calm", f"Visitors are being served.{after}")

@@ -1,4 +1,4 @@
-"""Follows each origin's silences, and sends the probes that they call for."""
+"""Probes the origins that have fallen silent, and those that could not be reached."""
 
 import asyncio
 import time
@@ -17,6 +17,8 @@ from mpproxy.state.origin_states import SLOW_S
 
 _PROBE_TIMEOUT_S = 30.0
 _PROBES_PER_SERVER = 4  # A thousand sites may share one server that has hung.
+_RECHECK_S = 2.0  # Between two probes of an origin that is down, and that no visitor asks for.
+_MOST_RECHECKS = 16  # At once.
 
 
 class OriginWatch:
@@ -32,6 +34,10 @@ class OriginWatch:
         self.silences: dict[int, Silence] = {}
         self.silent: set[int] = set()  # The origins whose silences are going on.
         self._probes: dict[tuple[int, float], asyncio.Task[None]] = {}  # By origin and silence.
+        #: When a probe last got an answer from each origin that the workers could not reach.
+        self.reached_at: dict[int, float] = {}
+        self._rechecked_at: dict[int, float] = {}
+        self._rechecks: dict[int, asyncio.Task[None]] = {}
         self._turns = defaultdict[str, asyncio.Semaphore](
             partial(asyncio.Semaphore, _PROBES_PER_SERVER)
         )
@@ -53,6 +59,35 @@ class OriginWatch:
             silence = self.silences[number]
             if silence.needs_probe(now) and (key := (number, silence.since)) not in self._probes:
                 self._probes[key] = asyncio.create_task(self._probe(key, silence))
+        self._start_rechecks(now)
+
+    def _start_rechecks(self, now: float) -> None:
+        """Otherwise an origin would count as down until its next visitor comes."""
+        health = self._health
+        unasked = health["is_unreachable"] & (health["asked_at"] < now - _RECHECK_S)
+        due = [
+            number
+            for number in np.flatnonzero(unasked).tolist()
+            if number in self._layout.origins
+            and number not in self._rechecks
+            and self.reached_at.get(number, 0) < health["asked_at"][number]
+            and self._rechecked_at.get(number, 0) < now - _RECHECK_S
+        ]
+        due.sort(key=lambda number: self._rechecked_at.get(number, 0))
+        for number in due[: _MOST_RECHECKS - len(self._rechecks)]:
+            self._rechecked_at[number] = now
+            self._rechecks[number] = asyncio.create_task(
+                self._recheck(self._layout.origins[number])
+            )
+
+    async def _recheck(self, use: OriginUse) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._reach(use), _PROBE_TIMEOUT_S)
+        del self._rechecks[use.number]
+
+    async def _reach(self, use: OriginUse) -> None:
+        if await _ask(use):
+            self.reached_at[use.number] = time.monotonic()
 
     def _follow_reload(self) -> None:
         """Forgets each origin whose number has gone, or has passed to another origin."""
@@ -74,7 +109,7 @@ class OriginWatch:
                 # A slow answer may be the end of a hang, so it takes another to show slowness.
                 for _ in range(2):
                     began = time.monotonic()
-                    await _ask(use)
+                    await self._reach(use)
                     silence.note_probe(took_s := time.monotonic() - began, time.monotonic())
                     if took_s < SLOW_S:
                         break
@@ -84,8 +119,8 @@ class OriginWatch:
             del self._probes[key]
 
 
-async def _ask(use: OriginUse) -> None:
-    """Returns once the origin has begun to answer, or has refused or closed the connection."""
+async def _ask(use: OriginUse) -> bool:
+    """Returns True once the origin begins to answer, or False if it refuses or closes."""
     origin, settings = use.origin, use.destination
     fields = {"host": use.host.removeprefix("*."), "user-agent": "mpproxy health check"}
     own = settings.request_headers.set.items()
@@ -105,6 +140,7 @@ async def _ask(use: OriginUse) -> None:
                 context = await asyncio.to_thread(origin_context, tls.ca_file)
                 await writer.start_tls(context, server_hostname=tls.name or origin.endpoint.host)
             writer.write(f"HEAD {path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode())
-            await reader.read(1)
+            return bool(await reader.read(1))
         finally:
             writer.close()
+    return False

@@ -15,6 +15,7 @@ export const STATES = {
   degraded: "partly failing",
   unknown: "in an unknown state",
   waiting: "waiting for its origin",
+  refusing: "only refusing",
   calm: "calm",
   idle: "idle",
 };

@@ -125,7 +125,7 @@ class Hooks:
             place = {"handle": handle, "preference": _PREFERENCES[role]}
             wanted = _Filter(program=program, flags=_REPLACE, **place)
             check(lib.bpf_tc_attach(c.byref(_Hook(device=device, point=point)), c.byref(wanted)))
-        is_ours = _xdp_id(device) in earlier
+        is_ours = _xdp_id(device) in {*earlier, xdp.id}
         if self._with_xdp:
             self._attach_xdp(xdp, device, _IN_DRIVER | (0 if is_ours else _ONLY_IF_FREE))
         elif is_ours:

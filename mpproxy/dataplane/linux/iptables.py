@@ -80,7 +80,15 @@ class Firewall:
             return _list(version, table)
         except SetupError:
             nftables.delete_chains(version, table, self._prefix)
+        try:
             return _list(version, table)
+        except SetupError as error:
+            remedy = (
+                f"give nftables' own table `{table}` another name, since iptables needs this one"
+            )
+            raise SetupError(
+                f"{error}; {remedy}" if "incompatible" in str(error) else error
+            ) from None
 
     def _script(
         self, version: int, table: str, rules: Mapping[tuple[str, str], Sequence[str]]

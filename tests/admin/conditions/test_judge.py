@@ -28,7 +28,7 @@ FULL = {"full": ["The origin"]}
         (FULL | {"refused_per_s": 70, "is_dry_run": True}, "overloaded", "70 would be refused"),
         ({"full": ["The origin", "The link"]}, "overloaded", "The origin and the link are"),
         (FULL | {"refused_per_s": 70, "unserved_s": 3}, "unserved", "Nobody is being served"),
-        ({"refused_per_s": 1, "unserved_s": 9}, "idle", "No request"),
+        ({"served": 5, "refused_per_s": 1, "unserved_s": 9}, "refusing", "all refused"),
         ({"failed": 1}, "failing", "The origin is failing. The last request"),
         (BUSY | FULL | {"failed": 100}, "failing", "100 of the last 200"),
         (BUSY | FULL | {"hung": ["a"], "hung_s": 4.2}, "hung", "from a for 4 s"),
