@@ -74,7 +74,12 @@ def _blocks(path: Path, kind: str) -> list[str]:
     if "-----BEGIN" not in text:
         raise ValueError(f"{path} is not in PEM format; convert it with openssl")
     blocks = []
+    read_to = 0
     for block in _BLOCK.finditer(text):
+        line_start = text.rfind("\n", 0, block.start()) + 1
+        if text[max(read_to, line_start) : block.start()].strip():
+            continue  # Other text comes first on its line, so it is commented out.
+        read_to = block.end()
         label, body, end = block.groups()
         if not label.endswith(kind):
             continue

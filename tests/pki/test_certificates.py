@@ -111,3 +111,22 @@ def test_a_context_policy_is_signed_with_a_chain_in_reverse_order(pki, tmp_path)
     done = mpproxy("contexts", "sign", "--site", "a.test", "--mbox", "ab" * 32, *files)
     assert done.returncode == 0, done.stderr
     assert read_policy(tmp_path / "policy.json").site == "a.test"
+
+
+@pytest.mark.parametrize(
+    "disable",
+    [
+        lambda pem: "".join(f"# {line}\n" for line in pem.splitlines()),
+        lambda pem: pem.replace("-----BEGIN", ";-----BEGIN"),
+        lambda pem: "# " + pem.replace("\n", " ") * 2 + "\n",
+        lambda pem: "Each part starts with -----BEGIN CERTIFICATE-----\n",
+    ],
+    ids=["every line", "first line", "one line", "remark"],
+)
+def test_a_block_that_is_commented_out_is_not_read(pki, tmp_path, disable):
+    trusted = written(tmp_path, disable(pki.middle.pem), pki.root, name="ca.pem")
+    keys = disable(pki.sibling.key_file.read_text()), pki.leaf.key_file.read_text()
+    chain = written(tmp_path, pki.leaf, disable(pki.sibling.pem), pki.middle)
+    server = load_certificate(chain, written(tmp_path, *keys, name="key.pem"))
+    assert (len(origin_context(trusted).get_ca_certs()), len(server.chain)) == (1, 2)
+    shake_hands(origin_context(trusted), server.context)
