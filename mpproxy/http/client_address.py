@@ -46,11 +46,11 @@ class ClientResolver:
         """Returns the client of a request that came from a trusted proxy.
 
         Each proxy appends its own peer to X-Forwarded-For. So the client is the rightmost address
-        that is not a trusted proxy's, and anything to the left of that may be forged. Likewise,
-        only the last value of X-Forwarded-Proto is sure to be the proxy's own.
+        that is not a trusted proxy's, and anything to the left of that may be forged. Proxies
+        may append to X-Forwarded-Proto too, so the client's scheme is as far from its right end.
         """
         chain = ", ".join(filter(None, request.headers.getall("X-Forwarded-For", ())))
-        client = proxy
+        client, hops = proxy, 0
         for hop in reversed(chain.rsplit(",", _MOST_HOPS)):
             if not client.trusted or not (match := _HOP.fullmatch(hop.strip())):
                 break
@@ -58,8 +58,10 @@ class ClientResolver:
                 client = self.peer(match[1] or match[2] or match[3], proxy.scheme)
             except ValueError:
                 break
+            hops += 1
         protos = ",".join(request.headers.getall("X-Forwarded-Proto", ()))
-        forwarded_proto = protos.rpartition(",")[2].strip().lower()
+        hops = max(hops, 1)
+        forwarded_proto = protos.rsplit(",", hops)[-hops:][0].strip().lower()
         scheme = forwarded_proto.encode() if forwarded_proto in ("http", "https") else proxy.scheme
         forwarded_for = b", ".join(filter(None, (encode(chain), proxy.forwarded_for)))
         return replace(client, scheme=scheme, forwarded_for=forwarded_for, trusted=True)

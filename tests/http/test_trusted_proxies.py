@@ -43,6 +43,21 @@ def test_the_scheme_is_the_trusted_proxys_own_value(mbox, lines, scheme):
     assert mbox.ask(SITE, source=PROXY, fields=fields).location.scheme == scheme
 
 
+@pytest.mark.parametrize(
+    ("addresses", "schemes", "scheme"),
+    [
+        ("10.0.0.1, 127.0.5.9", "https, http", "https"),
+        ("10.0.0.1, 127.0.5.9", "https", "https"),
+        ("10.0.0.1, 127.0.5.9", "https, http, http", "http"),
+        ("127.0.5.9, 10.0.0.1", "https, http", "http"),
+        ("unknown, 127.0.5.9", "https, http", "http"),
+    ],
+)
+def test_the_scheme_is_that_of_the_proxy_that_saw_the_client(mbox, addresses, schemes, scheme):
+    fields = [f"X-Forwarded-For: {addresses}", f"X-Forwarded-Proto: {schemes}"]
+    assert mbox.ask(SITE, source=PROXY, fields=fields).location.scheme == scheme
+
+
 def test_a_trusted_proxy_is_believed_even_about_a_private_address(mbox, origin):
     location = mbox.ask(SITE, source=PROXY, fields=CLAIMS).location
     assert location.scheme == "https"
