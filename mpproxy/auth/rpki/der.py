@@ -40,7 +40,7 @@ def check_encoding(der: bytes, *, is_strict: bool) -> None:
         if at + length > ends[-1] or tag & 0x1F == 0x1F:
             raise ValueError
         if is_strict:
-            require(_is_der(der[start:at], der[at : at + length]), Check.FORMAT, _NOT_DER)
+            require(_is_der(der, start, at, length), Check.FORMAT, _NOT_DER)
         if tag & _CONSTRUCTED:
             ends.append(at + length)
             require(len(ends) <= _MOST_DEPTH, Check.NESTING, "the checklist is nested too deeply")
@@ -50,9 +50,14 @@ def check_encoding(der: bytes, *, is_strict: bool) -> None:
             ends.pop()
 
 
-def _is_der(header: bytes, contents: bytes) -> bool:
-    tag = header[0]
-    if tag == INTEGER and len(contents) > 1 and (contents[0], contents[1] >> 7) in _PADDED_INTEGERS:
+def _is_der(der: bytes, start: int, at: int, length: int) -> bool:
+    """Judges the value that begins at `start`, and has its contents at `at`.
+
+    A stranger's upload may have 50,000 values, so this copies and encodes nothing.
+    """
+    tag = der[start]
+    if tag == INTEGER and length > 1 and (der[at], der[at + 1] >> 7) in _PADDED_INTEGERS:
         return False
     is_string_in_pieces = tag & 0xE0 == _CONSTRUCTED and tag not in (SEQUENCE, SET)
-    return not is_string_in_pieces and encoded(tag, contents).startswith(header)
+    is_length_shortest = at - start == 2 or (length >= 0x80 and der[start + 2] != 0)
+    return is_length_shortest and not is_string_in_pieces
