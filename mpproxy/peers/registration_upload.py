@@ -60,20 +60,20 @@ class RegistrationUpload:
             .encode()
         )
 
-    def check_signatures(self, validator: Validator, *, has_spares: bool = False) -> None:
+    def check_signatures(self, validator: Validator, *, is_stored: bool = False) -> None:
         """Raises `CheckFailed` unless the checklists together cover the AS and every prefix.
 
-        With `has_spares`, invalid checklists are ignored if the valid ones suffice.
+        If the upload `is_stored`, invalid checklists are ignored if the valid ones suffice.
         """
         held = Resources()
         faults = []
         for der in self.checklists:
             try:
-                held |= self._validated(der, validator).resources
+                held |= self._validated(der, validator, is_stored=is_stored).resources
             except CheckFailed as refusal:
                 faults.append(refusal)
         beyond = self.registration.resources.outside(held)
-        if faults and (beyond or not has_spares):
+        if faults and (beyond or not is_stored):
             raise faults[0]
         require(not beyond.asns, Check.ASN, f"no checklist has AS{self.registration.asn}")
         require(not beyond, Check.PREFIX, f"no checklist has all of {beyond}")
@@ -111,7 +111,7 @@ class RegistrationUpload:
         by_signer: dict[object, tuple[bytes, Checklist]] = {}
         for der in sorted(dict.fromkeys(ders), key=len):
             with suppress(CheckFailed):
-                checklist = self._validated(der, validator)
+                checklist = self._validated(der, validator, is_stored=True)
                 signer = checklist.signer.issuer_key_id, checklist.signer.serial
                 if checklist.resources.overlap(self.registration.resources):
                     by_signer.setdefault(signer, (der, checklist))
@@ -120,8 +120,8 @@ class RegistrationUpload:
     def _fits(self) -> bool:
         return len(self.checklists) <= MOST_CHECKLISTS and len(self.encode()) <= MOST_UPLOAD_BYTES
 
-    def _validated(self, der: bytes, validator: Validator) -> Checklist:
-        checklist = validator.checklist(der)
+    def _validated(self, der: bytes, validator: Validator, *, is_stored: bool) -> Checklist:
+        checklist = validator.checklist(der, is_stored=is_stored)
         is_listed = checklist.lists(self.file)
         require(is_listed, Check.FILE_HASH, "a checklist was made for another file")
         return checklist
@@ -130,7 +130,7 @@ class RegistrationUpload:
 def _waits_for_the_cache(der: bytes, validator: Validator) -> bool:
     """Whether a checklist is invalid only until the cache has its issuer and a current CRL."""
     try:
-        validator.checklist(der)
+        validator.checklist(der, is_stored=True)
     except CheckFailed as refusal:
         return refusal.check in (Check.CHAIN, Check.CRL)
     return False

@@ -130,7 +130,7 @@ class Registry:
         about = {"asn": registration.asn, "serial": registration.serial}
         try:
             if upload:
-                self._check(upload, validator, now, has_spares=True)
+                self._check(upload, validator, now, is_stored=True)
             else:
                 registration.check_terms(self._deployment, now)
         except CheckFailed as refusal:
@@ -153,12 +153,12 @@ class Registry:
         validator: Validator,
         now: datetime,
         *,
-        has_spares: bool = False,
+        is_stored: bool = False,
     ) -> None:
         registration = upload.registration
         registration.check_terms(self._deployment, now)
         require(self._locators, Check.ANCHOR, "this mbox has no trust anchors")
-        upload.check_signatures(validator, has_spares=has_spares)
+        upload.check_signatures(validator, is_stored=is_stored)
         address = registration.control_address
         require(
             address in prefix_set(registration.prefixes) or address in self._allowed,

@@ -1,12 +1,14 @@
 import json
 import os
 import signal
+from dataclasses import replace
 
 import pytest
 
 from mpproxy.auth.rpki.checklists import peek
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.peers.registration_upload import RegistrationUpload
+from mpproxy.peers.store import Record, RegistrationStore
 from mpproxy.pki import rpki_authority
 from tests.support.deployments import REGISTER, SourceAs
 from tests.support.files import mpproxy
@@ -127,6 +129,17 @@ def test_a_registrar_that_dies_is_replaced_with_all_that_it_had(world):
     os.kill(*world.mbox.workers("registrar"), signal.SIGKILL)
     assert world.fate() == "by p"
     assert world.submit(world.upload(serial=0)) == "serial"
+
+
+def test_a_stored_checklist_in_ber_stays_valid_though_a_new_one_is_refused(world):
+    upload = world.upload()
+    ber = b"\x30\x83\x00" + upload.checklists[0][2:]
+    (folder := world.folder / "kept").mkdir()
+    RegistrationStore(folder).write(64500, Record((replace(upload, checklists=[ber]),)))
+    world.start_mbox()
+    assert (world.fate(), world.submit(upload, checklists=[ber])) == (DOWN, "format")
+    assert world.submit(upload, checklists=[world.sign(upload.file)]) == "accepted"
+    assert ber in RegistrationStore(folder).read(64500).uploads[0].checklists
 
 
 def test_a_damaged_file_is_reported_and_left_alone(world):

@@ -67,14 +67,14 @@ class Checklist:
         return hashlib.sha256(file).digest() in (digest for _, digest in self.entries)
 
 
-def open_checklist(der: bytes) -> Checklist:
+def open_checklist(der: bytes, *, is_strict: bool = True) -> Checklist:
     """Parses a checklist, and checks its format, signature and resources, but not its chain."""
     with reading("the checklist"):
-        check_encoding(der, is_strict=True)
+        check_encoding(der, is_strict=is_strict)
         signed = _signed_data(der)
         content_type = signed["encap_content_info"]["content_type"].dotted
         require(content_type == CONTENT_TYPE, Check.FORMAT, "the object is not a checklist")
-        checklist = _read(signed, is_strict=True)
+        checklist = _read(signed, is_strict=is_strict)
         checklist.signer.check_profile(Role.SIGNER)
         _check_wrapper(signed, checklist.signer)
     beyond = checklist.resources.outside(checklist.signer.resources)

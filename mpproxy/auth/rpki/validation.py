@@ -41,9 +41,12 @@ class Validator:
         for locator in locators:
             self._find_anchor(locator)
 
-    def checklist(self, der: bytes) -> Checklist:
-        """Returns the checklist if it and its whole chain are valid. Raises `CheckFailed`."""
-        checklist = open_checklist(der)
+    def checklist(self, der: bytes, *, is_stored: bool = False) -> Checklist:
+        """Returns the checklist if it and its whole chain are valid. Raises `CheckFailed`.
+
+        One that `is_stored` need not be strict DER, since an earlier release may have accepted it.
+        """
+        checklist = open_checklist(der, is_strict=not is_stored)
         self._resources(checklist.signer, Role.SIGNER, _MOST_LINKS)
         return checklist
 
