@@ -22,6 +22,7 @@ _PLAIN_WAIT_S = 5  # With no script there is nothing to count the tries, so the 
 # The script cancels that refresh with stop(), and waits 1 to 2 s, then twice as long each time, up
 # to 30 to 60 s. A page belongs to a run of tries if it was asked for when the last one reloaded.
 # Where storage is forbidden, the script throws before stop(), and so leaves the refresh in force.
+# An operator's page may have an image that never arrives, so `load` is awaited for only 3 s.
 _RETRY = b"""\
 <meta http-equiv="refresh" content="%d%b">
 <script>{
@@ -33,7 +34,8 @@ const retry = () => {
   if (document.hidden) return document.addEventListener("visibilitychange", retry, {once: true});
   try { sessionStorage[key] = `${tries + 1} ${Date.now()}`; } finally { location.reload(); }
 };
-addEventListener("load", () => setTimeout(() => { stop(); setTimeout(retry, 1000 * seconds); }));
+new Promise((loaded) => { addEventListener("load", loaded); setTimeout(loaded, 3000); })
+  .then(() => setTimeout(() => { stop(); setTimeout(retry, 1000 * seconds); }));
 }</script>
 """
 

@@ -11,13 +11,15 @@ from mpproxy.net.connection import BufferedConnection, ConnectionFailed, Protoco
 _MAX_LINE_BYTES = 4096
 _CHUNKS_AT_ONCE = 64  # Bounds one call's work, so that tiny chunks cannot starve other clients.
 _MAX_TRAILER_BYTES = 16 * 1024
+_LEAST_TRAILER_BYTES = 128  # A shorter line counts as this long, since it is as much work.
 _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t\x20-\x7e\x80-\xff]*)?\r\n")
 _TRAILER = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):[\t\x20-\x7e\x80-\xff]*\r\n")
+_PUNCTUATION = re.compile(rb"[^0-9A-Za-z]")  # Some servers read all of it alike in a name.
 # Trailers that are dropped. Some servers merge trailers into the head, where these would override
 # fields that we checked or set.
 _NO_TRAILER = re.compile(
-    rb"host|content-length|transfer-encoding|connection|forwarded|x[-_](forwarded[-_].*|real[-_]ip)"
-    rb"|cookie|x[-_]mpproxy[-_]member",
+    rb"host|content-length|transfer-encoding|connection|forwarded|x-(forwarded-.*|real-ip)"
+    rb"|cookie|x-mpproxy-member",
     re.IGNORECASE,
 )
 
@@ -73,12 +75,12 @@ class Dechunker:
         self._expect = self._size_line
 
     def _trailer_line(self, line: bytes) -> None:
-        self._trailer_bytes += len(line)
+        self._trailer_bytes += max(len(line), _LEAST_TRAILER_BYTES)
         if line == b"\r\n":
             self.done = True
         elif not (match := _TRAILER.fullmatch(line)) or self._trailer_bytes > _MAX_TRAILER_BYTES:
             raise BadChunk("bad trailers")
-        elif not _NO_TRAILER.fullmatch(match[1]):
+        elif not _NO_TRAILER.fullmatch(_PUNCTUATION.sub(b"-", match[1])):
             self.trailers += line
 
 

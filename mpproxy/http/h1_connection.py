@@ -17,7 +17,6 @@ from mpproxy.http.server_context import ServerContext
 from mpproxy.net import proxy_protocol
 from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut, TooLong
 from mpproxy.net.connection_limiter import ConnectionUse
-from mpproxy.system import heartbeat
 from mpproxy.system.throttle import log_throttled
 
 #: Answers one request. Returns True if the request's body has all been read, and raises
@@ -197,7 +196,6 @@ class H1Connection(BufferedConnection):
                 return await self._refuse(peer, error.reason)
             if _opens_a_stream(request) and not server.limiter.may_stream(peer.sender):
                 return await self._refuse(peer, "mbox_full")
-            heartbeat.beat()  # In a flood, one turn of the event loop can take seconds.
             self.is_idle = self.is_new = False
             self._request = request
             request.keep_alive &= not server.draining

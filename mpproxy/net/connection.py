@@ -197,9 +197,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
         """Consumes and returns the bytes through `end`. Returns None if `end` has not arrived."""
         if not (match := end.search(self.buffer, 0, most_bytes)):
             return None
-        count = match.end()
-        taken, self.buffer = self.buffer[:count], self.buffer[count:]
-        return taken
+        return self.take(match.end())
 
     async def read_until(self, end: re.Pattern[bytes], most_bytes: int, deadline: float) -> bytes:
         """Waits for `end`, then consumes and returns the bytes through it.
@@ -227,6 +225,7 @@ class BufferedConnection(asyncio.BufferedProtocol):
 
     def take(self, count: int) -> bytes:
         """Consumes and returns up to `count` bytes of the buffer, without waiting."""
+        heartbeat.beat()  # One turn of the event loop may parse costly input for every connection.
         taken, self.buffer = self.buffer[:count], self.buffer[count:]
         return taken
 

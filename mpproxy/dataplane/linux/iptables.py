@@ -83,12 +83,10 @@ class Firewall:
         try:
             return _list(version, table)
         except SetupError as error:
-            remedy = (
-                f"give nftables' own table `{table}` another name, since iptables needs this one"
-            )
-            raise SetupError(
-                f"{error}; {remedy}" if "incompatible" in str(error) else error
-            ) from None
+            if "incompatible" not in str(error):
+                raise
+            remedy = f"give your own nftables table `{table}` another name"
+            raise SetupError(f"{error}; {remedy}") from None
 
     def _script(
         self, version: int, table: str, rules: Mapping[tuple[str, str], Sequence[str]]

@@ -189,7 +189,7 @@ class KeepalivePool:
         if len(self._idle) > 1:
             # The request's new connection takes this one's place. Otherwise they would pile up,
             # and each may hold one of the origin's threads.
-            self._take(next(reversed(self._idle))).reset()
+            self._take(next(reversed(self._idle))).close(1)
         return None
 
     def _take(self, upstream: Upstream) -> Upstream:

@@ -87,13 +87,19 @@ def test_a_garbled_response_gets_502(mbox, origin, answer):
 
 
 def test_chunks_and_trailers_pass_both_ways(mbox, origin):
-    trailers = b"Digest: x\r\nHost: evil.test\r\nX-Mpproxy-Member: 1\r\n"
+    trailers = b"Digest: x\r\nHost: evil.test\r\nX-Mpproxy-Member: 1\r\nX.Real.IP: ::1\r\n"
     chunks = b"2;note\r\nab\r\n1\r\nc\r\n0\r\n%b\r\n" % trailers
     origin.answer = STREAM + chunks
     with mbox.connect() as wire:
         answer = wire.send(request(mbox.host(), "/", "POST", [CHUNKED]) + chunks).read()
     for message in (answer, origin.seen[0]):
         assert (message.body, message.trailers) == (b"abc", b"Digest: x\r\n")
+
+
+def test_a_flood_of_tiny_trailers_is_refused(mbox):
+    with mbox.connect() as wire:
+        head = request(mbox.host(), "/", "POST", [CHUNKED])
+        assert wire.send(head + b"0\r\n" + b"a:\r\n" * 200 + b"\r\n").read().status == 400
 
 
 def test_pipelined_requests_share_one_connection_each_way(mbox, origin):

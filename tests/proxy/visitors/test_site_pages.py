@@ -106,6 +106,19 @@ def test_the_page_comes_back_where_its_script_cannot_run(mbox, origin, browser):
         assert page.url == url.removesuffix("#part")
 
 
+@pytest.mark.long
+def test_a_page_whose_image_never_arrives_tries_again(origin, browser, tmp_path):
+    (own := tmp_path / "own.html").write_text('<img src="http://logo.localhost/logo.png">')
+    origin.answer = closes
+    with Mbox(origin, {"redirect": {"when": "auto"}, "pages": {"unavailable": str(own)}}) as mbox:
+        page = browser.new_page()
+        page.route("**/logo.png", lambda _: None)
+        assert page.goto(f"http://{SITE}:{mbox.port}/", wait_until="commit").status == 502
+        origin.answer = BACK
+        page.get_by_text("Back").wait_for()
+        page.close()
+
+
 def test_a_block_page_has_the_address_the_end_and_the_contact(mbox):
     def page_for(source):
         wait_until(lambda: mbox.ask(SITE, source=source).status == 403, "the block")
