@@ -5,13 +5,16 @@ import ssl
 from collections.abc import Container
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from mpproxy.pki.pem_files import certificate_blocks, in_chain_order, key_block
 from mpproxy.system import memfd
+from mpproxy.system.file_stamps import Stamp, stamp_of
 
 _DEVELOPMENT_CA = "CN=mpproxy development CA"  # `mpproxy certs` signs with this root directly.
 
@@ -104,6 +107,25 @@ def load_certificate(
             "give the chain, and the PEM key that it was issued for"
         ) from None
     return ServerCertificate(context, names, chain)
+
+
+class CertificateFacts(NamedTuple):
+    """What the checks of a configuration need of a `ServerCertificate`."""
+
+    names: frozenset[str]
+    expires: datetime
+    missing_issuer: str | None
+
+
+def facts_of(cert_file: Path, key_file: Path) -> CertificateFacts:
+    """Raises as `load_certificate` does, but loads files that have not changed only once."""
+    return _facts_of(cert_file, key_file, stamp_of(cert_file) + stamp_of(key_file))
+
+
+@lru_cache(1 << 14)
+def _facts_of(cert_file: Path, key_file: Path, stamp: Stamp) -> CertificateFacts:
+    loaded = load_certificate(cert_file, key_file)
+    return CertificateFacts(loaded.names, loaded.expires, loaded.missing_issuer)
 
 
 def covering(names: Container[str], host: str) -> str | None:

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from mpproxy.config.base import Findings, Section, under
 from mpproxy.config.listeners import ListenAddress
 from mpproxy.config.values import FilePath, Host, Many, Some, readable_by
-from mpproxy.pki.certificates import covering, load_certificate, origin_context
+from mpproxy.pki.certificates import covering, facts_of, origin_context
 
 
 class CertificateFiles(Section):
@@ -23,11 +23,11 @@ class CertificateFiles(Section):
 
     @model_validator(mode="after")
     def _loads(self) -> Self:
-        load_certificate(self.cert_file, self.key_file)
+        facts_of(self.cert_file, self.key_file)
         return self
 
     def warnings(self) -> Findings:
-        if issuer := load_certificate(self.cert_file, self.key_file).missing_issuer:
+        if issuer := facts_of(self.cert_file, self.key_file).missing_issuer:
             yield (
                 ("cert_file",),
                 f'the chain is missing its issuer, "{issuer}", so clients will refuse it unless '
@@ -48,7 +48,7 @@ class Tls(Section):
     def files_for(self, host: str) -> CertificateFiles | None:
         """Returns the first certificate that covers `host`, if any does."""
         for files in self.certificates:
-            if covering(load_certificate(files.cert_file, files.key_file).names, host):
+            if covering(facts_of(files.cert_file, files.key_file).names, host):
                 return files
         return None
 
@@ -60,7 +60,7 @@ class Tls(Section):
         """Warns of expired certificates, and of `hosts` that no certificate covers."""
         names: set[str] = set()
         for number, files in enumerate(self.certificates):
-            certificate = load_certificate(files.cert_file, files.key_file)
+            certificate = facts_of(files.cert_file, files.key_file)
             names |= certificate.names
             yield from under(("tls", "certificates", number), files.warnings())
             if certificate.expires < datetime.now(UTC):
