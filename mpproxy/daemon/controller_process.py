@@ -112,7 +112,7 @@ class _ControlledPool:
         self._origin = state.origins[number]
         self._controller = RequestController(state.table, self._origin, {}, time.monotonic())
         if limit := state.limits.read().get(name):
-            self._controller.estimator.resume(limit)
+            self._controller.resume(limit)
         self._group = bottleneck_group_for(config, (), None)
         if self._group:
             self._controller.shares.fleet_allocator = self._group.fleet_allocator

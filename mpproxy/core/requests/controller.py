@@ -82,6 +82,11 @@ class RequestController:
         self._mean_s = 0.0  # Of the prices of recent answers.
         self._slow_s = 0.0  # What the slower requests in flight should cost.
 
+    def resume(self, limit: int) -> None:
+        """Goes on from the limit that an earlier controller had during an overload."""
+        self.estimator.resume(limit)
+        self.overload.expect_flood()
+
     def held_for(self, now: float) -> float:
         """Returns the seconds since the concurrency limit last kept a request waiting."""
         return float(now - max(self._shared.held_at))

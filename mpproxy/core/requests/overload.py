@@ -14,6 +14,7 @@ _STANDING_S = 1.0  # A queue that has stood for this long is an overload.
 _GROWING = 1.5  # A queue starts afresh when the limit has grown by this factor under it.
 _MEMORY_S = 5.0  # An overload ends when no request has waited for this long.
 _PEAK_MEMORY_S = 10.0
+_EXPECTED_S = 15.0  # After a restart, a flood was recognised within 8 s in `lab run faults`.
 # Demand counts toward a flood only beyond this multiple of the origin's throughput. Random traffic
 # at 80% of the capacity is often above 100% for seconds, and hardly ever above this.
 _MARGIN = 1.5
@@ -40,6 +41,11 @@ class Overload:
         self._peak = 1e-3
         self._excess_s = 0.0
         self._enough = math.inf
+        self._expected_s = 0.0
+
+    def expect_flood(self) -> None:
+        """Orders requests from the start, until there has been time to recognise a flood anew."""
+        self._expected_s = _EXPECTED_S
 
     @property
     def has_stood_long(self) -> bool:
@@ -50,7 +56,7 @@ class Overload:
     def is_scored(self) -> bool:
         """Whether to serve by rank and score. In a mere burst that would only lengthen the tail."""
         is_growing = self.stood_s > _STANDING_S and self.demand > _MARGIN * self._peak
-        return self.is_flooded or self.stood_s > PATIENCE_S or is_growing
+        return self.is_flooded or self.stood_s > PATIENCE_S or is_growing or self._expected_s > 0
 
     def tick(self, gap_s: float, load: Load, memory_s: float, limit: int, may_refuse: bool) -> None:
         """Rates are smoothed over `memory_s`.
@@ -59,6 +65,7 @@ class Overload:
         for seconds.
         """
         work = load.work
+        self._expected_s -= gap_s
         self.demand += (work.offered_s - self.demand * gap_s) / memory_s
         self.throughput += (work.done_s - self.throughput * gap_s) / memory_s
         self._peak = max(self.throughput, self._peak * math.exp(-gap_s / _PEAK_MEMORY_S), 1e-3)

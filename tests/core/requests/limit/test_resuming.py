@@ -9,7 +9,7 @@ pytestmark = pytest.mark.long
 
 def resumed(limit, watch):
     def prepare(mbox, events):
-        mbox.controller.estimator.resume(limit)
+        mbox.controller.resume(limit)
         watch(mbox, events)
 
     return prepare
