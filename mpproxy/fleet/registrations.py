@@ -67,11 +67,13 @@ class Registrations:
         """Watches our own store for changes, and offers the fleet's uploads to our registrar."""
         while True:
             self._read_store()
-            wanted = [
-                text
+            serials = {
+                text: uploads[text].registration.serial
                 for key, (_, uploads) in self._theirs.items()
                 for text in uploads.keys() - self._own.get(key, {}).keys()
-            ]
+            }
+            # The latest first, or a registration that it has replaced would briefly be in force.
+            wanted = sorted(serials, key=serials.__getitem__, reverse=True)
             self._due = {text: self._due.get(text, 0) for text in wanted}
             for text in [text for text, due in self._due.items() if due <= time.monotonic()]:
                 # Try again after a refusal, since our RPKI cache may only be out of date.

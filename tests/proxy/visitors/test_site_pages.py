@@ -71,10 +71,10 @@ def test_the_wait_doubles_and_the_whole_url_is_kept(mbox, origin, browser):
     origin.answer = closes
     url = f"http://{SITE}:{mbox.port}/a%20b?c=1&d#part"
     with browser.new_context(viewport={"width": 390, "height": 700}) as context:
-        # Each long timer is noted, and then cut short.
+        # Each wait between tries is noted, and then cut short. The wait for `load` is 3 s.
         context.add_init_script("""
             const wait = setTimeout;
-            setTimeout = (call, ms) => wait(call, ms && (console.log(ms), 10));
+            setTimeout = (call, ms) => wait(call, ms === 3000 ? ms : ms && (console.log(ms), 10));
         """)
         page, waits_ms = context.new_page(), []
 
