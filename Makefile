@@ -18,7 +18,7 @@ test:
 	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder -m 'not long and not apps and not alone'
 	$(BIN)/pytest -m 'not long and not apps and alone'
 
-# The long floods: simulated, on loopback, on a link in namespaces, and across a fleet.
+# The slow tests: floods, restarts, repairs and the dashboard's scenes.
 test-long:
 	@scripts/install test
 	@$(BIN)/python -m compileall -q mpproxy

@@ -55,6 +55,7 @@ def test_a_reason_is_spelled_and_numbered_alike_in_c():
     assert [name.lower() for name in names] == REASONS
 
 
+@pytest.mark.long
 def test_with_python_dead_packets_flow_and_a_restart_has_the_rows(bed, stack):
     before, site = (
         kernel_state(bed),

@@ -84,6 +84,7 @@ def test_the_ports_rotate_and_nothing_is_lost(bed, stack):
     assert "refused" not in chm.log
 
 
+@pytest.mark.long
 def test_leaked_ports_move_and_all_three_agree_after_any_restart(bed, stack):
     starters = {
         "filter": bed.start_filter,

@@ -90,6 +90,7 @@ def test_without_policing_the_flood_wins():
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.long
 def test_an_interrupted_demo_leaves_nothing_behind(tmp_path, how):
     marker = f"TMPDIR={tmp_path}"
     with subprocess.Popen(

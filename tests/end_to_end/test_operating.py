@@ -135,6 +135,7 @@ def test_a_dry_run_counts_drops_and_makes_none(bed):
     wait_until(all_have_left, "the counts to agree")
 
 
+@pytest.mark.long
 def test_the_doctor_finds_a_small_mtu_another_key_and_a_skewed_clock(stack):
     bed = Testbed(stack, Network(), clients=1)
     bed.start_origin()

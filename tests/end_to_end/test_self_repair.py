@@ -38,6 +38,7 @@ def shape(bed):
     return sorted(re.sub(r"(?<=ether )\S+|\d+", "", line) for line in kernel_state(bed))
 
 
+@pytest.mark.long
 def test_rules_qdiscs_and_programs_come_back_and_nothing_is_left_at_the_end(bed, stack, engine):
     before = kernel_state(bed)
     bed.start_origin()

@@ -65,6 +65,7 @@ def source_as(origin, site):
 
 @pytest.mark.parametrize("carrier", ["host", "cookie"])
 @pytest.mark.parametrize("mechanism", [Multipath, source_as])
+@pytest.mark.long
 def test_chromium_and_curl_get_through_the_stronger_proofs(shop, mechanism, carrier):
     with (
         mechanism(shop, {"redirect": {"carrier": carrier, "lifetime": "2s"}}) as world,

@@ -91,6 +91,7 @@ def test_blocked_addresses_use_up_no_uploads(world):
     assert world.submit(world.upload()) == "accepted"
 
 
+@pytest.mark.long
 def test_the_commands_register_a_proxy_with_two_checklists(world):
     def run(*arguments):
         return mpproxy(*arguments, cwd=world.folder)
@@ -179,6 +180,7 @@ def test_an_operator_may_pin_a_registration(world):
     assert world.submit(world.upload()) == "anchor"
 
 
+@pytest.mark.long
 def test_one_as_cannot_fill_the_registry(world):
     world.start_mbox(allow_control="127.0.0.1")
     outcomes = [

@@ -44,7 +44,7 @@ function say(level, verdict, sentences) {
 function ofFaults({ faults, worst }) {
   return ["bad", "mpproxy is not healthy", [
     ...faults.filter((fault) => fault.vital).map((fault) => fault.text),
-    worst?.level === "bad" && `${worst.host} is ${STATES[worst.state]}.`,
+    worst?.level === "bad" && `${worst.host} is ${STATES[worst.state]}. ${worst.text}`,
   ]];
 }
 
