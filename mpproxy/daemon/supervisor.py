@@ -12,7 +12,7 @@ import structlog
 
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.daemon.child import READY, SIGNALS, Child
-from mpproxy.daemon.watchdog import Pulse, sample_of
+from mpproxy.daemon.watchdog import Pulse, observe
 from mpproxy.system import heartbeat
 from mpproxy.system.systemd import notify, ping_watchdog
 from mpproxy.system.throttle import log_throttled
@@ -124,7 +124,7 @@ class Supervisor:
         for child in self._children:
             if not (child.pid and child.status) or child in self._ended:
                 continue
-            pulse = child.watchdog.judge(sample_of(child.pid, child.status.heartbeat))
+            pulse = child.watchdog.judge(observe(child.pid, child.status.heartbeat))
             if pulse is not Pulse.ALIVE:
                 _alert(child, "has hung", child.watchdog.cause)
             elif child.ready:

@@ -18,12 +18,12 @@ PATIENCE_S = 2.0
 LONG_PATIENCE_S = 20.0
 
 _STOPPED_S = 1.0  # A profiler stops a process for less than this.
-_LONGEST_STEP_S = 0.3  # A longer gap between samples means that the supervisor was paused too.
+_LONGEST_STEP_S = 0.3  # A longer gap between looks means that the supervisor was paused too.
 _LEAST_WEIGHT = 0.1  # Silence counts this much at least, or a loop that mostly sleeps would pass.
 _CPUCLOCK_SCHED = 2
 
 
-class Sample(NamedTuple):
+class Observation(NamedTuple):
     """One look at a child."""
 
     at_s: float
@@ -43,7 +43,7 @@ class Watchdog:
 
     def __init__(self, patience_s: float) -> None:
         self._patience_s = patience_s
-        self._last: Sample | None = None
+        self._last: Observation | None = None
         self._silent_s = 0.0
         self.cause = ""
 
@@ -51,16 +51,16 @@ class Watchdog:
         self._last = None
         self._silent_s = 0.0
 
-    def judge(self, sample: Sample) -> Pulse:
-        last = self._last or sample
-        self._last = sample
-        step_s = min(sample.at_s - last.at_s, _LONGEST_STEP_S)
-        cpu_s = min(sample.cpu_s - last.cpu_s, step_s)
-        if sample.is_stopped or sample.beat_s == RESIGNED:
+    def judge(self, seen: Observation) -> Pulse:
+        last = self._last or seen
+        self._last = seen
+        step_s = min(seen.at_s - last.at_s, _LONGEST_STEP_S)
+        cpu_s = min(seen.cpu_s - last.cpu_s, step_s)
+        if seen.is_stopped or seen.beat_s == RESIGNED:
             self.cause = "a signal has stopped it"
             self._silent_s += step_s
             return Pulse.HUNG if self._silent_s >= _STOPPED_S else Pulse.SILENT
-        if sample.beat_s != last.beat_s or 0 < sample.beat_s - sample.at_s <= LONGEST_JOB_S:
+        if seen.beat_s != last.beat_s or 0 < seen.beat_s - seen.at_s <= LONGEST_JOB_S:
             self._silent_s = 0.0
             return Pulse.ALIVE
         self.cause = "it computes without end" if cpu_s else "it waits without end"
@@ -72,7 +72,7 @@ class Watchdog:
         return Pulse.HUNG
 
 
-def sample_of(pid: int, heartbeat: Sequence[float]) -> Sample:
+def observe(pid: int, heartbeat: Sequence[float]) -> Observation:
     """Looks at a child. It avoids /proc, where the systemd units hide our processes from us."""
     try:
         is_stopped = bool(os.waitid(os.P_PID, pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT))
@@ -80,4 +80,4 @@ def sample_of(pid: int, heartbeat: Sequence[float]) -> Sample:
     except OSError:  # It has just ended.
         is_stopped = False
         cpu_s = 0.0
-    return Sample(time.monotonic(), heartbeat[0], cpu_s, is_stopped)
+    return Observation(time.monotonic(), heartbeat[0], cpu_s, is_stopped)

@@ -1,23 +1,23 @@
-from mpproxy.daemon.watchdog import Pulse, Sample, Watchdog
+from mpproxy.daemon.watchdog import Observation, Pulse, Watchdog
 
 
 def seconds_until_hung(watchdog, cpu_share=0.0, is_stopped=False, beat_s=0.0, step_s=0.1):
     watchdog.restart()
     for step in range(1000):
         at_s = step * step_s
-        if watchdog.judge(Sample(at_s, beat_s, at_s * cpu_share, is_stopped)) is Pulse.HUNG:
+        if watchdog.judge(Observation(at_s, beat_s, at_s * cpu_share, is_stopped)) is Pulse.HUNG:
             return round(at_s)
     return None
 
 
 def test_a_process_that_beats_is_never_suspected():
     watchdog = Watchdog(2)
-    samples = (Sample(step / 10, step // 3 * 0.3, step / 10, False) for step in range(1000))
+    samples = (Observation(step / 10, step // 3 * 0.3, step / 10, False) for step in range(1000))
     assert set(map(watchdog.judge, samples)) == {Pulse.ALIVE}
 
 
 def test_a_stopped_process_is_reported_at_once_and_hung_after_a_second_whatever_its_patience():
-    assert Watchdog(20).judge(Sample(0, 0, 0, True)) is Pulse.SILENT
+    assert Watchdog(20).judge(Observation(0, 0, 0, True)) is Pulse.SILENT
     assert seconds_until_hung(Watchdog(20), is_stopped=True, beat_s=50) == 1
 
 
@@ -31,7 +31,9 @@ def test_a_process_that_is_short_of_cpu_gets_longer_but_not_for_ever():
 
 def test_a_pause_of_the_whole_machine_is_not_held_against_a_process():
     watchdog = Watchdog(2)
-    assert [watchdog.judge(Sample(at_s, 0, 0, False)) for at_s in (0, 600)] == [Pulse.ALIVE] * 2
+    assert [watchdog.judge(Observation(at_s, 0, 0, False)) for at_s in (0, 600)] == [
+        Pulse.ALIVE
+    ] * 2
 
 
 def test_a_long_job_is_waited_for_unless_it_is_announced_too_far_ahead():
