@@ -18,6 +18,8 @@ from tests.support.packets import datagram, too_big
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import FIRST_ROW, Watcher, kernel_state, upload
 
+pytestmark = pytest.mark.long
+
 PORTS = ["tcp/443", "udp/53"]
 
 

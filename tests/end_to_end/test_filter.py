@@ -12,6 +12,8 @@ from tests.support.files import mpproxy
 from tests.support.sockets import Sockets, captured
 from tests.support.testbed import upload
 
+pytestmark = pytest.mark.long
+
 
 def start_chm(bed, **settings):
     point = bed.plan.address(2, 254)
@@ -84,7 +86,6 @@ def test_the_ports_rotate_and_nothing_is_lost(bed, stack):
     assert "refused" not in chm.log
 
 
-@pytest.mark.long
 def test_leaked_ports_move_and_all_three_agree_after_any_restart(bed, stack):
     starters = {
         "filter": bed.start_filter,
