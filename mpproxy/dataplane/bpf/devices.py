@@ -2,15 +2,13 @@
 
 import socket
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
-
-from pyroute2 import NetlinkError
 
 from mpproxy.core.base.addresses import Address
 from mpproxy.dataplane.bpf import layout
 from mpproxy.dataplane.bpf.libbpf import Unsupported
+from mpproxy.dataplane.routes import device_and_hop
 
 #: Documentation addresses, which only a default route matches.
 INTERNET_ADDRESS = {4: ip_address("192.0.2.1"), 6: ip_address("2001:db8::1")}
@@ -19,18 +17,9 @@ _ETHERNET = 1
 _GLOBAL_SCOPE = 0
 
 
-def route_to(netlink: Any, address: Address) -> tuple[int, Address] | None:
-    """Returns the device's index and the next hop, or None if there is no route."""
-    with suppress(NetlinkError):
-        route = netlink.route("get", dst=str(address))[0]
-        via = route.get("RTA_GATEWAY") or route.get(("RTA_VIA", "addr")) or address
-        return route.get("RTA_OIF"), ip_address(via)
-    return None
-
-
 def next_hop(netlink: Any, address: Address) -> bytes:
     """Returns the device and the neighbour on the way to `address`, as a `struct next_hop`."""
-    device, via = route_to(netlink, address) or (0, address)
+    device, via = device_and_hop(netlink, address) or (0, address)
     hop = layout.NextHop(device)
     hop.neighbour.nh_family = socket.AF_INET if via.version == 4 else socket.AF_INET6
     layout.write(hop.neighbour.ipv6_nh, via.packed)
@@ -48,7 +37,7 @@ def addresses(netlink: Any) -> dict[Address, int]:
 
 def in_use(netlink: Any, peers: Iterable[Address]) -> set[int]:
     """The devices that the tunnel and the clients' packets take."""
-    routes = (route_to(netlink, address) for address in (*peers, *INTERNET_ADDRESS.values()))
+    routes = (device_and_hop(netlink, address) for address in (*peers, *INTERNET_ADDRESS.values()))
     return {route[0] for route in routes if route}
 
 

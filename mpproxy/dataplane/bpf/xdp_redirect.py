@@ -8,7 +8,7 @@ from pyroute2.netlink import NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
 from mpproxy.core.base.addresses import Address
-from mpproxy.dataplane.bpf import devices
+from mpproxy.dataplane.routes import device_and_hop
 
 _DEV_GET = 1
 _TRANSMITS_FRAMES = 4  # NETDEV_XDP_ACT_NDO_XMIT
@@ -27,7 +27,7 @@ class _Device(genlmsg):
 
 def ethernet_to(netlink: Any, chm: Address) -> bytes | None:
     """The destination and source MAC addresses, or None if XDP cannot redirect to the CHM."""
-    if not (route := devices.route_to(netlink, chm)):
+    if not (route := device_and_hop(netlink, chm)):
         return None
     device, via = route
     with suppress(NetlinkError, OSError):

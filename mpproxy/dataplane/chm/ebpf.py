@@ -18,6 +18,7 @@ from mpproxy.dataplane.engine_state import EngineState
 from mpproxy.dataplane.linux.nfqueue import Nfqueue
 from mpproxy.dataplane.loop import unix_offset_ns
 from mpproxy.dataplane.reconciler import Reconciler
+from mpproxy.dataplane.routes import device_and_hop
 
 _REUSED_MAPS = "return_paths", "flows", "unverif_flows"  # Taken over from a killed run.
 _FLOW_ENTRIES = 1 << 17  # In each of the two maps that record which mbox a flow came through.
@@ -192,7 +193,7 @@ class EbpfChm(ChmEngine):
         for mbox, entry in zip(maps.mboxes, maps.return_paths, strict=True):
             layout.write(entry.hop, devices.next_hop(netlink, mbox))
         addresses = devices.addresses(netlink)
-        routes = {origin: devices.route_to(netlink, origin) for origin in self._config.origins}
+        routes = {origin: device_and_hop(netlink, origin) for origin in self._config.origins}
         maps.set_addresses(
             list(addresses),
             {o: route[0] if route else 0 for o, route in routes.items()},

@@ -1,12 +1,12 @@
 """Reports a network device that the tunnel has used, and that has gone down."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 from pyroute2 import NetlinkError
 
 from mpproxy.core.base.addresses import Address
+from mpproxy.dataplane.routes import device_and_hop
 from mpproxy.runtime.alarms import Alarm
 
 _IFF_LOWER_UP = 0x10000  # The device is up, and has a carrier.
@@ -24,8 +24,8 @@ class CarrierWatch:
 
     def check(self) -> None:
         for peer in self._peers:
-            with suppress(NetlinkError):
-                self._devices.add(self._netlink.route("get", dst=str(peer))[0].get("RTA_OIF"))
+            if route := device_and_hop(self._netlink, peer):
+                self._devices.add(route[0])
         down = []
         for device in sorted(self._devices):
             try:

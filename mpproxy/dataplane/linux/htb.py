@@ -19,6 +19,7 @@ from mpproxy.core.base.units import MBIT, SECOND
 from mpproxy.core.link.capability import BEST_EFFORT, FLAGS_AT
 from mpproxy.core.link.token_bucket_policer import BURST_NS
 from mpproxy.core.wire import ip
+from mpproxy.dataplane.routes import device_and_hop
 from mpproxy.system.errors import SetupError
 
 _ALIAS = re.compile(r"mpproxy v1 device=(\d+) filter=(\d+) clsact=(ours|shared)")
@@ -174,9 +175,8 @@ def _leaf_of(class_handle: int) -> int:
 
 
 def _device_toward(netlink: Any, outer: ip.Flow) -> int | None:
-    with suppress(NetlinkError):
-        return int(netlink.route("get", dst=str(ip_address(outer.destination)))[0].get("RTA_OIF"))
-    return None
+    route = device_and_hop(netlink, ip_address(outer.destination))
+    return route[0] if route else None
 
 
 def marked_for_discard(segment: bytes) -> bytes:

@@ -26,6 +26,7 @@ from mpproxy.dataplane.mbox.engine import MboxEngine
 from mpproxy.dataplane.mbox.link import InheritedState
 from mpproxy.dataplane.mbox.prefix_maps import PrefixMaps
 from mpproxy.dataplane.reconciler import Reconciler
+from mpproxy.dataplane.routes import device_and_hop
 
 _REFRESH_GAP_NS = 2 * SECOND
 
@@ -153,7 +154,7 @@ class EbpfMbox(MboxEngine):
         reply_devices = {}
         for address, device in addresses.items():
             default_route = (
-                devices.route_to(netlink, devices.INTERNET_ADDRESS[address.version])
+                device_and_hop(netlink, devices.INTERNET_ADDRESS[address.version])
                 if self._passthrough
                 else None
             )
