@@ -100,8 +100,10 @@ class Conditions:
     def _is_set_aside(self, use: OriginUse, now: float) -> bool:
         """The workers' verdict stands until their next request, so it may be out of date."""
         health = self._state.origin_states.health[use.number]
-        if health.is_up(use.is_checked) or use.is_checked:
-            return not health.is_up(use.is_checked)
+        if health.is_up(use.is_checked):
+            return False
+        if use.is_checked:  # Active checks keep it up to date.
+            return True
         if health.is_unreachable:
             return bool(self._watch.reached_at.get(use.number, 0) < health.asked_at)
         return bool(now - health.asked_at < _KNOWN_S)

@@ -11,8 +11,8 @@ import numpy as np
 from mpproxy.admin.conditions.silence import Silence
 from mpproxy.admin.layout import OriginUse
 from mpproxy.admin.view import View
-from mpproxy.config.schema.headers import PLACEHOLDER
 from mpproxy.pki.certificates import origin_context
+from mpproxy.proxy.upstream.probe_request import probe_request
 from mpproxy.state.origin_states import SLOW_S
 
 _PROBE_TIMEOUT_S = 30.0
@@ -122,11 +122,6 @@ class OriginWatch:
 async def _ask(use: OriginUse) -> bool:
     """Returns True once the origin begins to answer, or False if it refuses or closes."""
     origin, settings = use.origin, use.destination
-    fields = {"host": use.host.removeprefix("*."), "user-agent": "mpproxy health check"}
-    own = settings.request_headers.set.items()
-    fields |= {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
-    lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
-    path = settings.health_check.path or "/"
     with suppress(OSError, ValueError):
         if origin.socket:
             reader, writer = await asyncio.open_unix_connection(origin.socket)
@@ -139,7 +134,7 @@ async def _ask(use: OriginUse) -> bool:
                 tls = settings.origin_tls
                 context = await asyncio.to_thread(origin_context, tls.ca_file)
                 await writer.start_tls(context, server_hostname=tls.name or origin.endpoint.host)
-            writer.write(f"HEAD {path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode())
+            writer.write(probe_request("HEAD", use.host, settings))
             return bool(await reader.read(1))
         finally:
             writer.close()

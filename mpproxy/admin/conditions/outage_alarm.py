@@ -40,11 +40,10 @@ class OutageAlarm:
         )
 
     def _is_out(self, host: str, state: str) -> bool:
+        if state != "failing":
+            return state in ("down", "hung")
         # A site's condition looks back for seconds, but the fault ends with the last failure.
-        answers = (sample.counts for sample in self._history.samples(host, 60))
-        latest = next(
-            (each for each in answers if each[Result.SERVED] or each[Result.FAILED]), None
-        )
-        return state in ("down", "hung") or bool(
-            state == "failing" and latest and latest[Result.FAILED]
-        )
+        for sample in self._history.samples(host, 60):
+            if sample.counts[Result.SERVED] or sample.counts[Result.FAILED]:
+                return bool(sample.counts[Result.FAILED])
+        return False

@@ -3,7 +3,6 @@
 import asyncio
 import random
 
-from mpproxy.config.schema.headers import PLACEHOLDER
 from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
@@ -11,6 +10,7 @@ from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_response
 from mpproxy.net.connection import ConnectionFailed
 from mpproxy.proxy.upstream.balancer import RETRY_S, Backend, Balancer
+from mpproxy.proxy.upstream.probe_request import probe_request
 from mpproxy.state.origin_states import FAILED_CHECKS
 
 _HEAD_BYTES = 64 * 1024
@@ -25,11 +25,7 @@ class HealthChecks:
         self._balancer = balancer
         self._interval_s = check.interval / SECOND
         self._timeout_s = check.timeout / SECOND
-        fields = {"host": site.host.removeprefix("*."), "user-agent": "mpproxy health check"}
-        own = settings.request_headers.set.items()
-        fields |= {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
-        lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
-        self._request = f"GET {check.path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode()
+        self._request = probe_request("GET", site.host, settings)
 
     async def run(self) -> None:
         """Runs until it is cancelled."""

@@ -1,0 +1,14 @@
+"""The request that the mbox itself sends to an origin, to see whether it answers."""
+
+from mpproxy.config.schema.headers import PLACEHOLDER
+from mpproxy.config.schema.routes import Destination
+
+
+def probe_request(method: str, host: str, settings: Destination) -> bytes:
+    """It asks for the health check's path, or else for `/`. `host` is the site's."""
+    fields = {"host": host.removeprefix("*."), "user-agent": "mpproxy health check"}
+    own = settings.request_headers.set.items()
+    fields |= {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
+    lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
+    path = settings.health_check.path or "/"
+    return f"{method} {path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode()
