@@ -5,6 +5,7 @@ from mpproxy.config.schema.site import Site
 from mpproxy.gate.token_carriers import unmarked
 from mpproxy.http import cookies
 from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.codec import Headers
 from mpproxy.http.h1_parser import Request, encode
 from mpproxy.http.replies import Reply, redirect
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
@@ -66,7 +67,10 @@ class OriginVouchers:
                     b"origin": _site_origin(vhost, client),
                     b"sec-fetch-site": b"same-origin",
                 }
-                request.fields = tuple((n, restored.get(n.lower(), v)) for n, v in request.fields)
+                pairs = [
+                    (name, restored.get(name.lower(), value)) for name, value in request.fields
+                ]
+                request.headers = Headers.unchecked(pairs)
 
     def _scope(self, request: Request) -> str:
         """Returns what a voucher is bound to: the site, and the request's target.

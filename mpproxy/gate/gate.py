@@ -168,10 +168,12 @@ class Gate:
 
     def _allow(self, request: Request, decision: Allow, now_s: int) -> Allow | Reply:
         """First undoes what our redirect did to the request, which may take one more redirect."""
+        if reply := self._carrier.restore(request, decision.vhost, decision.client):
+            return reply
+        self._with_tier(request, decision)  # Rules see the Origin that the client sent.
         if request.headers.get("Origin") == "null":
             self._issuer.vouchers.redeem(request, decision.vhost, decision.client, now_s)
-        reply = self._carrier.restore(request, decision.vhost, decision.client)
-        return reply or self._with_tier(request, decision)
+        return decision
 
     def _with_tier(self, request: Request, decision: Allow) -> Allow:
         if self._rules and not decision.sender.tier:

@@ -3,30 +3,23 @@
 import re
 from email.utils import mktime_tz, parsedate_tz
 
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 
 # The name of the token's cookie, by scheme. The names differ because a response over HTTP may not
 # replace a Secure cookie.
 TOKEN = {b"http": "mpproxy", b"https": "__Host-mpproxy"}
 VOUCHER = "mpproxy-origin"  # See `gate.cross_origin.OriginVouchers`.
 REGULAR, MEMBER = "mpproxy-regular", "mpproxy-member"  # See `proxy.visitors`.
+OURS = tuple(name.encode() for name in (*TOKEN.values(), VOUCHER, REGULAR, MEMBER))
 
-_NAMES = "|".join((*TOKEN.values(), VOUCHER, REGULAR, MEMBER))
-_OURS = re.compile(rf"(?:^|;)[ \t]*({_NAMES})=([^;]*)")
-_OURS_RAW = re.compile(_OURS.pattern.encode())
 _HAS_DOMAIN = re.compile(rb";\s*domain\s*=\s*[^;\s]", re.IGNORECASE)
 _MAX_AGE = re.compile(rb";\s*max-age\s*=\s*(-?)([0-9]+)", re.IGNORECASE)
 _EXPIRES = re.compile(rb";\s*expires\s*=([^;]{1,64})", re.IGNORECASE)
-_MOST_TRIED = 4  # Bounds the values of one cookie that a request can make us verify.
 
 
 def values(request: Request, name: str) -> list[str]:
-    """Returns the last few values of one of our cookies.
-
-    A request may have several, since a sibling host can set a cookie of the same name.
-    """
-    header = ";".join(request.headers.getall("Cookie", ()))
-    return [value for found, value in _OURS.findall(header) if found == name][-_MOST_TRIED:]
+    """Returns the last few values of one of our cookies."""
+    return request.headers.cookie_values(name)
 
 
 def pairs(request: Request) -> list[tuple[bytes, bytes]]:
@@ -60,11 +53,6 @@ def has_passed(date: str, now_s: int) -> bool:
         return parts is not None and mktime_tz(parts) <= now_s
     except (ValueError, OverflowError):
         return False
-
-
-def without_ours(header: bytes) -> bytes:
-    """Returns a Cookie header's value with the mbox's own cookies removed."""
-    return _OURS_RAW.sub(b"", header).lstrip(b"; ") if b"mpproxy" in header else header
 
 
 def with_domain(set_cookie: bytes, domain: bytes) -> bytes:

@@ -2,13 +2,11 @@ from contextlib import suppress
 from ipaddress import ip_address
 
 import pytest
-from aiohttp import http_parser
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpproxy.http import h1_parser
-from mpproxy.http.h1_body import BadChunk, Dechunker
-from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_request, parse_response
+from mpproxy.http.codec import BadChunk, Dechunker, parse_request, parse_response
+from mpproxy.http.messages import HEAD_END, BadHead
 from mpproxy.net import proxy_protocol
 from tests.support.mbox import Mbox
 from tests.support.wire import request, response
@@ -30,13 +28,6 @@ NOISE = st.binary(max_size=3) | st.sampled_from(
         b"http://",
     ]
 )
-
-
-@pytest.fixture(params=["C", "Py"])
-def either_parser(request, monkeypatch):
-    for kind in ("Request", "Response"):
-        parser = h1_parser._HeadParser(getattr(http_parser, f"Http{kind}Parser{request.param}"))
-        monkeypatch.setattr(h1_parser, f"_parse_{kind.lower()}", parser)
 
 
 def damaged(data):
@@ -121,12 +112,12 @@ def test_a_damaged_proxy_header_is_refused_or_within_its_bytes(data):
         b"HTTP/1.1 200 OK\rSet-Cookie: a=1",
     ],
 )
-def test_an_ambiguous_head_is_refused(either_parser, head):
+def test_an_ambiguous_head_is_refused(head):
     with pytest.raises(BadHead):
         parse_response(cut(head), "GET") if head.startswith(b"HTTP") else parse_request(cut(head))
 
 
-def test_an_mbox_serves_without_aiohttps_c_extension(origin):
-    with Mbox(origin, wrapper=("env", "AIOHTTP_NO_EXTENSIONS=1")) as mbox:
+def test_an_mbox_serves_on_the_plain_codec(origin):
+    with Mbox(origin, wrapper=("env", "MPPROXY_NO_EXTENSIONS=1")) as mbox:
         for body in (b"one", b"two", None):
             assert mbox.get("/", "POST", body=body).status == 200

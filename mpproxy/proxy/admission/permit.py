@@ -7,6 +7,7 @@ from typing import Protocol
 from mpproxy.core.requests.admission_state import ANSWERED, DROPPED, FAILED
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.gate.gate import Allow
+from mpproxy.http.codec import Headers
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import Request
 from mpproxy.http.replies import CONTINUE, Reply, error_response
@@ -188,7 +189,7 @@ class PolicedPermit(QueuedRequest, Permit):
 
     def _ask_for_the_body(self) -> None:
         request = self._request
-        request.fields = tuple(field for field in request.fields if field[0].lower() != b"expect")
+        request.headers = Headers(pair for pair in request.fields if pair[0].lower() != b"expect")
         if request.is_http11 and not self._connection.buffer:
             self._connection.write(CONTINUE)
 

@@ -1,11 +1,10 @@
 """Relays one mcTLS request and its response, of which the mbox reads only the visible parts."""
 
-from multidict import CIMultiDict, CIMultiDictProxy
-
 from mpproxy.auth.mctls import frames, parts
 from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import FrameKind
 from mpproxy.gate.gate import Allow
+from mpproxy.http.codec import Headers
 from mpproxy.http.h1_body import Body
 from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead
 from mpproxy.http.replies import Reply, error_response
@@ -18,7 +17,7 @@ from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
 
-_NO_HEADERS = CIMultiDictProxy(CIMultiDict[str]())
+_NO_HEADERS = Headers()
 _STATUS = frames.pack(parts.STATUS)
 
 
@@ -83,7 +82,7 @@ class EncryptedExchange(Exchange):
         """Returns a stand-in head, with what the frame's kind and the visible status tell us."""
         status = 101 if kind is FrameKind.SWITCH else max(self.visible_status, 200)
         return ResponseHead(
-            status, b"", (), _NO_HEADERS, CHUNKED * (kind is FrameKind.HEAD), True, False
+            status, b"", _NO_HEADERS, CHUNKED * (kind is FrameKind.HEAD), True, False
         )
 
     def _override(self, response: ResponseHead) -> Reply | None:

@@ -3,16 +3,11 @@
 import re
 from dataclasses import replace
 
-from multidict import CIMultiDict, CIMultiDictProxy
-
 from mpproxy.config.schema.headers import PLACEHOLDER, HeaderEdits
 from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.codec import FOLD, Headers
 from mpproxy.http.h1_parser import Fields, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch
-
-#: Normalises a field's name. CGI and PHP read X_Forwarded_For and X.Forwarded.For as the real one.
-#: Some servers do the same with any other punctuation.
-FOLD = re.sub(rb"[^a-z0-9]", b"-", bytes(range(256)).lower())
 
 _PLACEHOLDER = re.compile(PLACEHOLDER.pattern.encode())
 
@@ -47,9 +42,6 @@ class HeaderEditor:
         )
 
     def edited(self, response: ResponseHead, added: Fields) -> ResponseHead:
-        """Returns a new head, since a parsed one may be shared with other routes' exchanges."""
+        """Returns the head without the fields that are removed, and with those of `added`."""
         kept = (field for field in response.fields if field[0].translate(FOLD) not in self.dropped)
-        fields = (*kept, *added)
-        decoded = [(n.decode("latin-1"), v.decode(errors="surrogateescape")) for n, v in fields]
-        headers = CIMultiDictProxy(CIMultiDict(decoded))
-        return replace(response, fields=fields, headers=headers, relayed=b"")
+        return replace(response, headers=Headers.unchecked((*kept, *added)))

@@ -1,14 +1,15 @@
 """Rewrites the heads that are relayed. Fields that are not named here pass unchanged. No I/O."""
 
-from multidict import CIMultiDictProxy
+from functools import lru_cache
 
 from mpproxy.gate.token_carriers import unmarked
 from mpproxy.http import cookies
 from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.codec import FieldRules, Headers, connection_options
 from mpproxy.http.fields import CHUNKS, UPGRADE
 from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
-from mpproxy.proxy.upstream.header_edits import FOLD, HeaderEditor
+from mpproxy.proxy.upstream.header_edits import HeaderEditor
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te transfer-encoding upgrade "
@@ -24,10 +25,26 @@ _FOR_THE_MBOX = _HOP_BY_HOP | {b"x-mpproxy-member"}  # Response fields that are 
 # The prefixes of request fields that only a trusted proxy may send.
 _PROXY_ONLY = b"x-forwarded-", b"x-real-ip"
 # Fields whose values are rewritten, in requests and in responses.
-_MAPPED_TO_ORIGIN = frozenset((b"cookie", b"origin", b"referer", b"destination"))
+_MAPPED_TO_ORIGIN = frozenset((b"origin", b"referer", b"destination"))
 _MAPPED_TO_CLIENT = frozenset(
     (b"set-cookie", b"location", b"content-location", b"refresh", b"access-control-allow-origin")
 )
+_TO_CLIENT = FieldRules(is_request=False, dropped=_FOR_THE_MBOX, rewritten=_MAPPED_TO_CLIENT)
+
+
+@lru_cache(1024)
+def _to_origin(is_trusted: bool, edited: frozenset[bytes]) -> FieldRules:
+    """Returns the rules for a request, given the names of the fields that its route edits."""
+    return FieldRules(
+        is_request=True,
+        dropped=_REPLACED | edited,
+        dropped_prefixes=() if is_trusted else _PROXY_ONLY,
+        rewritten=_MAPPED_TO_ORIGIN,
+        dropped_cookies=cookies.OURS,
+    )
+
+
+_TO_ORIGIN = {is_trusted: _to_origin(is_trusted, frozenset()) for is_trusted in (False, True)}
 
 
 class HeaderRewriter:
@@ -48,34 +65,19 @@ class HeaderRewriter:
         """Returns the request's head for the origin, with the lines of `own_fields` added."""
         request = self.request
         client = self.client
-        dropped = _REPLACED
-        forbidden = () if client.trusted else _PROXY_ONLY
-        if "Connection" in request.headers:
-            dropped = _with_options(dropped, request.headers)
+        rules = _TO_ORIGIN[client.trusted]
         host = self.vhost.authority
         last = b"X-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\n" % (
             client.forwarded_for,
             client.scheme,
         )
         if edits:
-            dropped |= edits.dropped
+            rules = _to_origin(client.trusted, edits.dropped)
             host, last = self._edited(edits, host, last)
         lines = [
-            b"%b %b HTTP/1.1\r\nHost: %b\r\n" % (request.method.encode(), request.target, host)
+            b"%b %b HTTP/1.1\r\nHost: %b\r\n" % (request.method.encode(), request.target, host),
+            request.headers.lines(rules, self._value_for_origin),
         ]
-        for name, value in request.fields:
-            key = name.translate(FOLD)
-            if key in dropped or key.startswith(forbidden):
-                continue
-            if key == b"content-length" and name.lower() != key:
-                continue
-            if (
-                key in _MAPPED_TO_ORIGIN
-                and value
-                and not (value := self._value_for_origin(key, value))
-            ):
-                continue
-            lines += name, b": ", value, b"\r\n"
         if request.length == CHUNKED:
             lines.append(CHUNKS)
         elif request.upgrade:
@@ -96,23 +98,8 @@ class HeaderRewriter:
 
     def to_client(self, response: ResponseHead, own_fields: bytes) -> bytes:
         """Returns the response's head for the client, with the lines of `own_fields` added."""
-        if response.relayed:
-            return response.relayed + own_fields + b"\r\n"
-        dropped = _with_options(_FOR_THE_MBOX, response.headers)
-        is_per_client = False
-        lines = [b"HTTP/1.1 %d %b" % (response.status, response.reason)]
-        for field in response.fields:
-            if (key := field[0].lower()) in dropped:
-                continue
-            if key in _MAPPED_TO_CLIENT:
-                field = (field[0], self._value_for_client(key, field[1]))
-                is_per_client = True
-            lines.append(b": ".join(field))
-        lines.append(b"")
-        head = b"\r\n".join(lines)
-        if not is_per_client:
-            response.relayed = head
-        return head + own_fields + b"\r\n"
+        lines = response.headers.lines(_TO_CLIENT, self._value_for_client)
+        return b"HTTP/1.1 %d %b\r\n%b%b\r\n" % (response.status, response.reason, lines, own_fields)
 
     def would_loop(self, response: ResponseHead) -> bool:
         """Whether the response redirects to an alias, and once rewritten would lead back here."""
@@ -129,8 +116,6 @@ class HeaderRewriter:
         )
 
     def _value_for_origin(self, key: bytes, value: bytes) -> bytes:
-        if key == b"cookie":
-            return cookies.without_ours(value)
         mapped = self._hosts.for_origin(value, self.vhost)
         if key == b"origin":
             self._page_origin = value if mapped != value else b""
@@ -148,16 +133,6 @@ class HeaderRewriter:
         return value[:start] + hosts.for_client(value[start:], vhost, self.client.scheme)
 
 
-def hop_by_hop(headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
+def hop_by_hop(headers: Headers) -> frozenset[bytes]:
     """Returns the lower-case names of a message's hop-by-hop fields."""
-    return _with_options(_HOP_BY_HOP, headers)
-
-
-def _with_options(dropped: frozenset[bytes], headers: CIMultiDictProxy[str]) -> frozenset[bytes]:
-    """Returns `dropped`, plus the fields that Connection names as hop-by-hop."""
-    options = ",".join(headers.getall("Connection", ())).lower()
-    if options in ("", "keep-alive", "close"):
-        return dropped
-    # Content-Length is never dropped, or the next hop would read the body as another message.
-    named = {encode(option.strip()).translate(FOLD) for option in options.split(",")}
-    return dropped | named - {b"content-length"}
+    return _HOP_BY_HOP | connection_options(headers.getall("Connection"))

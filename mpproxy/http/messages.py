@@ -1,0 +1,99 @@
+"""The heads of a request and of a response, whichever version of HTTP brought them."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpproxy.http.codec import Headers
+
+HEAD_END = re.compile(rb"\n\r?\n")
+# After an upgrade to one of these protocols, the connection would carry requests that the gate
+# never sees.
+HIDES_REQUESTS = re.compile(r"\b(h2|http|tls)", re.IGNORECASE)
+# The lengths of bodies whose size is not known in advance.
+CHUNKED = -1
+UNTIL_CLOSE = -2
+
+_KEPT_BYTES = 256  # How much of the target and the User-Agent is kept for the access log.
+
+Fields = tuple[tuple[bytes, bytes], ...]
+
+
+class BadHead(ValueError):
+    """The one exception that parsing or making a head raises."""
+
+    def __init__(self, reason: str = "bad_request") -> None:
+        self.reason = reason
+
+
+@dataclass(slots=True)
+class Request:
+    """A request's head."""
+
+    method: str
+    target: bytes  # The path and query, from the leading slash, or `*`.
+    authority: str  # The Host field, or the host and port of an absolute target.
+    headers: "Headers"
+    length: int  # Of the body: a count or CHUNKED.
+    is_http11: bool
+    keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
+    head_bytes: int
+    upgrade: bytes  # The Upgrade field's value if we can relay that upgrade, or else empty.
+    rank: int | None = None  # Its sender's, once admission has let it in or refused it.
+    # For the access log:
+    origin: str = ""  # The last one that the request was sent to.
+    origin_s: float | None = None  # From choosing that origin until its response began.
+    sent_bytes: int | None = None  # Of the response's body.
+    _id: str = ""
+
+    @property
+    def fields(self) -> Fields:
+        return self.headers.pairs()
+
+    @property
+    def id(self) -> str:
+        """A random name for the request, which is made when it is first asked for."""
+        self._id = self._id or os.urandom(12).hex()
+        return self._id
+
+    @property
+    def is_navigation(self) -> bool:
+        """Whether a browser will show the response as a page."""
+        headers = self.headers
+        if mode := headers.get("Sec-Fetch-Mode"):  # Browsers send it only over HTTPS.
+            return mode == "navigate"
+        return "Upgrade-Insecure-Requests" in headers or "text/html" in headers.get("Accept", "")
+
+    def forget_fields(self) -> None:
+        """Frees all but what the access log needs, once the head has gone to the origin.
+
+        A slow client could otherwise keep a large head in memory for as long as it liked.
+        """
+        agent = encode(self.headers.get("User-Agent", "")[:_KEPT_BYTES])
+        self.headers = self.headers.unchecked([(b"User-Agent", agent)])
+        self.target = self.target[:_KEPT_BYTES]
+        self.authority = ""
+
+
+@dataclass(slots=True)
+class ResponseHead:
+    """A response's head."""
+
+    status: int
+    reason: bytes
+    headers: "Headers"
+    length: int  # Of the body: a count, CHUNKED or UNTIL_CLOSE.
+    keep_alive: bool
+    is_event_stream: bool
+    head_bytes: int = 0  # Zero if it did not come as HTTP/1.1 text.
+
+    @property
+    def fields(self) -> Fields:
+        return self.headers.pairs()
+
+
+def encode(text: str) -> bytes:
+    """Returns the bytes from which a field's value was decoded."""
+    return text.encode("utf-8", "surrogateescape")
