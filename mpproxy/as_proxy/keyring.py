@@ -11,7 +11,7 @@ from mpproxy.auth.seals import ID_BYTES, SECRET_BYTES, SealingKey
 from mpproxy.auth.tickets import LIFETIME_S
 from mpproxy.config.schema.as_proxy import AsProxyConfig, Deployment
 from mpproxy.config.schema.source_as import LONGEST_KEY_S
-from mpproxy.net.connection import ProtocolError
+from mpproxy.net.channel import ProtocolError
 from mpproxy.net.peer_listener import UnauthenticatedPeer
 from mpproxy.peers import control
 from mpproxy.system.throttle import log_throttled

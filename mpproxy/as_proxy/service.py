@@ -18,13 +18,12 @@ from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.source_as import SEAL_PATH
 from mpproxy.http.access_log import AccessLog
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.messages import Request
 from mpproxy.http.replies import Reply, error_response, health_response
-from mpproxy.http.responding import body_of, respond
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net.certificate_store import CertificateStore
-from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.peer_listener import listen_for_peers
 from mpproxy.runtime.vitals import HEALTH_PATH
 
@@ -68,15 +67,14 @@ class AsProxyService:
         await serve(self._server, self._answer, listeners, refresh, ready)
         access_log.flush()
 
-    async def _answer(
-        self, connection: BufferedConnection, request: Request, client: ClientInfo
-    ) -> bool:
+    def _answer(self, downstream: Downstream) -> None:
+        request, client = downstream.request, downstream.client
         if request.target == HEALTH_PATH.encode():
             reply = health_response(not self._server.draining)
         else:
             reply = judge(request, client, self._prefixes, self._keyring.leases, time.monotonic())
         self._server.outcomes.record(client, reply.status, reply.reason)
-        return respond(connection, request, body_of(connection, request), reply, int(time.time()))
+        downstream.send_reply(reply, int(time.time()))
 
 
 def judge(

@@ -16,7 +16,7 @@ from mpproxy.auth.mctls.session import Piece
 from mpproxy.client.connection_pool import ConnectionPool, PooledRequest
 from mpproxy.client.connector import Connector
 from mpproxy.config.values import Endpoint, parse_authority
-from mpproxy.http.h1_parser import encode
+from mpproxy.http.messages import encode
 from mpproxy.net.connection_set import ConnectionSet
 
 

@@ -9,7 +9,8 @@ from mpproxy.auth.mctls.admission import AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.session import Head, Piece, Session
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut
+from mpproxy.net.channel import ConnectionFailed, TimedOut
+from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.mctls.framed import read_frame
 

@@ -20,7 +20,7 @@ from mpproxy.auth.tokens import looks_like_token
 from mpproxy.client.connection import Refused, SessionConnection
 from mpproxy.client.trust import Trust
 from mpproxy.config.values import Endpoint
-from mpproxy.net.connection import ConnectionFailed
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.net.named_hosts import NamedHost
 from mpproxy.net.tls import TlsSession

@@ -14,13 +14,13 @@ from mpproxy.auth.mctls.parts import Field
 from mpproxy.auth.mctls.session import Piece
 from mpproxy.client.connection import Refused
 from mpproxy.client.connection_pool import ConnectionPool, PooledRequest
-from mpproxy.http.fields import CHUNKS, connection_field
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import UNTIL_CLOSE, Request
-from mpproxy.http.replies import CONTINUE, ERROR_PAGES, Reply, error_response
-from mpproxy.http.responding import respond
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed
-from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
+from mpproxy.http.body import Body
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.h1.body import H1Body
+from mpproxy.http.messages import UNTIL_CLOSE, Request
+from mpproxy.http.replies import ERROR_PAGES, Reply, error_response
+from mpproxy.net.channel import Channel, ConnectionFailed
+from mpproxy.proxy.mctls.h1_text import fields_in, head_lines, trailer_lines
 from mpproxy.proxy.upstream.header_rewriter import hop_by_hop
 
 SILENCE_S = 3600.0  # Long, because the mbox enforces the site's own timeouts.
@@ -34,21 +34,19 @@ def notice(status: int, text: str) -> Reply:
     return Reply(status, "", fields, f"mpproxy client: {text}\n".encode())
 
 
-async def forward(
-    pool: ConnectionPool, port: bytes, connection: BufferedConnection, request: Request
-) -> bool:
-    """Forwards a request and relays its response. Returns True if its body was read to the end."""
-    body = Body(connection, request.length, chunk=False)
+async def forward(pool: ConnectionPool, port: bytes, downstream: Downstream) -> None:
+    """Forwards a request and relays its response."""
+    request, connection = downstream.request, downstream.channel
     has_begun = False
-    if request.length and request.is_http11 and "Expect" in request.headers:
-        connection.write(CONTINUE)
-    pieces = _pieces(connection, body) if request.length else None
+    if request.length and "Expect" in request.headers:
+        downstream.send_continue()
+    pieces = _pieces(connection, downstream.body) if request.length else None
     try:
         async with pool.call(_fields(request), port, pieces) as call:
             has_begun = True
             connection.link_to(call.line)
             try:
-                await _deliver(call, connection, request, body)
+                await _deliver(call, downstream)
             finally:
                 connection.linked = None
     except ContextError as error:
@@ -56,8 +54,7 @@ async def forward(
             _log.warning("an exchange has failed", site=request.authority, cause=str(error))
         if has_begun:
             raise ConnectionFailed(connection) from None
-        return respond(connection, request, body, error_reply(error), int(time.time()))
-    return body.done
+        downstream.send_reply(error_reply(error), int(time.time()))
 
 
 def error_reply(error: ContextError) -> Reply:
@@ -87,7 +84,7 @@ def _fields(request: Request) -> list[Field]:
 
 
 async def _pieces(
-    connection: BufferedConnection, body: Body, *, ends_with_stream: bool = False
+    connection: Channel, body: Body, *, ends_with_stream: bool = False
 ) -> AsyncIterator[Piece]:
     while not body.done:
         if (data := body.take()) or body.done:
@@ -100,28 +97,27 @@ async def _pieces(
             return
 
 
-async def _deliver(
-    call: PooledRequest, connection: BufferedConnection, request: Request, body: Body
-) -> None:
+async def _deliver(call: PooledRequest, downstream: Downstream) -> None:
     """Writes the response to the local program. After a 101, it relays in both directions."""
-    head = call.head
-    is_switch = call.head.kind is FrameKind.SWITCH
-    has_no_length = head.kind is FrameKind.HEAD and not head.get(parts.LENGTH)
-    is_chunked = has_no_length and request.is_http11
-    request.keep_alive &= body.done and not is_switch and is_chunked == has_no_length
-    start = b"HTTP/1.1 %b %b\r\n" % (head.get(parts.STATUS), head.get(parts.REASON))
-    own = b"" if is_switch else connection_field(request) + CHUNKS * is_chunked
-    lines = head_lines(head, without=b"" if is_switch else b"connection")
-    connection.write(start + lines + own + b"\r\n")
+    head, connection = call.head, downstream.channel
+    is_switch = head.kind is FrameKind.SWITCH
+    downstream.send_head(
+        int(head.get(parts.STATUS)),
+        head.get(parts.REASON),
+        head_lines(head, without=b"" if is_switch else b"connection"),
+        has_length=head.kind is not FrameKind.HEAD or bool(head.get(parts.LENGTH)),
+    )
     if is_switch:
         connection.linked = None  # Either side may finish first.
         call.line.upload(
-            _pieces(connection, Body(connection, UNTIL_CLOSE, False), ends_with_stream=True)
+            _pieces(connection, H1Body(connection, UNTIL_CLOSE), ends_with_stream=True)
         )
-    text = BodyText(is_chunked)
+    is_changed = False
     async with aclosing(call.pieces()) as pieces:
         async for piece in pieces:
-            await connection.send(text.spell(piece), SILENCE_S)
+            is_changed |= piece.is_changed
+            if downstream.send_body(piece.data, piece.is_last, trailer_lines(piece, is_changed)):
+                await connection.drain(SILENCE_S)
     if is_switch:
         connection.finish()
         await call.line.sent()

@@ -19,14 +19,14 @@ from mpproxy.config.schema.client import ClientConfig, ClientSite
 from mpproxy.config.schema.limits import Limits
 from mpproxy.config.values import parse_authority
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.fields import CLOSE
-from mpproxy.http.h1_connection import H1Connection
-from mpproxy.http.h1_parser import HEAD_END, Request
+from mpproxy.http.client_connection import ClientConnection
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.h1.fields import CLOSE
+from mpproxy.http.messages import HEAD_END
 from mpproxy.http.replies import Reply
-from mpproxy.http.responding import body_of, respond
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.pki.certificates import load_certificate
 from mpproxy.pki.credential_files import read_optional, read_value
 from mpproxy.pki.dev_ca import write_certificate
@@ -88,14 +88,15 @@ class LocalProxy:
         for file in self._files:
             file.refresh()
 
-    async def _answer(
-        self, connection: BufferedConnection, request: Request, _: ClientInfo
-    ) -> bool:
+    async def _answer(self, downstream: Downstream) -> None:
+        request = downstream.request
         if pool := self._pools.get(_host_in(request.authority)):
             port = re.search(r":[0-9]+\Z|\Z", request.authority)
-            return await forward(pool, port[0].encode() if port else b"", connection, request)
-        reply = self._pac_file() if request.target == b"/proxy.pac" else _UNLISTED
-        return respond(connection, request, body_of(connection, request), reply, int(time.time()))
+            # A task, since connecting has a timeout.
+            await asyncio.create_task(forward(pool, port[0].encode() if port else b"", downstream))
+        else:
+            reply = self._pac_file() if request.target == b"/proxy.pac" else _UNLISTED
+            downstream.send_reply(reply, int(time.time()))
 
     def _pac_file(self) -> Reply:
         """Returns a proxy auto-config (PAC) file that sends only the listed sites through us."""
@@ -112,25 +113,25 @@ class _LocalContext(ServerContext):
     hosts: frozenset[str]
 
 
-class _LocalConnection(H1Connection):
+class _LocalConnection(ClientConnection):
     """A connection that may begin with CONNECT. We then terminate its TLS in the site's name."""
 
-    _server: _LocalContext
+    server: _LocalContext
 
     async def _receive(self, peer: ClientInfo, deadline: float) -> None:
         while len(self.buffer) < len(_CONNECT):
             if not await self.fill(deadline):
                 raise ConnectionFailed(self)
         if self.buffer.startswith(_CONNECT):
-            head = await self.read_until(HEAD_END, self._server.header_bytes, deadline)
-            is_listed = _host_in(head.split(b" ")[1].decode("latin-1")) in self._server.hosts
-            if not (is_listed and self._server.tls):
+            head = await self.read_until(HEAD_END, self.server.header_bytes, deadline)
+            is_listed = _host_in(head.split(b" ")[1].decode("latin-1")) in self.server.hosts
+            if not (is_listed and self.server.tls):
                 reply = _NO_CERTIFICATE if is_listed else _UNLISTED
                 log_throttled(reply.body.decode().partition(": ")[2].strip())
                 self.write(reply.encode(CLOSE, int(time.time())))
                 return
             self.write(b"HTTP/1.1 200 OK\r\n\r\n")
-            self._context = self._server.tls
+            self._context = self.server.tls
         await super()._receive(peer, deadline)
 
 

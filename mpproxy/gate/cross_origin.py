@@ -6,7 +6,7 @@ from mpproxy.gate.token_carriers import unmarked
 from mpproxy.http import cookies
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.codec import Headers
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 from mpproxy.http.replies import Reply, redirect
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
 

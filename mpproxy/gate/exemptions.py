@@ -4,7 +4,7 @@ from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.redirect import RedirectSettings
 from mpproxy.core.base.addresses import Address
 from mpproxy.gate.matching.matcher import MatchContext, RequestMatcher, is_overridden
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 
 _USUAL = [
     Match.model_validate(rule)

@@ -18,7 +18,7 @@ from mpproxy.gate.optional_tokens import OptionalTokens
 from mpproxy.gate.pseudonyms import TRADING_PATH, Pseudonyms
 from mpproxy.gate.token_carriers import ChallengeAttempt, home, path_of
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.runtime.sender_classifier import SenderClassifier

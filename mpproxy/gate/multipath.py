@@ -14,7 +14,7 @@ from mpproxy.gate.challenges import ARRIVAL_PATH, Issuer, Strength, url_for
 from mpproxy.gate.cross_origin import cors_redirect
 from mpproxy.gate.token_carriers import ChallengeAttempt
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.routing.tables import AsTable
 from mpproxy.state.peer_liveness import PeerLiveness

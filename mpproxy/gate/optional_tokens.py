@@ -11,7 +11,7 @@ from mpproxy.gate.challenges import Issuer
 from mpproxy.gate.exemptions import Exemptions
 from mpproxy.gate.token_carriers import ChallengeAttempt, marked, path_of, unmarked
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 from mpproxy.http.replies import Reply
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
 from mpproxy.state.expiring_table import ExpiringTable

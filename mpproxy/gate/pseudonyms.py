@@ -8,7 +8,7 @@ from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.pki.credential_files import read_credentials, read_public_key, read_revoked
 from mpproxy.state.shared_value import SharedValue

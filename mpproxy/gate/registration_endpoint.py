@@ -9,11 +9,9 @@ import time
 from mpproxy.auth.refusals import Check, CheckFailed, require
 from mpproxy.config.schema.registration import MOST_UPLOAD_BYTES
 from mpproxy.core.base.memory import Memory, Process
-from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import CONTINUE, Reply
-from mpproxy.net.connection import BufferedConnection, ProtocolError, TimedOut
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.replies import Reply
+from mpproxy.net.channel import ProtocolError, TimedOut
 
 _UPLOAD_S = _ANSWER_S = 10.0  # The time limits for the client's upload, and the registrar's answer.
 _BUCKETS = 4096  # Senders are hashed into this many rate limiters.
@@ -53,16 +51,15 @@ class RegistrationEndpoint:
             "upload rates", ctypes.c_double, _BUCKETS + 1, Process.WORKER
         )
 
-    async def receive(
-        self, connection: BufferedConnection, request: Request, body: Body, client: ClientInfo
-    ) -> Reply:
+    async def receive(self, downstream: Downstream) -> Reply:
         """Reads an upload if the rate limits allow, and returns the registrar's answer to it."""
         try:
-            require(request.method == "POST", Check.FORMAT, "an upload must be a POST")
-            bucket = hash(client.sender) % _BUCKETS
+            require(downstream.request.method == "POST", Check.FORMAT, "an upload must be a POST")
+            bucket = hash(downstream.client.sender) % _BUCKETS
             is_allowed = self._pay(bucket, *_SENDER_RATE) and self._pay(-1, *_TOTAL_RATE)
             require(is_allowed, Check.RATE, "too many uploads; wait a minute")
-            answer = await self.submit(await _read(connection, request, body))
+            upload = await _read(downstream)
+            answer = await asyncio.create_task(self.submit(upload))  # A task, for its timeout.
         except CheckFailed as refusal:
             answer = encode_answer(refusal)
         fields = b"Content-Type: application/json\r\nX-Content-Type-Options: nosniff\r\n"
@@ -97,13 +94,14 @@ class RegistrationEndpoint:
         return answer
 
 
-async def _read(connection: BufferedConnection, request: Request, body: Body) -> bytes:
+async def _read(downstream: Downstream) -> bytes:
+    request, body = downstream.request, downstream.body
     too_large = f"an upload has at most {MOST_UPLOAD_BYTES} bytes"
     require(request.length <= MOST_UPLOAD_BYTES, Check.SIZE, too_large)
-    if request.is_http11 and request.headers.get("Expect", "").lower() == "100-continue":
-        connection.write(CONTINUE)
+    if request.headers.get("Expect", "").lower() == "100-continue":
+        downstream.send_continue()
     try:
-        await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, connection.loop.time() + _UPLOAD_S)
+        await body.gather(MOST_UPLOAD_BYTES + 1, _UPLOAD_S, downstream.began + _UPLOAD_S)
         upload = body.take()
     except (ProtocolError, TimedOut):
         raise CheckFailed(Check.FORMAT, "the upload is garbled, or too slow") from None

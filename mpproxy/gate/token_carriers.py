@@ -10,7 +10,7 @@ from mpproxy.core.base.units import SECOND
 from mpproxy.gate.redirect_loops import RedirectLoops
 from mpproxy.http import cookies
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.replies import Reply, error_response, redirect
 from mpproxy.http.virtual_hosts import HostMatch
 

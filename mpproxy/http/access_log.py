@@ -6,8 +6,8 @@ from collections import defaultdict
 import structlog
 
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request, encode
 from mpproxy.http.log_sender import LogSender
+from mpproxy.http.messages import Request, encode
 from mpproxy.http.outcomes import OutcomeObserver
 from mpproxy.http.virtual_hosts import HostMatch
 

@@ -5,7 +5,8 @@ import re
 from contextlib import suppress
 
 from mpproxy.http.replies import Reply
-from mpproxy.net.connection import BufferedConnection, TimedOut
+from mpproxy.net.channel import TimedOut
+from mpproxy.net.connection import BufferedConnection
 
 PASSING_STATUSES = frozenset((429, 502, 503, 504))
 _RETRY_AFTER = re.compile(rb"Retry-After: (\d+)")

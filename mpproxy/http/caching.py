@@ -3,7 +3,7 @@
 import re
 
 from mpproxy.http.cookies import has_passed
-from mpproxy.http.h1_parser import ResponseHead
+from mpproxy.http.messages import ResponseHead
 
 _PRIVATE = b"Cache-Control: private\r\n"
 _QUOTED = re.compile(r'"[^"]*"')

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from mpproxy.core.base.addresses import Address, unmapped
 from mpproxy.core.base.network_list import NetworkList
 from mpproxy.core.senders.identity import PrefixLengths, Sender
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 
 # One entry of X-Forwarded-For. Some proxies add the port.
 _HOP = re.compile(r"\[([0-9a-fA-F:.]{2,45})\](?::\d+)?|([0-9.]{7,15}):\d+|([0-9a-fA-F:.]{2,45})")

@@ -4,7 +4,7 @@ import time
 
 import structlog
 
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.virtual_hosts import HostMatch
 
 #: Each outcome that is the fault of the origin or of the mbox, and its cause if no better is known.

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.failure_log import USUAL_CAUSES, FailureLog
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.virtual_hosts import HostMatch
 
 

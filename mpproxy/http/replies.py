@@ -5,7 +5,7 @@ from email.utils import formatdate
 from functools import cache, lru_cache
 from http import HTTPStatus
 
-CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 HTML = b"Content-Type: text/html; charset=utf-8\r\n"
 
@@ -100,12 +100,16 @@ class Reply:
     cause: str = ""  # What went wrong, for the log. The client is not told.
     message: str = ""  # The text of a plain error page, for which a site may have its own.
 
+    def lines(self, now_s: int) -> bytes:
+        """Returns all the response's header lines, apart from hop-by-hop ones."""
+        return b"%b%bContent-Length: %d\r\n" % (_opening(now_s), self.fields, len(self.body))
+
     def encode(self, connection: bytes, now_s: int, with_body: bool = True) -> bytes:
         """Returns the response as HTTP/1.1. `connection` is its Connection line, or empty."""
-        return b"%b%bContent-Length: %d\r\n%b\r\n%b" % (
-            _opening(self.status, now_s),
-            self.fields,
-            len(self.body),
+        return b"HTTP/1.1 %d %b\r\n%b%b\r\n%b" % (
+            self.status,
+            REASONS[self.status],
+            self.lines(now_s),
             connection,
             self.body if with_body else b"",
         )
@@ -164,8 +168,6 @@ def redirect(
     return Reply(status, "redirect", b"Location: %b\r\n%b" % (location, fields))
 
 
-@lru_cache(32)
-def _opening(status: int, now_s: int) -> bytes:
-    line = f"{status} {HTTPStatus(status).phrase}"
-    date = formatdate(now_s, usegmt=True)
-    return f"HTTP/1.1 {line}\r\nDate: {date}\r\nCache-Control: no-store\r\n".encode()
+@lru_cache(2)
+def _opening(now_s: int) -> bytes:
+    return f"Date: {formatdate(now_s, usegmt=True)}\r\nCache-Control: no-store\r\n".encode()

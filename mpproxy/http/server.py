@@ -8,7 +8,8 @@ import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from mpproxy.http.h1_connection import H1Connection, RequestHandler
+from mpproxy.http.client_connection import ClientConnection
+from mpproxy.http.downstream import RequestHandler
 from mpproxy.http.server_context import ServerContext
 from mpproxy.system import heartbeat
 from mpproxy.system.sockets import BACKLOG
@@ -24,7 +25,7 @@ async def serve(
     listeners: Mapping[socket.socket, ssl.SSLContext | None],
     refresh: Callable[[], None],
     ready: Callable[[], None],
-    make_connection: Callable[..., H1Connection] = H1Connection,
+    make_connection: Callable[..., ClientConnection] = ClientConnection,
 ) -> None:
     """Serves until SIGTERM, and then drains the connections.
 
@@ -73,11 +74,11 @@ def _throttle_error_reports(loop: asyncio.AbstractEventLoop) -> None:
 
 
 async def _drain(server: ServerContext, deadline: float) -> None:
-    def connections() -> list[H1Connection]:
+    def connections() -> list[ClientConnection]:
         return [
             connection
             for connection in server.connections.open
-            if isinstance(connection, H1Connection)
+            if isinstance(connection, ClientConnection)
         ]
 
     server.draining = True

@@ -6,8 +6,9 @@ from mpproxy.config.schema.limits import Limits
 from mpproxy.core.base.network_list import NetworkList
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import PrefixLengths
-from mpproxy.http.client_address import ClientResolver
+from mpproxy.http.client_address import ClientInfo, ClientResolver
 from mpproxy.http.enforcer import Enforcer
+from mpproxy.http.messages import Request
 from mpproxy.http.outcomes import Outcomes
 from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter
 from mpproxy.net.connection_set import ConnectionSet
@@ -38,6 +39,11 @@ class ServerContext:
         self.draining = False
         self.refusing = 0  # The number of refused connections that are being sent an error page.
         self.set_limits(limits)
+
+    def refuses_stream(self, request: Request, peer: ClientInfo) -> bool:
+        """Whether the request opens a WebSocket or an event stream for which there is no room."""
+        opens_one = request.upgrade or request.headers.get("Accept") == "text/event-stream"
+        return bool(opens_one) and not self.limiter.may_stream(peer.sender)
 
     def set_limits(self, limits: Limits) -> None:
         self.limiter.limits = limits

@@ -12,18 +12,20 @@ _MOST_LARGE_BUFFERS = 128
 
 
 class OpenConnection(Protocol):
-    """What the set needs of a `BufferedConnection`."""
+    """What the set needs of a `Channel`."""
 
     read_deadline: float
     write_deadline: float
 
     def expire(self, now: float) -> None: ...
 
-    def flush(self) -> None: ...
-
     def time_out(self) -> None: ...
 
     def reset(self) -> None: ...
+
+
+class HasUnflushed(Protocol):
+    def flush(self) -> None: ...
 
 
 class ConnectionSet:
@@ -37,10 +39,10 @@ class ConnectionSet:
         self.scratch = self._scratch
         self._stalled = 0
         self._large_buffers: dict[OpenConnection, None] = {}
-        self._unflushed: list[OpenConnection] = []
+        self._unflushed: list[HasUnflushed] = []
         self._sweep()
 
-    def flush_soon(self, connection: OpenConnection) -> None:
+    def flush_soon(self, connection: HasUnflushed) -> None:
         """Flushes the connection on the event loop's next iteration.
 
         Small writes go out in one batch, since each system call leaves the CPU's caches cold.

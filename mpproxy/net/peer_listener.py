@@ -8,7 +8,8 @@ from ipaddress import ip_address
 
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.senders.identity import PrefixLengths
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed
+from mpproxy.net.channel import ConnectionFailed
+from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter, ConnectionUse
 from mpproxy.net.connection_set import ConnectionSet
 

@@ -2,14 +2,12 @@
 
 import asyncio
 
-from mpproxy.net.connection import BufferedConnection, TimedOut
+from mpproxy.net.channel import Channel, TimedOut
 
 _HALF_CLOSED_S = 60.0  # The longest silence that is allowed once one direction has ended.
 
 
-async def splice(
-    client: BufferedConnection, upstream: BufferedConnection, silence_s: float
-) -> None:
+async def splice(client: Channel, upstream: Channel, silence_s: float) -> None:
     """Copies both ways until both sides have sent EOF, passing each half-close on.
 
     Raises `ConnectionFailed` if either connection fails, or if both are silent for `silence_s`.
@@ -17,7 +15,7 @@ async def splice(
     loop = client.loop
     active_at = loop.time()
 
-    async def pump(source: BufferedConnection, sink: BufferedConnection) -> None:
+    async def pump(source: Channel, sink: Channel) -> None:
         nonlocal active_at, silence_s
         while True:
             if source.buffer:

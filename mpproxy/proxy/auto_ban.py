@@ -7,7 +7,7 @@ from mpproxy.config.schema.limits import Limits
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import Sender
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.outcomes import OutcomeObserver
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.state.temp_drops import TempDrops

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from mpproxy.core.senders.identity import Sender
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.outcomes import OutcomeObserver
 from mpproxy.http.replies import ERROR_PAGES
 from mpproxy.http.virtual_hosts import HostMatch

@@ -38,6 +38,9 @@ class RowClient:
             return index
         if self._is_supervisor_silent:
             return site
+        return await self._loop.create_task(self._allocate(site, sender))  # For its timeout.
+
+    async def _allocate(self, site: int, sender: SenderProfile) -> int:
         try:
             async with asyncio.timeout(_PATIENCE_S):
                 return await self._ask(site, sender)

@@ -1,7 +1,7 @@
 """Builds each site's gate and routes in one worker, from the settings in force."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from mpproxy.gate.gate import Gate
 from mpproxy.gate.matching.matcher import MatchContext, RequestMatcher
 from mpproxy.gate.multipath import Attester
 from mpproxy.gate.pseudonyms import Pseudonyms
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.virtual_hosts import VirtualHosts
 from mpproxy.net.reverse_dns import ReverseDns
 from mpproxy.proxy.upstream.health_checks import HealthChecks
@@ -42,32 +42,25 @@ class SiteRuntime(NamedTuple):
         return self.route
 
 
-class _BuiltOnUse(Mapping[int, SiteRuntime]):
+class _BuiltOnUse(dict[int, SiteRuntime]):
     """Builds a site's parts for its first request, so that a reload need not build them all."""
 
     def __init__(
         self, sites: Mapping[int, Site], build: Callable[[int, Site], SiteRuntime]
     ) -> None:
+        self.numbers = sites.keys()  # Of all the sites, built or not.
         self._sites = sites
         self._build = build
-        self._built: dict[int, SiteRuntime] = {}
 
-    def __getitem__(self, number: int) -> SiteRuntime:
-        if number not in self._built:
-            self.build([number])
-        return self._built[number]
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._sites)
-
-    def __len__(self) -> int:
-        return len(self._sites)
+    def __missing__(self, number: int) -> SiteRuntime:
+        self.build([number])
+        return self[number]
 
     def build(self, numbers: Iterable[int]) -> None:
         """Builds these sites now, unless they have been built."""
         for number in numbers:
-            if number not in self._built:
-                self._built[number] = self._build(number, self._sites[number])
+            if number not in self:
+                self[number] = self._build(number, self._sites[number])
 
 
 class Sites:

@@ -21,7 +21,8 @@ from mpproxy.gate.builder import GateBuilder
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
 from mpproxy.http.access_log import AccessLog
 from mpproxy.http.client_address import ClientResolver
-from mpproxy.http.h1_connection import H1Connection, RequestHandler
+from mpproxy.http.client_connection import ClientConnection
+from mpproxy.http.downstream import RequestHandler
 from mpproxy.http.log_sender import LogSender
 from mpproxy.http.server import serve
 from mpproxy.http.server_context import ServerContext
@@ -33,6 +34,7 @@ from mpproxy.proxy.counters import LastRefusals, RequestCounters
 from mpproxy.proxy.credentials import Credentials, CredentialSet
 from mpproxy.proxy.mctls.alpn_dispatcher import AlpnDispatcher
 from mpproxy.proxy.outcome_counter import OutcomeCounter
+from mpproxy.proxy.own_endpoints import OwnEndpoints
 from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sites import Sites
@@ -113,16 +115,16 @@ class Worker:
         pipeline = self._build(RowClient(state.table, channel))
         finish(self._apply_config(self._watcher.config.front, state.credentials.in_use))
         # No request is waiting yet. Otherwise the first ones would meet both of these delays.
-        self._sites.http.build(self._sites.http)
+        self._sites.http.build(self._sites.http.numbers)
         gc.collect()
         self._blocks = state.blocklist.read()
         asyncio.get_running_loop().add_reader(state.wakeups.wake_fds[self._number], self._on_wake)
 
         def make_connection(
             server: ServerContext, answer: RequestHandler, tls: ssl.SSLContext | None
-        ) -> H1Connection:
+        ) -> ClientConnection:
             if not tls:
-                return H1Connection(server, answer, None)
+                return ClientConnection(server, answer, None)
             return AlpnDispatcher(pipeline, state.credentials, server, answer, tls)
 
         refresh = state.credentials.refresh
@@ -153,9 +155,8 @@ class Worker:
             server.enforcer,
         )
         self._sites = Sites(state.gates, routes, state.visitors, ReverseDns(state.names))
-        return Pipeline(
-            server, self._sites, row_client, state.pressure, state.registration, state.vitals
-        )
+        endpoints = OwnEndpoints(server, self._sites, state.registration, state.vitals)
+        return Pipeline(server, self._sites, row_client, state.pressure, endpoints)
 
     def _apply_config(self, config: MboxConfig, credentials: CredentialSet) -> Steps[None]:
         """Nothing changes before the last step, so an error leaves the old settings."""
@@ -206,7 +207,7 @@ class Worker:
         An upload or a WebSocket in progress makes no further request for the gate to refuse.
         """
         for connection in list(self._server.connections.open):
-            if not isinstance(connection, H1Connection) or connection.is_idle:
+            if not isinstance(connection, ClientConnection) or connection.is_idle:
                 continue
             if (peer := connection.peer) and not peer.trusted:
                 asn = self._as_table(peer.address) if self._as_table else 0

@@ -29,8 +29,8 @@ from mpproxy.core.wire import icmp, ip, tcp
 from mpproxy.core.wire.client_hello import server_name
 from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.gate.matching.paths import BroadPaths, StrictPaths
-from mpproxy.http.h1_body import BadChunk, Dechunker
-from mpproxy.http.h1_parser import BadHead, parse_request, parse_response
+from mpproxy.http.codec import BadChunk, Dechunker, parse_request, parse_response
+from mpproxy.http.messages import BadHead
 from mpproxy.net import proxy_protocol
 from mpproxy.routing import mrt, text, traceroute
 from mpproxy.routing.files import BadTable

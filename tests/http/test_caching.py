@@ -1,7 +1,7 @@
 import pytest
 
 from mpproxy.http.caching import privately
-from mpproxy.http.h1_parser import parse_response
+from mpproxy.http.codec import parse_response
 from tests.support.wire import response
 
 COOKIE, PRIVATE = b"Set-Cookie: a=1\r\n", b"Cache-Control: private\r\n"

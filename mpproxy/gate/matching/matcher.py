@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from mpproxy.config.schema.match import Match
 from mpproxy.core.base.addresses import Address
 from mpproxy.gate.matching.paths import BroadPaths, StrictPaths, glob_regex
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 from mpproxy.net.reverse_dns import ReverseDns
 from mpproxy.routing.tables import AsTable
 from mpproxy.runtime.address_matcher import AddressMatcher

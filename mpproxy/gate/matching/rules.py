@@ -8,7 +8,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.addresses import Address
 from mpproxy.gate.matching.matcher import MatchContext, RequestMatcher
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 
 
 class RequestRules:

@@ -8,10 +8,9 @@ from mpproxy.core.requests.admission_state import ANSWERED, DROPPED, FAILED
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.gate.gate import Allow
 from mpproxy.http.codec import Headers
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import Request
-from mpproxy.http.replies import CONTINUE, Reply, error_response
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.replies import Reply, error_response
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.proxy.admission.queue import PoolQueue
 from mpproxy.proxy.visitors.waiting_room import WaitingRoom
 
@@ -93,9 +92,7 @@ async def with_permit(
     route: PolicedRoute,
     room: WaitingRoom,
     call: UpstreamCall,
-    connection: BufferedConnection,
-    request: Request,
-    body: Body,
+    downstream: Downstream,
     decision: Allow,
 ) -> Reply | None:
     """Runs the call once the request is admitted. Returns our own reply, if one is needed."""
@@ -103,19 +100,20 @@ async def with_permit(
         return await call.run(UNPOLICED)
     key = route.scope, decision.sender
     usage = queue.usages.get(key) or await queue.start_usage(*key)
-    permit = PolicedPermit(queue, usage, connection, request, body, decision)
+    permit = PolicedPermit(queue, usage, downstream, decision)
+    request, loop = downstream.request, downstream.channel.loop
     status = 0
     try:
         if request.length:
             await permit.gather(route.client_s)
         queue.keep_ticking()
         usage.standing = decision.standing
-        is_admitted = queue.admission.arrive(permit, connection.loop.time()) or await permit.wait()
+        is_admitted = queue.admission.arrive(permit, loop.time()) or await permit.wait()
         request.rank = permit.rank
         if not is_admitted:
-            now = connection.loop.time()
+            now = loop.time()
             return room.refusal(request, decision, queue.admission.turn_away(permit, now), now)
-        if not body.done and not permit.become_long_lived(WaitsOn.UPLOAD):
+        if not downstream.body.done and not permit.become_long_lived(WaitsOn.UPLOAD):
             return error_response("sender_streams")
         reply = await call.run(permit)
         status = reply.status if reply else call.status
@@ -128,12 +126,10 @@ class PolicedPermit(QueuedRequest, Permit):
     """A policed request's permit. It also serves as the request's `LongLivedRequest`."""
 
     __slots__ = (
-        "_body",
-        "_connection",
         "_decision",
+        "_downstream",
         "_long_lived_since",
         "_queue",
-        "_request",
         "_waits_on",
         "_was_spared",
     )
@@ -142,17 +138,14 @@ class PolicedPermit(QueuedRequest, Permit):
         self,
         queue: PoolQueue,
         usage: SenderUsage,
-        connection: BufferedConnection,
-        request: Request,
-        body: Body,
+        downstream: Downstream,
         decision: Allow,
     ) -> None:
+        request = downstream.request
         class_id = queue.classifier.of(request.method, request.target, usage.scope)
         QueuedRequest.__init__(self, usage, class_id)
         self._queue = queue
-        self._connection = connection
-        self._request = request
-        self._body = body
+        self._downstream = downstream
         self._decision = decision
         self._waits_on: WaitsOn | None = None
         self._was_spared = False
@@ -176,32 +169,31 @@ class PolicedPermit(QueuedRequest, Permit):
     async def gather(self, silence_s: float) -> None:
         """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
         long_lived = self._queue.long_lived
-        now = self._connection.loop.time()
+        now = self._downstream.channel.loop.time()
         has_few = long_lived.count(self.usage.sender.identity) < _FEW_LONG_LIVED
-        must_wait = 0 < self._request.length <= SMALL_BODY_BYTES
+        must_wait = 0 < self._downstream.request.length <= SMALL_BODY_BYTES
         must_wait |= long_lived.is_capped or not has_few
-        if "Expect" in self._request.headers:
+        if "Expect" in self._downstream.request.headers:
             if not must_wait:
                 return  # The origin may want to refuse the body before it is sent.
             self._ask_for_the_body()
         until = math.inf if must_wait else now + _GATHER_S
-        await self._body.gather(SMALL_BODY_BYTES, silence_s, until)
+        await self._downstream.body.gather(SMALL_BODY_BYTES, silence_s, until)
 
     def _ask_for_the_body(self) -> None:
-        request = self._request
+        request = self._downstream.request
         request.headers = Headers(pair for pair in request.fields if pair[0].lower() != b"expect")
-        if request.is_http11 and not self._connection.buffer:
-            self._connection.write(CONTINUE)
+        if not self._downstream.channel.buffer:
+            self._downstream.send_continue()
 
     async def wait(self) -> bool:
         """Waits in the queue. True once the request is admitted, or False if it is refused."""
         queue = self._queue
-        connection = self._connection
+        connection = self._downstream.channel
         if not queue.enforcer.is_enforcing:
             would_be_refused = queue.admission.admit_at_once(self, connection.loop.time())
             return not (would_be_refused and self._enforce("over_share"))
-        # A head is in memory three times: as bytes, as a list of fields and as a dictionary.
-        held_bytes = 3 * self._request.head_bytes + self._body.taken_bytes
+        held_bytes = self._downstream.request.head_bytes + self._downstream.body.taken_bytes
         if not await queue.wait(self, held_bytes):
             return False
         if connection.lost or (connection.at_eof and self.began - self.since > _GAVE_UP_S):
@@ -219,14 +211,14 @@ class PolicedPermit(QueuedRequest, Permit):
     def uploaded(self) -> None:
         if not self.began:
             self._queue.keep_ticking()
-            self._queue.admission.resume(self, self._connection.loop.time())
+            self._queue.admission.resume(self, self._downstream.channel.loop.time())
 
     def become_long_lived(self, waits_on: WaitsOn) -> bool:
         queue = self._queue
         was_long_lived = self._waits_on is not None
         if was_long_lived and waits_on in (self._waits_on, WaitsOn.ORIGIN):
             return True
-        now = self._connection.loop.time()
+        now = self._downstream.channel.loop.time()
         # Where long-lived requests have pinned the origin, a stream may well be a worker's work.
         is_suspect = waits_on is WaitsOn.EVENTS and queue.long_lived.is_capped
         if self.began and waits_on is not WaitsOn.ORIGIN and not is_suspect:
@@ -247,7 +239,7 @@ class PolicedPermit(QueuedRequest, Permit):
     def end(self, status: int) -> None:
         if self.began:
             state = FAILED if status in FAILURES else ANSWERED if status else DROPPED
-            self._queue.admission.end(self, self._connection.loop.time(), state)
+            self._queue.admission.end(self, self._downstream.channel.loop.time(), state)
         if self._waits_on:
             self._queue.long_lived.discard(self)
 
@@ -255,9 +247,9 @@ class PolicedPermit(QueuedRequest, Permit):
         return self._waits_on not in (WaitsOn.UPGRADE, WaitsOn.ORIGIN)
 
     def is_held_up_by_client(self, now: float) -> bool:
-        if self._body.done:
-            return self._connection.is_stalled
-        return self._body.taken_bytes < _MIN_RATE * (now - self._long_lived_since - 1)
+        if self._downstream.body.done:
+            return self._downstream.channel.is_stalled
+        return self._downstream.body.taken_bytes < _MIN_RATE * (now - self._long_lived_since - 1)
 
     def cut(self) -> None:
-        self._connection.reset()
+        self._downstream.abort()

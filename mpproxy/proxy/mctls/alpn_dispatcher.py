@@ -1,9 +1,11 @@
 """Tells multi-context TLS from ordinary HTTPS on one port, by ALPN."""
 
 import ssl
+from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from mpproxy.auth.mctls import frames
 from mpproxy.auth.mctls.errors import ContextError
@@ -13,11 +15,13 @@ from mpproxy.auth.peer_keys import key_in
 from mpproxy.core.base.verdicts import Malformed
 from mpproxy.core.wire.client_hello import first_protocol, server_name
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_connection import H1Connection, RequestHandler
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.client_connection import ClientConnection
+from mpproxy.http.downstream import Downstream, RequestHandler
+from mpproxy.http.h1.server import serve_h1
+from mpproxy.http.messages import encode
 from mpproxy.http.server_context import ServerContext
 from mpproxy.http.virtual_hosts import HostMatch
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError
+from mpproxy.net.channel import ConnectionFailed, ProtocolError
 from mpproxy.net.tls import TlsSession
 from mpproxy.proxy.credentials import Credentials
 from mpproxy.proxy.mctls.bridge import Bridge
@@ -31,11 +35,11 @@ _MOST_HELLO_BYTES = 16 * 1024
 _LINGER_S = 2.0  # The longest lingering close after an alert.
 
 
-class AlpnDispatcher(H1Connection):
+class AlpnDispatcher(ClientConnection):
     """A connection to a TLS listener, served according to the SNI and ALPN of its ClientHello.
 
     It may be an mcTLS client, an mbox's hop to the victim's end, or HTTPS to forward unread.
-    Anything else is served as by `H1Connection`.
+    Anything else is served as by `ClientConnection`.
     """
 
     _bridge: Bridge | None = None
@@ -112,11 +116,11 @@ class AlpnDispatcher(H1Connection):
             return current.value.policies if current else []
 
         self._bridge = Bridge(hop, session, self.take(len(self.buffer)), policies, log_failure)
-        self._answer = partial(self._answer_vouched, vhost, self._bridge)
+        answer = partial(self._answer_vouched, vhost, self._bridge)
         self.wrap(bridge := self._bridge, b"")
         try:
             if not bridge.has_failed:
-                await self._request_loop(peer, deadline)
+                await serve_h1(self, answer, peer, deadline)
         except ConnectionFailed:
             if not bridge.has_failed:
                 raise
@@ -125,19 +129,15 @@ class AlpnDispatcher(H1Connection):
         return None
 
     def buffer_updated(self, nbytes: int) -> None:
-        H1Connection.buffer_updated(self, nbytes)
+        ClientConnection.buffer_updated(self, nbytes)
         if self._bridge and self._bridge.has_failed and self._tls:
             self.fail(ConnectionFailed(self))
 
-    async def _answer_vouched(
-        self,
-        session_vhost: HostMatch,
-        bridge: Bridge,
-        connection: BufferedConnection,
-        request: Request,
-        peer: ClientInfo,
-    ) -> bool:
+    def _answer_vouched(
+        self, session_vhost: HostMatch, bridge: Bridge, downstream: Downstream
+    ) -> Coroutine[Any, Any, None] | None:
         """Answers a request from an mcTLS session, whose client the mbox has already policed."""
+        request, peer = downstream.request, downstream.client
         vhost = self._pipeline.sites.hosts.match(request.authority)
         # The mbox vouches for the client only at the session's site, so any other Host is blanked.
         # A token is dropped from the name, so that no response shows it to the client, which has
@@ -148,10 +148,10 @@ class AlpnDispatcher(H1Connection):
             request.headers.get("X-Forwarded-For") if bridge.mbox_writes_forwarded_for else None
         )
         mbox = self.transport.get_extra_info("peername", ("",))[0]
-        client = replace(
+        downstream.client = replace(
             peer, forwarded_for=encode(forwarded_for or mbox), trusted=False, is_vouched_for=True
         )
-        return await self._pipeline.answer(connection, request, client)
+        return self._pipeline.answer(downstream)
 
     def eof_received(self) -> bool:
         if self._bridge and self._bridge.is_cut_short():

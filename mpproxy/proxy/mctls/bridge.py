@@ -9,9 +9,9 @@ from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import FrameKind
 from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.mctls.session import Head, Piece, Session
-from mpproxy.http.fields import CHUNKS
-from mpproxy.http.h1_body import Dechunker
-from mpproxy.http.h1_parser import CHUNKED, HEAD_END, parse_response
+from mpproxy.http.codec import Dechunker, parse_response
+from mpproxy.http.h1.fields import CHUNKS
+from mpproxy.http.messages import CHUNKED, HEAD_END
 from mpproxy.net.tls import TlsSession
 from mpproxy.proxy.mctls.h1_text import BodyText, fields_in, head_lines
 

@@ -4,18 +4,19 @@ from mpproxy.auth.mctls import frames, parts
 from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import FrameKind
 from mpproxy.gate.gate import Allow
+from mpproxy.http.body import Body
 from mpproxy.http.codec import Headers
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.messages import CHUNKED, ResponseHead
 from mpproxy.http.replies import Reply, error_response
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError
-from mpproxy.net.splice import splice
+from mpproxy.net.channel import ConnectionFailed, ProtocolError
 from mpproxy.proxy.admission.permit import Permit, WaitsOn
 from mpproxy.proxy.mctls.framed import FramedBody
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
-from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
+from mpproxy.proxy.upstream.upstream import Upstream
 
 _NO_HEADERS = Headers()
 _STATUS = frames.pack(parts.STATUS)
@@ -26,17 +27,14 @@ class EncryptedExchange(Exchange):
 
     def __init__(
         self,
-        connection: BufferedConnection,
-        upstream: Upstream,
-        request: Request,
+        downstream: Downstream,
+        upstream: OriginConnection,
         head: bytes,
-        body: Body,
         decision: Allow,
         route: Route,
     ) -> None:
-        super().__init__(connection, body, decision, route)
+        super().__init__(downstream, decision, route)
         self._upstream = upstream
-        self._request = request
         self._head = head
         self._is_private = False
         self._response_head = b""
@@ -45,7 +43,8 @@ class EncryptedExchange(Exchange):
 
     async def run(self, permit: Permit) -> Reply | None:
         self.permit = permit
-        self._request_sender = RequestSender(self._request, self._head, self._body, permit)
+        request, body = self._downstream.request, self._downstream.body
+        self._request_sender = RequestSender(request, self._head, body, permit)
         self._head = b""
         self._upstream.charge_to(self._decision.sender)
         try:
@@ -70,7 +69,7 @@ class EncryptedExchange(Exchange):
                 digits = frame.payload[-3:]
                 self.visible_status = int(digits) if digits.isdigit() else 0
             elif frame.kind is FrameKind.ALERT:
-                self._connection.write(self._response_head)
+                self._downstream.channel.write(self._response_head)
                 raise Unanswered
             elif frame.kind in frames.HEADS:
                 upstream.answer_by = 0
@@ -97,12 +96,10 @@ class EncryptedExchange(Exchange):
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
         self.status = response.status
         body = FramedBody(upstream, has_body=bool(response.length))
-        self._connection.write(self._response_head + body.take())
+        self._downstream.channel.write(self._response_head + body.take())
         self._response_head = b""
         return None if body.done else body
 
     async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
         self._begin(upstream, response)
-        self._request_sender.forget()
-        await splice(self._connection, upstream, self._route.stream_s)
-        upstream.close(self._route.response_s)
+        await self._splice(upstream)

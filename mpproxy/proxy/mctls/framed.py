@@ -3,16 +3,16 @@
 from mpproxy.auth.mctls import frames
 from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import Frame, FrameKind
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import CHUNKED
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError
+from mpproxy.http.body import Body
+from mpproxy.http.downstream import Downstream
+from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError
 
 _IN_BODIES = FrameKind.PART, FrameKind.DATA, FrameKind.END, FrameKind.ALERT
 _FRAMES_AT_ONCE = 64  # Bounds one call's work, so that tiny frames cannot starve other clients.
 
 
 async def read_frame(
-    connection: BufferedConnection,
+    connection: Channel,
     deadline: float,
     most_bytes: int = frames.MOST_BYTES,
     held_bytes: int | None = None,
@@ -38,16 +38,14 @@ async def read_frame(
 class FramedBody(Body):
     """Gives out a body's frames unchanged as their bytes arrive, through its END or ALERT frame."""
 
-    __slots__ = ("_is_ending",)
+    __slots__ = ("_is_ending", "_left")
 
-    def __init__(self, source: BufferedConnection, *, has_body: bool) -> None:
-        super().__init__(source, CHUNKED if has_body else 0, chunk=False)
+    def __init__(self, source: Channel, *, has_body: bool) -> None:
+        super().__init__(source, is_empty=not has_body)
         self._left = 0  # The bytes still to come of the current frame.
         self._is_ending = False  # The current frame is the last.
 
     def _take(self) -> bytes:
-        if self.done:
-            return b""
         source = self._source
         end = self._left
         for _ in range(_FRAMES_AT_ONCE):
@@ -63,5 +61,16 @@ class FramedBody(Body):
         data = source.take(end)
         self._left = end - len(data)
         self.done = self._is_ending and not self._left
-        self.taken_bytes += len(data)
         return data
+
+
+class FramedDownstream(Downstream):
+    """An mcTLS client's request, as an mbox sees it. Responses are frames that pass unchanged."""
+
+    __slots__ = ()
+
+    def send_head(self, status: int, reason: bytes, lines: bytes, *, has_length: bool) -> None:
+        self.channel.write(lines)
+
+    def send_body(self, data: bytes, is_last: bool, trailers: bytes = b"") -> bool:
+        return self.channel.write(data)

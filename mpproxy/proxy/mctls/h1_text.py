@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from mpproxy.auth.mctls import parts
 from mpproxy.auth.mctls.parts import Field
 from mpproxy.auth.mctls.session import Head, Piece
+from mpproxy.http.codec import chunk
 
 
 def head_lines(head: Head, without: bytes = b"") -> bytes:
@@ -16,6 +17,11 @@ def head_lines(head: Head, without: bytes = b"") -> bytes:
     if head.changed:
         fields.append((parts.MARK, ", ".join(map(parts.spell, head.changed)).encode()))
     return _lines(fields)
+
+
+def trailer_lines(piece: Piece, is_changed: bool) -> bytes:
+    """Returns a body's trailers. If the mbox changed the body, an Mpproxy-Changed line says so."""
+    return _lines([*piece.trailers, *[(parts.MARK, b"body")] * is_changed])
 
 
 def fields_in(lines: bytes) -> list[Field]:
@@ -39,11 +45,7 @@ class BodyText:
         if not self._is_chunked:
             return piece.data
         self._is_changed |= piece.is_changed
-        text = b"%x\r\n%b\r\n" % (len(piece.data), piece.data) if piece.data else b""
-        if not piece.is_last:
-            return text
-        mark = [(parts.MARK, b"body")] * self._is_changed
-        return text + b"0\r\n%b\r\n" % _lines([*piece.trailers, *mark])
+        return chunk(piece.data, piece.is_last, trailer_lines(piece, self._is_changed))
 
 
 def _lines(fields: Iterable[Field]) -> bytes:

@@ -10,20 +10,21 @@ from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.parts import Field, Part
 from mpproxy.gate.gate import Allow
+from mpproxy.http.body import NO_BODY, Body
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_body import NO_BODY, Body
-from mpproxy.http.h1_connection import H1Connection
-from mpproxy.http.h1_parser import CHUNKED, BadHead, Request, parse_request
+from mpproxy.http.client_connection import ClientConnection
+from mpproxy.http.codec import parse_request
+from mpproxy.http.messages import CHUNKED, BadHead, Request
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.http.virtual_hosts import HostMatch
-from mpproxy.net.connection import ConnectionFailed, TimedOut
+from mpproxy.net.channel import ConnectionFailed, TimedOut
 from mpproxy.proxy.admission.permit import Permit, UpstreamCall, with_permit
 from mpproxy.proxy.mctls.encrypted_exchange import EncryptedExchange
-from mpproxy.proxy.mctls.framed import FramedBody, read_frame
+from mpproxy.proxy.mctls.framed import FramedBody, FramedDownstream, read_frame
 from mpproxy.proxy.mctls.upstream import connect_to_victim
 from mpproxy.proxy.mctls_credentials import MiddleboxCredentials
 from mpproxy.proxy.pipeline import Pipeline
-from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from mpproxy.system.throttle import log_throttled
 
 _MOST_ADMISSION_REQUESTS = 24  # Enough for 20 redirects, and some trades for a pseudonym.
@@ -41,7 +42,7 @@ class MiddleboxSession:
         self,
         pipeline: Pipeline,
         vhost: HostMatch,
-        connection: H1Connection,
+        connection: ClientConnection,
         client: ClientInfo,
         credentials: MiddleboxCredentials,
     ) -> None:
@@ -53,7 +54,7 @@ class MiddleboxSession:
         self._credentials = credentials
         self._site = pipeline.sites.mctls[vhost.number]
         self._loop = connection.loop
-        self._upstream: Upstream | None = None
+        self._upstream: OriginConnection | None = None
         self._admitted_s = 0  # The Unix time of admission, until the first request is judged.
 
     async def run(self, deadline: float) -> None:
@@ -72,7 +73,7 @@ class MiddleboxSession:
             self._server.outcomes.record(self._client, 400, "bad_request")
             connection.write(Frame(FrameKind.ALERT, error.cause.encode()).encode())
         except ConnectionFailed as failure:
-            if failure.connection is connection and not isinstance(failure, TimedOut):
+            if failure.channel is connection and not isinstance(failure, TimedOut):
                 raise
         finally:
             if self._upstream and not self._upstream.transport.is_closing():
@@ -101,7 +102,8 @@ class MiddleboxSession:
                 self._connection.is_idle = False
                 request.target = STEPS + b"open"
                 opening = _Opening(self, admission, verdict)
-                reply = await self._with_permit(opening, request, NO_BODY, verdict)
+                downstream = self._downstream(request, NO_BODY)
+                reply = await self._with_permit(opening, downstream, verdict)
                 return not self._answer(reply, request, began, 0, "opened")
             if admission.credential and (
                 isinstance(verdict, Allow) or verdict.reason == "redirect"
@@ -136,7 +138,7 @@ class MiddleboxSession:
         self._connection.write(frame.encode())
         return None
 
-    async def _finish_handshake(self, upstream: Upstream) -> None:
+    async def _finish_handshake(self, upstream: OriginConnection) -> None:
         """Relays the client's last two frames of the handshake."""
         deadline = self._loop.time() + self._server.header_s
         self._connection.is_idle = True
@@ -144,7 +146,7 @@ class MiddleboxSession:
             frame = await self._read(deadline, kind, most_bytes=frames.MOST_EARLY_BYTES)
             await upstream.send(frame.encode(), self._site.route.connect_s)
 
-    async def _exchange(self, upstream: Upstream) -> bool:
+    async def _exchange(self, upstream: OriginConnection) -> bool:
         """Polices and relays one request and its response. Returns True if another may follow."""
         connection = self._connection
         server = self._server
@@ -174,12 +176,11 @@ class MiddleboxSession:
         request.length = CHUNKED if sealed.kind is FrameKind.HEAD else 0
         request.head_bytes = len(head := head + sealed.encode())
         body = FramedBody(connection, has_body=bool(request.length))
-        exchange = EncryptedExchange(
-            connection, upstream, request, head, body, decision, self._site.route
-        )
+        downstream = self._downstream(request, body)
+        exchange = EncryptedExchange(downstream, upstream, head, decision, self._site.route)
         del head, seen, sealed, visible
         try:
-            reply = await self._with_permit(exchange, request, body, decision)
+            reply = await self._with_permit(exchange, downstream, decision)
         except ConnectionFailed:
             server.outcomes.record(self._client, 0, "cut_short", request, self._vhost, began)
             raise
@@ -233,16 +234,18 @@ class MiddleboxSession:
         verdict = self._pipeline.judge(site, site.route, request, vhost, self._client, now_s)
         if isinstance(verdict, Allow):
             if site.gate.proves_address(verdict):
-                self._server.limiter.mark_proved(self._connection)
+                self._connection.mark_proved()
             if site.enrols or vhost.site.tunnel:
                 await self._pipeline.enrol(site, verdict)
         return verdict
 
+    def _downstream(self, request: Request, body: Body) -> FramedDownstream:
+        return FramedDownstream(request, body, self._client, self._connection, self._connection)
+
     async def _with_permit(
-        self, call: UpstreamCall, request: Request, body: Body, decision: Allow
+        self, call: UpstreamCall, downstream: FramedDownstream, decision: Allow
     ) -> Reply | None:
-        site, connection = self._site, self._connection
-        return await with_permit(site.route, site.room, call, connection, request, body, decision)
+        return await with_permit(self._site.route, self._site.room, call, downstream, decision)
 
     def _answer(
         self,

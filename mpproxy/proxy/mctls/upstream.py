@@ -5,19 +5,19 @@ import ssl
 
 from mpproxy.core.senders.identity import SenderProfile
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_connection import H1Connection
+from mpproxy.http.client_connection import ClientConnection
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net import proxy_protocol
-from mpproxy.net.connection import ConnectionFailed
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.net.splice import splice
 from mpproxy.proxy.pipeline import Pipeline
-from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from mpproxy.proxy.upstream.routes import Route
 
 
 async def connect_to_victim(
     route: Route, sender: SenderProfile, client: ClientInfo, tls: tuple[ssl.SSLContext, str] | None
-) -> Upstream | None:
+) -> OriginConnection | None:
     """Connects to the first victim's end that is up. Returns None if none is.
 
     The connection is for this client alone, and begins with a PROXY header that gives its address.
@@ -43,7 +43,7 @@ async def connect_to_victim(
 
 
 async def forward_https(
-    pipeline: Pipeline, vhost: HostMatch, connection: H1Connection, client: ClientInfo
+    pipeline: Pipeline, vhost: HostMatch, connection: ClientConnection, client: ClientInfo
 ) -> None:
     """Forwards, unread, an ordinary HTTPS connection for which this mbox has no key.
 
@@ -54,7 +54,7 @@ async def forward_https(
     if site.gate.is_blocked(client) and pipeline.server.enforcer.is_enforcing:
         return outcomes.record(client, 0, "blocked", None, vhost)
     if not (sender := site.gate.unproved(client)).is_weak:
-        pipeline.server.limiter.mark_proved(connection)
+        connection.mark_proved()
     if not (upstream := await connect_to_victim(site.route, sender, client, None)):
         return outcomes.record(client, 0, "origin_down", None, vhost)
     outcomes.record(client, 0, "passed_on", None, vhost)

@@ -2,17 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TypeVar
 
 from mpproxy.gate.gate import Allow
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import ResponseHead
+from mpproxy.http.body import Body
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.messages import ResponseHead
 from mpproxy.http.replies import Reply, error_response, failure_response
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed, TimedOut
+from mpproxy.net.channel import ConnectionFailed, TimedOut
+from mpproxy.net.splice import splice
 from mpproxy.proxy.admission.permit import UNPOLICED, Permit, WaitsOn
-from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
+from mpproxy.proxy.upstream.upstream import Upstream
 
+_U = TypeVar("_U", bound=Upstream)
 _LONG_DOWNLOAD_S = 1.0  # A download that lasts longer than this becomes a long-lived request.
 
 
@@ -21,12 +26,11 @@ class Unanswered(Exception):
 
 
 class Exchange(ABC):
-    """Relays one request and its response. Subclasses supply the framing: HTTP/1.1, or mcTLS."""
+    """Relays one request and its response. Subclasses read the heads: of HTTP, or of mcTLS."""
 
     __slots__ = (
-        "_body",
-        "_connection",
         "_decision",
+        "_downstream",
         "_is_private",
         "_request_sender",
         "_route",
@@ -39,12 +43,9 @@ class Exchange(ABC):
     _request_sender: RequestSender
     _is_private: bool  # The upstream connection must not be reused.
 
-    def __init__(
-        self, connection: BufferedConnection, body: Body, decision: Allow, route: Route
-    ) -> None:
+    def __init__(self, downstream: Downstream, decision: Allow, route: Route) -> None:
         self.status = 0  # Zero until we begin to send the origin's response.
-        self._connection = connection
-        self._body = body
+        self._downstream = downstream
         self._decision = decision
         self._route = route
 
@@ -69,39 +70,39 @@ class Exchange(ABC):
 
     @abstractmethod
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        """Sends the head, and what has arrived of the body. Returns the body if more may come."""
+        """Sends the head. Returns the body, unless all of that has been sent with it."""
 
     @abstractmethod
     async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
         """Sends a 101, and relays what follows it."""
 
-    async def _relay_on(
-        self, upstream: Upstream, release: Callable[[Upstream], None]
-    ) -> Reply | None:
+    async def _relay_on(self, upstream: _U, release: Callable[[_U], None]) -> Reply | None:
         """Does the exchange on one upstream, and passes that to `release` if it can be reused.
 
         Returns and raises as `run` does, and also raises `Unanswered`.
         """
-        connection = self._connection
+        client = self._downstream.channel
         request_sender = self._request_sender
         route = self._route
-        connection.link_to(upstream)
+        client.link_to(upstream)
         reusable = False
         try:
             try:
                 request_sender.start(upstream, route.response_s, route.client_s)
-                while not (upstream.buffer and (response := self._take_response(upstream))):
-                    if connection.is_stalled:  # The client is not reading interim responses.
-                        await connection.drain(route.client_s)
-                    if not await upstream.fill(upstream.answer_by):
+                response = self._take_response(upstream) if upstream.buffer else None
+                while not response:
+                    if client.is_stalled:  # The client is not reading interim responses.
+                        await client.drain(route.client_s)
+                    elif not await upstream.fill(upstream.answer_by):
                         raise ConnectionFailed(upstream)
+                    response = self._take_response(upstream)
             except ConnectionFailed as failure:
-                if connection.at_eof and request_sender.is_sent and self.permit is not UNPOLICED:
+                if client.at_eof and request_sender.is_sent and self.permit is not UNPOLICED:
                     # The client has left, but its permit is held until the origin is done.
                     # Otherwise a bot could keep the origin busy, uncharged, by leaving at once.
                     await upstream.wait_after_abort(half_close=not self.permit.is_overloaded)
-                    self.permit.end(200 if upstream.buffer else 0)
-                    raise ConnectionFailed(connection) from None
+                    self.permit.end(200 if upstream.has_answered else 0)
+                    raise ConnectionFailed(client) from None
                 return self._error_for(failure, upstream)
             if response.status != 200 or self._decision.unless_upgraded or response.is_event_stream:
                 if reply := self._override(response):
@@ -114,25 +115,24 @@ class Exchange(ABC):
             reusable = response.keep_alive and request_sender.is_sent and not self._is_private
             return None
         finally:
-            connection.linked = None
+            client.linked = None
             if reusable:
                 release(upstream)
             else:
-                if not upstream.transport.is_closing():
-                    upstream.reset()
+                upstream.abandon()
                 await request_sender.stop()
 
     def _error_for(self, failure: ConnectionFailed, upstream: Upstream) -> Reply:
         """Returns the error page for a failure before the response, or raises if none fits."""
-        if failure.connection is not upstream:
+        if failure.channel is not upstream:
             raise failure
         if isinstance(failure, TimedOut):
-            if self._connection.at_eof:
-                raise ConnectionFailed(self._connection)  # It is the client that gave up.
+            if self._downstream.channel.at_eof:
+                raise ConnectionFailed(self._downstream.channel)  # It is the client that gave up.
             return error_response("origin_too_slow")
         if type(failure) is not ConnectionFailed:
             return failure_response("origin_down", str(failure))
-        if upstream.buffer:
+        if upstream.has_answered:
             return failure_response("origin_down", f"{failure} within the response's headers")
         raise Unanswered(f"{failure} with no response")
 
@@ -141,31 +141,42 @@ class Exchange(ABC):
 
         That counts as the origin's time until the client first fails to keep up.
         """
-        connection = self._connection
+        downstream = self._downstream
+        client = downstream.channel
         route = self._route
         permit = self.permit
-        connection.is_streaming = True
+        client.is_streaming = True
         self._request_sender.forget()
 
         def become_long_lived(waits_on: WaitsOn) -> None:
             if not permit.become_long_lived(waits_on):
-                connection.reset()
+                downstream.abort()
+
+        async def wait_for_reader() -> None:
+            become_long_lived(WaitsOn.READER)
+            await client.drain(route.client_s)
 
         async def send(piece: bytes) -> None:
-            if connection.write(piece):
-                become_long_lived(WaitsOn.READER)
-                await connection.drain(route.client_s)
+            if downstream.send_body(piece, body.done, body.trailers):
+                await wait_for_reader()
 
-        timer = connection.loop.call_later(_LONG_DOWNLOAD_S, become_long_lived, WaitsOn.ORIGIN)
+        timer = client.loop.call_later(_LONG_DOWNLOAD_S, become_long_lived, WaitsOn.ORIGIN)
         try:
-            if connection.is_stalled:
-                await send(b"")
+            if client.is_stalled:
+                await wait_for_reader()
             await body.copy(send, route.stream_s)
         except ConnectionFailed:
-            if connection.at_eof and permit.has_place:
+            if client.at_eof and permit.has_place:
                 # The origin learns that the client has left only when it next writes.
                 timer.cancel()
                 await upstream.wait_after_abort(half_close=not permit.is_overloaded)
             raise
         finally:
             timer.cancel()
+
+    async def _splice(self, upstream: Upstream) -> None:
+        """Relays the bytes of the protocol that the origin has switched to."""
+        assert isinstance(upstream, OriginConnection)  # HTTP/2 has no 101.
+        self._request_sender.forget()
+        await splice(self._downstream.channel, upstream, self._route.stream_s)
+        upstream.close(self._route.response_s)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from mpproxy.config.schema.headers import PLACEHOLDER, HeaderEdits
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.codec import FOLD, Headers
-from mpproxy.http.h1_parser import Fields, Request, ResponseHead, encode
+from mpproxy.http.messages import Fields, Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch
 
 _PLACEHOLDER = re.compile(PLACEHOLDER.pattern.encode())

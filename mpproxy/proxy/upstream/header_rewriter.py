@@ -6,10 +6,10 @@ from mpproxy.gate.token_carriers import unmarked
 from mpproxy.http import cookies
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.codec import FieldRules, Headers, connection_options
-from mpproxy.http.fields import CHUNKS, UPGRADE
-from mpproxy.http.h1_parser import CHUNKED, Request, ResponseHead, encode
+from mpproxy.http.messages import Request, ResponseHead, encode
 from mpproxy.http.virtual_hosts import HostMatch, VirtualHosts
 from mpproxy.proxy.upstream.header_edits import HeaderEditor
+from mpproxy.proxy.upstream.upstream import OriginHead
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te transfer-encoding upgrade "
@@ -61,8 +61,7 @@ class HeaderRewriter:
         self._hosts = hosts
         self._page_origin = b""  # The request's Origin as the client sent it, if we rewrote it.
 
-    def to_origin(self, own_fields: bytes, edits: HeaderEditor | None = None) -> bytes:
-        """Returns the request's head for the origin, with the lines of `own_fields` added."""
+    def to_origin(self, edits: HeaderEditor | None) -> OriginHead:
         request = self.request
         client = self.client
         rules = _TO_ORIGIN[client.trusted]
@@ -74,16 +73,9 @@ class HeaderRewriter:
         if edits:
             rules = _to_origin(client.trusted, edits.dropped)
             host, last = self._edited(edits, host, last)
-        lines = [
-            b"%b %b HTTP/1.1\r\nHost: %b\r\n" % (request.method.encode(), request.target, host),
-            request.headers.lines(rules, self._value_for_origin),
-        ]
-        if request.length == CHUNKED:
-            lines.append(CHUNKS)
-        elif request.upgrade:
-            lines.append(UPGRADE % request.upgrade)
-        lines += own_fields, last, b"\r\n"
-        return b"".join(lines)
+        return OriginHead(
+            request, host, request.headers.lines(rules, self._value_for_origin) + last
+        )
 
     def _edited(self, edits: HeaderEditor, host: bytes, last: bytes) -> tuple[bytes, bytes]:
         """Applies the operator's edits to the Host, and to the lines that we add."""
@@ -96,10 +88,9 @@ class HeaderRewriter:
                 lines.append(b"%b: %b\r\n" % (name, value))
         return host, b"".join(lines)
 
-    def to_client(self, response: ResponseHead, own_fields: bytes) -> bytes:
-        """Returns the response's head for the client, with the lines of `own_fields` added."""
-        lines = response.headers.lines(_TO_CLIENT, self._value_for_client)
-        return b"HTTP/1.1 %d %b\r\n%b%b\r\n" % (response.status, response.reason, lines, own_fields)
+    def to_client(self, response: ResponseHead) -> bytes:
+        """Returns the response's header lines for the client."""
+        return response.headers.lines(_TO_CLIENT, self._value_for_client)
 
     def would_loop(self, response: ResponseHead) -> bool:
         """Whether the response redirects to an alias, and once rewritten would lead back here."""

@@ -7,8 +7,9 @@ from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
-from mpproxy.http.h1_parser import HEAD_END, BadHead, parse_response
-from mpproxy.net.connection import ConnectionFailed
+from mpproxy.http.codec import parse_response
+from mpproxy.http.messages import HEAD_END, BadHead
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.proxy.upstream.balancer import RETRY_S, Backend, Balancer
 from mpproxy.proxy.upstream.probe_request import probe_request
 from mpproxy.state.origin_states import FAILED_CHECKS

@@ -18,7 +18,8 @@ from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import PACED
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.row_client import RowClient
-from mpproxy.proxy.upstream.pool import KeepalivePool, Upstream
+from mpproxy.proxy.upstream.origin_connection import OriginConnection
+from mpproxy.proxy.upstream.pool import KeepalivePool
 
 # Caps the unsent data in the kernel. We can no longer pace that data, so the policer would drop it
 # if the sender's share fell.
@@ -27,7 +28,7 @@ _TCP_NOTSENT_LOWAT = 25  # From linux/tcp.h. Some builds of Python lack the name
 _TOTAL_RETRANSMITS = struct.Struct("=100xI")  # tcpi_total_retrans in struct tcp_info.
 
 
-class PolicedUpstream(Upstream):
+class PolicedConnection(OriginConnection):
     """A connection whose packets are charged to `sender`."""
 
     paced = True
@@ -80,7 +81,7 @@ class PolicedUpstream(Upstream):
 
 
 class PolicedPool(KeepalivePool):
-    """A pool of `PolicedUpstream` connections."""
+    """A pool of `PolicedConnection` connections."""
 
     def __init__(
         self,
@@ -99,9 +100,9 @@ class PolicedPool(KeepalivePool):
         self._ports = ports
         self._paces = paces
 
-    def reuse(self, sender: SenderProfile, *, can_retry: bool) -> Upstream | None:
+    def reuse(self, sender: SenderProfile, *, can_retry: bool) -> OriginConnection | None:
         while upstream := super().reuse(sender, can_retry=can_retry):
-            assert isinstance(upstream, PolicedUpstream)
+            assert isinstance(upstream, PolicedConnection)
             # One sender must not inherit the congestion window that another has collapsed.
             if upstream.sender == sender or not upstream.was_throttled:
                 upstream.sender = sender
@@ -109,7 +110,7 @@ class PolicedPool(KeepalivePool):
             upstream.reset()
         return None
 
-    async def _open(self, sender: SenderProfile) -> Upstream:
+    async def _open(self, sender: SenderProfile) -> OriginConnection:
         endpoint = self.origin.endpoint
         loop = self._connections.loop
         sock = socket.socket(socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET)
@@ -117,7 +118,7 @@ class PolicedPool(KeepalivePool):
             sock.setblocking(False)
             sock.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
             sock.bind(("", 0))  # The port is ours alone, and known before the SYN leaves.
-            upstream = PolicedUpstream(self._connections, self._row_client, self._ports, sock)
+            upstream = PolicedConnection(self._connections, self._row_client, self._ports, sock)
             upstream.site = self._site
             upstream.sender = sender
             upstream.keeps_pace = self._paces

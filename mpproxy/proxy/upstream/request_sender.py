@@ -3,11 +3,11 @@
 import asyncio
 import math
 
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import Request
-from mpproxy.net.connection import ConnectionFailed
+from mpproxy.http.body import Body
+from mpproxy.http.messages import Request
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.proxy.admission.permit import Permit
-from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.upstream import OriginHead, Upstream
 
 _IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
 # Bounds on the size and the age of the copy of a request whose body is streamed. If the origin was
@@ -19,13 +19,18 @@ _COPY_S = 1.0
 class RequestSender:
     """Sends one request's head and body. `start` may be called again while `can_repeat` holds."""
 
-    __slots__ = ("_body", "_copy", "_permit", "_request", "_task", "_upstream", "is_safe")
+    __slots__ = ("_body", "_copy", "_head", "_permit", "_request", "_task", "_upstream", "is_safe")
 
-    def __init__(self, request: Request, head: bytes, body: Body, permit: Permit) -> None:
+    def __init__(
+        self, request: Request, head: OriginHead | bytes, body: Body, permit: Permit
+    ) -> None:
+        """A head that is given as bytes is sent as it is."""
         self._request = request
         self._body = body
         self._permit = permit
-        self._copy: bytes | None = head + body.take() if request.length else head
+        data = body.take() if request.length else b""
+        self._head = None if isinstance(head, bytes) else head
+        self._copy: bytes | None = head + data if isinstance(head, bytes) else data
         self._task: asyncio.Task[None] | None = None
         #: Whether a retry is sure to be possible: the request is idempotent, and we have all of it.
         self.is_safe = request.method in _IDEMPOTENT and body.done
@@ -55,28 +60,37 @@ class RequestSender:
             else:
                 self._copy = None
         upstream.answer_by = math.inf
-        if self._body.done and not upstream.paced:
-            if not upstream.write(data):
+        if self._head:
+            upstream.write_head(self._head)
+        body = self._body
+        if body.done and not upstream.paced:
+            if not upstream.write_body(data, True, body.trailers):
                 upstream.answer_by = upstream.loop.time() + origin_s
                 if self._request.length:
                     self._permit.uploaded()
                 return
-            data = b""
-        self._task = upstream.loop.create_task(self._send(upstream, [data], origin_s, client_s))
+            unsent = []
+        else:
+            unsent = [data]
+        self._task = upstream.loop.create_task(self._send(upstream, unsent, origin_s, client_s))
 
     async def _send(
-        self, upstream: Upstream, first: list[bytes], origin_s: float, client_s: float
+        self, upstream: Upstream, unsent: list[bytes], origin_s: float, client_s: float
     ) -> None:
+        body = self._body
+
         async def send(piece: bytes) -> None:
             if self._copy is not None:
                 self._copy = self._copy + piece if len(self._copy) < _COPY_BYTES else None
-            await upstream.send(piece, origin_s)
+            await upstream.send_body(piece, body.done, body.trailers, origin_s)
 
         timer = None if self.is_safe else upstream.loop.call_later(_COPY_S, self.forget)
         try:
             # The data comes in a list, so that this coroutine holds no reference once it is sent.
-            await upstream.send(first.pop(), origin_s)
-            await self._body.copy(send, client_s)
+            if unsent:
+                await upstream.send_body(unsent.pop(), body.done, body.trailers, origin_s)
+            await upstream.drain(origin_s)
+            await body.copy(send, client_s)
             if upstream.answer_by:  # The response has not begun.
                 self._permit.uploaded()
             upstream.expect_answer(origin_s)
@@ -88,7 +102,7 @@ class RequestSender:
 
     def forget(self) -> None:
         """Frees the copy and the request's fields. The request cannot be retried after this."""
-        self._copy = None
+        self._copy = self._head = None
         self._request.forget_fields()
 
     async def stop(self) -> None:

@@ -20,7 +20,7 @@ from mpproxy.core.senders.regulars import RENEWAL_S
 from mpproxy.core.senders.visitor_table import Visitor, VisitorTable
 from mpproxy.gate.gate import Allow
 from mpproxy.http import cookies
-from mpproxy.http.h1_parser import Request, ResponseHead, encode
+from mpproxy.http.messages import Request, ResponseHead, encode
 from mpproxy.proxy.visitors.directory import Directory
 
 HEADER = "X-Mpproxy-Member"

@@ -12,7 +12,7 @@ from mpproxy.gate.gate import Allow
 from mpproxy.http import cookies
 from mpproxy.http.caching import is_private_already, privately
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request, ResponseHead
+from mpproxy.http.messages import Request, ResponseHead
 from mpproxy.proxy.visitors.directory import unix_lead_s
 from mpproxy.proxy.visitors.members import COOKIE_AGE_S, HEADER, Members
 from mpproxy.proxy.visitors.regulars import KnownAddress, Regulars

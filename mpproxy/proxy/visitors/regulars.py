@@ -10,7 +10,7 @@ from mpproxy.core.senders.identity import Sender
 from mpproxy.core.senders.regulars import REGULAR_LIFE_S, RENEWAL_S, after_service
 from mpproxy.core.senders.visitor_table import NOT_YET, VisitorTable
 from mpproxy.http import cookies
-from mpproxy.http.h1_parser import Request, encode
+from mpproxy.http.messages import Request, encode
 from mpproxy.proxy.visitors.directory import Directory
 
 _COOKIE_RENEWAL_S = 86400

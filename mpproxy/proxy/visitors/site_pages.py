@@ -14,7 +14,7 @@ from mpproxy.config.page_files import PageFile
 from mpproxy.core.senders.blocklist import FOREVER_S
 from mpproxy.http.auto_retry import PASSING_STATUSES, with_retry
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.replies import ERROR_PAGES, HTML, Reply, page_of, retrying_page
 from mpproxy.http.virtual_hosts import HostMatch
 

@@ -13,7 +13,7 @@ from mpproxy.auth.signed_values import SignedValues
 from mpproxy.core.requests.order.waiting_line import KEPT_S, Wait
 from mpproxy.gate.gate import Allow
 from mpproxy.gate.token_carriers import home, path_of
-from mpproxy.http.h1_parser import Request
+from mpproxy.http.messages import Request
 from mpproxy.http.replies import HTML, Reply, overloaded_response
 from mpproxy.proxy.visitors.directory import unix_lead_s
 from mpproxy.proxy.visitors.site_pages import filled

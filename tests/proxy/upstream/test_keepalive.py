@@ -11,10 +11,10 @@ import pytest
 import uvloop
 
 from mpproxy.lab.testbed.namespaces import wait_until
-from mpproxy.net.connection import ConnectionFailed
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.upstream.keepalive_record import KeepaliveRecord
-from mpproxy.proxy.upstream.pool import Upstream
+from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from tests.support.mbox import Mbox, statuses
 from tests.support.wire import OK, request
 
@@ -70,7 +70,7 @@ def test_a_request_counts_as_missed_only_if_the_close_came_before_it(ending):
     async def is_missed(listener):
         connections = ConnectionSet()
         _, upstream = await connections.loop.create_connection(
-            lambda: Upstream(connections), *listener.getsockname()
+            lambda: OriginConnection(connections), *listener.getsockname()
         )
         with listener.accept()[0] as far_end:
             upstream.watch_delivery()

@@ -12,7 +12,7 @@ from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
 from mpproxy.core.senders.table import VisitRow
 from mpproxy.gate.gate import Allow
 from mpproxy.http.client_address import ClientResolver
-from mpproxy.http.h1_parser import parse_request
+from mpproxy.http.codec import parse_request
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.proxy.visitors.waiting_room import WaitingRoom, take_ticket
 from tests.support.browser import chromium

@@ -1,35 +1,25 @@
-"""One HTTP/1.1 exchange: a request to an origin and its response back, both streamed."""
+"""One HTTP exchange: a request to an origin and its response back, both streamed."""
 
 import errno
-import re
 import time
 
 from mpproxy.core.senders.ranks import Rank
 from mpproxy.gate.gate import Allow
-from mpproxy.http.fields import CHUNKS, CLOSE, UPGRADE, connection_field
-from mpproxy.http.h1_body import Body
-from mpproxy.http.h1_parser import (
-    HEAD_END,
-    HIDES_REQUESTS,
-    BadHead,
-    ResponseHead,
-    encode,
-    parse_response,
-)
+from mpproxy.http.body import Body
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.h1.fields import UPGRADE
+from mpproxy.http.messages import HIDES_REQUESTS, ResponseHead, encode
 from mpproxy.http.replies import Reply, error_response, failure_response
-from mpproxy.net.connection import BufferedConnection, ConnectionFailed, ProtocolError, TimedOut
-from mpproxy.net.splice import splice
+from mpproxy.net.channel import ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.proxy.admission.permit import FAILURES, Permit, WaitsOn
 from mpproxy.proxy.upstream.balancer import Backend
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
-from mpproxy.proxy.upstream.pool import Upstream
 from mpproxy.proxy.upstream.request_sender import RequestSender
 from mpproxy.proxy.upstream.routes import Route
+from mpproxy.proxy.upstream.upstream import Upstream
 from mpproxy.proxy.visitors.recognition import Recognizer
 
-_HEAD_BYTES = 256 * 1024  # The largest response head that is accepted.
-_TLS_RECORD = re.compile(rb"[\x15\x16]\x03")
 _WITHOUT_BODY = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "DELETE"))
 # These mean that the mbox has run out of files, memory or ports, and not that the origin is down.
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRNOTAVAIL)
@@ -46,40 +36,39 @@ class _SetAside(Exception):
     """The origin has answered with one error too many, and another origin may do better."""
 
 
-class H1Exchange(Exchange):
+class HttpExchange(Exchange):
     """Relays a request to the best origin that is up, and retries it where that is safe."""
 
     __slots__ = ("_backend", "_began", "_body_from", "_may_move", "_recognizer", "_rewriter")
 
     def __init__(
         self,
-        connection: BufferedConnection,
-        body: Body,
+        downstream: Downstream,
         rewriter: HeaderRewriter,
         decision: Allow,
         route: Route,
         recognizer: Recognizer | None,
     ) -> None:
-        Exchange.__init__(self, connection, body, decision, route)
+        Exchange.__init__(self, downstream, decision, route)
         self._rewriter = rewriter
         self._recognizer = recognizer
-        self._body_from = connection.written_bytes
+        self._body_from = downstream.channel.written_bytes
 
     @property
     def body_bytes(self) -> int:
         """How much of the response has been sent after its head."""
-        return self._connection.written_bytes - self._body_from if self.status else 0
+        return self._downstream.channel.written_bytes - self._body_from if self.status else 0
 
     async def run(self, permit: Permit) -> Reply | None:
         origins = self._route.origins
-        loop = self._connection.loop
+        loop = self._downstream.channel.loop
         request = self._rewriter.request
         failed = error_response("origin_down")
         self.permit = permit
         self._is_private = self._needs_its_own_connection()
-        own_fields = CLOSE if self._is_private and request.length else b""
-        head = self._rewriter.to_origin(own_fields, self._route.request_edits)
-        self._request_sender = RequestSender(request, head, self._body, self.permit)
+        head = self._rewriter.to_origin(self._route.request_edits)
+        head.is_last = self._is_private and bool(request.length)
+        self._request_sender = RequestSender(request, head, self._downstream.body, self.permit)
         del head
         self._may_move = request.method in ("GET", "HEAD") and not request.length
         for backend in origins.in_order(loop.time(), self._may_move):
@@ -112,7 +101,7 @@ class H1Exchange(Exchange):
     async def _relay_to(self, backend: Backend) -> Reply | None:
         """Tries an idle connection, and then a new one. Raises as `_relay_on` does."""
         origins, pool, sender = self._route.origins, backend.pool, self._decision.sender
-        health, loop = backend.health, self._connection.loop
+        health, loop = backend.health, self._downstream.channel.loop
         can_retry = self._request_sender.is_safe
         if not health.is_unreachable and (upstream := pool.reuse(sender, can_retry=can_retry)):
             idle_s = self._began - upstream.idle_since
@@ -153,14 +142,9 @@ class H1Exchange(Exchange):
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))
 
     def _take_response(self, upstream: Upstream) -> ResponseHead | None:
-        """Also relays any interim (1xx) responses to an HTTP/1.1 client."""
+        """Also relays any interim (1xx) responses."""
         request = self._rewriter.request
-        while head := upstream.take_until(HEAD_END, _HEAD_BYTES):
-            try:
-                response = parse_response(head, request.method)
-            except BadHead:
-                cause = _not_http(head) or "the response's headers or framing are not valid HTTP"
-                raise ProtocolError(upstream, cause) from None
+        while response := upstream.take_head(request.method):
             if response.status == 408 and upstream.answers and self._request_sender.is_safe:
                 raise Unanswered("408")  # Some servers say this as they close an idle connection.
             if response.status >= 200 or (response.status == 101 and request.upgrade):
@@ -168,18 +152,14 @@ class H1Exchange(Exchange):
                 return self._accept(response)
             if response.status == 101:
                 raise ProtocolError(upstream, "the origin switched protocols unasked")
-            if request.is_http11:
-                self._connection.write(self._rewriter.to_client(response, b""))
-        if len(upstream.buffer) >= _HEAD_BYTES:
-            raise ProtocolError(upstream, "the response's headers are larger than 256 KB")
-        if cause := _not_http(upstream.buffer):  # Another protocol may never send an empty line.
-            raise ProtocolError(upstream, cause)
+            lines = self._rewriter.to_client(response)
+            self._downstream.send_head(response.status, response.reason, lines, has_length=True)
         return None
 
     def _accept(self, response: ResponseHead) -> ResponseHead:
         """Notes what the response says of the origin's health, and applies the operator's edits."""
         route, backend, rewriter = self._route, self._backend, self._rewriter
-        now = self._connection.loop.time()
+        now = self._downstream.channel.loop.time()
         backend.health.note_answer(self._began, now)
         if response.status in FAILURES:
             is_set_aside = route.origins.note_failure(backend, response.status, now)
@@ -209,22 +189,16 @@ class H1Exchange(Exchange):
         return None if self.permit.become_long_lived(waits_on) else error_response("sender_streams")
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        request = self._rewriter.request
-        length = response.length
-        self.status = response.status
-        chunk = length < 0 and request.is_http11
-        if (length < 0 and not chunk) or not self._body.done:
-            request.keep_alive = False
-        own_fields = connection_field(request) + CHUNKS * chunk + self._note_answer(response)
-        head = self._rewriter.to_client(response, own_fields)
-        self._body_from = self._connection.written_bytes + len(head)
-        if length == len(upstream.buffer):
-            self._connection.write(head + upstream.buffer)
-            upstream.buffer = b""
+        downstream = self._downstream
+        status = self.status = response.status
+        lines = self._rewriter.to_client(response) + self._note_answer(response)
+        if (data := upstream.take_whole_body(response)) is not None:
+            downstream.send_whole(status, response.reason, lines, data)
+            self._body_from = downstream.channel.written_bytes - len(data)
             return None
-        body = Body(upstream, length, chunk)
-        self._connection.write(head + body.take())
-        return body
+        downstream.send_head(status, response.reason, lines, has_length=response.length >= 0)
+        self._body_from = downstream.channel.written_bytes
+        return upstream.body_of(response)
 
     def _note_answer(self, response: ResponseHead) -> bytes:
         """Learns who the client is to the site. Returns the header lines that give our cookies."""
@@ -236,20 +210,10 @@ class H1Exchange(Exchange):
         return recognizer.fields_for(self._rewriter.request, response, decision, address, now_s)
 
     async def _switch(self, upstream: Upstream, response: ResponseHead) -> None:
+        downstream = self._downstream
         self.status = response.status
-        self._rewriter.request.keep_alive = False
         protocol = encode(response.headers.get("Upgrade", ""))
-        self._connection.write(self._rewriter.to_client(response, UPGRADE % protocol))
-        self._body_from = self._connection.written_bytes
-        self._request_sender.forget()
-        await splice(self._connection, upstream, self._route.stream_s)
-        upstream.close(self._route.response_s)
-
-
-def _not_http(start: bytes) -> str:
-    """Returns a cause for the log if no HTTP response begins like this, and otherwise ""."""
-    if b"HTTP/".startswith(start.lstrip(b"\r\n")[:5]):
-        return ""
-    if _TLS_RECORD.match(start):
-        return "the answer is TLS, not HTTP; begin the origin's URL with https://"
-    return "the answer is not HTTP"
+        lines = self._rewriter.to_client(response) + UPGRADE % protocol
+        downstream.send_head(response.status, response.reason, lines, has_length=False)
+        self._body_from = downstream.channel.written_bytes
+        await self._splice(upstream)

@@ -1,0 +1,117 @@
+"""Accepts a client: learns who it is, counts it, does its TLS, and chooses its protocol."""
+
+import asyncio
+import ssl
+import time
+from functools import partial
+
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.downstream import RequestHandler
+from mpproxy.http.h1.fields import CLOSE
+from mpproxy.http.h1.server import serve_h1
+from mpproxy.http.replies import error_response
+from mpproxy.http.server_context import ServerContext
+from mpproxy.http.tracked_client import REFUSAL_S, TrackedClient
+from mpproxy.net import proxy_protocol
+from mpproxy.net.channel import ConnectionFailed
+from mpproxy.net.fibers import Fiber
+from mpproxy.system.throttle import log_throttled
+
+_TLS_HANDSHAKE = b"\x16"  # The first byte of a TLS handshake record.
+# While this many refusals are in progress, further refused connections are closed at once. Their
+# clients may see a reset and no error page.
+_MOST_REFUSING = 64
+
+
+class ClientConnection(TrackedClient):
+    """Serves one client from accept to close, passing each request to `answer`."""
+
+    def __init__(
+        self, server: ServerContext, answer: RequestHandler, context: ssl.SSLContext | None
+    ) -> None:
+        super().__init__(server)
+        self._answer = answer
+        self._context = context
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        # The transport begins to read when this call returns, and must not be closed before that.
+        self.loop.call_soon(Fiber(self._serve()).resume)
+
+    async def _serve(self) -> None:
+        server = self.server
+        deadline = self.loop.time() + server.header_s
+        try:
+            peer = await self._identify(deadline)
+            if self.lost:
+                return
+            self.peer = peer
+            enforcer = server.enforcer
+            spare = None if enforcer.is_enforcing else partial(enforcer.enforce, client=peer)
+            reason = server.limiter.acquire(self, peer.sender, is_proxy=peer.trusted, spare=spare)
+            if reason:
+                await self._reject(peer, reason)
+            else:
+                await self._receive(peer, deadline)
+        except ConnectionFailed:
+            self.reset()
+        except Exception:
+            self.reset()
+            log_throttled("a connection met a bug in mpproxy", exc_info=True)
+        finally:
+            self.buffer = b""
+            self.close(server.body_s)
+
+    async def _receive(self, peer: ClientInfo, deadline: float) -> None:
+        """Serves a connection that the limiter has accepted. Subclasses add protocols here."""
+        if self._context and not await self._accept_tls(self._context, deadline):
+            await self.refuse(peer, "not_tls")
+        else:
+            await serve_h1(self, self._answer, peer, deadline)
+
+    async def _identify(self, deadline: float) -> ClientInfo:
+        """Returns the peer, or the client in the PROXY header if the peer is a load balancer."""
+        server = self.server
+        scheme = b"https" if self._context else b"http"
+        if not (name := self.transport.get_extra_info("peername")):
+            raise ConnectionFailed(self)
+        peer = server.clients.peer(name[0], scheme)
+        if peer.address not in server.balancers:
+            return peer
+        try:
+            while not (header := proxy_protocol.parse(self.buffer)):
+                if not await self.fill(deadline):
+                    raise ConnectionFailed(self)
+        except proxy_protocol.BadProxyHeader:
+            remedy = "have it send one, or take it out of proxy_protocol"
+            log_throttled("a peer sent no PROXY header", peer=name[0], remedy=remedy)
+            raise ConnectionFailed(self) from None
+        self.take(header.size_bytes)
+        return server.clients.peer(str(header.source), scheme) if header.source else peer
+
+    async def _accept_tls(self, context: ssl.SSLContext, deadline: float) -> bool:
+        """Does the TLS handshake. Returns False if the client does not speak TLS."""
+        while not self.buffer:
+            if not await self.fill(deadline):
+                raise ConnectionFailed(self)
+        if not self.buffer.startswith(_TLS_HANDSHAKE):
+            return False
+        await self.start_tls(context, None, deadline)
+        return True
+
+    async def _reject(self, peer: ClientInfo, reason: str) -> None:
+        """Answers a connection that the limiter has refused, at a bounded cost."""
+        server = self.server
+        if server.refusing >= _MOST_REFUSING:
+            reply = error_response(reason)
+            server.outcomes.record(peer, reply.status, reason)
+            if not self._context:
+                self.write(reply.encode(CLOSE, int(time.time())))
+            return
+        server.refusing += 1
+        try:
+            if self._context:
+                await self._accept_tls(self._context, self.loop.time() + REFUSAL_S)
+            await self.refuse(peer, reason)
+        finally:
+            server.refusing -= 1

@@ -1,0 +1,89 @@
+"""Reads one HTTP/1.x request after another from a client, and has each answered."""
+
+import asyncio
+import re
+
+from mpproxy.http.body import NO_BODY
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.codec import parse_request, read_request
+from mpproxy.http.downstream import CLIENT_FAULTS, RequestHandler
+from mpproxy.http.h1.body import H1Body
+from mpproxy.http.h1.downstream import H1Downstream
+from mpproxy.http.messages import HEAD_END, BadHead
+from mpproxy.http.tracked_client import TrackedClient
+from mpproxy.net.channel import TimedOut, TooLong
+from mpproxy.system import heartbeat
+
+_BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
+# How long we discard a body that we answered without reading. A browser reads the response only
+# when it has sent the whole request.
+_UNWANTED_BODY_S = 300.0
+
+
+async def serve_h1(
+    connection: TrackedClient, answer: RequestHandler, peer: ClientInfo, deadline: float
+) -> None:
+    """Returns when the connection is to be closed. The first head is due by `deadline`."""
+    server = connection.server
+    while True:
+        try:
+            while not connection.buffer:
+                if not await connection.fill(deadline):
+                    return None
+            if connection.buffer[0] < 32 and _is_blank(connection):
+                if connection.loop.time() > deadline:
+                    return None
+                continue
+            heartbeat.beat()
+            if request := read_request(connection.buffer, server.header_bytes):
+                connection.buffer = connection.buffer[request.head_bytes :]
+            else:
+                request = parse_request(await _read_head(connection, deadline))
+        except TimedOut:
+            return None  # The connection was idle, so no response is due.
+        except BadHead as error:
+            return await connection.refuse(peer, error.reason)
+        if server.refuses_stream(request, peer):
+            return await connection.refuse(peer, "mbox_full")
+
+        connection.is_idle = connection.is_new = False
+        connection.request = request
+        request.keep_alive &= not server.draining
+        body = H1Body(connection, request.length) if request.length else NO_BODY
+        if work := answer(H1Downstream(request, body, peer, connection, connection)):
+            await work
+        keep_alive, is_read = request.keep_alive, body.done
+        connection.request = None
+        del request, body, work
+        if connection.is_stalled:
+            await connection.drain(server.body_s)
+
+        connection.is_idle = True
+        if not keep_alive or server.draining:
+            if connection.buffer or not is_read:
+                await connection.linger(connection.loop.time() + _UNWANTED_BODY_S)
+            return None
+        if connection.buffer:
+            await asyncio.sleep(0)  # A pipelining client must not starve the others.
+        connection.is_streaming = False
+        connection.since = connection.loop.time()
+        deadline = connection.since + server.idle_s
+
+
+def _is_blank(connection: TrackedClient) -> bool:
+    """Drops the empty lines with which some clients end a body. True if nothing else is there."""
+    connection.buffer = connection.buffer.lstrip(b"\r\n")
+    return not connection.buffer
+
+
+async def _read_head(connection: TrackedClient, deadline: float) -> bytes:
+    """Waits for the rest of a head that has begun to arrive."""
+    server = connection.server
+    if not _BEGINS_A_REQUEST.match(connection.buffer):
+        raise BadHead
+    if not connection.is_new:
+        deadline = connection.loop.time() + server.header_s
+    try:
+        return await connection.read_until(HEAD_END, server.header_bytes, deadline)
+    except (TimedOut, TooLong) as failure:
+        raise BadHead(CLIENT_FAULTS[type(failure)]) from None

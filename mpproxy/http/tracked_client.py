@@ -1,0 +1,73 @@
+"""A client's connection as the limiter and a shutdown see it, whichever protocol it speaks."""
+
+import time
+
+from mpproxy.http.auto_retry import refusal_before_parsing
+from mpproxy.http.client_address import ClientInfo
+from mpproxy.http.h1.fields import CLOSE
+from mpproxy.http.messages import Request
+from mpproxy.http.replies import error_response
+from mpproxy.http.server_context import ServerContext
+from mpproxy.net.connection import BufferedConnection
+from mpproxy.net.connection_limiter import ConnectionUse
+
+REFUSAL_S = 2.0  # The time that a refused client gets for its handshake, and to read the error.
+
+
+class TrackedClient(BufferedConnection):
+    """Whoever serves the connection keeps these attributes up to date."""
+
+    def __init__(self, server: ServerContext) -> None:
+        super().__init__(server.connections)
+        self.server = server
+        self.peer: ClientInfo | None = None
+        self.request: Request | None = None  # The HTTP/1.x request that is being served.
+        self.is_new = True  # No request has been parsed yet.
+        self.is_idle = True  # No request is being served.
+        self.is_proved = False
+        self.since = self.loop.time()  # When it opened, or last finished a request.
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self.server.limiter.release(self)
+
+    def mark_proved(self) -> None:
+        """Notes that the client has proved its address."""
+        self.is_proved = True
+        self.server.limiter.mark_proved(self)
+
+    def begin_drain(self, grace_s: float) -> None:
+        """Makes the connection close after the request in progress.
+
+        An idle connection gets `grace_s` if it is new or has part of a request, and otherwise no
+        time.
+        """
+        if self.request:
+            self.request.keep_alive = False
+        elif self.is_idle:
+            wait_s = grace_s if self.buffer or self.is_new else 0
+            self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
+
+    @property
+    def use(self) -> ConnectionUse:
+        if not self.is_idle:
+            return ConnectionUse.STREAMING if self.is_streaming else ConnectionUse.BUSY
+        # A head that is still arriving counts for nothing, or a Slowloris would outlast streams.
+        return ConnectionUse.UNUSED if self.buffer or self.is_new else ConnectionUse.IDLE
+
+    def evict(self) -> None:
+        """Ends the connection to make room. An idle one is closed cleanly, as at its timeout."""
+        if self.is_idle and not self.buffer:
+            self.close(REFUSAL_S)
+        else:
+            self.reset()
+
+    async def refuse(self, peer: ClientInfo, reason: str) -> None:
+        """Sends an error page in HTTP/1.1, records the outcome, and does a lingering close."""
+        deadline = self.loop.time() + REFUSAL_S
+        reply = error_response(reason)
+        self.server.outcomes.record(peer, reply.status, reason)
+        if self.is_new:
+            reply = await refusal_before_parsing(reply, self)
+        self.write(reply.encode(CLOSE, int(time.time())))
+        await self.linger(deadline)

@@ -1,0 +1,57 @@
+"""Runs coroutines straight from the event loop's callbacks, with no task and no future.
+
+With a task, each wait for a socket costs a future, a callback object and another turn of the loop.
+That is more than parsing a request costs. A fiber is resumed by the socket's callback itself, so
+the code that serves a request can still be read from top to bottom.
+
+A fiber may await any future, but cannot be cancelled. So code that uses `asyncio.timeout` must run
+in a task of its own, which the fiber awaits.
+"""
+
+import asyncio
+import types
+from collections.abc import Coroutine, Generator
+from typing import Any
+
+_PAUSED = object()
+
+#: The fiber whose code is running now. It is None in a task, and in a plain callback.
+running: "Fiber | None" = None
+
+
+class Fiber:
+    """One coroutine. Call `resume` to start it. Its errors are raised to whoever resumed it."""
+
+    __slots__ = ("_coroutine",)
+
+    def __init__(self, coroutine: Coroutine[Any, Any, None]) -> None:
+        self._coroutine = coroutine
+
+    def resume(self, error: BaseException | None = None) -> None:
+        """Runs the coroutine until it next waits. With `error`, its `pause` raises that."""
+        global running
+        outer = running
+        running = self
+        try:
+            awaited = self._coroutine.throw(error) if error else self._coroutine.send(None)
+        except (StopIteration, asyncio.CancelledError):  # The loop cancels its tasks as it closes.
+            return
+        finally:
+            running = outer
+        if awaited is _PAUSED:
+            return
+        if awaited is None:  # It is `asyncio.sleep(0)`.
+            asyncio.get_running_loop().call_soon(self.resume)
+        else:
+            awaited._asyncio_future_blocking = False  # As a task does, by PEP 3156's protocol.
+            awaited.add_done_callback(self._on_done)
+
+    def _on_done(self, _: object) -> None:
+        self.resume()
+
+
+@types.coroutine
+def pause() -> Generator[object, None, bool]:
+    """Suspends the running fiber until someone resumes it. The result is always True."""
+    yield _PAUSED
+    return True
