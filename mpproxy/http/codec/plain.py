@@ -1,6 +1,7 @@
 """Makes heads from HTTP/1.1 text, with llhttp, or from the parts that other protocols bring."""
 
 import re
+from contextlib import suppress
 from http import HTTPStatus
 
 import httptools
@@ -28,12 +29,13 @@ REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 _MOST_OPTIONS_BYTES = 512  # The longest that a request's Connection fields may be, together.
 _METHOD = re.compile(rb"[A-Z][A-Z_-]{0,31}")
-_PATH = re.compile(rb"/[!-~\x80-\xff]*")
+PATH = re.compile(rb"/[!-~\x80-\xff]*")
 _AUTHORITY = re.compile(rb"[!-~\x80-\xff]*")
-_START = re.compile(rb"(%b) (%b)(?= )" % (_METHOD.pattern, _PATH.pattern))
+_START = re.compile(rb"(%b) (%b)(?= )" % (_METHOD.pattern, PATH.pattern))
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
 _SPACE_IN_NAME = re.compile(rb"\n[^:\s]+[ \t]+:")
 _NUMBER = re.compile(r"0*([0-9]{1,20})")
+_STOPS = httptools.HttpParserError, httptools.HttpParserUpgrade
 
 
 class _ParsedHead:
@@ -52,23 +54,25 @@ class _ParsedHead:
             self._parser.set_dangerous_leniencies(
                 lenient_headers=True, lenient_optional_cr_before_lf=True
             )
-        try:
-            self._parser.feed_data(head)
-        except httptools.HttpParserUpgrade:
-            pass
-        except httptools.HttpParserError:
-            self._is_whole = False
-        finally:
-            del self._parser  # It refers to us, and a cycle would wait for the garbage collector.
-        if not self._is_whole or len(self.pairs) > MOST_FIELDS:
+        is_head = self._feed(head)
+        del self._parser  # It refers to us, and a cycle would wait for the garbage collector.
+        if not is_head or len(self.pairs) > MOST_FIELDS:
             raise _refusal(head)
         self.headers = Headers.unchecked(self.pairs)
         if "Sec-WebSocket-Key1" in self.headers:  # That draft sends a body that it does not frame.
             raise _refusal(head)
 
-    def on_message_begin(self) -> None:
+    def _feed(self, head: bytes) -> bool:
+        """Returns whether llhttp finds the end of a head at the last byte, and not before."""
+        try:
+            self._parser.feed_data(head[:-1])
+        except _STOPS:
+            return False
         if self._is_whole:
-            raise BadHead
+            return False
+        with suppress(*_STOPS):  # llhttp stops at an upgrade, or at framing that `_length` judges.
+            self._parser.feed_data(head[-1:])
+        return self._is_whole
 
     def on_url(self, target: bytes) -> None:
         self.target += target
@@ -77,7 +81,7 @@ class _ParsedHead:
         self.reason += reason
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if 0 in value:
+        if not name or 0 in value:
             raise BadHead
         self.pairs.append((name, value.rstrip(b" \t")))
 
@@ -99,65 +103,17 @@ def read_request(buffer: bytes, most_bytes: int) -> Request | None:
     Returns None if the head does not end within the first `most_bytes`.
     """
     end = HEAD_END.search(buffer, 0, most_bytes)
-    return _request(buffer[: end.end()]) if end else None
+    return parse_request(buffer[: end.end()]) if end else None
 
 
 def read_response(buffer: bytes, most_bytes: int, method: str) -> ResponseHead | None:
     """Like `read_request`, for the response to a request with this method."""
     end = HEAD_END.search(buffer, 0, most_bytes)
-    return _response(buffer[: end.end()], method) if end else None
+    return parse_response(buffer[: end.end()], method) if end else None
 
 
 def parse_request(head: bytes) -> Request:
     """Parses a whole request head, including its empty line. Raises `BadHead`."""
-    _check_whole(head)
-    return _request(head)
-
-
-def parse_response(head: bytes, method: str) -> ResponseHead:
-    """Parses a whole response head, for a request with this method. Raises `BadHead`."""
-    _check_whole(head)
-    return _response(head, method)
-
-
-def make_request(
-    method: bytes, target: bytes, authority: bytes, headers: Headers, length: int
-) -> Request:
-    """Checks a request that did not come as HTTP/1.1 text, as the parser would. Raises `BadHead`.
-
-    `length` must be what Content-Length says. Without that field, it must be 0 or CHUNKED.
-    """
-    if method == b"CONNECT":
-        raise BadHead("unsupported")
-    is_path = _PATH.fullmatch(target) or (method, target) == (b"OPTIONS", b"*")
-    if not is_path or not _METHOD.fullmatch(method) or not _AUTHORITY.fullmatch(authority):
-        raise BadHead
-    if _repeats_a_singleton(headers) or "Sec-WebSocket-Key1" in headers:
-        raise BadHead
-    _check_options(headers)
-    if length != _length(headers, CHUNKED if length else 0):
-        raise BadHead
-    host = authority.decode("utf-8", "surrogateescape")
-    head_bytes = len(method) + len(target) + len(authority)
-    head_bytes += sum(len(name) + len(value) + 4 for name, value in headers.pairs())
-    return Request(method.decode(), target, host, headers, length, True, True, head_bytes, b"")
-
-
-def make_response(status: int, headers: Headers, length: int) -> ResponseHead:
-    """Checks a response that did not come as HTTP/1.1 text. Raises `BadHead`.
-
-    `length` must be what Content-Length says, or 0, as it is in the answer to HEAD. Without that
-    field, it must not be above 0.
-    """
-    if not 100 <= status <= 999 or len(headers.getall("Content-Length")) > 1:
-        raise BadHead
-    if length not in (_length(headers, min(length, 0)), 0):
-        raise BadHead
-    reason = REASONS.get(status, b"")
-    return ResponseHead(status, reason, headers, length, True, _is_event_stream(headers))
-
-
-def _request(head: bytes) -> Request:
     try:
         parsed = _parsed_request(head)
         method, target = parsed.method, parsed.target
@@ -201,6 +157,57 @@ def _request(head: bytes) -> Request:
     )
 
 
+def parse_response(head: bytes, method: str) -> ResponseHead:
+    """Parses a whole response head, for a request with this method. Raises `BadHead`."""
+    parsed = _ParsedHead(head, is_request=False)
+    status, headers = parsed.status, parsed.headers
+    if status < 100 or ((b" :" in head or b"\t:" in head) and _SPACE_IN_NAME.search(head)):
+        raise BadHead
+    bodiless = method == "HEAD" or status < 200 or status in (204, 304)
+    length = 0 if bodiless else _length(headers, UNTIL_CLOSE)
+    keep_alive = parsed.keep_alive and length != UNTIL_CLOSE
+    return ResponseHead(
+        status, parsed.reason, headers, length, keep_alive, _is_event_stream(headers), len(head)
+    )
+
+
+def make_request(
+    method: bytes, target: bytes, authority: bytes, headers: Headers, length: int
+) -> Request:
+    """Checks a request that did not come as HTTP/1.1 text, as the parser would. Raises `BadHead`.
+
+    `length` must be what Content-Length says. Without that field, it must be 0 or CHUNKED.
+    """
+    if method == b"CONNECT":
+        raise BadHead("unsupported")
+    is_path = PATH.fullmatch(target) or (method, target) == (b"OPTIONS", b"*")
+    if not is_path or not _METHOD.fullmatch(method) or not _AUTHORITY.fullmatch(authority):
+        raise BadHead
+    if _repeats_a_singleton(headers) or "Sec-WebSocket-Key1" in headers:
+        raise BadHead
+    _check_options(headers)
+    if length != _length(headers, CHUNKED if length else 0):
+        raise BadHead
+    host = authority.decode("utf-8", "surrogateescape")
+    head_bytes = len(method) + len(target) + len(authority)
+    head_bytes += sum(len(name) + len(value) + 4 for name, value in headers.pairs())
+    return Request(method.decode(), target, host, headers, length, True, True, head_bytes, b"")
+
+
+def make_response(status: int, headers: Headers, length: int) -> ResponseHead:
+    """Checks a response that did not come as HTTP/1.1 text. Raises `BadHead`.
+
+    `length` must be what Content-Length says, or 0, as it is in the answer to HEAD. Without that
+    field, it must not be above 0.
+    """
+    if not 100 <= status <= 999 or len(headers.getall("Content-Length")) > 1:
+        raise BadHead
+    if length not in (_length(headers, min(length, 0)), 0):
+        raise BadHead
+    reason = REASONS.get(status, b"")
+    return ResponseHead(status, reason, headers, length, True, _is_event_stream(headers))
+
+
 def _parsed_request(head: bytes) -> _ParsedHead:
     """Adds the checks of RFC 9112 that llhttp leaves to its caller."""
     parsed = _ParsedHead(head, is_request=True)
@@ -227,28 +234,8 @@ def _suits(target: bytes, method: bytes) -> bool:
         return False
 
 
-def _response(head: bytes, method: str) -> ResponseHead:
-    parsed = _ParsedHead(head, is_request=False)
-    status, headers = parsed.status, parsed.headers
-    if status < 100 or ((b" :" in head or b"\t:" in head) and _SPACE_IN_NAME.search(head)):
-        raise BadHead
-    bodiless = method == "HEAD" or status < 200 or status in (204, 304)
-    length = 0 if bodiless else _length(headers, UNTIL_CLOSE)
-    keep_alive = parsed.keep_alive and length != UNTIL_CLOSE
-    return ResponseHead(
-        status, parsed.reason, headers, length, keep_alive, _is_event_stream(headers), len(head)
-    )
-
-
 def _refusal(head: bytes) -> BadHead:
     return BadHead("head_too_large" if head.count(b"\n") > MOST_FIELDS else "bad_request")
-
-
-def _check_whole(head: bytes) -> None:
-    """Refuses bytes that are less or more than one head."""
-    text = head.lstrip(b"\r\n")
-    if not (end := HEAD_END.search(text)) or end.end() != len(text):
-        raise _refusal(head)
 
 
 def _check_options(headers: Headers) -> None:
