@@ -15,6 +15,7 @@ from mpproxy.cli.lab.testbed import (
     with_network,
 )
 from mpproxy.cli.options import Json, group, parse
+from mpproxy.lab.experiments.http_rate.jobs import JOBS, choose_jobs
 from mpproxy.lab.testbed.network import Network
 
 app = group(ABOUT_LAB)
@@ -172,16 +173,24 @@ def request_flood(
     run_and_print(name, partial(run_overload, overload, defences), as_json)
 
 
-@experiments.command("http-rate", help="Requests a second on one core, beside nginx and HAProxy.")
+@experiments.command("http-rate", help="Speed and memory on one core, beside nginx and HAProxy.")
 def http_rate(
-    connections: Annotated[int, typer.Option(min=1, max=1000)] = 64,
+    connections: Annotated[
+        int, typer.Option(min=1, max=1000, help="The requests in progress at once.")
+    ] = 64,
     seconds: Annotated[int, typer.Option(min=1, max=60, help="The length of each turn.")] = 1,
     rounds: Annotated[int, typer.Option(min=1, max=20)] = 5,
+    jobs: Annotated[
+        str, typer.Option(help=f"Only these, with commas between: {', '.join(JOBS)}.")
+    ] = "",
     as_json: Json = False,
 ) -> None:
-    from mpproxy.lab.experiments.http_rate import run_http_rate
+    from mpproxy.cli.lab.rate_table import print_rates
+    from mpproxy.lab.experiments.http_rate.run import RatePlan, run_http_rate
 
-    run_and_print("http-rate", partial(run_http_rate, connections, seconds, rounds), as_json)
+    chosen = parse(choose_jobs, jobs, "--jobs")
+    experiment = partial(run_http_rate, RatePlan(connections, seconds, rounds), chosen)
+    run_and_print("http-rate", experiment, as_json, print_rates)
 
 
 @experiments.command(help="Many sites and listed networks: the start, CPU, memory and a reload.")

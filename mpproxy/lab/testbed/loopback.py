@@ -39,7 +39,7 @@ http {{
     uwsgi_temp_path uwsgi;
     {http}
     server {{
-        listen 127.0.0.1:{port} backlog=4096;
+        listen 127.0.0.1:{port} {options} backlog=4096;
         location / {{ {location} }}
     }}
 }}
@@ -59,6 +59,7 @@ NGINX_PROXY = """
 _HAPROXY = """\
 global
     nbthread 1
+    no strict-limits  # It asks for two files a connection, but an idle connection needs one.
     maxconn {connections}
 defaults
     mode http
@@ -68,7 +69,7 @@ defaults
     timeout client 60s
     timeout server 60s
 listen site
-    bind 127.0.0.1:{port}
+    bind 127.0.0.1:{port} {options}
     {rules}
 """
 
@@ -138,22 +139,36 @@ class Loopback:
         http: str = "",
         pin: tuple[str, ...] = (),
         connections: int = _PEER_CONNECTIONS,
+        listen_options: str = "",
     ) -> Server:
         require({"nginx": "nginx-light"})
         port = free_port()
         path = self.folder / f"nginx.{port}.conf"
         sockets = 2 * connections  # nginx also counts those to the origin.
         path.write_text(
-            _NGINX.format(name=path.stem, port=port, http=http, location=location, sockets=sockets)
+            _NGINX.format(
+                name=path.stem,
+                port=port,
+                http=http,
+                location=location,
+                sockets=sockets,
+                options=listen_options,
+            )
         )
         command = *pin, "nginx", "-e", "stderr", "-p", str(self.folder), "-c", str(path)
         return Server(self.place, path.with_suffix(".log"), port, *command)
 
     def start_haproxy(
-        self, rules: str, pin: tuple[str, ...] = (), connections: int = _PEER_CONNECTIONS
+        self,
+        rules: str,
+        pin: tuple[str, ...] = (),
+        connections: int = _PEER_CONNECTIONS,
+        bind_options: str = "",
     ) -> Server:
         require({"haproxy": "haproxy"})
         port = free_port()
         path = self.folder / f"haproxy.{port}.conf"
-        path.write_text(_HAPROXY.format(port=port, rules=rules, connections=connections))
+        path.write_text(
+            _HAPROXY.format(port=port, rules=rules, connections=connections, options=bind_options)
+        )
         return Server(self.place, path.with_suffix(".log"), port, *pin, "haproxy", "-f", str(path))

@@ -1,0 +1,133 @@
+"""The origin and the three servers, each set up for one job, and what each server has used."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpproxy.http.replies import page_of
+from mpproxy.lab.experiments.http_rate.clients import CIPHER, Listener
+from mpproxy.lab.experiments.http_rate.jobs import Job
+from mpproxy.lab.experiments.http_rate.visitors import SENDERS_NETWORK
+from mpproxy.lab.testbed.addresses import SITE
+from mpproxy.lab.testbed.loopback import LOOPBACK, NGINX_PROXY, Loopback, Server, free_port
+from mpproxy.pki.dev_ca import write_certificate
+
+DOWNLOAD_PATH = b"/download"
+DOWNLOAD_BYTES = 10**9
+
+_IDLE_S = 3600  # A contender's connections must outlast the others' turns.
+_ORIGIN = f"""
+    location = {DOWNLOAD_PATH.decode()} {{ root .; sendfile on; }}
+    default_type "text/html; charset=utf-8";
+    add_header Cache-Control "private, max-age=60";
+    add_header ETag '"$connection-$connection_requests"';
+    add_header Last-Modified "Mon, 10 Jun 2024 06:13:20 GMT";
+    add_header Vary Accept-Encoding;
+    add_header X-Content-Type-Options nosniff;
+    add_header X-Request-Id $msec-$connection-$connection_requests;
+    return 200 "$request_uri {"x" * 975}";
+"""
+# The peers' own answers are about as long as the mbox's, but their token is a constant.
+_TOKEN_COOKIE = f"mpproxy={'a' * 32}; Path=/; Max-Age=172860; HttpOnly"
+_BLOCKED_PAGE = re.sub(r"[\n']", " ", page_of("blocked").decode())
+_NGINX_HTTP = """
+    upstream origin {{
+        server 127.0.0.1:{port};
+        keepalive 1024;
+        keepalive_requests 100000000;
+    }}
+    geo $is_blocked {{ {network} 1; }}
+    keepalive_timeout {idle_s}s;
+    default_type text/html;
+    proxy_buffers 8 128k;
+    proxy_max_temp_file_size 0;
+    ssl_protocols TLSv1.3;
+    ssl_conf_command Ciphersuites {cipher};
+    ssl_certificate {pem};
+    ssl_certificate_key {pem};
+"""
+_NGINX_ANSWERS = {
+    200: NGINX_PROXY,
+    302: f"""add_header Set-Cookie "{_TOKEN_COOKIE}"; add_header Cache-Control no-store;
+        return 302 http://$host$request_uri&mpproxy_hop=1;""",
+    403: f"if ($is_blocked) {{ return 403 '{_BLOCKED_PAGE}'; }}",
+}
+_HAPROXY_ANSWERS = {
+    200: "",
+    302: "http-request return status 302 hdr Location http://%[req.hdr(host)]%[url]&mpproxy_hop=1 "
+    f"hdr Set-Cookie '{_TOKEN_COOKIE}' hdr Cache-Control no-store",
+    403: f"http-request deny content-type text/html string '{_BLOCKED_PAGE}' "
+    f"if {{ src {SENDERS_NETWORK} }}",
+}
+
+
+class Contender(NamedTuple):
+    name: str
+    server: Server
+    listener: Listener
+
+    def cpu_s(self) -> float:
+        """The time that all its threads have run, in the kernel too, to the nanosecond."""
+        threads = (thread for pid in self._pids() for thread in _threads(pid))
+        return sum(int((each / "schedstat").read_text().split()[0]) for each in threads) / 1e9
+
+    def memory_mb(self) -> float:
+        """The proportional set size of its processes, less files, which the peers may share."""
+        rollups = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in self._pids())
+        return sum(map(int, re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollups))) * 1024 / 1e6
+
+    def _pids(self) -> list[int]:
+        pids = [self.server.process.pid]
+        for pid in pids:  # The list grows, so that children's children are found too.
+            for thread in _threads(pid):
+                pids += map(int, (thread / "children").read_text().split())
+        return pids
+
+
+def _threads(pid: int) -> Iterator[Path]:
+    return Path(f"/proc/{pid}/task").iterdir()
+
+
+def start_contenders(bed: Loopback, job: Job, cpu: int, connections: int) -> list[Contender]:
+    """Starts the mbox and its peers on `cpu`. The origin runs wherever the caller does."""
+    pin = "taskset", "-c", str(cpu)
+    with (bed.folder / DOWNLOAD_PATH.decode().lstrip("/")).open("wb") as file:
+        file.truncate(DOWNLOAD_BYTES)  # A sparse file, which takes no disk.
+    origin_port = bed.start_nginx(_ORIGIN).port
+    _, cert_file, key_file = write_certificate(bed.folder, [SITE])
+    (pem := bed.folder / "site.pem").write_text(cert_file.read_text() + key_file.read_text())
+
+    site = {
+        "origin": f"http://{LOOPBACK}:{origin_port}",
+        "redirect": {"when": "always", "carrier": "cookie"},
+        "police": ["requests"],
+        "regulars": True,
+        "block": [str(SENDERS_NETWORK)] if job.status == 403 else [],
+    }
+    settings: dict[str, Any] = {"limits": {"idle_timeout": f"{_IDLE_S}s"}}
+    tls_port = 0
+    if job.wire != "plain":
+        tls_port = free_port()
+        files = {"cert_file": str(cert_file), "key_file": str(key_file)}
+        settings["tls"] = {"listen": [f"{LOOPBACK}:{tls_port}"], "certificates": [files]}
+    mbox = bed.start_mbox(site, pin, **settings)
+
+    http = _NGINX_HTTP.format(
+        port=origin_port, network=SENDERS_NETWORK, idle_s=_IDLE_S, cipher=CIPHER, pem=pem
+    )
+    options = {"plain": "", "tls": "ssl", "h2": "ssl http2"}[job.wire]
+    nginx = bed.start_nginx(_NGINX_ANSWERS[job.status], http, pin, connections, options)
+
+    rules = (
+        f"timeout client {_IDLE_S}s",
+        _HAPROXY_ANSWERS[job.status],
+        f"server origin {LOOPBACK}:{origin_port}",
+    )
+    options = f"ssl crt {pem} ciphersuites {CIPHER} alpn h2,http/1.1" if tls_port else ""
+    haproxy = bed.start_haproxy("\n".join(rules), pin, connections, options)
+    return [
+        Contender("mpproxy", mbox, Listener(tls_port or mbox.port, job.wire, job.status)),
+        Contender("nginx", nginx, Listener(nginx.port, job.wire, job.status)),
+        Contender("haproxy", haproxy, Listener(haproxy.port, job.wire, job.status)),
+    ]

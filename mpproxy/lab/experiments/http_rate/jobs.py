@@ -1,0 +1,41 @@
+"""The kinds of work that are measured."""
+
+from typing import Literal, NamedTuple
+
+Wire = Literal["plain", "tls", "h2"]
+
+
+class Job(NamedTuple):
+    load: Literal["requests", "h2load", "handshakes", "download", "idle"]
+    wire: Wire = "plain"
+    status: int = 200  # Any other answer ends the run.
+
+    @property
+    def unit(self) -> str:
+        return {"handshakes": "connections", "download": "MB", "idle": "MB held"}.get(
+            self.load, "requests"
+        )
+
+
+JOBS = {
+    "proxied": Job("requests"),
+    "proxied_tls": Job("requests", "tls"),
+    "redirects": Job("requests", status=302),
+    "refusals": Job("requests", status=403),
+    "proxied_h2": Job("requests", "h2"),
+    "proxied_h2load": Job("h2load", "h2"),
+    "handshakes": Job("handshakes", "tls"),
+    "download": Job("download"),
+    "download_tls": Job("download", "tls"),
+    "idle": Job("idle"),
+    "idle_tls": Job("idle", "tls"),
+    "idle_h2": Job("idle", "h2"),
+}
+
+
+def choose_jobs(text: str) -> list[str]:
+    """Reads names with commas between them. No name means every job."""
+    names = list(dict.fromkeys(text.replace(",", " ").split()))
+    if unknown := [name for name in names if name not in JOBS]:
+        raise ValueError(f'there is no job "{unknown[0]}"; choose from {", ".join(JOBS)}')
+    return names or list(JOBS)
