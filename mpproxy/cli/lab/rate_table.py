@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mpproxy.lab.experiments.http_rate.jobs import JOBS
+from mpproxy.lab.experiments.http_rate.jobs import IDLE_CONNECTIONS, JOBS
 
 _NAMES = "mpproxy", "nginx", "haproxy"
 _ROW = "{:15}{:12}{:>8}{:>9}{:>9}{:>8}{:>9}  {}"
@@ -25,7 +25,9 @@ def print_rates(result: Mapping[str, Any]) -> None:
     print(
         "Rates are for each CPU second. A server that is less busy batches less, and looks slower."
     )
-    if any(JOBS[job].load == "idle" for job in result["jobs"]):
-        print("MB held is how much a server grew by holding the idle connections.")
+    if held := [result[f"{job}_connections"] for job in result["jobs"] if JOBS[job].load == "idle"]:
+        print(f"MB held is a server's growth for {IDLE_CONNECTIONS:,} idle connections.")
+        if held[0] < IDLE_CONNECTIONS:
+            print(f"It is scaled up from {held[0]:,}, since `ulimit -Hn` allows no more.")
     for job, reason in result["left_out"].items():
         print(f"{job} has no figure for mpproxy: {reason}.")

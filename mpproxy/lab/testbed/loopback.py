@@ -59,7 +59,6 @@ NGINX_PROXY = """
 _HAPROXY = """\
 global
     nbthread 1
-    no strict-limits  # It asks for two files a connection, but an idle connection needs one.
     maxconn {connections}
 defaults
     mode http

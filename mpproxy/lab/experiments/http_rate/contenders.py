@@ -1,7 +1,9 @@
 """The origin and the three servers, each set up for one job, and what each server has used."""
 
+import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -73,9 +75,9 @@ class Contender(NamedTuple):
         return sum(int((each / "schedstat").read_text().split()[0]) for each in threads) / 1e9
 
     def memory_mb(self) -> float:
-        """The proportional set size of its processes, less files, which the peers may share."""
-        rollups = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in self._pids())
-        return sum(map(int, re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollups))) * 1024 / 1e6
+        """The resident memory of its processes, less files. Only root could read the mbox's PSS."""
+        statuses = "".join(Path(f"/proc/{pid}/status").read_text() for pid in self._pids())
+        return sum(map(int, re.findall(r"Rss(?:Anon|Shmem):\s+(\d+)", statuses))) * 1024 / 1e6
 
     def _pids(self) -> list[int]:
         pids = [self.server.process.pid]
@@ -89,11 +91,19 @@ def _threads(pid: int) -> Iterator[Path]:
     return Path(f"/proc/{pid}/task").iterdir()
 
 
+@contextmanager
+def download_file(bed: Loopback) -> Iterator[None]:
+    """Gives the origin a file that is one hole. On a disk, reading it would fill the page cache."""
+    with os.fdopen(os.memfd_create("download"), "wb") as file:
+        file.truncate(DOWNLOAD_BYTES)
+        link = bed.folder / DOWNLOAD_PATH.decode().lstrip("/")
+        link.symlink_to(f"/proc/{os.getpid()}/fd/{file.fileno()}")
+        yield
+
+
 def start_contenders(bed: Loopback, job: Job, cpu: int, connections: int) -> list[Contender]:
     """Starts the mbox and its peers on `cpu`. The origin runs wherever the caller does."""
     pin = "taskset", "-c", str(cpu)
-    with (bed.folder / DOWNLOAD_PATH.decode().lstrip("/")).open("wb") as file:
-        file.truncate(DOWNLOAD_BYTES)  # A sparse file, which takes no disk.
     origin_port = bed.start_nginx(_ORIGIN).port
     _, cert_file, key_file = write_certificate(bed.folder, [SITE])
     (pem := bed.folder / "site.pem").write_text(cert_file.read_text() + key_file.read_text())

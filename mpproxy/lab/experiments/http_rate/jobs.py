@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple
 
+IDLE_CONNECTIONS = 10_000
+
 Wire = Literal["plain", "tls", "h2"]
 
 

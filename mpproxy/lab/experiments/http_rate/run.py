@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 
 from mpproxy.lab.experiments.http_rate import load
 from mpproxy.lab.experiments.http_rate.clients import NoHttp2
-from mpproxy.lab.experiments.http_rate.contenders import Contender, start_contenders
-from mpproxy.lab.experiments.http_rate.jobs import JOBS, Job
+from mpproxy.lab.experiments.http_rate.contenders import Contender, download_file, start_contenders
+from mpproxy.lab.experiments.http_rate.jobs import IDLE_CONNECTIONS, JOBS, Job
 from mpproxy.lab.experiments.http_rate.visitors import ChromeUser
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback
 from mpproxy.lab.testbed.namespaces import LabError, Report, require
 
 SENDERS = 512
-IDLE_CONNECTIONS = 10_000
 
-_SPARE_FILES = 1000
+_SPARE_FILES = 400
+_SPARE_CONNECTIONS = 100
 _WARM_UP_S = 0.3
 # These jobs' figures are also given under a second released name, such as `proxied_unique_nginx`.
 _ALSO_CALLED_UNIQUE = "proxied", "redirects"
@@ -70,10 +70,13 @@ class JobRun:
         self._bed = Loopback(stack)
         self._users = self._make_users()
         self.left_out = ""
-        held = IDLE_CONNECTIONS if job.load == "idle" else len(self._users)
-        _allow_files(_SPARE_FILES + (held if job.load == "idle" else 3 * held))
+        held = max(SENDERS, plan.connections)
+        files = _allow_files(3 * held + _SPARE_FILES) - _SPARE_FILES
+        # The mbox and HAProxy set two files aside for each client: its own, and one to the origin.
+        self._held = min(IDLE_CONNECTIONS, files // 2) if job.load == "idle" else held
+        stack.enter_context(download_file(self._bed))
         cpu = stack.enter_context(_cpu_set_aside())
-        self._contenders = start_contenders(self._bed, job, cpu, held + plan.connections)
+        self._contenders = start_contenders(self._bed, job, cpu, self._held + _SPARE_CONNECTIONS)
         mbox = self._contenders[0]
         with _blaming(mbox):
             if job.status == 200:  # The peers get the same cookies, and so the same bytes.
@@ -123,9 +126,12 @@ class JobRun:
                 return load.requests(self._stack, listener, users, at_once)
 
     def weigh(self) -> dict[str, float]:
-        """Finds how much each contender grows by holding idle connections. Once is enough."""
-        figures = {}
-        users = list(islice(cycle(self._users), IDLE_CONNECTIONS))
+        """Finds how much each contender grows by holding `IDLE_CONNECTIONS`. Once is enough.
+
+        If the limit on open files allows fewer, the growth is scaled up.
+        """
+        figures: dict[str, float] = {"connections": self._held}
+        users = list(islice(cycle(self._users), self._held))
         for done, contender in enumerate(self._contenders, 1):
             with _blaming(contender), ExitStack() as stack:
                 before_mb = contender.memory_mb()
@@ -135,8 +141,8 @@ class JobRun:
                 after_mb = contender.memory_mb()
                 if closed := sum(not client.is_open for client in clients):
                     raise LabError(f"it closed {closed} of {len(clients)} idle connections")
-            grown_mb = figures[f"{contender.name}_mb"] = round(after_mb - before_mb, 1)
-            figures[f"{contender.name}_total_mb"] = round(after_mb, 1)
+            grown_mb = round((after_mb - before_mb) * IDLE_CONNECTIONS / self._held, 1)
+            figures[f"{contender.name}_mb"] = grown_mb
             self._report(done / len(self._contenders), f"{contender.name:7} {grown_mb:8} MB more")
         return figures
 
@@ -172,7 +178,7 @@ def _blaming(contender: Contender) -> Iterator[None]:
         yield
         contender.server.check()
     except (LabError, OSError) as error:
-        log = "\n".join(contender.server.log.splitlines()[-5:])
+        log = "\n".join(contender.server.log.splitlines()[-3:])
         raise LabError(f"{contender.name} failed its job: {error}\nIts log ends:\n{log}") from None
 
 
@@ -187,8 +193,10 @@ def _cpu_set_aside() -> Iterator[int]:
         os.sched_setaffinity(0, allowed)
 
 
-def _allow_files(count: int) -> None:
+def _allow_files(count: int) -> int:
+    """Raises the limit on open files as far as it goes, which must reach `count`. Returns it."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     if most < count:
         raise LabError(f"this job needs {count} open files; raise `ulimit -Hn`, which is {most}")
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return most
