@@ -25,6 +25,7 @@ from mpproxy.daemon.shared_state import SharedState
 from mpproxy.daemon.supervisor import STOP_S, Supervisor
 from mpproxy.daemon.watchdog import LONG_PATIENCE_S, PATIENCE_S
 from mpproxy.dataplane.bpf import libbpf
+from mpproxy.http import codec
 from mpproxy.net.connection_limiter import files_allow
 from mpproxy.runtime.alarms import report_to
 from mpproxy.runtime.config_codec import Config
@@ -228,6 +229,7 @@ class Daemon:
             sites=[site.host for site in config.sites],
             workers=config.workers if config.endpoints else 0,
             max_connections=min(config.limits.connections, config.workers * files_allow()),
+            codec="compiled" if codec.IS_COMPILED else "plain",
         )
 
 

@@ -29,7 +29,7 @@ from mpproxy.core.wire import icmp, ip, tcp
 from mpproxy.core.wire.client_hello import server_name
 from mpproxy.fleet.heartbeat import Heartbeat
 from mpproxy.gate.matching.paths import BroadPaths, StrictPaths
-from mpproxy.http.codec import BadChunk, Dechunker, parse_request, parse_response
+from mpproxy.http.codec import BadChunk, Dechunker
 from mpproxy.http.messages import BadHead
 from mpproxy.net import proxy_protocol
 from mpproxy.routing import mrt, text, traceroute
@@ -37,6 +37,7 @@ from mpproxy.routing.files import BadTable
 from mpproxy.routing.network_lists import read_network_list
 from mpproxy.routing.relationships import read_topology
 from mpproxy.state import visitor_file
+from tests.fuzz import twins
 from tests.support import packets
 from tests.support.files import ROOT, read_config
 from tests.support.routes import table_dump
@@ -86,6 +87,7 @@ class Target(NamedTuple):
     parse: object
     error: object
     seeds: list
+    is_compiled: bool = False
 
 
 def _text(data):
@@ -97,8 +99,18 @@ def _lines(data):
 
 
 def _head(data):
-    head = data.partition(b"\r\n\r\n")[0] + b"\r\n\r\n"
-    return parse_response(head, "GET") if data.startswith(b"HTTP") else parse_request(head)
+    twins.same_head(data)
+    if isinstance(found := twins.same_head(data + b"\r\n\r\n"), str):
+        raise BadHead(found)
+
+
+def _head_parts(data):
+    """Lines hold the method, the target, the authority, and then names and values in turn."""
+    method, target, authority, *rest = (data + b"\n\n").split(b"\n")
+    pairs = list(zip(rest[:-2:2], rest[1:-1:2], strict=False))
+    length = len(authority) - 2
+    if isinstance(found := twins.same_parts(method, target, authority, pairs, 200, length), str):
+        raise BadHead(found)
 
 
 def _chunks(data):
@@ -112,6 +124,7 @@ def _chunks(data):
                 body, buffer = body + found[0], buffer[found[1] :]
         return body, reader.done, reader.trailers
 
+    twins.same_chunks(data, len(data) // 2 + 1)
     assert read(len(data) or 1) == read(3)
 
 
@@ -191,10 +204,22 @@ def targets(folder):
             [
                 b"POST http://a.test/x?y HTTP/1.1\r\nHost: a.test:80\r\n"
                 b"Transfer-Encoding: chunked\r\nConnection: upgrade",
+                b"POST /x HTTP/1.1\r\nHost: a\r\nCookie: a=1; mpproxy=2\r\nOrigin: b\r\n"
+                b"Connection: keep-alive\r\nContent-Length: 2\r\n\r\nhi",
                 b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nConnection: close",
+                b"HTTP/1.1 304 Same\r\nTransfer-Encoding: chunked\r\nSet-Cookie: a=1",
             ],
+            is_compiled=True,
         ),
-        "chunks": Target(_chunks, BadChunk, [b"2;a=b\r\nhi\r\n0\r\nA: b\r\n\r\n"]),
+        "head-parts": Target(
+            _head_parts,
+            BadHead,
+            [b"GET\n/\na.b\ncontent-length\n1\ncookie\nmpproxy=1; a=2\nconnection\na, b"],
+            is_compiled=True,
+        ),
+        "chunks": Target(
+            _chunks, BadChunk, [b"2;a=b\r\nhi\r\n0\r\nA: b\r\n\r\n"], is_compiled=True
+        ),
         "proxy": Target(
             proxy_protocol.parse,
             proxy_protocol.BadProxyHeader,

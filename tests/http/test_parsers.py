@@ -121,3 +121,4 @@ def test_an_mbox_serves_on_the_plain_codec(origin):
     with Mbox(origin, wrapper=("env", "MPPROXY_NO_EXTENSIONS=1")) as mbox:
         for body in (b"one", b"two", None):
             assert mbox.get("/", "POST", body=body).status == 200
+        assert '"codec": "plain"' in mbox.server.log

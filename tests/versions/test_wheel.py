@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 from contextlib import ExitStack
-from importlib.metadata import packages_distributions, requires
+from importlib.metadata import distribution, packages_distributions, requires
 from pathlib import Path
 
 import pytest
@@ -14,6 +14,7 @@ from packaging.utils import canonicalize_name
 from ruamel.yaml import YAML
 
 import mpproxy
+from mpproxy.http import codec
 from mpproxy.lab.testbed.addresses import ADMIN
 from mpproxy.lab.testbed.network import Network, Testbed
 from tests.support import files
@@ -35,6 +36,13 @@ def modules():
 def test_the_package_is_the_installed_one_and_has_its_examples():
     assert PACKAGE.is_relative_to(sys.prefix)
     assert "ExecStart" in files.mpproxy("example", "mpproxy-mbox.service").stdout
+
+
+def test_the_wheel_has_every_extension_and_names_its_platform():
+    for source in PACKAGE.rglob("*.pyx"):
+        importlib.import_module(".".join(source.relative_to(PACKAGE.parent).with_suffix("").parts))
+    assert codec.IS_COMPILED
+    assert "none-any" not in distribution("mpproxy").read_text("WHEEL")
 
 
 def test_this_python_has_every_name_that_is_used_from_the_standard_library():

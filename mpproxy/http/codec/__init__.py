@@ -18,8 +18,9 @@ from mpproxy.http.codec.plain import (
 from mpproxy.http.codec.plain_chunks import BadChunk, Dechunker, chunk, safe_trailers
 from mpproxy.http.codec.plain_headers import FOLD, FieldRules, Headers, connection_options
 
+IS_PLAIN_FORCED = os.environ.get("MPPROXY_NO_EXTENSIONS", "") not in ("", "0")
 IS_COMPILED = False
-if os.environ.get("MPPROXY_NO_EXTENSIONS", "") in ("", "0"):
+if not IS_PLAIN_FORCED:
     with suppress(ImportError):
         from mpproxy.http.codec.compiled import (
             Dechunker,
@@ -39,6 +40,7 @@ if os.environ.get("MPPROXY_NO_EXTENSIONS", "") in ("", "0"):
 __all__ = [
     "FOLD",
     "IS_COMPILED",
+    "IS_PLAIN_FORCED",
     "BadChunk",
     "Dechunker",
     "FieldRules",
