@@ -4,5 +4,5 @@ A **job** is one kind of work, such as redirects. A **contender** is one of the 
 the two that are not mpproxy are its **peers**. In a **turn**, one contender does one job.
 
 `jobs` lists the jobs, and `run` takes the turns. `contenders` sets the servers up, `visitors`
-writes the requests, and `load` sends them over `clients`.
+writes the requests, and `load` or `flood` sends them over `clients`.
 """

@@ -120,9 +120,9 @@ class H1LoadClient(LoadClient):
         super().__init__(listener, user)
         self.prepare(listener.status)
 
-    def prepare(self, status: int) -> None:
-        """Sets the status to expect, and takes up the cookies that the user has now."""
-        self._status_line = b"HTTP/1.1 %d" % status
+    def prepare(self, *statuses: int) -> None:
+        """Sets the statuses to expect, and takes up the cookies that the user has now."""
+        self._status_lines = tuple(b"HTTP/1.1 %d" % status for status in statuses)
         self._templates = self._template(False), self._template(True)
 
     def _template(self, is_page: bool) -> bytes:
@@ -143,9 +143,9 @@ class H1LoadClient(LoadClient):
         while (head_bytes := data.find(b"\r\n\r\n") + 4) < 4:
             data += self._receive()
         head = data[:head_bytes]
-        if not head.startswith(self._status_line) or not (length := _LENGTH.search(head)):
+        if not head.startswith(self._status_lines) or not (length := _LENGTH.search(head)):
             raise LabError(
-                f"it should answer {self._status_line.decode()} with a length, but sent:\n"
+                f"it should answer {self._status_lines[0].decode()} with a length, but sent:\n"
                 + data[:2000].decode(errors="replace")
             )
         body_bytes = int(length[1])

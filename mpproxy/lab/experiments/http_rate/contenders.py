@@ -30,9 +30,17 @@ _ORIGIN = f"""
     add_header X-Request-Id $msec-$connection-$connection_requests;
     return 200 "$request_uri {"x" * 975}";
 """
+# It serves 100 requests a second, and the rest wait. The front page, for enrolling, is quick.
+_SLOW_ORIGIN = "limit_req zone=all burst=10000; empty_gif;"
+_SLOW_ORIGIN_ZONE = """
+    map $uri $queue { / ""; default all; }
+    limit_req_zone $queue zone=all:1m rate=100r/s;
+"""
 # The peers' own answers are about as long as the mbox's, but their token is a constant.
 _TOKEN_COOKIE = f"mpproxy={'a' * 32}; Path=/; Max-Age=172860; HttpOnly"
-_BLOCKED_PAGE = re.sub(r"[\n']", " ", page_of("blocked").decode())
+_BLOCKED_PAGE, _OVER_SHARE_PAGE = (
+    re.sub(r"[\n']", " ", page_of(reason).decode()) for reason in ("blocked", "over_share")
+)
 _NGINX_HTTP = """
     upstream origin {{
         server 127.0.0.1:{port};
@@ -40,6 +48,7 @@ _NGINX_HTTP = """
         keepalive_requests 100000000;
     }}
     geo $is_blocked {{ {network} 1; }}
+    limit_req_zone $binary_remote_addr zone=senders:1m rate=1r/s;
     keepalive_timeout {idle_s}s;
     default_type text/html;
     proxy_buffers 8 128k;
@@ -54,6 +63,8 @@ _NGINX_ANSWERS = {
     302: f"""add_header Set-Cookie "{_TOKEN_COOKIE}"; add_header Cache-Control no-store;
         return 302 http://$host$request_uri&mpproxy_hop=1;""",
     403: f"if ($is_blocked) {{ return 403 '{_BLOCKED_PAGE}'; }}",
+    429: f"""location = /refused {{ return 429 '{_OVER_SHARE_PAGE}'; }}
+        limit_req zone=senders; limit_req_status 429; error_page 429 /refused; {NGINX_PROXY}""",
 }
 _HAPROXY_ANSWERS = {
     200: "",
@@ -61,6 +72,10 @@ _HAPROXY_ANSWERS = {
     f"hdr Set-Cookie '{_TOKEN_COOKIE}' hdr Cache-Control no-store",
     403: f"http-request deny content-type text/html string '{_BLOCKED_PAGE}' "
     f"if {{ src {SENDERS_NETWORK} }}",
+    429: "stick-table type ip size 1k expire 1m store http_req_rate(1s)\n"
+    "http-request track-sc0 src\n"
+    f"http-request deny deny_status 429 content-type text/html string '{_OVER_SHARE_PAGE}' "
+    "if { sc_http_req_rate(0) gt 1 }",
 }
 
 
@@ -104,7 +119,12 @@ def download_file(bed: Loopback) -> Iterator[None]:
 def start_contenders(bed: Loopback, job: Job, cpu: int, connections: int) -> list[Contender]:
     """Starts the mbox and its peers on `cpu`. The origin runs wherever the caller does."""
     pin = "taskset", "-c", str(cpu)
-    origin_port = bed.start_nginx(_ORIGIN).port
+    is_flood = job.load == "flood"
+    origin = (
+        bed.start_nginx(_SLOW_ORIGIN, _SLOW_ORIGIN_ZONE) if is_flood else bed.start_nginx(_ORIGIN)
+    )
+    origin_port = origin.port
+    answer = 429 if is_flood else job.status
     _, cert_file, key_file = write_certificate(bed.folder, [SITE])
     (pem := bed.folder / "site.pem").write_text(cert_file.read_text() + key_file.read_text())
 
@@ -115,6 +135,8 @@ def start_contenders(bed: Loopback, job: Job, cpu: int, connections: int) -> lis
         "regulars": True,
         "block": [str(SENDERS_NETWORK)] if job.status == 403 else [],
     }
+    if is_flood:
+        site["concurrency"] = {"max": 4}  # Spares the time that the mbox takes to find a limit.
     settings: dict[str, Any] = {"limits": {"idle_timeout": f"{_IDLE_S}s"}}
     tls_port = 0
     if job.wire != "plain":
@@ -127,11 +149,11 @@ def start_contenders(bed: Loopback, job: Job, cpu: int, connections: int) -> lis
         port=origin_port, network=SENDERS_NETWORK, idle_s=_IDLE_S, cipher=CIPHER, pem=pem
     )
     options = {"plain": "", "tls": "ssl", "h2": "ssl http2"}[job.wire]
-    nginx = bed.start_nginx(_NGINX_ANSWERS[job.status], http, pin, connections, options)
+    nginx = bed.start_nginx(_NGINX_ANSWERS[answer], http, pin, connections, options)
 
     rules = (
         f"timeout client {_IDLE_S}s",
-        _HAPROXY_ANSWERS[job.status],
+        _HAPROXY_ANSWERS[answer],
         f"server origin {LOOPBACK}:{origin_port}",
     )
     options = f"ssl crt {pem} ciphersuites {CIPHER} alpn h2,http/1.1" if tls_port else ""

@@ -8,7 +8,7 @@ Wire = Literal["plain", "tls", "h2"]
 
 
 class Job(NamedTuple):
-    load: Literal["requests", "h2load", "handshakes", "download", "idle"]
+    load: Literal["requests", "flood", "h2load", "handshakes", "download", "idle"]
     wire: Wire = "plain"
     status: int = 200  # Any other answer ends the run.
 
@@ -24,6 +24,7 @@ JOBS = {
     "proxied_tls": Job("requests", "tls"),
     "redirects": Job("requests", status=302),
     "refusals": Job("requests", status=403),
+    "over_share": Job("flood"),
     "proxied_h2": Job("requests", "h2"),
     "proxied_h2load": Job("h2load", "h2"),
     "handshakes": Job("handshakes", "tls"),

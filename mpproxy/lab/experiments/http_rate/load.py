@@ -27,6 +27,8 @@ Load = Callable[[float], float]
 Exchange = Iterator[None]
 
 _STREAMS = 8  # An HTTP/2 connection asks for this many at once, as for a page's assets.
+_ENROLLING_AT_ONCE = 2
+_LONGEST_ENROLMENT_S = 20
 _H2LOAD_URLS = 50_000
 _SET_COOKIE = re.compile(r"(?im)^set-cookie: ([^=]+)=([^;\r]*)")
 _LOCATION = re.compile(r"(?im)^location: \w+://[^/]+(\S+)")
@@ -79,27 +81,26 @@ def check_answers(listener: Listener, user: ChromeUser) -> None:
         _interleave(iter([_first_exchange(client)]), 1)
 
 
-def enrol(listener: Listener, users: list[ChromeUser], at_once: int) -> None:
-    """Has each user follow the mbox's redirects to a page, and keep the cookies that it sets."""
+def enrol(listener: Listener, users: list[ChromeUser]) -> None:
+    """Has each user browse, and keep the mbox's cookies, until it has a token and is a regular."""
     listener = listener._replace(wire="plain" if listener.wire == "plain" else "tls")
 
     def visit(user: ChromeUser) -> Exchange:
         path = b"/"
+        deadline = time.monotonic() + _LONGEST_ENROLMENT_S
         with closing(H1LoadClient(listener, user)) as client:
             yield from client.connect()
-            # The redirects give a token, and then take the count of tries out of the URL.
-            for status in (302, 302, 200):
-                client.prepare(status)
+            while cookies.REGULAR not in user.cookies:  # It is given only while the site is calm.
+                if time.monotonic() > deadline:
+                    raise LabError(f"it did not make {user.address} a regular")
+                client.prepare(200, 302)
                 client.ask_for(path)
                 yield
                 head = client.read()[0].decode()
                 user.cookies.update(_SET_COOKIE.findall(head))
-                if location := _LOCATION.search(head):
-                    path = location[1].encode()
-        if cookies.REGULAR not in user.cookies:
-            raise LabError(f"it did not make {user.address} a regular")
+                path = location[1].encode() if (location := _LOCATION.search(head)) else b"/"
 
-    _interleave(map(visit, users), at_once)
+    _interleave(map(visit, users), _ENROLLING_AT_ONCE)
 
 
 def open_connections(

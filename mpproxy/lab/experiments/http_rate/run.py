@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from mpproxy.lab.experiments.http_rate import load
 from mpproxy.lab.experiments.http_rate.clients import NoHttp2
 from mpproxy.lab.experiments.http_rate.contenders import Contender, download_file, start_contenders
+from mpproxy.lab.experiments.http_rate.flood import FLOOD_CONNECTIONS, FLOODERS, TokenFlood
 from mpproxy.lab.experiments.http_rate.jobs import IDLE_CONNECTIONS, JOBS, Job
 from mpproxy.lab.experiments.http_rate.visitors import ChromeUser
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback
@@ -29,7 +30,7 @@ _ALSO_CALLED_UNIQUE = "proxied", "redirects"
 
 class RatePlan(NamedTuple):
     connections: int  # The requests in progress at once.
-    seconds: int
+    seconds: float
     rounds: int
 
 
@@ -70,7 +71,7 @@ class JobRun:
         self._bed = Loopback(stack)
         self._users = self._make_users()
         self.left_out = ""
-        held = max(SENDERS, plan.connections)
+        held = max(SENDERS, FLOOD_CONNECTIONS, plan.connections)
         files = _allow_files(3 * held + _SPARE_FILES) - _SPARE_FILES
         # The mbox and HAProxy set two files aside for each client: its own, and one to the origin.
         self._held = min(IDLE_CONNECTIONS, files // 2) if job.load == "idle" else held
@@ -80,7 +81,7 @@ class JobRun:
         mbox = self._contenders[0]
         with _blaming(mbox):
             if job.status == 200:  # The peers get the same cookies, and so the same bytes.
-                load.enrol(mbox.listener, self._users, plan.connections)
+                load.enrol(mbox.listener, self._users)
             try:
                 load.check_answers(mbox.listener, self._users[0])
             except NoHttp2:
@@ -88,8 +89,8 @@ class JobRun:
                 self._contenders.remove(mbox)
 
     def _make_users(self) -> list[ChromeUser]:
-        is_alone = self._job.load in ("download", "h2load")
-        count = 1 if is_alone else max(SENDERS, self._plan.connections)
+        few = {"download": 1, "h2load": 1, "flood": FLOODERS}
+        count = few.get(self._job.load) or max(SENDERS, self._plan.connections)
         scheme = "http" if self._job.wire == "plain" else "https"
         users = [ChromeUser(number, scheme) for number in range(count)]
         if self._job.load == "h2load":
@@ -107,7 +108,9 @@ class JobRun:
         order = self._contenders * self._plan.rounds
         for done, contender in enumerate(order, 1):
             with _blaming(contender):
-                turn = _time(contender, partial(loads[contender], self._plan.seconds))
+                if isinstance(work := loads[contender], TokenFlood):
+                    work.build_up()
+                turn = _time(contender, partial(work, self._plan.seconds))
             turns[contender.name].append(turn)
             rate = f"{turn.per_cpu_s:8,.0f} {self._job.unit} a CPU second, {turn.busy:.0%} busy"
             self._report(done / len(order), f"{contender.name:7} {rate}")
@@ -118,6 +121,8 @@ class JobRun:
         match self._job.load:
             case "h2load":
                 return load.h2load(self._bed, listener, users[0], at_once)
+            case "flood":
+                return TokenFlood(self._stack, listener, users)
             case "handshakes":
                 return load.handshakes(listener, users, at_once)
             case "download":
@@ -153,6 +158,8 @@ def _time(contender: Contender, work: Callable[[], float]) -> TurnResult:
     amount = work()
     elapsed_s = time.monotonic() - began_s
     cpu_s = contender.cpu_s() - before_cpu_s
+    if not amount:
+        raise LabError("it did none of the work in a whole turn")
     return TurnResult(amount / elapsed_s, amount / cpu_s, cpu_s / elapsed_s)
 
 
