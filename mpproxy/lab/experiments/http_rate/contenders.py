@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from mpproxy.http.replies import page_of
 from mpproxy.lab.experiments.http_rate.clients import CIPHER, Listener
-from mpproxy.lab.experiments.http_rate.jobs import Job
+from mpproxy.lab.experiments.http_rate.jobs import RateJob
 from mpproxy.lab.experiments.http_rate.visitors import SENDERS_NETWORK
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, NGINX_PROXY, Loopback, Server, free_port
@@ -116,7 +116,7 @@ def download_file(bed: Loopback) -> Iterator[None]:
         yield
 
 
-def start_contenders(bed: Loopback, job: Job, cpu: int, connections: int) -> list[Contender]:
+def start_contenders(bed: Loopback, job: RateJob, cpu: int, connections: int) -> list[Contender]:
     """Starts the mbox and its peers on `cpu`. The origin runs wherever the caller does."""
     pin = "taskset", "-c", str(cpu)
     is_flood = job.load == "flood"

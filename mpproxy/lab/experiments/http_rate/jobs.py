@@ -7,7 +7,7 @@ IDLE_CONNECTIONS = 10_000
 Wire = Literal["plain", "tls", "h2"]
 
 
-class Job(NamedTuple):
+class RateJob(NamedTuple):
     load: Literal["requests", "flood", "h2load", "handshakes", "download", "idle"]
     wire: Wire = "plain"
     status: int = 200  # Any other answer ends the run.
@@ -20,19 +20,19 @@ class Job(NamedTuple):
 
 
 JOBS = {
-    "proxied": Job("requests"),
-    "proxied_tls": Job("requests", "tls"),
-    "redirects": Job("requests", status=302),
-    "refusals": Job("requests", status=403),
-    "over_share": Job("flood"),
-    "proxied_h2": Job("requests", "h2"),
-    "proxied_h2load": Job("h2load", "h2"),
-    "handshakes": Job("handshakes", "tls"),
-    "download": Job("download"),
-    "download_tls": Job("download", "tls"),
-    "idle": Job("idle"),
-    "idle_tls": Job("idle", "tls"),
-    "idle_h2": Job("idle", "h2"),
+    "proxied": RateJob("requests"),
+    "proxied_tls": RateJob("requests", "tls"),
+    "redirects": RateJob("requests", status=302),
+    "refusals": RateJob("requests", status=403),
+    "over_share": RateJob("flood"),
+    "proxied_h2": RateJob("requests", "h2"),
+    "proxied_h2load": RateJob("h2load", "h2"),
+    "handshakes": RateJob("handshakes", "tls"),
+    "download": RateJob("download"),
+    "download_tls": RateJob("download", "tls"),
+    "idle": RateJob("idle"),
+    "idle_tls": RateJob("idle", "tls"),
+    "idle_h2": RateJob("idle", "h2"),
 }
 
 

@@ -27,7 +27,7 @@ Load = Callable[[float], float]
 Exchange = Iterator[None]
 
 _STREAMS = 8  # An HTTP/2 connection asks for this many at once, as for a page's assets.
-_ENROLLING_AT_ONCE = 2
+_ENROLLING_PART = 32  # One user in so many enrols at a time, so that the site stays calm.
 _LONGEST_ENROLMENT_S = 20
 _H2LOAD_URLS = 50_000
 _SET_COOKIE = re.compile(r"(?im)^set-cookie: ([^=]+)=([^;\r]*)")
@@ -100,7 +100,7 @@ def enrol(listener: Listener, users: list[ChromeUser]) -> None:
                 user.cookies.update(_SET_COOKIE.findall(head))
                 path = location[1].encode() if (location := _LOCATION.search(head)) else b"/"
 
-    _interleave(map(visit, users), _ENROLLING_AT_ONCE)
+    _interleave(map(visit, users), 1 + len(users) // _ENROLLING_PART)
 
 
 def open_connections(

@@ -14,7 +14,7 @@ from mpproxy.lab.experiments.http_rate import load
 from mpproxy.lab.experiments.http_rate.clients import NoHttp2
 from mpproxy.lab.experiments.http_rate.contenders import Contender, download_file, start_contenders
 from mpproxy.lab.experiments.http_rate.flood import FLOOD_CONNECTIONS, FLOODERS, TokenFlood
-from mpproxy.lab.experiments.http_rate.jobs import IDLE_CONNECTIONS, JOBS, Job
+from mpproxy.lab.experiments.http_rate.jobs import IDLE_CONNECTIONS, JOBS, RateJob
 from mpproxy.lab.experiments.http_rate.visitors import ChromeUser
 from mpproxy.lab.testbed.loopback import LOOPBACK, Loopback
 from mpproxy.lab.testbed.namespaces import LabError, Report, require
@@ -63,7 +63,7 @@ def run_http_rate(plan: RatePlan, jobs: Sequence[str], report: Report) -> dict[s
 class JobRun:
     """One job, with servers of its own, so that no job inherits another's memory or state."""
 
-    def __init__(self, stack: ExitStack, job: Job, plan: RatePlan, report: Report) -> None:
+    def __init__(self, stack: ExitStack, job: RateJob, plan: RatePlan, report: Report) -> None:
         self._stack = stack
         self._job = job
         self._plan = plan
