@@ -19,12 +19,15 @@ cdef int on_head_field(
     cdef size_t size_bytes = name_bytes + value_bytes + FIELD_FRAMING_BYTES
     head.size_bytes += size_bytes
     session.turn_bytes += size_bytes
-    if head.size_bytes <= session.most_head_bytes:
+    if session.is_server and head.size_bytes > 2 * session.block_bytes + MOST_EXPANSION_BYTES:
+        head.is_too_large = True
+    elif head.size_bytes > session.most_head_bytes:
+        head.is_too_large = True
+    if not head.is_too_large:
         return head.add(<const char *>name, name_bytes, (<const char *>value)[:value_bytes])
-    head.is_too_large = True
     if head.size_bytes <= session.most_head_bytes + HEAD_EXCESS_BYTES:
         return 0
-    session.failure = "head_too_large"
+    session.failure = "header_flood"
     return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE
 
 
@@ -114,7 +117,7 @@ cdef ssize_t measure_data(
         return NGHTTP2_ERR_PAUSE
     flags[0] = NGHTTP2_DATA_FLAG_NO_COPY
     if size <= most_bytes or most_bytes >= DRIBBLE_BYTES:
-        session.earn(EARNED_FRAMES)
+        session.earn(EARNED_FRAMES + min(size, most_bytes) // BYTES_TO_EARN_A_FRAME)
     if size > most_bytes:
         return most_bytes
     if stream.is_complete:

@@ -11,7 +11,7 @@ class Head:
     fields: list[tuple[bytes, bytes]]  # Names are in lower case. Cookie crumbs are joined.
     content_length: int  # -1 if there is none. The library holds the body to it.
     size_bytes: int  # About what it would take in HTTP/1.1.
-    is_too_large: bool  # In bytes or in fields. Some of it is then missing.
+    is_too_large: bool  # In bytes, in fields, or for its size on the wire. Some is then missing.
     ends_stream: bool
 
 class Session:
@@ -21,7 +21,7 @@ class Session:
     HTTP/1.1 connection are left out, and so is Host.
     """
 
-    #: Empty, or the outcome for which the session has ended: `bad_request`, `head_too_large` or
+    #: Empty, or the outcome for which the session has ended: `bad_request`, `header_flood` or
     #: `frame_flood`. Look after `output`, send that, and close.
     failure: str
     #: Frames that brought no head and no data, less those that useful frames have earned. It is the
@@ -46,6 +46,8 @@ class Session:
     def is_over(self) -> bool:
         """Whether a GOAWAY has passed, and nothing is left to read or to send."""
 
+    @property
+    def unfinished_head_bytes(self) -> int: ...
     @property
     def peer_most_streams(self) -> int: ...
     def send_request(

@@ -19,6 +19,7 @@ cdef enum:
     PREFACE_BYTES = 24
     FRAME_HEAD_BYTES = 9
     MOST_PADDING_BYTES = 256
+    SETTINGS_BYTES = 64  # Room for every known setting. A longer frame counts as several.
     SETTINGS_NO_RFC7540_PRIORITIES = 9  # With this, the library keeps no tree for a peer to churn.
     CONNECTION_WINDOW_BYTES = 1 << 30
     # One call of `feed` stops after this many frames, or this many bytes of decoded heads.
@@ -26,11 +27,15 @@ cdef enum:
     TURN_BYTES = 128 * 1024
     # A head may be this far over the limit and still be read to its end, so that it can get a 431.
     HEAD_EXCESS_BYTES = 256 * 1024
+    # Huffman coding saves under half, and HPACK's table holds 4 KB. So a request's head can be over
+    # twice its size on the wire, plus this, only by repeating a field.
+    MOST_EXPANSION_BYTES = 16 * 1024
     # A head may come in 8 frames, and one more for each 1 KB. Real peers fill frames of 16 KB.
     FREE_HEAD_FRAMES = 8
     HEAD_FRAME_BYTES = 1024
     # A head, or a DATA frame that we send, may rightly bring two WINDOW_UPDATEs and gRPC's PING.
     EARNED_FRAMES = 3
+    BYTES_TO_EARN_A_FRAME = 1024  # Some clients update both windows for each 4 KB that they read.
     MOST_EARNED_FRAMES = 10_000
     DRIBBLE_BYTES = 256  # A DATA frame that the peer's window cut shorter than this earns nothing.
 
@@ -97,6 +102,7 @@ cdef class Session:
     cdef bytes unread
     cdef size_t unread_from, frame_left_bytes, turn_bytes, most_head_bytes
     cdef size_t block_frames, block_bytes  # Of the head that is arriving, as it is on the wire.
+    cdef bint is_last_head_frame
     cdef ssize_t data_room_bytes
     cdef public long long idle_frames
     cdef readonly long long sent_data_bytes
@@ -167,8 +173,9 @@ cdef class Session:
                 self.failure = "frame_flood" if result == NGHTTP2_ERR_FLOODED else "bad_request"
             self.unread_from += size
             self.frame_left_bytes -= size
-            if self.is_in_head and not (self.frame_left_bytes or self.block_frames):
-                self.is_in_head = False
+            if self.is_last_head_frame and not self.frame_left_bytes:
+                self.is_last_head_frame = self.is_in_head = False
+                self.block_frames = self.block_bytes = 0
                 self.head = None
         return 0
 
@@ -179,17 +186,18 @@ cdef class Session:
         self.frame_left_bytes = FRAME_HEAD_BYTES + size
         if not (kind == NGHTTP2_CONTINUATION or kind == NGHTTP2_DATA and size > MOST_PADDING_BYTES):
             self.idle_frames += 1
+        if kind == NGHTTP2_SETTINGS:
+            self.idle_frames += size // SETTINGS_BYTES
         if kind != NGHTTP2_HEADERS and kind != NGHTTP2_CONTINUATION:
             return
         self.is_in_head = True
         self.block_frames += 1
         self.block_bytes += size
         if self.block_bytes > self.most_head_bytes + HEAD_EXCESS_BYTES:
-            self.failure = "head_too_large"
+            self.failure = "header_flood"
         elif self.block_frames > FREE_HEAD_FRAMES + self.block_bytes // HEAD_FRAME_BYTES:
-            self.failure = "frame_flood"
-        if flags & NGHTTP2_FLAG_END_HEADERS:
-            self.block_frames = self.block_bytes = 0
+            self.failure = "header_flood"
+        self.is_last_head_frame = flags & NGHTTP2_FLAG_END_HEADERS
 
     cdef inline void earn(self, int frames) noexcept:
         self.idle_frames = max(self.idle_frames - frames, -MOST_EARNED_FRAMES)
@@ -215,6 +223,10 @@ cdef class Session:
         return not (
             nghttp2_session_want_read(self.library) or nghttp2_session_want_write(self.library)
         )
+
+    @property
+    def unfinished_head_bytes(self):
+        return self.block_bytes + (self.head.size_bytes if self.head is not None else 0)
 
     @property
     def peer_most_streams(self):

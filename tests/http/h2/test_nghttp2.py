@@ -103,7 +103,7 @@ def test_a_head_far_over_the_limit_ends_the_session():
     pair = Pair()
     pair.ask(b"A: %b\r\n" % (b"a" * 2000) * 200)
     assert events.HEAD not in kinds(pair.run()[1])
-    assert pair.server.failure == "head_too_large"
+    assert pair.server.failure == "header_flood"
 
 
 def test_a_stream_on_its_way_survives_the_first_goaway():
