@@ -13,7 +13,7 @@ _RETRY_AFTER = re.compile(rb"Retry-After: (\d+)")
 _GET = re.compile(rb"GET (/\S*) ")
 _LONGEST_TARGET = 4000  # A longer one is not echoed.
 _NOT_IN_ATTRIBUTE = re.compile(rb'[^!-~]|["<>]')  # No browser sends these as they are.
-_FIRST_BYTES_S = 0.2  # A browser's request follows its handshake at once.
+FIRST_BYTES_S = 0.2  # A browser's request follows its handshake at once.
 _PLAIN_WAIT_S = 5  # With no script there is nothing to count the tries, so the wait does not grow.
 
 # The refresh is the fallback. It is not in <noscript>, since a content security policy may block
@@ -54,7 +54,7 @@ async def refusal_before_parsing(reply: Reply, connection: BufferedConnection) -
     if reply.status not in PASSING_STATUSES:
         return reply
     with suppress(TimedOut):
-        deadline = connection.loop.time() + _FIRST_BYTES_S
+        deadline = connection.loop.time() + FIRST_BYTES_S
         while not connection.buffer and await connection.fill(deadline):
             pass
     return with_retry(reply, found[1]) if (found := _GET.match(connection.buffer)) else reply

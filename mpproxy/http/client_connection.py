@@ -3,24 +3,25 @@
 import asyncio
 import ssl
 import time
+from contextlib import suppress
 from functools import partial
 
+from mpproxy.http.auto_retry import FIRST_BYTES_S
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.downstream import RequestHandler
 from mpproxy.http.h1.fields import CLOSE
-from mpproxy.http.h1.server import serve_h1
+from mpproxy.http.h1.server import refuse_h1, serve_h1
+from mpproxy.http.h2.server import PREFACE, H2Server, refuse_h2
 from mpproxy.http.replies import error_response
 from mpproxy.http.server_context import ServerContext
-from mpproxy.http.tracked_client import REFUSAL_S, TrackedClient
+from mpproxy.http.tracked_client import MOST_REFUSING, REFUSAL_S, TrackedClient
 from mpproxy.net import proxy_protocol
-from mpproxy.net.channel import ConnectionFailed
+from mpproxy.net.channel import ConnectionFailed, TimedOut
 from mpproxy.net.fibers import Fiber
+from mpproxy.net.tls import TlsSession
 from mpproxy.system.throttle import log_throttled
 
 _TLS_HANDSHAKE = b"\x16"  # The first byte of a TLS handshake record.
-# While this many refusals are in progress, further refused connections are closed at once. Their
-# clients may see a reset and no error page.
-_MOST_REFUSING = 64
 
 
 class ClientConnection(TrackedClient):
@@ -64,8 +65,11 @@ class ClientConnection(TrackedClient):
 
     async def _receive(self, peer: ClientInfo, deadline: float) -> None:
         """Serves a connection that the limiter has accepted. Subclasses add protocols here."""
-        if self._context and not await self._accept_tls(self._context, deadline):
-            await self.refuse(peer, "not_tls")
+        tls = await self._accept_tls(self._context, deadline) if self._context else None
+        if self._context and not tls:
+            await refuse_h1(self, peer, "not_tls")
+        elif tls.protocol == "h2" if tls else await self._opens_with_h2(deadline):
+            await H2Server(self, self._answer, peer, deadline).serve()
         else:
             await serve_h1(self, self._answer, peer, deadline)
 
@@ -89,20 +93,29 @@ class ClientConnection(TrackedClient):
         self.take(header.size_bytes)
         return server.clients.peer(str(header.source), scheme) if header.source else peer
 
-    async def _accept_tls(self, context: ssl.SSLContext, deadline: float) -> bool:
-        """Does the TLS handshake. Returns False if the client does not speak TLS."""
+    async def _accept_tls(self, context: ssl.SSLContext, deadline: float) -> TlsSession | None:
+        """Does the TLS handshake. Returns None if the client does not speak TLS."""
         while not self.buffer:
             if not await self.fill(deadline):
                 raise ConnectionFailed(self)
         if not self.buffer.startswith(_TLS_HANDSHAKE):
+            return None
+        return await self.start_tls(context, None, deadline)
+
+    async def _opens_with_h2(self, deadline: float) -> bool:
+        """Whether a client of a plain listener speaks HTTP/2 unasked, "by prior knowledge"."""
+        if not self.server.has_http2:
             return False
-        await self.start_tls(context, None, deadline)
-        return True
+        with suppress(TimedOut):
+            while len(self.buffer) < len(PREFACE) and PREFACE.startswith(self.buffer):
+                if not await self.fill(deadline):
+                    break
+        return self.buffer.startswith(PREFACE)
 
     async def _reject(self, peer: ClientInfo, reason: str) -> None:
         """Answers a connection that the limiter has refused, at a bounded cost."""
         server = self.server
-        if server.refusing >= _MOST_REFUSING:
+        if server.refusing >= MOST_REFUSING:
             reply = error_response(reason)
             server.outcomes.record(peer, reply.status, reason)
             if not self._context:
@@ -111,7 +124,10 @@ class ClientConnection(TrackedClient):
         server.refusing += 1
         try:
             if self._context:
-                await self._accept_tls(self._context, self.loop.time() + REFUSAL_S)
-            await self.refuse(peer, reason)
+                tls = await self._accept_tls(self._context, self.loop.time() + REFUSAL_S)
+                is_h2 = bool(tls and tls.protocol == "h2")
+            else:
+                is_h2 = await self._opens_with_h2(self.loop.time() + FIRST_BYTES_S)
+            await (refuse_h2 if is_h2 else refuse_h1)(self, peer, reason)
         finally:
             server.refusing -= 1

@@ -16,7 +16,7 @@ from mpproxy.system.sockets import BACKLOG
 from mpproxy.system.throttle import log_throttled
 
 _REFRESH_S = 1.0
-_DRAIN_GRACE_S = 1.0  # At shutdown, how long a request that has begun to arrive is waited for.
+DRAIN_GRACE_S = 1.0  # At shutdown, how long a request that has begun to arrive is waited for.
 
 
 async def serve(
@@ -73,18 +73,15 @@ def _throttle_error_reports(loop: asyncio.AbstractEventLoop) -> None:
     )
 
 
-async def _drain(server: ServerContext, deadline: float) -> None:
-    def connections() -> list[ClientConnection]:
-        return [
-            connection
-            for connection in server.connections.open
-            if isinstance(connection, ClientConnection)
-        ]
+def client_connections(server: ServerContext) -> list[ClientConnection]:
+    return [each for each in server.connections.open if isinstance(each, ClientConnection)]
 
+
+async def _drain(server: ServerContext, deadline: float) -> None:
     server.draining = True
-    while (left := connections()) and server.connections.loop.time() < deadline:
+    while (left := client_connections(server)) and server.connections.loop.time() < deadline:
         for connection in left:
-            connection.begin_drain(_DRAIN_GRACE_S)
+            connection.begin_drain(DRAIN_GRACE_S)
         await asyncio.sleep(0.05)
-    for connection in connections():
+    for connection in client_connections(server):
         connection.reset()

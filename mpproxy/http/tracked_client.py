@@ -1,17 +1,28 @@
 """A client's connection as the limiter and a shutdown see it, whichever protocol it speaks."""
 
-import time
+from typing import Protocol
 
-from mpproxy.http.auto_retry import refusal_before_parsing
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.h1.fields import CLOSE
 from mpproxy.http.messages import Request
-from mpproxy.http.replies import error_response
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.connection_limiter import ConnectionUse
 
 REFUSAL_S = 2.0  # The time that a refused client gets for its handshake, and to read the error.
+# While this many refusals are in progress, further refused connections are closed at once. Their
+# clients may see a reset and no error page.
+MOST_REFUSING = 64
+
+
+class MultiplexedProtocol(Protocol):
+    """A protocol with many requests at once. It knows better what a connection is doing."""
+
+    @property
+    def use(self) -> ConnectionUse: ...
+
+    def begin_drain(self, grace_s: float) -> None: ...
+
+    def evict(self) -> None: ...
 
 
 class TrackedClient(BufferedConnection):
@@ -22,6 +33,7 @@ class TrackedClient(BufferedConnection):
         self.server = server
         self.peer: ClientInfo | None = None
         self.request: Request | None = None  # The HTTP/1.x request that is being served.
+        self.protocol: MultiplexedProtocol | None = None  # Set while it speaks HTTP/2.
         self.is_new = True  # No request has been parsed yet.
         self.is_idle = True  # No request is being served.
         self.is_proved = False
@@ -42,7 +54,9 @@ class TrackedClient(BufferedConnection):
         An idle connection gets `grace_s` if it is new or has part of a request, and otherwise no
         time.
         """
-        if self.request:
+        if self.protocol:
+            self.protocol.begin_drain(grace_s)
+        elif self.request:
             self.request.keep_alive = False
         elif self.is_idle:
             wait_s = grace_s if self.buffer or self.is_new else 0
@@ -50,6 +64,8 @@ class TrackedClient(BufferedConnection):
 
     @property
     def use(self) -> ConnectionUse:
+        if self.protocol:
+            return self.protocol.use
         if not self.is_idle:
             return ConnectionUse.STREAMING if self.is_streaming else ConnectionUse.BUSY
         # A head that is still arriving counts for nothing, or a Slowloris would outlast streams.
@@ -57,17 +73,9 @@ class TrackedClient(BufferedConnection):
 
     def evict(self) -> None:
         """Ends the connection to make room. An idle one is closed cleanly, as at its timeout."""
-        if self.is_idle and not self.buffer:
+        if self.protocol:
+            self.protocol.evict()
+        elif self.is_idle and not self.buffer:
             self.close(REFUSAL_S)
         else:
             self.reset()
-
-    async def refuse(self, peer: ClientInfo, reason: str) -> None:
-        """Sends an error page in HTTP/1.1, records the outcome, and does a lingering close."""
-        deadline = self.loop.time() + REFUSAL_S
-        reply = error_response(reason)
-        self.server.outcomes.record(peer, reply.status, reason)
-        if self.is_new:
-            reply = await refusal_before_parsing(reply, self)
-        self.write(reply.encode(CLOSE, int(time.time())))
-        await self.linger(deadline)

@@ -24,6 +24,7 @@ class CertificateStore:
         self.context = server_context()
         self.context.sni_callback = self._choose
         self._certificates: WatchedCertificates = {}
+        self._protocols = ["http/1.1"]
         self.load(files)
 
     def load(self, files: Sequence[CertificateFiles]) -> None:
@@ -49,7 +50,15 @@ class CertificateStore:
         if sum(certificate.refresh() for certificate in self._certificates.values()):
             self._index()
 
+    def offer_http2(self, is_offered: bool) -> None:
+        """Sets what ALPN may choose in later handshakes."""
+        self._protocols = ["h2", "http/1.1"] if is_offered else ["http/1.1"]
+        self._index()
+
     def _index(self) -> None:
+        # ALPN is chosen after SNI, by the context that the handshake has been switched to.
+        for certificate in self._certificates.values():
+            certificate.value.context.set_alpn_protocols(self._protocols)
         self._by_name = {
             name: certificate.value.context
             for certificate in reversed(self._certificates.values())

@@ -48,6 +48,7 @@ class ConnectionCounters:
     """What all of a server's workers count together."""
 
     def __init__(self, workers: int = 1, memory: Memory = UNPROTECTED) -> None:
+        self.workers = workers
         self.open = PerSenderCounters(workers, memory)
         self.unproved = PerSenderCounters(workers, memory)
         self.evicted_streams = PerSenderCounters(workers, memory)

@@ -12,7 +12,11 @@ from mpproxy.http.outcomes import OutcomeObserver
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.state.temp_drops import TempDrops
 
-_REFUSALS = {"over_share", "sender_connections", "sender_streams", "blocked"}
+# How many refusals each outcome counts as. An HTTP/2 flood is one outcome for a whole connection,
+# which has by then sent at least a hundred unwanted frames.
+_REFUSALS = dict.fromkeys(
+    ("over_share", "sender_connections", "sender_streams", "blocked", "closed_window"), 1
+) | dict.fromkeys(("reset_flood", "frame_flood", "header_flood"), 100)
 _WINDOW_NS = 5 * SECOND
 # A ban also takes this many refusals for each request that was served. That spares a carrier-grade
 # NAT, which in an overload is refused often but is served too.
@@ -63,7 +67,7 @@ class AutoBan(OutcomeObserver):
             if len(self._records) >= _MOST_WATCHED:
                 return
             record = self._records[sender] = _Record()
-        record.refused += 1
+        record.refused += _REFUSALS[outcome]
         if record.refused >= max(self._limits.shun_after, _REFUSED_FOR_ONE_SERVED * record.served):
             del self._records[sender]
             self._temp_drops.add(sender, now_ns + self._limits.shun_time)

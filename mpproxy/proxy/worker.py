@@ -19,12 +19,13 @@ from mpproxy.core.senders.table import SenderTable
 from mpproxy.core.senders.visitor_table import VisitorTables
 from mpproxy.gate.builder import GateBuilder
 from mpproxy.gate.registration_endpoint import RegistrationEndpoint
+from mpproxy.http import h2
 from mpproxy.http.access_log import AccessLog
 from mpproxy.http.client_address import ClientResolver
 from mpproxy.http.client_connection import ClientConnection
 from mpproxy.http.downstream import RequestHandler
 from mpproxy.http.log_sender import LogSender
-from mpproxy.http.server import serve
+from mpproxy.http.server import DRAIN_GRACE_S, client_connections, serve
 from mpproxy.http.server_context import ServerContext
 from mpproxy.net.connection_limiter import ConnectionCounters
 from mpproxy.net.reverse_dns import NameTables, ReverseDns
@@ -89,6 +90,7 @@ class Worker:
         self._number = number
         self._state = state
         self._watcher = watcher
+        self._connection_settings: object = None
         self._reloading: asyncio.Task[None] | None = None
 
     def run(
@@ -169,12 +171,26 @@ class Worker:
         server.set_limits(config.limits)
         server.clients = ClientResolver(config.senders.prefix_lengths(), config.trusted_proxies)
         server.balancers = config.proxy_protocol
+        self._apply_http2(config)
         self._access_log.set_rate(
             math.inf if config.log.every_request else config.log.access_per_second
         )
         server.outcomes.observers = [self._counter, self._access_log]
         if temp_drops and config.limits.shun_after and server.enforcer.is_enforcing:
             server.outcomes.observers.append(AutoBan(temp_drops, config.limits))
+
+    def _apply_http2(self, config: MboxConfig) -> None:
+        """Connections outlast a reload, unless it changes what they took in as they opened."""
+        server = self._server
+        server.has_http2 = config.http2 and h2.IS_AVAILABLE
+        if certificates := self._state.credentials.certificates:
+            certificates.offer_http2(server.has_http2)
+        settings = server.has_http2, server.header_bytes, config.dry_run
+        if settings != self._connection_settings:
+            self._connection_settings = settings
+            for connection in client_connections(server):
+                if connection.protocol:
+                    connection.begin_drain(DRAIN_GRACE_S)
 
     def _on_wake(self) -> None:
         """Another process has freed a place at an origin, or published blocks or settings."""
@@ -206,10 +222,8 @@ class Worker:
 
         An upload or a WebSocket in progress makes no further request for the gate to refuse.
         """
-        for connection in list(self._server.connections.open):
-            if not isinstance(connection, ClientConnection) or connection.is_idle:
-                continue
-            if (peer := connection.peer) and not peer.trusted:
+        for connection in client_connections(self._server):
+            if not connection.is_idle and (peer := connection.peer) and not peer.trusted:
                 asn = self._as_table(peer.address) if self._as_table else 0
                 if self._blocks.has_address(EVERY_SITE, peer.address, asn):
                     connection.reset()

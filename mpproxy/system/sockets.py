@@ -1,6 +1,9 @@
-"""Binds listening sockets, and takes locks that die with their holder."""
+"""Binds listening sockets, inspects connected ones, and takes locks that die with their holder."""
 
+import fcntl
 import socket
+import sys
+import termios
 
 BACKLOG = 4096
 
@@ -19,6 +22,11 @@ def bound_socket(host: str, port: int, *, shared: bool) -> socket.socket:
         sock.close()
         raise
     return sock
+
+
+def unacknowledged_bytes(fd: int) -> int:
+    """Returns how much of what was written to a TCP socket the peer is not known to have."""
+    return int.from_bytes(fcntl.ioctl(fd, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
 
 def try_lock(name: str) -> socket.socket | None:

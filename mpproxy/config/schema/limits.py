@@ -40,8 +40,8 @@ class Limits(Section):
     shun_after: int = Field(default=1000, ge=0, le=1_000_000_000)
     """The eBPF engine temporarily drops a sender's packets once one worker has refused the sender
     this many times in 5 s, with 429 or for a block. The sender must also have had at least nine
-    refusals for each request served. 0 turns this off. An mbox with no tunnel has no engine, so
-    this has no effect there."""
+    refusals for each request served. An HTTP/2 connection that ends in a flood counts as 100. 0
+    turns this off. An mbox with no tunnel has no engine, so this has no effect there."""
     shun_time: Duration = default("10s")
     """A temporary drop, which `shun_after` triggers, lasts this long."""
     drain_timeout: Duration = default("30s")

@@ -93,6 +93,9 @@ class MboxConfig(File):
     unless `tls` is set, or every site only passes packets through."""
     tls: Tls | None = None
     """This section makes the mbox serve every site over HTTPS."""
+    http2: bool = True
+    """If true, clients may use HTTP/2: by ALPN over TLS, and by prior knowledge over plain HTTP.
+    That needs libnghttp2. If false, they all use HTTP/1.1."""
     secret_file: KeyFile
     """This file holds the secret that signs tokens, as 64 hex digits."""
     other_secret_files: Many[KeyFile] = Field(default_factory=list)

@@ -2,15 +2,19 @@
 
 import asyncio
 import re
+import time
 
+from mpproxy.http.auto_retry import refusal_before_parsing
 from mpproxy.http.body import NO_BODY
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.codec import parse_request, read_request
 from mpproxy.http.downstream import CLIENT_FAULTS, RequestHandler
 from mpproxy.http.h1.body import H1Body
 from mpproxy.http.h1.downstream import H1Downstream
+from mpproxy.http.h1.fields import CLOSE
 from mpproxy.http.messages import HEAD_END, BadHead
-from mpproxy.http.tracked_client import TrackedClient
+from mpproxy.http.replies import error_response
+from mpproxy.http.tracked_client import REFUSAL_S, TrackedClient
 from mpproxy.net.channel import TimedOut, TooLong
 from mpproxy.system import heartbeat
 
@@ -42,9 +46,9 @@ async def serve_h1(
         except TimedOut:
             return None  # The connection was idle, so no response is due.
         except BadHead as error:
-            return await connection.refuse(peer, error.reason)
+            return await refuse_h1(connection, peer, error.reason)
         if server.refuses_stream(request, peer):
-            return await connection.refuse(peer, "mbox_full")
+            return await refuse_h1(connection, peer, "mbox_full")
 
         connection.is_idle = connection.is_new = False
         connection.request = request
@@ -68,6 +72,17 @@ async def serve_h1(
         connection.is_streaming = False
         connection.since = connection.loop.time()
         deadline = connection.since + server.idle_s
+
+
+async def refuse_h1(connection: TrackedClient, peer: ClientInfo, reason: str) -> None:
+    """Sends an error page, records the outcome, and does a lingering close."""
+    deadline = connection.loop.time() + REFUSAL_S
+    reply = error_response(reason)
+    connection.server.outcomes.record(peer, reply.status, reason)
+    if connection.is_new:
+        reply = await refusal_before_parsing(reply, connection)
+    connection.write(reply.encode(CLOSE, int(time.time())))
+    await connection.linger(deadline)
 
 
 def _is_blank(connection: TrackedClient) -> bool:

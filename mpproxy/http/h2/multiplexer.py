@@ -4,22 +4,37 @@ import asyncio
 import math
 from collections.abc import Hashable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-from mpproxy.http.h2.allowance import Allowance
 from mpproxy.http.h2.events import CLOSED, DATA, END, HEAD, INTERNAL_ERROR, RESET, SENT, Event
-from mpproxy.http.h2.stream import H2Stream
+from mpproxy.net.allowance import Allowance
 from mpproxy.net.channel import ConnectionFailed
 from mpproxy.net.connection import BufferedConnection
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.system import heartbeat
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.nghttp2 import Session
+    from mpproxy.http.h2.nghttp2 import Head, Session
 
 # Bodies wait in their streams while the socket is full, but heads and acknowledgements do not. So
 # past this much unsent output, we stop reading the frames that would cause more.
 _MOST_UNSENT_BYTES = 128 * 1024
+
+
+class OpenStream(Protocol):
+    """What the multiplexer needs of an `H2Stream`."""
+
+    has_ended: bool
+
+    def on_head(self, head: "Head") -> None: ...
+
+    def on_data(self, data: bytes) -> None: ...
+
+    def on_closed(self, kind: int, code: int) -> None: ...
+
+    def resume_writing(self) -> None: ...
+
+    def wake(self) -> None: ...
 
 
 class Multiplexer:
@@ -43,7 +58,7 @@ class Multiplexer:
         self.session = session
         self.windows = windows
         self.owner = owner
-        self.streams: dict[int, H2Stream] = {}  # Those that are not closed.
+        self.streams: dict[int, OpenStream] = {}  # Those that are not closed.
         self.is_over = False
         self._timeout_s = timeout_s
         self._is_flush_due = False
@@ -112,10 +127,10 @@ class Multiplexer:
         else:
             self.flush_soon()
 
-    def _dispatch(self, events: list[Event]) -> dict[H2Stream, None]:
+    def _dispatch(self, events: list[Event]) -> dict[OpenStream, None]:
         """Returns the streams that have new input."""
         streams = self.streams
-        with_input: dict[H2Stream, None] = {}
+        with_input: dict[OpenStream, None] = {}
         for kind, stream_id, value in events:
             if (stream := streams.get(stream_id)) is None:
                 self._on_event(kind, stream_id, value)

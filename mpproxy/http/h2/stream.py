@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from mpproxy.http.body import Body
 from mpproxy.http.codec import BadChunk, safe_trailers
 from mpproxy.http.h2.events import CANCEL, CLOSED, MALFORMED
+from mpproxy.http.h2.multiplexer import Multiplexer
 from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError
 from mpproxy.net.connection_set import SMALL_BYTES
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.multiplexer import Multiplexer
     from mpproxy.http.h2.nghttp2 import Head
 
 FIRST_WINDOW_BYTES = 65535  # RFC 9113, section 6.9.2.
@@ -37,7 +37,7 @@ class H2Stream(Channel):
     _timeout_s = 0.0  # Of the present wait for the peer to take our data.
     _sent_before_wait_bytes = 0  # By the whole connection.
 
-    def __init__(self, multiplexer: "Multiplexer") -> None:
+    def __init__(self, multiplexer: Multiplexer) -> None:
         Channel.__init__(self, multiplexer.connections)
         self.id = 0
         self.multiplexer = multiplexer
@@ -134,7 +134,7 @@ class H2Stream(Channel):
     def _resume_reading(self) -> None:
         """Reading never pauses: it is the window that holds the peer back."""
 
-    # The multiplexer calls the rest. It calls `wake` when it has passed on all that one read brought.
+    # The multiplexer calls the rest. `wake` comes last, after all that one read brought.
 
     def on_head(self, head: "Head") -> None:
         """Takes trailers. A client's stream overrides this, to take responses' heads first."""

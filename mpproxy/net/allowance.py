@@ -2,7 +2,12 @@
 
 from collections.abc import Hashable
 
+from mpproxy.config.schema.limits import Limits
+from mpproxy.net.connection_limiter import files_allow
+
 _SMALL_PART = 8
+_LEAST_PART = 256  # However many workers share a limit, each has room for two large pages.
+_MB = 1 << 20
 
 
 class Allowance:
@@ -33,3 +38,25 @@ class Allowance:
         self._total -= amount
         if left := self._held.pop(owner) - amount:
             self._held[owner] = left
+
+
+class StreamAllowances:
+    """What the streams of one worker's HTTP/2 clients share. The owners are senders."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        #: For requests in progress, besides the one that each connection has as in HTTP/1.1.
+        self.places = Allowance(0, 0)
+        #: Bytes, for requests that wait for a place. A sender's part is about 3000 GETs.
+        self.waiting = Allowance(16 * _MB, 64 * _MB)
+        #: Bytes by which uploads' windows have grown.
+        self.windows = Allowance(16 * _MB, 64 * _MB)
+
+    def set_limits(self, limits: Limits) -> None:
+        """Streams may hold as many requests again as connections can. Each needs a file."""
+        self.places.most_each = self._part_of(limits.connections_per_sender)
+        self.places.most = min(self._part_of(limits.connections), files_allow())
+
+    def _part_of(self, most: int) -> int:
+        """One worker's part of a limit."""
+        return max(most // self._workers, min(most, _LEAST_PART))

@@ -1,0 +1,53 @@
+"""Turns a stream's head into a request, and answers it in HTTP/2."""
+
+from typing import TYPE_CHECKING
+
+from mpproxy.http.codec import Headers, make_request
+from mpproxy.http.downstream import Downstream
+from mpproxy.http.h2.stream import H2Stream
+from mpproxy.http.messages import CHUNKED, BadHead, Request
+from mpproxy.net.channel import ConnectionFailed
+
+if TYPE_CHECKING:
+    from mpproxy.http.h2.nghttp2 import Head
+
+
+def request_of(head: "Head", stream: H2Stream) -> Request:
+    """Raises `BadHead`. The codec checks again all that could mislead an HTTP/1.1 origin."""
+    if head.is_too_large:
+        raise BadHead("head_too_large")
+    authority = head.authority or head.host
+    if head.host and head.host.lower() != authority.lower():
+        raise BadHead  # RFC 9113, section 8.3.1.
+    if (length := head.content_length) < 0:
+        length = 0 if stream.has_ended and not stream.buffer else CHUNKED
+    headers = Headers([(b"host", authority), *head.fields])
+    return make_request(head.method, head.path, authority, headers, length)
+
+
+class H2Downstream(Downstream):
+    """HTTP/2 has no reason phrases, and marks the end of every body itself."""
+
+    __slots__ = ()
+    channel: H2Stream
+
+    def send_head(self, status: int, reason: bytes, lines: bytes, *, has_length: bool) -> None:
+        stream = self.channel
+        if stream.lost:
+            raise ConnectionFailed(stream)
+        # No window holds heads back, and an origin may send any number of hints.
+        if 100 < status < 200 and stream.multiplexer.connection.is_stalled:
+            return
+        stream.session.send_response(stream.id, status, lines, b"", False)
+        stream.push(len(lines))
+
+    def send_body(self, data: bytes, is_last: bool, trailers: bytes = b"") -> bool:
+        return self.channel.write(data, is_last, trailers)
+
+    def send_whole(self, status: int, reason: bytes, lines: bytes, data: bytes) -> None:
+        stream = self.channel
+        if stream.lost:
+            raise ConnectionFailed(stream)
+        stream.written_bytes += len(data)
+        stream.session.send_response(stream.id, status, lines, data, True)
+        stream.push(len(data))
