@@ -23,3 +23,12 @@ def test_only_so_many_senders_are_watched():
     for number in (*range(20_000), 19_999, 0):
         shunning.note(sender(number), "blocked")
     assert shunned == [sender(0)]
+
+
+def test_a_connection_that_ends_in_a_flood_counts_as_many_refusals():
+    shunning = AutoBan(shunned := Recorded(), Limits(shun_after=301))
+    for outcome in ("reset_flood", "frame_flood", "header_flood"):
+        shunning.note(sender(1), outcome)
+    assert not shunned
+    shunning.note(sender(1), "closed_window")
+    assert shunned == [sender(1)]

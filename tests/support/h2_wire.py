@@ -3,6 +3,7 @@
 import socket
 import ssl
 import struct
+import threading
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from mpproxy.http import h2
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.mbox import HOME
+from tests.support.wire import OK
 
 needs_http2 = pytest.mark.skipif(not h2.IS_AVAILABLE, reason="the binding of libnghttp2 is missing")
 
@@ -48,6 +50,13 @@ def head_frames(stream, block, ends=True):
         )
         for number, piece in enumerate(pieces)
     )
+
+
+def hold_answers(origin):
+    """The origin answers when the returned event is set."""
+    may_answer = threading.Event()
+    origin.answer = lambda wire, _: may_answer.wait(20) and wire.send(OK)
+    return may_answer
 
 
 def outcomes(mbox, client):

@@ -102,8 +102,9 @@ class Multiplexer:
                     break
         except ConnectionFailed:
             self._end()
+        has_failed = session.failure  # If an event makes it fail, the GOAWAY is still to be sent.
         self._dispatch(session.take_events())
-        if session.failure or (not self.streams and session.is_over):
+        if has_failed or (not self.streams and session.is_over):
             self._end()
         elif connection.is_stalled and not self._draining:
             self._draining = connection.loop.create_task(self._drain())

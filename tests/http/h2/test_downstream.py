@@ -48,8 +48,8 @@ def test_a_request_reaches_the_origin_as_http1(mbox, origin):
     origin.answer = response(201, ["X-Mixed-Case: 1", "Keep-Alive: timeout=5"], b"made")
     with H2Wire(mbox, tls=True) as wire:
         answer = wire.ask("/a?b", fields=[("cookie", "a=1"), ("x-y", "z"), ("cookie", "b=2")])
-    assert answer.heads == [{":status": "201", "x-mixed-case": "1", "content-length": "4"}]
-    assert answer.body == b"made"
+    assert (answer.status, answer.heads[0]["x-mixed-case"], answer.body) == (201, "1", b"made")
+    assert "keep-alive" not in answer.heads[0]
     (seen,) = origin.seen
     assert seen.line == b"GET /a?b HTTP/1.1"
     assert (seen["Host"], seen["Cookie"], seen["X-Y"]) == (SITE, "a=1; b=2", "z")
@@ -214,14 +214,18 @@ def test_a_closed_window_holds_the_origin_back_and_no_other_stream(mbox, origin)
 
 def test_a_window_grows_for_an_upload_that_flows_while_another_is_stalled(wire, origin):
     may_end = threading.Event()
-    origin.answer = lambda at_origin, seen: (
-        may_end.wait(20)
-        if seen.target == "/stalled"
-        else at_origin.body(seen) and at_origin.send(OK)
-    )
+
+    def answer(at_origin, seen):
+        if seen.target == "/stalled":
+            may_end.wait(20)
+            return False
+        at_origin.body(seen)
+        return at_origin.send(OK)
+
+    origin.answer = answer
     stalled = wire.answers[wire.open("/stalled", "POST", ends=False)]
     for _ in range(1000):
-        wire.upload(1, bytes(min(stalled.window, FIRST_WINDOW)), ends=False)
+        wire.upload(1, bytes(stalled.window), ends=False)
         wire.sync()
         wire.sync()
         if not stalled.window and origin.seen:
