@@ -20,7 +20,7 @@ from mpproxy.http.h1.body import H1Body
 from mpproxy.http.messages import UNTIL_CLOSE, Request
 from mpproxy.http.replies import ERROR_PAGES, Reply, error_response
 from mpproxy.net.channel import Channel, ConnectionFailed
-from mpproxy.proxy.mctls.h1_text import fields_in, head_lines, trailer_lines
+from mpproxy.proxy.mctls.fields import fields_in, headers_of, trailers_of
 from mpproxy.proxy.upstream.header_rewriter import hop_by_hop
 
 SILENCE_S = 3600.0  # Long, because the mbox enforces the site's own timeouts.
@@ -83,6 +83,10 @@ def _fields(request: Request) -> list[Field]:
     return fields
 
 
+def _lines(fields: list[Field]) -> bytes:
+    return b"".join(b"%b: %b\r\n" % field for field in fields)
+
+
 async def _pieces(
     connection: Channel, body: Body, *, ends_with_stream: bool = False
 ) -> AsyncIterator[Piece]:
@@ -101,10 +105,11 @@ async def _deliver(call: PooledRequest, downstream: Downstream) -> None:
     """Writes the response to the local program. After a 101, it relays in both directions."""
     head, connection = call.head, downstream.channel
     is_switch = head.kind is FrameKind.SWITCH
+    fields = [f for f in headers_of(head) if is_switch or f[0].lower() != b"connection"]
     downstream.send_head(
         int(head.get(parts.STATUS)),
         head.get(parts.REASON),
-        head_lines(head, without=b"" if is_switch else b"connection"),
+        _lines(fields),
         has_length=head.kind is not FrameKind.HEAD or bool(head.get(parts.LENGTH)),
     )
     if is_switch:
@@ -116,7 +121,8 @@ async def _deliver(call: PooledRequest, downstream: Downstream) -> None:
     async with aclosing(call.pieces()) as pieces:
         async for piece in pieces:
             is_changed |= piece.is_changed
-            if downstream.send_body(piece.data, piece.is_last, trailer_lines(piece, is_changed)):
+            trailers = _lines(trailers_of(piece, is_changed))
+            if downstream.send_body(piece.data, piece.is_last, trailers):
                 await connection.drain(SILENCE_S)
     if is_switch:
         connection.finish()

@@ -20,6 +20,7 @@ from mpproxy.net.channel import Channel, ConnectionFailed
 from mpproxy.proxy.admission.permit import FAILURES, UNPOLICED, with_permit
 from mpproxy.proxy.own_endpoints import OWN_PREFIX, OwnEndpoints
 from mpproxy.proxy.row_client import RowClient
+from mpproxy.proxy.sealed_call import SealedCall
 from mpproxy.proxy.sites import SiteRuntime, Sites
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.http_exchange import HttpExchange
@@ -52,39 +53,47 @@ class Pipeline:
         self._pressure = pressure
         self._endpoints = endpoints
 
-    def answer(self, downstream: Downstream) -> Coroutine[Any, Any, None] | None:
-        """The mbox's `RequestHandler`. It shows the order of all decisions about a request."""
+    def answer(
+        self, downstream: Downstream, sealed: SealedCall | None = None
+    ) -> Coroutine[Any, Any, None] | None:
+        """The mbox's `RequestHandler`. It shows the order of all decisions about a request.
+
+        `sealed` is given for a request in multi-context TLS, of which we see only some parts.
+        """
         request = downstream.request
         if downstream.client.trusted:
             downstream.client = self.server.clients.behind(downstream.client, request)
         client = downstream.client
         vhost = self.sites.hosts.match(request.authority)
 
-        if OWN_PREFIX in request.target and (own := self._endpoints.answer(downstream, vhost)):
+        may_be_ours = OWN_PREFIX in request.target and not sealed
+        if may_be_ours and (own := self._endpoints.answer(downstream, vhost)):
             return self._reply_when_ready(downstream, vhost, own)
-        if not vhost:
-            self._reply(downstream, vhost, error_response("unknown_host"))
+        if not vhost or (sealed and not sealed.is_for(vhost)):
+            vhost = sealed.vhost if sealed else None
+            self._reply(downstream, vhost, error_response("unknown_host"), sealed)
             return None
 
-        site = self.sites.http[vhost.number]
+        site = (self.sites.mctls if sealed else self.sites.http)[vhost.number]
         route = site.route_for(request, client.address) if site.routes else site.route
-        decision = self.judge(site, route, request, vhost, client, int(time.time()))
+        now_s = sealed.now_s if sealed else int(time.time())
+        decision = self._judge(site, route, request, vhost, client, now_s)
         if isinstance(decision, Reply):
             if decision.reason == "blocked":
                 decision = block_page(
                     request, vhost, client, site.gate.block_end_s(request, client)
                 )
-            self._reply(downstream, vhost, decision)
+            self._reply(downstream, vhost, decision, sealed)
             return None
         if not downstream.connection.is_proved and site.gate.proves_address(decision):
             downstream.connection.mark_proved()
 
-        if b"mpproxy_ticket=" in request.target and (ticket := take_ticket(request)):
+        if b"mpproxy_ticket=" in request.target and not sealed and (ticket := take_ticket(request)):
             back = self._take_back(site, route, request, decision, ticket)
             return self._reply_when_ready(downstream, vhost, back)
-        return self._relay(site, route, downstream, decision)
+        return self._relay(site, route, downstream, decision, sealed)
 
-    def judge(
+    def _judge(
         self,
         site: SiteRuntime,
         route: Route,
@@ -105,10 +114,18 @@ class Pipeline:
                 verdict.unless_upgraded = None
         return verdict
 
-    def _reply(self, downstream: Downstream, vhost: HostMatch | None, reply: Reply) -> None:
+    def _reply(
+        self,
+        downstream: Downstream,
+        vhost: HostMatch | None,
+        reply: Reply,
+        sealed: SealedCall | None = None,
+    ) -> None:
         """Fits one of our own replies to the site and the client, records it, and sends it."""
         request, client = downstream.request, downstream.client
-        if reply.message and reply.status >= 400 and vhost and request.is_navigation:
+        if sealed:
+            reply = sealed.fit(reply)
+        elif reply.message and reply.status >= 400 and vhost and request.is_navigation:
             reply = for_browser(reply, request, vhost, client)
         request.sent_bytes = 0 if request.method == "HEAD" else len(reply.body)
         self._outcomes.record(
@@ -121,7 +138,7 @@ class Pipeline:
     ) -> None:
         self._reply(downstream, vhost, reply if isinstance(reply, Reply) else await reply)
 
-    async def enrol(self, site: SiteRuntime, decision: Allow) -> None:
+    async def _enrol(self, site: SiteRuntime, decision: Allow) -> None:
         """Tells the engine the sender's rank, and that its address's packets are verified."""
         rows, number = self._row_client, decision.vhost.number
         if site.enrols:
@@ -138,14 +155,22 @@ class Pipeline:
         return redirect(request.method, home(decision.vhost, decision.client) + path_of(request))
 
     async def _relay(
-        self, site: SiteRuntime, route: Route, downstream: Downstream, decision: Allow
+        self,
+        site: SiteRuntime,
+        route: Route,
+        downstream: Downstream,
+        decision: Allow,
+        sealed: SealedCall | None,
     ) -> None:
         """Waits for the request's turn, and sends the origin's response or else our own reply."""
         request, client, vhost = downstream.request, decision.client, decision.vhost
         if site.enrols or vhost.site.tunnel:
-            await self.enrol(site, decision)
+            await self._enrol(site, decision)
         recognizer: Recognizer | None = site.recognizer
-        if client.is_vouched_for:  # An mbox has policed it already, and it has no token's host.
+        if sealed:
+            if reply := await sealed.prepare(site, decision):
+                return self._reply(downstream, vhost, reply, sealed)
+        elif client.is_vouched_for:  # An mbox has policed it already, and it has no token's host.
             recognizer = None
             route = replace(route, queue=None)
             vhost = replace(vhost, cookie_domain=b"")
@@ -153,19 +178,25 @@ class Pipeline:
             if vhost.site.passthrough:  # Only the link is policed, so its calm is what counts.
                 site.recognizer.note_served(decision, UNPOLICED, int(time.time()))
             return self._reply(downstream, vhost, self._without_origin(request, vhost, client))
-        rewriter = HeaderRewriter(self.sites.hosts, request, vhost, client)
-        exchange = HttpExchange(downstream, rewriter, decision, route, recognizer)
+        exchange = sealed or HttpExchange(
+            downstream,
+            HeaderRewriter(self.sites.hosts, request, vhost, client),
+            decision,
+            route,
+            recognizer,
+        )
         try:
             reply = await with_permit(route, site.room, exchange, downstream, decision)
         except ConnectionFailed as failure:
             reply = self._reply_for(failure, downstream, vhost, exchange)
         if reply or exchange.status > 500:
-            self.note_trouble(vhost, reply, exchange.status)
+            self._note_trouble(vhost, reply, exchange.status)
         if reply:
-            return self._reply(downstream, vhost, reply)
+            return self._reply(downstream, vhost, reply, sealed)
         request.sent_bytes = exchange.body_bytes
+        outcome = sealed.outcome if sealed else "relayed"
         return self._outcomes.record(
-            client, exchange.status, "relayed", request, vhost, downstream.began
+            client, exchange.status, outcome, request, vhost, downstream.began
         )
 
     def _reply_for(
@@ -173,16 +204,18 @@ class Pipeline:
         failure: ConnectionFailed,
         downstream: Downstream,
         vhost: HostMatch,
-        exchange: HttpExchange,
+        exchange: HttpExchange | SealedCall,
     ) -> Reply:
         """Returns the page for a client's fault. If none can be sent, it raises `failure`."""
         request, channel = downstream.request, downstream.channel
         fault = CLIENT_FAULTS.get(type(failure)) if failure.channel is channel else None
-        if fault and not exchange.status:
+        # An mcTLS client can make the victim's end break off, so we cannot tell who is at fault.
+        is_sealed = isinstance(exchange, SealedCall)
+        if fault and not (exchange.status or is_sealed):
             request.keep_alive = False
             return error_response(fault)
         request.sent_bytes = exchange.body_bytes
-        cause = "" if exchange.status == 101 else _cause_at_origin(failure, channel)
+        cause = "" if is_sealed or exchange.status == 101 else _cause_at_origin(failure, channel)
         self._outcomes.record(
             downstream.client, exchange.status, "cut_short", request, vhost, downstream.began, cause
         )
@@ -201,7 +234,7 @@ class Pipeline:
         name = site.host.encode() if vhost.token else vhost.name
         return cors_redirect(request, b"https://%b%b%b" % (name, port, path_of(request)))
 
-    def note_trouble(self, vhost: HostMatch, reply: Reply | None, status: int) -> None:
+    def _note_trouble(self, vhost: HostMatch, reply: Reply | None, status: int) -> None:
         """Acts on an exchange that went wrong. A failing origin puts its site under pressure."""
         if reply and reply.reason == "origin_insists":
             remedy = "make the name that it wants the site's host, and the present host an alias"

@@ -96,7 +96,8 @@ class EncryptedExchange(Exchange):
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
         self.status = response.status
         body = FramedBody(upstream, has_body=bool(response.length))
-        self._downstream.channel.write(self._response_head + body.take())
+        arrived = self._response_head + body.take()
+        self._downstream.send_head(response.status, b"", arrived, has_length=False)
         self._response_head = b""
         return None if body.done else body
 

@@ -1,14 +1,19 @@
-"""Reads mcTLS frames from a connection."""
+"""Reads mcTLS frames from a connection, and carries a request as an mbox sees it."""
+
+import re
 
 from mpproxy.auth.mctls import frames
+from mpproxy.auth.mctls.admission import AdmissionResponse
 from mpproxy.auth.mctls.errors import ContextError
 from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.http.body import Body
 from mpproxy.http.downstream import Downstream
+from mpproxy.http.replies import Reply
 from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError
 
 _IN_BODIES = FrameKind.PART, FrameKind.DATA, FrameKind.END, FrameKind.ALERT
 _FRAMES_AT_ONCE = 64  # Bounds one call's work, so that tiny frames cannot starve other clients.
+_LOCATION = re.compile(rb"^Location: (.*)\r$", re.MULTILINE)
 
 
 async def read_frame(
@@ -65,12 +70,21 @@ class FramedBody(Body):
 
 
 class FramedDownstream(Downstream):
-    """An mcTLS client's request, as an mbox sees it. Responses are frames that pass unchanged."""
+    """An mcTLS client's request, as an mbox sees it.
 
-    __slots__ = ()
+    A response's `lines` and `data` are the victim's frames, which pass unchanged.
+    """
+
+    reply: Reply | None = None  # Our own answer, if we have sent one.
 
     def send_head(self, status: int, reason: bytes, lines: bytes, *, has_length: bool) -> None:
         self.channel.write(lines)
 
     def send_body(self, data: bytes, is_last: bool, trailers: bytes = b"") -> bool:
         return self.channel.write(data)
+
+    def send_reply(self, reply: Reply, now_s: int) -> None:
+        self.reply = reply
+        location = match[1] if (match := _LOCATION.search(reply.fields)) else b""
+        response = AdmissionResponse(reply.status, reply.reason, location, reply.body)
+        self.channel.write(response.encode())
