@@ -20,6 +20,7 @@ from mpproxy.core.requests.limit.concurrency_limit import ConcurrencyEstimator, 
 from mpproxy.core.requests.load import Load
 from mpproxy.core.requests.long_lived import LongLivedCap
 from mpproxy.core.requests.order.waiting_line import LineCounter
+from mpproxy.core.requests.outage import OutageDetector
 from mpproxy.core.requests.overload import PATIENCE_S, Overload
 from mpproxy.core.requests.shares import Shares, SiteShares
 from mpproxy.core.requests.usage import OUTLIER, recent_senders
@@ -72,6 +73,8 @@ class RequestController:
         self._shared = shared
         self._habit_learner = HabitLearner(table, shared.habits, now)
         self._line_counter = LineCounter(table, shared, now)
+        self._outage = OutageDetector()
+        self._held_at = 0.0  # As the workers' `held_at`, but later by the length of any outage.
         self.survey_at = now  #: When the senders' visits are next due to be surveyed.
         self._totals = shared.sum_totals()
         shared.limits.quiet_at = now
@@ -88,8 +91,11 @@ class RequestController:
         self.overload.expect_flood()
 
     def held_for(self, now: float) -> float:
-        """Returns the seconds since the concurrency limit last kept a request waiting."""
-        return float(now - max(self._shared.held_at))
+        """Returns the seconds since the concurrency limit last kept a request waiting.
+
+        The time for which the origin was down does not count.
+        """
+        return float(now - max(self._held_at, *self._shared.held_at))
 
     @property
     def is_short(self) -> bool:
@@ -148,8 +154,11 @@ class RequestController:
             self._silent_from = now
         self._estimated_at = now
         slack_s = self._slack_s()
-        for timing in shared.collect():
+        for timing in self._outage.review(list(shared.collect()), now, any(shared.slow)):
             self._observe(timing, now, slack_s)
+        if self._outage.is_down(now) and not any(shared.overdue):
+            self._skip_outage(now, since_s)
+            return
         if was_skipped and self._latest_load and since_s > gap_s:
             self._make_up(now - gap_s, min(since_s - gap_s, _LONGEST_SKIP_S), self._latest_load)
         self._latest_load = load = self._load(now, gap_s)
@@ -157,6 +166,11 @@ class RequestController:
         self._publish(now, self._advance(now, gap_s, load), load)
         if may_survey and now >= self.survey_at:
             self._survey(now)
+
+    def _skip_outage(self, now: float, down_s: float) -> None:
+        """Learns nothing, so that the origin returns to the limit and the order that it left."""
+        self._held_at = min(now - self.held_for(now) + down_s, now)
+        self._new_work()
 
     def _make_up(self, now: float, skipped_s: float, load: Load) -> None:
         """Counts the skipped time as calm, so that a flood's onset is not spread over it."""

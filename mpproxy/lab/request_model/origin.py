@@ -32,6 +32,8 @@ class OriginShape:
     #: When the capacity changes, the workers from then on, and their speed.
     change: tuple[float, int | None, float] | None = None
     backlog_s: float = 0  # Work that the origin has queued before the mbox starts.
+    #: When it dies, for how long every request then fails, and how long each failure takes.
+    outage: tuple[float, float, float] | None = None
 
     def capacity(self, at_s: float) -> float:
         """Returns the seconds of work that it can do in a second, when it is not paused."""
@@ -61,6 +63,7 @@ class ModelOrigin:
         self._workers = shape.workers or math.inf
         self._speed = 1.0
         self._is_paused = False
+        self._up_at = self._failure_s = 0.0
         self._queue: deque[Job] = deque()
         self._running: list[tuple[float, int, Job]] = []  # By the virtual time of their end.
         self._order = itertools.count()
@@ -73,11 +76,15 @@ class ModelOrigin:
             events.after(sum(shape.pause), self._set_paused, False)
         if shape.change:
             events.after(shape.change[0], self._resize, *shape.change[1:])
+        if shape.outage:
+            events.after(shape.outage[0], self._die, *shape.outage[1:])
         for _ in range(shape.workers or 0 if shape.backlog_s else 0):
             self.submit(Job(shape.backlog_s, "plain", False))
 
     def submit(self, job: Job) -> None:
-        if job.kind == "static":
+        if self._events.now < self._up_at:
+            self._events.after(self._failure_s, job.on_answer, False)
+        elif job.kind == "static":
             self._events.after(job.cost_s + _TRIP_S, job.on_answer, True)
         elif self._queueing == "shed" and len(self._running) + self._pinned >= self._workers:
             self._events.after(_TRIP_S, job.on_answer, False)
@@ -94,6 +101,15 @@ class ModelOrigin:
 
     def _set_paused(self, is_paused: bool) -> None:
         self._is_paused = is_paused
+        self._step()
+
+    def _die(self, down_s: float, failure_s: float) -> None:
+        self._up_at = self._events.now + down_s
+        self._failure_s = failure_s
+        for job in [*(job for _, _, job in self._running), *self._queue]:
+            self.submit(job)
+        self._running.clear()
+        self._queue.clear()
         self._step()
 
     def _resize(self, workers: int | None, speed: float) -> None:
