@@ -1,45 +1,69 @@
 """Relays one mcTLS request and its response, of which the mbox reads only the visible parts."""
 
+import time
+from collections.abc import Awaitable, Callable
+
 from mpproxy.auth.mctls import frames, parts
 from mpproxy.auth.mctls.errors import ContextError
-from mpproxy.auth.mctls.frames import FrameKind
+from mpproxy.auth.mctls.frames import Frame, FrameKind
+from mpproxy.auth.mctls.parts import Field
 from mpproxy.gate.gate import Allow
 from mpproxy.http.body import Body
 from mpproxy.http.codec import Headers
 from mpproxy.http.downstream import Downstream
 from mpproxy.http.messages import CHUNKED, ResponseHead
 from mpproxy.http.replies import Reply, error_response
+from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.channel import ConnectionFailed, ProtocolError
 from mpproxy.proxy.admission.permit import Permit, WaitsOn
 from mpproxy.proxy.mctls.framed import FramedBody
+from mpproxy.proxy.sealed_call import SealedCall
+from mpproxy.proxy.sites import SiteRuntime
 from mpproxy.proxy.upstream.exchange import Exchange, Unanswered
 from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from mpproxy.proxy.upstream.request_sender import RequestSender
-from mpproxy.proxy.upstream.routes import Route
 from mpproxy.proxy.upstream.upstream import Upstream
 
 _NO_HEADERS = Headers()
 _STATUS = frames.pack(parts.STATUS)
 
 
-class EncryptedExchange(Exchange):
+class EncryptedExchange(Exchange, SealedCall):
     """An exchange of frames, on the session's own connection to the victim's end."""
+
+    is_reusable = False  # Set if the session can carry another exchange after this one.
 
     def __init__(
         self,
+        vhost: HostMatch,
+        now_s: int,
         downstream: Downstream,
         upstream: OriginConnection,
-        head: bytes,
-        decision: Allow,
-        route: Route,
+        visible: tuple[bytes, list[Field]],
+        ask_for_sealed_head: Callable[[], Awaitable[Frame]],
     ) -> None:
-        super().__init__(downstream, decision, route)
+        """`visible` has the request's visible parts, as frames and as fields."""
+        SealedCall.__init__(self, vhost, now_s)
+        self._downstream = downstream
         self._upstream = upstream
-        self._head = head
+        self._head, self._fields = visible
+        self._ask_for_sealed_head = ask_for_sealed_head
         self._is_private = False
         self._response_head = b""
-        self.visible_status = 0  # Stays zero if the context policy hides the status.
-        self.is_reusable = False  # Set if the session can carry another exchange after this one.
+
+    async def prepare(self, site: SiteRuntime, decision: Allow) -> None:
+        """Completes the request, since the permit depends on its class and on its body."""
+        downstream, request = self._downstream, self._downstream.request
+        Exchange.__init__(self, downstream, decision, site.route)
+        self._recognizer = site.recognizer
+        sealed = await self._ask_for_sealed_head()
+        fields, self._fields = dict(self._fields), []
+        self._head += sealed.encode()
+        request.method = fields.get(parts.METHOD, b"-").decode()
+        request.target = fields.get(parts.PATH, b"-")
+        request.length = CHUNKED if sealed.kind is FrameKind.HEAD else 0
+        request.head_bytes = len(self._head)
+        downstream.body = FramedBody(downstream.channel, has_body=bool(request.length))
 
     async def run(self, permit: Permit) -> Reply | None:
         self.permit = permit
@@ -48,10 +72,15 @@ class EncryptedExchange(Exchange):
         self._head = b""
         self._upstream.charge_to(self._decision.sender)
         try:
-            return await self._relay_on(self._upstream, self._mark_reusable)
+            if reply := await self._relay_on(self._upstream, self._mark_reusable):
+                return reply
         # A client can cause this by stalling, so it must not count as a failure of the origin.
         except Unanswered:
             raise ConnectionFailed(self._upstream) from None
+        permit.end(self.status or 200)  # The origin has answered, even if we may not see how.
+        if self.status < 400:
+            self._recognizer.note_served(self._decision, permit, int(time.time()))
+        return None
 
     def _mark_reusable(self, upstream: Upstream) -> None:
         self.is_reusable = True
@@ -67,7 +96,7 @@ class EncryptedExchange(Exchange):
             self._response_head += frame.encode()
             if frame.kind is FrameKind.PART and frame.payload.startswith(_STATUS, 1):
                 digits = frame.payload[-3:]
-                self.visible_status = int(digits) if digits.isdigit() else 0
+                self.status = int(digits) if digits.isdigit() else 0
             elif frame.kind is FrameKind.ALERT:
                 self._downstream.channel.write(self._response_head)
                 raise Unanswered
@@ -79,7 +108,7 @@ class EncryptedExchange(Exchange):
 
     def _stand_in_head(self, kind: FrameKind) -> ResponseHead:
         """Returns a stand-in head, with what the frame's kind and the visible status tell us."""
-        status = 101 if kind is FrameKind.SWITCH else max(self.visible_status, 200)
+        status = 101 if kind is FrameKind.SWITCH else max(self.status, 200)
         return ResponseHead(
             status, b"", _NO_HEADERS, CHUNKED * (kind is FrameKind.HEAD), True, False
         )
@@ -94,7 +123,6 @@ class EncryptedExchange(Exchange):
         )
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        self.status = response.status
         body = FramedBody(upstream, has_body=bool(response.length))
         arrived = self._response_head + body.take()
         self._downstream.send_head(response.status, b"", arrived, has_length=False)

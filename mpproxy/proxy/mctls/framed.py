@@ -75,7 +75,7 @@ class FramedDownstream(Downstream):
     A response's `lines` and `data` are the victim's frames, which pass unchanged.
     """
 
-    reply: Reply | None = None  # Our own answer, if we have sent one.
+    reply_status = 0  # That of our own reply, if we have sent one.
 
     def send_head(self, status: int, reason: bytes, lines: bytes, *, has_length: bool) -> None:
         self.channel.write(lines)
@@ -84,7 +84,7 @@ class FramedDownstream(Downstream):
         return self.channel.write(data)
 
     def send_reply(self, reply: Reply, now_s: int) -> None:
-        self.reply = reply
+        self.reply_status = reply.status
         location = match[1] if (match := _LOCATION.search(reply.fields)) else b""
         response = AdmissionResponse(reply.status, reply.reason, location, reply.body)
         self.channel.write(response.encode())

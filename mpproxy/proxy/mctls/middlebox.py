@@ -15,12 +15,12 @@ from mpproxy.http.client_connection import ClientConnection
 from mpproxy.http.messages import BadHead
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.channel import ConnectionFailed, TimedOut
-from mpproxy.proxy.mctls.calls import Forwarding, Opening
+from mpproxy.proxy.mctls.encrypted_exchange import EncryptedExchange
 from mpproxy.proxy.mctls.fields import request_of
 from mpproxy.proxy.mctls.framed import FramedDownstream, read_frame
+from mpproxy.proxy.mctls.upstream import Opening
 from mpproxy.proxy.mctls_credentials import MiddleboxCredentials
 from mpproxy.proxy.pipeline import Pipeline
-from mpproxy.proxy.sealed_call import SealedCall
 from mpproxy.proxy.upstream.origin_connection import OriginConnection
 
 _MOST_ADMISSION_REQUESTS = 24  # Enough for 20 redirects, and some trades for a pseudonym.
@@ -88,16 +88,19 @@ class MiddleboxSession:
             }
             downstream = self._downstream(admission.path, (f for f in fields.items() if f[1]))
             opening = Opening(self._vhost, downstream, admission, self._credentials.to_victim)
-            try:
-                await self._answer(downstream, opening)
-            finally:
-                self._upstream = opening.upstream
-            if not downstream.reply and opening.upstream:
-                self._admitted_s = opening.now_s
-                await self._finish_handshake(opening.upstream, opening.route.connect_s)
-                return opening.upstream
-            if not downstream.reply or downstream.reply.status >= 400:
+            if work := self._pipeline.answer(downstream, opening):
+                self._connection.is_idle = False
+                try:
+                    await work
+                finally:
+                    self._upstream = opening.upstream
+                self._connection.is_idle = True
+            if downstream.reply_status >= 400:
                 break
+            if upstream := opening.upstream:
+                self._admitted_s = opening.now_s
+                await self._finish_handshake(upstream, opening.route.connect_s)
+                return upstream
         return None
 
     async def _finish_handshake(self, upstream: OriginConnection, send_s: float) -> None:
@@ -127,15 +130,14 @@ class MiddleboxSession:
         now_s = self._admitted_s or int(time.time())
         self._admitted_s = 0
         go = partial(self._ask_for_sealed_head, deadline, len(head))
-        forwarding = Forwarding(self._vhost, now_s, downstream, upstream, (head, seen), go)
+        exchange = EncryptedExchange(self._vhost, now_s, downstream, upstream, (head, seen), go)
         del head, seen
-        await self._answer(downstream, forwarding)
-        connection.is_idle = False  # Until the client has taken the response.
-        return forwarding.is_reusable
+        if work := self._pipeline.answer(downstream, exchange):
+            await work
+        return exchange.is_reusable
 
     async def _ask_for_sealed_head(self, deadline: float, held_bytes: int) -> Frame:
         self._connection.write(_GO)
-        self._connection.is_idle = True  # A head that is still arriving earns no protection.
         sealed = await self._read(deadline, FrameKind.HEAD, FrameKind.WHOLE, held_bytes=held_bytes)
         self._connection.is_idle = False
         return sealed
@@ -147,12 +149,6 @@ class MiddleboxSession:
         except BadHead:
             raise ContextError("malformed", "its path or fields are not valid HTTP") from None
         return FramedDownstream(request, NO_BODY, self._client, self._connection, self._connection)
-
-    async def _answer(self, downstream: FramedDownstream, call: SealedCall) -> None:
-        self._connection.is_idle = False
-        if work := self._pipeline.answer(downstream, call):
-            await work
-        self._connection.is_idle = True
 
     async def _read_visible(self, deadline: float) -> tuple[bytes, list[Field]]:
         """Reads a request's visible parts. Returns their frames to forward, and their fields."""
