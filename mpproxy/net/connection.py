@@ -9,7 +9,7 @@ from typing import cast
 
 from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError
 from mpproxy.net.connection_set import SMALL_BYTES, ConnectionSet
-from mpproxy.net.tls import Layer, TlsSession
+from mpproxy.net.tls import TlsSession
 from mpproxy.system import heartbeat
 
 _LINGER_SILENCE_S = 2.0  # A lingering close ends when the peer has been silent this long.
@@ -23,7 +23,7 @@ class BufferedConnection(Channel, asyncio.BufferedProtocol):
         super().__init__(connections)
         self.transport: asyncio.Transport
         self._unflushed = b""  # A small write that waits to be flushed.
-        self._tls: Layer | None = None
+        self._tls: TlsSession | None = None
         self._has_finished = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -101,18 +101,14 @@ class BufferedConnection(Channel, asyncio.BufferedProtocol):
         self, context: ssl.SSLContext, server_name: str | None, deadline: float
     ) -> TlsSession:
         """Does a TLS handshake: as the client of `server_name`, or as a server if that is None."""
-        self.wrap(tls := TlsSession(context, server_name), self.take(len(self.buffer)))
+        tls = self._tls = TlsSession(context, server_name)
+        self._decrypt(tls, self.take(len(self.buffer)))
         while not tls.established:
             if not await self.fill(deadline):
                 raise ConnectionFailed(self)
         return tls
 
-    def wrap(self, layer: Layer, arrived: bytes) -> None:
-        """Passes all further I/O through `layer`. `arrived` is its input that was already read."""
-        self._tls = layer
-        self._decrypt(layer, arrived)
-
-    def _decrypt(self, tls: Layer, data: bytes | memoryview) -> None:
+    def _decrypt(self, tls: TlsSession, data: bytes | memoryview) -> None:
         heartbeat.beat()  # A flood of handshakes can keep the event loop in one turn for seconds.
         try:
             self.buffer += tls.decrypt(data)

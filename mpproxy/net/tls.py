@@ -6,27 +6,8 @@ header, it cannot half-close, and it sets a quarter of a megabyte aside for each
 
 import ssl
 from contextlib import suppress
-from typing import Protocol
 
 _RECORD_BYTES = 16 * 1024
-
-
-class Layer(Protocol):
-    """The encryption between a `BufferedConnection` and its socket. See `TlsSession`.
-
-    Methods raise `ssl.SSLError`.
-    """
-
-    @property
-    def ended(self) -> bool: ...
-
-    def decrypt(self, data: bytes | memoryview) -> bytes: ...
-
-    def encrypt(self, data: bytes) -> bytes: ...
-
-    def close_notify(self) -> bytes: ...
-
-    def output(self) -> bytes: ...
 
 
 class TlsSession:
