@@ -10,7 +10,6 @@ from mpproxy.http.client_address import ClientInfo, ClientResolver
 from mpproxy.http.enforcer import Enforcer
 from mpproxy.http.messages import Request
 from mpproxy.http.outcomes import Outcomes
-from mpproxy.net.allowance import StreamAllowances
 from mpproxy.net.connection_limiter import ConnectionCounters, ConnectionLimiter
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.system.throttle import log_throttled
@@ -32,10 +31,8 @@ class ServerContext:
     ) -> None:
         """If the server has several processes, `counters` are those that they share."""
         self.connections = ConnectionSet()
-        counters = counters or ConnectionCounters()
-        self.limiter = ConnectionLimiter(limits, counters, worker, on_full)
+        self.limiter = ConnectionLimiter(limits, counters or ConnectionCounters(), worker, on_full)
         self.has_http2 = False
-        self.streams = StreamAllowances(counters.workers)
         self.clients = ClientResolver(PrefixLengths(), NetworkList())
         self.balancers = NetworkList()  # The peers that send a PROXY protocol header.
         self.outcomes = Outcomes()
@@ -50,8 +47,7 @@ class ServerContext:
         return bool(opens_one) and not self.limiter.may_stream(peer.sender)
 
     def set_limits(self, limits: Limits) -> None:
-        self.limiter.limits = limits
-        self.streams.set_limits(limits)
+        self.limiter.set_limits(limits)
         self.header_bytes = limits.header_size
         self.header_s = limits.header_timeout / SECOND
         self.body_s = limits.body_timeout / SECOND

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 
 from mpproxy.config.schema.limits import Limits
-from mpproxy.net.connection_limiter import files_allow
 
 _SMALL_PART = 8
 _LEAST_PART = 256  # However many workers share a limit, each has room for two large pages.
@@ -20,22 +19,22 @@ class Allowance:
     def __init__(self, most_each: int, most: int) -> None:
         self.most_each = most_each
         self.most = most
-        self._total = 0
+        self.total = 0
         self._held: dict[Hashable, int] = {}
 
     def take(self, owner: Hashable, amount: int) -> bool:
         """Returns False, and takes nothing, if that would pass a limit."""
-        total = self._total + amount
+        total = self.total + amount
         held = self._held.get(owner, 0) + amount
         most_each = self.most_each if 2 * total <= self.most else self.most_each // _SMALL_PART
         if total > self.most or (held > most_each and owner is not None):
             return False
-        self._total = total
+        self.total = total
         self._held[owner] = held
         return True
 
     def give_back(self, owner: Hashable, amount: int) -> None:
-        self._total -= amount
+        self.total -= amount
         if left := self._held.pop(owner) - amount:
             self._held[owner] = left
 
@@ -52,10 +51,10 @@ class StreamAllowances:
         #: Bytes by which uploads' windows have grown.
         self.windows = Allowance(16 * _MB, 64 * _MB)
 
-    def set_limits(self, limits: Limits) -> None:
+    def set_limits(self, limits: Limits, most_files: int) -> None:
         """Streams may hold as many requests again as connections can. Each needs a file."""
         self.places.most_each = self._part_of(limits.connections_per_sender)
-        self.places.most = min(self._part_of(limits.connections), files_allow())
+        self.places.most = min(self._part_of(limits.connections), most_files)
 
     def _part_of(self, most: int) -> int:
         """One worker's part of a limit."""

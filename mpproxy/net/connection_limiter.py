@@ -12,6 +12,7 @@ from typing import Protocol
 from mpproxy.config.schema.limits import Limits
 from mpproxy.core.base.memory import UNPROTECTED, Memory
 from mpproxy.core.senders.identity import Sender
+from mpproxy.net.allowance import StreamAllowances
 from mpproxy.state.sender_counters import PerSenderCounters
 
 _SPARE_FILES = 128  # For listeners, logs, certificates, and clients that are being refused.
@@ -81,7 +82,6 @@ class ConnectionLimiter:
     def __init__(
         self, limits: Limits, counters: ConnectionCounters, worker: int, on_full: Callable[[], None]
     ) -> None:
-        self.limits = limits
         self._counters = counters.open
         self._unproved_counters = counters.unproved
         self._evicted_streams = counters.evicted_streams
@@ -89,6 +89,8 @@ class ConnectionLimiter:
         self._worker = worker
         self._on_full = on_full
         self._most_here = files_allow()
+        self.streams = StreamAllowances(counters.workers)
+        self.set_limits(limits)
         self._senders: dict[object, Sender] = {}
         self._by_sender: dict[Sender, dict[TrackedConnection, None]] = {}
         self._unproved: dict[Sender, dict[object, TrackedConnection]] = {}  # Oldest first.
@@ -98,6 +100,15 @@ class ConnectionLimiter:
         counters.open.forget(worker)
         counters.unproved.forget(worker)
         counters.evicted_streams.forget(worker)
+
+    def set_limits(self, limits: Limits) -> None:
+        self.limits = limits
+        self.streams.set_limits(limits, most_files=self._most_here)
+
+    @property
+    def has_spare_files(self) -> bool:
+        """A connection may need two files, and each further request on it one more."""
+        return len(self._senders) + self.streams.places.total // 2 < self._most_here
 
     def acquire(
         self,
@@ -122,7 +133,7 @@ class ConnectionLimiter:
                 return "sender_connections"
             if spare and not own:
                 spare("sender_connections")
-        if len(self._senders) >= self._most_here or self._counters.total >= self.limits.connections:
+        if not self.has_spare_files or self._counters.total >= self.limits.connections:
             self._on_full()
             if not self._evict(self._cheapest(0 if is_proxy else self._count(sender))):
                 return "mbox_full"

@@ -4,12 +4,13 @@ A **session** is the protocol's state for one connection, and does no I/O. A **s
 request and its response. A **window** is how many bytes of body the receiver has agreed to take.
 """
 
-import os
 from contextlib import suppress
+
+from mpproxy.http.codec import IS_PLAIN_FORCED
 
 #: Whether the binding was built, and finds the library. Without it, everything is HTTP/1.1.
 IS_AVAILABLE = False
-if os.environ.get("MPPROXY_NO_EXTENSIONS", "") in ("", "0"):
+if not IS_PLAIN_FORCED:
     with suppress(ImportError):
         from mpproxy.http.h2 import nghttp2 as nghttp2
 

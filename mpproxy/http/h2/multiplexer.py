@@ -95,7 +95,9 @@ class Multiplexer:
         if self.is_over:
             return
         try:
-            while data := session.output(0 if connection.is_stalled else self._piece_bytes()):
+            # We write as much at once as we read, which is less when many peers are stalled.
+            piece_bytes = len(self.connections.scratch)
+            while data := session.output(0 if connection.is_stalled else piece_bytes):
                 connection.write(data)
                 connection.flush()
                 if not session.has_more_output:
@@ -117,15 +119,16 @@ class Multiplexer:
 
     def _read_turn(self) -> None:
         heartbeat.beat()
+        connection, session = self.connection, self.session
         data = b""
-        if not self.session.has_more_input:  # Otherwise the full buffer keeps the socket paused.
-            data, self.connection.buffer = self.connection.buffer, b""
-        for stream in self._dispatch(self.session.feed(data)):
+        if not session.has_more_input:  # Otherwise the full buffer keeps the socket paused.
+            data, connection.buffer = connection.buffer, b""
+        for stream in self._dispatch(session.feed(data)):
             stream.wake()
         self._on_turn()
-        if self.session.failure or self.connection.at_eof:
+        if session.failure or connection.at_eof:
             self.flush()
-        else:
+        elif session.has_output or not self.streams:  # With no streams, the session may be over.
             self.flush_soon()
 
     def _dispatch(self, events: list[Event]) -> dict[OpenStream, None]:
@@ -164,10 +167,6 @@ class Multiplexer:
     def _end(self) -> None:
         self.is_over = True
         self.connection.fail(ConnectionFailed(self.connection))  # This wakes `run`.
-
-    def _piece_bytes(self) -> int:
-        """As much as we read at once, which is less when many peers are stalled."""
-        return len(self.connections.scratch)
 
     def _unsent_bytes(self) -> int:
         return self.connection.transport.get_write_buffer_size()

@@ -225,6 +225,10 @@ cdef class Session:
         )
 
     @property
+    def has_output(self):
+        return nghttp2_session_want_write(self.library) != 0
+
+    @property
     def unfinished_head_bytes(self):
         return self.block_bytes + (self.head.size_bytes if self.head is not None else 0)
 

@@ -72,7 +72,7 @@ class Requests:
         self.running: dict[RequestStream, None] = {}
         self._connection = connection
         self._server = connection.server
-        self._allowances = connection.server.streams
+        self._allowances = connection.server.limiter.streams
         self._answer = answer
         self._peer = peer
         self._guard = guard
@@ -87,16 +87,13 @@ class Requests:
 
     def start_waiting(self) -> None:
         """Starts the requests for which there are places. The others wait, or are refused."""
+        has_room = True
         for stream in list(self.waiting):
             if stream.lost:
                 continue
-            if not self._take_place(stream):
-                break
-            self._stop_waiting(stream)
-            self.running[stream] = None
-            self._start(stream)
-        for stream in list(self.waiting):
-            if not (stream.lost or self._may_wait(stream)):
+            if has_room := has_room and self._take_place(stream):
+                self._start(stream)
+            elif not self._may_wait(stream):
                 self.record("sender_connections", 429)
                 self._guard.count_reset(stream.loop.time())
                 stream.reset(REFUSED_STREAM)
@@ -119,8 +116,10 @@ class Requests:
         if self._has_own_place:
             self._has_own_place = False
             return True
+        if len(self.running) >= MOST_STREAMS or not self._server.limiter.has_spare_files:
+            return False
         places = 1 + _memory_bytes(stream.head) // _PLACE_BYTES
-        if len(self.running) < MOST_STREAMS and self._allowances.places.take(self.owner, places):
+        if self._allowances.places.take(self.owner, places):
             stream.places = places
         return stream.places > 0
 
@@ -141,6 +140,8 @@ class Requests:
             self._allowances.waiting.give_back(self.owner, stream.waiting_bytes)
 
     def _start(self, stream: RequestStream) -> None:
+        self._stop_waiting(stream)
+        self.running[stream] = None
         try:
             work = self._begin_answer(stream)
         except Exception as error:

@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import threading
 
+import h2.connection
+import h2.events
 import pytest
 
 from mpproxy.lab.testbed.addresses import SITE
@@ -265,6 +267,23 @@ def test_curl_chooses_http2_and_sends_and_gets_large_bodies(mbox, origin):
 def test_curl_reads_a_refusal_that_comes_before_its_upload_ends(mbox, size):
     options = "--data-binary", "@-", "-H", "Host: other.test", f"https://{SITE}/"
     assert curl(mbox, *options, data=bytes(size)).endswith(b" 2 421")
+
+
+def test_a_strict_client_finds_no_fault_in_a_download(mbox, origin):
+    origin.answer = STREAM + b"%x\r\n%b\r\n0\r\nX-Sum: 1\r\n\r\n" % (300_000, bytes(300_000))
+    client = h2.connection.H2Connection()
+    client.initiate_connection()
+    head = {":method": "GET", ":scheme": "http", ":authority": SITE, ":path": "/"}
+    client.send_headers(1, list(head.items()), end_stream=True)
+    size, event = 0, None
+    with mbox.connect() as wire:
+        while not isinstance(event, h2.events.StreamEnded):
+            assert (data := wire.send(client.data_to_send()).sock.recv(1 << 16))
+            for event in client.receive_data(data):
+                if isinstance(event, h2.events.DataReceived):
+                    size += len(event.data)
+                    client.acknowledge_received_data(len(event.data), 1)
+    assert size == 300_000
 
 
 def test_nghttp_gets_many_responses_through_small_windows(mbox, origin):

@@ -1,6 +1,7 @@
 """An HTTP/2 connection's timeouts, its place among other connections, and its end."""
 
 import signal
+import ssl
 from contextlib import ExitStack
 
 import pytest
@@ -21,7 +22,7 @@ from tests.support.h2_wire import (
     wait_for_outcome,
 )
 from tests.support.mbox import AWAY, Mbox
-from tests.support.wire import response
+from tests.support.wire import request, response
 
 pytestmark = needs_http2
 ANY_STREAM = 2**31 - 1
@@ -167,3 +168,15 @@ def test_a_shutdown_loses_no_request(origin):
         assert [wire.answer(stream).body for stream in (1, on_its_way)] == [b"ok"] * 2
         silent.answers_pings = False
         assert wire.until_closed() == silent.until_closed() == NO_ERROR
+
+
+@pytest.mark.long
+def test_without_the_binding_a_client_that_offers_http2_gets_http1(origin):
+    wrapper = "env", "MPPROXY_NO_EXTENSIONS=1"
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(["h2", "http/1.1"])
+    with Mbox(origin, NO_TOKENS, https=True, wrapper=wrapper) as mbox:
+        context.load_verify_locations(mbox.ca_file)
+        with mbox.connect_tls(SITE, context=context) as wire:
+            assert wire.sock.selected_alpn_protocol() == "http/1.1"
+            assert wire.send(request(SITE)).read().status == 200
