@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from mpproxy.http.codec import Headers, make_request
 from mpproxy.http.downstream import Downstream
-from mpproxy.http.h2.stream import H2Stream
+from mpproxy.http.h2.request_stream import RequestStream
 from mpproxy.http.messages import CHUNKED, BadHead, Request
 from mpproxy.net.channel import ConnectionFailed
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mpproxy.http.h2.nghttp2 import Head
 
 
-def request_of(head: "Head", stream: H2Stream) -> Request:
+def request_of(head: "Head", stream: RequestStream) -> Request:
     """Raises `BadHead`. The codec checks again all that could mislead an HTTP/1.1 origin."""
     if head.is_too_large:
         raise BadHead("head_too_large")
@@ -29,7 +29,7 @@ class H2Downstream(Downstream):
     """HTTP/2 has no reason phrases, and marks the end of every body itself."""
 
     __slots__ = ()
-    channel: H2Stream
+    channel: RequestStream
 
     def send_head(self, status: int, reason: bytes, lines: bytes, *, has_length: bool) -> None:
         stream = self.channel
@@ -49,5 +49,13 @@ class H2Downstream(Downstream):
         if stream.lost:
             raise ConnectionFailed(stream)
         stream.written_bytes += len(data)
-        stream.session.send_response(stream.id, status, lines, data, True)
-        stream.push(len(data))
+        if stream.has_ended or not self._must_follow_upload(status):
+            stream.respond(status, lines, data)
+        else:
+            stream.held_response = status, lines, data
+
+    def _must_follow_upload(self, status: int) -> bool:
+        """curl 7 fails or hangs if it is told to repeat an upload that it has not finished."""
+        request = self.request
+        asks_again = 300 <= status < 400 or status == 401
+        return asks_again and request.length > 0 and "Expect" not in request.headers

@@ -1,6 +1,5 @@
 """Takes each of a connection's requests from its head to its end, as there is room for it."""
 
-import math
 import time
 from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any
@@ -9,9 +8,10 @@ from mpproxy.http.body import NO_BODY
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.downstream import RequestHandler
 from mpproxy.http.h2.downstream import H2Downstream, request_of
-from mpproxy.http.h2.events import CLOSED, INTERNAL_ERROR, MALFORMED, REFUSED_STREAM
+from mpproxy.http.h2.events import CLOSED, MALFORMED, REFUSED_STREAM
 from mpproxy.http.h2.flood_guard import FloodGuard
-from mpproxy.http.h2.stream import FIRST_WINDOW_BYTES, H2Body, H2Stream
+from mpproxy.http.h2.request_stream import RequestStream
+from mpproxy.http.h2.stream import FIRST_WINDOW_BYTES, H2Body
 from mpproxy.http.messages import BadHead
 from mpproxy.http.replies import error_response
 from mpproxy.http.tracked_client import TrackedClient
@@ -27,29 +27,6 @@ MOST_STREAMS = 128  # On one connection. RFC 9113 advises at least 100, and ngin
 _STREAM_BYTES = 2048
 _FIELD_BYTES = 128
 _PLACE_BYTES = 16 * 1024  # A request takes one more place for each this much of its head.
-
-
-class RequestStream(H2Stream):
-    """A stream that a client has opened."""
-
-    requests: "Requests"
-    head: "Head"  # Until the request is started.
-    is_handled = False  # Its handler has finished.
-    places = 0  # How many it holds of its sender's allowance.
-    waiting_bytes = 0  # Likewise.
-    waits_until = math.inf
-
-    def reset(self, code: int = INTERNAL_ERROR) -> None:
-        super().reset(code)
-
-    def on_closed(self, kind: int, code: int) -> None:
-        H2Stream.on_closed(self, kind, code)
-        self.requests.on_closed(self, kind)
-
-    def _on_write_timeout(self) -> None:
-        self.requests.record("closed_window")
-        if self.is_handled:
-            self.reset()
 
 
 class Requests:
@@ -68,7 +45,7 @@ class Requests:
         on_ended: Callable[[], None],
     ) -> None:
         """`on_ended` is called whenever a request has left `waiting` or `running` for good."""
-        self.waiting: dict[RequestStream, None] = {}  # Oldest first.
+        self.waiting: dict[RequestStream, Head] = {}  # Oldest first.
         self.running: dict[RequestStream, None] = {}
         self._connection = connection
         self._server = connection.server
@@ -88,12 +65,12 @@ class Requests:
     def start_waiting(self) -> None:
         """Starts the requests for which there are places. The others wait, or are refused."""
         has_room = True
-        for stream in list(self.waiting):
+        for stream, head in list(self.waiting.items()):
             if stream.lost:
                 continue
-            if has_room := has_room and self._take_place(stream):
-                self._start(stream)
-            elif not self._may_wait(stream):
+            if has_room := has_room and self._take_place(stream, head):
+                self._start(stream, head)
+            elif not self._may_wait(stream, head):
                 self.record("sender_connections", 429)
                 self._guard.count_reset(stream.loop.time())
                 stream.reset(REFUSED_STREAM)
@@ -112,22 +89,22 @@ class Requests:
             stream.release()
             self._on_ended()
 
-    def _take_place(self, stream: RequestStream) -> bool:
+    def _take_place(self, stream: RequestStream, head: "Head") -> bool:
         if self._has_own_place:
             self._has_own_place = False
             return True
         if len(self.running) >= MOST_STREAMS or not self._server.limiter.has_spare_files:
             return False
-        places = 1 + _memory_bytes(stream.head) // _PLACE_BYTES
+        places = 1 + _memory_bytes(head) // _PLACE_BYTES
         if self._allowances.places.take(self.owner, places):
             stream.places = places
         return stream.places > 0
 
-    def _may_wait(self, stream: RequestStream) -> bool:
+    def _may_wait(self, stream: RequestStream, head: "Head") -> bool:
         now = stream.loop.time()
         if not stream.waiting_bytes:
             body_bytes = len(stream.buffer) if stream.has_ended else FIRST_WINDOW_BYTES
-            size_bytes = _memory_bytes(stream.head) + body_bytes + len(stream.trailers)
+            size_bytes = _memory_bytes(head) + body_bytes + len(stream.trailers)
             if not self._allowances.waiting.take(self.owner, size_bytes):
                 return False
             stream.waiting_bytes = size_bytes
@@ -139,11 +116,11 @@ class Requests:
         if stream.waiting_bytes:
             self._allowances.waiting.give_back(self.owner, stream.waiting_bytes)
 
-    def _start(self, stream: RequestStream) -> None:
+    def _start(self, stream: RequestStream, head: "Head") -> None:
         self._stop_waiting(stream)
         self.running[stream] = None
         try:
-            work = self._begin_answer(stream)
+            work = self._begin_answer(stream, head)
         except Exception as error:
             work = None
             _abort(stream, error)
@@ -152,9 +129,9 @@ class Requests:
         else:
             self._on_handled(stream)
 
-    def _begin_answer(self, stream: RequestStream) -> Coroutine[Any, Any, None] | None:
-        head = stream.head
-        del stream.head
+    def _begin_answer(
+        self, stream: RequestStream, head: "Head"
+    ) -> Coroutine[Any, Any, None] | None:
         try:
             request = request_of(head, stream)
         except BadHead as error:
@@ -177,16 +154,14 @@ class Requests:
         reply = error_response(reason)
         self.record(reason, reply.status)
         body = b"" if head.method == b"HEAD" else reply.body
-        lines = reply.lines(int(time.time()))
-        stream.session.send_response(stream.id, reply.status, lines, body, True)
-        stream.push(len(body))
+        stream.respond(reply.status, reply.lines(int(time.time())), body)
 
     def _on_handled(self, stream: RequestStream) -> None:
         stream.is_handled = True
         if stream.is_closed:
             self._end(stream)
         else:
-            stream.expect_progress(self._server.body_s)
+            stream.on_handled(self._server.body_s)
 
     def _end(self, stream: RequestStream) -> None:
         del self.running[stream]

@@ -9,10 +9,11 @@ from mpproxy.http import h2
 from mpproxy.http.auto_retry import PASSING_STATUSES, with_retry
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.downstream import Downstream, RequestHandler
-from mpproxy.http.h2.events import ANSWERED_EARLY, HEAD, MALFORMED, NO_ERROR, PONG, RESET
+from mpproxy.http.h2.events import ANSWERED_EARLY, HEAD, MALFORMED, PONG, RESET
 from mpproxy.http.h2.flood_guard import IDLE_FRAMES, LARGE_HEADS, FloodGuard
 from mpproxy.http.h2.multiplexer import Multiplexer
-from mpproxy.http.h2.requests import MOST_STREAMS, Requests, RequestStream
+from mpproxy.http.h2.request_stream import RequestStream
+from mpproxy.http.h2.requests import MOST_STREAMS, Requests
 from mpproxy.http.replies import ERROR_PAGES, error_response
 from mpproxy.http.tracked_client import MOST_REFUSING, REFUSAL_S, TrackedClient
 from mpproxy.net.connection_limiter import ConnectionUse
@@ -72,19 +73,16 @@ class H2Server(Multiplexer):
 
     def _on_event(self, kind: int, stream_id: int, value: Any) -> None:
         if kind == HEAD:
-            stream = RequestStream(self)
+            stream = RequestStream(self, self.requests, value.ends_stream)
             stream.open(stream_id)
-            stream.requests = self.requests
-            stream.head = value
-            stream.has_ended = value.ends_stream
-            self.requests.waiting[stream] = None
+            self.requests.waiting[stream] = value
             self.connection.is_idle = self.connection.is_new = False
             self._idle_by = self._head_by = math.inf
             if value.is_too_large:
                 self._guard.count(LARGE_HEADS, 1, stream.loop.time())
         elif kind == ANSWERED_EARLY:
-            self.session.reset(stream_id, NO_ERROR)  # RFC 9113, section 8.1.
-            self.flush_soon()
+            if isinstance(answered := self.streams.get(stream_id), RequestStream):
+                answered.on_answered_early()
         elif kind in (MALFORMED, RESET):  # Before its head was whole.
             self.requests.record("bad_request", 400)
             self._guard.count_reset(self.connection.loop.time())

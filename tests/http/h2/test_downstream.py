@@ -170,12 +170,24 @@ def test_a_response_with_no_body_ends_its_stream(wire, origin, method, status):
     assert answer.heads[0].get("content-length") == (None if status == 204 else "5")
 
 
-def test_an_early_response_stops_the_upload(wire, origin):
+def test_an_upload_may_go_on_after_an_early_response_until_it_falls_silent(wire, origin):
     origin.answer = lambda at_origin, _: at_origin.send(response(413)).is_closed()
     stream = wire.open("/", "POST", [("content-length", "1000000")], ends=False)
     wire.upload(stream, bytes(70_000), ends=False)
+    assert wire.answer(stream).has_ended
+    wire.upload(stream, bytes(500_000), ends=False)
     wire.until(lambda: wire.answers[stream].reset is not None)
     assert (wire.answers[stream].status, wire.answers[stream].reset) == (413, NO_ERROR)
+
+
+def test_a_redirect_waits_for_the_end_of_the_upload(wire, origin):
+    origin.answer = lambda at_origin, _: at_origin.send(response(307)).is_closed()
+    answer = wire.answers[wire.open("/", "POST", [("content-length", "500000")], ends=False)]
+    wire.upload(1, bytes(499_999), ends=False)
+    wire.sync()
+    assert not answer.heads
+    wire.upload(1, b"!")
+    assert (wire.answer(1).status, answer.reset) == (307, None)
 
 
 def test_a_response_that_breaks_off_resets_only_its_stream(wire, origin):
@@ -278,7 +290,8 @@ def test_a_strict_client_finds_no_fault_in_a_download(mbox, origin):
     size, event = 0, None
     with mbox.connect() as wire:
         while not isinstance(event, h2.events.StreamEnded):
-            assert (data := wire.send(client.data_to_send()).sock.recv(1 << 16))
+            data = wire.send(client.data_to_send()).sock.recv(1 << 16)
+            assert data
             for event in client.receive_data(data):
                 if isinstance(event, h2.events.DataReceived):
                     size += len(event.data)
