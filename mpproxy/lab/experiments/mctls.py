@@ -108,7 +108,8 @@ async def _probe(
 def _eavesdrop(bed: _ExperimentTestbed, port: int, echo: Echo) -> dict[str, Any]:
     proxy = bed.start_client(port, "--credential-file", str(bed.folder / "credential"))
     path, cookie, agent, body = (secrets.token_hex(size) for size in (32, 32, 16, 50_000))
-    options = "-b", f"c={cookie}", "-A", agent, "--data-binary", "@-"
+    # HTTP/2 would compress the headers, and so hide them from our search.
+    options = "--http1.1", "-b", f"c={cookie}", "-A", agent, "--data-binary", "@-"
 
     def record(way: tuple[str, ...]) -> tuple[bytes, int]:
         (bed.folder / "seen").write_bytes(b"")
