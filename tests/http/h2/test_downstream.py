@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import threading
 
+import h2.connection
+import h2.events
 import pytest
 
 from mpproxy.lab.testbed.addresses import SITE
@@ -168,12 +170,24 @@ def test_a_response_with_no_body_ends_its_stream(wire, origin, method, status):
     assert answer.heads[0].get("content-length") == (None if status == 204 else "5")
 
 
-def test_an_early_response_stops_the_upload(wire, origin):
+def test_an_upload_may_go_on_after_an_early_response_until_it_falls_silent(wire, origin):
     origin.answer = lambda at_origin, _: at_origin.send(response(413)).is_closed()
     stream = wire.open("/", "POST", [("content-length", "1000000")], ends=False)
     wire.upload(stream, bytes(70_000), ends=False)
+    assert wire.answer(stream).has_ended
+    wire.upload(stream, bytes(500_000), ends=False)
     wire.until(lambda: wire.answers[stream].reset is not None)
     assert (wire.answers[stream].status, wire.answers[stream].reset) == (413, NO_ERROR)
+
+
+def test_a_redirect_waits_for_the_end_of_the_upload(wire, origin):
+    origin.answer = lambda at_origin, _: at_origin.send(response(307)).is_closed()
+    answer = wire.answers[wire.open("/", "POST", [("content-length", "500000")], ends=False)]
+    wire.upload(1, bytes(499_999), ends=False)
+    wire.sync()
+    assert not answer.heads
+    wire.upload(1, b"!")
+    assert (wire.answer(1).status, answer.reset) == (307, None)
 
 
 def test_a_response_that_breaks_off_resets_only_its_stream(wire, origin):
@@ -265,6 +279,24 @@ def test_curl_chooses_http2_and_sends_and_gets_large_bodies(mbox, origin):
 def test_curl_reads_a_refusal_that_comes_before_its_upload_ends(mbox, size):
     options = "--data-binary", "@-", "-H", "Host: other.test", f"https://{SITE}/"
     assert curl(mbox, *options, data=bytes(size)).endswith(b" 2 421")
+
+
+def test_a_strict_client_finds_no_fault_in_a_download(mbox, origin):
+    origin.answer = STREAM + b"%x\r\n%b\r\n0\r\nX-Sum: 1\r\n\r\n" % (300_000, bytes(300_000))
+    client = h2.connection.H2Connection()
+    client.initiate_connection()
+    head = {":method": "GET", ":scheme": "http", ":authority": SITE, ":path": "/"}
+    client.send_headers(1, list(head.items()), end_stream=True)
+    size, event = 0, None
+    with mbox.connect() as wire:
+        while not isinstance(event, h2.events.StreamEnded):
+            data = wire.send(client.data_to_send()).sock.recv(1 << 16)
+            assert data
+            for event in client.receive_data(data):
+                if isinstance(event, h2.events.DataReceived):
+                    size += len(event.data)
+                    client.acknowledge_received_data(len(event.data), 1)
+    assert size == 300_000
 
 
 def test_nghttp_gets_many_responses_through_small_windows(mbox, origin):
