@@ -55,7 +55,8 @@ def sanitized(folder):
         "PYTHONSAFEPATH": "1",  # Or the package in the current folder would come first.
         "PYTHONMALLOC": "malloc",  # Python's own allocator would hide the end of each object.
         "LD_PRELOAD": str(Path(atheris.path(), "asan_with_fuzzer.so")),
-        "ASAN_OPTIONS": "detect_leaks=0",  # Python leaves much unfreed when it exits.
+        # Python leaves much unfreed at its exit, and a stack for each allocation is slow to record.
+        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
     }
 
 

@@ -1,6 +1,7 @@
 """Asks the compiled codec and the plain one the same things, and requires the same answers."""
 
 from dataclasses import fields
+from functools import cache
 from types import SimpleNamespace
 
 from mpproxy.http.codec import compiled, plain, plain_chunks, plain_headers
@@ -75,8 +76,13 @@ def _outcome(codec, ask):
     return head | {"headers": _described(codec, answer.headers)}
 
 
+@cache
+def _rules(kind):
+    return [kind(is_request=is_request, **_RULES) for is_request in (True, False)]
+
+
 def _described(codec, headers):
-    rules = [codec.FieldRules(is_request=is_request, **_RULES) for is_request in (True, False)]
+    rules = _rules(codec.FieldRules)
     return [
         headers.pairs(),
         [(name in headers, headers.get(name), headers.getall(name)) for name in _NAMES],

@@ -22,6 +22,7 @@ Content-Length|5
 content-length|18446744073709551615
 Content_Length|5
 Transfer-Encoding|chunked
+Transfer-Encoding|chunked\t
 Transfer-Encoding|gzip, chunked
 Content-Type|text/event-stream
 User-Agent|b \xc3\xa9\xff

@@ -7,7 +7,7 @@ cdef int64_t UNTIL_CLOSE = messages.UNTIL_CLOSE
 
 cdef struct Layout:
     Py_ssize_t head_bytes
-    bint is_usual  # Each line ends with CRLF, and each but the first is one whole field.
+    bint is_usual  # Each line ends with CRLF, and each but the first is one whole, trim field.
     Text start_line
     Py_ssize_t count
     Field[MOST_FIELDS] fields
@@ -36,7 +36,9 @@ cdef bint lay_out(Layout* layout, bytes buffer, Py_ssize_t most_bytes) noexcept:
             if colon == line.size or is_blank(line.start[0]) or layout.count == MOST_FIELDS:
                 layout.is_usual = False
             else:
-                value = stripped(part(line, colon + 1, line.size))
+                value = lstripped(part(line, colon + 1, line.size))
+                if value.size and is_blank(value.start[value.size - 1]):
+                    layout.is_usual = False  # llhttp reads "chunked\t" as another coding.
                 layout.fields[layout.count] = Field(at, colon, value.start - text.start, value.size)
                 layout.count += 1
         at = end + 1
