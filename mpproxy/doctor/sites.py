@@ -1,5 +1,6 @@
 """Checks what visitors depend on: DNS, certificates, origins and the multipath mboxes."""
 
+import asyncio
 import http.client
 import secrets
 import socket
@@ -14,7 +15,9 @@ from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.config.values import Origin
 from mpproxy.doctor.findings import Finding, verdict
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.pki.certificates import covering, load_certificate, origin_context
+from mpproxy.proxy.upstream.h2.probe import probe_once
 
 _EXPIRY_WARNING = timedelta(days=14)
 _TIMEOUT_S = 5
@@ -153,6 +156,9 @@ def check_origins(site: Site) -> Iterator[Finding]:
                 f"{place}: {error.verify_message}",
                 "mend its certificate, or set origin_tls",
             )
+        except ConnectionFailed as error:
+            remedy = "check its scheme, origin_protocol and origin_tls"
+            yield Finding("origin", "failed", f"{place}: {error}", remedy)
         except (OSError, http.client.HTTPException) as error:
             cause = getattr(error, "strerror", None) or type(error).__name__
             remedy = "start it, and check its address, its scheme and any firewall on the way"
@@ -171,6 +177,10 @@ def check_origins(site: Site) -> Iterator[Finding]:
 
 def _ask(site: Site, destination: Destination, origin: Origin) -> int:
     """Returns the status of `GET /`, or of the health check. A victim's end only gives 0."""
+    if destination.is_http2 and origin in site.all_origins:
+        probe = probe_once(origin, site.host, destination, _TIMEOUT_S)
+        if status := asyncio.run(probe):
+            return status
     host, port = origin.endpoint.host, origin.endpoint.port
     connection = http.client.HTTPConnection(
         "localhost" if origin.socket else host, port, _TIMEOUT_S

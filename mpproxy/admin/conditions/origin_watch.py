@@ -11,7 +11,9 @@ import numpy as np
 from mpproxy.admin.conditions.silence import Silence
 from mpproxy.admin.layout import OriginUse
 from mpproxy.admin.view import View
+from mpproxy.net.channel import ConnectionFailed
 from mpproxy.pki.certificates import origin_context
+from mpproxy.proxy.upstream.h2.probe import probe_once
 from mpproxy.proxy.upstream.probe_request import probe_request
 from mpproxy.state.origin_states import SLOW_S
 
@@ -122,7 +124,12 @@ class OriginWatch:
 async def _ask(use: OriginUse) -> bool:
     """Returns True once the origin begins to answer, or False if it refuses or closes."""
     origin, settings = use.origin, use.destination
-    with suppress(OSError, ValueError):
+    with suppress(OSError, ValueError, ConnectionFailed):
+        # The caller's timeout must come first, since a silence is not a refusal.
+        timeout_s = 2 * _PROBE_TIMEOUT_S
+        is_http2 = settings.is_http2 and origin in settings.origin
+        if is_http2 and await probe_once(origin, use.host, settings, timeout_s):
+            return True
         if origin.socket:
             reader, writer = await asyncio.open_unix_connection(origin.socket)
         else:

@@ -13,6 +13,7 @@ from mpproxy.config.schema.match import Match
 from mpproxy.config.schema.tls import OriginTls
 from mpproxy.config.values import LOWER_CASE, Duration, Many, Origin, OriginUrl, Some, parsed
 from mpproxy.core.base.units import MS
+from mpproxy.system.extensions import can_load
 
 NO_ORIGIN = object()  # Stands in for `origin` at a site that may leave it out.
 _SHORTEST_INTERVAL_NS = 100 * MS
@@ -59,12 +60,19 @@ class Destination(Section):
     balance: Annotated[Literal["first", "least_requests"], LOWER_CASE] = "first"
     """Of several origins that are up, a request goes to the first, or to the one that has the
     fewest requests in progress."""
+    origin_protocol: Annotated[Literal["http1", "http2"], LOWER_CASE] = "http1"
+    """The mbox speaks this version of HTTP to the origins. gRPC needs `http2`. An `https://` origin
+    may still choose HTTP/1.1."""
     health_check: HealthCheck = Field(default_factory=HealthCheck)
     origin_tls: OriginTls = Field(default_factory=OriginTls)
     timeouts: Timeouts = Field(default_factory=Timeouts)
     concurrency: Concurrency = Field(default_factory=Concurrency)
     request_headers: HeaderEdits = Field(default_factory=HeaderEdits)
     response_headers: HeaderEdits = Field(default_factory=HeaderEdits)
+
+    @property
+    def is_http2(self) -> bool:
+        return self.origin_protocol == "http2"
 
     @property
     def busy_origins(self) -> list[Origin]:
@@ -78,6 +86,9 @@ class Destination(Section):
         return self.health_check.failures if is_wanted and len(self.origin) > 1 else 0
 
     def section_conflicts(self) -> Findings:
+        if self.is_http2 and not can_load("mpproxy.http.h2.nghttp2"):
+            remedy = "install libnghttp2-dev and a C compiler, and then mpproxy again"
+            yield ("origin_protocol",), f"this installation has no HTTP/2; {remedy}"
         for name in ("health_check", "concurrency", "request_headers", "response_headers"):
             yield from under((name,), getattr(self, name).conflicts())
 
@@ -101,8 +112,8 @@ class RouteSettings(Destination, Match):
         }
         # The rest describe particular origins, so they pass only to a route that has the same.
         if inherited["origin"] == site.origin:
-            names = {"balance", "health_check", "concurrency", "origin_tls"} - self.model_fields_set
-            names &= site.model_fields_set
+            names = {"balance", "health_check", "concurrency", "origin_protocol", "origin_tls"}
+            names &= site.model_fields_set - self.model_fields_set
             inherited |= {name: getattr(site, name) for name in names}
         return self.model_copy(update=inherited)
 

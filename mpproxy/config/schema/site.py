@@ -112,8 +112,8 @@ class Site(Destination):
     routes: Many[RouteSettings] = Field(default_factory=list)
     """A request takes the first of these routes that it matches. Any other goes to `origin`. A
     route is [a match](#a-match), with any of the site's settings `origin`, `balance`,
-    `health_check`, `origin_tls`, `timeouts`, `concurrency`, `request_headers` and
-    `response_headers`."""
+    `health_check`, `origin_protocol`, `origin_tls`, `timeouts`, `concurrency`, `request_headers`
+    and `response_headers`."""
     redirect: RedirectSettings = Field(default_factory=RedirectSettings)
     https_only: Annotated[bool | Literal["permanent"], WrapValidator(_or_permanent)] = False
     """If true, every plain HTTP request is answered with a temporary redirect to HTTPS. `permanent`
@@ -312,6 +312,9 @@ class Site(Destination):
             yield ("origin_tls",), "no origin uses it; begin the origin's URL with https://"
         if own.concurrency.model_fields_set and "requests" not in self.police:
             yield ("concurrency",), 'it has no effect; add "requests" to police, or remove it'
+        if own.is_http2 and self.tunnel:
+            reason = "a tunnel charges each connection to one sender, and HTTP/2 shares them"
+            yield ("origin_protocol",), f"{reason}; write http1, or use passthrough"
         yield from own.section_conflicts()
 
     def _tunnel_conflicts(self, tunnel: Tunnel) -> Findings:

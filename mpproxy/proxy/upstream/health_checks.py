@@ -6,16 +6,17 @@ import random
 from mpproxy.config.schema.routes import Destination
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
-from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.http.codec import parse_response
 from mpproxy.http.messages import HEAD_END, BadHead
 from mpproxy.net.channel import ConnectionFailed
 from mpproxy.proxy.upstream.balancer import RETRY_S, Backend, Balancer
+from mpproxy.proxy.upstream.h2.probe import probe_status
+from mpproxy.proxy.upstream.h2.stream import OriginStream
+from mpproxy.proxy.upstream.pool import OURSELVES
 from mpproxy.proxy.upstream.probe_request import probe_request
 from mpproxy.state.origin_states import FAILED_CHECKS
 
 _HEAD_BYTES = 64 * 1024
-_OURSELVES = SenderProfile(Sender(SenderKind.IPV4, bytes(16)))  # Pays for packets in a tunnel.
 
 
 class HealthChecks:
@@ -26,7 +27,8 @@ class HealthChecks:
         self._balancer = balancer
         self._interval_s = check.interval / SECOND
         self._timeout_s = check.timeout / SECOND
-        self._request = probe_request("GET", site.host, settings)
+        self._host = site.host
+        self._settings = settings
 
     async def run(self) -> None:
         """Runs until it is cancelled."""
@@ -46,21 +48,33 @@ class HealthChecks:
 
     async def _failure_of(self, backend: Backend) -> str | None:
         deadline = asyncio.get_running_loop().time() + self._timeout_s
-        upstream = None
         try:
-            upstream = await backend.pool.connect(_OURSELVES, self._timeout_s)
+            if backend.streams and (stream := await self._stream_to(backend)):
+                status = await probe_status(stream, self._host, self._settings, deadline)
+            else:
+                status = await self._status_over_http1(backend, deadline)
+        except BadHead:
+            return "the answer is not HTTP"
+        except (OSError, ConnectionFailed) as error:
+            return str(error) or "timed out"
+        return f"status {status}" if status >= 400 else None
+
+    async def _stream_to(self, backend: Backend) -> OriginStream | None:
+        pool = backend.streams[0]
+        if stream := pool.take() or await pool.connect(self._timeout_s):
             self._balancer.note_connected(backend)
-            await upstream.send(self._request, self._timeout_s)
+        return stream
+
+    async def _status_over_http1(self, backend: Backend, deadline: float) -> int:
+        upstream = await backend.pool.connect(OURSELVES, self._timeout_s)
+        try:
+            self._balancer.note_connected(backend)
+            await upstream.send(probe_request("GET", self._host, self._settings), self._timeout_s)
             status = 100
             while status < 200:
                 head = await upstream.read_until(HEAD_END, _HEAD_BYTES, deadline)
                 status = parse_response(head, "GET").status
             await upstream.discard_rest(deadline)
-        except BadHead:
-            return "the answer is not HTTP"
-        except (OSError, ConnectionFailed) as error:
-            return str(error) or "timed out"
         finally:
-            if upstream:
-                upstream.close(1)
-        return f"status {status}" if status >= 400 else None
+            upstream.close(1)
+        return status

@@ -4,11 +4,16 @@ from mpproxy.config.schema.headers import PLACEHOLDER
 from mpproxy.config.schema.routes import Destination
 
 
-def probe_request(method: str, host: str, settings: Destination) -> bytes:
-    """It asks for the health check's path, or else for `/`. `host` is the site's."""
+def probe_fields(host: str, settings: Destination) -> dict[str, str]:
+    """Returns its fields, by their names in lower case. `host` is the site's."""
     fields = {"host": host.removeprefix("*."), "user-agent": "mpproxy health check"}
     own = settings.request_headers.set.items()
-    fields |= {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
+    return fields | {name.lower(): value for name, value in own if not PLACEHOLDER.search(value)}
+
+
+def probe_request(method: str, host: str, settings: Destination) -> bytes:
+    """Returns it in HTTP/1.1. It asks for the health check's path, or else for `/`."""
+    fields = probe_fields(host, settings)
     lines = "".join(f"{name.title()}: {value}\r\n" for name, value in fields.items())
     path = settings.health_check.path or "/"
     return f"{method} {path} HTTP/1.1\r\n{lines}Connection: close\r\n\r\n".encode()

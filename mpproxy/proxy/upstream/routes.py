@@ -11,14 +11,18 @@ from mpproxy.config.values import Origin
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.http.enforcer import Enforcer
+from mpproxy.http.grpc import GrpcRecord
+from mpproxy.net.allowance import Allowance
 from mpproxy.net.connection_set import ConnectionSet
-from mpproxy.net.named_hosts import NamedHosts
+from mpproxy.net.named_hosts import NamedHost, NamedHosts
 from mpproxy.proxy.admission.queue import PoolQueue, PoolQueues
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.upstream.balancer import Backend, Balancer
+from mpproxy.proxy.upstream.h2.pool import StreamPool, download_windows
 from mpproxy.proxy.upstream.header_edits import HeaderEditor
 from mpproxy.proxy.upstream.policed_pool import PolicedPool
 from mpproxy.proxy.upstream.pool import KeepalivePool
+from mpproxy.runtime.origin_contexts import shared_origin_context
 from mpproxy.state.origin_states import OriginStates
 
 
@@ -35,6 +39,8 @@ class Route:
     response_s: float  # For the response to begin.
     stream_s: float  # For silence after that.
     client_s: float  # For the client to send, or to read.
+    is_http2: bool
+    grpc: GrpcRecord
 
     @property
     def is_overloaded(self) -> bool:
@@ -53,6 +59,7 @@ class RouteBuilder:
     ports: PortMap
     enforcer: Enforcer
     names: NamedHosts = field(default_factory=NamedHosts)
+    windows: Allowance = field(default_factory=download_windows)
 
     def route(
         self,
@@ -68,33 +75,51 @@ class RouteBuilder:
         if "requests" in site.police:
             pool = numbering.pool_of(site, settings)
             queue = self.queues.for_pool(pool, limits.streams_per_sender)
+        is_http2 = settings.is_http2 and origins == settings.origin  # A victim's end never is.
         backends = [
             Backend(
                 str(origin),
                 self._connections(numbering.scopes[site.host], site, settings, origin),
                 self.states.health[numbering.origins[health_name(site, place, origin)]],
                 self.states.requests(numbering.origins[str(origin)]),
+                self._streams(settings, origin) if is_http2 else (),
             )
             for origin in dict.fromkeys(origins)
         ]
         own = settings.timeouts
-        timeouts_ns = own.connect, own.response, own.stream, limits.body_timeout
         return Route(
             queue,
             numbering.scope_of(site, settings),
             Balancer(site.host, settings, backends, self.worker),
             HeaderEditor(settings.request_headers) or None,
             _response_editors(site, settings.response_headers),
-            *(timeout / SECOND for timeout in timeouts_ns),
+            own.connect / SECOND,
+            own.response / SECOND,
+            own.stream / SECOND,
+            limits.body_timeout / SECOND,
+            is_http2,
+            GrpcRecord(is_http2),
+        )
+
+    def _named(self, origin: Origin) -> NamedHost | None:
+        return None if origin.socket else self.names.get(origin.endpoint.host, origin.endpoint.port)
+
+    def _streams(self, settings: Destination, origin: Origin) -> tuple[StreamPool, ...]:
+        tls, named, context = settings.origin_tls, self._named(origin), None
+        if origin.scheme == "https":
+            context = shared_origin_context(tls.ca_file, offers_http2=True)
+        dialer = KeepalivePool(origin, tls, self.connections, named, context)
+        timeout_s = settings.timeouts.response / SECOND
+        return (
+            StreamPool(dialer, self.connections, self.windows, timeout_s, named),
+            StreamPool(dialer, self.connections, self.windows, timeout_s, named),
         )
 
     def _connections(
         self, number: int, site: Site, settings: Destination, origin: Origin
     ) -> KeepalivePool:
         if not site.tunnel:
-            endpoint = origin.endpoint
-            named = None if origin.socket else self.names.get(endpoint.host, endpoint.port)
-            return KeepalivePool(origin, settings.origin_tls, self.connections, named)
+            return KeepalivePool(origin, settings.origin_tls, self.connections, self._named(origin))
         return PolicedPool(
             origin,
             settings.origin_tls,
