@@ -22,6 +22,11 @@ class Body:
         self._gathered = b""
         self._source = source
 
+    @property
+    def gathered(self) -> bytes:
+        """What `gather` has read ahead."""
+        return self._gathered
+
     def take(self) -> bytes:
         """Consumes and returns what has arrived so far, which may be nothing."""
         data, self._gathered = self._gathered, b""

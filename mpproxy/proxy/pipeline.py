@@ -12,6 +12,7 @@ from mpproxy.gate.gate import Allow, Deny
 from mpproxy.gate.token_carriers import home, path_of
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.downstream import CLIENT_FAULTS, Downstream
+from mpproxy.http.grpc import is_grpc
 from mpproxy.http.messages import Request
 from mpproxy.http.replies import Reply, error_response, redirect
 from mpproxy.http.server_context import ServerContext
@@ -22,6 +23,7 @@ from mpproxy.proxy.own_endpoints import OWN_PREFIX, OwnEndpoints
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sealed_call import SealedCall
 from mpproxy.proxy.sites import SiteRuntime, Sites
+from mpproxy.proxy.upstream.h2.exchange import H2Exchange
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.http_exchange import HttpExchange
 from mpproxy.proxy.upstream.routes import Route
@@ -178,7 +180,7 @@ class Pipeline:
             if vhost.site.passthrough:  # Only the link is policed, so its calm is what counts.
                 site.recognizer.note_served(decision, UNPOLICED, int(time.time()))
             return self._reply(downstream, vhost, self._without_origin(request, vhost, client))
-        exchange = sealed or HttpExchange(
+        exchange = sealed or (H2Exchange if route.is_http2 else HttpExchange)(
             downstream,
             HeaderRewriter(self.sites.hosts, request, vhost, client),
             decision,
@@ -192,6 +194,8 @@ class Pipeline:
         if reply or exchange.status > 500:
             self._note_trouble(vhost, reply, exchange.status)
         if reply:
+            if reply.cause and not route.is_http2 and is_grpc(request.headers):
+                reply = replace(reply, cause=f"{reply.cause}; gRPC needs origin_protocol: http2")
             return self._reply(downstream, vhost, reply, sealed)
         request.sent_bytes = exchange.body_bytes
         outcome = sealed.outcome if sealed else "relayed"

@@ -114,6 +114,8 @@ class Sites:
             for each in site.destinations:
                 if any(origin.scheme == "https" for origin in each.origin):
                     shared_origin_context(each.origin_tls.ca_file)
+                    if each.is_http2:
+                        shared_origin_context(each.origin_tls.ca_file, offers_http2=True)
                 if each.health_check.path:
                     http.build([number])
             yield

@@ -9,6 +9,8 @@ from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.gate.gate import Allow
 from mpproxy.http.codec import Headers
 from mpproxy.http.downstream import Downstream
+from mpproxy.http.grpc import GrpcRecord, gather_first_message, is_grpc
+from mpproxy.http.messages import CHUNKED
 from mpproxy.http.replies import Reply, error_response
 from mpproxy.net.channel import ConnectionFailed
 from mpproxy.proxy.admission.queue import PoolQueue
@@ -86,6 +88,7 @@ class PolicedRoute(Protocol):
     queue: PoolQueue | None
     scope: int
     client_s: float  # How long the client may be silent in the middle of its body.
+    grpc: GrpcRecord
 
 
 async def with_permit(
@@ -105,7 +108,7 @@ async def with_permit(
     status = 0
     try:
         if request.length:
-            await permit.gather(route.client_s)
+            await permit.gather(route.client_s, route.grpc.is_plausible)
         queue.keep_ticking()
         usage.standing = decision.standing
         is_admitted = queue.admission.arrive(permit, loop.time()) or await permit.wait()
@@ -128,6 +131,7 @@ class PolicedPermit(QueuedRequest, Permit):
     __slots__ = (
         "_decision",
         "_downstream",
+        "_has_events",
         "_long_lived_since",
         "_queue",
         "_waits_on",
@@ -148,7 +152,7 @@ class PolicedPermit(QueuedRequest, Permit):
         self._downstream = downstream
         self._decision = decision
         self._waits_on: WaitsOn | None = None
-        self._was_spared = False
+        self._was_spared = self._has_events = False
 
     @property
     def is_overloaded(self) -> bool:
@@ -166,19 +170,25 @@ class PolicedPermit(QueuedRequest, Permit):
     def has_place(self) -> bool:
         return bool(self.began)
 
-    async def gather(self, silence_s: float) -> None:
+    async def gather(self, silence_s: float, may_be_grpc: bool) -> None:
         """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
         long_lived = self._queue.long_lived
         now = self._downstream.channel.loop.time()
+        request, body = self._downstream.request, self._downstream.body
+        # Anyone can claim to be gRPC, so the claim counts for nothing once the origin is pinned.
+        may_be_grpc &= request.length == CHUNKED and not long_lived.is_capped
+        if may_be_grpc and is_grpc(request.headers):
+            await gather_first_message(body, SMALL_BODY_BYTES, silence_s, now + _GATHER_S)
+            return
         has_few = long_lived.count(self.usage.sender.identity) < _FEW_LONG_LIVED
-        must_wait = 0 < self._downstream.request.length <= SMALL_BODY_BYTES
+        must_wait = 0 < request.length <= SMALL_BODY_BYTES
         must_wait |= long_lived.is_capped or not has_few
-        if "Expect" in self._downstream.request.headers:
+        if "Expect" in request.headers:
             if not must_wait:
                 return  # The origin may want to refuse the body before it is sent.
             self._ask_for_the_body()
         until = math.inf if must_wait else now + _GATHER_S
-        await self._downstream.body.gather(SMALL_BODY_BYTES, silence_s, until)
+        await body.gather(SMALL_BODY_BYTES, silence_s, until)
 
     def _ask_for_the_body(self) -> None:
         request = self._downstream.request
@@ -233,6 +243,7 @@ class PolicedPermit(QueuedRequest, Permit):
                 return False
             self._long_lived_since = now
         self._waits_on = waits_on
+        self._has_events |= waits_on is WaitsOn.EVENTS
         queue.long_lived.add(self)
         return True
 
@@ -247,7 +258,8 @@ class PolicedPermit(QueuedRequest, Permit):
         return self._waits_on not in (WaitsOn.UPGRADE, WaitsOn.ORIGIN)
 
     def is_held_up_by_client(self, now: float) -> bool:
-        if self._downstream.body.done:
+        # Once the origin sends events, it is not waiting for the end of the body, as in gRPC.
+        if self._downstream.body.done or self._has_events:
             return self._downstream.channel.is_stalled
         return self._downstream.body.taken_bytes < _MIN_RATE * (now - self._long_lived_since - 1)
 

@@ -6,6 +6,7 @@ from typing import Any
 import structlog
 
 from mpproxy.config.schema.routes import Destination
+from mpproxy.proxy.upstream.h2.pool import StreamPool
 from mpproxy.proxy.upstream.pool import KeepalivePool
 from mpproxy.state.origin_states import FAILED_CHECKS, OriginHealth
 from mpproxy.system.throttle import Throttle
@@ -28,6 +29,8 @@ class Backend:
     pool: KeepalivePool
     health: OriginHealth
     requests: Any  # Each worker's count of its requests there, for all routes.
+    #: With `origin_protocol: http2`, the pool for usual requests and the one for large heads.
+    streams: tuple[StreamPool, ...] = ()
 
     def load(self) -> int:
         return int(sum(self.requests))

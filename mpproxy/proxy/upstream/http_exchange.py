@@ -101,7 +101,7 @@ class HttpExchange(Exchange):
     async def _relay_to(self, backend: Backend) -> Reply | None:
         """Tries an idle connection, and then a new one. Raises as `_relay_on` does."""
         origins, pool, sender = self._route.origins, backend.pool, self._decision.sender
-        health, loop = backend.health, self._downstream.channel.loop
+        health = backend.health
         can_retry = self._request_sender.is_safe
         if not health.is_unreachable and (upstream := pool.reuse(sender, can_retry=can_retry)):
             idle_s = self._began - upstream.idle_since
@@ -114,16 +114,21 @@ class HttpExchange(Exchange):
         try:
             upstream = await pool.connect(sender, origins.connect_s(backend, self._route.connect_s))
         except (OSError, ConnectionFailed) as error:
-            cause = str(error) or "timed out"
-            if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
-                reason = "mbox_full"
-            else:
-                origins.note_unreachable(backend, cause, loop.time())
-                is_slow = isinstance(error, TimeoutError | TimedOut)
-                reason = "origin_too_slow" if is_slow else "origin_down"
-            raise _Unreachable(reason, f"cannot connect: {cause}") from None
+            raise self._unreachable(backend, error) from None
         origins.note_connected(backend)
         return await self._relay_on(upstream, pool.release)
+
+    def _unreachable(self, backend: Backend, error: Exception) -> Exception:
+        """Notes a failure to connect, and returns what `_relay_to` must raise for it."""
+        cause = str(error) or "timed out"
+        if isinstance(error, OSError) and error.errno in _OUR_SHORTAGES:
+            reason = "mbox_full"
+        else:
+            now = self._downstream.channel.loop.time()
+            self._route.origins.note_unreachable(backend, cause, now)
+            is_slow = isinstance(error, TimeoutError | TimedOut)
+            reason = "origin_too_slow" if is_slow else "origin_down"
+        return _Unreachable(reason, f"cannot connect: {cause}")
 
     def _needs_its_own_connection(self) -> bool:
         """Whether the upstream connection must not be reused after this request.
@@ -138,7 +143,10 @@ class HttpExchange(Exchange):
             not (decision.is_proved or is_known) or request.method in _WITHOUT_BODY
         ):
             return True
-        credentials = request.headers.get("Authorization")
+        return self._authenticates_connection()
+
+    def _authenticates_connection(self) -> bool:
+        credentials = self._rewriter.request.headers.get("Authorization")
         return bool(credentials and credentials.lower().startswith(("ntlm", "negotiate")))
 
     def _take_response(self, upstream: Upstream) -> ResponseHead | None:

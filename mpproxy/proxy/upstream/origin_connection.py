@@ -28,6 +28,7 @@ class OriginConnection(Upstream, BufferedConnection):
     """It carries one exchange at a time."""
 
     address = ""  # The one that it leads to, if the origin has a name.
+    alpn: str | None = None  # The protocol that the origin chose in the TLS handshake.
     #: Set while the connection is idle, and called if the origin ends it then.
     on_idle_end: "Callable[[OriginConnection], None] | None" = None
     _acked_bytes = 0  # Before the request. Zero if its delivery is not being watched.
@@ -165,4 +166,6 @@ def _not_http(start: bytes) -> str:
         return ""
     if _TLS_RECORD.match(start):
         return "the answer is TLS, not HTTP; begin the origin's URL with https://"
+    if start.startswith(b"\0\0") and start[3:4] == b"\x04":  # A SETTINGS frame.
+        return "the answer is HTTP/2; set origin_protocol: http2"
     return "the answer is not HTTP"

@@ -5,10 +5,11 @@ import errno
 import itertools
 import os
 import socket
+import ssl
 
 from mpproxy.config.schema.tls import OriginTls
 from mpproxy.config.values import Origin
-from mpproxy.core.senders.identity import SenderProfile
+from mpproxy.core.senders.identity import Sender, SenderKind, SenderProfile
 from mpproxy.net.channel import ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.net.named_hosts import NamedHost
@@ -16,7 +17,9 @@ from mpproxy.proxy.upstream.keepalive_record import KeepaliveRecord
 from mpproxy.proxy.upstream.origin_connection import OriginConnection
 from mpproxy.runtime.origin_contexts import shared_origin_context
 
-_IDLE_S = 30.0  # How long an idle connection is kept.
+#: The sender of what no client has asked for. It pays for those packets in a tunnel.
+OURSELVES = SenderProfile(Sender(SenderKind.IPV4, bytes(16)))
+IDLE_S = 30.0  # How long an idle connection is kept.
 _MOST_IDLE = 256
 _BACKLOG_PAUSE_S = 0.01
 
@@ -30,14 +33,19 @@ class KeepalivePool:
         tls: OriginTls,
         connections: ConnectionSet,
         named: NamedHost | None = None,
+        context: ssl.SSLContext | None = None,
     ) -> None:
-        """`named` is for an origin that has a name in place of an address."""
+        """`named` is for an origin that has a name in place of an address.
+
+        `context` replaces the usual one, for an origin that uses TLS.
+        """
         self.origin = origin
         self._connections = connections
         self._named = named
         self._idle: dict[OriginConnection, None] = {}  # The longest idle is first.
         self._record = KeepaliveRecord()
-        self._context = shared_origin_context(tls.ca_file) if origin.scheme == "https" else None
+        is_secure = origin.scheme == "https"
+        self._context = (context or shared_origin_context(tls.ca_file)) if is_secure else None
         self._name = tls.name or origin.endpoint.host
 
     def reuse(self, sender: SenderProfile, *, can_retry: bool) -> OriginConnection | None:
@@ -75,7 +83,7 @@ class KeepalivePool:
 
     def _on_idle_end(self, upstream: OriginConnection) -> None:
         now = upstream.loop.time()
-        if (idle_s := now - self._take(upstream).idle_since) < _IDLE_S:  # Else the close is ours.
+        if (idle_s := now - self._take(upstream).idle_since) < IDLE_S:  # Else the close is ours.
             self._record.note_closed(idle_s, now)
 
     def note_unanswered(self, idle_s: float) -> None:
@@ -97,7 +105,8 @@ class KeepalivePool:
             upstream = await self._open_by(deadline, sender)
             try:
                 if self._context:
-                    await upstream.start_tls(self._context, self._name, deadline)
+                    tls = await upstream.start_tls(self._context, self._name, deadline)
+                    upstream.alpn = tls.protocol
                 break
             except BaseException as error:
                 upstream.reset()
@@ -159,7 +168,7 @@ class KeepalivePool:
             self._record.note_second_answer()
         upstream.on_idle_end = self._on_idle_end
         upstream.idle_since = now
-        upstream.read_deadline = now + _IDLE_S
+        upstream.read_deadline = now + IDLE_S
         self._idle[upstream] = None
         if len(self._idle) > _MOST_IDLE:
             self._take(next(iter(self._idle))).close(1)

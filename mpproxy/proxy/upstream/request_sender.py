@@ -19,7 +19,17 @@ _COPY_S = 1.0
 class RequestSender:
     """Sends one request's head and body. `start` may be called again while `can_repeat` holds."""
 
-    __slots__ = ("_body", "_copy", "_head", "_permit", "_request", "_task", "_upstream", "is_safe")
+    __slots__ = (
+        "_body",
+        "_copy",
+        "_head",
+        "_permit",
+        "_request",
+        "_task",
+        "_upstream",
+        "is_safe",
+        "silence_s",
+    )
 
     def __init__(
         self, request: Request, head: OriginHead | bytes, body: Body, permit: Permit
@@ -34,6 +44,7 @@ class RequestSender:
         self._task: asyncio.Task[None] | None = None
         #: Whether a retry is sure to be possible: the request is idempotent, and we have all of it.
         self.is_safe = request.method in _IDEMPOTENT and body.done
+        self.silence_s = 0.0  # If it is set, it replaces `client_s`.
 
     @property
     def can_repeat(self) -> bool:
@@ -55,7 +66,8 @@ class RequestSender:
         assert data is not None
         self._upstream = upstream
         if self._request.method not in _IDEMPOTENT:
-            if upstream.answers:  # The origin may have closed it, with the news still on its way.
+            # The origin may have closed a used connection, with the news still on its way.
+            if upstream.answers or upstream.can_refuse:
                 upstream.watch_delivery()
             else:
                 self._copy = None
@@ -90,7 +102,7 @@ class RequestSender:
             if unsent:
                 await upstream.send_body(unsent.pop(), body.done, body.trailers, origin_s)
             await upstream.drain(origin_s)
-            await body.copy(send, client_s)
+            await body.copy(send, self.silence_s or client_s)
             if upstream.answer_by:  # The response has not begun.
                 self._permit.uploaded()
             upstream.expect_answer(origin_s)

@@ -29,6 +29,7 @@ class Upstream(Channel):
     answers = 0  # How many exchanges its connection has completed.
     #: The origin is sure not to have acted on the request.
     has_missed_request = False
+    can_refuse = False  # Even on a new connection, the origin may say that it missed the request.
     paced = False  # If set, use `send_body`, since `write_body` bypasses the pacing.
     idle_since = 0.0
     #: The deadline for the response to begin. It is infinite while the request is being sent, and
