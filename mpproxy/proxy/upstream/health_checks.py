@@ -11,7 +11,6 @@ from mpproxy.http.messages import HEAD_END, BadHead
 from mpproxy.net.channel import ConnectionFailed
 from mpproxy.proxy.upstream.balancer import RETRY_S, Backend, Balancer
 from mpproxy.proxy.upstream.h2.probe import probe_status
-from mpproxy.proxy.upstream.h2.stream import OriginStream
 from mpproxy.proxy.upstream.pool import OURSELVES
 from mpproxy.proxy.upstream.probe_request import probe_request
 from mpproxy.state.origin_states import FAILED_CHECKS
@@ -49,21 +48,21 @@ class HealthChecks:
     async def _failure_of(self, backend: Backend) -> str | None:
         deadline = asyncio.get_running_loop().time() + self._timeout_s
         try:
-            if backend.streams and (stream := await self._stream_to(backend)):
-                status = await probe_status(stream, self._host, self._settings, deadline)
-            else:
-                status = await self._status_over_http1(backend, deadline)
+            status = await self._status_over_http2(backend)
+            status = status or await self._status_over_http1(backend, deadline)
         except BadHead:
             return "the answer is not HTTP"
         except (OSError, ConnectionFailed) as error:
             return str(error) or "timed out"
         return f"status {status}" if status >= 400 else None
 
-    async def _stream_to(self, backend: Backend) -> OriginStream | None:
-        pool = backend.streams[0]
-        if stream := pool.take() or await pool.connect(self._timeout_s):
+    async def _status_over_http2(self, backend: Backend) -> int | None:
+        if not backend.streams:
+            return None
+        status = await probe_status(backend.streams[0], self._host, self._settings, self._timeout_s)
+        if status:
             self._balancer.note_connected(backend)
-        return stream
+        return status
 
     async def _status_over_http1(self, backend: Backend, deadline: float) -> int:
         upstream = await backend.pool.connect(OURSELVES, self._timeout_s)

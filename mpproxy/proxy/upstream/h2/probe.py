@@ -6,6 +6,7 @@ from mpproxy.config.schema.routes import Destination
 from mpproxy.config.values import Origin
 from mpproxy.http.codec import Headers, make_request
 from mpproxy.http.grpc import is_grpc
+from mpproxy.http.messages import ResponseHead
 from mpproxy.net.channel import ConnectionFailed
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.proxy.upstream.h2.pool import StreamPool, download_windows
@@ -22,54 +23,70 @@ _SERVING = b"\0\0\0\0\x02\x08\x01"
 
 
 async def probe_status(
-    stream: OriginStream, host: str, settings: Destination, deadline: float
-) -> int:
-    """Returns the status for the health check's path, or else for `/`. Raises `ConnectionFailed`.
+    pool: StreamPool, host: str, settings: Destination, timeout_s: float
+) -> int | None:
+    """Returns the status for the health check's path, or else for `/`.
 
     A gRPC server has no pages, so its refusal of one counts as 200. If it is asked for gRPC's own
-    health check, any answer but SERVING counts as 503.
+    health check, any answer but SERVING counts as 503. Returns None if the origin chooses HTTP/1.1.
+    Raises OSError or `ConnectionFailed`.
     """
-    path = settings.health_check.path or "/"
-    fields = probe_fields(host, settings)
-    authority = fields.pop("host").encode()
-    method = "GET"  # gRPC servers log a HEAD as an error.
+    deadline = asyncio.get_running_loop().time() + timeout_s
+    wanted, fields = settings.health_check.path or "/", probe_fields(host, settings)
+    path = wanted
+    was_refused = False
+    while stream := pool.take() or await pool.connect(timeout_s):
+        try:
+            response = await _ask(stream, path, fields, deadline)
+            if wanted == _GRPC_CHECK:
+                body = stream.body_of(response)
+                await body.gather(len(_SERVING), timeout_s, deadline)
+                return 200 if body.take() == _SERVING else 503
+            if is_grpc(response.headers) and response.status < 500:
+                return 200
+            return response.status if path == wanted else 502
+        except ConnectionFailed:
+            if stream.has_missed_request and not was_refused:  # The connection was retiring.
+                was_refused = True
+            elif stream.is_reset and path != _GRPC_CHECK:
+                path = _GRPC_CHECK  # Some gRPC servers reset any request that is not a call.
+            else:
+                raise
+        finally:
+            stream.abandon()
+    return None
+
+
+async def _ask(
+    stream: OriginStream, path: str, fields: dict[str, str], deadline: float
+) -> ResponseHead:
+    method, body = "GET", b""
     if path == _GRPC_CHECK:
-        method = "POST"
-        fields |= {"content-type": "application/grpc", "te": "trailers"}
+        method, body = "POST", _WHOLE_SERVER
+        fields = fields | {"content-type": "application/grpc", "te": "trailers"}
+    # The binding leaves Host out of the lines.
     lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items()).encode()
     request = make_request(method.encode(), path.encode(), b"", Headers(), 0)
     stream.answer_by = deadline
-    try:
-        stream.write_head(OriginHead(request, authority, lines))
-        stream.write_body(_WHOLE_SERVER if path == _GRPC_CHECK else b"", True, b"")
-        while not (response := stream.take_head(method)) or response.status < 200:
-            if not (response or await stream.fill(deadline)):
-                raise ConnectionFailed(stream)
-        if path == _GRPC_CHECK:
-            body = stream.body_of(response)
-            await body.gather(len(_SERVING), deadline - stream.loop.time(), deadline)
-            return 200 if body.take() == _SERVING else 503
-        return 200 if is_grpc(response.headers) and response.status < 500 else response.status
-    finally:
-        stream.abandon()
+    stream.write_head(OriginHead(request, fields["host"].encode(), lines))
+    stream.write_body(body, True, b"")
+    while not (response := stream.take_head(method)) or response.status < 200:
+        if not (response or await stream.fill(deadline)):
+            raise ConnectionFailed(stream)
+    return response
 
 
 async def probe_once(
     origin: Origin, host: str, settings: Destination, timeout_s: float
 ) -> int | None:
-    """Does `probe_status` outside a worker. Returns None if the origin chooses HTTP/1.1.
-
-    Also raises OSError and ValueError.
-    """
+    """Does `probe_status` outside a worker. Also raises ValueError, for a bad `ca_file`."""
     context = None
     if origin.scheme == "https":
         context = await asyncio.to_thread(offering_http2, settings.origin_tls.ca_file)
     connections = ConnectionSet()
-    deadline = connections.loop.time() + timeout_s
     dialer = KeepalivePool(origin, settings.origin_tls, connections, context=context)
     pool = StreamPool(dialer, connections, download_windows(), timeout_s)
     try:
-        stream = await pool.connect(timeout_s)
-        return await probe_status(stream, host, settings, deadline) if stream else None
+        return await probe_status(pool, host, settings, timeout_s)
     finally:
         connections.close()

@@ -7,16 +7,17 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import grpc
 import pytest
 
+from mpproxy.admin.conditions.origin_watch import _ask
 from mpproxy.config.schema.site import Site
 from mpproxy.doctor.sites import check_origins
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.pki.dev_ca import write_certificate
-from mpproxy.proxy.upstream.h2.probe import probe_once
 from tests.support.h2_wire import H2Wire, needs_http2
 from tests.support.mbox import Mbox
 
@@ -226,7 +227,7 @@ def test_grpcs_own_health_check(mbox, service):
 @pytest.mark.parametrize("way", ["plain", "unix", "tls"])
 def test_probes_find_the_server_well(origins, way, tmp_path):
     site = Site.model_validate({"host": SITE} | origins[way], context={"folder": tmp_path})
-    assert asyncio.run(probe_once(site.origin[0], SITE, site, TIMEOUT_S)) == 200
+    assert asyncio.run(_ask(SimpleNamespace(origin=site.origin[0], host=SITE, destination=site)))
     assert [finding.result for finding in check_origins(site)] == ["ok"]
 
 
