@@ -23,7 +23,7 @@ from mpproxy.proxy.own_endpoints import OWN_PREFIX, OwnEndpoints
 from mpproxy.proxy.row_client import RowClient
 from mpproxy.proxy.sealed_call import SealedCall
 from mpproxy.proxy.sites import SiteRuntime, Sites
-from mpproxy.proxy.upstream.h2.exchange import H2Exchange
+from mpproxy.proxy.upstream.h2_exchange import H2Exchange
 from mpproxy.proxy.upstream.header_rewriter import HeaderRewriter
 from mpproxy.proxy.upstream.http_exchange import HttpExchange
 from mpproxy.proxy.upstream.routes import Route

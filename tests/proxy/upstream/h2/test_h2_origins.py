@@ -7,9 +7,16 @@ import threading
 
 import pytest
 
+from mpproxy.config.schema.tls import OriginTls
+from mpproxy.config.values import Endpoint
+from mpproxy.config.values import Origin as Url
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.namespaces import wait_until
+from mpproxy.net.connection_set import ConnectionSet
+from mpproxy.net.named_hosts import NamedHost
 from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.proxy.upstream.h2.pool import StreamPool, download_windows
+from mpproxy.proxy.upstream.pool import KeepalivePool
 from tests.support.files import problems, read_config
 from tests.support.h2_origin import H2Origin
 from tests.support.h2_wire import (
@@ -77,9 +84,14 @@ def test_a_head_is_rewritten_as_for_http1(mbox, h2_origin):
     answer = mbox.ask(SITE, "/a?b", fields=[*fields, "Cookie: a=1; b=2"])
     assert (answer.status, answer.body) == (200, b"ok")
     assert h2_origin.seen[0].head == {
-        **{":method": "GET", ":scheme": "http", ":authority": SITE, ":path": "/a?b"},
-        **{"x-forwarded-for": "127.0.0.2", "x-forwarded-proto": "http"},
-        **{"cookie": "a=1; b=2", "te": "trailers"},
+        ":method": "GET",
+        ":scheme": "http",
+        ":authority": SITE,
+        ":path": "/a?b",
+        "x-forwarded-for": "127.0.0.2",
+        "x-forwarded-proto": "http",
+        "cookie": "a=1; b=2",
+        "te": "trailers",
     }
 
 
@@ -249,7 +261,8 @@ def test_a_request_is_seen_through_after_its_client_has_left(mbox, h2_origin):
         wait_until(lambda: h2_origin.seen[1:], "the request")
         wire.send(cancel(stream)).sync()
         assert wire.ask().status == 200
-    assert (left := h2_origin.seen[1]).reset is None
+    left = h2_origin.seen[1]
+    assert left.reset is None
     left.send_head()
     wait_until(lambda: left.reset == CANCEL, "the reset")
 
@@ -261,6 +274,19 @@ def test_http1_is_used_where_it_must_be(mbox, origin):
     with mbox.connect() as wire:
         wire.send(request(SITE, "/old/", fields=["Connection: upgrade", "Upgrade: websocket"]))
         assert wire.head().status == 101
+
+
+async def test_new_streams_follow_a_name_that_moves(h2_origin):
+    connections = ConnectionSet()
+    port = int(h2_origin.url.rpartition(":")[2])
+    named = NamedHost("127.0.0.1", port)
+    dialer = KeepalivePool(Url("http", Endpoint(SITE, port)), OriginTls(), connections, named)
+    pool = StreamPool(dialer, connections, download_windows(), 20, named)
+    assert await pool.connect(20)
+    assert pool.take()
+    named.addresses = {"127.0.0.9": named.addresses["127.0.0.1"]}
+    assert not pool.take()
+    connections.close()
 
 
 def test_the_log_names_the_setting_if_the_origin_speaks_only_http1(mbox):
