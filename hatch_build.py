@@ -11,9 +11,12 @@ class CompileHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         if fault := self._run("kernel/build.py"):
             self.app.display_warning(f"No eBPF programs: {fault}. NFQUEUE will be the only engine.")
-        extensions, warnings = self._run("scripts/build-extensions")
-        for warning in warnings:
-            self.app.display_warning(warning)
+        extensions = []
+        for script in ("scripts/build-extensions", "scripts/compile-request-path"):
+            built, warnings = self._run(script)
+            extensions += built
+            for warning in warnings:
+                self.app.display_warning(warning)
         if version == "editable":
             return
         build_data["force_include"]["configs"] = "mpproxy/configs"

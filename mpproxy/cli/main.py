@@ -4,6 +4,8 @@ import gc
 import os
 import sys
 
+from mpproxy import compiled
+
 
 def main() -> None:
     _open_standard_streams()
@@ -11,6 +13,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # Imports create many objects but almost no garbage, so collecting wastes time.
     _import_structlog_without_rich()
+    if sys.argv[1:2] == ["mbox"]:
+        compiled.use()
     from mpproxy.cli.commands import app
     from mpproxy.config.problems import ConfigError
     from mpproxy.system.errors import SetupError

@@ -10,7 +10,8 @@ from structlog.typing import FilteringBoundLogger
 from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.core.base.units import SECOND
 from mpproxy.core.fleet.bottleneck_group import BottleneckReport
-from mpproxy.core.requests.admission_state import NO_CAP, TICK_S, AdmissionStates
+from mpproxy.core.requests.admission_state import NO_CAP, TICK_S
+from mpproxy.core.requests.admission_states import AdmissionStates
 from mpproxy.core.requests.controller import RequestController
 from mpproxy.core.requests.schedule import PoolSchedule
 from mpproxy.core.requests.shares import SiteShares

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import structlog
 
+from mpproxy import compiled
 from mpproxy.config.base import paths_in
 from mpproxy.config.schema.chm import ChmConfig
 from mpproxy.config.schema.mbox import MboxConfig
@@ -25,7 +26,7 @@ from mpproxy.daemon.shared_state import SharedState
 from mpproxy.daemon.supervisor import STOP_S, Supervisor
 from mpproxy.daemon.watchdog import LONG_PATIENCE_S, PATIENCE_S
 from mpproxy.dataplane.bpf import libbpf
-from mpproxy.http import codec
+from mpproxy.http import codec, h2
 from mpproxy.net.connection_limiter import files_allow
 from mpproxy.runtime.alarms import report_to
 from mpproxy.runtime.config_codec import Config
@@ -230,6 +231,8 @@ class Daemon:
             workers=config.workers if config.endpoints else 0,
             max_connections=min(config.limits.connections, config.workers * files_allow()),
             codec="compiled" if codec.IS_COMPILED else "plain",
+            request_path="compiled" if compiled.is_in_use() else "interpreted",
+            http2=config.http2 and h2.IS_AVAILABLE,
         )
 
 

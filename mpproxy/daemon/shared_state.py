@@ -8,7 +8,7 @@ import secrets
 import time
 from typing import TYPE_CHECKING
 
-from mpproxy.core.requests.admission_state import AdmissionStates
+from mpproxy.core.requests.admission_states import AdmissionStates
 from mpproxy.core.senders.blocklist import Blocklist
 from mpproxy.core.senders.port_map import PortMap
 from mpproxy.core.senders.table import SenderTable

@@ -12,7 +12,7 @@ from mpproxy.config.schema.mbox import MboxConfig
 from mpproxy.dataplane.chm.ebpf import ChmMaps
 from mpproxy.dataplane.mbox.ebpf_maps import MboxMaps
 from mpproxy.doctor import sites, tunnels
-from mpproxy.doctor.codec import check_codec
+from mpproxy.doctor.extensions import check_codec, check_http2, check_request_path
 from mpproxy.doctor.findings import Finding
 from mpproxy.doctor.health import check_health
 from mpproxy.doctor.kernel import check_kernel
@@ -53,6 +53,8 @@ def run_checks(config: MboxConfig | ChmConfig) -> Iterator[Finding]:
     if not (front := config.front):
         return
     yield check_codec()
+    yield check_request_path()
+    yield check_http2(front)
     yield from sites.check_certificates(front)
     for site in front.sites:
         yield from sites.check_dns(site, redirects=bool(front.endpoints))

@@ -61,7 +61,7 @@ class OriginVouchers:
 
     def redeem(self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int) -> None:
         """Restores the request's Origin and Sec-Fetch-Site fields, if it has a valid voucher."""
-        for voucher in cookies.values(request, cookies.VOUCHER):
+        for voucher in request.headers.cookie_values(cookies.VOUCHER):
             if self._tokens.expiry_s(voucher, self._scope(request), client.sender) > now_s:
                 restored = {
                     b"origin": _site_origin(vhost, client),

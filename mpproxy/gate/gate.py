@@ -1,7 +1,6 @@
 """Decides whether a request goes to one site's origin, and as which sender. No I/O."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from mpproxy.auth.visitor_keys import HashedCredential
 from mpproxy.config.schema.mbox import MboxConfig
@@ -24,30 +23,39 @@ from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.runtime.sender_classifier import SenderClassifier
 
 
-@dataclass(slots=True)
 class Allow:
     """The client's request may go to this site's origin, and is charged to this sender."""
 
-    client: ClientInfo
-    vhost: HostMatch
-    sender: SenderProfile
-    is_proved: bool  # By a token or a pseudonym, and not only by its TCP handshake.
-    #: A WebSocket handshake needs no token, but anyone can claim to make one. So if the origin
-    #: answers with an ordinary page, the client gets this challenge in its place.
-    unless_upgraded: Reply | None = None
-    has_token: bool | None = None  # As in `Standing`.
-    tier: int = 0  # That of a match which this request meets.
-    # `proxy.visitors.recognition` sets these. It may replace `sender` by a member or a regular.
-    standing: Standing = UNKNOWN
-    proved_sender: SenderProfile = CATCH_ALL  # The `sender` that the gate found.
-    credentials: Sequence[HashedCredential] = ()  # Those that may show a member.
+    def __init__(
+        self,
+        client: ClientInfo,
+        vhost: HostMatch,
+        sender: SenderProfile,
+        is_proved: bool,
+        unless_upgraded: Reply | None = None,
+        has_token: bool | None = None,
+    ) -> None:
+        self.client = client
+        self.vhost = vhost
+        self.sender = sender
+        self.is_proved = is_proved  # By a token or a pseudonym, and not only by its TCP handshake.
+        #: A WebSocket handshake needs no token, but anyone can claim to make one. So if the origin
+        #: answers with an ordinary page, the client gets this challenge in its place.
+        self.unless_upgraded = unless_upgraded
+        self.has_token = has_token  # As in `Standing`.
+        self.tier: int = 0  # That of a match which this request meets.
+        # `proxy.visitors.recognition` sets these. It may replace `sender` by a member or a regular.
+        self.standing: Standing = UNKNOWN
+        self.proved_sender: SenderProfile = CATCH_ALL  # The `sender` that the gate found.
+        self.credentials: Sequence[HashedCredential] = ()  # Those that may show a member.
+        self.is_up_to_date: bool = False  # It is a regular whose entry and cookie need no renewal.
 
 
-@dataclass(slots=True)
 class Deny:
     """The client is blocked, or has yet to prove its address."""
 
-    reply: Reply
+    def __init__(self, reply: Reply) -> None:
+        self.reply = reply
 
 
 class Gate:
@@ -76,6 +84,7 @@ class Gate:
         self._rules = rules
         self._is_calm = is_calm
         self._optional_tokens = optional_tokens
+        self.has_optional_tokens = optional_tokens is not None
         self.token_cookie = issuer.cookie
         self._has_strong_proof = config.has_strong_proof(site)
         self._https_only = site.https_only
@@ -91,7 +100,7 @@ class Gate:
     ) -> Allow | Deny | Reply:
         """A bare `Reply` is the gate's own answer to the request, and refuses nobody.
 
-        `is_overloaded` is about the origins that the request is for.
+        `is_overloaded` is about the request's origins, and matters only with optional tokens.
         """
         rules = self._rules
         sender = self._classifier.of(client.packed)

@@ -3,7 +3,6 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mpproxy.config.schema.site import Site
 from mpproxy.core.base.units import SECOND
@@ -18,16 +17,24 @@ _MOST_COOKIELESS_HOPS = 2  # Redirects after which a client with no cookie gets 
 _MARK = re.compile(rb"[?&]mpproxy_hop=([1-9])\Z")  # The cookie carrier's count of tries.
 
 
-@dataclass(slots=True)
 class ChallengeAttempt:
     """One try at giving a client a token."""
 
-    request: Request
-    vhost: HostMatch
-    client: ClientInfo
-    now_s: int
-    hops: int  # The number of tries that came directly before this one.
-    path: bytes  # Where the client goes with the token.
+    def __init__(
+        self,
+        request: Request,
+        vhost: HostMatch,
+        client: ClientInfo,
+        now_s: int,
+        hops: int,
+        path: bytes,
+    ) -> None:
+        self.request = request
+        self.vhost = vhost
+        self.client = client
+        self.now_s = now_s
+        self.hops = hops  # The number of tries that came directly before this one.
+        self.path = path  # Where the client goes with the token.
 
     @property
     def home(self) -> bytes:
@@ -54,6 +61,8 @@ def marked(path: bytes, hops: int) -> bytes:
 
 def unmarked(url: bytes) -> bytes:
     """Returns the URL without the `mpproxy_hop` parameter that the cookie carrier adds."""
+    if b"mpproxy_hop=" not in url:
+        return url
     mark = _MARK.search(url, max(len(url) - 16, 0))
     # In a path, the same text is part of the path that blocks and routes have been matched with.
     return url[: mark.start()] if mark and b"?" in url else url
@@ -117,7 +126,8 @@ class CookieCarrier(Carrier):
     changes_host = False
 
     def presented(self, request: Request, vhost: HostMatch, client: ClientInfo) -> Sequence[str]:
-        return () if vhost.token else cookies.values(request, cookies.TOKEN[client.scheme])
+        name = cookies.TOKEN[client.scheme]
+        return () if vhost.token else request.headers.cookie_values(name)
 
     def attempt(
         self, request: Request, vhost: HostMatch, client: ClientInfo, now_s: int

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import cast
 
 from mpproxy.net.channel import Channel, ConnectionFailed, TimedOut
 
@@ -85,5 +84,21 @@ class Body:
         raise ConnectionFailed(self._source)
 
 
-#: An empty body. It is done from the start, so it never uses its source.
-NO_BODY = Body(cast(Channel, None), is_empty=True)
+class _NoBody(Body):
+    """It is done from the start, so it needs no source."""
+
+    __slots__ = ()
+
+    def __init__(self) -> None:
+        self.done = True
+        self.taken_bytes = 0
+        self.trailers = self._gathered = b""
+
+    async def gather(self, most_bytes: int, silence_s: float, until: float) -> None:
+        pass
+
+    async def copy(self, send: Callable[[bytes], Awaitable[None]], silence_s: float) -> None:
+        pass
+
+
+NO_BODY: Body = _NoBody()

@@ -17,11 +17,6 @@ _MAX_AGE = re.compile(rb";\s*max-age\s*=\s*(-?)([0-9]+)", re.IGNORECASE)
 _EXPIRES = re.compile(rb";\s*expires\s*=([^;]{1,64})", re.IGNORECASE)
 
 
-def values(request: Request, name: str) -> list[str]:
-    """Returns the last few values of one of our cookies."""
-    return request.headers.cookie_values(name)
-
-
 def pairs(request: Request) -> list[tuple[bytes, bytes]]:
     """Returns the name and the value of each of the request's cookies."""
     header = encode(";".join(request.headers.getall("Cookie", ())))

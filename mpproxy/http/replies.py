@@ -1,6 +1,5 @@
 """The responses that the mbox makes itself. No body here echoes any text from the client."""
 
-from dataclasses import dataclass, replace
 from email.utils import formatdate
 from functools import cache, lru_cache
 from http import HTTPStatus
@@ -89,16 +88,24 @@ ERROR_PAGES = {
 }
 
 
-@dataclass(slots=True)
 class Reply:
     """A response of our own. `reason` is its outcome, and not the status line's reason phrase."""
 
-    status: int
-    reason: str
-    fields: bytes  # Whole header lines, each with its CRLF.
-    body: bytes = b""
-    cause: str = ""  # What went wrong, for the log. The client is not told.
-    message: str = ""  # The text of a plain error page, for which a site may have its own.
+    def __init__(
+        self,
+        status: int,
+        reason: str,
+        fields: bytes,
+        body: bytes = b"",
+        cause: str = "",
+        message: str = "",
+    ) -> None:
+        self.status = status
+        self.reason = reason
+        self.fields = fields  # Whole header lines, each with its CRLF.
+        self.body = body
+        self.cause = cause  # What went wrong, for the log. The client is not told.
+        self.message = message  # The text of a plain error page, for which a site may have its own.
 
     def lines(self, now_s: int) -> bytes:
         """Returns all the response's header lines, apart from hop-by-hop ones."""
@@ -123,7 +130,8 @@ def error_response(reason: str) -> Reply:
 
 def failure_response(reason: str, cause: str) -> Reply:
     """Returns the page for a 502, 503 or 504, with a cause to log."""
-    return replace(error_response(reason), cause=cause)
+    page = error_response(reason)
+    return Reply(page.status, reason, page.fields, page.body, cause, page.message)
 
 
 @lru_cache(512)

@@ -60,7 +60,7 @@ class TrackedClient(BufferedConnection):
             self.request.keep_alive = False
         elif self.is_idle:
             wait_s = grace_s if self.buffer or self.is_new else 0
-            self.read_deadline = min(self.read_deadline, self.loop.time() + wait_s)
+            self.read_by(self.loop.time() + wait_s)
 
     @property
     def use(self) -> ConnectionUse:

@@ -97,6 +97,10 @@ class VirtualHosts:
         A token's host name, or an alias of the requested site, becomes the site's own name, as it
         does in Host.
         """
+        if not vhost.token and vhost.name + vhost.port == vhost.authority:
+            scheme, found, _ = url.partition(b"://" + vhost.authority + b"/")
+            if found and scheme in (b"https", b"http"):
+                return url  # This is the usual Referer, and needs no parsing.
         url_host = self.site_of(url)
         if not url_host or not (url_host.token or url_host.host == vhost.host):
             return url

@@ -10,9 +10,8 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable
 
-from mpproxy.net import fibers
 from mpproxy.net.connection_set import SMALL_BYTES, ConnectionSet
-from mpproxy.net.fibers import Fiber, pause
+from mpproxy.net.fibers import CURRENT, PAUSE, Fiber
 from mpproxy.system import heartbeat
 
 # How long we wait for a response after the client's EOF. The client may only have half-closed, in
@@ -99,15 +98,15 @@ class Channel(ABC):
         self.read_deadline = deadline
         if self._is_peer_gone:
             self.peer_gone()
-        if fiber := fibers.running:
+        if fiber := CURRENT.fiber:
             self._reader = fiber
-            return pause()
+            return PAUSE
         reader = self._reader = self.loop.create_future()
         return reader
 
     def take(self, count: int) -> bytes:
         """Consumes and returns up to `count` bytes of the buffer, without waiting."""
-        heartbeat.beat()  # One turn of the event loop may parse costly input for every connection.
+        heartbeat.beat()  # A task's input may be costly to parse, too.
         taken, self.buffer = self.buffer[:count], self.buffer[count:]
         return taken
 
@@ -169,7 +168,16 @@ class Channel(ABC):
     def peer_gone(self) -> None:
         """Shortens read deadlines, because the client that waits for this data has sent EOF."""
         self._is_peer_gone = True
-        self.read_deadline = min(self.read_deadline, self.loop.time() + _PEER_GONE_GRACE_S)
+        self.read_by(self.loop.time() + _PEER_GONE_GRACE_S)
+
+    def forget_peer(self) -> None:
+        """Undoes what the end of the channel that was linked to this one has done to it."""
+        self._is_peer_gone = False
+        self._failure = None
+
+    def read_by(self, deadline: float) -> None:
+        """Brings the current read's deadline forward to this."""
+        self.read_deadline = min(self.read_deadline, deadline)
 
     def fail(self, failure: ConnectionFailed) -> None:
         """Makes the current read, or the next one that has to wait, raise `failure`."""
@@ -204,10 +212,10 @@ class Channel(ABC):
         """Runs the reader at once. So call it last, when this channel's state is consistent."""
         reader = self._reader
         self._reader = None
-        if type(reader) is Fiber:
+        if isinstance(reader, Fiber):
             reader.resume()
-        elif reader:
-            _settle(reader)  # type: ignore[arg-type]
+        else:
+            _settle(reader)
 
     def _on_eof(self) -> None:
         self.at_eof = True
@@ -225,10 +233,12 @@ class Channel(ABC):
     def _wake_reader_soon(self, failure: ConnectionFailed | None = None) -> None:
         reader = self._reader
         self._reader = None
-        if isinstance(reader, Fiber):
+        if not isinstance(reader, Fiber):
+            _settle(reader, failure)
+        elif failure:
             self.loop.call_soon(reader.resume, failure)
         else:
-            _settle(reader, failure)
+            self._connections.resume_soon(reader)
 
 
 async def _no_more() -> bool:

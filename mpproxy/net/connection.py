@@ -35,15 +35,22 @@ class BufferedConnection(Channel, asyncio.BufferedProtocol):
         return self._connections.scratch
 
     def buffer_updated(self, nbytes: int) -> None:
-        scratch = self._connections.scratch
+        connections = self._connections
         if self._tls:
-            self._decrypt(self._tls, scratch[:nbytes])
+            self._decrypt(self._tls, connections.scratch[:nbytes])
         else:
-            self.buffer += scratch[:nbytes]
-        if len(self.buffer) >= len(scratch) and not self._is_reading_paused:
+            data = connections.received[:nbytes]
+            self.buffer = self.buffer + data if self.buffer else data
+        if len(self.buffer) < connections.read_bytes:
+            self._wake_reader_soon()
+            return
+        self._on_input()  # A reader that keeps up spares us the system calls of a pause.
+        if len(self.buffer) >= connections.read_bytes and not (
+            self._is_reading_paused or self._reader
+        ):
             self._is_reading_paused = True
-            self.transport.pause_reading()
-        self._on_input()
+            if not self.transport.is_closing():
+                self.transport.pause_reading()
 
     def _resume_reading(self) -> None:
         self.transport.resume_reading()

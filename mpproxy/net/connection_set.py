@@ -1,7 +1,11 @@
 """What a worker's connections share: one deadline timer, one read buffer, and bounds on memory."""
 
 import asyncio
+import mmap
 from typing import Protocol
+
+from mpproxy.net.fibers import Fiber
+from mpproxy.system import heartbeat
 
 # A write up to this size is batched, and a buffer up to this size is not capped.
 SMALL_BYTES = 4096
@@ -34,27 +38,59 @@ class ConnectionSet:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
         self.open: set[OpenConnection] = set()
-        self._scratch = memoryview(bytearray(_MOST_READ_BYTES))
-        #: Every read goes here, and is copied out at once.
+        #: Every read goes here, and is copied out at once. A slice of an mmap is already bytes.
+        self.received = mmap.mmap(-1, _MOST_READ_BYTES, mmap.MAP_PRIVATE)
+        self._scratch = memoryview(self.received)
+        #: The part of `received` that one read may fill.
         self.scratch = self._scratch
+        self.read_bytes = _MOST_READ_BYTES
         self._stalled = 0
         self._large_buffers: dict[OpenConnection, None] = {}
         self._unflushed: list[HasUnflushed] = []
+        self._ready: list[Fiber] = []
+        self._is_batch_due = False
         self._sweep()
 
-    def flush_soon(self, connection: HasUnflushed) -> None:
-        """Flushes the connection on the event loop's next iteration.
+    def resume_soon(self, fiber: Fiber) -> None:
+        """Resumes the fiber once the event loop has read all the sockets that are ready.
 
-        Small writes go out in one batch, since each system call leaves the CPU's caches cold.
+        Each system call leaves the CPU's caches cold. So all the reads come first, then all the
+        work on what they brought, and then all the small writes.
         """
-        if not self._unflushed:
-            self.loop.call_soon(self._flush)
-        self._unflushed.append(connection)
+        self._ready.append(fiber)
+        self._schedule_batch()
 
-    def _flush(self) -> None:
+    def flush_soon(self, connection: HasUnflushed) -> None:
+        """Flushes the connection at the end of this batch, or else of the next."""
+        self._unflushed.append(connection)
+        self._schedule_batch()
+
+    def _schedule_batch(self) -> None:
+        if not self._is_batch_due:
+            self._is_batch_due = True
+            self.loop.call_soon(self._run_batch)
+
+    def _run_batch(self) -> None:
+        ready, self._ready = self._ready, []
+        for fiber in ready:
+            heartbeat.beat()  # One batch may parse costly input for every connection.
+            try:
+                fiber.resume()
+            except Exception as error:
+                self._report(error)
         connections, self._unflushed = self._unflushed, []
         for connection in connections:
-            connection.flush()
+            try:
+                connection.flush()
+            except Exception as error:
+                self._report(error)
+        self._is_batch_due = False
+        if self._ready or self._unflushed:
+            self._schedule_batch()
+
+    def _report(self, error: Exception) -> None:
+        """One connection's bug must not cost the others their turn."""
+        self.loop.call_exception_handler({"message": "a connection met a bug", "exception": error})
 
     def count_stalled(self, change: int) -> None:
         """Adjusts the count of connections whose peers are not reading, and the read size.
@@ -64,6 +100,7 @@ class ConnectionSet:
         """
         self._stalled += change
         self.scratch = self._scratch[: max(_STALLED_BYTES // (self._stalled or 1), SMALL_BYTES)]
+        self.read_bytes = len(self.scratch)
 
     def add_large_buffer(self, connection: OpenConnection) -> None:
         """Notes that a connection holds a large, unfinished request.

@@ -9,14 +9,20 @@ in a task of its own, which the fiber awaits.
 """
 
 import asyncio
-import types
 from collections.abc import Coroutine, Generator
 from typing import Any
 
 _PAUSED = object()
 
-#: The fiber whose code is running now. It is None in a task, and in a plain callback.
-running: "Fiber | None" = None
+
+class _Current:
+    """`fiber` is the one whose code is running. It is None in a task, and in a plain callback."""
+
+    def __init__(self) -> None:
+        self.fiber: Fiber | None = None
+
+
+CURRENT = _Current()
 
 
 class Fiber:
@@ -28,16 +34,15 @@ class Fiber:
         self._coroutine = coroutine
 
     def resume(self, error: BaseException | None = None) -> None:
-        """Runs the coroutine until it next waits. With `error`, its `pause` raises that."""
-        global running
-        outer = running
-        running = self
+        """Runs the coroutine until it next waits. With `error`, its `PAUSE` raises that."""
+        outer = CURRENT.fiber
+        CURRENT.fiber = self
         try:
             awaited = self._coroutine.throw(error) if error else self._coroutine.send(None)
         except (StopIteration, asyncio.CancelledError):  # The loop cancels its tasks as it closes.
             return
         finally:
-            running = outer
+            CURRENT.fiber = outer
         if awaited is _PAUSED:
             return
         if awaited is None:  # It is `asyncio.sleep(0)`.
@@ -50,8 +55,11 @@ class Fiber:
         self.resume()
 
 
-@types.coroutine
-def pause() -> Generator[object, None, bool]:
-    """Suspends the running fiber until someone resumes it. The result is always True."""
-    yield _PAUSED
-    return True
+class _Pause:
+    def __await__(self) -> Generator[object, None, bool]:
+        yield _PAUSED
+        return True
+
+
+#: Awaiting this suspends the running fiber until someone resumes it. The result is always True.
+PAUSE = _Pause()

@@ -31,7 +31,7 @@ async def splice(client: Channel, upstream: Channel, silence_s: float) -> None:
         sink.finish()
         active_at = loop.time()
         silence_s = min(silence_s, _HALF_CLOSED_S)
-        sink.read_deadline = min(sink.read_deadline, active_at + silence_s)
+        sink.read_by(active_at + silence_s)
 
     client.linked = None
     client.is_streaming = True

@@ -21,7 +21,7 @@ from mpproxy.state.top_sources import Result
 # Each source's counts are gathered here, since a dictionary is several times quicker to update than
 # the shared sketch. These bound the delay and the memory.
 _FLUSH_S = 0.25
-_MOST_UNFLUSHED = 512
+_MOST_UNFLUSHED = 2048
 _RESULT_COUNT = len(Result)
 _SERVED = int(Result.SERVED)
 

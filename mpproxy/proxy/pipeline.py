@@ -14,7 +14,7 @@ from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.downstream import CLIENT_FAULTS, Downstream
 from mpproxy.http.grpc import is_grpc
 from mpproxy.http.messages import Request
-from mpproxy.http.replies import Reply, error_response, redirect
+from mpproxy.http.replies import Reply, error_response, failure_response, redirect
 from mpproxy.http.server_context import ServerContext
 from mpproxy.http.virtual_hosts import HostMatch
 from mpproxy.net.channel import Channel, ConnectionFailed
@@ -105,7 +105,8 @@ class Pipeline:
         now_s: int,
     ) -> Allow | Reply:
         """Asks the site's gate, enforces its verdict, and finds the sender's rank."""
-        verdict = site.gate.judge(request, vhost, client, now_s, route.is_overloaded)
+        is_overloaded = site.gate.has_optional_tokens and route.is_overloaded
+        verdict = site.gate.judge(request, vhost, client, now_s, is_overloaded)
         if isinstance(verdict, Deny):
             if self._enforcer.enforce(verdict.reply.reason, client, vhost):
                 return verdict.reply
@@ -180,13 +181,7 @@ class Pipeline:
             if vhost.site.passthrough:  # Only the link is policed, so its calm is what counts.
                 site.recognizer.note_served(decision, UNPOLICED, int(time.time()))
             return self._reply(downstream, vhost, self._without_origin(request, vhost, client))
-        exchange = sealed or (H2Exchange if route.is_http2 else HttpExchange)(
-            downstream,
-            HeaderRewriter(self.sites.hosts, request, vhost, client),
-            decision,
-            route,
-            recognizer,
-        )
+        exchange = sealed or self._exchange(downstream, decision, vhost, route, recognizer)
         try:
             reply = await with_permit(route, site.room, exchange, downstream, decision)
         except ConnectionFailed as failure:
@@ -195,13 +190,27 @@ class Pipeline:
             self._note_trouble(vhost, reply, exchange.status)
         if reply:
             if reply.cause and not route.is_http2 and is_grpc(request.headers):
-                reply = replace(reply, cause=f"{reply.cause}; gRPC needs origin_protocol: http2")
+                cause = f"{reply.cause}; gRPC needs origin_protocol: http2"
+                reply = failure_response(reply.reason, cause)
             return self._reply(downstream, vhost, reply, sealed)
         request.sent_bytes = exchange.body_bytes
         outcome = sealed.outcome if sealed else "relayed"
         return self._outcomes.record(
             client, exchange.status, outcome, request, vhost, downstream.began
         )
+
+    def _exchange(
+        self,
+        downstream: Downstream,
+        decision: Allow,
+        vhost: HostMatch,
+        route: Route,
+        recognizer: Recognizer | None,
+    ) -> HttpExchange:
+        rewriter = HeaderRewriter(self.sites.hosts, downstream.request, vhost, decision.client)
+        if route.is_http2:
+            return H2Exchange(downstream, rewriter, decision, route, recognizer)
+        return HttpExchange(downstream, rewriter, decision, route, recognizer)
 
     def _reply_for(
         self,
@@ -263,4 +272,4 @@ def _completed(
         fields += b"Strict-Transport-Security: %b\r\n" % vhost.site.hsts.value.encode()
     if reply.status == 429 and (allowed := cors_fields(request)):
         fields += allowed + _MAY_READ_RETRY_AFTER
-    return replace(reply, fields=reply.fields + fields) if fields else reply
+    return Reply(reply.status, reply.reason, reply.fields + fields, reply.body) if fields else reply

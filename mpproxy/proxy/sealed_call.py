@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+from mypy_extensions import trait
+
 from mpproxy.gate.gate import Allow
 from mpproxy.http.replies import Reply
 from mpproxy.http.virtual_hosts import HostMatch
@@ -9,6 +11,7 @@ from mpproxy.proxy.admission.permit import Permit
 from mpproxy.proxy.sites import SiteRuntime
 
 
+@trait
 class SealedCall(ABC):
     """An `UpstreamCall` to the victim's end. It takes the place of an `HttpExchange`."""
 

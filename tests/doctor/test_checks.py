@@ -1,9 +1,10 @@
 import json
 from datetime import UTC, datetime
 
+from mpproxy import compiled
 from mpproxy.doctor import sites
 from mpproxy.doctor.checks import run_checks
-from mpproxy.http import codec
+from mpproxy.http import codec, h2
 from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.pki import dev_ca
 from tests.support.files import certificate_settings, read_config
@@ -23,6 +24,8 @@ def findings(folder, origin, names, host="victim.localhost"):
 def test_a_sound_deployment_passes(origin, tmp_path):
     found = findings(tmp_path, origin.url, ["victim.localhost"])
     assert found.pop(("health", "warning")) == "not checked, since no daemon runs"
+    assert found.pop(("http2", "ok" if h2.IS_AVAILABLE else "warning"))
+    assert found.pop(("request path", "ok" if compiled.is_usable() else "warning"))
     assert list(found) == [("codec", "ok"), ("certificate", "ok"), ("dns", "ok"), ("origin", "ok")]
     assert origin.seen[0]["Host"] == "victim.localhost"
 
@@ -30,11 +33,15 @@ def test_a_sound_deployment_passes(origin, tmp_path):
 def test_each_fault_is_named(origin, tmp_path, monkeypatch):
     monkeypatch.setattr(dev_ca, "_SITE_DAYS", 3)
     monkeypatch.setattr(codec, "IS_COMPILED", False)
+    monkeypatch.setattr(h2, "IS_AVAILABLE", False)
+    monkeypatch.setattr(compiled, "is_usable", lambda: False)
     monkeypatch.setattr(
         sites, "_addresses", lambda name: {"192.0.2.1"} if name == "victim.test" else set()
     )
     found = findings(tmp_path, f"http://127.0.0.1:{free_port()}", ["other.test"], "victim.test")
     assert "plain Python" in found["codec", "warning"]
+    assert "interpreted" in found["request path", "warning"]
+    assert "clients use HTTP/1.1" in found["http2", "warning"]
     assert found["dns", "failed"] == "*.victim.test does not resolve"
     assert found["certificate", "failed"] == "none is for *.victim.test"
     assert "expires on" in found["certificate", "warning"]

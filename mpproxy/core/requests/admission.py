@@ -96,8 +96,8 @@ class Admission:
 
     def wait(self, request: QueuedRequest, now: float) -> None:
         """Queues the request. Its `on_decided` is called once, perhaps before this returns."""
-        self._waiting.add(request, now)
-        self.dispatch(now)
+        if self._waiting.add(request, now):
+            self.dispatch(now)
 
     def admit_at_once(self, request: QueuedRequest, now: float) -> bool:
         """Admits the request in place of `wait`, for a dry run.
@@ -126,7 +126,7 @@ class Admission:
     def resume(self, request: QueuedRequest, now: float) -> None:
         """Counts an admitted request as in flight again, after it has waited on its client."""
         request.is_in_lane = request.is_first = request.is_lone = False
-        request.charged_s = request.expected_s = request.price_s = request.work_s = 0
+        request.charged_s = request.expected_s = request.price_s = request.work_s = 0.0
         self._admitted.begin(request, now, sum(self._shared.in_flight))
 
     def end(self, request: QueuedRequest, now: float, state: int = ANSWERED) -> None:

@@ -1,11 +1,12 @@
 """Sorts requests into classes whose members probably cost the origin about the same."""
 
 import re
+from functools import lru_cache
 
 _TARGET_BYTES = 96  # Only this much of a request's target is looked at.
 # Matches numbers and ids. Long ones all have one shape, and short numbers one for each length.
-# Of a query, only the first parameter's name is kept.
-_VARIABLE = re.compile(rb"[0-9][\w%-]{3,}|[0-9]|=.*|(?<=\?)[^=]*$")
+_VARIABLE = re.compile(rb"[0-9](?:[\w%-]{3,})?")
+_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"0" * 9)
 _POPULAR = 3  # A target is popular after this many requests between two calls of `age`.
 _MOST_COUNTED = 2048
 _MOST_POPULAR = 512
@@ -30,7 +31,9 @@ class RequestClassifier:
                 self._popular[key] = hash(key)
         elif len(self._counts) < _MOST_COUNTED:
             self._counts[key] = 1
-        return hash((scope, method, _VARIABLE.sub(b"0", key[2])))
+        # Of a query, only the first parameter's name is kept.
+        start, mark, _ = key[2].partition(b"=" if b"=" in key[2] else b"?")
+        return hash((scope, method, _masked(start.translate(_DIGITS_ALIKE)), mark))
 
     def age(self) -> None:
         """Starts a new counting interval. Call it every few seconds."""
@@ -38,3 +41,8 @@ class RequestClassifier:
         self._ages += 1
         if not self._ages % _POPULAR_AGES:
             self._popular.clear()
+
+
+@lru_cache(256)
+def _masked(start: bytes) -> bytes:
+    return _VARIABLE.sub(b"0", start)

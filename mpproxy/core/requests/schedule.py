@@ -8,7 +8,8 @@ no sign of trouble, take turns. So an mbox with one pool ticks it every time whi
 from collections.abc import Mapping
 from typing import Protocol
 
-from mpproxy.core.requests.admission_state import TICK_S, AdmissionStates
+from mpproxy.core.requests.admission_state import TICK_S
+from mpproxy.core.requests.admission_states import AdmissionStates
 
 # A light pool with a request at its origin is ticked this often, to notice if the origin stalls.
 _WATCH_GAP_S = 0.25

@@ -1,7 +1,6 @@
 """How well a site knows a sender."""
 
 from enum import IntEnum
-from typing import NamedTuple
 
 
 class Rank(IntEnum):
@@ -17,14 +16,17 @@ class Rank(IntEnum):
         return self.name.lower()
 
 
-class Standing(NamedTuple):
+class Standing:
     """What is known about a sender before its request is looked at."""
 
-    rank: Rank = Rank.NEWCOMER
-    #: When it became a regular or a member, by the monotonic clock. It is up to a second early.
-    since: float = 0
-    #: Whether it has shown a token, at a site where it need not. Elsewhere this is None.
-    has_token: bool | None = None
+    def __init__(
+        self, rank: Rank = Rank.NEWCOMER, since: float = 0, has_token: bool | None = None
+    ) -> None:
+        self.rank = rank
+        #: When it became a regular or a member, by the monotonic clock. It is up to a second early.
+        self.since = since
+        #: Whether it has shown a token, at a site where it need not. Elsewhere this is None.
+        self.has_token = has_token
 
 
 UNKNOWN = Standing()

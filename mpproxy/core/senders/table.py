@@ -5,7 +5,7 @@ them, and an HTTP worker must not be able to write what the packet engine relies
 """
 
 import ctypes as c
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -132,9 +132,9 @@ class VisitRow(c.Structure):
     )
 
 
-Rows = NDArray[Any]
-Indices = NDArray[np.intp]
-Floats = NDArray[np.float32]
+Rows: TypeAlias = NDArray[Any]
+Indices: TypeAlias = NDArray[np.intp]
+Floats: TypeAlias = NDArray[np.float32]
 
 
 def slots_for(max_senders: int) -> int:

@@ -4,7 +4,6 @@ There are two codecs, which give the same answers. The `plain` modules are Pytho
 to read first. The `compiled` ones are Cython, and are used if they could be built at installation.
 """
 
-import os
 from contextlib import suppress
 
 from mpproxy.http.codec.plain import (
@@ -17,10 +16,10 @@ from mpproxy.http.codec.plain import (
 )
 from mpproxy.http.codec.plain_chunks import BadChunk, Dechunker, chunk, safe_trailers
 from mpproxy.http.codec.plain_headers import FOLD, FieldRules, Headers, connection_options
+from mpproxy.system import extensions
 
-IS_PLAIN_FORCED = os.environ.get("MPPROXY_NO_EXTENSIONS", "") not in ("", "0")
 IS_COMPILED = False
-if not IS_PLAIN_FORCED:
+if not extensions.ARE_OFF:
     with suppress(ImportError):
         from mpproxy.http.codec.compiled import (
             Dechunker,
@@ -40,7 +39,6 @@ if not IS_PLAIN_FORCED:
 __all__ = [
     "FOLD",
     "IS_COMPILED",
-    "IS_PLAIN_FORCED",
     "BadChunk",
     "Dechunker",
     "FieldRules",

@@ -38,7 +38,6 @@ async def serve_h1(
                 if connection.loop.time() > deadline:
                     return None
                 continue
-            heartbeat.beat()
             if request := read_request(connection.buffer, server.header_bytes):
                 connection.buffer = connection.buffer[request.head_bytes :]
             else:
@@ -69,6 +68,7 @@ async def serve_h1(
             return None
         if connection.buffer:
             await asyncio.sleep(0)  # A pipelining client must not starve the others.
+            heartbeat.beat()
         connection.is_streaming = False
         connection.since = connection.loop.time()
         deadline = connection.since + server.idle_s

@@ -6,11 +6,11 @@ request and its response. A **window** is how many bytes of body the receiver ha
 
 from contextlib import suppress
 
-from mpproxy.http.codec import IS_PLAIN_FORCED
+from mpproxy.system import extensions
 
 #: Whether the binding was built, and finds the library. Without it, everything is HTTP/1.1.
 IS_AVAILABLE = False
-if not IS_PLAIN_FORCED:
+if not extensions.ARE_OFF:
     with suppress(ImportError):
         from mpproxy.http.h2 import nghttp2 as nghttp2
 

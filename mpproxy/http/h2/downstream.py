@@ -1,6 +1,6 @@
 """Turns a stream's head into a request, and answers it in HTTP/2."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from mpproxy.http.codec import Headers, make_request
 from mpproxy.http.downstream import Downstream
@@ -29,10 +29,13 @@ class H2Downstream(Downstream):
     """HTTP/2 has no reason phrases, and marks the end of every body itself."""
 
     __slots__ = ()
-    channel: RequestStream
+
+    @property
+    def _stream(self) -> RequestStream:
+        return cast(RequestStream, self.channel)
 
     def send_head(self, status: int, reason: bytes, lines: bytes, *, has_length: bool) -> None:
-        stream = self.channel
+        stream = self._stream
         if stream.lost:
             raise ConnectionFailed(stream)
         # No window holds heads back, and an origin may send any number of hints.
@@ -42,10 +45,10 @@ class H2Downstream(Downstream):
         stream.push(len(lines))
 
     def send_body(self, data: bytes, is_last: bool, trailers: bytes = b"") -> bool:
-        return self.channel.write(data, is_last, trailers)
+        return self._stream.write(data, is_last, trailers)
 
     def send_whole(self, status: int, reason: bytes, lines: bytes, data: bytes) -> None:
-        stream = self.channel
+        stream = self._stream
         if stream.lost:
             raise ConnectionFailed(stream)
         stream.written_bytes += len(data)

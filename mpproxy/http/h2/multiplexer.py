@@ -96,7 +96,7 @@ class Multiplexer:
             return
         try:
             # We write as much at once as we read, which is less when many peers are stalled.
-            piece_bytes = len(self.connections.scratch)
+            piece_bytes = self.connections.read_bytes
             while data := session.output(0 if connection.is_stalled else piece_bytes):
                 connection.write(data)
                 connection.flush()

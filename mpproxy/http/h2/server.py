@@ -27,13 +27,13 @@ _ROUND_TRIP_S = 1.0  # How long after the first GOAWAY we wait for requests that
 class H2Server(Multiplexer):
     """It is in the `ConnectionSet` itself, which calls `expire` once `read_deadline` has passed."""
 
-    connection: TrackedClient
     write_deadline = math.inf
 
     def __init__(
         self, connection: TrackedClient, answer: RequestHandler, peer: ClientInfo, deadline: float
     ) -> None:
         """The first request is due by `deadline`."""
+        self._client = connection
         server = self._server = connection.server
         self._guard = FloodGuard(self._fail)
         self.requests = Requests(connection, answer, peer, self._guard, self._on_request_ended)
@@ -47,14 +47,14 @@ class H2Server(Multiplexer):
 
     async def serve(self) -> None:
         """Returns when the connection is to be closed."""
-        self.connection.protocol = self
+        self._client.protocol = self
         self.connections.open.add(self)
         try:
             await self.run()
         finally:
             self.connections.open.discard(self)
             self.connections.remove_large_buffer(self)
-            self.connection.protocol = None
+            self._client.protocol = None
         if failure := self.session.failure:
             self.requests.record(failure, ERROR_PAGES.get(failure, (0,))[0])
         await self._linger()
@@ -63,9 +63,9 @@ class H2Server(Multiplexer):
         if self.requests.waiting:
             if not self._is_start_due:  # Not now: the caller may be in the middle of a request.
                 self._is_start_due = True
-                self.connection.loop.call_soon(self._start_requests)
+                self._client.loop.call_soon(self._start_requests)
         elif not self.requests.running:
-            connection = self.connection
+            connection = self._client
             connection.is_idle = True
             connection.since = connection.loop.time()
             self._idle_by = connection.since + self._server.idle_s
@@ -76,7 +76,7 @@ class H2Server(Multiplexer):
             stream = RequestStream(self, self.requests, value.ends_stream)
             stream.open(stream_id)
             self.requests.waiting[stream] = value
-            self.connection.is_idle = self.connection.is_new = False
+            self._client.is_idle = self._client.is_new = False
             self._idle_by = self._head_by = math.inf
             if value.is_too_large:
                 self._guard.count(LARGE_HEADS, 1, stream.loop.time())
@@ -85,14 +85,14 @@ class H2Server(Multiplexer):
                 answered.on_answered_early()
         elif kind in (MALFORMED, RESET):  # Before its head was whole.
             self.requests.record("bad_request", 400)
-            self._guard.count_reset(self.connection.loop.time())
+            self._guard.count_reset(self._client.loop.time())
         elif kind == PONG and self._last_goaway_by < math.inf:
             self.stop_accepting()
 
     def _on_turn(self) -> None:
         session = self.session
         if session.idle_frames > 0:
-            self._guard.count(IDLE_FRAMES, session.idle_frames, self.connection.loop.time())
+            self._guard.count(IDLE_FRAMES, session.idle_frames, self._client.loop.time())
             session.idle_frames = 0
         if session.is_in_head:
             self._watch_unfinished_head()
@@ -106,7 +106,7 @@ class H2Server(Multiplexer):
 
     def _watch_unfinished_head(self) -> None:
         self._is_head_watched = True
-        self._head_by = min(self._head_by, self.connection.loop.time() + self._server.header_s)
+        self._head_by = min(self._head_by, self._client.loop.time() + self._server.header_s)
         self.read_deadline = min(self.read_deadline, self._head_by)
         if self.session.unfinished_head_bytes > SMALL_BYTES:
             self.connections.add_large_buffer(self)
@@ -116,7 +116,7 @@ class H2Server(Multiplexer):
         if not (self.is_over or self.session.failure):
             self.requests.start_waiting()
             if self.requests.waiting:
-                self.read_deadline = 0  # Another connection may free a place, so try at each sweep.
+                self.read_deadline = 0.0  # Another connection may free a place: try at each sweep.
 
     def _fail(self, outcome: str) -> None:
         self.session.fail(outcome)
@@ -138,7 +138,7 @@ class H2Server(Multiplexer):
         self._fail("client_too_slow")
 
     def reset(self) -> None:
-        self.connection.reset()
+        self._client.reset()
 
     @property
     def use(self) -> ConnectionUse:
@@ -147,7 +147,7 @@ class H2Server(Multiplexer):
             return ConnectionUse.BUSY
         if running:
             return ConnectionUse.STREAMING
-        is_unused = self.connection.is_new or self.session.is_in_head
+        is_unused = self._client.is_new or self.session.is_in_head
         return ConnectionUse.UNUSED if is_unused else ConnectionUse.IDLE
 
     def begin_drain(self, grace_s: float) -> None:
@@ -161,19 +161,19 @@ class H2Server(Multiplexer):
             self.flush()  # The library would send the PING first.
             self.session.ping()
             self.flush_soon()
-            self._last_goaway_by = self.connection.loop.time() + grace_s
+            self._last_goaway_by = self._client.loop.time() + grace_s
             self.read_deadline = min(self.read_deadline, self._last_goaway_by)
 
     def evict(self) -> None:
         """The GOAWAY says which requests to send again. The others get a moment to finish."""
-        server, is_idle = self._server, self.connection.is_idle
+        server, is_idle = self._server, self._client.is_idle
         self.stop_accepting()
         self.flush()
         if is_idle:
-            self.connection.close(REFUSAL_S)
+            self._client.close(REFUSAL_S)
         elif server.refusing < MOST_REFUSING:
             server.refusing += 1
-            self.connection.loop.call_later(REFUSAL_S, self._end_eviction)
+            self._client.loop.call_later(REFUSAL_S, self._end_eviction)
         else:
             self.reset()
 
@@ -190,7 +190,7 @@ class H2Server(Multiplexer):
 
     async def _linger(self) -> None:
         """A client sends WINDOW_UPDATEs as it reads. After a close, one would bring a TCP reset."""
-        connection = self.connection
+        connection = self._client
         now = connection.loop.time
         deadline = now() + self._server.body_s
         if self.session.failure:

@@ -171,11 +171,14 @@ class H2Stream(Channel):
 class H2Body(Body):
     """The library has checked the body against any Content-Length by the time that it is done."""
 
-    __slots__ = ()
-    _source: H2Stream
+    __slots__ = ("_stream",)
+
+    def __init__(self, stream: H2Stream) -> None:
+        super().__init__(stream)
+        self._stream = stream
 
     def _take(self) -> bytes:
-        stream = self._source
+        stream = self._stream
         data = stream.take_data()
         if stream.has_ended and not stream.buffer:
             self.done = True

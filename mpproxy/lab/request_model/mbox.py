@@ -128,7 +128,7 @@ class ModelMbox:
         standing = self.known.get(sender, UNKNOWN)
         if sender.profile.tier:
             standing = Standing(Rank.PREMIUM, standing.since or self._events.now)
-        return standing._replace(has_token=sender.has_token)
+        return Standing(standing.rank, standing.since, sender.has_token)
 
     def _wake(self, number: int) -> None:
         events = self._events

@@ -4,6 +4,8 @@ import math
 from enum import Enum, auto
 from typing import Protocol
 
+from mypy_extensions import trait
+
 from mpproxy.core.requests.admission_state import ANSWERED, DROPPED, FAILED
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.gate.gate import Allow
@@ -36,8 +38,9 @@ class WaitsOn(Enum):
     ORIGIN = auto()  # The origin is still making the response, so the request keeps its place.
 
 
+@trait
 class Permit:
-    """What an exchange reports its progress to. This base class is for sites with no policing."""
+    """What an exchange reports its progress to. These defaults do no policing."""
 
     __slots__ = ()
 
@@ -71,7 +74,11 @@ class Permit:
         """The status is zero if the time that the request took says nothing about the origin."""
 
 
-UNPOLICED = Permit()
+class _Unpoliced(Permit):
+    """For sites whose requests are not policed."""
+
+
+UNPOLICED: Permit = _Unpoliced()
 
 
 class UpstreamCall(Protocol):

@@ -60,10 +60,14 @@ class PoolQueue:
 
     async def wait(self, request: QueuedRequest, held_bytes: int) -> bool:
         """Queues the request. True once it is admitted, or False if it is refused."""
-        answer: asyncio.Future[bool] = self._loop.create_future()
-        request.on_decided = answer.set_result
+        decided: list[bool] = []
+        request.on_decided = decided.append  # Most of a flood is refused at once, with no future.
         request.size_units = 1 + held_bytes // SMALL_BYTES
         self.admission.wait(request, self._loop.time())
+        if decided:
+            return decided[0]
+        answer: asyncio.Future[bool] = self._loop.create_future()
+        request.on_decided = answer.set_result
         return await asyncio.shield(answer)
 
     def tick(self, now: float, lag_s: float) -> bool:

@@ -88,9 +88,9 @@ class EncryptedExchange(Exchange, SealedCall):
     def _take_response(self, upstream: Upstream) -> ResponseHead | None:
         while True:
             try:
-                frame, upstream.buffer = frames.split(upstream.buffer)
+                frame, self._upstream.buffer = frames.split(self._upstream.buffer)
             except ContextError as error:
-                raise ProtocolError(upstream, str(error)) from None
+                raise ProtocolError(self._upstream, str(error)) from None
             if not frame:
                 return None
             self._response_head += frame.encode()
@@ -101,10 +101,10 @@ class EncryptedExchange(Exchange, SealedCall):
                 self._downstream.channel.write(self._response_head)
                 raise Unanswered
             elif frame.kind in frames.HEADS:
-                upstream.answer_by = 0
+                upstream.answer_by = None
                 return self._stand_in_head(frame.kind)
             if len(self._response_head) > 2 * frames.MOST_BYTES:
-                raise ProtocolError(upstream)
+                raise ProtocolError(self._upstream)
 
     def _stand_in_head(self, kind: FrameKind) -> ResponseHead:
         """Returns a stand-in head, with what the frame's kind and the visible status tell us."""
@@ -123,7 +123,7 @@ class EncryptedExchange(Exchange, SealedCall):
         )
 
     def _begin(self, upstream: Upstream, response: ResponseHead) -> Body | None:
-        body = FramedBody(upstream, has_body=bool(response.length))
+        body = FramedBody(self._upstream, has_body=bool(response.length))
         arrived = self._response_head + body.take()
         self._downstream.send_head(response.status, b"", arrived, has_length=False)
         self._response_head = b""

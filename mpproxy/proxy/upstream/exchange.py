@@ -1,5 +1,6 @@
 """A request and its response over one connection to an origin, whatever their framing."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
@@ -82,19 +83,20 @@ class Exchange(ABC):
         Returns and raises as `run` does, and also raises `Unanswered`.
         """
         client = self._downstream.channel
+        origin = upstream.channel
         request_sender = self._request_sender
         route = self._route
-        client.link_to(upstream)
+        client.link_to(origin)
         reusable = False
         try:
             try:
                 request_sender.start(upstream, route.response_s, route.client_s)
-                response = self._take_response(upstream) if upstream.buffer else None
+                response = self._take_response(upstream) if origin.buffer else None
                 while not response:
                     if client.is_stalled:  # The client is not reading interim responses.
                         await client.drain(route.client_s)
-                    elif not await upstream.fill(upstream.answer_by):
-                        raise ConnectionFailed(upstream)
+                    elif not await origin.fill(upstream.answer_by or math.inf):
+                        raise ConnectionFailed(origin)
                     response = self._take_response(upstream)
             except ConnectionFailed as failure:
                 if client.at_eof and request_sender.is_sent and self.permit is not UNPOLICED:
@@ -124,7 +126,7 @@ class Exchange(ABC):
 
     def _error_for(self, failure: ConnectionFailed, upstream: Upstream) -> Reply:
         """Returns the error page for a failure before the response, or raises if none fits."""
-        if failure.channel is not upstream:
+        if failure.channel is not upstream.channel:
             raise failure
         if isinstance(failure, TimedOut):
             if self._downstream.channel.at_eof:

@@ -6,6 +6,7 @@ from mpproxy.http.body import Body
 from mpproxy.http.grpc import is_grpc
 from mpproxy.http.h2.downstream import H2Downstream
 from mpproxy.http.h2.events import ENHANCE_YOUR_CALM
+from mpproxy.http.h2.stream import H2Stream
 from mpproxy.http.messages import ResponseHead
 from mpproxy.http.replies import Reply
 from mpproxy.net.channel import ConnectionFailed
@@ -78,7 +79,7 @@ class H2Exchange(HttpExchange):
     async def _download(self, body: Body, upstream: Upstream) -> None:
         if not self._is_call:
             return await super()._download(body, upstream)
-        timer = upstream.loop.call_later(_UNARY_S, self._become_event_stream)
+        timer = upstream.channel.loop.call_later(_UNARY_S, self._become_event_stream)
         try:
             return await super()._download(body, upstream)
         finally:
@@ -87,7 +88,7 @@ class H2Exchange(HttpExchange):
     def _become_event_stream(self) -> None:
         if self.permit.become_long_lived(WaitsOn.EVENTS):
             return
-        if isinstance(self._downstream, H2Downstream):
-            self._downstream.channel.reset(ENHANCE_YOUR_CALM)  # gRPC's RESOURCE_EXHAUSTED.
+        if isinstance(stream := self._downstream.channel, H2Stream):
+            stream.reset(ENHANCE_YOUR_CALM)  # gRPC's RESOURCE_EXHAUSTED.
         else:
             self._downstream.abort()

@@ -85,11 +85,11 @@ class HttpExchange(Exchange):
                 # This request may be the cause, so the origin is not marked as unreachable.
                 origins.note_failure(backend, 502, loop.time())
                 if not self._request_sender.can_repeat:
-                    break
+                    return failed
             except _Unreachable as failure:
                 failed = failure.reply
                 if failed.reason == "mbox_full":
-                    break
+                    return failed
             else:
                 if reply and request.origin_s is None:
                     origins.note_failure(backend, reply.status, loop.time())
@@ -156,10 +156,10 @@ class HttpExchange(Exchange):
             if response.status == 408 and upstream.answers and self._request_sender.is_safe:
                 raise Unanswered("408")  # Some servers say this as they close an idle connection.
             if response.status >= 200 or (response.status == 101 and request.upgrade):
-                upstream.answer_by = 0
+                upstream.answer_by = None
                 return self._accept(response)
             if response.status == 101:
-                raise ProtocolError(upstream, "the origin switched protocols unasked")
+                raise ProtocolError(upstream.channel, "the origin switched protocols unasked")
             lines = self._rewriter.to_client(response)
             self._downstream.send_head(response.status, response.reason, lines, has_length=True)
         return None

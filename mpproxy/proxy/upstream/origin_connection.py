@@ -15,7 +15,7 @@ from mpproxy.http.codec import chunk, read_response
 from mpproxy.http.h1.body import H1Body
 from mpproxy.http.h1.fields import CHUNKS, CLOSE, UPGRADE
 from mpproxy.http.messages import CHUNKED, BadHead, ResponseHead
-from mpproxy.net.channel import ConnectionFailed, ProtocolError
+from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError
 from mpproxy.net.connection import BufferedConnection
 from mpproxy.proxy.upstream.upstream import HEAD_BYTES, OriginHead, Upstream
 
@@ -24,16 +24,21 @@ _BYTES_ACKED = struct.Struct("=120xQ")  # tcpi_bytes_acked in struct tcp_info.
 _TLS_RECORD = re.compile(rb"[\x15\x16]\x03")
 
 
-class OriginConnection(Upstream, BufferedConnection):
+class OriginConnection(BufferedConnection, Upstream):
     """It carries one exchange at a time."""
 
     address = ""  # The one that it leads to, if the origin has a name.
     alpn: str | None = None  # The protocol that the origin chose in the TLS handshake.
     #: Set while the connection is idle, and called if the origin ends it then.
     on_idle_end: "Callable[[OriginConnection], None] | None" = None
+    idle_since = 0.0
     _acked_bytes = 0  # Before the request. Zero if its delivery is not being watched.
     _unsent_head = b""
     _is_chunking = False
+
+    @property
+    def channel(self) -> Channel:
+        return self
 
     def write_head(self, head: OriginHead) -> None:
         request = head.request
@@ -72,7 +77,10 @@ class OriginConnection(Upstream, BufferedConnection):
         return response
 
     def take_whole_body(self, response: ResponseHead) -> bytes | None:
-        return self.take(response.length) if 0 <= response.length <= len(self.buffer) else None
+        if (length := response.length) == len(self.buffer):
+            data, self.buffer = self.buffer, b""
+            return data
+        return self.take(length) if 0 <= length < len(self.buffer) else None
 
     def body_of(self, response: ResponseHead) -> Body:
         return H1Body(self, response.length)

@@ -52,9 +52,13 @@ class KeepalivePool:
         """Takes an idle connection. Unless the request `can_retry`, it must be sure to be open."""
         while self._idle:
             # The latest is the least likely to have been closed.
-            if not (upstream := next(reversed(self._idle)) if can_retry else self._surely_open()):
+            if can_retry:
+                upstream = self._idle.popitem()[0]
+                upstream.on_idle_end = None
+            elif surely_open := self._surely_open():
+                upstream = self._take(surely_open)
+            else:
                 return None
-            self._take(upstream)
             if self._named and not self._named.is_still_at(upstream.address, upstream.loop.time()):
                 upstream.close(1)
             elif not upstream.transport.is_closing():

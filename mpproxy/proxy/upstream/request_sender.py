@@ -77,14 +77,16 @@ class RequestSender:
         body = self._body
         if body.done and not upstream.paced:
             if not upstream.write_body(data, True, body.trailers):
-                upstream.answer_by = upstream.loop.time() + origin_s
+                upstream.answer_by = upstream.channel.loop.time() + origin_s
                 if self._request.length:
                     self._permit.uploaded()
                 return
             unsent = []
         else:
             unsent = [data]
-        self._task = upstream.loop.create_task(self._send(upstream, unsent, origin_s, client_s))
+        self._task = upstream.channel.loop.create_task(
+            self._send(upstream, unsent, origin_s, client_s)
+        )
 
     async def _send(
         self, upstream: Upstream, unsent: list[bytes], origin_s: float, client_s: float
@@ -96,18 +98,18 @@ class RequestSender:
                 self._copy = self._copy + piece if len(self._copy) < _COPY_BYTES else None
             await upstream.send_body(piece, body.done, body.trailers, origin_s)
 
-        timer = None if self.is_safe else upstream.loop.call_later(_COPY_S, self.forget)
+        timer = None if self.is_safe else upstream.channel.loop.call_later(_COPY_S, self.forget)
         try:
             # The data comes in a list, so that this coroutine holds no reference once it is sent.
             if unsent:
                 await upstream.send_body(unsent.pop(), body.done, body.trailers, origin_s)
-            await upstream.drain(origin_s)
+            await upstream.channel.drain(origin_s)
             await body.copy(send, self.silence_s or client_s)
             if upstream.answer_by:  # The response has not begun.
                 self._permit.uploaded()
             upstream.expect_answer(origin_s)
         except ConnectionFailed as failure:
-            upstream.fail(failure)
+            upstream.channel.fail(failure)
         finally:
             if timer:
                 timer.cancel()

@@ -47,7 +47,7 @@ class Members:
         self._login_name = re.compile(("|".join(names) or "(?!)").encode())
 
     def credentials_of(self, request: Request) -> list[HashedCredential]:
-        may_have_one = self.has_login_cookie or cookies.values(request, cookies.MEMBER)
+        may_have_one = self.has_login_cookie or request.headers.cookie_values(cookies.MEMBER)
         named = [
             (name, value)
             for name, value in (cookies.pairs(request) if may_have_one else ())

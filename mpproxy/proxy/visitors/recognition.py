@@ -15,7 +15,7 @@ from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.messages import Request, ResponseHead
 from mpproxy.proxy.visitors.directory import unix_lead_s
 from mpproxy.proxy.visitors.members import COOKIE_AGE_S, HEADER, Members
-from mpproxy.proxy.visitors.regulars import KnownAddress, Regulars
+from mpproxy.proxy.visitors.regulars import KnownAddress, Regulars, is_fresh
 
 
 class OriginLoad(Protocol):
@@ -69,6 +69,9 @@ class Recognizer:
             cookie = (
                 regulars.cookie_of(request, now_s) if regulars.has_cookie and is_plain else None
             )
+            decision.is_up_to_date = address.is_current and (
+                is_fresh(cookie, now_s) if cookie else not regulars.has_cookie
+            )
             if cookie and cookie.key in address.keys:
                 since_s = min(since_s, cookie.since_s)
             elif cookie:  # Its copies share one sender, which is not the address that it came from.
@@ -85,8 +88,11 @@ class Recognizer:
             decision.standing = Standing(has_token=has_token)
 
     def note_served(self, decision: Allow, load: OriginLoad, now_s: int) -> KnownAddress | None:
-        """Makes the client a regular, if the site is calm or enough visits have gone well."""
-        if not (regulars := self._regulars):
+        """Makes the client a regular, if the site is calm or enough visits have gone well.
+
+        Returns its address's entry, unless it can need no new cookie.
+        """
+        if decision.is_up_to_date or not (regulars := self._regulars):
             return None
         sender = decision.proved_sender.identity
         address = regulars.address(sender, now_s)

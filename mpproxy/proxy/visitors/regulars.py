@@ -14,6 +14,7 @@ from mpproxy.http.messages import Request, encode
 from mpproxy.proxy.visitors.directory import Directory
 
 _COOKIE_RENEWAL_S = 86400
+_CURRENT_S = 30  # How long an entry that needs no renewal is trusted without reading it again.
 _COOKIE_CHARS = 44
 _REMEMBERED = 4096  # The size of the caches of addresses and of cookies.
 
@@ -30,10 +31,16 @@ class KnownAddress(NamedTuple):
     keys: list[int]
     since_s: int  # NOT_YET unless it is a regular's.
     is_current: bool  # Being served now would change nothing in its entry.
+    read_s: int  # When this was read from the table.
+
+
+def is_fresh(cookie: RegularCookie, now_s: int) -> bool:
+    """Whether the cookie is not yet due for renewal."""
+    return now_s + REGULAR_LIFE_S - cookie.expiry_s < _COOKIE_RENEWAL_S
 
 
 class Regulars:
-    """Reads and writes the shared table. Another worker's change shows here within a second."""
+    """Reads and writes the shared table. A new regular is known everywhere within a second."""
 
     def __init__(self, site: Site, secrets: Sequence[bytes], table: VisitorTable) -> None:
         self.has_cookie = site.redirect.carrier == "cookie"
@@ -41,19 +48,19 @@ class Regulars:
         self._values = SignedValues(secrets, f"regular {site.host}", "!QII")
         self._read = lru_cache(_REMEMBERED)(self._read_cookie)
         self._addresses: dict[Sender, KnownAddress] = {}
-        self._addresses_s = 0
 
     def address(self, sender: Sender, now_s: int) -> KnownAddress:
-        if now_s != self._addresses_s or len(self._addresses) >= _REMEMBERED:
+        known = self._addresses.get(sender)
+        if known and 0 <= now_s - known.read_s < (_CURRENT_S if known.is_current else 1):
+            return known
+        if len(self._addresses) >= _REMEMBERED:
             self._addresses.clear()
-            self._addresses_s = now_s
-        if not (known := self._addresses.get(sender)):
-            keys = self._directory.keys_of_sender(sender)
-            entry = self._directory.find(keys, now_s)
-            since_s = entry.since_s if entry else NOT_YET
-            is_fresh = entry is not None and now_s - entry.seen_s < RENEWAL_S
-            known = KnownAddress(keys, since_s, is_fresh and since_s != NOT_YET)
-            self._addresses[sender] = known
+        keys = known.keys if known else self._directory.keys_of_sender(sender)
+        entry = self._directory.find(keys, now_s)
+        since_s = entry.since_s if entry else NOT_YET
+        is_recent = entry is not None and now_s - entry.seen_s < RENEWAL_S
+        known = KnownAddress(keys, since_s, is_recent and since_s != NOT_YET, now_s)
+        self._addresses[sender] = known
         return known
 
     def note_served(self, sender: Sender, now_s: int, is_calm: bool) -> KnownAddress:
@@ -66,7 +73,7 @@ class Regulars:
         return self.address(sender, now_s)
 
     def cookie_of(self, request: Request, now_s: int) -> RegularCookie | None:
-        for text in cookies.values(request, cookies.REGULAR):
+        for text in request.headers.cookie_values(cookies.REGULAR):
             cookie = self._read(text) if len(text) == _COOKIE_CHARS else None
             if cookie and now_s < cookie.expiry_s:
                 return cookie
@@ -76,8 +83,11 @@ class Regulars:
         """Returns a cookie's value for a client that has been served, if it needs a new one."""
         expiry_s = now_s + REGULAR_LIFE_S
         if held:
-            is_due = expiry_s - held.expiry_s >= _COOKIE_RENEWAL_S
-            return self._values.sign(held._replace(expiry_s=expiry_s)) if is_due else b""
+            return (
+                b""
+                if is_fresh(held, now_s)
+                else self._values.sign(held._replace(expiry_s=expiry_s))
+            )
         if address.since_s == NOT_YET:
             return b""
         return self._values.sign(RegularCookie(address.keys[0], address.since_s, expiry_s))

@@ -8,6 +8,7 @@ import html
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from mpproxy.auth.signed_values import SignedValues
 from mpproxy.core.requests.order.waiting_line import KEPT_S, Wait
@@ -74,11 +75,11 @@ class WaitingRoom:
             url = home(decision.vhost, decision.client) + path + (b"&" if b"?" in path else b"?")
             refresh += b"; url=%bmpproxy_ticket=%b" % (url, ticket)
             fields += b"Refresh: %b\r\n" % refresh
-        values = {"message": _MESSAGE, "place": f"{wait.place:,}", "wait": _roughly(wait.seconds)}
         if own := decision.vhost.site.pages.waiting:
+            values = _page_values(wait.place, wait.seconds)
             page = filled(own, decision.vhost, decision.client, 429, "over_share", values)
         else:
-            page = _PAGE.format_map(values).encode()
+            page = _usual_page(wait.place, wait.seconds)
         escaped = html.escape(refresh.decode(errors="replace")).encode()
         return Reply(429, "over_share", fields, page + _COME_BACK % escaped)
 
@@ -96,6 +97,15 @@ def take_ticket(request: Request) -> bytes:
         return b""
     request.target = request.target[: found.start()]
     return found[1]
+
+
+def _page_values(place: int, seconds: int) -> dict[str, str]:
+    return {"message": _MESSAGE, "place": f"{place:,}", "wait": _roughly(seconds)}
+
+
+@lru_cache(256)
+def _usual_page(place: int, seconds: int) -> bytes:
+    return _PAGE.format_map(_page_values(place, seconds)).encode()
 
 
 def _holder(decision: Allow) -> bytes:

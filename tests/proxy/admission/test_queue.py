@@ -2,7 +2,8 @@
 
 import asyncio
 
-from mpproxy.core.requests.admission_state import TICK_S, AdmissionStates
+from mpproxy.core.requests.admission_state import TICK_S
+from mpproxy.core.requests.admission_states import AdmissionStates
 from mpproxy.core.requests.usage import QueuedRequest, SenderUsage
 from mpproxy.core.senders.identity import PrefixLengths, SenderProfile
 from mpproxy.core.senders.table import SenderTable

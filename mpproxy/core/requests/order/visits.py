@@ -52,7 +52,9 @@ class Visits:
         """Decides whether a request is an asset, and which rank its sender has."""
         usage = request.usage
         visit = usage.visit
-        rank, visit.since, request.has_token = usage.standing
+        rank = usage.standing.rank
+        visit.since = usage.standing.since
+        request.has_token = usage.standing.has_token
         if rank is Rank.NEWCOMER and is_visiting(visit, now):
             rank = Rank.VISIT
         request.rank = usage.ranks[usage.index] = rank

@@ -110,5 +110,5 @@ class LineCounter:
             news = let_in - self._let_in - shared.line.rate * gap_s
             shared.line.rate += news / max(self._known_s, gap_s, 1e-6)
         else:
-            self._known_s = 0
+            self._known_s = 0.0
         self._let_in = let_in

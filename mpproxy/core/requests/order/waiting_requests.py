@@ -58,7 +58,8 @@ class WaitingRequests:
         self._refuse = refuse
         self._order = itertools.count()
 
-    def add(self, request: QueuedRequest, now: float) -> None:
+    def add(self, request: QueuedRequest, now: float) -> bool:
+        """Returns False if the request is refused at once."""
         usage = request.usage
         if usage.waiting:
             usage.row.queued_ms = int(now * 1000)
@@ -68,12 +69,13 @@ class WaitingRequests:
         entry = self._entry(usage.waiting[0] if usage.waiting else request, now)
         if self._is_hopeless(entry, now) or not self._make_room(entry.key, request, now):
             self._refuse(request, now)
-            return
+            return False
         if usage.waiting is None:
             usage.waiting = deque()
             heapq.heappush(self.heap, entry)
         usage.waiting.append(request)
         self.size_units += request.size_units
+        return True
 
     def pop(self, now: float, admit: Callable[[QueuedRequest, Entry], None]) -> None:
         """Admits the best sender's first request, unless that sender turns out not to be best."""
@@ -125,7 +127,7 @@ class WaitingRequests:
         score = usage.score(now, self._shared.allowances, request.expected_s)
         is_by_rank = self._is_by_rank
         if earned := (is_by_rank or limits.overloaded) and precedence(request, self._shared):
-            score = 0
+            score = 0.0
             usage.is_light = True
         is_quick = self.may_take_lane(request)
         is_earned = earned and not (is_quick and earned[0] > Group.QUICK)

@@ -14,6 +14,7 @@ from mpproxy.lab.experiments.http_rate.visitors import SENDERS_NETWORK
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.loopback import LOOPBACK, NGINX_PROXY, Loopback, Server, free_port
 from mpproxy.pki.dev_ca import write_certificate
+from mpproxy.system import memfd
 
 DOWNLOAD_PATH = b"/download"
 DOWNLOAD_BYTES = 10**9
@@ -109,7 +110,7 @@ def _threads(pid: int) -> Iterator[Path]:
 @contextmanager
 def download_file(bed: Loopback) -> Iterator[None]:
     """Gives the origin a file that is one hole. On a disk, reading it would fill the page cache."""
-    with os.fdopen(os.memfd_create("download"), "wb") as file:
+    with os.fdopen(memfd.create("download"), "wb") as file:
         file.truncate(DOWNLOAD_BYTES)
         link = bed.folder / DOWNLOAD_PATH.decode().lstrip("/")
         link.symlink_to(f"/proc/{os.getpid()}/fd/{file.fileno()}")

@@ -8,7 +8,7 @@ from mpproxy.http.codec import Headers, make_response
 from mpproxy.http.h2.events import CLOSED, MALFORMED, REFUSED_STREAM, RESET
 from mpproxy.http.h2.stream import H2Stream
 from mpproxy.http.messages import CHUNKED, BadHead, ResponseHead
-from mpproxy.net.channel import ConnectionFailed, ProtocolError, TimedOut
+from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.proxy.upstream.h2.connection import H2OriginConnection
 from mpproxy.proxy.upstream.upstream import OriginHead, Upstream
 
@@ -19,14 +19,13 @@ _HTTP_1_1_REQUIRED = 13  # RFC 9113, section 7.
 _MOST_INTERIM_HEADS = 16  # That wait for a client to read them. No window holds heads back.
 
 
-class OriginStream(Upstream):
+class OriginStream(Channel, Upstream):
     """The exchange waits on this. Its `ResponseStream` holds what has arrived."""
-
-    can_refuse = True
 
     def __init__(self, connection: H2OriginConnection, scheme: bytes) -> None:
         """It holds one of the connection's places until `abandon`."""
         super().__init__(connection.connections)
+        self.can_refuse = True
         self.is_reset = False  # By the origin, which therefore still answers.
         self.needs_http1 = False  # The origin has refused the request for that reason.
         self.states_length = True  # Whether an empty body must have a Content-Length.
@@ -39,6 +38,10 @@ class OriginStream(Upstream):
         self._is_bodiless = False
         connection.users += 1
         self._connections.open.add(self)
+
+    @property
+    def channel(self) -> Channel:
+        return self
 
     def write_head(self, head: OriginHead) -> None:
         self._unsent_head = head

@@ -1,0 +1,50 @@
+"""The other tests' mboxes run the compiled request path. These check that it really is in use."""
+
+import shutil
+import subprocess
+import sys
+
+from mpproxy import compiled
+from tests.support.mbox import Mbox
+
+SUBCLASSES = """
+import importlib, pkgutil
+from mpproxy import compiled
+compiled.use()
+for package in "admin core daemon fleet gate http net peers proxy runtime state".split():
+    path = importlib.import_module(f"mpproxy.{package}").__path__
+    for module in pkgutil.walk_packages(path, f"mpproxy.{package}."):
+        importlib.import_module(module.name)
+modules = compiled.sources()
+for name in modules:
+    for base in vars(importlib.import_module(name)).values():
+        if isinstance(base, type) and base.__module__ == name:
+            for subclass in type.__subclasses__(base):
+                print(subclass.__module__ in modules, subclass)
+"""
+
+
+def test_an_mbox_runs_it(origin):
+    with Mbox(origin) as mbox:
+        assert mbox.events("mbox ready")[0]["request_path"] == "compiled"
+        assert mbox.get().status == 200
+
+
+def test_no_interpreted_class_inherits_from_a_compiled_one():
+    """It could be defined, and would fail only when it was first used."""
+    lines = subprocess.check_output([sys.executable, "-c", SUBCLASSES], text=True).splitlines()
+    assert lines
+    assert [line for line in lines if not line.startswith("True")] == []
+
+
+def test_an_edit_to_the_source_is_never_hidden_by_an_older_build(tmp_path):
+    def is_used():
+        code = "from mpproxy import compiled as c; c.use(); print(c.is_in_use())"
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) == b"True\n"
+
+    ignored = shutil.ignore_patterns("*.so", "*.o", "__pycache__", "lab")
+    shutil.copytree(compiled.FOLDER.parent, tmp_path / "mpproxy", ignore=ignored)
+    assert is_used()
+    with (tmp_path / "mpproxy/gate/gate.py").open("a") as file:
+        file.write("# An edit.\n")
+    assert not is_used()
