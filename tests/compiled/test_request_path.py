@@ -1,5 +1,6 @@
 """The other tests' mboxes run the compiled request path. These check that it really is in use."""
 
+import ast
 import shutil
 import subprocess
 import sys
@@ -48,3 +49,16 @@ def test_an_edit_to_the_source_is_never_hidden_by_an_older_build(tmp_path):
     with (tmp_path / "mpproxy/gate/gate.py").open("a") as file:
         file.write("# An edit.\n")
     assert not is_used()
+
+
+def test_each_except_clause_in_a_function_has_a_name_of_its_own():
+    """mypyc gives a name the type that it has first, and raises TypeError for any other."""
+    clashes = []
+    for path in compiled.sources().values():
+        for function in ast.walk(ast.parse(path.read_text())):
+            if isinstance(function, ast.FunctionDef | ast.AsyncFunctionDef):
+                clauses = [n for n in ast.walk(function) if isinstance(n, ast.ExceptHandler)]
+                kinds = {(clause.name, ast.dump(clause.type)) for clause in clauses if clause.name}
+                if len(kinds) > len(dict(kinds)):
+                    clashes.append((path.name, function.name))
+    assert clashes == []

@@ -86,8 +86,8 @@ class HttpExchange(Exchange):
                 origins.note_failure(backend, 502, loop.time())
                 if not self._request_sender.can_repeat:
                     return failed
-            except _Unreachable as failure:
-                failed = failure.reply
+            except _Unreachable as unreachable:
+                failed = unreachable.reply
                 if failed.reason == "mbox_full":
                     return failed
             else:

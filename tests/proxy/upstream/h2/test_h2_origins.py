@@ -17,6 +17,7 @@ from mpproxy.net.named_hosts import NamedHost
 from mpproxy.pki.dev_ca import write_certificate
 from mpproxy.proxy.upstream.h2.pool import StreamPool, download_windows
 from mpproxy.proxy.upstream.pool import KeepalivePool
+from mpproxy.system import extensions
 from tests.support.files import problems, read_config
 from tests.support.h2_origin import H2Origin
 from tests.support.h2_wire import (
@@ -305,6 +306,6 @@ def test_the_setting_is_refused_where_it_cannot_work(tmp_path, monkeypatch):
     site = CONFIG + "    origin: http://10.0.0.1\n    origin_protocol: http2\n"
     (problem,) = problems(tmp_path, site + "    tunnel: {key_file: mbox.key}\n")
     assert "origin_protocol: a tunnel charges" in problem
-    monkeypatch.setenv("MPPROXY_NO_EXTENSIONS", "1")
+    monkeypatch.setattr(extensions, "ARE_OFF", True)
     (problem,) = problems(tmp_path, site)
     assert "origin_protocol: this installation has no HTTP/2" in problem
