@@ -14,6 +14,8 @@ _IDEMPOTENT = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"))
 # already closing the connection, that shows within a round trip.
 _COPY_BYTES = 64 * 1024
 _COPY_S = 1.0
+# An HTTP/2 origin refuses requests as a matter of routine, by when we may have filled its window.
+_REFUSABLE_COPY_BYTES = 256 * 1024
 
 
 class RequestSender:
@@ -92,10 +94,11 @@ class RequestSender:
         self, upstream: Upstream, unsent: list[bytes], origin_s: float, client_s: float
     ) -> None:
         body = self._body
+        most_bytes = _REFUSABLE_COPY_BYTES if upstream.can_refuse else _COPY_BYTES
 
         async def send(piece: bytes) -> None:
             if self._copy is not None:
-                self._copy = self._copy + piece if len(self._copy) < _COPY_BYTES else None
+                self._copy = self._copy + piece if len(self._copy) < most_bytes else None
             await upstream.send_body(piece, body.done, body.trailers, origin_s)
 
         timer = None if self.is_safe else upstream.channel.loop.call_later(_COPY_S, self.forget)
