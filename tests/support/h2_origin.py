@@ -63,7 +63,12 @@ class Peer:
 
     def serve(self):
         with suppress(OSError, ProtocolError), self.sock:
-            self.do("initiate_connection")
+            if self._origin.farewells:
+                self._origin.farewells -= 1
+                self.h2.initiate_connection()
+                self.do("close_connection")
+            else:
+                self.do("initiate_connection")
             while data := self.sock.recv(1 << 16):
                 for event in self.do("receive_data", data):
                     with suppress(ProtocolError):
@@ -119,6 +124,7 @@ class H2Origin:
         self.answer, self.on_head = Asked.answer, lambda _: None
         self.most_streams = 1000
         self.reads = True
+        self.farewells = 0  # This many new connections get a GOAWAY with their settings.
 
     def _accept(self):
         with suppress(OSError):

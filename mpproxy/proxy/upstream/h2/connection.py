@@ -47,7 +47,7 @@ class H2OriginConnection(Multiplexer):
         self._on_room = on_room
 
     async def start(self, deadline: float) -> None:
-        """Waits for the origin's settings, which have its limit on streams."""
+        """Waits for the origin's settings. A GOAWAY may come with them, and leave no room."""
         connection = self.connection
         self.flush()
         try:
@@ -62,9 +62,6 @@ class H2OriginConnection(Multiplexer):
             raise kind(connection, f"{failure}; {_NOT_HTTP2}") from None
         self.read_deadline = connection.loop.time() + IDLE_S
         Fiber(self._serve()).resume()
-        if not self.has_room:
-            self.retire()
-            raise ProtocolError(connection, "the origin takes no streams")
 
     async def _wait_for(self, size_bytes: int, deadline: float) -> None:
         while len(self.connection.buffer) < size_bytes:

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 
 from mpproxy.net.allowance import Allowance
+from mpproxy.net.channel import ProtocolError
 from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.net.named_hosts import NamedHost
 from mpproxy.proxy.upstream.h2.connection import MOST_STREAMS, H2OriginConnection
@@ -12,6 +13,7 @@ from mpproxy.proxy.upstream.pool import OURSELVES, KeepalivePool
 
 _HTTP1_S = 60.0  # After an origin has chosen HTTP/1.1, it is not offered HTTP/2 for this long.
 _MOST_OPENING = 8  # Connections at once.
+_MOST_TRIES = 3  # A server that is reloading may accept a connection, and retire it at once.
 _WINDOWS_BYTES = 64 << 20
 
 
@@ -97,17 +99,22 @@ class StreamPool:
     async def _add_connection(self) -> None:
         loop = self._connections.loop
         deadline = loop.time() + self._connect_s
-        dialed = await self._dialer.connect(OURSELVES, self._connect_s)
-        if self._scheme == b"https" and dialed.alpn != "h2":
-            dialed.close(1)
-            self._http1_until = loop.time() + _HTTP1_S
-            return
-        connection = H2OriginConnection(
-            dialed, self._connections, self._windows, self._timeout_s, self._on_room
-        )
-        await connection.start(deadline)
-        self._streams_each = connection.most_streams
-        self._on_room(connection)
+        for _ in range(_MOST_TRIES):
+            dialed = await self._dialer.connect(OURSELVES, deadline - loop.time())
+            if self._scheme == b"https" and dialed.alpn != "h2":
+                dialed.close(1)
+                self._http1_until = loop.time() + _HTTP1_S
+                return
+            connection = H2OriginConnection(
+                dialed, self._connections, self._windows, self._timeout_s, self._on_room
+            )
+            await connection.start(deadline)
+            if connection.has_room:
+                self._streams_each = connection.most_streams
+                self._on_room(connection)
+                return
+            connection.retire()
+        raise ProtocolError(dialed, "the origin takes no streams")
 
     def _on_room(self, connection: H2OriginConnection) -> None:
         if connection.is_over:
