@@ -123,9 +123,13 @@ cdef class Session:
             self.frame_left_bytes = PREFACE_BYTES
             settings[1].settings_id = NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS
             settings[1].value = most_streams
+            nghttp2_option_set_max_deflate_dynamic_table_size(OPTIONS, 4096)  # The default.
             error = nghttp2_session_server_new2(&self.library, CALLBACKS, <void *>self, OPTIONS)
         else:
             settings[1] = nghttp2_settings_entry(NGHTTP2_SETTINGS_ENABLE_PUSH, 0)
+            # Strangers share a connection to an origin, so their heads must share no table. gRPC's
+            # servers keep a bad field's error there, and fail later calls that use the same name.
+            nghttp2_option_set_max_deflate_dynamic_table_size(OPTIONS, 0)
             error = nghttp2_session_client_new2(&self.library, CALLBACKS, <void *>self, OPTIONS)
         if error:
             self.library = NULL
