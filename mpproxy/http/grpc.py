@@ -4,6 +4,9 @@ from mpproxy.http.body import Body
 from mpproxy.http.codec import Headers
 
 _PREFIX_BYTES = 5  # Each message follows a flag and its length.
+# The status that a client makes of a reset, by its HTTP/2 error code: gRPC's PROTOCOL-HTTP2.md.
+_STATUS_OF_RESET = {8: 1, 11: 8, 12: 7}
+_INTERNAL = 13
 
 
 def is_grpc(headers: Headers) -> bool:
@@ -12,17 +15,25 @@ def is_grpc(headers: Headers) -> bool:
     return kind.startswith("application/grpc") and not kind.startswith("application/grpc-")
 
 
+def lines_for_reset(code: int) -> bytes:
+    """Returns the fields that tell a gRPC client what a reset with this code would."""
+    status = _STATUS_OF_RESET.get(code, _INTERNAL)
+    return b"grpc-status: %d\r\ngrpc-message: reset by the server (code %d)\r\n" % (status, code)
+
+
 class GrpcRecord:
-    """Whether to believe the requests on one route that claim to be gRPC, as anyone's can."""
+    """What one route's origins serve. It says whether to believe a request's claim to be gRPC."""
 
     def __init__(self, is_http2: bool) -> None:
         #: False while all of the origins' responses have been something else.
         self.is_plausible = is_http2
-        self._is_certain = False
+        self.has_calls = False  # An origin has answered in gRPC.
+        self.has_pages = False  # An origin has answered with something else.
 
     def note_response(self, is_grpc: bool) -> None:
-        self._is_certain |= is_grpc
-        self.is_plausible = self._is_certain
+        self.has_calls |= is_grpc
+        self.has_pages |= not is_grpc
+        self.is_plausible = self.has_calls
 
 
 async def gather_first_message(body: Body, most_bytes: int, silence_s: float, until: float) -> None:

@@ -115,7 +115,7 @@ async def with_permit(
     status = 0
     try:
         if request.length:
-            await permit.gather(route.client_s, route.grpc.is_plausible)
+            await permit.gather(route.client_s, route.grpc)
         queue.keep_ticking()
         usage.standing = decision.standing
         is_admitted = queue.admission.arrive(permit, loop.time()) or await permit.wait()
@@ -177,17 +177,17 @@ class PolicedPermit(QueuedRequest, Permit):
     def has_place(self) -> bool:
         return bool(self.began)
 
-    async def gather(self, silence_s: float, may_be_grpc: bool) -> None:
+    async def gather(self, silence_s: float, grpc: GrpcRecord) -> None:
         """Reads a small body before the origin hears of it, so that a slow one holds no worker."""
         long_lived = self._queue.long_lived
         now = self._downstream.channel.loop.time()
         request, body = self._downstream.request, self._downstream.body
-        # Anyone can claim to be gRPC, so the claim counts for nothing once the origin is pinned.
-        may_be_grpc &= request.length == CHUNKED and not long_lived.is_capped
-        if may_be_grpc and is_grpc(request.headers):
+        has_few = long_lived.count(self.usage.sender.identity) < _FEW_LONG_LIVED
+        # Anyone can claim to be gRPC, so the claim counts for little once the origin is pinned.
+        may_be_grpc = grpc.has_calls and has_few if long_lived.is_capped else grpc.is_plausible
+        if may_be_grpc and request.length == CHUNKED and is_grpc(request.headers):
             await gather_first_message(body, SMALL_BODY_BYTES, silence_s, now + _GATHER_S)
             return
-        has_few = long_lived.count(self.usage.sender.identity) < _FEW_LONG_LIVED
         must_wait = 0 < request.length <= SMALL_BODY_BYTES
         must_wait |= long_lived.is_capped or not has_few
         if "Expect" in request.headers:
