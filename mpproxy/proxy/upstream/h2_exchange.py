@@ -1,18 +1,20 @@
 """One HTTP exchange with an origin that has `origin_protocol: http2`."""
 
 import math
+from contextlib import suppress
 
 from mpproxy.http.body import Body
-from mpproxy.http.grpc import is_grpc
+from mpproxy.http.grpc import is_grpc, lines_for_reset
 from mpproxy.http.h2.downstream import H2Downstream
 from mpproxy.http.h2.events import ENHANCE_YOUR_CALM
 from mpproxy.http.h2.stream import H2Stream
 from mpproxy.http.messages import ResponseHead
-from mpproxy.http.replies import Reply
-from mpproxy.net.channel import ConnectionFailed
+from mpproxy.http.replies import REASONS, Reply, failure_response
+from mpproxy.net.channel import ConnectionFailed, TimedOut
 from mpproxy.proxy.admission.permit import WaitsOn
 from mpproxy.proxy.upstream.balancer import Backend
 from mpproxy.proxy.upstream.exchange import Unanswered
+from mpproxy.proxy.upstream.h2.probe import answers_in_grpc
 from mpproxy.proxy.upstream.h2.stream import OriginStream
 from mpproxy.proxy.upstream.http_exchange import HttpExchange
 from mpproxy.proxy.upstream.upstream import Upstream
@@ -23,20 +25,22 @@ _MOST_REFUSALS = 5  # Of one request by one origin. A busy origin may retire con
 _LARGE_HEAD_BYTES = 8000
 # A unary gRPC call ends right after its response begins. One that stays open is a stream of events.
 _UNARY_S = 0.05
+_NO_HTTP1 = "WebSockets, NTLM and Negotiate need HTTP/1.1, but the origin answers only HTTP/2"
 
 
 class H2Exchange(HttpExchange):
     """It falls back to HTTP/1.1 for what HTTP/2 cannot carry, or if the origin wants that."""
 
-    __slots__ = ("_is_call",)
+    __slots__ = ("_is_call", "_is_trying_http1")
 
     _is_call: bool  # Whether the origin has answered in gRPC.
+    _is_trying_http1: bool  # A failure then says nothing of the origin's health.
 
     async def _relay_to(self, backend: Backend) -> Reply | None:
         request, sender = self._rewriter.request, self._request_sender
-        self._is_call = False
+        self._is_call = self._is_trying_http1 = False
         if request.upgrade or self._authenticates_connection():
-            return await super()._relay_to(backend)
+            return await self._try_http1(backend)
         claims_grpc = is_grpc(request.headers)
         refusals = losses = 0
         while stream := await self._stream_to(backend):
@@ -46,15 +50,61 @@ class H2Exchange(HttpExchange):
                 sender.silence_s = math.inf
             try:
                 return await self._relay_on(stream, OriginStream.abandon)
-            except Unanswered:
-                refusals += stream.has_missed_request
-                losses += not stream.has_missed_request
-                if not sender.can_repeat or refusals > _MOST_REFUSALS or losses > 1:
-                    raise
-                if stream.needs_http1:
-                    break
+            except Unanswered as failure:
+                cause = str(failure)
+            is_rejected = stream.is_reset and not stream.has_missed_request
+            if is_rejected and await self._is_for_grpc_server(backend, claims_grpc):
+                self._relay_reset(stream, claims_grpc)
+                return None
+            refusals += stream.has_missed_request
+            losses += not stream.has_missed_request
+            if not sender.can_repeat or refusals > _MOST_REFUSALS or losses > 1:
+                raise Unanswered(cause)
+            if stream.needs_http1:
+                break
         sender.silence_s = 0.0
         return await super()._relay_to(backend)
+
+    async def _try_http1(self, backend: Backend) -> Reply | None:
+        """Anyone can send such a request, so an origin with only HTTP/2 is not blamed for it."""
+        self._is_trying_http1 = True
+        try:
+            reply = await super()._relay_to(backend)
+            if not reply or reply.reason != "origin_down" or self._rewriter.request.origin_s:
+                return reply
+            cause = reply.cause
+        except Unanswered as failure:
+            cause = str(failure)
+        self._is_trying_http1 = False
+        if not (stream := await self._stream_to(backend)):
+            raise Unanswered(cause)
+        stream.abandon()
+        return failure_response("unsupported", _NO_HTTP1)
+
+    def _unreachable(self, backend: Backend, error: Exception) -> Exception:
+        if self._is_trying_http1 and not isinstance(error, TimeoutError | TimedOut):
+            return Unanswered(f"cannot connect: {error}")
+        return super()._unreachable(backend, error)
+
+    async def _is_for_grpc_server(self, backend: Backend, claims_grpc: bool) -> bool:
+        """A worker that has seen no response on the route must first ask."""
+        record = self._route.grpc
+        if not (record.has_calls or record.has_pages) and (stream := backend.streams[0].take()):
+            with suppress(ConnectionFailed):
+                host = self._decision.vhost.site.host
+                record.note_response(await answers_in_grpc(stream, host, self._route.connect_s))
+        return record.has_calls and (claims_grpc or not record.has_pages)
+
+    def _relay_reset(self, stream: OriginStream, claims_grpc: bool) -> None:
+        """A gRPC server resets what it will not take. That is its answer, and not a failure."""
+        self.status, lines = 415, b""
+        if claims_grpc:
+            self.status = 200
+            lines = b"content-type: application/grpc\r\n" + lines_for_reset(stream.reset_code)
+        if stream.states_length:
+            lines += b"content-length: 0\r\n"
+        self._downstream.send_whole(self.status, REASONS[self.status], lines, b"")
+        self._body_from = self._downstream.channel.written_bytes
 
     async def _stream_to(self, backend: Backend) -> OriginStream | None:
         """Returns None if the origin chooses HTTP/1.1."""
@@ -82,6 +132,11 @@ class H2Exchange(HttpExchange):
         timer = upstream.channel.loop.call_later(_UNARY_S, self._become_event_stream)
         try:
             return await super()._download(body, upstream)
+        except ConnectionFailed:
+            has_trailers = isinstance(self._downstream, H2Downstream)
+            if not (has_trailers and isinstance(upstream, OriginStream) and upstream.is_reset):
+                raise
+            self._downstream.send_body(b"", True, lines_for_reset(upstream.reset_code))
         finally:
             timer.cancel()
 

@@ -91,7 +91,7 @@ class HttpExchange(Exchange):
                 if failed.reason == "mbox_full":
                     return failed
             else:
-                if reply and request.origin_s is None:
+                if reply and request.origin_s is None and reply.status in FAILURES:
                     origins.note_failure(backend, reply.status, loop.time())
                 return reply
             finally:

@@ -57,6 +57,15 @@ async def probe_status(
     return None
 
 
+async def answers_in_grpc(stream: OriginStream, host: str, timeout_s: float) -> bool:
+    """Makes a call, which a gRPC server answers as such even if it has no health service."""
+    try:
+        deadline = stream.loop.time() + timeout_s
+        return is_grpc((await _ask(stream, _GRPC_CHECK, {"host": host}, deadline)).headers)
+    finally:
+        stream.abandon()
+
+
 async def _ask(
     stream: OriginStream, path: str, fields: dict[str, str], deadline: float
 ) -> ResponseHead:

@@ -27,6 +27,7 @@ class OriginStream(Channel, Upstream):
         super().__init__(connection.connections)
         self.can_refuse = True
         self.is_reset = False  # By the origin, which therefore still answers.
+        self.reset_code = 0
         self.needs_http1 = False  # The origin has refused the request for that reason.
         self.states_length = True  # Whether an empty body must have a Content-Length.
         #: For a gRPC call: how long both directions may be silent. Otherwise zero.
@@ -170,6 +171,7 @@ class OriginStream(Channel, Upstream):
             self._failure = ProtocolError(self, "the response's frames are not valid HTTP/2")
         elif not self._connection.is_over:
             self.is_reset = True
+            self.reset_code = code
             cause = f"the origin reset the stream (code {code})"
             self._failure = self._failure or ConnectionFailed(self, cause)
         if not self._stream.has_final_head:

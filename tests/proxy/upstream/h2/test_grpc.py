@@ -103,6 +103,10 @@ def mbox(origins):
         {"path": "/http1/", "origin_protocol": "http1"},
         {"path": "/checked/", "health_check": {"path": HEALTH_CHECK, "interval": "100ms"}},
     ]
+    routes += [
+        {"path": f"/stray-{name}/", "health_check": {"failures": 1}} | settings
+        for name, settings in origins.items()
+    ]
     site = origins["plain"] | {"redirect": {"when": "auto"}, "routes": routes}
     limits = {"body_timeout": "1s", "streams_per_sender": 12}
     with Mbox(None, site, https=True, limits=limits) as mbox:
@@ -173,6 +177,13 @@ def test_a_response_of_only_trailers_stays_one_head(mbox):
     assert "content-length" not in answer.heads[0]
 
 
+def test_one_clients_bad_metadata_fails_no_other_call(mbox, channel):
+    fields = ["Content-Type: application/grpc", "TE: trailers", "grpc-timeout: x"]
+    answer = mbox.ask(SITE, "/unix/Echo", "POST", fields, body=bytes(5))
+    assert answer.all("grpc-status") == ["13"]
+    assert channel.unary_unary("/unix/Echo")(b"hi", TIMEOUT_S) == b"hi"
+
+
 def test_a_cancel_and_a_deadline_reach_the_server(channel, service):
     hang = channel.unary_unary("/plain/Hang")
     call = hang.future(b"")
@@ -214,6 +225,15 @@ def test_the_log_names_the_setting_that_grpc_needs(mbox, channel):
     error = failure_of(channel.unary_unary("/http1/Echo"), b"", TIMEOUT_S)
     assert error.code() == grpc.StatusCode.UNAVAILABLE
     wait_until(lambda: "gRPC needs origin_protocol: http2" in mbox.server.log, "the cause")
+
+
+@pytest.mark.parametrize("way", ["plain", "tls"])
+def test_stray_requests_are_not_the_servers_failures(mbox, way):
+    path = f"/stray-{way}/"
+    assert mbox.ask(SITE, path).status == mbox.ask(SITE, path, "POST", body=b"hi").status == 415
+    for fields in (["Connection: upgrade", "Upgrade: websocket"], ["Authorization: NTLM abc"]):
+        assert mbox.ask(SITE, path, fields=fields).status == 501
+    assert not mbox.events("an origin is down")
 
 
 def test_grpcs_own_health_check(mbox, service):

@@ -63,10 +63,12 @@ def module_mbox(module_h2_origin, module_origin, tmp_path_factory):
         routes = [
             {"path": "/old/", "origin": module_origin.url} | http2,
             {"path": "/secure/", "origin": secure.url, "origin_tls": tls} | http2,
+            {"path": "/calls/"},
             {"path": "/hasty/", "timeouts": {"response": "200ms"}},
         ]
         site = NO_TOKENS | http2 | {"routes": routes, "concurrency": {"min": 1000}}
         with Mbox(module_h2_origin, site) as mbox:
+            mbox.ask(SITE)  # Now it knows that the origin is no gRPC server.
             yield mbox
 
 
@@ -204,6 +206,36 @@ def test_a_request_is_sent_again_only_if_that_is_safe(mbox, h2_origin, first, me
     h2_origin.answer = lambda asked: asked.answer() if h2_origin.seen[1:] else first(asked)
     assert mbox.ask(SITE, "/", method, body=b"once").status == status
     assert [asked.body for asked in h2_origin.seen] == [b"once"] * (2 if status == 200 else 1)
+
+
+def test_an_upload_that_has_filled_the_window_survives_a_refusal(mbox, h2_origin):
+    """The origin reads this much only to be sure that the mbox has sent it."""
+    h2_origin.answer = lambda asked: asked.answer() if h2_origin.seen[1:] else refuse(asked)
+    with H2Wire(mbox) as wire:
+        wire.upload(stream := wire.open("/", "POST", ends=False), LARGE[:200_000])
+        assert wire.answer(stream).status == 200
+    assert h2_origin.seen[1].body == LARGE[:200_000]
+
+
+def test_a_connection_that_is_retired_at_once_is_replaced(mbox, h2_origin):
+    h2_origin.farewells = 2
+    assert mbox.ask(SITE).status == 200
+    assert len(h2_origin.peers) == 3
+
+
+@pytest.mark.parametrize("has_begun", [True, False])
+def test_a_reset_of_a_call_becomes_its_status(mbox, h2_origin, has_begun):
+    grpc = [("content-type", "application/grpc")]
+
+    def answer(asked):
+        if has_begun or asked.head[":path"] != "/calls/":
+            asked.send_head(200, grpc)
+        asked.peer.do("reset_stream", asked.id, CANCEL)
+
+    h2_origin.answer = answer
+    with H2Wire(mbox) as wire:
+        wire.upload(stream := wire.open("/calls/", "POST", grpc, ends=False), bytes(5))
+        assert wire.answer(stream).heads[-1]["grpc-status"] == "1"
 
 
 def test_refusals_are_not_retried_for_ever(mbox, h2_origin):
