@@ -4,6 +4,10 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from mpproxy.net.channel import Channel, ConnectionFailed, TimedOut
+from mpproxy.system import heartbeat
+
+# After this much, a body has shown that someone is reading it, and is worth more memory.
+_BULK_BYTES = 8 << 20
 
 
 class Body:
@@ -28,8 +32,11 @@ class Body:
 
     def take(self) -> bytes:
         """Consumes and returns what has arrived so far, which may be nothing."""
-        data, self._gathered = self._gathered, b""
-        return data if self.done else data + self._take_counted()
+        gathered, self._gathered = self._gathered, b""
+        if self.done:
+            return gathered
+        data = self._take_counted()
+        return gathered + data if gathered else data
 
     async def gather(self, most_bytes: int, silence_s: float, until: float) -> None:
         """Reads ahead until the body ends, `most_bytes` are held, or the time `until` comes.
@@ -63,6 +70,7 @@ class Body:
         source = self._source
         while not self.done:
             if (piece := self.take()) or self.done:
+                source.is_bulk = self.taken_bytes > _BULK_BYTES and not self.done
                 await send(piece)
                 if source.buffer:
                     await asyncio.sleep(0)
@@ -71,6 +79,7 @@ class Body:
                 await send(b"")
 
     def _take_counted(self) -> bytes:
+        heartbeat.beat()  # One turn of the event loop may decode tiny chunks for every connection.
         data = self._take()
         self.taken_bytes += len(data)
         return data

@@ -2,7 +2,6 @@
 
 import os
 import re
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -28,25 +27,36 @@ class BadHead(ValueError):
         self.reason = reason
 
 
-@dataclass(slots=True)
 class Request:
     """A request's head."""
 
-    method: str
-    target: bytes  # The path and query, from the leading slash, or `*`.
-    authority: str  # The Host field, or the host and port of an absolute target.
-    headers: "Headers"
-    length: int  # Of the body: a count or CHUNKED.
-    is_http11: bool
-    keep_alive: bool  # Anyone who finds a reason to close the connection clears it.
-    head_bytes: int
-    upgrade: bytes  # The Upgrade field's value if we can relay that upgrade, or else empty.
-    rank: int | None = None  # Its sender's, once admission has let it in or refused it.
-    # For the access log:
-    origin: str = ""  # The last one that the request was sent to.
-    origin_s: float | None = None  # From choosing that origin until its response began.
-    sent_bytes: int | None = None  # Of the response's body.
-    _id: str = ""
+    def __init__(
+        self,
+        method: str,
+        target: bytes,
+        authority: str,
+        headers: "Headers",
+        length: int,
+        is_http11: bool,
+        keep_alive: bool,
+        head_bytes: int,
+        upgrade: bytes,
+    ) -> None:
+        self.method = method
+        self.target = target  # The path and query, from the leading slash, or `*`.
+        self.authority = authority  # The Host field, or the host and port of an absolute target.
+        self.headers = headers
+        self.length = length  # Of the body: a count or CHUNKED.
+        self.is_http11 = is_http11
+        self.keep_alive = keep_alive  # Anyone who finds a reason to close the connection clears it.
+        self.head_bytes = head_bytes
+        self.upgrade = upgrade  # The Upgrade field's value if we can relay that, or else empty.
+        self.rank: int | None = None  # Its sender's, once admission has let it in or refused it.
+        # For the access log:
+        self.origin = ""  # The last one that the request was sent to.
+        self.origin_s: float | None = None  # From choosing that origin until its response began.
+        self.sent_bytes: int | None = None  # Of the response's body.
+        self._id = ""
 
     @property
     def fields(self) -> Fields:
@@ -77,17 +87,26 @@ class Request:
         self.authority = ""
 
 
-@dataclass(slots=True)
 class ResponseHead:
     """A response's head."""
 
-    status: int
-    reason: bytes
-    headers: "Headers"
-    length: int  # Of the body: a count, CHUNKED or UNTIL_CLOSE.
-    keep_alive: bool
-    is_event_stream: bool
-    head_bytes: int = 0  # Zero if it did not come as HTTP/1.1 text.
+    def __init__(
+        self,
+        status: int,
+        reason: bytes,
+        headers: "Headers",
+        length: int,
+        keep_alive: bool,
+        is_event_stream: bool,
+        head_bytes: int = 0,
+    ) -> None:
+        self.status = status
+        self.reason = reason
+        self.headers = headers
+        self.length = length  # Of the body: a count, CHUNKED or UNTIL_CLOSE.
+        self.keep_alive = keep_alive
+        self.is_event_stream = is_event_stream
+        self.head_bytes = head_bytes  # Zero if it did not come as HTTP/1.1 text.
 
     @property
     def fields(self) -> Fields:

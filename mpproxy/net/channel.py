@@ -12,7 +12,6 @@ from collections.abc import Awaitable
 
 from mpproxy.net.connection_set import SMALL_BYTES, ConnectionSet
 from mpproxy.net.fibers import CURRENT, PAUSE, Fiber
-from mpproxy.system import heartbeat
 
 # How long we wait for a response after the client's EOF. The client may only have half-closed, in
 # which case a prompt response still reaches it.
@@ -56,6 +55,7 @@ class Channel(ABC):
         self.lost = False  # Nothing can be sent either.
         self.is_stalled = False  # The peer is not keeping up with what it is sent.
         self.is_streaming = False  # What it is sent has begun, and may go on for a long time.
+        self.is_bulk = False  # What it sends is a large body, so it is read in large pieces.
         self.read_deadline = self.write_deadline = math.inf
         #: The upstream whose data this channel waits for. It is told when this one ends.
         self.linked: Channel | None = None
@@ -106,9 +106,12 @@ class Channel(ABC):
 
     def take(self, count: int) -> bytes:
         """Consumes and returns up to `count` bytes of the buffer, without waiting."""
-        heartbeat.beat()  # A task's input may be costly to parse, too.
-        taken, self.buffer = self.buffer[:count], self.buffer[count:]
-        return taken
+        taken = self.buffer
+        if count >= len(taken):
+            self.buffer = b""
+            return taken
+        self.buffer = taken[count:]
+        return taken[:count]
 
     async def read_until(self, end: re.Pattern[bytes], most_bytes: int, deadline: float) -> bytes:
         """Waits for `end`, then consumes and returns the bytes through it.

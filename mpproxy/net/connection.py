@@ -32,12 +32,12 @@ class BufferedConnection(Channel, asyncio.BufferedProtocol):
         self._connections.open.add(self)
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._connections.scratch
+        return self._connections.bulk_scratch if self.is_bulk else self._connections.scratch
 
     def buffer_updated(self, nbytes: int) -> None:
         connections = self._connections
         if self._tls:
-            self._decrypt(self._tls, connections.scratch[:nbytes])
+            self._decrypt(self._tls, connections.bulk_scratch[:nbytes])
         else:
             data = connections.received[:nbytes]
             self.buffer = self.buffer + data if self.buffer else data
@@ -101,7 +101,7 @@ class BufferedConnection(Channel, asyncio.BufferedProtocol):
             self.transport.write(data)
 
     def _write_now(self, data: bytes) -> None:
-        self._unflushed += data
+        self._unflushed = self._unflushed + data if self._unflushed else data
         self.flush()
 
     async def start_tls(

@@ -5,12 +5,12 @@ import mmap
 from typing import Protocol
 
 from mpproxy.net.fibers import Fiber
-from mpproxy.system import heartbeat
 
 # A write up to this size is batched, and a buffer up to this size is not capped.
 SMALL_BYTES = 4096
 _SWEEP_S = 0.2  # How often deadlines are checked, and so how late one may fire.
 _MOST_READ_BYTES = 64 * 1024
+_BULK_READ_BYTES = 512 * 1024
 _STALLED_BYTES = 8 << 20  # The read size is this divided by the number of stalled connections.
 _MOST_LARGE_BUFFERS = 128
 
@@ -39,12 +39,10 @@ class ConnectionSet:
         self.loop = asyncio.get_running_loop()
         self.open: set[OpenConnection] = set()
         #: Every read goes here, and is copied out at once. A slice of an mmap is already bytes.
-        self.received = mmap.mmap(-1, _MOST_READ_BYTES, mmap.MAP_PRIVATE)
-        self._scratch = memoryview(self.received)
-        #: The part of `received` that one read may fill.
-        self.scratch = self._scratch
-        self.read_bytes = _MOST_READ_BYTES
+        self.received = mmap.mmap(-1, _BULK_READ_BYTES, mmap.MAP_PRIVATE)
+        self._view = memoryview(self.received)
         self._stalled = 0
+        self.count_stalled(0)
         self._large_buffers: dict[OpenConnection, None] = {}
         self._unflushed: list[HasUnflushed] = []
         self._ready: list[Fiber] = []
@@ -73,7 +71,6 @@ class ConnectionSet:
     def _run_batch(self) -> None:
         ready, self._ready = self._ready, []
         for fiber in ready:
-            heartbeat.beat()  # One batch may parse costly input for every connection.
             try:
                 fiber.resume()
             except Exception as error:
@@ -99,8 +96,11 @@ class ConnectionSet:
         there are, the less we read at once.
         """
         self._stalled += change
-        self.scratch = self._scratch[: max(_STALLED_BYTES // (self._stalled or 1), SMALL_BYTES)]
-        self.read_bytes = len(self.scratch)
+        share_bytes = max(_STALLED_BYTES // (self._stalled or 1), SMALL_BYTES)
+        self.read_bytes = min(share_bytes, _MOST_READ_BYTES)
+        #: The part of `received` that one read may fill: usually, and for a large body.
+        self.scratch = self._view[: self.read_bytes]
+        self.bulk_scratch = self._view[: max(share_bytes // 4, self.read_bytes)]
 
     def add_large_buffer(self, connection: OpenConnection) -> None:
         """Notes that a connection holds a large, unfinished request.

@@ -12,7 +12,9 @@ import asyncio
 from collections.abc import Coroutine, Generator
 from typing import Any
 
-_PAUSED = object()
+from mpproxy.system import heartbeat
+
+_PAUSED: Any = object()
 
 
 class _Current:
@@ -28,22 +30,23 @@ CURRENT = _Current()
 class Fiber:
     """One coroutine. Call `resume` to start it. Its errors are raised to whoever resumed it."""
 
-    __slots__ = ("_coroutine",)
+    __slots__ = ("_steps",)
 
     def __init__(self, coroutine: Coroutine[Any, Any, None]) -> None:
-        self._coroutine = coroutine
+        self._steps = coroutine.__await__()
 
     def resume(self, error: BaseException | None = None) -> None:
         """Runs the coroutine until it next waits. With `error`, its `PAUSE` raises that."""
+        heartbeat.beat()  # One turn of the event loop may parse costly input for every connection.
         outer = CURRENT.fiber
         CURRENT.fiber = self
         try:
-            awaited = self._coroutine.throw(error) if error else self._coroutine.send(None)
+            awaited = self._steps.throw(error) if error else next(self._steps, _PAUSED)
         except (StopIteration, asyncio.CancelledError):  # The loop cancels its tasks as it closes.
             return
         finally:
             CURRENT.fiber = outer
-        if awaited is _PAUSED:
+        if awaited is _PAUSED:  # Or else it has ended.
             return
         if awaited is None:  # It is `asyncio.sleep(0)`.
             asyncio.get_running_loop().call_soon(self.resume)

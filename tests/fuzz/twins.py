@@ -1,6 +1,5 @@
 """Asks the compiled codec and the plain one the same things, and requires the same answers."""
 
-from dataclasses import fields
 from functools import cache
 from types import SimpleNamespace
 
@@ -72,7 +71,7 @@ def _outcome(codec, ask):
         return _described(codec, answer)
     if not hasattr(answer, "headers"):
         return answer
-    head = {field.name: repr(getattr(answer, field.name)) for field in fields(answer)}
+    head = {name: repr(value) for name, value in vars(answer).items()}
     return head | {"headers": _described(codec, answer.headers)}
 
 

@@ -17,22 +17,23 @@ class RequestClassifier:
     """Gives each popular target its own class, and groups the rest by shape, with ids masked."""
 
     def __init__(self) -> None:
-        self._popular: dict[tuple[int, str, bytes], int] = {}
-        self._counts: dict[tuple[int, str, bytes], int] = {}
+        self._popular: set[int] = set()
+        self._counts: dict[int, int] = {}
         self._ages = 0
 
     def of(self, method: str, target: bytes, scope: int = 0) -> int:
         """Counts a request, and returns the id of its class. No two scopes share a class."""
-        if class_id := self._popular.get(key := (scope, method, target[:_TARGET_BYTES])):
-            return class_id
-        if count := self._counts.get(key):
-            self._counts[key] = count + 1
+        target = target[:_TARGET_BYTES]
+        if (own_id := hash((scope, method, target))) in self._popular:
+            return own_id
+        if count := self._counts.get(own_id):
+            self._counts[own_id] = count + 1
             if count + 1 >= _POPULAR and len(self._popular) < _MOST_POPULAR:
-                self._popular[key] = hash(key)
+                self._popular.add(own_id)
         elif len(self._counts) < _MOST_COUNTED:
-            self._counts[key] = 1
+            self._counts[own_id] = 1
         # Of a query, only the first parameter's name is kept.
-        start, mark, _ = key[2].partition(b"=" if b"=" in key[2] else b"?")
+        start, mark, _ = target.partition(b"=" if b"=" in target else b"?")
         return hash((scope, method, _masked(start.translate(_DIGITS_ALIKE)), mark))
 
     def age(self) -> None:

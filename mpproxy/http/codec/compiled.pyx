@@ -10,16 +10,11 @@ cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
 from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Malloc, PyMem_Realloc
 from cpython.object cimport PyObject
-from cpython.ref cimport Py_INCREF
 from cpython.tuple cimport PyTuple_GET_ITEM, PyTuple_GET_SIZE
-from cpython.type cimport PyType_GenericAlloc
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdio cimport snprintf
 from libc.string cimport memchr, memcmp, memcpy, strlen
-
-import dataclasses
-from types import MemberDescriptorType
 
 import httptools
 
@@ -32,13 +27,8 @@ include "compiled_headers.pxi"
 include "compiled_chunks.pxi"
 include "compiled_heads.pxi"
 
-cdef Maker REQUESTS = Maker(
-    messages.Request,
-    "method target authority headers length is_http11 keep_alive head_bytes upgrade",
-)
-cdef Maker RESPONSES = Maker(
-    messages.ResponseHead, "status reason headers length keep_alive is_event_stream head_bytes"
-)
+cdef object Request = messages.Request
+cdef object ResponseHead = messages.ResponseHead
 cdef SyntaxCheck REQUEST_SYNTAX = SyntaxCheck(httptools.HttpRequestParser)
 cdef SyntaxCheck RESPONSE_SYNTAX = SyntaxCheck(httptools.HttpResponseParser)
 cdef bytes IN_TARGET = allowed_by(plain.PATH, b"/")
@@ -101,7 +91,7 @@ def make_request(
     ):
         return plain.make_request(method, target, authority, headers, length)
     head_bytes = len(method) + path.size + host.size + fields.lines_bytes
-    return REQUESTS.make((name, target, as_str(host), headers, length, True, True, head_bytes, b""))
+    return Request(name, target, as_str(host), headers, length, True, True, head_bytes, b"")
 
 
 def make_response(status, Headers headers not None, length):
@@ -113,7 +103,7 @@ def make_response(status, Headers headers not None, length):
         or (length != fields.length if fields.is_framed else length > 0)
     ):
         return plain.make_response(status, headers, length)
-    return RESPONSES.make((status, reason, headers, length, True, is_event_stream(headers), 0))
+    return ResponseHead(status, reason, headers, length, True, is_event_stream(headers), 0)
 
 
 cdef object usual_request(bytes buffer, const Layout* layout):
@@ -136,7 +126,7 @@ cdef object usual_request(bytes buffer, const Layout* layout):
         return None
     if not REQUEST_SYNTAX.passes(headers._buffer, buffer, fields.length):
         return None
-    return REQUESTS.make((
+    return Request(
         method,
         as_bytes(target),
         as_str(headers.value(host)),
@@ -146,7 +136,7 @@ cdef object usual_request(bytes buffer, const Layout* layout):
         keeps_alive(&fields, minor),
         layout.head_bytes,
         b"",
-    ))
+    )
 
 
 cdef object usual_response(bytes buffer, const Layout* layout, str method):
@@ -167,7 +157,7 @@ cdef object usual_response(bytes buffer, const Layout* layout, str method):
     # llhttp is never shown a body after a status that has none, whatever the fields say.
     if not RESPONSE_SYNTAX.passes(headers._buffer, b"" if is_bodiless else buffer, length):
         return None
-    return RESPONSES.make((
+    return ResponseHead(
         status,
         as_bytes(part(line, 13, line.size)),
         headers,
@@ -175,7 +165,7 @@ cdef object usual_response(bytes buffer, const Layout* layout, str method):
         length != UNTIL_CLOSE and keeps_alive(&fields, minor),
         is_event_stream(headers),
         layout.head_bytes,
-    ))
+    )
 
 
 cdef object with_our_headers(message):

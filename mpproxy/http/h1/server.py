@@ -16,7 +16,6 @@ from mpproxy.http.messages import HEAD_END, BadHead
 from mpproxy.http.replies import error_response
 from mpproxy.http.tracked_client import REFUSAL_S, TrackedClient
 from mpproxy.net.channel import TimedOut, TooLong
-from mpproxy.system import heartbeat
 
 _BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
 # How long we discard a body that we answered without reading. A browser reads the response only
@@ -68,7 +67,6 @@ async def serve_h1(
             return None
         if connection.buffer:
             await asyncio.sleep(0)  # A pipelining client must not starve the others.
-            heartbeat.beat()
         connection.is_streaming = False
         connection.since = connection.loop.time()
         deadline = connection.since + server.idle_s

@@ -1,7 +1,6 @@
 """Applies the operator's `request_headers` and `response_headers`. No I/O."""
 
 import re
-from dataclasses import replace
 
 from mpproxy.config.schema.headers import PLACEHOLDER, HeaderEdits
 from mpproxy.http.client_address import ClientInfo
@@ -41,7 +40,7 @@ class HeaderEditor:
             for name, value in self._fields
         )
 
-    def edited(self, response: ResponseHead, added: Fields) -> ResponseHead:
-        """Returns the head without the fields that are removed, and with those of `added`."""
+    def edit(self, response: ResponseHead, added: Fields) -> None:
+        """Takes out the fields that are removed, and adds those of `added`."""
         kept = (field for field in response.fields if field[0].translate(FOLD) not in self.dropped)
-        return replace(response, headers=Headers.unchecked((*kept, *added)))
+        response.headers = Headers.unchecked((*kept, *added))

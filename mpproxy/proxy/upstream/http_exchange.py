@@ -177,9 +177,7 @@ class HttpExchange(Exchange):
             route.origins.note_success(backend)
         rewriter.request.origin_s = now - self._began
         if edits := route.response_edits and route.response_edits.get(rewriter.client.scheme):
-            return edits.edited(
-                response, edits.fields(rewriter.request, rewriter.vhost, rewriter.client)
-            )
+            edits.edit(response, edits.fields(rewriter.request, rewriter.vhost, rewriter.client))
         return response
 
     def _override(self, response: ResponseHead) -> Reply | None:

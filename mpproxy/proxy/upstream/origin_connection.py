@@ -77,10 +77,7 @@ class OriginConnection(BufferedConnection, Upstream):
         return response
 
     def take_whole_body(self, response: ResponseHead) -> bytes | None:
-        if (length := response.length) == len(self.buffer):
-            data, self.buffer = self.buffer, b""
-            return data
-        return self.take(length) if 0 <= length < len(self.buffer) else None
+        return self.take(response.length) if 0 <= response.length <= len(self.buffer) else None
 
     def body_of(self, response: ResponseHead) -> Body:
         return H1Body(self, response.length)
