@@ -20,8 +20,8 @@ from mpproxy.proxy.upstream.http_exchange import HttpExchange
 from mpproxy.proxy.upstream.upstream import Upstream
 
 _MOST_REFUSALS = 5  # Of one request by one origin. A busy origin may retire connections quickly.
-# nginx ends the whole connection for a field over 8 KB, and others do for a large head. So such
-# requests share connections only with each other.
+# nginx ends the whole connection for a field over 8 KB, others do for a large head, and Hypercorn
+# for a path that is not ASCII. So such requests share connections only with each other.
 _LARGE_HEAD_BYTES = 8000
 # A unary gRPC call ends right after its response begins. One that stays open is a stream of events.
 _UNARY_S = 0.05
@@ -108,8 +108,9 @@ class H2Exchange(HttpExchange):
 
     async def _stream_to(self, backend: Backend) -> OriginStream | None:
         """Returns None if the origin chooses HTTP/1.1."""
-        origins = self._route.origins
-        pool = backend.streams[self._rewriter.request.head_bytes > _LARGE_HEAD_BYTES]
+        origins, request = self._route.origins, self._rewriter.request
+        is_risky = request.head_bytes > _LARGE_HEAD_BYTES or not request.target.isascii()
+        pool = backend.streams[is_risky]
         if not backend.health.is_unreachable and (stream := pool.take()):
             return stream
         try:

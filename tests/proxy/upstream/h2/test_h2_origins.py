@@ -285,6 +285,13 @@ def test_a_large_head_does_not_risk_the_usual_connection(mbox, h2_origin):
     assert [len(peer.asked) for peer in h2_origin.peers] == [2, 2]
 
 
+def test_nor_does_a_path_that_is_not_ascii(mbox, h2_origin):
+    for path in (b"/", b"/\xff", b"/"):
+        with mbox.connect() as wire:
+            wire.send(b"GET %b HTTP/1.1\r\nHost: %b\r\n\r\n" % (path, SITE.encode())).read()
+    assert [len(peer.asked) for peer in h2_origin.peers] == [2, 1]
+
+
 def test_a_request_is_seen_through_after_its_client_has_left(mbox, h2_origin):
     """Its claim to be gRPC is not believed of an origin that serves pages."""
     assert mbox.ask(SITE).status == 200
