@@ -5,9 +5,13 @@ header, it cannot half-close, and it sets a quarter of a megabyte aside for each
 """
 
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 
 _RECORD_BYTES = 16 * 1024
+# A memory buffer never shrinks. So data passes through in pieces, or an idle connection would keep
+# the room for the largest read or write that it ever had.
+_PIECE_BYTES = 2 * _RECORD_BYTES
 
 
 class TlsSession:
@@ -31,6 +35,8 @@ class TlsSession:
 
         Send `output()` afterwards, since the input may call for a handshake message in reply.
         """
+        if len(data) > _PIECE_BYTES:
+            return _in_pieces(self.decrypt, data)
         pieces = []
         self._incoming.write(data)
         try:
@@ -58,7 +64,9 @@ class TlsSession:
         """The protocol that ALPN selected, if any."""
         return self._ssl.selected_alpn_protocol()
 
-    def encrypt(self, data: bytes) -> bytes:
+    def encrypt(self, data: bytes | memoryview) -> bytes:
+        if len(data) > _PIECE_BYTES:
+            return _in_pieces(self.encrypt, data)
         self._ssl.write(data)
         return self._outgoing.read()
 
@@ -71,3 +79,9 @@ class TlsSession:
     def output(self) -> bytes:
         """Returns the bytes that TLS itself needs sent, such as handshake messages and alerts."""
         return self._outgoing.read()
+
+
+def _in_pieces(convert: Callable[[memoryview], bytes], data: bytes | memoryview) -> bytes:
+    view = memoryview(data)
+    starts = range(0, len(view), _PIECE_BYTES)
+    return b"".join([convert(view[start : start + _PIECE_BYTES]) for start in starts])

@@ -45,6 +45,7 @@ def server_context() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
+    context.num_tickets = 1  # A second costs CPU time, and each resumption brings a new one.
     context.set_alpn_protocols(["http/1.1"])
     return context
 

@@ -1,6 +1,7 @@
 import os
 import ssl
 import subprocess
+from contextlib import ExitStack
 
 import pytest
 from cryptography import x509
@@ -10,7 +11,7 @@ from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.pki.certificates import load_certificate
 from mpproxy.pki.dev_ca import write_certificate
 from tests.support.files import certificate_settings
-from tests.support.mbox import SITE, Mbox
+from tests.support.mbox import SITE, Mbox, memory_mb
 from tests.support.packets import client_hello
 from tests.support.wire import Origin, request, response
 
@@ -118,3 +119,17 @@ def test_https_only_sends_every_plain_request_there(origin):
         answer = mbox.ask(f"{SITE}:{mbox.port}", "/robots.txt")
     assert answer["Location"] == f"https://{SITE}:{mbox.tls_port}/robots.txt"
     assert not origin.seen
+
+
+def test_idle_connections_keep_no_room_for_the_large_bodies_that_they_carried(origin):
+    origin.answer = response(body=bytes(9 << 20))
+    with Mbox(origin, {"redirect": {"when": "auto"}}, https=True) as mbox, ExitStack() as stack:
+
+        def download(count):
+            for _ in range(count):
+                wire = stack.enter_context(mbox.connect_tls(SITE))
+                assert len(wire.send(request(SITE)).read().body) == 9 << 20
+            return memory_mb(*mbox.workers(), "RssAnon")
+
+        before_mb = download(3)
+        assert download(30) - before_mb < 8
