@@ -28,6 +28,10 @@ _UNARY_S = 0.05
 _NO_HTTP1 = "WebSockets, NTLM and Negotiate need HTTP/1.1, but the origin answers only HTTP/2"
 
 
+class _NoHandshake(Exception):
+    """TLS has failed without the offer of HTTP/2, which a gRPC server insists on."""
+
+
 class H2Exchange(HttpExchange):
     """It falls back to HTTP/1.1 for what HTTP/2 cannot carry, or if the origin wants that."""
 
@@ -68,28 +72,40 @@ class H2Exchange(HttpExchange):
     async def _try_http1(self, backend: Backend) -> Reply | None:
         """Anyone can send such a request, so an origin with only HTTP/2 is not blamed for it."""
         self._is_trying_http1 = True
+        outcome: Reply | Unanswered | _NoHandshake | None
         try:
-            reply = await super()._relay_to(backend)
+            outcome = reply = await super()._relay_to(backend)
             if not reply or reply.reason != "origin_down" or self._rewriter.request.origin_s:
                 return reply
-            cause = reply.cause
-        except Unanswered as failure:
-            cause = str(failure)
-        self._is_trying_http1 = False
-        if not (stream := await self._stream_to(backend)):
-            raise Unanswered(cause)
-        stream.abandon()
-        return failure_response("unsupported", _NO_HTTP1)
+        except (Unanswered, _NoHandshake) as failure:
+            outcome = failure
+        if stream := await self._spare_stream(backend):
+            stream.abandon()
+            return failure_response("unsupported", _NO_HTTP1)
+        if isinstance(outcome, _NoHandshake):
+            raise super()._unreachable(backend, outcome)
+        if isinstance(outcome, Unanswered):
+            raise outcome
+        return outcome
 
     def _unreachable(self, backend: Backend, error: Exception) -> Exception:
-        if self._is_trying_http1 and not isinstance(error, TimeoutError | TimedOut):
-            return Unanswered(f"cannot connect: {error}")
+        if self._is_trying_http1 and not isinstance(error, OSError | TimedOut):
+            return _NoHandshake(str(error))
         return super()._unreachable(backend, error)
+
+    async def _spare_stream(self, backend: Backend) -> OriginStream | None:
+        """Returns a stream for a question of our own, or None if there is none to be had."""
+        pool = backend.streams[0]
+        try:
+            return pool.take() or await pool.connect(self._route.connect_s)
+        except (OSError, ConnectionFailed):
+            return None
 
     async def _is_for_grpc_server(self, backend: Backend, claims_grpc: bool) -> bool:
         """A worker that has seen no response on the route must first ask."""
         record = self._route.grpc
-        if not (record.has_calls or record.has_pages) and (stream := backend.streams[0].take()):
+        is_known = record.has_calls or record.has_pages
+        if not is_known and (stream := await self._spare_stream(backend)):
             with suppress(ConnectionFailed):
                 host = self._decision.vhost.site.host
                 record.note_response(await answers_in_grpc(stream, host, self._route.connect_s))

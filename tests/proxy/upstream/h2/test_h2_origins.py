@@ -64,6 +64,7 @@ def module_mbox(module_h2_origin, module_origin, tmp_path_factory):
             {"path": "/old/", "origin": module_origin.url} | http2,
             {"path": "/secure/", "origin": secure.url, "origin_tls": tls} | http2,
             {"path": "/calls/"},
+            {"path": "/untrusted/", "origin": secure.url} | http2,
             {"path": "/hasty/", "timeouts": {"response": "200ms"}},
         ]
         site = NO_TOKENS | http2 | {"routes": routes, "concurrency": {"min": 1000}}
@@ -286,7 +287,7 @@ def test_a_large_head_does_not_risk_the_usual_connection(mbox, h2_origin):
 
 
 def test_nor_does_a_path_that_is_not_ascii(mbox, h2_origin):
-    for path in (b"/", b"/\xff", b"/"):
+    for path in (b"/", b"/\xc3\xa9", b"/"):
         with mbox.connect() as wire:
             wire.send(b"GET %b HTTP/1.1\r\nHost: %b\r\n\r\n" % (path, SITE.encode())).read()
     assert [len(peer.asked) for peer in h2_origin.peers] == [2, 1]
@@ -314,6 +315,11 @@ def test_http1_is_used_where_it_must_be(mbox, origin):
     with mbox.connect() as wire:
         wire.send(request(SITE, "/old/", fields=["Connection: upgrade", "Upgrade: websocket"]))
         assert wire.head().status == 101
+
+
+def test_an_origin_that_fails_in_both_versions_is_down(mbox):
+    fields = ["Authorization: NTLM abc"]
+    assert mbox.ask(SITE, "/untrusted/", "POST", fields, body=b"hi").status == 502
 
 
 async def test_new_streams_follow_a_name_that_moves(h2_origin):
