@@ -62,3 +62,16 @@ def test_each_except_clause_in_a_function_has_a_name_of_its_own():
                 if len(kinds) > len(dict(kinds)):
                     clashes.append((path.name, function.name))
     assert clashes == []
+
+
+def test_nothing_waits_while_it_handles_an_exception():
+    """mypyc keeps one current exception for all coroutines, so they would raise each other's."""
+    waits = []
+    for path in compiled.sources().values():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.AsyncWith):  # Its exit is awaited in a `finally`.
+                waits.append((path.name, node.lineno))
+            elif isinstance(node, ast.Try):
+                inner = (n for part in (*node.handlers, *node.finalbody) for n in ast.walk(part))
+                waits += [(path.name, n.lineno) for n in inner if isinstance(n, ast.Await)]
+    assert waits == []

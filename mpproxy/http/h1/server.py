@@ -44,9 +44,11 @@ async def serve_h1(
         except TimedOut:
             return None  # The connection was idle, so no response is due.
         except BadHead as error:
-            return await refuse_h1(connection, peer, error.reason)
+            reason = error.reason
+            break
         if server.refuses_stream(request, peer):
-            return await refuse_h1(connection, peer, "mbox_full")
+            reason = "mbox_full"
+            break
 
         connection.is_idle = connection.is_new = False
         connection.request = request
@@ -70,6 +72,7 @@ async def serve_h1(
         connection.is_streaming = False
         connection.since = connection.loop.time()
         deadline = connection.since + server.idle_s
+    return await refuse_h1(connection, peer, reason)
 
 
 async def refuse_h1(connection: TrackedClient, peer: ClientInfo, reason: str) -> None:

@@ -61,7 +61,9 @@ class EndpointSession:
         except ConnectionFailed:
             if not self._session.has_failed:
                 raise
-            await hop.linger(hop.loop.time() + REFUSAL_S)  # A reset could lose the alert.
+        else:
+            return
+        await hop.linger(hop.loop.time() + REFUSAL_S)  # A reset could lose the alert.
 
     async def _open(self, deadline: float) -> bool:
         """Does the handshake with the mbox, and answers the client's inner ClientHello."""
@@ -95,10 +97,11 @@ class EndpointSession:
             return False
         try:
             request = _request_in(head, server.header_bytes)
-            if server.refuses_stream(request, self._client):
-                raise BadHead("mbox_full")
+            refusal = "mbox_full" if server.refuses_stream(request, self._client) else ""
         except BadHead as error:
-            await self._refuse(head.get(parts.METHOD).decode(), error.reason)
+            refusal = error.reason
+        if refusal:
+            await self._refuse(head.get(parts.METHOD).decode(), refusal)
             return False
         del head  # A slow client must not keep a large head in memory.
         if not request.length:

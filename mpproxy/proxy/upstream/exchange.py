@@ -99,13 +99,15 @@ class Exchange(ABC):
                         raise ConnectionFailed(origin)
                     response = self._take_response(upstream)
             except ConnectionFailed as failure:
-                if client.at_eof and request_sender.is_sent and self.permit is not UNPOLICED:
-                    # The client has left, but its permit is held until the origin is done.
-                    # Otherwise a bot could keep the origin busy, uncharged, by leaving at once.
-                    await upstream.wait_after_abort(half_close=not self.permit.is_overloaded)
-                    self.permit.end(200 if upstream.has_answered else 0)
-                    raise ConnectionFailed(client) from None
-                return self._error_for(failure, upstream)
+                if not (client.at_eof and request_sender.is_sent) or self.permit is UNPOLICED:
+                    return self._error_for(failure, upstream)
+                response = None
+            if not response:
+                # The client has left, but its permit is held until the origin is done.
+                # Otherwise a bot could keep the origin busy, uncharged, by leaving at once.
+                await upstream.wait_after_abort(half_close=not self.permit.is_overloaded)
+                self.permit.end(200 if upstream.has_answered else 0)
+                raise ConnectionFailed(client)
             if response.status != 200 or self._decision.unless_upgraded or response.is_event_stream:
                 if reply := self._override(response):
                     return reply
@@ -122,7 +124,7 @@ class Exchange(ABC):
                 release(upstream)
             else:
                 upstream.abandon()
-                await request_sender.stop()
+                request_sender.stop()
 
     def _error_for(self, failure: ConnectionFailed, upstream: Upstream) -> Reply:
         """Returns the error page for a failure before the response, or raises if none fits."""
@@ -166,15 +168,15 @@ class Exchange(ABC):
         try:
             if client.is_stalled:
                 await wait_for_reader()
-            await body.copy(send, route.stream_s)
+            return await body.copy(send, route.stream_s)
         except ConnectionFailed:
-            if client.at_eof and permit.has_place:
-                # The origin learns that the client has left only when it next writes.
-                timer.cancel()
-                await upstream.wait_after_abort(half_close=not permit.is_overloaded)
-            raise
+            if not (client.at_eof and permit.has_place):
+                raise
         finally:
             timer.cancel()
+        # The origin learns that the client has left only when it next writes.
+        await upstream.wait_after_abort(half_close=not permit.is_overloaded)
+        raise ConnectionFailed(client)
 
     async def _splice(self, upstream: Upstream) -> None:
         """Relays the bytes of the protocol that the origin has switched to."""

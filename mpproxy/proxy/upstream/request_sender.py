@@ -119,8 +119,8 @@ class RequestSender:
         self._copy = self._head = None
         self._request.forget_fields()
 
-    async def stop(self) -> None:
-        """Cancels the background send, and waits until it no longer reads from the client."""
-        if (task := self._task) and task.cancel():
-            await asyncio.wait([task])
+    def stop(self) -> None:
+        """Cancels the background send. It takes nothing more from the client."""
+        if self._task:
+            self._task.cancel()
         self._task = None
