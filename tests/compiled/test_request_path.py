@@ -69,8 +69,9 @@ def test_nothing_waits_while_it_handles_an_exception():
     waits = []
     for path in compiled.sources().values():
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.AsyncWith):  # Its exit is awaited in a `finally`.
-                waits.append((path.name, node.lineno))
+            if isinstance(node, ast.AsyncWith):  # Its exit is awaited, but a timeout's never waits.
+                is_timeout = ast.unparse(node.items[0]).startswith("asyncio.timeout")
+                waits += [] if is_timeout else [(path.name, node.lineno)]
             elif isinstance(node, ast.Try):
                 inner = (n for part in (*node.handlers, *node.finalbody) for n in ast.walk(part))
                 waits += [(path.name, n.lineno) for n in inner if isinstance(n, ast.Await)]
