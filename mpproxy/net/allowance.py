@@ -46,7 +46,7 @@ class StreamAllowances:
         self._workers = workers
         #: For requests in progress, besides the one that each connection has as in HTTP/1.1.
         self.places = Allowance(0, 0)
-        #: Bytes, for requests that wait for a place. A sender's part is about 3000 GETs.
+        #: Bytes, for requests that wait for a place or a body. A sender's part is about 3000 GETs.
         self.waiting = Allowance(16 * _MB, 64 * _MB)
         #: Bytes by which uploads' windows have grown.
         self.windows = Allowance(16 * _MB, 64 * _MB)

@@ -19,12 +19,14 @@ cdef int on_head_field(
     cdef size_t size_bytes = name_bytes + value_bytes + FIELD_FRAMING_BYTES
     head.size_bytes += size_bytes
     session.turn_bytes += size_bytes
-    if session.is_server and head.size_bytes > 2 * session.block_bytes + MOST_EXPANSION_BYTES:
-        head.is_too_large = True
-    elif head.size_bytes > session.most_head_bytes:
-        head.is_too_large = True
     if not head.is_too_large:
-        return head.add(<const char *>name, name_bytes, (<const char *>value)[:value_bytes])
+        if session.is_server and head.size_bytes > 2 * session.block_bytes + MOST_EXPANSION_BYTES:
+            head.is_too_large = True
+        elif head.size_bytes > session.most_head_bytes:
+            head.is_too_large = True
+        else:
+            head.add(<const char *>name, name_bytes, (<const char *>value)[:value_bytes])
+        session.large_heads += head.is_too_large
     if head.size_bytes <= session.most_head_bytes + HEAD_EXCESS_BYTES:
         return 0
     session.failure = "header_flood"

@@ -18,7 +18,7 @@ class FloodLimit:
 RESETS = FloodLimit("reset_flood", burst=500, per_second=20)
 # Frames that carry no head and no data, beyond those that useful frames have earned.
 IDLE_FRAMES = FloodLimit("frame_flood", burst=1000, per_second=10)
-# Heads that get 431. A few bytes of HPACK can make us decode one.
+# Heads and trailers that are too large. A few bytes of HPACK can make us decode one.
 LARGE_HEADS = FloodLimit("header_flood", burst=128, per_second=1)
 
 

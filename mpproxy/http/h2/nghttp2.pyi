@@ -27,6 +27,7 @@ class Session:
     #: Frames that brought no head and no data, less those that useful frames have earned. It is the
     #: caller that sets a limit, and it may clear the count.
     idle_frames: int
+    large_heads: int  # Likewise. It includes trailers, and heads that prove to be malformed.
     sent_data_bytes: int  # Of all streams' bodies.
     has_more_input: bool  # `feed` stopped, to give others a turn. Call it again, with b"".
     has_more_output: bool  # `output` stopped at `data_bytes`.
@@ -50,6 +51,10 @@ class Session:
     def has_output(self) -> bool: ...
     @property
     def unfinished_head_bytes(self) -> int: ...
+    @property
+    def shared_window_bytes(self) -> int:
+        """How much the connection's window would let us send, on all streams together."""
+
     @property
     def peer_most_streams(self) -> int: ...
     def send_request(

@@ -104,7 +104,7 @@ cdef class Session:
     cdef size_t block_frames, block_bytes  # Of the head that is arriving, as it is on the wire.
     cdef bint is_last_head_frame
     cdef ssize_t data_room_bytes
-    cdef public long long idle_frames
+    cdef public long long idle_frames, large_heads
     cdef readonly long long sent_data_bytes
     cdef readonly str failure
     cdef readonly bint has_more_input, has_more_output, is_in_head
@@ -231,6 +231,10 @@ cdef class Session:
     @property
     def unfinished_head_bytes(self):
         return self.block_bytes + (self.head.size_bytes if self.head is not None else 0)
+
+    @property
+    def shared_window_bytes(self):
+        return nghttp2_session_get_remote_window_size(self.library)
 
     @property
     def peer_most_streams(self):

@@ -17,6 +17,8 @@ class StreamOwner(Protocol):
 
     def record(self, outcome: str) -> None: ...
 
+    def set_waiting_bytes(self, stream: "RequestStream", size_bytes: int) -> bool: ...
+
     def on_closed(self, stream: "RequestStream", kind: int) -> None: ...
 
 
@@ -38,6 +40,13 @@ class RequestStream(H2Stream):
 
     def reset(self, code: int = INTERNAL_ERROR) -> None:
         super().reset(code)
+
+    def holds(self, size_bytes: int) -> None:
+        """Even a quick client has many unfinished bodies, since it interleaves them.
+
+        So they count toward the cap on large buffers only once the sender's allowance is used up.
+        """
+        super().holds(0 if self._owner.set_waiting_bytes(self, size_bytes) else size_bytes)
 
     def respond(self, status: int, lines: bytes, data: bytes) -> None:
         """Sends a whole response."""

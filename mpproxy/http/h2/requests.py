@@ -89,6 +89,14 @@ class Requests:
             stream.release()
             self._on_ended()
 
+    def set_waiting_bytes(self, stream: RequestStream, size_bytes: int) -> bool:
+        """Sets what a stream holds of the allowance. If that is refused, it holds nothing."""
+        if stream.waiting_bytes:
+            self._allowances.waiting.give_back(self.owner, stream.waiting_bytes)
+        is_allowed = not size_bytes or self._allowances.waiting.take(self.owner, size_bytes)
+        stream.waiting_bytes = size_bytes if is_allowed else 0
+        return is_allowed
+
     def _take_place(self, stream: RequestStream, head: "Head") -> bool:
         if self._has_own_place:
             self._has_own_place = False
@@ -105,16 +113,14 @@ class Requests:
         if not stream.waiting_bytes:
             body_bytes = len(stream.buffer) if stream.has_ended else FIRST_WINDOW_BYTES
             size_bytes = _memory_bytes(head) + body_bytes + len(stream.trailers)
-            if not self._allowances.waiting.take(self.owner, size_bytes):
+            if not self.set_waiting_bytes(stream, size_bytes):
                 return False
-            stream.waiting_bytes = size_bytes
             stream.waits_until = now + self._server.body_s
         return now < stream.waits_until
 
     def _stop_waiting(self, stream: RequestStream) -> None:
         del self.waiting[stream]
-        if stream.waiting_bytes:
-            self._allowances.waiting.give_back(self.owner, stream.waiting_bytes)
+        self.set_waiting_bytes(stream, 0)
 
     def _start(self, stream: RequestStream, head: "Head") -> None:
         self._stop_waiting(stream)
@@ -140,7 +146,7 @@ class Requests:
         if self._server.refuses_stream(request, self._peer):
             self._refuse(stream, "mbox_full", head)
             return None
-        body = H2Body(stream) if request.length else NO_BODY
+        body = H2Body(stream, request.length) if request.length else NO_BODY
         return self._answer(H2Downstream(request, body, self._peer, stream, self._connection))
 
     async def _finish_answer(self, stream: RequestStream, work: Coroutine[Any, Any, None]) -> None:

@@ -78,8 +78,6 @@ class H2Server(Multiplexer):
             self.requests.waiting[stream] = value
             self._client.is_idle = self._client.is_new = False
             self._idle_by = self._head_by = math.inf
-            if value.is_too_large:
-                self._guard.count(LARGE_HEADS, 1, stream.loop.time())
         elif kind == ANSWERED_EARLY:
             if isinstance(answered := self.streams.get(stream_id), RequestStream):
                 answered.on_answered_early()
@@ -94,6 +92,9 @@ class H2Server(Multiplexer):
         if session.idle_frames > 0:
             self._guard.count(IDLE_FRAMES, session.idle_frames, self._client.loop.time())
             session.idle_frames = 0
+        if session.large_heads:
+            self._guard.count(LARGE_HEADS, session.large_heads, self._client.loop.time())
+            session.large_heads = 0
         if session.is_in_head:
             self._watch_unfinished_head()
         elif self._is_head_watched:

@@ -6,7 +6,7 @@ from mpproxy.http.body import Body
 from mpproxy.http.codec import BadChunk, safe_trailers
 from mpproxy.http.h2.events import CANCEL, CLOSED, MALFORMED
 from mpproxy.http.h2.multiplexer import Multiplexer
-from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError
+from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError, TimedOut
 from mpproxy.net.connection_set import SMALL_BYTES
 
 if TYPE_CHECKING:
@@ -105,6 +105,10 @@ class H2Stream(Channel):
                 self._on_write_timeout()
         super().expire(now)
 
+    def time_out(self) -> None:
+        """Keeps the buffer: a body that has just ended would otherwise pass for whole."""
+        self.fail(TimedOut(self))
+
     def _on_write_timeout(self) -> None:
         """The peer has not taken what is queued. `drain` is about to raise, if anyone awaits it."""
 
@@ -169,18 +173,26 @@ class H2Stream(Channel):
 
 
 class H2Body(Body):
-    """The library has checked the body against any Content-Length by the time that it is done."""
+    """A request's body, whose `length` is a count or CHUNKED. The library holds it to a count.
 
-    __slots__ = ("_stream",)
+    The last byte of a count is kept back until the stream ends. Otherwise an HTTP/1.1 origin would
+    act on a request that may yet prove malformed, and that admission takes for an upload.
+    """
 
-    def __init__(self, stream: H2Stream) -> None:
+    __slots__ = ("_last_byte", "_length", "_stream")
+
+    def __init__(self, stream: H2Stream, length: int) -> None:
         super().__init__(stream)
         self._stream = stream
+        self._length = length
+        self._last_byte = b""
 
     def _take(self) -> bytes:
         stream = self._stream
-        data = stream.take_data()
+        data = self._last_byte + stream.take_data()
         if stream.has_ended and not stream.buffer:
             self.done = True
             self.trailers = stream.trailers
+        elif self.taken_bytes + len(data) == self._length:
+            data, self._last_byte = data[:-1], data[-1:]
         return data

@@ -63,6 +63,12 @@ def bomb(wire, repeats):
     return head_frames(wire.last_id, block)
 
 
+def bomb_in_trailers(wire):
+    wire.last_id += 2
+    head = head_frames(wire.last_id, b"\x83\x86\x84\x01\x01a", ends=False)
+    return head + head_frames(wire.last_id, literal(b"a", b"a" * 4000, True) + b"\xbe" * 70)
+
+
 def many(make, count=3000):
     return lambda wire: b"".join(make(wire) for _ in range(count))
 
@@ -101,6 +107,7 @@ FLOODS = {
     ),
     "a large bomb": ("header_flood", lambda w: bomb(w, 10_000)),
     "small bombs": ("header_flood", many(lambda w: bomb(w, 70), 200)),
+    "bombs in trailers": ("header_flood", many(bomb_in_trailers, 200)),
 }
 
 
