@@ -29,7 +29,7 @@ class Backend:
     pool: KeepalivePool
     health: OriginHealth
     requests: Any  # Each worker's count of its requests there, for all routes.
-    #: With `origin_protocol: http2`, the pool for usual requests and the one for large heads.
+    #: With `origin_protocol: http2`, the pool for usual requests and the one for risky ones.
     streams: tuple[StreamPool, ...] = ()
 
     def load(self) -> int:

@@ -18,8 +18,8 @@ from mpproxy.proxy.upstream.http_exchange import HttpExchange
 from mpproxy.proxy.upstream.upstream import Upstream
 
 _MOST_REFUSALS = 5  # Of one request by one origin. A busy origin may retire connections quickly.
-# nginx ends the whole connection for a field over 8 KB, and others do for a large head. So such
-# requests share connections only with each other.
+# nginx ends the whole connection for trailers or a field over 8 KB, and others do for a large head.
+# So such requests share connections only with each other.
 _LARGE_HEAD_BYTES = 8000
 # A unary gRPC call ends right after its response begins. One that stays open is a stream of events.
 _UNARY_S = 0.05
@@ -38,8 +38,11 @@ class H2Exchange(HttpExchange):
         if request.upgrade or self._authenticates_connection():
             return await super()._relay_to(backend)
         claims_grpc = is_grpc(request.headers)
+        has_trailers = bool(self._downstream.body.trailers) or "Trailer" in request.headers
+        is_risky = has_trailers or request.head_bytes > _LARGE_HEAD_BYTES
         refusals = losses = 0
-        while stream := await self._stream_to(backend):
+        while stream := await self._stream_to(backend, is_risky):
+            stream.is_kept_apart = is_risky
             stream.states_length = not (claims_grpc and isinstance(self._downstream, H2Downstream))
             if claims_grpc and self._route.grpc.is_plausible:
                 stream.call_silence_s = self._route.stream_s
@@ -56,10 +59,10 @@ class H2Exchange(HttpExchange):
         sender.silence_s = 0.0
         return await super()._relay_to(backend)
 
-    async def _stream_to(self, backend: Backend) -> OriginStream | None:
+    async def _stream_to(self, backend: Backend, is_risky: bool) -> OriginStream | None:
         """Returns None if the origin chooses HTTP/1.1."""
         origins = self._route.origins
-        pool = backend.streams[self._rewriter.request.head_bytes > _LARGE_HEAD_BYTES]
+        pool = backend.streams[is_risky]
         if not backend.health.is_unreachable and (stream := pool.take()):
             return stream
         try:

@@ -19,6 +19,7 @@ MOST_STREAMS = 100  # However many the origin allows, since one lost connection 
 # Servers take many resets for an attack, and end the connection: Netty does at 200. So we retire a
 # connection after this many. Its open streams can then add at most `MOST_STREAMS`.
 _MOST_RESETS = 64
+_LEAST_WINDOW_BYTES = 16 * 1024  # With less, the next request's body might have to wait.
 _FRAME_HEAD_BYTES = 9
 _SETTINGS = b"\x04\0\0\0\0\0"  # How a server's first frame goes on, after its length.
 _NOT_HTTP2 = "if it speaks only HTTP/1.1, set origin_protocol: http1"
@@ -88,7 +89,8 @@ class H2OriginConnection(Multiplexer):
     def has_room(self) -> bool:
         """An upload that the origin is not reading may have used up the window of all streams."""
         is_unfit = self.is_retired or self.is_over or self.stalled_uploads
-        return not is_unfit and self.users < self.most_streams
+        has_window = self.session.shared_window_bytes >= _LEAST_WINDOW_BYTES
+        return not is_unfit and has_window and self.users < self.most_streams
 
     def remove_user(self, *, has_reset: bool) -> None:
         self.users -= 1

@@ -29,6 +29,7 @@ class OriginStream(Channel, Upstream):
         self.is_reset = False  # By the origin, which therefore still answers.
         self.needs_http1 = False  # The origin has refused the request for that reason.
         self.states_length = True  # Whether an empty body must have a Content-Length.
+        self.is_kept_apart = False  # All who share its connection may make the origin end that.
         #: For a gRPC call: how long both directions may be silent. Otherwise zero.
         self.call_silence_s = 0.0
         self._connection = connection
@@ -57,6 +58,11 @@ class OriginStream(Channel, Upstream):
             return self._send_request(head, data, is_last, trailers)
         if self._stream.lost:
             raise self._failure or ConnectionFailed(self)
+        if trailers and not self.is_kept_apart:  # They were not announced, and nginx hangs up.
+            if self._connection.users > 1:
+                trailers = b""
+            else:
+                self._connection.retire()
         return self._stream.write(data, is_last, trailers)
 
     def _send_request(self, head: OriginHead, data: bytes, is_last: bool, trailers: bytes) -> bool:

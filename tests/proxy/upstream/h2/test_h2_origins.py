@@ -227,10 +227,11 @@ def test_a_stalled_download_holds_back_only_its_own_stream(mbox, h2_origin):
     assert len(h2_origin.peers) == 1
 
 
-def test_an_upload_that_the_origin_does_not_read_holds_up_no_other(mbox, h2_origin):
+@pytest.mark.parametrize("sent_bytes", [65536, 100_000])
+def test_an_upload_that_the_origin_does_not_read_holds_up_no_other(mbox, h2_origin, sent_bytes):
     h2_origin.reads = False
     with mbox.connect() as wire:
-        wire.send(request(SITE, "/", "POST", ["Content-Length: 200000"]) + bytes(100_000))
+        wire.send(request(SITE, "/", "POST", ["Content-Length: 200000"]) + bytes(sent_bytes))
         wait_until(lambda: h2_origin.seen and len(h2_origin.seen[0].body) == 65535, "the upload")
         assert mbox.ask(SITE, "/", "POST", body=b"small", source=AWAY).status == 200
 
@@ -245,6 +246,24 @@ def test_resets_are_spread_over_connections(mbox, h2_origin):
     wait_until(lambda: all(asked.reset == CANCEL for asked in h2_origin.seen), "the resets")
     assert len(h2_origin.peers) == 2
     assert len(h2_origin.peers[0].asked) < 70
+
+
+def test_a_request_s_trailers_never_risk_a_connection_that_usual_requests_share(mbox, h2_origin):
+    h2_origin.answer = lambda asked: asked.head[":path"] == "/held" or asked.answer()
+    trailers = [("x-sum", "1")]
+    with H2Wire(mbox) as wire:
+        wire.open("/held")
+        wait_until(lambda: h2_origin.seen, "the first request")
+        for fields in ([], [("trailer", "x-sum")]):
+            before = len(h2_origin.seen)
+            stream = wire.open("/", "POST", fields, ends=False)
+            wait_until(lambda before=before: len(h2_origin.seen) > before, "the head")
+            assert wire.send(wire.trailers(stream, trailers)).answer(stream).status == 200
+        held, unannounced, announced = h2_origin.seen
+        assert (unannounced.peer, unannounced.trailers) == (held.peer, {})
+        assert announced.peer is not held.peer
+        assert announced.trailers == dict(trailers)
+        held.answer()
 
 
 def test_a_large_head_does_not_risk_the_usual_connection(mbox, h2_origin):
