@@ -35,8 +35,8 @@ class _RecordingSession(TlsSession):
         _SEEN.write(plain := super().decrypt(data))
         return plain
 
-    def encrypt(self, data: bytes) -> bytes:
-        if not self._trick:
+    def encrypt(self, data: bytes | memoryview) -> bytes:
+        if not self._trick or isinstance(data, memoryview):  # A piece of a frame that has passed.
             return super().encrypt(data)
         self._unsent = self._unsent + data
         sealed = b""
