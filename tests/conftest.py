@@ -7,11 +7,16 @@ from hypothesis import settings
 from mpproxy.lab.testbed.loopback import Loopback, Server, free_port
 from mpproxy.lab.testbed.namespaces import MODULE
 from tests.support.files import ROOT
+from tests.support.h2_wire import needs_http2
 from tests.support.mbox import Mbox
+from tests.support.versions import Http1, Http2, speaking
 from tests.support.wire import Origin
 
 # No test trusts a public authority, and reading them all is a tenth of each daemon's start.
 os.environ["SSL_CERT_FILE"] = os.devnull
+
+FRONT_END = "gate", "http", "proxy"
+VERSIONS = [pytest.param(Http1, id="http1"), pytest.param(Http2, id="http2", marks=needs_http2)]
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -38,8 +43,29 @@ def module_mbox(request, module_origin):
 
 
 @pytest.fixture
-def mbox(module_mbox, origin):
+def mbox(module_mbox, origin, http_version):
     return module_mbox
+
+
+@pytest.fixture
+def http_version(request):
+    """What `Mbox.ask` and `Visitor` speak. A test of the front end that has it runs over both."""
+    with speaking(getattr(request, "param", Http1)()) as version:
+        yield version
+    if isinstance(version, Http2):
+        assert version.has_been_spoken, "a test that sends nothing over HTTP/2 needs `once`"
+
+
+def pytest_generate_tests(metafunc):
+    folders = metafunc.definition.path.relative_to(ROOT / "tests").parts
+    if "http_version" in metafunc.fixturenames and folders[0] in FRONT_END and "h2" not in folders:
+        metafunc.parametrize("http_version", VERSIONS, indirect=True)
+
+
+def is_needless(item):
+    """It is decided for each item, since `once` may mark a single case of a test."""
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    return params.get("http_version") is Http2 and item.get_closest_marker("once")
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +79,7 @@ def shop(request):
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` chooses by the marks.
 def pytest_collection_modifyitems(items):
+    items[:] = [item for item in items if not is_needless(item)]
     for item in items:
         if "module_origin" in item.fixturenames or "end_to_end" in item.path.parts:
             item.add_marker(pytest.mark.network)

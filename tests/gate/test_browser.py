@@ -1,51 +1,70 @@
 """Headless Chromium, through the mbox, to a Django site."""
 
-import base64
-import hashlib
+import itertools
 import subprocess
 from contextlib import contextmanager
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from mpproxy.lab.testbed.namespaces import wait_until
-from tests.support.browser import chromium, said, submit
+from tests.support.browser import chromium, said, submit, trusting
 from tests.support.deployments import Multipath, SourceAs
+from tests.support.h2_wire import needs_http2
 from tests.support.mbox import SITE, Mbox
 from tests.support.network import Network
 
 pytestmark = pytest.mark.network
 
+ADDRESSES = (f"127.0.3.{n}" for n in itertools.count(1))
+WAYS = [("http", "http/1.1"), pytest.param("https", "h2", marks=needs_http2), ("https", "http/1.1")]
+
 
 def browser_page(mbox):
-    certificate = x509.load_pem_x509_certificate((mbox.folder / f"{SITE}.crt").read_bytes())
-    key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
-    pin = base64.b64encode(hashlib.sha256(key).digest()).decode()
-    return chromium(f"--ignore-certificate-errors-spki-list={pin}")
+    return chromium(trusting(mbox.folder / f"{SITE}.crt"))
 
 
-@pytest.mark.parametrize("scheme", ["http", "https"])
-@pytest.mark.parametrize("carrier", ["host", "cookie"])
-def test_a_visitor_logs_in_posts_and_moves_between_networks(shop, carrier, scheme):
-    with (
-        Mbox(shop, {"redirect": {"carrier": carrier}}, https=True) as mbox,
-        Network(mbox.tls_port if scheme == "https" else mbox.port, "127.0.3.1") as network,
-        browser_page(mbox) as page,
+@pytest.fixture(scope="module")
+def shop_mbox(shop):
+    with Mbox(shop, https=True, log={"every_request": True}) as mbox:
+        yield mbox
+
+
+@pytest.fixture(scope="class")
+def browser(shop_mbox):
+    with browser_page(shop_mbox) as page:
+        yield page.context.browser
+
+
+class TestOneBrowser:
+    """A class, so that its browser has ended before the next test starts one."""
+
+    @pytest.mark.parametrize("carrier", ["host", "cookie"])
+    @pytest.mark.parametrize(("scheme", "protocol"), WAYS)
+    def test_a_visitor_logs_in_posts_and_moves_between_networks(
+        self, shop_mbox, browser, carrier, scheme, protocol
     ):
-        page.goto(f"{scheme}://{SITE}:{network.port}/notes")
-        assert submit(page, username="visitor", password="secret") == "visitor:"
-        assert submit(page, note="first") == "visitor:first"
+        mbox, settings = shop_mbox, shop_mbox.settings()
+        settings["sites"][0]["redirect"] = {"carrier": carrier}
+        assert '"reloaded"' in mbox.reload(settings | {"http2": (scheme, protocol) != WAYS[-1]})
+        home, cafe, train = itertools.islice(ADDRESSES, 3)
+        with (
+            Network(mbox.tls_port if scheme == "https" else mbox.port, home) as network,
+            browser.new_page() as page,
+        ):
+            page.goto(f"{scheme}://{SITE}:{network.port}/notes")
+            assert submit(page, username="visitor", password="secret") == "visitor:"
+            assert submit(page, note="first") == "visitor:first"
 
-        network.move("127.0.3.2")
-        page.reload()
-        assert said(page) == "visitor:first"
+            network.move(cafe)
+            page.reload()
+            assert said(page) == "visitor:first"
 
-        network.move("127.0.3.3")  # Between a form and its submission.
-        assert submit(page, note="second") == "visitor:second"
-        assert page.url.endswith(f"{SITE}:{network.port}/notes")
+            network.move(train)  # Between a form and its submission.
+            assert submit(page, note="second") == "visitor:second"
+            assert page.url.endswith(f"{SITE}:{network.port}/notes")
+            assert page.evaluate("performance.getEntries()[0].nextHopProtocol") == protocol
         lines = [line for line in mbox.events("request") if line.get("path") == "/notes"]
-        assert [line["status"] for line in lines if line["client"] == "127.0.3.2"] == [302, 200]
+        assert [line["status"] for line in lines if line["client"] == cafe] == [302, 200]
 
 
 def lapsed(world, page):

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.mbox import AWAY, HOME, SITE, statuses
-from tests.support.wire import request, response
+from tests.support.wire import response
 
 SITE_SETTINGS = {"redirect": {"carrier": "cookie"}, "aliases": f"www.{SITE}"}
 SETTINGS = {"https": True}
@@ -82,7 +82,6 @@ def test_a_link_to_a_token_host_leads_home(mbox):
 
 
 def test_over_https_the_cookie_is_secure(mbox):
-    with mbox.connect_tls(SITE) as wire:
-        cookie = wire.send(request(SITE)).read()["Set-Cookie"]
+    cookie = mbox.ask(SITE, tls=True)["Set-Cookie"]
     assert cookie.startswith("__Host-mpproxy=")
     assert {"Secure", "HttpOnly", "Path=/"} <= set(cookie.split("; "))

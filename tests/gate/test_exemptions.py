@@ -38,8 +38,12 @@ PREFLIGHT = ["Origin: http://a.test", "Access-Control-Request-Method: PUT"]
         ({"target": "/robots.txt", "fields": ["X-Original-URL: /admin"]}, False),
         ({"target": "/robots.txt", "fields": ["x_rewrite_url: /admin"]}, False),
         ({"method": "PROPFIND", "fields": ["X-HTTP-Method-Override: GET"]}, False),
-        ({"fields": ["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c"]}, False),
-        ({"fields": ["Upgrade: websocket"]}, False),
+        pytest.param(
+            {"fields": ["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c"]},
+            False,
+            marks=pytest.mark.once,
+        ),
+        pytest.param({"fields": ["Upgrade: websocket"]}, False, marks=pytest.mark.once),
     ],
 )
 def test_what_is_exempt_needs_no_token(mbox, origin, options, exempt):
@@ -71,7 +75,7 @@ def test_what_is_exempt_needs_no_token(mbox, origin, options, exempt):
         r"/feed.xml.php",
         r"/robots.txt/x",
         r"/admin#/api/",
-        r"http://victim.test/api/../a",
+        pytest.param(r"http://victim.test/api/../a", marks=pytest.mark.once),
     ],
 )
 def test_a_crafted_path_cannot_borrow_an_exemption(mbox, origin, target):
@@ -94,6 +98,7 @@ def test_a_path_that_stays_in_place_does_so_however_often_it_is_decoded(parts):
         path = unquote(path)
 
 
+@pytest.mark.once
 def test_asking_for_an_upgrade_does_not_get_a_page(mbox):
     answer = mbox.ask(SITE, fields=["Connection: Upgrade", "Upgrade: websocket"])
     assert (answer.status, answer.body) == (302, b"")

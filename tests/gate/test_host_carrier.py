@@ -8,6 +8,7 @@ from tests.support.mbox import AWAY, HOME, SITE, Mbox, statuses
 from tests.support.wire import Origin, request, response
 
 SITE_SETTINGS = {"aliases": [f"www.{SITE}", "other-name.test"]}
+NO_HOST = pytest.param("", marks=pytest.mark.once)  # In HTTP/2 it is malformed, and is reset.
 
 
 def test_only_a_request_with_its_senders_token_reaches_the_origin(mbox, origin):
@@ -25,7 +26,9 @@ def test_the_redirect_keeps_the_port_and_the_target_and_is_not_stored(mbox, targ
     assert answer["Cache-Control"] == "no-store"
 
 
-@pytest.mark.parametrize("host", ["evil.test", f"a.{SITE}", f"{SITE}.evil.test", f"{SITE}:1@e", ""])
+@pytest.mark.parametrize(
+    "host", ["evil.test", f"a.{SITE}", f"{SITE}.evil.test", f"{SITE}:1@e", NO_HOST]
+)
 def test_a_host_that_is_not_ours_gets_421(mbox, host):
     assert mbox.ask(host).status == 421
 
@@ -37,6 +40,7 @@ def test_a_first_post_arrives_whole_even_from_a_client_that_reads_only_after_sen
     assert (seen.line, seen.body) == (b"POST / HTTP/1.1", body)
 
 
+@pytest.mark.once
 def test_the_body_of_a_redirected_request_is_not_taken_for_another(mbox, origin):
     hidden = request(mbox.host(), "/hidden")
     with mbox.connect() as wire:

@@ -22,9 +22,14 @@ EXEMPT = "/robots.txt"
 
 
 @pytest.fixture(scope="module")
-def three(module_origin):
+def module_three(module_origin):
     with Multipath(module_origin) as deployment:
         yield deployment
+
+
+@pytest.fixture
+def three(module_three, http_version):
+    return module_three
 
 
 def arrival(deployment, source=HOME, **where):
@@ -175,6 +180,7 @@ def test_a_dead_mbox_is_routed_around_down_to_the_minimum(origin):
         assert visitor.visit(reduced) == "ok"
 
 
+@pytest.mark.once
 def test_strangers_cannot_make_an_mbox_seem_dead(three):
     with ExitStack() as stack:
         for port in three.addresses["b"].ports.values():

@@ -37,9 +37,7 @@ def token_in(answer):
 
 
 def ask(mbox, source, **options):
-    """Returns only the response's head, so that it serves for HEAD too."""
-    with mbox.connect(source) as wire:
-        return wire.send(request(SITE, **options)).head()
+    return mbox.ask(SITE, source=source, **options)
 
 
 @contextmanager
@@ -63,6 +61,7 @@ def busy():
 
 
 @pytest.mark.network
+@pytest.mark.usefixtures("http_version")
 class TestUnderOverload:
     @pytest.mark.parametrize("client", OTHER_CLIENTS)
     def test_a_client_that_may_not_follow_is_served(self, busy, client):
@@ -134,16 +133,16 @@ def test_the_cookie_is_given_again_only_at_a_new_address(mbox):
 
 
 def test_over_https_the_cookie_works_in_another_sites_frame(mbox):
-    with mbox.connect_tls(SITE) as wire:
-        (line,) = token_in(wire.send(request(SITE, fields=TAB)).read())
+    (line,) = token_in(mbox.ask(SITE, fields=TAB, tls=True))
     assert {"Secure", "SameSite=None", "Partitioned", "Path=/"} <= set(line.split("; "))
 
 
 def test_only_a_known_clients_posts_share_a_connection_to_the_origin(mbox, origin):
     """An origin that leaves a body unread would take it for the next client's request."""
-    origin.answer = response(200, ["X-Mpproxy-Member: 7"])
+    name = next(ADDRESSES)  # It is new to the mbox.
+    origin.answer = response(200, [f"X-Mpproxy-Member: {name}"])
     for _ in range(5):
-        mbox.ask(SITE, method="POST", body=b"a", fields=["Authorization: Bearer 7"])
+        mbox.ask(SITE, method="POST", body=b"a", fields=[f"Authorization: Bearer {name}"])
     assert [each["Connection"] for each in origin.seen] == ["close", None, None, None, None]
 
 

@@ -54,12 +54,14 @@ def test_a_pseudonym_needs_no_redirect_from_any_address_that_is_not_blocked(mbox
     assert show(mbox, value[:30] + value[30:].swapcase()) == 302
 
 
+@pytest.mark.once
 def test_a_pseudonym_that_was_accepted_still_expires(mbox):
     value = issue(mbox, "--lifetime", "3s").stdout
     assert show(mbox, value) == 200
     wait_until(lambda: show(mbox, value) == 302, "it to expire")
 
 
+@pytest.mark.once
 def test_one_credential_is_one_sender_however_it_is_spread(mbox, origin):
     first, other = (json.loads(trade(mbox, c).body)["pseudonym"] for c in (CREDENTIAL, HASHED))
     again = issue(mbox, "--client", CREDENTIAL, "--lifetime", "2d").stdout.strip()
@@ -79,6 +81,7 @@ def test_an_unknown_credential_buys_nothing(mbox, origin):
     assert not origin.seen
 
 
+@pytest.mark.once
 def test_credentials_and_revocations_take_effect_while_running(mbox, files):
     with (files / "gold").open("a") as file:
         file.write("a-credential-that-came-later\n")

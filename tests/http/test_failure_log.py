@@ -11,10 +11,19 @@ from structlog.testing import capture_logs
 from mpproxy.http import failure_log
 from mpproxy.http.outcomes import Outcomes
 from mpproxy.http.replies import ERROR_PAGES
+from tests.support.mbox import Mbox
 from tests.support.wire import STREAM, response
 
-SITE_SETTINGS = {"timeouts": {"response": "1s"}}
 EVENT = "a request has failed"
+HOSTS = {"http/1.1": "one.test", "h2": "two.test"}
+
+
+@pytest.fixture(scope="module")
+def module_mbox(module_origin):
+    """A cause is logged once for each site, so each version has a site."""
+    site = {"origin": module_origin.url, "timeouts": {"response": "1s"}}
+    with Mbox(module_origin, sites=[site | {"host": host} for host in HOSTS.values()]) as mbox:
+        yield mbox
 
 
 def says(data):
@@ -40,13 +49,17 @@ def resets(wire, _):
         (says(STREAM + b"no size\r\n"), 200, "broke off: its chunks"),
     ],
 )
-def test_each_way_that_an_origin_fails_is_logged_once(mbox, origin, answer, status, cause):
-    origin.answer = answer
+def test_each_way_that_an_origin_fails_is_logged_once(
+    mbox, origin, answer, status, cause, http_version
+):
+    origin.answer, host = answer, HOSTS[http_version.alpn]
     for _ in range(1 if status == 504 else 3):
         with suppress(ConnectionError):
-            assert mbox.get().status == status
-    (line,) = [line for line in mbox.events(EVENT) if cause in line["cause"]]
-    assert (line["status"], line["origin"], line["site"]) == (status, origin.url, "victim.test")
+            assert mbox.ask(mbox.host(name=host)).status == status
+    (line,) = [
+        line for line in mbox.events(EVENT) if cause in line["cause"] and line["site"] == host
+    ]
+    assert (line["status"], line["origin"]) == (status, origin.url)
 
 
 def test_every_such_page_has_a_cause_even_if_none_is_given():

@@ -40,6 +40,11 @@ def test_every_listener_answers_with_any_host_or_none(mbox, origin, head):
     assert (probes(mbox, head), origin.seen) == ([200] * 3, [])
 
 
+@pytest.mark.parametrize("tls", [False, True])
+def test_a_probe_passes_the_block_in_either_version(mbox, http_version, tls):
+    assert [mbox.ask(host, PATH, tls=tls).status for host in (SITE, "10.0.0.1:80")] == [200, 200]
+
+
 def test_only_a_probe_may_leave_out_the_host_of_http_1_1(mbox):
     assert probes(mbox, f"GET {PATH} HTTP/1.1")[:2] == [200, 200]
     assert probes(mbox, f"GET {PATH}x HTTP/1.1")[:2] == [400, 400]

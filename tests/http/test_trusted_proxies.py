@@ -84,6 +84,7 @@ def test_the_client_is_the_last_stranger_in_the_chain(mbox, lines, client):
 
 
 @pytest.mark.parametrize("version", ["send-proxy", "send-proxy-v2"])
+@pytest.mark.once
 def test_haproxy_names_its_client_in_the_proxy_protocol(mbox, origin, version):
     with ExitStack() as stack:
         rules = f"server mbox 127.0.0.1:{mbox.port} {version} source {BALANCER}"
@@ -95,11 +96,11 @@ def test_haproxy_names_its_client_in_the_proxy_protocol(mbox, origin, version):
 
 def test_a_proxy_header_may_come_before_tls(mbox, origin):
     header = b"PROXY TCP6 2001:db8::7 2001:db8::1 1234 443\r\n"
-    with mbox.connect_tls(SITE, BALANCER, first=header) as wire:
-        wire.send(request(SITE, "/robots.txt")).read()
+    mbox.ask(SITE, "/robots.txt", source=BALANCER, tls=True, first=header)
     assert origin.seen[0]["X-Forwarded-For"] == "2001:db8::7"
 
 
+@pytest.mark.once
 def test_a_proxy_header_is_required_of_a_balancer_and_refused_from_others(mbox, origin):
     with mbox.connect(BALANCER) as wire:
         assert wire.send(request(SITE, "/robots.txt")).is_closed()
@@ -134,12 +135,13 @@ def test_ipv6_works_on_both_sides():
         assert mbox.ask(host).status == 302
 
 
-def test_the_access_log_holds_a_clients_text_as_text_and_no_token(mbox):
+def test_the_access_log_holds_a_clients_text_as_text_and_no_token(mbox, http_version):
     agent, host = '"}\t{"event": "forged\xff', mbox.host()
-    mbox.ask(host, "/logged<b>?secret", fields=[f"User-Agent: {agent}"])
-    wait_until(lambda: "/logged" in mbox.server.log, "the line")
+    path = f"/logged<b>{http_version.alpn}"
+    mbox.ask(host, f"{path}?secret", fields=[f"User-Agent: {agent}"])
+    wait_until(lambda: path in mbox.server.log, "the line")
     line = mbox.events("request")[-1]
-    assert (line["client"], line["status"], line["path"]) == (HOME, 200, "/logged<b>")
+    assert (line["client"], line["status"], line["path"]) == (HOME, 200, path)
     assert line["user_agent"] == agent.replace("\xff", "\ufffd")
     assert "secret" not in json.dumps(line)
     assert host not in mbox.server.log

@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import ssl
 import subprocess
@@ -9,8 +10,35 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 from websockets.sync.server import serve
 
+from tests.support.h2_wire import needs_http2
 from tests.support.mbox import SITE, Mbox
 from tests.support.wire import response
+
+HOSTS = {"host": SITE, "cookie": f"cookie.{SITE}"}
+WAYS = [("http", "1.1"), ("https", "1.1"), pytest.param("https", "2", marks=needs_http2)]
+
+
+def echo_once(websocket):
+    websocket.send(websocket.recv())
+    websocket.close(4321, "own reason")
+
+
+@pytest.fixture(scope="module")
+def module_mbox(module_origin):
+    with serve(echo_once, "127.0.0.1", 0, subprotocols=["b"], max_size=None) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        chat = {"path": "/chat", "origin": f"http://127.0.0.1:{server.socket.getsockname()[1]}"}
+        sites = [
+            {"host": host, "origin": module_origin.url, "routes": [chat]}
+            | {"redirect": {"carrier": carrier, "exempt": {"path": "/exempt.git/"}}}
+            for carrier, host in HOSTS.items()
+        ]
+        with Mbox(module_origin, https=True, sites=sites) as mbox:
+            yield mbox
+
+
+def port_for(mbox, scheme):
+    return mbox.tls_port if scheme == "https" else mbox.port
 
 
 def run(*command, **options):
@@ -23,16 +51,20 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("carrier", ["host", "cookie"])
-def test_curl_uploads(origin, carrier):
-    body = os.urandom(3 << 20)
-    with Mbox(origin, {"redirect": {"carrier": carrier}}) as mbox:
-        curl = "curl", "-sSL", "--cookie", "", "--connect-to", f"::127.0.0.1:{mbox.port}"
-        assert run(*curl, "--data-binary", "@-", f"http://{SITE}/a?b", input=body) == b"ok"
+@pytest.mark.parametrize(("scheme", "version"), WAYS)
+def test_curl_uploads(module_mbox, origin, carrier, scheme, version):
+    body, port = os.urandom(3 << 20), port_for(module_mbox, scheme)
+    curl = "curl", "-sSL", "--cookie", "", "--connect-to", f"::127.0.0.1:{port}"
+    curl += f"--http{version}", "--cacert", module_mbox.ca_file, "--write-out", " %{http_version}"
+    curl += "--expect100-timeout", "0.1"  # This origin never says 100 Continue.
+    output = run(*curl, "--data-binary", "@-", f"{scheme}://{HOSTS[carrier]}/a?b", input=body)
+    assert output.decode() == f"ok {version}"
     assert [(seen.target, seen.body == body) for seen in origin.seen] == [("/a?b", True)]
 
 
-@pytest.mark.parametrize("redirect", [{}, {"exempt": {"path": "/repo.git/"}}], ids=str)
-def test_git_pushes_and_clones(origin, tmp_path, redirect):
+@pytest.mark.parametrize("repository", ["repo.git", "exempt.git"])
+@pytest.mark.parametrize(("scheme", "version"), [WAYS[0], WAYS[-1]])
+def test_git_pushes_and_clones(module_mbox, origin, tmp_path, repository, scheme, version):
     def backend(wire, seen):
         path, _, query = seen.target.partition("?")
         env = {
@@ -49,38 +81,45 @@ def test_git_pushes_and_clones(origin, tmp_path, redirect):
         return wire.send(response(200, head.decode().split("\r\n"), body))
 
     origin.answer = backend
-    git = "git", "-c", "user.name=test", "-c", "user.email=test@victim.test"
-    run(*git, "init", "--bare", "-b", "main", tmp_path / "repo.git")
-    # curl, which git uses, takes every name under localhost for loopback.
-    with Mbox(origin, {"host": "git.localhost", "redirect": redirect}) as mbox:
-        url = f"http://git.localhost:{mbox.port}/repo.git"
-        run(*git, "clone", url, work := tmp_path / "work")
-        (work / "large").write_bytes(content := os.urandom(3 << 20))
-        run(*git, "add", ".", cwd=work)
-        run(*git, "commit", "-m", "Add a large file", cwd=work)
-        run(*git, "push", "origin", "HEAD:main", cwd=work)
-        run(*git, "clone", url, tmp_path / "again")
+    port, trace = port_for(module_mbox, scheme), tmp_path / "trace"
+    url = f"{scheme}://{SITE}:{port}/{repository}"
+
+    def git(*arguments, **options):
+        settings = "user.name=test", "user.email=test@victim.test", "core.compression=0"
+        settings += (
+            f"http.sslCAInfo={module_mbox.ca_file}",
+            f"http.curloptResolve=*:{port}:127.0.0.1",
+        )
+        env = {"GIT_TRACE_CURL": str(trace), "GIT_TRACE_CURL_NO_DATA": "1"}
+        run(
+            "git",
+            *(word for each in settings for word in ("-c", each)),
+            *arguments,
+            env=env,
+            **options,
+        )
+
+    git("init", "--bare", "-b", "main", tmp_path / repository)
+    git("clone", url, work := tmp_path / "work")
+    (work / "large").write_bytes(content := os.urandom(3 << 20))
+    git("add", ".", cwd=work)
+    git("commit", "-m", "Add a large file", cwd=work)
+    git("push", "origin", "HEAD:main", cwd=work)
+    git("clone", url, tmp_path / "again")
+    assert set(re.findall(r"Recv header: HTTP/(\S+)", trace.read_text())) == {version}
     assert (tmp_path / "again/large").read_bytes() == content
 
 
 @pytest.mark.parametrize("secure", [False, True])
-@pytest.mark.network
-def test_a_websocket_carries_large_messages_subprotocols_and_close_codes(secure):
-    def echo_once(websocket):
-        websocket.send(websocket.recv())
-        websocket.close(4321, "own reason")
-
+def test_a_websocket_carries_large_messages_subprotocols_and_close_codes(module_mbox, secure):
     message = os.urandom(5 << 20)
-    with serve(echo_once, "127.0.0.1", 0, subprotocols=["b"], max_size=None) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        with Mbox(f"http://127.0.0.1:{server.socket.getsockname()[1]}", https=True) as mbox:
-            options = {"ssl": ssl.create_default_context(cafile=mbox.ca_file)} if secure else {}
-            sock = socket.create_connection(("127.0.0.1", mbox.tls_port if secure else mbox.port))
-            url = f"{'wss' if secure else 'ws'}://{SITE}/chat"
-            with connect(
-                url, sock=sock, subprotocols=["a", "b"], max_size=None, **options
-            ) as client:
-                client.send(message)
-                assert (client.subprotocol, client.recv(20) == message) == ("b", True)
-                with pytest.raises(ConnectionClosed, match=r"4321 .* own reason"):
-                    client.recv(20)
+    options = {"ssl": ssl.create_default_context(cafile=module_mbox.ca_file)} if secure else {}
+    sock = socket.create_connection(
+        ("127.0.0.1", port_for(module_mbox, "https" if secure else "http"))
+    )
+    url = f"{'wss' if secure else 'ws'}://{SITE}/chat"
+    with connect(url, sock=sock, subprotocols=["a", "b"], max_size=None, **options) as client:
+        client.send(message)
+        assert (client.subprotocol, client.recv(20) == message) == ("b", True)
+        with pytest.raises(ConnectionClosed, match=r"4321 .* own reason"):
+            client.recv(20)

@@ -1,7 +1,6 @@
 """An HTTP/2 client with every frame in the test's hands. It checks nothing that it sends."""
 
 import socket
-import ssl
 import struct
 import threading
 from collections import defaultdict
@@ -14,8 +13,7 @@ import pytest
 from mpproxy.http import h2
 from mpproxy.lab.testbed.addresses import SITE
 from mpproxy.lab.testbed.namespaces import wait_until
-from tests.support.mbox import HOME
-from tests.support.wire import OK
+from tests.support.wire import HOME, OK
 
 needs_http2 = pytest.mark.skipif(not h2.IS_AVAILABLE, reason="the binding of libnghttp2 is missing")
 
@@ -70,6 +68,7 @@ def wait_for_outcome(mbox, client, outcome):
 @dataclass
 class Answer:
     heads: list = field(default_factory=list)  # Dictionaries: interim ones, the final, trailers.
+    pairs: list = field(default_factory=list)  # The same heads as they came, with any repeats.
     body: bytes = b""
     has_ended: bool = False
     reset: int | None = None
@@ -88,16 +87,11 @@ class Answer:
         return self.has_ended or self.reset is not None
 
 
-class H2Wire:
+class H2Client:
     """`window` is each stream's. It is never reopened unless the test does that."""
 
-    def __init__(self, mbox, source=HOME, *, window=1 << 30, tls=False, first=b""):
-        if tls:
-            context = ssl.create_default_context(cafile=mbox.ca_file)
-            context.set_alpn_protocols(["h2", "http/1.1"])
-            self.wire = mbox.connect_tls(SITE, source, context, first)
-        else:
-            self.wire = mbox.connect(source).send(first)
+    def __init__(self, wire, window=1 << 30):
+        self.wire = wire
         self.wire.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.answers = defaultdict(Answer)
         self.settings = {}
@@ -141,10 +135,10 @@ class H2Wire:
         return head_frames(stream, self._encoder.encode(fields))
 
     def upload(self, stream, data, ends=True):
-        """Heeds the stream's window."""
-        answer = self.answers[stream]
-        while data:
-            self.until(lambda: answer.window)
+        """Heeds the stream's window, and gives up if the stream is reset."""
+        answer, data = self.answers[stream], memoryview(data)
+        while data and answer.reset is None:
+            self.until(lambda: answer.window or answer.reset is not None)
             size = min(len(data), answer.window, FRAME_BYTES)
             answer.window -= size
             self.send(frame(DATA, END_STREAM * (ends and size == len(data)), stream, data[:size]))
@@ -201,9 +195,17 @@ class H2Wire:
         elif kind in (HEADERS, CONTINUATION):
             self._block += payload
             if flags & END_HEADERS:
-                answer.heads.append(dict(self._decoder.decode(self._block)))
+                answer.pairs.append(pairs := self._decoder.decode(self._block, raw=True))
+                answer.heads.append({n.decode(): v.decode("latin-1") for n, v in pairs})
                 self._block = b""
         elif kind == RST_STREAM and answer.reset is None:
             answer.reset = int.from_bytes(payload)
         elif kind == WINDOW_UPDATE:
             answer.window += int.from_bytes(payload)
+
+
+class H2Wire(H2Client):
+    """A new connection to an mbox."""
+
+    def __init__(self, mbox, source=HOME, *, window=1 << 30, tls=False, first=b""):
+        super().__init__(mbox.dial(source, ["h2", "http/1.1"] if tls else None, first), window)

@@ -17,9 +17,10 @@ from mpproxy.lab.testbed.loopback import Loopback, free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.pki.dev_ca import write_certificate
 from tests.support.files import certificate_settings
-from tests.support.wire import Wire, request
+from tests.support.versions import Spoken
+from tests.support.wire import HOME, Wire
 
-HOME, AWAY = "127.0.0.2", "127.0.0.3"
+AWAY = "127.0.0.3"
 
 
 class Mbox(ExitStack):
@@ -47,25 +48,35 @@ class Mbox(ExitStack):
         assert "Traceback" not in self.server.log
 
     def connect(self, source=HOME, port=None):
+        if not port:
+            Spoken.version.allow_raw_http1()
         address = "127.0.0.1", port or self.port
         return Wire(socket.create_connection(address, source_address=(source, 0)))
 
     def connect_tls(self, name, source=HOME, context=None, first=b"", **options):
+        Spoken.version.allow_raw_http1()
         context = context or ssl.create_default_context(cafile=self.ca_file)
         sock = socket.create_connection(("127.0.0.1", self.tls_port), 20, (source, 0))
         sock.sendall(first)
         return Wire(context.wrap_socket(sock, server_hostname=name, **options))
+
+    def dial(self, source=HOME, alpn=None, first=b""):
+        """A connection for either version. It has TLS if there are protocols to offer."""
+        address = "127.0.0.1", self.tls_port if alpn else self.port
+        sock = socket.create_connection(address, 20, (source, 0))
+        sock.sendall(first)
+        return Wire(with_tls(sock, SITE, self.ca_file, alpn) if alpn else sock)
 
     def certificate(self, name):
         """The one that it shows for this name."""
         with self.connect_tls(name) as wire:
             return x509.load_der_x509_certificate(wire.sock.getpeercert(binary_form=True))
 
-    def ask(self, *arguments, source=HOME, **options):
-        # Copying a large body can take longer than the mbox keeps a silent connection.
-        message = request(*arguments, **options)
-        with self.connect(source) as wire:
-            return wire.send(message).read()
+    def ask(self, *arguments, source=HOME, tls=False, first=b"", **options):
+        """One request on a new connection, in the version that the test speaks."""
+        exchange = Spoken.version.prepare(*arguments, **options)
+        with self.dial(source, [Spoken.version.alpn] if tls else None, first) as wire:
+            return exchange(wire)
 
     def host(self, source=HOME, name=SITE):
         """The token host that this sender is given."""
@@ -100,6 +111,12 @@ class Mbox(ExitStack):
 
     def workers(self, name="worker"):
         return children(self.server, name)
+
+
+def with_tls(sock, name, ca_file, alpn):
+    context = ssl.create_default_context(cafile=ca_file)
+    context.set_alpn_protocols(alpn)
+    return context.wrap_socket(sock, server_hostname=name)
 
 
 def log_lines(daemon):

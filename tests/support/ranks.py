@@ -1,15 +1,17 @@
 """Shows which rank a real mbox gives to a request."""
 
 from mpproxy.core.senders.ranks import Rank
+from tests.support.admin import metric
 from tests.support.mbox import HOME, SITE
 
 NAVIGATION = "Accept: text/html"
 
 
 def admitted(mbox):
-    return {
-        str(r): mbox.metric("rank_requests_total", rank=str(r), result="admitted") for r in Rank
-    }
+    name = "rank_requests_total"
+    lines = mbox.admin("/metrics").body.decode().splitlines()
+    text = "\n".join(line for line in lines if name in line)  # Parsing the rest is slow.
+    return {str(rank): metric(text, name, rank=str(rank), result="admitted") for rank in Rank}
 
 
 def rank_of(mbox, source=HOME, jar=None, fields=(), target="/"):

@@ -2,12 +2,12 @@
 
 import re
 import socket
-import ssl
 from http.cookies import SimpleCookie
 from urllib.parse import urlsplit
 
-from tests.support.mbox import HOME
-from tests.support.wire import Wire, request
+from tests.support.mbox import HOME, with_tls
+from tests.support.versions import Spoken
+from tests.support.wire import Wire
 
 
 class Visitor:
@@ -21,12 +21,11 @@ class Visitor:
         there, here = ("127.0.0.1", port or parts.port), (source or self.source, 0)
         sock = socket.create_connection(there, 20, here)
         if parts.scheme == "https":
-            context = ssl.create_default_context(cafile=self._ca_file)
-            sock = context.wrap_socket(sock, server_hostname=parts.hostname)
+            sock = with_tls(sock, parts.hostname, self._ca_file, [Spoken.version.alpn])
         cookies = [f"Cookie: {name}={value}" for name, value in self.jar.items()]
         target = url[url.index("/", 8) :]
         with Wire(sock) as wire:
-            answer = wire.send(request(parts.netloc, target, fields=cookies, **options)).read()
+            answer = Spoken.version.prepare(parts.netloc, target, fields=cookies, **options)(wire)
         for line in answer.all("Set-Cookie"):
             self.jar |= {name: morsel.value for name, morsel in SimpleCookie(line).items()}
         return answer

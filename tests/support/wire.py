@@ -1,11 +1,13 @@
 """HTTP/1.1 on real sockets, with every byte in the test's hands."""
 
 import socket
+import ssl
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
+HOME = "127.0.0.2"
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
@@ -47,7 +49,7 @@ class Message:
 
 class Wire:
     def __init__(self, sock):
-        self.sock = sock
+        self.sock, self.is_secure = sock, isinstance(sock, ssl.SSLSocket)
         sock.settimeout(20)
         self.file = sock.makefile("rb")
 

@@ -23,6 +23,7 @@ from tests.support.h2_wire import (
     needs_http2,
     wait_for_outcome,
 )
+from tests.support.skips import skip_unless_root
 from tests.support.wire import OK, STREAM, response
 
 pytestmark = needs_http2
@@ -92,7 +93,7 @@ def misleading_heads():
             yield {"fields": [("cookie", f"a=1{bad}")]}
     yield from ({"path": path} for path in ("", "evil", "http://evil/", "*", None))
     yield {"path": "http://evil/", "scheme": "other"}
-    yield {"authority": None}
+    yield from ({"authority": authority} for authority in (None, ""))
     for name, value in (
         ("transfer-encoding", "chunked"),
         ("Transfer-Encoding", "chunked"),
@@ -255,7 +256,7 @@ def test_a_window_grows_for_an_upload_that_flows_while_another_is_stalled(wire, 
 
 def run(*command, data=b""):
     if not shutil.which(command[0]):
-        pytest.skip(f"{command[0]} is not on PATH")
+        skip_unless_root(f"{command[0]} is not on PATH")
     return subprocess.run(command, input=data, capture_output=True, check=True, timeout=30).stdout
 
 

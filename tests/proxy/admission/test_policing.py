@@ -11,6 +11,7 @@ import pytest
 from mpproxy.lab.experiments.overload import OverloadScenario, run_overload
 from mpproxy.lab.testbed.namespaces import wait_until
 from tests.support.files import ROOT
+from tests.support.h2_wire import H2Wire
 from tests.support.mbox import AWAY, HOME, SITE, Mbox
 from tests.support.wire import EVENTS, OK, STREAM, request
 
@@ -32,8 +33,11 @@ def answer_after(seconds):
 
 
 @contextmanager
-def flood(mbox, sources):
-    """Eight closed loops for each source. Gives a growing list: who was served, in order."""
+def flood(mbox, sources, over_http2=False):
+    """Eight closed loops for each source. Gives a growing list: who was served, in order.
+
+    Over HTTP/2 a source's loops are the streams of one connection.
+    """
     over, served = threading.Event(), []
 
     def loop(source):
@@ -43,8 +47,20 @@ def flood(mbox, sources):
                 if wire.send(request(host)).read().status == 200:
                     served.append(source)
 
+    def loop_streams(source):
+        with H2Wire(mbox, source) as wire:
+            host = mbox.host(source)
+            streams = {wire.open(authority=host) for _ in range(8)}
+            while not over.is_set():
+                wire.until(lambda: any(wire.answers[stream].is_over for stream in streams))
+                streams.remove(done := next(s for s in streams if wire.answers[s].is_over))
+                assert wire.answers[done].has_ended
+                if wire.answers[done].status == 200:
+                    served.append(source)
+                streams.add(wire.open(authority=host))
+
     with ThreadPoolExecutor(8 * len(sources)) as pool:
-        loops = pool.map(loop, sources * 8)
+        loops = pool.map(loop_streams, sources) if over_http2 else pool.map(loop, sources * 8)
         try:
             yield served
         finally:
@@ -64,9 +80,9 @@ def test_a_flood_that_is_under_way_is_survived_only_with_policing(defence, least
     assert least <= result["served"] <= most
 
 
-@pytest.mark.parametrize("how", ["tier", "own policy"])
+@pytest.mark.parametrize("how", ["tier", pytest.param("own policy", marks=pytest.mark.once)])
 @pytest.mark.long
-def test_a_favoured_network_gets_more(origin, tmp_path, how):
+def test_a_favoured_network_gets_more(origin, tmp_path, how, http_version):
     site, favoured = (
         {"premium": {"gold": {"reserve": "80%", "networks": "127.0.4.0/24"}}},
         "127.0.4.1",
@@ -80,7 +96,7 @@ def test_a_favoured_network_gets_more(origin, tmp_path, how):
     sources = [favoured, *(f"127.0.8.{n}" for n in range(1, 9))]
     with Mbox(origin, site, workers=2) as mbox:
         wait_until(lambda: mbox.get() and len(origin.seen) > 15, "a calm start")
-        with flood(mbox, sources) as served:
+        with flood(mbox, sources, http_version.alpn == "h2") as served:
             wait_until(lambda: served[-150:].count(favoured) > 75, "one of nine to get half", 30)
             # It may spend several seconds' share at once, but then the others have their floor.
             wait_until(lambda: mbox.get(source="127.0.9.1").status == 200, "a newcomer's turn")
@@ -123,6 +139,7 @@ def test_a_policy_that_raises_is_reported_and_the_site_stays_up(origin, tmp_path
 
 
 @pytest.mark.parametrize("expect", [[], ["Expect: 100-continue"]])
+@pytest.mark.once
 def test_a_small_body_reaches_the_origin_only_when_it_is_whole(mbox, origin, expect):
     whole = request(mbox.host(), "/slow", "POST", expect, b"x" * 30_000)
     with mbox.connect() as wire:
@@ -135,6 +152,7 @@ def test_a_small_body_reaches_the_origin_only_when_it_is_whole(mbox, origin, exp
     assert (len(origin.seen[1].body), origin.seen[1]["Expect"]) == (30_000, None)
 
 
+@pytest.mark.once
 def test_long_lived_requests_are_no_load_and_each_sender_has_only_so_many(mbox, origin):
     origin.answer = lambda wire, seen: wire.send(OK if seen.target == "/" else EVENTS)
     with ExitStack() as stack:
@@ -145,6 +163,7 @@ def test_long_lived_requests_are_no_load_and_each_sender_has_only_so_many(mbox, 
     assert not mbox.events("the origin is overloaded")
 
 
+@pytest.mark.once
 def test_many_long_polls_all_get_through(mbox, origin):
     barrier = threading.Barrier(100)
     origin.answer = lambda wire, _: barrier.wait(20) + 1 and wire.send(OK)

@@ -58,6 +58,7 @@ def shares_a_connection(mbox, origin, host):
     return origin.connections == before
 
 
+@pytest.mark.once
 def test_posts_alone_come_to_share_a_connection_that_the_origin_keeps(mbox, origin):
     mbox.reload()
     host = mbox.host()

@@ -18,22 +18,23 @@ SWITCHED = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: own-proto
     "target",
     ["/", "/a%2Fb//c/../d;e", "/?b=%7e+&a=&a&sig=A%2b%3D", "/?", '/%zz|{"}', "/caf\xc3\xa9\xff"],
 )
-def test_nothing_is_changed_or_invented(mbox, origin, target):
-    assert mbox.get(target).head + b"ok" == OK
+def test_nothing_is_changed_or_invented(mbox, origin, target, http_version):
+    assert mbox.get(target).head + b"ok" == http_version.carries(OK)
     assert origin.seen[0].head == request(SITE, target)[:-2] + ADDED
 
 
 @pytest.mark.parametrize("method", ["PATCH", "MKCALENDAR", "VERSION-CONTROL", "OWN"])
-def test_fields_and_compressed_bodies_pass_byte_for_byte(mbox, origin, method):
+def test_fields_and_compressed_bodies_pass_byte_for_byte(mbox, origin, method, http_version):
     fields = ["x-ODD: caf\xe9 \xff", "Content-Encoding: gzip", "X-odd: again", "Empty: ", "A_b: 1"]
     body = gzip.compress(b"data" * 100)
     origin.answer = response(299, fields, body)
     answer = mbox.get(method=method, fields=fields, body=body)
-    assert answer.head + answer.body == origin.answer
+    assert answer.head + answer.body == http_version.carries(origin.answer)
     sent, (seen,) = request(SITE, "/", method, fields, body), origin.seen
-    assert (seen.head.replace(ADDED, b"\r\n") + seen.body) == sent
+    assert (seen.head.replace(ADDED, b"\r\n") + seen.body) == http_version.carries(sent)
 
 
+@pytest.mark.once
 def test_hop_by_hop_fields_stop_here(mbox, origin):
     fields = ["Connection: X-Hop, Content-Length", "X-Hop: 1", "Keep-Alive: 5", "TE: trailers"]
     origin.answer = response(fields=fields, body=b"ok")
@@ -41,6 +42,7 @@ def test_hop_by_hop_fields_stop_here(mbox, origin):
     assert origin.seen[0].head == request(SITE, "/", "POST", body=b"ab")[:-4] + ADDED
 
 
+@pytest.mark.once
 def test_an_upgrade_to_http_2_is_declined_since_it_would_hide_requests(mbox, origin):
     mbox.get(fields=["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AA"])
     assert origin.seen[0].head == request(SITE)[:-2] + ADDED
@@ -64,6 +66,7 @@ def test_an_upgrade_to_http_2_is_declined_since_it_would_hide_requests(mbox, ori
         (["Host: other.test"], 400),
     ],
 )
+@pytest.mark.once
 def test_ambiguous_framing_is_refused_and_ends_the_connection(mbox, origin, fields, status):
     with mbox.connect() as wire:
         wire.send(request(mbox.host(), "/", "POST", fields) + b"0\r\n\r\n" + request(mbox.host()))
@@ -73,6 +76,7 @@ def test_ambiguous_framing_is_refused_and_ends_the_connection(mbox, origin, fiel
 
 
 @pytest.mark.parametrize("body", [b"1\nx\r\n0\r\n\r\n", b"1\r\nxy\r\n0\r\n\r\n", b"0x1\r\n"])
+@pytest.mark.once
 def test_bad_chunks_get_400(mbox, body):
     with mbox.connect() as wire:
         assert wire.send(request(mbox.host(), "/", "POST", [CHUNKED]) + body).read().status == 400
@@ -86,6 +90,7 @@ def test_a_garbled_response_gets_502(mbox, origin, answer):
     assert mbox.get().status == 502
 
 
+@pytest.mark.once
 def test_chunks_and_trailers_pass_both_ways(mbox, origin):
     trailers = b"Digest: x\r\nHost: evil.test\r\nX-Mpproxy-Member: 1\r\nX.Real.IP: ::1\r\n"
     chunks = b"2;note\r\nab\r\n1\r\nc\r\n0\r\n%b\r\n" % trailers
@@ -96,12 +101,14 @@ def test_chunks_and_trailers_pass_both_ways(mbox, origin):
         assert (message.body, message.trailers) == (b"abc", b"Digest: x\r\n")
 
 
+@pytest.mark.once
 def test_a_flood_of_tiny_trailers_is_refused(mbox):
     with mbox.connect() as wire:
         head = request(mbox.host(), "/", "POST", [CHUNKED])
         assert wire.send(head + b"0\r\n" + b"a:\r\n" * 200 + b"\r\n").read().status == 400
 
 
+@pytest.mark.once
 def test_pipelined_requests_share_one_connection_each_way(mbox, origin):
     origin.answer = lambda wire, seen: wire.send(response(body=seen.target.encode()))
     with mbox.connect() as wire:
@@ -111,6 +118,7 @@ def test_pipelined_requests_share_one_connection_each_way(mbox, origin):
 
 
 @pytest.mark.parametrize(("method", "status"), [("HEAD", 200), ("GET", 304), ("GET", 204)])
+@pytest.mark.once
 def test_a_response_with_no_body_keeps_its_length_and_its_connection(mbox, origin, method, status):
     origin.answer = response(status, body=b"12345")[:-5]
     with mbox.connect() as wire:
@@ -118,6 +126,7 @@ def test_a_response_with_no_body_keeps_its_length_and_its_connection(mbox, origi
             assert wire.send(request(mbox.host(), method=method)).head().head == origin.answer
 
 
+@pytest.mark.once
 def test_old_clients_and_old_origins_are_understood(mbox, origin):
     origin.answer = lambda wire, _: wire.send(b"HTTP/1.0 200 OK\nA: b\n\nuntil the end") and False
     assert mbox.get().body == b"until the end"
@@ -127,6 +136,7 @@ def test_old_clients_and_old_origins_are_understood(mbox, origin):
     assert (answer["Transfer-Encoding"], answer.body) == (None, b"ab")
 
 
+@pytest.mark.once
 def test_interim_responses_arrive_before_the_body_is_sent(mbox, origin):
     def answer(wire, seen):
         wire.send(b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 100 Continue\r\n\r\n")
@@ -140,6 +150,7 @@ def test_interim_responses_arrive_before_the_body_is_sent(mbox, origin):
         assert wire.send(body).read().body == body
 
 
+@pytest.mark.once
 def test_both_bodies_stream_at_once(mbox, origin):
     def echo(wire, _):
         wire.send(STREAM)
@@ -161,6 +172,7 @@ def test_a_response_that_is_cut_short_does_not_look_whole(mbox, origin, begun):
 
 
 @pytest.mark.parametrize("begun", [b"", STREAM])
+@pytest.mark.once
 def test_the_origin_is_told_when_the_client_leaves(mbox, origin, begun):
     told = threading.Event()
     origin.answer = lambda wire, _: wire.send(begun).is_closed() and told.set()
@@ -170,6 +182,7 @@ def test_the_origin_is_told_when_the_client_leaves(mbox, origin, begun):
     assert told.wait(15)
 
 
+@pytest.mark.once
 def test_a_client_that_has_finished_sending_still_gets_its_answer(mbox):
     with mbox.connect() as wire:
         wire.send(request(mbox.host())).sock.shutdown(socket.SHUT_WR)
@@ -204,6 +217,7 @@ def test_what_an_origin_says_unasked_reaches_nobody(mbox, origin):
     assert [mbox.get().body for _ in range(3)] == [b"ok"] * 3
 
 
+@pytest.mark.once
 def test_after_an_upgrade_bytes_pass_until_both_sides_finish(mbox, origin):
     origin.answer = lambda wire, _: (
         wire.send(SWITCHED + b"hello").send(wire.file.read()[::-1]) and 0
@@ -216,6 +230,7 @@ def test_after_an_upgrade_bytes_pass_until_both_sides_finish(mbox, origin):
 
 
 @pytest.mark.parametrize("direction", ["up", "down"])
+@pytest.mark.once
 def test_a_sender_is_held_back_while_its_receiver_does_not_read(mbox, origin, direction):
     size, piece, stalled, received = 1 << 30, bytes(1 << 20), threading.Event(), []
     length = [f"Content-Length: {size}"]
@@ -265,6 +280,7 @@ def test_a_connection_that_may_be_tainted_is_not_used_again(mbox, origin, option
     assert origin.seen[0]["Connection"] == ("close" if "body" in options else None)
 
 
+@pytest.mark.once
 def test_an_origin_cannot_switch_to_http_2_either(mbox, origin):
     origin.answer = SWITCHED.replace(b"own-protocol/1", b"h2c")
     assert mbox.get(fields=UPGRADE).status == 502

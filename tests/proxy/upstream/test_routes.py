@@ -50,7 +50,7 @@ def routed():
 
 
 @pytest.fixture
-def mbox(routed):
+def mbox(routed, http_version):
     routed.pages.reset()
     routed.api.reset()
     return routed
@@ -81,8 +81,11 @@ def test_a_route_has_its_own_timeouts(mbox):
     assert mbox.ask(SITE, "/api/slow").status == 504
 
 
-def test_request_headers_are_set_and_removed_however_a_client_spells_them(mbox):
-    forged = ["x_real_ip: 1", "X.Where: 1", "x-debug: 1", "X_Debug: 1", "Connection: X-Where"]
+@pytest.mark.parametrize(
+    "more", [[], pytest.param(["Connection: X-Where"], marks=pytest.mark.once)]
+)
+def test_request_headers_are_set_and_removed_however_a_client_spells_them(mbox, more):
+    forged = ["x_real_ip: 1", "X.Where: 1", "x-debug: 1", "X_Debug: 1", *more]
     mbox.ask(f"www.{SITE}:81", "/api/a", fields=forged)
     assert sorted(mbox.api.seen[0].fields) == [
         (b"Host", b"api.inside"),
@@ -105,8 +108,7 @@ def test_response_headers_are_set_and_removed_before_our_cookie_is_considered(mb
 
 def test_hsts_is_on_every_response_over_https_and_on_none_over_http(mbox):
     mbox.api.answer = lambda *_: False
-    with mbox.connect_tls(SITE) as wire:
-        answers = [wire.send(request(SITE, path)).read() for path in ("/", "/api/a")]
+    answers = [mbox.ask(SITE, path, tls=True) for path in ("/", "/api/a")]
     assert [each.status for each in answers] == [200, 502]
     assert {each["Strict-Transport-Security"] for each in answers} == {
         "max-age=172800; includeSubDomains"

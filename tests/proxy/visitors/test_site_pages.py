@@ -67,6 +67,7 @@ def test_a_refused_connection_tries_again_only_for_a_get(origin):
         wait_until(lambda: REFRESH.search(mbox.ask(SITE).body), "a page that tries again")
 
 
+@pytest.mark.once
 def test_the_wait_doubles_and_the_whole_url_is_kept(mbox, origin, browser):
     origin.answer = closes
     url = f"http://{SITE}:{mbox.port}/a%20b?c=1&d#part"
@@ -92,6 +93,7 @@ def test_the_wait_doubles_and_the_whole_url_is_kept(mbox, origin, browser):
 
 
 @pytest.mark.long
+@pytest.mark.once
 def test_the_page_comes_back_where_its_script_cannot_run(mbox, origin, browser):
     origin.answer = closes
     url = f"http://{SITE}:{mbox.port}/a?b#part"
