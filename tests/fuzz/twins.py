@@ -4,8 +4,13 @@ from dataclasses import fields
 from functools import cache
 from types import SimpleNamespace
 
-from mpproxy.http.codec import compiled, plain, plain_chunks, plain_headers
+from mpproxy.http.codec import IS_COMPILED, plain, plain_chunks, plain_headers
 from mpproxy.http.messages import BadHead
+
+if IS_COMPILED:
+    from mpproxy.http.codec import compiled
+else:
+    compiled = None
 
 PLAIN = SimpleNamespace(**vars(plain_chunks) | vars(plain_headers) | vars(plain))
 _RULES = {

@@ -58,9 +58,13 @@ NOISE = [
 ]
 # Hypothesis draws a seed and no more, since drawing each part would take most of the time.
 RANDOMS = st.randoms(use_true_random=True)
+needs_compiled = pytest.mark.skipif(not twins.compiled, reason="the compiled codec is missing")
 
 
-@pytest.fixture(params=[twins.compiled, twins.PLAIN], ids=["compiled", "plain"])
+@pytest.fixture(
+    params=[pytest.param(twins.compiled, marks=needs_compiled), twins.PLAIN],
+    ids=["compiled", "plain"],
+)
 def codec(request):
     return request.param
 
@@ -76,6 +80,7 @@ def some_fields(random):
     return FIELDS[: random.random() < 0.9] + random.choices(FIELDS, k=random.randint(0, 4))
 
 
+@needs_compiled
 @settings(max_examples=40)
 @given(RANDOMS)
 def test_the_codecs_agree_on_heads(random):
@@ -85,6 +90,7 @@ def test_the_codecs_agree_on_heads(random):
         twins.same_head(data, random.choice([len(data) - 1, len(data), 1 << 16]))
 
 
+@needs_compiled
 @settings(max_examples=20)
 @given(RANDOMS)
 def test_the_codecs_agree_on_heads_that_are_made_from_parts(random):
@@ -99,6 +105,7 @@ def test_the_codecs_agree_on_heads_that_are_made_from_parts(random):
         )
 
 
+@needs_compiled
 @settings(max_examples=20)
 @given(RANDOMS)
 def test_the_codecs_agree_on_chunks(random):

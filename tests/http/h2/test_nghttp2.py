@@ -4,7 +4,7 @@ import pytest
 
 from mpproxy.http.h2 import events
 
-Session = pytest.importorskip("mpproxy.http.h2.nghttp2").Session
+Session = pytest.importorskip("mpproxy.http.h2.nghttp2", exc_type=ImportError).Session
 
 
 class Pair:

@@ -205,20 +205,6 @@ async def test_the_mbox_vouches_only_at_the_site_of_the_session(bed, origin, con
     assert (await read(line))[0] == 421
 
 
-async def test_a_shutdown_lets_the_request_in_progress_finish(bed, origin, connections):
-    end, port = bed.start_end(origin.url)
-    may_answer = threading.Event()
-    origin.answer = lambda wire, _: may_answer.wait(20) and wire.send(response(body=b"late"))
-    send_head(line := await dial_as_mbox(bed, port, connections))
-    await asyncio.to_thread(wait_until, lambda: origin.seen, "the request")
-    end.process.terminate()
-    wait_until(lambda: not is_listening(port), "the listener to close")
-    may_answer.set()
-    assert (await read(line))[::2] == (200, b"late")
-    with pytest.raises(ContextError, match="truncated"):
-        await line.next_event()
-
-
 @pytest.mark.parametrize(
     ("knock", "reason"),
     [
@@ -230,3 +216,18 @@ def test_a_knock_meets_only_the_gate(bed, knock, reason):
     answer = first_answer(bed.port, AdmissionRequest(SITE.encode(), **knock).encode())
     response = AdmissionResponse.read(answer.payload)
     assert (response.reason, response.body) == (reason, b"")
+
+
+async def test_a_shutdown_lets_the_request_in_progress_finish(bed, origin, connections):
+    """It ends the module's end, so it comes last."""
+    end, port = bed.end, bed.end_port
+    may_answer = threading.Event()
+    origin.answer = lambda wire, _: may_answer.wait(20) and wire.send(response(body=b"late"))
+    send_head(line := await dial_as_mbox(bed, port, connections))
+    await asyncio.to_thread(wait_until, lambda: origin.seen, "the request")
+    end.process.terminate()
+    wait_until(lambda: not is_listening(port), "the listener to close")
+    may_answer.set()
+    assert (await read(line))[::2] == (200, b"late")
+    with pytest.raises(ContextError, match="truncated"):
+        await line.next_event()

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import pytest
 
 from mpproxy.config.schema.routes import Destination
+from mpproxy.lab.testbed.loopback import free_port
 from mpproxy.lab.testbed.namespaces import wait_until
 from mpproxy.proxy.upstream.balancer import Backend, Balancer
 from mpproxy.state.origin_states import OriginHealth
@@ -16,17 +17,29 @@ from tests.support.wire import OK, Origin, request, response
 pytestmark = pytest.mark.network
 
 
+@pytest.fixture(scope="module")
+def module_mbox(module_origin, tmp_path_factory):
+    with Administered(module_origin, None, tmp_path_factory.mktemp("admin"), workers=2) as mbox:
+        yield mbox
+
+
 @pytest.fixture
-def start(tmp_path):
+def start(mbox):
+    """Gives the site new origins, of which the mbox knows nothing yet."""
     with ExitStack() as stack:
 
         def start(count=2, **site):
-            origins = [stack.enter_context(Origin()) for _ in range(count)]
+            origins = [stack.enter_context(Origin(port=free_port())) for _ in range(count)]
+            site |= {"host": SITE, "origin": [each.url for each in origins]}
             site["redirect"] = {"when": "auto"}
-            mbox = Administered([each.url for each in origins], site, tmp_path, workers=2)
-            return stack.enter_context(mbox), *origins
+            assert '"reloaded"' in mbox.reload(mbox.settings() | {"sites": [site]})
+            return mbox, *origins
 
         yield start
+
+
+def events_of(mbox, origin, name):
+    return [line for line in mbox.events(name) if line["origin"] == origin.url]
 
 
 def ask(mbox, count, **options):
@@ -40,6 +53,7 @@ def test_by_default_the_first_origin_gets_everything_whatever_it_answers(start):
     assert (len(first.seen), len(second.seen)) == (10, 0)
 
 
+@pytest.mark.once
 def test_a_request_goes_where_the_fewest_are_whichever_worker_sent_those(start):
     mbox, stuck, *others = start(3, balance="least_requests")
     release = threading.Event()
@@ -60,6 +74,7 @@ def test_a_request_goes_where_the_fewest_are_whichever_worker_sent_those(start):
 
 @pytest.mark.parametrize("balance", ["first", "least_requests"])
 @pytest.mark.parametrize("options", [{}, {"method": "POST", "body": b"a"}], ids=["GET", "POST"])
+@pytest.mark.once
 def test_an_origin_that_answers_only_503_is_set_aside_and_tried_again(start, balance, options):
     mbox, sick, well = start(balance=balance)
     sick.answer = response(503)
@@ -74,12 +89,12 @@ def test_an_origin_that_answers_only_503_is_set_aside_and_tried_again(start, bal
         mbox.metric("origin_up", origin=well.url),
     ) == (0, 1)
     assert mbox.api("status")["sites"][0]["origins_down"] == [sick.url]
-    assert "ended in 503" in mbox.events("an origin is down")[0]["cause"]
+    assert "ended in 503" in events_of(mbox, sick, "an origin is down")[0]["cause"]
 
     sick.answer = response(201)
     wait_until(lambda: ask(mbox, 1, **options) == [201], "another try")
     assert ask(mbox, 20, **options).count(201) >= 5
-    assert mbox.events("an origin is up again")
+    assert events_of(mbox, sick, "an origin is up again")
 
 
 def test_when_all_answer_503_the_client_gets_that_answer(start):
@@ -98,6 +113,7 @@ def test_errors_between_good_answers_set_no_origin_aside(start):
     assert not second.seen
 
 
+@pytest.mark.once
 def test_an_active_check_sets_an_origin_aside_before_any_client_meets_it(start):
     check = {"path": "/healthz?deep", "interval": "100ms", "timeout": "1s"}
     mbox, first, second = start(health_check=check)

@@ -21,7 +21,7 @@ from mpproxy.pki.dev_ca import write_certificate
 from tests.support.h2_wire import H2Wire, needs_http2
 from tests.support.mbox import Mbox
 
-pytestmark = needs_http2
+pytestmark = [needs_http2, pytest.mark.network]
 HEALTH_CHECK = "/grpc.health.v1.Health/Check"
 SERVING, NOT_SERVING = b"\x08\x01", b"\x08\x02"
 TIMEOUT_S = 20

@@ -277,6 +277,7 @@ def test_http1_is_used_where_it_must_be(mbox, origin):
         assert wire.head().status == 101
 
 
+@pytest.mark.network
 async def test_new_streams_follow_a_name_that_moves(h2_origin):
     connections = ConnectionSet()
     port = int(h2_origin.url.rpartition(":")[2])
