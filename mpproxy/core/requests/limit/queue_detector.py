@@ -103,6 +103,12 @@ class QueueDetector:
         lone = self._baselines[SampleKind.LONE].by_class.get(start.class_id)
         if start.kind == SampleKind.BULK and lone and lone.is_known:
             return own if own.due_s < lone.due_s else lone
+        # A flood of simultaneous streams has lone requests too: the first of each burst. If those
+        # alone have made the baseline, bulk requests that met far fewer others give the truer one.
+        bulk = self._baselines[SampleKind.BULK].by_class.get(start.class_id)
+        is_crowded = bulk is not None and own.concurrency > 2 * bulk.concurrency + 1
+        if start.kind == SampleKind.LONE and bulk and is_crowded and bulk.due_s < own.due_s:
+            return bulk
         return fallback if fallback.is_known else own
 
     def _schedule(self, sample: TimedRequest, now: float) -> None:
