@@ -32,9 +32,10 @@ class RequestClassifier:
                 self._popular.add(own_id)
         elif len(self._counts) < _MOST_COUNTED:
             self._counts[own_id] = 1
+        # A target with nothing to mask keeps one id, whether it is popular or not.
         # Of a query, only the first parameter's name is kept.
         start, mark, _ = target.partition(b"=" if b"=" in target else b"?")
-        return hash((scope, method, _masked(start.translate(_DIGITS_ALIKE)), mark))
+        return hash((scope, method, _masked(start.translate(_DIGITS_ALIKE)) + mark))
 
     def age(self) -> None:
         """Starts a new counting interval. Call it every few seconds."""

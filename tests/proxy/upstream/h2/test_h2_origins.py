@@ -341,6 +341,7 @@ def test_an_origin_that_fails_in_both_versions_is_down(mbox):
     assert mbox.ask(SITE, "/untrusted/", "POST", fields, body=b"hi").status == 502
 
 
+@pytest.mark.network
 async def test_new_streams_follow_a_name_that_moves(h2_origin):
     connections = ConnectionSet()
     port = int(h2_origin.url.rpartition(":")[2])
