@@ -41,6 +41,9 @@ class ConnectionSet:
         #: Every read goes here, and is copied out at once. A slice of an mmap is already bytes.
         self.received = mmap.mmap(-1, _BULK_READ_BYTES, mmap.MAP_PRIVATE)
         self._view = memoryview(self.received)
+        # glibc then keeps freed blocks up to this size. Otherwise it would give the memory of each
+        # large read back to the kernel, and fault it in again for the next.
+        bytes(8 * _BULK_READ_BYTES)
         self._stalled = 0
         self.count_stalled(0)
         self._large_buffers: dict[OpenConnection, None] = {}

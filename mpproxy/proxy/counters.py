@@ -1,6 +1,7 @@
 """Shared memory in which workers count outcomes, and record each sender's last refusal."""
 
 import ctypes as c
+import struct
 from bisect import bisect_left
 from typing import Any, NamedTuple
 
@@ -50,6 +51,8 @@ _BUCKETS = _REFUSED + len(Rank)
 _SECONDS = _BUCKETS + len(BUCKETS_S) + 1
 _WIDTH = _SECONDS + 1
 _SLOTS = 1 << 16  # The size of the table of last refusals.
+# A sender's key, the time or else zero, the site, the outcome's column, and whether it was spared.
+_SLOT = struct.Struct("=16sdii?7x")
 
 
 class Totals(NamedTuple):
@@ -144,19 +147,6 @@ class LastRefusal(NamedTuple):
     is_spared: bool  # A dry run let the request through.
 
 
-class _RefusalSlot(c.Structure):
-    """One sender's last refusal. `at` is zero in an unused slot."""
-
-    __slots__ = ()
-    _fields_ = (
-        ("key", c.c_uint8 * 16),
-        ("at", c.c_double),
-        ("site", c.c_int),
-        ("outcome", c.c_int),
-        ("is_spared", c.c_bool),
-    )
-
-
 class LastRefusals:
     """A hash table of each sender's last error page, for the admin API's `why`.
 
@@ -164,22 +154,22 @@ class LastRefusals:
     """
 
     def __init__(self, memory: Memory) -> None:
-        self._slots = memory.array("last refusals", _RefusalSlot, _SLOTS, Process.WORKER)
+        self._slots = memory.numbers(
+            "last refusals", c.c_uint8, _SLOTS * _SLOT.size, Process.WORKER
+        )
 
     def note(
         self, sender: Sender, site: int, outcome: str, now: float, is_spared: bool = False
     ) -> None:
-        slot = self._slots[hash(sender.key) % _SLOTS]
-        c.memmove(slot.key, sender.key, len(sender.key))
-        slot.at = now
-        slot.site = site
-        slot.is_spared = is_spared
-        slot.outcome = _COLUMNS[outcome]
+        column = _COLUMNS[outcome]
+        _SLOT.pack_into(self._slots, _offset(sender), sender.key, now, site, column, is_spared)
 
     def of(self, sender: Sender) -> LastRefusal | None:
-        slot = self._slots[hash(sender.key) % _SLOTS]
-        if not slot.at or bytes(slot.key) != sender.key:
-            return None
-        outcome = OUTCOMES[slot.outcome % len(OUTCOMES)]
-        last = LastRefusal(slot.site, outcome, slot.at, slot.is_spared)
-        return last if outcome in ERROR_PAGES else None
+        key, at, site, column, is_spared = _SLOT.unpack_from(self._slots, _offset(sender))
+        outcome = OUTCOMES[column % len(OUTCOMES)]
+        is_known = at and key == sender.key and outcome in ERROR_PAGES
+        return LastRefusal(site, outcome, at, is_spared) if is_known else None
+
+
+def _offset(sender: Sender) -> int:
+    return hash(sender.key) % _SLOTS * _SLOT.size
