@@ -150,9 +150,7 @@ class Gate:
 
     def block_end_s(self, request: Request, client: ClientInfo) -> int:
         """Returns the Unix time until which a request that was just blocked will be."""
-        if not self.is_blocked(client) or (
-            self._rules and self._rules.block(request, client.address)
-        ):
+        if self._rules and self._rules.block(request, client.address):
             return FOREVER_S
         return self._classifier.block_end_s(client.packed)
 

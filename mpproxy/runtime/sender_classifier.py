@@ -37,6 +37,7 @@ class SenderClassifier:
         self._has_configured_blocks = has_plain or bool(self._block_matchers)
         self._shared_blocklist = live
         self._live_blocks = live.read() if live else Blocklist()
+        self._has_live_blocks = bool(self._live_blocks)
         tiers = list(enumerate(site.premium.values(), 1))
         self._by_network = [(number, tier.networks) for number, tier in tiers if tier.networks]
         self._by_asn = {asn: n for n, tier in tiers for asn in tier.asns}
@@ -48,8 +49,7 @@ class SenderClassifier:
         ]
         cached = min(_MOST_CACHED, _MOST_CACHED_IN_ALL // len(config.sites))
         self._cached_look_up = lru_cache(cached)(self._look_up)
-        #: When the block of a packed address ends, for an address that `of` has just refused.
-        self.block_end_s = lru_cache(cached)(self._block_end_s)
+        self._cached_end_s = lru_cache(cached)(self._live_end_s)
 
     @property
     def has_blocks(self) -> bool:
@@ -63,9 +63,14 @@ class SenderClassifier:
             and (live := self._shared_blocklist.read()) is not self._live_blocks
         ):
             self._live_blocks = live
+            self._has_live_blocks = bool(live)
             self._cached_look_up.cache_clear()
-            self.block_end_s.cache_clear()
+            self._cached_end_s.cache_clear()
         return self._cached_look_up(packed)
+
+    def block_end_s(self, packed: bytes) -> int:
+        """Returns when the block ends, for a packed address that `of` has just refused."""
+        return self._cached_end_s(packed) if self._has_live_blocks else FOREVER_S
 
     def ignoring_blocks(self, packed: bytes) -> SenderProfile:
         """Returns the profile for a packed address, even if the address is blocked."""
@@ -92,9 +97,7 @@ class SenderClassifier:
         is_blocked = self._live_blocks.has_address(self._host, address, sender.asn)
         return None if is_blocked or self._is_configured_block(address, sender.asn) else sender
 
-    def _block_end_s(self, packed: bytes) -> int:
-        if not self._live_blocks:
-            return FOREVER_S
+    def _live_end_s(self, packed: bytes) -> int:
         address = ip_address(packed)
         asn = self._as_table(address) if self._as_table else 0
         if self._is_configured_block(address, asn):
