@@ -143,6 +143,9 @@ def test_the_doctor_finds_a_small_mtu_another_key_and_a_skewed_clock(stack):
     mbox = bed.start_mbox({"host": "victim.localhost"}, workers=1)
     found = doctor(bed, "mbox")
     assert {check for check, result in found if result == "ok"} == {
+        "codec",
+        "request path",
+        "http2",
         "health",
         "kernel",
         "tunnel key",

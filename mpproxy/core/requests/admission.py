@@ -96,8 +96,8 @@ class Admission:
 
     def wait(self, request: QueuedRequest, now: float) -> None:
         """Queues the request. Its `on_decided` is called once, perhaps before this returns."""
-        if self._waiting.add(request, now):
-            self.dispatch(now)
+        self._waiting.add(request, now)
+        self.dispatch(now)
 
     def admit_at_once(self, request: QueuedRequest, now: float) -> bool:
         """Admits the request in place of `wait`, for a dry run.

@@ -58,8 +58,7 @@ class WaitingRequests:
         self._refuse = refuse
         self._order = itertools.count()
 
-    def add(self, request: QueuedRequest, now: float) -> bool:
-        """Returns False if the request is refused at once."""
+    def add(self, request: QueuedRequest, now: float) -> None:
         usage = request.usage
         if usage.waiting:
             usage.row.queued_ms = int(now * 1000)
@@ -69,13 +68,12 @@ class WaitingRequests:
         entry = self._entry(usage.waiting[0] if usage.waiting else request, now)
         if self._is_hopeless(entry, now) or not self._make_room(entry.key, request, now):
             self._refuse(request, now)
-            return False
+            return
         if usage.waiting is None:
             usage.waiting = deque()
             heapq.heappush(self.heap, entry)
         usage.waiting.append(request)
         self.size_units += request.size_units
-        return True
 
     def pop(self, now: float, admit: Callable[[QueuedRequest, Entry], None]) -> None:
         """Admits the best sender's first request, unless that sender turns out not to be best."""
