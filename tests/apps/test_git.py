@@ -122,12 +122,15 @@ def test_a_developer_clones_and_pushes(site, developer, repository, conditions):
     large = random.Random(1).randbytes(5_000_000)  # Git sends a push of over 1 MiB in chunks.
     with conditions(site, GUESSES):
         developer.clone("work")
-        for content in (b"A small change", large):
+        for version, content in (("2", b"A small change"), ("1.1", large[::-1]), ("2", large)):
+            developer.configure("http.version", f"HTTP/{version}")
             developer.push("work", content)
             assert developer.head(repository) == developer.head("work")
         developer.clone("again")
     assert (developer.home / "again/file").read_bytes() == large
-    assert "Send header: Transfer-Encoding: chunked" in (developer.home / "trace").read_text()
+    trace = (developer.home / "trace").read_text()
+    assert "Send header: Transfer-Encoding: chunked" in trace
+    assert "git-receive-pack HTTP/2" in trace
     assert site.interventions() == []
 
 
