@@ -3,8 +3,8 @@
 
 
 cdef int on_begin_head(nghttp2_session *_, const nghttp2_frame *frame, void *owner) except -902:
-    cdef Session session = <Session>owner
-    session.head = Head.__new__(Head)
+    cdef H2Session session = <H2Session>owner
+    session.head = H2Head.__new__(H2Head)
     if session.is_server and frame.hd.stream_id not in session.streams:
         session.streams[frame.hd.stream_id] = StreamState.__new__(StreamState)
     return 0
@@ -14,8 +14,8 @@ cdef int on_head_field(
     nghttp2_session *_, const nghttp2_frame *frame, const uint8_t *name, size_t name_bytes,
     const uint8_t *value, size_t value_bytes, uint8_t flags, void *owner
 ) except -902:
-    cdef Session session = <Session>owner
-    cdef Head head = session.head
+    cdef H2Session session = <H2Session>owner
+    cdef H2Head head = session.head
     cdef size_t size_bytes = name_bytes + value_bytes + FIELD_FRAMING_BYTES
     head.size_bytes += size_bytes
     session.turn_bytes += size_bytes
@@ -46,12 +46,12 @@ cdef int on_data(
 ) except -902:
     # Only streams' windows hold the peer back, so a stream that stalls does not stall the others.
     nghttp2_session_consume_connection(library, size)
-    (<Session>owner).events.append((DATA, stream_id, (<const char *>data)[:size]))
+    (<H2Session>owner).events.append((DATA, stream_id, (<const char *>data)[:size]))
     return 0
 
 
 cdef int on_frame_received(nghttp2_session *_, const nghttp2_frame *frame, void *owner) except -902:
-    cdef Session session = <Session>owner
+    cdef H2Session session = <H2Session>owner
     cdef int32_t stream_id = frame.hd.stream_id
     cdef bint ends = frame.hd.flags & NGHTTP2_FLAG_END_STREAM
     cdef StreamState stream
@@ -78,7 +78,7 @@ cdef int on_frame_received(nghttp2_session *_, const nghttp2_frame *frame, void 
 cdef int on_frame_sent(
     nghttp2_session *library, const nghttp2_frame *frame, void *owner
 ) except -902:
-    cdef Session session = <Session>owner
+    cdef H2Session session = <H2Session>owner
     cdef int32_t stream_id = frame.hd.stream_id
     cdef StreamState stream
     if frame.hd.type == NGHTTP2_RST_STREAM:
@@ -96,7 +96,7 @@ cdef int on_frame_sent(
 cdef int on_stream_closed(
     nghttp2_session *_, int32_t stream_id, uint32_t code, void *owner
 ) except -902:
-    cdef Session session = <Session>owner
+    cdef H2Session session = <H2Session>owner
     cdef StreamState stream = session.streams.pop(stream_id, None)
     if stream is not None:
         session.events.append((stream.ending or (RESET if code else CLOSED), stream_id, code))
@@ -108,7 +108,7 @@ cdef ssize_t measure_data(
     nghttp2_data_source *source, void *owner
 ) except? -902:
     """Says how long a stream's next DATA frame is. `write_data` then writes it."""
-    cdef Session session = <Session>owner
+    cdef H2Session session = <H2Session>owner
     cdef StreamState stream = <StreamState>source.ptr
     cdef size_t size = stream.queued_bytes()
     if not size and not stream.is_complete:
@@ -137,7 +137,7 @@ cdef int write_data(
     nghttp2_session *_, nghttp2_frame *frame, const uint8_t *frame_head, size_t size,
     nghttp2_data_source *source, void *owner
 ) except -902:
-    cdef Session session = <Session>owner
+    cdef H2Session session = <H2Session>owner
     cdef StreamState stream = <StreamState>source.ptr
     wire.append(frame_head, FRAME_HEAD_BYTES)
     wire.append(<const uint8_t *>stream.data + stream.offset, size)

@@ -9,10 +9,10 @@ from mpproxy.http.messages import CHUNKED, BadHead, Request
 from mpproxy.net.channel import ConnectionFailed
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.nghttp2 import Head
+    from mpproxy.http.h2.nghttp2 import H2Head
 
 
-def request_of(head: "Head", stream: RequestStream) -> Request:
+def request_of(head: "H2Head", stream: RequestStream) -> Request:
     """Raises `BadHead`. The codec checks again all that could mislead an HTTP/1.1 origin."""
     if head.is_too_large:
         raise BadHead("head_too_large")

@@ -1,4 +1,4 @@
-"""What a `Session` reports, and HTTP/2's error codes.
+"""What a `H2Session` reports, and HTTP/2's error codes.
 
 An event is a tuple of its kind, a stream's id (0 for the connection) and a value. The kinds are
 plain numbers, since looking up a member of an enum costs as much as handling the event.
@@ -8,7 +8,7 @@ from typing import Any, Final
 
 Event = tuple[int, int, Any]
 
-HEAD: Final = 0  # A request, a response, an interim response or trailers. The value is a `Head`.
+HEAD: Final = 0  # A request, a response, an interim response or trailers. The value is a `H2Head`.
 DATA: Final = 1  # The value is bytes of the body.
 END: Final = 2  # The peer has sent all of its body. A head that ends a stream says so itself.
 SENT: Final = 3  # All that was queued for the stream has gone out. Only after `notify_when_sent`.

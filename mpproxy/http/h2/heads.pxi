@@ -8,7 +8,7 @@ cdef enum:
 @cython.final
 @cython.no_gc
 @cython.freelist(64)
-cdef class Head:
+cdef class H2Head:
     cdef readonly bytes method, authority, path, host
     cdef readonly int status
     cdef readonly list fields

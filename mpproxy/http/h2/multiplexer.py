@@ -14,7 +14,7 @@ from mpproxy.net.connection_set import ConnectionSet
 from mpproxy.system import heartbeat
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.nghttp2 import Head, Session
+    from mpproxy.http.h2.nghttp2 import H2Head, H2Session
 
 # Bodies wait in their streams while the socket is full, but heads and acknowledgements do not. So
 # past this much unsent output, we stop reading the frames that would cause more.
@@ -26,7 +26,7 @@ class OpenStream(Protocol):
 
     has_ended: bool
 
-    def on_head(self, head: "Head") -> None: ...
+    def on_head(self, head: "H2Head") -> None: ...
 
     def on_data(self, data: bytes) -> None: ...
 
@@ -44,7 +44,7 @@ class Multiplexer:
         self,
         connection: BufferedConnection,
         connections: ConnectionSet,
-        session: "Session",
+        session: "H2Session",
         windows: Allowance,
         owner: Hashable,
         timeout_s: float,

@@ -1,6 +1,6 @@
 from mpproxy.http.h2.events import Event
 
-class Head:
+class H2Head:
     """A head, or trailers. The library has checked its characters and its pseudo-fields."""
 
     method: bytes  # These three are the pseudo-fields of a request, and otherwise empty.
@@ -14,7 +14,7 @@ class Head:
     is_too_large: bool  # In bytes, in fields, or for its size on the wire. Some is then missing.
     ends_stream: bool
 
-class Session:
+class H2Session:
     """One connection's state. A call for a stream that has closed does nothing.
 
     `lines` and `trailers` are `Name: value` lines, each with its CRLF. Fields that belong to an

@@ -93,12 +93,12 @@ cdef class StreamState:
 
 @cython.final
 @cython.no_gc
-cdef class Session:
+cdef class H2Session:
     cdef nghttp2_session *library
     cdef bint is_server
     cdef dict streams
     cdef list events
-    cdef Head head  # The one that is arriving.
+    cdef H2Head head  # The one that is arriving.
     cdef bytes unread
     cdef size_t unread_from, frame_left_bytes, turn_bytes, most_head_bytes
     cdef size_t block_frames, block_bytes  # Of the head that is arriving, as it is on the wire.

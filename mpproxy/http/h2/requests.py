@@ -20,7 +20,7 @@ from mpproxy.net.fibers import Fiber
 from mpproxy.system.throttle import log_throttled
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.nghttp2 import Head
+    from mpproxy.http.h2.nghttp2 import H2Head
 
 MOST_STREAMS = 128  # On one connection. RFC 9113 advises at least 100, and nginx has 128.
 # About what Python's objects take, for a stream and for each field of its head.
@@ -45,7 +45,7 @@ class Requests:
         on_ended: Callable[[], None],
     ) -> None:
         """`on_ended` is called whenever a request has left `waiting` or `running` for good."""
-        self.waiting: dict[RequestStream, Head] = {}  # Oldest first.
+        self.waiting: dict[RequestStream, H2Head] = {}  # Oldest first.
         self.running: dict[RequestStream, None] = {}
         self._connection = connection
         self._server = connection.server
@@ -97,7 +97,7 @@ class Requests:
         stream.waiting_bytes = size_bytes if is_allowed else 0
         return is_allowed
 
-    def _take_place(self, stream: RequestStream, head: "Head") -> bool:
+    def _take_place(self, stream: RequestStream, head: "H2Head") -> bool:
         if self._has_own_place:
             self._has_own_place = False
             return True
@@ -108,7 +108,7 @@ class Requests:
             stream.places = places
         return stream.places > 0
 
-    def _may_wait(self, stream: RequestStream, head: "Head") -> bool:
+    def _may_wait(self, stream: RequestStream, head: "H2Head") -> bool:
         now = stream.loop.time()
         if not stream.waiting_bytes:
             body_bytes = len(stream.buffer) if stream.has_ended else FIRST_WINDOW_BYTES
@@ -122,7 +122,7 @@ class Requests:
         del self.waiting[stream]
         self.set_waiting_bytes(stream, 0)
 
-    def _start(self, stream: RequestStream, head: "Head") -> None:
+    def _start(self, stream: RequestStream, head: "H2Head") -> None:
         self._stop_waiting(stream)
         self.running[stream] = None
         try:
@@ -136,7 +136,7 @@ class Requests:
             self._on_handled(stream)
 
     def _begin_answer(
-        self, stream: RequestStream, head: "Head"
+        self, stream: RequestStream, head: "H2Head"
     ) -> Coroutine[Any, Any, None] | None:
         try:
             request = request_of(head, stream)
@@ -156,7 +156,7 @@ class Requests:
             _abort(stream, error)
         self._on_handled(stream)
 
-    def _refuse(self, stream: RequestStream, reason: str, head: "Head") -> None:
+    def _refuse(self, stream: RequestStream, reason: str, head: "H2Head") -> None:
         reply = error_response(reason)
         self.record(reason, reply.status)
         body = b"" if head.method == b"HEAD" else reply.body
@@ -179,7 +179,7 @@ class Requests:
         self._on_ended()
 
 
-def _memory_bytes(head: "Head") -> int:
+def _memory_bytes(head: "H2Head") -> int:
     return _STREAM_BYTES + head.size_bytes + _FIELD_BYTES * len(head.fields)
 
 

@@ -37,7 +37,7 @@ class H2Server(Multiplexer):
         server = self._server = connection.server
         self._guard = FloodGuard(self._fail)
         self.requests = Requests(connection, answer, peer, self._guard, self._on_request_ended)
-        session = h2.nghttp2.Session(True, server.header_bytes, MOST_STREAMS)
+        session = h2.nghttp2.H2Session(True, server.header_bytes, MOST_STREAMS)
         windows, owner = server.limiter.streams.windows, self.requests.owner
         super().__init__(connection, server.connections, session, windows, owner, server.body_s)
         self.read_deadline = deadline

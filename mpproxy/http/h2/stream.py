@@ -10,7 +10,7 @@ from mpproxy.net.channel import Channel, ConnectionFailed, ProtocolError, TimedO
 from mpproxy.net.connection_set import SMALL_BYTES
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.nghttp2 import Head
+    from mpproxy.http.h2.nghttp2 import H2Head
 
 FIRST_WINDOW_BYTES = 65535  # RFC 9113, section 6.9.2.
 # A window is reopened when half is used. So this allows at least 20 MB/s over a 100 ms round trip.
@@ -140,7 +140,7 @@ class H2Stream(Channel):
 
     # The multiplexer calls the rest. `wake` comes last, after all that one read brought.
 
-    def on_head(self, head: "Head") -> None:
+    def on_head(self, head: "H2Head") -> None:
         """Takes trailers. A client's stream overrides this, to take responses' heads first."""
         try:
             if head.is_too_large:

@@ -4,12 +4,12 @@ import pytest
 
 from mpproxy.http.h2 import events
 
-Session = pytest.importorskip("mpproxy.http.h2.nghttp2", exc_type=ImportError).Session
+H2Session = pytest.importorskip("mpproxy.http.h2.nghttp2", exc_type=ImportError).H2Session
 
 
 class Pair:
     def __init__(self):
-        self.client, self.server = Session(False, 4096), Session(True, 4096, 100)
+        self.client, self.server = H2Session(False, 4096), H2Session(True, 4096, 100)
         self.run()
 
     def run(self):
@@ -123,7 +123,7 @@ def test_a_stream_on_its_way_survives_the_first_goaway():
 
 
 def test_input_may_be_cut_anywhere():
-    client, server = Session(False, 4096), Session(True, 4096, 100)
+    client, server = H2Session(False, 4096), H2Session(True, 4096, 100)
     client.send_request(b"PUT", b"http", b"a", b"/", b"A: 1\r\n", b"body", True)
     seen = [event for byte in client.output() for event in server.feed(bytes([byte]))]
     assert (kinds(seen)[0], body_in(seen), kinds(seen)[-1]) == (events.HEAD, b"body", events.END)

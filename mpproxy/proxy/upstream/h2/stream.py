@@ -13,7 +13,7 @@ from mpproxy.proxy.upstream.h2.connection import H2OriginConnection
 from mpproxy.proxy.upstream.upstream import OriginHead, Upstream
 
 if TYPE_CHECKING:
-    from mpproxy.http.h2.nghttp2 import Head
+    from mpproxy.http.h2.nghttp2 import H2Head
 
 _HTTP_1_1_REQUIRED = 13  # RFC 9113, section 7.
 _MOST_INTERIM_HEADS = 16  # That wait for a client to read them. No window holds heads back.
@@ -109,7 +109,7 @@ class OriginStream(Channel, Upstream):
         except BadHead:
             raise ProtocolError(self, "the response's headers are not valid HTTP") from None
 
-    def _with_body(self, head: "Head") -> ResponseHead:
+    def _with_body(self, head: "H2Head") -> ResponseHead:
         """Frames the response so that HTTP/1.1 could carry it too."""
         fields, length = head.fields, head.content_length
         if head.ends_stream:
@@ -192,7 +192,7 @@ class ResponseStream(H2Stream):
     def __init__(self, connection: H2OriginConnection, upstream: OriginStream) -> None:
         super().__init__(connection)
         self.upstream: OriginStream | None = upstream  # Until the exchange ends.
-        self.heads: list[Head] = []
+        self.heads: list[H2Head] = []
         self.has_final_head = False
         self._connection = connection
 
@@ -201,7 +201,7 @@ class ResponseStream(H2Stream):
         """Whether it was we who ended it."""
         return self.lost and not (self.upstream and self.upstream.is_reset)
 
-    def on_head(self, head: "Head") -> None:
+    def on_head(self, head: "H2Head") -> None:
         if self.has_final_head:
             super().on_head(head)
             if self.upstream and not self.has_ended:
