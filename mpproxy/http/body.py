@@ -6,6 +6,9 @@ from collections.abc import Awaitable, Callable
 from mpproxy.net.channel import Channel, ConnectionFailed, TimedOut
 from mpproxy.system import heartbeat
 
+# How long we discard a body that we answered without reading. A browser reads the response only
+# when it has sent the whole request.
+UNWANTED_BODY_S = 300.0
 # After this much, a body has shown that someone is reading it, and is worth more memory.
 _BULK_BYTES = 8 << 20
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 from mpproxy.http.body import Body
 from mpproxy.http.client_address import ClientInfo
-from mpproxy.http.messages import Request
-from mpproxy.http.replies import REASONS, Reply
+from mpproxy.http.messages import REASONS, Request
+from mpproxy.http.replies import Reply
 from mpproxy.net.channel import Channel, ProtocolError, TimedOut, TooLong
 
 #: The outcome for each kind of failure of a client's channel.

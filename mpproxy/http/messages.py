@@ -2,6 +2,7 @@
 
 import os
 import re
+from http import HTTPStatus
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ HIDES_REQUESTS = re.compile(r"\b(h2|http|tls)", re.IGNORECASE)
 # The lengths of bodies whose size is not known in advance.
 CHUNKED = -1
 UNTIL_CLOSE = -2
+REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 _KEPT_BYTES = 256  # How much of the target and the User-Agent is kept for the access log.
 

@@ -4,7 +4,7 @@ from email.utils import formatdate
 from functools import cache, lru_cache
 from http import HTTPStatus
 
-REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
+from mpproxy.http.messages import REASONS
 
 HTML = b"Content-Type: text/html; charset=utf-8\r\n"
 

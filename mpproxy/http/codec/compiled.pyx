@@ -32,7 +32,7 @@ cdef object ResponseHead = messages.ResponseHead
 cdef SyntaxCheck REQUEST_SYNTAX = SyntaxCheck(httptools.HttpRequestParser)
 cdef SyntaxCheck RESPONSE_SYNTAX = SyntaxCheck(httptools.HttpResponseParser)
 cdef bytes IN_TARGET = allowed_by(plain.PATH, b"/")
-cdef dict REASONS = plain.REASONS
+cdef dict REASONS = messages.REASONS
 
 
 def read_request(bytes buffer not None, Py_ssize_t most_bytes):

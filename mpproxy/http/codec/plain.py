@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from http import HTTPStatus
 
 import httptools
 from yarl import URL
@@ -12,6 +11,7 @@ from mpproxy.http.messages import (
     CHUNKED,
     HEAD_END,
     HIDES_REQUESTS,
+    REASONS,
     UNTIL_CLOSE,
     BadHead,
     Request,
@@ -25,7 +25,6 @@ SINGLETONS = frozenset(
     b"content-length content-location content-range content-type etag host max-forwards server "
     b"transfer-encoding user-agent".split()
 )
-REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 _MOST_OPTIONS_BYTES = 512  # The longest that a request's Connection fields may be, together.
 _METHOD = re.compile(rb"[A-Z][A-Z_-]{0,31}")

@@ -5,7 +5,7 @@ import re
 import time
 
 from mpproxy.http.auto_retry import refusal_before_parsing
-from mpproxy.http.body import NO_BODY
+from mpproxy.http.body import NO_BODY, UNWANTED_BODY_S
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.codec import parse_request, read_request
 from mpproxy.http.downstream import CLIENT_FAULTS, RequestHandler
@@ -18,9 +18,6 @@ from mpproxy.http.tracked_client import REFUSAL_S, TrackedClient
 from mpproxy.net.channel import TimedOut, TooLong
 
 _BEGINS_A_REQUEST = re.compile(rb"[A-Z]")
-# How long we discard a body that we answered without reading. A browser reads the response only
-# when it has sent the whole request.
-_UNWANTED_BODY_S = 300.0
 
 
 async def serve_h1(
@@ -65,7 +62,7 @@ async def serve_h1(
         connection.is_idle = True
         if not keep_alive or server.draining:
             if connection.buffer or not is_read:
-                await connection.linger(connection.loop.time() + _UNWANTED_BODY_S)
+                await connection.linger(connection.loop.time() + UNWANTED_BODY_S)
             return None
         if connection.buffer:
             await asyncio.sleep(0)  # A pipelining client must not starve the others.

@@ -4,14 +4,9 @@ A **session** is the protocol's state for one connection, and does no I/O. A **s
 request and its response. A **window** is how many bytes of body the receiver has agreed to take.
 """
 
-from contextlib import suppress
-
 from mpproxy.system import extensions
 
 #: Whether the binding was built, and finds the library. Without it, everything is HTTP/1.1.
-IS_AVAILABLE = False
-if not extensions.ARE_OFF:
-    with suppress(ImportError):
-        from mpproxy.http.h2 import nghttp2 as nghttp2
-
-        IS_AVAILABLE = True
+IS_AVAILABLE = extensions.can_load("mpproxy.http.h2.nghttp2")
+if IS_AVAILABLE:
+    from mpproxy.http.h2 import nghttp2 as nghttp2

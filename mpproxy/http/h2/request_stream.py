@@ -3,13 +3,12 @@
 import math
 from typing import Protocol
 
+from mpproxy.http.body import UNWANTED_BODY_S
 from mpproxy.http.h2.events import CLOSED, INTERNAL_ERROR, NO_ERROR
 from mpproxy.http.h2.multiplexer import Multiplexer
 from mpproxy.http.h2.stream import H2Stream
 
-# A body that was answered unread is discarded for this long, or until this much silence.
-_UNWANTED_BODY_S = 300.0
-_UNWANTED_SILENCE_S = 2.0
+_UNWANTED_SILENCE_S = 2.0  # We stop discarding a body that we answered unread after this silence.
 
 
 class StreamOwner(Protocol):
@@ -60,7 +59,7 @@ class RequestStream(H2Stream):
             self.on_answered_early()
 
     def on_answered_early(self) -> None:
-        self._discards_until = self.loop.time() + _UNWANTED_BODY_S
+        self._discards_until = self.loop.time() + UNWANTED_BODY_S
         if self.is_handled:
             self._discard_body()
 

@@ -10,7 +10,7 @@ from mpproxy.auth.mctls.frames import Frame, FrameKind
 from mpproxy.auth.mctls.policy import ContextPolicy
 from mpproxy.auth.mctls.session import Head, Session
 from mpproxy.auth.peer_keys import key_in
-from mpproxy.http.body import NO_BODY, Body
+from mpproxy.http.body import NO_BODY, UNWANTED_BODY_S, Body
 from mpproxy.http.client_address import ClientInfo
 from mpproxy.http.codec import Headers
 from mpproxy.http.messages import CHUNKED, HIDES_REQUESTS, BadHead, Request, encode
@@ -25,8 +25,6 @@ from mpproxy.proxy.mctls.framed import read_frame
 from mpproxy.proxy.mctls.verified import SealedDownstream, SessionOnHop, VerifiedBody
 from mpproxy.proxy.pipeline import Pipeline
 from mpproxy.system.throttle import log_throttled
-
-_UNWANTED_BODY_S = 300.0  # How long we discard a body that we answered without reading.
 
 
 class EndpointSession:
@@ -123,7 +121,7 @@ class EndpointSession:
         if request.keep_alive and not server.draining:
             return True
         if hop.buffer or not body.done:
-            await hop.linger(hop.loop.time() + _UNWANTED_BODY_S)
+            await hop.linger(hop.loop.time() + UNWANTED_BODY_S)
         return False
 
     async def _read_head(self, deadline: float) -> Head | None:

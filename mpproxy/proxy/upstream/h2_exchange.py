@@ -8,8 +8,8 @@ from mpproxy.http.grpc import is_grpc, lines_for_reset
 from mpproxy.http.h2.downstream import H2Downstream
 from mpproxy.http.h2.events import ENHANCE_YOUR_CALM
 from mpproxy.http.h2.stream import H2Stream
-from mpproxy.http.messages import ResponseHead
-from mpproxy.http.replies import REASONS, Reply, failure_response
+from mpproxy.http.messages import REASONS, ResponseHead
+from mpproxy.http.replies import Reply, failure_response
 from mpproxy.net.channel import ConnectionFailed, TimedOut
 from mpproxy.proxy.admission.permit import WaitsOn
 from mpproxy.proxy.upstream.balancer import Backend
